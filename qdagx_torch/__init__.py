@@ -1,0 +1,6 @@
+"""Covariate-dependent quantile DAGs: one graph per individual and quantile level."""
+
+from ._errors import InputError
+from .model.settings import Model
+
+__all__ = ["InputError", "Model"]

@@ -1,0 +1,1 @@
+"""The settings and priors, the spline design and the graph constraints. Private."""

@@ -1,0 +1,93 @@
+"""From the user's tables to what the sampler sees: standardised responses, and each child's matrix Z."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .basis import Basis, fit_basis
+from .settings import Model
+
+_WILD = 10.0  # robust sds beyond which a value stops pulling on its column's centre and scale
+
+
+class Term(NamedTuple):
+    """Columns of Z that share one eta: a linear column, or a covariate's nonlinear block."""
+
+    covariate: int
+    nonlinear: bool
+    start: int  # in `Design.matrix`, whose column 0 is the constant
+    width: int
+
+
+@dataclass(frozen=True)
+class Design:
+    """Everything learnt from the data before sampling. It also serves new individuals.
+
+    Attributes:
+        centre, scale: (p,) the sampler sees `(y - centre) / scale`.
+        bases: One for each column of x.
+        covariates_of: For each child, the positions in x of the covariates of its edges and intercept.
+        adjust_for: The positions in x of the covariates that enter the intercepts only.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    bases: tuple[Basis, ...]
+    covariates_of: tuple[tuple[int, ...], ...]
+    adjust_for: tuple[int, ...]
+
+    def standardized(self, y: np.ndarray) -> np.ndarray:
+        return (y - self.centre) / self.scale
+
+    def covariates(self, child: int, intercept: bool = False) -> tuple[int, ...]:
+        """An intercept has the covariates of the child's edges first, then `adjust_for`."""
+        return self.covariates_of[child] + (self.adjust_for if intercept else ())
+
+    def terms(self, child: int, intercept: bool = False) -> list[Term]:
+        terms, start = [], 1
+        for covariate in self.covariates(child, intercept):
+            basis = self.bases[covariate]
+            terms += [Term(covariate, False, start + column, 1) for column in range(basis.linear)]
+            if basis.width > basis.linear:
+                terms.append(Term(covariate, True, start + basis.linear, basis.width - basis.linear))
+            start += basis.width
+        return terms
+
+    def width(self, child: int, intercept: bool = False) -> int:
+        """The number of columns of `matrix`."""
+        return 1 + sum(self.bases[covariate].width for covariate in self.covariates(child, intercept))
+
+    def matrix(self, x: pd.DataFrame, child: int, intercept: bool = False) -> np.ndarray:
+        """(individuals, width): a constant, then each covariate's columns. theta is `matrix @ coefficients`.
+
+        `x` has the fitted columns in the fitted order; with no covariates it has only an index.
+        """
+        blocks = [self.bases[k].columns(x.iloc[:, k]) for k in self.covariates(child, intercept)]
+        return np.column_stack([np.ones(len(x)), *blocks])
+
+
+def fit_design(
+    y: np.ndarray,
+    x: pd.DataFrame,
+    covariates_of: Sequence[Sequence[int]],
+    adjust_for: Sequence[int],
+    model: Model,
+) -> Design:
+    """The design of checked responses (n, p) and covariates (n, q)."""
+    p = y.shape[1]
+    centre, scale = _centre_and_scale(y) if model.standardize else (np.zeros(p), np.ones(p))
+    bases = tuple(fit_basis(x.iloc[:, k], model.rank_covariates) for k in range(x.shape[1]))
+    return Design(centre, scale, bases, tuple(map(tuple, covariates_of)), tuple(adjust_for))
+
+
+def _centre_and_scale(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and sd, but one wild value cannot shrink all the others below the thresholds."""
+    median = np.median(y, axis=0)
+    distance = np.abs(y - median)
+    # Leaving out the ties at the median keeps the spread of a zero-inflated column above 0.
+    spread = 1.4826 * np.nanmedian(np.where(distance > 0, distance, np.nan), axis=0)
+    tame = np.clip((y - median) / spread, -_WILD, _WILD)
+    return median + spread * tame.mean(axis=0), spread * tame.std(axis=0)

@@ -1,0 +1,1 @@
+"""The state, the moves, the run loop and checkpoints. Private."""

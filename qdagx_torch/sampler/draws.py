@@ -1,0 +1,79 @@
+"""What a run keeps. Everything is in the sampler's units: see `Design.standardized`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .problem import Problem, Settings
+
+MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")
+
+
+@dataclass(frozen=True)
+class Records:
+    """The kept values of one child's edges, or of its intercept: a row for each draw in which one is on.
+
+    Rows are sorted by (level, chain, draw, parent). With `theta = design.matrix(x, child) @ coefficients[row]`,
+    the edge's strength is `b = theta * (abs(theta) > threshold[row])`. An intercept has a row in every draw,
+    its `parent` is p, and its threshold is 0 unless the model thresholds it.
+
+    Attributes:
+        level, chain, draw, parent: (rows,) int32.
+        threshold: (rows,).
+        coefficients: (rows, `design.width(child)`), in the run's dtype.
+        scores: (rows, len(`design.terms(child)`)) float16: the paper's 1 - 1 / (1 + T^2 L^2) of each term.
+        share: (rows,) float32: the share of the fitted individuals for whom b is not 0.
+    """
+
+    level: np.ndarray
+    chain: np.ndarray
+    draw: np.ndarray
+    parent: np.ndarray
+    threshold: np.ndarray
+    coefficients: np.ndarray
+    scores: np.ndarray
+    share: np.ndarray
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The draws of the quantile levels, or of the guide, which counts as one level.
+
+    Attributes:
+        edges, intercepts: One `Records` for each child.
+        loss: (level, chain, draw, child): the mean check loss; for the guide, the mean of minus the log density.
+        scale: (level, chain, draw, child): the likelihood's scale.
+        proposed, accepted: (level, chain, move) int64: counts after warm-up, for the moves in `MOVES`.
+        off_coefficients: (level, chain, parent, child, widest child) sums over the draws in which the edge was
+            off, and `off_scores` (level, chain, parent, child, most terms) likewise; padded with zeros. With
+            `edges` they give every edge's running means. Their last axis is empty where the sampler
+            integrates the parameters of off edges out: an off edge then counts as 0.
+    """
+
+    edges: tuple[Records, ...]
+    intercepts: tuple[Records, ...]
+    loss: np.ndarray
+    scale: np.ndarray
+    proposed: np.ndarray
+    accepted: np.ndarray
+    off_coefficients: np.ndarray
+    off_scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run, whole: all that a fit stores.
+
+    Attributes:
+        settings: `settings.draws` is the number of draws that each chain has in `levels`.
+        guide: None unless `problem.guided`. Its number of draws is its own.
+        arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
+        state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
+    """
+
+    problem: Problem
+    settings: Settings
+    levels: Draws
+    guide: Draws | None
+    arcs: np.ndarray
+    state: dict[str, np.ndarray]

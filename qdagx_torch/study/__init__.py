@@ -1,0 +1,1 @@
+"""Simulators, metrics and the lasso baseline. Private, but for `qdagx_torch.simulate`."""
