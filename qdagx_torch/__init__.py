@@ -2,5 +2,6 @@
 
 from ._errors import InputError
 from .model.settings import Model
+from .study.simulate import Simulation, simulate
 
-__all__ = ["InputError", "Model"]
+__all__ = ["InputError", "Model", "Simulation", "simulate"]

@@ -1,0 +1,37 @@
+"""How well scores recover a known graph."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+
+_CHUNK = 1 << 22
+
+
+def average_precision(truth: ArrayLike, score: ArrayLike) -> float:
+    """The mean, over the nonzero entries of `truth`, of the precision among the scores at least as high.
+
+    The two arrays have any one shape. Tied scores count together, as in scikit-learn.
+    """
+    truth, score = np.asarray(truth), np.asarray(score)
+    if truth.shape != score.shape:
+        raise InputError(f"truth has shape {truth.shape} and score {score.shape}: give one shape.")
+    flat = score.ravel()
+    chunks = (flat[start : start + _CHUNK] for start in range(0, flat.size, _CHUNK))
+    return streamed_average_precision(score[truth != 0], chunks)
+
+
+def streamed_average_precision(true_scores: np.ndarray, all_scores: Iterable[np.ndarray]) -> float:
+    """`average_precision` from the true entries' scores and every entry's score, in pieces of any shape."""
+    if not true_scores.size:
+        raise InputError("truth has no nonzero entry, so average precision is undefined.")
+    cutoffs, hits = np.unique(true_scores, return_counts=True)
+    counts = np.zeros(len(cutoffs) + 1, dtype=np.int64)
+    for piece in all_scores:
+        if np.isnan(piece).any():
+            raise InputError("score holds NaN: give a number for every entry.")
+        counts += np.bincount(np.searchsorted(cutoffs, piece.ravel(), side="right"), minlength=len(counts))
+    precision = np.cumsum(hits[::-1]) / np.cumsum(counts[:0:-1])
+    return float(precision @ hits[::-1] / hits.sum())
