@@ -2,6 +2,7 @@
 
 from ._errors import InputError
 from .model.settings import Model
+from .posterior.fit import Fit
 from .study.simulate import Simulation, simulate
 
-__all__ = ["InputError", "Model", "Simulation", "simulate"]
+__all__ = ["Fit", "InputError", "Model", "Simulation", "simulate"]

@@ -1,0 +1,89 @@
+"""Checks on the arguments that many of a fit's calls share."""
+
+from collections.abc import Hashable, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+
+_SAME_LEVEL = 1e-6  # wide enough for 0.1 + 0.2, and for a level that went through float32
+
+
+def levels_of(taus: tuple[float, ...], tau: Any) -> list[int]:
+    """The positions of one level or of several, in the order given. None means all."""
+    if tau is None:
+        return list(range(len(taus)))
+    levels = []
+    for value in _as_list(tau):
+        gaps = np.abs(np.subtract(taus, float(value))) if isinstance(value, Real) else np.array([np.inf])
+        if not gaps.min() <= _SAME_LEVEL:
+            raise InputError(f"tau={value!r} was not fitted. Choose from {list(taus)}.")
+        levels.append(int(gaps.argmin()))
+    if not levels or len(set(levels)) < len(levels):
+        raise InputError(f"tau={tau!r}: name at least one level, and each only once.")
+    return levels
+
+
+def level_of(taus: tuple[float, ...], tau: Any) -> int:
+    """The position of a single level. None means the one nearest the median."""
+    if tau is None:
+        return int(np.abs(np.subtract(taus, 0.5)).argmin())
+    level, *others = levels_of(taus, tau)
+    if others:
+        raise InputError(f"tau={tau!r}: give a single level here.")
+    return level
+
+
+def position_of(labels: pd.Index, label: Any, name: str) -> int:
+    """Where one label stands. `name` is the argument's."""
+    if not isinstance(label, Hashable) or isinstance(label, bool | np.bool_) or label not in labels:
+        raise InputError(f"{name} names {label!r}, which is unknown. Use labels like {labels[:5].tolist()}.")
+    position = labels.get_loc(label)
+    if not isinstance(position, Integral):
+        raise InputError(f"{name} names {label!r}, which fits several rows. Give each a label of its own.")
+    return int(position)
+
+
+def positions_of(labels: pd.Index, wanted: Any, name: str) -> np.ndarray:
+    """The positions that a label, a list of labels or a boolean mask selects."""
+    if isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted):
+        wanted = wanted.index[wanted.fillna(False)]  # a labelled mask is matched by label, never by position
+    items = [wanted] if isinstance(wanted, tuple) and wanted in labels.tolist() else _as_list(wanted)
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != len(labels):
+            raise InputError(f"{name} is a mask of length {len(items)}. It needs length {len(labels)}.")
+        positions = np.flatnonzero(items)
+    else:
+        positions = np.array([position_of(labels, item, name) for item in items], dtype=int)
+    if not len(positions):
+        raise InputError(f"{name} selects nobody. Name at least one individual.")
+    return positions
+
+
+def fraction(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{name}={value!r}: give a number from 0 to 1.")
+    return float(value)
+
+
+def count(value: Any, name: str, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise InputError(f"{name}={value!r}: give a whole number from 1 to {most}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name}={value!r}: choose from {list(options)}.")
+    return value
+
+
+def _as_list(value: Any) -> list[Any]:
+    if hasattr(value, "to_numpy") and not isinstance(value, pd.Series | pd.Index):
+        value = value.to_numpy()  # a coordinate of an earlier answer
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]

@@ -1,0 +1,296 @@
+"""The public face of a finished run."""
+
+import dataclasses
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError
+from ..sampler.draws import Result
+from . import covariates, differences, graphs, prediction, selection, summaries
+from .arguments import choice, count, fraction, level_of, levels_of, position_of
+from .blocks import edge_at
+from .cohort import Cohort, cohort_of
+from .labels import labelled_array, labelled_table, level_table
+
+_EDGE = ("parent", "child")
+
+
+class Fit:
+    """The posterior draws of a run, and the answers made from them. `fit` and `load` return one.
+
+    Arguments that several calls share:
+        tau: A fitted level or a list of them; by default all. A single level keeps its dimension.
+        individuals: A label, a list of labels or a boolean mask; by default everyone.
+        x: The covariates of new individuals, who then take the place of the fitted ones. A value outside
+            the fitted range counts as the nearest end of that range, with a warning.
+        fdr: The expected share of false claims that a selection may hold, at each level.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+        self._fitted = cohort_of(result.problem)
+        self._edge_tables: dict[tuple[int, float], pd.DataFrame] = {}
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype and model."""
+        settings = dataclasses.asdict(self._result.settings)
+        return MappingProxyType({**settings, "model": self._result.problem.model})
+
+    @property
+    def seed(self) -> int:
+        """The seed that was used, also when none was given."""
+        return self._result.settings.seed
+
+    def edge_probability(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
+        """(tau, individual, parent, child): the posterior probability that the individual has the edge."""
+        levels, cohort = self._levels(tau), self._cohort(individuals, x)
+        values = summaries.individual_means(self._result, levels, cohort, of_b=False)
+        return labelled_array(
+            self._result, "edge_probability", values, levels, ("individual", *_EDGE), cohort
+        )
+
+    def coefficients(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
+        """(tau, individual, parent, child): the posterior mean of b, in the user's units. Off counts as 0."""
+        levels, cohort = self._levels(tau), self._cohort(individuals, x)
+        values = summaries.individual_means(self._result, levels, cohort, of_b=True)
+        return labelled_array(self._result, "coefficients", values, levels, ("individual", *_EDGE), cohort)
+
+    def coefficient_interval(
+        self,
+        parent: Any,
+        child: Any,
+        *,
+        mass: float = 0.9,
+        tau: Any = None,
+        individuals: Any = None,
+        x: Any = None,
+    ) -> xr.Dataset:
+        """One edge's b with its equal-tailed credible interval, in the user's units. Off counts as 0.
+
+        Returns:
+            The variables `coefficient`, `lower`, `upper` and `probability`, each (tau, individual).
+        """
+        result, mass = self._result, fraction(mass, "mass")
+        responses = result.problem.data.responses
+        ends = position_of(responses, parent, "parent"), position_of(responses, child, "child")
+        levels, cohort = self._levels(tau), self._cohort(individuals, x)
+        values = np.empty((4, len(levels), len(cohort)))
+        for place, level in enumerate(levels):
+            edge = edge_at(result, level, *ends)
+            values[3, place], values[0, place] = summaries.edge_means(result, edge, cohort)
+            values[1:3, place] = summaries.edge_interval(result, edge, cohort, mass)
+        names = ("coefficient", "lower", "upper", "probability")
+        return xr.Dataset(
+            {
+                name: labelled_array(result, name, array, levels, ("individual",), cohort)
+                for name, array in zip(names, values, strict=True)
+            }
+        )
+
+    def prevalence(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
+        """(tau, parent, child): the posterior mean share of individuals who have the edge."""
+        levels, cohort = self._levels(tau), self._cohort(individuals, x)
+        if cohort is self._fitted:
+            values = [summaries.prevalence(self._result, level) for level in levels]
+        else:
+            values = [summaries.cohort_prevalence(self._result, level, cohort) for level in levels]
+        return labelled_array(self._result, "prevalence", np.array(values), levels, _EDGE)
+
+    def covariate_probability(
+        self, *, tau: Any = None, effect: str = "any", measure: str = "variation"
+    ) -> xr.DataArray:
+        """(tau, parent, child, covariate): whether the edge depends on the covariate; NaN if it cannot.
+
+        Args:
+            effect: "any", or only the covariate's "linear" or "nonlinear" part.
+            measure: "variation" is the probability that the edge is on and that the covariate's part of
+                theta has an sd, over the individuals, above half the edge's threshold. "paper" is the
+                paper's score 1 - 1 / (1 + T^2 L^2), which is high without any evidence.
+        """
+        levels = self._levels(tau)
+        effect = choice(effect, "effect", covariates.EFFECTS)
+        measure = choice(measure, "measure", covariates.MEASURES)
+        values = covariates.covariate_probability(self._result, levels, self._fitted, effect, measure)
+        return labelled_array(self._result, "covariate_probability", values, levels, (*_EDGE, "covariate"))
+
+    def edges(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
+        """The selected pairs of each level, surest first. A pair appears once, in its likelier direction.
+
+        Columns, after `tau`, `parent` and `child`:
+            probability: That the pair is joined, either way and for anyone. `fdr` applies to it.
+            direction_probability: That it points this way, given that it is joined.
+            prevalence: The mean share of individuals who have the edge this way.
+            strength: The mean of b where the edge is on, in the user's units.
+            direction_open: True unless `direction_probability` is at least 0.9 and `direction_low` above 0.5.
+            direction_low: A 95% lower bound on `direction_probability`, each chain counting as one vote.
+            q_value: The expected share of false pairs among those at least as probable.
+        """
+        levels = self._levels(tau)
+        return level_table(self._result, [self._edge_table(level, fdr) for level in levels], levels)
+
+    def individual_edges(
+        self, fdr: float = 0.1, *, tau: Any = None, individuals: Any = None, x: Any = None
+    ) -> pd.DataFrame:
+        """Each individual's selected pairs, with `fdr` held within each individual and level.
+
+        The columns are `tau, individual, parent, child, probability, direction_probability, strength`.
+        """
+        fdr, levels, cohort = fraction(fdr, "fdr"), self._levels(tau), self._cohort(individuals, x)
+        tables = [selection.individual_table(self._result, level, fdr, cohort) for level in levels]
+        return level_table(self._result, tables, levels, cohort)
+
+    def covariate_effects(self, fdr: float = 0.1, *, tau: Any = None, effect: str = "any") -> pd.DataFrame:
+        """The covariates that the edges of `edges(fdr)` vary with, selected at the same rate.
+
+        Columns, after `tau`, `parent`, `child` and `covariate`:
+            probability: That the pair is joined and, given this direction, varies by the chosen `effect`.
+            linear, nonlinear: The same for each part.
+            paper_score, q_value: As in `covariate_probability` and `edges`.
+        """
+        fdr, levels = fraction(fdr, "fdr"), self._levels(tau)
+        effect = choice(effect, "effect", covariates.EFFECTS)
+        tables = [
+            covariates.covariate_table(
+                self._result, level, self._edge_table(level, fdr), self._fitted, fdr, effect
+            )
+            for level in levels
+        ]
+        return level_table(self._result, tables, levels)
+
+    def graph(
+        self, tau: float | None = None, individual: Any = None, *, x: Any = None, fdr: float = 0.1
+    ) -> nx.DiGraph:
+        """An acyclic graph on all the responses, at one level: by default the one nearest the median.
+
+        The aggregate holds the rows of `edges(fdr)`, with their columns as attributes, less the least
+        probable edge of any cycle. An individual's graph is the draw closest to their posterior mean, with
+        the attributes `probability` and `strength`. For a new individual, give one row as `x`, or several
+        and name one.
+        """
+        result = self._result
+        level, fdr = level_of(result.settings.taus, tau), fraction(fdr, "fdr")
+        if individual is None and x is None:
+            table = graphs.acyclic_part(result, self._edge_table(level, fdr))
+        else:
+            cohort = cohort_of(result.problem, individual, x, "individual")
+            if len(cohort) != 1:
+                raise InputError(f"A graph is of one individual, not {len(cohort)}. Name one as individual=.")
+            table = graphs.representative_table(result, level, cohort).drop(columns="individual")
+        return graphs.as_graph(result.problem.data.responses, table, result.settings.taus[level])
+
+    def shared_edges(self, *, share: float = 0.5, levels: int | None = None) -> pd.DataFrame:
+        """The edges whose prevalence reaches `share` at `levels` levels or more: by default, at most levels.
+
+        The columns are `parent, child, levels, taus` and the mean `prevalence` over all levels.
+        """
+        fitted = len(self._result.settings.taus)
+        levels = fitted // 2 + 1 if levels is None else count(levels, "levels", fitted)
+        return labelled_table(
+            self._result, graphs.shared_table(self._result, fraction(share, "share"), levels)
+        )
+
+    def hubs(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
+        """Each response's degrees in each level's aggregate graph, the best connected first.
+
+        The columns are `tau, response, in_degree, in_rank, out_degree, out_rank` and `open_degree`, which
+        counts those of its edges whose direction is open.
+        """
+        result, levels = self._result, self._levels(tau)
+        kept = [graphs.acyclic_part(result, self._edge_table(level, fdr)) for level in levels]
+        return level_table(
+            result, [graphs.hub_table(len(result.levels.edges), table) for table in kept], levels
+        )
+
+    def compare_groups(
+        self, first: Any, second: Any, *, tau: Any = None, quantity: str = "coefficient", mass: float = 0.9
+    ) -> pd.DataFrame:
+        """How each edge differs between two groups of fitted individuals, each given as labels or a mask.
+
+        Args:
+            quantity: The group's mean "coefficient", or the edge's "prevalence" in it.
+
+        Returns:
+            For every edge that is ever on: `tau, parent, child`, the means `first` and `second`, their
+            `difference` with its interval `lower, upper`, and the `probability` that it has this sign.
+        """
+        result, levels, mass = self._result, self._levels(tau), fraction(mass, "mass")
+        quantity = choice(quantity, "quantity", differences.QUANTITIES)
+        one = cohort_of(result.problem, first, name="first")
+        other = cohort_of(result.problem, second, name="second")
+        tables = [differences.group_table(result, level, one, other, quantity, mass) for level in levels]
+        return level_table(result, tables, levels)
+
+    def compare_levels(
+        self,
+        first: float,
+        second: float,
+        *,
+        individuals: Any = None,
+        quantity: str = "coefficient",
+        mass: float = 0.9,
+    ) -> pd.DataFrame:
+        """How each edge differs between two levels. Otherwise as `compare_groups`, without `tau`."""
+        result, mass = self._result, fraction(mass, "mass")
+        quantity = choice(quantity, "quantity", differences.QUANTITIES)
+        one, other = self._levels([first, second])
+        table = differences.levels_table(result, one, other, self._cohort(individuals), quantity, mass)
+        return labelled_table(result, table)
+
+    def order(self) -> list[Any]:
+        """The responses, causes first, in the order that `predict` uses. The data seldom fix all of it."""
+        return self._result.problem.data.responses[graphs.consensus_order(self._result)].tolist()
+
+    def predict(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
+        """(tau, individual, child): each response's quantiles, given the responses before it in `order()`.
+
+        Args:
+            y, x: The responses and covariates of new individuals; by default the fitted ones.
+            rearrange: Sort each individual's quantiles over the levels, so that they do not cross.
+        """
+        responses, cohort = self._observations(y, x)
+        values = prediction.quantiles(self._result, responses, cohort, rearrange=rearrange)
+        return labelled_array(
+            self._result, "prediction", values, self._levels(), ("individual", "child"), cohort
+        )
+
+    def check_loss(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
+        """(tau, child): the mean check loss of `predict`, in the user's units. Lower is better.
+
+        Losses of two fits can be compared only under one order: fit the second with `order=first.order()`.
+        """
+        responses, cohort = self._observations(y, x)
+        predicted = prediction.quantiles(self._result, responses, cohort, rearrange=rearrange)
+        values = prediction.check_loss(self._result.settings.taus, responses, predicted)
+        return labelled_array(self._result, "check_loss", values, self._levels(), ("child",))
+
+    def _levels(self, tau: Any = None) -> list[int]:
+        return levels_of(self._result.settings.taus, tau)
+
+    def _cohort(self, individuals: Any = None, x: Any = None) -> Cohort:
+        if individuals is None and x is None:
+            return self._fitted
+        return cohort_of(self._result.problem, individuals, x)
+
+    def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, Cohort]:
+        problem = self._result.problem
+        if y is None and x is None:
+            return problem.data.y, self._fitted
+        if y is None:
+            raise InputError("A response is predicted from its parents: give the new individuals' y too.")
+        from ..data.prepare import new_data
+
+        responses, table = new_data(problem.data, y, x)
+        return responses, Cohort(problem.design, table)
+
+    def _edge_table(self, level: int, fdr: float) -> pd.DataFrame:
+        key = level, fraction(fdr, "fdr")
+        if key not in self._edge_tables:
+            self._edge_tables[key] = selection.edge_table(self._result, *key, self._fitted)
+        return self._edge_tables[key]

@@ -1,0 +1,117 @@
+"""Acyclic graphs out of draws that need not agree with each other."""
+
+from collections.abc import Iterable
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ..sampler.draws import Result
+from .blocks import draw_numbers, edge_blocks, edges_at, pooled_draws, unit
+from .cohort import Cohort
+from .summaries import prevalence
+
+
+def _grow(arcs: np.ndarray, candidates: Iterable[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
+    """Add each candidate in turn to the fixed arcs (which are transitive), unless it would close a cycle.
+
+    Returns a mask of those added, and (ancestor, descendant) reachability, true on the diagonal.
+    """
+    reach = arcs | np.eye(len(arcs), dtype=bool)
+    added = []
+    for parent, child in candidates:
+        added.append(not reach[child, parent])
+        if added[-1] and not reach[parent, child]:
+            reach[reach[:, parent].copy()] |= reach[child]
+    return np.array(added, dtype=bool), reach
+
+
+def acyclic_part(result: Result, table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of an edge table that form a DAG: where edges form a cycle, the least probable one goes."""
+    ranked = table.iloc[
+        np.argsort(-(table["probability"] * table["direction_probability"]).to_numpy(), kind="stable")
+    ]
+    added, _ = _grow(result.problem.constraints.arcs, zip(ranked["parent"], ranked["child"], strict=True))
+    return ranked[added].sort_index()
+
+
+def consensus_order(result: Result) -> np.ndarray:
+    """(p,) positions, causes first: it keeps the directions that all levels together favour most."""
+    weight = np.sum([prevalence(result, level) for level in range(len(result.settings.taus))], axis=0)
+    # The margin decides first; it is the weight itself where a direction is sure.
+    margin = weight - weight.T
+    parents, children = np.nonzero((margin > 0) | np.triu((margin == 0) & (weight > 0)))
+    rank = np.argsort(-margin[parents, children], kind="stable")
+    _, reach = _grow(result.problem.constraints.arcs, zip(parents[rank], children[rank], strict=True))
+    return np.argsort(reach.sum(axis=0), kind="stable")  # a node has more ancestors than any of its ancestors
+
+
+def representative_draws(result: Result, level: int, cohort: Cohort) -> np.ndarray:
+    """(individuals,) the pooled draw whose adjacency matrix is closest to the individual's posterior mean."""
+    total = pooled_draws(result)
+    # sum((A - P)^2) is sum(P^2), which no draw changes, plus 1 - 2 P for each edge of the draw.
+    distance = np.zeros((total, len(cohort)))
+    for edge in edges_at(result, level):
+        draws = draw_numbers(result, result.levels.edges[edge.child], edge.rows)
+        for block in edge_blocks(result, edge, cohort):
+            distance[draws, block.individuals] += block.on.T * (total - 2 * block.on.sum(axis=1))
+    return distance.argmin(axis=0)
+
+
+def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataFrame:
+    """The edges of each individual's representative draw. Labels are positions."""
+    total = pooled_draws(result)
+    chosen = representative_draws(result, level, cohort)
+    wanted = np.bincount(chosen, minlength=total) > 0
+    parts = [np.empty((0, 5))]
+    for edge in edges_at(result, level):
+        draws = draw_numbers(result, result.levels.edges[edge.child], edge.rows)
+        if not wanted[draws].any():
+            continue
+        for block in edge_blocks(result, edge, cohort):
+            who = np.flatnonzero((block.on & (draws == chosen[block.individuals, None])).any(axis=1))
+            held = block.on[who].sum(axis=1)
+            strength = block.b[who].sum(axis=1) / held * unit(result, edge)
+            ends = np.tile([edge.parent, edge.child], (len(who), 1))
+            parts.append(np.column_stack([block.individuals.start + who, ends, held / total, strength]))
+    columns = ["individual", "parent", "child", "probability", "strength"]
+    return pd.DataFrame(np.vstack(parts), columns=columns).astype(dict.fromkeys(columns[:3], int))
+
+
+def as_graph(responses: pd.Index, table: pd.DataFrame, tau: float) -> nx.DiGraph:
+    """Every response is a node; a table's other columns become plain Python attributes of its edges."""
+    labels = responses.tolist()
+    graph = nx.DiGraph(tau=tau)
+    graph.add_nodes_from(labels)
+    for row in table.to_dict("records"):
+        graph.add_edge(labels[row.pop("parent")], labels[row.pop("child")], **row)
+    return graph
+
+
+def hub_table(p: int, table: pd.DataFrame) -> pd.DataFrame:
+    """Each response's degrees in a level's aggregate graph, the best connected first."""
+    degrees = pd.DataFrame({"response": np.arange(p)})
+    for side, end in (("in", "child"), ("out", "parent")):
+        degrees[f"{side}_degree"] = np.bincount(table[end], minlength=p)
+        degrees[f"{side}_rank"] = degrees[f"{side}_degree"].rank(method="min", ascending=False).astype(int)
+    unsure = table.loc[table["direction_open"], ["parent", "child"]].to_numpy().ravel()
+    degrees["open_degree"] = np.bincount(unsure, minlength=p)
+    return degrees.iloc[np.argsort(-(degrees["in_degree"] + degrees["out_degree"]).to_numpy(), kind="stable")]
+
+
+def shared_table(result: Result, share: float, levels: int) -> pd.DataFrame:
+    """The edges whose prevalence reaches `share` at `levels` levels or more. Labels are positions."""
+    taus = np.array(result.settings.taus)
+    shares = np.array([prevalence(result, level) for level in range(len(taus))])
+    held = (shares >= share - 1e-6) & (shares > 0)  # the stored shares are float32
+    parent, child = np.nonzero(held.sum(axis=0) >= levels)
+    table = pd.DataFrame(
+        {
+            "parent": parent,
+            "child": child,
+            "levels": held.sum(axis=0)[parent, child],
+            "taus": [tuple(taus[mask].tolist()) for mask in held[:, parent, child].T],
+            "prevalence": shares.mean(axis=0)[parent, child],
+        }
+    )
+    return table.sort_values(["levels", "prevalence"], ascending=False, ignore_index=True)

@@ -1,0 +1,57 @@
+"""Conditional quantiles, under one order of the responses."""
+
+import numpy as np
+
+from ..sampler.draws import Result
+from .blocks import blocks, draw_numbers, edges_into, level_rows, pooled_draws
+from .cohort import Cohort
+from .graphs import consensus_order
+
+_FEWEST = 0.05  # the least share of the draws that a prediction rests on
+
+
+def _agreeing_draws(result: Result, level: int, rank: np.ndarray) -> np.ndarray:
+    """(child, pooled draws) bool: the draws whose edges at the child, in and out, follow the order.
+
+    A draw that turns an edge has the child either regress on a descendant or miss a parent. Where too few
+    draws are free of that, those in which the fewest individuals hold such edges are taken.
+    """
+    against = np.zeros((len(rank), pooled_draws(result)))
+    for child, records in enumerate(result.levels.edges):
+        span = level_rows(records, level)
+        rows = span.start + np.flatnonzero(rank[records.parent[span]] > rank[child])
+        for end in (child, records.parent[rows]):
+            np.add.at(against, (end, draw_numbers(result, records, rows)), records.share[rows])
+    return against <= np.quantile(against, _FEWEST, axis=1, keepdims=True)
+
+
+def quantiles(result: Result, y: np.ndarray, cohort: Cohort, *, rearrange: bool) -> np.ndarray:
+    """(level, individual, child) in the user's units, from `y` (individual, response) in the same."""
+    design, draws = result.problem.design, result.levels
+    parents = design.standardized(y)
+    rank = np.argsort(consensus_order(result))
+    answer = np.zeros((len(result.settings.taus), *y.shape))
+    for level, total in enumerate(answer):
+        for child, used in enumerate(_agreeing_draws(result, level, rank)):
+            records = draws.intercepts[child]
+            span = level_rows(records, level)
+            rows = span.start + np.flatnonzero(used[draw_numbers(result, records, span)])
+            for block in blocks(records, rows, cohort.matrix(child, intercept=True)):
+                total[block.individuals, child] = block.b.sum(axis=1)
+            records = draws.edges[child]
+            for edge in edges_into(result, level, child):
+                rows = edge.rows[used[draw_numbers(result, records, edge.rows)]]
+                if len(rows) and rank[edge.parent] < rank[child]:
+                    for block in blocks(records, rows, cohort.matrix(child)):
+                        who = block.individuals
+                        total[who, child] += block.b.sum(axis=1) * parents[who, edge.parent]
+            total[:, child] /= used.sum()
+    if rearrange:
+        answer.sort(axis=0)
+    return design.centre + design.scale * answer
+
+
+def check_loss(taus: tuple[float, ...], y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """(level, child): the mean over individuals."""
+    residual = y - predicted
+    return np.mean(residual * (np.reshape(taus, (-1, 1, 1)) - (residual < 0)), axis=1)
