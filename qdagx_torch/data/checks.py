@@ -1,0 +1,159 @@
+"""Whole columns that cannot be fitted, or that deserve a second look."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .cells import key
+from .dataset import Dataset
+from .ids import NO_IDS, has_ids, is_id_name
+from .messages import listing, quoted, warn
+from .rows import TRANSPOSE, row_name
+from .table import COVARIATES, RESPONSES, Table
+
+_FEATURE_NAME = re.compile(
+    r"(gene|protein|probe|feature|variable|response|antibody|metabolite|transcript|hugo|ensembl|entrez)s?"
+    r"([\W_]?(gene)?[\W_]?(id|name|symbol))?|symbol",
+    re.IGNORECASE,
+)
+_ROUNDING = 8 * np.finfo(float).eps
+_BY_CHANCE = 10  # in fewer rows, counts may well be all different, or sorted
+_WILD = 20.0  # how many times further from the median than any other value
+_MANY_CATEGORIES = 12
+_FEW_OTHERS = 5
+_NAME_THE_ID = (
+    "If it is, make it the index or name it with read_table(id_column=) (--id-column, --x-id-column)."
+)
+
+
+def check_orientation(y: Table) -> None:
+    if _FEATURE_NAME.fullmatch(key(y.frame.index.name)):
+        raise InputError(
+            f"The rows of {y.name} are labelled {quoted(y.frame.index.name)}, so the table looks transposed. "
+            f"Rows must be individuals: {TRANSPOSE}. If they are, rename that column to 'id'."
+        )
+
+
+def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
+    """Look for numeric IDs among the data, in typed columns whose rows are still in the user's order."""
+    if frame.index.name == NO_IDS or len(frame) < _BY_CHANCE:
+        return
+    numbers = {label: column.dropna().to_numpy() for label, column in frame.items() if column.dtype == float}
+    whole = {label: values for label, values in numbers.items() if (values % 1 == 0).all()}
+    for label, values in whole.items():
+        leading = label == frame.columns[0] and not has_ids(frame.index)
+        if not (leading or is_id_name(label)) or len(np.unique(values)) < len(frame):
+            continue
+        counts_rows = (
+            np.ptp(values) == len(values) - 1 and len(whole) < frame.shape[1]
+        )  # not a table of ranks
+        likely = is_id_name(label) or counts_rows or (np.diff(values) > 0).all()
+        found = (
+            f"Column {quoted(label)} of {name} has a different whole number in each row, and may be an ID."
+        )
+        if likely and labelled and name == RESPONSES:
+            raise InputError(
+                f"{found} {_NAME_THE_ID} If it is a response, use read_table(id_column=False) "
+                f"or y.rename_axis({NO_IDS!r}) (--no-id-column)."
+            )
+        if likely or (name == RESPONSES and (len(whole) == 1 or values.min() > np.ptp(values))):
+            warn(f"{found} {_NAME_THE_ID} It is fitted as data.")
+
+
+def check_columns(data: Dataset) -> None:
+    """Refuse what cannot be fitted, then warn of what can but may mislead."""
+    y = pd.DataFrame(data.y, index=data.individuals, columns=data.responses)
+    for frame, name in ((y, RESPONSES), (data.x, COVARIATES)):
+        if constant := [label for label, column in frame.items() if _is_constant(column)]:
+            raise InputError(f"Constant columns in {name}: {listing(constant)}. Remove them.")
+    _check_duplicates(y, data)
+    for _, column in data.x.items():
+        if column.dtype != float:
+            _check_categories(column)
+    if y.shape[1] > len(y):
+        warn(
+            f"There are more responses ({y.shape[1]}) than individuals ({len(y)}). "
+            f"If the table is transposed, with individuals in columns, {TRANSPOSE}."
+        )
+    _warn_of_ties(y, data.x)
+    _warn_of_outliers(y)
+
+
+def _is_constant(column: pd.Series) -> bool:
+    if column.dtype != float:
+        return column.nunique() == 1
+    return bool(np.ptp(column.to_numpy()) <= _ROUNDING * column.abs().max())
+
+
+def _fingerprint(column: pd.Series) -> bytes:
+    values = column.to_numpy() + 0.0 if column.dtype == float else pd.factorize(column)[0]  # -0.0 is 0.0
+    return values.tobytes()
+
+
+def _check_duplicates(y: pd.DataFrame, data: Dataset) -> None:
+    """Two responses may share a covariate under two names, so copies count only within one regression."""
+    responses = [(_fingerprint(column), f"{quoted(label)} of {RESPONSES}") for label, column in y.items()]
+    covariates = [
+        (_fingerprint(column), f"{quoted(label)} of {COVARIATES}") for label, column in data.x.items()
+    ]
+    regressions = [
+        [response, *(covariates[k] for k in own + data.adjust_for)]
+        for response, own in zip(responses, data.covariates_of, strict=True)
+    ]
+    for columns in (responses, *regressions):
+        seen: dict[bytes, str] = {}
+        for values, name in columns:
+            if seen.setdefault(values, name) != name:
+                raise InputError(
+                    f"Column {name} is a duplicate of column {seen[values]}. Remove one of them."
+                )
+
+
+def _check_categories(column: pd.Series) -> None:
+    categories = column.cat.categories
+    found = f"Column {quoted(column.name)} of {COVARIATES} has {len(categories)} categories"
+    if len(categories) > max(2, len(column) / 2):
+        raise InputError(
+            f"{found} for {len(column)} individuals: {listing(categories)}. Write measurements and dates as "
+            f"plain numbers, merge rare categories, or remove the column. Is it the ID? {_NAME_THE_ID}"
+        )
+    if len(categories) > _MANY_CATEGORIES:
+        warn(f"{found}, each with its own terms: {listing(categories)}. Write measurements as plain numbers.")
+    if (alike := categories.str.lower().duplicated(keep=False)).any():
+        warn(
+            f"{found}, of which some differ only in case: {listing(categories[alike])}. They are kept apart."
+        )
+
+
+def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:
+    def others(column: pd.Series) -> int:
+        return len(column) - column.value_counts().max()
+
+    if tied := [label for label, column in y.items() if others(column) <= len(y) / 2]:
+        warn(
+            f"Half or more of the values are the same in the responses {listing(tied)}. The model is for "
+            "continuous responses: at a level whose quantile is that value, expect no edges into them."
+        )
+    if flat := [label for label, column in x.items() if others(column) < min(_FEW_OTHERS, len(x) / 10)]:
+        warn(
+            f"The covariates {listing(flat)} are nearly constant: "
+            f"their effects rest on fewer than {_FEW_OTHERS} individuals."
+        )
+
+
+def _warn_of_outliers(y: pd.DataFrame) -> None:
+    """Comparing with the runner-up, not with the spread, leaves heavy tails alone."""
+    distance = (y - y.median()).abs().to_numpy()
+    runner_up, furthest = np.sort(distance, axis=0)[-2:]
+    cells = [(distance[:, k].argmax(), k) for k in np.flatnonzero(furthest > _WILD * runner_up)]
+    if cells:
+        found = listing(
+            cells,
+            lambda at: f"{y.iat[at]:g} in column {quoted(y.columns[at[1]])}, {row_name(y.index, at[0])}",
+        )
+        warn(
+            f"Wild outliers in {RESPONSES}: {found}. They are fitted as they are, and can hide the edges "
+            "out of their responses. Check for a typing error or a code for a missing value."
+        )

@@ -1,0 +1,205 @@
+"""From a file's bytes to its cells, whatever the format, compression, encoding and separator."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import unicodedata
+import warnings
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from .._errors import InputError, require
+from .cells import is_number
+from .messages import listing, quoted, warn
+
+_DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh9": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = "\t;|, "  # on a tie the first wins: commas and spaces also occur inside cells
+_SNIFFED_LINES = 200
+_INVISIBLE = re.compile("[\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a]")
+
+
+class Row(NamedTuple):
+    line: int  # in the file, from 1
+    cells: list[str]
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, decompressed."""
+    try:
+        content = path.read_bytes()
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"Cannot read {path}: {reason}. Give the path of a table on this computer."
+        ) from None
+    try:
+        for magic, decompress in _DECOMPRESS.items():
+            if content.startswith(magic):
+                return decompress(content)
+        return _only_member(content, path) if content.startswith(b"PK\x03\x04") else content
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
+
+
+def is_parquet(content: bytes) -> bool:
+    return content.startswith(b"PAR1\x15")
+
+
+def read_parquet(content: bytes, path: Path) -> pd.DataFrame:
+    arrow = require("pyarrow", "tables")
+    try:
+        return pd.read_parquet(io.BytesIO(content))
+    except (arrow.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"{path} is not a readable Parquet file ({error}). Save it again.") from None
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def read_workbook(content: bytes, path: Path, sheet: str | None) -> list[Row]:
+    """One sheet's rows. Numbers are spelled with a decimal point, and lose no digits."""
+    openpyxl = require("openpyxl", "tables")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and other parts that hold no cells
+            book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise InputError(f"{path} is not a readable xlsx workbook ({error}). Save it again.") from None
+    filled = {page.title: page for page in book.worksheets if any(any(row) for row in page.values)}
+    if sheet is None:
+        visible = [title for title, page in filled.items() if page.sheet_state == "visible"]
+        if not visible:
+            return []
+        sheet = visible[0] if len(visible) == 1 else None
+    if sheet not in filled:
+        raise InputError(
+            f"{path} has the sheets {listing(filled)}. Name one: read_table(sheet=) (--sheet, --x-sheet)."
+        )
+    return [
+        Row(line, ["" if cell is None else _tidy(str(cell)) for cell in cells])
+        for line, cells in enumerate(filled[sheet].values, 1)
+    ]
+
+
+def read_delimited(content: bytes, path: Path, encoding: str | None) -> list[Row]:
+    """The rows of a text file, less the comments before and after them."""
+    lines = io.StringIO(_decode(content, path, encoding), newline=None).readlines()
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):  # Excel's convention
+        separator, lines[0] = declared[1], ""
+    else:
+        sample = [line for line in lines if line.strip() and not line.startswith("#")][:_SNIFFED_LINES]
+        separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
+    rows, reader = [], _reader(lines, separator)
+    start = 1
+    try:
+        for cells in reader:
+            if reader.line_num - start > 1 and sum(cell.count(separator) for cell in cells) > len(cells):
+                raise csv.Error("a quote is not closed")
+            rows.append(Row(start, [_tidy(cell) for cell in cells]))
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"Cannot read line {start} of {path}: {error}. Check its quotation marks.") from None
+    return rows
+
+
+def _only_member(content: bytes, path: Path) -> bytes:
+    """The one file in a zip archive. A workbook, which is a zip archive too, stays whole."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if "[Content_Types].xml" in names:
+            return content
+        if len(names) != 1:
+            raise InputError(f"{path} is an archive of {listing(names)}. Give one table, as CSV or xlsx.")
+        return archive.read(names[0])
+
+
+def _decode(content: bytes, path: Path, encoding: str | None) -> str:
+    try:
+        text = content.decode(encoding or _encoding(content))
+    except LookupError:
+        raise InputError(f"There is no encoding {quoted(encoding)}. Give one like 'cp1252'.") from None
+    except UnicodeError:
+        text = "\x00" if encoding else content.decode("cp1252", errors="replace")
+        if "\x00" not in text and (odd := re.search(r"\w*[^\x00-\x7f]\w*", text)):
+            warn(
+                f"{path} is not UTF-8, and was read as Windows-1252. If {quoted(odd[0])} is misspelt, "
+                "name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
+            )
+    if "\x00" in text:
+        raise InputError(
+            f"{path} is not a table in {encoding or 'a known format'}. Save it as UTF-8 CSV, xlsx or Parquet."
+        )
+    return _INVISIBLE.sub("", text)
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte of each digit.
+    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if content[high::2].count(0) > len(content) / 4 and content[low::2].count(0) < len(content) / 50:
+            return encoding
+    return "utf-8"
+
+
+def _reader(lines: list[str], separator: str):  # type: ignore[no-untyped-def]  # csv does not export the type
+    if separator == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _fit(lines: list[str], separator: str) -> tuple[bool, float]:
+    """How well a separator explains the lines: whether it splits most, and the share of cells that are clean."""
+    try:
+        rows = list(_reader(lines, separator))
+    except csv.Error:
+        return False, 0.0
+    if not rows:
+        return False, 0.0
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    cells = [cell for row in rows for cell in row[:20]]
+    if all(is_number(row[0]) for row in rows[1:] if len(row) == 1) and width == 1 and separator == "\t":
+        lone = sum(len(row) == 1 for row in rows) == len(rows)
+        return lone and not re.search("[,; ]", lines[0]), 1.0  # one column, perhaps with decimal commas
+    if width == 1 or (separator == " " and not any(map(is_number, cells[len(rows[0]) :]))):
+        return False, float(separator == "\t")
+    if separator == " " and width > len(rows[0]) + 1 and len(rows[0]) == 1:
+        return False, 0.0
+    clean = sum(is_number(cell) or not re.search('[\t;|,"]', cell) for cell in cells) / len(cells)
+    return True, round(clean, 1)
+
+
+def _tidy(cell: str) -> str:
+    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip()

@@ -1,0 +1,83 @@
+"""Finding the column that labels the individuals."""
+
+import re
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import pandas as pd
+
+from .cells import is_missing, is_text, key
+
+NO_IDS = "row"  # an index of this name only counts the rows, and no column is to be taken for the IDs
+
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|ids|identifier|barcode)"
+    r"|(patient|sample|subject|individual|participant|person|case|donor|specimen|record|obs|row)"
+    r"[\W_]?(id|no\.?|nr\.?|number|names?)?|index|[eips]id|iid|mrn|seqn)|.*[a-z]I[Dd]"
+)
+_UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")  # as R and pandas write it, and as they read it back
+_WHOLE = re.compile(r"[0-9]+")
+
+
+def is_id_name(label: Any) -> bool:
+    # In capitals, PID, SID and the like are as likely to be genes.
+    return bool(_ID_NAME.fullmatch(key(label))) and not re.fullmatch(r"[EIPS]ID", key(label))
+
+
+def is_unnamed(label: Any) -> bool:
+    return bool(_UNNAMED.fullmatch(key(label)))
+
+
+def has_ids(index: pd.Index) -> bool:
+    """Whether an index names the individuals, unlike the row numbers that pandas makes up."""
+    return index.name != NO_IDS and (index.name is not None or index.dtype.kind not in "iu")
+
+
+def with_ids(
+    frame: pd.DataFrame, *, categories: bool, data: Collection[str] = (), id_name: Hashable = None
+) -> pd.DataFrame:
+    """The frame with its ID column, if it has one, moved to the index.
+
+    Args:
+        categories: Whether a column of a few repeated values may be data.
+        data: The keys of columns that are known to be data.
+        id_name: What the IDs are called in the other table.
+    """
+    while frame.shape[1] and is_unnamed(frame.columns[0]) and _is_label(frame.iloc[:, 0]):
+        frame = index_by(frame, 0)
+    if frame.index.name == NO_IDS:
+        return frame
+    for k, (label, column) in enumerate(frame.items()):
+        if key(label) in data:
+            continue
+        if has_ids(frame.index):
+            if label == frame.index.name and [*map(key, column)] == [*map(key, frame.index)]:
+                return index_by(frame, k)
+        elif id_name is not None and label == id_name:
+            return index_by(frame, k)
+        elif (is_id_name(label) and _is_label(column)) or (k == 0 and _is_spelled_label(column)):
+            if not categories or 2 * column.map(key).nunique() > len(column):
+                return index_by(frame, k)
+    return frame
+
+
+def index_by(frame: pd.DataFrame, position: int) -> pd.DataFrame:
+    """The frame with one column as its index. IDs become integers only if that keeps their spelling."""
+    label = frame.columns[position]
+    ids: list[Any] = [None if is_missing(cell) else key(cell) for cell in frame.iloc[:, position]]
+    if all(text and _WHOLE.fullmatch(text) and len(text) < 19 and str(int(text)) == text for text in ids):
+        ids = [int(text) for text in ids]
+    rest = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
+    return rest.set_axis(pd.Index(ids, name=None if is_unnamed(label) else label), axis=0)
+
+
+def _is_label(column: pd.Series) -> bool:
+    """Text or whole numbers."""
+    cells = [cell for cell in column if not is_missing(cell)]
+    return bool(cells) and (is_text(cells) or all(_WHOLE.fullmatch(key(cell)) for cell in cells))
+
+
+def _is_spelled_label(column: pd.Series) -> bool:
+    """Text, or whole numbers padded with zeros."""
+    padded = any(isinstance(cell, str) and re.fullmatch(r"0[0-9]+", cell) for cell in column)
+    return is_text(column) or (padded and _is_label(column))

@@ -1,0 +1,34 @@
+"""Pieces of the messages about tables."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+_SHOWN = 5
+_LONGEST = 60
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def quoted(value: Any) -> str:
+    """One label or cell, short, on one line and without control characters."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+
+
+def listing(values: Iterable[Any], show: Callable[[Any], str] = quoted) -> str:
+    """The first few values, and how many more there are."""
+    values = list(values)
+    rest = f" and {len(values) - _SHOWN} more" if len(values) > _SHOWN else ""
+    return ", ".join(map(show, values[:_SHOWN])) + rest
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
