@@ -3,7 +3,8 @@
 from ._errors import InputError
 from .data.reading import read_table
 from .model.settings import Model
-from .posterior.fit import Fit
+from .posterior.diagnostics import ConvergenceWarning
+from .posterior.fit import Fit, load
 from .study.simulate import Simulation, simulate
 
-__all__ = ["Fit", "InputError", "Model", "Simulation", "read_table", "simulate"]
+__all__ = ["ConvergenceWarning", "Fit", "InputError", "Model", "Simulation", "load", "read_table", "simulate"]

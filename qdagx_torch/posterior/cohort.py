@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.messages import listing, warn
+from ..data.prepare import new_covariates
 from ..model.design import Design
 from ..sampler.problem import Problem
 from .arguments import positions_of
@@ -32,14 +34,31 @@ class Cohort:
             self._matrices[key] = self.design.matrix(self.x, child, intercept)
         return self._matrices[key]
 
+    def spread(self, child: int, coefficients: np.ndarray, columns: slice | list[int]) -> np.ndarray:
+        """(rows,) the sd over the cohort of the part of theta that some columns of the design make."""
+        basis, part = self.matrix(child)[:, columns], coefficients[:, columns].astype(float)
+        basis = basis - basis.mean(axis=0)
+        variance = np.einsum("rc,rc->r", part @ (basis.T @ basis / len(self)), part)
+        return np.sqrt(np.maximum(variance, 0))
+
 
 def cohort_of(problem: Problem, individuals: Any = None, x: Any = None, name: str = "individuals") -> Cohort:
     """The fitted individuals, or the new ones in `x`; of those, the ones that `individuals` selects."""
-    table = problem.data.x
-    if x is not None:
-        from ..data.prepare import new_covariates
-
-        table = new_covariates(problem.data, x)
+    table = problem.data.x if x is None else new_covariates(problem.data, x)
     if individuals is not None:
         table = table.iloc[positions_of(table.index, individuals, name)]
-    return Cohort(problem.design, table)
+    return Cohort(problem.design, table) if x is None else newcomers(problem, table)
+
+
+def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
+    """The cohort of checked new covariates, with a warning if any lie outside the fitted range."""
+    outside = {}
+    for basis, (label, column) in zip(problem.design.bases, x.items(), strict=True):
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            outside[label] = ~column.between(basis.values[0], basis.values[-1]).to_numpy()
+    if labels := [label for label, rows in outside.items() if rows.any()]:
+        warn(
+            f"{np.any(list(outside.values()), axis=0).sum()} of {len(x)} new individuals lie outside the fitted "
+            f"range of {listing(labels)}. Such a value counts as the nearest end of the range."
+        )
+    return Cohort(problem.design, x)

@@ -41,10 +41,8 @@ def _child_probability(
         return answer
     for place, group in enumerate(groups):
         columns = [terms[k].start + offset for k in group for offset in range(terms[k].width)]
-        basis = cohort.matrix(child)[:, columns]  # centred, so the quadratic form below is a variance
-        coefficients = records.coefficients[rows, columns].astype(float)
-        variance = np.einsum("rc,rc->r", coefficients @ (basis.T @ basis / len(cohort)), coefficients)
-        varies = variance > (_SD_PER_THRESHOLD * records.threshold[rows]) ** 2
+        spread = cohort.spread(child, records.coefficients[rows], columns)
+        varies = spread > _SD_PER_THRESHOLD * records.threshold[rows]
         answer[:, place] = np.bincount(records.parent[rows][varies], minlength=p) / pooled_draws(result)
     return answer
 

@@ -11,12 +11,18 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
+from ..data.prepare import new_data
 from ..sampler.draws import Result
-from . import covariates, differences, graphs, prediction, selection, summaries
+from . import covariates, differences, graphs, prediction, selection, summaries, traces
 from .arguments import choice, count, fraction, level_of, levels_of, position_of
 from .blocks import edge_at
-from .cohort import Cohort, cohort_of
+from .cohort import Cohort, cohort_of, newcomers
+from .description import describe
+from .diagnostics import diagnostics_table
+from .export import write_csv, write_graphml
+from .files import PathLike, as_path
 from .labels import labelled_array, labelled_table, level_table
+from .storage import read_result, write_result
 
 _EDGE = ("parent", "child")
 
@@ -36,6 +42,12 @@ class Fit:
         self._result = result
         self._fitted = cohort_of(result.problem)
         self._edge_tables: dict[tuple[int, float], pd.DataFrame] = {}
+        self._diagnostics: pd.DataFrame | None = None
+
+    def __repr__(self) -> str:
+        taus = self._result.settings.taus
+        tau = taus[level_of(taus, None)]
+        return describe(self._result, tau, self.edges(tau=tau))
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -270,6 +282,41 @@ class Fit:
         values = prediction.check_loss(self._result.settings.taus, responses, predicted)
         return labelled_array(self._result, "check_loss", values, self._levels(), ("child",))
 
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each level, to judge the chains by. docs/checking.md explains every column.
+
+        The main ones are `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
+        `reliable`, with the `problem` and its remedy where that is False.
+        """
+        if self._diagnostics is None:
+            self._diagnostics = diagnostics_table(self._result, self._fitted)
+        return self._diagnostics.copy()
+
+    def to_datatree(self) -> xr.DataTree:
+        """The traces, for ArviZ, in the groups `posterior`, `guide`, `moves` and `observed_data`.
+
+        `posterior` holds `loss` and `scale` (chain, draw, tau, child), `edge_count` (chain, draw, tau), and
+        `theta_mean` and `theta_sd` (chain, draw, tau, edge) for the edges that are on in a tenth of some
+        level's draws: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
+        """
+        return traces.datatree(self._result, self._fitted)
+
+    def export(self, path: PathLike, *, tau: Any = None, individual: Any = None, fdr: float = 0.1) -> None:
+        """Write `graph()` to a .graphml file, or `edges()` (`individual_edges()` for one) to a .csv."""
+        suffix = as_path(path).suffix.lower()
+        if suffix == ".graphml":
+            write_graphml(self.graph(tau, individual, fdr=fdr), path)
+        elif suffix != ".csv":
+            raise InputError(f"Cannot export to {path}. End the name with .csv or .graphml, or use save().")
+        elif individual is None:
+            write_csv(self.edges(fdr, tau=tau), path)
+        else:
+            write_csv(self.individual_edges(fdr, tau=tau, individuals=individual), path)
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole fit, the data included, to one netCDF file. A failed write leaves the old file."""
+        write_result(self._result, path)
+
     def _levels(self, tau: Any = None) -> list[int]:
         return levels_of(self._result.settings.taus, tau)
 
@@ -284,13 +331,16 @@ class Fit:
             return problem.data.y, self._fitted
         if y is None:
             raise InputError("A response is predicted from its parents: give the new individuals' y too.")
-        from ..data.prepare import new_data
-
         responses, table = new_data(problem.data, y, x)
-        return responses, Cohort(problem.design, table)
+        return responses, newcomers(problem, table)
 
     def _edge_table(self, level: int, fdr: float) -> pd.DataFrame:
         key = level, fraction(fdr, "fdr")
         if key not in self._edge_tables:
             self._edge_tables[key] = selection.edge_table(self._result, *key, self._fitted)
         return self._edge_tables[key]
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this release or an earlier one."""
+    return Fit(read_result(path))

@@ -1,0 +1,101 @@
+"""R-hat and effective sample sizes, from ArviZ, and how far chains agree on the graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+_FEWEST_DRAWS = 4  # ArviZ's limit
+_TAILS = (0.05, 0.95)
+
+
+class Mixing(NamedTuple):
+    rhat: float
+    ess_bulk: float
+    ess_tail: float
+
+
+_UNKNOWN = Mixing(np.nan, np.nan, np.nan)
+
+
+def across_chains(series: np.ndarray) -> Mixing:
+    """The usual rank-normalised statistics of a (chain, draw) series. NaN if it is constant or too short."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    if series.shape[1] < _FEWEST_DRAWS or not np.ptp(series) > 0:
+        return _UNKNOWN
+    if len(series) == 1:
+        return within_chains(series)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Mixing(
+            float(array_stats.rhat(series)),
+            float(array_stats.ess(series)),
+            float(array_stats.ess(series, method="tail", prob=_TAILS)),
+        )
+
+
+def within_chains(series: np.ndarray) -> Mixing:
+    """The same where each chain has a target of its own, so that only its two halves can be compared.
+
+    Each chain is rank-normalised by itself. Chains in which the series is constant are left out.
+    """
+    from arviz_stats.base import array_stats
+
+    draws = series.shape[1]
+    if draws < _FEWEST_DRAWS or not (moving := np.ptp(series, axis=1) > 0).any():
+        return _UNKNOWN
+    values = series[moving]
+    low, high = np.quantile(values, _TAILS, axis=1, keepdims=True)
+    scores = np.array(
+        [ndtri((rankdata(values, axis=1) - 3 / 8) / (draws + 1 / 4)), values <= low, values >= high]
+    )
+    scores -= scores.mean(axis=2, keepdims=True)
+    chains, half = len(values), draws // 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        halves = np.vstack([scores[0, :, :half], scores[0, :, -half:]])
+        between = float(array_stats.rhat(halves, method="identity")) ** 2 - (half - 1) / half
+        # Centring left the halves' means `chains` degrees of freedom, where ArviZ counts 2 * chains - 1.
+        rhat = np.sqrt((half - 1) / half + between * (2 * chains - 1) / chains)
+        # A chain in which the series is constant has no error in it, so its draws are credited too.
+        bulk, *tails = array_stats.ess(scores, method="mean") * len(series) / chains
+    return Mixing(rhat, bulk, min(tails))
+
+
+def _halves(chains: int) -> np.ndarray:
+    """(splits, 2, chain): weights that average two halves. Several splits, as any one is a noisy guide."""
+    first = np.array([np.roll(np.arange(chains) < chains // 2, shift) for shift in range(chains)])
+    members = np.stack([first, ~first], axis=1)
+    return members / members.sum(axis=2, keepdims=True)
+
+
+def _correlation(product: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """The mean of several, from their moments. Two empty graphs agree; an empty and another do not."""
+    both = (first > 0) & (second > 0)
+    values = np.where(
+        both, product / np.sqrt(np.where(both, first * second, 1)), (first <= 0) & (second <= 0)
+    )
+    return float(np.clip(values, -1, 1).mean())
+
+
+def agreement(prevalence: np.ndarray) -> tuple[float, float, float]:
+    """Chain, pool and pair agreement of (chain, parent, child) prevalence matrices. NaN for one chain.
+
+    The first two are correlations. The last ignores direction, and is 1 - |A - B|^2 / (|A|^2 + |B|^2 + 1)
+    for the two halves' matrices: unlike a correlation, it is near 1 when both are all but empty.
+    """
+    chains, p, _ = prevalence.shape
+    if chains < 2:
+        return np.nan, np.nan, np.nan
+    cells = prevalence[:, ~np.eye(p, dtype=bool)]
+    cells = cells - cells.mean(axis=1, keepdims=True)
+    gram, halves = cells @ cells.T, _halves(chains)
+    one, other = np.triu_indices(chains, 1)
+    pooled = halves @ gram @ halves.transpose(0, 2, 1)
+    pairs = (prevalence + prevalence.transpose(0, 2, 1))[:, np.tri(p, k=-1, dtype=bool)]
+    joined = halves @ (pairs @ pairs.T) @ halves.transpose(0, 2, 1)
+    return (
+        _correlation(gram[one, other], gram[one, one], gram[other, other]),
+        _correlation(pooled[:, 0, 1], pooled[:, 0, 0], pooled[:, 1, 1]),
+        float(np.mean((2 * joined[:, 0, 1] + 1) / (joined[:, 0, 0] + joined[:, 1, 1] + 1))),
+    )

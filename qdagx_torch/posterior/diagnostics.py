@@ -1,0 +1,104 @@
+"""The table of diagnostics, and the rule that says when a fit cannot be relied on."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..sampler.draws import MOVES, Draws, Result
+from .cohort import Cohort
+from .convergence import across_chains, agreement, within_chains
+from .summaries import chain_means
+from .traces import RARE, edge_count, edge_traces, on_probability
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+_MOST_SERIES = 100  # children, and edges, examined at each level: a series costs ArviZ about a millisecond
+_FEWEST_DRAWS = 10
+_FEWEST_CHAINS = 2
+_RHAT = 1.1
+_ESS = 50
+_PAIR_AGREEMENT = 0.9
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains are too few, too short or too far apart for the fit to be relied on."""
+
+
+def _spaced(count: int) -> np.ndarray:
+    """All of `count` positions, or as many as are examined, evenly spaced."""
+    return np.linspace(0, count - 1, min(count, _MOST_SERIES)).round().astype(int)
+
+
+def _statistics(draws: Draws, level: int, cohort: Cohort, *, own_targets: bool) -> dict[str, float]:
+    wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
+    often = np.flatnonzero(on_probability(draws, level) >= RARE)
+    wanted.flat[often[_spaced(len(often))]] = True
+    traces = edge_traces(draws, level, wanted, cohort)
+    losses = np.moveaxis(draws.loss[level], -1, 0)[_spaced(len(draws.edges))]
+    series = [edge_count(draws, level), *losses, *traces.mean, *traces.sd]
+    mixing = pd.DataFrame(map(within_chains if own_targets else across_chains, series))
+    ess = mixing[["ess_bulk", "ess_tail"]].min(axis=1)
+    chain, pool, pair = agreement(chain_means(draws, level, of_share=True))
+    return {
+        "rhat_max": mixing["rhat"].max(),
+        "ess_min": ess.min(),
+        "chain_agreement": chain,
+        "pool_agreement": pool,
+        "pair_agreement": pair,
+        "rhat_median": mixing["rhat"].median(),
+        "ess_median": ess.median(),
+        "ess_bulk_min": mixing["ess_bulk"].min(),
+        "ess_tail_min": mixing["ess_tail"].min(),
+    }
+
+
+def _acceptance(draws: Draws, level: int) -> dict[str, float]:
+    proposed, accepted = draws.proposed[level].sum(axis=0), draws.accepted[level].sum(axis=0)
+    rates = np.divide(accepted, proposed, out=np.full(len(MOVES), np.nan), where=proposed > 0)
+    return {f"accept_{move}": rate for move, rate in zip(MOVES, rates, strict=True)}
+
+
+def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
+    """A row for each level. `cohort` is the fitted one."""
+    guide = {} if result.guide is None else _statistics(result.guide, 0, cohort, own_targets=False)
+    rows = []
+    for level, tau in enumerate(result.settings.taus):
+        row = _statistics(result.levels, level, cohort, own_targets=result.guide is not None)
+        rows.append({"tau": tau, **row, **_acceptance(result.levels, level)})
+    table = pd.DataFrame(rows).assign(**{f"guide_{name}": value for name, value in guide.items()})
+    problems = [_problem(result, row) for row in table.to_dict("records")]
+    table.insert(5, "reliable", [not problem for problem in problems])
+    return table.assign(problem=problems)
+
+
+def _problem(result: Result, row: dict[str, float]) -> str:
+    """What is wrong with a level and what to change, or nothing."""
+    if result.settings.draws < _FEWEST_DRAWS:
+        return f"the chains are too short to be checked. Raise draws to {_FEWEST_DRAWS} at the very least."
+    if result.settings.chains < _FEWEST_CHAINS:
+        return "a single chain cannot show that it is stuck or that a direction is open. Raise chains."
+    if row["rhat_median"] > _RHAT:
+        return f"the chains have not settled (median R-hat above {_RHAT}). Raise warmup, and thin or draws."
+    if row["ess_median"] < _ESS:
+        return f"the draws hold too little information (median ESS below {_ESS}). Raise draws or thin."
+    if row["pair_agreement"] < _PAIR_AGREEMENT:
+        return (
+            f"two halves of the chains find different edges (pair_agreement below {_PAIR_AGREEMENT}). "
+            "Raise chains and warmup, or give order or tiers."
+        )
+    return ""
+
+
+def warn_if_unreliable(fit: "Fit") -> None:
+    """One warning, which points at the caller of the function that calls this."""
+    table = fit.diagnostics()
+    lines = [
+        f"At tau={', '.join(f'{tau:g}' for tau in rows['tau'])}: {problem}"
+        for problem, rows in table[~table["reliable"]].groupby("problem", sort=False)
+    ]
+    if lines:
+        message = " ".join(["This fit cannot be relied on.", *lines, "See fit.diagnostics()."])
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,40 @@
+"""Tables and graphs as files for other programs. A user's text stays text in them."""
+
+import re
+from typing import Any
+
+import networkx as nx
+import pandas as pd
+
+from .._errors import InputError
+from .files import PathLike, replacing
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet takes a cell that starts with an apostrophe as text."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write UTF-8 without the index. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    frame = frame.rename(columns=_as_text)
+    for place, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            frame.isetitem(place, frame.iloc[:, place].astype(object).map(_as_text))
+    with replacing(path) as stream:
+        # With this line end, a label that holds either of its characters is quoted.
+        stream.write(frame.to_csv(index=False, lineterminator="\r\n").encode())
+
+
+def write_graphml(graph: nx.DiGraph, path: PathLike) -> None:
+    """Each node's ID and `name`, which Cytoscape shows, is its label as text."""
+    names = {node: _NOT_XML.sub("\ufffd", str(node)) for node in graph}
+    if len(set(names.values())) < len(names):
+        raise InputError("Two responses have labels that read alike as text. Rename one for GraphML.")
+    named = nx.relabel_nodes(graph, names)
+    nx.set_node_attributes(named, {name: name for name in named}, "name")
+    with replacing(path) as stream:
+        nx.write_graphml_xml(named, stream, named_key_ids=True)

@@ -1,0 +1,167 @@
+"""A run as one netCDF file. docs/file-format.md describes it.
+
+Every later release must read format 1. So the names below are written out, not taken from the classes, and a
+field that `Model` or `Settings` gains needs a default that means what format 1 did.
+"""
+
+import dataclasses
+import json
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from ..data.dataset import Dataset
+from ..model.basis import Basis
+from ..model.constraints import Constraints
+from ..model.design import Design
+from ..model.settings import Model
+from ..sampler.draws import MOVES, Draws, Records, Result
+from ..sampler.problem import Problem, Settings
+from .files import PathLike, as_path, replacing
+from .label_codec import decode_index, encode_index
+from .netcdf import get, get_pieces, put, put_pieces
+
+FORMAT = "qdagx-fit"
+VERSION = 1
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_BASIS = ("values", "positions", "knots", "weights")
+_RECORDS = ("level", "chain", "draw", "parent", "threshold", "coefficients", "scores", "share")
+_DRAWS = {
+    "loss": ("level", "chain", "draw", "child"),
+    "scale": ("level", "chain", "draw", "child"),
+    "proposed": ("level", "chain", "move"),
+    "accepted": ("level", "chain", "move"),
+    "off_coefficients": (),
+    "off_scores": (),
+}
+
+
+def write_result(result: Result, path: PathLike) -> None:
+    header = json.dumps(_header(result), allow_nan=False, default=lambda number: number.item())
+    # Through a stream, HDF5 takes no file lock, which many network file systems refuse.
+    with replacing(path) as stream, h5netcdf.File(stream, "w") as file:
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION
+        put(file, "header", np.frombuffer(header.encode(), dtype=np.uint8))
+        _write_problem(file.create_group("problem"), result.problem)
+        _write_draws(file.create_group("levels"), result.levels)
+        if result.guide is not None:
+            _write_draws(file.create_group("guide"), result.guide)
+        put(file, "arcs", result.arcs)
+        state = file.create_group("state")
+        for place, array in enumerate(result.state.values()):
+            put(state, f"array{place}", np.asarray(array))
+
+
+def read_result(path: PathLike) -> Result:
+    if not as_path(path).is_file():
+        raise InputError(f"There is no file {path}. Give the file that Fit.save wrote, such as fit.nc.")
+    foreign = InputError(f"{path} is not a qDAGx fit. Give the file that Fit.save wrote, such as fit.nc.")
+    with as_path(path).open("rb") as stream:
+        if not _SIGNATURE.startswith(stream.read(len(_SIGNATURE))):
+            raise foreign
+        try:
+            with h5netcdf.File(stream, "r", phony_dims="access") as file:
+                if str(file.attrs.get("format")) != FORMAT:
+                    raise foreign
+                if (version := int(file.attrs["format_version"])) > VERSION:
+                    raise InputError(
+                        f"{path} has format version {version}, which is newer than the {VERSION} that this "
+                        "release reads. Upgrade qdagx-torch."
+                    )
+                return _read(file)
+        except InputError:
+            raise
+        except (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError) as error:
+            raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from error
+
+
+def _header(result: Result) -> dict[str, Any]:
+    data = result.problem.data
+    return {
+        "settings": dataclasses.asdict(result.settings),
+        "model": dataclasses.asdict(result.problem.model),
+        "responses": encode_index(data.responses),
+        "individuals": encode_index(data.individuals),
+        "covariates": encode_index(data.x.columns),
+        "categories": [
+            {**encode_index(dtype.categories), "ordered": bool(dtype.ordered)}
+            if isinstance(dtype, pd.CategoricalDtype)
+            else None
+            for dtype in data.x.dtypes
+        ],
+        "covariates_of": data.covariates_of,
+        "adjust_for": data.adjust_for,
+        "linear_columns": [basis.linear for basis in result.problem.design.bases],
+        "moves": MOVES,
+        "state": list(result.state),
+    }
+
+
+def _write_problem(group: h5netcdf.Group, problem: Problem) -> None:
+    numbers = np.empty(problem.data.x.shape)
+    for place, (_, column) in enumerate(problem.data.x.items()):
+        numbers[:, place] = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column
+    put(group, "y", problem.data.y, ("individual", "response"))
+    put(group, "x", numbers, ("individual", "covariate"))
+    put(group, "centre", problem.design.centre, ("response",))
+    put(group, "scale", problem.design.scale, ("response",))
+    put(group, "allowed", problem.constraints.allowed, ("parent", "child"))
+    put(group, "arcs", problem.constraints.arcs, ("parent", "child"))
+    for field in _BASIS:
+        put_pieces(group, f"basis_{field}", [getattr(basis, field) for basis in problem.design.bases])
+
+
+def _write_draws(group: h5netcdf.Group, draws: Draws) -> None:
+    for field, dims in _DRAWS.items():
+        put(group, field, getattr(draws, field), dims)
+    for kind, children in (("edge", draws.edges), ("intercept", draws.intercepts)):
+        for field in _RECORDS:
+            put_pieces(group, f"{kind}_{field}", [getattr(records, field) for records in children])
+
+
+def _read(file: h5netcdf.File) -> Result:
+    header = json.loads(get(file, "header").tobytes())
+    settings = Settings(**{**header["settings"], "taus": tuple(header["settings"]["taus"])})
+    levels = _read_draws(file["levels"], header["moves"])
+    guide = _read_draws(file["guide"], header["moves"]) if "guide" in file.groups else None
+    state = {name: get(file["state"], f"array{place}") for place, name in enumerate(header["state"])}
+    return Result(_read_problem(file["problem"], header), settings, levels, guide, get(file, "arcs"), state)
+
+
+def _read_problem(group: h5netcdf.Group, header: dict[str, Any]) -> Problem:
+    columns = {
+        place: pd.Categorical.from_codes(numbers.astype(int), decode_index(code), code["ordered"])
+        if code
+        else numbers
+        for place, (numbers, code) in enumerate(zip(get(group, "x").T, header["categories"], strict=True))
+    }
+    x = pd.DataFrame(columns, index=decode_index(header["individuals"]))
+    x.columns = decode_index(header["covariates"])
+    roles = tuple(map(tuple, header["covariates_of"])), tuple(header["adjust_for"])
+    data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles)
+    fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
+    bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
+    design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)
+    return Problem(
+        data, Model(**header["model"]), design, Constraints(get(group, "allowed"), get(group, "arcs"))
+    )
+
+
+def _read_draws(group: h5netcdf.Group, moves: list[str]) -> Draws:
+    arrays = {field: get(group, field) for field in _DRAWS}
+    # Counts go by the move's name, so a release may add moves.
+    rename = np.array([[old == new for new in MOVES] for old in moves], dtype=np.int64)
+    for field in ("proposed", "accepted"):
+        arrays[field] = arrays[field] @ rename
+    edges, intercepts = (
+        tuple(
+            Records(*parts)
+            for parts in zip(*(get_pieces(group, f"{kind}_{field}") for field in _RECORDS), strict=True)
+        )
+        for kind in ("edge", "intercept")
+    )
+    return Draws(edges, intercepts, **arrays)

@@ -1,0 +1,92 @@
+"""The scalar series by which chains are judged, and their export to ArviZ."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..sampler.draws import MOVES, Draws, Result
+from .blocks import level_rows
+from .cohort import Cohort
+from .summaries import chain_means
+
+RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says nothing
+
+
+class EdgeTraces(NamedTuple):
+    """Theta's mean and sd over the individuals, (edge, chain, draw), in the user's units; 0 when off."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+def edge_count(draws: Draws, level: int) -> np.ndarray:
+    """(chain, draw): the number of edges that are on for anyone."""
+    counts = np.zeros(draws.loss.shape[1:3], dtype=int)
+    for records in draws.edges:
+        rows = level_rows(records, level)
+        np.add.at(counts, (records.chain[rows], records.draw[rows]), 1)
+    return counts
+
+
+def on_probability(draws: Draws, level: int) -> np.ndarray:
+    """(parent, child): the share of draws in which anyone has the edge."""
+    return chain_means(draws, level, of_share=False).mean(axis=0)
+
+
+def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) -> EdgeTraces:
+    """For the edges of a (parent, child) mask, in the order of `np.nonzero`. `cohort` is the fitted one."""
+    traces = EdgeTraces(*np.zeros((2, wanted.sum(), *draws.loss.shape[1:3])))
+    place = wanted.cumsum().reshape(wanted.shape) - 1
+    for child in np.flatnonzero(wanted.any(axis=0)).tolist():
+        records = draws.edges[child]
+        span = level_rows(records, level)
+        rows = span.start + np.flatnonzero(wanted[records.parent[span], child])
+        parents = records.parent[rows]
+        unit = cohort.design.scale[child] / cohort.design.scale[parents]
+        cells = place[parents, child], records.chain[rows], records.draw[rows]
+        traces.mean[cells] = records.coefficients[rows, 0] * unit  # the other columns are centred
+        traces.sd[cells] = cohort.spread(child, records.coefficients[rows], slice(1, None)) * unit
+    return traces
+
+
+def _stage(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
+    """The series of the levels or of the guide, in the sampler's units but for the edges'."""
+    levels, chains, kept, _ = draws.loss.shape
+    labels = result.problem.data.responses.to_numpy(copy=True)
+    wanted = np.any([on_probability(draws, level) >= RARE for level in range(levels)], axis=0)
+    parents, children = (labels[ends] for ends in np.nonzero(wanted))
+    series = {
+        "loss": (("tau", "chain", "draw", "child"), draws.loss.astype(float)),
+        "edge_count": (("tau", "chain", "draw"), np.array([edge_count(draws, k) for k in range(levels)])),
+    }
+    coords: dict = {"chain": np.arange(chains), "draw": np.arange(kept), "child": labels}
+    if wanted.any():  # ArviZ cannot summarise an empty variable
+        traces = np.array([edge_traces(draws, level, wanted, cohort) for level in range(levels)])
+        series["theta_mean"] = ("tau", "edge", "chain", "draw"), traces[:, 0]
+        series["theta_sd"] = ("tau", "edge", "chain", "draw"), traces[:, 1]
+        coords["edge"] = [f"{parent} -> {child}" for parent, child in zip(parents, children, strict=True)]
+        coords |= {"edge_parent": ("edge", parents), "edge_child": ("edge", children)}
+    return xr.Dataset(series, coords, {"inference_library": "qdagx_torch"}).transpose("chain", "draw", ...)
+
+
+def datatree(result: Result, cohort: Cohort) -> xr.DataTree:
+    data, taus = result.problem.data, list(result.settings.taus)
+    posterior = _stage(result, result.levels, cohort).assign_coords(tau=taus)
+    units = result.problem.design.scale
+    posterior["loss"] = posterior["loss"] * units
+    if result.problem.model.fit_scale:
+        posterior["scale"] = posterior["loss"].dims, result.levels.scale.transpose(1, 2, 0, 3) * units
+    counts = {
+        name: (("tau", "chain", "move"), getattr(result.levels, name).copy())
+        for name in ("proposed", "accepted")
+    }
+    observed = {"individual": data.individuals.to_numpy(copy=True), "child": posterior["child"]}
+    groups = {
+        "posterior": posterior,
+        "moves": xr.Dataset(counts, {"tau": taus, "chain": posterior["chain"], "move": list(MOVES)}),
+        "observed_data": xr.Dataset({"y": (("individual", "child"), data.y.copy())}, observed),
+    }
+    if result.guide is not None:
+        groups["guide"] = _stage(result, result.guide, cohort).squeeze("tau")
+    return xr.DataTree.from_dict(groups)
