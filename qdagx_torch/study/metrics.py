@@ -1,6 +1,6 @@
 """How well scores recover a known graph."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,3 +35,19 @@ def streamed_average_precision(true_scores: np.ndarray, all_scores: Iterable[np.
         counts += np.bincount(np.searchsorted(cutoffs, piece.ravel(), side="right"), minlength=len(counts))
     precision = np.cumsum(hits[::-1]) / np.cumsum(counts[:0:-1])
     return float(precision @ hits[::-1] / hits.sum())
+
+
+def f1_score(truth: np.ndarray, found: np.ndarray) -> float:
+    """F1 over directed edges (parent, child). An undirected edge is 1/2 in `found` in each direction, so it
+    scores what a coin's choice of direction would on average."""
+    return float(2 * found[truth != 0].sum() / (np.count_nonzero(truth) + found.sum()))
+
+
+def skeleton_f1_score(truth: np.ndarray, found: np.ndarray) -> float:
+    """F1 over pairs, whatever their direction."""
+    return f1_score((truth != 0) | (truth.T != 0), (found != 0) | (found.T != 0))
+
+
+def jaccard(first: Set[object], second: Set[object]) -> float:
+    """The share of two sets' members that both hold; 1 if both are empty."""
+    return len(first & second) / len(first | second) if first or second else 1.0
