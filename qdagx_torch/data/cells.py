@@ -20,6 +20,7 @@ _MISSING = re.compile(
 # Among words these are categories: a treatment of "None", a receptor status of "-".
 _MISSING_AMONG_NUMBERS = {"none", "missing", "unknown", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"}
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_PLAIN_CHARACTERS = re.compile(r"[0-9.eE+-]*")
 _MINUS = "\N{MINUS SIGN}\N{EN DASH}"
 
 
@@ -39,7 +40,7 @@ _PLAIN = {
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
         return bool(_MISSING.fullmatch(cell.strip()))
-    return pd.isna(cell) is True or pd.isna(cell) is np.True_
+    return pd.api.types.is_scalar(cell) and bool(pd.isna(cell))
 
 
 def is_number(cell: Any) -> bool:
@@ -57,6 +58,8 @@ def is_word(cell: Any) -> bool:
 def is_text(cells: Iterable[Any]) -> bool:
     """Whether a column is meant as text, rather than as numbers with a stray word or two."""
     cells = list(cells)
+    if _plain_numbers(cells) is not None:
+        return False
     numbers = sum(map(is_number, cells))
     return sum(map(is_word, cells)) > numbers if numbers else not all(map(is_missing, cells))
 
@@ -68,55 +71,80 @@ def key(label: Any) -> str:
     return str(label).strip()
 
 
-def with_numbers(frame: pd.DataFrame, name: str, decimal: str | None = None) -> pd.DataFrame:
+def with_numbers(
+    frame: pd.DataFrame, name: str, decimal: str | None = None, *, doubt_points: bool = False
+) -> pd.DataFrame:
     """A copy whose columns of numbers are float64, however they were typed or spelled.
 
     A stray word stays in its column, which is then of objects. Text and categories are left as they are.
+    With `doubt_points`, 1.234 needs other cells to show that the point marks decimals, as 1,234 always does.
     """
     columns = [column for _, column in frame.items()]
     spelled = {
-        k: _marks(column)
+        k: _spellings(column)
         for k, column in enumerate(columns)
-        if pd.api.types.is_string_dtype(column.dtype) and not is_text(column)
+        if pd.api.types.is_string_dtype(column.dtype) and not is_text(column.tolist())
     }
-    elsewhere = {mark for marks in spelled.values() for mark in marks} - {"?"}
+    elsewhere = {kind for spellings in spelled.values() for kind in spellings} & set(_NUMBER)
     for k, column in enumerate(columns):
         if k in spelled:
             where = f"Column {quoted(column.name)} of {name}"
-            columns[k] = _parsed(column, decimal or _decimal_mark(spelled[k], elsewhere, where))
+            columns[k] = _parsed(column, decimal or _decimal_mark(spelled[k], elsewhere, doubt_points, where))
         elif column.dtype.kind in "biuf":
             columns[k] = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
     result = pd.DataFrame({k: column.array for k, column in enumerate(columns)}, index=frame.index, copy=True)
     return result.set_axis(frame.columns, axis=1)
 
 
-def _marks(column: pd.Series) -> dict[str, str]:
-    """A cell that can only be read with each decimal mark, and under "?" one like 1,234."""
+def _plain_numbers(cells: list[Any]) -> np.ndarray | None:
+    """The fast way for the usual column, in which every cell is spelled as Python would."""
+    try:
+        return np.array(cells, dtype=float) if _PLAIN_CHARACTERS.fullmatch("".join(cells)) else None
+    except (TypeError, ValueError):
+        return None
+
+
+def _spellings(column: pd.Series) -> dict[str, str]:
+    """An example of each kind of number in the column.
+
+    The kinds are "." and "," where that mark must be the decimal one, "1.234" and "1,234" where it need not
+    be, and "both" for a number with both marks.
+    """
+    cells = [cell.strip() for cell in column.tolist() if isinstance(cell, str)]
+    no_commas = "," not in "".join(cells)
     examples: dict[str, str] = {}
-    for cell in column.tolist():
-        if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in examples)):
-            fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
-            if len(fits) == 1:
-                examples.setdefault(fits[0], cell)
-            elif fits and "," in cell:
-                examples.setdefault("?", cell)
+    for cell in cells:
+        if "," in cell or "." in cell:
+            fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if fits:
+                examples.setdefault(fits[0] if len(fits) == 1 else "1,234" if "," in cell else "1.234", cell)
+            if fits and "," in cell and "." in cell:
+                examples["both"] = cell
+            if no_commas and "." in examples:
+                break
     return examples
 
 
-def _decimal_mark(examples: dict[str, str], elsewhere: set[str], where: str) -> str:
-    marks = set(examples) - {"?"}
-    if len(marks) == 2:
+def _decimal_mark(examples: dict[str, str], elsewhere: set[str], doubt_points: bool, where: str) -> str:
+    own = set(examples) & set(_NUMBER)
+    if len(own) == 2:
         raise InputError(
             f"{where} mixes decimal marks: {quoted(examples['.'])} and {quoted(examples[','])}. Use one."
         )
-    if len(marks := marks or elsewhere) == 1:
-        return next(iter(marks))
-    if "?" in examples:
+    if own:
+        mark = own.pop()
+        # Among 0.5 and 2.25, a 1,234 is as likely a slip of the finger as a thousand.
+        doubtful = None if "both" in examples else examples.get("1,234" if mark == "." else "1.234")
+    elif len(elsewhere) == 1:
+        mark, doubtful = next(iter(elsewhere)), None
+    else:
+        mark, doubtful = ".", examples.get("1,234") or (examples.get("1.234") if doubt_points else None)
+    if doubtful:
         raise InputError(
-            f"{where} holds {quoted(examples['?'])}, whose comma may mark decimals or thousands. "
+            f"{where} holds {quoted(doubtful)}, whose mark may stand for decimals or for thousands. "
             'Give the decimal mark: read_table(decimal=",") or "." (--decimal, --x-decimal).'
         )
-    return "."
+    return mark
 
 
 def _parsed(column: pd.Series, mark: str) -> pd.Series:
@@ -127,5 +155,7 @@ def _parsed(column: pd.Series, mark: str) -> pd.Series:
             return cell if isinstance(cell, str) else float(cell)
         return cell if is_word(cell) else np.nan
 
+    if mark == "." and (numbers := _plain_numbers(column.tolist())) is not None:
+        return pd.Series(numbers)
     cells = [parse(cell) for cell in column.tolist()]
     return pd.Series(cells, dtype=float if all(isinstance(cell, float) for cell in cells) else object)

@@ -18,6 +18,7 @@ _FEATURE_NAME = re.compile(
     r"([\W_]?(gene)?[\W_]?(id|name|symbol))?|symbol",
     re.IGNORECASE,
 )
+_SUMMARY_NAME = re.compile(r"(grand )?totals?:?|sum|mean|average|median|std|sd", re.IGNORECASE)
 _ROUNDING = 8 * np.finfo(float).eps
 _BY_CHANCE = 10  # in fewer rows, counts may well be all different, or sorted
 _WILD = 20.0  # how many times further from the median than any other value
@@ -34,6 +35,21 @@ def check_orientation(y: Table) -> None:
             f"The rows of {y.name} are labelled {quoted(y.frame.index.name)}, so the table looks transposed. "
             f"Rows must be individuals: {TRANSPOSE}. If they are, rename that column to 'id'."
         )
+
+
+def check_stray_rows(y: pd.DataFrame) -> None:
+    """Look for a spreadsheet's totals among the numeric responses, and for a transposed annotation."""
+    for row, label in enumerate(y.index):
+        is_summary = (
+            row >= len(y) - _FEW_OTHERS and _SUMMARY_NAME.fullmatch(key(label)) and key(label) != "SD"
+        )
+        if is_summary or _FEATURE_NAME.fullmatch(key(label)):
+            raise InputError(
+                f"{quoted(label)} in {RESPONSES} seems to be no individual. Remove or rename it."
+            )
+    totals, last = y.iloc[:-1].sum().to_numpy(), y.iloc[-1].to_numpy()
+    if len(y) >= _BY_CHANCE and last.all() and np.allclose(last, totals, rtol=1e-6, atol=0):
+        raise InputError(f"The last row of {RESPONSES} is the total of the rows above it. Remove it.")
 
 
 def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
@@ -121,10 +137,8 @@ def _check_categories(column: pd.Series) -> None:
         )
     if len(categories) > _MANY_CATEGORIES:
         warn(f"{found}, each with its own terms: {listing(categories)}. Write measurements as plain numbers.")
-    if (alike := categories.str.lower().duplicated(keep=False)).any():
-        warn(
-            f"{found}, of which some differ only in case: {listing(categories[alike])}. They are kept apart."
-        )
+    if (alike := categories.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)).any():
+        warn(f"{found}, of which some look alike: {listing(categories[alike])}. They are kept apart.")
 
 
 def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:

@@ -53,7 +53,8 @@ def missing_counts(frame: pd.DataFrame, name: str) -> str:
         return ""
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     columns = listing(worst, lambda k: f"{counts[k]} in column {quoted(frame.columns[k])}")
-    return f"Missing values in {name}: {columns}; the first is in {row_name(frame.index, absent.any(axis=1).argmax())}."
+    first = row_name(frame.index, int(absent.any(axis=1).argmax()))
+    return f"Missing values in {name}: {columns}; the first is in {first}."
 
 
 def _holds_categories(column: pd.Series) -> bool:

@@ -12,9 +12,9 @@ import warnings
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -24,7 +24,7 @@ from .messages import listing, quoted, warn
 
 _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
+    b"BZh": bz2.decompress,
     b"\xfd7zXZ": lzma.decompress,
 }
 _BYTE_ORDER_MARKS = {
@@ -34,7 +34,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SEPARATORS = "\t;|, "  # on a tie the first wins: commas and spaces also occur inside cells
-_SNIFFED_LINES = 200
+_SNIFFED_LINES = 100
+_SNIFFED_CELLS = 20
 _INVISIBLE = re.compile("[\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a]")
 
 
@@ -87,8 +88,8 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04")
 
 
-def read_workbook(content: bytes, path: Path, sheet: str | None) -> list[Row]:
-    """One sheet's rows. Numbers are spelled with a decimal point, and lose no digits."""
+def read_workbook(content: bytes, path: Path, sheet: str | None, decimal: str | None) -> list[Row]:
+    """One sheet's rows. Numbers are spelled out, and lose no digits."""
     openpyxl = require("openpyxl", "tables")
     try:
         with warnings.catch_warnings():
@@ -96,41 +97,55 @@ def read_workbook(content: bytes, path: Path, sheet: str | None) -> list[Row]:
             book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
         raise InputError(f"{path} is not a readable xlsx workbook ({error}). Save it again.") from None
-    filled = {page.title: page for page in book.worksheets if any(any(row) for row in page.values)}
+    pages = {page.title: page for page in book.worksheets}
     if sheet is None:
-        visible = [title for title, page in filled.items() if page.sheet_state == "visible"]
-        if not visible:
-            return []
-        sheet = visible[0] if len(visible) == 1 else None
-    if sheet not in filled:
+        visible = [title for title, page in pages.items() if page.sheet_state == "visible"]
+        tables = [title for title in visible if _holds_table(pages[title].values)] or visible
+        sheet = tables[0] if len(tables) == 1 else None
+    if sheet not in pages:
         raise InputError(
-            f"{path} has the sheets {listing(filled)}. Name one: read_table(sheet=) (--sheet, --x-sheet)."
+            f"{path} has the sheets {listing(pages)}. Name one: read_table(sheet=) (--sheet, --x-sheet)."
         )
     return [
-        Row(line, ["" if cell is None else _tidy(str(cell)) for cell in cells])
-        for line, cells in enumerate(filled[sheet].values, 1)
+        Row(line, [_spelled(cell, decimal or ".") for cell in cells])
+        for line, cells in enumerate(pages[sheet].values, 1)
     ]
 
 
-def read_delimited(content: bytes, path: Path, encoding: str | None) -> list[Row]:
-    """The rows of a text file, less the comments before and after them."""
+def read_delimited(
+    content: bytes, path: Path, encoding: str | None, decimal: str | None
+) -> tuple[list[Row], str]:
+    """The rows of a text file, and its separator."""
     lines = io.StringIO(_decode(content, path, encoding), newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):  # Excel's convention
         separator, lines[0] = declared[1], ""
     else:
-        sample = [line for line in lines if line.strip() and not line.startswith("#")][:_SNIFFED_LINES]
-        separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
-    rows, reader = [], _reader(lines, separator)
+        separator = _separator([line for line in lines if line.strip() and line[0] != "#"], decimal)
+    rows: list[Row] = []
     start = 1
     try:
-        for cells in reader:
-            if reader.line_num - start > 1 and sum(cell.count(separator) for cell in cells) > len(cells):
+        for end, cells in _split(lines, separator):
+            if end - start > 1 and sum(cell.count(separator) for cell in cells) > len(cells):
                 raise csv.Error("a quote is not closed")
             rows.append(Row(start, [_tidy(cell) for cell in cells]))
-            start = reader.line_num + 1
+            start = end + 1
     except csv.Error as error:
         raise InputError(f"Cannot read line {start} of {path}: {error}. Check its quotation marks.") from None
-    return rows
+    return rows, separator
+
+
+def _spelled(cell: Any, mark: str) -> str:
+    if not isinstance(cell, float):
+        return "" if cell is None else _tidy(str(cell))
+    text = str(int(cell)) if cell.is_integer() else repr(cell)
+    # A fourth decimal keeps 1.234 from being read as thousands, beside columns of text with decimal commas.
+    return (text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text).replace(".", mark)
+
+
+def _holds_table(rows: Iterable[tuple[Any, ...]]) -> bool:
+    """Unlike an empty sheet or a few lines of notes."""
+    filled = ([cell for cell in row if cell is not None] for row in rows)
+    return sum(len(cells) > 1 or any(map(is_number, cells)) for cells in filled) > 2
 
 
 def _only_member(content: bytes, path: Path) -> bytes:
@@ -174,31 +189,35 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def _reader(lines: list[str], separator: str):  # type: ignore[no-untyped-def]  # csv does not export the type
+def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's last line number and its cells."""
     if separator == " ":
         lines = [line.strip() + "\n" for line in lines]
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    return ((reader.line_num, cells) for cells in reader)
 
 
-def _fit(lines: list[str], separator: str) -> tuple[bool, float]:
-    """How well a separator explains the lines: whether it splits most, and the share of cells that are clean."""
+def _separator(lines: list[str], decimal: str | None) -> str:
+    sample = lines[:_SNIFFED_LINES]
+    if sample and all(map(is_number, sample[1:])) and (decimal == "," or "," not in sample[0]):
+        return "\t"  # one column, perhaps with decimal commas
+    return max(_SEPARATORS, key=lambda separator: _score(sample, separator))
+
+
+def _score(lines: list[str], separator: str) -> float:
+    """0 unless the separator splits most lines. Higher if into equally many cells that hold no other one."""
     try:
-        rows = list(_reader(lines, separator))
+        rows = [cells for _, cells in _split(lines, separator)]
     except csv.Error:
-        return False, 0.0
-    if not rows:
-        return False, 0.0
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    cells = [cell for row in rows for cell in row[:20]]
-    if all(is_number(row[0]) for row in rows[1:] if len(row) == 1) and width == 1 and separator == "\t":
-        lone = sum(len(row) == 1 for row in rows) == len(rows)
-        return lone and not re.search("[,; ]", lines[0]), 1.0  # one column, perhaps with decimal commas
-    if width == 1 or (separator == " " and not any(map(is_number, cells[len(rows[0]) :]))):
-        return False, float(separator == "\t")
-    if separator == " " and width > len(rows[0]) + 1 and len(rows[0]) == 1:
-        return False, 0.0
+        return 0.0
+    width, regular = Counter(map(len, rows)).most_common(1)[0] if rows else (1, 0)
+    if width == 1:
+        return 0.0
+    if separator == " " and (len(rows[0]) == 1 or not any(map(is_number, rows[-1]))):
+        return 0.0  # one column of phrases, such as "stage 2"
+    cells = [cell for row in rows for cell in row[:_SNIFFED_CELLS]]
     clean = sum(is_number(cell) or not re.search('[\t;|,"]', cell) for cell in cells) / len(cells)
-    return True, round(clean, 1)
+    return round(clean + regular / len(rows), 1)
 
 
 def _tidy(cell: str) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from .cells import is_missing, is_text, key
 
 NO_IDS = "row"  # an index of this name only counts the rows, and no column is to be taken for the IDs
+UNLABELLED = "rows_unlabelled"  # in DataFrame.attrs: the index was made up, since the file had none
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|ids|identifier|barcode)"
@@ -16,6 +17,7 @@ _ID_NAME = re.compile(
     r"[\W_]?(id|no\.?|nr\.?|number|names?)?|index|[eips]id|iid|mrn|seqn)|.*[a-z]I[Dd]"
 )
 _UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")  # as R and pandas write it, and as they read it back
+_MEASUREMENT = re.compile(r"[^\w#]{0,3}(\d+[.,]\d+\D{0,8}|\d+ ?%)|[$\N{EURO SIGN}\N{POUND SIGN}] ?[\d,]+")
 _WHOLE = re.compile(r"[0-9]+")
 
 
@@ -31,6 +33,10 @@ def is_unnamed(label: Any) -> bool:
 def has_ids(index: pd.Index) -> bool:
     """Whether an index names the individuals, unlike the row numbers that pandas makes up."""
     return index.name != NO_IDS and (index.name is not None or index.dtype.kind not in "iu")
+
+
+def counts_rows(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
 
 
 def with_ids(
@@ -56,7 +62,8 @@ def with_ids(
         elif id_name is not None and label == id_name:
             return index_by(frame, k)
         elif (is_id_name(label) and _is_label(column)) or (k == 0 and _is_spelled_label(column)):
-            if not categories or 2 * column.map(key).nunique() > len(column):
+            is_category = categories and 2 * len({*map(key, column)}) <= len(column)
+            if not is_category:
                 return index_by(frame, k)
     return frame
 
@@ -78,6 +85,8 @@ def _is_label(column: pd.Series) -> bool:
 
 
 def _is_spelled_label(column: pd.Series) -> bool:
-    """Text, or whole numbers padded with zeros."""
-    padded = any(isinstance(cell, str) and re.fullmatch(r"0[0-9]+", cell) for cell in column)
-    return is_text(column) or (padded and _is_label(column))
+    """Text, or whole numbers padded with zeros. Numbers with units, such as 12% or 3.1 mg, are neither."""
+    cells = [cell for cell in column if isinstance(cell, str)]
+    if 2 * sum(bool(_MEASUREMENT.fullmatch(cell)) for cell in cells) > len(column):
+        return False
+    return is_text(column) or (any(re.fullmatch(r"0[0-9]+", cell) for cell in cells) and _is_label(column))

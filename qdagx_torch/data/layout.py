@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -20,28 +21,39 @@ def find_table(rows: list[Row], path: Path, header: bool | None) -> pd.DataFrame
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise InputError(f"{path} is empty.")
-    rows = _without_notes(rows, path, header)
-    rows = _rectangular(rows, path, header)
-    first, body = rows[0], rows[1:]
-    if header is None and body and not _is_header(first.cells, [row.cells for row in body[:_SAMPLED_ROWS]]):
-        raise InputError(
-            f"{path} seems to have no header: line {first.line} holds {listing(first.cells)}. If that is data, "
-            "use read_table(header=False) (--no-header, --no-x-header); if it names the columns, "
-            "header=True (--header, --x-header)."
-        )
+    rows = _rectangular(_without_notes(rows, path, header), path, header)
     if header is False:
         return pd.DataFrame([row.cells for row in rows], dtype=object)
-    if not body:
-        raise InputError(f"{path} has a header but no data.")
-    if again := [row.line for row in body if row.cells == first.cells and header is None]:
-        raise InputError(f"The header of {path} comes again in line {listing(again)}. Remove that line.")
-    if unnamed := [k + 1 for k, name in enumerate(first.cells) if k and not name]:
-        filled = next(row for row in body if row.cells[unnamed[0] - 1])
+    if len(rows) == 1:
+        raise InputError(f"{path} has one row, so it lacks the header or the data.")
+    if header is None:
+        _check_header(rows, path)
+    first, body = rows[0], rows[1:]
+    if unnamed := [k for k, name in enumerate(first.cells) if k and not name]:
+        filled = next(row for row in body if row.cells[unnamed[0]])
         raise InputError(
-            f"Column {listing(unnamed)} of {path} has no name in line {first.line}, but line {filled.line} has "
-            f"{quoted(filled.cells[unnamed[0] - 1])} there. Name the column, or remove it."
+            f"Column {unnamed[0] + 1} of {path} has no name in line {first.line}, but line {filled.line} "
+            f"has {quoted(filled.cells[unnamed[0]])} there. Name the column, or remove it."
         )
     return pd.DataFrame([row.cells for row in body], columns=first.cells, dtype=object)
+
+
+def _check_header(rows: list[Row], path: Path) -> None:
+    first, second = rows[:2]
+    if not _is_header(rows):
+        raise InputError(
+            f"{path} seems to have no header: line {first.line} holds {listing(first.cells)}. "
+            "If that is data, use read_table(header=False) (--no-header, --no-x-header); "
+            "if it names the columns, header=True (--header, --x-header)."
+        )
+    if again := [row.line for row in rows[1:] if row.cells == first.cells]:
+        raise InputError(f"The header of {path} comes again in line {listing(again)}. Remove that line.")
+    above_numbers = [cell for cell, last in zip(second.cells, rows[-1].cells, strict=True) if is_number(last)]
+    if sum(map(is_word, above_numbers)) > 1 and not any(map(is_number, above_numbers)):
+        raise InputError(
+            f"Line {second.line} of {path} has text where numbers belong, like a row of units or a second "
+            f"header: {listing(above_numbers)}. Keep one row of names."
+        )
 
 
 def _filled(row: Row) -> int:
@@ -51,36 +63,36 @@ def _filled(row: Row) -> int:
 def _without_notes(rows: list[Row], path: Path, header: bool | None) -> list[Row]:
     """Drop the titles above the table, and the comments within and below it."""
     usual = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
-
-    def is_comment(row: Row) -> bool:
-        return row.cells[0].startswith("#") and _filled(row) < usual and not any(map(is_number, row.cells))
-
-    def is_title(row: Row, below: Row) -> bool:
-        if header is False:
-            return _filled(row) == 1 < usual and any(map(is_word, row.cells))
-        # Only names, or another title, follow a title. So a short header is never taken for one.
-        above_names = _filled(below) < usual or 2 * sum(map(is_word, below.cells)) > _filled(below)
-        lone = _filled(row) == 1 and usual > 2
-        return lone or (_filled(row) < usual and above_names and not _is_like(below, rows[-1]))
-
-    rows = [row for row in rows if not is_comment(row)]
-    start = 0
-    while start < len(rows) - 2 and is_title(rows[start], rows[start + 1]):
-        start += 1
+    rows = [
+        row for row in rows if not row.cells[0].startswith("#") or _filled(row) >= usual or _has_number(row)
+    ]
+    if header is False:
+        start = next(k for k, row in enumerate(rows) if _filled(row) >= min(2, usual) or _has_number(row))
+    else:
+        start = _header_position(rows, usual)
     end = len(rows)
     while end > start + 2 and usual > 1 and _is_footnote(rows[end - 1]):
         end -= 1
     if end < len(rows):
-        warn(
-            f"Skipped the note below the table in {path}, line {rows[end].line}: {quoted(rows[end].cells[0])}."
-        )
+        note = rows[end]
+        warn(f"Skipped the note below the table in {path}, line {note.line}: {quoted(note.cells[0])}.")
     return rows[start:end]
 
 
-def _is_like(row: Row, other: Row) -> bool:
-    """Whether both rows hold numbers, and in the same places."""
-    numbers = [*map(is_number, row.cells)]
-    return any(numbers) and numbers == [*map(is_number, other.cells)]
+def _header_position(rows: list[Row], usual: int) -> int:
+    """`usual` is how many cells a row of data fills. A title fills fewer, and so may R's header, by one."""
+    marked = next((k for k, row in enumerate(rows) if not row.cells[0].startswith("#")), 0)
+    if marked and _filled(rows[marked]) >= usual and _is_header(rows[marked:]):
+        return marked  # cBioPortal describes the columns in full rows of comments
+    full = next(k for k, row in enumerate(rows) if _filled(row) >= usual)
+    short = [k for k in range(full) if _filled(rows[k]) == usual - 1 and _is_header(rows[k:])]
+    if cornerless := [k for k in short if not rows[k].cells[0] and rows[full].cells[0]]:
+        return cornerless[0]
+    return short[-1] if short and not _is_header(rows[full:]) else full
+
+
+def _has_number(row: Row) -> bool:
+    return any(map(is_number, row.cells))
 
 
 def _is_footnote(row: Row) -> bool:
@@ -112,8 +124,15 @@ def _rectangular(rows: list[Row], path: Path, header: bool | None) -> list[Row]:
     return [Row(row.line, [cells[k] for k in kept]) for row, cells in zip(rows, padded, strict=True)]
 
 
-def _is_header(names: list[str], body: list[list[str]]) -> bool:
-    columns = list(zip(names, zip(*body, strict=True), strict=True))
+def _is_header(rows: list[Row]) -> bool:
+    """Whether the first row is unlike those below it. A shorter one lacks its corner, as in R."""
+    if len(rows) == 1:
+        return False
+    names, body = rows[0].cells, [row.cells for row in rows[1:_SAMPLED_ROWS]]
+    below = list(zip_longest(*body, fillvalue=""))
+    if len(below) == len(names) + 1 and any(below[-1]):
+        names = ["", *names]
+    columns = list(zip(names, below, strict=False))
     numeric = [(name, cells) for name, cells in columns if not is_text(cells)]
     if not numeric:
         return not any(name in cells for name, cells in columns if name)
@@ -125,5 +144,7 @@ def _is_header(names: list[str], body: list[list[str]]) -> bool:
         return True
     # Whole numbers, such as gene IDs or pandas' 0, 1, 2, are names if the cells below are nothing like them.
     whole = sum(bool(re.fullmatch(r"-?[0-9]+", cell)) for _, cells in numeric for cell in cells)
-    distinct = len({name for name, _ in numeric if name.isdigit()}) == len(numeric)
-    return distinct and len(numeric) > 1 and whole < len(numeric) * len(body) / 100
+    unlike = whole < len(numeric) * len(body) / 100
+    if names == [str(k) for k in range(len(names))]:
+        return unlike or len(names) > 3
+    return unlike and 1 < len({name for name, _ in numeric if name.isdigit()}) == len(numeric)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import is_missing, key
-from .checks import check_columns, check_orientation, check_stray_ids
+from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows
 from .columns import as_categories, missing_counts, mixed_frame, numeric_frame
 from .dataset import Dataset
 from .messages import listing, quoted, warn
@@ -41,6 +41,7 @@ def prepare(
     used, own, adjusted = assign_roles(responses.columns, covariates.columns, mapping, adjusting)
     responses = numeric_frame(responses, RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
+    check_stray_rows(responses)
     check_stray_ids(responses, RESPONSES, left.labelled)
     check_stray_ids(covariates, COVARIATES, left.labelled)
     responses, covariates = _complete_rows(responses, covariates, drop=missing == "drop")
@@ -53,9 +54,10 @@ def prepare(
 
 def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
     """(new individuals, q): the fitted columns in the fitted order, with the fitted categories."""
-    table = as_table(_as_rows(x, dataset.x.columns), COVARIATES, data=dataset.x.columns)
+    columns = dataset.x.columns
+    table = as_table(_as_rows(x, columns), COVARIATES, data=columns, id_name=dataset.individuals.name)
     check_ids(table)
-    return _like_fitted(dataset, _fitted_columns(table, dataset.x.columns).frame)
+    return _like_fitted(dataset, _fitted_columns(table, columns).frame)
 
 
 def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame]:

@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import InputError
 from . import files
 from .cells import key, with_numbers
-from .ids import NO_IDS, has_ids, index_by, with_ids
+from .ids import NO_IDS, UNLABELLED, has_ids, index_by, with_ids
 from .layout import find_table
 from .messages import listing, quoted
 
@@ -47,7 +47,8 @@ def read_table(
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header must be True, False or None, not {quoted(header)}.")
     path = Path(path).expanduser()
-    frame = _read_cells(path, header, sheet, encoding)
+    frame, separator = _read_cells(path, header, sheet, encoding, decimal)
+    width = frame.shape[1]
     if id_column is None:
         frame = with_ids(frame, categories=not transpose)
     elif id_column is False:
@@ -55,28 +56,39 @@ def read_table(
     else:
         frame = index_by(frame, _id_position(frame, id_column, path))
         frame = frame.rename_axis("id" if frame.index.name in (None, NO_IDS) else frame.index.name)
+    unlabelled = header is False if transpose else frame.shape[1] == width
     if header is False:
         frame = frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1)
         frame = frame.rename_axis("id") if has_ids(frame.index) else frame
     if transpose:
         frame = frame.astype(object).T.rename_axis(index=None if header is False else "id", columns=None)
-    return with_numbers(frame, str(path), decimal)
+    frame = with_numbers(frame, str(path), decimal, doubt_points=separator == ";")
+    frame.attrs[UNLABELLED] = unlabelled
+    return frame
 
 
 def read_text_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     """A table of labels, each cell as it is spelled."""
-    return _read_cells(Path(path).expanduser(), header=True, sheet=None, encoding=None)
+    return _read_cells(Path(path).expanduser(), header=True)[0]
 
 
-def _read_cells(path: Path, header: bool | None, sheet: str | None, encoding: str | None) -> pd.DataFrame:
+def _read_cells(
+    path: Path,
+    header: bool | None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> tuple[pd.DataFrame, str | None]:
+    """The table, and its separator if the file is text."""
     content = files.read_bytes(path)
     if files.is_workbook(content):
-        return find_table(files.read_workbook(content, path, sheet), path, header)
+        return find_table(files.read_workbook(content, path, sheet, decimal), path, header), None
     if sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {quoted(sheet)}.")
     if files.is_parquet(content):
-        return files.read_parquet(content, path)
-    return find_table(files.read_delimited(content, path, encoding), path, header)
+        return files.read_parquet(content, path), None
+    rows, separator = files.read_delimited(content, path, encoding, decimal)
+    return find_table(rows, path, header), separator
 
 
 def _id_position(frame: pd.DataFrame, id_column: str | int, path: Path) -> int:

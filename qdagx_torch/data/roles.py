@@ -41,7 +41,7 @@ def as_mapping(covariates_of: Any) -> dict[Hashable, list[Any]] | None:
 def assign_roles(
     responses: pd.Index, columns: pd.Index, mapping: dict[Hashable, list[Any]] | None, adjust_for: list[Any]
 ) -> tuple[list[int], tuple[tuple[int, ...], ...], tuple[int, ...]]:
-    """The positions of the columns in use; then, as positions among those, `covariates_of` and `adjust_for`."""
+    """The positions of the columns in use; then `covariates_of` and `adjust_for`, as places among those."""
     column_at = {key(label): k for k, label in enumerate(columns)}
     adjusting = {_position(label, column_at, "adjust_for", "column of x") for label in adjust_for}
     if mapping is None:

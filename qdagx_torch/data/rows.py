@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import is_missing, key
-from .ids import has_ids
+from .ids import counts_rows, has_ids
 from .messages import listing, quoted, warn
 from .table import Table
 
@@ -39,6 +39,10 @@ def match_rows(y: Table, x: Table, *, drop: bool = False) -> tuple[pd.DataFrame,
     check_ids(y)
     check_ids(x)
     labels = _shared_labels(y, x)
+    if y.labelled and x.labelled and (y.ids is None) != (x.ids is None) and len(y.frame) == len(x.frame):
+        by_position = labels is None or _keys(labels[0]).equals(_keys(labels[1]))
+        how = "position" if by_position else "the integer index"
+        warn(f"Only {(x if y.ids is None else y).name} have IDs, so the rows are matched by {how}.")
     if labels is None:
         _check_positions(y, x)
         in_y = in_x = np.arange(len(y.frame))
@@ -46,7 +50,8 @@ def match_rows(y: Table, x: Table, *, drop: bool = False) -> tuple[pd.DataFrame,
         found = _keys(labels[1]).get_indexer(_keys(labels[0]))
         in_y, in_x = np.flatnonzero(found >= 0), found[found >= 0]
         if len(in_y) < max(len(y.frame), len(x.frame)):
-            _report_unmatched(y, x, labels[0].delete(in_y), labels[1].delete(in_x), drop)
+            renumbered = len(y.frame) == len(x.frame) and any(map(counts_rows, labels))
+            _report_unmatched(y, x, labels[0].delete(in_y), labels[1].delete(in_x), drop, renumbered)
     from_x = y.ids is None and (x.ids is not None or not y.labelled)
     index = x.frame.index[in_x] if from_x else y.frame.index[in_y]
     return y.frame.iloc[in_y].set_axis(index, axis=0), x.frame.iloc[in_x].set_axis(index, axis=0)
@@ -60,13 +65,11 @@ def _shared_labels(y: Table, x: Table) -> tuple[pd.Index, pd.Index] | None:
     """The labels to match by, or None to match by position."""
     if y.ids is not None and x.ids is not None:
         return y.ids, x.ids
-    for left, right in ((y.ids, x.row_numbers), (y.row_numbers, x.ids), (y.row_numbers, x.row_numbers)):
+    for left, right in ((y.row_numbers, x.row_numbers), (y.ids, x.row_numbers), (y.row_numbers, x.ids)):
         if left is None or right is None or not (left.is_unique and right.is_unique):
             continue
-        chosen = [index for index in (left, right) if not index.equals(pd.RangeIndex(len(index)))]
-        neither_has_ids = y.ids is None and x.ids is None
-        comparable = len(chosen) == 2 and left.dtype.kind in "iu" and right.dtype.kind in "iu"
-        if chosen and (neither_has_ids or comparable or set(_keys(left)) == set(_keys(right))):
+        integers = all(index.dtype.kind in "iu" and not counts_rows(index) for index in (left, right))
+        if (y.ids is None and x.ids is None) or integers or set(_keys(left)) == set(_keys(right)):
             return left, right
     return None
 
@@ -79,17 +82,22 @@ def _check_positions(y: Table, x: Table) -> None:
             f"There are {n} rows in {y.name} but {m} in {x.name}. "
             f"Give both one row per individual, in the same order or with IDs.{hint}"
         )
-    if y.labelled and x.labelled and (y.ids is None) != (x.ids is None):
-        warn(f"Only {(x if y.ids is None else y).name} have IDs, so the rows are matched by position.")
 
 
-def _report_unmatched(y: Table, x: Table, only_y: pd.Index, only_x: pd.Index, drop: bool) -> None:
+def _report_unmatched(
+    y: Table, x: Table, only_y: pd.Index, only_x: pd.Index, drop: bool, renumbered: bool
+) -> None:
     unmatched = "; ".join(
         f"{len(labels)} only in {table.name}: {listing(labels)}"
         for table, labels in ((y, only_y), (x, only_x))
         if len(labels)
     )
-    if len(only_y) < len(y.frame):
+    if renumbered:  # equal numbers need not mean the same individual, so dropping the others is no remedy
+        remedy = (
+            "One table only counts its rows. Give both the same IDs or, to match by position, "
+            "use reset_index(drop=True) or remove the column of row numbers."
+        )
+    elif len(only_y) < len(y.frame):
         if drop:
             warn(f"Dropped {len(only_y) + len(only_x)} individuals with unmatched IDs. {unmatched}.")
             return

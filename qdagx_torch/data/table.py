@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import key
-from .ids import NO_IDS, has_ids, with_ids
+from .ids import NO_IDS, UNLABELLED, counts_rows, has_ids, with_ids
 from .messages import listing
 from .reading import read_table
 
@@ -56,8 +56,12 @@ def as_table(value: Any, name: str, *, data: Collection[Hashable] = (), id_name:
         raise InputError(f"Duplicate column names in {name}: {listing(repeated)}. Rename or drop the copies.")
     if isinstance(frame.index, pd.MultiIndex):
         frame = frame.set_axis(["_".join(map(key, levels)) for levels in frame.index], axis=0)
-    numbered = not has_ids(frame.index) and frame.index.name != NO_IDS
-    found = with_ids(frame, categories=name == COVARIATES, data={*map(key, data)}, id_name=id_name)
+    made_up = frame.index.name == NO_IDS or (frame.attrs.get(UNLABELLED) and counts_rows(frame.index))
+    numbered = not has_ids(frame.index) and not made_up
+    wanted = {*map(key, data)}
+    if has_ids(frame.index) and key(frame.index.name) in wanted - {*map(key, frame.columns)}:
+        frame = frame.reset_index()  # in a file of a row or two, a category looks like an ID
+    found = with_ids(frame, categories=name == COVARIATES, data=wanted, id_name=id_name)
     row_numbers = frame.index if has_ids(found.index) else found.index
     return Table(found, name, row_numbers if numbered else None, labelled=True)
 
