@@ -57,8 +57,9 @@ def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
         if not isinstance(column.dtype, pd.CategoricalDtype):
             outside[label] = ~column.between(basis.values[0], basis.values[-1]).to_numpy()
     if labels := [label for label, rows in outside.items() if rows.any()]:
+        strays = np.any(list(outside.values()), axis=0).sum()
         warn(
-            f"{np.any(list(outside.values()), axis=0).sum()} of {len(x)} new individuals lie outside the fitted "
+            f"{strays} of {len(x)} new individuals lie outside the fitted "
             f"range of {listing(labels)}. Such a value counts as the nearest end of the range."
         )
     return Cohort(problem.design, x)

@@ -15,7 +15,7 @@ from .traces import RARE, edge_count, edge_traces, on_probability
 if TYPE_CHECKING:
     from .fit import Fit
 
-_MOST_SERIES = 100  # children, and edges, examined at each level: a series costs ArviZ about a millisecond
+_MOST_SERIES = 200  # children, and edges, examined at each level: a series costs ArviZ about a millisecond
 _FEWEST_DRAWS = 10
 _FEWEST_CHAINS = 2
 _RHAT = 1.1

@@ -8,6 +8,7 @@ import numpy as np
 
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
 _CHUNK = 1 << 16
+_WRITES = 8  # for each flat variable: a write for each piece is slow, and a single one copies them all
 
 
 def _create(
@@ -48,13 +49,12 @@ def put_pieces(group: h5netcdf.Group, name: str, pieces: Sequence[np.ndarray]) -
     """Vectors or matrices of any sizes, end to end in one flat variable, with a table of their shapes."""
     dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else np.dtype(float)
     variable = _create(group, name, (sum(piece.size for piece in pieces),), dtype)
-    start = 0
-    for piece in pieces:
-        if piece.size:
-            variable[start : start + piece.size] = (
-                piece.astype(dtype, copy=False).ravel().view(variable.dtype)
-            )
-        start += piece.size
+    start, step = 0, len(pieces) // _WRITES + 1
+    for first in range(0, len(pieces), step):
+        flat = np.concatenate([piece.ravel() for piece in pieces[first : first + step]], dtype=dtype)
+        if flat.size:
+            variable[start : start + flat.size] = flat.view(variable.dtype)
+        start += flat.size
     shapes = [(*(*piece.shape, -1)[:2], _column_major(piece)) for piece in pieces]
     put(group, f"{name}_shapes", np.array(shapes, dtype=np.int64).reshape(-1, 3))
 

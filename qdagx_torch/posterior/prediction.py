@@ -20,7 +20,7 @@ def _agreeing_draws(result: Result, level: int, rank: np.ndarray) -> np.ndarray:
     for child, records in enumerate(result.levels.edges):
         span = level_rows(records, level)
         rows = span.start + np.flatnonzero(rank[records.parent[span]] > rank[child])
-        for end in (child, records.parent[rows]):
+        for end in (np.full(len(rows), child), records.parent[rows]):
             np.add.at(against, (end, draw_numbers(result, records, rows)), records.share[rows])
     return against <= np.quantile(against, _FEWEST, axis=1, keepdims=True)
 

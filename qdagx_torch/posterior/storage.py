@@ -5,6 +5,7 @@ field that `Model` or `Settings` gains needs a default that means what format 1 
 """
 
 import dataclasses
+import io
 import json
 from typing import Any
 
@@ -41,9 +42,15 @@ _DRAWS = {
 
 
 def write_result(result: Result, path: PathLike) -> None:
+    with replacing(path) as stream:
+        stream.write(_image(result).getbuffer())
+
+
+def _image(result: Result) -> io.BytesIO:
+    """Built in memory, because on a full disk HDF5 can crash the process, and so lose the run."""
+    image = io.BytesIO()
     header = json.dumps(_header(result), allow_nan=False, default=lambda number: number.item())
-    # Through a stream, HDF5 takes no file lock, which many network file systems refuse.
-    with replacing(path) as stream, h5netcdf.File(stream, "w") as file:
+    with h5netcdf.File(image, "w") as file:
         file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION
         put(file, "header", np.frombuffer(header.encode(), dtype=np.uint8))
         _write_problem(file.create_group("problem"), result.problem)
@@ -54,12 +61,14 @@ def write_result(result: Result, path: PathLike) -> None:
         state = file.create_group("state")
         for place, array in enumerate(result.state.values()):
             put(state, f"array{place}", np.asarray(array))
+    return image
 
 
 def read_result(path: PathLike) -> Result:
     if not as_path(path).is_file():
         raise InputError(f"There is no file {path}. Give the file that Fit.save wrote, such as fit.nc.")
     foreign = InputError(f"{path} is not a qDAGx fit. Give the file that Fit.save wrote, such as fit.nc.")
+    # Through a stream, HDF5 takes no file lock, which many network file systems refuse.
     with as_path(path).open("rb") as stream:
         if not _SIGNATURE.startswith(stream.read(len(_SIGNATURE))):
             raise foreign

@@ -1,0 +1,113 @@
+"""Diagnostics on series whose behaviour is known."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy.signal import lfilter
+
+import qdagx_torch as qd
+from qdagx_torch.posterior.convergence import agreement, within_chains
+from qdagx_torch.posterior.diagnostics import warn_if_unreliable
+from tests.posterior.handmade import make_result, noisy_result, random_tables
+
+Y, X = random_tables(p=4)
+
+
+def test_within_chains_ignores_each_chains_own_target_and_recovers_the_ess():
+    rng = np.random.default_rng(0)
+    series = lfilter([1], [1, -0.6], rng.standard_normal((16, 1000)))
+    mixing = within_chains(series * rng.uniform(1, 9, (16, 1)) + 50 * rng.standard_normal((16, 1)))
+    assert mixing.rhat < 1.01
+    assert mixing.ess_bulk == pytest.approx(16000 * 0.4 / 1.6, rel=0.15)
+
+
+def test_within_chains_is_the_mean_of_each_chains_split_rhat():
+    series = np.random.default_rng(0).standard_normal((8, 100)) + np.linspace(0, 2, 100)
+    each = [array_stats.rhat(chain.reshape(2, 50), method="identity") for chain in series]
+    assert within_chains(series).rhat == pytest.approx(np.mean(each), abs=0.02)
+    assert np.mean(each) > 1.15
+
+
+def test_agreement_is_the_correlation_off_the_diagonal():
+    prevalence = np.random.default_rng(0).random((4, 5, 5)) ** 3
+    cells = prevalence[:, ~np.eye(5, dtype=bool)]
+    splits = [
+        np.corrcoef(cells[one].sum(axis=0), cells[other].sum(axis=0))[0, 1]
+        for one, other in (([0, 1], [2, 3]), ([1, 2], [0, 3]))
+    ]
+    chain, pool, _ = agreement(prevalence)
+    assert chain == pytest.approx(np.corrcoef(cells)[np.triu_indices(4, 1)].mean())
+    assert pool == pytest.approx(np.mean(splits))
+
+
+def guided(draw, **options):
+    """The levels follow a guide, so that each chain has a target of its own."""
+    result = make_result(Y, None, draw, **{"chains": 8, "draws": 60, **options})
+    return qd.Fit(dataclasses.replace(result, guide=make_result(Y, None, lambda *_: {}, chains=8).levels))
+
+
+def wobble(*key):
+    return 1 + 0.1 * np.random.default_rng(key).standard_normal()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: qd.Fit(noisy_result(Y, X, draws=60, taus=(0.5,))),
+        lambda: guided(lambda *key: {("y0", "y1") if key[1] < 4 else ("y1", "y0"): wobble(*key)}),
+        lambda: guided(
+            lambda level, chain, draw: {("y0", f"y{chain % 3 + 1}"): 1.0} if draw == chain else {}
+        ),
+    ],
+    ids=["sound", "open direction", "no edges"],
+)
+def test_quiet(make):
+    fit = make()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warn_if_unreliable(fit)
+    assert fit.diagnostics()["reliable"].all()
+
+
+def test_a_drifting_level_is_named():
+    fit = guided(lambda *key: {("y0", "y1"): wobble(*key) + key[0] * key[2] / 30}, taus=(0.2, 0.8))
+    fit._result.levels.loss[1] += np.linspace(0.1, 0, 60)[:, None]
+    with pytest.warns(qd.ConvergenceWarning, match=r"At tau=0\.8: .*not settled.*Raise warmup"):
+        warn_if_unreliable(fit)
+    assert fit.diagnostics()["reliable"].tolist() == [True, False]
+
+
+def test_chains_that_hold_different_pairs_are_named():
+    def draw(*key):
+        pairs = [("y0", "y1"), ("y2", "y3")] if key[1] < 4 else [("y0", "y2"), ("y1", "y3")]
+        return dict.fromkeys(pairs, wobble(*key))
+
+    with pytest.warns(qd.ConvergenceWarning, match="tau=0.5: .*different edges"):
+        warn_if_unreliable(guided(draw))
+
+
+@pytest.mark.parametrize(
+    ("chains", "draws", "remedy"), [(1, 1, "draws"), (3, 1, "draws"), (2, 5, "draws"), (1, 60, "chains")]
+)
+def test_runs_too_small_to_check(chains, draws, remedy):
+    fit = qd.Fit(noisy_result(Y, X, chains=chains, draws=draws, taus=(0.5,)))
+    with pytest.warns(qd.ConvergenceWarning, match=f"Raise {remedy}") as caught:
+        warn_if_unreliable(fit)
+    assert len(caught) == 1
+    assert fit.to_datatree()["posterior"].sizes["draw"] == draws
+
+
+def test_the_table_and_the_tree_agree(tmp_path):
+    fit = qd.Fit(noisy_result(Y, X, order=list(Y), taus=(0.5,)))
+    tree, row = fit.to_datatree(), fit.diagnostics().iloc[0]
+    posterior = tree["posterior"].to_dataset().drop_vars("scale")
+    assert "guide" not in tree
+    assert posterior["loss"].dims == ("chain", "draw", "tau", "child")
+    rhats = [array_stats.rhat(array.values, chain_axis=0, draw_axis=1) for array in posterior.values()]
+    assert row["rhat_max"] == pytest.approx(max(map(np.nanmax, rhats)))
+    assert row["accept_birth"] == 0.25
+    assert posterior["edge_count"].sum() == sum(len(records.draw) for records in fit._result.levels.edges)
+    tree.to_netcdf(tmp_path / "tree.nc", engine="h5netcdf")

@@ -1,0 +1,156 @@
+"""The fit file."""
+
+import dataclasses
+import datetime
+
+import h5netcdf
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import qdagx_torch as qd
+from qdagx_torch.posterior import storage
+from tests.posterior.handmade import make_result, noisy_result, random_tables
+
+Y, X = random_tables(p=3)
+
+
+def assert_same(left, right):
+    if dataclasses.is_dataclass(left):
+        assert_same(vars(left), vars(right))
+    elif isinstance(left, dict):
+        assert list(left) == list(right)
+        assert_same(tuple(left.values()), tuple(right.values()))
+    elif isinstance(left, tuple):
+        assert isinstance(right, tuple)
+        for one, other in zip(left, right, strict=True):
+            assert_same(one, other)
+    elif isinstance(left, np.ndarray):
+        np.testing.assert_array_equal(left, right, strict=True)
+    elif isinstance(left, pd.DataFrame):
+        pd.testing.assert_frame_equal(left, right, check_exact=True)
+    elif isinstance(left, pd.Index):
+        pd.testing.assert_index_equal(left, right, exact="equiv")
+        assert [*map(type, left.tolist())] == [*map(type, right.tolist())]
+    else:
+        assert left == right
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    x = X.assign(stage=pd.Categorical(np.tile(["II", "I", "III", "I"], 10)), batch=np.arange(40) % 2 * 1.0)
+    result = noisy_result(Y, x, covariates_of=[(), (0, 2), (0, 1)], adjust_for=(3,), draws=10)
+    state = {
+        "a/key": np.array([2**64 - 1], dtype=np.uint64),
+        "on": np.eye(3, dtype=bool)[:, ::2],
+        "sweep": np.array(5),
+        "none": np.zeros((2, 0), dtype=np.float32),
+    }
+    settings = dataclasses.replace(result.settings, seed=2**70)
+    fit = qd.Fit(dataclasses.replace(result, state=state, settings=settings))
+    path = tmp_path_factory.mktemp("saved") / "fit.nc"
+    fit.save(path)
+    return fit, path
+
+
+def test_a_loaded_fit_holds_the_same_and_answers_the_same(saved):
+    fit, path = saved
+    loaded = qd.load(str(path))
+    assert_same(fit._result, loaded._result)
+    for name in (
+        "edge_probability",
+        "coefficients",
+        "covariate_probability",
+        "predict",
+        "check_loss",
+        "to_datatree",
+    ):
+        assert getattr(fit, name)().identical(getattr(loaded, name)())
+    for name in ("edges", "individual_edges", "covariate_effects", "diagnostics"):
+        assert_same(getattr(fit, name)(), getattr(loaded, name)())
+    new = fit._result.problem.data.x.iloc[:3]
+    assert fit.coefficients(x=new).identical(loaded.coefficients(x=new))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.RangeIndex(3),
+        pd.Index([5, 3, 9], dtype="int32", name="gene"),
+        pd.Index(["1", "ß\x00", ""]),
+        pd.Index([1, "1", 2.5]),
+        pd.Index([("a", 1), b"x", datetime.date(2020, 1, 2)], tupleize_cols=False),
+        pd.DatetimeIndex(["2020-03-01", "2020-07-01", "2021-01-01"], tz="Europe/Oslo"),
+        pd.period_range("2020-01", periods=3, freq="M"),
+        pd.IntervalIndex.from_breaks([0, 1, 2, np.inf]),
+        pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)], names=["site", None]),
+    ],
+    ids=lambda labels: type(labels).__name__,
+)
+def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
+    result = make_result(pd.DataFrame(np.eye(3), labels, labels), None, lambda *_: {}, chains=1, draws=1)
+    qd.Fit(result).save(tmp_path / "fit.nc")
+    assert_same(result, qd.load(tmp_path / "fit.nc")._result)
+
+
+def test_other_netcdf_readers_open_it(saved):
+    with xr.open_datatree(saved[1], engine="h5netcdf") as tree:
+        assert tree.attrs["format_version"] == 1
+        np.testing.assert_array_equal(tree["problem"]["y"], Y)
+
+
+@pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file(saved, tmp_path, kept):
+    content = saved[1].read_bytes()
+    (tmp_path / "cut.nc").write_bytes(content[: int(len(content) * kept)])
+    with pytest.raises(qd.InputError, match=r"cut\.nc is truncated"):
+        qd.load(tmp_path / "cut.nc")
+
+
+def test_one_changed_bit_among_the_draws(saved, tmp_path):
+    with h5py.File(saved[1]) as file:
+        offset = file["levels/edge_coefficients"].id.get_chunk_info(0).byte_offset
+    content = bytearray(saved[1].read_bytes())
+    content[offset + 10] ^= 1
+    (tmp_path / "bad.nc").write_bytes(content)
+    with pytest.raises(qd.InputError, match="damaged"):
+        qd.load(tmp_path / "bad.nc")
+
+
+def test_foreign_newer_and_absent_files(saved, tmp_path):
+    Y.to_csv(tmp_path / "table.csv")
+    xr.Dataset({"a": ("i", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    saved[0].save(tmp_path / "newer.nc")
+    with h5netcdf.File(tmp_path / "newer.nc", "a") as file:
+        file.attrs["format_version"] = storage.VERSION + 1
+    messages = {
+        "table.csv": "not a qDAGx",
+        "other.nc": "not a qDAGx",
+        "newer.nc": "Upgrade",
+        "no.nc": "no file",
+    }
+    for name, message in messages.items():
+        with pytest.raises(qd.InputError, match=message):
+            qd.load(tmp_path / name)
+
+
+def test_a_save_that_runs_out_of_room_leaves_the_old_file_and_nothing_else(saved, tmp_path):
+    resource = pytest.importorskip("resource")
+    (tmp_path / "fit.nc").write_text("old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (saved[1].stat().st_size // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            saved[0].save(tmp_path / "fit.nc")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit.nc", "old")]
+
+
+def test_saving_where_no_file_can_be(saved, tmp_path):
+    with pytest.raises(qd.InputError, match="is a folder"):
+        saved[0].save(tmp_path)
+    with pytest.raises(qd.InputError, match="does not exist"):
+        saved[0].save(tmp_path / "absent" / "fit.nc")
