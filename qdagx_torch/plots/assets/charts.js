@@ -1,0 +1,95 @@
+"use strict";
+// Elements and small charts. Text only ever enters the page as text nodes, so a label cannot become markup.
+
+function filled(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+const html = (tag, attributes, ...children) => filled(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+const percent = (share) => `${Math.round(100 * share)}%`;
+function short(value, digits = 3) {
+  const size = Math.abs(value);
+  return size && (size < 1e-3 || size >= 1e6) ? value.toExponential(digits - 1) : `${+value.toPrecision(digits)}`;
+}
+
+const WIDTH = 345, LEFT = 48, RIGHT = 14, TOP = 8;
+const BLUE = "#0072B2";
+
+// A frame whose x runs over [0, 1]. Ticks are [place, text].
+function frame({ height, low, high, xTicks, yTicks, margin, name }) {
+  const slanted = xTicks.map(([, text]) => text).join("").length > 40;
+  const x = (place) => LEFT + ((place + margin) / (1 + 2 * margin)) * (WIDTH - LEFT - RIGHT);
+  const y = (value) => TOP + ((high - value) / (high - low)) * height;
+  const viewBox = `0 0 ${WIDTH} ${TOP + height + (slanted ? 60 : 20)}`;
+  const chart = svg("svg", { viewBox, role: "img", "aria-label": name });
+  for (const [value, text] of yTicks) {
+    const stroke = value === 0 ? "#8a95a1" : "#e6e9ed";
+    chart.append(
+      svg("line", { x1: LEFT, x2: WIDTH - RIGHT, y1: y(value), y2: y(value), stroke }),
+      svg("text", { x: LEFT - 5, y: y(value) + 4, "text-anchor": "end" }, text),
+    );
+  }
+  for (const [place, text] of xTicks) {
+    const transform = `translate(${x(place)} ${TOP + height + 15}) rotate(${slanted ? -40 : 0})`;
+    const anchor = slanted || x(place) + 3 * text.length > WIDTH ? "end" : "middle";
+    const shown = slanted && text.length > 13 ? `${text.slice(0, 12)}…` : text;
+    chart.append(svg("text", { transform, "text-anchor": anchor }, shown, svg("title", {}, text)));
+  }
+  const points = (places, values) => places.map((place, k) => `${x(place)},${y(values[k])}`);
+  return { chart, x, y, points };
+}
+
+function roundTicks(low, high) {
+  const power = 10 ** Math.floor(Math.log10((high - low) / 4));
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= (high - low) / 5);
+  const ticks = [];
+  for (let k = Math.ceil(low / step); k * step <= high; k++) ticks.push([k * step, short(k * step, 2)]);
+  return ticks;
+}
+
+// `dots` are the individuals' [rank, b], and `marked` is one of them or undefined.
+function curveChart(covariate, { mean, lower, upper, probability }, dots, marked) {
+  const { ranks, values, discrete } = covariate, last = ranks.length - 1, height = 130;
+  const all = [0, ...lower, ...upper, ...mean, ...dots.map(([, b]) => b)];
+  const pad = (Math.max(...all) - Math.min(...all)) * 0.06 || 1;
+  const low = Math.min(...all) - pad, high = Math.max(...all) + pad, margin = discrete ? 0.5 / last : 0;
+  const ticked = discrete ? [...ranks.keys()] : [0, 1, 2, 3, 4].map((k) => Math.round((k * last) / 4));
+  const xTicks = ticked.map((k) => [ranks[k], typeof values[k] === "number" ? short(values[k], 4) : values[k]]);
+  const name = `Strength against ${covariate.label}`;
+  const { chart, x, y, points } = frame({ height, low, high, xTicks, yTicks: roundTicks(low, high), margin, name });
+  const border = (k) => x(k === 0 ? -margin : k > last ? 1 + margin : (ranks[k - 1] + ranks[k]) / 2);
+  probability.forEach((chance, k) => {
+    const box = { x: border(k), width: border(k + 1) - border(k), y: TOP, height };
+    if (chance < 0.5) chart.prepend(svg("rect", { ...box, class: "off", fill: "#e3e6ea", "shape-rendering": "crispEdges" }));
+  });
+  const band = { class: "band", fill: BLUE, opacity: 0.22 };
+  if (discrete) {
+    ranks.forEach((rank, k) =>
+      chart.append(svg("rect", { ...band, x: x(rank) - 7, width: 14, y: y(upper[k]), height: y(lower[k]) - y(upper[k]) })));
+  } else {
+    chart.append(svg("polygon", { ...band, points: [...points(ranks, lower), ...points(ranks, upper).reverse()].join(" ") }));
+  }
+  const dot = ([rank, b], attributes) => svg("circle", { cx: x(rank), cy: y(b), ...attributes });
+  chart.append(...dots.map((place) => dot(place, { r: 1.4, fill: "#1d2733", opacity: 0.3 })));
+  if (discrete) chart.append(...ranks.map((rank, k) => dot([rank, mean[k]], { r: 4, fill: BLUE })));
+  else chart.append(svg("polyline", { class: "mean", points: points(ranks, mean).join(" "), fill: "none", stroke: BLUE, "stroke-width": 2.2 }));
+  if (marked) chart.append(dot(marked, { class: "marked", r: 5, fill: "#E69F00", stroke: "#1d2733" }));
+  return chart;
+}
+
+function shareChart(taus, shares, level) {
+  const every = Math.ceil(taus.length / 10);
+  const xTicks = taus.filter((_, k) => k % every === 0).map((tau) => [tau, `${tau}`]);
+  const yTicks = [0, 0.5, 1].map((share) => [share, percent(share)]);
+  const name = "Share of individuals against the quantile level";
+  const { chart, x, y, points } = frame({ height: 64, low: 0, high: 1, xTicks, yTicks, margin: 0, name });
+  chart.append(
+    svg("polyline", { points: points(taus, shares).join(" "), fill: "none", stroke: BLUE, "stroke-width": 1.5 }),
+    ...taus.map((tau, k) => svg("circle", { cx: x(tau), cy: y(shares[k]), r: k === level ? 5 : 2.5, fill: BLUE })),
+  );
+  return chart;
+}

@@ -1,0 +1,245 @@
+"use strict";
+// The explorer: its controls are the state, and every change redraws from them.
+
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const taus = data.levels.map((level) => level.tau);
+const CELL = 112; // canvas units between neighbours
+const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
+const DEFAULT_CUTOFF = { everyone: 0, individual: 50 };
+
+const unpacked = (text) => Array.from(atob(text), (letter) => letter.charCodeAt(0) / data.top);
+const strengths = (edge, values) => values.map((value) => (2 * value - 1) * edge.span);
+const pairOf = ({ parent, child }) => `${Math.min(parent, child)} ${Math.max(parent, child)}`;
+const labelOf = (node) => data.nodes[node].label;
+const nameOf = (edge) => `${labelOf(edge.parent)} ${edge.open ? "—" : "→"} ${labelOf(edge.child)}`;
+const picked = (id) => (byId(id).value === "" ? null : Number(byId(id).value));
+const directionOf = (edge) => `${edge.open ? "open" : "settled"} (${edge.direction.toFixed(2)})`;
+const driversOf = (edge) => edge.curves.filter(([, , chosen]) => chosen).map(([k]) => data.covariates[k].label);
+
+let openPair = null; // kept when the level or the individual changes, so that one edge can be followed
+let shown = [];
+let forEveryone = true;
+const cutoffs = { ...DEFAULT_CUTOFF };
+
+const nodes = new vis.DataSet(
+  data.nodes.map(({ label, at, colour, shape }, id) => {
+    const color = { background: colour, border: "#1d2733" };
+    const lines = label.length > 40 ? `${label.slice(0, 39)}…` : label;
+    return { id, label: lines, shape, x: CELL * at[0], y: -CELL * at[1], color: { ...color, highlight: color, hover: color } };
+  }),
+);
+const edges = new vis.DataSet();
+const network = new vis.Network(byId("graph"), { nodes, edges }, {
+  physics: false,
+  layout: { improvedLayout: false },
+  interaction: { hover: true, selectConnectedEdges: false, tooltipDelay: 150 },
+  nodes: { widthConstraint: { maximum: CELL - 4 }, font: { size: 16, face: "Arial", strokeWidth: 4, vadjust: -3 } },
+  edges: { arrows: { to: { enabled: true, scaleFactor: 0.6 } }, arrowStrikethrough: false, selectionWidth: 3, hoverWidth: 1.5 },
+});
+
+// An edge as it stands for everyone or for one individual. `weight` is a share, or a probability.
+function viewOf(edge, level, individual) {
+  if (individual === null) return { edge, weight: data.shares[pairOf(edge)][level], b: edge.strength, sign: edge.sign };
+  const at = (text) => atob(text).charCodeAt(individual) / data.top;
+  const [b] = strengths(edge, [at(edge.b)]);
+  return { edge, weight: at(edge.held), b, sign: b > 0 ? "positive" : b < 0 ? "negative" : "both signs" };
+}
+
+function redraw() {
+  const level = picked("level"), individual = picked("individual"), focus = picked("focus");
+  const cutoff = Number(byId("cutoff").value) / 100, everyone = individual === null;
+  shown = data.levels[level].edges
+    .map((edge) => viewOf(edge, level, individual))
+    .filter(({ weight }) => weight >= cutoff && (everyone || weight > 0))
+    .sort((a, b) => b.weight - a.weight);
+  const degrees = { out: data.nodes.map(() => 0), in: data.nodes.map(() => 0) };
+  for (const { edge } of shown) {
+    degrees.out[edge.parent]++;
+    degrees.in[edge.child]++;
+  }
+  if (focus !== null) shown = shown.filter(({ edge }) => edge.parent === focus || edge.child === focus);
+  drawGraph(degrees, focus);
+  byId("cutoff-text").textContent = everyone ? `Held by at least ${percent(cutoff)}` : `Probability at least ${cutoff.toFixed(2)}`;
+  byId("width-text").textContent = `Width: ${everyone ? "share of individuals" : "probability for this individual"}.`;
+  const who = everyone ? "everyone" : data.individuals[individual];
+  byId("listed").textContent = `Edges drawn for ${who} at τ = ${taus[level]}: ${shown.length}`;
+  listEdges(everyone);
+  const detail = openPair === null ? overview(degrees, focus) : edgeDetail(level, individual);
+  byId("detail").replaceChildren(...detail);
+}
+
+function drawGraph(degrees, focus) {
+  const joined = new Set([focus, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
+  const degree = degrees[byId("size").value], most = Math.max(4, ...degree);
+  edges.clear();
+  nodes.update(data.nodes.map(({ label, group }, id) => ({
+    id,
+    size: Math.sqrt(49 + (440 * degree[id]) / most),
+    opacity: joined.has(id) ? 1 : 0.35,
+    font: { color: joined.has(id) ? "#1d2733" : "#8a95a1" },
+    title: html("span", {}, `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out`),
+  })));
+  edges.add([...shown].reverse().map(({ edge, weight, sign }) => {
+    const [from, to] = [edge.parent, edge.child].map((node) => data.nodes[node].at);
+    const length = Math.hypot(from[0] - to[0], from[1] - to[1]), colour = data.colours[sign];
+    return {
+      id: pairOf(edge),
+      from: edge.parent,
+      to: edge.child,
+      width: 0.8 + 2.4 * weight,
+      dashes: edge.open && [7, 7],
+      color: { color: colour, highlight: colour, hover: colour, opacity: 0.35 + 0.55 * Math.min(weight, 1) },
+      // A long edge bends, or it would run through the nodes that stand in line between its ends.
+      smooth: length < 1.2 ? false : { type: "curvedCW", roundness: Math.max(0.35 / length, 0.08) },
+      title: html("span", {}, nameOf(edge)),
+    };
+  }));
+  network.selectEdges(openPair !== null && edges.get(openPair) ? [openPair] : []);
+}
+
+function onActivate(row, action) {
+  row.tabIndex = 0;
+  row.addEventListener("click", action);
+  row.addEventListener("keydown", (event) => event.key === "Enter" && action());
+  return row;
+}
+const rowOf = (cells, tag = "td") => html("tr", {}, ...cells.map((text) => html(tag, {}, `${text}`)));
+
+function openEdge(pair) {
+  openPair = pair;
+  redraw();
+  byId("detail").scrollTop = 0;
+}
+
+function goToEdge(pair) {
+  openEdge(pair);
+  byId("explore").scrollIntoView();
+}
+
+function focusOn(node) {
+  byId("focus").value = node ?? "";
+  openEdge(null);
+}
+
+function listEdges(everyone) {
+  const head = ["Edge", everyone ? "Individuals" : "Probability for them", "Probability for anyone", "Direction", "Strength", "Sign", "Varies with"];
+  const rows = shown.map(({ edge, weight, b, sign }) => {
+    const held = everyone ? percent(weight) : weight.toFixed(2);
+    const cells = [nameOf(edge), held, edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, driversOf(edge).join("; ")];
+    return onActivate(rowOf(cells), () => goToEdge(pairOf(edge)));
+  });
+  byId("edges").replaceChildren(html("thead", {}, rowOf(head, "th")), html("tbody", {}, ...rows));
+}
+
+function overview(degrees, focus) {
+  if (focus !== null) {
+    const rows = shown.map(({ edge, sign }) => onActivate(rowOf([nameOf(edge), sign]), () => openEdge(pairOf(edge))));
+    const hint = rows.length ? "Click an edge for its curves, or the background to see all again." : "It has no edge in this graph.";
+    return [html("h3", {}, labelOf(focus)), html("p", { class: "soft" }, hint), html("table", {}, ...rows)];
+  }
+  const total = (node) => degrees.in[node] + degrees.out[node];
+  const hubs = [...data.nodes.keys()].filter(total).sort((a, b) => total(b) - total(a)).slice(0, 12);
+  const rows = hubs.map((node) => onActivate(rowOf([labelOf(node), degrees.out[node], degrees.in[node]]), () => focusOn(node)));
+  if (!rows.length) return [html("h3", {}, "No edges"), html("p", { class: "soft" }, "None is selected at this level, or none passes the slider.")];
+  return [
+    html("h3", {}, "Click an edge for its curves"),
+    html("p", { class: "soft" }, "Or click a node to see only its edges. The best connected in this graph:"),
+    html("table", {}, rowOf(["Response", "Arrows out", "Arrows in"], "th"), ...rows),
+  ];
+}
+
+function edgeDetail(level, individual) {
+  const edge = data.levels[level].edges.find((other) => pairOf(other) === openPair);
+  const shares = data.shares[openPair];
+  const byLevel = taus.length > 1 ? [html("h4", {}, "Share of individuals, by level τ"), shareChart(taus, shares, level)] : [];
+  if (!edge) {
+    const title = openPair.split(" ").map(labelOf).join(" — ");
+    return [html("h3", {}, title), html("p", {}, `This pair is not among the edges at τ = ${taus[level]}.`), ...byLevel];
+  }
+  const facts = [
+    ["Probability", edge.probability.toFixed(2)],
+    ["Direction", directionOf(edge)],
+    ["Held by", `${percent(shares[level])} of individuals`],
+    ["Strength where on", `${short(edge.strength, 2)} (${edge.sign})`],
+  ];
+  if (individual !== null) {
+    const { weight, b } = viewOf(edge, level, individual);
+    facts.push([`For ${data.individuals[individual]}`, `probability ${weight.toFixed(2)}, strength ${short(b, 2)}`]);
+  }
+  return [
+    html("h3", {}, `${nameOf(edge)}, τ = ${taus[level]}`),
+    html("table", {}, ...facts.map(([name, value]) => html("tr", {}, html("th", {}, name), html("td", {}, value)))),
+    ...curvesOf(edge, individual, byLevel),
+  ];
+}
+
+// The likeliest covariate's curve, then `between`, then the other curves.
+function curvesOf(edge, individual, between) {
+  if (!edge.curves.length) return [...between, html("p", { class: "soft" }, "This edge has no covariates, so it is the same for everyone.")];
+  const own = strengths(edge, unpacked(edge.b));
+  const [first, ...others] = edge.curves.map(([k, chance, chosen, packed]) => {
+    const covariate = data.covariates[k], values = unpacked(packed), points = covariate.ranks.length;
+    const part = (place) => values.slice(place * points, (place + 1) * points);
+    const [mean, lower, upper] = [0, 1, 2].map((place) => strengths(edge, part(place)));
+    const dots = unpacked(covariate.individuals).map((rank, who) => [rank, own[who]]);
+    const verdict = `Probability that it varies with this: ${chance.toFixed(2)}${chosen ? " (selected)" : ""}`;
+    return html("div", { class: "curve" },
+      html("h4", {}, `Strength against ${covariate.label}`),
+      html("div", { class: "soft" }, verdict),
+      curveChart(covariate, { mean, lower, upper, probability: part(3) }, dots, dots[individual]));
+  });
+  const caption =
+    `Blue: the effect of ${labelOf(edge.parent)} on ${labelOf(edge.child)}, given that direction, and its ${percent(data.mass)} interval, ` +
+    "with other covariates at typical values. Grey: probably off. Dots: individuals. Values are spaced by rank.";
+  return [first, html("p", { class: "soft" }, caption), ...between, ...others];
+}
+
+function savePicture() {
+  const drawn = byId("graph").querySelector("canvas");
+  const canvas = html("canvas", { width: drawn.width, height: drawn.height }), context = canvas.getContext("2d");
+  context.fillStyle = "#fff";
+  context.fillRect(0, 0, canvas.width, canvas.height);
+  context.drawImage(drawn, 0, 0);
+  html("a", { href: canvas.toDataURL("image/png"), download: "graph.png" }).click();
+}
+
+function start() {
+  const option = (text, value) => html("option", { value }, text);
+  byId("individual").append(...data.individuals.map(option));
+  const alphabetical = [...data.nodes.keys()].sort((a, b) => labelOf(a).localeCompare(labelOf(b), "en", { numeric: true }));
+  byId("focus").append(...alphabetical.map((node) => option(labelOf(node), node)));
+  for (const [group, { colour, shape }] of new Map(data.nodes.map((node) => [node.group, node]))) {
+    if (group === null) continue;
+    const glyph = html("b", {}, `${GLYPHS[shape]} `);
+    glyph.style.color = colour;
+    byId("groups").append(html("span", {}, glyph, group));
+  }
+
+  for (const id of ["level", "size"]) byId(id).addEventListener("change", redraw);
+  byId("cutoff").addEventListener("input", redraw);
+  byId("focus").addEventListener("change", () => openEdge(null));
+  byId("individual").addEventListener("change", () => {
+    // The slider is a share for everyone and a probability for one, so each keeps its own setting.
+    cutoffs[forEveryone ? "everyone" : "individual"] = byId("cutoff").value;
+    forEveryone = picked("individual") === null;
+    byId("cutoff").value = cutoffs[forEveryone ? "everyone" : "individual"];
+    redraw();
+  });
+  byId("reset").addEventListener("click", () => network.fit());
+  byId("save").addEventListener("click", savePicture);
+  // A bare wheel scrolls the page, which would otherwise stop at the graph. A pinch arrives with Ctrl.
+  byId("graph").addEventListener("wheel", (event) => event.ctrlKey || event.metaKey || event.stopPropagation(), true);
+  network.on("click", ({ nodes: [node], edges: [pair] }) => (node === undefined && pair !== undefined ? openEdge(pair) : focusOn(node)));
+  for (const row of document.querySelectorAll("#main-edges tbody tr")) {
+    onActivate(row, () => {
+      byId("level").value = row.dataset.level;
+      byId("focus").value = "";
+      goToEdge(pairOf(row.dataset));
+    });
+  }
+  redraw();
+  network.once("afterDrawing", () => network.fit());
+}
+
+start();

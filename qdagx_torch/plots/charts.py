@@ -1,0 +1,265 @@
+"""Figures of single edges, of the matrix of edges, and of the chains."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from ..posterior import summaries
+from ..posterior.arguments import choice, fraction, level_of, position_of
+from ..posterior.blocks import Edge, edge_at, edges_at, pooled_draws
+from ..posterior.covariates import covariate_table
+from ..posterior.fit import Fit
+from ..posterior.traces import edge_count, edge_traces
+from ..sampler.draws import Result
+from .canvas import add_legend, arrow, axes_or_new, matplotlib, plain, result_of, size_in_points
+from .edge_views import Curve, axis_of, cohort_along, counted_draws, curve_of, mean_strength, spaced
+from .style import BLUE, COLOURS, GREY, INK, look
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIZE = (7.0, 4.0)
+_POINTS = 120
+_DOTS = 2000
+_DEFAULT_EDGES = 5
+_SMALLEST_FONT = 5
+
+
+def curve(
+    fit: Fit,
+    parent: Any,
+    child: Any,
+    covariate: Any = None,
+    *,
+    tau: float | None = None,
+    mass: float = 0.9,
+    ranks: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """An edge's strength b against a covariate, with its credible band, shaded where the edge is off.
+
+    The child's other covariates are at their median, or their commonest category. The dots are the fitted
+    individuals' own mean b. Draws in which the edge points the other way are left out.
+
+    Args:
+        covariate: By default the one that the edge most probably varies with.
+        mass: The probability that the band holds.
+        ranks: Space the covariate's values evenly, which suits a skewed one.
+    """
+    result, mass = result_of(fit), fraction(mass, "mass")
+    level, x = level_of(result.settings.taus, tau), result.problem.data.x
+    edge = edge_at(result, level, *_ends(result, (parent, child), "curve"))
+    if not (counted := counted_draws(result, edge)):
+        raise InputError(f"The edge points from {child!r} to {parent!r} in every draw. Swap the two.")
+    column = _covariate(fit, edge, covariate)
+    axis = axis_of(x.iloc[:, column], _POINTS)
+    along = cohort_along(result, column, axis, result.problem.design.covariates(edge.child))
+    values = curve_of(result, edge, along, mass)
+
+    ax = axes_or_new(ax, _SIZE)
+    places, own = axis.ranks, axis.individuals
+    if ranks or axis.discrete:
+        ticks = spaced(len(places), len(places) if axis.discrete else 5)
+        texts = [f"{v:.4g}" if isinstance(v, float) else plain(v) for v in axis.values.iloc[ticks]]
+        slanted: dict[str, Any] = {"rotation": 40, "ha": "right"} if len("".join(texts)) > 40 else {}
+        ax.set_xticks(places[ticks], texts, **slanted)
+    else:
+        places, own = axis.values.to_numpy(), x.iloc[:, column].to_numpy()
+    entries = _draw_curve(ax, places, values, axis.discrete, mass)
+    shown = spaced(len(x), _DOTS)
+    strength = mean_strength(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
+    entries.append((ax.scatter(own[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals"))
+    title = f"{arrow(parent, child)}, τ = {result.settings.taus[level]:g}"
+    if (other_way := 1 - counted / pooled_draws(result)) >= 0.005:
+        title += f"\n(without the {other_way:.0%} of draws in which it points the other way)"
+    ax.set_title(title, fontsize=11)
+    spacing = ", spaced by rank" if ranks and not axis.discrete else ""
+    ax.set(xlabel=plain(x.columns[column]) + spacing, ylabel="strength b")
+    add_legend(ax, entries, beside=True)
+    return ax
+
+
+def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
+    result = result_of(fit)
+    labels, own = result.problem.data.x.columns, result.problem.design.covariates(edge.child)
+    child = result.problem.data.responses.tolist()[edge.child]
+    if not own:
+        raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
+    if covariate is None:
+        pair = pd.DataFrame({"parent": [edge.parent], "child": [edge.child], "direction_probability": [1.0]})
+        likeliest = covariate_table(result, edge.level, pair, fit._fitted, 1.0, "any")["covariate"]
+        return int(likeliest.iloc[0]) if len(likeliest) else own[0]
+    if (column := position_of(labels, covariate, "covariate")) not in own:
+        choices = labels[list(own)].tolist()
+        raise InputError(f"The edges into {child!r} do not depend on {covariate!r}. Choose from {choices}.")
+    return column
+
+
+def _draw_curve(ax: "Axes", places: np.ndarray, values: Curve, discrete: bool, mass: float) -> list[tuple]:
+    """Returns the entries of the legend."""
+    ax.axhline(0, color="grey", lw=0.7)
+    middles, margin = (places[1:] + places[:-1]) / 2, discrete * (places[1] - places[0]) / 2
+    borders = np.array([places[0] - margin, *middles, places[-1] + margin])
+    if discrete:
+        band: Any = ax.vlines(places, values.lower, values.upper, BLUE, lw=14, alpha=0.25)
+        (mean,) = ax.plot(places, values.mean, "D", color=BLUE, zorder=3)
+        ax.set_xlim(borders[0], borders[-1])
+    else:
+        band = ax.fill_between(places, values.lower, values.upper, color=BLUE, alpha=0.22, lw=0)
+        (mean,) = ax.plot(places, values.mean, color=BLUE, lw=2, zorder=3)
+    entries = [(mean, "posterior mean"), (band, f"{100 * mass:g}% interval")]
+    turns = np.flatnonzero(np.diff(np.pad(values.probability < 0.5, 1)))
+    spans = [
+        ax.axvspan(*ends, color=GREY, alpha=0.6, lw=0, zorder=0) for ends in borders[turns].reshape(-1, 2)
+    ]
+    ax.spines[["top", "right"]].set_visible(False)
+    return entries + [(span, "probably off") for span in spans[:1]]
+
+
+def prevalence(
+    fit: Fit, edges: Any = None, *, individuals: Any = None, directed: bool = True, ax: "Axes | None" = None
+) -> "Axes":
+    """The share of individuals who have each edge, against the quantile level.
+
+    Args:
+        edges: [(parent, child), ...], or a table with those columns. By default the five most prevalent.
+        individuals: Labels or a mask; by default everyone.
+        directed: If False, count the pair as joined whichever way it points.
+    """
+    result = result_of(fit)
+    taus, labels = result.settings.taus, result.problem.data.responses
+    shares = fit.prevalence(individuals=individuals).to_numpy()
+    mean = shares.mean(axis=0)
+    if not directed:
+        shares = shares + shares.transpose(0, 2, 1)
+    if edges is None:
+        likelier = (mean > mean.T) | np.triu((mean == mean.T) & (mean > 0))
+        pairs = sorted(map(tuple, np.argwhere(likelier)), key=lambda ends: -shares[:, *ends].mean())
+        pairs = pairs[:_DEFAULT_EDGES]
+    else:
+        pairs = list(dict.fromkeys(_ends(result, pair, "edges") for pair in _pairs(edges)))
+    ax = axes_or_new(ax, _SIZE)
+    entries = []
+    for place, (parent, child) in enumerate(pairs):
+        text = (
+            arrow(labels[parent], labels[child]) if directed else plain(f"{labels[parent]} — {labels[child]}")
+        )
+        style = look(text, place)
+        (line,) = ax.plot(
+            taus, shares[:, parent, child], color=style.colour, marker=style.marker, mec=INK, mew=0.4
+        )
+        entries.append((line, text))
+    ax.set(xlabel="quantile level τ", ylabel="share of individuals", xlim=(0, 1), ylim=(-0.03, 1.03))
+    if len(taus) <= 11:
+        ax.set_xticks(taus)
+    ax.spines[["top", "right"]].set_visible(False)
+    if entries:
+        add_legend(ax, entries, beside=True)
+    return ax
+
+
+def _pairs(edges: Any) -> list[Any]:
+    if isinstance(edges, pd.DataFrame) and {"parent", "child"} <= set(edges.columns):
+        return list(zip(edges["parent"], edges["child"], strict=True))
+    if isinstance(edges, str | pd.DataFrame) or not isinstance(edges, Iterable):
+        raise InputError(
+            "edges must be [(parent, child), ...], or a table with the columns parent and child."
+        )
+    return list(edges)
+
+
+def _ends(result: Result, pair: Any, name: str) -> tuple[int, int]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{name} holds {pair!r}, which is no edge. Write an edge as (parent, child).")
+    responses = result.problem.data.responses
+    parent, child = position_of(responses, pair[0], "parent"), position_of(responses, pair[1], "child")
+    if parent == child:
+        raise InputError(f"parent and child are both {pair[0]!r}. Name two different responses.")
+    return parent, child
+
+
+def heatmap(
+    fit: Fit,
+    *,
+    tau: float | None = None,
+    quantity: str = "prevalence",
+    individuals: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Every edge at one level, with parents in rows and children in columns.
+
+    Args:
+        quantity: The edge's "prevalence" among the individuals (for one, its probability), or the mean of
+            their "coefficient", in the user's units.
+        individuals: A label, labels or a mask; by default everyone.
+    """
+    result, quantity = result_of(fit), choice(quantity, "quantity", ("prevalence", "coefficient"))
+    level, labels = level_of(result.settings.taus, tau), result.problem.data.responses
+    tau, p = result.settings.taus[level], len(labels)
+    if quantity == "prevalence":
+        values = fit.prevalence(tau=tau, individuals=individuals).to_numpy()[0]
+        colours, limits, meaning = "Blues", (0.0, 1.0), "share of individuals"
+    else:
+        cohort, values = fit._cohort(individuals), np.zeros((p, p))
+        for edge in edges_at(result, level):
+            values[edge.parent, edge.child] = summaries.edge_means(result, edge, cohort)[1].mean()
+        largest = np.abs(values).max() or 1.0
+        colours, limits, meaning = "RdBu_r", (-largest, largest), "mean strength b"
+    side = float(np.clip(2 + 0.13 * p, 4, 24))
+    ax = axes_or_new(ax, (side + 1, side))
+    image = ax.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+    room = min(size_in_points(ax)) / p
+    ticks = np.arange(0, p, int(np.ceil(_SMALLEST_FONT / room)))  # every label, unless none would be legible
+    texts, font = [plain(label) for label in labels[ticks]], float(np.clip(0.9 * room, _SMALLEST_FONT, 10))
+    ax.set_xticks(ticks, texts, rotation=90, fontsize=font)
+    ax.set_yticks(ticks, texts, fontsize=font)
+    rules = np.arange(5, p, 5) - 0.5  # to lead the eye from a cell to its labels
+    ax.hlines(rules, -0.5, p - 0.5, GREY, lw=0.5)
+    ax.vlines(rules, -0.5, p - 0.5, GREY, lw=0.5)
+    ax.set(xlabel="child", ylabel="parent", title=f"τ = {tau:g}")
+    ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.6)
+    return ax
+
+
+def traces(
+    fit: Fit,
+    of: Any = "edge_count",
+    *,
+    tau: float | None = None,
+    guide: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A line for each chain, over its kept draws, and the chains' mean.
+
+    Args:
+        of: "edge_count"; "loss", the mean over the standardised responses; or an edge (parent, child), for
+            the mean of its theta over the individuals, which is 0 when the edge is off.
+        guide: Show the chains of the guide, which sets the directions, in place of a level's.
+    """
+    result = result_of(fit)
+    level = level_of(result.settings.taus, tau)
+    draws, title = result.levels, f"τ = {result.settings.taus[level]:g}"
+    if guide:
+        if result.guide is None:
+            raise InputError("This fit has no guide: its model has none, or the order was given.")
+        draws, level, title = result.guide, 0, "guide"
+    if not isinstance(of, str):
+        wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
+        wanted[_ends(result, of, "of")] = True
+        series, meaning = edge_traces(draws, level, wanted, fit._fitted).mean[0], f"mean θ of {arrow(*of)}"
+    elif choice(of, "of", ("edge_count", "loss")) == "loss":
+        series, meaning = draws.loss[level].mean(axis=-1), "mean loss"
+    else:
+        series, meaning = edge_count(draws, level), "number of edges"
+    ax = axes_or_new(ax, _SIZE)
+    hues = COLOURS[:-1]  # a thin yellow line is lost on white
+    chains = [ax.plot(line, color=hues[k % len(hues)], lw=0.8, alpha=0.7)[0] for k, line in enumerate(series)]
+    (mean,) = ax.plot(series.mean(axis=0), color=INK, lw=2)
+    ax.set(xlabel="kept draw", ylabel=meaning, title=title)
+    ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
+    ax.spines[["top", "right"]].set_visible(False)
+    add_legend(ax, [(chains[0], "one chain"), (mean, "mean of chains")], beside=True)
+    return ax

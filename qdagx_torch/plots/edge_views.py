@@ -1,0 +1,118 @@
+"""The numbers behind a drawn edge: its share, its sign and its curves.
+
+A doubt about an edge's direction is no doubt about its strength, so strengths here leave out the draws in
+which the edge points the other way. Draws in which the pair is not joined count as 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..posterior import summaries
+from ..posterior.blocks import Edge, blocks, edge_at, edge_blocks, pooled_draws, unit
+from ..posterior.cohort import Cohort
+from ..sampler.draws import Result
+
+_FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
+_MINORITY = 0.1  # the share from which the rarer sign is shown
+_SIGN_INDIVIDUALS, _SIGN_DRAWS = 1000, 64
+
+
+class Axis(NamedTuple):
+    """Where a covariate's curve is evaluated.
+
+    Attributes:
+        values: (points,) values that were seen, rising and evenly spaced in rank; or the categories.
+        ranks: (points,) where they stand among the distinct values, in [0, 1].
+        individuals: (n,) where each fitted individual stands, likewise.
+        discrete: There are only these few values, and nothing between them.
+    """
+
+    values: pd.Series
+    ranks: np.ndarray
+    individuals: np.ndarray
+    discrete: bool
+
+
+class Curve(NamedTuple):
+    """b along an `Axis`, in the user's units, and the probability that it is not 0. All are (points,)."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    probability: np.ndarray
+
+
+def spaced(count: int, most: int) -> np.ndarray:
+    """All of `count` positions, or `most` of them, evenly spaced."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def pair_shares(result: Result) -> np.ndarray:
+    """(level, p, p), symmetric: the mean share of individuals in whom a pair is joined, either way."""
+    shares = np.array([summaries.prevalence(result, level) for level in range(len(result.settings.taus))])
+    return shares + shares.transpose(0, 2, 1)
+
+
+def reverse(result: Result, edge: Edge) -> Edge:
+    return edge_at(result, edge.level, edge.child, edge.parent)
+
+
+def counted_draws(result: Result, edge: Edge) -> int:
+    """The number of draws in which the edge does not point the other way."""
+    return pooled_draws(result) - len(reverse(result, edge).rows)
+
+
+def mean_strength(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+    """(individuals,) twice: the probability of the edge, over all draws, and the mean of its b."""
+    probability, b = summaries.edge_means(result, edge, cohort)
+    return probability, b * pooled_draws(result) / counted_draws(result, edge)
+
+
+def sign(result: Result, edge: Edge, fitted: Cohort) -> str:
+    """A key of `SIGN_COLOURS`. The mean would hide an edge whose sign differs between individuals."""
+    rows = edge.rows[spaced(len(edge.rows), _SIGN_DRAWS)]
+    matrix = fitted.matrix(edge.child)[spaced(len(fitted), _SIGN_INDIVIDUALS)]
+    positive = negative = 0
+    for block in blocks(result.levels.edges[edge.child], rows, matrix):
+        positive += int(np.count_nonzero(block.b > 0))
+        negative += int(np.count_nonzero(block.b < 0))
+    if min(positive, negative) >= _MINORITY * (positive + negative):
+        return "both signs"
+    return "positive" if positive > negative else "negative"
+
+
+def axis_of(covariate: pd.Series, points: int) -> Axis:
+    categorical = isinstance(covariate.dtype, pd.CategoricalDtype)
+    numbers = covariate.cat.codes if categorical else covariate
+    _, first, place = np.unique(numbers.to_numpy(), return_index=True, return_inverse=True)
+    chosen, last = spaced(len(first), len(first) if categorical else points), len(first) - 1
+    values = covariate.iloc[first[chosen]].reset_index(drop=True)
+    return Axis(values, chosen / last, place / last, categorical or len(first) <= _FEW_VALUES)
+
+
+def cohort_along(result: Result, covariate: int, axis: Axis, among: tuple[int, ...]) -> Cohort:
+    """Made-up individuals who differ in one covariate. The others `among` are at their median or mode."""
+    x = result.problem.data.x
+    table = x.iloc[np.zeros(len(axis.values), dtype=int)].reset_index(drop=True)
+    for k in among:
+        column = x.iloc[:, k]
+        if k == covariate:
+            table.isetitem(k, axis.values.array)
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            table.iloc[:, k] = column.mode().iloc[0]
+        else:
+            table.iloc[:, k] = column.quantile(0.5, interpolation="lower")  # a binary one has no 0.5
+    return Cohort(result.problem.design, table)
+
+
+def curve_of(result: Result, edge: Edge, along: Cohort, mass: float) -> Curve:
+    """The band is equal-tailed, and made of order statistics: none falls between 0 and the threshold."""
+    b = np.zeros((len(along), counted_draws(result, edge)))
+    for block in edge_blocks(result, edge, along):
+        b[block.individuals, : len(edge.rows)] = block.b
+    b.sort(axis=1)
+    b *= unit(result, edge)
+    tail = min(int(b.shape[1] * (1 - mass) / 2 + 1e-9), (b.shape[1] - 1) // 2)
+    return Curve(b.mean(axis=1), b[:, tail], b[:, -1 - tail], (b != 0).mean(axis=1))

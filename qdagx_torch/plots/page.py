@@ -1,0 +1,114 @@
+"""The report: one HTML file that needs no network."""
+
+import importlib.resources
+import importlib.util
+import re
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ..posterior.arguments import fraction, level_of, positions_of
+from ..posterior.files import PathLike, as_path, replacing
+from ..posterior.fit import Fit
+from .canvas import result_of
+from .page_data import MOST_CURVES, page_data
+from .style import node_looks
+
+_MAIN_EDGES = 10
+_LIBRARY = "templates/lib/vis-9.1.2/vis-network.min.js"  # within pyvis
+
+
+def report(
+    fit: Fit, path: PathLike, *, fdr: float = 0.1, groups: Any = None, individuals: Any = None
+) -> Path:
+    """Write the interactive report, and return its path. The page says what was too much to include.
+
+    Args:
+        fdr: As in `fit.edges`.
+        groups: {response: group}, such as pathways, for the nodes' colours and shapes.
+        individuals: The labels, or a mask, of those who can be picked in the page; by default everyone.
+    """
+    result, fdr = result_of(fit), fraction(fdr, "fdr")
+    dataset = result.problem.data
+    looks, (n, p) = node_looks(dataset.responses, groups), dataset.y.shape
+    wanted = (
+        np.arange(n) if individuals is None else positions_of(dataset.individuals, individuals, "individuals")
+    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["number"] = lambda value, digits: f"{value:.{digits}f}" if value == value else "n/a"
+    with replacing(path) as stream:  # first, so that a bad path is refused before the work
+        data, diagnostics = page_data(fit, fdr, looks, wanted), fit.diagnostics()
+        doubts = diagnostics[~diagnostics["reliable"]].groupby("problem", sort=False)["tau"]
+        page = environment.from_string(_asset("report.html")).render(
+            data=data,
+            n=n,
+            p=p,
+            q=dataset.x.shape[1],
+            fdr=fdr,
+            settings=fit.settings,
+            middle=level_of(result.settings.taus, None),
+            diagnostics=diagnostics.to_dict("records"),
+            problems=[(problem, taus.tolist()) for problem, taus in doubts],
+            main=_main_edges(data),
+            omissions=_omissions(data, n),
+            style=_asset("report.css"),
+            scripts=[_library(), _asset("charts.js"), _asset("report.js")],
+        )
+        stream.write(page.encode(errors="xmlcharrefreplace"))
+    return as_path(path)
+
+
+def _asset(name: str) -> str:
+    return (importlib.resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
+
+
+def _library() -> str:
+    """vis-network, with its licence notice. pyvis is only located: importing it would start IPython."""
+    spec = importlib.util.find_spec("pyvis")
+    file = Path(spec.origin).parent / _LIBRARY if spec and spec.origin else None
+    if file is None or not file.is_file():
+        raise ImportError('The report takes its graph library from pyvis. Run: pip install "pyvis==0.3.2"')
+    return re.sub(r"//# sourceMappingURL=\S*", "", file.read_text(encoding="utf-8"))
+
+
+def _main_edges(data: dict[str, Any]) -> list[dict[str, Any]]:
+    """The pairs that most individuals hold, over all levels, each at the level where it is commonest."""
+    found: dict[str, list[dict[str, Any]]] = {}
+    for level, content in enumerate(data["levels"]):
+        for edge in content["edges"]:
+            pair = "{} {}".format(*sorted((edge["parent"], edge["child"])))
+            found.setdefault(pair, []).append({**edge, "level": level, "shares": data["shares"][pair]})
+    middle = (len(data["levels"]) - 1) / 2
+    main = []
+    for pair in sorted(found, key=lambda pair: -sum(data["shares"][pair]))[:_MAIN_EDGES]:
+        edges = found[pair]
+        best = max(
+            edges, key=lambda edge: (round(edge["shares"][edge["level"]], 2), -abs(edge["level"] - middle))
+        )
+        main.append({**best, "levels": len(edges)})
+    return main
+
+
+def _omissions(data: dict[str, Any], n: int) -> list[str]:
+    notes = []
+    if (shown := len(data["individuals"])) < n:
+        notes.append(
+            f"{shown:,} of the {n:,} individuals can be picked here, and only they appear as dots. "
+            "Shares and probabilities rest on everyone. "
+            "To choose others: qdagx_torch.plots.report(fit, path, individuals=...)."
+        )
+    if cut := [level for level in data["levels"] if len(level["edges"]) < level["selected"]]:
+        missing = sum(level["selected"] - len(level["edges"]) for level in cut)
+        notes.append(
+            f"Only the {len(cut[0]['edges']):,} surest edges of a level are here. "
+            f"edges.csv and fit.edges() have {missing:,} more, over all levels."
+        )
+    if any(edge["more"] for level in data["levels"] for edge in level["edges"]):
+        notes.append(
+            f"An edge has curves for its {MOST_CURVES} likeliest covariates. "
+            "qdagx_torch.plots.curve draws any other."
+        )
+    return notes

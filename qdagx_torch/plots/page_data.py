@@ -1,0 +1,166 @@
+"""What the report's script draws from, within a budget of bytes."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..posterior import summaries
+from ..posterior.blocks import Edge, edge_at
+from ..posterior.cohort import Cohort
+from ..posterior.covariates import covariate_table
+from ..posterior.fit import Fit
+from ..posterior.selection import selected
+from .edge_views import (
+    Axis,
+    axis_of,
+    cohort_along,
+    curve_of,
+    mean_strength,
+    pair_shares,
+    reverse,
+    sign,
+    spaced,
+)
+from .layout import node_positions
+from .style import SHAPES, SIGN_COLOURS, Look
+
+MASS = 0.9
+# Together these keep a page below 10 MB.
+MOST_EDGES = 4500  # over all levels
+MOST_EDGES_AT_A_LEVEL = 1500  # more cannot be read, and are slow to draw
+MOST_CURVES = 4  # for each edge
+MOST_INDIVIDUALS = 1000
+INDIVIDUAL_BYTES = 3_000_000  # an individual takes two for each edge and one for each covariate
+_POINTS = 21
+_TOP = 254  # a byte spans [0, 1] in an even number of steps, so that 0.5, and b = 0, are exact
+
+
+def _packed(values: np.ndarray) -> str:
+    """Numbers in [0, 1], a byte each, as base64."""
+    return base64.b64encode(np.rint(np.clip(values, 0, 1) * _TOP).astype(np.uint8).tobytes()).decode()
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+class _Curves:
+    """Edges' curves. An axis, and the design along it, serve many edges and all levels."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._result = fit._result
+        self._cohorts: dict[tuple[int, tuple[int, ...]], Cohort] = {}
+        self.axes: dict[int, Axis] = {}
+
+    def of(self, edge: Edge, covariate: int) -> np.ndarray:
+        """(4, points), in the order of `Curve`."""
+        result = self._result
+        if covariate not in self.axes:
+            self.axes[covariate] = axis_of(result.problem.data.x.iloc[:, covariate], _POINTS)
+        key = covariate, result.problem.design.covariates(edge.child)
+        if key not in self._cohorts:
+            self._cohorts[key] = cohort_along(result, covariate, self.axes[covariate], key[1])
+        return np.array(curve_of(result, edge, self._cohorts[key], MASS))
+
+
+def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> dict[str, Any]:
+    """Plain lists and dicts. Responses and covariates are named by position.
+
+    Args:
+        wanted: The positions of the individuals to offer. An evenly spaced part is kept if they do not fit.
+    """
+    result = fit._result
+    data, taus, shares = result.problem.data, result.settings.taus, pair_shares(result)
+    tables = [fit._edge_table(level, fdr) for level in range(len(taus))]
+    each = max(min(MOST_EDGES // len(taus), MOST_EDGES_AT_A_LEVEL), 1)
+    edges = sum(min(len(table), each) for table in tables)
+    room = INDIVIDUAL_BYTES // max(2 * edges + min(data.x.shape[1], MOST_CURVES * edges), 1)
+    wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
+    cohort, curves = Cohort(result.problem.design, data.x.iloc[wanted]), _Curves(fit)
+    levels = []
+    for level, table in enumerate(tables):
+        effects, kept = _effects(fit, level, table, fdr), []
+        for row in table.head(each).itertuples():
+            edge = edge_at(result, level, int(row.parent), int(row.child))
+            kept.append(
+                {
+                    "parent": edge.parent,
+                    "child": edge.child,
+                    "probability": _short(row.probability),
+                    "direction": _short(row.direction_probability),
+                    "open": bool(row.direction_open),
+                    "strength": _short(row.strength),
+                    "sign": sign(result, edge, fit._fitted),
+                    **_details(fit, edge, cohort, curves, effects.get((edge.parent, edge.child), {})),
+                }
+            )
+        levels.append({"tau": taus[level], "selected": len(table), "edges": kept})
+    pairs = {tuple(sorted((edge["parent"], edge["child"]))) for level in levels for edge in level["edges"]}
+    return {
+        "top": _TOP,
+        "mass": MASS,
+        "colours": SIGN_COLOURS,
+        "levels": levels,
+        "shares": {f"{a} {b}": shares[:, a, b].round(3).tolist() for a, b in sorted(pairs)},
+        "individuals": [str(label) for label in cohort.labels],
+        "nodes": [
+            {
+                "label": str(label),
+                "at": at,
+                "group": look.name,
+                "colour": look.colour,
+                "shape": SHAPES[look.marker],
+            }
+            for label, at, look in zip(
+                data.responses, node_positions(result).round(2).tolist(), looks, strict=True
+            )
+        ],
+        "covariates": {
+            str(k): {
+                "label": str(data.x.columns[k]),
+                "values": [
+                    _short(value) if isinstance(value, float) else str(value) for value in axis.values
+                ],
+                "ranks": axis.ranks.round(3).tolist(),
+                "discrete": axis.discrete,
+                "individuals": _packed(axis.individuals[wanted]),
+            }
+            for k, axis in curves.axes.items()
+        },
+    }
+
+
+def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
+    """{(parent, child): {covariate: (probability, whether it is selected)}}, the likeliest first."""
+    rows = covariate_table(fit._result, level, table, fit._fitted, 1.0, "any")
+    effects: dict[tuple, dict[int, tuple]] = {}
+    for row, chosen in zip(rows.itertuples(), selected(rows["probability"].to_numpy(), fdr), strict=True):
+        effects.setdefault((row.parent, row.child), {})[row.covariate] = (
+            round(row.probability, 3),
+            bool(chosen),
+        )
+    return effects
+
+
+def _details(
+    fit: Fit, edge: Edge, cohort: Cohort, curves: _Curves, effects: dict[int, tuple]
+) -> dict[str, Any]:
+    """An edge's curves and its individuals. Every b is stored as (b / span + 1) / 2."""
+    result = fit._result
+    covariates = list(dict.fromkeys([*effects, *result.problem.design.covariates(edge.child)]))
+    lines = {covariate: curves.of(edge, covariate) for covariate in covariates[:MOST_CURVES]}
+    probability, b = mean_strength(result, edge, cohort)
+    if len((other := reverse(result, edge)).rows):
+        probability += summaries.edge_means(result, other, cohort)[0]
+    span = max(np.abs(values).max() for values in (b, *(line[:3] for line in lines.values()))) or 1.0
+    for line in lines.values():
+        line[:3] = (line[:3] / span + 1) / 2
+    return {
+        "span": _short(span),
+        "held": _packed(probability),
+        "b": _packed((b / span + 1) / 2),
+        "curves": [[int(k), *effects.get(k, (0, False)), _packed(line)] for k, line in lines.items()],
+        "more": len(covariates) - len(lines),
+    }
