@@ -1,0 +1,10 @@
+"""One sweep, three ways. All run the source in `moves`."""
+
+import importlib
+
+from .engine import Engine
+
+
+def engine_class(backend: str) -> type[Engine]:
+    """Imports a backend, and so its compiler, only when it is asked for."""
+    return importlib.import_module(f"{__name__}.{backend}_engine").ENGINE

@@ -1,0 +1,45 @@
+"""Hand the functions in `moves` to a compiler, with its own operations in place of torch's."""
+
+from collections.abc import Callable, Mapping
+from types import FunctionType
+from typing import Any
+
+from ..moves import ops as torch_ops
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+class Binder:
+    """Copies functions, and all that they call, into new global scopes.
+
+    Args:
+        ops: The replacements, by name, for what the functions import from `moves.ops`.
+        jit: Compiles a function.
+        wrap: Makes any other global fit for the compiler.
+    """
+
+    def __init__(
+        self, ops: Mapping[str, Any], jit: Callable[[FunctionType], Any], wrap: Callable[[Any], Any]
+    ) -> None:
+        self._ops, self._jit, self._wrap = ops, jit, wrap
+        self._compiled: dict[FunctionType, Any] = {}
+
+    def compiled(self, function: Any) -> Any:
+        if function not in self._compiled:
+            self._compiled[function] = self._jit(self.copy(function))
+        return self._compiled[function]
+
+    def copy(self, function: Any) -> FunctionType:
+        scope = {}
+        for name, value in function.__globals__.items():
+            if name.startswith("__"):
+                scope[name] = value
+            elif name not in function.__code__.co_names:
+                scope[name] = self._wrap(value)  # an annotation may name it
+            elif vars(torch_ops).get(name) is value and name in self._ops:
+                scope[name] = self._ops[name]
+            elif isinstance(value, FunctionType) and value.__module__.startswith(_PACKAGE):
+                scope[name] = self.compiled(value)
+            else:
+                scope[name] = self._wrap(value)
+        return FunctionType(function.__code__, scope)

@@ -1,0 +1,34 @@
+"""What the run loop asks of a backend."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+
+from ..state import ARRAYS, State
+
+
+class Engine(ABC):
+    """A batch of chains on a device. `state` holds tensors, which the sweeps change in place."""
+
+    def __init__(self, state: State, device: torch.device) -> None:
+        """`state` holds numpy arrays. On the CPU the tensors share their memory."""
+        tensors = {name: torch.from_numpy(getattr(state, name)).to(device) for name in ARRAYS}
+        self.state = state._replace(**tensors, zero=tensors["scale"].new_zeros(()))
+        self.batch = len(state.keys)
+
+    @staticmethod
+    def tile(n: int) -> int:
+        """Rows must be padded to a multiple of this."""
+        return 1
+
+    @property
+    def reverses(self) -> bool:
+        return not (self.state.ordered or self.state.paper_moves)
+
+    @abstractmethod
+    def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
+        """Run a sweep for each heat, numbered from `first`. A heat multiplies the likelihood's power.
+
+        With `measure`, then rebuild the residuals, the losses and the shares.
+        """

@@ -1,0 +1,54 @@
+"""Check the `device` and `backend` arguments."""
+
+import importlib.util
+import os
+from typing import Any
+
+import torch
+
+from .._errors import InputError
+
+BACKENDS = ("torch", "numba", "triton")
+
+
+def find_devices(device: Any) -> list[torch.device]:
+    """The devices of this machine that the argument names."""
+    if isinstance(device, str) and device == "auto":
+        return [torch.device("cuda" if torch.cuda.is_available() else "cpu")]
+    devices = [_find_device(one) for one in (device if isinstance(device, list | tuple) else [device])]
+    if len({one.type for one in devices}) != 1:
+        raise InputError(f"device={device!r}: list one or more devices, all of one kind.")
+    return devices
+
+
+def _find_device(name: Any) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type == "meta":
+            raise ValueError("it holds no data")
+        torch.zeros(1, device=device)
+    except Exception as error:  # torch raises a different type for each kind of device
+        here = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+        raise InputError(f"device={name!r} is not available. This machine has: {', '.join(here)}.") from error
+    return device
+
+
+def choose_backend(backend: Any, device: torch.device) -> str:
+    has_triton = importlib.util.find_spec("triton") is not None
+    if not isinstance(backend, str) or backend not in ("auto", *BACKENDS):
+        raise InputError(f'backend={backend!r}: give "auto", "torch", "numba" or "triton".')
+    if backend == "auto":
+        return (
+            "numba" if device.type == "cpu" else "triton" if device.type == "cuda" and has_triton else "torch"
+        )
+    if backend == "numba" and device.type != "cpu":
+        raise InputError(f'backend="numba" runs on the CPU, but the device is {device}. Use backend="auto".')
+    if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+        raise InputError(
+            f'backend="triton" needs a CUDA device, but the device is {device}. Use backend="auto".'
+        )
+    if backend == "triton" and not has_triton:
+        raise InputError(
+            'backend="triton" needs the Triton that CUDA builds of torch bring. Use backend="auto".'
+        )
+    return backend

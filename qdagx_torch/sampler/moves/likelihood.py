@@ -1,0 +1,157 @@
+"""The work of length n: theta, the thresholded strength, and the loss."""
+
+from typing import NamedTuple
+
+from ...model.noise import EIGHTH, FOURTH, HEAVY, LINEAR, SQUARE
+from ..state import DOWN, ETA, LAW_SIZE, MEAN, MODE, SHAPE, UP, WEIGHT, XI, Index, Mask, Real, Row, State
+from .edge import Edge, term_at
+from .ops import (
+    absolute,
+    anywhere,
+    get,
+    largest,
+    maximum,
+    ones,
+    row,
+    span,
+    sqrt,
+    tile,
+    tile_count,
+    total,
+    where,
+    whole,
+    write,
+    zero_tile,
+)
+
+NEVER = 3e38  # a threshold that turns an edge off
+
+
+class Noise(NamedTuple):
+    """A `model.noise.Law` at a scale."""
+
+    shape: Index
+    weight: Real
+    mode: Real
+    up: Real
+    down: Real
+
+
+class Change(NamedTuple):
+    residual: Row
+    theta: Row
+    loss: Real  # how much it grew
+    on: Mask  # whether the edge is now on for anyone
+
+
+def noise_of(s: State, law: Index, scale: Real) -> Noise:
+    entry, inverse = law * LAW_SIZE, 1.0 / scale
+    return Noise(
+        whole(get(s.laws, entry + SHAPE)),
+        get(s.laws, entry + WEIGHT),
+        get(s.laws, entry + MODE) * scale,
+        get(s.laws, entry + UP) * inverse,
+        get(s.laws, entry + DOWN) * inverse,
+    )
+
+
+def current_noise(s: State, node: Index) -> Noise:
+    return noise_of(s, get(s.law, node), get(s.scale, node))
+
+
+def loss_of(noise: Noise, residual: Row) -> Row:
+    """Minus the log density, before `noise.weight`. A level's is the check loss psi_tau(r) / sigma."""
+    centred = residual - noise.mode
+    loss = maximum(centred * noise.up, centred * -noise.down)
+    if anywhere(noise.shape != LINEAR):
+        square = loss * loss
+        loss = where(noise.shape == LINEAR, loss, square)
+        if anywhere(noise.shape > SQUARE):
+            fourth = square * square
+            loss = where(noise.shape == FOURTH, fourth, where(noise.shape == EIGHTH, fourth * fourth, loss))
+        if anywhere(noise.shape < LINEAR):
+            root = sqrt(square + 1.0)
+            if anywhere(noise.shape == HEAVY):
+                root = where(noise.shape == HEAVY, sqrt(root), root)
+            loss = where(noise.shape < LINEAR, root - 1.0, loss)
+    return loss
+
+
+def strength(theta: Row, threshold: Real) -> Row:
+    """b = theta * 1(|theta| > t): the paper's equation 5."""
+    return where(absolute(theta) > threshold, theta, 0.0)
+
+
+def total_loss(s: State, noise: Noise, residual: Row) -> Real:
+    loss = zero_tile(s)
+    for i in range(tile_count(s)):
+        loss = loss + loss_of(noise, tile(residual, i)) * tile(ones(s), i)
+    return noise.weight * total(loss)
+
+
+def sum_of_squares(s: State, residual: Row) -> Real:
+    squares = zero_tile(s)
+    for i in range(tile_count(s)):
+        squares = squares + tile(residual, i) * tile(residual, i)
+    return total(squares)
+
+
+def holders(s: State, theta: Row, threshold: Real) -> Real:
+    """How many individuals have the edge."""
+    count = zero_tile(s)
+    for i in range(tile_count(s)):
+        count = count + where(absolute(tile(theta, i)) > threshold, tile(ones(s), i), 0.0)
+    return total(count)
+
+
+def add_column(s: State, theta: Row, coefficient: Real, column: Index, room: Row) -> Row:
+    values = row(s, s.columns, column)
+    for i in range(tile_count(s)):
+        room = write(room, i, tile(theta, i) + tile(values, i) * coefficient)
+    return room
+
+
+def theta_of(s: State, edge: Edge, block: Index, room: Row) -> Row:
+    """theta = mu + sum_k Z_k (eta_k xi_k), from the parameters at `block`: the paper's equations 6 and 8."""
+    mean = get(s.parameters, block + MEAN)
+    for i in range(tile_count(s)):
+        room = write(room, i, tile(ones(s), i) * mean)
+    for number in range(span(edge.terms, edge.most_terms)):
+        term = term_at(s, edge, number)
+        eta = get(s.parameters, block + term.record + ETA)
+        for k in range(span(term.width, s.widest)):
+            coefficient = where(k < term.width, eta * get(s.parameters, block + term.record + XI + k), 0.0)
+            room = add_column(s, room, coefficient, term.column + k, room)
+    return room
+
+
+def change_edge(
+    s: State,
+    noise: Noise,
+    parent: Index,
+    residual: Row,
+    theta: Row,
+    threshold: Real,
+    new_theta: Row,
+    shift: Real,
+    new_threshold: Real,
+    residual_room: Row,
+    theta_room: Row,
+) -> Change:
+    """What follows if an edge's theta becomes `new_theta + shift` and its threshold `new_threshold`.
+
+    Summing each individual's change in loss, not two large losses, keeps float32 accurate.
+    """
+    y = row(s, s.responses, parent)
+    growth, peak = zero_tile(s), zero_tile(s)
+    for i in range(tile_count(s)):
+        proposed = tile(new_theta, i) + tile(ones(s), i) * shift
+        before = tile(residual, i)
+        after = before + tile(y, i) * (
+            strength(tile(theta, i), threshold) - strength(proposed, new_threshold)
+        )
+        growth = growth + (loss_of(noise, after) - loss_of(noise, before))
+        peak = maximum(peak, absolute(proposed))
+        residual_room = write(residual_room, i, after)
+        theta_room = write(theta_room, i, proposed)
+    return Change(residual_room, theta_room, noise.weight * total(growth), largest(peak) > new_threshold)

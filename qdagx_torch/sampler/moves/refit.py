@@ -1,0 +1,73 @@
+"""Add an edge to a child or take one away, and let the most similar other parent make up the difference.
+
+When y_j enters with the coefficient mu, least squares lowers a correlated parent y_k's by gamma * mu, where
+gamma is the slope of y_j on y_k. Making that shift part of the proposal lets edges come, go and turn among
+correlated parents. It is a shear, so its Jacobian is 1, and the partner k is the same on the way back.
+"""
+
+from typing import NamedTuple
+
+from ..state import MEAN, THRESHOLD, Index, Mask, Real, Row, State
+from .edge import Chain, Edge, edge_at, inner_product
+from .likelihood import NEVER, change_edge, current_noise, theta_of
+from .ops import anywhere, closest_parent, get, put, put_row, row, switch, where, work_row
+from .priors import normal_log_ratio
+
+
+class Partner(NamedTuple):
+    parent: Index  # the edge's own parent if there is no partner
+    slope: Real  # 0 if there is none
+
+
+class Refit(NamedTuple):
+    residual: Row
+    loss: Real  # how much it grew
+    log_prior: Real  # how much the partner's grew
+    valid: Mask  # an added edge is on, and the partner stays on
+    partner_block: Index
+    partner_mean: Real
+
+
+def partner_of(s: State, edge: Edge) -> Partner:
+    closest = closest_parent(s, edge.chain, edge.child, edge.parent)
+    parent = where(closest >= 0, closest, edge.parent)
+    slope = inner_product(s, edge.parent, parent) / inner_product(s, parent, parent)
+    return Partner(parent, where(closest >= 0, slope, 0.0))
+
+
+def refit(
+    s: State, chain: Chain, edge: Edge, partner: Partner, block: Index, adding: Mask, room: Row
+) -> Refit:
+    """The child after the edge with the parameters at `block` is added or taken away. Uses work row 0."""
+    noise = current_noise(s, edge.node)
+    theta = theta_of(s, edge, block, work_row(s, edge.chain, edge.child, 0))
+    threshold = get(s.parameters, block + THRESHOLD)
+    own = change_edge(
+        s, noise, edge.parent, row(s, s.residual, edge.node), theta, where(adding, NEVER, threshold),
+        theta, s.zero, where(adding, threshold, NEVER), room, theta,
+    )  # fmt: skip
+    residual, loss, valid = own.residual, own.loss, own.on | ~adding
+
+    other = edge_at(s, chain, partner.parent, edge.child)
+    shift = where(adding, -partner.slope, partner.slope) * get(s.parameters, block + MEAN)
+    mean = get(s.parameters, other.block + MEAN)
+    shifted = valid & (partner.slope != 0)
+    if anywhere(shifted):
+        theta = theta_of(s, other, other.block, theta)
+        threshold = get(s.parameters, other.block + THRESHOLD)
+        made_up = change_edge(
+            s, noise, other.parent, residual, theta, threshold, theta, shift, threshold, residual, theta
+        )
+        residual = where(shifted, made_up.residual, residual)
+        loss += where(shifted, made_up.loss, 0.0)
+        valid = where(shifted, made_up.on, valid)
+    return Refit(
+        residual, loss, normal_log_ratio(mean + shift, mean, s.edge_sd), valid, other.block, mean + shift
+    )
+
+
+def commit(s: State, edge: Edge, fitted: Refit, on: Mask, mask: Mask) -> None:
+    """Call this before writing the edge's own block, which stands in for a missing partner."""
+    put_row(s, s.residual, edge.node, fitted.residual, mask)
+    put(s.parameters, fitted.partner_block + MEAN, fitted.partner_mean, mask)
+    switch(s, edge.chain, edge.parent, edge.child, on, mask)

@@ -1,0 +1,141 @@
+"""Turn an edge round, and refit both of its ends.
+
+The edge is taken from its child and its block is added to its parent, stretched as least squares would
+stretch it. Both scales follow their residuals, which for a level is the same as integrating them out, and the
+guide's laws are summed out and redrawn. Reversals interact, so a chain does one at a time.
+"""
+
+from ..state import (
+    ETA,
+    GLOBAL_SCALE,
+    LOCAL_SCALE,
+    MEAN,
+    REVERSAL,
+    THRESHOLD,
+    XI,
+    Index,
+    Mask,
+    Real,
+    Row,
+    State,
+    Stream,
+)
+from .edge import REVERSAL_STREAMS, Chain, Edge, edge_at, is_allowed, is_on, tally, term_at, visit
+from .likelihood import holders, sum_of_squares, theta_of
+from .ops import (
+    anywhere,
+    branch,
+    detour_exists,
+    get,
+    log,
+    put,
+    random_neighbour,
+    row,
+    span,
+    uniform,
+    where,
+    work_row,
+)
+from .priors import draw_term, normal_log_ratio, threshold_log_ratio
+from .refit import commit, partner_of, refit
+from .scales import evidence, natural_scale
+from .walks import copy_values
+
+
+def consider_reversal(s: State, chain: Chain, step: Index) -> None:
+    """Pick a neighbour of this step's node. A reversal changes no neighbours, so the choice is symmetric."""
+    stream = branch(branch(chain.stream, REVERSAL_STREAMS), step)
+    node = visit(s, chain, step)
+    neighbour = random_neighbour(s, chain.number, node, uniform(stream, 0))
+    mask = neighbour >= 0
+    if anywhere(mask):
+        neighbour = where(mask, neighbour, node)
+        outward = is_on(s, chain.number, node, neighbour)
+        parent, child = where(outward, node, neighbour), where(outward, neighbour, node)
+        mask = mask & is_allowed(s, child, parent) & ~detour_exists(s, chain.number, parent, child)
+        if anywhere(mask):
+            _reverse(
+                s, chain, edge_at(s, chain, parent, child), edge_at(s, chain, child, parent), stream, mask
+            )
+
+
+def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask: Mask) -> None:
+    lost = refit(s, chain, old, partner_of(s, old), old.block, ~mask, work_row(s, old.chain, old.child, 1))
+    # Both sums are of residuals without the edge, so the way back stretches by the inverse.
+    stretch = sum_of_squares(s, row(s, s.residual, new.node)) / sum_of_squares(s, lost.residual)
+    _carry(s, old, new, stretch, branch(stream, 0), mask)
+    gained = refit(s, chain, new, partner_of(s, new), new.spare, mask, work_row(s, new.chain, new.child, 2))
+    valid = mask & lost.valid & gained.valid
+    if not s.collapsed:  # the off edge's parameters go the other way, and must leave it off
+        _carry(s, new, old, 1.0 + s.zero, branch(stream, 1), mask)
+        theta = theta_of(s, old, old.spare, work_row(s, old.chain, old.child, 0))
+        valid = valid & (holders(s, theta, get(s.parameters, old.spare + THRESHOLD)) == 0)
+
+    accepted = valid
+    if anywhere(valid):
+        child_gain, child_scale, child_law = _follow(s, old, lost.residual, branch(stream, 2))
+        parent_gain, parent_scale, parent_law = _follow(s, new, gained.residual, branch(stream, 3))
+        log_ratio = child_gain + parent_gain + lost.log_prior + gained.log_prior
+        log_ratio += _stretch_log_ratio(s, old.block, stretch)
+        log_ratio += get(s.edge_weights, new.child) - get(s.edge_weights, old.child)
+        accepted = valid & (log(uniform(stream, 1)) < log_ratio)
+        if anywhere(accepted):
+            commit(s, old, lost, ~accepted, accepted)
+            commit(s, new, gained, accepted, accepted)
+            copy_values(s, new.spare, new.block, s.block_size, accepted)
+            if not s.collapsed:
+                copy_values(s, old.spare, old.block, s.block_size, accepted)
+            put(s.scale, old.node, child_scale, accepted)
+            put(s.scale, new.node, parent_scale, accepted)
+            put(s.law, old.node, child_law, accepted)
+            put(s.law, new.node, parent_law, accepted)
+    tally(s, old.node, REVERSAL, mask, accepted)
+
+
+def _follow(s: State, edge: Edge, residual: Row, stream: Stream) -> tuple[Real, Real, Index]:
+    """The gain in evidence if the edge's child takes this residual, and the scale and law that go with it."""
+    current, scale = row(s, s.residual, edge.node), get(s.scale, edge.node)
+    new_scale = scale
+    if s.fit_scale:
+        growth = natural_scale(s, edge.node, edge.power, residual) / natural_scale(
+            s, edge.node, edge.power, current
+        )
+        new_scale = scale * growth
+    before, _ = evidence(s, edge.node, edge.power, current, scale, stream)
+    after, law = evidence(s, edge.node, edge.power, residual, new_scale, stream)
+    return after - before, new_scale, law
+
+
+def _carry(s: State, source: Edge, target: Edge, stretch: Real, stream: Stream, mask: Mask) -> None:
+    """Write the source's block, with theta and t stretched, into the target's spare block.
+
+    Where the children's terms differ, the target's come from the prior and the source's are integrated out.
+    That is a swap of blocks padded with parameters that follow their prior.
+    """
+    for field in range(GLOBAL_SCALE + 2):
+        put(s.parameters, target.spare + field, stretch * get(s.parameters, source.block + field), mask)
+    for number in range(span(target.terms, target.most_terms)):
+        term, given = term_at(s, target, number), term_at(s, source, number)
+        record, origin = target.spare + term.record, source.block + term.record
+        matched = mask & (given.width > 0) & (given.group == term.group)
+        lacking = mask & (~matched | (given.width < term.width))
+        if anywhere(lacking):
+            global_scale = get(s.parameters, target.spare + GLOBAL_SCALE + term.group)
+            draw_term(s, term, record, global_scale, 1.0 + s.zero, branch(stream, number), lacking)
+        put(s.parameters, record + ETA, stretch * get(s.parameters, origin + ETA), matched)
+        put(s.parameters, record + LOCAL_SCALE, get(s.parameters, origin + LOCAL_SCALE), matched)
+        for k in range(span(given.width, s.widest)):
+            put(
+                s.parameters, record + XI + k, get(s.parameters, origin + XI + k), matched & (k < given.width)
+            )
+
+
+def _stretch_log_ratio(s: State, block: Index, stretch: Real) -> Real:
+    """The priors' ratio and the Jacobian. Each eta is stretched with its sd, so those two cancel."""
+    mean, threshold = get(s.parameters, block + MEAN), get(s.parameters, block + THRESHOLD)
+    log_ratio = normal_log_ratio(stretch * mean, mean, s.edge_sd) + log(stretch)
+    log_ratio += threshold_log_ratio(s, stretch * threshold, threshold)
+    for group in range(2):
+        scale = get(s.parameters, block + GLOBAL_SCALE + group)
+        log_ratio += log(stretch * (1.0 + scale * scale) / (1.0 + stretch * stretch * scale * scale))
+    return log_ratio
