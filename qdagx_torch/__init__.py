@@ -1,7 +1,7 @@
 """Covariate-dependent quantile DAGs: one graph per individual and quantile level."""
 
 from ._errors import InputError
-from ._fit import fit
+from ._fit import fit, fit_many
 from .data.reading import read_table
 from .model.settings import Model
 from .posterior.diagnostics import ConvergenceWarning
@@ -15,6 +15,7 @@ __all__ = [
     "Model",
     "Simulation",
     "fit",
+    "fit_many",
     "load",
     "read_table",
     "simulate",

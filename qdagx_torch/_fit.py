@@ -1,10 +1,14 @@
 """`fit`: check the arguments, then sample."""
 
+import inspect
 import os
 import secrets
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
+
+import torch
+from tqdm.auto import tqdm
 
 from ._errors import InputError
 from .data.levels import check_levels
@@ -73,26 +77,47 @@ def fit(
     Raises:
         InputError: Before any sampling, if the data or an argument cannot be used.
     """
-    model = as_model(model)
-    data = prepare(y, x, covariates_of=covariates_of, adjust_for=adjust_for, missing=missing)
-    constraints = make_constraints(data.responses, order, tiers, forbidden)
-    devices = find_devices(device)
-    precision = "float32" if model.standardize else "float64"
+    problem, settings, devices = _plan(dict(locals()))
+    fitted = Fit(run(problem, settings, devices[0], progress))
+    warn_if_unreliable(fitted)
+    return fitted
+
+
+def fit_many(
+    jobs: Sequence[Mapping[str, Any]], *, cluster: str | None = None, progress: bool = True
+) -> Iterator[tuple[int, Fit]]:
+    """Fit many data sets: yield `(index, fit)` for each job, a dict of `fit`'s arguments, as it finishes."""
+    plans = []
+    for job in jobs:
+        bound = inspect.signature(fit).bind(**job)
+        bound.apply_defaults()
+        plans.append(_plan(bound.arguments))
+    return (
+        (index, Fit(run(problem, settings, devices[0], False)))
+        for index, (problem, settings, devices) in enumerate(tqdm(plans, disable=not progress))
+    )
+
+
+def _plan(given: Mapping[str, Any]) -> tuple[Problem, Settings, list[torch.device]]:
+    model = as_model(given["model"])
+    roles = {name: given[name] for name in ("covariates_of", "adjust_for", "missing")}
+    data = prepare(given["y"], given["x"], **roles)
+    constraints = make_constraints(data.responses, given["order"], given["tiers"], given["forbidden"])
+    devices = find_devices(given["device"])
+    precision, dtype, seed = "float32" if model.standardize else "float64", given["dtype"], given["seed"]
     settings = Settings(
-        taus=check_levels(taus, len(data.y)),
-        chains=_whole("chains", chains, least=1),
-        warmup=_whole("warmup", warmup, least=0),
-        draws=_whole("draws", draws, least=1),
-        thin=_whole("thin", thin, least=1),
+        taus=check_levels(given["taus"], len(data.y)),
+        chains=_whole("chains", given["chains"], least=1),
+        warmup=_whole("warmup", given["warmup"], least=0),
+        draws=_whole("draws", given["draws"], least=1),
+        thin=_whole("thin", given["thin"], least=1),
         seed=secrets.randbits(32) if seed is None else _whole("seed", seed, least=0),
-        moves=_one_of("moves", moves, ("default", "paper")),
-        backend=choose_backend(backend, devices[0]),
+        moves=_one_of("moves", given["moves"], ("default", "paper")),
+        backend=choose_backend(given["backend"], devices[0]),
         dtype=_one_of("dtype", precision if dtype is None else _dtype_name(dtype), ("float32", "float64")),
     )
     design = fit_design(data.y, data.x, data.covariates_of, data.adjust_for, model)
-    fitted = Fit(run(Problem(data, model, design, constraints), settings, devices[0], progress))
-    warn_if_unreliable(fitted)
-    return fitted
+    return Problem(data, model, design, constraints), settings, devices
 
 
 def _whole(name: str, value: Any, least: int) -> int:
