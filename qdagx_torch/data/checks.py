@@ -20,7 +20,7 @@ _FEATURE_NAME = re.compile(
 )
 _SUMMARY_NAME = re.compile(r"(grand )?totals?:?|sum|mean|average|median|std|sd", re.IGNORECASE)
 _ROUNDING = 8 * np.finfo(float).eps
-_BY_CHANCE = 10  # in fewer rows, counts may well be all different, or sorted
+_BY_CHANCE = 10  # in fewer rows, values may well be all different, sorted or far apart
 _WILD = 20.0  # how many times further from the median than any other value
 _MANY_CATEGORIES = 12
 _FEW_OTHERS = 5
@@ -162,7 +162,7 @@ def _warn_of_outliers(y: pd.DataFrame) -> None:
     distance = (y - y.median()).abs().to_numpy()
     runner_up, furthest = np.sort(distance, axis=0)[-2:]
     cells = [(distance[:, k].argmax(), k) for k in np.flatnonzero(furthest > _WILD * runner_up)]
-    if cells:
+    if cells and len(y) >= _BY_CHANCE:
         found = listing(
             cells,
             lambda at: f"{y.iat[at]:g} in column {quoted(y.columns[at[1]])}, {row_name(y.index, at[0])}",

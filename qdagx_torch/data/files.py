@@ -213,7 +213,8 @@ def _score(lines: list[str], separator: str) -> float:
     width, regular = Counter(map(len, rows)).most_common(1)[0] if rows else (1, 0)
     if width == 1:
         return 0.0
-    if separator == " " and (len(rows[0]) == 1 or not any(map(is_number, rows[-1]))):
+    one_beginning = len({tuple(row[:1]) for row in rows[1:]}) == 1
+    if separator == " " and (one_beginning or len(rows[0]) == 1 or not any(map(is_number, rows[-1]))):
         return 0.0  # one column of phrases, such as "stage 2"
     cells = [cell for row in rows for cell in row[:_SNIFFED_CELLS]]
     clean = sum(is_number(cell) or not re.search('[\t;|,"]', cell) for cell in cells) / len(cells)

@@ -1,7 +1,7 @@
 """Finding the column that labels the individuals."""
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -18,6 +18,7 @@ _ID_NAME = re.compile(
 )
 _UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")  # as R and pandas write it, and as they read it back
 _MEASUREMENT = re.compile(r"[^\w#]{0,3}(\d+[.,]\d+\D{0,8}|\d+ ?%)|[$\N{EURO SIGN}\N{POUND SIGN}] ?[\d,]+")
+_FEWEST_SHARED = 5
 _WHOLE = re.compile(r"[0-9]+")
 
 
@@ -66,6 +67,12 @@ def with_ids(
             if not is_category:
                 return index_by(frame, k)
     return frame
+
+
+def shares_ids(column: pd.Series, others: Iterable[Any]) -> bool:
+    """Whether a column holds labels, nearly all of them different and among the others."""
+    shared = {*map(key, column)} & {*map(key, others)}
+    return len(shared) >= max(_FEWEST_SHARED, 0.9 * len(column)) and _is_label(column)
 
 
 def index_by(frame: pd.DataFrame, position: int) -> pd.DataFrame:

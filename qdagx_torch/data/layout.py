@@ -16,7 +16,7 @@ from .messages import listing, quoted, warn
 _SAMPLED_ROWS = 200
 
 
-def find_table(rows: list[Row], path: Path, header: bool | None) -> pd.DataFrame:
+def find_table(rows: list[Row], path: Path, header: bool | None, transposed: bool) -> pd.DataFrame:
     """The cells as text, under the header's names or else under 0, 1, 2, ..."""
     rows = [row for row in rows if any(row.cells)]
     if not rows:
@@ -27,7 +27,7 @@ def find_table(rows: list[Row], path: Path, header: bool | None) -> pd.DataFrame
     if len(rows) == 1:
         raise InputError(f"{path} has one row, so it lacks the header or the data.")
     if header is None:
-        _check_header(rows, path)
+        _check_header(rows, path, transposed)
     first, body = rows[0], rows[1:]
     if unnamed := [k for k, name in enumerate(first.cells) if k and not name]:
         filled = next(row for row in body if row.cells[unnamed[0]])
@@ -38,7 +38,7 @@ def find_table(rows: list[Row], path: Path, header: bool | None) -> pd.DataFrame
     return pd.DataFrame([row.cells for row in body], columns=first.cells, dtype=object)
 
 
-def _check_header(rows: list[Row], path: Path) -> None:
+def _check_header(rows: list[Row], path: Path, transposed: bool) -> None:
     first, second = rows[:2]
     if not _is_header(rows):
         raise InputError(
@@ -49,7 +49,7 @@ def _check_header(rows: list[Row], path: Path) -> None:
     if again := [row.line for row in rows[1:] if row.cells == first.cells]:
         raise InputError(f"The header of {path} comes again in line {listing(again)}. Remove that line.")
     above_numbers = [cell for cell, last in zip(second.cells, rows[-1].cells, strict=True) if is_number(last)]
-    if sum(map(is_word, above_numbers)) > 1 and not any(map(is_number, above_numbers)):
+    if not transposed and sum(map(is_word, above_numbers)) > 1 and not any(map(is_number, above_numbers)):
         raise InputError(
             f"Line {second.line} of {path} has text where numbers belong, like a row of units or a second "
             f"header: {listing(above_numbers)}. Keep one row of names."

@@ -1,5 +1,6 @@
 """From the user's tables to checked data, for a fit and for new individuals."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from .dataset import Dataset
 from .messages import listing, quoted, warn
 from .roles import as_labels, as_mapping, assign_roles
 from .rows import DROP, TRANSPOSE, check_ids, match_rows
-from .table import COVARIATES, RESPONSES, Table, as_table
+from .table import COVARIATES, RESPONSES, Table, as_table, with_ids_of
 
 _FEWEST_INDIVIDUALS = 3
 
@@ -36,7 +37,7 @@ def prepare(
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
     left, right = _tables(y, x, named)
     check_orientation(left)
-    responses, covariates = _matched(left, right, drop=missing == "drop")
+    responses, covariates = _matched(left, right, missing)
     _check_size(responses)
     used, own, adjusted = assign_roles(responses.columns, covariates.columns, mapping, adjusting)
     responses = numeric_frame(responses, RESPONSES)
@@ -65,28 +66,32 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
     columns = dataset.x.columns
     if x is None and len(columns):
         raise InputError(f"x is needed, because the fit has the covariates {listing(columns)}.")
-    left, right = _tables(_as_rows(y, dataset.responses), _as_rows(x, columns), list(columns))
+    left, right = _tables(
+        _as_rows(y, dataset.responses), _as_rows(x, columns), list(columns), dataset.responses
+    )
     responses, covariates = _matched(
-        _fitted_columns(left, dataset.responses), right and _fitted_columns(right, columns), drop=False
+        _fitted_columns(left, dataset.responses), right and _fitted_columns(right, columns), missing=None
     )
     responses = numeric_frame(responses, RESPONSES)
     _refuse_missing(responses, RESPONSES)
     return _array(responses), _like_fitted(dataset, covariates)
 
 
-def _tables(y: Any, x: Any, covariates: list[Any]) -> tuple[Table, Table | None]:
-    left = as_table(y, RESPONSES)
+def _tables(
+    y: Any, x: Any, covariates: list[Any], responses: Collection[Any] = ()
+) -> tuple[Table, Table | None]:
+    """Each table may show which column of the other holds the IDs. The named columns are data."""
+    left = as_table(y, RESPONSES, data=responses)
     if x is None:
         return left, None
     right = as_table(x, COVARIATES, data=covariates, id_name=left.frame.index.name)
-    if left.ids is None and right.ids is not None and right.ids.name in left.frame.columns:
-        left = as_table(y, RESPONSES, id_name=right.ids.name)
-    return left, right
+    left = with_ids_of(left, right, responses)
+    return left, with_ids_of(right, left, covariates)
 
 
-def _matched(y: Table, x: Table | None, drop: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _matched(y: Table, x: Table | None, missing: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     if x is not None:
-        return match_rows(y, x, drop=drop)
+        return match_rows(y, x, missing)
     check_ids(y)
     return y.frame, y.frame.iloc[:, :0]
 

@@ -47,7 +47,7 @@ def read_table(
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header must be True, False or None, not {quoted(header)}.")
     path = Path(path).expanduser()
-    frame, separator = _read_cells(path, header, sheet, encoding, decimal)
+    frame, separator = _read_cells(path, header, transpose, sheet, encoding, decimal)
     width = frame.shape[1]
     if id_column is None:
         frame = with_ids(frame, categories=not transpose)
@@ -75,6 +75,7 @@ def read_text_table(path: str | os.PathLike[str]) -> pd.DataFrame:
 def _read_cells(
     path: Path,
     header: bool | None,
+    transposed: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -82,13 +83,13 @@ def _read_cells(
     """The table, and its separator if the file is text."""
     content = files.read_bytes(path)
     if files.is_workbook(content):
-        return find_table(files.read_workbook(content, path, sheet, decimal), path, header), None
+        return find_table(files.read_workbook(content, path, sheet, decimal), path, header, transposed), None
     if sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {quoted(sheet)}.")
     if files.is_parquet(content):
         return files.read_parquet(content, path), None
     rows, separator = files.read_delimited(content, path, encoding, decimal)
-    return find_table(rows, path, header), separator
+    return find_table(rows, path, header, transposed), separator
 
 
 def _id_position(frame: pd.DataFrame, id_column: str | int, path: Path) -> int:

@@ -34,8 +34,11 @@ def check_ids(table: Table) -> None:
         )
 
 
-def match_rows(y: Table, x: Table, *, drop: bool = False) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Both frames in the order of `y`, under one index. With `drop`, unmatched individuals are left out."""
+def match_rows(y: Table, x: Table, missing: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Both frames in the order of `y`, under one index.
+
+    `missing` is as in `prepare`, or None where the user has no such option.
+    """
     check_ids(y)
     check_ids(x)
     labels = _shared_labels(y, x)
@@ -51,7 +54,7 @@ def match_rows(y: Table, x: Table, *, drop: bool = False) -> tuple[pd.DataFrame,
         in_y, in_x = np.flatnonzero(found >= 0), found[found >= 0]
         if len(in_y) < max(len(y.frame), len(x.frame)):
             renumbered = len(y.frame) == len(x.frame) and any(map(counts_rows, labels))
-            _report_unmatched(y, x, labels[0].delete(in_y), labels[1].delete(in_x), drop, renumbered)
+            _report_unmatched(y, x, labels[0].delete(in_y), labels[1].delete(in_x), missing, renumbered)
     from_x = y.ids is None and (x.ids is not None or not y.labelled)
     index = x.frame.index[in_x] if from_x else y.frame.index[in_y]
     return y.frame.iloc[in_y].set_axis(index, axis=0), x.frame.iloc[in_x].set_axis(index, axis=0)
@@ -85,7 +88,7 @@ def _check_positions(y: Table, x: Table) -> None:
 
 
 def _report_unmatched(
-    y: Table, x: Table, only_y: pd.Index, only_x: pd.Index, drop: bool, renumbered: bool
+    y: Table, x: Table, only_y: pd.Index, only_x: pd.Index, missing: str | None, renumbered: bool
 ) -> None:
     unmatched = "; ".join(
         f"{len(labels)} only in {table.name}: {listing(labels)}"
@@ -98,10 +101,10 @@ def _report_unmatched(
             "use reset_index(drop=True) or remove the column of row numbers."
         )
     elif len(only_y) < len(y.frame):
-        if drop:
+        if missing == "drop":
             warn(f"Dropped {len(only_y) + len(only_x)} individuals with unmatched IDs. {unmatched}.")
             return
-        remedy = f"Correct the IDs, or fit the individuals in both tables with {DROP}."
+        remedy = "Correct the IDs, or leave those individuals out" + (f" with {DROP}." if missing else ".")
     else:
         remedy = "Spell the IDs alike in both tables, or remove them to match rows by position."
         for table, other in ((y, x), (x, y)):

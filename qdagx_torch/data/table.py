@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import key
-from .ids import NO_IDS, UNLABELLED, counts_rows, has_ids, with_ids
+from .ids import NO_IDS, UNLABELLED, counts_rows, has_ids, index_by, shares_ids, with_ids
 from .messages import listing
 from .reading import read_table
 
@@ -66,6 +66,24 @@ def as_table(value: Any, name: str, *, data: Collection[Hashable] = (), id_name:
     return Table(found, name, row_numbers if numbered else None, labelled=True)
 
 
+def with_ids_of(table: Table, other: Table, data: Collection[Hashable]) -> Table:
+    """The table indexed by a column that only the other table shows to be an ID, if there is one."""
+    if table.ids is not None or table.frame.index.name == NO_IDS or not (table.labelled and other.labelled):
+        return table
+    wanted = {*map(key, data)}
+    for k, (label, column) in enumerate(table.frame.items()):
+        if key(label) in wanted:
+            continue
+        if other.ids is not None:
+            # A rank is a permutation too, so a column must lead its table unless it has the IDs' name.
+            is_id = label == other.ids.name or (k == 0 and shares_ids(column, other.ids))
+        else:
+            is_id = k == 0 and label in other.frame.columns[:1] and shares_ids(column, other.frame.iloc[:, 0])
+        if is_id:
+            return replace(table, frame=index_by(table.frame, k))
+    return table
+
+
 def _labelled_frame(value: Any, name: str) -> pd.DataFrame | None:
     if isinstance(value, str | os.PathLike):
         return read_table(value)
@@ -89,7 +107,7 @@ def _matrix(value: Any, name: str) -> np.ndarray:
     elif hasattr(value, "toarray"):
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), None, value.data)
+        value = value.tolist()  # with None where it is masked
     try:
         matrix = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:

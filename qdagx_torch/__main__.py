@@ -1,0 +1,8 @@
+"""`python -m qdagx_torch` is the command `qdagx`."""
+
+import sys
+
+from ._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

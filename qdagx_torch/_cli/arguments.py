@@ -1,0 +1,133 @@
+"""The command's flags."""
+
+import argparse
+import csv
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from .._errors import InputError
+from .commands import run_demo, run_fit
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See: {self.prog} --help")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="qdagx",
+        description="Covariate-dependent quantile DAGs: one graph per individual and quantile level.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('qdagx-torch')}")
+    commands = parser.add_subparsers(title="commands", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "Fit simulated data, and show how well the truth was recovered.")
+    _add_results(demo)
+    _add_sampler(demo)
+    demo.set_defaults(run=run_demo, taus=(0.1, 0.5, 0.9), chains=8, seed=1)
+
+    fit = command("fit", "Fit your own tables: delimited text (also compressed), xlsx or Parquet.")
+    fit.usage = "%(prog)s RESPONSES [--covariates FILE] --out DIR [options]"
+    _add_data(fit)
+    _add_results(fit)
+    _add_model(fit)
+    _add_sampler(fit)
+    _add_reading(fit, "", "reading the responses")
+    _add_reading(fit, "x-", "reading the covariates")
+    fit.set_defaults(run=run_fit)
+    return parser
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("responses", metavar="RESPONSES", help="a row per individual and a column per response")
+    add("--covariates", metavar="FILE", help="a row per individual; without it, one graph for everyone")
+    add("--covariates-of", metavar="FILE", help="the columns response,covariate (default: all for all)")
+    add(
+        "--adjust-for", metavar="A,B", type=_names, action="extend", help="covariates for the intercepts only"
+    )
+    add("--missing", choices=("error", "drop"), help="drop leaves out individuals who lack a value")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--out", metavar="DIR", type=_folder, required=True, help="for fit.nc, edges.csv and report.html")
+    add("--fdr", type=_fraction, default=0.1, help="the false discovery rate of the edges (default: 0.1)")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("--checkpoint", metavar="FOLDER", type=_folder, help="default: in DIR, until the fit is saved")
+    add("--no-checkpoint", dest="checkpoint", action="store_const", const=False, help="keep none")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model", "Quote a name that holds a comma: 'A,\"B, C\"'.").add_argument
+    add("--model", choices=("default", "paper"))
+    add("--order", metavar="A,B,C", type=_names, help="all the responses, causes first")
+    add("--tier", metavar="A,B", type=_names, action="append", help="repeat it, earliest tier first")
+    add("--forbid", metavar="PARENT,CHILD", type=_names, action="append", help="repeat it for each edge")
+
+
+def _add_sampler(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sampler").add_argument
+    add("--taus", metavar="0.1,0.5,0.9", type=_levels, help="the quantile levels")
+    add("--chains", metavar="N", type=int, help="chains at each level")
+    add("--warmup", metavar="N", type=int, help="sweeps before the first draw")
+    add("--draws", metavar="N", type=int, help="draws kept from each chain")
+    add("--thin", metavar="N", type=int, help="sweeps between draws")
+    add("--seed", metavar="N", type=int, help="the same seed gives the same result")
+    add("--moves", choices=("default", "paper"))
+    add("--device", metavar="D", type=_devices, help="auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1")
+    add("--backend", choices=("auto", "torch", "numba", "triton"))
+    add("--dtype", choices=("float32", "float64"))
+    add("--cluster", metavar="ADDRESS", help="a Ray cluster")
+
+
+def _add_reading(parser: argparse.ArgumentParser, prefix: str, title: str) -> None:
+    add = parser.add_argument_group(title).add_argument
+    id_column = f"{prefix}id_column".replace("-", "_")
+    add(f"--{prefix}transpose", action="store_const", const=True, help="the individuals are in columns")
+    add(f"--{prefix}header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    add(f"--{prefix}id-column", metavar="NAME", help="the column of IDs; without a header, 0 is the first")
+    add(f"--no-{prefix}id-column", dest=id_column, action="store_const", const=False, help="there is none")
+    add(f"--{prefix}decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add(f"--{prefix}sheet", metavar="NAME", help="the sheet of an xlsx workbook")
+    add(f"--{prefix}encoding", metavar="NAME", help="if neither Unicode nor Windows-1252")
+
+
+def _names(text: str) -> list[str]:
+    try:
+        names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    except csv.Error:
+        names = []
+    if not names or not all(names):
+        raise argparse.ArgumentTypeError(f"give names separated by commas, not {text!r}")
+    return names
+
+
+def _devices(text: str) -> str | list[str]:
+    return _names(text) if "," in text else text
+
+
+def _fraction(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number strictly between 0 and 1, like 0.1")
+
+
+def _levels(text: str) -> tuple[float, ...]:
+    return tuple(map(_fraction, text.split(",")))
+
+
+def _folder(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("give the name of a folder")
+    return Path(text).expanduser()

@@ -1,0 +1,123 @@
+"""What `qdagx fit` and `qdagx demo` do."""
+
+import inspect
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qdagx_torch as qd
+
+from .._errors import InputError
+from ..data.reading import read_table
+from ..study.metrics import average_precision
+from ..study.simulate import Simulation, simulate
+from .folder import RESULTS, Folder
+from .terminal import say, show, show_fit
+
+INTERRUPTED = 130
+
+_PASSED_ON = (
+    *("taus", "model", "adjust_for", "covariates_of", "missing", "chains", "warmup", "draws", "thin"),
+    *("seed", "moves", "device", "backend", "dtype", "cluster", "checkpoint"),
+)
+_READING = ("transpose", "header", "id_column", "decimal", "sheet", "encoding")
+_DEMO_SIZE = {"n": 250, "p": 10, "q": 2}
+
+
+def run_fit(arguments: Namespace) -> int:
+    y = read_table(arguments.responses, **_given(arguments, _READING))
+    x_options = _given(arguments, _READING, prefix="x_")
+    if arguments.covariates is not None:
+        x = read_table(arguments.covariates, **x_options)
+    elif x_options:
+        raise InputError(
+            "The flags that start with --x- describe a file of covariates. Give --covariates too."
+        )
+    else:
+        x = None
+    labels = {str(label): label for label in y.columns}  # without a header they are integers
+
+    def named(names: list[str]) -> list[Any]:
+        return [labels.get(name, name) for name in names]
+
+    constraints = {
+        "order": arguments.order and named(arguments.order),
+        "tiers": arguments.tier and [*map(named, arguments.tier)],
+        "forbidden": arguments.forbid and [tuple(named(pair)) for pair in arguments.forbid],
+    }
+    return _run(arguments, y, x, constraints)
+
+
+def run_demo(arguments: Namespace) -> int:
+    truth = simulate(_DEMO_SIZE["n"], _DEMO_SIZE["p"], _DEMO_SIZE["q"], seed=arguments.seed)
+    return _run(arguments, truth.y, truth.x, {}, truth)
+
+
+def _given(arguments: Namespace, names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:
+    """Flags that were left out are not passed on, so each default stands in one place."""
+    return {name: value for name in names if (value := getattr(arguments, prefix + name, None)) is not None}
+
+
+def _run(
+    arguments: Namespace,
+    y: pd.DataFrame,
+    x: pd.DataFrame | None,
+    constraints: dict[str, Any],
+    truth: Simulation | None = None,
+) -> int:
+    tables = {} if truth is None or x is None else {"responses.csv": y, "covariates.csv": x}
+    folder = Folder(arguments.out, arguments.words, tables)
+    options = {"checkpoint": folder.checkpoint, **_given(arguments, _PASSED_ON), **constraints}
+    if options["checkpoint"] is False:
+        options["checkpoint"] = None
+    way_on = "Run the same command again to " + ("resume." if options["checkpoint"] else "start afresh.")
+    asked = options.get("draws", inspect.signature(qd.fit).parameters["draws"].default)
+    with folder.claimed(overwrite=arguments.overwrite):
+        try:
+            fit = qd.fit(y, x, progress=not arguments.quiet, **options)
+        except KeyboardInterrupt:
+            say(f"Interrupted before there were draws to save. {way_on}")
+            return INTERRUPTED
+        finished = fit.settings["draws"] >= asked
+        try:
+            folder.write(fit, arguments.fdr, finished=finished)
+        except OSError as error:
+            raise OSError(f"Could not write the results to {folder.path}: {error}. {way_on}") from None
+    if not finished:
+        say(f"Interrupted. Saved {fit.settings['draws']} of {asked} draws to {folder.path}. {way_on}")
+        return INTERRUPTED
+    show_fit(fit, arguments.fdr)
+    if truth is not None:
+        _show_recovery(fit, truth, arguments.fdr)
+    print(f"\nWrote {', '.join((*RESULTS, *tables))} to {folder.path}")
+    return 0
+
+
+def _show_recovery(fit: qd.Fit, truth: Simulation, fdr: float) -> None:
+    rows = []
+    for tau in fit.settings["taus"]:
+        present = truth.coefficients(tau)[0] != 0
+        true, edges = present.any("individual").to_pandas(), fit.edges(fdr, tau=tau)
+        pairs = list(zip(edges["parent"], edges["child"], strict=True))
+        right = sum(bool(true.at[parent, child]) for parent, child in pairs)
+        turned = sum(bool(true.at[child, parent]) for parent, child in pairs)
+        rows.append(
+            {
+                "tau": tau,
+                "average_precision": average_precision(present, fit.edge_probability(tau=tau)[0]),
+                "by_chance": float(present.sum()) / (present.size * (1 - 1 / len(true))),
+                "true_edges": np.count_nonzero(true),
+                "found": right,
+                "reversed": turned,
+                "false": len(pairs) - right - turned,
+            }
+        )
+    show(
+        "Recovery of the simulated truth ({n} individuals, {p} responses, {q} covariates).\n".format_map(
+            _DEMO_SIZE
+        )
+        + "Average precision scores each individual's directed edges, and 1 is perfect:",
+        pd.DataFrame(rows),
+    )

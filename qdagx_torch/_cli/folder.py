@@ -1,0 +1,88 @@
+"""The folder of results: claiming it before a run, and filling it afterwards."""
+
+import shlex
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+
+from .._errors import InputError
+from ..posterior.export import write_csv
+from ..posterior.files import replacing
+from ..posterior.fit import Fit
+
+RESULTS = ("fit.nc", "edges.csv", "report.html")
+_CHECKPOINT = "qdagx-checkpoint"
+_UNFINISHED = "UNFINISHED.txt"
+_NO_EFFECT_ON_RESULTS = ("--overwrite", "--quiet")
+
+
+class Folder:
+    """The results of one command.
+
+    Args:
+        words: The command's arguments. Only the same command may replace the unfinished results that it left.
+        tables: Further tables to write, by file name.
+    """
+
+    def __init__(self, path: Path, words: Sequence[str], tables: Mapping[str, pd.DataFrame]) -> None:
+        self.path = path
+        self.checkpoint = path / _CHECKPOINT
+        self._tables = tables
+        command = shlex.join(["qdagx", *(word for word in words if word not in _NO_EFFECT_ON_RESULTS)])
+        notice = f"The results in this folder are not final. To finish them, run again:\n{command}\n"
+        self._notice = notice.encode(errors="backslashreplace")
+
+    @contextmanager
+    def claimed(self, *, overwrite: bool) -> Iterator[None]:
+        """Make sure that the results can be written. A run that writes nothing leaves no new folder."""
+        made: list[Path] = []
+        try:
+            try:
+                made = [
+                    path for path in (self.checkpoint, self.path, *self.path.parents) if not path.exists()
+                ]
+                self._check(overwrite)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot write to --out {self.path}: {error.strerror}. Choose another folder."
+                ) from None
+            yield
+        finally:
+            for path in made:
+                with suppress(OSError):  # it is not empty
+                    path.rmdir()
+
+    def write(self, fit: Fit, fdr: float, *, finished: bool) -> None:
+        """The fit goes first, since the rest can be made from it. The checkpoint stays until all is safe."""
+        from ..plots import report
+
+        with replacing(self.path / _UNFINISHED) as stream:
+            stream.write(self._notice)
+        saved, edges, page = (self.path / name for name in RESULTS)
+        fit.save(saved)
+        write_csv(fit.edges(fdr), edges)
+        report(fit, page, fdr=fdr)
+        for name, table in self._tables.items():
+            write_csv(table, self.path / name)
+        if finished:
+            shutil.rmtree(self.checkpoint, ignore_errors=True)
+            (self.path / _UNFINISHED).unlink()
+
+    def _check(self, overwrite: bool) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"--out {self.path} is a file. Name a folder.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
+            trial.write(b"\n")
+        earlier = [name for name in (*RESULTS, *self._tables) if (self.path / name).exists()]
+        if blocked := [name for name in earlier if not (self.path / name).is_file()]:
+            raise InputError(f"{self.path / blocked[0]} is not a file. Remove it, or choose another --out.")
+        notice = self.path / _UNFINISHED
+        if earlier and not overwrite and not (notice.is_file() and notice.read_bytes() == self._notice):
+            raise InputError(
+                f"{self.path} already holds {', '.join(earlier)}. Choose another --out, or add --overwrite."
+            )

@@ -1,0 +1,313 @@
+"""Files as people save them give the clean table, or a message that names the cause."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import unicodedata
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from qdagx_torch import InputError, read_table
+from qdagx_torch.data.prepare import prepare
+from tests.data.samples import assert_same, tables
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+Y, X = tables()
+SHARED = Path(__file__).parents[3] / "shared" / "data"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+def zipped(text):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("table.csv", text)
+    return buffer.getvalue()
+
+
+def workbook(sheets, **options):
+    pytest.importorskip("openpyxl", reason="needs the tables extra")
+    with pd.ExcelWriter(buffer := io.BytesIO(), engine="openpyxl") as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, **options)
+    return buffer.getvalue()
+
+
+def parquet(frame):
+    pytest.importorskip("pyarrow", reason="needs the tables extra")
+    return frame.to_parquet()
+
+
+def grouped(frame):
+    return frame.map(lambda cell: f"{cell:,.4f}" if isinstance(cell, float) else cell)
+
+
+def numbered(frame):
+    return frame.reset_index().set_axis(range(1, len(frame) + 1))
+
+
+SAME = {
+    "clean": lambda t: t.to_csv(),
+    "semicolon": lambda t: t.to_csv(sep=";"),
+    "tab": lambda t: t.to_csv(sep="\t"),
+    "bar": lambda t: t.to_csv(sep="|"),
+    "space": lambda t: t.to_csv(sep=" "),
+    "decimal comma": lambda t: t.to_csv(sep=";", decimal=","),
+    "decimal comma with tabs": lambda t: t.to_csv(sep="\t", decimal=","),
+    "decimal comma in quotes": lambda t: t.to_csv(decimal=","),
+    "thousands": lambda t: grouped(t).to_csv(),
+    "minus sign": lambda t: t.to_csv().replace("-", "\N{MINUS SIGN}"),
+    "declared separator": lambda t: "sep=;\n" + t.to_csv(sep=";"),
+    "all quoted": lambda t: t.to_csv(quoting=csv.QUOTE_ALL),
+    "padded": lambda t: t.to_csv(sep=";").replace(";", " ; "),
+    "windows line ends": lambda t: t.to_csv(lineterminator="\r\n"),
+    "mac line ends": lambda t: t.to_csv(lineterminator="\r"),
+    "bom": lambda t: t.to_csv().encode("utf-8-sig"),
+    "utf-16": lambda t: t.to_csv(sep="\t").encode("utf-16"),
+    "utf-16 without bom": lambda t: t.to_csv().encode("utf-16-be"),
+    "decomposed accents": lambda t: unicodedata.normalize("NFD", t.to_csv()),
+    "titles": lambda t: "Lung study, batch 2\nExported 2024,,,\n\n" + t.to_csv(),
+    "comments": lambda t: "# made by hand\n" + t.to_csv() + "# end\n",
+    "cBioPortal": lambda t: "#ID,a,b,c\n#STRING,NUMBER,NUMBER,NUMBER\n#1,1,1,1\n" + t.to_csv(),
+    "empty rows": lambda t: t.to_csv(lineterminator="\n,,,\n\n"),
+    "empty columns": lambda t: "".join(f",{line},,\n" for line in t.to_csv().splitlines()),
+    "unnamed IDs": lambda t: t.rename_axis(None).to_csv(),
+    "unnamed IDs below a title": lambda t: "Lung study\n" + t.rename_axis(None).to_csv(),
+    "write.table": lambda t: t.rename_axis(None).to_csv(sep="\t").lstrip("\t"),
+    "row numbers before the IDs": lambda t: numbered(t).to_csv(quoting=csv.QUOTE_NONNUMERIC),
+    "IDs last": lambda t: t.assign(patient=t.index).to_csv(index=False),
+    "gzip": lambda t: gzip.compress(t.to_csv().encode()),
+    "bzip2": lambda t: bz2.compress(t.to_csv().encode()),
+    "xz": lambda t: lzma.compress(t.to_csv().encode()),
+    "zip": lambda t: zipped(t.to_csv()),
+    "xlsx": lambda t: workbook({"data": t}),
+    "xlsx offset": lambda t: workbook({"data": t}, startrow=2, startcol=1),
+    "xlsx with notes": lambda t: workbook({"notes": pd.DataFrame(index=["Read me"]), "data": t}),
+    "parquet": parquet,
+    "parquet with an ID column": lambda t: parquet(t.reset_index()),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_clean_data(saved, form):
+    y, x = saved(SAME[form](Y), "y"), saved(SAME[form](X[::-1]), "x")
+    assert_same(prepare(y, str(x)), prepare(Y, X))
+
+
+@pytest.mark.parametrize("form", ["clean", "unnamed IDs", "unnamed IDs below a title", "write.table"])
+@pytest.mark.parametrize("column", ["sex", "purity"])
+def test_a_single_covariate_keeps_its_header(saved, form, column):
+    assert_same(prepare(Y, saved(SAME[form](X[[column]]))), prepare(Y, X[[column]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("tumour purity\n1,5\n2,25\n3,5\n", [1.5, 2.25, 3.5]),
+        ("tumour stage\nstage 1\nstage 2\nstage 1\nstage 2\n", ["stage 1", "stage 2"] * 2),
+    ],
+)
+def test_a_lone_column_is_not_split(saved, text, values):
+    assert read_table(saved(text)).to_dict("list") == {text.splitlines()[0]: values}
+
+
+def test_other_encodings(saved):
+    with pytest.warns(UserWarning, match="Windows-1252.*Müller"):
+        assert list(read_table(saved(Y.to_csv().encode("cp1252")))) == list(Y)
+    russian = Y.rename(columns={"Müller, B": "белок"})
+    assert list(read_table(saved(russian.to_csv().encode("cp1251")), encoding="cp1251")) == list(russian)
+
+
+def test_a_note_below_the_table_is_skipped_aloud(saved):
+    with pytest.warns(UserWarning, match="line 26: 'Source: the lung study'"):
+        assert read_table(saved(Y.to_csv() + "Source: the lung study\n")).shape == Y.shape
+
+
+@pytest.mark.parametrize(
+    ("table", "index"), [(Y, True), (Y, False), (X, True), (Y.round().astype(int), False)]
+)
+def test_a_file_without_a_header_keeps_its_first_row(saved, table, index):
+    path = saved(table.to_csv(header=False, index=index))
+    with pytest.raises(InputError, match=r"no header.*--no-header"):
+        read_table(path)
+    found = read_table(path, header=False)
+    assert found.to_numpy().tolist() == table.to_numpy().tolist()
+    assert list(found.columns) == [0, 1, 2]
+    assert list(found.index) == list(table.index if index else range(len(table)))
+
+
+@pytest.mark.parametrize("names", [[0, 1, 2], [1017, 5290, 7157]])
+@pytest.mark.parametrize("index", [True, False])
+def test_whole_numbers_above_measurements_are_names(saved, names, index):
+    found = read_table(saved(Y.set_axis(names, axis=1).to_csv(index=index)))
+    assert list(found) == [*map(str, names)]
+    assert len(found) == len(Y)
+
+
+def test_header_can_be_insisted_on(saved):
+    found = read_table(saved("400.5,410.5\n1.5,2.5\n3.5,4.5\n"), header=True)
+    assert found.to_dict("list") == {"400.5": [1.5, 3.5], "410.5": [2.5, 4.5]}
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "values"),
+    [
+        ("a;b\n1,234;5\n2,345;6\n", ",", [1.234, 2.345]),
+        ("a;b\n1,234;5\n2,345;6\n", ".", [1234, 2345]),
+        ("a;b\n1.234;5\n987;6\n", ",", [1234, 987]),
+        ('a,b\n"1,234",5\n0.5,6\n', ".", [1234, 0.5]),
+    ],
+)
+def test_a_doubtful_mark_needs_the_option(saved, text, decimal, values):
+    with pytest.raises(InputError, match=r"Column 'a'.*'1.234'.*--decimal"):
+        read_table(saved(text))
+    assert read_table(saved(text), decimal=decimal)["a"].tolist() == values
+
+
+def test_other_columns_settle_a_doubtful_mark(saved):
+    assert read_table(saved("a;b\n1.234;0,5\n987;6\n"))["a"].tolist() == [1234, 987]
+
+
+def test_a_workbook_may_mix_numbers_with_decimal_commas_typed_as_text(saved):
+    path = saved(workbook({"data": pd.DataFrame({"a": [1.234, 2.345], "b": ["0,5", "1,5"]})}, index=False))
+    for decimal in (None, ","):
+        assert read_table(path, decimal=decimal).to_dict("list") == {"a": [1.234, 2.345], "b": [0.5, 1.5]}
+
+
+def test_sheets(saved):
+    path = saved(workbook({"proteins": Y, "clinical": X}))
+    with pytest.raises(InputError, match=r"'proteins', 'clinical'.*--sheet"):
+        read_table(path)
+    assert_same(
+        prepare(read_table(path, sheet="proteins"), read_table(path, sheet="clinical")), prepare(Y, X)
+    )
+
+
+def test_transposed_files(saved):
+    y, x = saved(Y.T.to_csv(), "y"), saved(X.T.to_csv(), "x")
+    assert_same(prepare(read_table(y, transpose=True), read_table(x, transpose=True)), prepare(Y, X))
+    with pytest.raises(InputError, match=r"columns of the responses.*--transpose"):
+        prepare(y, X)
+    with pytest.raises(InputError, match=r"'Hugo_Symbol'.*--transpose"):
+        prepare(saved(Y.T.rename_axis("Hugo_Symbol").to_csv()))
+    with pytest.raises(InputError, match=r"'Entrez_Gene_Id'.*no individual"):
+        prepare(read_table(saved(Y.T.assign(Entrez_Gene_Id=[1, 2, 3]).to_csv()), transpose=True))
+
+
+@pytest.mark.parametrize("ids", [["007", "08", "9"], ["12345678901234567890", "2", "3"], [10, 7, 9]])
+def test_ids_keep_their_spelling(saved, ids):
+    path = saved(Y[:3].set_axis(pd.Index(ids, name="id")).to_csv())
+    assert read_table(path).index.tolist() == ids
+
+
+def test_the_id_column_can_be_named_or_denied(saved):
+    path = saved(Y.set_axis(pd.RangeIndex(100, 124, name="tube")).to_csv())
+    with pytest.raises(InputError, match=r"'tube'.*may be an ID.*--id-column"):
+        prepare(path)
+    for column in ("tube", 0):
+        assert prepare(read_table(path, id_column=column)).individuals[0] == 100
+    assert list(prepare(read_table(path, id_column=False)).responses) == ["tube", *Y]
+
+
+@pytest.mark.usefixtures("recwarn")
+@pytest.mark.parametrize("labels", [np.arange(1, 25), np.arange(24)[::-1]])
+@pytest.mark.parametrize("name", [None, "id"])
+def test_a_file_without_ids_is_matched_by_position(saved, labels, name):
+    y, x = saved(Y.set_axis(pd.Index(labels, name=name)).to_csv(), "y"), saved(X.to_csv(index=False), "x")
+    assert prepare(y, read_table(x), missing="drop").x["age"].tolist() == X["age"].tolist()
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_unnamed_row_numbers_in_both_files_are_ids(saved, first):
+    y, x = (table.set_axis(range(first, first + len(Y))) for table in (Y, X))
+    assert (
+        prepare(saved(y.to_csv(), "y"), saved(x[::-1].to_csv(), "x")).x["age"].tolist() == X["age"].tolist()
+    )
+
+
+REFUSED = {
+    "": "is empty",
+    "a,b\n": "lacks the header or the data",
+    "a,b\n1.5,2\n3\n4,5\n6,7\n": r"Line 3 .* has 1 cells",
+    "a,b\n1.5,2\n3,5,4\n4,5\n6,7\n": r"Line 3 .* has 3 cells",
+    'a,b\n1.5,2\n"3,4\n4,5\n6,7\n8,9\n': r"line 3 .*quote is not closed",
+    "a,,c\n1.5,2,3\n4,5,6\n": r"Column 2 .* no name",
+    "a,b\n1.5,2\na,b\n3,4\n5,6\n": "comes again in line 3",
+    "a,b\nmg,kg\n1.5,2\n3,4\n5,6\n": "Line 2 .*units",
+    "a,a\n1.5,2\n3,4\n5,7\n": "Duplicate column names.*'a'",
+    "a;b\n1.5;2\n3,5;4\n5;7\n": "mixes decimal marks",
+    "a,b,c\n1.5%,2,1\n3.5%,4,3\n5.1%,7,2\n": r"Column 'a'.*'1.5%'",
+    b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\x00\x00": "not a table.*Save it as",
+    gzip.compress(Y.to_csv().encode(), mtime=0)[:-20]: "cut short",
+    b"PK\x03\x04 and no more": "cut short",
+    pd.concat([Y, Y.sum().to_frame("Total").T]).to_csv(): "'Total'.*no individual",
+    pd.concat([Y, Y.sum().to_frame().T]).to_csv(index=False): "last row.*total",
+}
+
+
+@pytest.mark.parametrize(("content", "message"), REFUSED.items(), ids=REFUSED.values())
+def test_faulty_files_are_refused_with_the_cause(saved, content, message):
+    with pytest.raises(InputError, match=message):
+        prepare(saved(content))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"decimal": ";"}, {"header": 0}, {"id_column": "nobody"}, {"sheet": "first"}, {"encoding": "klingon"}],
+)
+def test_bad_options_are_named(saved, options):
+    with pytest.raises(InputError, match=str(*options.values())):
+        read_table(saved(Y.to_csv()), **options)
+
+
+def test_a_path_that_is_no_file(tmp_path):
+    for path in (tmp_path, tmp_path / "absent.csv"):
+        with pytest.raises(InputError, match=f"Cannot read .*{path.name}"):
+            read_table(path)
+
+
+CELLS = st.sampled_from(["", "1", "2", "0.5", "1,5", "NA", "a", "b", "id", "#", '"', "a b c", "-3e2"])
+
+
+@settings(max_examples=300, deadline=None)
+@given(
+    st.lists(st.lists(CELLS, max_size=4), max_size=7),
+    st.sampled_from(",;\t "),
+    st.sampled_from([None, True, False]),
+    st.booleans(),
+)
+def test_any_text_gives_finite_data_or_an_input_error(tmp_path_factory, rows, separator, header, transpose):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_text("\n".join(map(separator.join, rows)))
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            data = prepare(read_table(path, header=header, transpose=transpose))
+    except InputError:
+        return
+    assert np.isfinite(data.y).all()
+
+
+@pytest.mark.skipif(not SHARED.is_dir(), reason="the public data sets are not in ../shared/data")
+def test_the_public_data_pass_without_a_warning():
+    luad = SHARED / "luad"
+    data = prepare(luad / "responses.csv", luad / "covariates.csv", covariates_of=luad / "covariates_of.csv")
+    assert (data.y.shape, data.x.shape) == ((306, 67), (306, 198))
+    bare = read_table(SHARED / "LUAD_Data" / "protein_RPPA.csv", header=False)
+    np.testing.assert_allclose(bare, data.y)
+    assert prepare(SHARED / "sachs" / "responses.csv").y.shape == (853, 11)
+    assert prepare(SHARED / "tunnel" / "responses.csv").y.shape == (2000, 20)
