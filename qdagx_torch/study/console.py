@@ -2,14 +2,26 @@
 
 import argparse
 import math
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from .._errors import InputError
+
 LEVELS = tuple(k / 10 for k in range(1, 10))
 _SAMPLER_OPTIONS = ("chains", "warmup", "draws", "thin", "device")
+
+
+def run(main: Callable[[], None]) -> None:
+    """Run a script. Bad input ends it with one message and status 2."""
+    try:
+        main()
+    except (InputError, FileNotFoundError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
 
 
 def study_parser(description: str | None) -> argparse.ArgumentParser:
@@ -61,6 +73,8 @@ class Target:
     def verdict(self) -> str:
         if math.isinf(self.least) and math.isinf(self.most):
             return ""
+        if math.isnan(self.value):
+            return "not measured"
         return "met" if self.least <= self.value <= self.most else "MISSED"
 
 

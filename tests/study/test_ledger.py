@@ -40,5 +40,5 @@ def test_a_trial_without_fits(tmp_path):
 
 def test_verdicts():
     verdicts = [Target("", value, least=0.8, most=0.97).verdict for value in (0.7, 0.8, 0.99, math.nan)]
-    assert verdicts == ["MISSED", "met", "MISSED", "MISSED"]
+    assert verdicts == ["MISSED", "met", "MISSED", "not measured"]
     assert Target("", 1).verdict == ""

@@ -1,0 +1,138 @@
+"""Each method in benchmarks/peers.py, behind one interface. Peers keep their packages' default settings."""
+
+import contextlib
+import io
+import logging
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qdagx_torch as qd
+from qdagx_torch.study.lasso import fit_lasso
+
+# NOTMAD's weights are never exactly zero; this is the default of its own `trim_params`.
+NOTMAD_CUTOFF = 0.2
+
+
+@dataclass(frozen=True)
+class Task:
+    """Data, and the truth behind them: (parent, child), or (individual, parent, child) with covariates."""
+
+    y: pd.DataFrame
+    x: pd.DataFrame | None
+    truth: np.ndarray
+    seed: int
+    options: dict[str, Any]
+    order: list[int] | None = None
+
+    @property
+    def standardized(self) -> np.ndarray:
+        return ((self.y - self.y.mean()) / self.y.std()).to_numpy()
+
+
+# The graph (parent, child), with 1/2 each way for an undirected edge, and scores that rank the edges:
+# (parent, child), or (individual, parent, child) if the method has a graph for each.
+Answer = tuple[np.ndarray, np.ndarray]
+
+
+def qdagx(task: Task) -> Answer:
+    fit = qd.fit(task.y, task.x, taus=0.5, seed=task.seed, progress=False, **task.options)
+    edges, place = fit.edges(fdr=0.1), task.y.columns.get_indexer
+    graph = np.zeros(task.truth.shape[-2:])
+    graph[place(edges.parent), place(edges.child)] = 1
+    return graph, (fit.prevalence() if task.x is None else fit.edge_probability()).values[0]
+
+
+def _lingam(task: Task) -> Any:
+    import lingam
+
+    return lingam.DirectLiNGAM(random_state=task.seed).fit(task.standardized)
+
+
+def direct_lingam(task: Task) -> Answer:
+    weights = np.abs(_lingam(task).adjacency_matrix_.T)
+    return weights > 0, weights
+
+
+def _from_marks(marks: np.ndarray) -> Answer:
+    """causal-learn's matrix holds, at [i, j], the mark at i's end: -1 a tail, 1 an arrowhead."""
+    graph = np.where(marks == marks.T, 0.5 * (marks != 0), marks == -1)
+    return graph, graph
+
+
+def pc(task: Task) -> Answer:
+    from causallearn.search.ConstraintBased.PC import pc
+
+    return _from_marks(pc(task.standardized, show_progress=False).G.graph)
+
+
+def ges(task: Task) -> Answer:
+    from causallearn.search.ScoreBased.GES import ges
+
+    return _from_marks(ges(task.standardized)["G"].graph)
+
+
+def notmad(task: Task) -> Answer:
+    from contextualized.easy import ContextualizedBayesianNetworks
+    from pytorch_lightning import seed_everything
+
+    context = np.asarray(task.x)
+    with _quiet_in_temporary_folder():
+        seed_everything(task.seed)
+        model = ContextualizedBayesianNetworks()
+        model.fit(context, task.standardized, max_epochs=100)  # early stopping ends it well before
+        weights = np.abs(model.predict_networks(context))
+    return weights.mean(axis=0) > NOTMAD_CUTOFF, weights
+
+
+@contextlib.contextmanager
+def _quiet_in_temporary_folder() -> Iterator[None]:
+    """Lightning prints at length, and leaves its checkpoints in the working directory."""
+    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        yield
+
+
+def _lasso(task: Task, order: list[int]) -> Answer:
+    x = np.empty((len(task.y), 0)) if task.x is None else task.x.to_numpy()
+    lasso = fit_lasso(task.standardized, x, order, [0.5])
+    slopes = np.abs(lasso.weights[0, :, :, 0] if task.x is None else lasso.coefficients(x)[0])
+    return lasso.weights[0].any(axis=-1), slopes
+
+
+def empty(task: Task) -> Answer:
+    graph = np.zeros(task.truth.shape[-2:])
+    return graph, graph
+
+
+OURS = "qDAGx"
+ORACLE = "lasso, told the true order"  # a yardstick and no peer: it is given what the others must learn
+METHODS: dict[str, Callable[[Task], Answer]] = {
+    OURS: qdagx,
+    "DirectLiNGAM": direct_lingam,
+    "PC": pc,
+    "GES": ges,
+    "NOTMAD": notmad,
+    "lasso": lambda task: _lasso(task, _lingam(task).causal_order_),
+    "empty": empty,
+    ORACLE: lambda task: _lasso(task, task.order),
+}
+MODULES = {
+    "DirectLiNGAM": ("lingam",),
+    "PC": ("causallearn.search.ConstraintBased.PC",),
+    "GES": ("causallearn.search.ScoreBased.GES",),
+    "NOTMAD": ("contextualized.easy",),
+    "lasso": ("lingam", "highspy"),
+    ORACLE: ("highspy",),
+}

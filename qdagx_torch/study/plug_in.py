@@ -1,0 +1,35 @@
+"""The paper's point estimates: each function evaluated at the posterior means of its parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..posterior.blocks import level_rows
+from ..posterior.fit import Fit
+from ..posterior.means import child_coefficients, child_thresholds
+
+
+class PlugIn(NamedTuple):
+    """`theta` and `beta` are (individual, parent, child), `quantiles` (individual, child); user's units."""
+
+    theta: np.ndarray
+    beta: np.ndarray
+    quantiles: np.ndarray
+
+
+def plug_in(fit: Fit, level: int) -> PlugIn:
+    """The estimates at the level in this place among the fit's."""
+    result = fit._result
+    data, design = result.problem.data, result.problem.design
+    n, p = data.y.shape
+    theta, threshold, intercept = np.empty((n, p, p)), np.empty((p, p)), np.empty((n, p))
+    for child, records in enumerate(result.levels.intercepts):
+        theta[:, :, child] = design.matrix(data.x, child) @ child_coefficients(result, level, child).T
+        threshold[:, child] = child_thresholds(result, level, child)
+        rows = level_rows(records, level)
+        value = design.matrix(data.x, child, True) @ records.coefficients[rows].mean(axis=0, dtype=float)
+        intercept[:, child] = value * (np.abs(value) > records.threshold[rows].mean())
+    beta = theta * (np.abs(theta) > threshold)  # an edge that is never on has a NaN threshold, and stays off
+    standardized = intercept + np.einsum("ij,ijh->ih", design.standardized(data.y), beta)
+    unit = design.scale / design.scale[:, None]
+    return PlugIn(theta * unit, beta * unit, design.centre + design.scale * standardized)

@@ -1,0 +1,183 @@
+"""The paper's lung cancer study (its section 5), on a cohort in the authors' layout. See docs/studies.md.
+
+The main fit is saved and the stability rows are written as they come; the same command again resumes.
+"""
+
+import argparse
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qdagx_torch as qd
+from qdagx_torch import plots
+from qdagx_torch._errors import require
+from qdagx_torch.model.settings import as_model, threshold_mean
+from qdagx_torch.posterior.export import write_csv
+from qdagx_torch.study import console, lung
+from qdagx_torch.study.cohort import Cohort, read_cohort
+from qdagx_torch.study.ledger import Ledger, Row, Trial, run_trials
+
+Edges = list[tuple[str, str]]
+
+# Each gives the changes to the main fit's model, from that model, n and p.
+VARIANTS: dict[str, Callable[[qd.Model, int, int], dict[str, Any]]] = {
+    "seed": lambda model, n, p: {},
+    "low-threshold": lambda model, n, p: {"threshold_mean": threshold_mean(model, n) / 2},
+    "high-threshold": lambda model, n, p: {"threshold_mean": threshold_mean(model, n) * 2},
+    "sparser": lambda model, n, p: {"edge_odds": 0.4 / p},
+    "denser": lambda model, n, p: {"edge_odds": 10 / p},
+}
+
+
+def main_fit(cohort: Cohort, arguments: argparse.Namespace) -> qd.Fit:
+    """The saved fit if there is one, once it is known to be of these data and of the settings asked for."""
+    given = {
+        "taus": arguments.taus,
+        "seed": arguments.seed,
+        "model": arguments.model and as_model(arguments.model),
+    }
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= console.sampler_options(arguments)
+    path = arguments.fit or arguments.out / "fit.nc"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        options = {"seed": 0, "cluster": arguments.cluster} | options
+        fit = qd.fit(cohort.y, cohort.x, covariates_of=cohort.covariates_of, **options)
+        fit.save(path)
+        return fit
+    fit = qd.load(path)
+    data = fit._result.problem.data
+    alike = (
+        list(data.responses) == list(cohort.y)
+        and set(data.x) == set(cohort.x)
+        and len(data.y) == len(cohort.y)
+    )
+    if not (alike and np.allclose(data.y, cohort.y) and np.allclose(data.x, cohort.x[data.x.columns])):
+        raise qd.InputError(f"{path} is a fit of other data. Name another file with --fit.")
+    for name, value in options.items():
+        if fit.settings.get(name, value) != value:
+            raise qd.InputError(f"{path} has {name}={fit.settings[name]}. Name another file with --fit.")
+    return fit
+
+
+def stability(fit: qd.Fit, cohort: Cohort, edges: Edges, arguments: argparse.Namespace) -> pd.DataFrame:
+    """A row for each variant: its agreement with the main fit, and its verdict on each of `edges`."""
+
+    def score(other: qd.Fit) -> Iterator[Row]:
+        verdicts = lung.edge_verdicts(other.prevalence(), edges).verdict
+        size = {"edges_per_level": len(other.edges()) / len(fit.settings["taus"])}
+        yield size | lung.agreement(fit, other) | dict(zip(map(arrow, edges), verdicts, strict=True))
+
+    settings = {name: fit.settings[name] for name in ("taus", "chains", "warmup", "draws", "thin", "moves")}
+    model, trials = fit.settings["model"], []
+    main = console.describe(
+        settings | {"seed": fit.seed, "model": "paper" if model == qd.Model.paper() else "default"}
+    )
+    for number, (name, changes) in enumerate(VARIANTS.items(), start=1):
+        if name not in arguments.variants:
+            continue
+        job = {"y": cohort.y, "x": cohort.x, "covariates_of": cohort.covariates_of, **settings}
+        job |= {
+            "model": dataclasses.replace(model, **changes(model, *cohort.y.shape)),
+            "seed": fit.seed + number,
+        }
+        job["device"] = arguments.device or "auto"
+        if name != "seed" and arguments.prior_chains:
+            job["chains"] = arguments.prior_chains
+        key = {
+            "cohort": arguments.folder.resolve().name,
+            "main": main,
+            "variant": name,
+            "chains": job["chains"],
+        }
+        trials.append(Trial(key, [job], score))
+    ledger = Ledger(arguments.out / "stability.csv")
+    return run_trials(trials, ledger, partial(qd.fit_many, cluster=arguments.cluster))
+
+
+def arrow(edge: tuple[str, str]) -> str:
+    return " -> ".join(edge)
+
+
+def figures(fit: qd.Fit, edges: Edges, patient: int, folder: Path) -> None:
+    label = fit._result.problem.data.individuals[patient]
+    drawings: dict[str, Callable[[], Any]] = {
+        "patient": lambda: plots.graphs(fit, individual=label, size="out")[0],
+        "aggregate": lambda: plots.graphs(fit, size="in")[0],
+        "aggregate-out-degree": lambda: plots.graph(fit, size="out"),
+        "prevalence": lambda: plots.prevalence(fit, [edge for edge in edges if edge[0] == "COL6A1"] or None),
+    }
+    pyplot = require("matplotlib.pyplot", "study")
+    for name, draw in drawings.items():
+        figure = draw().figure
+        figure.savefig(folder / f"{name}.png", dpi=100)
+        pyplot.close(figure)
+
+
+def main() -> None:
+    parser = console.study_parser(__doc__)
+    add = parser.add_argument
+    add("folder", type=Path, help="laid out like the authors' LUAD_Data")
+    add("--out", type=Path, default=Path("lung-study"), help="the folder for tables and figures")
+    add("--fit", type=Path, help="the main fit: read if it exists, else written; default: OUT/fit.nc")
+    add("--model", choices=("default", "paper"))
+    add("--taus", type=console.levels)
+    add("--seed", type=int, help="default: 0")
+    add("--variants", nargs="*", choices=list(VARIANTS), default=list(VARIANTS), help="refits; default: all")
+    add(
+        "--prior-chains",
+        type=console.count,
+        help="chains of the refits under other priors; default: as the main",
+    )
+    add("--patient", type=console.count, default=1, help="the row whose graphs are drawn, from 1")
+    add(
+        "--paper",
+        choices=list(lung.PAPER_EDGES),
+        help="whose edges to compare; default: from the folder's name",
+    )
+    add("--cluster", help="a Ray address")
+    arguments = parser.parse_args()
+    require("matplotlib", "study")
+    cohort = read_cohort(arguments.folder)
+    if arguments.patient > len(cohort.y):
+        parser.error(f"--patient: the cohort has {len(cohort.y)} rows")
+    name = arguments.paper or next(
+        (n for n in lung.PAPER_EDGES if n in arguments.folder.resolve().name.upper()), ""
+    )
+    published = [edge for edge in lung.PAPER_EDGES.get(name, []) if set(edge) <= set(cohort.y)]
+    fit = main_fit(cohort, arguments)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+
+    def report(file: str, title: str, table: pd.DataFrame) -> None:
+        write_csv(table, arguments.out / f"{file}.csv")
+        console.show(title, table)
+
+    report("diagnostics", "Diagnostics", fit.diagnostics())
+    report("shared-edges", "Edges in at least half the patients, at most levels", fit.shared_edges())
+    shares = {
+        measure: lung.covariate_shares(fit, cohort.kinds, measure).agg(["mean", "std"])
+        for measure in ("paper", "variation")
+    }
+    shares = pd.concat(shares, names=["measure", "over levels"]).reset_index()
+    report("covariate-shares", "Percentage of edges that each kind of covariate influences", shares)
+    report("hubs", "Hubs", lung.hubs(fit.prevalence()))
+    figures(fit, published, arguments.patient - 1, arguments.out)
+    verdicts = lung.edge_verdicts(fit.prevalence(), published)
+    if arguments.variants:
+        rows = stability(fit, cohort, published, arguments).set_index("variant")
+        arrows = list(map(arrow, published))
+        console.show(
+            "Refits beside the main fit", rows.drop(columns=["cohort", "main", *arrows]).reset_index()
+        )
+        verdicts = verdicts.join(rows[arrows].T.reset_index(drop=True))
+    if published:
+        report("paper-edges", f"The paper's {name} edges, here and in each refit", verdicts)
+
+
+if __name__ == "__main__":
+    console.run(main)
