@@ -1,25 +1,18 @@
-"""`fit`: check the arguments, then sample."""
+"""`fit` and `fit_many`."""
 
 import inspect
 import os
-import secrets
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from numbers import Integral
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
-import torch
-from tqdm.auto import tqdm
-
+from ._cluster import Cluster, connect
 from ._errors import InputError
-from .data.levels import check_levels
-from .data.prepare import prepare
-from .model.constraints import make_constraints
-from .model.design import fit_design
-from .model.settings import Model, as_model
+from ._jobs import make_job
+from .model.settings import Model
 from .posterior.diagnostics import warn_if_unreliable
 from .posterior.fit import Fit
-from .sampler.devices import choose_backend, find_devices
-from .sampler.problem import Problem, Settings
+from .sampler.job import Job, progress_bar, warn_if_cut_short
 from .sampler.run import run
 
 
@@ -70,68 +63,83 @@ def fit(
         device: "auto", "cpu", "cuda", "cuda:1", or a list of devices to spread the chains over.
         backend: "auto", "torch" (any device), "numba" (fused, CPU) or "triton" (fused, CUDA).
         dtype: "float32" or "float64". By default float32, unless the model does not standardise.
-        cluster: The address of a Ray cluster to run on.
+        cluster: The address of a Ray cluster to run on: "HOST:PORT".
         checkpoint: A folder in which to keep the run's progress. The same call again resumes from it.
         progress: Show a progress bar on standard error.
 
+    Returns:
+        The fit. After Ctrl-C it holds the draws so far, and a warning says how many.
+
     Raises:
-        InputError: Before any sampling, if the data or an argument cannot be used.
+        InputError: Before any sampling, if the data or an argument cannot be used, or the memory is too small.
+        KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
-    problem, settings, devices = _plan(dict(locals()))
-    fitted = Fit(run(problem, settings, devices[0], progress))
-    warn_if_unreliable(fitted)
+    given = dict(locals())
+    with connect(cluster) as workers:
+        job = make_job(given, workers)
+        with progress_bar([job], progress) as bar:
+            [(_, result)] = workers.run([job], bar, partial=True) if workers else [(0, run(job, bar))]
+    fitted = Fit(result)
+    if not warn_if_cut_short(job, result, stacklevel=2):  # after Ctrl-C, nobody wants to wait for diagnostics
+        warn_if_unreliable(fitted)
     return fitted
 
 
 def fit_many(
     jobs: Sequence[Mapping[str, Any]], *, cluster: str | None = None, progress: bool = True
 ) -> Iterator[tuple[int, Fit]]:
-    """Fit many data sets: yield `(index, fit)` for each job, a dict of `fit`'s arguments, as it finishes."""
-    plans = []
-    for job in jobs:
-        bound = inspect.signature(fit).bind(**job)
-        bound.apply_defaults()
-        plans.append(_plan(bound.arguments))
-    return (
-        (index, Fit(run(problem, settings, devices[0], False)))
-        for index, (problem, settings, devices) in enumerate(tqdm(plans, disable=not progress))
-    )
+    """Fit many data sets, one after another on this machine, or side by side on a cluster.
+
+    Args:
+        jobs: For each fit, a dict of the arguments of `fit`.
+        cluster: The address of a Ray cluster to run on: "HOST:PORT".
+        progress: Show one progress bar over all the jobs. A job's own `progress` has no effect.
+
+    Returns:
+        An iterator of `(index, fit)`, in order of completion. Sampling goes on as it is consumed. Ctrl-C saves
+        the jobs' checkpoints and raises `KeyboardInterrupt`: every fit that is yielded is complete.
+
+    Raises:
+        InputError: From this call, before any sampling, if any job cannot be used.
+    """
+    fits = _fit_many(jobs, cluster, progress)
+    next(fits)
+    return fits
 
 
-def _plan(given: Mapping[str, Any]) -> tuple[Problem, Settings, list[torch.device]]:
-    model = as_model(given["model"])
-    roles = {name: given[name] for name in ("covariates_of", "adjust_for", "missing")}
-    data = prepare(given["y"], given["x"], **roles)
-    constraints = make_constraints(data.responses, given["order"], given["tiers"], given["forbidden"])
-    devices = find_devices(given["device"])
-    precision, dtype, seed = "float32" if model.standardize else "float64", given["dtype"], given["seed"]
-    settings = Settings(
-        taus=check_levels(given["taus"], len(data.y)),
-        chains=_whole("chains", given["chains"], least=1),
-        warmup=_whole("warmup", given["warmup"], least=0),
-        draws=_whole("draws", given["draws"], least=1),
-        thin=_whole("thin", given["thin"], least=1),
-        seed=secrets.randbits(32) if seed is None else _whole("seed", seed, least=0),
-        moves=_one_of("moves", given["moves"], ("default", "paper")),
-        backend=choose_backend(given["backend"], devices[0]),
-        dtype=_one_of("dtype", precision if dtype is None else _dtype_name(dtype), ("float32", "float64")),
-    )
-    design = fit_design(data.y, data.x, data.covariates_of, data.adjust_for, model)
-    return Problem(data, model, design, constraints), settings, devices
+def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
+    """Yields None once the jobs are checked. From then on, dropping the iterator closes the connection."""
+    if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
+        raise InputError('jobs must be a list of dicts of the arguments of fit, like [{"y": y, "x": x}].')
+    with connect(cluster) as workers:
+        jobs = [_job_among_many(index, arguments, cluster, workers) for index, arguments in enumerate(given)]
+        owners: dict[object, int] = {}
+        for index, job in enumerate(jobs):
+            if job.checkpoint and (first := owners.setdefault(job.checkpoint, index)) != index:
+                raise InputError(
+                    f"jobs[{first}] and jobs[{index}] share a checkpoint. Give each its own folder."
+                )
+        yield None
+        with progress_bar(jobs, progress and bool(jobs)) as bar:
+            here = ((index, run(job, bar, partial=False)) for index, job in enumerate(jobs))
+            with closing(workers.run(jobs, bar, partial=False) if workers else here) as results:
+                for index, result in results:
+                    fitted = Fit(result)
+                    warn_if_unreliable(fitted)
+                    yield index, fitted
 
 
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name}={value!r}: give a whole number, {least} or more.")
-    return int(value)
-
-
-def _one_of(name: str, value: Any, choices: tuple[str, str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f'{name}={value!r}: give "{choices[0]}" or "{choices[1]}".')
-    return value
-
-
-def _dtype_name(dtype: Any) -> str:
-    """torch's and numpy's dtypes serve as well as their names."""
-    return getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+def _job_among_many(index: int, arguments: Any, cluster: str | None, workers: Cluster | None) -> Job:
+    if not isinstance(arguments, Mapping):
+        raise InputError(f'jobs[{index}] must be a dict of the arguments of fit, like {{"y": y, "x": x}}.')
+    try:
+        bound = inspect.signature(fit).bind(**arguments)
+    except TypeError as error:
+        raise InputError(f"jobs[{index}]: {error}. A job holds the arguments of fit.") from None
+    bound.apply_defaults()
+    if bound.arguments["cluster"] not in (None, cluster):
+        raise InputError(f"jobs[{index}] names a cluster. Give cluster= to fit_many itself.")
+    try:
+        return make_job(bound.arguments, workers)
+    except InputError as error:
+        raise InputError(f"jobs[{index}]: {error}") from None

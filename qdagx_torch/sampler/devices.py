@@ -52,3 +52,11 @@ def choose_backend(backend: Any, device: torch.device) -> str:
             'backend="triton" needs the Triton that CUDA builds of torch bring. Use backend="auto".'
         )
     return backend
+
+
+def backend_on(device: torch.device, earlier: str) -> str:
+    """The backend that carries a run on: its own, wherever that can run. All share one state."""
+    try:
+        return choose_backend(earlier, device)
+    except InputError:
+        return choose_backend("auto", device)

@@ -1,32 +1,121 @@
-"""The run loop."""
+"""The run loop on one machine: a batch on each device, and as many turns as memory asks for."""
 
+import time
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
 from .batch import Batch, Saved, work_per_chain
+from .devices import backend_on, find_devices
 from .draws import Result
+from .interrupts import Interrupt
+from .job import Job, Run, progress_bar, warn_if_cut_short
+from .memory import most_cells
+from .pieces import Cells, Piece
 from .problem import Problem, Settings
 
-
-def run(
-    problem: Problem, settings: Settings, device: torch.device, progress: bool, saved: Saved | None = None
-) -> Result:
-    batch = Batch(problem, settings, range(settings.chains), device, saved)
-    total = settings.chains * work_per_chain(problem, settings)
-    with tqdm(
-        total=total, initial=batch.work_done, unit=" sweeps", unit_scale=True, disable=not progress
-    ) as bar:
-        while not batch.done:
-            batch.step()
-            bar.set_description("guide" if batch.guiding else "levels", refresh=False)
-            bar.update(batch.work_done - bar.n)
-    return batch.result()
+_CATCH_UP_SECONDS = 0.75
 
 
-def extend(result: Result, draws: int, *, device: str = "auto", progress: bool = True) -> Result:
+def run(job: Job, bar: tqdm, *, partial: bool = True) -> Result:
+    """After Ctrl-C the checkpoint is saved. Then, with `partial`, the draws so far are returned, if any."""
+    with Run(job, bar) as state, Interrupt() as interrupt:
+        devices = job.devices
+        state.divide_all(most_cells(job.problem, job.settings, devices, resumed=state.resumed), len(devices))
+        waiting = state.unfinished()
+        while waiting and not interrupt.asked:
+            _take_turn(state, dict(zip(waiting, devices, strict=False)), interrupt)
+            del waiting[: len(devices)]
+        if interrupt.asked and not partial:
+            raise KeyboardInterrupt
+        return state.result()
+
+
+def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool = True) -> Result:
     """The result that the same run would have given with `draws` more draws."""
-    settings = replace(result.settings, draws=result.settings.draws + draws)
-    saved = Saved(result.guide, result.levels, result.arcs, result.state)
-    return run(result.problem, settings, torch.device("cpu" if device == "auto" else device), progress, saved)
+    backend = result.settings.backend
+    devices = find_devices("cpu" if backend == "numba" and str(device) == "auto" else device)
+    settings = replace(
+        result.settings, draws=result.settings.draws + draws, backend=backend_on(devices[0], backend)
+    )
+    start = Saved(result.guide, result.levels, result.arcs, result.state)
+    job = Job(result.problem, settings, tuple(devices), start=start)
+    most_cells(job.problem, settings, devices)  # a refusal should come before the bar
+    with progress_bar([job], progress) as bar:
+        longer = run(job, bar)
+    warn_if_cut_short(job, longer, stacklevel=3)
+    return longer
+
+
+def start_batch(
+    problem: Problem, settings: Settings, cells: Cells, device: torch.device, saved: Saved | None
+) -> Batch:
+    """It has taken its first step, in which a backend may compile."""
+    batch = Batch(problem, cells.settings(settings), cells.chains, device, saved)
+    batch.step()
+    return batch
+
+
+def _take_turn(state: Run, places: dict[Cells, torch.device], interrupt: Interrupt) -> None:
+    problem, settings = state.job.problem, state.job.settings
+    batches: dict[Cells, Batch] = {}
+    with interrupt.abandoning():
+        for cells, device in places.items():
+            batches[cells] = start_batch(problem, settings, cells, device, state.pieces[cells].saved())
+    if interrupt.asked:
+        return
+    state.pieces.update({cells: Piece(cells) for cells in batches})  # the batches hold those draws now
+    if len(batches) == 1:
+        [(cells, batch)] = batches.items()
+        while not (batch.done or interrupt.asked):
+            batch.step()
+            _report(state, cells, batch, 1)
+        del batch
+    else:
+        _step_together(state, batches, interrupt)
+    for cells in places:
+        state.keep(cells, batches.pop(cells).saved())
+
+
+def _report(state: Run, cells: Cells, batch: Batch, company: int) -> None:
+    state.show(cells, batch.work_done, batch.guiding)
+    if state.checkpoint and not batch.done and state.checkpoint.is_due(cells, company):
+        state.checkpoint.save(cells, batch.saved)
+
+
+def _step_together(state: Run, batches: dict[Cells, Batch], interrupt: Interrupt) -> None:
+    """A thread for each. None gets more than a draw ahead, so after Ctrl-C all can soon stand at one sweep."""
+    draws = {cells: batch.draws for cells, batch in batches.items()}
+    stepping: dict[Future[None], Cells] = {}
+
+    def behind() -> Sequence[Cells]:
+        fewest = min(draws.values())
+        return [
+            c for c in batches if draws[c] == fewest and c not in stepping.values() and not batches[c].done
+        ]
+
+    def collect(finished: set[Future[None]]) -> None:
+        for future in finished:
+            future.result()
+            cells = stepping.pop(future)
+            draws[cells] = batches[cells].draws
+            if not interrupt.asked:
+                _report(state, cells, batches[cells], len(batches))
+
+    def sweeps_left(cells: Cells) -> float:
+        work = work_per_chain(state.job.problem, cells.settings(state.job.settings))
+        return (work * len(cells.chains) - batches[cells].work_done) / cells.size
+
+    with ThreadPoolExecutor(len(batches)) as pool:
+        while not interrupt.asked and (stepping or behind()):
+            stepping.update({pool.submit(batches[cells].step): cells for cells in behind()})
+            collect(wait(stepping, return_when=FIRST_COMPLETED).done)
+        deadline = time.monotonic() + _CATCH_UP_SECONDS
+        collect(wait(stepping).done)
+        while max(draws.values()) and len(set(map(sweeps_left, batches))) > 1 and time.monotonic() < deadline:
+            stepping.update({pool.submit(batches[cells].step): cells for cells in behind()})
+            collect(wait(stepping).done)

@@ -1,0 +1,243 @@
+"""Run jobs on a Ray cluster.
+
+A task takes one piece forward for a stretch of time and returns it. So Ray's own retry of a lost task costs one
+stretch, and the caller writes the checkpoint: the nodes need no shared disk.
+"""
+
+import copy
+import socket
+import time
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+from urllib.parse import urlsplit
+
+import torch
+from tqdm.auto import tqdm
+
+from ._errors import InputError, require
+from .sampler import devices, memory
+from .sampler.batch import Saved
+from .sampler.draws import Result
+from .sampler.interrupts import Interrupt
+from .sampler.job import Job, Run
+from .sampler.pieces import Cells
+from .sampler.problem import Problem, Settings
+from .sampler.run import start_batch
+
+STRETCH_SECONDS = (2.0, 60.0)  # stretches grow with the run, since each one sets its batch up anew
+_RETRIES = 10
+_TASKS_PER_WORKER = 2  # jobs wait here until the cluster has room, which bounds the caller's memory
+
+
+def _advance(
+    problem: Problem, settings: Settings, cells: Cells, saved: Saved | None, kind: str, seconds: float
+) -> Saved | int:
+    """The task. If the piece is too large for this worker's GPU, it returns how many cells would fit."""
+    device = torch.device(kind)
+    if (
+        kind == "cuda"
+        and (most := memory.most_cells(problem, cells.settings(settings), [device])) < cells.size
+    ):
+        return most
+    if settings.backend == "numba":
+        import numba
+
+        numba.set_num_threads(1)  # Ray gave the task one core
+    batch = start_batch(problem, settings, cells, device, saved)
+    deadline = time.monotonic() + seconds
+    while not batch.done and time.monotonic() < deadline:
+        batch.step()
+    return batch.saved()
+
+
+@dataclass
+class _Active:
+    index: int
+    run: Run
+    problem: Any  # in Ray's object store
+    started: float = field(default_factory=time.monotonic)
+
+
+class Cluster:
+    """A connection to Ray. `connect` makes one."""
+
+    users: ClassVar[int] = 0  # of a connection that this package opened
+
+    def __init__(self, ray: Any) -> None:
+        self._ray = ray
+        self._task = ray.remote(max_retries=_RETRIES)(_advance)
+        self._backends: dict[str, str] = {}
+        self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+    def _workers(self, device: torch.device) -> list[tuple[int, float]]:
+        """Of each node that has such a device: how many tasks it runs at once, and its memory."""
+        needed = ("CPU", "GPU") if device.type == "cuda" else ("CPU",)
+        counts = [int(min(node.get(name, 0) for name in needed)) for node in self._nodes]
+        return [
+            (count, node.get("memory", 0)) for count, node in zip(counts, self._nodes, strict=True) if count
+        ]
+
+    def find_device(self, device: Any) -> torch.device:
+        name = str(device)
+        if name not in ("auto", "cpu", "cuda"):
+            raise InputError(f'device={device!r}: on a cluster Ray picks the devices. Give "cpu" or "cuda".')
+        if name == "auto":
+            name = "cuda" if self._workers(torch.device("cuda")) else "cpu"
+        if not self._workers(torch.device(name)):
+            kind = "GPU" if name == "cuda" else "CPU"
+            raise InputError(f"device={device!r}: the cluster has no node with a {kind}. Start one first.")
+        return torch.device(name)
+
+    def choose_backend(self, backend: Any, device: torch.device) -> str:
+        """Only a worker knows whether Triton runs on its GPU."""
+        if device.type != "cuda" or not isinstance(backend, str):
+            return devices.choose_backend(backend, device)
+        if backend not in self._backends:
+            task = self._ray.remote(num_gpus=1)(devices.choose_backend)
+            self._backends[backend] = self._get(task.remote(backend, device))
+        return self._backends[backend]
+
+    def most_cells(self, job: Job) -> int:
+        """As many as let every worker of the roomiest node run at once, or else one."""
+        needs, workers = memory.estimate(job.problem, job.settings), self._workers(job.devices[0])
+        cells = Cells.all_of(job.settings).size
+        one, two = (memory.worker_bytes(needs, count, cells, job.devices[0]) for count in (1, 2))
+        if one > (largest := int(max(room for _, room in workers))):
+            raise memory.too_large(needs._replace(draws=0, states=0), one, largest, "memory on one node")
+        return 1 + max(0, int(max(room / count for count, room in workers)) - one) // (two - one)
+
+    def _get(self, task: Any) -> Any:
+        try:
+            return copy.deepcopy(self._ray.get(task))  # Ray's arrays are read-only views of its store
+        except InputError as error:
+            raise InputError(str(getattr(error, "cause", error))) from None
+
+    def run(
+        self, jobs: Sequence[Job], bar: tqdm, *, partial: bool
+    ) -> Generator[tuple[int, Result], None, None]:
+        """Each job's place and result, as it finishes. `partial` is as in `sampler.run.run`, for one job."""
+        tasks: dict[Any, tuple[_Active, Cells]] = {}
+        active: list[_Active] = []
+        admitted = 0
+        with ExitStack() as stack:
+            stack.callback(self._cancel, tasks)
+            while active or admitted < len(jobs):
+                # The caller's code runs between two results, and Ctrl-C must not be held back from it.
+                with Interrupt() as interrupt:
+                    while not (interrupt.asked or any(not each.run.unfinished() for each in active)):
+                        if admitted < len(jobs) and len(tasks) < _TASKS_PER_WORKER * self._count(
+                            jobs[admitted]
+                        ):
+                            run = stack.enter_context(Run(jobs[admitted], bar))
+                            active.append(self._admit(admitted, run, len(jobs), tasks))
+                            admitted += 1
+                        else:
+                            self._collect(tasks)
+                if interrupt.asked:
+                    self._cancel(tasks)
+                    if not (partial and active):
+                        raise KeyboardInterrupt
+                done = next(each for each in active if interrupt.asked or not each.run.unfinished())
+                active.remove(done)
+                with done.run:
+                    result = done.run.result()
+                yield done.index, result
+
+    def _count(self, job: Job) -> int:
+        return sum(count for count, _ in self._workers(job.devices[0]))
+
+    def _admit(self, index: int, run: Run, jobs: int, tasks: dict[Any, tuple[_Active, Cells]]) -> _Active:
+        run.divide_all(self.most_cells(run.job), -(-self._count(run.job) // jobs))
+        admitted = _Active(index, run, self._ray.put(run.job.problem))
+        for cells in run.unfinished():
+            tasks[self._submit(admitted, cells)] = admitted, cells
+        return admitted
+
+    def _submit(self, active: _Active, cells: Cells) -> Any:
+        job, (shortest, longest) = active.run.job, STRETCH_SECONDS
+        device, seconds = job.devices[0], min(max(shortest, (time.monotonic() - active.started) / 2), longest)
+        needs = memory.estimate(job.problem, job.settings)
+        task = self._task.options(
+            num_cpus=1,
+            num_gpus=int(device.type == "cuda"),
+            memory=memory.worker_bytes(needs, cells.size, Cells.all_of(job.settings).size, device),
+        )
+        saved = active.run.pieces[cells].saved()
+        return task.remote(active.problem, job.settings, cells, saved, device.type, seconds)
+
+    def _collect(self, tasks: dict[Any, tuple[_Active, Cells]]) -> None:
+        for task in self._ray.wait(list(tasks), timeout=0.2)[0]:
+            (active, cells), outcome = tasks.pop(task), self._get(task)
+            if isinstance(outcome, int):
+                parts = active.run.divide(cells, outcome, 1)
+            else:
+                active.run.keep(cells, outcome)
+                parts = [cells] if cells in active.run.unfinished() else []
+            tasks.update({self._submit(active, part): (active, part) for part in parts})
+
+    def _cancel(self, tasks: dict[Any, tuple[_Active, Cells]]) -> None:
+        while tasks and self._ray.is_initialized():
+            self._ray.cancel(tasks.popitem()[0])
+
+
+@contextmanager
+def connect(address: Any) -> Iterator[Cluster | None]:
+    """To the cluster at `address`, if there is one. A connection that the program made stays as it is."""
+    if address is None:
+        yield None
+        return
+    host, port = _host_and_port(address)
+    ray = require("ray", "cluster")
+    ours = Cluster.users > 0 or not ray.is_initialized()
+    if ray.is_initialized():
+        _check_same(ray, address, host, port)
+    else:
+        try:  # Ray itself would go on trying for minutes
+            socket.create_connection((host, port), timeout=10).close()
+        except OSError as error:
+            raise InputError(
+                f"cluster={address!r}: nothing answers there ({error}). Give the address that `ray start` printed."
+            ) from None
+        ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+    Cluster.users += ours
+    try:
+        yield Cluster(ray)
+    finally:
+        Cluster.users -= ours
+        if ours and not Cluster.users:
+            ray.shutdown()
+
+
+def _host_and_port(address: Any) -> tuple[str, int]:
+    """Ray would take "auto" as leave to look for a cluster, and "local" or "" to start one."""
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if parts.scheme in ("", "ray") and parts.hostname and parts.port:
+            return parts.hostname, parts.port
+    except (TypeError, ValueError, AttributeError):
+        pass
+    raise InputError(f'cluster={address!r}: give a Ray cluster\'s address, "HOST:PORT" or "ray://HOST:PORT".')
+
+
+def _check_same(ray: Any, address: str, host: str, port: int) -> None:
+    if ray.util.client.ray.is_connected():
+        current = ray.util.client.ray.get_context().client_worker._conn_str
+    else:
+        current = ray.get_runtime_context().gcs_address
+    its_host, its_port = _host_and_port(current)
+    if its_port != port or _machine(ray, its_host) != _machine(ray, host):
+        raise InputError(
+            f"cluster={address!r}, but this program is connected to Ray at {current}. "
+            "Give that address, or call ray.shutdown() first."
+        )
+
+
+def _machine(ray: Any, host: str) -> str:
+    """Ray knows this machine by its outward address, whatever name it was given."""
+    try:
+        number = socket.gethostbyname(host)
+    except OSError:
+        return host
+    return ray.util.get_node_ip_address() if number.startswith("127.") else number

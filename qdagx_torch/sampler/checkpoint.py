@@ -1,0 +1,221 @@
+"""A run's progress in a folder. docs/runs.md describes the format, which every later release must read.
+
+A piece's file is never changed. It counts once the index names it, and the index is replaced in one step. So
+a crash at any moment leaves the earlier checkpoint or the later one.
+"""
+
+import errno
+import itertools
+import json
+import os
+import re
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+import numpy as np
+
+from .._errors import InputError
+from .batch import Saved
+from .identity import differences, identity
+from .piece_file import is_intact, read_piece, write_piece
+from .pieces import Cells, Piece
+from .problem import Problem, Settings
+
+FORMAT = "qdagx-checkpoint"
+VERSION = 1
+INDEX = "checkpoint.json"
+SECONDS = 5.0  # between saves, at the least
+SLOWDOWN = 0.03  # the share of the time that saving may take
+
+_PIECE = re.compile(r"piece-[0-9a-f]{32}\.npz")
+_AFRESH = "Name another checkpoint folder, or delete this one to start afresh."
+
+
+def read_index(folder: Path) -> dict[str, Any] | None:
+    """None if the folder holds no checkpoint yet."""
+    try:
+        index = json.loads((folder / INDEX).read_bytes())
+        if index["format"] != FORMAT:
+            raise ValueError("another program's file")
+        if index["version"] > VERSION:
+            raise InputError(
+                f"The checkpoint in {folder} has format version {index['version']}, which is newer than the "
+                f"{VERSION} that this release reads. Upgrade qdagx-torch."
+            )
+        differences(index, index)  # fails unless every field is there
+        if not all(_PIECE.fullmatch(entry["file"]) and _piece(folder, entry) for entry in index["pieces"]):
+            raise ValueError("it names a file that is no piece")
+        return index
+    except FileNotFoundError:
+        return None
+    except InputError:
+        raise
+    except OSError as error:
+        raise _unusable(folder, error) from None
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder / INDEX} is damaged or no qDAGx checkpoint. {_AFRESH}") from error
+
+
+def _unusable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot keep a checkpoint in {folder}: {error.strerror}. Name another folder.")
+
+
+def check_index(folder: Path, index: dict[str, Any] | None, problem: Problem, settings: Settings) -> None:
+    if index and (found := differences(index, identity(problem, settings))):
+        raise InputError(
+            f"The checkpoint in {folder} is of another run: it has {'; '.join(found)}. {_AFRESH}"
+        )
+
+
+def _cells(entry: dict[str, Any]) -> Cells:
+    return Cells(range(*entry["chains"]), range(*entry["levels"]))
+
+
+def _piece(folder: Path, entry: dict[str, Any]) -> Piece:
+    read = partial(read_piece, folder / entry["file"], _cells(entry))
+    return Piece(_cells(entry), int(entry["sweeps"]), entry["stage"] == "guide", read)
+
+
+@contextmanager
+def open_checkpoint(folder: Path, problem: Problem, settings: Settings) -> Iterator["Checkpoint"]:
+    """The system drops the lock when its process dies, so a killed run does not bar the next."""
+    lock = filelock.FileLock(folder / "checkpoint.lock", thread_local=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is using the checkpoint in {folder}. Wait for it, or name another folder."
+        ) from None
+    except OSError as error:
+        raise _unusable(folder, error) from None
+    try:
+        yield Checkpoint(folder, problem, settings)
+    finally:
+        lock.release()
+
+
+class Checkpoint:
+    """A locked folder. Where pieces overlap, the later entry of the index counts."""
+
+    def __init__(self, folder: Path, problem: Problem, settings: Settings) -> None:
+        index = read_index(folder)
+        check_index(folder, index, problem, settings)
+        self.folder, self.failing = folder, False
+        self._whole = Cells.all_of(settings)
+        self._header = {"format": FORMAT, "version": VERSION, **identity(problem, settings)}
+        self._entries: list[dict[str, Any]] = index["pieces"] if index else []
+        self._opened, self._cost = time.monotonic(), 0.0
+        self._saved_at: dict[Cells, float] = {}
+        for entry in self._entries:
+            if not is_intact(folder / entry["file"]):
+                raise InputError(f"{folder / entry['file']} is missing or damaged. {_AFRESH}")
+        try:
+            self._commit(self._entries)  # fixes the seed, and finds a folder that cannot be written
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise _unusable(folder, error) from None
+            self._warn(error)
+        self._tidy()
+
+    def pieces(self) -> list[Piece]:
+        """Every cell once, in order, as last saved."""
+        pieces = []
+        for row, chains in _stretches(self._owners(self._entries).tolist()):
+            for owner, levels in _stretches(row):
+                cells = Cells(chains, levels)
+                held = _piece(self.folder, self._entries[owner]) if owner >= 0 else Piece(cells)
+                pieces.append(Piece(cells, held.sweeps, held.guiding, held.read))
+        return pieces
+
+    def is_due(self, cells: Cells, company: int = 1) -> bool:
+        """`company` pieces are running, and take turns at the disk."""
+        waited = time.monotonic() - self._saved_at.get(cells, self._opened)
+        return waited >= max(SECONDS, company * self._cost / SLOWDOWN)
+
+    def save(self, cells: Cells, take: Callable[[], Saved]) -> None:
+        """If the disk fails, the last checkpoint stays and the run goes on."""
+        started, saved = time.monotonic(), take()
+        entry = {
+            "file": f"piece-{uuid.uuid4().hex}.npz",
+            "chains": [cells.chains.start, cells.chains.stop],
+            "levels": [cells.levels.start, cells.levels.stop],
+            "stage": "guide" if saved.levels is None else "levels",
+            "sweeps": int(saved.state["sweeps"][0]),
+        }
+        entries = [*self._entries, entry]
+        try:
+            with _durable(self.folder / str(entry["file"])) as stream:
+                write_piece(stream, saved)
+            self._commit([entries[owner] for owner in np.unique(self._owners(entries)) if owner >= 0])
+            self.failing = False
+        except OSError as error:
+            self._tidy()
+            self._warn(error)
+        else:
+            self._tidy()
+        self._saved_at[cells] = time.monotonic()
+        self._cost = self._saved_at[cells] - started
+
+    def _owners(self, entries: list[dict[str, Any]]) -> np.ndarray:
+        """(chain, level): the place of the entry that counts, or -1."""
+        owners = np.full(tuple(map(len, self._whole)), -1)
+        for place, entry in enumerate(entries):
+            owners[_cells(entry).within(self._whole)] = place
+        return owners
+
+    def _commit(self, entries: list[dict[str, Any]]) -> None:
+        draft = self.folder / f"{INDEX}.partial"
+        with _durable(draft) as stream:
+            stream.write(json.dumps(self._header | {"pieces": entries}, indent=1).encode())
+        draft.replace(self.folder / INDEX)
+        self._entries = entries
+        with suppress(OSError):  # not every system can sync a folder
+            descriptor = os.open(self.folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def _tidy(self) -> None:
+        """Delete the pieces that no longer count, and what a crash left. Other files are not ours."""
+        named = {entry["file"] for entry in self._entries}
+        with suppress(OSError):
+            for path in list(self.folder.iterdir()):
+                if (
+                    _PIECE.fullmatch(path.name) and path.name not in named
+                ) or path.name == f"{INDEX}.partial":
+                    path.unlink()
+
+    def _warn(self, error: OSError) -> None:
+        if not self.failing:
+            warnings.warn(
+                f"Could not write the checkpoint in {self.folder}: {error.strerror or error}. "
+                "The last good one stays. The run goes on, and will try again.",
+                stacklevel=2,
+            )
+        self.failing = True
+
+
+@contextmanager
+def _durable(path: Path) -> Iterator[BinaryIO]:
+    with path.open("wb") as stream:
+        yield stream
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _stretches(values: list[Any]) -> Iterator[tuple[Any, range]]:
+    """Each value, with the places over which it repeats."""
+    start = 0
+    for value, repeats in itertools.groupby(values):
+        stop = start + len(list(repeats))
+        yield value, range(start, stop)
+        start = stop

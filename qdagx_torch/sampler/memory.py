@@ -1,0 +1,127 @@
+"""Estimate a run's memory before any of it is allocated, and find how many cells may run at once."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._errors import InputError
+from . import headroom
+from .layout import is_collapsed, sizes_of
+from .problem import Problem, Settings
+from .schedule import guide_schedule
+from .state import MOVE_COUNT, WORK_ROWS
+
+_SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
+_RESERVE = 350 << 20  # for the compiler, the threads and the summaries
+_DEVICE_RESERVE = 200 << 20
+_TORCH_ROWS = 24  # rows of n values that the torch backend holds for each child
+_TORCH_LANE_BYTES = 4096  # and its random numbers
+_RECORD_BYTES = 2500  # the Python objects around one child's draw
+
+
+class Needs(NamedTuple):
+    """In bytes.
+
+    Attributes:
+        draws, states: What the finished run holds: every cell's draws, and the state from which it goes on.
+        tables: For each running batch, whatever its size.
+        host_cell: For each running cell, on the host.
+        device_cell: For each running cell, on its device.
+    """
+
+    draws: int
+    states: int
+    tables: int
+    host_cell: int
+    device_cell: int
+
+    @property
+    def kept(self) -> int:
+        return self.draws + self.states
+
+    def batch(self, cells: int, device: torch.device) -> int:
+        """The host's memory for a running batch. On the CPU the state is not copied to the device."""
+        on_host = self.host_cell + (self.device_cell if device.type != "cuda" else self.device_cell // 2)
+        return self.tables + cells * on_host
+
+
+def estimate(problem: Problem, settings: Settings) -> Needs:
+    (n, p), design, sizes = problem.data.y.shape, problem.design, sizes_of(problem)
+    item, collapsed = np.dtype(settings.dtype).itemsize, is_collapsed(problem, settings)
+    allowed = problem.constraints.allowed
+
+    def row(child: int, intercept: bool) -> int:
+        return 20 + item * (1 + design.width(child, intercept)) + 2 * len(design.terms(child, intercept))
+
+    edges = float(np.count_nonzero(allowed | allowed.T)) / 2
+    if problem.model.edge_odds != "flat":
+        edges = min(edges, _SPARSE_PARENTS * p)
+    draw = sum(edges / p * row(child, False) + row(child, True) + 2 * item for child in range(p))
+    off_sums = 0 if collapsed else p * p * item * (max(map(design.width, range(p))) + sizes.edge_terms)
+    blocks = item * sizes.block_size * (edges if collapsed else np.count_nonzero(allowed))
+    snapshot = int(p * p + item * p * (n + sizes.node_size - p * sizes.block_size) + blocks)
+
+    cells = settings.chains * len(settings.taus)
+    draws = cells * (settings.draws * int(draw) + off_sums)
+    guide_draws = guide_schedule(problem, settings).draws if problem.guided else 0
+    draws += settings.chains * (guide_draws * int(draw) + off_sums * problem.guided)
+
+    state = p * (item * (sizes.node_size + n) + 2 * p + 16 * MOVE_COUNT) + item * WORK_ROWS * n
+    if settings.backend == "torch":
+        state += p * (item * (_TORCH_ROWS * n + 4 * sizes.block_size) + _TORCH_LANE_BYTES + 16 * p)
+    columns = sum(basis.width for basis in design.bases) + sizes.widest
+    tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * max(settings.draws, guide_draws)
+    # Joining the pieces copies their states.
+    return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
+
+
+def most_cells(
+    problem: Problem, settings: Settings, devices: Sequence[torch.device], *, resumed: bool = False
+) -> int:
+    """How many cells each of the devices may run at once. With no devices, only the result must fit.
+
+    Raises:
+        InputError: If not even one may.
+    """
+    needs, cells = estimate(problem, settings), settings.chains * len(settings.taus)
+    free = headroom.host_bytes()
+    least = _RESERVE + needs.kept + sum(needs.batch(1, device) for device in devices)
+    if least > free:
+        raise too_large(needs, least, free, "memory")
+    # A resumed batch holds its earlier draws twice while it adds to them.
+    each = sum(needs.batch(1, device) - needs.tables + resumed * needs.draws // cells for device in devices)
+    most = 1 + (free - least) // each if devices else cells
+    for device, sharers in Counter(device for device in devices if device.type == "cuda").items():
+        free = headroom.device_bytes(device)
+        least = _DEVICE_RESERVE + sharers * (needs.tables + needs.device_cell)
+        if least > free:
+            raise too_large(needs._replace(draws=0, states=0), least, free, f"memory on {device}")
+        most = min(most, 1 + (free - least) // (sharers * needs.device_cell))
+    return min(most, cells)
+
+
+def worker_bytes(needs: Needs, cells: int, of_cells: int, device: torch.device) -> int:
+    """What a process needs that runs and returns `cells` of a run's `of_cells`."""
+    return _RESERVE + needs.batch(cells, device) + 2 * needs.kept * cells // of_cells
+
+
+def too_large(needs: Needs, least: int, free: int, what: str) -> InputError:
+    if needs.draws > max(needs.states, least - needs.kept - _RESERVE):
+        remedy = (
+            "Most is for the draws: lower draws (raise thin to run as long), chains or the number of taus"
+        )
+    elif 2 * needs.kept > least - _RESERVE:
+        remedy = "Lower chains or the number of taus, or fit fewer responses"
+    else:
+        remedy = "Fit fewer responses, covariates or individuals"
+    return InputError(
+        f"This fit needs about {_size(least)} of {what}, even in pieces, but {_size(free)} is free. "
+        f"{remedy}; or use a machine with more memory."
+    )
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
