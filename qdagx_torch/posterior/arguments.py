@@ -69,9 +69,10 @@ def fraction(value: Any, name: str) -> float:
     return float(value)
 
 
-def count(value: Any, name: str, most: int) -> int:
+def count(value: Any, name: str, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        raise InputError(f"{name}={value!r}: give a whole number from 1 to {most}.")
+        limit = f"to {most}" if most < np.inf else "up"
+        raise InputError(f"{name}={value!r}: give a whole number from 1 {limit}.")
     return int(value)
 
 

@@ -16,9 +16,12 @@ if TYPE_CHECKING:
     from .fit import Fit
 
 _MOST_SERIES = 200  # children, and edges, examined at each level: a series costs ArviZ about a millisecond
+
+# The rule reads medians, because the worst of hundreds of noisy statistics is bad in a sound fit too.
 _FEWEST_DRAWS = 10
 _FEWEST_CHAINS = 2
-_RHAT = 1.1
+_GUIDE_DRIFT = 1.3
+_RHAT = 1.2
 _ESS = 50
 _PAIR_AGREEMENT = 0.9
 
@@ -63,7 +66,11 @@ def _acceptance(draws: Draws, level: int) -> dict[str, float]:
 
 def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
     """A row for each level. `cohort` is the fitted one."""
-    guide = {} if result.guide is None else _statistics(result.guide, 0, cohort, own_targets=False)
+    guide = {}
+    if result.guide is not None:
+        guide = _statistics(result.guide, 0, cohort, own_targets=False)
+        # Turning an edge whose direction is open changes two children's losses, but not their sum.
+        guide["drift"] = within_chains(result.guide.loss[0].sum(axis=-1, dtype=float)).rhat
     rows = []
     for level, tau in enumerate(result.settings.taus):
         row = _statistics(result.levels, level, cohort, own_targets=result.guide is not None)
@@ -80,6 +87,9 @@ def _problem(result: Result, row: dict[str, float]) -> str:
         return f"the chains are too short to be checked. Raise draws to {_FEWEST_DRAWS} at the very least."
     if result.settings.chains < _FEWEST_CHAINS:
         return "a single chain cannot show that it is stuck or that a direction is open. Raise chains."
+    # A guide with too few draws for an R-hat has hardly run.
+    if result.guide is not None and not row["guide_drift"] <= _GUIDE_DRIFT:
+        return "the guide, which sets the directions, has not settled (see guide_drift). Raise warmup."
     if row["rhat_median"] > _RHAT:
         return f"the chains have not settled (median R-hat above {_RHAT}). Raise warmup, and thin or draws."
     if row["ess_median"] < _ESS:

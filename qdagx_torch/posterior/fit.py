@@ -13,12 +13,13 @@ import xarray as xr
 from .._errors import InputError
 from ..data.prepare import new_data
 from ..sampler.draws import Result
+from ..sampler.run import extend
 from . import covariates, differences, graphs, prediction, selection, summaries, traces
 from .arguments import choice, count, fraction, level_of, levels_of, position_of
 from .blocks import edge_at
 from .cohort import Cohort, cohort_of, newcomers
 from .description import describe
-from .diagnostics import diagnostics_table
+from .diagnostics import diagnostics_table, warn_if_unreliable
 from .export import write_csv, write_graphml
 from .files import PathLike, as_path
 from .labels import labelled_array, labelled_table, level_table
@@ -300,6 +301,12 @@ class Fit:
         level's draws: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
         """
         return traces.datatree(self._result, self._fitted)
+
+    def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
+        """A new fit with `draws` more draws in each chain. Each chain keeps its guide's directions."""
+        longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
+        warn_if_unreliable(longer)
+        return longer
 
     def export(self, path: PathLike, *, tau: Any = None, individual: Any = None, fdr: float = 0.1) -> None:
         """Write `graph()` to a .graphml file, or `edges()` (`individual_edges()` for one) to a .csv."""

@@ -65,8 +65,8 @@ def _stage(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
         traces = np.array([edge_traces(draws, level, wanted, cohort) for level in range(levels)])
         series["theta_mean"] = ("tau", "edge", "chain", "draw"), traces[:, 0]
         series["theta_sd"] = ("tau", "edge", "chain", "draw"), traces[:, 1]
+        # One text label: ArviZ's summary fails on further coordinates along a dimension.
         coords["edge"] = [f"{parent} -> {child}" for parent, child in zip(parents, children, strict=True)]
-        coords |= {"edge_parent": ("edge", parents), "edge_child": ("edge", children)}
     return xr.Dataset(series, coords, {"inference_library": "qdagx_torch"}).transpose("chain", "draw", ...)
 
 

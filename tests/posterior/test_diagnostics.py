@@ -46,7 +46,9 @@ def test_agreement_is_the_correlation_off_the_diagonal():
 def guided(draw, **options):
     """The levels follow a guide, so that each chain has a target of its own."""
     result = make_result(Y, None, draw, **{"chains": 8, "draws": 60, **options})
-    return qd.Fit(dataclasses.replace(result, guide=make_result(Y, None, lambda *_: {}, chains=8).levels))
+    return qd.Fit(
+        dataclasses.replace(result, guide=make_result(Y, None, lambda *_: {}, chains=8, draws=60).levels)
+    )
 
 
 def wobble(*key):
@@ -80,6 +82,13 @@ def test_a_drifting_level_is_named():
     assert fit.diagnostics()["reliable"].tolist() == [True, False]
 
 
+def test_a_drifting_guide_spoils_every_level():
+    fit = guided(lambda *key: {("y0", "y1"): wobble(*key)}, taus=(0.2, 0.8))
+    fit._result.guide.loss[0] += np.linspace(0.1, 0, 60)[:, None]
+    with pytest.warns(qd.ConvergenceWarning, match=r"At tau=0\.2, 0\.8: the guide.*Raise warmup"):
+        warn_if_unreliable(fit)
+
+
 def test_chains_that_hold_different_pairs_are_named():
     def draw(*key):
         pairs = [("y0", "y1"), ("y2", "y3")] if key[1] < 4 else [("y0", "y2"), ("y1", "y3")]
@@ -110,4 +119,5 @@ def test_the_table_and_the_tree_agree(tmp_path):
     assert row["rhat_max"] == pytest.approx(max(map(np.nanmax, rhats)))
     assert row["accept_birth"] == 0.25
     assert posterior["edge_count"].sum() == sum(len(records.draw) for records in fit._result.levels.edges)
+    assert set(posterior.coords) == set(posterior.dims)  # or az.summary fails
     tree.to_netcdf(tmp_path / "tree.nc", engine="h5netcdf")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import json
 
 import h5netcdf
 import h5py
@@ -12,6 +13,7 @@ import xarray as xr
 
 import qdagx_torch as qd
 from qdagx_torch.posterior import storage
+from tests.posterior.format_fixture import FOLDER, answers
 from tests.posterior.handmade import make_result, noisy_result, random_tables
 
 Y, X = random_tables(p=3)
@@ -93,6 +95,16 @@ def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
     result = make_result(pd.DataFrame(np.eye(3), labels, labels), None, lambda *_: {}, chains=1, draws=1)
     qd.Fit(result).save(tmp_path / "fit.nc")
     assert_same(result, qd.load(tmp_path / "fit.nc")._result)
+
+
+def test_format_1_still_opens_and_gives_the_answers_it_gave():
+    fit = qd.load(FOLDER / "format1.nc")
+    now, then = answers(fit), json.loads((FOLDER / "format1.json").read_text())
+    assert now.pop("people") == then.pop("people")
+    assert (fit.seed, sorted(fit.order())) == (1, [10, 20, 30])
+    for name, values in then.items():
+        assert np.any(values)
+        np.testing.assert_allclose(now[name], values, rtol=1e-9, atol=1e-12)
 
 
 def test_other_netcdf_readers_open_it(saved):
