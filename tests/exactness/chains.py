@@ -1,0 +1,153 @@
+"""Put the reference's draws into the sampler's chains, and read them back. Only this file knows the layout."""
+
+import numpy as np
+import torch
+
+from qdagx_torch.sampler.backends import engine_class
+from qdagx_torch.sampler.layout import empty_state
+from qdagx_torch.sampler.snapshot import restore, take_snapshot
+from qdagx_torch.sampler.state import (
+    ARRAYS,
+    ETA,
+    GLOBAL_SCALE,
+    LOCAL_SCALE,
+    MEAN,
+    TERMS,
+    THRESHOLD,
+    XI,
+)
+from tests.exactness.reference import Child, graphs_of
+
+_CPU = torch.device("cpu")
+
+
+class _Batch:
+    def __init__(self, case, count, backend, dtype, rng, y=None):
+        self.case, self.reference, self.problem, self.count = case, case.reference, case.problem(y), count
+        self.settings = case.settings(count, backend, dtype, seed=int(rng.integers(2**62)))
+        self.engine_type, self.sweeps = engine_class(backend), 0
+        self.state = self._empty(count)
+
+    def _empty(self, count):
+        arcs = None if self.case.tau is None else np.repeat(self.reference.arcs[None], count, axis=0)
+        tile = self.engine_type.tile(self.case.n)
+        return empty_state(self.problem, self.settings, range(count), arcs, tile)
+
+    def _places(self, h):
+        """{field: (where it lies in a block, the unit that it is held in)}"""
+        terms, unit = self.reference.terms[h], self.reference.global_scales[h]
+        records = TERMS + self.state.term_size * np.arange(len(terms))
+        xi = [at + XI + k for at, term in zip(records, terms, strict=True) for k in range(term.width)]
+        return {
+            "mean": (MEAN, 1),
+            "threshold": (THRESHOLD, 1),
+            "global_scale": (GLOBAL_SCALE + np.arange(2), unit),
+            "local_scale": (records + LOCAL_SCALE, 1),
+            "eta": (records + ETA, unit),
+            "xi": (np.array(xi, int), 1),
+        }
+
+    def _blocks(self):
+        """(chains, child, parent, the longest block), all 0."""
+        p, state = self.case.p, self.state
+        return np.zeros((self.count, p, p, state.node_size - p * state.block_size))
+
+    def _live(self, on):
+        return on != 0 if self.reference.collapsed else np.broadcast_to(self.reference.allowed.T, on.shape)
+
+    def _restore(self, sample, y):
+        blocks, own = self._blocks(), np.arange(self.case.p)
+        for h, child in enumerate(sample):
+            for name, (places, unit) in self._places(h).items():
+                blocks[:, h][..., places] = getattr(child, name) / unit
+        on = graphs_of(sample).transpose(0, 2, 1)
+        snapshot = {
+            "on": on,
+            "scale": np.stack([child.scale for child in sample], axis=1),
+            "law": np.stack([child.law for child in sample], axis=1),
+            "residual": self._residuals(sample, y),
+            "intercepts": blocks[:, own, own],
+        }
+        snapshot = {name: values[:, None] for name, values in snapshot.items()}
+        restore(self.state, snapshot | {"blocks": blocks[self._live(on)][:, : self.state.block_size]})
+
+    def _residuals(self, sample, y):
+        return np.stack([self.reference.residual(h, child, y) for h, child in enumerate(sample)], axis=1)
+
+    def _snapshot(self):
+        tensors = {name: torch.as_tensor(getattr(self.state, name)) for name in ARRAYS}
+        return take_snapshot(self.problem, self.state._replace(**tensors), self.count, self.sweeps)
+
+    def sample(self):
+        snapshot, blocks, own = self._snapshot(), self._blocks(), np.arange(self.case.p)
+        on, scale, law = (snapshot[name][:, 0] for name in ("on", "scale", "law"))
+        blocks[..., : self.state.block_size][self._live(on)] = snapshot["blocks"]
+        blocks[:, own, own] = snapshot["intercepts"][:, 0]
+        return [
+            Child(
+                on=on[:, h] != 0,
+                scale=scale[:, h].astype(float),
+                law=law[:, h],
+                **{name: blocks[:, h][..., at] * unit for name, (at, unit) in self._places(h).items()},
+            )
+            for h in own
+        ]
+
+
+class Chains(_Batch):
+    """Chains that share their data. Without a `start` they begin as a fit's do, with no edge."""
+
+    def __init__(self, case, count, backend, dtype, rng, start=None, y=None):
+        super().__init__(case, count, backend, dtype, rng, y)
+        if start is not None:
+            self._restore(start, case.y if y is None else y)
+        self.engine = self.engine_type(self.state, _CPU)
+        self.state = self.engine.state
+
+    def run(self, heats):
+        self.engine.advance(self.sweeps, heats, measure=False)
+        self.sweeps += len(heats)
+        return self
+
+    def residuals(self):
+        """(chains, p, n): those that the sampler has cached, and those that its parameters imply."""
+        return self._snapshot()["residual"][:, 0], self._residuals(self.sample(), self.case.y)
+
+
+class Replicates(_Batch):
+    """Chains with data of their own, which change between runs.
+
+    The chains of an engine share y, so each gets an engine on its slice of one state. Only numba is that cheap.
+    """
+
+    def __init__(self, case, start, rng):
+        super().__init__(case, len(start[0].law), "numba", "float64", rng)
+        self._restore(start, case.y)
+        single = self._empty(1)
+        own = [name for name in ARRAYS if len(getattr(single, name)) != len(getattr(self.state, name))]
+        arrays = {name: getattr(self.state, name).reshape(self.count, -1) for name in own}
+        for name in ("responses", "gram", "likeness"):
+            arrays[name] = np.tile(getattr(single, name), (self.count, 1))
+        self.engines = [
+            self.engine_type(single._replace(**{name: rows[k] for name, rows in arrays.items()}), _CPU)
+            for k in range(self.count)
+        ]
+
+    def run(self, sample, y, sweeps):
+        """Give each chain its row of y (chains, p, n). `sample` is where the chains are."""
+        p, padding = self.case.p, ((0, 0), (0, 0), (0, self.state.padded - self.case.n))
+        responses = np.concatenate([y, np.ones_like(y[:, :1])], axis=1)
+        gram = responses @ responses.transpose(0, 2, 1)
+        lengths = np.linalg.norm(y, axis=2, keepdims=True)
+        arrays = {
+            "responses": np.pad(responses, padding),
+            "residual": np.pad(self._residuals(sample, y), padding),
+            "gram": gram,
+            "likeness": np.abs(gram[:, :p, :p]) / (lengths * lengths.transpose(0, 2, 1)) * (1 - np.eye(p)),
+        }
+        for k, engine in enumerate(self.engines):
+            for name, values in arrays.items():
+                getattr(engine.state, name).numpy()[:] = values[k].ravel()
+            engine.advance(self.sweeps, [1.0] * sweeps, measure=False)
+        self.sweeps += sweeps
+        return self
