@@ -13,10 +13,10 @@ from ..posterior.arguments import fraction, level_of, positions_of
 from ..posterior.files import PathLike, as_path, replacing
 from ..posterior.fit import Fit
 from .canvas import result_of
-from .page_data import MOST_CURVES, page_data
+from .page_data import MOST_CURVES, page_data, pair_key
 from .style import node_looks
 
-_MAIN_EDGES = 10
+_MAIN_EDGES, _VARYING_EDGES = 10, 5
 _LIBRARY = "templates/lib/vis-9.1.2/vis-network.min.js"  # within pyvis
 
 
@@ -52,7 +52,8 @@ def report(
             middle=level_of(result.settings.taus, None),
             diagnostics=diagnostics.to_dict("records"),
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
-            main=_main_edges(data),
+            main=_summary(data, varying=False),
+            varying=_summary(data, varying=True),
             omissions=_omissions(data, n),
             style=_asset("report.css"),
             scripts=[_library(), _asset("charts.js"), _asset("report.js")],
@@ -74,22 +75,25 @@ def _library() -> str:
     return re.sub(r"//# sourceMappingURL=\S*", "", file.read_text(encoding="utf-8"))
 
 
-def _main_edges(data: dict[str, Any]) -> list[dict[str, Any]]:
-    """The pairs that most individuals hold, over all levels, each at the level where it is commonest."""
+def _summary(data: dict[str, Any], *, varying: bool) -> list[dict[str, Any]]:
+    """The pairs that most individuals hold, or those that vary with a covariate at the most levels.
+
+    Each is described at the level where it is commonest, of those that count.
+    """
     found: dict[str, list[dict[str, Any]]] = {}
     for level, content in enumerate(data["levels"]):
         for edge in content["edges"]:
-            pair = "{} {}".format(*sorted((edge["parent"], edge["child"])))
+            pair = pair_key(edge)
             found.setdefault(pair, []).append({**edge, "level": level, "shares": data["shares"][pair]})
     middle = (len(data["levels"]) - 1) / 2
-    main = []
-    for pair in sorted(found, key=lambda pair: -sum(data["shares"][pair]))[:_MAIN_EDGES]:
-        edges = found[pair]
-        best = max(
-            edges, key=lambda edge: (round(edge["shares"][edge["level"]], 2), -abs(edge["level"] - middle))
-        )
-        main.append({**best, "levels": len(edges)})
-    return main
+    ranked = []
+    for pair, edges in found.items():
+        if counted := [edge for edge in edges if not varying or any(curve[2] for curve in edge["curves"])]:
+            best = max(counted, key=lambda e: (round(e["shares"][e["level"]], 2), -abs(e["level"] - middle)))
+            rank = len(counted) if varying else 0, sum(data["shares"][pair])
+            ranked.append((rank, {**best, "levels": len(edges)}))
+    ranked.sort(key=lambda entry: entry[0], reverse=True)
+    return [row for _, row in ranked[: _VARYING_EDGES if varying else _MAIN_EDGES]]
 
 
 def _omissions(data: dict[str, Any], n: int) -> list[str]:

@@ -27,7 +27,7 @@ from .layout import node_positions
 from .style import SHAPES, SIGN_COLOURS, Look
 
 MASS = 0.9
-# Together these keep a page below 10 MB.
+# Together these keep a page below 10 MB, unless a covariate has dozens of categories.
 MOST_EDGES = 4500  # over all levels
 MOST_EDGES_AT_A_LEVEL = 1500  # more cannot be read, and are slow to draw
 MOST_CURVES = 4  # for each edge
@@ -44,6 +44,11 @@ def _packed(values: np.ndarray) -> str:
 
 def _short(value: float) -> float:
     return float(f"{value:.4g}")
+
+
+def pair_key(edge: dict[str, Any]) -> str:
+    """The same for both directions. `pairOf` in the page's script agrees with it."""
+    return "{} {}".format(*sorted((edge["parent"], edge["child"])))
 
 
 class _Curves:
@@ -79,7 +84,7 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     room = INDIVIDUAL_BYTES // max(2 * edges + min(data.x.shape[1], MOST_CURVES * edges), 1)
     wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
     cohort, curves = Cohort(result.problem.design, data.x.iloc[wanted]), _Curves(fit)
-    levels = []
+    levels: list[dict[str, Any]] = []
     for level, table in enumerate(tables):
         effects, kept = _effects(fit, level, table, fdr), []
         for row in table.head(each).itertuples():
@@ -97,13 +102,13 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
                 }
             )
         levels.append({"tau": taus[level], "selected": len(table), "edges": kept})
-    pairs = {tuple(sorted((edge["parent"], edge["child"]))) for level in levels for edge in level["edges"]}
+    pairs = {pair_key(edge): (edge["parent"], edge["child"]) for level in levels for edge in level["edges"]}
     return {
         "top": _TOP,
         "mass": MASS,
         "colours": SIGN_COLOURS,
         "levels": levels,
-        "shares": {f"{a} {b}": shares[:, a, b].round(3).tolist() for a, b in sorted(pairs)},
+        "shares": {pair: shares[:, *ends].round(3).tolist() for pair, ends in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],
         "nodes": [
             {

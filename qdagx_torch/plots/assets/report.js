@@ -5,8 +5,8 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const taus = data.levels.map((level) => level.tau);
 const CELL = 112; // canvas units between neighbours
+const LEGIBLE_NODES = 120;
 const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
-const DEFAULT_CUTOFF = { everyone: 0, individual: 50 };
 
 const unpacked = (text) => Array.from(atob(text), (letter) => letter.charCodeAt(0) / data.top);
 const strengths = (edge, values) => values.map((value) => (2 * value - 1) * edge.span);
@@ -20,7 +20,7 @@ const driversOf = (edge) => edge.curves.filter(([, , chosen]) => chosen).map(([k
 let openPair = null; // kept when the level or the individual changes, so that one edge can be followed
 let shown = [];
 let forEveryone = true;
-const cutoffs = { ...DEFAULT_CUTOFF };
+const cutoffs = { everyone: 0, individual: 50 };
 
 const nodes = new vis.DataSet(
   data.nodes.map(({ label, at, colour, shape }, id) => {
@@ -35,7 +35,8 @@ const network = new vis.Network(byId("graph"), { nodes, edges }, {
   layout: { improvedLayout: false },
   interaction: { hover: true, selectConnectedEdges: false, tooltipDelay: 150 },
   nodes: { widthConstraint: { maximum: CELL - 4 }, font: { size: 16, face: "Arial", strokeWidth: 4, vadjust: -3 } },
-  edges: { arrows: { to: { enabled: true, scaleFactor: 0.6 } }, arrowStrikethrough: false, selectionWidth: 3, hoverWidth: 1.5 },
+  // At the end of an edge, a label would hide the arrowhead.
+  edges: { arrows: { middle: { enabled: true, scaleFactor: 0.7 } }, selectionWidth: 3, hoverWidth: 1.5 },
 });
 
 // An edge as it stands for everyone or for one individual. `weight` is a share, or a probability.
@@ -43,7 +44,7 @@ function viewOf(edge, level, individual) {
   if (individual === null) return { edge, weight: data.shares[pairOf(edge)][level], b: edge.strength, sign: edge.sign };
   const at = (text) => atob(text).charCodeAt(individual) / data.top;
   const [b] = strengths(edge, [at(edge.b)]);
-  return { edge, weight: at(edge.held), b, sign: b > 0 ? "positive" : b < 0 ? "negative" : "both signs" };
+  return { edge, weight: at(edge.held), b, sign: b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
 }
 
 function redraw() {
@@ -72,6 +73,7 @@ function redraw() {
 function drawGraph(degrees, focus) {
   const joined = new Set([focus, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
   const degree = degrees[byId("size").value], most = Math.max(4, ...degree);
+  const dimmed = shown.some(({ edge }) => pairOf(edge) === openPair);
   edges.clear();
   nodes.update(data.nodes.map(({ label, group }, id) => ({
     id,
@@ -83,19 +85,20 @@ function drawGraph(degrees, focus) {
   edges.add([...shown].reverse().map(({ edge, weight, sign }) => {
     const [from, to] = [edge.parent, edge.child].map((node) => data.nodes[node].at);
     const length = Math.hypot(from[0] - to[0], from[1] - to[1]), colour = data.colours[sign];
+    const opacity = pairOf(edge) === openPair ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1);
     return {
       id: pairOf(edge),
       from: edge.parent,
       to: edge.child,
       width: 0.8 + 2.4 * weight,
       dashes: edge.open && [7, 7],
-      color: { color: colour, highlight: colour, hover: colour, opacity: 0.35 + 0.55 * Math.min(weight, 1) },
+      color: { color: colour, highlight: colour, hover: colour, opacity },
       // A long edge bends, or it would run through the nodes that stand in line between its ends.
       smooth: length < 1.2 ? false : { type: "curvedCW", roundness: Math.max(0.35 / length, 0.08) },
       title: html("span", {}, nameOf(edge)),
     };
   }));
-  network.selectEdges(openPair !== null && edges.get(openPair) ? [openPair] : []);
+  network.selectEdges(dimmed ? [openPair] : []);
 }
 
 function onActivate(row, action) {
@@ -112,18 +115,27 @@ function openEdge(pair) {
   byId("detail").scrollTop = 0;
 }
 
+// A large graph's labels are legible only from close by. Without nodes, this shows the whole graph.
+function zoomTo(wanted) {
+  if (data.nodes.length > LEGIBLE_NODES) network.fit({ nodes: wanted, maxZoomLevel: 0.8 });
+}
+
 function goToEdge(pair) {
   openEdge(pair);
+  zoomTo(pair.split(" ").map(Number));
   byId("explore").scrollIntoView();
 }
 
 function focusOn(node) {
-  byId("focus").value = node ?? "";
+  const changed = node !== null || picked("focus") !== null;
+  byId("focus").value = node === null ? "" : node;
   openEdge(null);
+  if (changed) zoomTo(node === null ? [] : [node, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
 }
 
 function listEdges(everyone) {
-  const head = ["Edge", everyone ? "Individuals" : "Probability for them", "Probability for anyone", "Direction", "Strength", "Sign", "Varies with"];
+  const head = ["Edge", everyone ? "Individuals" : "Probability for them", "Probability for anyone", "Direction",
+    everyone ? "Strength where on" : "Strength for them", "Sign", "Varies with"];
   const rows = shown.map(({ edge, weight, b, sign }) => {
     const held = everyone ? percent(weight) : weight.toFixed(2);
     const cells = [nameOf(edge), held, edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, driversOf(edge).join("; ")];
@@ -161,7 +173,7 @@ function edgeDetail(level, individual) {
     ["Probability", edge.probability.toFixed(2)],
     ["Direction", directionOf(edge)],
     ["Held by", `${percent(shares[level])} of individuals`],
-    ["Strength where on", `${short(edge.strength, 2)} (${edge.sign})`],
+    ["Where on", `strength ${short(edge.strength, 2)} (${edge.sign})`],
   ];
   if (individual !== null) {
     const { weight, b } = viewOf(edge, level, individual);
@@ -218,7 +230,7 @@ function start() {
 
   for (const id of ["level", "size"]) byId(id).addEventListener("change", redraw);
   byId("cutoff").addEventListener("input", redraw);
-  byId("focus").addEventListener("change", () => openEdge(null));
+  byId("focus").addEventListener("change", () => focusOn(picked("focus")));
   byId("individual").addEventListener("change", () => {
     // The slider is a share for everyone and a probability for one, so each keeps its own setting.
     cutoffs[forEveryone ? "everyone" : "individual"] = byId("cutoff").value;
@@ -230,8 +242,8 @@ function start() {
   byId("save").addEventListener("click", savePicture);
   // A bare wheel scrolls the page, which would otherwise stop at the graph. A pinch arrives with Ctrl.
   byId("graph").addEventListener("wheel", (event) => event.ctrlKey || event.metaKey || event.stopPropagation(), true);
-  network.on("click", ({ nodes: [node], edges: [pair] }) => (node === undefined && pair !== undefined ? openEdge(pair) : focusOn(node)));
-  for (const row of document.querySelectorAll("#main-edges tbody tr")) {
+  network.on("click", ({ nodes: [node], edges: [pair] }) => (node === undefined && pair !== undefined ? openEdge(pair) : focusOn(node ?? null)));
+  for (const row of document.querySelectorAll(".summary tbody tr")) {
     onActivate(row, () => {
       byId("level").value = row.dataset.level;
       byId("focus").value = "";

@@ -1,0 +1,35 @@
+"""A small fit whose pictures can be worked out on paper, with labels that are easy to misread."""
+
+import numpy as np
+import pandas as pd
+
+import qdagx_torch as qd
+from tests.posterior.handmade import make_result
+
+A, B, C, D, E = NAMES = ["<script>alert(1)</script>", "=1+1", "</script><!--", "_$\\oops$", "{{ 7 * 7 }} & β"]
+DOSE, SITE = "<img src=x onerror=alert(2)>", "site"
+N = 41
+PEOPLE = [f"<b>{i}</b>" for i in range(N)]
+DOSES = np.linspace(-1, 1, N)
+TAUS = (0.1, 0.5, 0.9)
+THRESHOLD = 0.32
+
+
+def known_fit(*, chains=8, draws=5):
+    """The edges are:
+
+    - A -> B: the dose, times 0.9 to 1.1 over the draws, so off for doses near 0; at every level.
+    - B -> C: -0.8, at the top level only.
+    - C -> D: 0.5, but reversed in a quarter of the chains; at every level.
+    - A -> E: 1 at the site "<i>south</i>", which every fourth individual is from; at the middle level only.
+    """
+    y = pd.DataFrame(np.random.default_rng(0).standard_normal((N, 5)), PEOPLE, NAMES)
+    south = np.arange(N) % 4 == 1
+    x = pd.DataFrame({SITE: pd.Categorical(np.where(south, "<i>south</i>", "north")), DOSE: DOSES}, PEOPLE)
+    factors = np.linspace(0.9, 1.1, draws)
+
+    def draw(level, chain, number):
+        edges = {(A, B): (DOSES * factors[number], THRESHOLD), (D, C) if chain % 4 == 3 else (C, D): 0.5}
+        return edges | [{}, {(A, E): south * 1.0}, {(B, C): -0.8}][level]
+
+    return qd.Fit(make_result(y, x, draw, taus=TAUS, chains=chains, draws=draws))

@@ -1,0 +1,248 @@
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qdagx_torch as qd
+from qdagx_torch import plots
+from qdagx_torch.plots.style import SIGN_COLOURS
+from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E
+from tests.posterior.handmade import make_result, noisy_result, random_tables
+
+matplotlib = pytest.importorskip("matplotlib")
+matplotlib.use("Agg")
+plt = pytest.importorskip("matplotlib.pyplot")
+LUNG = Path(__file__).parents[3] / "shared/data/luad/responses.csv"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def places(ax):
+    return [tuple(text.xy) for text in ax.texts]
+
+
+def arrows(ax, labels=NAMES):
+    """{(parent, child): (sign, dashed)}, read back from the lines drawn."""
+    at = dict(zip(places(ax), labels, strict=True))
+    signs = {colour.lower(): name for name, colour in SIGN_COLOURS.items()}
+    return {
+        tuple(at[tuple(end)] for end in line._posA_posB): (
+            signs[matplotlib.colors.to_hex(line.get_edgecolor())],
+            line.get_linestyle() != "-",
+        )
+        for line in ax.patches
+        if line.get_linewidth()
+    }
+
+
+def areas(ax):
+    return dict(zip(NAMES, ax.collections[0].get_sizes(), strict=True))
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_the_aggregate_shows_each_level_in_one_layout(known):
+    low, middle, high = plots.graphs(known)
+    always = {(A, B): ("both signs", False), (C, D): ("positive", True)}
+    assert arrows(low) == always
+    assert arrows(middle) == always | {(A, E): ("positive", False)}
+    assert arrows(high) == always | {(B, C): ("negative", False)}
+    assert places(low) == places(high) == places(plots.graph(known, individual=PEOPLE[3]))
+    assert arrows(plots.graph(known, cutoff=0.5)) == always
+
+
+def test_an_individual_has_their_own_edges_and_signs(known):
+    assert arrows(plots.graph(known, individual=PEOPLE[20])) == {(C, D): ("positive", True)}
+    assert arrows(plots.graph(known, individual=PEOPLE[0]))[A, B] == ("negative", False)
+    new = arrows(plots.graph(known, x=pd.DataFrame({SITE: ["<i>south</i>"], DOSE: [0.9]})))
+    assert new[A, B] == new[A, E] == ("positive", False)
+
+
+def test_nodes_are_sized_by_degree(known):
+    out, into = areas(plots.graph(known)), areas(plots.graph(known, size="in"))
+    assert out[A] > out[C] > out[B] == out[E]
+    assert into[B] == into[D] == into[E] > into[A]
+
+
+def test_groups_differ_in_both_colour_and_shape_and_are_named(known):
+    ax = plots.graph(
+        known, groups=pd.Series({A: "_one", B: "_one", C: "two", D: None, "not fitted": "three"})
+    )
+    assert legend(ax)[-3:] == ["_one", "two", "no group"]
+    one, two, rest = ax.collections
+    assert [len(nodes.get_offsets()) for nodes in (one, two, rest)] == [2, 1, 2]
+    assert not np.array_equal(one.get_facecolor(), two.get_facecolor())
+    assert len(one.get_paths()[0]) != len(two.get_paths()[0])
+
+
+def test_given_positions_are_kept_up_to_scale(known):
+    drawn = np.array(places(plots.graph(known, positions={name: (k, -k) for k, name in enumerate(NAMES)})))
+    np.testing.assert_allclose(drawn / drawn[1, 0], [[k, -k] for k in range(5)])
+
+
+@pytest.mark.skipif(not LUNG.exists(), reason="the lung data is not beside the repository")
+def test_no_two_lung_labels_overlap_and_all_are_legible():
+    fit = qd.Fit(noisy_result(pd.read_csv(LUNG, index_col=0), taus=(0.5,), chains=2, draws=4))
+    graph, heatmap = plots.graph(fit), plots.heatmap(fit)
+    for ax, texts in ((graph, graph.texts), (heatmap, heatmap.get_yticklabels())):
+        ax.figure.draw_without_rendering()
+        assert len(texts) == 67
+        assert min(text.get_fontsize() for text in texts) >= 7
+        boxes = [text.get_window_extent().padded(-1) for text in texts]
+        assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+def test_the_layout_puts_joined_nodes_side_by_side():
+    y, _ = random_tables(p=30)
+    chain = np.random.default_rng(1).permutation(y.columns)
+    fit = qd.Fit(make_result(y, None, lambda *_: dict.fromkeys(itertools.pairwise(chain), 1.0), draws=1))
+    at = dict(zip(y.columns, np.array(places(plots.graph(fit))), strict=True))
+    lengths = [np.linalg.norm(at[one] - at[other]) for one, other in itertools.pairwise(chain)]
+    assert min(lengths) > 0.9
+    assert np.mean(lengths) < 1.3  # neighbours are 1 apart, and two slots at random about 2.7
+
+
+def test_a_curve_has_its_mean_band_and_off_region(known):
+    ax = plots.curve(known, A, B)
+    assert ax.get_xlabel() == DOSE  # the covariate that it varies with, which is not the first
+    theta = DOSES[:, None] * np.linspace(0.9, 1.1, 5)
+    b = theta * (np.abs(theta) > THRESHOLD)
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), np.column_stack([DOSES, b.mean(axis=1)]), atol=1e-6)
+    band, dots = ax.collections
+    outline = band.get_paths()[0].vertices
+    for dose, draws in zip(DOSES, b, strict=True):
+        heights = outline[np.isclose(outline[:, 0], dose), 1]
+        np.testing.assert_allclose([heights.min(), heights.max()], [draws.min(), draws.max()], atol=1e-6)
+    np.testing.assert_allclose(dots.get_offsets()[:, 1], b.mean(axis=1), atol=1e-6)
+    (off,) = ax.patches
+    corners = off.get_patch_transform().transform(off.get_path().vertices)[:, 0]
+    np.testing.assert_allclose([corners.min(), corners.max()], [-0.325, 0.325])
+
+
+def test_a_curve_is_in_the_users_units_and_agrees_with_the_fit():
+    y, x = random_tables(p=2, q=1)
+    fit = qd.Fit(noisy_result(y * [1e-3, 50], np.exp(x), seed=3))
+    ax = plots.curve(fit, "y0", "y1", mass=0.5, ranks=True)
+    expected = fit.coefficient_interval("y0", "y1", tau=0.5, mass=0.5).isel(
+        tau=0, individual=x["x0"].argsort().values
+    )
+    assert abs(expected["coefficient"]).max() > 1000
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), expected["coefficient"])
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), np.linspace(0, 1, len(y)))
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(
+        [heights.min(), heights.max()], [expected["lower"].min(), expected["upper"].max()]
+    )
+
+
+def test_an_open_direction_does_not_shrink_a_curve(known):
+    ax = plots.curve(known, C, D, DOSE)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), 0.5)
+    assert "25% of draws" in ax.get_title()
+
+
+def test_a_category_gets_a_point_each_and_is_otherwise_held_at_its_commonest(known):
+    ax = plots.curve(known, A, E)
+    shown = dict(
+        zip([text.get_text() for text in ax.get_xticklabels()], ax.lines[1].get_ydata(), strict=True)
+    )
+    assert shown == pytest.approx({"<i>south</i>": 1, "north": 0})
+    assert not plots.curve(known, A, E, DOSE).lines[1].get_ydata().any()
+
+
+def test_prevalence_against_level(known):
+    lines = plots.prevalence(known, [(B, C), (C, D), (A, E)]).lines
+    np.testing.assert_allclose(lines[0].get_xdata(), TAUS)
+    np.testing.assert_allclose([line.get_ydata() for line in lines], [[0, 0, 1], [0.75] * 3, [0, 10 / 41, 0]])
+    np.testing.assert_allclose(plots.prevalence(known, [(D, C)], directed=False).lines[0].get_ydata(), 1)
+    assert plots.prevalence(known, [(A, E)], individuals=PEOPLE[1]).lines[0].get_ydata()[1] == 1
+    assert len(plots.prevalence(known, known.edges()).lines) == 4
+    assert legend(plots.prevalence(known))[1:] == [f"{A} → {B}", f"{B} → {C}", f"{A} → {E}"]
+
+
+def test_the_heat_map_has_parents_in_rows(known):
+    expected = np.zeros((5, 5))
+    expected[0, 1], expected[1, 2], expected[2, 3], expected[3, 2] = -1, -0.8, 0.375, 0.125
+    image = plots.heatmap(known, tau=0.9, quantity="coefficient", individuals=PEOPLE[0]).images[0]
+    np.testing.assert_allclose(image.get_array(), expected)
+    assert image.norm(0) == 0.5
+    np.testing.assert_allclose(plots.heatmap(known).images[0].get_array(), known.prevalence(tau=0.5)[0])
+
+
+def test_traces_have_a_line_for_each_chain(known):
+    def chains(ax):
+        return np.array([line.get_ydata() for line in ax.lines[:-1]])
+
+    np.testing.assert_array_equal(chains(plots.traces(known, tau=0.1)), np.full((8, 5), 2))
+    np.testing.assert_allclose(chains(plots.traces(known, (C, D)))[:, 0], [0.5, 0.5, 0.5, 0] * 2)
+    guided = noisy_result(*random_tables())
+    shown = chains(plots.traces(qd.Fit(guided), "loss", guide=True))
+    np.testing.assert_allclose(shown, guided.guide.loss[0].mean(axis=-1))
+
+
+FIGURES = {
+    "graph": plots.graph,
+    "heatmap": plots.heatmap,
+    "prevalence": plots.prevalence,
+    "curve": lambda fit, ax: plots.curve(fit, C, D, ax=ax),
+    "traces": lambda fit, ax: plots.traces(fit, (C, D), ax=ax),
+}
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_a_figure_uses_the_given_axes_and_renders_any_label(known, name):
+    figure, ax = plt.subplots()
+    assert FIGURES[name](known, ax=ax) is ax
+    assert plt.get_fignums() == [figure.number]
+    figure.draw_without_rendering()  # one label is a broken formula, if it is read as one
+
+
+@pytest.mark.parametrize("draw", [plots.graph, plots.heatmap, plots.prevalence, plots.traces])
+def test_a_fit_with_no_edges_no_covariates_and_numbered_columns(draw):
+    fit = qd.Fit(make_result(pd.DataFrame(random_tables(p=2)[0].to_numpy()), None, lambda *_: {}))
+    ax = draw(fit)
+    ax.figure.draw_without_rendering()
+    assert not ax.patches
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: plots.graph("fit.nc"), "qd.load"),
+        (lambda fit: plots.graph(fit, tau=0.3), "not fitted"),
+        (lambda fit: plots.graph(fit, individual="nobody"), "nobody"),
+        (lambda fit: plots.graph(fit, size="big"), "size="),
+        (lambda fit: plots.graph(fit, groups=["a"] * 5), "keyed by response"),
+        (lambda fit: plots.graph(fit, groups={"pathway": [A, B]}), "names no response"),
+        (lambda fit: plots.graph(fit, groups=pd.Series(["a", "b"], [B, B])), "more than once"),
+        (lambda fit: plots.graph(fit, positions={A: (0, 0)}), "no place for '=1"),
+        (lambda fit: plots.graph(fit, ax="left"), "Axes"),
+        (lambda fit: plots.graphs(fit, axes=[]), "for 3 levels"),
+        (lambda fit: plots.curve(fit, B, A), "Swap"),
+        (lambda fit: plots.curve(fit, A, A), "two different"),
+        (lambda fit: plots.curve(fit, A, B, "age"), "'age'"),
+        (lambda fit: plots.prevalence(fit, (A, B)), "no edge"),
+        (lambda fit: plots.heatmap(fit, quantity="b"), "quantity="),
+        (lambda fit: plots.traces(fit, guide=True), "no guide"),
+    ],
+)
+def test_bad_arguments_are_named_before_a_figure_opens(known, call, message):
+    with pytest.raises(qd.InputError, match=message):
+        call(known)
+    assert not plt.get_fignums()
+
+
+def test_a_curve_needs_a_covariate_of_the_child():
+    fit = qd.Fit(noisy_result(*random_tables(p=3), covariates_of=[[0], [1], []]))
+    with pytest.raises(qd.InputError, match=r"Choose from \['x1'\]"):
+        plots.curve(fit, "y0", "y1", "x0")
+    with pytest.raises(qd.InputError, match="no covariates"):
+        plots.curve(fit, "y0", "y2")

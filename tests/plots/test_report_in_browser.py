@@ -1,0 +1,140 @@
+"""The report as a person uses it, in headless Chromium."""
+
+import shutil
+
+import pytest
+
+import qdagx_torch as qd
+from qdagx_torch import plots
+from tests.plots.examples import DOSE, NAMES, PEOPLE, A, B, C, D, E
+from tests.posterior.handmade import make_result, random_tables
+
+playwright = pytest.importorskip("playwright.sync_api", reason='playwright, of the "test" extra, is missing')
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="no Chromium on the PATH: apt-get install chromium")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=CHROMIUM)
+
+
+@pytest.fixture(scope="module")
+def path(known, tmp_path_factory):
+    return plots.report(known, tmp_path_factory.mktemp("page") / "report.html", groups={A: "<u>group</u>"})
+
+
+@pytest.fixture
+def page(browser, path):
+    """Every test also fails on a script error, a dialog, a blocked load, or a request for anything else."""
+    page, faults = browser.new_page(viewport={"width": 1300, "height": 900}, offline=True), []
+    page.on("pageerror", faults.append)
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("request", lambda request: request.url.endswith("/report.html") or faults.append(request.url))
+    page.goto(path.as_uri())
+    yield page
+    page.close()
+    assert not faults
+
+
+def drawn(page):
+    """The edges that the graph library holds: {(parent, child): dashed}."""
+    return {
+        (NAMES[edge["from"]], NAMES[edge["to"]]): bool(edge["dashes"])
+        for edge in page.evaluate("edges.get()")
+    }
+
+
+def click_on_canvas(page, point):
+    """`point` is a JavaScript expression for a place in the graph's own units."""
+    page.locator("#graph").scroll_into_view_if_needed()
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    page.locator("#graph canvas").click(position=page.evaluate(f"network.canvasToDOM({point})"))
+
+
+def test_the_graph_redraws_for_a_level_and_an_individual(page):
+    assert drawn(page) == {(A, B): False, (C, D): True, (A, E): False}
+    before = page.locator("#graph").screenshot()
+    page.select_option("#level", label="0.9")
+    assert set(drawn(page)) == {(A, B), (C, D), (B, C)}
+    assert page.locator("#graph").screenshot() != before
+    page.select_option("#individual", label=PEOPLE[20])
+    assert set(drawn(page)) == {(C, D), (B, C)}
+    for person, sign in ((0, "negative"), (40, "positive")):
+        page.select_option("#individual", label=PEOPLE[person])
+        cells = page.locator("#edges tbody tr", has_text=A).locator("td").all_inner_texts()
+        assert cells[4:] == ["1" if person else "-1", sign, DOSE]
+
+
+def test_clicking_an_edge_shows_its_curve(page):
+    assert not page.locator("#detail svg").count()
+    click_on_canvas(page, "network.body.edges['0 1'].edgeType.getPoint(0.5)")
+    assert page.inner_text("#detail h3") == f"{A} → {B}, τ = 0.5"
+    curve = page.locator("#detail .curve").first
+    assert curve.locator("h4").inner_text() == f"Strength against {DOSE}"
+    heights = [float(point.split(",")[1]) for point in curve.locator(".mean").get_attribute("points").split()]
+    assert heights[0] > heights[8] == heights[12] > heights[-1]  # it rises, and is flat where it is off
+    assert curve.locator(".band").count() == 1
+    assert curve.locator(".off").count() == 7  # the doses -0.3, -0.2, ..., 0.3
+    page.select_option("#individual", label=PEOPLE[40])
+    assert float(curve.locator(".marked").get_attribute("cy")) == pytest.approx(heights[-1], abs=1)
+
+
+def test_a_row_of_the_summary_opens_its_edge_which_is_followed_across_levels(page):
+    assert page.locator("#main-edges tbody td:first-child").all_inner_texts() == [
+        f"{C} — {D}",
+        f"{A} → {B}",
+        f"{B} → {C}",
+        f"{A} → {E}",
+    ]
+    assert page.locator("#varying-edges tbody td:nth-child(4)").all_inner_texts() == [DOSE, "site"]
+    page.locator("#main-edges tbody tr").nth(2).click()
+    assert page.inner_text("#detail h3") == f"{B} → {C}, τ = 0.9"
+    page.select_option("#level", label="0.1")
+    assert "not among the edges at τ = 0.1" in page.inner_text("#detail")
+
+
+def test_a_node_and_the_slider_narrow_the_graph(page):
+    click_on_canvas(page, "network.getPosition(0)")
+    assert set(drawn(page)) == {(A, B), (A, E)}
+    page.locator("#cutoff").fill("50")
+    assert set(drawn(page)) == {(A, B)}
+    page.select_option("#focus", label="All responses")
+    assert set(drawn(page)) == {(A, B), (C, D)}
+    with page.expect_download() as download:
+        page.click("#save")
+    assert download.value.path().read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_large_graph_zooms_to_the_edge_that_is_opened(page, tmp_path):
+    fit = qd.Fit(make_result(random_tables(p=130)[0], None, lambda *_: {("y0", "y1"): 1.0}, draws=1))
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    page.click("#reset")
+    whole = page.evaluate("network.getScale()")
+    page.click("#main-edges tbody tr")
+    assert page.evaluate("network.getScale()") > 1.2 * whole
+
+
+def test_labels_stay_text(page):
+    page.locator("#edges tbody tr", has_text=E).click()
+    assert page.evaluate("nodes.map((node) => node.label)") == NAMES
+    assert sorted(page.locator("#focus option").all_text_contents()[1:]) == sorted(NAMES)
+    assert page.locator("#individual option").all_text_contents()[1:] == PEOPLE
+    assert "<u>group</u>" in page.inner_text("#groups")
+    assert "<i>south</i>" in page.text_content("#detail svg")
+    assert page.evaluate("nodes.get(0).title.textContent").startswith(A)
+    assert page.locator("script").count() == 4
+    assert not page.locator("img, u, #detail i, option b").count()
+
+
+@pytest.mark.parametrize(
+    ("edges", "text"), [({}, "No edges"), ({("y0", "y1"): 1.0}, "the same for everyone")]
+)
+def test_one_level_without_covariates(page, tmp_path, edges, text):
+    fit = qd.Fit(make_result(random_tables(p=2)[0], None, lambda *_: edges))
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    for row in page.locator("#main-edges tbody tr").all():
+        row.click()
+    assert text in page.inner_text("#detail")
