@@ -4,7 +4,7 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const taus = data.levels.map((level) => level.tau);
-const CELL = 112; // canvas units between neighbours
+const CELL = Math.max(112, 520 / Math.sqrt(data.nodes.length)); // canvas units between neighbours
 const LEGIBLE_NODES = 120;
 const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
 
@@ -25,8 +25,8 @@ const cutoffs = { everyone: 0, individual: 50 };
 const nodes = new vis.DataSet(
   data.nodes.map(({ label, at, colour, shape }, id) => {
     const color = { background: colour, border: "#1d2733" };
-    const lines = label.length > 40 ? `${label.slice(0, 39)}…` : label;
-    return { id, label: lines, shape, x: CELL * at[0], y: -CELL * at[1], color: { ...color, highlight: color, hover: color } };
+    const text = label.length > 40 ? `${label.slice(0, 39)}…` : label;
+    return { id, label: text, shape, x: CELL * at[0], y: -CELL * at[1], color: { ...color, highlight: color, hover: color } };
   }),
 );
 const edges = new vis.DataSet();
@@ -127,10 +127,9 @@ function goToEdge(pair) {
 }
 
 function focusOn(node) {
-  const changed = node !== null || picked("focus") !== null;
   byId("focus").value = node === null ? "" : node;
   openEdge(null);
-  if (changed) zoomTo(node === null ? [] : [node, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
+  zoomTo(node === null ? [] : [node, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
 }
 
 function listEdges(everyone) {
@@ -242,7 +241,12 @@ function start() {
   byId("save").addEventListener("click", savePicture);
   // A bare wheel scrolls the page, which would otherwise stop at the graph. A pinch arrives with Ctrl.
   byId("graph").addEventListener("wheel", (event) => event.ctrlKey || event.metaKey || event.stopPropagation(), true);
-  network.on("click", ({ nodes: [node], edges: [pair] }) => (node === undefined && pair !== undefined ? openEdge(pair) : focusOn(node ?? null)));
+  network.on("click", ({ nodes: [node], edges: [pair] }) => {
+    if (node !== undefined) focusOn(node);
+    else if (pair !== undefined) openEdge(pair);
+    else if (picked("focus") !== null) focusOn(null);
+    else openEdge(null);
+  });
   for (const row of document.querySelectorAll(".summary tbody tr")) {
     onActivate(row, () => {
       byId("level").value = row.dataset.level;
