@@ -49,7 +49,8 @@ def _check_header(rows: list[Row], path: Path, transposed: bool) -> None:
     if again := [row.line for row in rows[1:] if row.cells == first.cells]:
         raise InputError(f"The header of {path} comes again in line {listing(again)}. Remove that line.")
     above_numbers = [cell for cell, last in zip(second.cells, rows[-1].cells, strict=True) if is_number(last)]
-    if not transposed and sum(map(is_word, above_numbers)) > 1 and not any(map(is_number, above_numbers)):
+    is_note = len(above_numbers) > 1 and any(map(is_word, above_numbers))
+    if is_note and not transposed and not any(map(is_number, above_numbers)):
         raise InputError(
             f"Line {second.line} of {path} has text where numbers belong, like a row of units or a second "
             f"header: {listing(above_numbers)}. Keep one row of names."

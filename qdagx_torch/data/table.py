@@ -12,7 +12,7 @@ import pandas as pd
 from .._errors import InputError
 from .cells import key
 from .ids import NO_IDS, UNLABELLED, counts_rows, has_ids, index_by, shares_ids, with_ids
-from .messages import listing
+from .messages import listing, quoted, warn
 from .reading import read_table
 
 RESPONSES = "the responses (y)"
@@ -80,6 +80,8 @@ def with_ids_of(table: Table, other: Table, data: Collection[Hashable]) -> Table
         else:
             is_id = k == 0 and label in other.frame.columns[:1] and shares_ids(column, other.frame.iloc[:, 0])
         if is_id:
+            if other.ids is not None and label != other.ids.name:
+                warn(f"Column {quoted(label)} of {table.name} is taken as IDs: it holds those of the other.")
             return replace(table, frame=index_by(table.frame, k))
     return table
 

@@ -86,10 +86,11 @@ def test_integer_ids_match_across_types():
 
 
 @pytest.mark.parametrize(("in_y", "in_x"), [("tube", "tube"), ("patient", "tube"), ("tube", "patient")])
-def test_the_other_table_reveals_an_id_of_any_name(in_y, in_x):
+def test_the_other_table_reveals_an_id_of_any_name(in_y, in_x, recwarn):
     ids = np.random.default_rng(0).choice(10**6, N, replace=False)
     y, x = (t.set_axis(pd.Index(ids, name=name)).reset_index() for t, name in ((Y, in_y), (X, in_x)))
     data = prepare(y, plain(x[::-1]))
+    assert len(recwarn) == (in_y != in_x)
     assert list(data.responses) == list(Y)
     assert data.x.to_dict("list") == X.to_dict("list")
 

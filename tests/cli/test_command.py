@@ -1,0 +1,207 @@
+"""The command `qdagx`."""
+
+import errno
+import functools
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import qdagx_torch as qd
+from qdagx_torch._cli import main
+
+SHORT = [
+    "--taus",
+    "0.25,0.5",
+    "--chains",
+    "2",
+    "--warmup",
+    "20",
+    "--draws",
+    "6",
+    "--thin",
+    "1",
+    "--seed",
+    "3",
+]
+FIT = ["fit", "y.csv", "--covariates", "x.csv", "--out", "out", "--quiet", *SHORT]
+RESULTS = {"fit.nc", "edges.csv", "report.html"}
+TRUTH = qd.simulate(100, 4, 2, seed=0)
+IDS = pd.Index([f"P{k}" for k in range(100)], name="patient")
+Y, X = TRUTH.y.set_axis(IDS), TRUTH.x.set_axis(IDS)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Y.to_csv("y.csv")
+    X[::-1].to_csv("x.csv", sep=";", decimal=",")
+
+
+@pytest.fixture
+def instead_of_fit(monkeypatch):
+    """Put `change(real fit, y, x, options)` in the place of `qd.fit`, for one call."""
+    real = qd.fit
+
+    def install(change):
+        @functools.wraps(real)
+        def fit(y, x, **options):
+            monkeypatch.setattr(qd, "fit", real)
+            return change(real, y, x, options)
+
+        monkeypatch.setattr(qd, "fit", fit)
+
+    return install
+
+
+def written(folder="out"):
+    return set(os.listdir(folder))
+
+
+def keep_checkpoint(options):
+    options["checkpoint"].mkdir(exist_ok=True)
+    (options["checkpoint"] / "kept").touch()
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_the_command_gives_pythons_fit(capsys):
+    assert main([word for word in FIT if word != "--quiet"]) == 0
+    out, err = capsys.readouterr()
+    assert written() == RESULTS
+    with pytest.warns(qd.ConvergenceWarning):
+        fit = qd.fit(Y, X, taus=(0.25, 0.5), chains=2, warmup=20, draws=6, thin=1, seed=3, progress=False)
+    assert qd.load("out/fit.nc").coefficients().equals(fit.coefficients())
+    edges = pd.read_csv("out/edges.csv")
+    pd.testing.assert_frame_equal(edges, fit.edges(), check_dtype=False)
+    assert re.search(rf"{edges['parent'][0]} +{edges['child'][0]} ", out)
+    assert "rhat_max" in out
+    assert err.count("qdagx: warning: This fit cannot be relied on") == 1
+    assert "100%" in err
+    assert "%" not in out
+
+
+def test_flags_reach_the_fit():
+    Y.rename(columns={"y1": "A, B"}).T.to_csv("y.csv")
+    X.assign(x1=X["x1"].mask(IDS == "P7")).to_csv("x.csv", header=False)
+    Path("map.csv").write_text("response,covariate\ny2,0\n")
+    flags = ["--transpose", "--no-x-header", "--covariates-of", "map.csv", "--adjust-for", "1"]
+    flags += ["--missing", "drop", "--tier", '"A, B"', "--tier", "y2,y3,y4", "--forbid", "y3,y2"]
+    assert main([*FIT, *flags, "--model", "paper", "--checkpoint", "mine", "--fdr", "0.5"]) == 0
+    fit = qd.load("out/fit.nc")
+    assert fit.settings["model"] == qd.Model.paper()
+    probability = fit.edge_probability()
+    assert list(probability["individual"]) == list(IDS.drop("P7"))
+    assert not probability.sel(child="A, B").any()
+    assert not probability.sel(parent="y3", child="y2").any()
+    assert fit.covariate_probability().sel(child="y3").isnull().all()
+    assert len(pd.read_csv("out/edges.csv")) == len(fit.edges(0.5))
+
+
+def test_order_names_the_columns_of_a_file_without_a_header():
+    Y.to_csv("y.csv", header=False, index=False)
+    assert main(["fit", "y.csv", "--no-header", "--order", "3,1,0,2", "--out", "out", *SHORT]) == 0
+    assert qd.load("out/fit.nc").order() == [3, 1, 0, 2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--covariates", "absent.csv"], "absent.csv"),
+        (["--covariates-of", "y.csv"], "response and covariate"),
+        (["--adjust-for", "stage"], "'stage'"),
+        (["--taus", "0.5,1.5"], "--taus: '1.5'"),
+        (["--taus", "0.001"], "Too few individuals"),
+        (["--chains", "0"], "chains"),
+        (["--chains", "many"], "--chains"),
+        (["--fdr", "10"], "--fdr"),
+        (["--order", "y1,y2"], "order leaves out"),
+        (["--device", "cuda:99"], "cuda:99"),
+        (["--out", "y.csv"], "is a file"),
+        (["--out", "y.csv/below"], "Cannot write to --out"),
+        (["--chain", "2"], "unrecognized"),
+    ],
+)
+def test_bad_input_gives_one_message_and_leaves_nothing(capsys, flags, message):
+    assert main([*FIT, "--out", "new/out", *flags]) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert written(".") == {"y.csv", "x.csv"}
+
+
+def test_earlier_results_are_replaced_only_on_request(capsys):
+    Path("out").mkdir()
+    for name in ("edges.csv", "notes.txt"):
+        Path("out", name).write_text("mine")
+    assert main(FIT) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert Path("out/edges.csv").read_text() == "mine"
+    assert main([*FIT, "--overwrite"]) == 0
+    assert written() == {*RESULTS, "notes.txt"}
+    assert main(FIT) == 2
+
+
+def test_an_interrupted_run_is_saved_and_the_same_command_finishes_it(instead_of_fit, capsys):
+    def stop_early(fit, y, x, options):
+        keep_checkpoint(options)
+        return fit(y, x, **{**options, "draws": 2, "checkpoint": None})
+
+    instead_of_fit(stop_early)
+    assert main(FIT) == 130
+    assert "Saved 2 of 6 draws" in capsys.readouterr().err
+    assert written() == {*RESULTS, "qdagx-checkpoint", "UNFINISHED.txt"}
+    Path("out/qdagx-checkpoint/kept").unlink()
+    assert main([*FIT, "--seed", "4"]) == 2
+    assert main(FIT) == 0
+    assert written() == RESULTS
+    assert qd.load("out/fit.nc").settings["draws"] == 6
+
+
+def test_an_interruption_before_any_draw_keeps_the_checkpoint(instead_of_fit):
+    def stop(fit, y, x, options):
+        keep_checkpoint(options)
+        raise KeyboardInterrupt
+
+    instead_of_fit(stop)
+    assert main(FIT) == 130
+    assert written() == {"qdagx-checkpoint"}
+
+
+def test_a_full_disk_keeps_the_checkpoint(instead_of_fit, monkeypatch, capsys):
+    def fill_disk(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def run(fit, y, x, options):
+        keep_checkpoint(options)
+        return fit(y, x, **{**options, "checkpoint": None})
+
+    instead_of_fit(run)
+    monkeypatch.setattr(qd.Fit, "save", fill_disk)
+    assert main(FIT) == 1
+    assert "No space left" in capsys.readouterr().err
+    assert written("out/qdagx-checkpoint") == {"kept"}
+
+
+def test_the_demo_recovers_its_truth(capsys):
+    assert main(["demo", "--out", "out", "--taus", "0.5", "--chains", "4"]) == 0
+    header, row = re.search(r"^( *tau +average_precision.*)\n(.*)", capsys.readouterr().out, re.M).groups()
+    scores = dict(zip(header.split(), map(float, row.split()), strict=True))
+    assert scores["average_precision"] > 0.8 > 4 * scores["by_chance"]
+    assert written() == {*RESULTS, "responses.csv", "covariates.csv"}
+
+
+def test_as_a_program_in_an_ascii_terminal():
+    Y.add_prefix("\N{GREEK SMALL LETTER BETA}\x1b").to_csv("y.csv")
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    run = subprocess.run([sys.executable, "-m", "qdagx_torch", *FIT], env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr
+    assert b"\\u03b2 y" in run.stdout
+
+
+def test_help(capsys):
+    assert main(["fit", "--help"]) == 0
+    assert "--covariates-of" in capsys.readouterr().out
