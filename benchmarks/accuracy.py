@@ -161,7 +161,7 @@ def targets(case: str, rows: pd.DataFrame) -> Iterator[Target]:
     elif case.startswith("pair"):
         yield Target(f"{case}: right at every level", (rows.levels_right == len(LEVELS)).mean(), 0.95)
     elif case == "independent":
-        yield Target(f"{case}: selected edges per level", rows.selected.mean(), most=math.nextafter(1, 0))
+        yield Target(f"{case}: selected edges per level", rows.selected.mean(), below=1)
         yield Target(f"{case}: the same at the worst level", rows.groupby("tau").selected.mean().max())
     elif case == "tail":
         yield Target(f"{case}: found at 0.9", rows[rows.tau == 0.9].joined.mean(), 1)

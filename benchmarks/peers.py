@@ -4,7 +4,6 @@ Rows go to a CSV file as they come; the same command again runs only what is mis
 """
 
 import importlib
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +17,7 @@ from peer_methods import METHODS, MODULES, ORACLE, OURS, Task
 from tqdm import tqdm
 
 import qdagx_torch as qd
+from qdagx_torch._errors import require
 from qdagx_torch.study import console
 from qdagx_torch.study.cohort import read_cohort
 from qdagx_torch.study.console import Target
@@ -31,6 +31,7 @@ CASES = (*SIMULATED, *MEASURED, "malus", "luad")
 FOLDS = 5
 HELD_OUT_LEVELS = (0.1, 0.5, 0.9)
 PLAIN = "qDAGx, no covariates"
+FEW = "qDAGx, colours and ir_3 only"
 
 
 def simulated_task(case: str, seed: int, options: dict[str, Any]) -> Task:
@@ -71,27 +72,34 @@ def recover(method: str, task: Task) -> list[Row]:
 
 
 def malus(task: Task, figure: Path) -> list[Row]:
-    """Light through two polarisers falls with the squared cosine of the angle between them."""
-    from matplotlib.figure import Figure
+    """Light through two polarisers falls with the squared cosine of the angle between them.
 
-    angle = task.y.pol_1 - task.y.pol_2
-    start = time.perf_counter()
-    fit = qd.fit(task.y, angle.to_frame("pol_1 - pol_2"), taus=0.5, seed=0, progress=False, **task.options)
-    seconds = time.perf_counter() - start
-    band = fit.coefficient_interval("red", "ir_3").isel(tau=0, individual=np.argsort(angle.to_numpy()))
-    angle, b = np.sort(angle), band.coefficient.values
-    law = np.cos(np.radians(angle)) ** 2
-    law *= (law @ b) / (law @ law)
-    canvas = Figure(figsize=(6, 3.5), layout="constrained")
-    axes = canvas.subplots()
-    axes.fill_between(angle, band.lower, band.upper, alpha=0.3, label="90% interval")
-    axes.plot(angle, b, label="posterior mean")
-    axes.plot(angle, law, "k--", label="Malus's law, scaled")
-    axes.set(xlabel="pol_1 - pol_2 (degrees)", ylabel="effect of red on ir_3")
-    canvas.legend(loc="outside upper center", ncols=3, frameon=False)
+    The other sensors are proxies for the colours, so a second fit leaves them out. Neither is told an order.
+    """
+    x = (task.y.pol_1 - task.y.pol_2).to_frame("pol_1 - pol_2")
+    rising = np.argsort(x.to_numpy()[:, 0])
+    angle, rows = x.to_numpy()[rising, 0], []
+    canvas = require("matplotlib.figure", "study").Figure(figsize=(9, 3.5), layout="constrained")
+    responses = {OURS: task.y, FEW: task.y[["red", "green", "blue", "ir_3"]]}
+    for axes, (method, y) in zip(canvas.subplots(1, 2, sharey=True), responses.items(), strict=True):
+        start = time.perf_counter()
+        fit = qd.fit(y, x, taus=0.5, seed=0, progress=False, **task.options)
+        seconds = time.perf_counter() - start
+        band = fit.coefficient_interval("red", "ir_3").isel(tau=0, individual=rising)
+        b, law = band.coefficient.values, np.cos(np.radians(angle)) ** 2
+        law *= (law @ b) / (law @ law)
+        explained = 1 - np.mean((b - law) ** 2) / b.var() if np.ptp(b) else 0.0
+        held = band.probability.values.mean()
+        rows.append({"method": method, "r_squared": explained, "prevalence": held, "seconds": seconds})
+        axes.fill_between(angle, band.lower, band.upper, alpha=0.3, label="90% interval")
+        axes.plot(angle, b, label="posterior mean")
+        axes.plot(angle, law, "k--", label="Malus's law, scaled")
+        axes.set(title=method, xlabel="pol_1 - pol_2 (degrees)")
+    canvas.supylabel("effect of red on ir_3")
+    canvas.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.parent.mkdir(parents=True, exist_ok=True)
     canvas.savefig(figure, dpi=120)
-    return [{"r_squared": 1 - np.mean((b - law) ** 2) / b.var() if b.any() else 0.0, "seconds": seconds}]
+    return rows
 
 
 def held_out(folder: Path, fold: int, options: dict[str, Any]) -> Iterator[Row]:
@@ -139,19 +147,21 @@ def targets(case: str, means: pd.DataFrame) -> Iterator[Target]:
     elif case in MEASURED:
         yield Target(f"{case}: F1 above the best peer's", ours.f1 - peers.f1.max(), 0)
     elif case == "malus":
-        yield Target(f"{case}: variance of the edge that the law explains", ours.r_squared, 0.9)
+        for method in (OURS, FEW):
+            yield Target(f"{case}: variance that the law explains, {method}", means.r_squared[method], 0.9)
     else:
         for rival in ("lasso", "lasso, no covariates", PLAIN):
             ratio = ours.check_loss / others.check_loss[rival]
-            yield Target(f"{case}: check loss over that of {rival}", ratio, most=math.nextafter(1, 0))
+            yield Target(f"{case}: check loss over that of {rival}", ratio, below=1)
 
 
 def plan(case: str, arguments: Any) -> Iterator[tuple[Row, Callable[[], Any]]]:
     """The case's trials: each one's key, and the call that gives its rows."""
     options = console.sampler_options(arguments)
     key = {"case": case, "seed": 0, "method": OURS, "settings": console.describe(options)}
+    if case in ("luad", "malus"):
+        del key["method"]  # one trial holds all the methods, since they share an order or a figure
     if case == "luad":
-        del key["method"]  # one trial holds all of a fold's methods, since they share its order
         for fold in range(FOLDS) if OURS in arguments.methods else ():
             yield key | {"seed": fold}, partial(held_out, arguments.data, fold, options)
     elif case == "malus":

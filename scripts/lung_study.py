@@ -106,11 +106,12 @@ def arrow(edge: tuple[str, str]) -> str:
 
 def figures(fit: qd.Fit, edges: Edges, patient: int, folder: Path) -> None:
     label = fit._result.problem.data.individuals[patient]
+    pairs = [ends for edge in edges if edge[0] == "COL6A1" for ends in (edge, edge[::-1])]
     drawings: dict[str, Callable[[], Any]] = {
         "patient": lambda: plots.graphs(fit, individual=label, size="out")[0],
         "aggregate": lambda: plots.graphs(fit, size="in")[0],
         "aggregate-out-degree": lambda: plots.graph(fit, size="out"),
-        "prevalence": lambda: plots.prevalence(fit, [edge for edge in edges if edge[0] == "COL6A1"] or None),
+        "prevalence": lambda: plots.prevalence(fit, pairs or None),
     }
     pyplot = require("matplotlib.pyplot", "study")
     for name, draw in drawings.items():

@@ -37,7 +37,8 @@ def read_cohort(folder: str | Path) -> Cohort:
             f"{folder}: protein_names.csv must name each of the {y.shape[1]} columns of protein_RPPA.csv "
             f"once, but holds {len(names)} names, {len(set(names))} of them distinct."
         )
-    columns, kinds, covariates_of = {}, {}, {}
+    columns, kinds = {}, {}
+    covariates_of: dict[str, list[str]] = {}
     for number, name in enumerate(names, start=1):
         path = folder / "mRNA_and_methylation" / f"mRNA_methylation_protein_{number}.csv"
         values = _read(path, float)

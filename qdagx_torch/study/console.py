@@ -68,22 +68,24 @@ class Target:
     value: float
     least: float = -math.inf
     most: float = math.inf
+    below: float = math.inf
+
+    @property
+    def bounds(self) -> str:
+        sides = ((">=", self.least), ("<=", self.most), ("<", self.below))
+        return ", ".join(f"{sign} {bound:.4g}" for sign, bound in sides if not math.isinf(bound))
 
     @property
     def verdict(self) -> str:
-        if math.isinf(self.least) and math.isinf(self.most):
+        if not self.bounds:
             return ""
         if math.isnan(self.value):
             return "not measured"
-        return "met" if self.least <= self.value <= self.most else "MISSED"
+        return "met" if self.least <= self.value <= self.most and self.value < self.below else "MISSED"
 
 
 def target_table(targets: Iterable[Target]) -> pd.DataFrame:
-    rows = []
-    for target in targets:
-        sides = ((">=", target.least), ("<=", target.most))
-        bounds = ", ".join(f"{sign} {bound:.4g}" for sign, bound in sides if not math.isinf(bound))
-        rows.append((target.name, target.value, bounds, target.verdict))
+    rows = [(target.name, target.value, target.bounds, target.verdict) for target in targets]
     return pd.DataFrame(rows, columns=["measure", "value", "target", "verdict"])
 
 

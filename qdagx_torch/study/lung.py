@@ -50,7 +50,11 @@ def edge_verdicts(prevalence: xr.DataArray, edges: Sequence[tuple[str, str]]) ->
     for parent, child in edges:
         forward = prevalence.sel(parent=parent, child=child).to_numpy()
         backward = prevalence.sel(parent=child, child=parent).to_numpy()
-        shares = {"found": forward, "reversed": backward, "undirected": forward + backward}
+        shares = {
+            "found": forward * (forward > backward),  # chains that split evenly settle neither direction
+            "reversed": backward * (backward > forward),
+            "undirected": forward + backward,
+        }
         verdict = next((name for name, share in shares.items() if np.mean(share >= _HALF) > 0.5), "absent")
         rows.append((parent, child, verdict, forward.mean(), backward.mean()))
     return pd.DataFrame(rows, columns=["parent", "child", "verdict", "forward", "backward"])

@@ -16,7 +16,7 @@ Levels = float | Sequence[float] | np.ndarray
 
 _NOISE_SD = 0.7
 _BOUNDED_THRESHOLD = 0.4
-_NOISE_LAWS = (  # each of mean 0 and variance 1
+_NOISE_LAWS: tuple[tuple[Any, dict[str, float]], ...] = (  # each of mean 0 and variance 1
     (stats.norm, {}),
     (stats.laplace, {"scale": 0.5**0.5}),
     (stats.expon, {"loc": -1.0}),
@@ -185,11 +185,11 @@ def _bounded(x: np.ndarray, p: int, rng: np.random.Generator) -> _Design:
     y, order = np.empty((n, p)), rng.permutation(p).tolist()
     edges, intercepts = [], {}
     for rank, child in enumerate(order):
-        parents = rng.choice(order[:rank], min(rank, rng.integers(1, 3)), replace=False)
+        parents = rng.choice(order[:rank], min(rank, int(rng.integers(1, 3))), replace=False)
         raw = []
         for parent in parents:
             form = rng.integers(len(_BOUNDED_CURVES) + 1) if q else 0
-            covariates = (int(rng.integers(q)),) if form else ()
+            covariates: tuple[int, ...] = (int(rng.integers(q)),) if form else ()
             curve = _BOUNDED_CURVES[form - 1](x[:, covariates[0]]) if form else rng.uniform(0.6, 1)
             curve = rng.choice((-1.0, 1.0)) * np.broadcast_to(curve, n)
             raw.append(TrueEdge(int(parent), child, covariates, curve, _BOUNDED_THRESHOLD))

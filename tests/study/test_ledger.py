@@ -42,3 +42,4 @@ def test_verdicts():
     verdicts = [Target("", value, least=0.8, most=0.97).verdict for value in (0.7, 0.8, 0.99, math.nan)]
     assert verdicts == ["MISSED", "met", "MISSED", "not measured"]
     assert Target("", 1).verdict == ""
+    assert Target("", 1, below=1).verdict == "MISSED"

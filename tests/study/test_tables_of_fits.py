@@ -20,7 +20,7 @@ def prevalence(shares, names="abcde", levels=9):
 
 def test_verdicts_need_half_the_patients_at_five_levels():
     five, four = [0.5] * 5 + [0] * 4, [1] * 4 + [0.49] * 5
-    shares = prevalence({"ab": five, "ca": five, "ad": 0.3, "da": 0.3, "ae": four})
+    shares = prevalence({"ab": five, "ca": five, "ad": 0.5, "da": 0.5, "ae": four})
     verdicts = lung.edge_verdicts(shares, [("a", child) for child in "bcde"])
     assert verdicts.verdict.tolist() == ["found", "reversed", "undirected", "absent"]
 
