@@ -1,7 +1,7 @@
 """Run jobs on a Ray cluster.
 
-A task takes one piece forward for a stretch of time and returns it. So Ray's own retry of a lost task costs one
-stretch, and the caller writes the checkpoint: the nodes need no shared disk.
+A task takes one piece forward for a stretch of time and returns it. So Ray's own retry of a lost task costs
+one stretch, and the caller writes the checkpoint: the nodes need no shared disk.
 """
 
 import copy
@@ -105,7 +105,7 @@ class Cluster:
         cells = Cells.all_of(job.settings).size
         one, two = (memory.worker_bytes(needs, count, cells, job.devices[0]) for count in (1, 2))
         if one > (largest := int(max(room for _, room in workers))):
-            raise memory.too_large(needs._replace(draws=0, states=0), one, largest, "memory on one node")
+            raise memory.too_large(one, largest, "memory on one node")
         return 1 + max(0, int(max(room / count for count, room in workers)) - one) // (two - one)
 
     def _get(self, task: Any) -> Any:
@@ -198,7 +198,7 @@ def connect(address: Any) -> Iterator[Cluster | None]:
             socket.create_connection((host, port), timeout=10).close()
         except OSError as error:
             raise InputError(
-                f"cluster={address!r}: nothing answers there ({error}). Give the address that `ray start` printed."
+                f"cluster={address!r}: nothing answers there ({error}). Give the address from `ray start`."
             ) from None
         ray.init(address=address, logging_level="ERROR", log_to_driver=False)
     Cluster.users += ours

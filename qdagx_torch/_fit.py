@@ -71,7 +71,7 @@ def fit(
         The fit. After Ctrl-C it holds the draws so far, and a warning says how many.
 
     Raises:
-        InputError: Before any sampling, if the data or an argument cannot be used, or the memory is too small.
+        InputError: Before any sampling, if the data or an argument cannot be used, or memory is short.
         KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
     given = dict(locals())
@@ -96,8 +96,8 @@ def fit_many(
         progress: Show one progress bar over all the jobs. A job's own `progress` has no effect.
 
     Returns:
-        An iterator of `(index, fit)`, in order of completion. Sampling goes on as it is consumed. Ctrl-C saves
-        the jobs' checkpoints and raises `KeyboardInterrupt`: every fit that is yielded is complete.
+        An iterator of `(index, fit)`, in order of completion. Sampling goes on as it is consumed. Ctrl-C
+        saves the jobs' checkpoints and raises `KeyboardInterrupt`: every fit that is yielded is complete.
 
     Raises:
         InputError: From this call, before any sampling, if any job cannot be used.

@@ -23,7 +23,7 @@ from .sampler.problem import Problem, Settings
 
 
 def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
-    """`given` holds every argument of `fit`. Whatever can refuse a run does so here, and nothing is written."""
+    """`given` holds every argument of `fit`. A run is refused here, before anything is written."""
     model = as_model(given["model"])
     roles = {name: given[name] for name in ("covariates_of", "adjust_for", "missing")}
     data = prepare(given["y"], given["x"], **roles)

@@ -19,7 +19,7 @@ from .schedule import level_schedule
 
 @dataclass(frozen=True)
 class Job:
-    """A checked call of `fit`. On a cluster, `devices` holds the kind of device. `start` has all the cells."""
+    """A checked call of `fit`. On a cluster, `devices` holds the kind of device."""
 
     problem: Problem
     settings: Settings

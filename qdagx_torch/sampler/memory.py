@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _DEVICE_RESERVE = 200 << 20
 _TORCH_ROWS = 24  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
+_SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
 
 
 class Needs(NamedTuple):
@@ -78,6 +80,10 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
     return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
 
 
+def _least(needs: Needs, devices: Sequence[torch.device]) -> int:
+    return _RESERVE + needs.kept + sum(needs.batch(1, device) for device in devices)
+
+
 def most_cells(
     problem: Problem, settings: Settings, devices: Sequence[torch.device], *, resumed: bool = False
 ) -> int:
@@ -88,9 +94,17 @@ def most_cells(
     """
     needs, cells = estimate(problem, settings), settings.chains * len(settings.taus)
     free = headroom.host_bytes()
-    least = _RESERVE + needs.kept + sum(needs.batch(1, device) for device in devices)
+    least = _least(needs, devices)
     if least > free:
-        raise too_large(needs, least, free, "memory")
+        one_draw = estimate(problem, replace(settings, draws=1))
+        if _least(estimate(problem, replace(settings, draws=1, chains=1, taus=(0.5,))), devices) > free:
+            raise too_large(least, free, "memory")
+        remedy = (
+            "Lower draws (raise thin to run as long), chains"
+            if _least(one_draw, devices) <= free
+            else "Lower chains"
+        )
+        raise too_large(least, free, "memory", f"{remedy} or the number of taus")
     # A resumed batch holds its earlier draws twice while it adds to them.
     each = sum(needs.batch(1, device) - needs.tables + resumed * needs.draws // cells for device in devices)
     most = 1 + (free - least) // each if devices else cells
@@ -98,7 +112,7 @@ def most_cells(
         free = headroom.device_bytes(device)
         least = _DEVICE_RESERVE + sharers * (needs.tables + needs.device_cell)
         if least > free:
-            raise too_large(needs._replace(draws=0, states=0), least, free, f"memory on {device}")
+            raise too_large(least, free, f"memory on {device}")
         most = min(most, 1 + (free - least) // (sharers * needs.device_cell))
     return min(most, cells)
 
@@ -108,15 +122,7 @@ def worker_bytes(needs: Needs, cells: int, of_cells: int, device: torch.device) 
     return _RESERVE + needs.batch(cells, device) + 2 * needs.kept * cells // of_cells
 
 
-def too_large(needs: Needs, least: int, free: int, what: str) -> InputError:
-    if needs.draws > max(needs.states, least - needs.kept - _RESERVE):
-        remedy = (
-            "Most is for the draws: lower draws (raise thin to run as long), chains or the number of taus"
-        )
-    elif 2 * needs.kept > least - _RESERVE:
-        remedy = "Lower chains or the number of taus, or fit fewer responses"
-    else:
-        remedy = "Fit fewer responses, covariates or individuals"
+def too_large(least: int, free: int, what: str, remedy: str = _SMALLER_PROBLEM) -> InputError:
     return InputError(
         f"This fit needs about {_size(least)} of {what}, even in pieces, but {_size(free)} is free. "
         f"{remedy}; or use a machine with more memory."

@@ -77,7 +77,7 @@ class Piece:
 
 
 def cut(piece: Piece, most_cells: int, workers: int) -> list[Piece]:
-    """Even pieces of at most `most_cells`, in a number that keeps `workers` busy. Levels part only if they must."""
+    """Even pieces of at most `most_cells`, enough to keep `workers` busy. Levels part only if they must."""
     chains, levels = piece.cells
     by_level = max(-(-len(levels) // most_cells), min(workers // len(chains), len(levels)))
     fewest = -(-len(chains) // max(1, most_cells // len(levels)))

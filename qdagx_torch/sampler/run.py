@@ -88,7 +88,7 @@ def _report(state: Run, cells: Cells, batch: Batch, company: int) -> None:
 
 
 def _step_together(state: Run, batches: dict[Cells, Batch], interrupt: Interrupt) -> None:
-    """A thread for each. None gets more than a draw ahead, so after Ctrl-C all can soon stand at one sweep."""
+    """A thread for each. None gets more than a draw ahead, so after Ctrl-C all can soon be at one sweep."""
     draws = {cells: batch.draws for cells, batch in batches.items()}
     stepping: dict[Future[None], Cells] = {}
 

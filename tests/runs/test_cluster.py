@@ -1,0 +1,179 @@
+"""On a real Ray cluster of two nodes."""
+
+import importlib.util
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+import qdagx_torch as qd
+from qdagx_torch import _cluster
+from qdagx_torch.sampler.job import Run
+from tests.runs import small, two_nodes
+from tests.runs.small import CALL, contents, fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    if not importlib.util.find_spec("ray"):
+        pytest.skip('needs the "cluster" extra')
+    # pytest's own temporary folders have names too long for Ray's sockets.
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+    ):
+        for name, value in two_nodes.environment().items():
+            patch.setenv(name, value)
+        command = [sys.executable, "-m", "tests.runs.two_nodes", folder]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, cwd=small.ROOT, **pipes) as process:
+
+            def answer():
+                return next(line for line in process.stdout if line.startswith("ready")).split()[1]
+
+            def replace():
+                print("replace", file=process.stdin, flush=True)
+                answer()
+
+            yield SimpleNamespace(address=answer(), replace=replace, process=psutil.Process(process.pid))
+
+
+@pytest.fixture(scope="module")
+def connected(nodes):
+    """The program's own connection. Workers last as long as it does, which saves their imports."""
+    import ray
+
+    ray.init(address=nodes.address, logging_level="ERROR")
+    yield ray
+    ray.shutdown()
+
+
+def watch_returns(monkeypatch, after):
+    keep = Run.keep
+
+    def watched(run, cells, saved):
+        keep(run, cells, saved)
+        after(run.pieces[cells])
+
+    monkeypatch.setattr(Run, "keep", watched)
+
+
+def busy_workers(nodes):
+    """Of this cluster alone: they descend from its process."""
+    found = []
+    for process in nodes.process.children(recursive=True):
+        with suppress(psutil.Error):
+            if "".join(process.cmdline()).startswith("ray::_advance"):
+                found.append(process)
+    return found
+
+
+@pytest.mark.parametrize(
+    "address", ["auto", "local", "", "head", "head:port", "http://head:8265", 6379, True]
+)
+def test_only_a_named_cluster_will_do(address):
+    with pytest.raises(qd.InputError, match="HOST:PORT"):
+        fit(cluster=address)
+
+
+def test_without_the_extra_only_clusters_are_lost(unbroken, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    assert contents(fit()) == unbroken
+    with pytest.raises(ImportError, match=r"\[cluster\]"):
+        fit(cluster="127.0.0.1:1")
+
+
+@pytest.fixture
+def silent_address():
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+def test_an_address_that_does_not_answer_is_refused(nodes, silent_address):
+    with pytest.raises(qd.InputError, match="nothing answers"):
+        fit(cluster=silent_address)
+
+
+def test_a_fit_opens_and_closes_its_own_connection(nodes, unbroken, monkeypatch):
+    import ray
+
+    steps, pieces = small.watch_steps(monkeypatch), set()
+    watch_returns(monkeypatch, lambda piece: pieces.add(piece.cells))
+    unused = qd.fit_many([CALL], cluster=nodes.address)
+    fitted = fit(cluster=nodes.address, device="auto")
+    assert ray.is_initialized()
+    del unused
+    assert not ray.is_initialized()
+    assert contents(fitted) == unbroken and len(pieces) == 2 and not steps
+
+
+def test_the_programs_own_connection_stays(nodes, connected, silent_address):
+    assert contents(fit(cluster=nodes.address, chains=1)) == contents(fit(chains=1))
+    with pytest.raises(qd.InputError, match="is connected to Ray at"):
+        fit(cluster=silent_address)
+    assert sum(node["Alive"] for node in connected.nodes()) == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"device": "cuda"}, "no node with a GPU"),
+        ({"device": ["cpu", "cpu"]}, "Ray picks"),
+        ({"draws": 200_000, "chains": 1, "taus": 0.5}, "memory"),
+    ],
+)
+def test_what_the_cluster_cannot_run_is_refused(change, message, nodes, connected):
+    with pytest.raises(qd.InputError, match=message):
+        fit(cluster=nodes.address, **change)
+
+
+def test_many_jobs(nodes, connected, capsys):
+    jobs = [CALL | {"seed": seed, "chains": 1 + seed % 2} for seed in range(7)]
+    fits = [(index, contents(fitted)) for index, fitted in qd.fit_many(jobs, cluster=nodes.address)]
+    assert sorted(fits, key=lambda pair: pair[0]) == [(i, contents(fit(**job))) for i, job in enumerate(jobs)]
+    assert "100%" in capsys.readouterr().err.rsplit("\r", 1)[1]
+
+
+def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, monkeypatch, tmp_path):
+    monkeypatch.setattr(_cluster, "STRETCH_SECONDS", (0, 0))  # a task takes one step
+    call, pressed = {"warmup": 0, "checkpoint": tmp_path}, []
+
+    def press(piece):
+        if piece.cells.chains.start == 0 and not piece.guiding and piece.sweeps >= 4 and not pressed:
+            pressed.append(small.press_ctrl_c())
+
+    watch_returns(monkeypatch, press)
+    with pytest.warns(UserWarning, match="Interrupted: this fit has 2 of 6 draws"):
+        stopped = fit(**call, cluster=nodes.address)
+    assert contents(stopped) == contents(fit(warmup=0, draws=2, chains=stopped.settings["chains"]))
+    assert contents(fit(**call)) == contents(fit(warmup=0))
+    assert contents(fit(**call, draws=8, cluster=nodes.address)) == contents(fit(warmup=0, draws=8))
+
+
+def test_killed_workers_and_a_lost_node_change_no_draw(nodes, connected, monkeypatch):
+    call, returns, killed = {"warmup": 20, "draws": 50, "thin": 60}, [], []
+    expected = contents(fit(**call))
+    monkeypatch.setattr(_cluster, "STRETCH_SECONDS", (0.1, 0.1))
+    watch_returns(monkeypatch, returns.append)
+    collect = _cluster.Cluster._collect
+
+    def sabotage(cluster, tasks):
+        for _ in range(100 if returns and len(killed) < 2 else 0):
+            if busy := busy_workers(nodes):
+                killed.append(nodes.replace() if killed else busy[0].kill())
+                break
+            time.sleep(0.01)
+        collect(cluster, tasks)
+
+    monkeypatch.setattr(_cluster.Cluster, "_collect", sabotage)
+    assert contents(fit(**call, cluster=nodes.address)) == expected
+    assert len(killed) == 2 and sum(not node["Alive"] for node in connected.nodes()) == 1
