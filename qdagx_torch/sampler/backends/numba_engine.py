@@ -106,6 +106,8 @@ class NumbaEngine(Engine):
             packed = self._packed.view(np.float64) if name in REALS else self._packed
             packed[slot] = value.ctypes.data if name in ARRAYS else value
         self.threads = thread_count()
+        # No sweep, but it compiles here, where Ctrl-C can stop it, and not in a helper thread.
+        KERNEL(self._packed.ctypes.data, self._like, 0, 0, np.zeros(0), False, False)
 
     @staticmethod
     def tile(n: int) -> int:
