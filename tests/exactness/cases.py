@@ -135,6 +135,8 @@ CASES = {
     "level-plain": Case(TAME, 0.5, covariates=False, forbidden=((2, 1),)),
     "level-ordered": Case(TAME, 0.8, order=(2, 0, 1)),
     "level-arcs": Case(TAME, 0.6, arcs=((2, 0),)),
+    "level-ordered-plain": Case(TAME, 0.1, covariates=False, order=(1, 0, 2)),
+    "level-arcs-plain": Case(TAME, 0.7, covariates=False, arcs=((1, 2),)),
     "default-plain": Case(Model(), 0.4, covariates=False),
     "paper": Case(_PAPER, 0.7),
     "paper-plain": Case(_PAPER, 0.5, covariates=False, moves="paper"),

@@ -1,4 +1,4 @@
-"""Put the reference's draws into the sampler's chains, and read them back. Only this file knows the layout."""
+"""Put the reference's draws into chains, and read them back. Only this file knows the state's layout."""
 
 import numpy as np
 import torch
@@ -117,7 +117,7 @@ class Chains(_Batch):
 class Replicates(_Batch):
     """Chains with data of their own, which change between runs.
 
-    The chains of an engine share y, so each gets an engine on its slice of one state. Only numba is that cheap.
+    The chains of an engine share y, so each gets a numba engine on its slice of one state.
     """
 
     def __init__(self, case, start, rng):

@@ -1,22 +1,32 @@
-"""The checks. Each returns a score for every statistic, which is about standard normal if the sampler is right.
+"""The checks. Each scores many statistics, and every score is about standard normal if the sampler is right.
 
 `effort` multiplies the number of independent chains or data sets: 1 in the quick set.
 """
 
 import functools
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+import qdagx_torch as qd
+from qdagx_torch.posterior.diagnostics import ConvergenceWarning
 from tests.exactness.chains import Chains, Replicates
 from tests.exactness.importance import draw_posterior
-from tests.exactness.reference import join
-from tests.exactness.scores import independent_scores, paired_scores, rank_scores, statistics
+from tests.exactness.reference import acyclic, graphs_of, join
+from tests.exactness.scores import (
+    graph_statistics,
+    independent_scores,
+    paired_scores,
+    rank_scores,
+    statistics,
+)
 
 # Proposals divide by the likelihood's information, so it is turned off by a heat that is not quite 0.
 NO_HEAT = 1e-100
 _FEWEST_PARTICLES = 200  # effective ones; with fewer, the importance sampler's own error is ill estimated
-_SIZES = {"numba": (3000, 24), "torch": (1500, 4)}  # chains and sweeps
+_SIZES = {"numba": (3000, 24), "torch": (1500, 6)}  # chains and sweeps
 
 
 @functools.lru_cache(maxsize=1)
@@ -81,6 +91,33 @@ def _averages(chains, warmup, y, thin=10, draws=10):
     return sum(statistics(chains.reference, sample, y) for sample in samples) / draws
 
 
+def fit_follows_its_guide(case, effort, seed, taus=(0.3, 0.8), draws=20):
+    """`fit` gives the cut posterior: a draw of the guide, then each level under that draw's arcs."""
+    rng, chains = np.random.default_rng([seed, 8]), 300 * effort
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fit = qd.fit(
+            case.y.T, taus=taus, model=case.model, chains=chains, warmup=30, draws=draws, thin=3, seed=seed,
+            backend="numba", device="cpu", progress=False,
+        )  # fmt: skip
+    graphs = np.zeros((len(taus), chains, draws, case.p, case.p), bool)
+    for h, records in enumerate(fit._result.levels.edges):
+        graphs[records.level, records.chain, records.draw, records.parent, h] = True
+
+    guide, scores = posterior(case, effort, seed), {}
+    arcs = graphs_of(guide.sample)
+    for tau, drawn in zip(taus, graphs, strict=True):
+        level = posterior(replace(case, tau=tau), effort, seed + 1)
+        free, rows, waiting = graphs_of(level.sample), np.zeros(len(arcs), int), np.ones(len(arcs), bool)
+        while waiting.any():
+            rows[waiting] = rng.integers(len(free), size=waiting.sum())
+            waiting = ~acyclic(free[rows] | arcs)
+        found = sum(graph_statistics(case.reference, drawn[:, draw]) for draw in range(draws)) / draws
+        expected = graph_statistics(case.reference, free[rows])
+        origins = [*guide.origins, *level.origins[:, rows]]
+        scores[f"tau={tau}"] = independent_scores(found, expected, origins)
+    return pd.concat(scores)
+
+
 def geweke(case, effort, seed):
     """Drawing data given the parameters and sweeping given the data, in turn, keeps their joint law."""
     case, rng = case.generative().wider(), np.random.default_rng([seed, 6])
@@ -97,18 +134,17 @@ def geweke(case, effort, seed):
     return paired_scores(*(pd.concat(tables, ignore_index=True) for tables in (after, before)))
 
 
-def calibration(case, effort, seed, sweeps=200, draws=5):
+def calibration(case, effort, seed, draws=5):
     """The truth's rank among the last draws of independent chains, started with no edge, is uniform."""
     case, rng = case.generative(), np.random.default_rng([seed, 7])
-    reference, count = case.reference, 100 * effort
+    reference, count = case.reference, (50 if case.covariates else 150) * effort
+    heats = _annealing(2000 if case.covariates else 400)  # a thresholded spline takes long to find
     truth = reference.draw_prior(4 * count, rng)
     data = reference.draw_data(truth, rng)
-    # Choosing among data sets by their y alone leaves each posterior as it is. The wild ones test only mixing.
+    # Choosing data sets by their y alone leaves each posterior as it is. Wild ones would test only mixing.
     chosen = np.argsort(np.abs(data).max(axis=(1, 2)))[: 2 * count : 2]
     truth, data = [child.take(chosen) for child in truth], data[chosen]
-    samples = [
-        Chains(case, draws, "numba", "float64", rng, y=y).run(_annealing(sweeps)).sample() for y in data
-    ]
+    samples = [Chains(case, draws, "numba", "float64", rng, y=y).run(heats).sample() for y in data]
     found = statistics(reference, list(map(join, zip(*samples, strict=True))), np.repeat(data, draws, axis=0))
     true = statistics(reference, truth, data)
     gaps = found.to_numpy().reshape(count, draws, -1) - true.to_numpy()[:, None]

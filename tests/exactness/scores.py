@@ -5,7 +5,7 @@ import pandas as pd
 
 from tests.exactness.reference import all_dags, graphs_of
 
-# A normal score passes this once in 26 million, so ten thousand of them raise a false alarm once in 2,600.
+# A normal score passes this once in 26 million, so 10,000 of them raise a false alarm once in 2,600.
 LIMIT = 5.5
 
 
@@ -14,14 +14,20 @@ def outliers(scores):
     return scores[~(scores.abs() < LIMIT)].round(1).to_dict()
 
 
-def statistics(reference, sample, y=None):
-    """(draws, statistics). All are bounded, because the horseshoe has no moments."""
-    graphs, p = graphs_of(sample), reference.p
+def graph_statistics(reference, graphs):
+    """(draws, statistics), of graphs (draws, parent, child)."""
+    p = reference.p
     table = {"edges": graphs.sum(axis=(1, 2)) / p}
     table |= {f"edge {j}>{h}": graphs[:, j, h] for j, h in np.argwhere(reference.allowed)}
     for dag in all_dags(p) if p == 3 else ():
         name = " ".join(f"{j}>{h}" for j, h in np.argwhere(dag)) or "empty"
         table[f"DAG {name}"] = (graphs == dag).all(axis=(1, 2))
+    return pd.DataFrame(table, dtype=float)
+
+
+def statistics(reference, sample, y=None):
+    """(draws, statistics). All are bounded, because the horseshoe has no moments."""
+    table, p = dict(graph_statistics(reference, graphs_of(sample))), reference.p
     for h, child in enumerate(sample):
         own = _of_noise(reference, h, child, y)
         live = child.on | (np.arange(p) == h)
@@ -80,7 +86,9 @@ def _of_blocks(reference, h, child):
             "|xi|": _squashed(xi),
         }.items():
             values[name] = parts.sum(axis=2) / max(parts.shape[2], 1)
-        table |= {f"{kind}: {name}": np.sum(value * members, axis=1) for name, value in values.items()}
+        for name, value in values.items():
+            table[f"{kind}: {name}"] = np.sum(value * members, axis=1)
+            table[f"all: {name}"] = table.get(f"all: {name}", 0) + table[f"{kind}: {name}"]
     return table
 
 
@@ -108,7 +116,7 @@ def independent_scores(found, expected, origins=()):
 
 
 def rank_scores(ranks, draws):
-    """Whether ranks lean to one side, or crowd the ends or the middle, of the uniform law on 0, ..., draws."""
+    """Whether ranks in 0, ..., draws lean to one side, or crowd the ends or the middle."""
     places = np.linspace(-1, 1, draws + 1)
     scores = {}
     for name, values in {"lean": places, "spread": places**2}.items():

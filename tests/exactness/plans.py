@@ -1,0 +1,95 @@
+"""Which check runs on which case, in the quick set and in the long one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tests.exactness.cases import CASES
+from tests.exactness.checks import (
+    calibration,
+    fit_follows_its_guide,
+    geweke,
+    posterior_is_kept,
+    posterior_is_reached,
+    prior_is_kept,
+    prior_is_reached,
+)
+
+
+class Run(NamedTuple):
+    check: Callable
+    case: str
+    options: tuple[str, ...]  # the backend and the dtype, where the check has a choice
+    effort: int
+
+    def __str__(self):
+        return "-".join([self.check.__name__, self.case, *self.options])
+
+    def scores(self, seed=0, times=1):
+        return self.check(CASES[self.case], self.effort * times, seed, *self.options)
+
+
+def _runs(check, cases, *options, effort=1):
+    return [Run(check, case, options, effort) for case in cases.split()]
+
+
+_EVERY = " ".join(CASES)
+_MIXING = " ".join(name for name, case in CASES.items() if case.mixes)
+_PLAIN = "guide-plain level-plain level-ordered-plain level-arcs-plain paper-plain"
+_STAGES = "guide level level-ordered level-arcs paper paper-moves"
+
+QUICK = [
+    *_runs(prior_is_kept, "guide-paper-moves level-arcs paper", "numba"),
+    *_runs(prior_is_kept, "guide paper-moves", "torch"),
+    *_runs(prior_is_reached, "level"),
+    *_runs(posterior_is_reached, _MIXING),
+    *_runs(posterior_is_reached, "level-plain", "torch"),
+    *_runs(posterior_is_kept, "guide guide-paper-moves paper-moves paper-ordered", "numba"),
+    *_runs(posterior_is_kept, "guide paper", "numba", "float32"),
+    *_runs(posterior_is_kept, "guide level-arcs paper paper-moves", "torch"),
+    *_runs(posterior_is_kept, "level", "torch", "float32"),
+    *_runs(fit_follows_its_guide, "guide-plain"),
+    *_runs(geweke, _STAGES),
+    *_runs(calibration, _PLAIN),
+]
+
+LONG = [
+    *_runs(prior_is_kept, "guide-paper-moves level-arcs paper", "numba", effort=2),
+    *_runs(prior_is_kept, "guide paper-moves", "torch", effort=2),
+    *_runs(prior_is_reached, "guide paper", effort=2),
+    *_runs(posterior_is_reached, _MIXING, effort=2),
+    *_runs(posterior_is_reached, "guide-plain", "torch"),
+    *_runs(posterior_is_kept, _EVERY, "numba", effort=2),
+    *_runs(posterior_is_kept, "guide paper", "numba", "float32", effort=2),
+    *_runs(posterior_is_kept, "guide-dense guide-paper-moves level-arcs paper-ordered", "torch", effort=2),
+    *_runs(posterior_is_kept, "guide", "torch", "float32", effort=2),
+    *_runs(fit_follows_its_guide, "guide-plain", effort=2),
+    *_runs(geweke, f"{_STAGES} guide-dense guide-paper-moves paper-ordered", effort=3),
+    *_runs(calibration, _PLAIN, effort=2),
+    *_runs(calibration, "guide level-ordered level-arcs"),
+]
+
+# A fault in torch costs no compilation, so the quick set plants them there.
+QUICK_FAULTS = {
+    "missing Jacobian": Run(prior_is_kept, "level-plain", ("torch",), 2),
+    "stale residual": Run(posterior_is_kept, "guide-plain", ("torch",), 2),
+    "wrong reversal ratio": Run(posterior_is_kept, "guide-plain", ("torch",), 4),
+    "typo in m": Run(prior_is_kept, "paper-ordered", ("torch",), 2),
+}
+
+
+def _against(case):
+    return [
+        *_runs(prior_is_kept, case, "numba"),
+        *_runs(posterior_is_kept, case, "numba"),
+        *(_runs(posterior_is_reached, case, effort=2) if CASES[case].mixes else []),
+        *_runs(geweke, case, effort=2),
+        *(_runs(calibration, case, effort=6) if CASES[case].mixes else []),
+    ]
+
+
+LONG_FAULTS = {
+    "missing Jacobian": _against("level-plain"),
+    "stale residual": _against("guide-plain"),
+    "wrong reversal ratio": _against("guide-plain"),
+    "typo in m": _against("paper-ordered"),
+}
