@@ -30,9 +30,9 @@ def nodes():
         pytest.MonkeyPatch.context() as patch,
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
     ):
-        for name, value in two_nodes.environment().items():
+        for name, value in two_nodes.environment(folder).items():
             patch.setenv(name, value)
-        command = [sys.executable, "-m", "tests.runs.two_nodes", folder]
+        command = [sys.executable, "-m", "tests.runs.two_nodes"]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with subprocess.Popen(command, cwd=small.ROOT, **pipes) as process:
 

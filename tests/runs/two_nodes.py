@@ -8,9 +8,10 @@ import secrets
 import sys
 
 
-def environment():
+def environment(folder):
     """For the cluster and for whoever connects to it."""
     return {
+        "RAY_TMPDIR": folder,
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: use loopback, and look for no other address
         "RAY_AUTH_MODE": "token",
@@ -18,7 +19,7 @@ def environment():
     }
 
 
-def main(folder):
+def main():
     from ray._private.node import Node
     from ray.cluster_utils import Cluster
 
@@ -32,9 +33,7 @@ def main(folder):
     try:
         # The nodes' health is checked often, or a dead one would be missed for a minute.
         checks = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500}
-        cluster.add_node(
-            **node, include_dashboard=False, no_monitor=True, temp_dir=folder, _system_config=checks
-        )
+        cluster.add_node(**node, include_dashboard=False, no_monitor=True, _system_config=checks)
         second = cluster.add_node(**node)
         print(f"ready {cluster.address}", flush=True)
         for _ in sys.stdin:
@@ -46,4 +45,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()
