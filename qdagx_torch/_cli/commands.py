@@ -73,20 +73,22 @@ def _run(
     if options["checkpoint"] is False:
         options["checkpoint"] = None
     way_on = "Run the same command again to " + ("resume." if options["checkpoint"] else "start afresh.")
-    asked = options.get("draws", inspect.signature(qd.fit).parameters["draws"].default)
+    defaults = inspect.signature(qd.fit).parameters
+    asked = {name: options.get(name, defaults[name].default) for name in ("draws", "chains")}
     with folder.claimed(overwrite=arguments.overwrite):
         try:
             fit = qd.fit(y, x, progress=not arguments.quiet, **options)
         except KeyboardInterrupt:
             say(f"Interrupted before there were draws to save. {way_on}")
             return INTERRUPTED
-        finished = fit.settings["draws"] >= asked
+        finished = all(fit.settings[name] == count for name, count in asked.items())
         try:
             folder.write(fit, arguments.fdr, finished=finished)
         except OSError as error:
             raise OSError(f"Could not write the results to {folder.path}: {error}. {way_on}") from None
     if not finished:
-        say(f"Interrupted. Saved {fit.settings['draws']} of {asked} draws to {folder.path}. {way_on}")
+        saved = " in ".join(f"{fit.settings[name]} of {count} {name}" for name, count in asked.items())
+        say(f"Saved {saved} to {folder.path}. {way_on}")
         return INTERRUPTED
     show_fit(fit, arguments.fdr)
     if truth is not None:

@@ -145,14 +145,17 @@ def test_earlier_results_are_replaced_only_on_request(capsys):
     assert main(FIT) == 2
 
 
-def test_an_interrupted_run_is_saved_and_the_same_command_finishes_it(instead_of_fit, capsys):
+@pytest.mark.parametrize(
+    ("short", "message"), [({"draws": 2}, "2 of 6 draws"), ({"chains": 1}, "1 of 2 chains")]
+)
+def test_an_interrupted_run_is_saved_and_the_same_command_finishes_it(instead_of_fit, capsys, short, message):
     def stop_early(fit, y, x, options):
         keep_checkpoint(options)
-        return fit(y, x, **{**options, "draws": 2, "checkpoint": None})
+        return fit(y, x, **{**options, **short, "checkpoint": None})
 
     instead_of_fit(stop_early)
     assert main(FIT) == 130
-    assert "Saved 2 of 6 draws" in capsys.readouterr().err
+    assert message in capsys.readouterr().err
     assert written() == {*RESULTS, "qdagx-checkpoint", "UNFINISHED.txt"}
     Path("out/qdagx-checkpoint/kept").unlink()
     assert main([*FIT, "--seed", "4"]) == 2
