@@ -53,10 +53,11 @@ def within_chains(series: np.ndarray) -> Mixing:
     scores -= scores.mean(axis=2, keepdims=True)
     chains, half = len(values), draws // 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        halves = np.vstack([scores[0, :, :half], scores[0, :, -half:]])
-        between = float(array_stats.rhat(halves, method="identity")) ** 2 - (half - 1) / half
-        # Centring left the halves' means `chains` degrees of freedom, where ArviZ counts 2 * chains - 1.
-        rhat = np.sqrt((half - 1) / half + between * (2 * chains - 1) / chains)
+        # ArviZ wants two chains, and a copy leaves the mean over chains as it is.
+        normal = scores[0] if chains > 1 else scores[0, [0, 0]]
+        between = float(array_stats.rhat(normal, method="split")) ** 2 - (half - 1) / half
+        # Centring left the means of m chains' halves m degrees of freedom, where ArviZ counts 2 m - 1.
+        rhat = np.sqrt((half - 1) / half + between * (2 - 1 / len(normal)))
         # A chain in which the series is constant has no error in it, so its draws are credited too.
         bulk, *tails = array_stats.ess(scores, method="mean") * len(series) / chains
     return Mixing(rhat, bulk, min(tails))

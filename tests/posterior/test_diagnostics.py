@@ -28,7 +28,9 @@ def test_within_chains_is_the_mean_of_each_chains_split_rhat():
     series = np.random.default_rng(0).standard_normal((8, 100)) + np.linspace(0, 2, 100)
     each = [array_stats.rhat(chain.reshape(2, 50), method="identity") for chain in series]
     assert within_chains(series).rhat == pytest.approx(np.mean(each), abs=0.02)
+    assert within_chains(series[:1]).rhat == pytest.approx(each[0], abs=0.02)
     assert np.mean(each) > 1.15
+    assert np.isfinite(within_chains(series[:, :4])).all()
 
 
 def test_agreement_is_the_correlation_off_the_diagonal():
