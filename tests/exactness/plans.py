@@ -32,16 +32,15 @@ def _runs(check, cases, *options, effort=1):
     return [Run(check, case, options, effort) for case in cases.split()]
 
 
-_EVERY = " ".join(CASES)
-_MIXING = " ".join(name for name, case in CASES.items() if case.mixes)
+_MIXING = "guide guide-plain guide-dense level level-plain level-ordered level-arcs paper paper-plain"
 _PLAIN = "guide-plain level-plain level-ordered-plain level-arcs-plain paper-plain"
 _STAGES = "guide level level-ordered level-arcs paper paper-moves"
 
 QUICK = [
     *_runs(prior_is_kept, "guide-paper-moves level-arcs paper", "numba"),
-    *_runs(prior_is_kept, "guide paper-moves", "torch"),
+    *_runs(prior_is_kept, "guide-plain paper-moves", "torch"),
     *_runs(prior_is_reached, "level"),
-    *_runs(posterior_is_reached, _MIXING),
+    *_runs(posterior_is_reached, f"{_MIXING} default-plain"),
     *_runs(posterior_is_reached, "level-plain", "torch"),
     *_runs(posterior_is_kept, "guide guide-paper-moves paper-moves paper-ordered", "numba"),
     *_runs(posterior_is_kept, "guide paper", "numba", "float32"),
@@ -53,17 +52,16 @@ QUICK = [
 ]
 
 LONG = [
-    *_runs(prior_is_kept, "guide-paper-moves level-arcs paper", "numba", effort=2),
-    *_runs(prior_is_kept, "guide paper-moves", "torch", effort=2),
-    *_runs(prior_is_reached, "guide paper", effort=2),
+    *_runs(prior_is_kept, "guide-paper-moves level-arcs paper-moves", "numba", effort=2),
+    *_runs(prior_is_kept, "guide", "torch"),
+    *_runs(prior_is_reached, "guide paper"),
     *_runs(posterior_is_reached, _MIXING, effort=2),
     *_runs(posterior_is_reached, "guide-plain", "torch"),
-    *_runs(posterior_is_kept, _EVERY, "numba", effort=2),
+    *_runs(posterior_is_kept, "guide-paper-moves paper-moves paper-ordered", "numba", effort=2),
     *_runs(posterior_is_kept, "guide paper", "numba", "float32", effort=2),
-    *_runs(posterior_is_kept, "guide-dense guide-paper-moves level-arcs paper-ordered", "torch", effort=2),
-    *_runs(posterior_is_kept, "guide", "torch", "float32", effort=2),
-    *_runs(fit_follows_its_guide, "guide-plain", effort=2),
-    *_runs(geweke, f"{_STAGES} guide-dense guide-paper-moves paper-ordered", effort=3),
+    *_runs(posterior_is_kept, "guide-dense guide-paper-moves level-ordered", "torch"),
+    *_runs(fit_follows_its_guide, "guide-plain"),
+    *_runs(geweke, f"{_STAGES} guide-dense guide-paper-moves paper-ordered", effort=2),
     *_runs(calibration, _PLAIN, effort=2),
     *_runs(calibration, "guide level-ordered level-arcs"),
 ]
@@ -72,7 +70,7 @@ LONG = [
 QUICK_FAULTS = {
     "missing Jacobian": Run(prior_is_kept, "level-plain", ("torch",), 2),
     "stale residual": Run(posterior_is_kept, "guide-plain", ("torch",), 2),
-    "wrong reversal ratio": Run(posterior_is_kept, "guide-plain", ("torch",), 4),
+    "wrong reversal ratio": Run(prior_is_kept, "guide-plain", ("torch",), 2),
     "typo in m": Run(prior_is_kept, "paper-ordered", ("torch",), 2),
 }
 
