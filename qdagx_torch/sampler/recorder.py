@@ -1,7 +1,7 @@
 """Keep the draws of a batch: the edges that are on, the intercepts, and running sums for the rest."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ class Recorder:
         self._loss, self._scale = [self._draws.loss], [self._draws.scale]
         self._off = self._draws.off_coefficients.copy(), self._draws.off_scores.copy()
         self.count = self._draws.loss.shape[2]
+        self._draws = replace(self._draws, edges=(), intercepts=())  # or they would outlive their joining
 
     def record(self) -> None:
         """Keep the present state, which must have just been measured."""
