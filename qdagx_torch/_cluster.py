@@ -142,8 +142,8 @@ class Cluster:
                 done = next(each for each in active if interrupt.asked or not each.run.unfinished())
                 active.remove(done)
                 with done.run:
-                    result = done.run.result()
-                yield done.index, result
+                    finished = [done.run.result()]
+                yield done.index, finished.pop()  # so that the caller alone holds it
 
     def _count(self, job: Job) -> int:
         return sum(count for count, _ in self._workers(job.devices[0]))

@@ -127,6 +127,7 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
                     fitted = Fit(result)
                     warn_if_unreliable(fitted)
                     yield index, fitted
+                    del fitted, result  # the next job may need the memory
 
 
 def _job_among_many(index: int, arguments: Any, cluster: str | None, workers: Cluster | None) -> Job:

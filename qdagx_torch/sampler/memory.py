@@ -18,7 +18,7 @@ from .state import MOVE_COUNT, WORK_ROWS
 _SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
 _RESERVE = 350 << 20  # for the compiler, the threads and the summaries
 _DEVICE_RESERVE = 200 << 20
-_TORCH_ROWS = 24  # rows of n values that the torch backend holds for each child
+_TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
 _SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"

@@ -56,4 +56,5 @@ def _draws(archive: Mapping[str, np.ndarray], stage: str) -> Draws:
     # Counts go by the move's name, so a release may add moves.
     same_move = (archive["moves"][:, None] == np.array(MOVES)).astype(np.int64)
     parts |= {name: parts[name] @ same_move for name in ("proposed", "accepted")}
-    return Draws(**parts | {kind: children(kind) for kind in RECORD_FIELDS})
+    parts |= {kind: children(kind) for kind in RECORD_FIELDS}
+    return Draws(**parts)
