@@ -10,9 +10,10 @@ import torch
 from .backends import engine_class
 from .draws import Draws, Result
 from .layout import empty_state
+from .orders import search_orders
 from .problem import Problem, Settings
 from .recorder import Recorder
-from .schedule import guide_schedule, level_schedule
+from .schedule import guide_schedule, level_schedule, starts_at_guide
 from .snapshot import Snapshot, levels_start, restore, take_snapshot
 
 _STEP_SECONDS = 0.25
@@ -46,8 +47,11 @@ class Batch:
         self._problem, self._settings, self._chains, self._device = problem, settings, chains, device
         self._guide = saved.guide if saved else None
         self._arcs = saved.arcs if saved else np.repeat(problem.constraints.arcs[None], len(chains), axis=0)
-        self.guiding = problem.guided and (saved is None or saved.levels is None)
-        self._begin(saved and saved.state, saved and (saved.guide if self.guiding else saved.levels))
+        self.guiding = starts_at_guide(problem, settings) and (saved is None or saved.levels is None)
+        if saved:
+            self._begin(saved.state, saved.guide if self.guiding else saved.levels)
+        else:
+            self._begin(None, None)
 
     def _begin(self, snapshot: Snapshot | None, earlier: Draws | None) -> None:
         problem, settings, engine = self._problem, self._settings, engine_class(self._settings.backend)
@@ -60,6 +64,10 @@ class Batch:
         self._recorder = Recorder(problem, self._engine.state, len(self._chains), earlier)
         self._sweeps = int(snapshot["sweeps"][0]) if snapshot else 0
         self._stride = 1
+        # The orders are not saved: a batch that is resumed while it keeps to them draws the same ones again.
+        self._confined = bool(self._schedule.order_turns) and self._sweeps < self._schedule.annealed
+        turns = self._schedule.order_turns
+        self._search = search_orders(problem, settings.seed, self._chains, turns) if self._confined else None
 
     @property
     def done(self) -> bool:
@@ -84,6 +92,11 @@ class Batch:
         if self.guiding and first == schedule.sweeps:
             self._leave_guide()
             return
+        if self._search is not None:
+            if (orders := next(self._search)) is not None:
+                self._engine.fix_arcs(orders)
+                self._search = None
+            return
         stop = schedule.next_stop(first)
         last = min(stop, first + self._stride)
         keep = last == stop > schedule.warmup
@@ -94,6 +107,8 @@ class Batch:
         pace = (time.perf_counter() - started) / (last - first)
         self._stride = max(1, min(4 * self._stride, int(_STEP_SECONDS / max(pace, 1e-9))))
         self._sweeps = last
+        if self._confined and last == schedule.annealed:
+            self._engine.fix_arcs(self._arcs)
         if last <= schedule.warmup:
             self._engine.state.tallies.zero_()
         if keep:
@@ -101,7 +116,7 @@ class Batch:
 
     def _leave_guide(self) -> None:
         saved = self.saved()
-        self._guide, self.guiding = saved.guide, False
+        self._guide, self.guiding = saved.guide if self._problem.guided else None, False
         self._arcs = self._arcs | (saved.state["on"][:, 0].transpose(0, 2, 1) != 0)
         del self._engine, self._recorder  # make room for the levels
         self._begin(levels_start(saved.state, self._settings.taus, self._problem.model.fit_scale), None)
@@ -125,5 +140,5 @@ class Batch:
 
 def work_per_chain(problem: Problem, settings: Settings) -> int:
     """The sweeps of one chain's guide and of all its levels."""
-    guide = guide_schedule(problem, settings).sweeps if problem.guided else 0
+    guide = guide_schedule(problem, settings).sweeps if starts_at_guide(problem, settings) else 0
     return guide + len(settings.taus) * level_schedule(problem, settings).sweeps

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
+from ..cpu import cached_jit, thread_count
 from ..moves.edge import begin_sweep, visit
 from ..moves.reversal import consider_reversal
 from ..moves.steps import REBUILD_EVERY, rebuild, update_child, update_edge
@@ -68,22 +68,10 @@ def _build_kernel() -> Any:
     patterns = ("sampler/moves/*.py", "sampler/backends/[bnq]*.py", "sampler/st*.py", "model/noise.py")
     sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
     kernel.__qualname__ = f"run_chain_{hashlib.sha256(sources).hexdigest()[:12]}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(kernel, cache=True, **options)
-    except RuntimeError:  # there is no folder that numba may write to
-        return numba.njit(kernel, **options)
+    return cached_jit(kernel)
 
 
 KERNEL = _build_kernel()
-
-
-def thread_count() -> int:
-    """What NUMBA_NUM_THREADS or `numba.set_num_threads` ask for; by default every core."""
-    # Asking numba before its thread pool exists would start one, which resets torch's own thread count.
-    if getattr(numba.np.ufunc.parallel, "_is_initialized", True):
-        return numba.get_num_threads()
-    return numba.config.NUMBA_NUM_THREADS
 
 
 def _aligned(values: np.ndarray) -> np.ndarray:
@@ -112,6 +100,10 @@ class NumbaEngine(Engine):
     @staticmethod
     def tile(n: int) -> int:
         return TILE
+
+    def fix_arcs(self, arcs: np.ndarray) -> None:
+        super().fix_arcs(arcs)
+        self.state.bits.numpy()[:] = numba_graph.bit_sets(self.state)
 
     def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
         waiting = iter(range(self.batch))

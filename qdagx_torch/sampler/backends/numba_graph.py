@@ -15,9 +15,9 @@ _SPARE_SETS = 16  # three are used; the rest keep two threads off one cache line
 
 
 def bit_sets(state: State) -> np.ndarray:
-    """The bit sets of a state in numpy arrays."""
+    """The bit sets of a state on the host."""
     p = state.p
-    on, arcs = state.on.reshape(-1, p, p), state.arcs.reshape(-1, p, p)
+    on, arcs = (np.asarray(flags).reshape(-1, p, p) for flags in (state.on, state.arcs))
     sets = np.concatenate([on, on.transpose(0, 2, 1), arcs], axis=1)
     sets = np.pad(sets, ((0, 0), (0, _SPARE_SETS), (0, -p % 64)))
     return np.packbits(sets, axis=2, bitorder="little").view("<i8").astype(np.int64).reshape(-1)

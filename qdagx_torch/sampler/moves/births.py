@@ -1,7 +1,7 @@
 """Birth and death of an edge, for the sampler that integrates the parameters of off edges out.
 
-A death is always tried. A birth is tried with a chance that grows with the evidence in the residual, and that
-chance enters the acceptance ratio. So an off edge costs two inner products, and seldom more.
+A birth is tried with a chance that grows with the evidence in the residual, a death with one that falls with
+the edge's strength, and both enter the acceptance ratio. So an off edge costs two inner products, seldom more.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..state import (
     BIRTH,
     DEATH,
+    ETA,
     GLOBAL_SCALE,
     LEVEL_SIZE,
     LOCAL_SCALE,
@@ -17,6 +18,7 @@ from ..state import (
     SLOPE,
     THRESHOLD,
     UPPER,
+    XI,
     Index,
     Mask,
     Real,
@@ -26,6 +28,7 @@ from ..state import (
 )
 from .edge import Chain, Edge, Term, curvature, inner_product, is_on, tally, term_at
 from .ops import (
+    absolute,
     anywhere,
     branch,
     detour_exists,
@@ -47,12 +50,15 @@ from .ops import (
     work_row,
     zero_tile,
 )
-from .priors import boosted_log_ratio, draw_half_cauchy, draw_term, useful_boost
+from .priors import bounded, draw_half_cauchy, draw_term
 from .refit import Partner, commit, partner_of, refit
 from .walks import copy_values
 
 PRIOR_MEAN_CHANCE = 0.2  # of a newborn's mu coming from the prior, which bounds the ratio of every death
-EAGERNESS = 0.4  # the chance to try a birth without evidence, over the edge's prior odds
+EAGERNESS = 0.25  # the chance to try a birth without evidence, over the edge's prior odds
+OVERSHOOT = 1.3  # a Newton step on a loss with a bounded slope falls short of a strong effect
+HALF_PI = 1.5707963267948966
+CREDIT = 0.33  # times z^2. Below the likelihood's 1/2, since a small effect must also clear its threshold
 
 
 class Screen(NamedTuple):
@@ -60,22 +66,28 @@ class Screen(NamedTuple):
 
     score: Real  # the log likelihood's slope in mu
     chance: Real  # of trying a birth
-    boost_chance: Real  # of giving the screened term a large local scale
+    term_chance: Real  # of fitting the screened term's coefficient, in place of drawing it from the prior
+    term_centre: Real  # one Newton step for that coefficient
+    term_sd: Real
 
 
 def screened_term(s: State, chain: Chain, edge: Edge) -> Term:
-    """The terms take turns, so that an edge whose strength averages 0 is found too."""
-    return term_at(s, edge, chain.sweep % where(edge.terms > 0, edge.terms, 1))
+    """The linear terms take turns, so that an edge whose strength averages 0 is found too."""
+    number = chain.sweep % where(edge.terms > 0, edge.terms, 1)
+    return term_at(s, edge, number - term_at(s, edge, number).group)  # a spline follows its linear term
 
 
 def screen(s: State, edge: Edge, term: Term, residual: Row) -> Screen:
     score, term_score = _scores(s, edge, edge.parent, term, residual)
     information = curvature(s, edge) * inner_product(s, edge.parent, edge.parent)
-    plain = score * score
-    varying = where(term.width > 0, term_score * term_score * s.n / get(s.column_norms, term.column), 0.0)
-    log_odds = get(s.edge_weights, edge.child) + 0.5 * maximum(plain, varying) / information
-    chance = minimum(EAGERNESS * exp(minimum(log_odds, 1.0)), 1.0)
-    return Screen(score, chance, where(varying > plain + 2.0 * information, 0.75, s.zero))
+    term_variance = s.n / (information * get(s.column_norms, term.column))
+    plain = score * score / information
+    varying = where(term.width > 0, term_score * term_score * term_variance, 0.0)
+    log_odds = get(s.edge_weights, edge.child) + CREDIT * maximum(plain, varying)
+    chance = minimum(EAGERNESS * exp(minimum(log_odds, 2.0)), 1.0)
+    term_chance = where(varying > 0.5 * plain + 3.0, 0.75, s.zero)
+    centre = OVERSHOOT * term_score * term_variance
+    return Screen(score, chance, term_chance, centre, sqrt(2.0 * term_variance + 0.1 * centre * centre))
 
 
 def _scores(s: State, edge: Edge, parent: Index, term: Term, residual: Row) -> tuple[Real, Real]:
@@ -119,12 +131,17 @@ def _birth_log_ratio(
     z = log(relative)
     log_ratio += s.threshold_shape * (z + 1.0 - relative + 0.5 * z * z) + s.threshold_constant
 
-    boost = useful_boost(s, term, get(s.parameters, block + GLOBAL_SCALE + term.group))
-    boosted = boosted_log_ratio(
-        get(s.parameters, block + term.record + LOCAL_SCALE), boost, seen.boost_chance
-    )
-    log_ratio -= where(seen.boost_chance > 0, boosted, 0.0)
-    return log_ratio + get(s.edge_weights, edge.child) - log(seen.chance)
+    if anywhere(seen.term_chance > 0):
+        fitted = seen.term_chance * _fitted_term_ratio(s, block, term, seen)
+        log_ratio -= where(seen.term_chance > 0, log(1.0 - seen.term_chance + fitted), 0.0)
+    return log_ratio + get(s.edge_weights, edge.child) + log(_death_chance(s, edge, block) / seen.chance)
+
+
+def _death_chance(s: State, edge: Edge, block: Index) -> Real:
+    """1 while mu is within four standard errors of 0."""
+    mean = get(s.parameters, block + MEAN)
+    relative = mean * mean * curvature(s, edge) * inner_product(s, edge.parent, edge.parent) / 16.0
+    return maximum(1.0 / maximum(relative * relative, 1.0), 0.1)
 
 
 def _draw_newborn(
@@ -138,12 +155,30 @@ def _draw_newborn(
     put(s.parameters, edge.spare + THRESHOLD, relative * s.threshold_shape / s.threshold_rate, mask)
     for group in range(2):
         put(s.parameters, edge.spare + GLOBAL_SCALE + group, draw_half_cauchy(stream, 6 + 2 * group), mask)
-    boosting = uniform(stream, 5) < seen.boost_chance
     for number in range(span(edge.terms, edge.most_terms)):
         term = term_at(s, edge, number)
         global_scale = get(s.parameters, edge.spare + GLOBAL_SCALE + term.group)
-        boost = where(boosting & (term.record == chosen.record), useful_boost(s, term, global_scale), 1.0)
-        draw_term(s, term, edge.spare + term.record, global_scale, boost, branch(stream, number), mask)
+        draw_term(s, term, edge.spare + term.record, global_scale, 1.0 + s.zero, branch(stream, number), mask)
+    fitting = mask & (uniform(stream, 5) < seen.term_chance)
+    if anywhere(fitting):
+        # The term's coefficient is eta * xi. L follows eta as in its conditional, were the prior all tail.
+        record = edge.spare + chosen.record
+        eta = (seen.term_centre + seen.term_sd * normal(stream, 10)) / get(s.parameters, record + XI)
+        size = absolute(eta) / get(s.parameters, edge.spare + GLOBAL_SCALE)
+        put(s.parameters, record + ETA, eta, fitting)
+        put(
+            s.parameters, record + LOCAL_SCALE, bounded(size / sqrt(-2.0 * log(uniform(stream, 11)))), fitting
+        )
+
+
+def _fitted_term_ratio(s: State, block: Index, term: Term, seen: Screen) -> Real:
+    """proposal / prior of a fitted term's (eta, L). Their factors exp(-eta^2 / (2 T^2 L^2)) cancel."""
+    eta, xi = get(s.parameters, block + term.record + ETA), get(s.parameters, block + term.record + XI)
+    global_scale = get(s.parameters, block + GLOBAL_SCALE)
+    local_scale = get(s.parameters, block + term.record + LOCAL_SCALE)
+    z = (eta * xi - seen.term_centre) / seen.term_sd
+    scales = eta * eta / global_scale * (1.0 + 1.0 / (local_scale * local_scale))
+    return HALF_PI * absolute(xi) / seen.term_sd * exp(-0.5 * z * z) * scales
 
 
 def keeps_acyclic(s: State, edge: Edge, mask: Mask) -> Mask:
@@ -178,7 +213,13 @@ def _try_birth(s: State, chain: Chain, edge: Edge, seen: Screen, stream: Stream,
         copy_values(s, edge.spare, edge.block, s.block_size, accepted)
 
 
-def try_death(s: State, chain: Chain, edge: Edge, stream: Stream, mask: Mask) -> None:
+def consider_death(s: State, chain: Chain, edge: Edge, stream: Stream, mask: Mask) -> None:
+    tried = mask & (uniform(stream, 0) < _death_chance(s, edge, edge.block))
+    if anywhere(tried):
+        _try_death(s, chain, edge, stream, tried)
+
+
+def _try_death(s: State, chain: Chain, edge: Edge, stream: Stream, mask: Mask) -> None:
     term, partner = screened_term(s, chain, edge), partner_of(s, edge)
     fitted = refit(s, chain, edge, partner, edge.block, ~mask, work_row(s, edge.chain, edge.child, 1))
     seen = screen(s, edge, term, fitted.residual)

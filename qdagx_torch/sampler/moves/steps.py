@@ -8,7 +8,7 @@
 """
 
 from ..state import LAW_SIZE, LOG_CONSTANT, SHARE, THRESHOLD, Index, Mask, Row, State
-from .births import consider_birth, keeps_acyclic, try_death
+from .births import consider_birth, keeps_acyclic, consider_death
 from .edge import NOISE_STREAMS, Chain, Edge, edge_at, edge_stream, intercept_at, is_allowed, is_on
 from .likelihood import NEVER, change_edge, current_noise, holders, theta_of, total_loss
 from .ops import anywhere, branch, get, log, put, put_row, row, switch, where, work_row
@@ -35,7 +35,7 @@ def update_edge(s: State, chain: Chain, parent: Index, child: Index) -> None:
             if anywhere(allowed & ~on):
                 consider_birth(s, chain, edge, branch(stream, 0), allowed & ~on)
             if anywhere(on):
-                try_death(s, chain, edge, branch(stream, 0), on)
+                consider_death(s, chain, edge, branch(stream, 0), on)
             on = is_on(s, chain.number, parent, child)
         active = where(s.collapsed, on, allowed)
         if anywhere(active):
