@@ -1,5 +1,6 @@
 """Hand the functions in `moves` to a compiler, with its own operations in place of torch's."""
 
+import dis
 from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any
@@ -31,15 +32,13 @@ class Binder:
 
     def copy(self, function: Any) -> FunctionType:
         scope = {}
+        loaded = {step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL"}
         for name, value in function.__globals__.items():
-            if name.startswith("__"):
-                scope[name] = value
-            elif name not in function.__code__.co_names:
-                scope[name] = self._wrap(value)  # an annotation may name it
-            elif vars(torch_ops).get(name) is value and name in self._ops:
-                scope[name] = self._ops[name]
-            elif isinstance(value, FunctionType) and value.__module__.startswith(_PACKAGE):
+            used = name in loaded
+            if used and name in self._ops and vars(torch_ops).get(name) is value:
+                value = self._ops[name]
+            if used and isinstance(value, FunctionType) and value.__module__.startswith(_PACKAGE):
                 scope[name] = self.compiled(value)
             else:
-                scope[name] = self._wrap(value)
+                scope[name] = value if name.startswith("__") else self._wrap(value)
         return FunctionType(function.__code__, scope)
