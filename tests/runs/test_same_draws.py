@@ -111,6 +111,10 @@ print(contents(fit(**call)), contents(fit(**call, backend="torch", order=data.or
         "NUMBA_NUM_THREADS",
         "PYTHONHASHSEED",
     )
-    one, three = (small.python(code, **dict.fromkeys(names, count)).splitlines() for count in "13")
+    # Threads that spin while they wait would crawl on a busy machine.
+    one, three = (
+        small.python(code, **dict.fromkeys(names, count), OMP_WAIT_POLICY="PASSIVE").splitlines()
+        for count in "13"
+    )
     assert len(one) == 2
     assert [a == b for a, b in zip(one, three, strict=True)] == [True, True]
