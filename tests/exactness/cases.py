@@ -26,6 +26,8 @@ TAME = Model(
     power=0.4,
     guide_power=0.3,
 )
+# Covariates bring twice the rows and many more parameters, and importance weights would grow heavy tails.
+GENTLE = replace(TAME, power=0.3, guide_power=0.2)
 
 
 @dataclass(frozen=True)
@@ -127,14 +129,14 @@ def _responses(n):
 
 _PAPER = Model.paper()
 CASES = {
-    "guide": Case(TAME, None),
+    "guide": Case(GENTLE, None),
     "guide-plain": Case(TAME, None, covariates=False),
-    "guide-dense": Case(replace(TAME, edge_odds="flat", threshold_mean=1.0), None),
-    "guide-paper-moves": Case(TAME, None, moves="paper"),
-    "level": Case(TAME, 0.3),
+    "guide-dense": Case(replace(GENTLE, edge_odds="flat", threshold_mean=1.0), None),
+    "guide-paper-moves": Case(GENTLE, None, moves="paper"),
+    "level": Case(GENTLE, 0.3),
     "level-plain": Case(TAME, 0.5, covariates=False, forbidden=((2, 1),)),
-    "level-ordered": Case(TAME, 0.8, order=(2, 0, 1)),
-    "level-arcs": Case(TAME, 0.6, arcs=((2, 0),)),
+    "level-ordered": Case(GENTLE, 0.8, order=(2, 0, 1)),
+    "level-arcs": Case(GENTLE, 0.6, arcs=((2, 0),)),
     "level-ordered-plain": Case(TAME, 0.1, covariates=False, order=(1, 0, 2)),
     "level-arcs-plain": Case(TAME, 0.7, covariates=False, arcs=((1, 2),)),
     "default-plain": Case(Model(), 0.4, covariates=False),

@@ -25,7 +25,7 @@ from tests.exactness.scores import (
 
 # Proposals divide by the likelihood's information, so it is turned off by a heat that is not quite 0.
 NO_HEAT = 1e-100
-_FEWEST_PARTICLES = 200  # effective ones; with fewer, the importance sampler's own error is ill estimated
+_FEWEST_PARTICLES = 1000  # effective ones; with fewer, the importance sampler's own error is ill estimated
 _SIZES = {"numba": (3000, 24), "torch": (1500, 6)}  # chains and sweeps
 
 
@@ -37,7 +37,7 @@ def _prior(case, effort, seed):
 @functools.cache
 def posterior(case, effort, seed):
     rng = np.random.default_rng([seed, 1])
-    particles = (48_000 if case.covariates else 200_000) * effort
+    particles = (120_000 if case.covariates else 200_000) * effort
     found = draw_posterior(case.reference, case.y, particles, 6000 * effort, rng)
     assert found.effective > _FEWEST_PARTICLES, found.effective
     return found
