@@ -45,8 +45,10 @@ def _advance(
         import numba
 
         numba.set_num_threads(1)  # Ray gave the task one core
+    began = time.monotonic()
     batch = start_batch(problem, settings, cells, device, saved)
-    deadline = time.monotonic() + seconds
+    ready = time.monotonic()
+    deadline = ready + min(max(seconds, 4 * (ready - began)), 10 * seconds)  # a slow start must pay off
     while not batch.done and time.monotonic() < deadline:
         batch.step()
     return batch.saved()

@@ -10,6 +10,7 @@ import torch
 
 from .._errors import InputError
 from . import headroom
+from .candidates import FEATURES
 from .layout import is_collapsed, sizes_of
 from .problem import Problem, Settings
 from .schedule import guide_schedule
@@ -76,6 +77,7 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
         state += p * (item * (_TORCH_ROWS * n + 4 * sizes.block_size) + _TORCH_LANE_BYTES + 16 * p)
     columns = sum(basis.width for basis in design.bases) + sizes.widest
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * max(settings.draws, guide_draws)
+    tables += 4 * p * (FEATURES + 1) * (n + 4 * FEATURES) if problem.guided else 0  # the search for orders
     # Joining the pieces copies their states.
     return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
 

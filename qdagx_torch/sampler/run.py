@@ -54,9 +54,11 @@ def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool =
 def start_batch(
     problem: Problem, settings: Settings, cells: Cells, device: torch.device, saved: Saved | None
 ) -> Batch:
-    """It has taken its first step, in which a backend may compile."""
+    """It has run a sweep, so it is past what no checkpoint keeps: compiling and the search for orders."""
     batch = Batch(problem, cells.settings(settings), cells.chains, device, saved)
-    batch.step()
+    before = batch.work_done
+    while batch.work_done == before:
+        batch.step()
     return batch
 
 

@@ -63,7 +63,7 @@ def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
 def test_a_run_resumes_in_other_pieces(model, before, after, monkeypatch, tmp_path, save_every_step):
     expected, call = contents(fit(model=model, draws=3)), {"model": model, "draws": 3, "checkpoint": tmp_path}
     small.limit_cells(monkeypatch, before)
-    crash_when(monkeypatch, lambda batch: batch.guiding and batch.draws == 0 and batch._sweeps > 42, **call)
+    crash_when(monkeypatch, lambda batch: batch.guiding and batch._recorder.count > 2, **call)
     assert index(tmp_path)["pieces"][0]["stage"] == "guide"
     monkeypatch.setattr(checkpoint, "SECONDS", 1e9)
     small.limit_cells(monkeypatch, after)

@@ -15,6 +15,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import _cluster
 from qdagx_torch.sampler.job import Run
+from qdagx_torch.sampler.pieces import Cells
 from tests.runs import small, two_nodes
 from tests.runs.small import CALL, contents, fit
 
@@ -157,6 +158,14 @@ def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, 
     assert contents(stopped) == contents(fit(warmup=0, draws=2, chains=stopped.settings["chains"]))
     assert contents(fit(**call)) == contents(fit(warmup=0))
     assert contents(fit(**call, draws=8, cluster=nodes.address)) == contents(fit(warmup=0, draws=8))
+
+
+def test_the_shortest_task_still_gets_on(monkeypatch):
+    """Or a search for orders that outlasts a task would be begun again for ever."""
+    monkeypatch.setattr("numba.set_num_threads", lambda count: None)  # this process is no worker
+    run = fit(draws=1)._result
+    saved = _cluster._advance(run.problem, run.settings, Cells.all_of(run.settings), None, "cpu", 0.0)
+    assert saved.state["sweeps"].min() > 0
 
 
 def test_killed_workers_and_a_lost_node_change_no_draw(nodes, connected, monkeypatch):

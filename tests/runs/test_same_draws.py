@@ -18,7 +18,7 @@ VARIANTS = {
     "paper": {"model": "paper", "moves": "paper"},
     "flat prior with a guide": {"model": qd.Model(edge_odds="flat"), "chains": 2},
     "ordered, no covariates": {"order": small.DATA.order, "x": None},
-    "torch": {"backend": "torch", "order": small.DATA.order, "chains": 2, "draws": 2, "thin": 1},
+    "torch": {"backend": "torch", "warmup": 0, "chains": 2, "draws": 2, "thin": 1},
 }
 
 
@@ -102,7 +102,8 @@ import qdagx_torch as qd
 from tests.runs.small import contents, fit
 data = qd.simulate(3000, 6, 1, seed=0)
 call = dict(y=data.y, x=data.x, chains=2, taus=(0.3, 0.5), warmup=0, draws=1, thin=1, dtype="float64")
-print(contents(fit(**call)), contents(fit(**call, backend="torch", order=data.order)), sep="\\n")
+print(contents(fit(**call | dict(warmup=1))))
+print(contents(fit(**call, backend="torch", model=qd.Model(guide=False))))
 """
     names = (
         "OMP_NUM_THREADS",
