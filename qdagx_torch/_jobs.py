@@ -13,13 +13,12 @@ from ._errors import InputError
 from .data.levels import check_levels
 from .data.prepare import prepare
 from .model.constraints import make_constraints
-from .model.design import fit_design
 from .model.settings import as_model
 from .sampler.checkpoint import check_index, read_index
 from .sampler.devices import choose_backend, find_devices
 from .sampler.job import Job
 from .sampler.memory import most_cells
-from .sampler.problem import Problem, Settings
+from .sampler.problem import Settings, make_problem
 
 
 def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
@@ -41,8 +40,7 @@ def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
         backend=(cluster.choose_backend if cluster else choose_backend)(given["backend"], devices[0]),
         dtype=_one_of("dtype", precision if dtype is None else _dtype_name(dtype), ("float32", "float64")),
     )
-    design = fit_design(data.y, data.x, data.covariates_of, data.adjust_for, model)
-    problem = Problem(data, model, design, constraints)
+    problem = make_problem(data, model, constraints)
     if folder := _folder(given["checkpoint"]):
         index = read_index(folder)
         if index and seed is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .._errors import InputError
+from .bench import run_bench
 from .commands import run_demo, run_fit
 
 
@@ -41,7 +42,27 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(fit, "", "reading the responses")
     _add_reading(fit, "x-", "reading the covariates")
     fit.set_defaults(run=run_fit)
+
+    bench = command("bench", "Measure the sampler's throughput on this machine.")
+    _add_bench(bench)
+    bench.set_defaults(run=run_bench)
     return parser
+
+
+def _add_bench(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", metavar="DIR", type=_folder, default="qdagx-bench", help="for bench.csv and bench.png")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("--device", metavar="D", default="auto", help="auto, cpu, cuda or cuda:1")
+    add("--repeats", metavar="N", type=int, default=7, help="timings of each case")
+    note = "The first value of each list makes the base case. The others are tried one at a time."
+    add = parser.add_argument_group("cases", note).add_argument
+    add("--backend", metavar="A,B", type=_names, help="default: the fastest, and torch for the base case")
+    add("--dtype", metavar="A,B", type=_names, default="float32,float64")
+    add("--batch", metavar="N,N", type=_counts, default="16,2,144", help="levels times chains")
+    add("--n", metavar="N,N", type=_counts, default="250,100,2500", help="individuals")
+    add("--p", metavar="N,N", type=_counts, default="20,5,67", help="responses")
+    add("--q", metavar="N,N", type=_counts, default="2,0,8", help="covariates")
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
@@ -108,6 +129,12 @@ def _names(text: str) -> list[str]:
     if not names or not all(names):
         raise argparse.ArgumentTypeError(f"give names separated by commas, not {text!r}")
     return names
+
+
+def _counts(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"give whole numbers separated by commas, not {text!r}")
+    return [int(part) for part in text.split(",")]
 
 
 def _devices(text: str) -> str | list[str]:

@@ -7,13 +7,14 @@ A law's density at a residual r with scale sigma is `exp(log_constant - weight *
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.integrate import quad
 
 HEAVY, HYPERBOLIC, LINEAR, SQUARE, FOURTH, EIGHTH = range(6)
 
-SHAPES: dict[int, Callable[[float], float]] = {
+SHAPES: dict[int, Callable[[Any], Any]] = {
     HEAVY: lambda u: (1 + u * u) ** 0.25 - 1,
     HYPERBOLIC: lambda u: (1 + u * u) ** 0.5 - 1,
     LINEAR: lambda u: u,
@@ -42,6 +43,12 @@ class Law(NamedTuple):
     down: float
     log_constant: float
     log_prior: float
+
+
+def log_density(law: Law, z: np.ndarray) -> np.ndarray:
+    """At scale 1."""
+    distance = np.maximum((z - law.mode) * law.up, (law.mode - z) * law.down)
+    return law.log_constant - law.weight * SHAPES[law.shape](distance)
 
 
 def check_law(tau: float) -> Law:

@@ -15,6 +15,7 @@ from .problem import Problem, Settings
 from .recorder import Recorder
 from .schedule import guide_schedule, level_schedule, starts_at_guide
 from .snapshot import Snapshot, levels_start, restore, take_snapshot
+from .spread import guided_start
 
 _STEP_SECONDS = 0.25
 
@@ -117,9 +118,12 @@ class Batch:
     def _leave_guide(self) -> None:
         saved = self.saved()
         self._guide, self.guiding = saved.guide if self._problem.guided else None, False
-        self._arcs = self._arcs | (saved.state["on"][:, 0].transpose(0, 2, 1) != 0)
+        assert saved.guide is not None
+        self._arcs, state = guided_start(
+            self._problem, saved.guide, saved.state, self._engine.state.collapsed
+        )
         del self._engine, self._recorder  # make room for the levels
-        self._begin(levels_start(saved.state, self._settings.taus, self._problem.model.fit_scale), None)
+        self._begin(levels_start(state, self._settings.taus, self._problem.model.fit_scale), None)
 
     def saved(self) -> Saved:
         state = take_snapshot(self._problem, self._engine.state, len(self._chains), self._sweeps)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.noise import SHAPES, guide_laws
+from ..model.noise import guide_laws, log_density
 from .problem import Problem
 
 FEATURES = 47  # with the child itself, a whole number of vector registers
@@ -59,15 +59,8 @@ def candidates_of(problem: Problem) -> Candidates:
     gram = np.array([block.astype(float) @ block.T for block in values])
 
     laws, grid = guide_laws(), np.linspace(-REACH, REACH, BINS)
-    log_densities = [
-        law.log_constant
-        - law.weight * SHAPES[law.shape](np.maximum((grid - law.mode) * law.up, (law.mode - grid) * law.down))
-        for law in laws
-    ]
-    table, log_priors = (
-        np.array(log_densities, np.float32).T.copy(),
-        np.array([law.log_prior for law in laws]),
-    )
+    table = np.column_stack([log_density(law, grid) for law in laws]).astype(np.float32)
+    log_priors = np.array([law.log_prior for law in laws])
     return Candidates(values, gram, bits, free, costs, table, log_priors, model.guide_power)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from .._errors import InputError
+from .backends.triton_check import verified
 
 BACKENDS = ("torch", "numba", "triton")
 
@@ -38,9 +39,7 @@ def choose_backend(backend: Any, device: torch.device) -> str:
     if not isinstance(backend, str) or backend not in ("auto", *BACKENDS):
         raise InputError(f'backend={backend!r}: give "auto", "torch", "numba" or "triton".')
     if backend == "auto":
-        return (
-            "numba" if device.type == "cpu" else "triton" if device.type == "cuda" and has_triton else "torch"
-        )
+        backend = {"cpu": "numba", "cuda": "triton" if has_triton else "torch"}.get(device.type, "torch")
     if backend == "numba" and device.type != "cpu":
         raise InputError(f'backend="numba" runs on the CPU, but the device is {device}. Use backend="auto".')
     if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
@@ -51,6 +50,8 @@ def choose_backend(backend: Any, device: torch.device) -> str:
         raise InputError(
             'backend="triton" needs the Triton that CUDA builds of torch bring. Use backend="auto".'
         )
+    if backend == "triton" and device.type == "cuda" and not verified(device):
+        return "torch"
     return backend
 
 

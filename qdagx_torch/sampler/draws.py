@@ -13,9 +13,9 @@ MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal
 class Records:
     """The kept values of one child's edges, or of its intercept: a row for each draw in which one is on.
 
-    Rows are sorted by (level, chain, draw, parent). With `theta = design.matrix(x, child) @ coefficients[row]`,
-    the edge's strength is `b = theta * (abs(theta) > threshold[row])`. An intercept has a row in every draw,
-    its `parent` is p, and its threshold is 0 unless the model thresholds it.
+    Rows are sorted by (level, chain, draw, parent). With `theta = design.matrix(x, child) @
+    coefficients[row]`, the edge's strength is `b = theta * (abs(theta) > threshold[row])`. An intercept has a
+    row in every draw, its `parent` is p, and its threshold is 0 unless the model thresholds it.
 
     Attributes:
         level, chain, draw, parent: (rows,) int32.
@@ -41,12 +41,13 @@ class Draws:
 
     Attributes:
         edges, intercepts: One `Records` for each child.
-        loss: (level, chain, draw, child): the mean check loss; for the guide, the mean of minus the log density.
+        loss: (level, chain, draw, child): the mean check loss; for the guide, the mean of minus the log
+            density.
         scale: (level, chain, draw, child): the likelihood's scale.
         proposed, accepted: (level, chain, move) int64: counts after warm-up, for the moves in `MOVES`.
-        off_coefficients: (level, chain, parent, child, widest child) sums over the draws in which the edge was
-            off, and `off_scores` (level, chain, parent, child, most terms) likewise; padded with zeros. With
-            `edges` they give every edge's running means. Their last axis is empty where the sampler
+        off_coefficients: (level, chain, parent, child, widest child) sums over the draws in which the edge
+            was off, and `off_scores` (level, chain, parent, child, most terms) likewise; padded with zeros.
+            With `edges` they give every edge's running means. Their last axis is empty where the sampler
             integrates the parameters of off edges out: an off edge then counts as 0.
     """
 

@@ -1,9 +1,10 @@
 """Draw the order in which a guide starts.
 
-Moves on single edges cannot undo a tangle of wrong directions, because every step out of it is worse. Moving a
-node to another place in an order, with all parents chosen afresh, can. That is affordable under a stand-in for
-the guide's posterior: stepwise least squares, with the residual judged by the guide's noise laws. Each chain
-runs its own annealed Gibbs sampler on orders. This only picks a starting point; it changes no posterior.
+Moves on single edges cannot undo a tangle of wrong directions, because every step out of it is worse. Moving
+a node to another place in an order, with all parents chosen afresh, can. That is affordable under a stand-in
+for the guide's posterior: stepwise least squares, with the residual judged by the guide's noise laws. Each
+chain runs its own annealed Gibbs sampler on orders. This only picks a starting point; it changes no
+posterior.
 """
 
 import math

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..data.dataset import Dataset
 from ..model.constraints import Constraints
-from ..model.design import Design
+from ..model.design import Design, fit_design
 from ..model.settings import Model
 
 
@@ -20,6 +20,11 @@ class Problem:
     @property
     def guided(self) -> bool:
         return self.model.guide and not self.constraints.ordered
+
+
+def make_problem(data: Dataset, model: Model, constraints: Constraints) -> Problem:
+    design = fit_design(data.y, data.x, data.covariates_of, data.adjust_for, model)
+    return Problem(data, model, design, constraints)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def starts_at_guide(problem: Problem, settings: Settings) -> bool:
 
 
 def guide_schedule(problem: Problem, settings: Settings) -> Schedule:
-    """Finding the directions is the slow part. Half of the sweeps give the draws that the diagnostics read."""
+    """Finding the directions is the slow part. The second half gives the draws for the diagnostics."""
     half = max(1, GUIDE_SWEEPS_PER_WARMUP * settings.warmup // 2)
     if not problem.guided:
         return Schedule(half // 2, 1, 1, _first_heat(problem), annealed=half // 4)

@@ -78,6 +78,13 @@ def restore(state: State, snapshot: Snapshot) -> None:
     edge_blocks(state).numpy()[_with_parameters(state).numpy()] = snapshot["blocks"]
 
 
+def without_edges(snapshot: Snapshot, dropped: np.ndarray) -> Snapshot:
+    """For chains whose off edges have no parameters. `dropped` is shaped like `on`. Residuals go stale."""
+    on = snapshot["on"] * ~dropped
+    blocks = snapshot["blocks"][on[snapshot["on"] != 0] != 0]
+    return snapshot | {"on": on, "blocks": blocks, "rows": on.reshape(len(on), -1).sum(axis=1)}
+
+
 def levels_start(guide: Snapshot, taus: tuple[float, ...], fit_scale: bool) -> Snapshot:
     """Each level starts at its guide's last draw, with the intercepts moved to the residuals' quantile."""
     start = {name: np.repeat(guide[name], len(taus), axis=1) for name in ("on", "residual", "intercepts")}

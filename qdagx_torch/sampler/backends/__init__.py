@@ -4,6 +4,8 @@ import importlib
 
 from .engine import Engine
 
+__all__ = ["Engine", "engine_class"]
+
 
 def engine_class(backend: str) -> type[Engine]:
     """Imports a backend, and so its compiler, only when it is asked for."""

@@ -1,7 +1,7 @@
 """Two types for numba: a tile of a row held in vector registers, and the `State` behind one pointer.
 
-Explicit vectors do not depend on the optimiser's mood, and they fix the order of every sum. Raw pointers spare
-the kernel numba's reference counting.
+Explicit vectors do not depend on the optimiser's mood, and they fix the order of every sum. Raw pointers
+spare the kernel numba's reference counting.
 """
 
 import operator

@@ -10,8 +10,23 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
+from ...model.noise import guide_laws
 from ..state import FLAG_ARRAYS, INDEX_ARRAYS
-from .triton_kernel import Shape, kernel_for
+from .triton_kernel import Shape, kernel_for, tile_for
+
+# The default model's guide on 306 individuals and 67 responses.
+LUNG = Shape(
+    tile=tile_for(306),
+    nodes=128,
+    in_registers=True,
+    double=False,
+    law_count=len(guide_laws()),
+    collapsed=True,
+    paper_moves=False,
+    fit_scale=True,
+    threshold_intercept=False,
+    ordered=False,
+)
 
 
 def compile_for(stage: int, shape: Shape, capability: int) -> Any:

@@ -19,6 +19,7 @@ from .binding import Binder
 REBUILD, CHILDREN, COLUMN, REVERSALS = range(4)
 
 _LARGEST_TILE = 1024
+_FEWEST_NODES = 128  # so that most problems share their kernels, with each other and with the self-check
 
 # Each kernel is bound with its own values of these, so the compiler drops the branches that it cannot take.
 STAGE = 0
@@ -58,7 +59,7 @@ def tile_for(n: int) -> int:
 
 def shape_of(state: State, double: bool) -> Shape:
     flags = {name: getattr(state, name) for name in FLAGS}
-    nodes = triton.next_power_of_2(state.p)
+    nodes = max(_FEWEST_NODES, triton.next_power_of_2(state.p))
     return Shape(tile_for(state.n), nodes, state.tiles == 1, double, state.law_count, **flags)
 
 
@@ -69,7 +70,7 @@ def _kernel(
     term_counts: Array, allowed: Array, edge_weights: Array, laws: Array, strides: Array, work: Array,
     bits: Array, reals: Array, sizes: Array, heat: Array, sweep: Index, step: Index,
 ) -> None:  # fmt: skip
-    """`reals` and `sizes` hold those fields of `State`, in order: a float argument would lose its last digits."""
+    """`reals` and `sizes` hold those fields of `State`, in order: a float argument would lose digits."""
     s = State(
         parameters, on, residual, scale, law, loss, tallies, keys, levels, arcs, responses, gram, likeness,
         columns, column_norms, column_peaks, term_columns, term_widths, term_groups, term_counts, allowed,

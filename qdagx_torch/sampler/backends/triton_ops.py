@@ -1,8 +1,8 @@
 """`moves.ops` for Triton: one lane to a program.
 
 A row that fits one tile is a vector in registers, from the first move on an edge to the last. A longer row is
-a pointer, and is worked through tile by tile. All of a program's threads hold the same scalars, and one of them
-stores each, so barriers stand round every store.
+a pointer, and is worked through tile by tile. All of a program's threads hold the same scalars, and one of
+them stores each, so barriers stand round every store.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """Birth and death of an edge, for the sampler that integrates the parameters of off edges out.
 
 A birth is tried with a chance that grows with the evidence in the residual, a death with one that falls with
-the edge's strength, and both enter the acceptance ratio. So an off edge costs two inner products, seldom more.
+the edge's strength, and both enter the acceptance ratio. So an off edge costs two inner products, seldom
+more.
 """
 
 from typing import NamedTuple

@@ -57,7 +57,7 @@ def put(array: Array, index: Index, value: Any, mask: Mask) -> None:
 
 
 def row(s: State, array: Array, index: Index) -> Row:
-    return array.view(-1, s.padded).index_select(0, index[:, 0])
+    return array.view(-1, s.padded).index_select(0, index.squeeze(1))
 
 
 def ones(s: State) -> Row:
@@ -65,7 +65,7 @@ def ones(s: State) -> Row:
 
 
 def put_row(s: State, array: Array, index: Index, values: Row, mask: Mask) -> None:
-    array.view(-1, s.padded).index_copy_(0, index[:, 0], torch.where(mask, values, row(s, array, index)))
+    array.view(-1, s.padded).index_copy_(0, index.squeeze(1), torch.where(mask, values, row(s, array, index)))
 
 
 def work_row(s: State, chain: Index, child: Index, number: int) -> Row:
@@ -156,14 +156,14 @@ def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: 
 
 def _parents(s: State, flags: Array, chain: Index, child: Index) -> torch.Tensor:
     """(lanes, p) bool."""
-    return flags.view(-1, s.p).index_select(0, (chain * s.p + child)[:, 0]) != 0
+    return flags.view(-1, s.p).index_select(0, (chain * s.p + child).squeeze(1)) != 0
 
 
 def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
     """Whether edges and fixed arcs lead from source to target, other than by the edge between the two."""
     nodes = torch.arange(s.p, device=chain.device)
     # reach[chain, k, j]: j is k or an ancestor of k. Each squaring doubles the longest path covered.
-    reach = (((s.on | s.arcs).view(-1, s.p, s.p) != 0) | (nodes[:, None] == nodes)).float()
+    reach = (((s.on | s.arcs).view(-1, s.p, s.p) != 0) | (nodes.unsqueeze(1) == nodes)).float()
     for _ in range(math.ceil(math.log2(s.p))):
         reach = torch.bmm(reach, reach).clamp(max=1)
     descendants = _parents(s, reach.transpose(1, 2).reshape(-1), chain, source)
@@ -173,7 +173,7 @@ def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
 
 def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
     """The child's parent that is most like `other` (the first, in a tie), or -1 if none is like it."""
-    likeness = s.likeness.view(s.p, s.p).index_select(0, other[:, 0]) * _parents(s, s.on, chain, child)
+    likeness = s.likeness.view(s.p, s.p).index_select(0, other.squeeze(1)) * _parents(s, s.on, chain, child)
     best, parent = likeness.max(dim=1, keepdim=True)
     return torch.where(best > 0, parent, -1)
 

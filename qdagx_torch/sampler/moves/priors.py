@@ -1,4 +1,4 @@
-"""The pxHS prior (the paper's equation 8): its densities, draws from it, and the Gibbs steps for its scales."""
+"""The pxHS prior (the paper's equation 8): densities, draws, and the Gibbs steps for its scales."""
 
 from ..state import ETA, GLOBAL_SCALE, LOCAL_SCALE, XI, Index, Mask, Real, State, Stream
 from .edge import Edge, Term, term_at

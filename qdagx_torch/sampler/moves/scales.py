@@ -29,7 +29,7 @@ def evidence(
 
 
 def natural_scale(s: State, node: Index, power: Real, residual: Row) -> Real:
-    """Up to a factor, the scale that a residual calls for. For a level it is the rate of sigma's conditional."""
+    """Up to a factor, the scale that a residual calls for. For a level, the rate of sigma's conditional."""
     if s.law_count == 1:
         natural = s.scale_rate + power * total_loss(s, noise_of(s, get(s.law, node), 1.0 + s.zero), residual)
     else:

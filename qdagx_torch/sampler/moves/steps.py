@@ -8,7 +8,7 @@
 """
 
 from ..state import LAW_SIZE, LOG_CONSTANT, SHARE, THRESHOLD, Index, Mask, Row, State
-from .births import consider_birth, keeps_acyclic, consider_death
+from .births import consider_birth, consider_death, keeps_acyclic
 from .edge import NOISE_STREAMS, Chain, Edge, edge_at, edge_stream, intercept_at, is_allowed, is_on
 from .likelihood import NEVER, change_edge, current_noise, holders, theta_of, total_loss
 from .ops import anywhere, branch, get, log, put, put_row, row, switch, where, work_row

@@ -1,0 +1,28 @@
+import importlib.util
+
+import pandas as pd
+
+from qdagx_torch._cli import main
+
+TINY = ["--batch", "2", "--n", "30", "--p", "2,3", "--q", "0", "--dtype", "float32", "--repeats", "2"]
+
+
+def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, capsys):
+    words = ["bench", "--device", "cpu", "--out", str(tmp_path), *TINY]
+    assert main(words) == 0
+    table = pd.read_csv(tmp_path / "bench.csv")
+    assert list(zip(table.backend, table.p, strict=True)) == [("numba", 2), ("torch", 2), ("numba", 3)]
+    assert (
+        (table.sweeps_per_s_p20 <= table.sweeps_per_s) & (table.sweeps_per_s <= table.sweeps_per_s_p80)
+    ).all()
+    assert (table.edge_updates_per_s / table.sweeps_per_s).round().tolist() == [2, 2, 6]
+    assert table.ess_per_s.between(0, 3 * table.sweeps_per_s, inclusive="right").all()
+    assert table[["device", "torch", "peak_memory_mb"]].notna().all(axis=None)
+    assert (tmp_path / "bench.png").exists() == bool(importlib.util.find_spec("matplotlib"))
+    assert main(words) == 2
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_bench_names_a_bad_size(tmp_path, capsys):
+    assert main(["bench", "--out", str(tmp_path), "--p", "1"]) == 2
+    assert "--p" in capsys.readouterr().err

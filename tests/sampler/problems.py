@@ -1,0 +1,75 @@
+"""Small, awkward problems, and engines on them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+import qdagx_torch as qd
+from qdagx_torch.data.prepare import prepare
+from qdagx_torch.model.constraints import make_constraints
+from qdagx_torch.sampler.backends import engine_class
+from qdagx_torch.sampler.layout import empty_state
+from qdagx_torch.sampler.problem import Settings, make_problem
+from qdagx_torch.sampler.snapshot import take_snapshot
+
+MIXED = replace(qd.Model.paper(), edge_odds=0.7, threshold_mean=0.3, fit_scale=True)
+
+
+def problem(n, p, covariates="shared", model=None, **constraints):
+    """Weak, correlated effects, so that edges come, go and turn."""
+    rng = np.random.default_rng(n + p)
+    x = pd.DataFrame(
+        {
+            "smooth": rng.normal(size=n),
+            "binary": np.arange(n) % 2,
+            "stage": pd.Categorical(np.arange(n) % 3),
+            "other": rng.exponential(size=n),
+        }
+    )
+    y = rng.laplace(size=(n, p)) + 0.8 * rng.normal(size=(n, 1))
+    y[:, 1] += 1.5 * x.smooth * y[:, 0]
+    ragged = [["smooth", "binary"], [], ["stage"], ["binary", "smooth"]]
+    data = {
+        "none": lambda: prepare(y),
+        "shared": lambda: prepare(y, x[["smooth"]]),
+        "adjusted": lambda: prepare(y, x[["stage"]], adjust_for=["stage"]),
+        "ragged": lambda: prepare(
+            y, x, covariates_of={h: ragged[h % 4] for h in range(p)}, adjust_for=["other"]
+        ),
+    }[covariates]()
+    return make_problem(data, model or qd.Model(), make_constraints(data.responses, **constraints))
+
+
+def engine(
+    problem,
+    backend,
+    *,
+    guide=False,
+    moves="default",
+    dtype="float64",
+    chains=(0, 1),
+    taus=(0.2, 0.5),
+    device="cpu",
+):
+    settings = Settings(taus, len(chains), 0, 1, 1, seed=7, moves=moves, backend=backend, dtype=dtype)
+    arcs = None if guide else np.repeat(problem.constraints.arcs[None], len(chains), axis=0)
+    kind = engine_class(backend)
+    return kind(
+        empty_state(problem, settings, chains, arcs, kind.tile(len(problem.data.y))), torch.device(device)
+    )
+
+
+def assert_same_course(problem, backends, sweeps, **options):
+    """Both backends take every decision alike. Returns the (move, 2) counts proposed and accepted."""
+    engines = [engine(problem, backend, **options) for backend in backends]
+    for sweep, heat in enumerate(np.linspace(0.4, 1, sweeps).tolist()):
+        for one in engines:
+            one.advance(sweep, [heat], measure=sweep == sweeps - 1)
+        assert torch.equal(*(one.state.tallies for one in engines)), f"they part in sweep {sweep}"
+    first, second = (take_snapshot(problem, one.state, 1, sweeps) for one in engines)
+    for name, values in first.items():
+        np.testing.assert_allclose(values, second[name], rtol=1e-6, atol=1e-8, err_msg=name)
+    torch.testing.assert_close(*(one.state.loss for one in engines))
+    return engines[0].state.tallies.view(-1, 8, 2).sum(dim=0).cpu().numpy()

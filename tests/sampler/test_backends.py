@@ -1,0 +1,138 @@
+"""The fused CPU backend against the torch backend, and what the torch backend promises a GPU."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import qdagx_torch as qd
+from qdagx_torch.sampler.backends import numba_engine
+from qdagx_torch.sampler.backends.quantile import normal_quantile
+from qdagx_torch.sampler.moves import ops
+from qdagx_torch.sampler.state import ARRAYS
+from tests.sampler.problems import MIXED, assert_same_course, engine, problem
+
+BOTH = ("torch", "numba")
+
+
+@pytest.mark.parametrize("guide", [True, False], ids=["guide", "levels"])
+def test_every_move_is_decided_alike_over_many_sweeps(guide):
+    counts = assert_same_course(problem(45, 4, "ragged"), BOTH, 40, guide=guide, chains=range(4))
+    assert (counts[:, 1] > 0).all()
+    assert (counts[:, 1] < counts[:, 0]).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ({"n": 17, "p": 2}, {"guide": True}),
+        ({"n": 17, "p": 2, "covariates": "none"}, {}),
+        (
+            {"n": 33, "p": 5, "covariates": "none", "tiers": [[3], [0, 1]], "forbidden": [(2, 4)]},
+            {"guide": True},
+        ),
+        ({"n": 32, "p": 3, "covariates": "adjusted", "order": [2, 0, 1]}, {}),
+        ({"n": 30, "p": 3, "covariates": "ragged", "model": qd.Model.paper()}, {}),
+        ({"n": 30, "p": 3, "model": qd.Model.paper()}, {"moves": "paper"}),
+        ({"n": 30, "p": 3}, {"moves": "paper", "guide": True}),
+        ({"n": 30, "p": 3, "model": MIXED}, {}),
+    ],
+)
+def test_awkward_shapes_and_other_models_are_decided_alike(shape, options):
+    assert assert_same_course(problem(**shape), BOTH, 15, **options)[:, 1].sum() > 50
+
+
+@pytest.mark.filterwarnings("ignore:There are more responses")
+def test_graphs_wider_than_one_word_of_bits_are_decided_alike():
+    counts = assert_same_course(problem(20, 67, "none"), BOTH, 2, chains=(0,), taus=(0.5,))
+    assert counts[-1, 1] > 0
+
+
+@pytest.mark.parametrize("backend", BOTH)
+def test_a_chain_does_not_depend_on_its_batch(backend):
+    small = problem(25, 3, "ragged")
+    many, alone = engine(small, backend, chains=(0, 1, 2)), engine(small, backend, chains=(1,), taus=(0.5,))
+    for one in (many, alone):
+        one.advance(0, [1.0] * 6, measure=True)
+    assert torch.equal(many.state.tallies.view(6, -1)[3], alone.state.tallies)
+    torch.testing.assert_close(many.state.loss.view(6, -1)[3], alone.state.loss)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-3), ("float64", 1e-10)])
+@pytest.mark.parametrize("model", [qd.Model(), qd.Model.paper()], ids=["default", "paper"])
+def test_the_running_residual_is_the_rebuilt_one(model, dtype, tolerance):
+    running = engine(problem(70, 5, "ragged", model), "numba", dtype=dtype)
+    running.advance(0, [1.0] * 63, measure=False)
+    carried = running.state.residual.clone()
+    running.advance(63, [], measure=True)
+    torch.testing.assert_close(carried, running.state.residual, rtol=0, atol=tolerance)
+
+
+class Watch(TorchDispatchMode):
+    """Notes the device of every tensor that any operation reads or makes."""
+
+    def __init__(self):
+        super().__init__()
+        self.devices = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = (leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, torch.Tensor))
+        self.devices |= {tensor.device.type for tensor in tensors}
+        return result
+
+
+@pytest.mark.parametrize(("model", "guide"), [(qd.Model(), True), (qd.Model.paper(), False)])
+def test_a_sweep_on_cuda_makes_no_cpu_tensor_and_never_waits(monkeypatch, model, guide):
+    """A fake tensor has no values, so anything that asks the device for one raises."""
+    # torch's own binding of ~ selects the device first, which a build without CUDA refuses even for a fake.
+    monkeypatch.setattr(FakeTensor, "__invert__", lambda mask: torch.bitwise_not(mask), raising=False)
+    fake = engine(problem(17, 2, model=model), "torch", guide=guide, dtype="float32")
+    real = {name: getattr(fake.state, name) for name in (*ARRAYS, "zero")}
+    with FakeTensorMode():
+        moved = {name: torch.empty(one.shape, dtype=one.dtype, device="cuda") for name, one in real.items()}
+        fake.state = fake.state._replace(**moved)
+        with Watch() as watch:
+            fake.advance(0, [1.0], measure=False)
+        with pytest.raises(RuntimeError):
+            bool(fake.state.zero > 0)
+    assert watch.devices == {"cuda"}
+
+
+def test_random_numbers_are_uniform_and_unrelated_between_streams():
+    root = ops._Stream(torch.tensor([[0]]), torch.float64)
+    streams = ops.branch(root, torch.arange(20_000)[:, None])
+    table = torch.cat([*streams.uniforms, *ops.branch(streams, 0).uniforms], dim=1).numpy()
+    assert stats.kstest(table.ravel(), "uniform").pvalue > 1e-3
+    neighbours = np.corrcoef(np.hstack([table[1:], table[:-1]]).T)
+    assert np.abs(neighbours - np.eye(len(neighbours))).max() < 5 / np.sqrt(len(table))
+
+
+def test_the_kernels_normal_quantile_is_scipys():
+    for chance in [2.0**-33, 1e-5, 0.07, 0.08, 0.4, 0.5, 0.93, 1 - 2.0**-33]:
+        value = normal_quantile(torch.tensor([chance], dtype=torch.float64))
+        assert float(value) == pytest.approx(stats.norm.ppf(chance), rel=1e-13, abs=1e-15)
+
+
+def test_a_second_start_compiles_nothing():
+    code = """if True:
+        import warnings, qdagx_torch as qd
+        from numba.core import event
+        warnings.simplefilter("ignore")
+        data = qd.simulate(30, 3, 1, seed=0)
+        with event.install_recorder("numba:compile") as compiled:
+            qd.fit(data.y, data.x, taus=0.5, chains=1, warmup=2, draws=2, progress=False)
+        print(len(compiled.buffer))
+    """
+    exec(code)
+    assert numba_engine.KERNEL.signatures
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        == "0\n"
+    )
