@@ -90,7 +90,7 @@ class Batch:
     def step(self) -> None:
         """Run up to the next draw, but for no more than a fraction of a second, or else one sweep."""
         schedule, first = self._schedule, self._sweeps
-        if self.guiding and first == schedule.sweeps:
+        if self.guiding and first >= schedule.sweeps:
             self._leave_guide()
             return
         if self._search is not None:
