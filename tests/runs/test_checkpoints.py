@@ -206,7 +206,8 @@ def test_a_real_limit_on_file_size_does_not_end_the_run(unbroken, tmp_path):
 def format_1_call():
     """The call that wrote the fixture: chain 0 stopped in its levels, and chain 1 in its guide.
 
-    The fixture is never written again. Every setting is spelled out, since the defaults may change.
+    The fixture is never written again. Every setting is spelled out, since the defaults may change. Without
+    warm-up the guide has its least length, whatever multiple of `warmup` it is given.
     """
     stored = index(FORMAT_1)
     table = pd.read_csv(FORMAT_1.with_suffix(".csv"))
@@ -221,7 +222,7 @@ def test_format_1_opens_and_resumes(tmp_path):
     levels, guide = fitted._result.levels, fitted._result.guide
     assert fitted.seed == 5 and levels.loss.shape == (2, 2, 4, 3)
     np.testing.assert_array_equal(levels.loss[:, :1, :2], stored["levels"]["levels/loss"])
-    np.testing.assert_array_equal(guide.loss[:, 1:, :3], stored["guide"]["guide/loss"])
+    np.testing.assert_array_equal(guide.loss[:, 1:, :1], stored["guide"]["guide/loss"])
     # A state that was misread would not fit the data as well as the draws before it did.
     np.testing.assert_allclose(levels.loss[:, 0, 2], levels.loss[:, 0, 1], rtol=0.5)
     assert fitted.edge_probability().shape == (2, 40, 3, 3)
