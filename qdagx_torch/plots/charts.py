@@ -125,7 +125,8 @@ def prevalence(
     """The share of individuals who have each edge, against the quantile level.
 
     Args:
-        edges: [(parent, child), ...], or a table with those columns. By default the five most prevalent.
+        edges: [(parent, child), ...], or a table with those columns. By default the five whose
+            share changes most over the levels.
         individuals: Labels or a mask; by default everyone.
         directed: If False, count the pair as joined whichever way it points.
     """
@@ -136,8 +137,9 @@ def prevalence(
     if not directed:
         shares = shares + shares.transpose(0, 2, 1)
     if edges is None:
+        change = np.ptp(shares, axis=0)
         likelier = (mean > mean.T) | np.triu((mean == mean.T) & (mean > 0))
-        pairs = sorted(map(tuple, np.argwhere(likelier)), key=lambda ends: -shares[:, *ends].mean())
+        pairs = sorted(map(tuple, np.argwhere(likelier)), key=lambda ends: (-change[ends], -mean[ends]))
         pairs = pairs[:_DEFAULT_EDGES]
     else:
         pairs = list(dict.fromkeys(_ends(result, pair, "edges") for pair in _pairs(edges)))

@@ -165,7 +165,7 @@ def test_prevalence_against_level(known):
     np.testing.assert_allclose(plots.prevalence(known, [(D, C)], directed=False).lines[0].get_ydata(), 1)
     assert plots.prevalence(known, [(A, E)], individuals=PEOPLE[1]).lines[0].get_ydata()[1] == 1
     assert len(plots.prevalence(known, known.edges()).lines) == 4
-    assert legend(plots.prevalence(known))[1:] == [f"{A} → {B}", f"{B} → {C}", f"{A} → {E}"]
+    assert legend(plots.prevalence(known))[:2] == [f"{B} → {C}", f"{A} → {E}"]
 
 
 def test_the_heat_map_has_parents_in_rows(known):
