@@ -80,7 +80,7 @@ def positions_of(problem: Problem, term_size: int, child: int, intercept: bool) 
 
 
 def child_scale(problem: Problem, child: int) -> float:
-    """The state's T is half-Cauchy(0, 1) in every child, because this factor is folded into `State.columns`."""
+    """The state's T is half-Cauchy(0, 1) in every child: this factor is folded into `State.columns`."""
     return global_scale(problem.model, len(problem.design.covariates(child)))
 
 

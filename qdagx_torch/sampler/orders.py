@@ -145,7 +145,7 @@ def _shuffle(
 def search_orders(
     problem: Problem, seed: int, chains: Sequence[int], turns: int
 ) -> Iterator[np.ndarray | None]:
-    """Yields None after each short stretch of work, and at last the orders as arcs, (chain, parent, child)."""
+    """Yields None after each short stretch of work, then the orders as arcs, (chain, parent, child)."""
     candidates, arcs = candidates_of(problem), problem.constraints.arcs
     p, heats = len(arcs), np.geomspace(_FIRST_HEAT, _LAST_HEAT, turns)
     stretch = max(1, _NODES_PER_STRETCH // p)

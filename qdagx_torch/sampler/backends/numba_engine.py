@@ -58,11 +58,13 @@ def _compile(function: Any) -> Any:
     return jit(function, inline=all(step.opname != "FOR_ITER" for step in dis.get_instructions(function)))
 
 
+_OPS = vars(numba_ops) | vars(numba_graph)
+BINDER = Binder(_OPS, _compile, wrap=lambda value: value)
+_OPS["normal"] = jit(BINDER.copy(_normal), inline=False)
+
+
 def _build_kernel() -> Any:
-    ops = vars(numba_ops) | vars(numba_graph)
-    binder = Binder(ops, _compile, wrap=lambda value: value)
-    ops["normal"] = jit(binder.copy(_normal), inline=False)
-    kernel = binder.copy(_run_chain)
+    kernel = BINDER.copy(_run_chain)
     # numba's cache notices changes to this file alone, so the kernel's name carries those to the others.
     package = Path(__file__).parents[2]
     patterns = ("sampler/moves/*.py", "sampler/backends/[bnq]*.py", "sampler/st*.py", "model/noise.py")
@@ -93,9 +95,9 @@ class NumbaEngine(Engine):
         for slot, (name, value) in enumerate(state._asdict().items()):
             packed = self._packed.view(np.float64) if name in REALS else self._packed
             packed[slot] = value.ctypes.data if name in ARRAYS else value
-        self.threads = thread_count()
+        self.address, self.threads = self._packed.ctypes.data, thread_count()
         # No sweep, but it compiles here, where Ctrl-C can stop it, and not in a helper thread.
-        KERNEL(self._packed.ctypes.data, self._like, 0, 0, np.zeros(0), False, False)
+        KERNEL(self.address, self._like, 0, 0, np.zeros(0), False, False)
 
     @staticmethod
     def tile(n: int) -> int:
@@ -108,11 +110,10 @@ class NumbaEngine(Engine):
     def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
         waiting = iter(range(self.batch))
         arguments = first, np.array(heats, dtype=np.float64), self.reverses, measure
-        address = self._packed.ctypes.data
 
         def work() -> None:
             for number in waiting:
-                KERNEL(address, self._like, number, *arguments)
+                KERNEL(self.address, self._like, number, *arguments)
 
         # Leaving the block waits for the helpers, so no kernel outlives the arrays, even on an interrupt.
         with ThreadPoolExecutor(self.threads) as pool:

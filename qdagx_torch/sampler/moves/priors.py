@@ -83,7 +83,7 @@ def draw_term(
 
 
 def useful_boost(s: State, term: Term, global_scale: Real) -> Real:
-    """The local scale at which a term moves theta by about one prior sd of mu. The prior seldom goes there."""
+    """The local scale at which a term moves theta by about mu's prior sd. The prior seldom gives it."""
     norm = get(s.column_norms, term.column)
     return maximum(s.edge_sd * sqrt(s.n / norm) / global_scale, 1.0)
 

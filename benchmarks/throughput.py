@@ -1,0 +1,163 @@
+"""The CPU backends side by side, against the project's speed targets. See docs/performance.md.
+
+Run it on an idle machine. Whatever is compared takes turns within one run.
+"""
+
+import argparse
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pandas as pd
+import torch
+from lung_data import read_lung
+
+from qdagx_torch.sampler.backends import numba_engine
+from qdagx_torch.sampler.backends.numba_ops import as_state, row, work_row
+from qdagx_torch.sampler.moves.likelihood import change_edge, current_noise
+from qdagx_torch.sampler.problem import Problem
+from qdagx_torch.study import console
+from qdagx_torch.study import throughput as timing
+from qdagx_torch.study.console import Target
+
+CPU = torch.device("cpu")
+Measure = tuple[Target, np.ndarray]  # and the repeats of which its value is the median
+
+
+def measured(name: str, values: Any, **bounds: float) -> Measure:
+    return Target(name, float(np.median(values)), **bounds), np.atleast_1d(values)
+
+
+def fused(warm: timing.Warm, threads: int) -> Any:
+    engine = warm.engine("numba", CPU)
+    engine.threads = threads
+    return engine
+
+
+def lung_sweeps(problem: Problem, repeats: int) -> Iterator[Measure]:
+    levels, guides = (timing.warm_up(problem, 16, "float32", CPU, guide) for guide in (False, True))
+    one, two, guide = (
+        1e3 / 16 * timing.sweep_seconds([fused(levels, 1), fused(levels, 2), fused(guides, 1)], repeats)
+    )
+    yield measured("fused sweep of a level, ms per chain and core", one, most=7)
+    yield measured("fused sweep of a guide, ms per chain and core", guide, most=7)
+    yield measured("two cores against one", one / two, least=1.8)
+    torch.set_num_threads(2)
+    plain, two = 1e3 / 16 * timing.sweep_seconds([levels.engine("torch", CPU), fused(levels, 2)], 3)
+    yield measured("torch backend, ms per chain on two cores", plain)
+    yield measured("fused backend, ms per chain on two cores", two)
+    yield measured("fused against torch", plain / two, least=10)
+    yield from check_loss(fused(levels, 1), repeats)
+
+
+def _kernel_loop(address: int, like: np.ndarray, turns: int) -> float:
+    s, total = as_state(address, like), 0.0
+    theta, rooms = row(s, s.responses, 1), (work_row(s, 0, 0, 0), work_row(s, 0, 0, 1))
+    for turn in range(turns):
+        residual, noise = row(s, s.residual, 0), current_noise(s, 0)
+        total += change_edge(
+            s, noise, 2, residual, theta, 0.3, theta, 1e-6 * turn, 0.3, rooms[0], rooms[1]
+        ).loss
+    return total
+
+
+@numba.njit(fastmath=True)
+def bare_loop(y: Any, theta: Any, residual: Any, up: Any, down: Any, turns: int) -> float:
+    """The same change in check loss and no more: it stores nothing, nor asks if the edge is on."""
+    total, threshold, zero = 0.0, np.float32(0.3), np.float32(0)
+    for turn in range(turns):
+        growth, shift = zero, np.float32(1e-6 * turn)
+        for i in range(len(y)):
+            old, new = theta[i], theta[i] + shift
+            change = (old if abs(old) > threshold else zero) - (new if abs(new) > threshold else zero)
+            before, after = residual[i], residual[i] + y[i] * change
+            growth += (after * (up if after > 0 else -down)) - (before * (up if before > 0 else -down))
+        total += growth
+    return total
+
+
+def check_loss(engine: Any, repeats: int) -> Iterator[Measure]:
+    s, turns = engine.state, 200_000
+    kernel = numba.njit(numba_engine.BINDER.copy(_kernel_loop))
+    rows, slope = s.responses.view(-1, s.padded).numpy(), np.float32(0.5 / float(s.scale[0]))
+    calls = (
+        lambda: kernel(engine.address, s.scale.numpy(), turns),
+        lambda: bare_loop(rows[2], rows[1], s.residual[: s.padded].numpy(), slope, slope, turns),
+    )
+    np.testing.assert_allclose(*(call() for call in calls), rtol=1e-3)
+
+    def seconds(call: Any) -> float:
+        started = time.perf_counter()
+        call()
+        return time.perf_counter() - started
+
+    ours, bare = np.array([[seconds(call) for call in calls] for _ in range(repeats)]).T
+    yield measured("check loss of one proposal, ns", 1e9 * ours / turns)
+    yield measured("check loss, speed against a bare loop", bare / ours, least=0.5)
+    assembly = kernel.inspect_asm(kernel.signatures[0])
+    vectors = re.findall(r"\bv(?:f\w+|add|sub|mul|max)\w*ps\b.*%[yz]mm|\bf(?:mla|add|mul)\b.*\.4s", assembly)
+    yield measured("vector instructions in that loop's assembly", len(vectors), least=1)
+
+
+def scaling(repeats: int) -> Iterator[Measure]:
+    """63 responses have ten times the 380 candidate edges of 20."""
+    sizes = {"": (1000, 20), "ten times n": (10_000, 20), "ten times the edges": (1000, 63)}
+    engines, held = [], []
+    for n, p in sizes.values():
+        warm = timing.warm_up(timing.simulated_problem(n, p, 2), 4, "float32", CPU)
+        engines.append(fused(warm, 1))
+        held.append(timing.state_bytes(engines[-1]))
+    seconds = timing.sweep_seconds(engines, repeats)
+    for k, name in list(enumerate(sizes))[1:]:
+        yield measured(f"{name}: time", seconds[k] / seconds[0], most=12)
+        yield measured(f"{name}: the sampler's memory", held[k] / held[0], most=10)
+
+
+def gpu_registers() -> Iterator[Measure]:
+    from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for, registers_and_spills
+
+    for capability in (80, 90):
+        kernels = [
+            compile_for(k, shape, capability)
+            for shape in (LUNG, LUNG._replace(law_count=1))
+            for k in range(4)
+        ]
+        registers, spills = np.max([registers_and_spills(kernel) for kernel in kernels], axis=0)
+        yield measured(f"sm_{capability}: registers to a thread, the most of any stage", registers, most=255)
+        yield measured(f"sm_{capability}: bytes spilt", spills, most=0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, help="the tidy lung data; without it, simulated data of its size"
+    )
+    parser.add_argument(
+        "--registers", action="store_true", help="only compile the Triton kernel, and report on it"
+    )
+    parser.add_argument("--repeats", type=console.count, default=11)
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    arguments = parser.parse_args()
+    if arguments.registers:
+        name, measures = "registers", list(gpu_registers())
+    else:
+        lung = (
+            timing.default_problem(**read_lung(arguments.data))
+            if arguments.data
+            else timing.simulated_problem(306, 67, 3)
+        )
+        name, measures = "throughput", [*lung_sweeps(lung, arguments.repeats), *scaling(arguments.repeats)]
+    table = console.target_table(target for target, _ in measures)
+    console.show("LUAD" if arguments.data else name, table)
+    spreads = pd.DataFrame([timing.spread("value", values) for _, values in measures])
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    table = table.assign(**spreads, **timing.environment(CPU))
+    table.to_csv(arguments.out / f"{name}.csv", index=False, float_format="%.4g")
+
+
+if __name__ == "__main__":
+    console.run(main)
