@@ -5,6 +5,7 @@ import contextlib
 import importlib.util
 import os
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -22,7 +23,7 @@ def run_bench(arguments: argparse.Namespace) -> int:
 
     [device] = find_devices(arguments.device)
     backends = [choose_backend(name, device) for name in arguments.backend or ("auto", "torch")]
-    values = {name: vars(arguments)[name] for name in Case._fields} | {"backend": backends}
+    values: dict[str, Any] = {name: vars(arguments)[name] for name in Case._fields} | {"backend": backends}
     for name, least in (("batch", 1), ("n", 10), ("p", 2), ("q", 0)):
         if min(values[name]) < least:
             raise InputError(f"--{name}: give whole numbers, {least} or more.")

@@ -7,7 +7,7 @@ import numba
 
 def cached_jit(function: Any) -> Any:
     """Compiled on first use and kept on disk. It releases the GIL, so plain threads run it on all cores."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # there is no folder that numba may write to
@@ -19,4 +19,4 @@ def thread_count() -> int:
     # Asking numba before its thread pool exists would start one, which resets torch's own thread count.
     if getattr(numba.np.ufunc.parallel, "_is_initialized", True):
         return numba.get_num_threads()
-    return numba.config.NUMBA_NUM_THREADS
+    return vars(numba.config)["NUMBA_NUM_THREADS"]

@@ -190,7 +190,7 @@ def empty_state(
     )
 
 
-def _flat(name: str, values: Any, dtype: str) -> np.ndarray:
+def _flat(name: str, values: Any, dtype: str) -> Any:
     kind = np.int64 if name in INDEX_ARRAYS else np.int8 if name in FLAG_ARRAYS else dtype
     return np.ascontiguousarray(values, dtype=kind).reshape(-1)
 

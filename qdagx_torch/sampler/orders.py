@@ -165,6 +165,7 @@ def search_orders(
         for _ in range(0, turns, stretch):
             yield None
             with ThreadPoolExecutor(threads) as pool:
-                orders = list(pool.map(next, searches))
+                # It compiles on this thread, where Ctrl-C can stop it.
+                orders = list((pool.map if _shuffle.signatures else map)(next, searches))
         places += [np.argsort(order) for order in orders]
     yield np.array([place[:, None] < place for place in places])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .problem import Problem, Settings
 
+# A checkpoint counts the guide's sweeps and draws, so a change to these two needs a migration.
 GUIDE_SWEEPS_PER_WARMUP = 20
 _GUIDE_DRAWS = 100
 _FIRST_HEAT = 0.05

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ class Engine(ABC):
 
     def __init__(self, state: State, device: torch.device) -> None:
         """`state` holds numpy arrays. On the CPU the tensors share their memory."""
-        tensors = {name: torch.from_numpy(getattr(state, name)).to(device) for name in ARRAYS}
+        tensors: dict[str, Any] = {name: torch.from_numpy(getattr(state, name)).to(device) for name in ARRAYS}
         self.state = state._replace(**tensors, zero=tensors["scale"].new_zeros(()))
         self.batch = len(state.keys)
 

@@ -87,7 +87,9 @@ class NumbaEngine(Engine):
     def __init__(self, state: State, device: torch.device) -> None:
         work = np.zeros(len(state.keys) * WORK_ROWS * state.padded, state.scale.dtype)
         state = state._replace(work=work, bits=numba_graph.bit_sets(state))
-        rows = {name: _aligned(getattr(state, name)) for name in ("residual", "responses", "columns", "work")}
+        rows: dict[str, Any] = {
+            name: _aligned(getattr(state, name)) for name in ("residual", "responses", "columns", "work")
+        }
         state = state._replace(**rows)
         super().__init__(state, device)
         self._like = state.scale

@@ -4,11 +4,15 @@
 then three sets for searches.
 """
 
+from typing import Any
+
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from ..state import Array, Index, Mask, Real, State
 from .numba_ops import get, jit, offset, put
+
+trailing_zeros: Any = numbers.trailing_zeros
 
 PARENTS, CHILDREN, FIXED, SEARCH = range(4)
 _SPARE_SETS = 16  # three are used; the rest keep two threads off one cache line

@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from ..state import WORK_ROWS, Array, Index, Mask, Real, Row, State, Stream
 from ..streams import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER, SLOTS, signed
 from .numba_types import TILE, StatePointer, Tile, call_llvm, convert
+
+# numba's annotations lack some options, and count an intrinsic's typing context among its arguments.
+njit: Any = numba.njit
+intrinsic: Any = extending.intrinsic
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 

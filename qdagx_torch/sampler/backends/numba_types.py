@@ -66,7 +66,7 @@ _represent(StatePointer, lambda manager, fe: ir.IntType(64).as_pointer())
 class _StateFields(AttributeTemplate):
     key = StatePointer
 
-    def generic_resolve(self, state: StatePointer, name: str) -> types.Type | None:
+    def generic_resolve(self, state: Any, name: str) -> Any:  # type: ignore[override]
         return state.field_type(name) if name in State._fields else None
 
 
