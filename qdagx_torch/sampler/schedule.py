@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from .problem import Problem, Settings
 
-# A checkpoint counts the guide's sweeps and draws, so a change to these two needs a migration.
-GUIDE_SWEEPS_PER_WARMUP = 20
+# A checkpoint counts the guide's sweeps and draws, so a change to these needs a migration.
+_SHORTEST_GUIDE, _LONGEST_GUIDE = 6, 20  # times the warm-up. Between them p / 3: a larger graph tangles more
 _GUIDE_DRAWS = 100
 _FIRST_HEAT = 0.05
 _FIRST_INDIVIDUALS = 25  # with many individuals, 0.05 of the likelihood is already too much to move under
@@ -60,9 +60,10 @@ def starts_at_guide(problem: Problem, settings: Settings) -> bool:
 
 def guide_schedule(problem: Problem, settings: Settings) -> Schedule:
     """Finding the directions is the slow part. The second half gives the draws for the diagnostics."""
-    half = max(1, GUIDE_SWEEPS_PER_WARMUP * settings.warmup // 2)
+    multiple = min(max(len(problem.data.responses) // 3, _SHORTEST_GUIDE), _LONGEST_GUIDE)
+    half = max(1, multiple * settings.warmup // 2)
     if not problem.guided:
-        return Schedule(half // 2, 1, 1, _first_heat(problem), annealed=half // 4)
+        return Schedule(3 * settings.warmup, 1, 1, _first_heat(problem), annealed=settings.warmup)
     draws = min(_GUIDE_DRAWS, half)
     schedule = Schedule(half, draws, half // draws, _first_heat(problem), annealed=0)
     if settings.moves == "paper" or not settings.warmup:

@@ -28,6 +28,8 @@ from .ops import (
     detour_exists,
     get,
     log,
+    maximum,
+    minimum,
     put,
     random_neighbour,
     row,
@@ -40,6 +42,10 @@ from .priors import draw_term, normal_log_ratio, threshold_log_ratio
 from .refit import commit, partner_of, refit
 from .scales import evidence, natural_scale
 from .walks import copy_values
+
+# Least squares cannot see what the laws see, so its verdict is weakened and bounded.
+ROUGH_WEIGHT = 0.25
+ROUGH_LIMIT = 2.0
 
 
 def consider_reversal(s: State, chain: Chain, step: Index) -> None:
@@ -71,11 +77,23 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
         theta = theta_of(s, old, old.spare, work_row(s, old.chain, old.child, 0))
         valid = valid & (holders(s, theta, get(s.parameters, old.spare + THRESHOLD)) == 0)
 
+    child_growth, parent_growth = _scale_growth(s, old, lost.residual), _scale_growth(s, new, gained.residual)
+    rough = 0.0 * stretch
+    if s.law_count > 1:
+        # Delayed acceptance: least squares turns most hopeless proposals away before every law is weighed.
+        rough = -ROUGH_WEIGHT * old.power * s.n * log(child_growth * parent_growth)
+        rough = minimum(maximum(rough, -ROUGH_LIMIT), ROUGH_LIMIT)
+        valid = valid & (log(uniform(stream, 2)) < rough)
+
     accepted = valid
     if anywhere(valid):
-        child_gain, child_scale, child_law = _follow(s, old, lost.residual, branch(stream, 2))
-        parent_gain, parent_scale, parent_law = _follow(s, new, gained.residual, branch(stream, 3))
-        log_ratio = child_gain + parent_gain + lost.log_prior + gained.log_prior
+        child_scale, parent_scale = (
+            child_growth * get(s.scale, old.node),
+            parent_growth * get(s.scale, new.node),
+        )
+        child_gain, child_law = _gain(s, old, lost.residual, child_scale, branch(stream, 2))
+        parent_gain, parent_law = _gain(s, new, gained.residual, parent_scale, branch(stream, 3))
+        log_ratio = child_gain + parent_gain + lost.log_prior + gained.log_prior - rough
         log_ratio += _stretch_log_ratio(s, old.block, stretch)
         log_ratio += get(s.edge_weights, new.child) - get(s.edge_weights, old.child)
         accepted = valid & (log(uniform(stream, 1)) < log_ratio)
@@ -92,18 +110,22 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
     tally(s, old.node, REVERSAL, mask, accepted)
 
 
-def _follow(s: State, edge: Edge, residual: Row, stream: Stream) -> tuple[Real, Real, Index]:
-    """The gain in evidence if the edge's child takes this residual, and the scale and law that go with it."""
-    current, scale = row(s, s.residual, edge.node), get(s.scale, edge.node)
-    new_scale = scale
+def _scale_growth(s: State, edge: Edge, residual: Row) -> Real:
+    """The factor by which the scale of the edge's child follows this residual."""
+    growth = 1.0 + 0.0 * edge.power
     if s.fit_scale:
-        growth = natural_scale(s, edge.node, edge.power, residual) / natural_scale(
-            s, edge.node, edge.power, current
-        )
-        new_scale = scale * growth
-    before, _ = evidence(s, edge.node, edge.power, current, scale, stream)
-    after, law = evidence(s, edge.node, edge.power, residual, new_scale, stream)
-    return after - before, new_scale, law
+        before = natural_scale(s, edge.node, edge.power, row(s, s.residual, edge.node))
+        growth = natural_scale(s, edge.node, edge.power, residual) / before
+    return growth
+
+
+def _gain(s: State, edge: Edge, residual: Row, scale: Real, stream: Stream) -> tuple[Real, Index]:
+    """In evidence, if the edge's child takes this residual and scale; and a law to go with them."""
+    before, _ = evidence(
+        s, edge.node, edge.power, row(s, s.residual, edge.node), get(s.scale, edge.node), stream
+    )
+    after, law = evidence(s, edge.node, edge.power, residual, scale, stream)
+    return after - before, law
 
 
 def _carry(s: State, source: Edge, target: Edge, stretch: Real, stream: Stream, mask: Mask) -> None:

@@ -6,6 +6,7 @@ from .ops import absolute, branch, exp, get, log, maximum, normal, put, row, sqr
 from .priors import draw_gamma, scale_log_prior
 
 IMPOSSIBLE = -1e30
+LAW_EVERY = 4  # sweeps: weighing every law takes a pass for each
 
 
 def evidence(
@@ -20,7 +21,7 @@ def evidence(
         loss = total_loss(s, noise_of(s, first + k, scale), residual)
         value = power * (s.n * get(s.laws, entry + LOG_CONSTANT) - loss) + get(s.laws, entry + LOG_PRIOR)
         value = where(value > IMPOSSIBLE, value, IMPOSSIBLE)
-        smaller = exp(-absolute(value - best))
+        smaller = exp(maximum(-absolute(value - best), -80.0))
         weight = where(value > best, 1.0, smaller)
         mass = where(value > best, mass * smaller, mass) + weight
         best = maximum(best, value)
@@ -37,7 +38,7 @@ def natural_scale(s: State, node: Index, power: Real, residual: Row) -> Real:
     return natural
 
 
-def update_noise(s: State, node: Index, power: Real, stream: Stream, mask: Mask) -> None:
+def update_noise(s: State, node: Index, power: Real, sweep: Index, stream: Stream, mask: Mask) -> None:
     residual = row(s, s.residual, node)
     if s.law_count > 1:
         scale = get(s.scale, node)
@@ -46,9 +47,10 @@ def update_noise(s: State, node: Index, power: Real, stream: Stream, mask: Mask)
         growth += s.n * log(new / scale) - total_loss(s, current_noise(s, node), residual)
         log_ratio = scale_log_prior(s, new) - scale_log_prior(s, scale) - power * growth
         scale = where(log(uniform(stream, 1)) < log_ratio, new, scale)
-        _, law = evidence(s, node, power, residual, scale, branch(stream, 0))
         put(s.scale, node, scale, mask)
-        put(s.law, node, law, mask)
+        if sweep % LAW_EVERY == 0:
+            _, law = evidence(s, node, power, residual, scale, branch(stream, 0))
+            put(s.law, node, law, mask)
     elif s.fit_scale:
         gamma = draw_gamma(s.scale_shape + power * s.n, stream, 0)
         put(s.scale, node, natural_scale(s, node, power, residual) / gamma, mask & (gamma > 0))

@@ -23,7 +23,9 @@ def update_child(s: State, chain: Chain, child: Index) -> None:
     edge, always = intercept_at(s, chain, child), child >= 0
     rules = Rules(s.intercept_moves, s.intercept_sd, always & s.threshold_intercept, always, always, s.zero)
     update_parameters(s, edge, rules, always, edge_stream(s, chain, edge.parent, child), always)
-    update_noise(s, edge.node, chain.power, branch(branch(chain.stream, NOISE_STREAMS), child), always)
+    update_noise(
+        s, edge.node, chain.power, chain.sweep, branch(branch(chain.stream, NOISE_STREAMS), child), always
+    )
 
 
 def update_edge(s: State, chain: Chain, parent: Index, child: Index) -> None:
