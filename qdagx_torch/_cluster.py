@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 
 from ._errors import InputError, require
 from .sampler import devices, memory
+from .sampler.backends.triton_check import Variant
 from .sampler.batch import Saved
 from .sampler.draws import Result
 from .sampler.interrupts import Interrupt
@@ -70,7 +71,7 @@ class Cluster:
     def __init__(self, ray: Any) -> None:
         self._ray = ray
         self._task = ray.remote(max_retries=_RETRIES)(_advance)
-        self._backends: dict[str, str] = {}
+        self._backends: dict[tuple[str, Variant | None], str] = {}
         self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
     def _workers(self, device: torch.device) -> list[tuple[int, float]]:
@@ -92,14 +93,14 @@ class Cluster:
             raise InputError(f"device={device!r}: the cluster has no node with a {kind}. Start one first.")
         return torch.device(name)
 
-    def choose_backend(self, backend: Any, device: torch.device) -> str:
+    def choose_backend(self, backend: Any, device: torch.device, variant: Variant | None = None) -> str:
         """Only a worker knows whether Triton runs on its GPU."""
         if device.type != "cuda" or not isinstance(backend, str):
             return devices.choose_backend(backend, device)
-        if backend not in self._backends:
+        if (backend, variant) not in self._backends:
             task = self._ray.remote(num_gpus=1)(devices.choose_backend)
-            self._backends[backend] = self._get(task.remote(backend, device))
-        return self._backends[backend]
+            self._backends[backend, variant] = self._get(task.remote(backend, device, variant))
+        return self._backends[backend, variant]
 
     def most_cells(self, job: Job) -> int:
         """As many as let every worker of the roomiest node run at once, or else one."""

@@ -14,6 +14,7 @@ from .data.levels import check_levels
 from .data.prepare import prepare
 from .model.constraints import make_constraints
 from .model.settings import as_model
+from .sampler.backends.triton_check import variant_of
 from .sampler.checkpoint import check_index, read_index
 from .sampler.devices import choose_backend, find_devices
 from .sampler.job import Job
@@ -27,7 +28,10 @@ def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
     roles = {name: given[name] for name in ("covariates_of", "adjust_for", "missing")}
     data = prepare(given["y"], given["x"], **roles)
     constraints = make_constraints(data.responses, given["order"], given["tiers"], given["forbidden"])
-    devices = [cluster.find_device(given["device"])] if cluster else find_devices(given["device"])
+    devices = (
+        [cluster.find_device(given["device"])] if cluster else find_devices(given["device"], given["backend"])
+    )
+    choose = cluster.choose_backend if cluster else choose_backend
     precision, dtype, seed = "float32" if model.standardize else "float64", given["dtype"], given["seed"]
     settings = Settings(
         taus=check_levels(given["taus"], len(data.y)),
@@ -37,10 +41,11 @@ def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
         thin=_whole("thin", given["thin"], least=1),
         seed=secrets.randbits(32) if seed is None else _whole("seed", seed, least=0),
         moves=_one_of("moves", given["moves"], ("default", "paper")),
-        backend=(cluster.choose_backend if cluster else choose_backend)(given["backend"], devices[0]),
+        backend=choose(given["backend"], devices[0]),
         dtype=_one_of("dtype", precision if dtype is None else _dtype_name(dtype), ("float32", "float64")),
     )
     problem = make_problem(data, model, constraints)
+    settings = replace(settings, backend=choose(settings.backend, devices[0], variant_of(problem, settings)))
     if folder := _folder(given["checkpoint"]):
         index = read_index(folder)
         if index and seed is None:

@@ -21,7 +21,7 @@ def run_bench(arguments: argparse.Namespace) -> int:
     from ..sampler.devices import choose_backend, find_devices
     from ..study.throughput import Case, measure
 
-    [device] = find_devices(arguments.device)
+    [device] = find_devices(arguments.device, "numba" if "numba" in (arguments.backend or ()) else "auto")
     backends = [choose_backend(name, device) for name in arguments.backend or ("auto", "torch")]
     values: dict[str, Any] = {name: vars(arguments)[name] for name in Case._fields} | {"backend": backends}
     for name, least in (("batch", 1), ("n", 10), ("p", 2), ("q", 0)):

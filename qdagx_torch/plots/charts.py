@@ -89,7 +89,7 @@ def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
     if not own:
         raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
     if covariate is None:
-        pair = pd.DataFrame({"parent": [edge.parent], "child": [edge.child], "direction_probability": [1.0]})
+        pair = pd.DataFrame({"parent": [edge.parent], "child": [edge.child]})
         likeliest = covariate_table(result, edge.level, pair, fit._fitted, 1.0, "any")["covariate"]
         return int(likeliest.iloc[0]) if len(likeliest) else own[0]
     if (column := position_of(labels, covariate, "covariate")) not in own:

@@ -10,6 +10,9 @@ from .cohort import Cohort
 from .means import child_scores
 from .selection import q_values, selected
 from .summaries import zeros
+from .traces import on_probability
+
+_TINY = 1e-12
 
 EFFECTS = ("any", "linear", "nonlinear")
 MEASURES = ("variation", "paper")
@@ -67,12 +70,14 @@ def covariate_table(
     result: Result, level: int, edges: pd.DataFrame, cohort: Cohort, fdr: float, effect: str
 ) -> pd.DataFrame:
     """The selected covariates of a level's selected edges. Labels are positions."""
-    parts = [np.empty((0, 7))]
+    parts, on = [np.empty((0, 7))], on_probability(result.levels, level)
     for child, own in edges.groupby("child"):
         covariates = result.problem.design.covariates(child)
         parents = own["parent"].to_numpy()
         # A doubt about the direction is no doubt about the covariate.
-        given = own["direction_probability"].to_numpy()[:, None]
+        given = (np.maximum(on[parents, child], _TINY) / np.maximum((on + on.T)[parents, child], _TINY))[
+            :, None
+        ]
         values = [
             np.minimum(
                 _child_probability(result, level, child, cohort, kind, "variation")[parents] / given, 1

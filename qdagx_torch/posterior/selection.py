@@ -41,10 +41,11 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
     joined = (counts[first, second] + counts[second, first]) / total
     keep = selected(joined, fdr)
     first, second = first[keep], second[keep]
-    forward = counts[first, second] >= counts[second, first]
+    weighted = _direction_weights(result, by_chain, counts)
+    forward = weighted[first, second] >= weighted[second, first]
     parent, child = np.where(forward, first, second), np.where(forward, second, first)
 
-    direction = counts[parent, child] / (counts[parent, child] + counts[child, parent])
+    direction = weighted[parent, child] / (weighted[parent, child] + weighted[child, parent])
     low = _lower_bound(direction, by_chain[:, parent, child] + by_chain[:, child, parent])
     low[~result.problem.constraints.allowed[child, parent]] = 1
     strength = np.zeros(len(parent))
@@ -65,6 +66,24 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
         }
     )
     return table.sort_values(["probability", "prevalence"], ascending=False, ignore_index=True)
+
+
+def _direction_weights(result: Result, by_chain: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(parent, child): `counts`, with most of the luck of the guides' last draws taken out.
+
+    A level follows one draw of its guide, so 16 chains are only 16 votes on a direction. But all the guides'
+    draws tell how often each way should have come up. So where chains were sent both ways, their counts are
+    reweighted to those shares (post-stratification). A pair's total stays as it is.
+    """
+    if result.guide is None:
+        return counts
+    sent = result.arcs & ~result.problem.constraints.arcs
+    following = (by_chain * sent).sum(axis=0) * result.settings.draws
+    due = (
+        chain_means(result.guide, 0, of_share=False).sum(axis=0) * following / np.maximum(sent.sum(axis=0), 1)
+    )
+    share = np.divide(due, due + due.T, out=np.zeros_like(due), where=(both := (due > 0) & (due.T > 0)))
+    return np.where(both, counts - following + share * (following + following.T), counts)
 
 
 def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:

@@ -7,15 +7,21 @@ from typing import Any
 import torch
 
 from .._errors import InputError
-from .backends.triton_check import verified
+from .backends.triton_check import Variant, verified
 
 BACKENDS = ("torch", "numba", "triton")
 
 
-def find_devices(device: Any) -> list[torch.device]:
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def find_devices(device: Any, backend: Any = "auto") -> list[torch.device]:
     """The devices of this machine that the argument names."""
     if isinstance(device, str) and device == "auto":
-        return [torch.device("cuda" if torch.cuda.is_available() else "cpu")]
+        # Without its kernel a GPU mostly waits for launches, so it is then used only on request.
+        wanted = _has_triton() if str(backend) == "auto" else str(backend) != "numba"
+        return [torch.device("cuda" if wanted and torch.cuda.is_available() else "cpu")]
     devices = [_find_device(one) for one in (device if isinstance(device, list | tuple) else [device])]
     if len({one.type for one in devices}) != 1:
         raise InputError(f"device={device!r}: list one or more devices, all of one kind.")
@@ -34,8 +40,9 @@ def _find_device(name: Any) -> torch.device:
     return device
 
 
-def choose_backend(backend: Any, device: torch.device) -> str:
-    has_triton = importlib.util.find_spec("triton") is not None
+def choose_backend(backend: Any, device: torch.device, variant: Variant | None = None) -> str:
+    """With a `variant`, the Triton kernel must pass its self-check, which takes a compilation."""
+    has_triton = _has_triton()
     if not isinstance(backend, str) or backend not in ("auto", *BACKENDS):
         raise InputError(f'backend={backend!r}: give "auto", "torch", "numba" or "triton".')
     if backend == "auto":
@@ -50,14 +57,14 @@ def choose_backend(backend: Any, device: torch.device) -> str:
         raise InputError(
             'backend="triton" needs the Triton that CUDA builds of torch bring. Use backend="auto".'
         )
-    if backend == "triton" and device.type == "cuda" and not verified(device):
+    if backend == "triton" and device.type == "cuda" and variant and not verified(device, variant):
         return "torch"
     return backend
 
 
-def backend_on(device: torch.device, earlier: str) -> str:
+def backend_on(device: torch.device, earlier: str, variant: Variant) -> str:
     """The backend that carries a run on: its own, wherever that can run. All share one state."""
     try:
-        return choose_backend(earlier, device)
+        return choose_backend(earlier, device, variant)
     except InputError:
-        return choose_backend("auto", device)
+        return choose_backend("auto", device, variant)

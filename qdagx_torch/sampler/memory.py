@@ -10,6 +10,7 @@ import torch
 
 from .._errors import InputError
 from . import headroom
+from .backends.tiles import gpu_tile
 from .candidates import FEATURES
 from .layout import is_collapsed, sizes_of
 from .problem import Problem, Settings
@@ -75,6 +76,9 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
     state = p * (item * (sizes.node_size + n) + 2 * p + 16 * MOVE_COUNT) + item * WORK_ROWS * n
     if settings.backend == "torch":
         state += p * (item * (_TORCH_ROWS * n + 4 * sizes.block_size) + _TORCH_LANE_BYTES + 16 * p)
+    if settings.backend == "triton":  # rows are padded, and each child of a tiled row has its own work rows
+        tile = gpu_tile(n)
+        state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
     columns = sum(basis.width for basis in design.bases) + sizes.widest
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * max(settings.draws, guide_draws)
     tables += 4 * p * (FEATURES + 1) * (n + 4 * FEATURES) if problem.guided else 0  # the search for orders

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from .backends.triton_check import variant_of
 from .batch import Batch, Saved, work_per_chain
 from .devices import backend_on, find_devices
 from .draws import Result
@@ -37,11 +38,10 @@ def run(job: Job, bar: tqdm, *, partial: bool = True) -> Result:
 
 def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool = True) -> Result:
     """The result that the same run would have given with `draws` more draws."""
-    backend = result.settings.backend
-    devices = find_devices("cpu" if backend == "numba" and str(device) == "auto" else device)
-    settings = replace(
-        result.settings, draws=result.settings.draws + draws, backend=backend_on(devices[0], backend)
-    )
+    earlier = result.settings
+    devices = find_devices(device, "numba" if earlier.backend == "numba" else "auto")
+    backend = backend_on(devices[0], earlier.backend, variant_of(result.problem, earlier))
+    settings = replace(earlier, draws=earlier.draws + draws, backend=backend)
     start = Saved(result.guide, result.levels, result.arcs, result.state)
     job = Job(result.problem, settings, tuple(devices), start=start)
     most_cells(job.problem, settings, devices)  # a refusal should come before the bar

@@ -9,7 +9,7 @@ _SHORTEST_GUIDE, _LONGEST_GUIDE = 6, 20  # times the warm-up. Between them p / 3
 _GUIDE_DRAWS = 100
 _FIRST_HEAT = 0.05
 _FIRST_INDIVIDUALS = 25  # with many individuals, 0.05 of the likelihood is already too much to move under
-_RELEASE_HEAT = 0.6
+_RELEASE_HEAT, _RELEASE_INDIVIDUALS = 0.6, 600
 
 
 class Schedule(NamedTuple):
@@ -17,7 +17,8 @@ class Schedule(NamedTuple):
 
     Up to sweep `annealed`, the likelihood's power rises geometrically from `first_heat` times its own. If
     `order_turns` is not 0, the chains meanwhile keep to orders drawn in that many turns. Up to sweep
-    `reannealed` the power rises again, from a level at which weak edges can turn but strong ones stay.
+    `reannealed` the power rises again, from `release_heat`, at which weak edges can turn but strong ones
+    stay.
     """
 
     warmup: int
@@ -26,6 +27,7 @@ class Schedule(NamedTuple):
     first_heat: float
     annealed: int
     reannealed: int = 0
+    release_heat: float = 1.0
     order_turns: int = 0
 
     @property
@@ -36,7 +38,7 @@ class Schedule(NamedTuple):
         if sweep < self.annealed:
             return self.first_heat ** (1 - sweep / self.annealed)
         if sweep < self.reannealed:
-            return _RELEASE_HEAT ** ((self.reannealed - sweep) / (self.reannealed - self.annealed))
+            return self.release_heat ** ((self.reannealed - sweep) / (self.reannealed - self.annealed))
         return 1.0
 
     def next_stop(self, done: int) -> int:
@@ -69,7 +71,10 @@ def guide_schedule(problem: Problem, settings: Settings) -> Schedule:
     if settings.moves == "paper" or not settings.warmup:
         return schedule
     return schedule._replace(
-        annealed=half // 8, reannealed=half * 7 // 8, order_turns=1 + settings.warmup // 8
+        annealed=half // 8,
+        reannealed=half * 7 // 8,
+        release_heat=min(_RELEASE_HEAT, _RELEASE_INDIVIDUALS / len(problem.data.y)),
+        order_turns=1 + settings.warmup // 8,
     )
 
 

@@ -22,23 +22,26 @@ from .state import MEAN, State
 Snapshot = dict[str, np.ndarray]
 
 
+def _tensor(values: np.ndarray | torch.Tensor) -> torch.Tensor:
+    """In place, whatever torch's default device is."""
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+
+
 def edge_blocks(state: State) -> torch.Tensor:
     """(batch, child, parent, block): a view of `state.parameters`."""
-    nodes = torch.as_tensor(state.parameters).view(-1, state.p, state.node_size)
+    nodes = _tensor(state.parameters).view(-1, state.p, state.node_size)
     return nodes[..., : state.p * state.block_size].unflatten(-1, (state.p, state.block_size))
 
 
 def intercept_blocks(state: State) -> torch.Tensor:
     """(batch, child, intercept's block): a view of `state.parameters`."""
-    return torch.as_tensor(state.parameters).view(-1, state.p, state.node_size)[
-        ..., state.p * state.block_size :
-    ]
+    return _tensor(state.parameters).view(-1, state.p, state.node_size)[..., state.p * state.block_size :]
 
 
 def _with_parameters(state: State) -> torch.Tensor:
     """(batch, child, parent) bool."""
-    on = torch.as_tensor(state.on).view(-1, state.p, state.p)
-    return (on if state.collapsed else torch.as_tensor(state.allowed).view(state.p, -1).expand_as(on)) != 0
+    on = _tensor(state.on).view(-1, state.p, state.p)
+    return (on if state.collapsed else _tensor(state.allowed).view(state.p, -1).expand_as(on)) != 0
 
 
 def take_snapshot(problem: Problem, state: State, chains: int, sweeps: int) -> Snapshot:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ..posterior.fit import Fit
+from ..posterior.traces import on_probability
 from .metrics import jaccard
 
 # (parent, child): the edges that half the patients have at five levels. The paper prints child <- parent.
@@ -81,13 +82,14 @@ def covariate_shares(fit: Fit, kinds: pd.Series, measure: str) -> pd.DataFrame:
     # Where off edges keep no parameters, their draws count as 0 in the paper's score too.
     zero_when_off = measure != "paper" or not fit._result.levels.off_scores.shape[-1]
     rows = {}
-    for tau in fit.settings["taus"]:
+    for level, tau in enumerate(fit.settings["taus"]):
         edges = fit.edges(tau=tau)
         ends = {
             end: xr.DataArray(edges[end].to_numpy(dtype=object), dims="edge") for end in ("parent", "child")
         }
         scores = fit.covariate_probability(tau=tau, measure=measure).isel(tau=0).sel(ends)
-        on = (edges["probability"] * edges["direction_probability"]).to_numpy()[:, None]
+        places = (fit._result.problem.data.responses.get_indexer(edges[end]) for end in ends)
+        on = on_probability(fit._result.levels, level)[tuple(places)][:, None]
         acts = scores.to_numpy() > _HALF * (on if zero_when_off else 1)
         kind = kinds[scores["covariate"].to_numpy()].to_numpy()
         classes = acts[:, kind == "mRNA"].any(axis=1) + 2 * acts[:, kind == "methylation"].any(axis=1)

@@ -74,3 +74,14 @@ def test_a_saved_fit_extends_to_the_longer_run(tmp_path, model):
     assert longer.coefficients().identical(qd.fit(Y[:60], X[:60], draws=7, **options).coefficients())
     with pytest.raises(qd.InputError, match="draws=0"):
         short.extend(0)
+
+
+def test_an_open_direction_is_read_from_all_the_guides_draws():
+    cause, noise = np.random.default_rng(2).normal(size=(2, 300))
+    y = np.column_stack([cause, cause + noise])
+    fit = qd.fit(y, taus=0.5, chains=12, warmup=100, draws=40, seed=1, progress=False)
+    [edge] = fit.edges().itertuples()
+    in_guides = len(fit._result.guide.edges[edge.child].parent) / fit._result.guide.loss[..., 0].size
+    assert 0 < fit._result.arcs[:, edge.parent, edge.child].sum() < 12
+    assert edge.direction_probability == pytest.approx(in_guides)
+    assert edge.probability == 1

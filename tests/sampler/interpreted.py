@@ -7,7 +7,7 @@ import numpy as np
 from triton.runtime import interpreter
 
 import qdagx_torch as qd
-from qdagx_torch.sampler.backends import triton_kernel
+from qdagx_torch.sampler.backends import tiles
 from tests.sampler.problems import assert_same_course, problem
 
 BOTH = ("torch", "triton")
@@ -42,7 +42,7 @@ def main():
     counts += assert_same_course(
         problem(17, 2, "adjusted"), BOTH, 1, moves="paper", taus=(0.3, 0.6), chains=(0,)
     )
-    triton_kernel._LARGEST_TILE = 32
+    tiles.LARGEST_TILE = 32
     counts += assert_same_course(problem(45, 4, "ragged", LOOSE), BOTH, 5, **ONE)
     assert np.all(counts[:, 1] > 0), counts
     print("followed", counts[:, 0].sum())

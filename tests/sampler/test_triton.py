@@ -68,13 +68,23 @@ def test_a_kernel_that_fails_its_self_check_gives_way_to_torch(monkeypatch, recw
     monkeypatch.setattr(
         triton_check, "engine_class", lambda name: kernel if name == "triton" else engine_class(name)
     )
-    monkeypatch.setattr(
-        devices, "verified", lambda device: triton_check.verified.__wrapped__(torch.device("cpu"))
-    )
-    monkeypatch.setattr(devices.importlib.util, "find_spec", lambda name: True)
-    assert devices.choose_backend("auto", torch.device("cuda")) == ("torch" if reason else "triton")
+    check = triton_check.verified.__wrapped__
+    monkeypatch.setattr(devices, "verified", lambda _, variant: check(torch.device("cpu"), variant))
+    monkeypatch.setattr(devices, "_has_triton", lambda: True)
+    variant = triton_check.Variant(qd.Model(), "default", "float32", ordered=False, n=128)
+    assert devices.choose_backend("auto", torch.device("cuda"), variant) == ("torch" if reason else "triton")
     messages = [str(warning.message) for warning in recwarn if "self-check" in str(warning.message)]
     assert [reason in message for message in messages] == ([True] if reason else [])
+
+
+@pytest.mark.parametrize(
+    ("backend", "has_triton", "device"),
+    [("auto", True, "cuda"), ("auto", False, "cpu"), ("numba", True, "cpu"), ("torch", False, "cuda")],
+)
+def test_the_automatic_device_suits_the_backend(monkeypatch, backend, has_triton, device):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_has_triton", lambda: has_triton)
+    assert devices.find_devices("auto", backend) == [torch.device(device)]
 
 
 @pytest.mark.cuda

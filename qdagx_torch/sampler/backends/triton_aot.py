@@ -12,11 +12,12 @@ from triton.compiler import ASTSource
 
 from ...model.noise import guide_laws
 from ..state import FLAG_ARRAYS, INDEX_ARRAYS
-from .triton_kernel import Shape, kernel_for, tile_for
+from .tiles import gpu_tile
+from .triton_kernel import Shape, kernel_for
 
 # The default model's guide on 306 individuals and 67 responses.
 LUNG = Shape(
-    tile=tile_for(306),
+    tile=gpu_tile(306),
     nodes=128,
     in_registers=True,
     double=False,

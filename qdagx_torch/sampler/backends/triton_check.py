@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from ...model.settings import Model
 from ..layout import empty_state
 from ..problem import Problem, Settings, make_problem
 from . import engine_class
+from .tiles import gpu_tile
 
 _CHAINS, _SWEEPS = 8, 4
 # In float32 the two round differently, which now and then turns a decision, and that chain then goes its own
@@ -19,11 +21,27 @@ _CHAINS, _SWEEPS = 8, 4
 _AGREEING = 0.75
 
 
+class Variant(NamedTuple):
+    """What decides which kernel a fit runs, so that the check compiles that very one."""
+
+    model: Model
+    moves: str
+    dtype: str
+    ordered: bool
+    n: int
+
+
+def variant_of(problem: Problem, settings: Settings) -> Variant:
+    n = len(problem.data.y)
+    like = gpu_tile(n) + (n > gpu_tile(n))
+    return Variant(problem.model, settings.moves, settings.dtype, problem.constraints.ordered, like)
+
+
 @functools.cache
-def verified(device: torch.device) -> bool:
+def verified(device: torch.device, variant: Variant) -> bool:
     """Whether the kernel compiles and agrees. If not, it warns, once."""
     try:
-        share = min(agreeing_chains(_problem(), device, guide) for guide in (True, False))
+        share = min(_agreeing_chains(variant, device, guide) for guide in {variant.model.guide, False})
         if share >= _AGREEING:
             return True
         reason = f"only {share:.0%} of its chains followed the torch backend"
@@ -31,29 +49,33 @@ def verified(device: torch.device) -> bool:
         reason = f"{type(error).__name__}: {str(error).strip()[-300:]}"
     warnings.warn(
         f"The Triton kernel failed its self-check on {device} ({reason}). "
-        "The fit goes on with the torch backend, which gives the same posterior more slowly.",
+        "The fit goes on with the torch backend, which gives the same posterior far more slowly; "
+        'device="cpu" may well be quicker.',
         stacklevel=2,
     )
     return False
 
 
-def _problem() -> Problem:
+def _problem(variant: Variant) -> Problem:
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(300, 1)), rng.laplace(size=(300, 4))
+    x, y = rng.normal(size=(variant.n, 1)), rng.laplace(size=(variant.n, 4))
     y[:, 1] += x[:, 0] * y[:, 0]
     y[:, 2] += 0.5 * y[:, 0] + 0.2 * y[:, 3]
     data = prepare(y, x)
-    return make_problem(data, Model(), make_constraints(data.responses))
+    return make_problem(
+        data, variant.model, make_constraints(data.responses, [0, 3, 1, 2] if variant.ordered else None)
+    )
 
 
-def agreeing_chains(problem: Problem, device: torch.device, guide: bool) -> float:
+def _agreeing_chains(variant: Variant, device: torch.device, guide: bool) -> float:
     """The share of chains in which both backends accept the same moves and end with the same losses."""
+    problem = _problem(variant)
     n, p = problem.data.y.shape
     states = []
     for backend in ("triton", "torch"):
         kind = engine_class(backend)
         settings = Settings(
-            (0.3,), _CHAINS, 0, 1, 1, seed=0, moves="default", backend=backend, dtype="float32"
+            (0.3,), _CHAINS, 0, 1, 1, seed=0, moves=variant.moves, backend=backend, dtype=variant.dtype
         )
         arcs = None if guide else np.zeros((_CHAINS, p, p), bool)
         engine = kind(empty_state(problem, settings, range(_CHAINS), arcs, kind.tile(n)), device)

@@ -9,7 +9,8 @@ import torch
 from ..moves.steps import REBUILD_EVERY
 from ..state import ARRAYS, REALS, SIZES, WORK_ROWS, State
 from .engine import Engine
-from .triton_kernel import CHILDREN, COLUMN, REBUILD, REVERSALS, kernel_for, shape_of, tile_for
+from .tiles import gpu_tile
+from .triton_kernel import CHILDREN, COLUMN, REBUILD, REVERSALS, kernel_for, shape_of
 
 
 class TritonEngine(Engine):
@@ -25,7 +26,7 @@ class TritonEngine(Engine):
 
     @staticmethod
     def tile(n: int) -> int:
-        return tile_for(n)
+        return gpu_tile(n)
 
     def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
         device = self._heat.device

@@ -15,10 +15,10 @@ from ..moves.steps import rebuild, update_child, update_edge
 from ..state import ARRAYS, FLAGS, REALS, SIZES, Array, Index, State
 from . import triton_ops
 from .binding import Binder
+from .tiles import gpu_tile
 
 REBUILD, CHILDREN, COLUMN, REVERSALS = range(4)
 
-_LARGEST_TILE = 1024
 _FEWEST_NODES = 128  # so that most problems share their kernels, with each other and with the self-check
 
 # Each kernel is bound with its own values of these, so the compiler drops the branches that it cannot take.
@@ -53,14 +53,10 @@ class Shape(NamedTuple):
         }
 
 
-def tile_for(n: int) -> int:
-    return min(max(32, triton.next_power_of_2(n)), _LARGEST_TILE)
-
-
 def shape_of(state: State, double: bool) -> Shape:
     flags = {name: getattr(state, name) for name in FLAGS}
     nodes = max(_FEWEST_NODES, triton.next_power_of_2(state.p))
-    return Shape(tile_for(state.n), nodes, state.tiles == 1, double, state.law_count, **flags)
+    return Shape(gpu_tile(state.n), nodes, state.tiles == 1, double, state.law_count, **flags)
 
 
 def _kernel(
@@ -120,4 +116,9 @@ def kernel_for(stage: int, shape: Shape) -> Any:
             function, do_not_specialize=["sweep", "step"] if function.__name__ == "_kernel" else []
         )
 
-    return Binder(vars(triton_ops), jit, _constant).compiled(_kernel)
+    kernel = Binder(vars(triton_ops), jit, _constant).compiled(_kernel)
+    if not triton.knobs.runtime.interpret:
+        # Each launch would check hundreds of globals for changes, which these private scopes cannot have.
+        _ = kernel.cache_key
+        kernel.used_global_vals = {}
+    return kernel

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...model.noise import EIGHTH, FOURTH, HEAVY, LINEAR, SQUARE
 from ..state import DOWN, ETA, LAW_SIZE, MEAN, MODE, SHAPE, UP, WEIGHT, XI, Index, Mask, Real, Row, State
-from .edge import Edge, term_at
+from .edge import Edge, Term, term_at
 from .ops import (
     absolute,
     anywhere,
@@ -119,10 +119,20 @@ def theta_of(s: State, edge: Edge, block: Index, room: Row) -> Row:
     for number in range(span(edge.terms, edge.most_terms)):
         term = term_at(s, edge, number)
         eta = get(s.parameters, block + term.record + ETA)
-        for k in range(span(term.width, s.widest)):
-            coefficient = where(k < term.width, eta * get(s.parameters, block + term.record + XI + k), 0.0)
-            room = add_column(s, room, coefficient, term.column + k, room)
+        xi, width = block + term.record + XI, span(term.width, s.widest)
+        if width % 2 == 1:
+            room = add_column(s, room, _coefficient(s, term, eta, xi, 0), term.column, room)
+        for pair in range(width // 2):  # two columns to a pass, since a long theta falls out of the cache
+            k = width % 2 + 2 * pair
+            a, b = _coefficient(s, term, eta, xi, k), _coefficient(s, term, eta, xi, k + 1)
+            first, second = row(s, s.columns, term.column + k), row(s, s.columns, term.column + k + 1)
+            for i in range(tile_count(s)):
+                room = write(room, i, tile(room, i) + tile(first, i) * a + tile(second, i) * b)
     return room
+
+
+def _coefficient(s: State, term: Term, eta: Real, xi: Index, k: Index) -> Real:
+    return where(k < term.width, eta * get(s.parameters, xi + k), 0.0)
 
 
 def change_edge(

@@ -45,12 +45,13 @@ def span(count: Index, most: int) -> int:
 
 
 def get(array: Array, index: Index) -> Any:
-    return array.take(index)
+    return array.index_select(0, index.view(-1)).view(index.shape)
 
 
 def put(array: Array, index: Index, value: Any, mask: Mask) -> None:
     """Lanes never share an index."""
-    array.put_(index, torch.where(mask, value, array.take(index)).to(array.dtype))
+    values = torch.where(mask, value, get(array, index)).to(array.dtype)
+    array.index_copy_(0, index.view(-1), values.view(-1))
 
 
 # Rows: vectors over the individuals. Kernels work through a row in tiles; here a row is its only tile.
