@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 
 _FEWEST_DRAWS = 4  # ArviZ's limit
 _TAILS = (0.05, 0.95)
+_MOST_SPLITS = 16
 
 
 class Mixing(NamedTuple):
@@ -65,18 +66,20 @@ def within_chains(series: np.ndarray) -> Mixing:
 
 def _halves(chains: int) -> np.ndarray:
     """(splits, 2, chain): weights that average two halves. Several splits, as any one is a noisy guide."""
-    first = np.array([np.roll(np.arange(chains) < chains // 2, shift) for shift in range(chains)])
+    shifts = np.linspace(0, chains, min(chains, _MOST_SPLITS), endpoint=False).astype(int)
+    first = np.array([np.roll(np.arange(chains) < chains // 2, shift) for shift in shifts])
     members = np.stack([first, ~first], axis=1)
     return members / members.sum(axis=2, keepdims=True)
 
 
-def _correlation(product: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """The mean of several, from their moments. Two empty graphs agree; an empty and another do not."""
-    both = (first > 0) & (second > 0)
-    values = np.where(
-        both, product / np.sqrt(np.where(both, first * second, 1)), (first <= 0) & (second <= 0)
-    )
-    return float(np.clip(values, -1, 1).mean())
+def _correlation(rows: np.ndarray) -> float:
+    """The mean over all pairs of centred rows. Two empty graphs agree; an empty and another do not."""
+    lengths = np.sqrt(np.einsum("rc,rc->r", rows, rows))
+    full = np.count_nonzero(lengths)
+    empty = len(rows) - full
+    # The square of the sum of the unit rows holds every pair's product, with no matrix of all pairs.
+    total = np.divide(1, lengths, out=np.zeros(len(rows)), where=lengths > 0) @ rows
+    return float(np.clip((total @ total - full + empty * (empty - 1)) / (len(rows) * (len(rows) - 1)), -1, 1))
 
 
 def agreement(prevalence: np.ndarray) -> tuple[float, float, float]:
@@ -89,14 +92,11 @@ def agreement(prevalence: np.ndarray) -> tuple[float, float, float]:
     if chains < 2:
         return np.nan, np.nan, np.nan
     cells = prevalence[:, ~np.eye(p, dtype=bool)]
-    cells = cells - cells.mean(axis=1, keepdims=True)
-    gram, halves = cells @ cells.T, _halves(chains)
-    one, other = np.triu_indices(chains, 1)
-    pooled = halves @ gram @ halves.transpose(0, 2, 1)
-    pairs = (prevalence + prevalence.transpose(0, 2, 1))[:, np.tri(p, k=-1, dtype=bool)]
-    joined = halves @ (pairs @ pairs.T) @ halves.transpose(0, 2, 1)
-    return (
-        _correlation(gram[one, other], gram[one, one], gram[other, other]),
-        _correlation(pooled[:, 0, 1], pooled[:, 0, 0], pooled[:, 1, 1]),
-        float(np.mean((2 * joined[:, 0, 1] + 1) / (joined[:, 0, 0] + joined[:, 1, 1] + 1))),
-    )
+    cells -= cells.mean(axis=1, keepdims=True)
+    chain, pool, pair = _correlation(cells), [], []
+    for weights in _halves(chains):
+        pool.append(_correlation(weights @ cells))
+        means = np.tensordot(weights, prevalence, 1)
+        one, other = (means + means.transpose(0, 2, 1))[:, np.tri(p, k=-1, dtype=bool)]
+        pair.append((2 * one @ other + 1) / (one @ one + other @ other + 1))
+    return chain, float(np.mean(pool)), float(np.mean(pair))

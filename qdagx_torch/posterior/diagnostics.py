@@ -1,6 +1,8 @@
 """The table of diagnostics, and the rule that says when a fit cannot be relied on."""
 
 import warnings
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,14 +10,17 @@ import pandas as pd
 
 from ..sampler.draws import MOVES, Draws, Result
 from .cohort import Cohort
-from .convergence import across_chains, agreement, within_chains
+from .convergence import Mixing, across_chains, agreement, within_chains
 from .summaries import chain_means
 from .traces import RARE, edge_count, edge_traces, on_probability
 
 if TYPE_CHECKING:
     from .fit import Fit
 
-_MOST_SERIES = 200  # children, and edges, examined at each level: a series costs ArviZ about a millisecond
+# Children, and edges, examined at each level: fewer if their series are long, since ArviZ's time grows.
+_FEWEST_SERIES, _MOST_SERIES = 20, 200
+_MOST_VALUES = 2_000_000
+_HELD_VALUES = 1 << 19  # of the edges' series, at one time
 
 # The rule reads medians, because the worst of hundreds of noisy statistics is bad in a sound fit too.
 _FEWEST_DRAWS = 10
@@ -30,29 +35,45 @@ class ConvergenceWarning(UserWarning):
     """The chains are too few, too short or too far apart for the fit to be relied on."""
 
 
-def _spaced(count: int) -> np.ndarray:
-    """All of `count` positions, or as many as are examined, evenly spaced."""
-    return np.linspace(0, count - 1, min(count, _MOST_SERIES)).round().astype(int)
+def _room(draws: Draws) -> int:
+    return int(np.clip(_MOST_VALUES // draws.loss[0, ..., 0].size, _FEWEST_SERIES, _MOST_SERIES))
+
+
+def _spaced(draws: Draws, positions: np.ndarray) -> np.ndarray:
+    """All the positions, or as many as are examined, evenly spaced."""
+    count = len(positions)
+    return positions[np.linspace(0, count - 1, min(count, _room(draws))).round().astype(int)]
+
+
+def _edge_series(draws: Draws, level: int, edges: np.ndarray, cohort: Cohort) -> Iterator[np.ndarray]:
+    """Two (chain, draw) series for each of `edges`, which are flat positions in (parent, child)."""
+    step = max(1, _HELD_VALUES // draws.loss[0, ..., 0].size)
+    for start in range(0, len(edges), step):
+        wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
+        wanted.flat[edges[start : start + step]] = True
+        yield from chain(*edge_traces(draws, level, wanted, cohort))
+
+
+def _mixing(series: Iterable[np.ndarray], own_targets: bool) -> pd.DataFrame:
+    rows = map(within_chains if own_targets else across_chains, series)
+    mixing = pd.DataFrame(rows, columns=Mixing._fields, dtype=float)
+    return mixing.assign(ess=mixing[["ess_bulk", "ess_tail"]].min(axis=1))
 
 
 def _statistics(draws: Draws, level: int, cohort: Cohort, *, own_targets: bool) -> dict[str, float]:
-    wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
-    often = np.flatnonzero(on_probability(draws, level) >= RARE)
-    wanted.flat[often[_spaced(len(often))]] = True
-    traces = edge_traces(draws, level, wanted, cohort)
-    losses = np.moveaxis(draws.loss[level], -1, 0)[_spaced(len(draws.edges))]
-    series = [edge_count(draws, level), *losses, *traces.mean, *traces.sd]
-    mixing = pd.DataFrame(map(within_chains if own_targets else across_chains, series))
-    ess = mixing[["ess_bulk", "ess_tail"]].min(axis=1)
-    chain, pool, pair = agreement(chain_means(draws, level, of_share=True))
+    often = _spaced(draws, np.flatnonzero(on_probability(draws, level) >= RARE))
+    losses = (draws.loss[level, ..., child] for child in _spaced(draws, np.arange(len(draws.edges))))
+    series = chain([edge_count(draws, level)], losses, _edge_series(draws, level, often, cohort))
+    mixing = _mixing(series, own_targets)
+    chains, pool, pair = agreement(chain_means(draws, level, of_share=True))
     return {
         "rhat_max": mixing["rhat"].max(),
-        "ess_min": ess.min(),
-        "chain_agreement": chain,
+        "ess_min": mixing["ess"].min(),
+        "chain_agreement": chains,
         "pool_agreement": pool,
         "pair_agreement": pair,
         "rhat_median": mixing["rhat"].median(),
-        "ess_median": ess.median(),
+        "ess_median": mixing["ess"].median(),
         "ess_bulk_min": mixing["ess_bulk"].min(),
         "ess_tail_min": mixing["ess_tail"].min(),
     }

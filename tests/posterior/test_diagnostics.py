@@ -1,9 +1,11 @@
 """Diagnostics on series whose behaviour is known."""
 
 import dataclasses
+import tracemalloc
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
@@ -43,6 +45,31 @@ def test_agreement_is_the_correlation_off_the_diagonal():
     chain, pool, _ = agreement(prevalence)
     assert chain == pytest.approx(np.corrcoef(cells)[np.triu_indices(4, 1)].mean())
     assert pool == pytest.approx(np.mean(splits))
+
+
+def test_empty_graphs_agree_with_each_other_only():
+    prevalence = np.zeros((5, 3, 3))
+    assert agreement(prevalence) == (1, 1, 1)
+    prevalence[:2, 0, 1] = 1
+    assert agreement(prevalence)[0] == pytest.approx((1 + 3) / 10)
+
+
+def test_agreement_holds_no_matrix_of_all_pairs_of_chains():
+    prevalence = np.random.default_rng(0).random((2000, 5, 5))
+    tracemalloc.start()
+    try:
+        agreement(prevalence)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2000**2
+
+
+def test_the_table_does_not_depend_on_how_many_series_are_held_at_once(monkeypatch):
+    result = noisy_result(Y, X, taus=(0.5,))
+    whole = qd.Fit(result).diagnostics()
+    monkeypatch.setattr("qdagx_torch.posterior.diagnostics._HELD_VALUES", 1)
+    pd.testing.assert_frame_equal(qd.Fit(result).diagnostics(), whole)
 
 
 def guided(draw, **options):
