@@ -12,7 +12,7 @@ from ..sampler.draws import MOVES, Draws, Result
 from .cohort import Cohort
 from .convergence import Mixing, across_chains, agreement, within_chains
 from .summaries import chain_means
-from .traces import RARE, edge_count, edge_traces, on_probability
+from .traces import RARE, edge_count, edge_traces, on_probability, rare_edges
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -86,7 +86,7 @@ def _acceptance(draws: Draws, level: int) -> dict[str, float]:
 
 
 def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
-    """A row for each level. `cohort` is the fitted one."""
+    """A row for each level, without the rare edges. `cohort` is the fitted one."""
     guide = {}
     if result.guide is not None:
         guide = _statistics(result.guide, 0, cohort, own_targets=False)
@@ -100,6 +100,29 @@ def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
     problems = [_problem(result, row) for row in table.to_dict("records")]
     table.insert(5, "reliable", [not problem for problem in problems])
     return table.assign(problem=problems)
+
+
+def with_rare_edges(table: pd.DataFrame, result: Result, cohort: Cohort) -> pd.DataFrame:
+    """The table with its worst figures taken over the rarely held edges too, the commonest of them first.
+
+    They stay out of the medians, which their many all but constant series would flatter. So the verdict does
+    not need them, and `fit` does not wait for them.
+    """
+    table = table.copy()
+    stages = ("", result.levels, result.guide is not None), ("guide_", result.guide, False)
+    for prefix, draws, own_targets in stages:
+        if draws is None:
+            continue
+        levels = []
+        for level in range(len(draws.loss)):
+            rare = rare_edges(on_probability(draws, level))[: _room(draws)]
+            levels.append(_mixing(_edge_series(draws, level, rare, cohort), own_targets))
+        name = f"{prefix}rhat_max"
+        table[name] = np.fmax(table[name].to_numpy(), [mixing["rhat"].max() for mixing in levels])
+        for kind in ("ess", "ess_bulk", "ess_tail"):
+            name = f"{prefix}{kind}_min"
+            table[name] = np.fmin(table[name].to_numpy(), [mixing[kind].min() for mixing in levels])
+    return table
 
 
 def _problem(result: Result, row: dict[str, float]) -> str:
@@ -125,7 +148,7 @@ def _problem(result: Result, row: dict[str, float]) -> str:
 
 def warn_if_unreliable(fit: "Fit") -> None:
     """One warning, which points at the caller of the function that calls this."""
-    table = fit.diagnostics()
+    table = fit._verdicts
     lines = [
         f"At tau={', '.join(f'{tau:g}' for tau in rows['tau'])}: {problem}"
         for problem, rows in table[~table["reliable"]].groupby("problem", sort=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -19,7 +20,7 @@ from .arguments import choice, count, fraction, level_of, levels_of, position_of
 from .blocks import edge_at
 from .cohort import Cohort, cohort_of, newcomers
 from .description import describe
-from .diagnostics import diagnostics_table, warn_if_unreliable
+from .diagnostics import diagnostics_table, warn_if_unreliable, with_rare_edges
 from .export import write_csv, write_graphml
 from .files import PathLike, as_path
 from .labels import labelled_array, labelled_table, level_table
@@ -290,15 +291,15 @@ class Fit:
         `reliable`, with the `problem` and its remedy where that is False.
         """
         if self._diagnostics is None:
-            self._diagnostics = diagnostics_table(self._result, self._fitted)
+            self._diagnostics = with_rare_edges(self._verdicts, self._result, self._fitted)
         return self._diagnostics.copy()
 
     def to_datatree(self) -> xr.DataTree:
         """The traces, for ArviZ, in the groups `posterior`, `guide`, `moves` and `observed_data`.
 
         `posterior` holds `loss` and `scale` (chain, draw, tau, child), `edge_count` (chain, draw, tau), and
-        `theta_mean` and `theta_sd` (chain, draw, tau, edge) for the edges that are on in a tenth of some
-        level's draws: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
+        `theta_mean` and `theta_sd` (chain, draw, tau, edge) for the edges that are ever on, less the rarest
+        in a large fit: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
         """
         return traces.datatree(self._result, self._fitted)
 
@@ -323,6 +324,10 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write the whole fit, the data included, to one netCDF file. A failed write leaves the old file."""
         write_result(self._result, path)
+
+    @cached_property
+    def _verdicts(self) -> pd.DataFrame:
+        return diagnostics_table(self._result, self._fitted)
 
     def _levels(self, tau: Any = None) -> list[int]:
         return levels_of(self._result.settings.taus, tau)

@@ -10,7 +10,8 @@ from .blocks import level_rows
 from .cohort import Cohort
 from .summaries import chain_means
 
-RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says nothing
+RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says little
+_MOST_VALUES = 1 << 23  # rare edges join a variable of the tree only up to this size
 
 
 class EdgeTraces(NamedTuple):
@@ -34,6 +35,12 @@ def on_probability(draws: Draws, level: int) -> np.ndarray:
     return chain_means(draws, level, of_share=False).mean(axis=0)
 
 
+def rare_edges(probability: np.ndarray) -> np.ndarray:
+    """Flat positions in (parent, child) of the edges that are on, but seldom. The commonest come first."""
+    rare = np.flatnonzero((probability > 0) & (probability < RARE))
+    return rare[np.argsort(-probability.flat[rare], kind="stable")]
+
+
 def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) -> EdgeTraces:
     """For the edges of a (parent, child) mask, in the order of `np.nonzero`. `cohort` is the fitted one."""
     traces = EdgeTraces(*np.zeros((2, wanted.sum(), *draws.loss.shape[1:3])))
@@ -54,7 +61,10 @@ def _stage(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
     """The series of the levels or of the guide, in the sampler's units but for the edges'."""
     levels, chains, kept, _ = draws.loss.shape
     labels = result.problem.data.responses.to_numpy(copy=True)
-    wanted = np.any([on_probability(draws, level) >= RARE for level in range(levels)], axis=0)
+    probability = np.max([on_probability(draws, level) for level in range(levels)], axis=0)
+    wanted = probability >= RARE
+    room = max(0, _MOST_VALUES // (levels * chains * kept) - wanted.sum())
+    wanted.flat[rare_edges(probability)[:room]] = True
     parents, children = (labels[ends] for ends in np.nonzero(wanted))
     series = {
         "loss": (("tau", "chain", "draw", "child"), draws.loss.astype(float)),
@@ -62,7 +72,9 @@ def _stage(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
     }
     coords: dict = {"chain": np.arange(chains), "draw": np.arange(kept), "child": labels}
     if wanted.any():  # ArviZ cannot summarise an empty variable
-        traces = np.array([edge_traces(draws, level, wanted, cohort) for level in range(levels)])
+        traces = np.empty((levels, 2, len(parents), chains, kept))
+        for level in range(levels):
+            traces[level] = edge_traces(draws, level, wanted, cohort)
         series["theta_mean"] = ("tau", "edge", "chain", "draw"), traces[:, 0]
         series["theta_sd"] = ("tau", "edge", "chain", "draw"), traces[:, 1]
         # One text label: ArviZ's summary fails on further coordinates along a dimension.

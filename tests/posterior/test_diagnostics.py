@@ -138,6 +138,26 @@ def test_runs_too_small_to_check(chains, draws, remedy):
     assert fit.to_datatree()["posterior"].sizes["draw"] == draws
 
 
+def test_a_rare_edge_counts_in_the_extremes_but_not_in_the_verdict(monkeypatch):
+    def lasting(*key):
+        return {("y0", "y1"): wobble(*key)}
+
+    def with_rare(*key):
+        # It has a stand-in, so that the number of edges does not give it away.
+        rare = ("y2", "y3") if key[2] < 30 else ("y1", "y3")
+        return lasting(*key) | ({rare: wobble(*key)} if key[1] == 0 else {})
+
+    fit = guided(with_rare)
+    assert guided(lasting).diagnostics().loc[0, "rhat_max"] < 1.1
+    row = fit.diagnostics().iloc[0]
+    assert row["reliable"]
+    assert row["rhat_median"] < 1.1
+    assert row["rhat_max"] > 1.5
+    assert fit.to_datatree()["posterior"]["edge"].values.tolist() == ["y0 -> y1", "y1 -> y3", "y2 -> y3"]
+    monkeypatch.setattr("qdagx_torch.posterior.traces._MOST_VALUES", 1)
+    assert fit.to_datatree()["posterior"]["edge"].values.tolist() == ["y0 -> y1"]
+
+
 def test_the_table_and_the_tree_agree(tmp_path):
     fit = qd.Fit(noisy_result(Y, X, order=list(Y), taus=(0.5,)))
     tree, row = fit.to_datatree(), fit.diagnostics().iloc[0]
