@@ -85,6 +85,8 @@ def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
 def _as_list(value: Any) -> list[Any]:
     if hasattr(value, "to_numpy") and not isinstance(value, pd.Series | pd.Index):
         value = value.to_numpy()  # a coordinate of an earlier answer
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
+        value = pd.Index(np.ravel(value))  # NumPy's tolist would turn nanoseconds into integers
     if hasattr(value, "tolist"):
         value = value.tolist()
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]

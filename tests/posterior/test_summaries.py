@@ -163,3 +163,12 @@ def test_means_count_off_draws_as_zero_unless_they_were_kept(fit):
     object.__setattr__(kept.levels, "off_coefficients", off)
     gain = means.child_coefficients(kept, 0, 1) - means.child_coefficients(result, 0, 1)
     np.testing.assert_allclose(gain, [[0.05, 0], [0, 0], [0, 0]], atol=1e-12)
+
+
+def test_dates_from_an_earlier_answer_select_individuals():
+    dates = pd.date_range("2020-01-01", periods=4, unit="ns")
+    y = pd.DataFrame(np.random.default_rng(0).standard_normal((4, 2)), dates, ["a", "b"])
+    fit = qd.Fit(make_result(y, None, lambda *_: {("a", "b"): 1.0}))
+    everyone = fit.edge_probability()
+    for wanted in (everyone["individual"][2], everyone["individual"].values[2], everyone["individual"][2:3]):
+        assert fit.edge_probability(individuals=wanted).identical(everyone.isel(individual=[2]))
