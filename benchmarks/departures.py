@@ -36,6 +36,8 @@ VARIANTS: dict[str, tuple[dict[str, Any], bool]] = {
     "paper moves": ({"moves": "paper"}, False),
     "paper model": ({"model": "paper"}, False),
     "paper model and moves": ({"model": "paper", "moves": "paper"}, False),
+    "thin=1": ({"thin": 1}, False),
+    "thin=20": ({"thin": 20}, False),
     "default, awkward data": ({}, True),
     "standardize, awkward data": (undone("standardize"), True),
     "rank_covariates, awkward data": (undone("rank_covariates"), True),

@@ -17,6 +17,7 @@ class Dataset:
         responses: The labels of the columns of `y`.
         covariates_of: For each response, the positions in `x` of the covariates of its edges.
         adjust_for: The positions in `x` of the columns that enter the intercepts only.
+        given_covariates: The labels of all the columns that were given, if some of them are not used.
     """
 
     y: np.ndarray
@@ -24,6 +25,7 @@ class Dataset:
     responses: pd.Index
     covariates_of: tuple[tuple[int, ...], ...]
     adjust_for: tuple[int, ...]
+    given_covariates: pd.Index | None = None
 
     @property
     def individuals(self) -> pd.Index:

@@ -13,7 +13,7 @@ from .roles import as_labels
 
 def check_levels(taus: Any, n: int) -> tuple[float, ...]:
     """One level or many, sorted. Each must leave at least one of the `n` individuals on either side."""
-    levels = sorted(_level(tau) for tau in as_labels(taus))
+    levels = sorted(as_level(tau) for tau in as_labels(taus))
     if not levels:
         raise InputError("taus is empty. Give at least one quantile level, such as 0.5.")
     for position, tau in enumerate(levels):
@@ -27,7 +27,7 @@ def check_levels(taus: Any, n: int) -> tuple[float, ...]:
     return tuple(levels)
 
 
-def _level(tau: Any) -> float:
+def as_level(tau: Any) -> float:
     if isinstance(tau, bool) or not isinstance(tau, Real) or not 0 < float(tau) < 1:
         raise InputError(f"taus holds {quoted(tau)}. A level is a number strictly between 0 and 1, like 0.5.")
     # Levels are labels, so the 0.3 of np.arange and of a float32 tensor must both be found as 0.3.

@@ -40,6 +40,7 @@ def prepare(
     responses, covariates = _matched(left, right, missing)
     _check_size(responses)
     used, own, adjusted = assign_roles(responses.columns, covariates.columns, mapping, adjusting)
+    given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
     responses = numeric_frame(responses, RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
     check_stray_rows(responses)
@@ -48,7 +49,7 @@ def prepare(
     responses, covariates = _complete_rows(responses, covariates, drop=missing == "drop")
     for k in np.flatnonzero(covariates.dtypes == "category"):
         covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
-    data = Dataset(_array(responses), covariates, responses.columns.copy(deep=True), own, adjusted)
+    data = Dataset(_array(responses), covariates, responses.columns.copy(deep=True), own, adjusted, given)
     check_columns(data)
     return data
 

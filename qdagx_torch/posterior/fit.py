@@ -132,7 +132,9 @@ class Fit:
         effect = choice(effect, "effect", covariates.EFFECTS)
         measure = choice(measure, "measure", covariates.MEASURES)
         values = covariates.covariate_probability(self._result, levels, self._fitted, effect, measure)
-        return labelled_array(self._result, "covariate_probability", values, levels, (*_EDGE, "covariate"))
+        answer = labelled_array(self._result, "covariate_probability", values, levels, (*_EDGE, "covariate"))
+        given = self._result.problem.data.given_covariates
+        return answer if given is None else answer.reindex(covariate=given.rename("covariate"))
 
     def edges(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
         """The selected pairs of each level, surest first. A pair appears once, in its likelier direction.

@@ -96,6 +96,7 @@ def _header(result: Result) -> dict[str, Any]:
         "responses": encode_index(data.responses),
         "individuals": encode_index(data.individuals),
         "covariates": encode_index(data.x.columns),
+        "given_covariates": None if data.given_covariates is None else encode_index(data.given_covariates),
         "categories": [
             {**encode_index(dtype.categories), "ordered": bool(dtype.ordered)}
             if isinstance(dtype, pd.CategoricalDtype)
@@ -151,7 +152,8 @@ def _read_problem(group: h5netcdf.Group, header: dict[str, Any]) -> Problem:
     x = pd.DataFrame(columns, index=decode_index(header["individuals"]))
     x.columns = decode_index(header["covariates"])
     roles = tuple(map(tuple, header["covariates_of"])), tuple(header["adjust_for"])
-    data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles)
+    given = decode_index(header["given_covariates"]) if header.get("given_covariates") else None
+    data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given)
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
     design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from .._errors import InputError
+from ..data.levels import as_level
 
 Levels = float | Sequence[float] | np.ndarray
 
@@ -164,7 +165,7 @@ def _levels(taus: Levels) -> np.ndarray:
         raise problem from None
     if levels.ndim != 1 or not levels.size or not np.all((levels > 0) & (levels < 1)):
         raise problem
-    return levels
+    return np.unique([as_level(tau) for tau in np.ravel(taus)])  # as a fit labels and sorts them
 
 
 def _dense(

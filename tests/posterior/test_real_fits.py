@@ -85,3 +85,15 @@ def test_an_open_direction_is_read_from_all_the_guides_draws():
     assert 0 < fit._result.arcs[:, edge.parent, edge.child].sum() < 12
     assert edge.direction_probability == pytest.approx(in_guides)
     assert edge.probability == 1
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+@pytest.mark.parametrize("used", [["x2"], []])
+def test_a_covariate_that_no_child_has_is_nan(tmp_path, used):
+    roles = {name: [] for name in Y.columns} | {Y.columns[0]: used}
+    qd.fit(Y, X, covariates_of=roles, taus=0.5, chains=1, warmup=2, draws=2, progress=False).save(
+        tmp_path / "fit.nc"
+    )
+    answer = qd.load(tmp_path / "fit.nc").covariate_probability()
+    assert answer.covariate.values.tolist() == ["x1", "x2"]
+    assert answer.notnull().any(["tau", "parent", "child"]).values.tolist() == [False, bool(used)]

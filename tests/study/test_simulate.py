@@ -78,3 +78,8 @@ def test_bad_arguments_are_named(name, value):
 def test_bad_levels_are_refused(taus):
     with pytest.raises(qd.InputError, match="taus="):
         qd.simulate(20, 3, 1, seed=0).coefficients(taus)
+
+
+def test_levels_are_labelled_and_sorted_as_in_a_fit():
+    truth = qd.simulate(20, 3, 1, seed=0).coefficients(np.arange(0.1, 0.45, 0.1)[::-1])
+    assert truth.tau.values.tolist() == [0.1, 0.2, 0.3, 0.4]
