@@ -46,7 +46,7 @@ def test_every_stage_compiles_for_a_gpu(capability, changes):
         compiled = compile_for(stage, LUNG._replace(**changes), capability)
         assert f"sm_{capability}" in compiled.asm["ptx"]
         assert compiled.asm["cubin"]
-        if not changes:
+        if not changes or stage == 0:
             assert registers_and_spills(compiled)[1] == 0
 
 

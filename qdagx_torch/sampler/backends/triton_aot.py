@@ -8,6 +8,7 @@ from typing import Any
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from ...model.noise import guide_laws
@@ -50,7 +51,7 @@ def registers_and_spills(compiled: Any) -> tuple[int, int]:
         source = Path(folder, "kernel.ptx")
         source.write_text(ptx)
         command = [
-            triton.knobs.nvidia.ptxas.path,
+            get_ptxas(compiled.metadata.target.arch).path,
             "-v",
             f"--gpu-name={architecture}",
             source,
