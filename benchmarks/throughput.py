@@ -82,7 +82,7 @@ def bare_loop(y: Any, theta: Any, residual: Any, up: Any, down: Any, turns: int)
 
 def check_loss(engine: Any, repeats: int) -> Iterator[Measure]:
     s, turns = engine.state, 200_000
-    kernel = numba.njit(numba_engine.BINDER.copy(_kernel_loop))
+    kernel = numba.njit(numba_engine.bound(_kernel_loop))
     rows, slope = s.responses.view(-1, s.padded).numpy(), np.float32(0.5 / float(s.scale[0]))
     calls = (
         lambda: kernel(engine.address, s.scale.numpy(), turns),

@@ -58,13 +58,16 @@ def _compile(function: Any) -> Any:
     return jit(function, inline=all(step.opname != "FOR_ITER" for step in dis.get_instructions(function)))
 
 
-_OPS = vars(numba_ops) | vars(numba_graph)
-BINDER = Binder(_OPS, _compile, wrap=lambda value: value)
-_OPS["normal"] = jit(BINDER.copy(_normal), inline=False)
+def bound(function: Any) -> Any:
+    """A copy of a function that calls the moves as they now stand, ready for numba to compile."""
+    ops = vars(numba_ops) | vars(numba_graph)
+    binder = Binder(ops, _compile, wrap=lambda value: value)
+    ops["normal"] = jit(binder.copy(_normal), inline=False)
+    return binder.copy(function)
 
 
 def _build_kernel() -> Any:
-    kernel = BINDER.copy(_run_chain)
+    kernel = bound(_run_chain)
     # numba's cache notices changes to this file alone, so the kernel's name carries those to the others.
     package = Path(__file__).parents[2]
     patterns = ("sampler/moves/*.py", "sampler/backends/[bnq]*.py", "sampler/st*.py", "model/noise.py")
