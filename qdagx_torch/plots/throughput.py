@@ -12,6 +12,7 @@ _MEASURES = {
     "edge_updates_per_s": "edge updates / s",
     "ess_per_s": "effective samples / s",
     "peak_memory_mb": "peak memory, MB",
+    "state_mb": "sampler state, MB",
 }
 
 
@@ -19,7 +20,7 @@ def save_throughput(table: pd.DataFrame, base: dict[str, object], path: Path) ->
     """A column for each setting that was varied from `base`. Bars span the 20th to 80th percentiles."""
     varied = [name for name in base if name != "backend" and table[name].nunique() > 1] or ["batch"]
     figure = require("matplotlib.figure", "plots").Figure(
-        figsize=(1 + 2.6 * len(varied), 9), layout="constrained"
+        figsize=(1 + 2.6 * len(varied), 11), layout="constrained"
     )
     grid = figure.subplots(len(_MEASURES), len(varied), sharey="row", squeeze=False)
     for panels, name in zip(grid.T, varied, strict=True):
