@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from .backends import engine_class
-from .draws import Draws, Result
+from .draws import Draws
 from .layout import empty_state
 from .orders import search_orders
 from .problem import Problem, Settings
@@ -133,13 +133,6 @@ class Batch:
             if self.guiding
             else Saved(self._guide, draws, self._arcs, state)
         )
-
-    def result(self) -> Result:
-        """The draws so far, of which there must be some. Chains are numbered by their place in the batch."""
-        saved = self.saved()
-        assert saved.levels is not None
-        settings = replace(self._settings, chains=len(self._chains), draws=self.draws)
-        return Result(self._problem, settings, saved.levels, saved.guide, saved.arcs, saved.state)
 
 
 def work_per_chain(problem: Problem, settings: Settings) -> int:

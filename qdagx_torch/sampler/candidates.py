@@ -28,9 +28,14 @@ class Candidates(NamedTuple):
     power: float
 
 
+def spaced_rows(n: int) -> np.ndarray:
+    """The individuals on whom a stand-in score is computed: all, or as many as it needs, evenly spaced."""
+    return np.linspace(0, n - 1, min(n, _MOST_ROWS)).astype(int)
+
+
 def candidates_of(problem: Problem) -> Candidates:
     design, model, (n, p) = problem.design, problem.model, problem.data.y.shape
-    rows = np.linspace(0, n - 1, min(n, _MOST_ROWS)).astype(int)
+    rows = spaced_rows(n)
     y, x = design.standardized(problem.data.y)[rows].T, problem.data.x.iloc[rows]
     odds = model.edge_odds if isinstance(model.edge_odds, float) else 2 / p
     weight = model.guide_power * len(rows) / 2

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..model.noise import guide_laws, log_density
+from .candidates import spaced_rows
 from .draws import Draws
 from .problem import Problem
 from .snapshot import Snapshot, without_edges
 
 _SCREEN = 3.5  # standard errors, of the correlation between a residual's size and another response
 _REACH = 3.0  # sds, beyond which a response stops stretching its child
-_MOST_ROWS = 2048
 _MOST_PAIRS = 4  # for each response
 _PRICE = 6.0  # in log evidence, of a parent's two coefficients; and how clearly one direction must win
 
@@ -42,7 +42,7 @@ def _add_spread_arcs(
 ) -> None:
     """`residual` is (p, n). An edge of the guide gives way only if the other's spread outweighs all of it."""
     (p, n), power = residual.shape, problem.model.guide_power
-    rows = np.linspace(0, n - 1, min(n, _MOST_ROWS)).astype(int)
+    rows = spaced_rows(n)
     y, residual = problem.design.standardized(problem.data.y)[rows].T, residual[:, rows]
     tame = np.clip(_standard(y), -_REACH, _REACH)
     signs = np.abs(_standard(tame) @ _standard(np.abs(_standard(residual))).T) / math.sqrt(len(rows))
