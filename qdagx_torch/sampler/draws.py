@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..direction.orders import Orders
 from .problem import Problem, Settings
 
 MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")
@@ -70,6 +71,8 @@ class Result:
         guide: None unless `problem.guided`. Its number of draws is its own.
         arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
+        orders: The posterior over orders. None if the model has no guide, or the run began in format 1 and
+            needed no new order.
     """
 
     problem: Problem
@@ -78,3 +81,4 @@ class Result:
     guide: Draws | None
     arcs: np.ndarray
     state: dict[str, np.ndarray]
+    orders: Orders | None = None

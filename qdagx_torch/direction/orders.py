@@ -1,0 +1,80 @@
+"""What the posterior over orders hands on. Fits and checkpoints store these arrays and codes."""
+
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+
+import numpy as np
+
+SETTLED = 0.9  # the probability from which a direction may be called settled
+
+
+class Doubt(IntEnum):
+    """Why an arrow is open."""
+
+    NONE = 0
+    FAINT = 1
+    EVEN = 2
+    FRAGILE = 3
+    OPPOSED = 4
+    COARSE = 5
+    MISFIT = 6
+
+
+REASONS = {
+    Doubt.NONE: "",
+    Doubt.FAINT: "the relation is too faint to show a direction",
+    Doubt.EVEN: "both directions fit about equally well",
+    Doubt.FRAGILE: "the direction changes when the rows are reweighted",
+    Doubt.OPPOSED: "the likelihood and the quantile score point opposite ways",
+    Doubt.COARSE: "few distinct values, or many at a limit, can make an effect look like a cause",
+    Doubt.MISFIT: "neither direction leaves independent noise, as with a hidden cause or measurement error",
+}
+
+
+class Shape(IntFlag):
+    """How a parent acts on its child."""
+
+    LINE = 1
+    CURVE = 2
+    SPREAD = 4
+
+
+@dataclass(frozen=True)
+class Orders:
+    """Matrices are (parent, child). Nothing that belongs to a chain depends on how many chains there are.
+
+    Attributes:
+        edge: The probability, over all orders drawn, that the row is a parent of the column.
+        before: The share of those orders in which the row comes before the column.
+        direction: The probability that a pair points this way, if it is related. With its transpose it sums
+            to 1.
+        low: A lower bound on `direction` under reweighting of the rows; 1 where constraints leave one way.
+        doubt: int8, symmetric: the `Doubt` about a pair's likelier direction. It is `FAINT` wherever the
+            scores do not relate the pair, and `NONE` wherever constraints leave one way.
+        shape: int8: the `Shape` of the row's effect on the column; 0 if it is never a parent.
+        discount: At most 0: what the levels add to the log prior odds of an edge that could only patch a
+            curve.
+        places: (chain, response) int32: each response's place in the order that a chain's levels run under.
+        sets: (set, most parents) int32: parent sets, padded with -1.
+        losses: (set,) minus the mean log likelihood ratio of the set's child against its marginal law.
+        starts: (chain, child) int32: the row of `sets` from which a chain's levels start.
+        visits: (chain, draw, child) int32: the rows of `sets` that an order chain on the unweighted data
+            passed through. They serve the diagnostics.
+    """
+
+    edge: np.ndarray
+    before: np.ndarray
+    direction: np.ndarray
+    low: np.ndarray
+    doubt: np.ndarray
+    shape: np.ndarray
+    discount: np.ndarray
+    places: np.ndarray
+    sets: np.ndarray
+    losses: np.ndarray
+    starts: np.ndarray
+    visits: np.ndarray
+
+    def arcs(self) -> np.ndarray:
+        """(chain, parent, child) bool: each chain's order as a reachability matrix."""
+        return self.places[:, :, None] < self.places[:, None, :]
