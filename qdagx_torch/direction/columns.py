@@ -1,0 +1,111 @@
+"""The columns among which a child's mean and spread choose, for a batch of parent sets of one size."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .tables import COSINES, GROUP, NORMAL, NORMAL_SQUARE, SCALES, TERMS, Tables
+
+_EDGE_GROUPS, _INTERCEPT_GROUPS = 2, 6  # of covariates, kept for each parent and for the intercept
+_SPREAD_TERMS = [NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + 6)]
+_SPREAD_GROUPS = 3
+_LINE_COST = 0.5  # of any line but the given one, so that a tie goes to that
+_CURVE_COST = 1.0
+
+
+class Columns(NamedTuple):
+    """Column 0 is the constant.
+
+    Attributes:
+        values: (batch, width, n), 0 in the rows that are not used.
+        costs: (width,) in log likelihood.
+        owners: (width,) the place in the set of the parent that a column involves, or -1.
+        terms: (width,) which of that parent's terms it is; -1 for a product with a covariate.
+    """
+
+    values: Tensor
+    costs: Tensor
+    owners: Tensor
+    terms: Tensor
+
+
+class Family(NamedTuple):
+    """A batch of children with their parents. `used` is (batch, n)."""
+
+    children: Tensor
+    parents: Tensor
+    used: Tensor
+    mean: Columns
+    spread: Columns
+
+
+def width_of(tables: Tables, size: int) -> int:
+    """The mean's number of columns with `size` parents."""
+    edge = min(tables.edge_groups.shape[1], _EDGE_GROUPS)
+    return 1 + size * (TERMS + GROUP * edge) + GROUP * min(tables.intercept_groups.shape[1], _INTERCEPT_GROUPS)
+
+
+def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
+    """`children` is (batch,) and `parents` (batch, size)."""
+    size, n = parents.shape[1], tables.used.shape[1]
+    used = tables.used[children] * tables.used[parents].prod(1)
+    lines = tables.lines[parents]
+    residual = _unexplained(tables.terms[children, NORMAL], tables.terms[parents, NORMAL], used)[:, None]
+    levels = _likeliest(tables, tables.intercept_groups[children], residual, _INTERCEPT_GROUPS)[:, 0]
+    slopes = _likeliest(tables, tables.edge_groups[children], residual * lines, _EDGE_GROUPS)
+    sizes = residual.abs() - residual.abs().mean(-1, keepdim=True)
+    stretches = _likeliest(tables, tables.intercept_groups[children], sizes, _SPREAD_GROUPS)[:, 0]
+
+    def choice_cost(groups: Tensor) -> float:
+        """The best of many columns must do better than one that was named beforehand."""
+        return _CURVE_COST + math.log(max(groups.shape[1], 1))
+
+    def assembled(blocks: list[tuple[Tensor, list[float], list[int] | None]]) -> Columns:
+        """Each block has values (batch, size or 1, columns, n), costs, and terms if it is the parents'."""
+        values = torch.cat([used[:, None], *(block.flatten(1, 2) for block, _, _ in blocks)], dim=1)
+        rows = [(0.0, -1, -1)]
+        for block, costs, terms in blocks:
+            for owner in range(block.shape[1]):
+                rows += [
+                    (math.log(n) / 2 + cost, owner if terms else -1, terms[k] if terms else -1)
+                    for k, cost in enumerate(costs)
+                ]
+        table = values.new_tensor(rows)
+        return Columns(values.mul_(used[:, None]), table[:, 0], table[:, 1].long(), table[:, 2].long())
+
+    costs = [0.0] + [_LINE_COST] * (SCALES - 1) + [_CURVE_COST] * (TERMS - SCALES)
+    own, other = choice_cost(tables.edge_groups), choice_cost(tables.intercept_groups)
+    terms = tables.terms[parents]
+    mean = assembled(
+        [
+            (terms, costs, list(range(TERMS))),
+            (slopes.mul_(lines[:, :, None]), [own] * slopes.shape[2], [-1] * slopes.shape[2]),
+            (levels[:, None], [other] * levels.shape[1], None),
+        ]
+    )
+    spread = assembled(
+        [
+            (terms[:, :, _SPREAD_TERMS], [costs[term] for term in _SPREAD_TERMS], _SPREAD_TERMS),
+            (lines[:, :, None].expand(-1, size, 1, -1), [_LINE_COST], [0]),
+            (stretches[:, None], [other] * stretches.shape[1], None),
+        ]
+    )
+    return Family(children, parents, used, mean, spread)
+
+
+def _unexplained(child: Tensor, parents: Tensor, used: Tensor) -> Tensor:
+    parents = parents * used[:, None]
+    gram = parents @ parents.mT
+    gram.diagonal(dim1=1, dim2=2).add_(1e-3)
+    return (child - (torch.linalg.solve(gram, parents @ child[..., None]).mT @ parents)[:, 0]) * used
+
+
+def _likeliest(tables: Tables, groups: Tensor, signals: Tensor, most: int) -> Tensor:
+    """(batch, signal, columns, n): of each child's `groups`, those that each of its signals follows best."""
+    chosen = groups[:, None].expand(-1, signals.shape[1], -1)
+    if groups.shape[1] > most:
+        inner = (signals @ tables.groups.flatten(0, 1).T).unflatten(-1, (-1, GROUP))
+        chosen = chosen.gather(2, inner.square().sum(-1).gather(2, chosen).topk(most, dim=-1).indices)
+    return tables.groups[chosen].flatten(2, 3)

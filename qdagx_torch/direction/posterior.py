@@ -1,0 +1,88 @@
+"""Draw orders under many weightings of the rows, and choose a few that stand for them all."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..sampler.cpu import thread_count
+from .chains import Menu, drawn_sets, random_order, run_chain, set_shares
+from .search import WEIGHTINGS, Library, first_heat
+
+_KEPT = 4  # orders of each weighting's chain, among which the levels' are chosen
+_RARE = 1e-4
+
+
+class Sample(NamedTuple):
+    """Attributes:
+    shares: (weighting, set) sparse: each set's probability.
+    places: (order, response).
+    """
+
+    shares: sparse.csr_array
+    places: np.ndarray
+
+
+def _annealed(menu: Menu, heat: float, warm: int, sweeps: int, rng: np.random.Generator) -> np.ndarray:
+    """(sweeps, response): the places after `warm` sweeps of rising heat from a random order."""
+    heats = np.r_[np.geomspace(heat, 1, warm + 1)[:-1], np.ones(sweeps)]
+    uniforms = rng.random((len(heats), len(menu.arcs)))
+    return run_chain(menu, random_order(menu.arcs, rng), heats, uniforms)[warm:]
+
+
+def draw_orders(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Sample:
+    """One chain for each weighting but the plain one."""
+    heat = first_heat(library)
+    warm, sweeps = max(1, warmup * 2 // 5), _KEPT * max(1, warmup // 32)
+
+    def one(weighting: int) -> tuple[sparse.csr_array, np.ndarray]:
+        menu = library.menu(weighting)
+        trace = _annealed(menu, heat, warm, sweeps, np.random.default_rng([seed, 1, weighting]))
+        shares = set_shares(menu, trace)
+        kept = np.flatnonzero(shares > _RARE)
+        row = sparse.csr_array((shares[kept], menu.rows[kept], [0, len(kept)]), (1, len(library)))
+        return row, trace[:: -sweeps // _KEPT]
+
+    results = [one(1)]  # it compiles here, where Ctrl-C can stop it
+    pool = ThreadPoolExecutor(thread_count())
+    try:
+        for result in pool.map(one, range(2, 1 + WEIGHTINGS)):
+            results.append(result)
+            progress(len(results) / WEIGHTINGS)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    shares, places = zip(*results, strict=True)
+    return Sample(sparse.vstack(shares, format="csr"), np.concatenate(places))
+
+
+def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:
+    """(chain, draw, child): the sets that chains on the unweighted rows pass through."""
+    menu, heat = library.menu(0), first_heat(library)
+    visits = np.empty((chains, draws, len(menu.arcs)), np.int64)
+    for chain in range(chains if draws else 0):
+        rng = np.random.default_rng([seed, 2, chain])
+        trace = _annealed(menu, heat, warmup, 2 * draws, rng)[1::2].copy()
+        visits[chain] = drawn_sets(menu, trace, rng.random(trace.shape))
+    return visits
+
+
+def share_before(places: np.ndarray) -> np.ndarray:
+    """(first, second): the share of the orders that have them so."""
+    return np.array([(column[:, None] < places).mean(axis=0) for column in places.T])
+
+
+def representatives(places: np.ndarray, wanted: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Orders picked one at a time, each to bring the shares of "j before h" closest to `wanted`.
+
+    So the first four of 16 are the choice of four. Both matrices are (p, p), and pairs of weight 0 are ignored.
+    """
+    first, second = np.nonzero(np.triu(weights, 1))
+    gaps = ((places[:, first] < places[:, second]) - wanted[first, second]) * np.sqrt(weights[first, second])
+    sizes, excess, picks = np.square(gaps).sum(axis=1), np.zeros(len(first)), []
+    for _ in range(count):
+        picks.append(int(np.argmin(np.round(sizes + 2 * gaps @ excess, 9))))
+        excess += gaps[picks[-1]]
+        sizes[picks[-1]] += 1e-6  # among equals, another
+    return places[picks]

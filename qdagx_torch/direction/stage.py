@@ -1,0 +1,76 @@
+"""From the data to the posterior over orders. docs/directions.md describes the method."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ..data.dataset import Dataset
+from ..model.constraints import Constraints
+from ..model.settings import Model
+from .chains import drawn_sets
+from .orders import Orders
+from .posterior import draw_orders, plain_visits, representatives, share_before
+from .scores import BATCH_VALUES
+from .search import WEIGHTINGS, Library, explore
+from .tables import MOST_ROWS, TERMS, make_tables
+from .verdict import judge
+
+_SEARCH_SHARE = 0.75  # of the stage's time, roughly
+_FAINT_PAIRS = 20  # for each response, beside the related ones, whose order the chains should share fairly
+
+
+def stage_bytes(n: int, p: int) -> int:
+    """The stage's peak working memory, roughly."""
+    tables = 16 * p * (TERMS + 12) * min(n, MOST_ROWS)
+    return tables + 32 * BATCH_VALUES["cpu"] * min(p, 10) // 10 + p * min(2**p, 300) * 8 * (WEIGHTINGS + 100)
+
+
+def find_orders(
+    data: Dataset,
+    model: Model,
+    constraints: Constraints,
+    *,
+    seed: int,
+    chains: int,
+    warmup: int,
+    draws: int,
+    device: torch.device,
+    tick: Callable[[float], None] | None = None,
+) -> Orders:
+    """`draws` is the length of `Orders.visits`. `tick` is called often, with the share that is done."""
+    done = 0.0
+
+    def report(share: float = 0.0) -> None:
+        nonlocal done
+        done = max(done, min(share, 1.0))
+        if tick:
+            tick(done)
+
+    library = Library(make_tables(data, device), model, constraints, report)
+    explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
+    sample = draw_orders(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
+    before = share_before(sample.places)
+    verdict = judge(library, sample)
+    joined = verdict.edge + verdict.edge.T
+    weights = joined + 0.05 * _likest(library.tables.likeness.abs().cpu().numpy())
+    places = representatives(sample.places, before, weights * (weights > 0.02), chains)
+    starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
+    visits = plain_visits(library, seed, chains, warmup, draws)
+    rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
+    report(1.0)
+    return Orders(
+        **verdict._asdict(),
+        before=before,
+        places=places,
+        sets=library.members[rows],
+        losses=library.scored.losses[rows].round(9),
+        starts=numbers[: starts.size].reshape(starts.shape).astype(np.int32),
+        visits=numbers[starts.size :].reshape(visits.shape).astype(np.int32),
+    )
+
+
+def _likest(likeness: np.ndarray) -> np.ndarray:
+    """(p, p) bool: the pairs in which one is among the other's closest."""
+    close = np.argsort(np.argsort(-likeness.round(9), axis=1, kind="stable"), axis=1) <= _FAINT_PAIRS
+    return close | close.T

@@ -1,0 +1,166 @@
+"""What the scores read of the data: each response on its scales, its terms as a parent, the covariates'."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from scipy.stats import rankdata
+from torch import Tensor
+
+from ..data.dataset import Dataset
+from .density import best_density, normal_log_density
+
+MOST_ROWS = 2000
+
+# A response's scales. As a parent it has a line on each, then the curved terms.
+GIVEN, LOG, NORMAL, SCALES = range(4)
+NORMAL_SQUARE, NORMAL_CUBE, SQUARE, COSINES = range(SCALES, SCALES + 4)
+TERMS = COSINES + 12
+GROUP = 4  # columns for a numeric covariate, or for four categories
+
+_EXTREME_SHARE = 0.02
+_COARSE_SHARE = 0.1
+_SPIKE_SHARE, _SPIKE_ROWS, _SPIKE_HEIGHT = 0.01, 4, 8
+
+
+class Tables(NamedTuple):
+    """In float64, on one device.
+
+    Attributes:
+        used: (p, n) 0 where a value is wild. Such a row counts for nothing wherever that response takes part.
+        coarse: (p,) whether the response has few values or a spike, so that its rows are scored as cells.
+        targets: (p, scale, n).
+        offsets: (p, scale, n) the log Jacobian less the log marginal density: it turns a target's log density
+            into a log likelihood ratio against the response's marginal law.
+        scale_costs: (p, scale) infinite where a scale does not exist.
+        cells: (p, 2, n) the normal scores between which the row's recorded value lies.
+        terms: (p, TERMS, n) standardised.
+        lines: (p, n) the given line, or the log's if that is the more symmetric.
+        likeness: (p, p) the correlations of the normal scores.
+        groups: (group + 1, GROUP, n) the covariates' columns. The last group is 0.
+        edge_groups, intercept_groups: (p, most) each child's groups, padded with that last one.
+    """
+
+    used: Tensor
+    coarse: Tensor
+    targets: Tensor
+    offsets: Tensor
+    scale_costs: Tensor
+    cells: Tensor
+    terms: Tensor
+    lines: Tensor
+    likeness: Tensor
+    groups: Tensor
+    edge_groups: Tensor
+    intercept_groups: Tensor
+
+
+def make_tables(data: Dataset, device: torch.device) -> Tables:
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.permutation(len(data.y))[:MOST_ROWS])
+    jitter = rng.uniform(size=(data.y.shape[1], len(rows)))
+    described = [_response(*pair) for pair in zip(data.y[rows].T, jitter, strict=True)]
+    used, coarse, targets, jacobians, exists, cells, terms, lines = (
+        torch.as_tensor(np.array(part), device=device) for part in zip(*described, strict=True)
+    )
+    density, costs = best_density(targets[:, :NORMAL].flatten(0, 1), used.repeat_interleave(NORMAL, 0))
+    density = density.unflatten(0, (-1, NORMAL)) + jacobians[:, :NORMAL]
+    costs = costs.view(-1, NORMAL).masked_fill(~exists[:, :NORMAL], math.inf)
+    best = ((density * used[:, None]).sum(-1) - costs).argmax(-1)
+    everyone = torch.arange(len(best), device=device)
+    offsets = jacobians - density[everyone, best, None]
+    offsets[:, NORMAL] = -normal_log_density(targets[:, NORMAL])
+    # The normal scores stand on the marginal law, so they alone still pay for it.
+    scale_costs = torch.zeros_like(targets[..., 0])
+    scale_costs[:, :NORMAL] -= costs[everyone, best, None]
+    scale_costs.masked_fill_(~exists, math.inf)
+    likeness = terms[:, NORMAL] @ terms[:, NORMAL].T / len(rows)
+    covariates = (torch.as_tensor(part, device=device) for part in _covariates(data, rows))
+    return Tables(used, coarse, targets, offsets, scale_costs, cells, terms, lines, likeness, *covariates)
+
+
+def _response(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
+    n, used = len(values), _tame_rows(values)
+    values = np.clip(values, values[used].min(), values[used].max())
+    distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    above = np.cumsum(counts)[place] / n
+    below = above - counts[place] / n
+    positive = distinct[0] > 0
+
+    # Ties are spread over the values that would have been rounded to them.
+    gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
+    width = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    width = np.minimum(width, distinct) if positive else width
+    spread = values + (jitter - 0.5) * np.where(counts > 1, width, 0)[place]
+    logs = np.log(spread) if positive else spread
+    targets = np.array([spread, logs, ndtri((rankdata(spread) - 0.5) / n)])
+    sds = np.maximum(targets[:, used].std(axis=1, keepdims=True), 1e-300)
+    jacobians = np.array([0 * logs, -logs * positive, 0 * logs]) - np.log(sds)
+    targets[:NORMAL] = _standard(targets[:NORMAL], used)
+
+    rank = (above + below) / 2
+    given, log, normal = _standard(np.array([values, np.log(values) if positive else 0 * rank, ndtri(rank)]), used)
+    cosines = np.cos(np.pi * np.arange(1, TERMS - COSINES + 1)[:, None] * rank)
+    line = log if positive and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5 else given
+    terms = _standard(np.vstack([given, log, normal, normal**2, normal**3, line**2, cosines]), used)
+    cells = ndtri(np.array([below, above]).clip(1e-300, 1 - 1e-16)).clip(-8, 8)
+    exists = np.array([True, positive, True])
+    return used * 1.0, np.array(_is_coarse(counts)), targets, jacobians, exists, cells, terms, line
+
+
+def _tame_rows(values: np.ndarray) -> np.ndarray:
+    """False beyond the bulk by more than the bulk's whole range, unless the log scale brings the value in."""
+    trimmed = min(max(3, math.ceil(_EXTREME_SHARE * len(values))), len(values) // 8)
+
+    def inside(scale: np.ndarray) -> np.ndarray:
+        low, high = np.sort(scale)[[trimmed, -1 - trimmed]]
+        return ((2 * low - high <= scale) & (scale <= 2 * high - low)) | (low == high)
+
+    tame = inside(values)
+    if np.sort(values)[trimmed] > 0:
+        tame |= (values > 0) & inside(np.log(np.maximum(values, 1e-300)))
+    return tame
+
+
+def _is_coarse(counts: np.ndarray) -> bool:
+    """Rounding makes many small ties. A limit, or a code for "none", makes one that towers over the rest."""
+    n, tallest = counts.sum(), counts.argmax()
+    near = np.median(counts[max(0, tallest - 5) : tallest + 6])
+    spike = counts[tallest] >= max(_SPIKE_ROWS, _SPIKE_SHARE * n, _SPIKE_HEIGHT * near)
+    return bool(spike or counts[tallest] >= max(_SPIKE_ROWS, _COARSE_SHARE * n))
+
+
+def _standard(columns: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """(..., n), over the used rows. A constant becomes 0."""
+    size = np.abs(columns).max(axis=-1, keepdims=True)
+    columns = columns / np.maximum(size, 1e-300)  # so that no square overflows
+    centred = columns - columns[..., used].mean(axis=-1, keepdims=True)
+    sd = centred[..., used].std(axis=-1, keepdims=True)
+    return np.divide(centred, sd, out=np.zeros_like(centred), where=sd > 1e-13)
+
+
+def _covariates(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    groups: list[np.ndarray] = []
+    owned = []
+    for _, column in data.x.iloc[rows].items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes = column.cat.codes.to_numpy()
+            values, counts = np.unique(codes, return_counts=True)
+            block = 1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
+        else:
+            rank = (rankdata(column) - 0.5) / len(rows)
+            block = np.vstack([ndtri(rank), np.cos(np.pi * np.arange(1, GROUP)[:, None] * rank)])
+            block = block[: max(1, column.nunique() - 1)]
+        block = _standard(np.pad(block, ((0, -len(block) % GROUP), (0, 0))), np.ones(len(rows), bool))
+        owned.append(range(len(groups), len(groups) + len(block) // GROUP))
+        groups.extend(block.reshape(-1, GROUP, len(rows)))
+
+    def listed(extra: tuple[int, ...]) -> np.ndarray:
+        lists = [[group for k in own + extra for group in owned[k]] for own in data.covariates_of]
+        most = max(map(len, lists))
+        return np.array([row + [len(groups)] * (most - len(row)) for row in lists], np.int64)
+
+    return np.array([*groups, np.zeros((GROUP, len(rows)))]), listed(()), listed(data.adjust_for)
