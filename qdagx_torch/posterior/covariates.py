@@ -9,6 +9,7 @@ from .blocks import level_rows, pooled_draws
 from .cohort import Cohort
 from .means import child_scores
 from .selection import q_values, selected
+from .stand_ins import too_few
 from .summaries import zeros
 from .traces import on_probability
 
@@ -64,6 +65,23 @@ def covariate_probability(
                 result, level, child, cohort, effect, measure
             )
     return answer
+
+
+def effect_table(
+    result: Result, level: int, edges: pd.DataFrame, cohort: Cohort, fdr: float, effect: str
+) -> pd.DataFrame:
+    """`covariate_table` for rows of an edge table: where the reverse stands in, its covariates do too."""
+    on, ends = on_probability(result.levels, level), edges[["parent", "child"]].to_numpy(copy=True)
+    turned = too_few(result, on[*ends.T], on.T[*ends.T])
+    ends[turned] = ends[turned, ::-1]
+    standing_in = np.zeros(on.shape, dtype=bool)
+    standing_in[*ends[turned].T] = True
+    table = covariate_table(
+        result, level, pd.DataFrame(ends, columns=["parent", "child"]), cohort, fdr, effect
+    )
+    parent, child = table["parent"], table["child"]
+    back = standing_in[parent, child]
+    return table.assign(parent=np.where(back, child, parent), child=np.where(back, parent, child))
 
 
 def covariate_table(

@@ -21,12 +21,14 @@ from .blocks import edge_at
 from .cohort import Cohort, cohort_of, newcomers
 from .description import describe
 from .diagnostics import diagnostics_table, warn_if_unreliable, with_rare_edges
+from .directions import direction_table
 from .export import write_csv, write_graphml
 from .files import PathLike, as_path
 from .labels import labelled_array, labelled_table, level_table
 from .storage import read_result, write_result
 
 _EDGE = ("parent", "child")
+_DEFAULT_FDR = 0.1
 
 
 class Fit:
@@ -142,14 +144,31 @@ class Fit:
         Columns, after `tau`, `parent` and `child`:
             probability: That the pair is joined, either way and for anyone. `fdr` applies to it.
             direction_probability: That it points this way, given that it is joined.
-            prevalence: The mean share of individuals who have the edge this way.
-            strength: The mean of b where the edge is on, in the user's units.
-            direction_open: True unless `direction_probability` is at least 0.9 and `direction_low` above 0.5.
-            direction_low: A 95% lower bound on `direction_probability`, each chain counting as one vote.
+            prevalence: The mean share of individuals who have the edge this way. Under the default model, an
+                open arrow counts both ways.
+            strength: The mean of b where the edge is on, in the user's units. If hardly any draw has it this
+                way, it is converted from the reverse edge's.
+            direction_open: True unless the direction is settled. Read an open arrow as undirected.
+            direction_low: A lower bound on `direction_probability` under reweighting of the rows; for a
+                model without a guide, with each chain counting as one vote.
             q_value: The expected share of false pairs among those at least as probable.
+            reason: Why the direction is open, in plain words; "" if it is settled.
         """
         levels = self._levels(tau)
         return level_table(self._result, [self._edge_table(level, fdr) for level in levels], levels)
+
+    def directions(self) -> pd.DataFrame:
+        """A row for each related pair, most probable first, also where no level has a linear edge.
+
+        It holds the pairs that the scores behind the directions relate, and those of `edges()`.
+
+        Columns, after `parent` and `child`:
+            probability: That the two are related: by the scores, or at the level where that is likeliest.
+            direction_probability, direction_open, reason: As in `edges`.
+            shape: How the parent acts: "line", "curve" or "spread", or several, as in "curve, spread".
+        """
+        tables = [self._edge_table(level, _DEFAULT_FDR) for level in self._levels()]
+        return labelled_table(self._result, direction_table(self._result, tables))
 
     def individual_edges(
         self, fdr: float = 0.1, *, tau: Any = None, individuals: Any = None, x: Any = None
@@ -173,7 +192,7 @@ class Fit:
         fdr, levels = fraction(fdr, "fdr"), self._levels(tau)
         effect = choice(effect, "effect", covariates.EFFECTS)
         tables = [
-            covariates.covariate_table(
+            covariates.effect_table(
                 self._result, level, self._edge_table(level, fdr), self._fitted, fdr, effect
             )
             for level in levels
@@ -186,9 +205,9 @@ class Fit:
         """An acyclic graph on all the responses, at one level: by default the one nearest the median.
 
         The aggregate holds the rows of `edges(fdr)`, with their columns as attributes, less the least
-        probable edge of any cycle. An individual's graph is the draw closest to their posterior mean, with
-        the attributes `probability` and `strength`. For a new individual, give one row as `x`, or several
-        and name one.
+        sure edge of any cycle. An individual's graph is the draw closest to their posterior mean, with the
+        attributes `probability` and `strength`, and under the default model `direction_open` and `reason`.
+        For a new individual, give one row as `x`, or several and name one.
         """
         result = self._result
         level, fdr = level_of(result.settings.taus, tau), fraction(fdr, "fdr")
@@ -199,6 +218,7 @@ class Fit:
             if len(cohort) != 1:
                 raise InputError(f"A graph is of one individual, not {len(cohort)}. Name one as individual=.")
             table = graphs.representative_table(result, level, cohort).drop(columns="individual")
+            table = graphs.with_doubts(result, level, table)
         return graphs.as_graph(result.problem.data.responses, table, result.settings.taus[level])
 
     def shared_edges(self, *, share: float = 0.5, levels: int | None = None) -> pd.DataFrame:
@@ -260,7 +280,7 @@ class Fit:
         return labelled_table(result, table)
 
     def order(self) -> list[Any]:
-        """The responses, causes first, in the order that `predict` uses. The data seldom fix all of it."""
+        """The responses, causes first, as `predict` takes them. Beyond the settled arrows it is a guess."""
         return self._result.problem.data.responses[graphs.consensus_order(self._result)].tolist()
 
     def predict(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
@@ -306,7 +326,7 @@ class Fit:
         return traces.datatree(self._result, self._fitted)
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
-        """A new fit with `draws` more draws in each chain. Each chain keeps its guide's directions."""
+        """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
         warn_if_unreliable(longer)
         return longer

@@ -6,10 +6,15 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from ..direction.orders import Doubt, Orders
 from ..sampler.draws import Result
+from .arrows import level_arrows, scored_arrows
 from .blocks import draw_numbers, edge_blocks, edges_at, pooled_draws, unit
 from .cohort import Cohort
-from .summaries import prevalence
+from .selection import draw_counts, joined_probability
+from .summaries import chain_means, prevalence
+
+_AGAINST = "this draw runs against the settled direction"
 
 
 def _grow(arcs: np.ndarray, candidates: Iterable[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
@@ -27,22 +32,40 @@ def _grow(arcs: np.ndarray, candidates: Iterable[tuple[int, int]]) -> tuple[np.n
 
 
 def acyclic_part(result: Result, table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of an edge table that form a DAG: where edges form a cycle, the least probable one goes."""
-    ranked = table.iloc[
-        np.argsort(-(table["probability"] * table["direction_probability"]).to_numpy(), kind="stable")
-    ]
+    """The rows of an edge table that form a DAG: where edges form a cycle, the least probable one goes.
+
+    An arrow that the posterior over orders has settled never gives way to an open one.
+    """
+    doubted = table["direction_open"] & (result.orders is not None)
+    ranked = table.iloc[np.lexsort([-table["probability"] * table["direction_probability"], doubted])]
     added, _ = _grow(result.problem.constraints.arcs, zip(ranked["parent"], ranked["child"], strict=True))
     return ranked[added].sort_index()
 
 
+def _counts(result: Result, level: int) -> np.ndarray:
+    return draw_counts(result, chain_means(result.levels, level, of_share=False))
+
+
+def _settled(result: Result, orders: Orders) -> list[tuple[int, int]]:
+    """The settled arrows of the pairs that the scores or some level relate, the surest first."""
+    arrows, related = scored_arrows(result, orders), orders.edge + orders.edge.T
+    for level in range(len(result.settings.taus)):
+        related = np.maximum(related, joined_probability(result, _counts(result, level)))
+    ends = np.argwhere(arrows.shown & (arrows.doubt == Doubt.NONE) & (related > 0.5))
+    rank = np.argsort(-(related * arrows.direction)[*ends.T], kind="stable")
+    return [(parent, child) for parent, child in ends[rank]]
+
+
 def consensus_order(result: Result) -> np.ndarray:
-    """(p,) positions, causes first: it keeps the directions that all levels together favour most."""
+    """(p,) positions, causes first: it keeps the settled arrows, then those that the levels favour most."""
     weight = np.sum([prevalence(result, level) for level in range(len(result.settings.taus))], axis=0)
     # The margin decides first; it is the weight itself where a direction is sure.
     margin = weight - weight.T
     parents, children = np.nonzero((margin > 0) | np.triu((margin == 0) & (weight > 0)))
     rank = np.argsort(-margin[parents, children], kind="stable")
-    _, reach = _grow(result.problem.constraints.arcs, zip(parents[rank], children[rank], strict=True))
+    settled = [] if result.orders is None else _settled(result, result.orders)
+    favoured = zip(parents[rank], children[rank], strict=True)
+    _, reach = _grow(result.problem.constraints.arcs, [*settled, *favoured])
     return np.argsort(reach.sum(axis=0), kind="stable")  # a node has more ancestors than any of its ancestors
 
 
@@ -76,6 +99,17 @@ def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataF
             parts.append(np.column_stack([block.individuals.start + who, ends, held / total, strength]))
     columns = ["individual", "parent", "child", "probability", "strength"]
     return pd.DataFrame(np.vstack(parts), columns=columns).astype(dict.fromkeys(columns[:3], int))
+
+
+def with_doubts(result: Result, level: int, table: pd.DataFrame) -> pd.DataFrame:
+    """The edges of a draw, with `direction_open` and `reason` if the fit has a posterior over orders."""
+    if result.orders is None:
+        return table
+    arrows = level_arrows(result, result.orders, _counts(result, level))
+    ends = table["parent"].to_numpy(), table["child"].to_numpy()
+    reason = arrows.reasons(*ends)
+    reason = np.where((reason == "") & ~arrows.shown[ends], _AGAINST, reason)
+    return table.assign(direction_open=reason != "", reason=reason)
 
 
 def as_graph(responses: pd.Index, table: pd.DataFrame, tau: float) -> nx.DiGraph:

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from ..sampler.draws import Result
-from .blocks import edge_at, edges_at
+from .arrows import allowing, level_arrows, missed_pairs, pair_probability
+from .blocks import edges_at
 from .cohort import Cohort
+from .stand_ins import carried, too_few, turning_factor
 from .summaries import chain_means, edge_means, prevalence
+from .votes import voted_directions
 
-_SETTLED = 0.9  # the probability from which a direction is no longer called open
-_Z = 1.96
 _ROUNDING = 1e-9
 
 
@@ -28,93 +29,105 @@ def selected(probability: np.ndarray, fdr: float) -> np.ndarray:
     return (q_values(probability) <= fdr + _ROUNDING) & (probability > min(0.5, 1 - fdr))
 
 
+def draw_counts(result: Result, by_chain: np.ndarray) -> np.ndarray:
+    """(parent, child), from `chain_means`. Whole counts, so that pairs that tie do so exactly."""
+    return np.rint(by_chain.sum(axis=0) * result.settings.draws)
+
+
+def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
+    """(p, p), symmetric: the probability that a pair is joined, from a level's `draw_counts`."""
+    chains, missed = _chances(result)
+    return pair_probability(result, np.array([counts, counts.T]), np.array([chains, chains.T]), missed)
+
+
+def _chances(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    chains = allowing(result)
+    return chains, np.zeros(chains.shape, bool) if result.orders is None else missed_pairs(result.orders)
+
+
 def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:
     """The selected pairs of a level, surest first. `parent` and `child` are positions.
 
     `cohort` is the fitted one.
     """
     by_chain = chain_means(result.levels, level, of_share=False)
-    # Whole counts, so that pairs that tie do so exactly.
-    total = result.settings.chains * result.settings.draws
-    counts = np.rint(by_chain.sum(axis=0) * result.settings.draws)
+    counts, shares = draw_counts(result, by_chain), prevalence(result, level)
     first, second = np.nonzero(np.triu(counts + counts.T))
-    joined = (counts[first, second] + counts[second, first]) / total
+    joined = joined_probability(result, counts)[first, second]
     keep = selected(joined, fdr)
-    first, second = first[keep], second[keep]
-    weighted = _direction_weights(result, by_chain, counts)
-    forward = weighted[first, second] >= weighted[second, first]
-    parent, child = np.where(forward, first, second), np.where(forward, second, first)
-
-    direction = weighted[parent, child] / (weighted[parent, child] + weighted[child, parent])
-    low = _lower_bound(direction, by_chain[:, parent, child] + by_chain[:, child, parent])
-    low[~result.problem.constraints.allowed[child, parent]] = 1
-    strength = np.zeros(len(parent))
-    for place, ends in enumerate(zip(parent, child, strict=True)):
-        held, b = edge_means(result, edge_at(result, level, *ends), cohort)
-        strength[place] = b.sum() / held.sum() if held.any() else 0
+    ways = _directions(result, by_chain, counts, first[keep], second[keep])
+    parent, child, is_open = ways["parent"], ways["child"], ways["reason"] != ""
+    # How the chains' orders split on an open pair says nothing of how many individuals have it.
+    either_way = is_open & (result.orders is not None)
+    either_way |= too_few(result, counts[parent, child], counts[child, parent])
+    strength = [_strength(result, level, *ends, cohort) for ends in zip(parent, child, strict=True)]
     table = pd.DataFrame(
         {
             "parent": parent,
             "child": child,
             "probability": joined[keep],
-            "direction_probability": direction,
-            "prevalence": prevalence(result, level)[parent, child],
-            "strength": strength,
-            "direction_open": (direction < _SETTLED) | (low <= 0.5),
-            "direction_low": low,
+            "direction_probability": ways["direction_probability"],
+            "prevalence": shares[parent, child] + either_way * shares[child, parent],
+            "strength": np.array(strength, dtype=float),
+            "direction_open": is_open,
+            "direction_low": ways["direction_low"],
             "q_value": q_values(joined)[keep],
+            "reason": pd.Series(ways["reason"], dtype=str),
         }
     )
     return table.sort_values(["probability", "prevalence"], ascending=False, ignore_index=True)
 
 
-def _direction_weights(result: Result, by_chain: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """(parent, child): `counts`, with most of the luck of the guides' last draws taken out.
-
-    A level follows one draw of its guide, so 16 chains are only 16 votes on a direction. But all the guides'
-    draws tell how often each way should have come up. So where chains were sent both ways, their counts are
-    reweighted to those shares (post-stratification). A pair's total stays as it is.
-    """
-    if result.guide is None:
-        return counts
-    sent = result.arcs & ~result.problem.constraints.arcs
-    following = (by_chain * sent).sum(axis=0) * result.settings.draws
-    due = (
-        chain_means(result.guide, 0, of_share=False).sum(axis=0) * following / np.maximum(sent.sum(axis=0), 1)
-    )
-    share = np.divide(due, due + due.T, out=np.zeros_like(due), where=(both := (due > 0) & (due.T > 0)))
-    return np.where(both, counts - following + share * (following + following.T), counts)
+def _directions(
+    result: Result, by_chain: np.ndarray, counts: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> dict[str, np.ndarray]:
+    if result.orders is None:
+        return voted_directions(result, by_chain, counts, first, second)
+    arrows = level_arrows(result, result.orders, counts)
+    parent, child = arrows.ends(first, second)
+    return {
+        "parent": parent,
+        "child": child,
+        "direction_probability": arrows.direction[parent, child],
+        "direction_low": arrows.low[parent, child],
+        "reason": arrows.reasons(parent, child),
+    }
 
 
-def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:
-    """Wilson's 95% lower bound on each direction's probability. `joined` is (chain, pair).
-
-    A chain seldom turns an edge, and never against its guide, so it is one vote however many draws it has.
-    """
-    votes = joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0)  # Kish's effective number
-    spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)
-    return (direction + _Z**2 / (2 * votes) - spread) / (1 + _Z**2 / votes)
+def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohort) -> float:
+    edge = carried(result, level, parent, child)
+    held, b = edge_means(result, edge, cohort)
+    strength = b.sum() / held.sum() if held.any() else 0
+    return strength if edge.parent == parent else strength * turning_factor(result, edge)
 
 
 def individual_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:
     """Each individual's selected pairs, the rate held within each individual. Labels are positions."""
     edges = {(edge.parent, edge.child): edge for edge in edges_at(result, level)}
-    total = result.settings.chains * result.settings.draws
-    floor = min(0.5, 1 - fdr)
+    anyone = draw_counts(result, chain_means(result.levels, level, of_share=False))
+    arrows = None if result.orders is None else level_arrows(result, result.orders, anyone)
+    (chains, missed), floor = _chances(result), min(0.5, 1 - fdr)
     parts = [np.empty((0, 6))]
-    for first, second in sorted({(min(ends), max(ends)) for ends in edges}):
+    for first, second in np.argwhere(np.triu(joined_probability(result, anyone) > floor)).tolist():
+        pair = np.array([[first, second], [second, first]])
         both = [edges.get(ends) for ends in ((first, second), (second, first))]
-        if sum(len(edge.rows) for edge in both if edge) <= floor * total:
-            continue
         means = np.array(
             [edge_means(result, edge, cohort) if edge else np.zeros((2, len(cohort))) for edge in both]
         )
-        counts = np.rint(means[:, 0] * total)
-        who = np.flatnonzero(counts.sum(axis=0) > floor * total)
-        way, joined = counts[:, who].argmax(axis=0), counts[:, who].sum(axis=0)
-        ends = np.array([[first, second], [second, first]])[way]
-        strength = means[way, 1, who] / means[way, 0, who]
-        parts.append(np.column_stack([who, ends, joined / total, counts[way, who] / joined, strength]))
+        counts = np.rint(means[:, 0] * result.settings.chains * result.settings.draws)
+        joined = pair_probability(result, counts, chains[*pair][:, None], missed[first, second])
+        who = np.flatnonzero(joined > floor)
+        if arrows is None:
+            way = counts[:, who].argmax(axis=0)
+            direction = counts[way, who] / counts[:, who].sum(axis=0)
+        else:
+            way = np.full(len(who), int(arrows.shown[second, first]))
+            direction = arrows.direction[*pair[way].T]
+        turned = too_few(result, counts[way, who], counts[1 - way, who])
+        strength = means[way ^ turned, 1, who] / means[way ^ turned, 0, who]
+        if turned.any():
+            strength[turned] *= turning_factor(result, edges[*pair[1 - way[0]]])
+        parts.append(np.column_stack([who, pair[way], joined[who], direction, strength]))
     columns = ["individual", "parent", "child", "probability", "direction_probability", "strength"]
     table = pd.DataFrame(np.vstack(parts), columns=columns).astype(dict.fromkeys(columns[:3], int))
     table = table.sort_values(["individual", "probability"], ascending=[True, False], ignore_index=True)

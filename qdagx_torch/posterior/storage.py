@@ -1,7 +1,7 @@
 """A run as one netCDF file. docs/file-format.md describes it.
 
-Every later release must read format 1. So the names below are written out, not taken from the classes, and a
-field that `Model` or `Settings` gains needs a default that means what format 1 did.
+Every later release must read formats 1 and 2. So the names below are written out, not taken from the classes,
+and a field that `Model` or `Settings` gains needs a default that means what those formats did.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ import pandas as pd
 
 from .._errors import InputError
 from ..data.dataset import Dataset
+from ..direction.orders import Orders
 from ..model.basis import Basis
 from ..model.constraints import Constraints
 from ..model.design import Design
@@ -26,7 +27,7 @@ from .label_codec import decode_index, encode_index
 from .netcdf import get, get_pieces, put, put_pieces
 
 FORMAT = "qdagx-fit"
-VERSION = 1
+VERSION = 2
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BASIS = ("values", "positions", "knots", "weights")
@@ -38,6 +39,16 @@ _DRAWS = {
     "accepted": ("level", "chain", "move"),
     "off_coefficients": (),
     "off_scores": (),
+}
+_ORDERS = {
+    **dict.fromkeys(
+        ("edge", "before", "direction", "low", "doubt", "shape", "discount"), ("parent", "child")
+    ),
+    "places": ("chain", "response"),
+    "sets": ("set", "member"),
+    "losses": ("set",),
+    "starts": ("chain", "child"),
+    "visits": ("order_chain", "draw", "child"),
 }
 
 
@@ -57,6 +68,10 @@ def _image(result: Result) -> io.BytesIO:
         _write_draws(file.create_group("levels"), result.levels)
         if result.guide is not None:
             _write_draws(file.create_group("guide"), result.guide)
+        if result.orders is not None:
+            orders = file.create_group("orders")
+            for field, dims in _ORDERS.items():
+                put(orders, field, getattr(result.orders, field), dims)
         put(file, "arcs", result.arcs)
         state = file.create_group("state")
         for place, array in enumerate(result.state.values()):
@@ -139,7 +154,11 @@ def _read(file: h5netcdf.File) -> Result:
     levels = _read_draws(file["levels"], header["moves"])
     guide = _read_draws(file["guide"], header["moves"]) if "guide" in file.groups else None
     state = {name: get(file["state"], f"array{place}") for place, name in enumerate(header["state"])}
-    return Result(_read_problem(file["problem"], header), settings, levels, guide, get(file, "arcs"), state)
+    orders = None
+    if "orders" in file.groups:
+        orders = Orders(**{field: get(file["orders"], field) for field in _ORDERS})
+    problem = _read_problem(file["problem"], header)
+    return Result(problem, settings, levels, guide, get(file, "arcs"), state, orders)
 
 
 def _read_problem(group: h5netcdf.Group, header: dict[str, Any]) -> Problem:

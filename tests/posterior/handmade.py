@@ -4,13 +4,17 @@
 `{(parent, child): theta}` or `{(parent, child): (theta, threshold)}`, by label. `theta` is a number or one
 value for each individual, in the sampler's units; it is projected on the child's design. The parent
 `INTERCEPT` sets a child's intercept, which is otherwise 0. `noisy_result` makes a plausible fit of any size.
+`with_orders` adds a posterior over orders to either.
 """
+
+import dataclasses
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from qdagx_torch.data.dataset import Dataset
+from qdagx_torch.direction.orders import Doubt, Orders, Shape
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.design import fit_design
 from qdagx_torch.model.settings import Model
@@ -22,14 +26,14 @@ THRESHOLD = 0.25
 PLAIN = Model(standardize=False, rank_covariates=False, guide=False)
 
 
-def make_problem(y, x=None, *, model=PLAIN, covariates_of=None, adjust_for=(), order=None):
+def make_problem(y, x=None, *, model=PLAIN, covariates_of=None, adjust_for=(), order=None, forbidden=None):
     """`covariates_of` and `adjust_for` hold positions in x."""
     x = pd.DataFrame(index=y.index) if x is None else x
     shared = tuple(k for k in range(x.shape[1]) if k not in adjust_for)
     covariates_of = tuple(map(tuple, covariates_of or [shared] * y.shape[1]))
     data = Dataset(y.to_numpy(dtype=float), x, y.columns, covariates_of, tuple(adjust_for))
     design = fit_design(data.y, x, covariates_of, adjust_for, model)
-    return Problem(data, model, design, make_constraints(y.columns, order))
+    return Problem(data, model, design, make_constraints(y.columns, order, forbidden=forbidden))
 
 
 def _records(problem, child, intercept, keys, coefficients, threshold, share=None):
@@ -134,6 +138,30 @@ def noisy_result(
         return _draws(edges, intercepts, shape, rng)
 
     return _result(problem, taus, stage(taus), stage((0.5,)) if problem.guided else None)
+
+
+def with_orders(result, arrows, orders=None):
+    """`arrows` is {(parent, child): (direction, doubt, shape)}, by label; the last may be left out.
+
+    The scores are sure of those pairs, and miss the others. `orders` lists the labels for each chain, causes
+    first; by default every chain takes them as the columns stand.
+    """
+    labels, chains = result.problem.data.responses.tolist(), result.settings.chains
+    p, orders = len(labels), orders or [labels] * chains
+    places = np.array([[order.index(label) for label in labels] for order in orders], dtype=np.int32)
+    arcs = places[:, :, None] < places[:, None, :]
+    edge, low, direction = np.zeros((p, p)), np.zeros((p, p)), np.full((p, p), 0.5)
+    doubts, shapes = np.full((p, p), Doubt.FAINT, dtype=np.int8), np.zeros((p, p), dtype=np.int8)
+    for ends, (share, doubt, *shape) in arrows.items():
+        j, h = map(labels.index, ends)
+        both = [j, h], [h, j]
+        edge[both], direction[both], doubts[both] = arcs.mean(axis=0)[both], (share, 1 - share), doubt
+        low[j, h], shapes[j, h] = share - 0.2, shape[0] if shape else Shape.LINE
+    starts = np.tile(np.arange(p, dtype=np.int32), (chains, 1))
+    sets, visits = np.full((p, 1), -1, dtype=np.int32), np.repeat(starts[:, None], 3, axis=1)
+    matrices = edge, arcs.mean(axis=0), direction, low, doubts, shapes, -edge / 7
+    posterior = Orders(*matrices, places, sets, np.linspace(-1, 0, p), starts, visits)
+    return dataclasses.replace(result, arcs=arcs, orders=posterior)
 
 
 def random_tables(n=40, p=5, q=2, seed=0):

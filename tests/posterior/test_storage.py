@@ -12,9 +12,10 @@ import pytest
 import xarray as xr
 
 import qdagx_torch as qd
+from qdagx_torch.direction.orders import Doubt
 from qdagx_torch.posterior import storage
 from tests.posterior.format_fixture import FOLDER, answers
-from tests.posterior.handmade import make_result, noisy_result, random_tables
+from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
 Y, X = random_tables(p=3)
 
@@ -44,6 +45,7 @@ def assert_same(left, right):
 def saved(tmp_path_factory):
     x = X.assign(stage=pd.Categorical(np.tile(["II", "I", "III", "I"], 10)), batch=np.arange(40) % 2 * 1.0)
     result = noisy_result(Y, x, covariates_of=[(), (0, 2), (0, 1)], adjust_for=(3,), draws=10)
+    result = with_orders(result, {("y1", "y0"): (0.7, Doubt.OPPOSED), ("y1", "y2"): (0.99, Doubt.NONE)})
     state = {
         "a/key": np.array([2**64 - 1], dtype=np.uint64),
         "on": np.eye(3, dtype=bool)[:, ::2],
@@ -70,7 +72,7 @@ def test_a_loaded_fit_holds_the_same_and_answers_the_same(saved):
         "to_datatree",
     ):
         assert getattr(fit, name)().identical(getattr(loaded, name)())
-    for name in ("edges", "individual_edges", "covariate_effects", "diagnostics"):
+    for name in ("edges", "directions", "individual_edges", "covariate_effects", "diagnostics"):
         assert_same(getattr(fit, name)(), getattr(loaded, name)())
     new = fit._result.problem.data.x.iloc[:3]
     assert fit.coefficients(x=new).identical(loaded.coefficients(x=new))
@@ -97,8 +99,14 @@ def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
     assert_same(result, qd.load(tmp_path / "fit.nc")._result)
 
 
-def test_format_1_still_opens_and_gives_the_answers_it_gave():
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_format_1_still_opens_and_gives_the_answers_it_gave(saved_again, tmp_path):
     fit = qd.load(FOLDER / "format1.nc")
+    if saved_again:
+        fit.save(tmp_path / "fit.nc")
+        fit, first = qd.load(tmp_path / "fit.nc"), fit
+        assert_same(first._result, fit._result)
+    assert fit._result.orders is None
     now, then = answers(fit), json.loads((FOLDER / "format1.json").read_text())
     assert now.pop("people") == then.pop("people")
     assert (fit.seed, sorted(fit.order())) == (1, [10, 20, 30])
@@ -107,9 +115,19 @@ def test_format_1_still_opens_and_gives_the_answers_it_gave():
         np.testing.assert_allclose(now[name], values, rtol=1e-9, atol=1e-12)
 
 
+def test_orders_in_which_nothing_has_a_parent(tmp_path):
+    result = with_orders(make_result(Y, None, lambda *_: {}), {})
+    orders = dataclasses.replace(
+        result.orders, sets=result.orders.sets[:, :0], visits=result.orders.visits[:0]
+    )
+    result = dataclasses.replace(result, orders=orders)
+    qd.Fit(result).save(tmp_path / "fit.nc")
+    assert_same(result, qd.load(tmp_path / "fit.nc")._result)
+
+
 def test_other_netcdf_readers_open_it(saved):
     with xr.open_datatree(saved[1], engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 1
+        assert tree.attrs["format_version"] == 2
         np.testing.assert_array_equal(tree["problem"]["y"], Y)
 
 
