@@ -17,8 +17,8 @@ import torch
 from lung_data import read_lung
 
 from qdagx_torch.sampler.backends import numba_engine
-from qdagx_torch.sampler.backends.numba_ops import as_state, row, work_row
-from qdagx_torch.sampler.moves.likelihood import change_edge, current_noise
+from qdagx_torch.sampler.backends.numba_ops import as_state, get, row, work_row
+from qdagx_torch.sampler.moves.likelihood import change_edge, noise_of
 from qdagx_torch.sampler.problem import Problem
 from qdagx_torch.study import console
 from qdagx_torch.study import throughput as timing
@@ -39,12 +39,12 @@ def fused(warm: timing.Warm, threads: int) -> Any:
 
 
 def lung_sweeps(problem: Problem, repeats: int) -> Iterator[Measure]:
-    levels, guides = (timing.warm_up(problem, 16, "float32", CPU, guide) for guide in (False, True))
-    one, two, guide = (
-        1e3 / 16 * timing.sweep_seconds([fused(levels, 1), fused(levels, 2), fused(guides, 1)], repeats)
+    levels, in_order = (timing.warm_up(problem, 16, "float32", CPU, ordered) for ordered in (False, True))
+    one, two, ordered = (
+        1e3 / 16 * timing.sweep_seconds([fused(levels, 1), fused(levels, 2), fused(in_order, 1)], repeats)
     )
     yield measured("fused sweep of a level, ms per chain and core", one, most=7)
-    yield measured("fused sweep of a guide, ms per chain and core", guide, most=7)
+    yield measured("fused sweep of a level under an order, ms per chain and core", ordered, most=7)
     yield measured("two cores against one", one / two, least=1.8)
     torch.set_num_threads(2)
     plain, two = 1e3 / 16 * timing.sweep_seconds([levels.engine("torch", CPU), fused(levels, 2)], 3)
@@ -58,7 +58,7 @@ def _kernel_loop(address: int, like: np.ndarray, turns: int) -> float:
     s, total = as_state(address, like), 0.0
     theta, rooms = row(s, s.responses, 1), (work_row(s, 0, 0, 0), work_row(s, 0, 0, 1))
     for turn in range(turns):
-        residual, noise = row(s, s.residual, 0), current_noise(s, 0)
+        residual, noise = row(s, s.residual, 0), noise_of(s, 0, get(s.scale, 0))
         total += change_edge(
             s, noise, 2, residual, theta, 0.3, theta, 1e-6 * turn, 0.3, rooms[0], rooms[1]
         ).loss
@@ -123,7 +123,7 @@ def gpu_registers() -> Iterator[Measure]:
     for capability in (80, 90):
         kernels = [
             compile_for(k, shape, capability)
-            for shape in (LUNG, LUNG._replace(law_count=1))
+            for shape in (LUNG, LUNG._replace(ordered=False))
             for k in range(4)
         ]
         registers, spills = np.max([registers_and_spills(kernel) for kernel in kernels], axis=0)

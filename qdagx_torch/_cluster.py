@@ -1,7 +1,8 @@
 """Run jobs on a Ray cluster.
 
-A task takes one piece forward for a stretch of time and returns it. So Ray's own retry of a lost task costs
-one stretch, and the caller writes the checkpoint: the nodes need no shared disk.
+A job's first task finds its orders. Each later one takes a piece forward for a stretch of time and returns
+it. So Ray's own retry of a lost task costs little, and the caller writes the checkpoint: the nodes need no
+shared disk.
 """
 
 import copy
@@ -17,25 +18,45 @@ import torch
 from tqdm.auto import tqdm
 
 from ._errors import InputError, require
+from .direction.orders import Orders
 from .sampler import devices, memory
 from .sampler.backends.triton_check import Variant
 from .sampler.batch import Saved
 from .sampler.draws import Result
+from .sampler.guide import draw_orders
 from .sampler.interrupts import Interrupt
 from .sampler.job import Job, Run
 from .sampler.pieces import Cells
 from .sampler.problem import Problem, Settings
 from .sampler.run import start_batch
+from .sampler.start import Start
 
 STRETCH_SECONDS = (2.0, 60.0)  # stretches grow with the run, since each one sets its batch up anew
 _RETRIES = 10
 _TASKS_PER_WORKER = 2  # jobs wait here until the cluster has room, which bounds the caller's memory
 
 
+def _find_orders(problem: Problem, settings: Settings, kind: str) -> Orders:
+    import numba
+
+    device = torch.device(kind)
+    if kind == "cuda":  # only a worker knows its GPU's memory
+        memory.check_guide(problem, device)
+    numba.set_num_threads(1)  # Ray gave the task one core
+    torch.set_num_threads(1)
+    return draw_orders(problem, settings, device)
+
+
 def _advance(
-    problem: Problem, settings: Settings, cells: Cells, saved: Saved | None, kind: str, seconds: float
+    problem: Problem,
+    settings: Settings,
+    cells: Cells,
+    start: Start,
+    saved: Saved | None,
+    kind: str,
+    seconds: float,
 ) -> Saved | int:
-    """The task. If the piece is too large for this worker's GPU, it returns how many cells would fit."""
+    """If the piece is too large for this worker's GPU, it returns how many cells would fit."""
     device = torch.device(kind)
     if (
         kind == "cuda"
@@ -47,7 +68,7 @@ def _advance(
 
         numba.set_num_threads(1)  # Ray gave the task one core
     began = time.monotonic()
-    batch = start_batch(problem, settings, cells, device, saved)
+    batch = start_batch(problem, settings, cells, device, start, saved)
     ready = time.monotonic()
     deadline = ready + min(max(seconds, 4 * (ready - began)), 10 * seconds)  # a slow start must pay off
     while not batch.done and time.monotonic() < deadline:
@@ -59,8 +80,13 @@ def _advance(
 class _Active:
     index: int
     run: Run
+    workers: int  # that it may keep busy
     problem: Any  # in Ray's object store
+    start: Any = None  # likewise, once the levels may begin
     started: float = field(default_factory=time.monotonic)
+
+
+_Tasks = dict[Any, tuple[_Active, Cells | None]]  # the task that finds the orders has no cells
 
 
 class Cluster:
@@ -71,6 +97,7 @@ class Cluster:
     def __init__(self, ray: Any) -> None:
         self._ray = ray
         self._task = ray.remote(max_retries=_RETRIES)(_advance)
+        self._orders_task = ray.remote(max_retries=_RETRIES)(_find_orders)
         self._backends: dict[tuple[str, Variant | None], str] = {}
         self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
@@ -111,6 +138,11 @@ class Cluster:
             raise memory.too_large(one, largest, "memory on one node")
         return 1 + max(0, int(max(room / count for count, room in workers)) - one) // (two - one)
 
+    def check_guide(self, problem: Problem, device: torch.device) -> None:
+        largest = int(max(room for _, room in self._workers(device)))
+        if (least := memory.guide_bytes(problem, device)) > largest:
+            raise memory.too_large(least, largest, "memory on one node")
+
     def _get(self, task: Any) -> Any:
         try:
             return copy.deepcopy(self._ray.get(task))  # Ray's arrays are read-only views of its store
@@ -121,7 +153,7 @@ class Cluster:
         self, jobs: Sequence[Job], bar: tqdm, *, partial: bool
     ) -> Generator[tuple[int, Result], None, None]:
         """Each job's place and result, as it finishes. `partial` is as in `sampler.run.run`, for one job."""
-        tasks: dict[Any, tuple[_Active, Cells]] = {}
+        tasks: _Tasks = {}
         active: list[_Active] = []
         admitted = 0
         with ExitStack() as stack:
@@ -151,12 +183,26 @@ class Cluster:
     def _count(self, job: Job) -> int:
         return sum(count for count, _ in self._workers(job.devices[0]))
 
-    def _admit(self, index: int, run: Run, jobs: int, tasks: dict[Any, tuple[_Active, Cells]]) -> _Active:
-        run.divide_all(self.most_cells(run.job), -(-self._count(run.job) // jobs))
-        admitted = _Active(index, run, self._ray.put(run.job.problem))
-        for cells in run.unfinished():
-            tasks[self._submit(admitted, cells)] = admitted, cells
+    def _admit(self, index: int, run: Run, jobs: int, tasks: _Tasks) -> _Active:
+        job, device = run.job, run.job.devices[0]
+        admitted = _Active(index, run, -(-self._count(job) // jobs), self._ray.put(job.problem))
+        if run.needs_orders:
+            run.announce_orders()
+            task = self._orders_task.options(
+                num_cpus=1,
+                num_gpus=int(device.type == "cuda"),
+                memory=memory.guide_bytes(job.problem, device),
+            )
+            tasks[task.remote(admitted.problem, job.settings, device.type)] = admitted, None
+        else:
+            self._begin_levels(admitted, tasks)
         return admitted
+
+    def _begin_levels(self, active: _Active, tasks: _Tasks) -> None:
+        active.run.divide_all(self.most_cells(active.run.job), active.workers)
+        active.start, active.started = self._ray.put(active.run.start()), time.monotonic()
+        for cells in active.run.unfinished():
+            tasks[self._submit(active, cells)] = active, cells
 
     def _submit(self, active: _Active, cells: Cells) -> Any:
         job, (shortest, longest) = active.run.job, STRETCH_SECONDS
@@ -168,11 +214,15 @@ class Cluster:
             memory=memory.worker_bytes(needs, cells.size, Cells.all_of(job.settings).size, device),
         )
         saved = active.run.pieces[cells].saved()
-        return task.remote(active.problem, job.settings, cells, saved, device.type, seconds)
+        return task.remote(active.problem, job.settings, cells, active.start, saved, device.type, seconds)
 
-    def _collect(self, tasks: dict[Any, tuple[_Active, Cells]]) -> None:
+    def _collect(self, tasks: _Tasks) -> None:
         for task in self._ray.wait(list(tasks), timeout=0.2)[0]:
             (active, cells), outcome = tasks.pop(task), self._get(task)
+            if cells is None:
+                active.run.keep_orders(outcome)
+                self._begin_levels(active, tasks)
+                continue
             if isinstance(outcome, int):
                 parts = active.run.divide(cells, outcome, 1)
             else:
@@ -180,7 +230,7 @@ class Cluster:
                 parts = [cells] if cells in active.run.unfinished() else []
             tasks.update({self._submit(active, part): (active, part) for part in parts})
 
-    def _cancel(self, tasks: dict[Any, tuple[_Active, Cells]]) -> None:
+    def _cancel(self, tasks: _Tasks) -> None:
         while tasks and self._ray.is_initialized():
             self._ray.cancel(tasks.popitem()[0])
 

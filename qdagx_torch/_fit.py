@@ -55,9 +55,9 @@ def fit(
         tiers: Groups of responses, earlier ones first. No path leads from a later group to an earlier one.
         forbidden: (parent, child) pairs that are never an edge.
         missing: "error" refuses missing values; "drop" leaves out the individuals who have any.
-        chains: Independent chains for each level. Each carries one draw of the edges' directions.
+        chains: Independent chains for each level. Each runs under one order of the responses.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
-            Before that, each chain's guide runs a fixed multiple of `warmup`.
+            Before that the guide draws the orders, and `warmup` sets how long it searches.
         moves: "default", or "paper" for the paper's own, which mix far more slowly.
         seed: The same seed gives the same draws. By default one is drawn; the fit stores it.
         device: "auto", "cpu", "cuda", "cuda:1", or a list of devices to spread the chains over.

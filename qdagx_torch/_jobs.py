@@ -18,8 +18,9 @@ from .sampler.backends.triton_check import variant_of
 from .sampler.checkpoint import check_index, read_index
 from .sampler.devices import choose_backend, find_devices
 from .sampler.job import Job
-from .sampler.memory import most_cells
+from .sampler.memory import check_guide, most_cells
 from .sampler.problem import Settings, make_problem
+from .sampler.schedule import starts_at_guide
 
 
 def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
@@ -46,15 +47,19 @@ def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
     )
     problem = make_problem(data, model, constraints)
     settings = replace(settings, backend=choose(settings.backend, devices[0], variant_of(problem, settings)))
+    scoring = starts_at_guide(problem, settings)
     if folder := _folder(given["checkpoint"]):
         index = read_index(folder)
         if index and seed is None:
             settings = replace(settings, seed=index["settings"]["seed"])
         check_index(folder, index, problem, settings)
+        scoring &= not (index and index["orders"])
     job = Job(problem, settings, tuple(devices), folder)
     most_cells(problem, settings, [] if cluster else devices)
     if cluster:
         cluster.most_cells(job)
+    if scoring:
+        (cluster.check_guide if cluster else check_guide)(problem, devices[0])
     return job
 
 

@@ -1,6 +1,6 @@
 """A run's progress in a folder. docs/runs.md describes the format, which every later release must read.
 
-A piece's file is never changed. It counts once the index names it, and the index is replaced in one step. So
+An archive is never changed. It counts once the index names it, and the index is replaced in one step. So
 a crash at any moment leaves the earlier checkpoint or the later one.
 """
 
@@ -22,24 +22,28 @@ import filelock
 import numpy as np
 
 from .._errors import InputError
+from ..direction.orders import Orders
 from .batch import Saved
+from .format1 import Inherited, inherit
 from .identity import differences, identity
-from .piece_file import is_intact, read_piece, write_piece
+from .piece_file import is_intact, read_orders, read_piece, write_orders, write_piece
 from .pieces import Cells, Piece
 from .problem import Problem, Settings
+from .schedule import starts_at_guide
 
 FORMAT = "qdagx-checkpoint"
-VERSION = 1
+VERSION = 2
 INDEX = "checkpoint.json"
 SECONDS = 5.0  # between saves, at the least
 SLOWDOWN = 0.03  # the share of the time that saving may take
 
 _PIECE = re.compile(r"piece-[0-9a-f]{32}\.npz")
+_ORDERS = re.compile(r"orders-[0-9a-f]{32}\.npz")
 _AFRESH = "Name another checkpoint folder, or delete this one to start afresh."
 
 
 def read_index(folder: Path) -> dict[str, Any] | None:
-    """None if the folder holds no checkpoint yet."""
+    """With the keys of the present version. None if the folder holds no checkpoint yet."""
     try:
         index = json.loads((folder / INDEX).read_bytes())
         if index["format"] != FORMAT:
@@ -50,8 +54,14 @@ def read_index(folder: Path) -> dict[str, Any] | None:
                 f"{VERSION} that this release reads. Upgrade qdagx-torch."
             )
         differences(index, index)  # fails unless every field is there
-        if not all(_PIECE.fullmatch(entry["file"]) and _piece(folder, entry) for entry in index["pieces"]):
+        if index["version"] == 1:
+            levels = [entry for entry in index["pieces"] if entry["stage"] != "guide"]
+            index |= {"orders": None, "inherited": index["pieces"], "pieces": levels}
+        entries = index["pieces"] + (index["inherited"] or [])
+        if not all(_PIECE.fullmatch(entry["file"]) and _piece(folder, entry) for entry in entries):
             raise ValueError("it names a file that is no piece")
+        if index["orders"] is not None and not _ORDERS.fullmatch(index["orders"]):
+            raise ValueError("it names a file that holds no orders")
         return index
     except FileNotFoundError:
         return None
@@ -80,7 +90,7 @@ def _cells(entry: dict[str, Any]) -> Cells:
 
 def _piece(folder: Path, entry: dict[str, Any]) -> Piece:
     read = partial(read_piece, folder / entry["file"], _cells(entry))
-    return Piece(_cells(entry), int(entry["sweeps"]), entry["stage"] == "guide", read)
+    return Piece(_cells(entry), int(entry["sweeps"]), read)
 
 
 @contextmanager
@@ -103,7 +113,11 @@ def open_checkpoint(folder: Path, problem: Problem, settings: Settings) -> Itera
 
 
 class Checkpoint:
-    """A locked folder. Where pieces overlap, the later entry of the index counts."""
+    """A locked folder. Where pieces overlap, the later entry of the index counts.
+
+    The pieces of a format-1 run stay on disk under the key "inherited", for their guides and arcs. So
+    converting it changes nothing but the index.
+    """
 
     def __init__(self, folder: Path, problem: Problem, settings: Settings) -> None:
         index = read_index(folder)
@@ -112,13 +126,18 @@ class Checkpoint:
         self._whole = Cells.all_of(settings)
         self._header = {"format": FORMAT, "version": VERSION, **identity(problem, settings)}
         self._entries: list[dict[str, Any]] = index["pieces"] if index else []
+        self._orders_file: str | None = index["orders"] if index else None
+        self._unsaved: Orders | None = None
+        self._inherited = index["inherited"] if index and starts_at_guide(problem, settings) else None
         self._opened, self._cost = time.monotonic(), 0.0
         self._saved_at: dict[Cells, float] = {}
-        for entry in self._entries:
-            if not is_intact(folder / entry["file"]):
-                raise InputError(f"{folder / entry['file']} is missing or damaged. {_AFRESH}")
+        for name in sorted(self._named()):
+            if not is_intact(folder / name, "places" if name == self._orders_file else "arcs"):
+                raise InputError(f"{folder / name} is missing or damaged. {_AFRESH}")
         try:
-            self._commit(self._entries)  # fixes the seed, and finds a folder that cannot be written
+            self._commit(
+                self._entries, self._orders_file
+            )  # fixes the seed, and finds a folder that cannot be written
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise _unusable(folder, error) from None
@@ -132,8 +151,31 @@ class Checkpoint:
             for owner, levels in _stretches(row):
                 cells = Cells(chains, levels)
                 held = _piece(self.folder, self._entries[owner]) if owner >= 0 else Piece(cells)
-                pieces.append(Piece(cells, held.sweeps, held.guiding, held.read))
+                pieces.append(Piece(cells, held.sweeps, held.read))
         return pieces
+
+    def orders(self) -> Orders | None:
+        return read_orders(self.folder / self._orders_file) if self._orders_file else None
+
+    def inherited(self) -> Inherited | None:
+        """None unless the run began in format 1, with a guide."""
+        if self._inherited is None:
+            return None
+        return inherit([(self.folder / entry["file"], _cells(entry).chains) for entry in self._inherited])
+
+    def save_orders(self, orders: Orders) -> None:
+        """If the disk fails, they are written before the next piece: none counts without its orders."""
+        self._unsaved = orders
+        with self._trying():
+            self._write_orders()
+
+    def _write_orders(self) -> None:
+        if self._unsaved is not None:
+            name = f"orders-{uuid.uuid4().hex}.npz"
+            with _durable(self.folder / name) as stream:
+                write_orders(stream, self._unsaved)
+            self._commit(self._entries, name)
+            self._unsaved = None
 
     def is_due(self, cells: Cells, company: int = 1) -> bool:
         """`company` pieces are running, and take turns at the disk."""
@@ -147,22 +189,28 @@ class Checkpoint:
             "file": f"piece-{uuid.uuid4().hex}.npz",
             "chains": [cells.chains.start, cells.chains.stop],
             "levels": [cells.levels.start, cells.levels.stop],
-            "stage": "guide" if saved.levels is None else "levels",
             "sweeps": int(saved.state["sweeps"][0]),
         }
         entries = [*self._entries, entry]
-        try:
+        with self._trying():
+            self._write_orders()
             with _durable(self.folder / str(entry["file"])) as stream:
                 write_piece(stream, saved)
-            self._commit([entries[owner] for owner in np.unique(self._owners(entries)) if owner >= 0])
-            self.failing = False
+            counting = [entries[owner] for owner in np.unique(self._owners(entries)) if owner >= 0]
+            self._commit(counting, self._orders_file)
+        self._saved_at[cells] = time.monotonic()
+        self._cost = self._saved_at[cells] - started
+
+    @contextmanager
+    def _trying(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             self._tidy()
             self._warn(error)
         else:
+            self.failing = False
             self._tidy()
-        self._saved_at[cells] = time.monotonic()
-        self._cost = self._saved_at[cells] - started
 
     def _owners(self, entries: list[dict[str, Any]]) -> np.ndarray:
         """(chain, level): the place of the entry that counts, or -1."""
@@ -171,12 +219,13 @@ class Checkpoint:
             owners[_cells(entry).within(self._whole)] = place
         return owners
 
-    def _commit(self, entries: list[dict[str, Any]]) -> None:
+    def _commit(self, entries: list[dict[str, Any]], orders_file: str | None) -> None:
+        index = self._header | {"orders": orders_file, "inherited": self._inherited, "pieces": entries}
         draft = self.folder / f"{INDEX}.partial"
         with _durable(draft) as stream:
-            stream.write(json.dumps(self._header | {"pieces": entries}, indent=1).encode())
+            stream.write(json.dumps(index, indent=1).encode())
         draft.replace(self.folder / INDEX)
-        self._entries = entries
+        self._entries, self._orders_file = entries, orders_file
         with suppress(OSError):  # not every system can sync a folder
             descriptor = os.open(self.folder, os.O_RDONLY)
             try:
@@ -184,14 +233,17 @@ class Checkpoint:
             finally:
                 os.close(descriptor)
 
+    def _named(self) -> set[str]:
+        pieces = {entry["file"] for entry in self._entries + (self._inherited or [])}
+        return pieces | {self._orders_file} if self._orders_file else pieces
+
     def _tidy(self) -> None:
         """Delete the pieces that no longer count, and what a crash left. Other files are not ours."""
-        named = {entry["file"] for entry in self._entries}
+        named = self._named()
         with suppress(OSError):
             for path in list(self.folder.iterdir()):
-                if (
-                    _PIECE.fullmatch(path.name) and path.name not in named
-                ) or path.name == f"{INDEX}.partial":
+                ours = _PIECE.fullmatch(path.name) or _ORDERS.fullmatch(path.name)
+                if (ours and path.name not in named) or path.name == f"{INDEX}.partial":
                     path.unlink()
 
     def _warn(self, error: OSError) -> None:

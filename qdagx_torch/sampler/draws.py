@@ -42,8 +42,7 @@ class Draws:
 
     Attributes:
         edges, intercepts: One `Records` for each child.
-        loss: (level, chain, draw, child): the mean check loss; for the guide, the mean of minus the log
-            density.
+        loss: (level, chain, draw, child): the mean check loss; for the guide, `Orders.losses`.
         scale: (level, chain, draw, child): the likelihood's scale.
         proposed, accepted: (level, chain, move) int64: counts after warm-up, for the moves in `MOVES`.
         off_coefficients: (level, chain, parent, child, widest child) sums over the draws in which the edge
@@ -68,7 +67,8 @@ class Result:
 
     Attributes:
         settings: `settings.draws` is the number of draws that each chain has in `levels`.
-        guide: None unless `problem.guided`. Its number of draws is its own.
+        guide: The parent sets that the order chains visited, as `guide.guide_draws` gives them. None unless
+            `problem.guided`. Its number of draws is its own.
         arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
         orders: The posterior over orders. None if the model has no guide, or the run began in format 1 and

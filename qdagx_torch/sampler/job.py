@@ -1,35 +1,51 @@
-"""A run while it lasts: where its pieces stand, its checkpoint and its share of the progress bar."""
+"""A run while it lasts: its orders, its pieces, its checkpoint and its share of the progress bar."""
 
 import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .batch import Saved, work_per_chain
+from ..direction.orders import Orders
+from .batch import Saved
 from .checkpoint import open_checkpoint
-from .draws import Result
-from .pieces import Cells, Piece, cut, join, leading
+from .draws import Draws, Result
+from .format1 import Inherited
+from .guide import first_chains, guide_draws
+from .pieces import Cells, Piece, cut, join, leading, select_draws
 from .problem import Problem, Settings
-from .schedule import level_schedule
+from .schedule import level_schedule, starts_at_guide
+from .start import Start, make_start
+
+_GUIDE_WORK = 8  # on the progress bar, the orders count as this many warm-ups of each chain
 
 
 @dataclass(frozen=True)
 class Job:
-    """A checked call of `fit`. On a cluster, `devices` holds the kind of device."""
+    """A checked call of `fit`. On a cluster, `devices` holds the kind of device.
+
+    `earlier` is the result that it extends.
+    """
 
     problem: Problem
     settings: Settings
     devices: tuple[torch.device, ...]
     checkpoint: Path | None = None
-    start: Saved | None = None
+    earlier: Result | None = None
+
+    @property
+    def guide_work(self) -> int:
+        sweeps = _GUIDE_WORK * self.settings.chains * max(1, self.settings.warmup)
+        return sweeps * starts_at_guide(self.problem, self.settings)
 
     @property
     def work(self) -> int:
-        return self.settings.chains * work_per_chain(self.problem, self.settings)
+        sweeps = level_schedule(self.problem, self.settings).sweeps
+        return self.guide_work + Cells.all_of(self.settings).size * sweeps
 
 
 def progress_bar(jobs: Iterable[Job], shown: bool) -> tqdm:
@@ -41,21 +57,61 @@ class Run(ExitStack):
 
     def __init__(self, job: Job, bar: tqdm) -> None:
         super().__init__()
-        self.job, self._bar = job, bar
+        self.job, self._bar, self._stage = job, bar, ""
         self.checkpoint = None
-        whole = Cells.all_of(job.settings)
-        pieces = [Piece.holding(whole, job.start) if job.start else Piece(whole)]
+        self.orders: Orders | None = None
+        self._inherited: Inherited | None = None
+        pieces = [Piece(Cells.all_of(job.settings))]
+        if earlier := job.earlier:
+            self.orders = earlier.orders
+            pieces = [Piece.holding(pieces[0].cells, Saved(earlier.levels, earlier.arcs, earlier.state))]
         if job.checkpoint:
-            self.checkpoint = self.enter_context(open_checkpoint(job.checkpoint, job.problem, job.settings))
-            pieces = self.checkpoint.pieces()
+            with ExitStack() as stack:  # so that a failure here drops the lock
+                self.checkpoint = stack.enter_context(
+                    open_checkpoint(job.checkpoint, job.problem, job.settings)
+                )
+                pieces = self.checkpoint.pieces()
+                self.orders, self._inherited = self.checkpoint.orders(), self.checkpoint.inherited()
+                self.push(stack.pop_all())
         self.pieces = {piece.cells: piece for piece in pieces}
-        self._shares = {piece.cells: self._share(piece.cells, self._work_done(piece)) for piece in pieces}
-        self._shown = round(sum(self._shares.values()))
+        self._sweeps = {piece.cells: piece.sweeps for piece in pieces}
+        self._guided = 0 if self.needs_orders else job.guide_work
+        self._shown = self._work_done()
         if not bar.disable:  # earlier work must not count towards the pace
             bar.initial += self._shown
             bar.last_print_n += self._shown
             bar.n += self._shown
-        self.resumed = self._shown > 0
+        self.resumed = any(self._sweeps.values())
+
+    @property
+    def needs_orders(self) -> bool:
+        job, begun = self.job, len(self._inherited.arcs) if self._inherited else 0
+        wanted = starts_at_guide(job.problem, job.settings) and begun < job.settings.chains
+        return wanted and self.orders is None and job.earlier is None
+
+    def announce_orders(self) -> None:
+        """Call this before they are sought."""
+        self.show_guide(0.0)
+        if self._inherited and self.job.problem.guided:
+            chains = self.job.settings.chains
+            warnings.warn(
+                f"The checkpoint in {self.job.checkpoint} is from an earlier release. Every draw that it "
+                f"holds is kept, but {chains - len(self._inherited.arcs)} of its {chains} chains had not "
+                "begun their levels, and take a new order.",
+                stacklevel=2,
+            )
+
+    def keep_orders(self, orders: Orders) -> None:
+        if self._inherited and self._inherited.arcs:  # all chains must have one prior, and theirs has none
+            orders = replace(orders, discount=np.zeros_like(orders.discount))
+        self.orders = orders
+        self.show_guide(1.0)
+        if self.checkpoint:
+            self.checkpoint.save_orders(orders)
+
+    def start(self) -> Start:
+        start = make_start(self.job.problem, self.job.settings.chains, self.orders)
+        return self._inherited.over(start) if self._inherited else start
 
     def unfinished(self) -> list[Cells]:
         settings = self.job.settings
@@ -64,10 +120,10 @@ class Run(ExitStack):
 
     def divide(self, cells: Cells, most_cells: int, workers: int) -> list[Cells]:
         parts = cut(self.pieces.pop(cells), most_cells, workers)
-        share = self._shares.pop(cells)
+        sweeps = self._sweeps.pop(cells)
         for piece in parts:
             self.pieces[piece.cells] = piece
-            self._shares[piece.cells] = share * piece.cells.size / cells.size
+            self._sweeps[piece.cells] = sweeps
         return [piece.cells for piece in parts]
 
     def divide_all(self, most_cells: int, workers: int) -> None:
@@ -79,32 +135,27 @@ class Run(ExitStack):
 
     def keep(self, cells: Cells, saved: Saved, *, save: bool = True) -> None:
         self.pieces[cells] = Piece.holding(cells, saved)
-        self.show(cells, self._work_done(self.pieces[cells]), saved.levels is None)
+        self.show(cells, self.pieces[cells].sweeps)
         if self.checkpoint and save:
             self.checkpoint.save(cells, lambda: saved)
 
-    def show(self, cells: Cells, work_done: int, guiding: bool) -> None:
-        """`work_done` is as `Batch` counts it."""
-        self._shares[cells] = self._share(cells, work_done)
-        shown, self._shown = self._shown, round(sum(self._shares.values()))
-        if self._bar.total == self.job.work:  # among many jobs, one's stage says little
-            self._bar.set_description("guide" if guiding else "levels", refresh=False)
+    def show_guide(self, share: float) -> None:
+        self._guided = max(self._guided, int(min(share, 1.0) * self.job.guide_work))
+        self._update("guide")
+
+    def show(self, cells: Cells, sweeps: int) -> None:
+        self._sweeps[cells] = sweeps
+        self._update("levels")
+
+    def _update(self, stage: str) -> None:
+        shown, self._shown = self._shown, self._work_done()
+        if self._bar.total == self.job.work and stage != self._stage:  # among many jobs, one's says little
+            self._bar.set_description(stage)
+        self._stage = stage
         self._bar.update(self._shown - shown)
 
-    def _work_done(self, piece: Piece) -> int:
-        if piece.guiding:
-            return len(piece.cells.chains) * piece.sweeps
-        left = level_schedule(self.job.problem, self.job.settings).sweeps - piece.sweeps
-        return self._work(piece.cells) - left * piece.cells.size
-
-    def _work(self, cells: Cells) -> int:
-        return len(cells.chains) * work_per_chain(self.job.problem, cells.settings(self.job.settings))
-
-    def _share(self, cells: Cells, work_done: int) -> float:
-        """Of `job.work`, in which a guide counts once however many pieces run it."""
-        return (
-            work_done / self._work(cells) * self.job.work * cells.size / Cells.all_of(self.job.settings).size
-        )
+    def _work_done(self) -> int:
+        return self._guided + sum(cells.size * sweeps for cells, sweeps in self._sweeps.items())
 
     def result(self) -> Result:
         """All the draws; after an interrupt, as many as make a smaller run. It can be asked for once.
@@ -116,7 +167,20 @@ class Run(ExitStack):
         self.pieces.clear()
         if not pieces:
             raise KeyboardInterrupt
-        return join(self.job.problem, self.job.settings, pieces)
+        result = join(self.job.problem, self.job.settings, pieces)
+        orders = self.orders and first_chains(self.orders, result.settings.chains)
+        return replace(result, guide=self._guide(result.settings, orders), orders=orders)
+
+    def _guide(self, settings: Settings, orders: Orders | None) -> Draws | None:
+        problem, earlier = self.job.problem, self.job.earlier
+        if earlier:
+            return earlier.guide and select_draws(earlier.guide, slice(0, settings.chains), slice(0, 1))
+        if not problem.guided:
+            return None
+        if self._inherited:
+            return self._inherited.guide(problem, settings, orders)
+        assert orders is not None
+        return guide_draws(problem, settings, orders)
 
 
 def warn_if_cut_short(job: Job, result: Result, stacklevel: int) -> bool:

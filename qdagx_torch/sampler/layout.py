@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import norm
 
-from ..model.noise import check_law, guide_laws
 from ..model.prior import edge_log_weights
 from ..model.settings import global_scale, likelihood_power, threshold_mean
 from .problem import Problem, Settings
@@ -84,15 +83,34 @@ def child_scale(problem: Problem, child: int) -> float:
     return global_scale(problem.model, len(problem.design.covariates(child)))
 
 
+def are_orders(arcs: np.ndarray) -> bool:
+    """Whether every chain's acyclic (chain, parent, child) arcs fix the direction of every pair."""
+    chains, p, _ = arcs.shape
+    return int(np.count_nonzero(arcs)) == chains * p * (p - 1) // 2
+
+
+def blank_block(size: int, term_size: int, threshold: float) -> np.ndarray:
+    """A block whose theta is 0, and whose scales and xi are 1."""
+    block = np.ones(size)
+    block[MEAN], block[THRESHOLD], block[TERMS + ETA :: term_size] = 0, threshold, 0
+    return block
+
+
 def empty_state(
-    problem: Problem, settings: Settings, chains: Sequence[int], arcs: np.ndarray | None, tile: int
+    problem: Problem,
+    settings: Settings,
+    chains: Sequence[int],
+    arcs: np.ndarray,
+    tile: int,
+    discount: np.ndarray | None = None,
 ) -> State:
     """Chains with no edge, in numpy arrays. The residuals are still to be built.
 
     Args:
         chains: The chains' numbers. The batch holds the first one's levels, then the second one's, and so on.
-        arcs: (chains, parent, child) fixed arcs for the levels, or None to lay out the guide.
+        arcs: (chains, parent, child) fixed arcs.
         tile: Rows are padded to a multiple of this.
+        discount: (parent, child) what is added to each edge's log prior odds.
     """
     model, (n, p) = problem.model, problem.data.y.shape
     y = problem.design.standardized(problem.data.y)
@@ -100,26 +118,20 @@ def empty_state(
     collapsed, paper_moves = is_collapsed(problem, settings), settings.moves == "paper"
     shape, mean = model.threshold_shape, threshold_mean(model, n)
 
-    taus: Sequence[float | None] = (None,) if arcs is None else settings.taus
-    batch = len(chains) * len(taus)
-    if arcs is None:
-        laws, levels = guide_laws(), [(model.guide_power, 1.0, 1.0, 2.5, 2.5)]
-        arcs = np.broadcast_to(problem.constraints.arcs, (len(chains), p, p))
-        intercepts, scales = y.mean(axis=0)[None], y.std(axis=0)[None]
-    else:
-        laws = tuple(map(check_law, settings.taus))
-        # Under normal noise the check loss has the curvature phi(z_tau)^2; other noise gives a little more.
-        levels = [
-            (likelihood_power(model, tau), 1.3 * norm.pdf(norm.ppf(tau)) ** 2, 1e6, 1 - tau, tau)
-            for tau in settings.taus
-        ]
-        intercepts = np.quantile(y, settings.taus, axis=0)
-        losses = [(y - at) * (tau - (y < at)) for tau, at in zip(settings.taus, intercepts, strict=True)]
-        scales = np.mean(losses, axis=1) if model.fit_scale else np.ones_like(intercepts)
+    taus, batch = settings.taus, len(chains) * len(settings.taus)
+    # Under normal noise the check loss has the curvature phi(z_tau)^2; other noise gives a little more.
+    curvatures = [1.3 * norm.pdf(norm.ppf(tau)) ** 2 for tau in taus]
+    levels = [
+        (likelihood_power(model, tau), curvature, 1e6, 1 - tau, tau, math.log(tau * (1 - tau)))
+        for tau, curvature in zip(taus, curvatures, strict=True)
+    ]
+    intercepts = np.quantile(y, taus, axis=0)
+    losses = [(y - at) * (tau - (y < at)) for tau, at in zip(taus, intercepts, strict=True)]
+    scales = np.mean(losses, axis=1) if model.fit_scale else np.ones_like(intercepts)
+    weights = np.tile(edge_log_weights(model, problem.design, problem.data.x, collapsed)[:, None], p)
 
     parameters = np.zeros((len(chains), len(taus), p, sizes.node_size), settings.dtype)
-    block = np.ones(sizes.node_size - p * sizes.block_size)
-    block[MEAN], block[THRESHOLD], block[TERMS + ETA :: sizes.term_size] = 0, mean, 0
+    block = blank_block(sizes.node_size - p * sizes.block_size, sizes.term_size, mean)
     if not collapsed:
         parameters[..., : p * sizes.block_size] = np.tile(block[: sizes.block_size], p)
     block[THRESHOLD] = mean * model.threshold_intercept
@@ -138,7 +150,6 @@ def empty_state(
         "on": np.zeros(batch * p * p, np.int8),
         "residual": np.zeros(batch * p * padded, settings.dtype),
         "scale": np.tile(scales, (len(chains), 1)),
-        "law": np.tile(np.repeat(np.arange(len(taus)), p), len(chains)),
         "loss": np.zeros(batch * p),
         "tallies": np.zeros(batch * p * MOVE_COUNT * 2, np.int64),
         "keys": [chain_key(settings.seed, tau, chain) for chain in chains for tau in taus],
@@ -149,8 +160,7 @@ def empty_state(
         "likeness": likeness * (likeness > _WEAK_CORRELATION),
         "columns": np.pad(tables["columns"], ((0, 0), (0, padded - n))),
         "allowed": problem.constraints.allowed.T,
-        "edge_weights": edge_log_weights(model, problem.design, problem.data.x, collapsed),
-        "laws": laws,
+        "edge_weights": weights if discount is None else weights + discount.T,
         "strides": strides,
         "work": [0],
         "bits": [0],
@@ -180,13 +190,12 @@ def empty_state(
         tiles=padded // tile,
         edge_moves=moves(sizes.edge_terms),
         intercept_moves=moves(int(tables["term_counts"].max())),
-        law_count=len(laws) // len(taus),
         stride_count=len(strides),
         collapsed=collapsed,
         paper_moves=paper_moves,
-        fit_scale=model.fit_scale or taus[0] is None,
+        fit_scale=model.fit_scale,
         threshold_intercept=model.threshold_intercept,
-        ordered=problem.constraints.ordered,
+        ordered=are_orders(arcs),
     )
 
 

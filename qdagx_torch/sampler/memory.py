@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from .._errors import InputError
+from ..direction.stage import stage_bytes
 from . import headroom
 from .backends.tiles import gpu_tile
-from .candidates import FEATURES
 from .layout import is_collapsed, sizes_of
 from .problem import Problem, Settings
-from .schedule import guide_schedule
+from .schedule import guide_length, starts_at_guide
 from .state import MOVE_COUNT, WORK_ROWS
 
 _SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
@@ -23,6 +23,7 @@ _DEVICE_RESERVE = 200 << 20
 _TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
+_VISIT_BYTES = 12 + 8 * _SPARSE_PARENTS
 _SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
 
 
@@ -70,8 +71,10 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
 
     cells = settings.chains * len(settings.taus)
     draws = cells * (settings.draws * int(draw) + off_sums)
-    guide_draws = guide_schedule(problem, settings).draws if problem.guided else 0
+    guide_draws = guide_length(problem, settings) if problem.guided else 0
     draws += settings.chains * (guide_draws * int(draw) + off_sums * problem.guided)
+    if starts_at_guide(problem, settings):  # the orders, whose every visit may be to a set of its own
+        draws += 48 * p * p + settings.chains * guide_length(problem, settings) * p * _VISIT_BYTES
 
     state = p * (item * (sizes.node_size + n) + 2 * p + 16 * MOVE_COUNT) + item * WORK_ROWS * n
     if settings.backend == "torch":
@@ -80,8 +83,8 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
         tile = gpu_tile(n)
         state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
     columns = sum(basis.width for basis in design.bases) + sizes.widest
-    tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * max(settings.draws, guide_draws)
-    tables += 4 * p * (FEATURES + 1) * (n + 4 * FEATURES) if problem.guided else 0  # the search for orders
+    tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
+    draws += 2 * settings.chains * p * p  # every chain's arcs and first parents
     # Joining the pieces copies their states.
     return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
 
@@ -121,6 +124,21 @@ def most_cells(
             raise too_large(least, free, f"memory on {device}")
         most = min(most, 1 + (free - least) // (sharers * needs.device_cell))
     return min(most, cells)
+
+
+def guide_bytes(problem: Problem, device: torch.device) -> int:
+    """The host's memory for a process that finds the orders. It is free again before the levels begin."""
+    return _RESERVE + (0 if device.type == "cuda" else stage_bytes(*problem.data.y.shape))
+
+
+def check_guide(problem: Problem, device: torch.device) -> None:
+    """Raises `InputError` if this machine has no room to find the orders."""
+    if (least := guide_bytes(problem, device)) > (free := headroom.host_bytes()):
+        raise too_large(least, free, "memory")
+    if device.type == "cuda":
+        least, free = _DEVICE_RESERVE + stage_bytes(*problem.data.y.shape), headroom.device_bytes(device)
+        if least > free:
+            raise too_large(least, free, f"memory on {device}")
 
 
 def worker_bytes(needs: Needs, cells: int, of_cells: int, device: torch.device) -> int:

@@ -1,4 +1,4 @@
-"""A saved batch as a NumPy .npz archive, without pickle. docs/runs.md describes it."""
+"""A checkpoint's files: NumPy .npz archives, without pickle. docs/runs.md describes them."""
 
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -8,32 +8,38 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..direction.orders import Orders
 from .batch import Saved
 from .draws import MOVES, Draws, Records
 from .pieces import DENSE_FIELDS, RECORD_FIELDS, Cells, select
-
-_STAGES = ("guide", "levels")
 
 
 def write_piece(stream: BinaryIO, saved: Saved) -> None:
     arrays: dict[str, Any] = {"arcs": saved.arcs, "moves": np.array(MOVES)}
     arrays |= {f"state/{name}": values for name, values in saved.state.items()}
-    for stage in _STAGES:
-        if draws := getattr(saved, stage):
-            arrays |= {f"{stage}/{name}": getattr(draws, name) for name in DENSE_FIELDS}
-            for kind in RECORD_FIELDS:
-                for child, records in enumerate(getattr(draws, kind)):
-                    arrays |= {f"{stage}/{kind}/{child}/{name}": v for name, v in vars(records).items()}
+    arrays |= {f"levels/{name}": getattr(saved.levels, name) for name in DENSE_FIELDS}
+    for kind in RECORD_FIELDS:
+        for child, records in enumerate(getattr(saved.levels, kind)):
+            arrays |= {f"levels/{kind}/{child}/{name}": v for name, v in vars(records).items()}
+    _write(stream, arrays)
+
+
+def write_orders(stream: BinaryIO, orders: Orders) -> None:
+    _write(stream, {field.name: getattr(orders, field.name) for field in fields(Orders)})
+
+
+def _write(stream: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
     with zipfile.ZipFile(stream, "w") as archive:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, values, allow_pickle=False)
 
 
-def is_intact(path: Path) -> bool:
+def is_intact(path: Path, array: str) -> bool:
+    """Whether the checksums hold, and it has this array."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None and "arcs.npy" in archive.namelist()
+            return archive.testzip() is None and f"{array}.npy" in archive.namelist()
     except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
         return False
 
@@ -41,11 +47,16 @@ def is_intact(path: Path) -> bool:
 def read_piece(path: Path, held: Cells, wanted: Cells) -> Saved:
     with np.load(path, allow_pickle=False) as archive:
         state = {name.removeprefix("state/"): archive[name] for name in archive if name.startswith("state/")}
-        guide, levels = (_draws(archive, stage) if f"{stage}/loss" in archive else None for stage in _STAGES)
-        return select(Saved(guide, levels, archive["arcs"], state), held, wanted)
+        state.pop("law", None)  # format 1 has it, and it is 0 in every level
+        return select(Saved(read_draws(archive, "levels"), archive["arcs"], state), held, wanted)
 
 
-def _draws(archive: Mapping[str, np.ndarray], stage: str) -> Draws:
+def read_orders(path: Path) -> Orders:
+    with np.load(path, allow_pickle=False) as archive:
+        return Orders(**{field.name: archive[field.name] for field in fields(Orders)})
+
+
+def read_draws(archive: Mapping[str, np.ndarray], stage: str) -> Draws:
     """Its records are read as `select` comes to them, so the cells that are not wanted are never all held."""
     parts: dict[str, Any] = {name: archive[f"{stage}/{name}"] for name in DENSE_FIELDS}
 

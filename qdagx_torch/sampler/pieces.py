@@ -1,7 +1,7 @@
 """Cut a run into pieces, and join them again.
 
 A *cell* is one level of one chain. Its draws do not depend on its company, so any rectangle of cells can run
-alone. Pieces that share a chain each run that chain's guide, and get the same directions from it.
+alone.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,10 +32,6 @@ class Cells(NamedTuple):
     def size(self) -> int:
         return len(self.chains) * len(self.levels)
 
-    @property
-    def guide(self) -> "Cells":
-        return Cells(self.chains, range(1))
-
     def within(self, outer: "Cells") -> tuple[slice, slice]:
         """Where these lie in a (chain, level) array of `outer`."""
         chains, levels = (
@@ -53,13 +49,12 @@ class Piece:
     """Cells that stand at the same sweep. It is read only when it is needed, so cutting it copies nothing.
 
     Attributes:
-        sweeps, guiding: How many sweeps its levels have run; or while `guiding`, its guide.
+        sweeps: How many its levels have run.
         read: Gives any of its cells as they stand. None if they have not begun.
     """
 
     cells: Cells
     sweeps: int = 0
-    guiding: bool = True
     read: Callable[[Cells], Saved] | None = None
 
     @classmethod
@@ -67,13 +62,13 @@ class Piece:
         def read(wanted: Cells) -> Saved:
             return saved if wanted == cells else select(saved, cells, wanted)
 
-        return cls(cells, int(saved.state["sweeps"][0]), saved.levels is None, read)
+        return cls(cells, int(saved.state["sweeps"][0]), read)
 
     def saved(self) -> Saved | None:
         return self.read(self.cells) if self.read else None
 
     def draws(self, settings: Settings) -> int:
-        return 0 if self.guiding else max(0, self.sweeps - settings.warmup) // settings.thin
+        return max(0, self.sweeps - settings.warmup) // settings.thin
 
 
 def cut(piece: Piece, most_cells: int, workers: int) -> list[Piece]:
@@ -95,13 +90,11 @@ def _shares(whole: range, count: int) -> Iterator[range]:
 
 def select(saved: Saved, held: Cells, wanted: Cells) -> Saved:
     """Some of the cells that `saved` holds. It goes through the children's records once, in order."""
-    guide = saved.guide and _select_draws(saved.guide, *wanted.guide.within(held.guide))
-    levels = saved.levels and _select_draws(saved.levels, *wanted.within(held))
-    at = wanted.within(held) if levels else wanted.guide.within(held.guide)
-    return Saved(guide, levels, saved.arcs[at[0]], _select_state(saved.state, at))
+    at = wanted.within(held)
+    return Saved(select_draws(saved.levels, *at), saved.arcs[at[0]], _select_state(saved.state, at))
 
 
-def _select_draws(draws: Draws, chains: slice, levels: slice) -> Draws:
+def select_draws(draws: Draws, chains: slice, levels: slice) -> Draws:
     def rows(records: Records) -> Records:
         kept = (chains.start <= records.chain) & (records.chain < chains.stop)
         kept &= (levels.start <= records.level) & (records.level < levels.stop)
@@ -144,7 +137,7 @@ def _select_state(state: Snapshot, at: tuple[slice, slice]) -> Snapshot:
 def leading(pieces: list[Piece], settings: Settings) -> list[Piece]:
     """The pieces of the first chains that all stand at one sweep, and have draws: a smaller, shorter run."""
     first = min(pieces, key=lambda piece: (piece.cells.chains.start, piece.cells.levels.start))
-    others = [piece for piece in pieces if (piece.guiding, piece.sweeps) != (first.guiding, first.sweeps)]
+    others = [piece for piece in pieces if piece.sweeps != first.sweeps]
     stop = min((piece.cells.chains.start for piece in others), default=settings.chains)
     return [
         replace(piece, cells=Cells(range(chains.start, min(chains.stop, stop)), piece.cells.levels))
@@ -154,7 +147,10 @@ def leading(pieces: list[Piece], settings: Settings) -> list[Piece]:
 
 
 def join(problem: Problem, settings: Settings, pieces: list[Piece]) -> Result:
-    """Empties `pieces`, which `leading` gave, and frees each one's records as they are copied."""
+    """Empties `pieces`, which `leading` gave, and frees each one's records as they are copied.
+
+    The result has neither guide nor orders yet.
+    """
     chains = max(piece.cells.chains.stop for piece in pieces)
     settings = replace(settings, chains=chains, draws=pieces[0].draws(settings))
     whole = Cells.all_of(settings)
@@ -162,15 +158,12 @@ def join(problem: Problem, settings: Settings, pieces: list[Piece]) -> Result:
     pieces.clear()
     if len(parts) == 1:
         saved = parts[whole]
-        assert saved.levels is not None
-        return Result(problem, settings, saved.levels, saved.guide, saved.arcs, saved.state)
+        return Result(problem, settings, saved.levels, None, saved.arcs, saved.state)
     state = _join_states(whole, {cells: saved.state for cells, saved in parts.items()})
     arcs = _scatter([(cells.within(whole)[:1], saved.arcs) for cells, saved in parts.items()])
-    guides = {c.guide: saved.guide for c, saved in parts.items() if saved.guide and c.levels.start == 0}
-    levels = {cells: saved.levels for cells, saved in parts.items() if saved.levels}
+    levels = {cells: saved.levels for cells, saved in parts.items()}
     del parts
-    guide = _join_draws(whole.guide, guides) if guides else None
-    return Result(problem, settings, _join_draws(whole, levels), guide, arcs, state)
+    return Result(problem, settings, join_draws(whole, levels), None, arcs, state)
 
 
 def _scatter(parts: list[tuple[tuple[slice, ...], np.ndarray]]) -> np.ndarray:
@@ -192,7 +185,7 @@ def _join_states(whole: Cells, parts: dict[Cells, Snapshot]) -> Snapshot:
     }
 
 
-def _join_draws(whole: Cells, parts: dict[Cells, Draws]) -> Draws:
+def join_draws(whole: Cells, parts: dict[Cells, Draws]) -> Draws:
     joined: dict[str, Any] = {
         name: _scatter([(cells.within(whole)[::-1], getattr(part, name)) for cells, part in parts.items()])
         for name in DENSE_FIELDS

@@ -1,9 +1,9 @@
 """Copy the state of a batch out of an engine and into a new one.
 
 A snapshot names no backend, device or padding. Fits and checkpoints store it, so its arrays are part of their
-formats. With C chains and L levels (1 for the guide):
+formats. With C chains and L levels:
 
-- `on` (C, L, child, parent) int8; `scale` and `law` (C, L, p); `residual` (C, L, p, n)
+- `on` (C, L, child, parent) int8; `scale` (C, L, p); `residual` (C, L, p, n)
 - `intercepts` (C, L, p, intercept's block)
 - `blocks` (rows, block): of each edge that has parameters, in the order of `on`; `rows` (C,) counts them
 - `sweeps` (C,): how many each chain has run
@@ -13,11 +13,10 @@ So snapshots of several batches join along the first axis of every array.
 
 import numpy as np
 import torch
-from scipy.stats import norm
 
 from .layout import positions_of
 from .problem import Problem
-from .state import MEAN, State
+from .state import State
 
 Snapshot = dict[str, np.ndarray]
 
@@ -60,7 +59,6 @@ def take_snapshot(problem: Problem, state: State, chains: int, sweeps: int) -> S
     return {
         "on": host(state.on, p, p),
         "scale": host(state.scale, p),
-        "law": host(state.law % state.law_count, p),
         "residual": host(state.residual.view(-1, state.padded)[:, : state.n], p, state.n),
         "intercepts": np.where(used(intercepts.shape[-1], True), host(intercepts, *intercepts.shape[1:]), 0),
         "blocks": np.where(
@@ -75,31 +73,6 @@ def restore(state: State, snapshot: Snapshot) -> None:
     """Fill an empty state, in numpy arrays."""
     state.on[:] = snapshot["on"].ravel()
     state.scale[:] = snapshot["scale"].ravel()
-    state.law[:] += snapshot["law"].ravel()
     state.residual.reshape(-1, state.padded)[:, : state.n] = snapshot["residual"].reshape(-1, state.n)
     intercept_blocks(state).numpy()[:] = snapshot["intercepts"].reshape(-1, *snapshot["intercepts"].shape[2:])
     edge_blocks(state).numpy()[_with_parameters(state).numpy()] = snapshot["blocks"]
-
-
-def without_edges(snapshot: Snapshot, dropped: np.ndarray) -> Snapshot:
-    """For chains whose off edges have no parameters. `dropped` is shaped like `on`. Residuals go stale."""
-    on = snapshot["on"] * ~dropped
-    blocks = snapshot["blocks"][on[snapshot["on"] != 0] != 0]
-    return snapshot | {"on": on, "blocks": blocks, "rows": on.reshape(len(on), -1).sum(axis=1)}
-
-
-def levels_start(guide: Snapshot, taus: tuple[float, ...], fit_scale: bool) -> Snapshot:
-    """Each level starts at its guide's last draw, with the intercepts moved to the residuals' quantile."""
-    start = {name: np.repeat(guide[name], len(taus), axis=1) for name in ("on", "residual", "intercepts")}
-    shifts = np.quantile(guide["residual"][:, 0], taus, axis=-1).transpose(1, 0, 2)
-    start["intercepts"][..., MEAN] += shifts
-    start["residual"] -= shifts[..., None]
-    check_losses = guide["scale"] * norm.pdf(norm.ppf(taus))[:, None]  # of normal noise
-    per_chain = np.split(guide["blocks"], np.cumsum(guide["rows"])[:-1])
-    return start | {
-        "scale": check_losses if fit_scale else np.ones_like(check_losses),
-        "law": np.zeros(check_losses.shape, np.int64),
-        "blocks": np.concatenate([np.tile(blocks, (len(taus), 1)) for blocks in per_chain]),
-        "rows": guide["rows"] * len(taus),
-        "sweeps": np.zeros_like(guide["sweeps"]),
-    }

@@ -28,12 +28,10 @@ ETA = 0
 LOCAL_SCALE = 1
 XI = 2
 
-# A row of `State.laws`: the fields of `model.noise.Law`.
-SHAPE, WEIGHT, MODE, UP, DOWN, LOG_CONSTANT, LOG_PRIOR, LAW_SIZE = range(8)
-
-# A row of `State.levels`. Proposals take the loss to have the curvature CURVATURE / sigma^2, and the slope
-# clip(SLOPE * r / sigma, -LOWER, UPPER) / sigma.
-POWER, CURVATURE, SLOPE, LOWER, UPPER, LEVEL_SIZE = range(6)
+# A row of `State.levels`. The log density of a residual r is LOG_CONSTANT - log(sigma) less the check loss
+# max(UPPER * r, -LOWER * r) / sigma. Proposals take that loss to have the curvature CURVATURE / sigma^2, and
+# the slope clip(SLOPE * r / sigma, -LOWER, UPPER) / sigma.
+POWER, CURVATURE, SLOPE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(7)
 
 # The moves, as `draws.MOVES` names them.
 MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, MOVE_COUNT = range(9)
@@ -47,7 +45,6 @@ class State(NamedTuple):
     on: Array  # (node, parent) int8: whether the edge is on for anyone
     residual: Array  # (node, padded)
     scale: Array  # (node,)
-    law: Array  # (node,) int64: a row of `laws`
     loss: Array  # (node,) as last measured
     tallies: Array  # (node, move, 2) int64: proposed, accepted
 
@@ -68,8 +65,7 @@ class State(NamedTuple):
     term_groups: Array  # (child, most_terms) int64: 1 if nonlinear
     term_counts: Array  # (child, 2) int64: of an edge, of the intercept
     allowed: Array  # (child, parent) int8
-    edge_weights: Array  # (child,) the graph prior's log factor for an edge that is on
-    laws: Array  # (law, LAW_SIZE)
+    edge_weights: Array  # (child, parent) the graph prior's log factor for an edge that is on
     strides: Array  # (stride_count,) int64: the numbers below p that share no factor with it
 
     # A backend's own room.
@@ -97,19 +93,18 @@ class State(NamedTuple):
     widest: int
     edge_moves: int
     intercept_moves: int
-    law_count: int  # 1 for a level, whose law is fixed
     stride_count: int
 
     collapsed: bool  # off edges have no parameters, and edges are born and die
     paper_moves: bool
     fit_scale: bool
     threshold_intercept: bool
-    ordered: bool  # no edge that is allowed can close a cycle
+    ordered: bool  # every chain's arcs are a total order
 
 
 ARRAYS = State._fields[: State._fields.index("zero")]
 REALS = State._fields[len(ARRAYS) : State._fields.index("n")]
 SIZES = State._fields[State._fields.index("n") : State._fields.index("collapsed")]
 FLAGS = State._fields[State._fields.index("collapsed") :]
-INDEX_ARRAYS = ("law", "tallies", "keys", "strides", "bits", *(n for n in ARRAYS if n.startswith("term_")))
+INDEX_ARRAYS = ("tallies", "keys", "strides", "bits", *(n for n in ARRAYS if n.startswith("term_")))
 FLAG_ARRAYS = ("on", "arcs", "allowed")

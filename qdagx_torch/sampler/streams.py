@@ -22,7 +22,7 @@ def signed(value: int) -> int:
     return (value + 2**63) % 2**64 - 2**63
 
 
-def chain_key(seed: int, tau: float | None, chain: int) -> int:
-    """The root stream of a chain at level `tau`, or of its guide."""
-    name = f"{seed} {'guide' if tau is None else format(tau, '.12g')} {chain}"
+def chain_key(seed: int, tau: float, chain: int) -> int:
+    """The root stream of a chain at level `tau`."""
+    name = f"{seed} {tau:.12g} {chain}"
     return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little", signed=True)

@@ -40,11 +40,11 @@ class Case(NamedTuple):
 
 
 class Warm(NamedTuple):
-    """Chains at the median, or guides, after a warm-up: an empty graph would be too quick to sweep."""
+    """Chains at the median after a warm-up: an empty graph would be too quick to sweep."""
 
     problem: Problem
     settings: Settings
-    arcs: np.ndarray | None
+    arcs: np.ndarray
     snapshot: Snapshot | None
 
     def engine(self, backend: str, device: torch.device) -> Engine:
@@ -67,11 +67,14 @@ def simulated_problem(n: int, p: int, q: int) -> Problem:
     return default_problem(data.y, data.x)
 
 
-def warm_up(problem: Problem, batch: int, dtype: str, device: torch.device, guide: bool = False) -> Warm:
-    """On the device's fastest backend. All share one state, so any can go on from there."""
+def warm_up(problem: Problem, batch: int, dtype: str, device: torch.device, ordered: bool = False) -> Warm:
+    """On the device's fastest backend. All share one state, so any can go on from there.
+
+    With `ordered` the chains run under the order of the columns; otherwise they learn the directions.
+    """
     p, backend = len(problem.data.responses), choose_backend("auto", device)
     settings = Settings((0.5,), batch, 0, 1, 1, seed=0, moves="default", backend=backend, dtype=dtype)
-    cold = Warm(problem, settings, None if guide else np.zeros((batch, p, p), bool), None)
+    cold = Warm(problem, settings, np.triu(np.full((batch, p, p), ordered), 1), None)
     engine = cold.engine(backend, device)
     for sweep, heat in enumerate(np.minimum(np.geomspace(0.1, 3, _WARMUP), 1).tolist()):
         engine.advance(sweep, [heat], measure=False)

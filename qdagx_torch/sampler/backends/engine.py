@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..state import ARRAYS, State
@@ -27,10 +26,6 @@ class Engine(ABC):
     @property
     def reverses(self) -> bool:
         return not (self.state.ordered or self.state.paper_moves)
-
-    def fix_arcs(self, arcs: np.ndarray) -> None:
-        """Replace the fixed arcs by (batch, parent, child) ones, with which the edges must be acyclic."""
-        self.state.arcs.copy_(torch.from_numpy(arcs.transpose(0, 2, 1).flatten()))
 
     @abstractmethod
     def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:

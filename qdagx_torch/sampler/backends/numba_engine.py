@@ -38,10 +38,11 @@ def _run_chain(
             update_child(s, chain, child)
         for step in range(s.p):
             parent = visit(s, chain, step)
-            above = ancestors(s, number, parent, parent, 0)
+            searched = s.collapsed and not s.ordered
+            above = ancestors(s, number, parent, parent, 0) if searched else s.bits
             for child in range(s.p):
                 # An edge into an ancestor is off and cannot be born, so its screen would be wasted.
-                if not (s.collapsed and holds(above, child)):
+                if not (searched and holds(above, child)):
                     update_edge(s, chain, parent, child)
         for step in range(s.p if reverses else 0):
             consider_reversal(s, chain, step)
@@ -70,7 +71,7 @@ def _build_kernel() -> Any:
     kernel = bound(_run_chain)
     # numba's cache notices changes to this file alone, so the kernel's name carries those to the others.
     package = Path(__file__).parents[2]
-    patterns = ("sampler/moves/*.py", "sampler/backends/[bnq]*.py", "sampler/st*.py", "model/noise.py")
+    patterns = ("sampler/moves/*.py", "sampler/backends/[bnq]*.py", "sampler/st*.py")
     sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
     kernel.__qualname__ = f"run_chain_{hashlib.sha256(sources).hexdigest()[:12]}"
     return cached_jit(kernel)
@@ -107,10 +108,6 @@ class NumbaEngine(Engine):
     @staticmethod
     def tile(n: int) -> int:
         return TILE
-
-    def fix_arcs(self, arcs: np.ndarray) -> None:
-        super().fix_arcs(arcs)
-        self.state.bits.numpy()[:] = numba_graph.bit_sets(self.state)
 
     def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
         waiting = iter(range(self.batch))

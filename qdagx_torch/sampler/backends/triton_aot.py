@@ -11,23 +11,21 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
-from ...model.noise import guide_laws
 from ..state import FLAG_ARRAYS, INDEX_ARRAYS
 from .tiles import gpu_tile
 from .triton_kernel import Shape, kernel_for
 
-# The default model's guide on 306 individuals and 67 responses.
+# The default model on 306 individuals and 67 responses.
 LUNG = Shape(
     tile=gpu_tile(306),
     nodes=128,
     in_registers=True,
     double=False,
-    law_count=len(guide_laws()),
     collapsed=True,
     paper_moves=False,
     fit_scale=True,
     threshold_intercept=False,
-    ordered=False,
+    ordered=True,
 )
 
 

@@ -10,7 +10,7 @@ import torch
 from ...data.prepare import prepare
 from ...model.constraints import make_constraints
 from ...model.settings import Model
-from ..layout import empty_state
+from ..layout import are_orders, empty_state
 from ..problem import Problem, Settings, make_problem
 from . import engine_class
 from .tiles import gpu_tile
@@ -31,17 +31,19 @@ class Variant(NamedTuple):
     n: int
 
 
-def variant_of(problem: Problem, settings: Settings) -> Variant:
+def variant_of(problem: Problem, settings: Settings, arcs: np.ndarray | None = None) -> Variant:
+    """`arcs` are those of a run that has begun."""
     n = len(problem.data.y)
     like = gpu_tile(n) + (n > gpu_tile(n))
-    return Variant(problem.model, settings.moves, settings.dtype, problem.constraints.ordered, like)
+    ordered = problem.model.guide or problem.constraints.ordered if arcs is None else are_orders(arcs)
+    return Variant(problem.model, settings.moves, settings.dtype, ordered, like)
 
 
 @functools.cache
 def verified(device: torch.device, variant: Variant) -> bool:
     """Whether the kernel compiles and agrees. If not, it warns, once."""
     try:
-        share = min(_agreeing_chains(variant, device, guide) for guide in {variant.model.guide, False})
+        share = _agreeing_chains(variant, device)
         if share >= _AGREEING:
             return True
         reason = f"only {share:.0%} of its chains followed the torch backend"
@@ -62,23 +64,23 @@ def _problem(variant: Variant) -> Problem:
     y[:, 1] += x[:, 0] * y[:, 0]
     y[:, 2] += 0.5 * y[:, 0] + 0.2 * y[:, 3]
     data = prepare(y, x)
-    return make_problem(
-        data, variant.model, make_constraints(data.responses, [0, 3, 1, 2] if variant.ordered else None)
-    )
+    return make_problem(data, variant.model, make_constraints(data.responses))
 
 
-def _agreeing_chains(variant: Variant, device: torch.device, guide: bool) -> float:
+def _agreeing_chains(variant: Variant, device: torch.device) -> float:
     """The share of chains in which both backends accept the same moves and end with the same losses."""
     problem = _problem(variant)
     n, p = problem.data.y.shape
+    rng = np.random.default_rng(1)
+    places = np.array([rng.permutation(p) for _ in range(_CHAINS)])
+    arcs, discount = (places[:, :, None] < places[:, None]) & variant.ordered, -rng.random((p, p))
     states = []
     for backend in ("triton", "torch"):
         kind = engine_class(backend)
         settings = Settings(
             (0.3,), _CHAINS, 0, 1, 1, seed=0, moves=variant.moves, backend=backend, dtype=variant.dtype
         )
-        arcs = None if guide else np.zeros((_CHAINS, p, p), bool)
-        engine = kind(empty_state(problem, settings, range(_CHAINS), arcs, kind.tile(n)), device)
+        engine = kind(empty_state(problem, settings, range(_CHAINS), arcs, kind.tile(n), discount), device)
         engine.advance(0, [1.0] * _SWEEPS, measure=True)
         states.append(engine.state)
     fused, plain = states

@@ -20,7 +20,7 @@ class TritonEngine(Engine):
             state = state._replace(work=np.zeros(WORK_ROWS * len(state.residual), state.scale.dtype))
         super().__init__(state, device)
         reals = self.state.scale.new_tensor([getattr(state, name) for name in REALS])
-        sizes = self.state.law.new_tensor([getattr(state, name) for name in SIZES])
+        sizes = self.state.keys.new_tensor([getattr(state, name) for name in SIZES])
         self._heat = self.state.scale.new_ones(1)
         self.arguments = (*(getattr(self.state, name) for name in ARRAYS), reals, sizes, self._heat)
 

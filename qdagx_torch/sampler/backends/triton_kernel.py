@@ -24,7 +24,6 @@ _FEWEST_NODES = 128  # so that most problems share their kernels, with each othe
 # Each kernel is bound with its own values of these, so the compiler drops the branches that it cannot take.
 STAGE = 0
 COLLAPSED = PAPER_MOVES = FIT_SCALE = THRESHOLD_INTERCEPT = ORDERED = False
-LAW_COUNT = 1
 
 
 class Shape(NamedTuple):
@@ -34,7 +33,6 @@ class Shape(NamedTuple):
     nodes: int
     in_registers: bool
     double: bool
-    law_count: int
     collapsed: bool
     paper_moves: bool
     fit_scale: bool
@@ -56,26 +54,26 @@ class Shape(NamedTuple):
 def shape_of(state: State, double: bool) -> Shape:
     flags = {name: getattr(state, name) for name in FLAGS}
     nodes = max(_FEWEST_NODES, triton.next_power_of_2(state.p))
-    return Shape(gpu_tile(state.n), nodes, state.tiles == 1, double, state.law_count, **flags)
+    return Shape(gpu_tile(state.n), nodes, state.tiles == 1, double, **flags)
 
 
 def _kernel(
-    parameters: Array, on: Array, residual: Array, scale: Array, law: Array, loss: Array, tallies: Array,
+    parameters: Array, on: Array, residual: Array, scale: Array, loss: Array, tallies: Array,
     keys: Array, levels: Array, arcs: Array, responses: Array, gram: Array, likeness: Array, columns: Array,
     column_norms: Array, column_peaks: Array, term_columns: Array, term_widths: Array, term_groups: Array,
-    term_counts: Array, allowed: Array, edge_weights: Array, laws: Array, strides: Array, work: Array,
+    term_counts: Array, allowed: Array, edge_weights: Array, strides: Array, work: Array,
     bits: Array, reals: Array, sizes: Array, heat: Array, sweep: Index, step: Index,
 ) -> None:  # fmt: skip
     """`reals` and `sizes` hold those fields of `State`, in order: a float argument would lose digits."""
     s = State(
-        parameters, on, residual, scale, law, loss, tallies, keys, levels, arcs, responses, gram, likeness,
+        parameters, on, residual, scale, loss, tallies, keys, levels, arcs, responses, gram, likeness,
         columns, column_norms, column_peaks, term_columns, term_widths, term_groups, term_counts, allowed,
-        edge_weights, laws, strides, work, bits,
+        edge_weights, strides, work, bits,
         tl.load(reals), tl.load(reals + 1), tl.load(reals + 2), tl.load(reals + 3), tl.load(reals + 4),
         tl.load(reals + 5), tl.load(reals + 6), tl.load(reals + 7),
         tl.load(sizes), tl.load(sizes + 1), tl.load(sizes + 2), tl.load(sizes + 3), tl.load(sizes + 4),
         tl.load(sizes + 5), tl.load(sizes + 6), tl.load(sizes + 7), tl.load(sizes + 8), tl.load(sizes + 9),
-        tl.load(sizes + 10), tl.load(sizes + 11), tl.full([], LAW_COUNT, tl.int64), tl.load(sizes + 13),
+        tl.load(sizes + 10), tl.load(sizes + 11), tl.load(sizes + 12),
         tl.full([], COLLAPSED, tl.int1), tl.full([], PAPER_MOVES, tl.int1), tl.full([], FIT_SCALE, tl.int1),
         tl.full([], THRESHOLD_INTERCEPT, tl.int1), tl.full([], ORDERED, tl.int1),
     )  # fmt: skip
@@ -95,7 +93,7 @@ def _kernel(
 
 
 assert _kernel.__code__.co_varnames[: len(ARRAYS)] == ARRAYS
-assert (len(REALS), len(SIZES), SIZES[12]) == (8, 14, "law_count")
+assert (len(REALS), len(SIZES)) == (8, 13)
 
 
 def _constant(value: Any) -> Any:

@@ -27,7 +27,7 @@ from ..state import (
     State,
     Stream,
 )
-from .edge import Chain, Edge, Term, curvature, inner_product, is_on, tally, term_at
+from .edge import Chain, Edge, Term, curvature, inner_product, is_barred, is_on, tally, term_at, weight_of
 from .ops import (
     absolute,
     anywhere,
@@ -84,7 +84,7 @@ def screen(s: State, edge: Edge, term: Term, residual: Row) -> Screen:
     term_variance = s.n / (information * get(s.column_norms, term.column))
     plain = score * score / information
     varying = where(term.width > 0, term_score * term_score * term_variance, 0.0)
-    log_odds = get(s.edge_weights, edge.child) + CREDIT * maximum(plain, varying)
+    log_odds = weight_of(s, edge) + CREDIT * maximum(plain, varying)
     chance = minimum(EAGERNESS * exp(minimum(log_odds, 2.0)), 1.0)
     term_chance = where(varying > 0.5 * plain + 3.0, 0.75, s.zero)
     centre = OVERSHOOT * term_score * term_variance
@@ -135,7 +135,7 @@ def _birth_log_ratio(
     if anywhere(seen.term_chance > 0):
         fitted = seen.term_chance * _fitted_term_ratio(s, block, term, seen)
         log_ratio -= where(seen.term_chance > 0, log(1.0 - seen.term_chance + fitted), 0.0)
-    return log_ratio + get(s.edge_weights, edge.child) + log(_death_chance(s, edge, block) / seen.chance)
+    return log_ratio + weight_of(s, edge) + log(_death_chance(s, edge, block) / seen.chance)
 
 
 def _death_chance(s: State, edge: Edge, block: Index) -> Real:
@@ -184,7 +184,9 @@ def _fitted_term_ratio(s: State, block: Index, term: Term, seen: Screen) -> Real
 
 def keeps_acyclic(s: State, edge: Edge, mask: Mask) -> Mask:
     """parent -> child closes a cycle only if the child is an ancestor of the parent."""
-    if not s.ordered:
+    if s.ordered:
+        mask = mask & ~is_barred(s, edge)
+    else:
         mask = mask & ~is_on(s, edge.chain, edge.child, edge.parent)
         if anywhere(mask):
             mask = mask & ~detour_exists(s, edge.chain, edge.child, edge.parent)

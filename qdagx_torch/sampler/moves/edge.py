@@ -81,6 +81,16 @@ def is_allowed(s: State, parent: Index, child: Index) -> Mask:
     return get(s.allowed, child * s.p + parent) != 0
 
 
+def is_barred(s: State, edge: Edge) -> Mask:
+    """Whether one of the chain's fixed arcs points the other way."""
+    return get(s.arcs, (edge.chain * s.p + edge.parent) * s.p + edge.child) != 0
+
+
+def weight_of(s: State, edge: Edge) -> Real:
+    """The graph prior's log factor for being on."""
+    return get(s.edge_weights, edge.child * s.p + edge.parent)
+
+
 def inner_product(s: State, a: Index, b: Index) -> Real:
     return get(s.gram, a * (s.p + 1) + b)
 

@@ -2,24 +2,20 @@
 
 from typing import NamedTuple
 
-from ...model.noise import EIGHTH, FOURTH, HEAVY, LINEAR, SQUARE
-from ..state import DOWN, ETA, LAW_SIZE, MEAN, MODE, SHAPE, UP, WEIGHT, XI, Index, Mask, Real, Row, State
+from ..state import ETA, LEVEL_SIZE, LOWER, MEAN, UPPER, XI, Index, Mask, Real, Row, State
 from .edge import Edge, Term, term_at
 from .ops import (
     absolute,
-    anywhere,
     get,
     largest,
     maximum,
     ones,
     row,
     span,
-    sqrt,
     tile,
     tile_count,
     total,
     where,
-    whole,
     write,
     zero_tile,
 )
@@ -28,11 +24,8 @@ NEVER = 3e38  # a threshold that turns an edge off
 
 
 class Noise(NamedTuple):
-    """A `model.noise.Law` at a scale."""
+    """The check loss's slopes, tau / sigma and (1 - tau) / sigma."""
 
-    shape: Index
-    weight: Real
-    mode: Real
     up: Real
     down: Real
 
@@ -44,37 +37,18 @@ class Change(NamedTuple):
     on: Mask  # whether the edge is now on for anyone
 
 
-def noise_of(s: State, law: Index, scale: Real) -> Noise:
-    entry, inverse = law * LAW_SIZE, 1.0 / scale
-    return Noise(
-        whole(get(s.laws, entry + SHAPE)),
-        get(s.laws, entry + WEIGHT),
-        get(s.laws, entry + MODE) * scale,
-        get(s.laws, entry + UP) * inverse,
-        get(s.laws, entry + DOWN) * inverse,
-    )
+def noise_of(s: State, chain: Index, scale: Real) -> Noise:
+    level, inverse = chain * LEVEL_SIZE, 1.0 / scale
+    return Noise(get(s.levels, level + UPPER) * inverse, get(s.levels, level + LOWER) * inverse)
 
 
-def current_noise(s: State, node: Index) -> Noise:
-    return noise_of(s, get(s.law, node), get(s.scale, node))
+def current_noise(s: State, edge: Edge) -> Noise:
+    return noise_of(s, edge.chain, get(s.scale, edge.node))
 
 
 def loss_of(noise: Noise, residual: Row) -> Row:
-    """Minus the log density, before `noise.weight`. A level's is the check loss psi_tau(r) / sigma."""
-    centred = residual - noise.mode
-    loss = maximum(centred * noise.up, centred * -noise.down)
-    if anywhere(noise.shape != LINEAR):
-        square = loss * loss
-        loss = where(noise.shape == LINEAR, loss, square)
-        if anywhere(noise.shape > SQUARE):
-            fourth = square * square
-            loss = where(noise.shape == FOURTH, fourth, where(noise.shape == EIGHTH, fourth * fourth, loss))
-        if anywhere(noise.shape < LINEAR):
-            root = sqrt(square + 1.0)
-            if anywhere(noise.shape == HEAVY):
-                root = where(noise.shape == HEAVY, sqrt(root), root)
-            loss = where(noise.shape < LINEAR, root - 1.0, loss)
-    return loss
+    """The check loss psi_tau(r) / sigma."""
+    return maximum(residual * noise.up, residual * -noise.down)
 
 
 def strength(theta: Row, threshold: Real) -> Row:
@@ -86,7 +60,7 @@ def total_loss(s: State, noise: Noise, residual: Row) -> Real:
     loss = zero_tile(s)
     for i in range(tile_count(s)):
         loss = loss + loss_of(noise, tile(residual, i)) * tile(ones(s), i)
-    return noise.weight * total(loss)
+    return total(loss)
 
 
 def sum_of_squares(s: State, residual: Row) -> Real:
@@ -164,4 +138,4 @@ def change_edge(
         peak = maximum(peak, absolute(proposed))
         residual_room = write(residual_room, i, after)
         theta_room = write(theta_room, i, proposed)
-    return Change(residual_room, theta_room, noise.weight * total(growth), largest(peak) > new_threshold)
+    return Change(residual_room, theta_room, total(growth), largest(peak) > new_threshold)

@@ -39,7 +39,7 @@ def refit(
     s: State, chain: Chain, edge: Edge, partner: Partner, block: Index, adding: Mask, room: Row
 ) -> Refit:
     """The child after the edge with the parameters at `block` is added or taken away. Uses work row 0."""
-    noise = current_noise(s, edge.node)
+    noise = current_noise(s, edge)
     theta = theta_of(s, edge, block, work_row(s, edge.chain, edge.child, 0))
     threshold = get(s.parameters, block + THRESHOLD)
     own = change_edge(

@@ -1,8 +1,8 @@
 """Turn an edge round, and refit both of its ends.
 
 The edge is taken from its child and its block is added to its parent, stretched as least squares would
-stretch it. Both scales follow their residuals, which for a level is the same as integrating them out, and the
-guide's laws are summed out and redrawn. Reversals interact, so a chain does one at a time.
+stretch it. Both scales follow their residuals, which is the same as integrating them out. Reversals
+interact, so a chain does one at a time.
 """
 
 from ..state import (
@@ -20,7 +20,7 @@ from ..state import (
     State,
     Stream,
 )
-from .edge import REVERSAL_STREAMS, Chain, Edge, edge_at, is_allowed, is_on, tally, term_at, visit
+from .edge import REVERSAL_STREAMS, Chain, Edge, edge_at, is_allowed, is_on, tally, term_at, visit, weight_of
 from .likelihood import holders, sum_of_squares, theta_of
 from .ops import (
     anywhere,
@@ -28,8 +28,6 @@ from .ops import (
     detour_exists,
     get,
     log,
-    maximum,
-    minimum,
     put,
     random_neighbour,
     row,
@@ -42,10 +40,6 @@ from .priors import draw_term, normal_log_ratio, threshold_log_ratio
 from .refit import commit, partner_of, refit
 from .scales import evidence, natural_scale
 from .walks import copy_values
-
-# Least squares cannot see what the laws see, so its verdict is weakened and bounded.
-ROUGH_WEIGHT = 0.25
-ROUGH_LIMIT = 2.0
 
 
 def consider_reversal(s: State, chain: Chain, step: Index) -> None:
@@ -77,25 +71,14 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
         theta = theta_of(s, old, old.spare, work_row(s, old.chain, old.child, 0))
         valid = valid & (holders(s, theta, get(s.parameters, old.spare + THRESHOLD)) == 0)
 
-    child_growth, parent_growth = _scale_growth(s, old, lost.residual), _scale_growth(s, new, gained.residual)
-    rough = 0.0 * stretch
-    if s.law_count > 1:
-        # Delayed acceptance: least squares turns most hopeless proposals away before every law is weighed.
-        rough = -ROUGH_WEIGHT * old.power * s.n * log(child_growth * parent_growth)
-        rough = minimum(maximum(rough, -ROUGH_LIMIT), ROUGH_LIMIT)
-        valid = valid & (log(uniform(stream, 2)) < rough)
-
     accepted = valid
     if anywhere(valid):
-        child_scale, parent_scale = (
-            child_growth * get(s.scale, old.node),
-            parent_growth * get(s.scale, new.node),
-        )
-        child_gain, child_law = _gain(s, old, lost.residual, child_scale, branch(stream, 2))
-        parent_gain, parent_law = _gain(s, new, gained.residual, parent_scale, branch(stream, 3))
-        log_ratio = child_gain + parent_gain + lost.log_prior + gained.log_prior - rough
+        child_scale = _scale_growth(s, old, lost.residual) * get(s.scale, old.node)
+        parent_scale = _scale_growth(s, new, gained.residual) * get(s.scale, new.node)
+        gain = _gain(s, old, lost.residual, child_scale) + _gain(s, new, gained.residual, parent_scale)
+        log_ratio = gain + lost.log_prior + gained.log_prior
         log_ratio += _stretch_log_ratio(s, old.block, stretch)
-        log_ratio += get(s.edge_weights, new.child) - get(s.edge_weights, old.child)
+        log_ratio += weight_of(s, new) - weight_of(s, old)
         accepted = valid & (log(uniform(stream, 1)) < log_ratio)
         if anywhere(accepted):
             commit(s, old, lost, ~accepted, accepted)
@@ -105,8 +88,6 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
                 copy_values(s, old.spare, old.block, s.block_size, accepted)
             put(s.scale, old.node, child_scale, accepted)
             put(s.scale, new.node, parent_scale, accepted)
-            put(s.law, old.node, child_law, accepted)
-            put(s.law, new.node, parent_law, accepted)
     tally(s, old.node, REVERSAL, mask, accepted)
 
 
@@ -114,18 +95,15 @@ def _scale_growth(s: State, edge: Edge, residual: Row) -> Real:
     """The factor by which the scale of the edge's child follows this residual."""
     growth = 1.0 + 0.0 * edge.power
     if s.fit_scale:
-        before = natural_scale(s, edge.node, edge.power, row(s, s.residual, edge.node))
-        growth = natural_scale(s, edge.node, edge.power, residual) / before
+        before = natural_scale(s, edge, row(s, s.residual, edge.node))
+        growth = natural_scale(s, edge, residual) / before
     return growth
 
 
-def _gain(s: State, edge: Edge, residual: Row, scale: Real, stream: Stream) -> tuple[Real, Index]:
-    """In evidence, if the edge's child takes this residual and scale; and a law to go with them."""
-    before, _ = evidence(
-        s, edge.node, edge.power, row(s, s.residual, edge.node), get(s.scale, edge.node), stream
-    )
-    after, law = evidence(s, edge.node, edge.power, residual, scale, stream)
-    return after - before, law
+def _gain(s: State, edge: Edge, residual: Row, scale: Real) -> Real:
+    """In evidence, if the edge's child takes this residual and scale."""
+    before = evidence(s, edge, row(s, s.residual, edge.node), get(s.scale, edge.node))
+    return evidence(s, edge, residual, scale) - before
 
 
 def _carry(s: State, source: Edge, target: Edge, stretch: Real, stream: Stream, mask: Mask) -> None:

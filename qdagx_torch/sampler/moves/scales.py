@@ -1,56 +1,29 @@
-"""A child's noise: its scale sigma and, in the guide, its law."""
+"""The scale sigma of a child's check loss."""
 
-from ..state import LAW_SIZE, LOG_CONSTANT, LOG_PRIOR, Index, Mask, Real, Row, State, Stream
-from .likelihood import current_noise, noise_of, sum_of_squares, total_loss
-from .ops import absolute, branch, exp, get, log, maximum, normal, put, row, sqrt, uniform, where
+from ..state import LEVEL_SIZE, LOG_CONSTANT, Mask, Real, Row, State, Stream
+from .edge import Edge
+from .likelihood import noise_of, total_loss
+from .ops import get, log, put, row, where
 from .priors import draw_gamma, scale_log_prior
 
 IMPOSSIBLE = -1e30
-LAW_EVERY = 4  # sweeps: weighing every law takes a pass for each
 
 
-def evidence(
-    s: State, node: Index, power: Real, residual: Row, scale: Real, stream: Stream
-) -> tuple[Real, Index]:
-    """The log of likelihood times prior at a scale, summed over the laws; and a law drawn in proportion."""
-    chosen = get(s.law, node)
-    first = chosen - chosen % s.law_count
-    best, mass = IMPOSSIBLE + 0.0 * power, 0.0 * power
-    for k in range(s.law_count):
-        entry = (first + k) * LAW_SIZE
-        loss = total_loss(s, noise_of(s, first + k, scale), residual)
-        value = power * (s.n * get(s.laws, entry + LOG_CONSTANT) - loss) + get(s.laws, entry + LOG_PRIOR)
-        value = where(value > IMPOSSIBLE, value, IMPOSSIBLE)
-        smaller = exp(maximum(-absolute(value - best), -80.0))
-        weight = where(value > best, 1.0, smaller)
-        mass = where(value > best, mass * smaller, mass) + weight
-        best = maximum(best, value)
-        chosen = where(uniform(stream, k) * mass < weight, first + k, chosen)
-    return best + log(mass) - power * s.n * log(scale) + scale_log_prior(s, scale), chosen
+def evidence(s: State, edge: Edge, residual: Row, scale: Real) -> Real:
+    """The log of likelihood times prior, if the edge's child has this residual and scale."""
+    loss = total_loss(s, noise_of(s, edge.chain, scale), residual)
+    value = edge.power * (s.n * get(s.levels, edge.chain * LEVEL_SIZE + LOG_CONSTANT) - loss)
+    value = where(value > IMPOSSIBLE, value, IMPOSSIBLE)
+    return value - edge.power * s.n * log(scale) + scale_log_prior(s, scale)
 
 
-def natural_scale(s: State, node: Index, power: Real, residual: Row) -> Real:
-    """Up to a factor, the scale that a residual calls for. For a level, the rate of sigma's conditional."""
-    if s.law_count == 1:
-        natural = s.scale_rate + power * total_loss(s, noise_of(s, get(s.law, node), 1.0 + s.zero), residual)
-    else:
-        natural = s.scale_rate + sqrt(sum_of_squares(s, residual))
-    return natural
+def natural_scale(s: State, edge: Edge, residual: Row) -> Real:
+    """The rate of sigma's conditional: up to a factor, the scale that a residual calls for."""
+    return s.scale_rate + edge.power * total_loss(s, noise_of(s, edge.chain, 1.0 + s.zero), residual)
 
 
-def update_noise(s: State, node: Index, power: Real, sweep: Index, stream: Stream, mask: Mask) -> None:
-    residual = row(s, s.residual, node)
-    if s.law_count > 1:
-        scale = get(s.scale, node)
-        new = scale * exp(1.5 * normal(stream, 0) / sqrt(s.scale_shape + power * s.n))
-        growth = total_loss(s, noise_of(s, get(s.law, node), new), residual)
-        growth += s.n * log(new / scale) - total_loss(s, current_noise(s, node), residual)
-        log_ratio = scale_log_prior(s, new) - scale_log_prior(s, scale) - power * growth
-        scale = where(log(uniform(stream, 1)) < log_ratio, new, scale)
-        put(s.scale, node, scale, mask)
-        if sweep % LAW_EVERY == 0:
-            _, law = evidence(s, node, power, residual, scale, branch(stream, 0))
-            put(s.law, node, law, mask)
-    elif s.fit_scale:
-        gamma = draw_gamma(s.scale_shape + power * s.n, stream, 0)
-        put(s.scale, node, natural_scale(s, node, power, residual) / gamma, mask & (gamma > 0))
+def update_scale(s: State, edge: Edge, stream: Stream, mask: Mask) -> None:
+    if s.fit_scale:
+        gamma = draw_gamma(s.scale_shape + edge.power * s.n, stream, 0)
+        rate = natural_scale(s, edge, row(s, s.residual, edge.node))
+        put(s.scale, edge.node, rate / gamma, mask & (gamma > 0))

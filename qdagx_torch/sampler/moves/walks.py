@@ -83,7 +83,7 @@ class Proposal(NamedTuple):
 
 def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stream, mask: Mask) -> Mask:
     """All the moves on one edge. Returns whether it is on after them."""
-    noise = current_noise(s, edge.node)
+    noise = current_noise(s, edge)
     information = curvature(s, edge) * inner_product(s, edge.parent, edge.parent)
     residual, residual_room = row(s, s.residual, edge.node), work_row(s, edge.chain, edge.child, 0)
     theta, theta_room = work_row(s, edge.chain, edge.child, 1), work_row(s, edge.chain, edge.child, 2)

@@ -1,0 +1,106 @@
+"""The guide: the stage that draws the orders, and its visits in the form of a level's draws."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..direction.orders import Orders
+from ..direction.stage import find_orders
+from .draws import MOVES, Draws, Records
+from .layout import is_collapsed, sizes_of
+from .problem import Problem, Settings
+from .schedule import guide_length
+from .start import Sample, ridged, rounded
+
+
+def draw_orders(
+    problem: Problem, settings: Settings, device: torch.device, tick: Callable[[float], None] | None = None
+) -> Orders:
+    """For all of a run's chains. `tick` hears the share that is done."""
+    return find_orders(
+        problem.data,
+        problem.model,
+        problem.constraints,
+        seed=settings.seed,
+        chains=settings.chains,
+        warmup=settings.warmup,
+        draws=guide_length(problem, settings),
+        device=device,
+        tick=tick,
+    )
+
+
+def first_chains(orders: Orders, chains: int) -> Orders:
+    return replace(
+        orders, places=orders.places[:chains], starts=orders.starts[:chains], visits=orders.visits[:chains]
+    )
+
+
+def guide_draws(problem: Problem, settings: Settings, orders: Orders) -> Draws:
+    """One level, whose edges are the visited parents.
+
+    Their coefficients, the intercepts and the residuals' sds are those of least squares without covariates,
+    on responses whose wild values are pulled in. They only label the sets: no level reads them.
+    """
+    (chains, draws, p), design, sample = orders.visits.shape, problem.design, Sample(problem)
+    tame = sample.centre[:, None] + (sample.y - sample.centre[:, None]) * sample.trust
+    means = tame.mean(axis=1)
+    tame -= means[:, None]
+    covariance = tame @ tame.T / tame.shape[1]
+
+    def records(child: int, intercept: bool, at: np.ndarray, parents: np.ndarray, mu: np.ndarray) -> Records:
+        coefficients = np.zeros((len(at), design.width(child, intercept)), settings.dtype)
+        coefficients[:, 0] = rounded(mu)
+        chain, draw = np.divmod(at.astype(np.int32), draws)
+        return Records(
+            level=np.zeros(len(at), np.int32),
+            chain=chain,
+            draw=draw,
+            parent=parents.astype(np.int32),
+            threshold=np.zeros(len(at), settings.dtype),
+            coefficients=coefficients,
+            scores=np.zeros((len(at), len(design.terms(child, intercept))), np.float16),
+            share=np.ones(len(at), np.float32),
+        )
+
+    edges, intercepts, every = [], [], np.arange(chains * draws)
+    scale = np.empty((len(every), p), settings.dtype)
+    for child in range(p):
+        rows, visited = np.unique(orders.visits[..., child].ravel(), return_inverse=True)
+        sets = np.sort(np.where(orders.sets[rows] < 0, p, orders.sets[rows]), axis=1)
+        slopes, constants, sds = _regressions(covariance, means, child, sets)
+        at, slot = np.nonzero(sets[visited] < p)
+        edges.append(records(child, False, at, sets[visited[at], slot], slopes[visited[at], slot]))
+        intercepts.append(records(child, True, every, np.full(len(every), p), constants[visited]))
+        scale[:, child] = rounded(sds)[visited]
+    widths = max(map(design.width, range(p))), sizes_of(problem).edge_terms
+    kept = not is_collapsed(problem, settings)
+    off = [np.zeros((1, chains, p, p, width * kept), settings.dtype) for width in widths]
+    return Draws(
+        edges=tuple(edges),
+        intercepts=tuple(intercepts),
+        loss=orders.losses[orders.visits][None].astype(settings.dtype),
+        scale=scale.reshape(1, chains, draws, p),
+        proposed=np.zeros((1, chains, len(MOVES)), np.int64),
+        accepted=np.zeros((1, chains, len(MOVES)), np.int64),
+        off_coefficients=off[0],
+        off_scores=off[1],
+    )
+
+
+def _regressions(
+    covariance: np.ndarray, means: np.ndarray, child: int, sets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The slopes, the constant and the residual's sd, for each row of `sets`, which are padded with p."""
+    sizes, slopes = np.count_nonzero(sets < len(means), axis=1), np.zeros(sets.shape)
+    constants, variances = np.full(len(sets), means[child]), np.full(len(sets), covariance[child, child])
+    for size in np.unique(sizes[sizes > 0]):
+        alike = sizes == size
+        parents = sets[alike, :size]
+        gram, products = covariance[parents[:, :, None], parents[:, None]], covariance[parents, child]
+        slopes[alike, :size] = found = np.linalg.solve(ridged(gram), products[..., None])[..., 0]
+        constants[alike] -= np.sum(found * means[parents], axis=1)
+        variances[alike] -= np.sum(found * products, axis=1)
+    return slopes, constants, np.sqrt(np.maximum(variances, 0))
