@@ -64,6 +64,21 @@ def within_chains(series: np.ndarray) -> Mixing:
     return Mixing(rhat, bulk, min(tails))
 
 
+def descent(series: np.ndarray, slack: float) -> float:
+    """How far a (chain, draw) series fell between its halves, on the scale of R-hat. NaN if it is too short.
+
+    Unlike R-hat it suits a series that is constant but for a few jumps: the falls are averaged over the
+    chains, so that chance ones cancel, and `slack` is added to the spread within the halves.
+    """
+    if series.shape[1] < _FEWEST_DRAWS:
+        return np.nan
+    half = series.shape[1] // 2
+    first, second = series[:, :half], series[:, -half:]
+    fall = np.maximum(first.mean() - second.mean(), 0)
+    within = np.var([first, second], axis=2, ddof=1).mean()
+    return float(np.sqrt(1 + fall**2 / 2 / (within + slack**2)))
+
+
 def _halves(chains: int) -> np.ndarray:
     """(splits, 2, chain): weights that average two halves. Several splits, as any one is a noisy guide."""
     shifts = np.linspace(0, chains, min(chains, _MOST_SPLITS), endpoint=False).astype(int)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..sampler.draws import MOVES, Draws, Result
 from .cohort import Cohort
-from .convergence import Mixing, across_chains, agreement, within_chains
+from .convergence import Mixing, across_chains, agreement, descent, within_chains
 from .summaries import chain_means
 from .traces import RARE, edge_count, edge_traces, on_probability, rare_edges
 
@@ -29,6 +29,10 @@ _GUIDE_DRIFT = 1.3
 _RHAT = 1.2
 _ESS = 50
 _PAIR_AGREEMENT = 0.9
+
+# An order chain that has settled still gains and loses a marginal parent, worth about this log likelihood.
+_MARGINAL_PARENT = 10
+_MOST_ROWS = 2000  # beyond these, the slack in the mean loss shrinks no further
 
 
 class ConvergenceWarning(UserWarning):
@@ -85,13 +89,20 @@ def _acceptance(draws: Draws, level: int) -> dict[str, float]:
     return {f"accept_{move}": rate for move, rate in zip(MOVES, rates, strict=True)}
 
 
+def _drift(result: Result, guide: Draws) -> float:
+    # Turning an edge whose direction is open changes two children's losses, but not their sum.
+    loss = guide.loss[0].sum(axis=-1, dtype=float)
+    if result.orders is None:  # the guides of format 1 drew coefficients, so their loss never rests
+        return within_chains(loss).rhat
+    return descent(loss, _MARGINAL_PARENT / min(len(result.problem.data.y), _MOST_ROWS))
+
+
 def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
     """A row for each level, without the rare edges. `cohort` is the fitted one."""
     guide = {}
     if result.guide is not None:
         guide = _statistics(result.guide, 0, cohort, own_targets=False)
-        # Turning an edge whose direction is open changes two children's losses, but not their sum.
-        guide["drift"] = within_chains(result.guide.loss[0].sum(axis=-1, dtype=float)).rhat
+        guide["drift"] = _drift(result, result.guide)
     rows = []
     for level, tau in enumerate(result.settings.taus):
         row = _statistics(result.levels, level, cohort, own_targets=result.guide is not None)
@@ -130,10 +141,12 @@ def _problem(result: Result, row: dict[str, float]) -> str:
     if result.settings.draws < _FEWEST_DRAWS:
         return f"the chains are too short to be checked. Raise draws to {_FEWEST_DRAWS} at the very least."
     if result.settings.chains < _FEWEST_CHAINS:
-        return "a single chain cannot show that it is stuck or that a direction is open. Raise chains."
-    # A guide with too few draws for an R-hat has hardly run.
+        votes = " or that a direction is open" if result.orders is None else ""
+        return f"a single chain cannot show that it is stuck{votes}. Raise chains."
+    # A guide with too few draws for the figure has hardly run.
     if result.guide is not None and not row["guide_drift"] <= _GUIDE_DRIFT:
-        return "the guide, which sets the directions, has not settled (see guide_drift). Raise warmup."
+        guide = "the guide" if result.orders is None else "the guide's search of orders"
+        return f"{guide}, which sets the directions, has not settled (see guide_drift). Raise warmup."
     if row["rhat_median"] > _RHAT:
         return f"the chains have not settled (median R-hat above {_RHAT}). Raise warmup, and thin or draws."
     if row["ess_median"] < _ESS:

@@ -58,7 +58,7 @@ def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) ->
 
 
 def _stage(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
-    """The series of the levels or of the guide, in the sampler's units but for the edges'."""
+    """The series of the levels or of the order chains, in the sampler's units but for the edges'."""
     levels, chains, kept, _ = draws.loss.shape
     labels = result.problem.data.responses.to_numpy(copy=True)
     probability = np.max([on_probability(draws, level) for level in range(levels)], axis=0)

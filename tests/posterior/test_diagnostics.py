@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 import qdagx_torch as qd
 from qdagx_torch.posterior.convergence import agreement, within_chains
 from qdagx_torch.posterior.diagnostics import warn_if_unreliable
-from tests.posterior.handmade import make_result, noisy_result, random_tables
+from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
 Y, X = random_tables(p=4)
 
@@ -116,6 +116,53 @@ def test_a_drifting_guide_spoils_every_level():
     fit._result.guide.loss[0] += np.linspace(0.1, 0, 60)[:, None]
     with pytest.warns(qd.ConvergenceWarning, match=r"At tau=0\.2, 0\.8: the guide.*Raise warmup"):
         warn_if_unreliable(fit)
+
+
+def with_order_chains(log_likelihood, edges=lambda *_: {("y0", "y1"): 0.7}):
+    """A sound fit whose order chains have this (chain, draw) log likelihood."""
+    result = guided(lambda *key: {("y0", "y1"): wobble(*key)})._result
+    guide = make_result(Y, None, edges, chains=8, draws=log_likelihood.shape[1]).levels
+    guide.loss[0] = -0.3
+    guide.loss[0, ..., 1] -= log_likelihood / len(Y)
+    return qd.Fit(with_orders(dataclasses.replace(result, guide=guide), {}))
+
+
+CHAIN, DRAW = np.indices((8, 60))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "log_likelihood",
+    [
+        0 * DRAW,
+        1e-13 * DRAW,
+        5 * CHAIN,
+        8 * (DRAW == 7 * CHAIN),
+        30 * (CHAIN == 0) * (DRAW >= 30),
+        3 * (DRAW > 40),
+    ],
+    ids=["constant", "rounding", "constant in each chain", "spikes", "one chain jumps", "a small step"],
+)
+@pytest.mark.parametrize("turning", [False, True])
+def test_order_chains_at_rest_are_no_fault(log_likelihood, turning):
+    fit = with_order_chains(
+        log_likelihood, lambda _, chain, draw: {("y1", "y0") if turning and chain % 2 else ("y0", "y1"): 0.7}
+    )
+    warn_if_unreliable(fit)
+    row = fit.diagnostics().iloc[0]
+    assert row["reliable"]
+    assert 1 <= row["guide_drift"] < 1.1
+    assert "guide" in fit.to_datatree()
+
+
+@pytest.mark.parametrize(
+    "log_likelihood",
+    [DRAW, 40 * (DRAW > 20 + 3 * CHAIN), 3 * DRAW * (CHAIN < 3), 0 * DRAW[:, :3]],
+    ids=["steadily", "in steps", "a few chains", "too short to tell"],
+)
+def test_order_chains_that_still_climb_are_named(log_likelihood):
+    with pytest.warns(qd.ConvergenceWarning, match=r"search of orders.*guide_drift.*Raise warmup"):
+        warn_if_unreliable(with_order_chains(log_likelihood))
 
 
 def test_chains_that_hold_different_pairs_are_named():

@@ -76,15 +76,26 @@ def test_a_saved_fit_extends_to_the_longer_run(tmp_path, model):
         short.extend(0)
 
 
-def test_an_open_direction_is_read_from_all_the_guides_draws():
+def test_an_open_direction_is_read_from_all_the_orders():
     cause, noise = np.random.default_rng(2).normal(size=(2, 300))
-    y = np.column_stack([cause, cause + noise])
-    fit = qd.fit(y, taus=0.5, chains=12, warmup=100, draws=40, seed=1, progress=False)
-    [edge] = fit.edges().itertuples()
-    in_guides = len(fit._result.guide.edges[edge.child].parent) / fit._result.guide.loss[..., 0].size
-    assert 0 < fit._result.arcs[:, edge.parent, edge.child].sum() < 12
-    assert edge.direction_probability == pytest.approx(in_guides)
-    assert edge.probability == 1
+    fit = quiet_fit(np.column_stack([cause, cause + noise]), taus=(0.3, 0.5), chains=12)
+    [pair] = fit.directions().itertuples()
+    assert pair.direction_open
+    assert pair.direction_probability == fit._result.orders.direction[pair.parent, pair.child]
+    columns = ["parent", "child", "probability", "direction_probability", "direction_open", "reason"]
+    assert fit.edges()[columns].to_numpy().tolist() == fit.directions()[columns].to_numpy().tolist() * 2
+    np.testing.assert_allclose(fit.edges()["prevalence"], 1, atol=0.01)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_easy_fit_whose_orders_hardly_move_is_reliable():
+    cause, noise = np.random.default_rng(0).uniform(-2, 2, (2, 400))
+    fit = quiet_fit(np.column_stack([cause**2 + noise / 2, cause]), taus=0.5)
+    assert fit.diagnostics()["reliable"].all()
+    assert fit.directions()[["parent", "child", "reason", "shape"]].to_numpy().tolist() == [
+        [1, 0, "", "curve"]
+    ]
+    assert fit.order() == [1, 0]
 
 
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
