@@ -78,7 +78,13 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
-    add("--out", metavar="DIR", type=_folder, required=True, help="for fit.nc, edges.csv and report.html")
+    add(
+        "--out",
+        metavar="DIR",
+        type=_folder,
+        required=True,
+        help="for fit.nc, edges.csv, directions.csv and report.html",
+    )
     add("--fdr", type=_fraction, default=0.1, help="the false discovery rate of the edges (default: 0.1)")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     add("--checkpoint", metavar="FOLDER", type=_folder, help="default: in DIR, until the fit is saved")

@@ -103,17 +103,19 @@ def _show_recovery(fit: qd.Fit, truth: Simulation, fdr: float) -> None:
         present = truth.coefficients(tau)[0] != 0
         true, edges = present.any("individual").to_pandas(), fit.edges(fdr, tau=tau)
         pairs = list(zip(edges["parent"], edges["child"], strict=True))
-        right = sum(bool(true.at[parent, child]) for parent, child in pairs)
-        turned = sum(bool(true.at[child, parent]) for parent, child in pairs)
+        right = np.array([true.at[parent, child] for parent, child in pairs], dtype=bool)
+        turned = np.array([true.at[child, parent] for parent, child in pairs], dtype=bool)
+        is_open = edges["direction_open"].to_numpy()
         rows.append(
             {
                 "tau": tau,
                 "average_precision": average_precision(present, fit.edge_probability(tau=tau)[0]),
                 "by_chance": float(present.sum()) / (present.size * (1 - 1 / len(true))),
                 "true_edges": np.count_nonzero(true),
-                "found": right,
-                "reversed": turned,
-                "false": len(pairs) - right - turned,
+                "found": np.sum(right & ~is_open),
+                "open": np.sum((right | turned) & is_open),
+                "reversed": np.sum(turned & ~is_open),
+                "false": np.sum(~right & ~turned),
             }
         )
     show(

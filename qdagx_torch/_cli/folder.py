@@ -14,7 +14,7 @@ from ..posterior.export import write_csv
 from ..posterior.files import replacing
 from ..posterior.fit import Fit
 
-RESULTS = ("fit.nc", "edges.csv", "report.html")
+RESULTS = ("fit.nc", "edges.csv", "directions.csv", "report.html")
 _CHECKPOINT = "qdagx-checkpoint"
 _UNFINISHED = "UNFINISHED.txt"
 _NO_EFFECT_ON_RESULTS = ("--overwrite", "--quiet")
@@ -62,9 +62,10 @@ class Folder:
 
         with replacing(self.path / _UNFINISHED) as stream:
             stream.write(self._notice)
-        saved, edges, page = (self.path / name for name in RESULTS)
+        saved, edges, directions, page = (self.path / name for name in RESULTS)
         fit.save(saved)
         write_csv(fit.edges(fdr), edges)
+        write_csv(fit.directions(), directions)
         report(fit, page, fdr=fdr)
         for name, table in self._tables.items():
             write_csv(table, self.path / name)

@@ -9,7 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
+from ..posterior.labels import labelled_table
 
 _MAIN_EDGES = 20
 _FORMATS = {"tau": "{:g}".format, "ess_min": "{:.0f}".format}
@@ -44,22 +46,36 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 def show_fit(fit: Fit, fdr: float) -> None:
-    """The main edges and the diagnostics."""
-    edges, settings = fit.edges(fdr), fit.settings
+    """The main edges, the related pairs that have none, and the diagnostics."""
+    result, settings = fit._result, fit.settings
     print("{chains} chains of {draws} draws at each level, from seed {seed}.".format_map(settings))
-    means = ("probability", "direction_probability", "prevalence")
-    summary = (
-        edges.groupby(["parent", "child"], sort=False)
-        .agg(levels=("tau", "size"), **{name: (name, "mean") for name in means})
-        .reset_index()
-        .sort_values(["levels", "probability", "prevalence"], ascending=False)
+    pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
+    pairs = labelled_table(result, pairs)
+    edges, others = pairs[pairs["levels"] > 0], pairs[pairs["levels"] == 0]
+    _show_pairs(
+        f"Main edges at FDR {fdr:g} ({min(len(edges), _MAIN_EDGES)} of {len(edges)}), "
+        f"with the number of levels, out of {len(settings['taus'])}, that select them:",
+        edges.sort_values(["levels", "probability", "prevalence"], ascending=False).head(_MAIN_EDGES),
+        ["levels", "probability", "direction_probability", "prevalence"],
     )
-    show(
-        f"Main edges at FDR {fdr:g} ({min(len(summary), _MAIN_EDGES)} of {len(summary)}), "
-        f"with means over the levels, out of {len(settings['taus'])}, that select them:",
-        summary.head(_MAIN_EDGES),
-    )
+    if len(others):
+        _show_pairs(
+            f"Related, with no linear edge at any level ({min(len(others), _MAIN_EDGES)} of {len(others)}):",
+            others.head(_MAIN_EDGES),
+            ["probability", "direction_probability", "shape"],
+        )
     show("Diagnostics:", fit.diagnostics()[_DIAGNOSTICS])
+
+
+def _show_pairs(title: str, pairs: pd.DataFrame, columns: list[str]) -> None:
+    """A reason is too long for a column, so each is a note below the table."""
+    reasons = pairs.loc[pairs["direction_open"], "reason"].unique()
+    notes = {reason: f"[{number}]" for number, reason in enumerate(reasons, 1)}
+    arrows = ["--" if is_open else "->" for is_open in pairs["direction_open"]]
+    table = pairs.assign(**{"": arrows, "open": [notes.get(reason, "") for reason in pairs["reason"]]})
+    show(title, table[["parent", "", "child", *columns, *["open"] * bool(notes)]])
+    for reason, mark in notes.items():
+        print(f"{mark} The direction is open: {reason}.")
 
 
 def _printable(text: str) -> str:

@@ -42,8 +42,8 @@ def plain(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def arrow(parent: Any, child: Any) -> str:
-    return f"{plain(parent)} → {plain(child)}"
+def arrow(parent: Any, child: Any, is_open: bool = False) -> str:
+    return f"{plain(parent)} {'—' if is_open else '→'} {plain(child)}"
 
 
 def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], *, beside: bool) -> None:

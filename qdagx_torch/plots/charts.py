@@ -12,10 +12,20 @@ from ..posterior.arguments import choice, fraction, level_of, position_of
 from ..posterior.blocks import Edge, edge_at, edges_at, pooled_draws
 from ..posterior.covariates import covariate_table
 from ..posterior.fit import Fit
+from ..posterior.stand_ins import carried
 from ..posterior.traces import edge_count, edge_traces
 from ..sampler.draws import Result
 from .canvas import add_legend, arrow, axes_or_new, matplotlib, plain, result_of, size_in_points
-from .edge_views import Curve, axis_of, cohort_along, counted_draws, curve_of, mean_strength, spaced
+from .edge_views import (
+    Curve,
+    axis_of,
+    cohort_along,
+    counted_draws,
+    curve_of,
+    mean_strength,
+    settled_arrows,
+    spaced,
+)
 from .style import BLUE, COLOURS, GREY, INK, look
 
 if TYPE_CHECKING:
@@ -42,7 +52,8 @@ def curve(
     """An edge's strength b against a covariate, with its credible band, shaded where the edge is off.
 
     The child's other covariates are at their median, or their commonest category. The dots are the fitted
-    individuals' own mean b. Draws in which the edge points the other way are left out.
+    individuals' own mean b. Draws in which the edge points the other way are left out. If the direction is
+    open and hardly any draw has it this way, the reverse edge is drawn, and the title says so.
 
     Args:
         covariate: By default the one that the edge most probably varies with.
@@ -52,6 +63,10 @@ def curve(
     result, mass = result_of(fit), fraction(mass, "mass")
     level, x = level_of(result.settings.taus, tau), result.problem.data.x
     edge = edge_at(result, level, *_ends(result, (parent, child), "curve"))
+    settled = settled_arrows(fit, [level])
+    if not settled[edge.child, edge.parent]:
+        asked, edge = edge, carried(result, level, edge.parent, edge.child)
+        parent, child = (parent, child) if edge.parent == asked.parent else (child, parent)
     if not (counted := counted_draws(result, edge)):
         raise InputError(f"The edge points from {child!r} to {parent!r} in every draw. Swap the two.")
     column = _covariate(fit, edge, covariate)
@@ -72,7 +87,11 @@ def curve(
     shown = spaced(len(x), _DOTS)
     strength = mean_strength(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
     entries.append((ax.scatter(own[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals"))
-    title = f"{arrow(parent, child)}, τ = {result.settings.taus[level]:g}"
+    headless = not settled[edge.parent, edge.child]
+    title = f"{arrow(parent, child, headless)}, τ = {result.settings.taus[level]:g}"
+    if headless:
+        doubt = "against the settled direction" if settled[edge.child, edge.parent] else "direction open"
+        title += f"\n{doubt}: drawn as the effect of {plain(parent)} on {plain(child)}"
     if (other_way := 1 - counted / pooled_draws(result)) >= 0.005:
         title += f"\n(without the {other_way:.0%} of draws in which it points the other way)"
     ax.set_title(title, fontsize=11)
@@ -128,14 +147,17 @@ def prevalence(
         edges: [(parent, child), ...], or a table with those columns. By default the five whose
             share changes most over the levels.
         individuals: Labels or a mask; by default everyone.
-        directed: If False, count the pair as joined whichever way it points.
+        directed: If False, count the pair as joined whichever way it points. Under the default model, a pair
+            whose direction is open always counts so.
     """
     result = result_of(fit)
     taus, labels = result.settings.taus, result.problem.data.responses
     shares = fit.prevalence(individuals=individuals).to_numpy()
     mean = shares.mean(axis=0)
-    if not directed:
-        shares = shares + shares.transpose(0, 2, 1)
+    settled = settled_arrows(fit, list(range(len(taus))))
+    is_open = ~(settled | settled.T)
+    either_way = (is_open & (result.orders is not None)) | (not directed)
+    shares = shares + either_way * shares.transpose(0, 2, 1)
     if edges is None:
         change = np.ptp(shares, axis=0)
         likelier = (mean > mean.T) | np.triu((mean == mean.T) & (mean > 0))
@@ -146,9 +168,9 @@ def prevalence(
     ax = axes_or_new(ax, _SIZE)
     entries = []
     for place, (parent, child) in enumerate(pairs):
-        text = (
-            arrow(labels[parent], labels[child]) if directed else plain(f"{labels[parent]} — {labels[child]}")
-        )
+        text = arrow(labels[parent], labels[child], is_open[parent, child] or not directed)
+        if is_open[parent, child] and not either_way[parent, child]:
+            text += f" (from {plain(labels[parent])})"
         style = look(text, place)
         (line,) = ax.plot(
             taus, shares[:, parent, child], color=style.colour, marker=style.marker, mec=INK, mew=0.4
@@ -193,6 +215,8 @@ def heatmap(
 ) -> "Axes":
     """Every edge at one level, with parents in rows and children in columns.
 
+    Rings mark both cells of each pair of `fit.edges()` whose direction is open.
+
     Args:
         quantity: The edge's "prevalence" among the individuals (for one, its probability), or the mean of
             their "coefficient", in the user's units.
@@ -221,7 +245,12 @@ def heatmap(
     rules = np.arange(5, p, 5) - 0.5  # to lead the eye from a cell to its labels
     ax.hlines(rules, -0.5, p - 0.5, GREY, lw=0.5)
     ax.vlines(rules, -0.5, p - 0.5, GREY, lw=0.5)
-    ax.set(xlabel="child", ylabel="parent", title=f"τ = {tau:g}")
+    edges = fit._edge_table(level, 0.1)
+    ends = edges.loc[edges["direction_open"], ["parent", "child"]].to_numpy()
+    if len(ends):
+        area = min(0.4 * room, 9) ** 2
+        ax.scatter(ends.ravel(), ends[:, ::-1].ravel(), area, "white", edgecolors=INK, lw=0.6)
+    ax.set(xlabel="child", ylabel="parent", title=f"τ = {tau:g}" + "   ○ direction open" * bool(len(ends)))
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.6)
     return ax
 
@@ -239,7 +268,7 @@ def traces(
     Args:
         of: "edge_count"; "loss", the mean over the standardised responses; or an edge (parent, child), for
             the mean of its theta over the individuals, which is 0 when the edge is off.
-        guide: Show the chains of the guide, which sets the directions, in place of a level's.
+        guide: Show the chains that draw the orders, and so set the directions, in place of a level's.
     """
     result = result_of(fit)
     level = level_of(result.settings.taus, tau)
@@ -251,7 +280,8 @@ def traces(
     if not isinstance(of, str):
         wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
         wanted[_ends(result, of, "of")] = True
-        series, meaning = edge_traces(draws, level, wanted, fit._fitted).mean[0], f"mean θ of {arrow(*of)}"
+        series = edge_traces(draws, level, wanted, fit._fitted).mean[0]
+        meaning = f"mean θ of {plain(of[0])} on {plain(of[1])}"
     elif choice(of, "of", ("edge_count", "loss")) == "loss":
         series, meaning = draws.loss[level].mean(axis=-1), "mean loss"
     else:

@@ -18,7 +18,7 @@ _DASHES = (0, (3, 2))
 
 
 class Arrow(NamedTuple):
-    """An edge to draw. `weight` is in [0, 1], and `sign` a key of `SIGN_COLOURS`."""
+    """An edge to draw. `weight` is in [0, 1], and `sign` a key of `SIGN_COLOURS`. An open one has no head."""
 
     parent: int
     child: int
@@ -114,14 +114,14 @@ def _draw_arrow(
     # The line and the head are two patches, because dashes would break up the head's outline too.
     line = patch(
         arrowstyle="-",
-        shrinkB=gap + 0.5 * head_size,
+        shrinkB=end.radius if arrow.open else gap + 0.5 * head_size,
         lw=(0.4 + 1.5 * arrow.weight) * scale,
         ls=_DASHES if arrow.open else "-",
         capstyle="butt",
         **shared,
     )
     head = patch(arrowstyle="-|>,head_length=0.6,head_width=0.24", shrinkB=gap, lw=0, **shared)
-    for part in (line, head):
+    for part in (line,) if arrow.open else (line, head):
         part.set_in_layout(False)
         ax.add_artist(part)
 

@@ -9,9 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..direction.orders import Doubt
 from ..posterior import summaries
+from ..posterior.arrows import scored_arrows
 from ..posterior.blocks import Edge, blocks, edge_at, edge_blocks, pooled_draws, unit
 from ..posterior.cohort import Cohort
+from ..posterior.directions import direction_table
+from ..posterior.fit import Fit
 from ..sampler.draws import Result
 
 _FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
@@ -53,6 +57,20 @@ def pair_shares(result: Result) -> np.ndarray:
     """(level, p, p), symmetric: the mean share of individuals in whom a pair is joined, either way."""
     shares = np.array([summaries.prevalence(result, level) for level in range(len(result.settings.taus))])
     return shares + shares.transpose(0, 2, 1)
+
+
+def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
+    """(parent, child) bool: the arrows that may be drawn with a head in a view of these levels."""
+    result = fit._result
+    if result.orders is not None:
+        arrows = scored_arrows(result, result.orders)
+        return arrows.shown & (arrows.doubt == Doubt.NONE)
+    tables = [fit._edge_table(level, 1.0) for level in levels]
+    # Over several levels, a few stray draws at one of them must not speak against the others.
+    table = direction_table(result, [t if len(tables) == 1 else t[t["probability"] > 0.5] for t in tables])
+    settled = np.zeros(result.arcs.shape[1:], dtype=bool)
+    settled[table["parent"], table["child"]] = ~table["direction_open"]
+    return settled
 
 
 def reverse(result: Result, edge: Edge) -> Edge:

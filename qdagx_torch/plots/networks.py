@@ -6,12 +6,13 @@ import numpy as np
 
 from .._errors import InputError
 from ..posterior.arguments import choice, fraction, level_of, levels_of
-from ..posterior.blocks import edge_at
 from ..posterior.fit import Fit
+from ..posterior.graphs import acyclic_part
+from ..posterior.stand_ins import carried
 from ..sampler.draws import Result
 from .canvas import add_legend, axes_or_new, matplotlib, plain, result_of
 from .drawing import Arrow, draw_graph, legend_entries
-from .edge_views import pair_shares, sign, spaced
+from .edge_views import pair_shares, settled_arrows, sign, spaced
 from .layout import node_positions
 from .style import by_position, node_looks
 
@@ -38,12 +39,13 @@ def graph(
 ) -> "Axes":
     """Draw `fit.graph(tau, individual, x=x, fdr=fdr)`: the aggregate, or one individual's DAG.
 
-    An edge's colour is its sign, and it is dashed where its direction is open. Its width is the share of
-    individuals in whom the pair is joined or, for an individual, its probability.
+    An edge's colour is its sign. Where its direction is open it is dashed and has no head. Its width is the
+    share of individuals in whom the pair is joined or, for an individual, its probability.
 
     Args:
         cutoff: Leave out the edges whose share, or probability, is below this.
-        size: A node's area grows with its "out", "in" or "total" degree among the edges drawn.
+        size: A node's area grows with its "out", "in" or "total" degree among the edges drawn. Open
+            arrows count in the total only.
         groups: {response: group}, such as pathways, for the nodes' colours and shapes.
         positions: {response: (x, y)}. By default a layout that is the same for every graph of the fit.
     """
@@ -106,41 +108,37 @@ def graphs(
 
 
 def _shared_arrows(fit: Fit, level: int, fdr: float) -> list[Arrow]:
-    result = result_of(fit)
-    place, shares = result.problem.data.responses.get_loc, pair_shares(result)[level]
-    arrows = []
-    for parent, child, is_open in fit.graph(result.settings.taus[level], fdr=fdr).edges.data(
-        "direction_open"
-    ):
-        ends = place(parent), place(child)
-        arrows.append(
-            Arrow(*ends, shares[ends], sign(result, edge_at(result, level, *ends), fit._fitted), is_open)
-        )
-    return arrows
+    result, table = result_of(fit), fit._edge_table(level, fdr)
+    shares = pair_shares(result)[level]
+    # A line without a head closes no cycle.
+    drawn = table[table.index.isin(acyclic_part(result, table).index) | table["direction_open"]]
+    return [
+        Arrow(j, h, shares[j, h], sign(result, carried(result, level, j, h), fit._fitted), is_open)
+        for j, h, is_open in zip(drawn["parent"], drawn["child"], drawn["direction_open"], strict=True)
+    ]
 
 
 def _own_arrows(fit: Fit, level: int, individual: Any, x: Any) -> list[Arrow]:
     result = result_of(fit)
     place, tau = result.problem.data.responses.get_loc, result.settings.taus[level]
-    edges = fit.graph(tau, individual, x=x).edges.data()
-    settled = fit.edges(1, tau=tau).query("not direction_open")
-    known = set(zip(settled["parent"], settled["child"], strict=True))
+    edges, settled = fit.graph(tau, individual, x=x).edges.data(), settled_arrows(fit, [level])
     return [
         Arrow(
             place(parent),
             place(child),
             edge["probability"],
             "positive" if edge["strength"] > 0 else "negative",
-            (parent, child) not in known,
+            not settled[place(parent), place(child)],
         )
         for parent, child, edge in edges
     ]
 
 
 def _degrees(arrows: list[Arrow], p: int, size: str) -> np.ndarray:
-    ends = [arrow.parent for arrow in arrows if size != "in"] + [
-        arrow.child for arrow in arrows if size != "out"
-    ]
+    """An open arrow leads neither out nor in, so it counts in the total only."""
+    counted = [arrow for arrow in arrows if size == "total" or not arrow.open]
+    ends = [arrow.parent for arrow in counted if size != "in"]
+    ends += [arrow.child for arrow in counted if size != "out"]
     return np.bincount(np.array(ends, dtype=int), minlength=p)
 
 

@@ -10,13 +10,14 @@ import jinja2
 import numpy as np
 
 from ..posterior.arguments import fraction, level_of, positions_of
+from ..posterior.directions import direction_table
 from ..posterior.files import PathLike, as_path, replacing
 from ..posterior.fit import Fit
 from .canvas import result_of
 from .page_data import MOST_CURVES, page_data, pair_key
 from .style import node_looks
 
-_MAIN_EDGES, _VARYING_EDGES = 10, 5
+_MAIN_EDGES, _VARYING_EDGES, _OTHER_PAIRS = 10, 5, 500
 _LIBRARY = "templates/lib/vis-9.1.2/vis-network.min.js"  # within pyvis
 
 
@@ -41,6 +42,7 @@ def report(
     environment.filters["number"] = lambda value, digits: f"{value:.{digits}f}" if value == value else "n/a"
     with replacing(path) as stream:  # first, so that a bad path is refused before the work
         data, diagnostics = page_data(fit, fdr, looks, wanted), fit.diagnostics()
+        others = _other_pairs(fit, fdr)
         doubts = diagnostics[~diagnostics["reliable"]].groupby("problem", sort=False)["tau"]
         page = environment.from_string(_asset("report.html")).render(
             data=data,
@@ -54,7 +56,8 @@ def report(
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
             main=_summary(data, varying=False),
             varying=_summary(data, varying=True),
-            omissions=_omissions(data, n),
+            others=others[:_OTHER_PAIRS],
+            omissions=_omissions(data, n, len(others)),
             style=_asset("report.css"),
             scripts=[_library(), _asset("charts.js"), _asset("report.js")],
         )
@@ -96,8 +99,20 @@ def _summary(data: dict[str, Any], *, varying: bool) -> list[dict[str, Any]]:
     return [row for _, row in ranked[: _VARYING_EDGES if varying else _MAIN_EDGES]]
 
 
-def _omissions(data: dict[str, Any], n: int) -> list[str]:
+def _other_pairs(fit: Fit, fdr: float) -> list[dict[str, Any]]:
+    """The related pairs that no level selects."""
+    tables = [fit._edge_table(level, fdr) for level in fit._levels()]
+    pairs = direction_table(fit._result, tables)
+    return pairs[pairs["levels"] == 0].to_dict("records")
+
+
+def _omissions(data: dict[str, Any], n: int, others: int) -> list[str]:
     notes = []
+    if others > _OTHER_PAIRS:
+        notes.append(
+            f"{_OTHER_PAIRS} of the {others:,} pairs without a linear edge are listed. "
+            "directions.csv and fit.directions() have the rest."
+        )
     if (shown := len(data["individuals"])) < n:
         notes.append(
             f"{shown:,} of the {n:,} individuals can be picked here, and only they appear as dots. "

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..posterior import summaries
-from ..posterior.blocks import Edge, edge_at
+from ..posterior.blocks import Edge
 from ..posterior.cohort import Cohort
-from ..posterior.covariates import covariate_table
+from ..posterior.covariates import effect_table
 from ..posterior.fit import Fit
 from ..posterior.selection import selected
+from ..posterior.stand_ins import carried, turning_factor
 from .edge_views import (
     Axis,
     axis_of,
@@ -85,20 +86,25 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
     cohort, curves = Cohort(result.problem.design, data.x.iloc[wanted]), _Curves(fit)
     levels: list[dict[str, Any]] = []
+    reasons = {"": 0}
     for level, table in enumerate(tables):
         effects, kept = _effects(fit, level, table, fdr), []
         for row in table.head(each).itertuples():
-            edge = edge_at(result, level, int(row.parent), int(row.child))
+            parent, child = int(row.parent), int(row.child)
+            edge = carried(result, level, parent, child)
+            turned = edge.parent != parent
             kept.append(
                 {
-                    "parent": edge.parent,
-                    "child": edge.child,
+                    "parent": parent,
+                    "child": child,
                     "probability": _short(row.probability),
                     "direction": _short(row.direction_probability),
                     "open": bool(row.direction_open),
+                    "reason": reasons.setdefault(row.reason, len(reasons)),
+                    "turned": turned,
                     "strength": _short(row.strength),
                     "sign": sign(result, edge, fit._fitted),
-                    **_details(fit, edge, cohort, curves, effects.get((edge.parent, edge.child), {})),
+                    **_details(fit, edge, cohort, curves, effects.get((parent, child), {}), turned),
                 }
             )
         levels.append({"tau": taus[level], "selected": len(table), "edges": kept})
@@ -108,6 +114,7 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
         "mass": MASS,
         "colours": SIGN_COLOURS,
         "levels": levels,
+        "reasons": list(reasons),
         "shares": {pair: shares[:, *ends].round(3).tolist() for pair, ends in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],
         "nodes": [
@@ -139,7 +146,7 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
 
 def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
     """{(parent, child): {covariate: (probability, whether it is selected)}}, the likeliest first."""
-    rows = covariate_table(fit._result, level, table, fit._fitted, 1.0, "any")
+    rows = effect_table(fit._result, level, table, fit._fitted, 1.0, "any")
     effects: dict[tuple, dict[int, tuple]] = {}
     for row, chosen in zip(rows.itertuples(), selected(rows["probability"].to_numpy(), fdr), strict=True):
         effects.setdefault((row.parent, row.child), {})[row.covariate] = (
@@ -150,9 +157,12 @@ def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tupl
 
 
 def _details(
-    fit: Fit, edge: Edge, cohort: Cohort, curves: _Curves, effects: dict[int, tuple]
+    fit: Fit, edge: Edge, cohort: Cohort, curves: _Curves, effects: dict[int, tuple], turned: bool
 ) -> dict[str, Any]:
-    """An edge's curves and its individuals. Every b is stored as (b / span + 1) / 2."""
+    """An edge's curves and its individuals. Every b is stored as (b / span + 1) / 2.
+
+    `turned` says that the edge stands in for its reverse, in whose units the span then is.
+    """
     result = fit._result
     covariates = list(dict.fromkeys([*effects, *result.problem.design.covariates(edge.child)]))
     lines = {covariate: curves.of(edge, covariate) for covariate in covariates[:MOST_CURVES]}
@@ -163,7 +173,7 @@ def _details(
     for line in lines.values():
         line[:3] = (line[:3] / span + 1) / 2
     return {
-        "span": _short(span),
+        "span": _short(span * turning_factor(result, edge) if turned else span),
         "held": _packed(probability),
         "b": _packed((b / span + 1) / 2),
         "curves": [[int(k), *effects.get(k, (0, False)), _packed(line)] for k, line in lines.items()],

@@ -23,7 +23,7 @@ def describe(result: Result, tau: float, edges: pd.DataFrame) -> str:
         arrow = "--" if edge.direction_open else "->"
         lines.append(
             f"  {edge.parent} {arrow} {edge.child}: probability {edge.probability:.2f}, "
-            f"prevalence {edge.prevalence:.2f}"
+            f"prevalence {edge.prevalence:.2f}" + (f" ({edge.reason})" if edge.direction_open else "")
         )
     if len(edges) > _SHOWN:
         lines.append(f"  and {len(edges) - _SHOWN} more: see edges()")

@@ -18,13 +18,18 @@ _COLUMNS = {
     "direction_open": bool,
     "reason": str,
     "shape": str,
+    "levels": int,
+    "prevalence": float,
 }
 
 _Pair = tuple[int, int]
 
 
 def direction_table(result: Result, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The most probable pair first. `tables` are the levels' selected edges. Labels are positions."""
+    """The most probable pair first. `tables` are the levels' selected edges. Labels are positions.
+
+    Beside the public columns, `levels` counts the tables that hold the pair, and `prevalence` is their mean.
+    """
     found: dict[_Pair, list[dict]] = {}
     for table in tables:
         for edge in table.to_dict("records"):
@@ -57,6 +62,8 @@ def _over_levels(edges: list[dict]) -> dict:
         "direction_open": bool(reasons),
         "reason": reasons[0] if reasons else "",
         "shape": "line",
+        "levels": len(edges),
+        "prevalence": np.mean([edge["prevalence"] for edge in edges]),
     }
 
 
@@ -66,7 +73,7 @@ def _with_scores(result: Result, orders: Orders, rows: dict[_Pair, dict]) -> dic
     parents, children = arrows.ends(*np.array(pairs, dtype=int).reshape(-1, 2).T)
     reasons, merged = arrows.reasons(parents, children).tolist(), {}
     for pair, parent, child, reason in zip(pairs, parents, children, reasons, strict=True):
-        row = rows.get(pair, {"probability": 0.0})
+        row = rows.get(pair, {"probability": 0.0, "levels": 0})
         if pair not in rows or arrows.doubt[pair] != Doubt.FAINT:
             row = row | {
                 "parent": parent,

@@ -168,7 +168,8 @@ class Fit:
             shape: How the parent acts: "line", "curve" or "spread", or several, as in "curve, spread".
         """
         tables = [self._edge_table(level, _DEFAULT_FDR) for level in self._levels()]
-        return labelled_table(self._result, direction_table(self._result, tables))
+        table = direction_table(self._result, tables).drop(columns=["levels", "prevalence"])
+        return labelled_table(self._result, table)
 
     def individual_edges(
         self, fdr: float = 0.1, *, tau: Any = None, individuals: Any = None, x: Any = None
@@ -224,7 +225,8 @@ class Fit:
     def shared_edges(self, *, share: float = 0.5, levels: int | None = None) -> pd.DataFrame:
         """The edges whose prevalence reaches `share` at `levels` levels or more: by default, at most levels.
 
-        The columns are `parent, child, levels, taus` and the mean `prevalence` over all levels.
+        The columns are `parent, child, levels, taus` and the mean `prevalence` over all levels. Under the
+        default model, `direction_open` and `reason` follow, and an open arrow counts both ways.
         """
         fitted = len(self._result.settings.taus)
         levels = fitted // 2 + 1 if levels is None else count(levels, "levels", fitted)
@@ -322,6 +324,7 @@ class Fit:
         `posterior` holds `loss` and `scale` (chain, draw, tau, child), `edge_count` (chain, draw, tau), and
         `theta_mean` and `theta_sd` (chain, draw, tau, edge) for the edges that are ever on, less the rarest
         in a large fit: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
+        `guide` holds the like for the chains that draw the orders.
         """
         return traces.datatree(self._result, self._fitted)
 

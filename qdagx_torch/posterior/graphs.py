@@ -12,6 +12,7 @@ from .arrows import level_arrows, scored_arrows
 from .blocks import draw_numbers, edge_blocks, edges_at, pooled_draws, unit
 from .cohort import Cohort
 from .selection import draw_counts, joined_probability
+from .stand_ins import too_few
 from .summaries import chain_means, prevalence
 
 _AGAINST = "this draw runs against the settled direction"
@@ -134,9 +135,18 @@ def hub_table(p: int, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def shared_table(result: Result, share: float, levels: int) -> pd.DataFrame:
-    """The edges whose prevalence reaches `share` at `levels` levels or more. Labels are positions."""
+    """The edges whose prevalence reaches `share` at `levels` levels or more. Labels are positions.
+
+    With a posterior over orders a pair appears once, and its prevalence counts as in an edge table.
+    """
     taus = np.array(result.settings.taus)
     shares = np.array([prevalence(result, level) for level in range(len(taus))])
+    arrows = None
+    if result.orders is not None:
+        counts = np.sum([_counts(result, level) for level in range(len(taus))], axis=0)
+        arrows = level_arrows(result, result.orders, counts)
+        either_way = (arrows.doubt != Doubt.NONE) | too_few(result, counts, counts.T)
+        shares = (shares + either_way * shares.transpose(0, 2, 1)) * arrows.shown
     held = (shares >= share - 1e-6) & (shares > 0)  # the stored shares are float32
     parent, child = np.nonzero(held.sum(axis=0) >= levels)
     table = pd.DataFrame(
@@ -148,4 +158,7 @@ def shared_table(result: Result, share: float, levels: int) -> pd.DataFrame:
             "prevalence": shares.mean(axis=0)[parent, child],
         }
     )
+    if arrows is not None:
+        reason = arrows.reasons(parent, child)
+        table = table.assign(direction_open=reason != "", reason=reason)
     return table.sort_values(["levels", "prevalence"], ascending=False, ignore_index=True)

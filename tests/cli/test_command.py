@@ -13,6 +13,8 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch._cli import main
+from qdagx_torch.direction.orders import REASONS, Doubt, Shape
+from tests.posterior.handmade import make_result, with_orders
 
 SHORT = [
     "--taus",
@@ -29,7 +31,7 @@ SHORT = [
     "3",
 ]
 FIT = ["fit", "y.csv", "--covariates", "x.csv", "--out", "out", "--quiet", *SHORT]
-RESULTS = {"fit.nc", "edges.csv", "report.html"}
+RESULTS = {"fit.nc", "edges.csv", "directions.csv", "report.html"}
 TRUTH = qd.simulate(100, 4, 2, seed=0)
 IDS = pd.Index([f"P{k}" for k in range(100)], name="patient")
 Y, X = TRUTH.y.set_axis(IDS), TRUTH.x.set_axis(IDS)
@@ -75,13 +77,35 @@ def test_the_command_gives_pythons_fit(capsys):
     with pytest.warns(qd.ConvergenceWarning):
         fit = qd.fit(Y, X, taus=(0.25, 0.5), chains=2, warmup=20, draws=6, thin=1, seed=3, progress=False)
     assert qd.load("out/fit.nc").coefficients().equals(fit.coefficients())
-    edges = pd.read_csv("out/edges.csv")
+    edges, directions = (
+        pd.read_csv(f"out/{name}.csv", keep_default_na=False) for name in ("edges", "directions")
+    )
+    pd.testing.assert_frame_equal(directions, fit.directions(), check_dtype=False)
     pd.testing.assert_frame_equal(edges, fit.edges(), check_dtype=False)
-    assert re.search(rf"{edges['parent'][0]} +{edges['child'][0]} ", out)
+    assert re.search(rf"{edges['parent'][0]} +-[->] +{edges['child'][0]} ", out)
     assert "rhat_max" in out
     assert err.count("qdagx: warning: This fit cannot be relied on") == 1
     assert "100%" in err
     assert "%" not in out
+
+
+def test_the_summary_draws_an_open_arrow_as_undirected_and_says_why(instead_of_fit, capsys):
+    def draw(level, chain, draw):
+        return {("y1", "y2"): 0.5, ("y2", "y3"): 0.5}
+
+    y = Y.rename(columns={"y4": "=4"})
+    arrows = {
+        ("y1", "y2"): (0.99, Doubt.NONE),
+        ("y3", "y2"): (0.6, Doubt.OPPOSED),
+        ("y1", "=4"): (0.95, Doubt.NONE, Shape.CURVE | Shape.SPREAD),
+    }
+    instead_of_fit(lambda *_: qd.Fit(with_orders(make_result(y, None, draw, draws=6), arrows)))
+    assert main(FIT) == 0
+    edges, others = " ".join(capsys.readouterr().out.split()).split("Related, with no linear edge")
+    assert "y1 -> y2 1 1.00 0.99 1.00 y3 -- y2 1 1.00 0.60 1.00 [1]" in edges
+    assert f"[1] The direction is open: {REASONS[Doubt.OPPOSED]}." in edges
+    assert "y1 -> =4 1.00 0.95 curve, spread" in others
+    assert pd.read_csv("out/directions.csv")["child"].tolist() == ["y2", "'=4", "y2"]
 
 
 def test_flags_reach_the_fit():
@@ -194,6 +218,7 @@ def test_the_demo_recovers_its_truth(capsys):
     header, row = re.search(r"^( *tau +average_precision.*)\n(.*)", capsys.readouterr().out, re.M).groups()
     scores = dict(zip(header.split(), map(float, row.split()), strict=True))
     assert scores["average_precision"] > 0.8 > 4 * scores["by_chance"]
+    assert scores["found"] + scores["open"] + scores["reversed"] <= scores["true_edges"]
     assert written() == {*RESULTS, "responses.csv", "covariates.csv"}
 
 

@@ -1,8 +1,13 @@
 import pytest
 
-from tests.plots.examples import known_fit
+from tests.plots.examples import known_fit, ordered_fit
 
 
 @pytest.fixture(scope="package")
 def known():
     return known_fit()
+
+
+@pytest.fixture(scope="session")
+def ordered():
+    return ordered_fit()

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import qdagx_torch as qd
-from tests.posterior.handmade import make_result
+from qdagx_torch.direction.orders import Doubt, Shape
+from tests.posterior.handmade import make_result, with_orders
 
 A, B, C, D, E = NAMES = ["<script>alert(1)</script>", "=1+1", "</script><!--", "_$\\oops$", "{{ 7 * 7 }} & β"]
 DOSE, SITE = "<img src=x onerror=alert(2)>", "site"
@@ -33,3 +34,19 @@ def known_fit(*, chains=8, draws=5):
         return edges | [{}, {(A, E): south * 1.0}, {(B, C): -0.8}][level]
 
     return qd.Fit(make_result(y, x, draw, taus=TAUS, chains=chains, draws=draws))
+
+
+def ordered_fit():
+    """`known_fit` with a posterior over orders.
+
+    A -> B is settled and C - D open. A -> E is faint, and the scores show B -> C the other way, as open. They
+    also relate B -> D and D - E, which no level joins.
+    """
+    arrows = {
+        (A, B): (0.99, Doubt.NONE),
+        (C, D): (0.75, Doubt.EVEN),
+        (C, B): (0.6, Doubt.OPPOSED),
+        (B, D): (0.98, Doubt.NONE, Shape.CURVE | Shape.SPREAD),
+        (D, E): (0.93, Doubt.FRAGILE, Shape.CURVE),
+    }
+    return qd.Fit(with_orders(known_fit()._result, arrows, ([NAMES] * 3 + [[A, B, D, C, E]]) * 2))

@@ -7,9 +7,10 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
+from qdagx_torch.direction.orders import Doubt
 from qdagx_torch.plots.style import SIGN_COLOURS
 from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E
-from tests.posterior.handmade import make_result, noisy_result, random_tables
+from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("Agg")
@@ -41,6 +42,13 @@ def arrows(ax, labels=NAMES):
     }
 
 
+def heads(ax, labels=NAMES):
+    at = dict(zip(places(ax), labels, strict=True))
+    return {
+        tuple(at[tuple(end)] for end in head._posA_posB) for head in ax.patches if not head.get_linewidth()
+    }
+
+
 def areas(ax):
     return dict(zip(NAMES, ax.collections[0].get_sizes(), strict=True))
 
@@ -68,8 +76,45 @@ def test_an_individual_has_their_own_edges_and_signs(known):
 
 def test_nodes_are_sized_by_degree(known):
     out, into = areas(plots.graph(known)), areas(plots.graph(known, size="in"))
-    assert out[A] > out[C] > out[B] == out[E]
-    assert into[B] == into[D] == into[E] > into[A]
+    assert out[A] > out[C] == out[B] == out[E]  # C - D is open
+    assert into[B] == into[E] > into[A] == into[D]
+    total = areas(plots.graph(known, size="total"))
+    assert total[A] > total[B] == total[C] == total[D]
+
+
+@pytest.mark.parametrize("individual", [None, PEOPLE[1]])
+def test_only_a_settled_arrow_has_a_head(known, ordered, individual):
+    assert heads(plots.graph(known, individual=individual)) == {(A, B), (A, E)}
+    for ax in plots.graphs(ordered, individual=individual):
+        assert len(arrows(ax)) > 1
+        assert heads(ax) == {ends for ends, (_, dashed) in arrows(ax).items() if not dashed} == {(A, B)}
+
+
+def test_an_overruled_arrow_keeps_its_sign_and_its_curve(ordered):
+    assert arrows(plots.graph(ordered, tau=0.9))[C, B] == ("negative", True)
+    ax = plots.curve(ordered, C, B, tau=0.9)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), -0.8)
+    assert ax.get_title() == f"{B} — {C}, τ = 0.9\ndirection open: drawn as the effect of {B} on {C}"
+    assert plots.curve(ordered, A, B).get_title() == f"{A} → {B}, τ = 0.5"
+    with pytest.raises(qd.InputError, match="Swap"):
+        plots.curve(ordered, B, A)
+
+
+def test_an_open_arrow_that_would_close_a_cycle_is_still_drawn():
+    y, _ = random_tables(p=3)
+    result = make_result(y, None, lambda *_: dict.fromkeys(itertools.combinations(y, 2), 1.0))
+    settled = dict.fromkeys(itertools.pairwise(y), (1, Doubt.NONE))
+    ax = plots.graph(qd.Fit(with_orders(result, settled | {("y2", "y0"): (0.6, Doubt.OPPOSED)})))
+    assert (len(arrows(ax, y)), heads(ax, y)) == (3, set(settled))
+
+
+def test_the_charts_show_an_open_pair_as_undirected(known, ordered):
+    ax = plots.prevalence(ordered, [(C, B), (C, D), (A, B)])
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[:2]], [[0, 0, 1], [1, 1, 1]])
+    assert ["→" in text for text in legend(ax)] == [False, False, True]
+    assert "→" not in legend(plots.prevalence(known, [(C, D)]))[0]
+    rings = plots.heatmap(ordered).collections[-1].get_offsets()
+    assert sorted(map(tuple, rings.tolist())) == [(0, 4), (2, 3), (3, 2), (4, 0)]
 
 
 def test_groups_differ_in_both_colour_and_shape_and_are_named(known):

@@ -10,7 +10,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.plots import page_data
-from tests.plots.examples import PEOPLE
+from tests.plots.examples import PEOPLE, B, C
 from tests.posterior.handmade import make_result, noisy_result, random_tables
 
 
@@ -75,6 +75,16 @@ def test_only_the_chosen_individuals_are_in_the_file(known, tmp_path):
     (varying,) = [edge for edge in data["levels"][0]["edges"] if edge["parent"] == 0]
     assert unpacked(varying["held"], data).tolist() == [1, 0]
     assert varying["sign"] == "both signs"  # still judged on everyone
+
+
+def test_an_overruled_arrow_is_in_the_units_of_the_way_shown(ordered, tmp_path, monkeypatch):
+    monkeypatch.setattr("qdagx_torch.plots.page._OTHER_PAIRS", 1)
+    text, data = written(ordered, tmp_path)
+    (edge,) = [edge for edge in data["levels"][2]["edges"] if edge["turned"]]
+    row = ordered.edges(tau=0.9).set_index(["parent", "child"]).loc[C, B]
+    assert (edge["parent"], edge["sign"], data["reasons"][edge["reason"]]) == (2, "negative", row["reason"])
+    np.testing.assert_allclose((2 * unpacked(edge["b"], data) - 1) * edge["span"], row["strength"], rtol=1e-3)
+    assert "1 of the 2 pairs without a linear edge" in text
 
 
 def test_a_fit_without_edges(tmp_path):

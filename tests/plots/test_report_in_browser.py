@@ -6,6 +6,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
+from qdagx_torch.direction.orders import REASONS, Doubt
 from tests.plots.examples import DOSE, NAMES, PEOPLE, A, B, C, D, E
 from tests.posterior.handmade import make_result, random_tables
 
@@ -66,6 +67,27 @@ def test_the_graph_redraws_for_a_level_and_an_individual(page):
         page.select_option("#individual", label=PEOPLE[person])
         cells = page.locator("#edges tbody tr", has_text=A).locator("td").all_inner_texts()
         assert cells[4:] == ["1" if person else "-1", sign, DOSE]
+
+
+def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path):
+    page.goto(plots.report(ordered, tmp_path / "report.html").as_uri())
+    page.select_option("#level", label="0.9")
+    for person in ("Everyone", PEOPLE[40]):
+        page.select_option("#individual", label=person)
+        heads = page.evaluate(
+            "edges.getIds().filter((id) => network.body.edges[id].options.arrows.middle.enabled)"
+        )
+        assert (heads, set(drawn(page))) == (["0 1"], {(A, B), (C, B), (C, D)})
+    reason = REASONS[Doubt.OPPOSED]
+    assert page.evaluate("edges.get('1 2').title.textContent") == f"{C} — {B}: {reason}"
+    assert page.evaluate("nodes.get(1).title.textContent") == f"{B}: 1 in, 0 out, 1 open"
+    assert reason in page.inner_text("#main-edges")
+    page.locator("#edges tbody tr", has_text=reason).click()
+    assert reason in page.inner_text("#detail")
+    assert "converted from the reverse" in page.inner_text("#detail")
+    rows = [row.locator("td").all_inner_texts() for row in page.locator("#other-pairs tbody tr").all()]
+    assert [(row[0], row[-1]) for row in rows] == [(f"{B} → {D}", "curve, spread"), (f"{D} — {E}", "curve")]
+    assert REASONS[Doubt.FRAGILE] in rows[1][2]
 
 
 def test_clicking_an_edge_shows_its_curve(page):

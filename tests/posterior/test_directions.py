@@ -41,6 +41,8 @@ def test_the_scores_set_directions_at_every_level_whatever_the_chains_vote():
     assert table["reason"].tolist() == [REASONS[Doubt.FRAGILE], ""] * 2
     columns = ["probability", "direction_probability", "direction_low", "prevalence", "strength"]
     np.testing.assert_allclose(table[columns], [[1, 0.95, 0.75, 1, 0.4], [1, 0.97, 0.77, 0.75, 0.5]] * 2)
+    assert "y0 -> y1" in repr(fit)
+    assert f"y3 -- y2: probability 1.00, prevalence 1.00 ({REASONS[Doubt.FRAGILE]})" in repr(fit)
     own = fit.individual_edges(tau=0.1, individuals="id0")
     assert dict(zip(pairs(own), own["direction_probability"], strict=True)) == {
         ends: share for ends, (share, _) in arrows.items()
@@ -176,6 +178,17 @@ def test_directions_keep_odd_labels():
     y = Y.set_axis(pd.Index([1, "1", ("a", 2), 2.5, "reason"], tupleize_cols=False), axis=1)
     result = with_orders(make_result(y, None, lambda *_: {}), {(("a", 2), 1): (1, Doubt.NONE)})
     assert pairs(qd.Fit(result).directions()) == [(("a", 2), 1)]
+
+
+def test_an_open_pair_is_shared_once_however_the_chains_split():
+    def draw(level, chain, draw):
+        return {("y0", "y1"): 0.5, ("y2", "y3"): 0.5} if chain < 8 else {("y1", "y0"): 0.5}
+
+    fit = split_fit(draw, 8, {("y1", "y0"): (0.55, Doubt.EVEN), ("y2", "y3"): (1, Doubt.NONE)})
+    assert fit.shared_edges().drop(columns=["levels", "taus"]).to_numpy().tolist() == [
+        ["y1", "y0", 1, True, REASONS[Doubt.EVEN]],
+        ["y2", "y3", 0.5, False, ""],
+    ]
 
 
 def test_the_order_respects_settled_arrows_that_no_level_has():

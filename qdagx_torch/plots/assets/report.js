@@ -14,7 +14,8 @@ const pairOf = ({ parent, child }) => `${Math.min(parent, child)} ${Math.max(par
 const labelOf = (node) => data.nodes[node].label;
 const nameOf = (edge) => `${labelOf(edge.parent)} ${edge.open ? "—" : "→"} ${labelOf(edge.child)}`;
 const picked = (id) => (byId(id).value === "" ? null : Number(byId(id).value));
-const directionOf = (edge) => `${edge.open ? "open" : "settled"} (${edge.direction.toFixed(2)})`;
+const withReason = (text, edge) => (edge.open ? `${text}: ${data.reasons[edge.reason]}` : text);
+const directionOf = (edge) => withReason(`${edge.open ? "open" : "settled"} (${edge.direction.toFixed(2)})`, edge);
 const driversOf = (edge) => edge.curves.filter(([, , chosen]) => chosen).map(([k]) => data.covariates[k].label);
 
 let openPair = null; // kept when the level or the individual changes, so that one edge can be followed
@@ -35,8 +36,7 @@ const network = new vis.Network(byId("graph"), { nodes, edges }, {
   layout: { improvedLayout: false },
   interaction: { hover: true, selectConnectedEdges: false, tooltipDelay: 150 },
   nodes: { widthConstraint: { maximum: CELL - 4 }, font: { size: 16, face: "Arial", strokeWidth: 4, vadjust: -3 } },
-  // At the end of an edge, a label would hide the arrowhead.
-  edges: { arrows: { middle: { enabled: true, scaleFactor: 0.7 } }, selectionWidth: 3, hoverWidth: 1.5 },
+  edges: { selectionWidth: 3, hoverWidth: 1.5 },
 });
 
 // An edge as it stands for everyone or for one individual. `weight` is a share, or a probability.
@@ -54,10 +54,12 @@ function redraw() {
     .map((edge) => viewOf(edge, level, individual))
     .filter(({ weight }) => weight >= cutoff && (everyone || weight > 0))
     .sort((a, b) => b.weight - a.weight);
-  const degrees = { out: data.nodes.map(() => 0), in: data.nodes.map(() => 0) };
+  const degrees = Object.fromEntries(["out", "in", "open", "all"].map((kind) => [kind, data.nodes.map(() => 0)]));
   for (const { edge } of shown) {
-    degrees.out[edge.parent]++;
-    degrees.in[edge.child]++;
+    degrees[edge.open ? "open" : "out"][edge.parent]++;
+    degrees[edge.open ? "open" : "in"][edge.child]++;
+    degrees.all[edge.parent]++;
+    degrees.all[edge.child]++;
   }
   if (focus !== null) shown = shown.filter(({ edge }) => edge.parent === focus || edge.child === focus);
   drawGraph(degrees, focus);
@@ -80,7 +82,7 @@ function drawGraph(degrees, focus) {
     size: Math.sqrt(49 + (440 * degree[id]) / most),
     opacity: joined.has(id) ? 1 : 0.35,
     font: { color: joined.has(id) ? "#1d2733" : "#8a95a1" },
-    title: html("span", {}, `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out`),
+    title: html("span", {}, `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out, ${degrees.open[id]} open`),
   })));
   edges.add([...shown].reverse().map(({ edge, weight, sign }) => {
     const [from, to] = [edge.parent, edge.child].map((node) => data.nodes[node].at);
@@ -92,10 +94,12 @@ function drawGraph(degrees, focus) {
       to: edge.child,
       width: 0.8 + 2.4 * weight,
       dashes: edge.open && [7, 7],
+      // At the end of an edge, a label would hide the arrowhead.
+      arrows: { middle: { enabled: !edge.open, scaleFactor: 0.7 } },
       color: { color: colour, highlight: colour, hover: colour, opacity },
       // A long edge bends, or it would run through the nodes that stand in line between its ends.
       smooth: length < 1.2 ? false : { type: "curvedCW", roundness: Math.max(0.35 / length, 0.08) },
-      title: html("span", {}, nameOf(edge)),
+      title: html("span", {}, withReason(nameOf(edge), edge)),
     };
   }));
   network.selectEdges(dimmed ? [openPair] : []);
@@ -149,14 +153,14 @@ function overview(degrees, focus) {
     const hint = rows.length ? "Click an edge for its curves, or the background to see all again." : "It has no edge in this graph.";
     return [html("h3", {}, labelOf(focus)), html("p", { class: "soft" }, hint), html("table", {}, ...rows)];
   }
-  const total = (node) => degrees.in[node] + degrees.out[node];
+  const total = (node) => degrees.all[node];
   const hubs = [...data.nodes.keys()].filter(total).sort((a, b) => total(b) - total(a)).slice(0, 12);
-  const rows = hubs.map((node) => onActivate(rowOf([labelOf(node), degrees.out[node], degrees.in[node]]), () => focusOn(node)));
+  const rows = hubs.map((node) => onActivate(rowOf([labelOf(node), degrees.out[node], degrees.in[node], degrees.open[node]]), () => focusOn(node)));
   if (!rows.length) return [html("h3", {}, "No edges"), html("p", { class: "soft" }, "None is selected at this level, or none passes the slider.")];
   return [
     html("h3", {}, "Click an edge for its curves"),
     html("p", { class: "soft" }, "Or click a node to see only its edges. The best connected in this graph:"),
-    html("table", {}, rowOf(["Response", "Arrows out", "Arrows in"], "th"), ...rows),
+    html("table", {}, rowOf(["Response", "Arrows out", "Arrows in", "Open"], "th"), ...rows),
   ];
 }
 
@@ -200,9 +204,10 @@ function curvesOf(edge, individual, between) {
       html("div", { class: "soft" }, verdict),
       curveChart(covariate, { mean, lower, upper, probability: part(3) }, dots, dots[individual]));
   });
+  const source = edge.turned ? " It is converted from the reverse effect, which is the one that the chains hold." : "";
   const caption =
     `Blue: the effect of ${labelOf(edge.parent)} on ${labelOf(edge.child)}, given that direction, and its ${percent(data.mass)} interval, ` +
-    "with other covariates at typical values. Grey: probably off. Dots: individuals. Values are spaced by rank.";
+    "with other covariates at typical values. Grey: probably off. Dots: individuals. Values are spaced by rank." + source;
   return [first, html("p", { class: "soft" }, caption), ...between, ...others];
 }
 
