@@ -1,8 +1,8 @@
-"""Makes format1.nc, a tiny real fit, and format1.json, its answers when it was saved.
+"""Makes formatN.nc, a tiny real fit in the newest format, and formatN.json, its answers when it was saved.
 
     python -m tests.posterior.format_fixture
 
-Once format 1 is released the files must stay as they are: a new format gets a new pair.
+Once a format is released its files must stay as they are: a new format gets a new pair.
 """
 
 import json
@@ -19,24 +19,28 @@ FOLDER = Path(__file__).parent
 
 def answers(fit):
     """Numbers that rest on every part of the file: the draws, the bases, the units and the labels."""
+    directions = fit.directions().merge(fit.edges(1), "outer", ["parent", "child"], sort=True)
     people = fit.coefficients()["individual"].values[:2].tolist()
     return {
         "people": people,
         "coefficients": fit.coefficients(individuals=people).values.tolist(),
         "prevalence": fit.prevalence().values.tolist(),
         "predictions": fit.predict().sel(individual=people).values.tolist(),
+        "directions": directions.select_dtypes(["number", "bool"]).astype(float).fillna(-1).values.tolist(),
     }
 
 
 def main():
+    if (path := FOLDER / f"format{VERSION}.nc").exists():
+        raise SystemExit(f"{path} exists. Remove it only if format {VERSION} has not been released.")
     data = qd.simulate(60, 3, 1, seed=2)
     x = data.x.assign(stage=np.tile(["I", "II", "III"], 20)).rename(index="P{}".format)
     y = data.y.set_axis([10, 20, 30], axis=1).set_axis(x.index) * [1, 10, 100]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qd.ConvergenceWarning)
-        fit = qd.fit(y, x, taus=(0.3, 0.7), adjust_for=["stage"], chains=2, warmup=2, draws=4, seed=1)
-    fit.save(FOLDER / f"format{VERSION}.nc")
-    (FOLDER / f"format{VERSION}.json").write_text(json.dumps(answers(fit)) + "\n")
+        fit = qd.fit(y, x, taus=(0.3, 0.7), adjust_for=["stage"], chains=2, warmup=10, draws=4, seed=1)
+    fit.save(path)
+    path.with_suffix(".json").write_text(json.dumps(answers(fit)) + "\n")
 
 
 if __name__ == "__main__":

@@ -100,19 +100,31 @@ def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_format_1_still_opens_and_gives_the_answers_it_gave(saved_again, tmp_path):
-    fit = qd.load(FOLDER / "format1.nc")
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_every_format_opens_and_gives_the_answers_it_gave(version, saved_again, tmp_path):
+    fit = qd.load(FOLDER / f"format{version}.nc")
     if saved_again:
         fit.save(tmp_path / "fit.nc")
         fit, first = qd.load(tmp_path / "fit.nc"), fit
         assert_same(first._result, fit._result)
-    assert fit._result.orders is None
-    now, then = answers(fit), json.loads((FOLDER / "format1.json").read_text())
+    assert (fit._result.orders is None) == (version == 1)
+    now, then = answers(fit), json.loads((FOLDER / f"format{version}.json").read_text())
     assert now.pop("people") == then.pop("people")
     assert (fit.seed, sorted(fit.order())) == (1, [10, 20, 30])
     for name, values in then.items():
         assert np.any(values)
         np.testing.assert_allclose(now[name], values, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_every_format_can_be_extended_also_when_saved_again(version, tmp_path):
+    fit = qd.load(FOLDER / f"format{version}.nc")
+    fit.save(tmp_path / "fit.nc")
+    longer, again = (one.extend(2, progress=False) for one in (fit, qd.load(tmp_path / "fit.nc")))
+    assert longer.settings["draws"] == 6
+    assert longer.coefficients().identical(again.coefficients())
+    assert_same((longer._result.arcs, longer._result.orders), (fit._result.arcs, fit._result.orders))
 
 
 def test_orders_in_which_nothing_has_a_parent(tmp_path):
