@@ -24,10 +24,11 @@ TAME = Model(
     threshold_mean=0.4,
     intercept_sd=0.4,
     power=0.4,
-    guide_power=0.3,
 )
 # Covariates bring twice the rows and many more parameters, and importance weights would grow heavy tails.
-GENTLE = replace(TAME, power=0.3, guide_power=0.2)
+GENTLE = replace(TAME, power=0.3)
+# (parent, child). No two entries are alike, so reading the wrong one shows.
+DISCOUNT = -np.array([[0, 0.1, 1.5], [1.2, 0, 0.3], [0, 0.8, 0]])
 
 
 @dataclass(frozen=True)
@@ -35,17 +36,18 @@ class Case:
     """A target and the moves that sample it.
 
     Attributes:
-        tau: The level, or None for the guide.
         covariates: Give the children ragged covariates, and the intercepts one more.
-        arcs: A level's fixed (parent, child) arcs, as its guide would leave them.
+        arcs: Fixed (parent, child) arcs that are no total order, as a format-1 fit has.
+        orders: The chains of a batch take these in turn, and their edges pay `DISCOUNT`.
     """
 
     model: Model
-    tau: float | None
+    tau: float
     covariates: bool = True
     moves: str = "default"
     order: tuple[int, ...] | None = None
     arcs: tuple[tuple[int, int], ...] = ()
+    orders: tuple[tuple[int, ...], ...] = ()
     forbidden: tuple[tuple[int, int], ...] = ()
     p: int = 3
 
@@ -60,14 +62,14 @@ class Case:
 
     def generative(self):
         """The nearest case whose likelihood is a law of the data."""
-        return replace(self, model=replace(self.model, standardize=False, power=1.0, guide_power=1.0))
+        return replace(self, model=replace(self.model, standardize=False, power=1.0))
 
     def wider(self):
         """Four nodes allow longer cycles. Under the flat prior, rejection would seldom find a DAG on them."""
-        return self if self.model.edge_odds == "flat" or self.order else replace(self, p=4)
+        return self if self.model.edge_odds == "flat" or self.order or self.orders else replace(self, p=4)
 
     def settings(self, chains, backend="numba", dtype="float64", seed=0):
-        return Settings((self.tau or 0.5,), chains, 1, 1, 1, seed, self.moves, backend, dtype)
+        return Settings((self.tau,), chains, 1, 1, 1, seed, self.moves, backend, dtype)
 
     def problem(self, y=None):
         """`y` is (p, n). By default the responses are skewed, and correlated so that partners matter."""
@@ -88,6 +90,9 @@ class Case:
             matrix[pair] = True
         return matrix
 
+    def precedence(self, order):
+        return self.matrix((early, late) for k, late in enumerate(order) for early in order[:k])
+
     @functools.cached_property
     def y(self):
         """(p, n): the default responses, as the likelihood sees them."""
@@ -99,11 +104,12 @@ class Case:
         problem, order = self.problem(), self.order or ()
         collapsed = is_collapsed(problem, self.settings(1))
         weights = edge_log_weights(self.model, problem.design, problem.data.x, collapsed)
-        ordered = self.matrix((early, late) for k, late in enumerate(order) for early in order[:k])
+        ordered = self.precedence(order)
         allowed = ~(self.matrix(self.forbidden) | ordered.T | np.eye(self.p, dtype=bool))
-        arcs = ordered | self.matrix(self.arcs)
+        arcs = np.array([self.precedence(own) for own in self.orders] or [ordered | self.matrix(self.arcs)])
+        discount = DISCOUNT if self.orders else np.zeros((self.p, self.p))
         return Reference(
-            self.model, problem.design, problem.data.x, self.tau, arcs, allowed, weights, collapsed
+            self.model, problem.design, problem.data.x, self.tau, arcs, allowed, weights, discount, collapsed
         )
 
 
@@ -128,11 +134,14 @@ def _responses(n):
 
 
 _PAPER = Model.paper()
+_DENSE = replace(GENTLE, edge_odds="flat", threshold_mean=1.0)
+_ORDERS = ((0, 1, 2), (2, 0, 1), (1, 2, 0))
 CASES = {
-    "guide": Case(GENTLE, None),
-    "guide-plain": Case(TAME, None, covariates=False),
-    "guide-dense": Case(replace(GENTLE, edge_odds="flat", threshold_mean=1.0), None),
-    "guide-paper-moves": Case(GENTLE, None, moves="paper"),
+    "orders": Case(GENTLE, 0.4, orders=_ORDERS),
+    "orders-plain": Case(TAME, 0.6, covariates=False, orders=_ORDERS, forbidden=((2, 0),)),
+    "orders-dense": Case(_DENSE, 0.5, orders=_ORDERS),
+    "orders-paper-moves": Case(GENTLE, 0.7, moves="paper", orders=_ORDERS),
+    "level-dense": Case(_DENSE, 0.5),
     "level": Case(GENTLE, 0.3),
     "level-plain": Case(TAME, 0.5, covariates=False, forbidden=((2, 1),)),
     "level-ordered": Case(GENTLE, 0.8, order=(2, 0, 1)),

@@ -16,7 +16,7 @@ from qdagx_torch.sampler.state import (
     THRESHOLD,
     XI,
 )
-from tests.exactness.reference import Child, graphs_of
+from tests.exactness.reference import Child, acyclic, graphs_of
 
 _CPU = torch.device("cpu")
 
@@ -29,9 +29,8 @@ class _Batch:
         self.state = self._empty(count)
 
     def _empty(self, count):
-        arcs = None if self.case.tau is None else np.repeat(self.reference.arcs[None], count, axis=0)
-        tile = self.engine_type.tile(self.case.n)
-        return empty_state(self.problem, self.settings, range(count), arcs, tile)
+        arcs, tile = self.reference.arcs_of(count), self.engine_type.tile(self.case.n)
+        return empty_state(self.problem, self.settings, range(count), arcs, tile, self.reference.discount)
 
     def _places(self, h):
         """{field: (where it lies in a block, the unit that it is held in)}"""
@@ -64,7 +63,6 @@ class _Batch:
         snapshot = {
             "on": on,
             "scale": np.stack([child.scale for child in sample], axis=1),
-            "law": np.stack([child.law for child in sample], axis=1),
             "residual": self._residuals(sample, y),
             "intercepts": blocks[:, own, own],
         }
@@ -80,14 +78,15 @@ class _Batch:
 
     def sample(self):
         snapshot, blocks, own = self._snapshot(), self._blocks(), np.arange(self.case.p)
-        on, scale, law = (snapshot[name][:, 0] for name in ("on", "scale", "law"))
+        on, scale = (snapshot[name][:, 0] for name in ("on", "scale"))
+        # The statistics pool the chains, so they would not see two chains swap their orders.
+        assert acyclic((on.transpose(0, 2, 1) != 0) | self.reference.arcs_of(self.count)).all()
         blocks[..., : self.state.block_size][self._live(on)] = snapshot["blocks"]
         blocks[:, own, own] = snapshot["intercepts"][:, 0]
         return [
             Child(
                 on=on[:, h] != 0,
                 scale=scale[:, h].astype(float),
-                law=law[:, h],
                 **{name: blocks[:, h][..., at] * unit for name, (at, unit) in self._places(h).items()},
             )
             for h in own
@@ -121,7 +120,7 @@ class Replicates(_Batch):
     """
 
     def __init__(self, case, start, rng):
-        super().__init__(case, len(start[0].law), "numba", "float64", rng)
+        super().__init__(case, len(start[0].scale), "numba", "float64", rng)
         self._restore(start, case.y)
         single = self._empty(1)
         own = [name for name in ARRAYS if len(getattr(single, name)) != len(getattr(self.state, name))]

@@ -6,6 +6,7 @@
 import functools
 import warnings
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import qdagx_torch as qd
 from qdagx_torch.posterior.diagnostics import ConvergenceWarning
 from tests.exactness.chains import Chains, Replicates
 from tests.exactness.importance import draw_posterior
-from tests.exactness.reference import acyclic, graphs_of, join
+from tests.exactness.reference import graphs_of, join
 from tests.exactness.scores import (
     graph_statistics,
     independent_scores,
@@ -22,6 +23,7 @@ from tests.exactness.scores import (
     rank_scores,
     statistics,
 )
+from tests.sampler.problems import orders_of
 
 # Proposals divide by the likelihood's information, so it is turned off by a heat that is not quite 0.
 NO_HEAT = 1e-100
@@ -91,30 +93,30 @@ def _averages(chains, warmup, y, thin=10, draws=10):
     return sum(statistics(chains.reference, sample, y) for sample in samples) / draws
 
 
-def fit_follows_its_guide(case, effort, seed, taus=(0.3, 0.8), draws=20):
-    """`fit` gives the cut posterior: a draw of the guide, then each level under that draw's arcs."""
-    rng, chains = np.random.default_rng([seed, 8]), 300 * effort
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+def fit_follows_its_orders(case, effort, seed, taus=(0.3, 0.8), draws=20):
+    """Given the case's orders and discount, and a full graph to start from, `fit` gives each posterior."""
+    chains, reference = 300 * effort, case.reference
+    arcs = reference.arcs_of(chains)
+    orders = orders_of(arcs, arcs & reference.allowed, reference.discount)
+    with (
+        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+        mock.patch("qdagx_torch.sampler.guide.find_orders", return_value=orders),
+    ):
         fit = qd.fit(
             case.y.T, taus=taus, model=case.model, chains=chains, warmup=30, draws=draws, thin=3, seed=seed,
-            backend="numba", device="cpu", progress=False,
+            forbidden=case.forbidden, backend="numba", device="cpu", progress=False,
         )  # fmt: skip
     graphs = np.zeros((len(taus), chains, draws, case.p, case.p), bool)
     for h, records in enumerate(fit._result.levels.edges):
         graphs[records.level, records.chain, records.draw, records.parent, h] = True
 
-    guide, scores = posterior(case, effort, seed), {}
-    arcs = graphs_of(guide.sample)
+    assert not (graphs & ~arcs[:, None]).any()
+    scores = {}
     for tau, drawn in zip(taus, graphs, strict=True):
         level = posterior(replace(case, tau=tau), effort, seed + 1)
-        free, rows, waiting = graphs_of(level.sample), np.zeros(len(arcs), int), np.ones(len(arcs), bool)
-        while waiting.any():
-            rows[waiting] = rng.integers(len(free), size=waiting.sum())
-            waiting = ~acyclic(free[rows] | arcs)
-        found = sum(graph_statistics(case.reference, drawn[:, draw]) for draw in range(draws)) / draws
-        expected = graph_statistics(case.reference, free[rows])
-        origins = [*guide.origins, *level.origins[:, rows]]
-        scores[f"tau={tau}"] = independent_scores(found, expected, origins)
+        found = sum(graph_statistics(reference, drawn[:, draw]) for draw in range(draws)) / draws
+        expected = graph_statistics(reference, graphs_of(level.sample))
+        scores[f"tau={tau}"] = independent_scores(found, expected, level.origins)
     return pd.concat(scores)
 
 
@@ -144,7 +146,11 @@ def calibration(case, effort, seed, draws=5):
     # Choosing data sets by their y alone leaves each posterior as it is. Wild ones would test only mixing.
     chosen = np.argsort(np.abs(data).max(axis=(1, 2)))[: 2 * count : 2]
     truth, data = [child.take(chosen) for child in truth], data[chosen]
-    samples = [Chains(case, draws, "numba", "float64", rng, y=y).run(heats).sample() for y in data]
+    turns = [replace(case, orders=(order,)) for order in case.orders] or [case]
+    samples = [
+        Chains(turns[row % len(turns)], draws, "numba", "float64", rng, y=y).run(heats).sample()
+        for row, y in zip(chosen, data, strict=True)
+    ]
     found = statistics(reference, list(map(join, zip(*samples, strict=True))), np.repeat(data, draws, axis=0))
     true = statistics(reference, truth, data)
     gaps = found.to_numpy().reshape(count, draws, -1) - true.to_numpy()[:, None]

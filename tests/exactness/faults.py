@@ -8,7 +8,8 @@ import numba
 
 from qdagx_torch.sampler.backends import numba_engine
 from qdagx_torch.sampler.moves import priors, refit, reversal
-from qdagx_torch.sampler.moves.ops import log, where
+from qdagx_torch.sampler.moves.edge import weight_of
+from qdagx_torch.sampler.moves.ops import get, log, where
 from qdagx_torch.sampler.moves.priors import threshold_log_ratio
 
 
@@ -28,6 +29,10 @@ def _sign_as_printed(xi, chance):
     return where(chance < 1.0 / (1.0 + xi), 1.0, -1.0)
 
 
+def _transposed_weight(s, edge):
+    return get(s.edge_weights, edge.parent * s.p + edge.child)
+
+
 def _users(function):
     modules = [
         module for name, module in sys.modules.items() if name.startswith("qdagx_torch.sampler.moves.")
@@ -40,6 +45,7 @@ FAULTS = {
     "missing Jacobian": (_users(threshold_log_ratio), "threshold_log_ratio", _without_jacobian),
     "stale residual": ([refit], "put_row", _keep_old_residual),
     "wrong reversal ratio": ([reversal], "_stretch_log_ratio", _ignore_stretch),
+    "transposed discount": (_users(weight_of), "weight_of", _transposed_weight),
     "typo in m": (_users(priors.draw_sign), "draw_sign", _sign_as_printed),
 }
 

@@ -19,15 +19,17 @@ class Posterior(NamedTuple):
 def draw_posterior(reference, y, particles, draws, rng):
     """Given the DAG the children are independent, so its probability is a product of their evidences."""
     p = reference.p
-    dags = all_dags(p)
-    dags = dags[acyclic(dags | reference.arcs) & ~(dags & ~reference.allowed).any(axis=(1, 2))]
     bits = 2 ** np.arange(p)
     pools = [_particles(reference, h, y, particles, rng) for h in range(p)]
-    wanted = bits @ dags  # (dag, child): the set of parents
-    mass = np.ones(len(dags))
-    for h, (child, weights) in enumerate(pools):
-        mass *= np.bincount(child.on @ bits, weights, 2**p)[wanted[:, h]]
-    wanted = wanted[rng.choice(len(dags), draws, p=mass / mass.sum())]
+    wanted = np.empty((draws, p), int)  # each child's set of parents
+    for turn, arcs in enumerate(reference.arcs):
+        dags = all_dags(p)
+        sets = bits @ dags[acyclic(dags | arcs) & ~(dags & ~reference.allowed).any(axis=(1, 2))]
+        mass = np.ones(len(sets))
+        for h, (child, weights) in enumerate(pools):
+            mass *= np.bincount(child.on @ bits, weights, 2**p)[sets[:, h]]
+        own = wanted[turn :: len(reference.arcs)]
+        own[:] = sets[rng.choice(len(sets), len(own), p=mass / mass.sum())]
 
     origins, effective = np.empty((p, draws), int), np.inf
     for h, (child, weights) in enumerate(pools):

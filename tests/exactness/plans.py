@@ -6,7 +6,7 @@ from typing import NamedTuple
 from tests.exactness.cases import CASES
 from tests.exactness.checks import (
     calibration,
-    fit_follows_its_guide,
+    fit_follows_its_orders,
     geweke,
     posterior_is_kept,
     posterior_is_reached,
@@ -32,45 +32,49 @@ def _runs(check, cases, *options, effort=1):
     return [Run(check, case, options, effort) for case in cases.split()]
 
 
-_MIXING = "guide guide-plain guide-dense level level-plain level-ordered level-arcs paper paper-plain"
-_PLAIN = "guide-plain level-plain level-ordered-plain level-arcs-plain paper-plain"
-_STAGES = "guide level level-ordered level-arcs paper paper-moves"
+_MIXING = (
+    "orders orders-plain orders-dense level level-plain level-dense level-ordered level-arcs "
+    "paper paper-plain"
+)
+_PLAIN = "orders-plain level-plain level-ordered-plain level-arcs-plain paper-plain"
+_STAGES = "orders level level-ordered level-arcs paper paper-moves"
 
 QUICK = [
-    *_runs(prior_is_kept, "guide-paper-moves level-arcs paper", "numba"),
-    *_runs(prior_is_kept, "guide-plain paper-moves", "torch"),
+    *_runs(prior_is_kept, "orders-paper-moves level-arcs paper", "numba"),
+    *_runs(prior_is_kept, "orders-plain paper-moves", "torch"),
     *_runs(prior_is_reached, "level"),
     *_runs(posterior_is_reached, f"{_MIXING} default-plain"),
     *_runs(posterior_is_reached, "level-plain", "torch"),
-    *_runs(posterior_is_kept, "guide guide-paper-moves paper-moves paper-ordered", "numba"),
-    *_runs(posterior_is_kept, "guide paper", "numba", "float32"),
-    *_runs(posterior_is_kept, "guide level-arcs paper paper-moves", "torch"),
+    *_runs(posterior_is_kept, "orders orders-paper-moves paper-moves paper-ordered", "numba"),
+    *_runs(posterior_is_kept, "orders level paper", "numba", "float32"),
+    *_runs(posterior_is_kept, "orders level-arcs paper paper-moves", "torch"),
     *_runs(posterior_is_kept, "level", "torch", "float32"),
-    *_runs(fit_follows_its_guide, "guide-plain"),
+    *_runs(fit_follows_its_orders, "orders-plain"),
     *_runs(geweke, _STAGES),
     *_runs(calibration, _PLAIN),
 ]
 
 LONG = [
-    *_runs(prior_is_kept, "guide-paper-moves level-arcs paper-moves", "numba", effort=2),
-    *_runs(prior_is_kept, "guide", "torch"),
-    *_runs(prior_is_reached, "guide paper"),
+    *_runs(prior_is_kept, "orders-paper-moves level-arcs paper-moves", "numba", effort=2),
+    *_runs(prior_is_kept, "orders", "torch"),
+    *_runs(prior_is_reached, "orders paper"),
     *_runs(posterior_is_reached, _MIXING, effort=2),
-    *_runs(posterior_is_reached, "guide-plain", "torch"),
-    *_runs(posterior_is_kept, "guide-paper-moves paper-moves paper-ordered", "numba", effort=2),
-    *_runs(posterior_is_kept, "guide paper", "numba", "float32", effort=2),
-    *_runs(posterior_is_kept, "guide-dense guide-paper-moves level-ordered", "torch"),
-    *_runs(fit_follows_its_guide, "guide-plain"),
-    *_runs(geweke, f"{_STAGES} guide-dense guide-paper-moves paper-ordered", effort=2),
+    *_runs(posterior_is_reached, "orders-plain", "torch"),
+    *_runs(posterior_is_kept, "orders-paper-moves paper-moves paper-ordered", "numba", effort=2),
+    *_runs(posterior_is_kept, "orders paper", "numba", "float32", effort=2),
+    *_runs(posterior_is_kept, "orders-dense orders-paper-moves level-ordered", "torch"),
+    *_runs(fit_follows_its_orders, "orders-plain"),
+    *_runs(geweke, f"{_STAGES} orders-dense orders-paper-moves paper-ordered", effort=2),
     *_runs(calibration, _PLAIN, effort=2),
-    *_runs(calibration, "guide level-ordered level-arcs"),
+    *_runs(calibration, "orders level-ordered level-arcs"),
 ]
 
 # A fault in torch costs no compilation, so the quick set plants them there.
 QUICK_FAULTS = {
     "missing Jacobian": Run(prior_is_kept, "level-plain", ("torch",), 2),
-    "stale residual": Run(posterior_is_kept, "guide-plain", ("torch",), 2),
-    "wrong reversal ratio": Run(prior_is_kept, "guide-plain", ("torch",), 2),
+    "stale residual": Run(posterior_is_kept, "level-plain", ("torch",), 2),
+    "wrong reversal ratio": Run(prior_is_kept, "level-plain", ("torch",), 2),
+    "transposed discount": Run(prior_is_kept, "orders-plain", ("torch",), 2),
     "typo in m": Run(prior_is_kept, "paper-ordered", ("torch",), 2),
 }
 
@@ -87,7 +91,8 @@ def _against(case):
 
 LONG_FAULTS = {
     "missing Jacobian": _against("level-plain"),
-    "stale residual": _against("guide-plain"),
-    "wrong reversal ratio": _against("guide-plain"),
+    "stale residual": _against("level-plain"),
+    "wrong reversal ratio": _against("level-plain"),
+    "transposed discount": _against("orders-plain"),
     "typo in m": _against("paper-ordered"),
 }

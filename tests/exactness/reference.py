@@ -1,7 +1,6 @@
 """The model in plain numpy: draws from its prior, data given parameters, and the likelihood.
 
-It shares with the sampler only what defines the model: the design matrices, the numbers in the guide's table
-of laws, and each child's edge weight.
+It shares with the sampler only what defines the model: the design matrices and each edge's weight.
 """
 
 import functools
@@ -9,19 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.stats import norm
-
-from qdagx_torch.model import noise
-
-SHAPES = {
-    noise.HEAVY: lambda u: np.sqrt(np.hypot(1, u)) - 1,
-    noise.HYPERBOLIC: lambda u: np.hypot(1, u) - 1,
-    noise.LINEAR: lambda u: u,
-    noise.SQUARE: np.square,
-    noise.FOURTH: lambda u: np.square(np.square(u)),
-    noise.EIGHTH: lambda u: np.square(np.square(np.square(u))),
-}
 
 
 class Child(NamedTuple):
@@ -35,7 +22,6 @@ class Child(NamedTuple):
     eta: np.ndarray  # (draws, p, terms), 0 in an edge for the terms that only the intercept has
     xi: np.ndarray  # (draws, p, columns)
     scale: np.ndarray  # (draws,)
-    law: np.ndarray  # (draws,)
 
     def take(self, rows):
         return Child(*(values[rows] for values in self))
@@ -62,51 +48,39 @@ def all_dags(p):
     return graphs[acyclic(graphs)]
 
 
-def log_density(law, residual):
-    """At scale 1."""
-    offset = residual - law.mode
-    distance = np.abs(offset) * np.where(offset > 0, law.up, law.down)
-    return law.log_constant - law.weight * SHAPES[law.shape](distance)
-
-
-@functools.cache
-def _distance_quantiles(shape, weight):
-    grid = np.r_[0, np.geomspace(1e-4, 1e3, 20_000)]
-    mass = cumulative_trapezoid(np.exp(-weight * SHAPES[shape](grid)), grid, initial=0)
-    return mass / mass[-1], grid
-
-
-def draw_noise(law, size, rng):
-    distance = np.interp(rng.random(size), *_distance_quantiles(law.shape, law.weight))
-    above = rng.random(size) < law.down / (law.up + law.down)
-    return law.mode + distance / np.where(above, law.up, -law.down)
+def in_turn(samples, size):
+    """One sample, whose rows come from each of these in turn."""
+    rows = np.arange(size) % len(samples) * len(samples[0][0].scale) + np.arange(size) // len(samples)
+    return [join(children).take(rows) for children in zip(*samples, strict=True)]
 
 
 class Reference:
-    """The target of the guide (`tau` is None) or of one level.
+    """The target of one level.
 
     Args:
-        arcs, allowed: (parent, child) bool: the fixed arcs, and the edges that may be on.
+        arcs: (turns, parent, child) bool: the fixed arcs, which the rows of a sample take in turn.
+        allowed: (parent, child) bool: the edges that may be on.
         log_weights: (p,) the log of what an edge that is on multiplies the prior by.
+        discount: (parent, child) what is added to that.
         collapsed: Whether an off edge counts 1, or else the prior density of its parameters.
     """
 
-    def __init__(self, model, design, x, tau, arcs, allowed, log_weights, collapsed):
+    def __init__(self, model, design, x, tau, arcs, allowed, log_weights, discount, collapsed):
         self.model, self.arcs, self.allowed = model, arcs, allowed
-        self.log_weights, self.collapsed = log_weights, collapsed
-        self.n, self.p = len(x), len(arcs)
+        self.log_weights, self.discount, self.collapsed = log_weights, discount, collapsed
+        self.n, self.p = len(x), len(allowed)
         self.columns = [design.matrix(x, h, intercept=True)[:, 1:] for h in range(self.p)]
         self.terms = [design.terms(h, intercept=True) for h in range(self.p)]
         self.edge_terms = [len(design.terms(h)) for h in range(self.p)]
         self.threshold_mean = _or_auto(model.threshold_mean, 4 / self.n**0.5)
         counts = [len(covariates) for covariates in design.covariates_of]
         self.global_scales = [_or_auto(model.global_scale, 2 / q if q > 2 else 1) for q in counts]
-        self.fit_scale = model.fit_scale or tau is None
-        if tau is None:
-            self.laws, self.power = noise.guide_laws(), model.guide_power
-        else:
-            self.laws = [noise.Law(noise.LINEAR, 1, 0, tau, 1 - tau, np.log(tau - tau**2), 0)]
-            self.power = _or_auto(model.power, norm.pdf(norm.ppf(tau)) ** 2 / (tau - tau**2))
+        self.fit_scale, self.tau = model.fit_scale, tau
+        self.power = _or_auto(model.power, norm.pdf(norm.ppf(tau)) ** 2 / (tau - tau**2))
+
+    def arcs_of(self, count):
+        """(count, parent, child)"""
+        return self.arcs[np.arange(count) % len(self.arcs)]
 
     def groups(self, h):
         return np.array([term.nonlinear for term in self.terms[h]], int)
@@ -139,9 +113,9 @@ class Reference:
             on = (np.abs(self.theta(h, mean, eta, xi)) > threshold[:, None]).any(axis=1)
         return [on, mean, threshold, global_scale, local_scale, eta, xi]
 
-    def draw_edges(self, h, size, rng):
-        """Independent edges into h under the graph prior, by rejection."""
-        weight, parts, missing = np.exp(self.log_weights[h]), [], size
+    def draw_edges(self, j, h, size, rng):
+        """Independent edges from j into h under the graph prior, by rejection."""
+        weight, parts, missing = np.exp(self.log_weights[h] + self.discount[j, h]), [], size
         while missing > 0:
             blocks = self._draw_blocks(h, missing + 50, False, rng)
             on, chance = blocks[0], rng.random(missing + 50)
@@ -157,31 +131,31 @@ class Reference:
     def draw_child(self, h, size, rng):
         """From the prior without its constraint, under which the children are independent."""
         blocks = [
-            self._draw_blocks(h, size, True, rng) if j == h else self.draw_edges(h, size, rng)
+            self._draw_blocks(h, size, True, rng) if j == h else self.draw_edges(j, h, size, rng)
             for j in range(self.p)
         ]
         on, *fields = (np.stack(values, axis=1) for values in zip(*blocks, strict=True))
         scale = self.model.scale_rate / rng.gamma(self.model.scale_shape, size=size)
-        law = rng.choice(len(self.laws), size, p=np.exp([law.log_prior for law in self.laws]))
-        return Child(on & self.allowed[:, h], *fields, scale if self.fit_scale else np.ones(size), law)
+        return Child(on & self.allowed[:, h], *fields, scale if self.fit_scale else np.ones(size))
 
     def draw_prior(self, size, rng):
         """Independent draws, by rejecting those with a cycle."""
+        return in_turn([self._draw_under(arcs, -(-size // len(self.arcs)), rng) for arcs in self.arcs], size)
+
+    def _draw_under(self, arcs, size, rng):
         parts, count = [], 0
         while count < size:
             sample = [self.draw_child(h, min(size, 4000), rng) for h in range(self.p)]
-            kept = acyclic(graphs_of(sample) | self.arcs)
+            kept = acyclic(graphs_of(sample) | arcs)
             parts.append([child.take(kept) for child in sample])
             count += kept.sum()
         return [join(children).take(slice(size)) for children in zip(*parts, strict=True)]
 
     def draw_data(self, sample, rng):
         """(draws, p, n): one data set for each draw, at likelihood power 1."""
-        errors = np.empty((len(sample[0].law), self.p, self.n))
-        for h, child in enumerate(sample):
-            for number, law in enumerate(self.laws):
-                rows = child.law == number
-                errors[rows, h] = child.scale[rows, None] * draw_noise(law, (rows.sum(), self.n), rng)
+        scales = np.stack([child.scale for child in sample], axis=1)[..., None]
+        above, below = rng.exponential(size=(2, len(scales), self.p, self.n))
+        errors = scales * (above / self.tau - below / (1 - self.tau))  # the asymmetric Laplace law
         strengths, y = [self.strengths(h, child) for h, child in enumerate(sample)], np.zeros_like(errors)
         for _ in range(self.p):  # each pass settles one more generation
             for h in range(self.p):
@@ -198,11 +172,8 @@ class Reference:
     def log_likelihood(self, h, child, y):
         """(draws,) before its power."""
         scaled = self.residual(h, child, y) / child.scale[:, None]
-        total = -self.n * np.log(child.scale)
-        for number, law in enumerate(self.laws):
-            rows = child.law == number
-            total[rows] += log_density(law, scaled[rows]).sum(axis=1)
-        return total
+        loss = np.sum(scaled * (self.tau - (scaled < 0)), axis=1)
+        return self.n * np.log((self.tau - self.tau**2) / child.scale) - loss
 
 
 def _or_auto(value, automatic):

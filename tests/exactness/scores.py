@@ -47,10 +47,6 @@ def _of_noise(reference, h, child, y):
     model, table = reference.model, {}
     if reference.fit_scale:
         table["scale"] = _squashed(child.scale * model.scale_shape / model.scale_rate)
-    if len(reference.laws) > 1:
-        table["normal law"] = child.law == 0
-        table["law's shape"] = np.array([law.shape / 5 for law in reference.laws])[child.law]
-        table["law's skew"] = np.array([_squashed(law.up / law.down) for law in reference.laws])[child.law]
     if y is not None:
         excess = reference.log_likelihood(h, child, y) / reference.n + np.log(child.scale) + 2
         table["fit"] = excess / (1 + np.abs(excess))

@@ -23,7 +23,7 @@ def test_planted_fault_is_caught(fault):
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-@pytest.mark.parametrize("name", ["guide", "paper"])
+@pytest.mark.parametrize("name", ["orders", "level", "paper"])
 def test_cached_residuals_are_those_of_the_parameters(name, backend):
     case = CASES[name]
     start = [child.take(slice(200)) for child in posterior(case, 1, 0).sample]

@@ -1,4 +1,4 @@
-"""What the reference takes from the package on trust: the table of laws and the edge weights."""
+"""The table of noise laws, and the edge weights, which the reference takes from the package on trust."""
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,9 @@ from scipy.special import logit
 
 from qdagx_torch import Model
 from qdagx_torch.model.design import fit_design
-from qdagx_torch.model.noise import guide_laws
+from qdagx_torch.model.noise import guide_laws, log_density
 from qdagx_torch.model.prior import _SIMULATIONS, edge_log_weights
-from tests.exactness.reference import Reference, log_density
+from tests.exactness.reference import Reference
 from tests.exactness.scores import LIMIT
 
 
@@ -38,8 +38,10 @@ def test_an_edge_has_the_prior_odds_that_were_asked_for(n, q, edge_odds, collaps
 
     def chance_on(log_weights, collapsed):
         graph = np.zeros((p, p), bool)
-        reference = Reference(model, design, x, 0.5, graph, ~graph, log_weights, collapsed)
-        return reference.draw_edges(0, draws, rng)[0].mean()
+        reference = Reference(
+            model, design, x, 0.5, graph[None], ~graph, log_weights, np.zeros((p, p)), collapsed
+        )
+        return reference.draw_edges(1, 0, draws, rng)[0].mean()
 
     found = chance_on(edge_log_weights(model, design, x, collapsed), collapsed)
     # The weights come from a simulation too, of the chance that an edge without a price is on.

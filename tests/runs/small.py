@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import qdagx_torch as qd
+from qdagx_torch.sampler import guide
 from qdagx_torch.sampler.batch import Batch
 
 ROOT = Path(__file__).parents[2]
@@ -44,21 +45,36 @@ def contents(fitted):
 
     result = fitted._result
     made = {name: getattr(result, name) for name in ("levels", "guide", "arcs", "state")}
+    if orders := result.orders:  # a set's row in the table depends on the other chains' sets
+        made["orders"] = vars(orders) | {"sets": None, "losses": orders.losses[orders.visits]}
+        made["orders"] |= {name: orders.sets[getattr(orders, name)] for name in ("starts", "visits")}
     return dict(walk("", made)) | {"settings": asdict(result.settings)}
 
 
 def watch_steps(monkeypatch, after=None):
-    """The (chains, levels, guiding) of each step that is taken. `after(batch)` runs at the end of each."""
+    """The (chains, levels) of each step that is taken. `after(batch)` runs at the end of each."""
     steps, step = [], Batch.step
 
     def watched(batch):
-        steps.append((batch._chains, batch._settings.taus, batch.guiding))
+        steps.append((batch._chains, batch._settings.taus))
         step(batch)
         if after:
             after(batch)
 
     monkeypatch.setattr(Batch, "step", watched)
     return steps
+
+
+def watch_scoring(monkeypatch, during=None):
+    """The arguments of each search for orders. `during()` runs at each report of progress."""
+    calls, find = [], guide.find_orders
+
+    def watched(*arguments, tick, **options):
+        calls.append(options)
+        return find(*arguments, tick=lambda share: (tick(share), during and during()), **options)
+
+    monkeypatch.setattr(guide, "find_orders", watched)
+    return calls
 
 
 def press_ctrl_c():

@@ -1,18 +1,14 @@
 import errno
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.sampler import checkpoint
 from tests.runs import small
 from tests.runs.small import DATA, contents, fit
-
-FORMAT_1 = Path(__file__).with_name("format1")
 
 
 def files(folder):
@@ -21,6 +17,12 @@ def files(folder):
 
 def index(folder):
     return json.loads((folder / "checkpoint.json").read_text())
+
+
+def named(folder):
+    stored = index(folder)
+    pieces = stored["pieces"] + (stored["inherited"] or [])
+    return {"checkpoint.json", stored["orders"], *(piece["file"] for piece in pieces)} - {None}
 
 
 def crash_when(monkeypatch, condition, **call):
@@ -55,7 +57,7 @@ def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
     steps = small.watch_steps(monkeypatch)
     assert contents(fit(checkpoint=folder, seed=None, draws=12)) == expected
     assert not steps
-    assert set(files(folder)) == {"checkpoint.json", *(piece["file"] for piece in index(folder)["pieces"])}
+    assert set(files(folder)) == named(folder)
 
 
 @pytest.mark.parametrize("model", ["default", qd.Model(edge_odds="flat")])
@@ -63,14 +65,16 @@ def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
 def test_a_run_resumes_in_other_pieces(model, before, after, monkeypatch, tmp_path, save_every_step):
     expected, call = contents(fit(model=model, draws=3)), {"model": model, "draws": 3, "checkpoint": tmp_path}
     small.limit_cells(monkeypatch, before)
-    crash_when(monkeypatch, lambda batch: batch.guiding and batch._recorder.count > 2, **call)
-    assert index(tmp_path)["pieces"][0]["stage"] == "guide"
+    crash_when(monkeypatch, lambda batch: batch.draws == 1, **call)
+    assert 0 < index(tmp_path)["pieces"][0]["sweeps"] < 4
+    scored = small.watch_scoring(monkeypatch)
     monkeypatch.setattr(checkpoint, "SECONDS", 1e9)
     small.limit_cells(monkeypatch, after)
     small.ctrl_c_when(monkeypatch, lambda batch: 3 in batch._chains and batch.draws == 2)
     with pytest.warns(UserWarning, match="Interrupted"):
         fit(**call)
     assert contents(fit(**call, device=["cpu"] * 3)) == expected
+    assert not scored
 
 
 def test_saves_wait_for_their_interval(monkeypatch, tmp_path):
@@ -87,7 +91,7 @@ def test_more_draws_carry_on(folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("change", "named"),
+    ("change", "message"),
     [
         ({"y": DATA.y + 1e-9 * np.eye(60, 4)}, "other y"),
         ({"x": DATA.x + 1e-9 * np.eye(60, 1)}, "other x"),
@@ -109,9 +113,9 @@ def test_more_draws_carry_on(folder, monkeypatch):
         ({"dtype": "float64"}, "dtype="),
     ],
 )
-def test_another_run_is_refused_and_nothing_changes(change, named, folder):
+def test_another_run_is_refused_and_nothing_changes(change, message, folder):
     before = files(folder)
-    with pytest.raises(qd.InputError, match=named):
+    with pytest.raises(qd.InputError, match=message):
         fit(checkpoint=folder, **change)
     assert files(folder) == before
 
@@ -122,7 +126,8 @@ def test_another_run_is_refused_and_nothing_changes(change, named, folder):
         (lambda text: text[:-20], "damaged"),
         (lambda text: "[1]", "damaged"),
         (lambda text: text.replace('"piece-', '"../piece-'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"orders-', '"../orders-'), "damaged"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
     ],
 )
 def test_a_bad_index_is_refused(spoil, message, folder):
@@ -134,16 +139,18 @@ def test_a_bad_index_is_refused(spoil, message, folder):
     assert files(folder) == before
 
 
-@pytest.mark.parametrize("spoil", [lambda data: data[:-100], lambda data: data.replace(b"<f4", b"<i4", 1)])
-def test_a_damaged_piece_is_refused(spoil, folder):
-    [path] = folder.glob("*.npz")
+@pytest.mark.parametrize("spoil", [lambda data: data[:-100], lambda data: data.replace(b"<f", b"<i", 1)])
+@pytest.mark.parametrize("kind", ["piece", "orders"])
+def test_a_damaged_archive_is_refused(kind, spoil, folder):
+    [path] = folder.glob(f"{kind}-*.npz")
     path.write_bytes(spoil(path.read_bytes()))
     with pytest.raises(qd.InputError, match="missing or damaged"):
         fit(checkpoint=folder)
 
 
 def test_only_our_own_litter_is_deleted(folder):
-    ours, theirs = [f"piece-{'0' * 32}.npz", "checkpoint.json.partial"], ["piece-1.npz", "notes.txt"]
+    ours = [f"piece-{'0' * 32}.npz", f"orders-{'0' * 32}.npz", "checkpoint.json.partial"]
+    theirs = ["piece-1.npz", "orders.npz", "notes.txt"]
     for name in ours + theirs:
         (folder / name).write_text("x")
     fit(checkpoint=folder)
@@ -200,29 +207,19 @@ def test_a_real_limit_on_file_size_does_not_end_the_run(unbroken, tmp_path):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert contents(fitted) == unbroken
-    assert set(files(tmp_path)) == {"checkpoint.json"}
+    assert set(files(tmp_path)) == named(tmp_path) and not index(tmp_path)["pieces"]
 
 
-def format_1_call():
-    """The call that wrote the fixture: chain 0 stopped in its levels, and chain 1 in its guide.
+def test_no_piece_counts_without_its_orders(unbroken, monkeypatch, tmp_path):
+    write, failures = checkpoint.write_orders, [OSError(errno.ENOSPC, "No space left on device")]
 
-    The fixture is never written again. Every setting is spelled out, since the defaults may change. Without
-    warm-up the guide has its least length, whatever multiple of `warmup` it is given.
-    """
-    stored = index(FORMAT_1)
-    table = pd.read_csv(FORMAT_1.with_suffix(".csv"))
-    data = {"y": table[["a", "b", "c"]], "x": table[["age", "group"]]}
-    return data | stored["settings"] | {"model": qd.Model(**stored["model"]), "seed": None}
+    def failing_once(stream, orders):
+        if failures:
+            raise failures.pop()
+        write(stream, orders)
 
-
-def test_format_1_opens_and_resumes(tmp_path):
-    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
-    stored = {piece["stage"]: dict(np.load(folder / piece["file"])) for piece in index(folder)["pieces"]}
-    fitted = fit(**format_1_call(), checkpoint=folder)
-    levels, guide = fitted._result.levels, fitted._result.guide
-    assert fitted.seed == 5 and levels.loss.shape == (2, 2, 4, 3)
-    np.testing.assert_array_equal(levels.loss[:, :1, :2], stored["levels"]["levels/loss"])
-    np.testing.assert_array_equal(guide.loss[:, 1:, :1], stored["guide"]["guide/loss"])
-    # A state that was misread would not fit the data as well as the draws before it did.
-    np.testing.assert_allclose(levels.loss[:, 0, 2], levels.loss[:, 0, 1], rtol=0.5)
-    assert fitted.edge_probability().shape == (2, 40, 3, 3)
+    monkeypatch.setattr(checkpoint, "write_orders", failing_once)
+    with pytest.warns(UserWarning, match="No space left"):
+        fit(checkpoint=tmp_path, draws=1)
+    scored = small.watch_scoring(monkeypatch)
+    assert contents(fit(checkpoint=tmp_path)) == unbroken and not scored

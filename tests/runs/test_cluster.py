@@ -16,6 +16,7 @@ import qdagx_torch as qd
 from qdagx_torch import _cluster
 from qdagx_torch.sampler.job import Run
 from qdagx_torch.sampler.pieces import Cells
+from qdagx_torch.sampler.start import make_start
 from tests.runs import small, two_nodes
 from tests.runs.small import CALL, contents, fit
 
@@ -109,12 +110,13 @@ def test_a_fit_opens_and_closes_its_own_connection(nodes, unbroken, monkeypatch)
 
     steps, pieces = small.watch_steps(monkeypatch), set()
     watch_returns(monkeypatch, lambda piece: pieces.add(piece.cells))
+    scored = small.watch_scoring(monkeypatch)
     unused = qd.fit_many([CALL], cluster=nodes.address)
     fitted = fit(cluster=nodes.address, device="auto")
     assert ray.is_initialized()
     del unused
     assert not ray.is_initialized()
-    assert contents(fitted) == unbroken and len(pieces) == 2 and not steps
+    assert contents(fitted) == unbroken and len(pieces) == 2 and not steps and not scored
 
 
 def test_the_programs_own_connection_stays(nodes, connected, silent_address):
@@ -149,7 +151,7 @@ def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, 
     call, pressed = {"warmup": 0, "checkpoint": tmp_path}, []
 
     def press(piece):
-        if piece.cells.chains.start == 0 and not piece.guiding and piece.sweeps >= 4 and not pressed:
+        if piece.cells.chains.start == 0 and piece.sweeps >= 4 and not pressed:
             pressed.append(small.press_ctrl_c())
 
     watch_returns(monkeypatch, press)
@@ -161,10 +163,11 @@ def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, 
 
 
 def test_the_shortest_task_still_gets_on(monkeypatch):
-    """Or a search for orders that outlasts a task would be begun again for ever."""
+    """Or a start that outlasts a task would be begun again for ever."""
     monkeypatch.setattr("numba.set_num_threads", lambda count: None)  # this process is no worker
     run = fit(draws=1)._result
-    saved = _cluster._advance(run.problem, run.settings, Cells.all_of(run.settings), None, "cpu", 0.0)
+    start = make_start(run.problem, run.settings.chains, run.orders)
+    saved = _cluster._advance(run.problem, run.settings, Cells.all_of(run.settings), start, None, "cpu", 0.0)
     assert saved.state["sweeps"].min() > 0
 
 

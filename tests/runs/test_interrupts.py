@@ -37,12 +37,23 @@ def test_ctrl_c_inside_a_sweep_waits_for_the_step(unbroken, monkeypatch, tmp_pat
 
 
 def test_without_draws_it_saves_and_raises(unbroken, monkeypatch, tmp_path):
-    steps = small.ctrl_c_when(monkeypatch, lambda batch: not batch.guiding)
+    small.ctrl_c_when(monkeypatch, lambda batch: batch.sweeps == 2)
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=tmp_path)
-    steps.clear()
+    scored, stands = small.watch_scoring(monkeypatch), []
+    small.watch_steps(monkeypatch, lambda batch: stands.append(batch.sweeps))
     assert contents(fit(checkpoint=tmp_path)) == unbroken
-    assert not any(guiding for *_, guiding in steps)
+    assert not scored and stands[0] == 3
+
+
+def test_the_search_for_orders_is_abandoned_at_once(unbroken, monkeypatch, tmp_path, capsys):
+    went_on = []
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        steps = small.watch_steps(patch)
+        small.watch_scoring(patch, lambda: (small.press_ctrl_c(), went_on.append(True)))
+        fit(checkpoint=tmp_path, progress=True)
+    assert not went_on and not steps and "guide" in capsys.readouterr().err
+    assert contents(fit(checkpoint=tmp_path)) == unbroken
 
 
 def test_setting_up_is_abandoned_at_once(unbroken, monkeypatch, tmp_path):
@@ -50,8 +61,9 @@ def test_setting_up_is_abandoned_at_once(unbroken, monkeypatch, tmp_path):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Batch, "step", lambda batch: (small.press_ctrl_c(), went_on.append(True)))
         fit(checkpoint=tmp_path)
-    assert not went_on
+    scored = small.watch_scoring(monkeypatch)
     assert contents(fit(checkpoint=tmp_path)) == unbroken
+    assert not went_on and not scored
 
 
 def test_a_second_ctrl_c_saves_nothing_half_done(unbroken, monkeypatch, tmp_path, save_every_step):
@@ -102,6 +114,14 @@ def test_an_extension_can_be_interrupted(monkeypatch):
     small.ctrl_c_when(monkeypatch, lambda batch: batch.draws == 4)
     with pytest.warns(UserWarning, match="4 of 10 draws"):
         assert contents(short.extend(9, progress=False)) == expected
+
+
+def test_an_extension_in_pieces_returns_its_first_chains(monkeypatch):
+    expected, short = contents(fit(chains=2)), fit(draws=1)
+    small.limit_cells(monkeypatch, 6)
+    small.ctrl_c_when(monkeypatch, lambda batch: batch._chains.start == 2)
+    with pytest.warns(UserWarning, match="in 2 of 4 chains"):
+        assert contents(short.extend(5, progress=False)) == expected
 
 
 def test_a_programs_own_handler_stays(unbroken, monkeypatch):

@@ -31,6 +31,7 @@ def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
     run = fit()._result
     needs = memory.estimate(run.problem, run.settings)
     monkeypatch.setattr(headroom, "host_bytes", lambda: memory._RESERVE + needs.kept + needs.batch(7, CPU))
+    monkeypatch.setattr(memory, "stage_bytes", lambda n, p: 0)
     steps = small.watch_steps(monkeypatch)
     assert contents(fit()) == unbroken
     assert {chains for chains, *_ in steps} == {range(2), range(2, 4)}
@@ -43,6 +44,19 @@ def test_what_cannot_fit_is_refused_before_anything_is_written(change, remedy, t
     with pytest.raises(qd.InputError, match=rf"needs about [\d,.]+ GB of memory.* is free.*{remedy}"):
         fit(**change, checkpoint=tmp_path / "new")
     assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+def test_the_orders_need_room_only_until_they_are_found(unbroken, monkeypatch, tmp_path):
+    short = fit(draws=1, checkpoint=tmp_path / "old")
+    monkeypatch.setattr(memory, "stage_bytes", lambda n, p: 10**15)
+    with pytest.raises(qd.InputError, match="Fit fewer responses"):
+        fit(checkpoint=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+    monkeypatch.setattr(headroom, "device_bytes", lambda device: 10**14)
+    with pytest.raises(qd.InputError, match="memory on cuda:0"):
+        memory.check_guide(short._result.problem, GPU)
+    assert contents(fit(checkpoint=tmp_path / "old")) == contents(short.extend(5, progress=False)) == unbroken
 
 
 def test_an_extension_that_cannot_fit_is_refused():
@@ -69,7 +83,7 @@ def test_the_estimate_covers_the_draws(result):
 
 
 def test_joining_never_holds_the_draws_twice(result):
-    saved = Saved(result.guide, result.levels, result.arcs, result.state)
+    saved = Saved(result.levels, result.arcs, result.state)
     whole = Piece.holding(Cells.all_of(result.settings), saved)
     tracemalloc.start()
     try:

@@ -26,6 +26,13 @@ def test_another_seed_gives_other_draws(unbroken):
     assert contents(fit(seed=12))["/levels/loss"] != unbroken["/levels/loss"]
 
 
+def test_the_first_chains_are_the_smaller_fit(unbroken, monkeypatch):
+    small.limit_cells(monkeypatch, 12)
+    small.ctrl_c_when(monkeypatch, lambda batch: batch._chains.start == 4)
+    with pytest.warns(UserWarning, match="6 of 6 draws, in 4 of 16 chains"):
+        assert contents(fit(chains=16)) == unbroken
+
+
 @given(st.integers(1, 20), st.integers(1, 9), st.integers(1, 200), st.integers(1, 50))
 def test_pieces_hold_each_cell_once_and_fit(chains, levels, most, workers):
     whole = Cells(range(3, 3 + chains), range(1, 1 + levels))
@@ -44,15 +51,15 @@ def test_pieces_change_no_draw(variant, monkeypatch):
         small.limit_cells(monkeypatch, most)
         steps = small.watch_steps(monkeypatch)
         assert contents(fit(**VARIANTS[variant])) == expected
-        assert max(len(chains) * len(taus) for chains, taus, _ in steps) == most
+        assert max(len(chains) * len(taus) for chains, taus in steps) == most
 
 
 @pytest.mark.parametrize(("chains", "devices", "batches"), [(4, 2, 2), (4, 3, 3), (1, 2, 2), (1, 5, 3)])
 def test_devices_share_the_work_and_change_no_draw(chains, devices, batches, monkeypatch):
     expected = contents(fit(chains=chains))
-    steps = small.watch_steps(monkeypatch)
+    steps, scored = small.watch_steps(monkeypatch), small.watch_scoring(monkeypatch)
     assert contents(fit(chains=chains, device=["cpu"] * devices)) == expected
-    assert len({step[:2] for step in steps}) == batches
+    assert len(set(steps)) == batches and len(scored) == 1
 
 
 def test_an_error_on_one_device_reaches_the_caller(monkeypatch):
@@ -74,7 +81,9 @@ def test_extending_gives_the_longer_run(variant, most, device, monkeypatch):
     )
     before = contents(short)
     small.limit_cells(monkeypatch, most)
+    scored = small.watch_scoring(monkeypatch)
     assert contents(short.extend(2, device=device, progress=False)) == expected
+    assert not scored
     assert contents(short) == before
 
 

@@ -11,7 +11,7 @@ from qdagx_torch.sampler.backends import tiles
 from tests.sampler.problems import assert_same_course, problem
 
 BOTH = ("torch", "triton")
-LOOSE = qd.Model(power=0.05, guide_power=0.1, edge_odds=2.0)  # so that a few sweeps accept every kind of move
+LOOSE = qd.Model(power=0.05, edge_odds=2.0)  # so that a few sweeps accept every kind of move
 ONE = {"chains": (0,), "taus": (0.3,)}
 
 
@@ -37,7 +37,10 @@ def patch_once_for_each_launch():
 def main():
     warnings.simplefilter("ignore")
     patch_once_for_each_launch()
-    counts = assert_same_course(problem(20, 3, model=LOOSE), BOTH, 6, guide=True, **ONE)
+    counts = assert_same_course(problem(20, 3, model=LOOSE), BOTH, 6, **ONE)
+    counts += assert_same_course(
+        problem(20, 3, model=LOOSE), BOTH, 2, ordered=True, chains=(0, 2), taus=(0.3,)
+    )
     counts += assert_same_course(problem(17, 2, model=qd.Model.paper()), BOTH, 3, **ONE)
     counts += assert_same_course(
         problem(17, 2, "adjusted"), BOTH, 1, moves="paper", taus=(0.3, 0.6), chains=(0,)

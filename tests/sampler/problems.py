@@ -8,6 +8,7 @@ import torch
 
 import qdagx_torch as qd
 from qdagx_torch.data.prepare import prepare
+from qdagx_torch.direction.orders import Orders
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.sampler.backends import engine_class
 from qdagx_torch.sampler.layout import empty_state
@@ -46,7 +47,7 @@ def engine(
     problem,
     backend,
     *,
-    guide=False,
+    ordered=False,
     moves="default",
     dtype="float64",
     chains=(0, 1),
@@ -54,10 +55,29 @@ def engine(
     device="cpu",
 ):
     settings = Settings(taus, len(chains), 0, 1, 1, seed=7, moves=moves, backend=backend, dtype=dtype)
-    arcs = None if guide else np.repeat(problem.constraints.arcs[None], len(chains), axis=0)
+    n, p = problem.data.y.shape
+    arcs, discount = np.repeat(problem.constraints.arcs[None], len(chains), axis=0), None
+    if ordered:  # each chain under an order of its own
+        places = np.array([np.random.default_rng(chain).permutation(p) for chain in chains])
+        arcs, discount = places[:, :, None] < places[:, None], -np.random.default_rng(0).random((p, p))
     kind = engine_class(backend)
-    return kind(
-        empty_state(problem, settings, chains, arcs, kind.tile(len(problem.data.y))), torch.device(device)
+    return kind(empty_state(problem, settings, chains, arcs, kind.tile(n), discount), torch.device(device))
+
+
+def orders_of(arcs, parents, discount):
+    """Orders with these (chain, parent, child) total orders and first parents, which they also visit once."""
+    chains, p, _ = arcs.shape
+    sets = np.sort(np.where(parents.transpose(0, 2, 1), np.arange(p), -1))[..., ::-1].reshape(-1, p)
+    starts, even = np.arange(chains * p, dtype=np.int32).reshape(chains, p), np.full((p, p), 0.5)
+    return Orders(
+        **dict.fromkeys(("edge", "before", "direction", "low"), even),
+        **dict.fromkeys(("doubt", "shape"), np.ones((p, p), np.int8)),
+        discount=discount,
+        places=arcs.sum(axis=1, dtype=np.int32),
+        sets=sets.astype(np.int32),
+        losses=-np.arange(len(sets), dtype=float),
+        starts=starts,
+        visits=starts[:, None],
     )
 
 

@@ -21,26 +21,48 @@ from tests.sampler.problems import MIXED, assert_same_course, engine, problem
 BOTH = ("torch", "numba")
 
 
-@pytest.mark.parametrize("guide", [True, False], ids=["guide", "levels"])
-def test_every_move_is_decided_alike_over_many_sweeps(guide):
-    counts = assert_same_course(problem(45, 4, "ragged"), BOTH, 40, guide=guide, chains=range(4))
+@pytest.mark.parametrize("ordered", [True, False], ids=["under orders", "free"])
+def test_every_move_is_decided_alike_over_many_sweeps(ordered):
+    counts = assert_same_course(problem(45, 4, "ragged"), BOTH, 40, ordered=ordered, chains=range(4))
+    if ordered:
+        counts, reversals = counts[:-1], counts[-1]
+        assert not reversals.any()
     assert (counts[:, 1] > 0).all()
     assert (counts[:, 1] < counts[:, 0]).all()
+
+
+@pytest.mark.parametrize("backend", BOTH)
+@pytest.mark.parametrize("model", [qd.Model(), MIXED, qd.Model.paper()], ids=["default", "mixed", "flat"])
+def test_an_order_spares_the_search_and_changes_no_decision(model, backend):
+    """So a chain's draws do not depend on whether its company has total orders too."""
+    small = problem(30, 4, model=model)
+    quick, searching = (engine(small, backend, ordered=True) for _ in range(2))
+    assert quick.state.ordered
+    searching = type(searching)(_on_host(searching.state)._replace(ordered=False), torch.device("cpu"))
+    for one in (quick, searching):
+        one.advance(0, [1.0] * 8, measure=True)
+    assert quick.state.on.any() and not (quick.state.on > quick.state.arcs).any()
+    for name in ("tallies", "on", "loss"):
+        assert torch.equal(getattr(quick.state, name), getattr(searching.state, name))
+
+
+def _on_host(state):
+    return state._replace(**{name: getattr(state, name).numpy() for name in ARRAYS}, zero=0.0)
 
 
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
-        ({"n": 17, "p": 2}, {"guide": True}),
+        ({"n": 17, "p": 2}, {"ordered": True}),
         ({"n": 17, "p": 2, "covariates": "none"}, {}),
         (
             {"n": 33, "p": 5, "covariates": "none", "tiers": [[3], [0, 1]], "forbidden": [(2, 4)]},
-            {"guide": True},
+            {},
         ),
         ({"n": 32, "p": 3, "covariates": "adjusted", "order": [2, 0, 1]}, {}),
         ({"n": 30, "p": 3, "covariates": "ragged", "model": qd.Model.paper()}, {}),
         ({"n": 30, "p": 3, "model": qd.Model.paper()}, {"moves": "paper"}),
-        ({"n": 30, "p": 3}, {"moves": "paper", "guide": True}),
+        ({"n": 30, "p": 3}, {"moves": "paper", "ordered": True}),
         ({"n": 30, "p": 3, "model": MIXED}, {}),
     ],
 )
@@ -88,12 +110,14 @@ class Watch(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize(("model", "guide"), [(qd.Model(), True), (qd.Model.paper(), False)])
-def test_a_sweep_on_cuda_makes_no_cpu_tensor_and_never_waits(monkeypatch, model, guide):
+@pytest.mark.parametrize(
+    ("model", "ordered"), [(qd.Model(), True), (qd.Model(), False), (qd.Model.paper(), False)]
+)
+def test_a_sweep_on_cuda_makes_no_cpu_tensor_and_never_waits(monkeypatch, model, ordered):
     """A fake tensor has no values, so anything that asks the device for one raises."""
     # torch's own binding of ~ selects the device first, which a build without CUDA refuses even for a fake.
     monkeypatch.setattr(FakeTensor, "__invert__", lambda mask: torch.bitwise_not(mask), raising=False)
-    fake = engine(problem(17, 2, model=model), "torch", guide=guide, dtype="float32")
+    fake = engine(problem(17, 2, model=model), "torch", ordered=ordered, dtype="float32")
     real = {name: getattr(fake.state, name) for name in (*ARRAYS, "zero")}
     with FakeTensorMode():
         moved = {name: torch.empty(one.shape, dtype=one.dtype, device="cuda") for name, one in real.items()}

@@ -9,9 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qdagx_torch as qd
-from qdagx_torch.sampler.orders import search_orders
 from qdagx_torch.study.metrics import average_precision
-from tests.sampler.problems import problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 SHORT = {"taus": (0.2, 0.5), "chains": 2, "warmup": 4, "draws": 8, "thin": 1, "progress": False}
@@ -96,21 +94,38 @@ def test_an_edge_in_the_upper_tail_is_found_there_alone():
     assert edges[["tau", "parent"]].values.tolist() == [[0.9, "cause"]]
 
 
-def test_searched_orders_respect_the_tiers_and_differ_between_chains():
-    small = problem(60, 6, "ragged", tiers=[[4], [0, 2], [1]])
-    *_, orders = search_orders(small, seed=0, chains=range(5), turns=5)
-    assert (orders >= small.constraints.arcs).all()
-    assert (orders.sum(axis=(1, 2)) == 15).all()
-    assert len(np.unique(orders, axis=0)) > 1
+def test_the_chains_orders_respect_the_tiers_and_differ():
+    y = np.random.default_rng(0).normal(size=(200, 6)) + np.random.default_rng(1).normal(size=(200, 1))
+    result = qd.fit(y, tiers=[[4], [0, 2], [1]], seed=0, **SHORT | {"chains": 5})._result
+    np.testing.assert_array_equal(result.arcs, result.orders.arcs())
+    assert (result.arcs >= result.problem.constraints.arcs).all()
+    assert (result.arcs.sum(axis=(1, 2)) == 15).all()
+    assert len(np.unique(result.arcs, axis=0)) > 1
 
 
-def test_the_order_search_untangles_a_long_chain():
+def test_a_long_chain_is_untangled():
     y = np.random.default_rng(0).exponential(size=(400, 12))
     for k in range(1, 12):
         y[:, k] += 0.8 * y[:, k - 1]
-    fitted = qd.fit(y, **SHORT)._result.problem
-    *_, orders = search_orders(fitted, seed=0, chains=range(3), turns=20)
-    assert orders[:, np.arange(11), np.arange(1, 12)].all()
+    arcs = qd.fit(y, seed=0, **SHORT | {"chains": 3, "warmup": 50})._result.arcs
+    assert arcs[:, np.arange(11), np.arange(1, 12)].all()
+
+
+@pytest.mark.parametrize(
+    ("options", "guide", "orders"),
+    [
+        ({}, True, True),
+        ({"moves": "paper"}, True, True),
+        ({"order": [2, 0, 1]}, False, True),
+        ({"order": [2, 0, 1], "moves": "paper"}, False, False),
+        ({"model": qd.Model(guide=False)}, False, False),
+        ({"model": "paper"}, False, False),
+    ],
+)
+def test_which_fits_have_a_guide_and_orders(options, guide, orders):
+    result = qd.fit(qd.simulate(40, 3, 1, seed=0).y.to_numpy(), seed=0, **SHORT, **options)._result
+    assert (result.guide is not None, result.orders is not None) == (guide, orders)
+    assert not guide or result.guide.loss.shape == (1, 2, 12, 3)
 
 
 @pytest.mark.parametrize(

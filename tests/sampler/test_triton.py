@@ -36,8 +36,8 @@ def test_the_interpreted_kernel_follows_torch_decision_for_decision():
 @needs_triton
 @pytest.mark.parametrize(
     ("capability", "changes"),
-    [(80, {}), (90, {"law_count": 1, "double": True, "in_registers": False, "collapsed": False})],
-    ids=["sm_80, the guide at the lung size", "sm_90, tiled float64 levels"],
+    [(80, {}), (90, {"ordered": False, "double": True, "in_registers": False, "collapsed": False})],
+    ids=["sm_80, under orders at the lung size", "sm_90, tiled float64 levels"],
 )
 def test_every_stage_compiles_for_a_gpu(capability, changes):
     from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for, registers_and_spills
@@ -63,7 +63,8 @@ class Broken(NumbaEngine):
 @pytest.mark.parametrize(
     ("kernel", "reason"), [(NumbaEngine, None), (Faulty, "followed"), (Broken, "assembler")]
 )
-def test_a_kernel_that_fails_its_self_check_gives_way_to_torch(monkeypatch, recwarn, kernel, reason):
+@pytest.mark.parametrize("ordered", [True, False])
+def test_a_kernel_that_fails_its_self_check_gives_way_to_torch(monkeypatch, recwarn, kernel, reason, ordered):
     """A CPU kernel stands in for the GPU's."""
     monkeypatch.setattr(
         triton_check, "engine_class", lambda name: kernel if name == "triton" else engine_class(name)
@@ -71,7 +72,7 @@ def test_a_kernel_that_fails_its_self_check_gives_way_to_torch(monkeypatch, recw
     check = triton_check.verified.__wrapped__
     monkeypatch.setattr(devices, "verified", lambda _, variant: check(torch.device("cpu"), variant))
     monkeypatch.setattr(devices, "_has_triton", lambda: True)
-    variant = triton_check.Variant(qd.Model(), "default", "float32", ordered=False, n=128)
+    variant = triton_check.Variant(qd.Model(), "default", "float32", ordered=ordered, n=128)
     assert devices.choose_backend("auto", torch.device("cuda"), variant) == ("torch" if reason else "triton")
     messages = [str(warning.message) for warning in recwarn if "self-check" in str(warning.message)]
     assert [reason in message for message in messages] == ([True] if reason else [])
@@ -92,10 +93,12 @@ def test_the_automatic_device_suits_the_backend(monkeypatch, backend, has_triton
 @needs_triton
 @pytest.mark.parametrize("n", [17, 306, 2100])
 @pytest.mark.parametrize(
-    ("model", "guide"), [(qd.Model(), True), (qd.Model(), False), (qd.Model.paper(), False)]
+    ("model", "ordered"), [(qd.Model(), True), (qd.Model(), False), (qd.Model.paper(), False)]
 )
-def test_on_a_gpu_the_kernel_follows_torch(n, model, guide):
-    assert_same_course(problem(n, 4, "ragged", model), ("torch", "triton"), 10, guide=guide, device="cuda")
+def test_on_a_gpu_the_kernel_follows_torch(n, model, ordered):
+    assert_same_course(
+        problem(n, 4, "ragged", model), ("torch", "triton"), 10, ordered=ordered, device="cuda"
+    )
 
 
 @pytest.mark.cuda
