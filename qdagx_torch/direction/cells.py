@@ -13,7 +13,7 @@ from torch.special import ndtr, ndtri
 
 from .columns import Family
 from .density import normal_log_density
-from .likelihood import Explanation, by_parent, first_columns
+from .likelihood import Explanation, by_parent
 from .regression import select
 from .tables import NORMAL
 
@@ -36,7 +36,7 @@ def explain_cells(cells: Tensor, family: Family) -> Explanation:
             hidden = (sd.square() * (second - first.square()) * used).sum(-1, keepdim=True)
             if step == 0:
                 squares = target.square().sum(-1) + hidden
-                starts = first_columns(columns, NORMAL)
+                starts = columns.places_of(NORMAL)
                 chosen = select(gram, target @ design.mT, squares, rows, columns.costs, starts)
             mean = chosen.fitted(design, target)[:, 0]
             sd = (((target[:, 0] - mean).square().sum(-1, keepdim=True) + hidden) / rows).sqrt()
@@ -51,7 +51,7 @@ def explain_cells(cells: Tensor, family: Family) -> Explanation:
         gains = (_mass(low, high) / marginal * (1 - floor) + floor).log() * used
         residual = _moments(cuts, mean, spread)[0] * spread * used
         scale, terms = torch.full_like(family.children, NORMAL), chosen.uses(design.shape[1])[:, 0]
-        return Explanation(gains, chosen.cost[:, 0] + cost, scale, terms, spreads, residual, spread)
+        return Explanation(gains, chosen.cost[:, 0] + cost, scale, terms, spreads, residual, spread, cost)
 
     flat = judged(sd.expand_as(used), 0 * sd[:, 0], torch.zeros_like(family.parents, dtype=torch.bool))
     return flat.or_better(judged(*_fit_spread(family, cuts, mean, sd.expand_as(used))))
@@ -66,7 +66,7 @@ def _fit_spread(family: Family, cuts: Tensor, mean: Tensor, sd: Tensor) -> tuple
             squares = target.square().sum(-1) + 1e-9
             chosen = select(design @ design.mT, target @ design.mT, squares, rows, columns.costs, [])
         sd = chosen.fitted(design, target)[:, 0].clamp(math.log(_NARROWEST), 2).exp()
-    parents = by_parent(chosen.uses(design.shape[1])[:, 0], columns.owners, family.parents.shape[1])
+    parents = by_parent(chosen.uses(design.shape[1]), columns.owners, family.parents.shape[1])[:, 0]
     return sd, chosen.cost[:, 0], parents
 
 

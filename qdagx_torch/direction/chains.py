@@ -11,7 +11,7 @@ import numpy as np
 
 from ..sampler.cpu import cached_jit
 
-NEGLIGIBLE = 12.0  # a set this far below another that is just as possible is left out of a sum
+NEGLIGIBLE = 8.0  # a set this far below another that is just as possible is left out of a sum
 _NOTHING = -1e300
 
 

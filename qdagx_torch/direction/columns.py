@@ -9,8 +9,9 @@ from torch import Tensor
 from .tables import COSINES, GROUP, NORMAL, NORMAL_SQUARE, SCALES, TERMS, Tables
 
 _EDGE_GROUPS, _INTERCEPT_GROUPS = 2, 6  # of covariates, kept for each parent and for the intercept
-_SPREAD_TERMS = [NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + 6)]
-_SPREAD_GROUPS = 3
+_SPREAD_TERMS = [NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + 5)]
+_SPREAD_GROUPS = 2
+_SHORTLIST = 27
 _LINE_COST = 0.5  # of any line but the given one, so that a tie goes to that
 _CURVE_COST = 1.0
 
@@ -20,15 +21,19 @@ class Columns(NamedTuple):
 
     Attributes:
         values: (batch, width, n), 0 in the rows that are not used.
-        costs: (width,) in log likelihood.
-        owners: (width,) the place in the set of the parent that a column involves, or -1.
-        terms: (width,) which of that parent's terms it is; -1 for a product with a covariate.
+        costs: (batch, width) in log likelihood.
+        owners: (batch, width) the place in the set of the parent that a column involves, or -1.
+        terms: (batch, width) which of that parent's terms it is; -1 for a product with a covariate.
     """
 
     values: Tensor
     costs: Tensor
     owners: Tensor
     terms: Tensor
+
+    def places_of(self, term: int) -> list[int]:
+        """Where the parents have a term that lies alike in the whole batch."""
+        return (self.terms[0] == term).nonzero()[:, 0].tolist()
 
 
 class Family(NamedTuple):
@@ -39,6 +44,10 @@ class Family(NamedTuple):
     used: Tensor
     mean: Columns
     spread: Columns
+
+    def some(self, places: Tensor) -> "Family":
+        mean, spread = (Columns(*(part[places] for part in columns)) for columns in (self.mean, self.spread))
+        return Family(self.children[places], self.parents[places], self.used[places], mean, spread)
 
 
 def width_of(tables: Tables, size: int) -> int:
@@ -72,8 +81,8 @@ def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
                     (math.log(n) / 2 + cost, owner if terms else -1, terms[k] if terms else -1)
                     for k, cost in enumerate(costs)
                 ]
-        table = values.new_tensor(rows)
-        return Columns(values.mul_(used[:, None]), table[:, 0], table[:, 1].long(), table[:, 2].long())
+        table = values.new_tensor(rows).expand(len(values), -1, -1)
+        return Columns(values.mul_(used[:, None]), table[..., 0], table[..., 1].long(), table[..., 2].long())
 
     costs = [0.0] + [_LINE_COST] * (SCALES - 1) + [_CURVE_COST] * (TERMS - SCALES)
     own, other = choice_cost(tables.edge_groups), choice_cost(tables.intercept_groups)
@@ -93,6 +102,28 @@ def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
         ]
     )
     return Family(children, parents, used, mean, spread)
+
+
+def shortlisted(columns: Columns, targets: Tensor, line: int) -> Columns:
+    """The constant, the parents' term `line`, and the columns that add most to those for any of the targets.
+
+    Every later step costs the square of the width, and few of the columns are ever chosen.
+    """
+    values, first = columns.values, [0, *columns.places_of(line)]
+    if (most := _SHORTLIST + 3 * len(first)) >= values.shape[1]:
+        return columns
+    products = torch.cat([values[:, first], targets], dim=1) @ values.mT
+    rows, inner = products[:, : len(first)], products[:, len(first) :]
+    ridge = 1e-6 * torch.eye(len(first), dtype=values.dtype, device=values.device)
+    solved = torch.linalg.solve(rows[:, :, first] + ridge, rows)
+    squares = torch.linalg.vector_norm(values, dim=-1).square()
+    left = squares - (rows * solved).sum(1) + 1e-5 * squares + 1e-100
+    merit = (inner - inner[:, :, first] @ solved).square().amax(1) / left
+    merit[:, first] = -1
+    kept = merit.topk(most - len(first), dim=1).indices.sort(dim=1).values
+    kept = torch.cat([kept.new_tensor(first).expand(len(kept), -1), kept], dim=1)
+    everyone = torch.arange(len(kept), device=kept.device)[:, None]
+    return Columns(*(part[everyone, kept] for part in columns))
 
 
 def _unexplained(child: Tensor, parents: Tensor, used: Tensor) -> Tensor:

@@ -5,11 +5,13 @@ where the mass is, and wide in the tails, so one bandwidth serves both.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
 from ..model.noise import guide_laws, log_density
@@ -17,14 +19,20 @@ from ..model.noise import guide_laws, log_density
 _BINS = 192
 _REACH = 3.6  # asinh of 18 sds
 _STEP = 2 * _REACH / _BINS
-_STRETCHES = (0.8, 0.9, 1.0, 1.1, 1.25)  # a sample's sd is a poor scale for a heavy tail or a sharp edge
+# A sample's mean and sd place a heavy tail or a sharp edge poorly, so each law comes in several sizes and places.
+_STRETCHES = (0.8, 0.9, 1.0, 1.1, 1.25)
+_SHIFTS = (-0.06, 0.0, 0.06)
+_STUDENT_DEGREES, _STUDENT_STRETCHES = (2.5, 3.5, 6.0), (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5)
+_EDGE_STRETCHES = (0.96, 0.98, 1.0, 1.02, 1.04)
+_EDGE_BLURS = (0.015, 0.06)
+_EDGE_COST, _EXACT_COST = 3.0, 4.0
 _BANDWIDTHS = (0.045, 0.08, 0.14, 0.24)
 _KERNEL_COST = 5.0  # a named law costs 1.4 to 3.2
 _FLOOR_ROWS = 1.0  # the heavy tail under every density weighs as much as this many rows
 
 
 class _Grid(NamedTuple):
-    laws: Tensor  # (law, bin) masses
+    laws: Tensor  # (law, bin) log masses
     costs: Tensor  # (law + bandwidth,)
     kernels: Tensor  # (bin, bandwidth * bin): where a row's mass goes
     own: Tensor  # (bandwidth, bin): how much of it stays
@@ -32,25 +40,36 @@ class _Grid(NamedTuple):
     log_widths: Tensor  # (bin,)
 
 
-@functools.cache
-def _grid(device: torch.device) -> _Grid:
+@functools.lru_cache(maxsize=8)
+def _grid(device: torch.device, n: int) -> _Grid:
     ends = np.linspace(-_REACH, _REACH, _BINS + 1)
     centres, widths = (ends[1:] + ends[:-1]) / 2, np.diff(np.sinh(ends))
     laws, costs = [], []
-    for law in guide_laws():
-        for stretch in _STRETCHES:
-            laws.append(np.exp(log_density(law, np.sinh(centres) / stretch)) * widths)
-            costs.append(-law.log_prior + (stretch != 1))
+    for shift in _SHIFTS:
+        z = np.sinh(centres) - shift
+        for law, stretch in itertools.product(guide_laws(), _STRETCHES):
+            laws.append(np.exp(log_density(law, z / stretch)) * widths)
+            costs.append(-law.log_prior + (stretch != 1) + (shift != 0))
+        for degrees, stretch in itertools.product(_STUDENT_DEGREES, _STUDENT_STRETCHES):
+            laws.append((1 + (z / stretch) ** 2 / (degrees - 2)) ** (-(degrees + 1) / 2) * widths)
+            costs.append(_EDGE_COST + (shift != 0))
+        for blur, stretch in itertools.product(_EDGE_BLURS, _EDGE_STRETCHES):
+            # The uniform law and the exponential, either way round, with edges blurred as by a fit's error.
+            u = z / stretch
+            sharp = [ndtr((3**0.5 - np.abs(u)) / blur), *(np.exp(-v) * ndtr((v + 1) / blur) for v in (u, -u))]
+            laws += [density * widths for density in sharp]
+            costs += [_EDGE_COST + (stretch != 1) + (shift != 0)] * len(sharp)
     kernels = np.exp(-0.5 * ((centres[:, None] - centres) / np.array(_BANDWIDTHS)[:, None, None]) ** 2)
     kernels[kernels < 1e-30] = 0  # denormal numbers are slow
     kernels /= kernels.sum(axis=2, keepdims=True)
     floor = widths / (1 + np.sinh(centres) ** 2)
+    floor *= _FLOOR_ROWS / (n + _FLOOR_ROWS) / floor.sum()
     arrays = (
-        np.array(laws) / np.sum(laws, axis=1, keepdims=True),
+        np.log(np.array(laws) / np.sum(laws, axis=1, keepdims=True) * (1 - floor.sum()) + floor),
         np.array(costs + [_KERNEL_COST] * len(_BANDWIDTHS)),
         np.hstack(list(kernels)),
         np.einsum("kii->ki", kernels).copy(),
-        floor / floor.sum(),
+        floor,
         np.log(widths),
     )
     return _Grid(*(torch.as_tensor(array, device=device) for array in arrays))
@@ -61,21 +80,55 @@ def best_density(residual: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
 
     A kernel estimate leaves out the row that it scores.
     """
-    grid, count = _grid(residual.device), used.sum(-1, keepdim=True)
-    centred = residual - (residual * used).sum(-1, keepdim=True) / count
-    sd = ((centred.square() * used).sum(-1, keepdim=True) / count).sqrt().clamp_min(1e-12)
-    bins = (asinh(centred / sd) / _STEP + _BINS / 2).clamp_(0, _BINS - 1).long()
-    counts = residual.new_zeros(len(residual), _BINS).scatter_add_(1, bins, used)
+    grid, count = _grid(residual.device, residual.shape[-1]), used.sum(-1, keepdim=True)
+    z, sd, bins, counts = _binned(residual, used)
 
-    share = _FLOOR_ROWS / (residual.shape[-1] + _FLOOR_ROWS)
-    named = (grid.laws * (1 - share) + grid.floor * share).log()
+    named, rest = grid.laws, 1 - grid.floor.sum()
     smooth = ((counts @ grid.kernels).view(len(counts), -1, _BINS) - grid.own).clamp_min_(0)
-    smooth = (smooth * ((1 - share) / (count[..., None] - 1)) + grid.floor * share).log_()
+    smooth = (smooth * (rest / (count[..., None] - 1)) + grid.floor).log_()
     totals = torch.cat([counts @ named.T, (smooth * counts[:, None]).sum(-1)], dim=1)
-    best = (totals - grid.costs).argmax(-1)
+    total, best = (totals - grid.costs).max(-1)
     estimate = smooth[torch.arange(len(best), device=best.device), (best - len(named)).clamp_min(0)]
     masses = torch.where((best < len(named))[:, None], named[best.clamp_max(len(named) - 1)], estimate)
-    return (masses - grid.log_widths).gather(1, bins) - sd.log(), grid.costs[best]
+    density = (masses - grid.log_widths).gather(1, bins)
+
+    # Bins would blur a sharp edge, so the uniform and exponential laws are also fitted exactly.
+    low, high = z.aminmax(dim=-1, keepdim=True)
+    lengths = torch.cat([high - low, -low * math.e, high * math.e], dim=1).clamp_min(1e-12)
+    length, law = lengths.min(-1, keepdim=True)
+    sharp = torch.where(law == 0, 0, z / torch.where(law == 1, low, high)) - length.log()
+    exact = -(count * length.log())[:, 0] - _EXACT_COST > total - counts @ grid.log_widths
+    density = torch.where(exact[:, None], sharp, density)
+    return density - sd.log(), grid.costs[best].masked_fill(exact, _EXACT_COST)
+
+
+def newton_steps(residual: Tensor, used: Tensor, sharpness: int) -> tuple[Tensor, Tensor]:
+    """Steps (batch, n) whose least-squares fit moves a mean towards the maximum of the residuals' own
+    likelihood, and (batch,) how many times more information that holds than least squares uses.
+
+    `sharpness` counts the bandwidths from the widest.
+    """
+    grid, (_, sd, bins, counts) = _grid(residual.device, residual.shape[-1]), _binned(residual, used)
+    count, kernel = used.sum(-1, keepdim=True), grid.kernels.view(_BINS, -1, _BINS)[:, -1 - sharpness]
+    log_density = (counts @ kernel / count + grid.floor).log() - grid.log_widths
+    slope = -torch.gradient(log_density, dim=1)[0] / grid.log_widths.exp()
+    pull = slope.gather(1, bins) * used
+    pull = (pull - pull.sum(-1, keepdim=True) / count) * used
+    # The likelihood's curvature is that of the smoothed log density, averaged over the rows.
+    bend = torch.gradient(slope, dim=1)[0] / grid.log_widths.exp()
+    curvature = ((bend * counts).sum(-1, keepdim=True) / count).clamp_min(0.5)
+    steps = pull / curvature
+    return steps * sd, count[:, 0] / steps.square().sum(-1).clamp_min(1e-100)
+
+
+def _binned(residual: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The standardised residuals, their sd, each one's bin, and the bins' counts."""
+    count = used.sum(-1, keepdim=True)
+    centred = (residual - (residual * used).sum(-1, keepdim=True) / count) * used
+    sd = (centred.square().sum(-1, keepdim=True) / count).sqrt().clamp_min(1e-12)
+    z = centred / sd
+    bins = (asinh(z) / _STEP + _BINS / 2).nan_to_num_(0).clamp_(0, _BINS - 1).long()
+    return z, sd, bins, residual.new_zeros(len(residual), _BINS).scatter_add_(1, bins, used)
 
 
 def asinh(z: Tensor) -> Tensor:

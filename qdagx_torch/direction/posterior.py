@@ -1,13 +1,14 @@
 """Draw orders under many weightings of the rows, and choose a few that stand for them all."""
 
+import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..sampler.cpu import thread_count
+from .batches import in_threads
 from .chains import Menu, drawn_sets, random_order, run_chain, set_shares
 from .search import WEIGHTINGS, Library, first_heat
 
@@ -35,26 +36,22 @@ def _annealed(menu: Menu, heat: float, warm: int, sweeps: int, rng: np.random.Ge
 def draw_orders(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Sample:
     """One chain for each weighting but the plain one."""
     heat = first_heat(library)
-    warm, sweeps = max(1, warmup * 2 // 5), _KEPT * max(1, warmup // 32)
+    warm, sweeps = max(1, warmup // 6), _KEPT * max(1, warmup // 50)
 
-    def one(weighting: int) -> tuple[sparse.csr_array, np.ndarray]:
-        menu = library.menu(weighting)
-        trace = _annealed(menu, heat, warm, sweeps, np.random.default_rng([seed, 1, weighting]))
-        shares = set_shares(menu, trace)
-        kept = np.flatnonzero(shares > _RARE)
-        row = sparse.csr_array((shares[kept], menu.rows[kept], [0, len(kept)]), (1, len(library)))
-        return row, trace[:: -sweeps // _KEPT]
+    shares, places = [None] * WEIGHTINGS, np.empty((WEIGHTINGS, _KEPT, len(library.arcs)), np.int32)
 
-    results = [one(1)]  # it compiles here, where Ctrl-C can stop it
-    pool = ThreadPoolExecutor(thread_count())
-    try:
-        for result in pool.map(one, range(2, 1 + WEIGHTINGS)):
-            results.append(result)
-            progress(len(results) / WEIGHTINGS)
-    finally:
-        pool.shutdown(cancel_futures=True)
-    shares, places = zip(*results, strict=True)
-    return Sample(sparse.vstack(shares, format="csr"), np.concatenate(places))
+    def run(number: int) -> None:
+        menu = library.menu(1 + number)
+        trace = _annealed(menu, heat, warm, sweeps, np.random.default_rng([seed, 1, number]))
+        own = set_shares(menu, trace)
+        kept = np.flatnonzero(own > _RARE)
+        shares[number] = sparse.csr_array((own[kept], menu.rows[kept], [0, len(kept)]), (1, len(library)))
+        places[number] = trace[:: -sweeps // _KEPT]
+
+    run(0)  # it compiles here, where Ctrl-C can stop it
+    done = itertools.count(2)
+    in_threads(run, range(1, WEIGHTINGS), thread_count(), lambda: progress(next(done) / WEIGHTINGS))
+    return Sample(sparse.vstack(shares, format="csr"), places.reshape(-1, places.shape[-1]))
 
 
 def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:

@@ -47,7 +47,7 @@ def select(
         inner, squares: (batch, target, width) and (batch, target): the targets' products with the columns and
             with themselves.
         rows: (batch, 1): how many rows there are.
-        costs: (width,).
+        costs: (batch, width).
         first: Columns to start from, so that two that matter only together are found.
     """
     (batch, targets, width), everyone = inner.shape, torch.arange(len(inner), device=inner.device)[:, None]
@@ -85,7 +85,7 @@ def select(
     small = gram[everyone[..., None, None], chosen[..., None], chosen[..., None, :]] * both
     small.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(~in_use)
     inverse = torch.linalg.inv_ex(small).inverse * both
-    return _pruned(chosen, in_use, inverse, inner.gather(2, chosen), rest, rows, costs[chosen])
+    return _pruned(chosen, in_use, inverse, inner.gather(2, chosen), rest, rows, costs[everyone[..., None], chosen])
 
 
 def _pruned(

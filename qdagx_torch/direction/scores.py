@@ -1,26 +1,23 @@
 """Score parent sets in batches: a penalised log likelihood ratio, and hints at the parents that it lacks."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .batches import Key, Tick, for_families
 from .cells import explain_cells
-from .columns import Family, family_of, width_of
+from .columns import Family, shortlisted
 from .likelihood import Explanation, by_parent, explain, explain_by_lines
 from .orders import Shape
-from .tables import COSINES, GIVEN, GROUP, NORMAL, NORMAL_SQUARE, SCALES, Tables
-
-Key = tuple[int, tuple[int, ...]]  # a child and its parents, rising
+from .tables import COSINES, GIVEN, NORMAL, NORMAL_SQUARE, SCALES, Tables
 
 MOST_PARENTS = 12
 HINTS = 24
 BENT = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
-BATCH_VALUES = {"cpu": 3 << 20, "cuda": 32 << 20}
 
 _MEAN_HINTS = [NORMAL_SQUARE, *range(COSINES + 2, COSINES + 6)]
 _SPREAD_HINTS = [NORMAL, NORMAL_SQUARE]
@@ -44,30 +41,17 @@ class Scored(NamedTuple):
     promises: np.ndarray
 
 
-def families(tables: Tables, keys: Sequence[Key]) -> Iterator[tuple[list[int], bool, Family]]:
-    """Batches of like sets: their places among `keys`, whether their children are coarse, their columns."""
-    coarse, device = tables.coarse.tolist(), tables.used.device
-    alike = defaultdict(list)
-    for place, (child, parents) in enumerate(keys):
-        alike[len(parents), coarse[child]].append(place)
-    p, n = tables.used.shape
-    for (size, is_coarse), places in alike.items():
-        values = (n + 64) * (width_of(tables, size) + 32) + p * (16 + GROUP * tables.edge_groups.shape[1])
-        step = max(1, BATCH_VALUES.get(device.type, BATCH_VALUES["cpu"]) // values)
-        for start in range(0, len(places), step):
-            some = places[start : start + step]
-            children = torch.tensor([keys[place][0] for place in some], device=device)
-            parents = torch.tensor([keys[place][1] for place in some], dtype=torch.long, device=device)
-            yield some, is_coarse, family_of(tables, children, parents)
+def explained(tables: Tables, family: Family, coarse: bool) -> tuple[Family, Explanation]:
+    """The best model of each set, and the columns among which it was found."""
+    if coarse:
+        family = family._replace(mean=shortlisted(family.mean, tables.terms[family.children, NORMAL, None], NORMAL))
+        return family, explain_cells(tables.cells[family.children], family)
+    family = family._replace(mean=shortlisted(family.mean, tables.targets[family.children], GIVEN))
+    return family, explain(tables, family)
 
 
-def explained(tables: Tables, family: Family, coarse: bool) -> Explanation:
-    return explain_cells(tables.cells[family.children], family) if coarse else explain(tables, family)
-
-
-@torch.inference_mode()
 def score_sets(
-    tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Tensor, tick: Callable[[], None]
+    tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Tensor, tick: Tick
 ) -> Scored:
     """`weights` is (n, weighting), and `allowed` (parent, child)."""
     count, hints = len(keys), min(HINTS, len(allowed))
@@ -78,8 +62,9 @@ def score_sets(
         np.empty((count, hints), np.int32),
         np.empty((count, hints), np.float32),
     )
-    for places, coarse, family in families(tables, keys):
-        found = explained(tables, family, coarse)
+
+    def work(places: list[int], family: Family, coarse: bool) -> None:
+        family, found = explained(tables, family, coarse)
         shapes = _shapes(family, found)
         # A parent that took no column would otherwise be free, and so likely without any evidence.
         cost = found.cost + (shapes == 0).sum(-1) * math.log(len(weights)) / 2
@@ -89,18 +74,21 @@ def score_sets(
         out.scores[places], out.losses[places] = scores.cpu(), -found.gains.mean(-1).nan_to_num(0).cpu()
         out.shapes[places, : shapes.shape[1]] = shapes.cpu()
         out.hints[places], out.promises[places] = best.cpu(), promises.cpu()
-        tick()
+
+    for_families(tables, keys, work, tick)
     return out
 
 
-@torch.inference_mode()
-def misfits(tables: Tables, keys: Sequence[Key]) -> np.ndarray:
+def misfits(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
     """How much better each set explains its child than it would as lines on the given scales."""
     out = np.empty(len(keys))
-    for places, coarse, family in families(tables, keys):
-        best = explained(tables, family, coarse).total()
+
+    def work(places: list[int], family: Family, coarse: bool) -> None:
+        best = explained(tables, family, coarse)[1].total()
         lines = best / 2 if coarse else explain_by_lines(tables, family).total()
         out[places] = (best - lines).nan_to_num(0, 0, 0).clamp_min(0).cpu()
+
+    for_families(tables, keys, work, tick)
     return out
 
 
@@ -108,7 +96,7 @@ def _shapes(family: Family, found: Explanation) -> Tensor:
     columns, size = family.mean, family.parents.shape[1]
 
     def among(terms: Tensor) -> Tensor:
-        return by_parent(found.mean_terms & terms, columns.owners, size)
+        return by_parent((found.mean_terms & terms)[:, None], columns.owners, size)[:, 0]
 
     curve, line = among(columns.terms >= SCALES), among(columns.terms < SCALES)
     bent = among(columns.terms > GIVEN) | (line & (found.scale != GIVEN)[:, None])

@@ -14,29 +14,31 @@ import torch
 from ..model.constraints import Constraints
 from ..model.settings import Model
 from ..sampler.cpu import cached_jit
+from .batches import Key, Tick
 from .chains import Menu, latest, make_menu, random_order, run_chain
-from .scores import MOST_PARENTS, Key, Scored, score_sets
+from .scores import MOST_PARENTS, Scored, score_sets
 from .tables import Tables
 
 WEIGHTINGS = 256  # of the rows, beside the plain one
 
-_SCOUTS = 8
+_SCOUTS, _BLIND_SCOUTS = 3, 8
 _BLIND_ROUNDS = 4  # under random orders, or the first order that is explored would beat all that are not
 _MOST_ROUNDS = 40
-_SWEEPS = 24
-_SETS_PER_CHILD = 500
+_SWEEPS = 16
+_SETS_PER_CHILD = 300
 _FEW = 0.01
-_RUNNERS_UP = 2
+_OUTDONE = 0.5
+_RUNNERS_UP = 1
 _NEAR = 4.0  # in log weight: a set this close to the best has its subsets scored
-_SLACK = 0.5  # the share of a parent's price that a hint must promise
+_SLACK = 0.7  # the share of a parent's price that a hint must promise
 
 
 class Library:
     """The sets scored so far. The first p are the empty ones."""
 
-    def __init__(self, tables: Tables, model: Model, constraints: Constraints, tick: Callable[[], None]) -> None:
+    def __init__(self, tables: Tables, model: Model, constraints: Constraints, tick: Tick) -> None:
         p, n = tables.used.shape
-        self.tables, self.arcs, self.power, self._tick = tables, constraints.arcs, model.guide_power, tick
+        self.tables, self.arcs, self.power, self.tick = tables, constraints.arcs, model.guide_power, tick
         self.allowed = constraints.allowed
         odds = min(2 / p, 0.5) if isinstance(model.edge_odds, str) else model.edge_odds
         self._log_odds = math.log(odds)
@@ -46,7 +48,7 @@ class Library:
         weights[:, 0] = 1
         self._weights = torch.as_tensor(weights / weights.mean(axis=0), device=tables.used.device)
         self.keys: list[Key] = []
-        self._known: set[Key] = set()
+        self._rows: dict[Key, int] = {}
         self.children, self.members = np.zeros(0, np.int32), np.zeros((0, MOST_PARENTS), np.int32)
         self.add([(child, ()) for child in range(p)])
 
@@ -55,23 +57,38 @@ class Library:
 
     def add(self, keys: Sequence[Key]) -> int:
         """Score those that are new, and count them."""
-        new = [key for key in dict.fromkeys(keys) if key not in self._known]
+        new = [key for key in dict.fromkeys(keys) if key not in self._rows]
         if not new:
             return 0
         allowed = torch.as_tensor(self.allowed, device=self._weights.device)
-        scored = score_sets(self.tables, new, self._weights, allowed, self._tick)
+        scored = score_sets(self.tables, new, self._weights, allowed, self.tick)
         members = np.array([(*parents, *[-1] * (MOST_PARENTS - len(parents))) for _, parents in new], np.int32)
         scored.scores[:] = self.power * scored.scores + self._log_odds * (members >= 0).sum(1, keepdims=True)
         self.scored = Scored(*map(np.concatenate, zip(self.scored, scored, strict=True))) if self.keys else scored
         self.children = np.concatenate([self.children, np.array([child for child, _ in new], np.int32)])
         self.members = np.concatenate([self.members, members])
+        self._rows.update({key: row for row, key in enumerate(new, len(self.keys))})
         self.keys += new
-        self._known.update(new)
         return len(new)
 
     def menu(self, weighting: int) -> Menu:
         scores = self.scored.scores[:, weighting].astype(float)
         return make_menu(self.children, self.members, scores, self.arcs)
+
+    def close(self) -> None:
+        """End the search. From now on a set is left out wherever one of its subsets does clearly better.
+
+        Most sets are such. They are possible only where that subset is, so they add time and little weight.
+        """
+        scores = self.scored.scores
+        rivals = np.full_like(scores, -np.inf)
+        for row in np.argsort((self.members >= 0).sum(axis=1), kind="stable"):
+            child, parents = self.keys[row]
+            subsets = (self._rows.get((child, parents[:k] + parents[k + 1 :])) for k in range(len(parents)))
+            for subset in subsets:
+                if subset is not None:
+                    np.maximum(rivals[row], np.maximum(rivals[subset], scores[subset]), out=rivals[row])
+        scores[scores < rivals - _OUTDONE] = -np.inf
 
 
 def first_heat(library: Library) -> float:
@@ -83,19 +100,19 @@ def first_heat(library: Library) -> float:
 def explore(library: Library, progress: Callable[[float], None]) -> None:
     """The search depends on the data alone, so that every seed samples one posterior."""
     rng, p = np.random.default_rng(0), len(library.arcs)
-    orders = [random_order(library.arcs, rng) for _ in range(_SCOUTS)]
+    orders = [random_order(library.arcs, rng) for _ in range(_BLIND_SCOUTS)]
     asked: set[tuple[int, ...]] = set()
     budget, quiet = _SETS_PER_CHILD * p, 0
     for turn in range(_MOST_ROUNDS):
         wishes = []
-        for scout, order in enumerate(orders):
-            menu = library.menu(scout and 1 + (turn // 3 * _SCOUTS + scout) % WEIGHTINGS)
+        for scout, order in enumerate(orders if turn < _BLIND_ROUNDS else orders[:_SCOUTS]):
+            menu = library.menu(scout and turn // 2 * _SCOUTS + scout)
             if turn >= _BLIND_ROUNDS:
-                # A scout keeps near its order for a few rounds, in which the sets catch up with it.
-                start = first_heat(library) if (turn - _BLIND_ROUNDS) % 3 == 0 else 0.5
+                # A scout keeps near its order for a second round, in which the sets catch up with it.
+                start = first_heat(library) if turn % 2 == 0 else 0.5
                 run_chain(menu, order, np.geomspace(start, 1, _SWEEPS), rng.random((_SWEEPS, p)))
             hints, promises = library.scored.hints, library.scored.promises
-            wishes.append(_wishes(menu, np.argsort(order).astype(np.int32), hints, promises, _SLACK * library.price))
+            wishes.append(_wishes(menu, np.argsort(order).astype(np.int32), hints, promises, _SLACK * library.price, turn >= _BLIND_ROUNDS))
         fresh = [wish for wish in dict.fromkeys(map(tuple, np.concatenate(wishes).tolist())) if wish not in asked]
         asked.update(fresh)
         added = library.add([key for wish in fresh if (key := _granted(library, *wish))])
@@ -112,18 +129,18 @@ def _granted(library: Library, row: int, dropped: int, *added: int) -> Key | Non
 
 
 @cached_jit
-def _wishes(menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndarray, least: float) -> np.ndarray:
+def _wishes(menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndarray, least: float, turning: bool) -> np.ndarray:
     """Rows of (a set of the library, a parent to drop, two to add), with -1 for none.
 
-    They improve each child's set under this order, and under the orders that turn one of its edges.
+    They improve each child's set under this order, and, if `turning`, under the orders that turn an edge.
     """
     p = len(places)
     wishes = [(0, -1, -1, -1)]
     best = np.empty(p, np.int64)
     for child in range(p):
-        best[child] = _improve(menu, places, child, places[child], hints, promises, least, 3, wishes)
+        best[child] = _improve(menu, places, child, places[child], hints, promises, least, 1 + turning, wishes)
     moved = places.copy()
-    for child in range(p):
+    for child in range(p * turning):
         for parent in menu.members[best[child]]:
             if parent < 0 or menu.arcs[parent, child]:
                 continue
@@ -158,7 +175,7 @@ def _improve(
         if latest(menu.members, at, places) < limit:
             best, seen = at if best < 0 else best, seen + 1
             for member in menu.members[at]:
-                if member >= 0:
+                if member >= 0 and breadth > 1:
                     wishes.append((menu.rows[at], np.int64(member), -1, -1))
     row, leader, taken = menu.rows[best], -1, 0
     for k in range(hints.shape[1]):

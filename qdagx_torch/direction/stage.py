@@ -8,10 +8,10 @@ import torch
 from ..data.dataset import Dataset
 from ..model.constraints import Constraints
 from ..model.settings import Model
+from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
 from .orders import Orders
 from .posterior import draw_orders, plain_visits, representatives, share_before
-from .scores import BATCH_VALUES
 from .search import WEIGHTINGS, Library, explore
 from .tables import MOST_ROWS, TERMS, make_tables
 from .verdict import judge
@@ -23,9 +23,10 @@ _FAINT_PAIRS = 20  # for each response, beside the related ones, whose order the
 def stage_bytes(n: int, p: int) -> int:
     """The stage's peak working memory, roughly."""
     tables = 16 * p * (TERMS + 12) * min(n, MOST_ROWS)
-    return tables + 32 * BATCH_VALUES["cpu"] * min(p, 10) // 10 + p * min(2**p, 300) * 8 * (WEIGHTINGS + 100)
+    return tables + 32 * CPU_VALUES * min(p, 10) // 10 + p * min(2**p, 300) * 8 * (WEIGHTINGS + 100)
 
 
+@one_thread_each()
 def find_orders(
     data: Dataset,
     model: Model,
@@ -49,6 +50,7 @@ def find_orders(
 
     library = Library(make_tables(data, device), model, constraints, report)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
+    library.close()
     sample = draw_orders(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
     before = share_before(sample.places)
     verdict = judge(library, sample)

@@ -21,6 +21,7 @@ NORMAL_SQUARE, NORMAL_CUBE, SQUARE, COSINES = range(SCALES, SCALES + 4)
 TERMS = COSINES + 12
 GROUP = 4  # columns for a numeric covariate, or for four categories
 
+_NORMAL_SCORES_COST = 2.0  # they bend to the data, in either direction
 _EXTREME_SHARE = 0.02
 _COARSE_SHARE = 0.1
 _SPIKE_SHARE, _SPIKE_ROWS, _SPIKE_HEIGHT = 0.01, 4, 8
@@ -76,6 +77,7 @@ def make_tables(data: Dataset, device: torch.device) -> Tables:
     # The normal scores stand on the marginal law, so they alone still pay for it.
     scale_costs = torch.zeros_like(targets[..., 0])
     scale_costs[:, :NORMAL] -= costs[everyone, best, None]
+    scale_costs[:, NORMAL] += _NORMAL_SCORES_COST
     scale_costs.masked_fill_(~exists, math.inf)
     likeness = terms[:, NORMAL] @ terms[:, NORMAL].T / len(rows)
     covariates = (torch.as_tensor(part, device=device) for part in _covariates(data, rows))

@@ -70,7 +70,7 @@ def _describe(library: Library, shares: np.ndarray) -> tuple[np.ndarray, np.ndar
     likeliest = np.zeros(p)
     np.maximum.at(likeliest, library.children, shares)
     rows = np.flatnonzero(shares >= np.minimum(_COMMON, likeliest[library.children]))
-    misfit, children = misfits(library.tables, [library.keys[row] for row in rows]), library.children[rows]
+    misfit, children = misfits(library.tables, [library.keys[row] for row in rows], library.tick), library.children[rows]
     by_child = np.bincount(children, shares[rows] * misfit, p) / np.bincount(children, shares[rows], p)
 
     rows, slots = np.nonzero((library.members >= 0) & (shares > 0)[:, None])

@@ -1,4 +1,4 @@
-"""Data with a known graph: the paper's design (its section 4) and a bounded one."""
+"""Data with a known graph: the paper's design (its section 4), a bounded one, and the `worlds`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from scipy import stats
 
 from .._errors import InputError
 from ..data.levels import as_level
+from .worlds import WORLDS, draw_world
 
 Levels = float | Sequence[float] | np.ndarray
 
@@ -79,14 +80,22 @@ class Simulation:
     x: pd.DataFrame | None
     order: list[str]
     _edges: tuple[TrueEdge, ...] = field(kw_only=True)
-    _intercepts: tuple[Any, ...] = field(kw_only=True)  # a SciPy law for each response
+    _intercepts: tuple[Any, ...] = field(kw_only=True)  # a SciPy law for each; none in the `worlds`
 
     def __repr__(self) -> str:
         q = 0 if self.x is None else self.x.shape[1]
         return f"Simulation(n={len(self.y)}, p={len(self.order)}, q={q}, edges={len(self._edges)})"
 
+    def edges(self) -> pd.DataFrame:
+        """The true graph, with the columns `parent` and `child`."""
+        names = self.y.columns
+        return pd.DataFrame([(names[e.parent], names[e.child]) for e in self._edges], columns=["parent", "child"])
+
     def coefficients(self, taus: Levels) -> xr.DataArray:
-        """(tau, individual, parent, child): the true coefficients in `y`'s units, 0 where an edge is off."""
+        """(tau, individual, parent, child): the true coefficients in `y`'s units, 0 where an edge is off.
+
+        Only the designs "bounded" and "paper" have them.
+        """
         levels = _levels(taus)
         names = self.y.columns.to_numpy(dtype=object)
         return xr.DataArray(
@@ -104,7 +113,11 @@ def simulate(n: int, p: int, q: int, design: str = "bounded", *, seed: int | Non
         n, p, q: The numbers of individuals, responses and covariates.
         design: "bounded" has one or two parents for each response, responses of sd 1 and shuffled
             columns. "paper" is the paper's: its values grow by orders of magnitude down the graph, so
-            their variance gives the order away, and a fit needs float64.
+            their variance gives the order away, and a fit needs float64. The others test directions on data
+            that break the model, and docs/directions.md describes them: "linear", "normal", "saturating",
+            "curved", "spread-by-parent", "spread-by-covariate", "exponentiated", "hidden-causes",
+            "measurement-error", "counts", "ratings", "binary", "floors", "ceilings", "dropouts", "additive",
+            "location-scale" and "multiplicative".
         seed: The same seed gives the same data.
     """
     for name, value, least in (
@@ -115,18 +128,25 @@ def simulate(n: int, p: int, q: int, design: str = "bounded", *, seed: int | Non
     ):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
             raise InputError(f"{name}={value!r}: give a whole number, at least {least}.")
-    if design not in ("bounded", "paper"):
-        raise InputError(f'design={design!r}: give "bounded" or "paper".')
+    if design not in ("bounded", "paper", *WORLDS):
+        raise InputError(f'design={design!r}: give "bounded" or "paper", or one of {", ".join(WORLDS)}.')
+    if design == "spread-by-covariate" and not q:
+        raise InputError(f"q=0: design={design!r} needs a covariate. Give q=1 or more.")
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((n, q))
-    y, order, edges, intercepts = (_bounded if design == "bounded" else _paper)(x, p, rng)
+    if design in WORLDS:
+        y, order, pairs = draw_world(WORLDS[design], x, p, rng)
+        edges = [TrueEdge(parent, child, (), np.full(n, np.nan), 0.0) for parent, child in pairs]
+        intercepts: dict[int, Any] = {}
+    else:
+        y, order, edges, intercepts = (_bounded if design == "bounded" else _paper)(x, p, rng)
     names = [f"y{h + 1}" for h in range(p)]
     return Simulation(
         pd.DataFrame(y, columns=names),
         pd.DataFrame(x, columns=[f"x{k + 1}" for k in range(q)]) if q else None,
         [names[h] for h in order],
         _edges=tuple(edges),
-        _intercepts=tuple(intercepts[h] for h in range(p)),
+        _intercepts=tuple(intercepts[h] for h in sorted(intercepts)),
     )
 
 
@@ -143,8 +163,8 @@ def true_theta(simulation: Simulation, taus: Levels) -> np.ndarray:
 def true_quantiles(simulation: Simulation, taus: Levels) -> np.ndarray:
     """(tau, individual, child): the generating equation at each level, given the parents' values."""
     levels = _levels(taus)
-    intercepts = np.stack([law.ppf(levels) for law in simulation._intercepts], axis=-1)
     coefficients = _dense(simulation, levels, TrueEdge.coefficient)
+    intercepts = np.stack([law.ppf(levels) for law in simulation._intercepts], axis=-1)
     return intercepts[:, None] + np.einsum("ij,tijh->tih", simulation.y.to_numpy(), coefficients)
 
 
@@ -171,6 +191,8 @@ def _levels(taus: Levels) -> np.ndarray:
 def _dense(
     simulation: Simulation, levels: np.ndarray, value: Callable[[TrueEdge, float], np.ndarray]
 ) -> np.ndarray:
+    if not simulation._intercepts:
+        raise InputError('This design has no true coefficients. Use edges(), or design="bounded".')
     n, p = simulation.y.shape
     dense = np.zeros((len(levels), n, p, p))
     for edge in simulation._edges:

@@ -1,0 +1,70 @@
+"""A second kind of score, which assumes no noise law and no marginal one.
+
+On normal scores, a response's quantiles are fitted as curves in its parents. The true way round, their check
+loss tends to fall further (Tagasovska, Chavez-Demoulin and Vatter, 2020).
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .batches import Key, Tick, for_families
+from .columns import Family
+from .tables import COSINES, NORMAL, NORMAL_SQUARE, Tables
+
+_LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
+_LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
+_STEPS = 12
+_ROWS_PER_COSINE = 100
+
+
+def quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: Tick) -> np.ndarray:
+    """For each arrow, how much lower the check losses are than with the arrow turned, in standard errors.
+
+    An arrow is its parent's set and its child's, which holds the parent. All other edges stay as they are.
+    """
+    keys: list[Key] = []
+    for (parent, above), (child, beside) in arrows:
+        turned = (parent, tuple(sorted({*above, child}))), (child, tuple(node for node in beside if node != parent))
+        keys += [*turned, (parent, above), (child, beside)]
+    distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    losses, margins = _quantile_losses(tables, list(distinct), tick), []
+    for places in np.array([distinct[key] for key in keys], int).reshape(-1, 4):
+        own = losses[places][:, ~np.isnan(losses[places]).any(axis=0)]
+        means, signs = own.mean(axis=1) + 1e-100, np.array([1, 1, -1, -1])
+        error = ((signs / means) @ own).std() / math.sqrt(own.shape[1])
+        margins.append(signs @ np.log(means) / max(error, 1e-12))
+    return np.array(margins)
+
+
+def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
+    """(set, n): each row's check loss, summed over the levels. It is NaN where a row is wild."""
+    out = np.empty((len(keys), tables.used.shape[1]))
+
+    def work(places: list[int], family: Family, coarse: bool) -> None:
+        out[places] = _losses(tables, family).masked_fill(family.used == 0, math.nan).cpu()
+
+    for_families(tables, keys, work, tick)
+    return out
+
+
+def _losses(tables: Tables, family: Family) -> Tensor:
+    columns, used = family.mean, family.used
+    cosines = min(12, 2 + used.shape[1] // _ROWS_PER_COSINE)
+    terms = columns.terms[0]
+    wanted = (terms < 0) | (terms == NORMAL) | (terms == NORMAL_SQUARE) | ((terms >= COSINES) & (terms < COSINES + cosines))
+    design, target = columns.values[:, wanted], tables.targets[family.children, NORMAL]
+    ridge = torch.eye(design.shape[1], dtype=used.dtype, device=used.device) * 1e-2
+    total = torch.zeros_like(used)
+    for level, weight in zip(_LEVELS, _LEVEL_WEIGHTS, strict=True):
+        sizes = torch.ones_like(used)
+        for _ in range(_STEPS):  # majorise and minimise (Hunter and Lange, 2000)
+            weighted = design / sizes[:, None]
+            pull = weighted @ (target + (2 * level - 1) * sizes)[..., None]
+            residual = target - (torch.linalg.solve(weighted @ design.mT + ridge, pull).mT @ design)[:, 0]
+            sizes = residual.abs() + 0.03 * (residual.abs() * used).mean(-1, keepdim=True) + 1e-9
+        total += weight * residual * (level - (residual < 0).to(used.dtype))
+    return total
