@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import torch
 
-from ..sampler.cpu import thread_count
+from .._cpu import thread_count
 from .columns import Family, family_of, width_of
 from .tables import GROUP, Tables
 

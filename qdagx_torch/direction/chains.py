@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sampler.cpu import cached_jit
+from .._cpu import cached_jit
 
 NEGLIGIBLE = 8.0  # a set this far below another that is just as possible is left out of a sum
 _NOTHING = -1e300
@@ -48,7 +48,9 @@ def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arc
 
 
 @cached_jit
-def _arranged(rows: np.ndarray, children: np.ndarray, members: np.ndarray, scores: np.ndarray, p: int) -> tuple:
+def _arranged(
+    rows: np.ndarray, children: np.ndarray, members: np.ndarray, scores: np.ndarray, p: int
+) -> tuple:
     first, holders_first = np.zeros(p + 1, np.int64), np.zeros(p + 1, np.int64)
     for row in rows:
         first[children[row] + 1] += 1
@@ -100,7 +102,9 @@ def latest(members: np.ndarray, at: int, places: np.ndarray) -> int:
 
 
 @cached_jit
-def _total(members: np.ndarray, scores: np.ndarray, start: int, stop: int, places: np.ndarray, limit: int) -> float:
+def _total(
+    members: np.ndarray, scores: np.ndarray, start: int, stop: int, places: np.ndarray, limit: int
+) -> float:
     """The log of the summed weights of those sets whose members all stand before `limit`."""
     best, mass = _NOTHING, 0.0
     for at in range(start, stop):
@@ -153,7 +157,9 @@ def run_chain(menu: Menu, order: np.ndarray, heats: np.ndarray, uniforms: np.nda
                     without[child] = totals[child] + math.log1p(-math.exp(max(mass - totals[child], -40.0)))
                 else:  # the difference would have few digits
                     places[node] = p
-                    without[child] = _total(members, scores, first[child], first[child + 1], places, places[child])
+                    without[child] = _total(
+                        members, scores, first[child], first[child + 1], places, places[child]
+                    )
                 k = runs[k]
 
             # The node's own total at each place. `weights` holds the best set that a place allows.

@@ -53,7 +53,9 @@ class Family(NamedTuple):
 def width_of(tables: Tables, size: int) -> int:
     """The mean's number of columns with `size` parents."""
     edge = min(tables.edge_groups.shape[1], _EDGE_GROUPS)
-    return 1 + size * (TERMS + GROUP * edge) + GROUP * min(tables.intercept_groups.shape[1], _INTERCEPT_GROUPS)
+    return (
+        1 + size * (TERMS + GROUP * edge) + GROUP * min(tables.intercept_groups.shape[1], _INTERCEPT_GROUPS)
+    )
 
 
 def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:

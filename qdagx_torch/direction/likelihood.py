@@ -110,7 +110,9 @@ def _refitted(tables: Tables, family: Family, start: Explanation) -> Explanation
     mean = _fit_mean(family.mean, tables.targets[family.children[:, None], scale], used, weights)
     spread = _fit_spread(family, family.spread, mean.residual, start.spread.log()[:, None])
     twice = _Mean(*(torch.cat([part, part], 1) for part in mean))
-    with_and_without = _Spread(*(torch.cat(parts, 1) for parts in zip(spread, _no_spread(family), strict=True)))
+    with_and_without = _Spread(
+        *(torch.cat(parts, 1) for parts in zip(spread, _no_spread(family), strict=True))
+    )
     return _best(_candidates(tables, family, scale.expand(-1, 2), twice, with_and_without))
 
 
@@ -142,10 +144,14 @@ def _by_sides(tables: Tables, family: Family, start: Explanation) -> Explanation
 
     upper = residual > 0
     lines = columns.values[:, columns.places_of(NORMAL)]
-    owners = columns.owners.new_tensor([-1, *range(lines.shape[1]), *range(lines.shape[1])]).expand(len(used), -1)
+    owners = columns.owners.new_tensor([-1, *range(lines.shape[1]), *range(lines.shape[1])]).expand(
+        len(used), -1
+    )
     sided = Columns(
         torch.cat([columns.values, upper * used[:, None], lines * upper, lines * ~upper], dim=1),
-        torch.cat([columns.costs, torch.full_like(owners, math.log(used.shape[1]) / 2, dtype=used.dtype)], dim=1),
+        torch.cat(
+            [columns.costs, torch.full_like(owners, math.log(used.shape[1]) / 2, dtype=used.dtype)], dim=1
+        ),
         torch.cat([columns.owners, owners], dim=1),
         columns.terms,
     )
@@ -165,7 +171,9 @@ def _average(values: Tensor, used: Tensor) -> Tensor:
     return (values * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)
 
 
-def _fit_mean(columns: Columns, targets: Tensor, used: Tensor, weights: Tensor, gram: Tensor | None = None) -> _Mean:
+def _fit_mean(
+    columns: Columns, targets: Tensor, used: Tensor, weights: Tensor, gram: Tensor | None = None
+) -> _Mean:
     """`targets` is (batch, target, n), and `weights` (batch, n)."""
     design = columns.values
     if gram is None:
@@ -192,11 +200,15 @@ def _fit_spread(family: Family, columns: Columns, residual: Tensor, log: Tensor)
         return (stepped - _average(stepped, used)) * used
 
     target = working(log, 3.5)
-    chosen = select(design @ design.mT, target @ design.mT, target.square().sum(-1), used.sum(-1), columns.costs, [])
+    chosen = select(
+        design @ design.mT, target @ design.mT, target.square().sum(-1), used.sum(-1), columns.costs, []
+    )
     for step in range(_SPREAD_STEPS):
         target = working(log, 5.0) if step else target
         log = chosen.fitted(design, target).clamp_(-_SPREAD_REACH, _SPREAD_REACH)
-    return _Spread(log, chosen.cost, by_parent(chosen.uses(design.shape[1]), columns.owners, family.parents.shape[1]))
+    return _Spread(
+        log, chosen.cost, by_parent(chosen.uses(design.shape[1]), columns.owners, family.parents.shape[1])
+    )
 
 
 def by_parent(flags: Tensor, owners: Tensor, size: int) -> Tensor:
@@ -205,10 +217,16 @@ def by_parent(flags: Tensor, owners: Tensor, size: int) -> Tensor:
     return (flags[..., None] & owned[:, None]).any(-2)
 
 
-def _candidates(tables: Tables, family: Family, scales: Tensor, mean: _Mean, spread: _Spread | None) -> Explanation:
+def _candidates(
+    tables: Tables, family: Family, scales: Tensor, mean: _Mean, spread: _Spread | None
+) -> Explanation:
     """Several models for each set: `scales` and every field of the answer are (batch, target, ...)."""
     spread = spread or _Spread(*(part.repeat_interleave(scales.shape[1], 1) for part in _no_spread(family)))
-    sd, used, children = spread.log.exp(), family.used[:, None].expand_as(spread.log), family.children[:, None]
+    sd, used, children = (
+        spread.log.exp(),
+        family.used[:, None].expand_as(spread.log),
+        family.children[:, None],
+    )
     density, law_cost = best_density((mean.residual / sd).flatten(0, 1), used.flatten(0, 1))
     gains = (density.view_as(sd) - spread.log + tables.offsets[children, scales]) * used
     cost = mean.cost + spread.cost + law_cost.view_as(scales) + tables.scale_costs[children, scales]

@@ -1,7 +1,8 @@
-"""A second kind of score, which assumes no noise law and no marginal one.
+"""A second opinion on an arrow, from two scores that assume no noise law and no marginal one.
 
 On normal scores, a response's quantiles are fitted as curves in its parents. The true way round, their check
-loss tends to fall further (Tagasovska, Chavez-Demoulin and Vatter, 2020).
+loss tends to fall further (Tagasovska, Chavez-Demoulin and Vatter, 2020). And with both ends scaled to one
+range, the effect tends to be predicted better than the cause.
 """
 
 import math
@@ -19,16 +20,47 @@ _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 _STEPS = 12
 _ROWS_PER_COSINE = 100
+# Both scores are biased in ways that more rows do not mend, so neither counts in full, and their sum is bounded.
+_QUANTILE_WEIGHT, _RANGE_WEIGHT, _STRONGEST = 0.6, 4.0, 2.0
 
 
-def quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: Tick) -> np.ndarray:
+def second_opinions(
+    tables: Tables, arrows: Sequence[tuple[Key, Key]], lone: np.ndarray, tick: Tick
+) -> np.ndarray:
+    """How far the two scores favour each arrow, in standard errors. An arrow is as for `_quantile_margins`.
+
+    Ranges count only for a `lone` pair, whose ends have no other parents.
+    """
+    opinions = _QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
+    for k in np.flatnonzero(lone):
+        (parent, _), (child, _) = arrows[k]
+        used = tables.used[parent] * tables.used[child] > 0
+        opinions[k] += _RANGE_WEIGHT * _range_margin(*tables.lines[[parent, child]][:, used].cpu().numpy())
+    return np.nan_to_num(opinions).clip(-_STRONGEST, _STRONGEST)
+
+
+def _range_margin(parent: np.ndarray, child: np.ndarray) -> float:
+    """The log ratio of a cubic's errors, each as a share of the range of what it predicts."""
+
+    def error(given: np.ndarray, target: np.ndarray) -> float:
+        design = np.vander(given, 4)
+        residual = target - design @ np.linalg.lstsq(design, target)[0]
+        return residual.std() / max(np.ptp(target), 1e-12) + 1e-9
+
+    return math.log(error(child, parent) / error(parent, child))
+
+
+def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: Tick) -> np.ndarray:
     """For each arrow, how much lower the check losses are than with the arrow turned, in standard errors.
 
     An arrow is its parent's set and its child's, which holds the parent. All other edges stay as they are.
     """
     keys: list[Key] = []
     for (parent, above), (child, beside) in arrows:
-        turned = (parent, tuple(sorted({*above, child}))), (child, tuple(node for node in beside if node != parent))
+        turned = (
+            (parent, tuple(sorted({*above, child}))),
+            (child, tuple(node for node in beside if node != parent)),
+        )
         keys += [*turned, (parent, above), (child, beside)]
     distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     losses, margins = _quantile_losses(tables, list(distinct), tick), []
@@ -55,7 +87,12 @@ def _losses(tables: Tables, family: Family) -> Tensor:
     columns, used = family.mean, family.used
     cosines = min(12, 2 + used.shape[1] // _ROWS_PER_COSINE)
     terms = columns.terms[0]
-    wanted = (terms < 0) | (terms == NORMAL) | (terms == NORMAL_SQUARE) | ((terms >= COSINES) & (terms < COSINES + cosines))
+    wanted = (
+        (terms < 0)
+        | (terms == NORMAL)
+        | (terms == NORMAL_SQUARE)
+        | ((terms >= COSINES) & (terms < COSINES + cosines))
+    )
     design, target = columns.values[:, wanted], tables.targets[family.children, NORMAL]
     ridge = torch.eye(design.shape[1], dtype=used.dtype, device=used.device) * 1e-2
     total = torch.zeros_like(used)

@@ -17,7 +17,6 @@ class Doubt(IntEnum):
     FRAGILE = 3
     OPPOSED = 4
     COARSE = 5
-    MISFIT = 6
 
 
 REASONS = {
@@ -25,9 +24,8 @@ REASONS = {
     Doubt.FAINT: "the relation is too faint to show a direction",
     Doubt.EVEN: "both directions fit about equally well",
     Doubt.FRAGILE: "the direction changes when the rows are reweighted",
-    Doubt.OPPOSED: "the likelihood and the quantile score point opposite ways",
+    Doubt.OPPOSED: "the likelihood and a second kind of score point opposite ways",
     Doubt.COARSE: "few distinct values, or many at a limit, can make an effect look like a cause",
-    Doubt.MISFIT: "neither direction leaves independent noise, as with a hidden cause or measurement error",
 }
 
 
@@ -50,7 +48,7 @@ class Orders:
             to 1.
         low: A lower bound on `direction` under reweighting of the rows; 1 where constraints leave one way.
         doubt: int8, symmetric: the `Doubt` about a pair's likelier direction. It is `FAINT` wherever the
-            scores do not relate the pair, and `NONE` wherever constraints leave one way.
+            scores hardly relate the pair, and `NONE` wherever constraints leave one way.
         shape: int8: the `Shape` of the row's effect on the column; 0 if it is never a parent.
         discount: At most 0: what the levels add to the log prior odds of an edge that could only patch a
             curve.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..sampler.cpu import thread_count
+from .._cpu import thread_count
 from .batches import in_threads
 from .chains import Menu, drawn_sets, random_order, run_chain, set_shares
 from .search import WEIGHTINGS, Library, first_heat

@@ -85,7 +85,9 @@ def select(
     small = gram[everyone[..., None, None], chosen[..., None], chosen[..., None, :]] * both
     small.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(~in_use)
     inverse = torch.linalg.inv_ex(small).inverse * both
-    return _pruned(chosen, in_use, inverse, inner.gather(2, chosen), rest, rows, costs[everyone[..., None], chosen])
+    return _pruned(
+        chosen, in_use, inverse, inner.gather(2, chosen), rest, rows, costs[everyone[..., None], chosen]
+    )
 
 
 def _pruned(

@@ -44,15 +44,15 @@ class Scored(NamedTuple):
 def explained(tables: Tables, family: Family, coarse: bool) -> tuple[Family, Explanation]:
     """The best model of each set, and the columns among which it was found."""
     if coarse:
-        family = family._replace(mean=shortlisted(family.mean, tables.terms[family.children, NORMAL, None], NORMAL))
+        family = family._replace(
+            mean=shortlisted(family.mean, tables.terms[family.children, NORMAL, None], NORMAL)
+        )
         return family, explain_cells(tables.cells[family.children], family)
     family = family._replace(mean=shortlisted(family.mean, tables.targets[family.children], GIVEN))
     return family, explain(tables, family)
 
 
-def score_sets(
-    tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Tensor, tick: Tick
-) -> Scored:
+def score_sets(tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Tensor, tick: Tick) -> Scored:
     """`weights` is (n, weighting), and `allowed` (parent, child)."""
     count, hints = len(keys), min(HINTS, len(allowed))
     out = Scored(
@@ -122,7 +122,9 @@ def _promises(tables: Tables, family: Family, found: Explanation) -> Tensor:
     within.diagonal(dim1=1, dim2=2).add_(1e-6)
     fresh = (1 - (torch.linalg.solve(within, between) * between).sum(1)).clamp_min(0.02)
     line = tests(pull, weights, tables.terms[:, NORMAL]).maximum(tests(pull, weights, tables.lines)) / fresh
-    best = (line + sum((tests(pull, weights, tables.terms[:, k]) - 2 * noise).relu() for k in _MEAN_HINTS)) / noise
+    best = (
+        line + sum((tests(pull, weights, tables.terms[:, k]) - 2 * noise).relu() for k in _MEAN_HINTS)
+    ) / noise
 
     if tables.edge_groups.shape[1]:
         covariates = tables.groups[:, [0, 2]][tables.edge_groups[family.children]].flatten(1, 2)
@@ -135,5 +137,7 @@ def _promises(tables: Tables, family: Family, found: Explanation) -> Tensor:
     sizes = standard.abs()[:, None] * sides
     sizes = (sizes - sizes.sum(-1, keepdim=True) / count) * sides
     variance = sizes.square().sum(-1, keepdim=True) + 1e-100
-    stretch = sum(((sizes @ tables.terms[:, k].T).square() / (2 * variance) - 1).relu() for k in _SPREAD_HINTS)
+    stretch = sum(
+        ((sizes @ tables.terms[:, k].T).square() / (2 * variance) - 1).relu() for k in _SPREAD_HINTS
+    )
     return best + torch.as_tensor(stretch).amax(1)

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from .._cpu import cached_jit
 from ..model.constraints import Constraints
 from ..model.settings import Model
-from ..sampler.cpu import cached_jit
 from .batches import Key, Tick
 from .chains import Menu, latest, make_menu, random_order, run_chain
 from .scores import MOST_PARENTS, Scored, score_sets
@@ -62,9 +62,13 @@ class Library:
             return 0
         allowed = torch.as_tensor(self.allowed, device=self._weights.device)
         scored = score_sets(self.tables, new, self._weights, allowed, self.tick)
-        members = np.array([(*parents, *[-1] * (MOST_PARENTS - len(parents))) for _, parents in new], np.int32)
+        members = np.array(
+            [(*parents, *[-1] * (MOST_PARENTS - len(parents))) for _, parents in new], np.int32
+        )
         scored.scores[:] = self.power * scored.scores + self._log_odds * (members >= 0).sum(1, keepdims=True)
-        self.scored = Scored(*map(np.concatenate, zip(self.scored, scored, strict=True))) if self.keys else scored
+        self.scored = (
+            Scored(*map(np.concatenate, zip(self.scored, scored, strict=True))) if self.keys else scored
+        )
         self.children = np.concatenate([self.children, np.array([child for child, _ in new], np.int32)])
         self.members = np.concatenate([self.members, members])
         self._rows.update({key: row for row, key in enumerate(new, len(self.keys))})
@@ -112,8 +116,19 @@ def explore(library: Library, progress: Callable[[float], None]) -> None:
                 start = first_heat(library) if turn % 2 == 0 else 0.5
                 run_chain(menu, order, np.geomspace(start, 1, _SWEEPS), rng.random((_SWEEPS, p)))
             hints, promises = library.scored.hints, library.scored.promises
-            wishes.append(_wishes(menu, np.argsort(order).astype(np.int32), hints, promises, _SLACK * library.price, turn >= _BLIND_ROUNDS))
-        fresh = [wish for wish in dict.fromkeys(map(tuple, np.concatenate(wishes).tolist())) if wish not in asked]
+            wishes.append(
+                _wishes(
+                    menu,
+                    np.argsort(order).astype(np.int32),
+                    hints,
+                    promises,
+                    _SLACK * library.price,
+                    turn >= _BLIND_ROUNDS,
+                )
+            )
+        fresh = [
+            wish for wish in dict.fromkeys(map(tuple, np.concatenate(wishes).tolist())) if wish not in asked
+        ]
         asked.update(fresh)
         added = library.add([key for wish in fresh if (key := _granted(library, *wish))])
         quiet = quiet + 1 if added <= _FEW * len(library) and turn >= _BLIND_ROUNDS else 0
@@ -129,7 +144,9 @@ def _granted(library: Library, row: int, dropped: int, *added: int) -> Key | Non
 
 
 @cached_jit
-def _wishes(menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndarray, least: float, turning: bool) -> np.ndarray:
+def _wishes(
+    menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndarray, least: float, turning: bool
+) -> np.ndarray:
     """Rows of (a set of the library, a parent to drop, two to add), with -1 for none.
 
     They improve each child's set under this order, and, if `turning`, under the orders that turn an edge.
@@ -138,7 +155,9 @@ def _wishes(menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndar
     wishes = [(0, -1, -1, -1)]
     best = np.empty(p, np.int64)
     for child in range(p):
-        best[child] = _improve(menu, places, child, places[child], hints, promises, least, 1 + turning, wishes)
+        best[child] = _improve(
+            menu, places, child, places[child], hints, promises, least, 1 + turning, wishes
+        )
     moved = places.copy()
     for child in range(p * turning):
         for parent in menu.members[best[child]]:

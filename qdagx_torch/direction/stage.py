@@ -56,7 +56,10 @@ def find_orders(
     verdict = judge(library, sample)
     joined = verdict.edge + verdict.edge.T
     weights = joined + 0.05 * _likest(library.tables.likeness.abs().cpu().numpy())
-    places = representatives(sample.places, before, weights * (weights > 0.02), chains)
+    # Where the second opinion overrules the likelihood, the chains follow it as far as the drawn orders allow.
+    overruled = (verdict.direction - 0.5) * (verdict.edge - verdict.edge.T) < 0
+    wanted = np.where(overruled, verdict.direction, before)
+    places = representatives(sample.places, wanted, weights * (weights > 0.02), chains)
     starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)

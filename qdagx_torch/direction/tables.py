@@ -21,6 +21,9 @@ NORMAL_SQUARE, NORMAL_CUBE, SQUARE, COSINES = range(SCALES, SCALES + 4)
 TERMS = COSINES + 12
 GROUP = 4  # columns for a numeric covariate, or for four categories
 
+# Some data fit a line one way and a line in logs the other way equally well: a sum of like gamma values is
+# independent of their ratio. The scale that the user chose then wins.
+_LOG_COST = 3.0
 _NORMAL_SCORES_COST = 2.0  # they bend to the data, in either direction
 _EXTREME_SHARE = 0.02
 _COARSE_SHARE = 0.1
@@ -69,14 +72,15 @@ def make_tables(data: Dataset, device: torch.device) -> Tables:
     )
     density, costs = best_density(targets[:, :NORMAL].flatten(0, 1), used.repeat_interleave(NORMAL, 0))
     density = density.unflatten(0, (-1, NORMAL)) + jacobians[:, :NORMAL]
-    costs = costs.view(-1, NORMAL).masked_fill(~exists[:, :NORMAL], math.inf)
+    own_costs = costs.new_tensor([0, _LOG_COST])
+    costs = (costs.view(-1, NORMAL) + own_costs).masked_fill(~exists[:, :NORMAL], math.inf)
     best = ((density * used[:, None]).sum(-1) - costs).argmax(-1)
     everyone = torch.arange(len(best), device=device)
     offsets = jacobians - density[everyone, best, None]
     offsets[:, NORMAL] = -normal_log_density(targets[:, NORMAL])
     # The normal scores stand on the marginal law, so they alone still pay for it.
     scale_costs = torch.zeros_like(targets[..., 0])
-    scale_costs[:, :NORMAL] -= costs[everyone, best, None]
+    scale_costs[:, :NORMAL] = own_costs - costs[everyone, best, None]
     scale_costs[:, NORMAL] += _NORMAL_SCORES_COST
     scale_costs.masked_fill_(~exists, math.inf)
     likeness = terms[:, NORMAL] @ terms[:, NORMAL].T / len(rows)
@@ -104,7 +108,9 @@ def _response(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
     targets[:NORMAL] = _standard(targets[:NORMAL], used)
 
     rank = (above + below) / 2
-    given, log, normal = _standard(np.array([values, np.log(values) if positive else 0 * rank, ndtri(rank)]), used)
+    given, log, normal = _standard(
+        np.array([values, np.log(values) if positive else 0 * rank, ndtri(rank)]), used
+    )
     cosines = np.cos(np.pi * np.arange(1, TERMS - COSINES + 1)[:, None] * rank)
     line = log if positive and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5 else given
     terms = _standard(np.vstack([given, log, normal, normal**2, normal**3, line**2, cosines]), used)

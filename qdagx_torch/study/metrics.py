@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Set
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
@@ -51,3 +52,17 @@ def skeleton_f1_score(truth: np.ndarray, found: np.ndarray) -> float:
 def jaccard(first: Set[object], second: Set[object]) -> float:
     """The share of two sets' members that both hold; 1 if both are empty."""
     return len(first & second) / len(first | second) if first or second else 1.0
+
+
+def count_arrows(table: pd.DataFrame, truth: pd.DataFrame) -> dict[str, int]:
+    """Count the rows of `directions`, or of one level's `edges`, against the true `parent` and `child`.
+
+    `found` and `false` count pairs, whichever way they point.
+    """
+    true = set(zip(truth.parent, truth.child, strict=True))
+    ends = list(zip(table.parent, table.child, strict=True))
+    right, backwards = (np.array([pair[::way] in true for pair in ends], bool) for way in (1, -1))
+    settled, false = ~table.direction_open.to_numpy(bool), ~right & ~backwards
+    flags = {"found": ~false, "right": right, "false": false, "settled_false": settled & false}
+    flags |= {"settled_right": settled & right, "settled_backwards": settled & backwards & ~right}
+    return {"true": len(true)} | {name: int(flag.sum()) for name, flag in flags.items()}

@@ -89,7 +89,9 @@ class Simulation:
     def edges(self) -> pd.DataFrame:
         """The true graph, with the columns `parent` and `child`."""
         names = self.y.columns
-        return pd.DataFrame([(names[e.parent], names[e.child]) for e in self._edges], columns=["parent", "child"])
+        return pd.DataFrame(
+            [(names[e.parent], names[e.child]) for e in self._edges], columns=["parent", "child"]
+        )
 
     def coefficients(self, taus: Levels) -> xr.DataArray:
         """(tau, individual, parent, child): the true coefficients in `y`'s units, 0 where an edge is off.

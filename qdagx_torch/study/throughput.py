@@ -14,12 +14,12 @@ import numpy as np
 import psutil
 import torch
 
+from .._cpu import thread_count
 from ..data.prepare import prepare
 from ..model.constraints import make_constraints
 from ..model.settings import Model
 from ..posterior.convergence import within_chains
 from ..sampler.backends import Engine, engine_class
-from ..sampler.cpu import thread_count
 from ..sampler.devices import choose_backend
 from ..sampler.layout import empty_state
 from ..sampler.problem import Problem, Settings, make_problem

@@ -109,7 +109,9 @@ WORLDS = {
 }
 
 
-def draw_world(world: World, x: np.ndarray, p: int, rng: Rng) -> tuple[np.ndarray, list[int], list[tuple[int, int]]]:
+def draw_world(
+    world: World, x: np.ndarray, p: int, rng: Rng
+) -> tuple[np.ndarray, list[int], list[tuple[int, int]]]:
     """The responses (n, p), their order, and the (parent, child) edges."""
     n, order = len(x), rng.permutation(p).tolist()
     y, edges = np.zeros((n, p)), []

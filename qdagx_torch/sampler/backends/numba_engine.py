@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..cpu import cached_jit, thread_count
+from ..._cpu import cached_jit, thread_count
 from ..moves.edge import begin_sweep, visit
 from ..moves.reversal import consider_reversal
 from ..moves.steps import REBUILD_EVERY, rebuild, update_child, update_edge
