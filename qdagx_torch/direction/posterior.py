@@ -20,10 +20,12 @@ class Sample(NamedTuple):
     """Attributes:
     shares: (weighting, set) sparse: each set's probability.
     places: (order, response).
+    before: (first, second): the share of the orders that have them so.
     """
 
     shares: sparse.csr_array
     places: np.ndarray
+    before: np.ndarray
 
 
 def _annealed(menu: Menu, heat: float, warm: int, sweeps: int, rng: np.random.Generator) -> np.ndarray:
@@ -38,7 +40,8 @@ def draw_orders(library: Library, seed: int, warmup: int, progress: Callable[[fl
     heat = first_heat(library)
     warm, sweeps = max(1, warmup // 6), _KEPT * max(1, warmup // 50)
 
-    shares, places = [None] * WEIGHTINGS, np.empty((WEIGHTINGS, _KEPT, len(library.arcs)), np.int32)
+    shares: dict[int, sparse.csr_array] = {}
+    places = np.empty((WEIGHTINGS, _KEPT, len(library.arcs)), np.int32)
 
     def run(number: int) -> None:
         menu = library.menu(1 + number)
@@ -51,7 +54,10 @@ def draw_orders(library: Library, seed: int, warmup: int, progress: Callable[[fl
     run(0)  # it compiles here, where Ctrl-C can stop it
     done = itertools.count(2)
     in_threads(run, range(1, WEIGHTINGS), thread_count(), lambda: progress(next(done) / WEIGHTINGS))
-    return Sample(sparse.vstack(shares, format="csr"), places.reshape(-1, places.shape[-1]))
+    pool = places.reshape(-1, places.shape[-1])
+    return Sample(
+        sparse.vstack([shares[k] for k in range(WEIGHTINGS)], format="csr"), pool, share_before(pool)
+    )
 
 
 def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:

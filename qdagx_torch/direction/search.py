@@ -48,30 +48,36 @@ class Library:
         weights[:, 0] = 1
         self._weights = torch.as_tensor(weights / weights.mean(axis=0), device=tables.used.device)
         self.keys: list[Key] = []
-        self._rows: dict[Key, int] = {}
+        self.rows: dict[Key, int] = {}
         self.children, self.members = np.zeros(0, np.int32), np.zeros((0, MOST_PARENTS), np.int32)
         self.add([(child, ()) for child in range(p)])
 
     def __len__(self) -> int:
         return len(self.keys)
 
+    def score(self, keys: Sequence[Key]) -> Scored:
+        """The scores are log weights: tempered, and with the prior's odds."""
+        allowed = torch.as_tensor(self.allowed, device=self._weights.device)
+        scored = score_sets(self.tables, keys, self._weights, allowed, self.tick)
+        sizes = np.array([[len(parents)] for _, parents in keys])
+        scored.scores[:] = self.power * scored.scores + self._log_odds * sizes
+        return scored
+
     def add(self, keys: Sequence[Key]) -> int:
         """Score those that are new, and count them."""
-        new = [key for key in dict.fromkeys(keys) if key not in self._rows]
+        new = [key for key in dict.fromkeys(keys) if key not in self.rows]
         if not new:
             return 0
-        allowed = torch.as_tensor(self.allowed, device=self._weights.device)
-        scored = score_sets(self.tables, new, self._weights, allowed, self.tick)
+        scored = self.score(new)
         members = np.array(
             [(*parents, *[-1] * (MOST_PARENTS - len(parents))) for _, parents in new], np.int32
         )
-        scored.scores[:] = self.power * scored.scores + self._log_odds * (members >= 0).sum(1, keepdims=True)
         self.scored = (
             Scored(*map(np.concatenate, zip(self.scored, scored, strict=True))) if self.keys else scored
         )
         self.children = np.concatenate([self.children, np.array([child for child, _ in new], np.int32)])
         self.members = np.concatenate([self.members, members])
-        self._rows.update({key: row for row, key in enumerate(new, len(self.keys))})
+        self.rows.update({key: row for row, key in enumerate(new, len(self.keys))})
         self.keys += new
         return len(new)
 
@@ -88,7 +94,7 @@ class Library:
         rivals = np.full_like(scores, -np.inf)
         for row in np.argsort((self.members >= 0).sum(axis=1), kind="stable"):
             child, parents = self.keys[row]
-            subsets = (self._rows.get((child, parents[:k] + parents[k + 1 :])) for k in range(len(parents)))
+            subsets = (self.rows.get((child, parents[:k] + parents[k + 1 :])) for k in range(len(parents)))
             for subset in subsets:
                 if subset is not None:
                     np.maximum(rivals[row], np.maximum(rivals[subset], scores[subset]), out=rivals[row])

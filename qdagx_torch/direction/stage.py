@@ -11,7 +11,7 @@ from ..model.settings import Model
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
 from .orders import Orders
-from .posterior import draw_orders, plain_visits, representatives, share_before
+from .posterior import draw_orders, plain_visits, representatives
 from .search import WEIGHTINGS, Library, explore
 from .tables import MOST_ROWS, TERMS, make_tables
 from .verdict import judge
@@ -52,13 +52,10 @@ def find_orders(
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
     library.close()
     sample = draw_orders(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
-    before = share_before(sample.places)
     verdict = judge(library, sample)
     joined = verdict.edge + verdict.edge.T
     weights = joined + 0.05 * _likest(library.tables.likeness.abs().cpu().numpy())
-    # Where the second opinion overrules the likelihood, the chains follow it as far as the drawn orders allow.
-    overruled = (verdict.direction - 0.5) * (verdict.edge - verdict.edge.T) < 0
-    wanted = np.where(overruled, verdict.direction, before)
+    wanted = np.where(joined > 0.5, verdict.direction, sample.before)
     places = representatives(sample.places, wanted, weights * (weights > 0.02), chains)
     starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
     visits = plain_visits(library, seed, chains, warmup, draws)
@@ -66,7 +63,7 @@ def find_orders(
     report(1.0)
     return Orders(
         **verdict._asdict(),
-        before=before,
+        before=sample.before,
         places=places,
         sets=library.members[rows],
         losses=library.scored.losses[rows].round(9),

@@ -7,9 +7,10 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from .batches import Key
+from .equivalents import free_arrows
 from .opinion import second_opinions
 from .orders import SETTLED, Doubt, Shape
-from .posterior import Sample
+from .posterior import Sample, representatives
 from .scores import BENT, misfits
 from .search import Library
 
@@ -40,22 +41,24 @@ def judge(library: Library, sample: Sample) -> Verdict:
     p, shares = len(library.arcs), sample.shares.mean(axis=0)
     rows, slots = np.nonzero(library.members >= 0)
     cells = library.members[rows, slots].astype(np.int64) * p + library.children[rows]
-    edges = (
-        sample.shares @ sparse.csr_array((np.ones(len(rows)), (rows, cells)), (len(library), p * p))
-    ).tocsc()
+    holds = sparse.csr_array((np.ones(len(rows)), (rows, cells)), (len(library), p * p))
+    edges = (sample.shares @ holds).tocsc()
     edge = np.minimum(edges.mean(axis=0).reshape(p, p), 1)
     joined, fixed = edge + edge.T, library.allowed != library.allowed.T
-    direction = np.divide(edge, joined, out=np.full((p, p), 0.5), where=joined > 0)
-    low, doubt = np.zeros((p, p)), np.full((p, p), Doubt.FAINT, np.int8)
-    flags = _usual_flags(library, shares)
+    flags, misfit = _usual_flags(library, shares), _misfit(library, shares)
+    direction, low = _by_likelihood(library, sample, edges, edge)
 
-    ahead = np.nonzero((joined > 0.5) & ~fixed & ((edge > edge.T) | np.triu(edge == edge.T)))
-    back = ahead[::-1]
-    forward, backward = (edges[:, parents * p + children].toarray() for parents, children in (ahead, back))
-    low[ahead], low[back] = _lower(forward, backward), _lower(backward, forward)
+    likelier = (direction > direction.T) | np.triu(direction == direction.T)
+    ahead = np.nonzero((joined > 0.5) & ~fixed & likelier)
+    back, (coarse, coarse_child) = ahead[::-1], library.tables.coarse.cpu().numpy()[np.array(ahead)]
     robust = (direction[ahead] >= SETTLED) & (low[ahead] > 0.5)
-    coarse = library.tables.coarse.cpu().numpy()[ahead[0]]
-    weighed, opposed = _weighed(library, shares, ahead, direction[ahead], flags[ahead])
+    # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
+    curved = (flags[ahead] & (Shape.CURVE | Shape.SPREAD) > 0) | (
+        ~robust & (misfit[ahead[1]] > _CLEAR_MISFIT)
+    )
+    asked = np.flatnonzero(curved | coarse | coarse_child)
+    weighed, opposed = direction[ahead], np.zeros(len(robust), bool)
+    weighed[asked], opposed[asked] = _weighed(library, shares, np.transpose(ahead)[asked], weighed[asked])
     weighed = weighed.clip(1 - _LEANING, np.where(coarse, _LEANING, 1))
     reasons = {
         Doubt.COARSE: coarse,
@@ -64,59 +67,67 @@ def judge(library: Library, sample: Sample) -> Verdict:
         Doubt.FRAGILE: ~robust | (weighed < SETTLED),
         Doubt.FAINT: joined[ahead] < _FIRMLY_JOINED,
     }
+    doubt = np.full((p, p), Doubt.FAINT, np.int8)
     doubt[ahead] = doubt[back] = np.select(list(reasons.values()), list(reasons), Doubt.NONE)
     direction[ahead], direction[back] = weighed, 1 - weighed
     low = np.minimum(low, direction)
     direction[fixed] = low[fixed] = library.allowed[fixed]
     doubt[fixed] = Doubt.NONE
 
-    misfit = _misfit(library, shares)
     bent = np.where(flags & BENT, np.where(misfit > _CLEAR_MISFIT, Shape.CURVE, Shape.LINE), 0)
     discount = -np.minimum(misfit, _DEEPEST_DISCOUNT) * np.clip(1 - joined / _PLAUSIBLE, 0, 1)
     return Verdict(edge, direction, low, doubt, (flags & ~BENT | bent).astype(np.int8), discount.round(3))
 
 
-def _lower(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
-    """A low quantile of each pair's direction over the weightings, each counting as far as it joins the pair."""
-    if not forward.size:
-        return np.zeros(0)
-    joined = forward + backward
-    values = forward / np.maximum(joined, 1e-300)
-    return np.quantile(values, 1 - _CONFIDENCE, axis=0, weights=joined, method="inverted_cdf")
+def _by_likelihood(
+    library: Library, sample: Sample, edges: sparse.csc_array, edge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`direction` and `low` before any second opinion. `edges` is `edge` under each weighting, flattened."""
+    p, joined = len(edge), edge + edge.T
+    direction, low = np.divide(edge, joined, out=np.full((p, p), 0.5), where=joined > 0), np.zeros((p, p))
+    places = representatives(sample.places, sample.before, joined * (joined > 0.5), 1)[0]
+    ahead = np.nonzero(graph := (joined > 0.5) & (places[:, None] < places))
+    if not graph.any():
+        return direction, low
+    forward, backward = (edges[:, ends[0] * p + ends[1]].toarray() for ends in (ahead, ahead[::-1]))
+    weights = forward + backward  # a weighting counts as far as it joins the pair
+    values = forward / np.maximum(weights, 1e-300)
+    column = {ends: k for k, ends in enumerate(zip(*ahead, strict=True))}
+    shares = sample.shares.mean(axis=0)
+    for parent, child, own, covered in free_arrows(library, graph & library.allowed, places, shares):
+        k = column[parent, child]
+        # Graphs with other edges keep their say, but only if it makes the arrow less sure.
+        both = np.array([own, covered * own + (1 - covered) * values[:, k]])
+        values[:, k] = both[np.abs(np.average(both, axis=1, weights=weights[:, k]) - 0.5).argmin()]
+    for ends, own in ((ahead, values), (ahead[::-1], 1 - values)):
+        direction[ends] = np.average(own, axis=0, weights=weights)
+        low[ends] = np.quantile(own, 1 - _CONFIDENCE, axis=0, weights=weights, method="inverted_cdf")
+    return direction.clip(0, 1), low.clip(0, 1)
 
 
 def _weighed(
-    library: Library,
-    shares: np.ndarray,
-    ends: tuple[np.ndarray, ...],
-    direction: np.ndarray,
-    flags: np.ndarray,
+    library: Library, shares: np.ndarray, ends: np.ndarray, direction: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each arrow's probability after a second opinion, which can only lower it, and whether that opposes it.
 
-    That opinion knows nothing of a line, on whatever scale, so it is not asked about one.
+    `ends` is (arrow, 2).
     """
-    coarse = library.tables.coarse.cpu().numpy()
-    coarse = coarse[ends[0]] | coarse[ends[1]]
-    asked = np.flatnonzero(coarse | (flags & (Shape.CURVE | Shape.SPREAD) > 0))
-    arrows = [_usual_sets(library, shares, int(ends[0][k]), int(ends[1][k])) for k in asked]
+    arrows = [_usual_sets(library, shares, *pair) for pair in ends.tolist()]
     lone = np.array([not above and len(beside) == 1 for (_, above), (_, beside) in arrows], bool)
+    distrusted = lone & library.tables.coarse.cpu().numpy()[ends].any(axis=1)
     second = second_opinions(library.tables, arrows, lone, library.tick)
-    first = ndtri(np.minimum(direction[asked], _SUREST))
-    both = np.where(lone & coarse[asked], _COARSE_TRUST, 1) * first + second
-    clear = (both < 0) | ((second < -_CLEAR_OPPOSITION) & (ndtr(both) < SETTLED))
-    lowered = clear | (lone & coarse[asked])
-    weighed, opposed = direction.copy(), np.zeros(len(direction), bool)
-    weighed[asked[lowered]], opposed[asked] = np.minimum(direction[asked], ndtr(both))[lowered], clear
-    return weighed, opposed
+    both = ndtr(np.where(distrusted, _COARSE_TRUST, 1) * ndtri(np.minimum(direction, _SUREST)) + second)
+    opposed = (both < 0.5) | ((second < -_CLEAR_OPPOSITION) & (both < SETTLED))
+    return np.where(opposed | distrusted, np.minimum(direction, both), direction), opposed
 
 
 def _usual_sets(library: Library, shares: np.ndarray, parent: int, child: int) -> tuple[Key, Key]:
     """The likeliest set of each end that goes with the arrow."""
     above, beside = (np.flatnonzero(library.children == end) for end in (parent, child))
-    above = above[(library.members[above] != child).all(axis=1) & (library.members[above, -1] < 0)]
-    beside = beside[(library.members[beside] == parent).any(axis=1)]
-    return library.keys[above[shares[above].argmax()]], library.keys[beside[shares[beside].argmax()]]
+    above = above[(library.members[above] != child).all(axis=1)]
+    holding = (library.members[beside] == parent).any(axis=1)
+    others = library.keys[beside[(shares[beside] + holding).argmax()]][1]
+    return library.keys[above[shares[above].argmax()]], (child, tuple(sorted({*others, parent})))
 
 
 def _usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
