@@ -16,7 +16,7 @@ Key = tuple[int, tuple[int, ...]]  # a child and its parents, rising
 Tick = Callable[[], None]
 Item = TypeVar("Item")
 
-CPU_VALUES, DEVICE_VALUES = 3 << 20, 12 << 20  # in one batch's columns
+CPU_VALUES, DEVICE_VALUES = 6 << 20, 12 << 20  # in one batch's columns
 MOST_THREADS = 6  # more would only wait for the interpreter's lock
 
 

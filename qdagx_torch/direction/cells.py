@@ -1,8 +1,8 @@
 """How well a parent set explains a child that is a count, a rating, a yes or no, or often at a limit.
 
-A normal value with the parents' mean and spread lies behind the record, which only says between which two cuts
-it fell: an ordered probit, fitted by EM. The cuts are free, so a value at a limit is censored, and any other
-has a narrow cell of its own.
+A normal value with the parents' mean and spread lies behind the record, which only says between which two
+cuts it fell: an ordered probit, fitted by EM. The cuts are free, so a value at a limit is censored, and any
+other has a narrow cell of its own.
 """
 
 import math

@@ -16,7 +16,7 @@ _NOTHING = -1e300
 
 
 class Menu(NamedTuple):
-    """Parent sets under one weighting of the rows, by child and then best first. Every child has its empty set.
+    """Parent sets under one weighting of the rows, by child and then best first. Each has its empty set.
 
     Attributes:
         rows: (set,) where each stands in the library.
@@ -252,7 +252,7 @@ def drawn_sets(menu: Menu, trace: np.ndarray, uniforms: np.ndarray) -> np.ndarra
 
 
 def random_order(arcs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One that keeps to the arcs, which are transitive: a response has more of them coming in than its causes."""
+    """One that keeps to the arcs. They are transitive, so more of them enter a response than its causes."""
     order = rng.permutation(len(arcs)).astype(np.int32)
     bound = (arcs.any(axis=0) | arcs.any(axis=1))[order]
     order[bound] = order[bound][np.argsort(arcs.sum(axis=0)[order[bound]], kind="stable")]

@@ -14,12 +14,12 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from ..model.noise import guide_laws, log_density
+from .laws import log_density, named_laws
 
 _BINS = 192
 _REACH = 3.6  # asinh of 18 sds
 _STEP = 2 * _REACH / _BINS
-# A sample's mean and sd place a heavy tail or a sharp edge poorly, so each law comes in several sizes and places.
+# A sample's mean and sd place a heavy tail or a sharp edge poorly, so laws come in several sizes and places.
 _STRETCHES = (0.8, 0.9, 1.0, 1.1, 1.25)
 _SHIFTS = (-0.06, 0.0, 0.06)
 _STUDENT_DEGREES, _STUDENT_STRETCHES = (2.5, 3.5, 6.0), (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5)
@@ -47,7 +47,7 @@ def _grid(device: torch.device, n: int) -> _Grid:
     laws, costs = [], []
     for shift in _SHIFTS:
         z = np.sinh(centres) - shift
-        for law, stretch in itertools.product(guide_laws(), _STRETCHES):
+        for law, stretch in itertools.product(named_laws(), _STRETCHES):
             laws.append(np.exp(log_density(law, z / stretch)) * widths)
             costs.append(-law.log_prior + (stretch != 1) + (shift != 0))
         for degrees, stretch in itertools.product(_STUDENT_DEGREES, _STUDENT_STRETCHES):

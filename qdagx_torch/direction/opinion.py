@@ -20,7 +20,7 @@ _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 _STEPS = 12
 _ROWS_PER_COSINE = 100
-# Both scores are biased in ways that more rows do not mend, so neither counts in full, and their sum is bounded.
+# Both scores have biases that more rows do not mend, so neither counts in full, and their sum is bounded.
 _QUANTILE_WEIGHT, _RANGE_WEIGHT, _STRONGEST = 0.6, 4.0, 2.0
 
 

@@ -5,6 +5,7 @@ from enum import IntEnum, IntFlag
 
 import numpy as np
 
+MOST_ROWS = 2000  # that are scored
 SETTLED = 0.9  # the probability from which a direction may be called settled
 
 

@@ -64,10 +64,13 @@ def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: i
     """(chain, draw, child): the sets that chains on the unweighted rows pass through."""
     menu, heat = library.menu(0), first_heat(library)
     visits = np.empty((chains, draws, len(menu.arcs)), np.int64)
-    for chain in range(chains if draws else 0):
+
+    def run(chain: int) -> None:
         rng = np.random.default_rng([seed, 2, chain])
         trace = _annealed(menu, heat, warmup, 2 * draws, rng)[1::2].copy()
         visits[chain] = drawn_sets(menu, trace, rng.random(trace.shape))
+
+    in_threads(run, range(chains if draws else 0), thread_count(), library.tick)
     return visits
 
 
@@ -79,7 +82,7 @@ def share_before(places: np.ndarray) -> np.ndarray:
 def representatives(places: np.ndarray, wanted: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Orders picked one at a time, each to bring the shares of "j before h" closest to `wanted`.
 
-    So the first four of 16 are the choice of four. Both matrices are (p, p), and pairs of weight 0 are ignored.
+    So the first four of 16 are the choice of four. Both matrices are (p, p). A pair of weight 0 is ignored.
     """
     first, second = np.nonzero(np.triu(weights, 1))
     gaps = ((places[:, first] < places[:, second]) - wanted[first, second]) * np.sqrt(weights[first, second])

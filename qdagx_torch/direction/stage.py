@@ -10,10 +10,10 @@ from ..model.constraints import Constraints
 from ..model.settings import Model
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
-from .orders import Orders
+from .orders import MOST_ROWS, Orders
 from .posterior import draw_orders, plain_visits, representatives
 from .search import WEIGHTINGS, Library, explore
-from .tables import MOST_ROWS, TERMS, make_tables
+from .tables import TERMS, make_tables
 from .verdict import judge
 
 _SEARCH_SHARE = 0.75  # of the stage's time, roughly

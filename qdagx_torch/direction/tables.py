@@ -12,8 +12,7 @@ from torch import Tensor
 
 from ..data.dataset import Dataset
 from .density import best_density, normal_log_density
-
-MOST_ROWS = 2000
+from .orders import MOST_ROWS
 
 # A response's scales. As a parent it has a line on each, then the curved terms.
 GIVEN, LOG, NORMAL, SCALES = range(4)

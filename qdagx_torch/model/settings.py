@@ -29,8 +29,9 @@ class Model:
             2 / q for a child with q > 2 covariates, else 1.
         edge_odds: The prior odds that an edge is on for anyone; "auto" is 2 / p. "flat" is the paper's
             prior, which puts no price on an edge.
-        guide: Take each chain's edge directions from a guide chain that learns the noise's shape.
-        guide_power: The power of the guide's likelihood.
+        guide: Run each chain's levels under one order, drawn from scores that allow for curves, changing
+            spreads and any noise law. Without it, each level learns directions from its check loss.
+        guide_power: The power of the likelihood in those scores.
     """
 
     standardize: bool = True

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..direction.orders import MOST_ROWS
 from ..sampler.draws import MOVES, Draws, Result
 from .cohort import Cohort
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
@@ -32,7 +33,6 @@ _PAIR_AGREEMENT = 0.9
 
 # An order chain that has settled still gains and loses a marginal parent, worth about this log likelihood.
 _MARGINAL_PARENT = 10
-_MOST_ROWS = 2000  # beyond these, the slack in the mean loss shrinks no further
 
 
 class ConvergenceWarning(UserWarning):
@@ -94,7 +94,7 @@ def _drift(result: Result, guide: Draws) -> float:
     loss = guide.loss[0].sum(axis=-1, dtype=float)
     if result.orders is None:  # the guides of format 1 drew coefficients, so their loss never rests
         return within_chains(loss).rhat
-    return descent(loss, _MARGINAL_PARENT / min(len(result.problem.data.y), _MOST_ROWS))
+    return descent(loss, _MARGINAL_PARENT / min(len(result.problem.data.y), MOST_ROWS))
 
 
 def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Data that break the model's assumptions, each world in one way.
 
 Every world has the bounded design's kind of graph: each response takes one or two of those before it. Unless
-the world says otherwise, edges are lines, and each response has noise from a law of its own that is not normal.
+the world says otherwise, edges are lines, and each response has a noise law of its own, not the normal.
 """
 
 from collections.abc import Callable

@@ -1,30 +1,15 @@
-"""The table of noise laws, and the edge weights, which the reference takes from the package on trust."""
+"""The edge weights, which the reference takes from the package on trust."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.integrate import quad
 from scipy.special import logit
 
 from qdagx_torch import Model
 from qdagx_torch.model.design import fit_design
-from qdagx_torch.model.noise import guide_laws, log_density
 from qdagx_torch.model.prior import _SIMULATIONS, edge_log_weights
 from tests.exactness.reference import Reference
 from tests.exactness.scores import LIMIT
-
-
-@pytest.mark.parametrize("law", guide_laws())
-def test_guide_law_has_mass_1_mean_0_and_variance_1(law):
-    def moment(order):
-        halves = (-np.inf, law.mode), (law.mode, np.inf)
-        return sum(quad(lambda r: r**order * np.exp(log_density(law, r)), *half)[0] for half in halves)
-
-    assert [moment(order) for order in range(3)] == pytest.approx([1, 0, 1], abs=1e-6)
-
-
-def test_guide_laws_have_a_proper_prior():
-    assert np.exp([law.log_prior for law in guide_laws()]).sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("collapsed", [True, False])

@@ -1,7 +1,7 @@
-"""Noise laws: a level's asymmetric Laplace, and the family from which the guide learns each child's.
+"""Twenty named noise laws, from heavy tails to nearly uniform, symmetric or skewed either way.
 
-A law's density at a residual r with scale sigma is `exp(log_constant - weight * shape(u)) / sigma`, where
-`v = r / sigma - mode` and `u = max(up * v, -down * v)`.
+A law's density at z is `exp(log_constant - weight * shape(u))`, where `v = z - mode` and
+`u = max(up * v, -down * v)`.
 """
 
 import functools
@@ -46,22 +46,13 @@ class Law(NamedTuple):
 
 
 def log_density(law: Law, z: np.ndarray) -> np.ndarray:
-    """At scale 1."""
     distance = np.maximum((z - law.mode) * law.up, (law.mode - z) * law.down)
     return law.log_constant - law.weight * SHAPES[law.shape](distance)
 
 
-def check_law(tau: float) -> Law:
-    """The law whose log density is minus the check loss (the paper's equation 3)."""
-    return Law(LINEAR, 1.0, 0.0, tau, 1 - tau, math.log(tau * (1 - tau)), 0.0)
-
-
 @functools.cache
-def guide_laws() -> tuple[Law, ...]:
-    """The guide's family, the normal first.
-
-    Every law has mean 0 and variance 1, so that a child can change its law and keep its intercept and scale.
-    """
+def named_laws() -> tuple[Law, ...]:
+    """The normal comes first. Each has mean 0 and variance 1."""
     members = [
         (shape, weight, skew)
         for shape, weight, skews in _FAMILY
