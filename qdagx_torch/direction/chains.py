@@ -44,7 +44,7 @@ def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arc
     """The library's first p sets are the empty ones."""
     rows = np.flatnonzero(scores >= scores[children] - NEGLIGIBLE)
     rows = rows[np.argsort(-scores[rows])]
-    return Menu(*_arranged(rows, children, members, scores, len(arcs)), arcs)
+    return Menu._make((*_arranged(rows, children, members, scores, len(arcs)), arcs))
 
 
 @cached_jit
@@ -254,6 +254,6 @@ def drawn_sets(menu: Menu, trace: np.ndarray, uniforms: np.ndarray) -> np.ndarra
 def random_order(arcs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One that keeps to the arcs. They are transitive, so more of them enter a response than its causes."""
     order = rng.permutation(len(arcs)).astype(np.int32)
-    bound = (arcs.any(axis=0) | arcs.any(axis=1))[order]
+    bound = (arcs | arcs.T)[order].any(axis=1)
     order[bound] = order[bound][np.argsort(arcs.sum(axis=0)[order[bound]], kind="stable")]
     return order

@@ -19,7 +19,9 @@ from .tables import GIVEN, NORMAL, Tables
 
 _SPREAD_STEPS = 3
 _SPREAD_REACH = 4.0  # how far the log spread may stray from its mean
-_STRONG_SPREAD = 0.35  # the sd of the log spread
+_STRONG_SPREADS = (0.15, 0.35)  # the sd of the log spread, where it follows a parent and where not
+_LEVEL_ROUNDS, _LEVELS = 3, 49
+_NEAR_LEVEL = 0.03  # in sds of the child
 _MEDIAN_STEPS = 3
 _SHARPNESSES = (1, 2, 3, 3)
 _INEFFICIENT = 1.3
@@ -92,22 +94,54 @@ def explain(tables: Tables, family: Family) -> Explanation:
         return Explanation(*(part.index_copy(0, places, new) for part, new in zip(best, found, strict=True)))
 
     # A strong spread spoils an unweighted mean, and the normal scores, which soften it, then win too early.
-    strong = plain.spread.log().std(-1) > _STRONG_SPREAD
-    best = improve(strong & (best.scale == NORMAL), _refitted, plain)
-    best = improve(strong & (best.scale != NORMAL), _refitted, best)
-    best = improve(best.spreads.any(-1) | plain.spreads.any(-1), _by_sides, plain)
+    strong = plain.spread.log().std(-1) > torch.where(plain.spreads.any(-1), *_STRONG_SPREADS)
+    unranked = best._replace(cost=best.cost.masked_fill(best.scale == NORMAL, math.inf))
+    best = improve(strong, _by_level, plain.or_better(unranked))
     # Under a sharp or skewed law least squares is far from the maximum, and a false spread may have won.
     flat = _best(_candidates(tables, family, scales[:, :-1], _Mean(*(part[:, :-1] for part in mean)), None))
     start = flat._replace(cost=flat.cost - _HEAD_START).or_better(best)
-    return improve(newton_steps(start.residual / start.spread, used, 1)[1] > _INEFFICIENT, _adapted, start)
+    best = improve(newton_steps(start.residual / start.spread, used, 1)[1] > _INEFFICIENT, _adapted, start)
+    # This comes last: under any other mean, a spread by sides would tell on which side the row's value lies.
+    return improve(best.spreads.any(-1) | plain.spreads.any(-1), _by_sides, plain)
 
 
-def _refitted(tables: Tables, family: Family, start: Explanation) -> Explanation:
+def _by_level(tables: Tables, family: Family, start: Explanation) -> Explanation:
+    """Noise often grows with the mean's distance from some level, and all but vanishes there."""
+    used, columns = family.used, family.spread
+    target, found = tables.targets[family.children, start.scale], start
+    costs = torch.cat([columns.costs, torch.full_like(used[:, :1], math.log(used.shape[1]))], dim=1)
+    owners = torch.cat([columns.owners, columns.owners[:, :1]], dim=1)
+    for _ in range(_LEVEL_ROUNDS):
+        mean = _weighted_mean(tables, family, start)
+        log = _log_distance(target - mean.residual[:, 0], mean.residual[:, 0], used)[:, None]
+        wider = Columns(torch.cat([columns.values, log], dim=1), costs, owners, columns.terms)
+        spread = _fit_spread(family, wider, mean.residual, log)
+        spread = spread._replace(parents=spread.parents | start.spreads[:, None])
+        start = _best(_candidates(tables, family, start.scale[:, None], mean, spread))
+        found = found.or_better(start)
+    return found.or_better(_adapted(tables, family, start))
+
+
+def _log_distance(mean: Tensor, residual: Tensor, used: Tensor) -> Tensor:
+    """(batch, n): of the mean from the level that best explains the residuals' sizes."""
+    low, high = (mean * used).aminmax(dim=-1, keepdim=True)
+    levels = low + (high - low) * torch.linspace(-0.1, 1.1, _LEVELS, dtype=mean.dtype, device=mean.device)
+    inverse = (mean[:, None] - levels[..., None]).square_().add_(_NEAR_LEVEL**2).rsqrt_()
+    sizes = (inverse @ residual.abs()[..., None]).log()
+    best = (inverse.log_() @ used[..., None] - used.sum(-1)[:, None, None] * sizes).argmax(1, keepdim=True)
+    return -inverse.take_along_dim(best, 1)[:, 0] * used
+
+
+def _weighted_mean(tables: Tables, family: Family, start: Explanation) -> _Mean:
     scale, used = start.scale[:, None], family.used
     standard = start.residual / start.spread
     standard = standard / (_average(standard.abs(), used) * math.sqrt(math.pi / 2) + 1e-12)
     weights = used / (start.spread.square() * (1 + standard.square() / _ROBUST_DEGREES))
-    mean = _fit_mean(family.mean, tables.targets[family.children[:, None], scale], used, weights)
+    return _fit_mean(family.mean, tables.targets[family.children[:, None], scale], used, weights)
+
+
+def _refitted(tables: Tables, family: Family, start: Explanation) -> Explanation:
+    scale, mean = start.scale[:, None], _weighted_mean(tables, family, start)
     spread = _fit_spread(family, family.spread, mean.residual, start.spread.log()[:, None])
     twice = _Mean(*(torch.cat([part, part], 1) for part in mean))
     with_and_without = _Spread(

@@ -20,8 +20,9 @@ _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 _STEPS = 12
 _ROWS_PER_COSINE = 100
-# Both scores have biases that more rows do not mend, so neither counts in full, and their sum is bounded.
-_QUANTILE_WEIGHT, _RANGE_WEIGHT, _STRONGEST = 0.6, 4.0, 2.0
+# Both scores have biases that more rows do not mend. So each is bounded, and it takes the two together to open
+# an arrow on which all weightings agree.
+_QUANTILE_WEIGHT, _RANGE_WEIGHT, _STRONGEST = 0.6, 3.0, 1.5
 
 
 def second_opinions(
@@ -31,19 +32,26 @@ def second_opinions(
 
     Ranges count only for a `lone` pair, whose ends have no other parents.
     """
-    opinions = _QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
-    for k in np.flatnonzero(lone):
+    opinions = np.zeros((2, len(arrows)))
+    opinions[0] = _QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
+    for k in np.flatnonzero(lone).tolist():
         (parent, _), (child, _) = arrows[k]
-        used = tables.used[parent] * tables.used[child] > 0
-        opinions[k] += _RANGE_WEIGHT * _range_margin(*tables.lines[[parent, child]][:, used].cpu().numpy())
-    return np.nan_to_num(opinions).clip(-_STRONGEST, _STRONGEST)
+        opinions[1, k] = _RANGE_WEIGHT * _range_margin(tables, parent, child)
+    return np.nan_to_num(opinions).clip(-_STRONGEST, _STRONGEST).sum(axis=0)
 
 
-def _range_margin(parent: np.ndarray, child: np.ndarray) -> float:
-    """The log ratio of a cubic's errors, each as a share of the range of what it predicts."""
+def _cosines(rows: int) -> int:
+    return min(12, 2 + rows // _ROWS_PER_COSINE)
 
-    def error(given: np.ndarray, target: np.ndarray) -> float:
-        design = np.vander(given, 4)
+
+def _range_margin(tables: Tables, parent: int, child: int) -> float:
+    """The log ratio of two curves' errors, each as a share of the range of what it predicts."""
+    used = tables.used[parent] * tables.used[child] > 0
+
+    def error(given: int, predicted: int) -> float:
+        line, target = (tables.lines[end, used].cpu().numpy() for end in (given, predicted))
+        cosines = tables.terms[given, COSINES : COSINES + _cosines(len(used)), used].cpu().numpy()
+        design = np.column_stack([np.vander(line, 4), cosines.T])
         residual = target - design @ np.linalg.lstsq(design, target)[0]
         return residual.std() / max(np.ptp(target), 1e-12) + 1e-9
 
@@ -85,7 +93,7 @@ def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndar
 
 def _losses(tables: Tables, family: Family) -> Tensor:
     columns, used = family.mean, family.used
-    cosines = min(12, 2 + used.shape[1] // _ROWS_PER_COSINE)
+    cosines = _cosines(used.shape[1])
     terms = columns.terms[0]
     wanted = (
         (terms < 0)

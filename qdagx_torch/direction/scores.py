@@ -19,6 +19,7 @@ MOST_PARENTS = 12
 HINTS = 24
 BENT = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
 
+_NO_LINE_COST = 2.0  # such a parent had some twenty curves and spreads to find a chance fit among
 _MEAN_HINTS = [NORMAL_SQUARE, *range(COSINES + 2, COSINES + 6)]
 _SPREAD_HINTS = [NORMAL, NORMAL_SQUARE]
 
@@ -65,9 +66,10 @@ def score_sets(tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Te
 
     def work(places: list[int], family: Family, coarse: bool) -> None:
         family, found = explained(tables, family, coarse)
-        shapes = _shapes(family, found)
+        shapes, lines = _shapes(family, found)
         # A parent that took no column would otherwise be free, and so likely without any evidence.
         cost = found.cost + (shapes == 0).sum(-1) * math.log(len(weights)) / 2
+        cost += ((shapes > 0) & ~lines).sum(-1) * _NO_LINE_COST
         scores = (found.gains @ weights - cost[:, None]).nan_to_num(-1e9, -1e9, -1e9)
         promises = _promises(tables, family, found).nan_to_num(0) * allowed.T[family.children]
         promises, best = promises.scatter_(1, family.parents, 0).topk(hints, dim=1)
@@ -92,7 +94,8 @@ def misfits(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
     return out
 
 
-def _shapes(family: Family, found: Explanation) -> Tensor:
+def _shapes(family: Family, found: Explanation) -> tuple[Tensor, Tensor]:
+    """(batch, parent): each one's flags, and whether it has a line among its terms."""
     columns, size = family.mean, family.parents.shape[1]
 
     def among(terms: Tensor) -> Tensor:
@@ -101,7 +104,7 @@ def _shapes(family: Family, found: Explanation) -> Tensor:
     curve, line = among(columns.terms >= SCALES), among(columns.terms < SCALES)
     bent = among(columns.terms > GIVEN) | (line & (found.scale != GIVEN)[:, None])
     flags = torch.where(curve, Shape.CURVE, torch.where(bent, BENT, line * Shape.LINE))
-    return flags + found.spreads * Shape.SPREAD
+    return flags + found.spreads * Shape.SPREAD, line
 
 
 def _promises(tables: Tables, family: Family, found: Explanation) -> Tensor:
@@ -137,7 +140,5 @@ def _promises(tables: Tables, family: Family, found: Explanation) -> Tensor:
     sizes = standard.abs()[:, None] * sides
     sizes = (sizes - sizes.sum(-1, keepdim=True) / count) * sides
     variance = sizes.square().sum(-1, keepdim=True) + 1e-100
-    stretch = sum(
-        ((sizes @ tables.terms[:, k].T).square() / (2 * variance) - 1).relu() for k in _SPREAD_HINTS
-    )
-    return best + torch.as_tensor(stretch).amax(1)
+    stretches = torch.stack([(sizes @ tables.terms[:, k].T).square() for k in _SPREAD_HINTS]) / (2 * variance)
+    return best + (stretches - 1).relu().sum(0).amax(1)

@@ -36,6 +36,8 @@ _SLACK = 0.7  # the share of a parent's price that a hint must promise
 class Library:
     """The sets scored so far. The first p are the empty ones."""
 
+    scored: Scored
+
     def __init__(self, tables: Tables, model: Model, constraints: Constraints, tick: Tick) -> None:
         p, n = tables.used.shape
         self.tables, self.arcs, self.power, self.tick = tables, constraints.arcs, model.guide_power, tick
@@ -202,7 +204,7 @@ def _improve(
             for member in menu.members[at]:
                 if member >= 0 and breadth > 1:
                     wishes.append((menu.rows[at], np.int64(member), -1, -1))
-    row, leader, taken = menu.rows[best], -1, 0
+    row, leader, taken = menu.rows[best], np.int64(-1), 0
     for k in range(hints.shape[1]):
         hint = np.int64(hints[row, k])
         if promises[row, k] < least or taken == breadth:

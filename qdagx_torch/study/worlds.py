@@ -116,7 +116,7 @@ def draw_world(
     n, order = len(x), rng.permutation(p).tolist()
     y, edges = np.zeros((n, p)), []
     for _ in range(int(np.ceil(world.hidden * p))):
-        touched = rng.choice(p, min(p, rng.integers(2, 4)), replace=False)
+        touched = rng.choice(p, min(p, int(rng.integers(2, 4))), replace=False)
         y[:, touched] += _noise(world, n, rng)[:, None] * [_strength(rng) / 1.5 for _ in touched]
     for rank, child in enumerate(order):
         parents = rng.choice(order[:rank], min(rank, int(rng.integers(1, 3))), replace=False).tolist()

@@ -73,6 +73,7 @@ def test_the_gain_of_a_parent_is_the_mutual_information_on_any_scale(record):
     assert losses[1] - losses[0] == pytest.approx(-np.log(1 - np.corrcoef(y.T)[0, 1] ** 2) / 2, abs=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:Half or more")
 def test_a_binary_child_gains_what_its_true_probit_does():
     cause, noise = np.random.default_rng(0).normal(size=(2, 2000))
     effect = cause + noise > 0.5
@@ -119,3 +120,27 @@ def test_compelled_edges_are_those_that_all_equivalent_graphs_share():
             shared = shared & turned if colliders(turned) == colliders(edges) else shared
         found = compelled_parents({child: {a for a, b in edges if b == child} for child in range(5)})
         assert {(parent, child) for child, own in found.items() for parent in own} == shared
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_model_scores_above_the_law_that_made_the_data(seed):
+    """A spread that saw a row's own value would. Reversed, these pairs have skewed noise of changing size."""
+    rng = np.random.default_rng(seed)
+    cause = rng.normal(size=1000)
+    mean = np.tanh(cause + rng.uniform(-1, 1))
+    effect = mean + rng.normal(0, 0.25, 1000)
+    tables = tables_of(np.column_stack([cause, effect]))
+    marginal = -tables.offsets[:, 0].sum(-1).numpy() - 1000 * np.log([cause.std(), effect.std()])
+    backwards = marginal.sum() + scores_of(tables, [(0, (1,))]).scores[0, 0]
+    assert backwards < stats.norm.logpdf(cause).sum() + stats.norm.logpdf(effect, mean, 0.25).sum()
+
+
+def test_noise_that_vanishes_with_the_mean_is_fitted():
+    rng = np.random.default_rng(0)
+    cause = rng.normal(size=1000)
+    sd = 0.5 * np.abs(cause - 0.4) + 0.02
+    effect = cause + sd * rng.normal(size=1000)
+    tables = tables_of(np.column_stack([cause, effect]))
+    marginal = -tables.offsets[1, 0].mean().item() - np.log(effect.std())
+    found = marginal - scores_of(tables, [(1, (0,))]).losses[0]
+    assert found == pytest.approx(stats.norm.logpdf(effect, cause, sd).mean(), abs=0.02)

@@ -40,7 +40,6 @@ def departures(world):
         ("saturating", 0),
         ("curved", 0),
         ("additive", 0),
-        ("exponentiated", 1),
         ("spread-by-parent", 1),
         ("location-scale", 1),
         ("multiplicative", 1),
@@ -56,6 +55,11 @@ def test_a_world_departs_from_the_linear_one(world, which):
 def test_some_responses_of_a_coarse_world_have_many_ties(world):
     y = qd.simulate(400, 10, 0, world, seed=0).y
     assert sum(column.value_counts().max() >= 15 for _, column in y.items()) == 4
+
+
+def test_the_logs_of_the_exponentiated_world_are_the_linear_one():
+    linear, raised = (qd.simulate(200, 4, 0, world, seed=0).y for world in ("linear", "exponentiated"))
+    np.testing.assert_allclose(np.log(raised).corrwith(linear), 1)
 
 
 def test_a_spread_needs_its_covariate():
