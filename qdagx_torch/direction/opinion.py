@@ -20,8 +20,8 @@ _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 _STEPS = 12
 _ROWS_PER_COSINE = 100
-# Both scores have biases that more rows do not mend. So each is bounded, and it takes the two together to open
-# an arrow on which all weightings agree.
+# Both scores have biases that more rows do not mend. So each is bounded, and it takes the two together to
+# open an arrow on which all weightings agree.
 _QUANTILE_WEIGHT, _RANGE_WEIGHT, _STRONGEST = 0.6, 3.0, 1.5
 
 

@@ -10,13 +10,14 @@ from ..model.constraints import Constraints
 from ..model.settings import Model
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
-from .orders import MOST_ROWS, Orders
+from .orders import MOST_ROWS, Doubt, Orders
 from .posterior import draw_orders, plain_visits, representatives
 from .search import WEIGHTINGS, Library, explore
 from .tables import TERMS, make_tables
 from .verdict import judge
 
 _SEARCH_SHARE = 0.75  # of the stage's time, roughly
+_SETTLED_WEIGHT, _FAINT_WEIGHT = 10.0, 0.05  # in the choice of the chains' orders, beside 1 for an open arrow
 _FAINT_PAIRS = 20  # for each response, beside the related ones, whose order the chains should share fairly
 
 
@@ -54,7 +55,8 @@ def find_orders(
     sample = draw_orders(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
     verdict = judge(library, sample)
     joined = verdict.edge + verdict.edge.T
-    weights = joined + 0.05 * _likest(library.tables.likeness.abs().cpu().numpy())
+    weights = joined * np.where(verdict.doubt == Doubt.NONE, _SETTLED_WEIGHT, 1)
+    weights += _FAINT_WEIGHT * _likest(library.tables.likeness.abs().cpu().numpy())
     wanted = np.where(joined > 0.5, verdict.direction, sample.before)
     places = representatives(sample.places, wanted, weights * (weights > 0.02), chains)
     starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
