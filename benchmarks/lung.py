@@ -1,17 +1,21 @@
-"""The full lung fit through `qdagx fit`, with two seeds: time, memory and agreement. See docs/performance.md.
+"""The full lung fit through `qdagx fit`: time, memory, and agreement between seeds, halves and cohorts.
 
-The fits stay in --out, and the same command again reuses those that are finished.
+See docs/performance.md. The fits stay in --out, and the same command again reuses those that are finished.
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
 import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from lung_data import read_lung
 
 import qdagx_torch as qd
 from qdagx_torch.study import console
@@ -20,10 +24,12 @@ from qdagx_torch.study.ledger import Ledger, Row
 from qdagx_torch.study.metrics import jaccard
 
 SEEDS = (1, 2)
+HERE = Path(__file__).parents[1]
 
 
-def run_command(data: Path, out: Path, seed: int) -> Row:
+def run_command(checkout: Path, data: Path, out: Path, seed: int) -> Row:
     """From the start of Python to the written report."""
+    data, out = data.resolve(), out.resolve()
     command = [
         sys.executable,
         "-m",
@@ -35,8 +41,12 @@ def run_command(data: Path, out: Path, seed: int) -> Row:
         "--overwrite",
     ]
     command += ["--covariates", data / "covariates.csv", "--covariates-of", data / "covariates_of.csv"]
+    tiny = (
+        "import qdagx_torch as q; d = q.simulate(50, 3, 1, seed=0); q.fit(d.y, d.x, taus=0.5, progress=False)"
+    )
+    subprocess.run([sys.executable, "-W", "ignore", "-c", tiny], cwd=checkout, check=True)  # it may compile
     started = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen([*command, "--seed", str(seed)]).pid, 0)
+    _, status, usage = os.wait4(subprocess.Popen([*command, "--seed", str(seed)], cwd=checkout).pid, 0)
     if status:
         sys.exit("qdagx fit failed")
     return {
@@ -47,47 +57,94 @@ def run_command(data: Path, out: Path, seed: int) -> Row:
     }
 
 
-def agreement(fits: list[qd.Fit]) -> pd.DataFrame:
-    rows = []
+def arrows(table: pd.DataFrame) -> set[tuple[str, str]]:
+    return set(zip(table.parent, table.child, strict=True))
+
+
+def settled(table: pd.DataFrame) -> set[tuple[str, str]]:
+    return arrows(table[~table.direction_open])
+
+
+def between_seeds(fits: list[qd.Fit]) -> Iterator[Row]:
+    reliable = pd.concat(fit.diagnostics() for fit in fits).groupby("tau").reliable.all()
     for tau in LEVELS:
-        edges = [{*zip(e.parent, e.child, strict=True)} for e in (fit.edges(tau=tau) for fit in fits)]
+        tables = [fit.edges(tau=tau) for fit in fits]
         prevalences = [fit.prevalence().sel(tau=tau).values.ravel() for fit in fits]
-        rows.append(
-            {
-                "tau": tau,
-                "correlation": np.corrcoef(prevalences)[0, 1],
-                "jaccard": jaccard(*edges),
-                "jaccard_pairs": jaccard(*({*map(frozenset, own)} for own in edges)),
-                "edges": np.mean([len(own) for own in edges]),
-            }
-        )
-    checks = pd.concat(fit.diagnostics() for fit in fits).groupby("tau")
-    columns = ["reliable", "chain_agreement", "guide_chain_agreement", "ess_median"]
-    return pd.DataFrame(rows).join(checks[columns].min(), on="tau")
+        yield {
+            "tau": tau,
+            "correlation": np.corrcoef(prevalences)[0, 1],
+            "jaccard": jaccard(*map(arrows, tables)),
+            "jaccard_pairs": jaccard(*({*map(frozenset, arrows(table))} for table in tables)),
+            "jaccard_settled": jaccard(*map(settled, tables)),
+            "edges": np.mean([len(table) for table in tables]),
+            "settled": np.mean([len(settled(table)) for table in tables]),
+            "reliable": reliable[tau],
+        }
+
+
+def between_patients(first: qd.Fit, second: qd.Fit) -> Row:
+    one, other = settled(first.directions()), settled(second.directions())
+    opposed = len(one & {ends[::-1] for ends in other})
+    return {"settled": (len(one) + len(other)) / 2, "both": len(one & other) + opposed, "opposed": opposed}
+
+
+def halves(data: Path) -> Iterator[qd.Fit]:
+    """Directions depend neither on the levels nor on the number of chains."""
+    lung = read_lung(data)
+    for rows in np.array_split(np.random.default_rng(0).permutation(len(lung["y"])), 2):
+        half = lung | {name: lung[name].iloc[rows] for name in ("y", "x")}
+        with warnings.catch_warnings(action="ignore"):
+            fit = qd.fit(**half, taus=0.5, chains=4, seed=0, progress=False)
+        yield fit
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of the tidy lung data")
+    parser.add_argument("data", type=Path, nargs="+", help="a folder of tidy lung data for each cohort")
+    parser.add_argument("--beside", type=Path, help="a checkout of another version, to time by turns")
     parser.add_argument("--out", type=Path, default=Path("lung-fits"))
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "lung.csv")
     arguments = parser.parse_args()
-    ledger, keys = Ledger(arguments.out / "runs.csv"), [{"seed": seed} for seed in SEEDS]
-    for key in keys:
-        if key not in ledger:
-            ledger.add(key, [run_command(arguments.data, arguments.out / f"seed{key['seed']}", **key)])
-    runs = ledger.select(keys)
-    levels = agreement([qd.load(arguments.out / f"seed{seed}" / "fit.nc") for seed in SEEDS])
-    levels.assign(**runs.drop(columns="seed").max()).to_csv(arguments.csv, index=False, float_format="%.4g")
-    console.show("Runs", runs)
-    console.show("Two seeds", levels)
+    ledger, keys, firsts = Ledger(arguments.out / "runs.csv"), [], {}
+    turns = [("this", HERE, seed) for seed in SEEDS]
+    turns[1:1] = [("other", arguments.beside, SEEDS[0])] if arguments.beside else []
+    for data in arguments.data:
+        for version, checkout, seed in turns:
+            keys.append({"measure": "run", "cohort": data.name, "version": version, "seed": seed})
+            if keys[-1] not in ledger:
+                out = arguments.out / f"{data.name}-{version}-{seed}"
+                ledger.add(keys[-1], [run_command(checkout, data, out, seed)])
+    for data in arguments.data:
+        fits = [qd.load(arguments.out / f"{data.name}-this-{seed}" / "fit.nc") for seed in SEEDS]
+        firsts[data.name] = fits[0]
+        keys += [{"measure": measure, "cohort": data.name} for measure in ("seeds", "halves")]
+        if keys[-1] not in ledger:
+            if keys[-2] not in ledger:
+                ledger.add(keys[-2], between_seeds(fits))
+            ledger.add(keys[-1], [between_patients(*halves(data))])
+    for names in itertools.combinations(firsts, 2):
+        keys.append({"measure": "cohorts", "cohort": " and ".join(names)})
+        if keys[-1] not in ledger:
+            ledger.add(keys[-1], [between_patients(*(firsts[name] for name in names))])
+    rows = ledger.select(keys)
+    rows.to_csv(arguments.csv, index=False, float_format="%.4g")
+    for measure, own in rows.groupby("measure", sort=False):
+        console.show(measure, own.drop(columns="measure").dropna(axis=1))
+    runs, seeds = rows[rows.version == "this"], rows[rows.measure == "seeds"]
+    other = rows[rows.version == "other"].set_index("cohort").seconds
     targets = [
         Target("minutes", runs.seconds.max() / 60, most=5),
+        Target("time over the other version's", (runs.seconds / runs.cohort.map(other)).max(), most=1),
         Target("peak GB", runs.peak_gb.max(), most=2),
         Target("report MB", runs.report_mb.max(), most=10),
-        Target("correlation of prevalences, worst level", levels.correlation.min(), 0.95),
-        Target("Jaccard of selected edges, worst level", levels.jaccard.min(), 0.8),
-        Target("the guide's chain agreement", levels.guide_chain_agreement.min(), 0.75),
+        Target("correlation of prevalences, worst level", seeds.correlation.min(), 0.95),
+        Target("Jaccard of selected pairs, worst level", seeds.jaccard_pairs.min(), 0.87),
+        Target("Jaccard of settled arrows, worst level", seeds.jaccard_settled.min(), 0.9),
+        Target(
+            "arrows settled in both sets of patients that are opposed",
+            (rows.opposed / rows.both).max(),
+            most=0.1,
+        ),
     ]
     console.show("Targets", console.target_table(targets))
 

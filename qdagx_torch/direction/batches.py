@@ -10,7 +10,8 @@ import torch
 
 from .._cpu import thread_count
 from .columns import Family, family_of, width_of
-from .tables import GROUP, Tables
+from .covariates import GROUP
+from .tables import Tables
 
 Key = tuple[int, tuple[int, ...]]  # a child and its parents, rising
 Tick = Callable[[], None]
@@ -52,7 +53,9 @@ def for_families(
         alike[len(parents), coarse[child]].append(place)
     batches = []
     for (size, _), places in sorted(alike.items(), reverse=True):
-        values = (n + 64) * (width_of(tables, size) + 32) + p * (16 + GROUP * tables.edge_groups.shape[1])
+        values = (n + 64) * (width_of(tables, size) + tables.bases.shape[1] + 32) + p * (
+            16 + GROUP * tables.edge_groups.shape[1]
+        )
         step = max(1, (CPU_VALUES if on_cpu else DEVICE_VALUES) // values)
         batches += [places[start : start + step] for start in range(0, len(places), step)]
 

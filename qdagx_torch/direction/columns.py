@@ -6,14 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tables import COSINES, GROUP, NORMAL, NORMAL_SQUARE, SCALES, TERMS, Tables
+from .covariates import GROUP, INTERCEPT_GROUPS
+from .tables import COSINES, GIVEN, NORMAL, NORMAL_SQUARE, SCALES, TERMS, Tables
 
-_EDGE_GROUPS, _INTERCEPT_GROUPS = 2, 6  # of covariates, kept for each parent and for the intercept
+_EDGE_GROUPS = 2  # of covariates, kept for each parent
 _SPREAD_TERMS = [NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + 5)]
 _SPREAD_GROUPS = 2
 _SHORTLIST = 27
+_PROJECTION = -2
 _LINE_COST = 0.5  # of any line but the given one, so that a tie goes to that
 _CURVE_COST = 1.0
+_BASIS_COST = 1.25  # for each of its columns; by chance one gains 0.5
+
+_Block = tuple[Tensor, list[float], list[int] | None]
 
 
 class Columns(NamedTuple):
@@ -23,7 +28,7 @@ class Columns(NamedTuple):
         values: (batch, width, n), 0 in the rows that are not used.
         costs: (batch, width) in log likelihood.
         owners: (batch, width) the place in the set of the parent that a column involves, or -1.
-        terms: (batch, width) which of that parent's terms it is; -1 for a product with a covariate.
+        terms: (batch, width) which of that parent's terms it is; negative if it holds a covariate.
     """
 
     values: Tensor
@@ -32,8 +37,8 @@ class Columns(NamedTuple):
     terms: Tensor
 
     def places_of(self, term: int) -> list[int]:
-        """Where the parents have a term that lies alike in the whole batch."""
-        return (self.terms[0] == term).nonzero()[:, 0].tolist()
+        """Where the parents have a term that lies alike in the whole batch, and what pays only beside it."""
+        return ((self.terms[0] == term) | (self.terms[0] == _PROJECTION)).nonzero()[:, 0].tolist()
 
 
 class Family(NamedTuple):
@@ -53,9 +58,7 @@ class Family(NamedTuple):
 def width_of(tables: Tables, size: int) -> int:
     """The mean's number of columns with `size` parents."""
     edge = min(tables.edge_groups.shape[1], _EDGE_GROUPS)
-    return (
-        1 + size * (TERMS + GROUP * edge) + GROUP * min(tables.intercept_groups.shape[1], _INTERCEPT_GROUPS)
-    )
+    return 1 + size * (TERMS + GROUP * edge) + GROUP * min(tables.intercept_groups.shape[1], INTERCEPT_GROUPS)
 
 
 def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
@@ -64,7 +67,7 @@ def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
     used = tables.used[children] * tables.used[parents].prod(1)
     lines = tables.lines[parents]
     residual = _unexplained(tables.terms[children, NORMAL], tables.terms[parents, NORMAL], used)[:, None]
-    levels = _likeliest(tables, tables.intercept_groups[children], residual, _INTERCEPT_GROUPS)[:, 0]
+    levels = _likeliest(tables, tables.intercept_groups[children], residual, INTERCEPT_GROUPS)[:, 0]
     slopes = _likeliest(tables, tables.edge_groups[children], residual * lines, _EDGE_GROUPS)
     sizes = residual.abs() - residual.abs().mean(-1, keepdim=True)
     stretches = _likeliest(tables, tables.intercept_groups[children], sizes, _SPREAD_GROUPS)[:, 0]
@@ -73,7 +76,7 @@ def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
         """The best of many columns must do better than one that was named beforehand."""
         return _CURVE_COST + math.log(max(groups.shape[1], 1))
 
-    def assembled(blocks: list[tuple[Tensor, list[float], list[int] | None]]) -> Columns:
+    def assembled(blocks: list[_Block]) -> Columns:
         """Each block has values (batch, size or 1, columns, n), costs, and terms if it is the parents'."""
         values = torch.cat([used[:, None], *(block.flatten(1, 2) for block, _, _ in blocks)], dim=1)
         rows = [(0.0, -1, -1)]
@@ -89,13 +92,21 @@ def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
     costs = [0.0] + [_LINE_COST] * (SCALES - 1) + [_CURVE_COST] * (TERMS - SCALES)
     own, other = choice_cost(tables.edge_groups), choice_cost(tables.intercept_groups)
     terms = tables.terms[parents]
-    mean = assembled(
-        [
-            (terms, costs, list(range(TERMS))),
-            (slopes.mul_(lines[:, :, None]), [own] * slopes.shape[2], [-1] * slopes.shape[2]),
-            (levels[:, None], [other] * levels.shape[1], None),
-        ]
-    )
+    blocks: list[_Block] = [
+        (terms, costs, list(range(TERMS))),
+        (slopes.mul_(lines[:, :, None]), [own] * slopes.shape[2], [-1] * slopes.shape[2]),
+        (levels[:, None], [other] * levels.shape[1], None),
+    ]
+    if tables.bases.shape[1]:
+        # Beside a parent, the covariates' fits of the child and of that parent span their joint regression.
+        basis = tables.bases[tables.basis_of[children]]
+        ends = torch.cat([tables.terms[children, :SCALES], terms[:, :, [GIVEN, NORMAL]].flatten(1, 2)], dim=1)
+        blocks.append((((ends @ basis.mT) @ basis)[:, None], [0.0] * ends.shape[1], None))
+    mean = assembled(blocks)
+    if tables.bases.shape[1]:
+        mean = mean._replace(costs=mean.costs.clone(), terms=mean.terms.clone())
+        mean.terms[:, -ends.shape[1] :] = _PROJECTION
+        mean.costs[:, -ends.shape[1] :][:, :SCALES] += _BASIS_COST * basis.square().sum((1, 2))[:, None]
     spread = assembled(
         [
             (terms[:, :, _SPREAD_TERMS], [costs[term] for term in _SPREAD_TERMS], _SPREAD_TERMS),

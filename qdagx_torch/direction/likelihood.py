@@ -198,7 +198,8 @@ def explain_by_lines(tables: Tables, family: Family) -> Explanation:
     lines = family.mean._replace(costs=family.mean.costs.masked_fill(family.mean.terms > GIVEN, 1e12))
     mean = _fit_mean(lines, tables.targets[family.children, GIVEN, None], family.used, family.used)
     scale = torch.full_like(family.children, GIVEN)[:, None]
-    return _best(_candidates(tables, family, scale, mean, None))
+    found = _best(_candidates(tables, family, scale, mean, None))
+    return found.or_better(_adapted(tables, family._replace(mean=lines), found))
 
 
 def _average(values: Tensor, used: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 
 MOST_ROWS = 2000  # that are scored
 SETTLED = 0.9  # the probability from which a direction may be called settled
+LEANING = 0.75  # less is even, and no arrow that is faint, coarse or overruled may claim more
 
 
 class Doubt(IntEnum):
@@ -18,15 +19,17 @@ class Doubt(IntEnum):
     FRAGILE = 3
     OPPOSED = 4
     COARSE = 5
+    CROWDED = 6
 
 
 REASONS = {
     Doubt.NONE: "",
-    Doubt.FAINT: "the relation is too faint to show a direction",
+    Doubt.FAINT: "the scores barely relate the two, so they show no direction",
     Doubt.EVEN: "both directions fit about equally well",
     Doubt.FRAGILE: "the direction changes when the rows are reweighted",
     Doubt.OPPOSED: "the likelihood and a second kind of score point opposite ways",
     Doubt.COARSE: "few distinct values, or many at a limit, can make an effect look like a cause",
+    Doubt.CROWDED: "one end may have more parents than are scored together",
 }
 
 

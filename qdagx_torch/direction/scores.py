@@ -30,7 +30,7 @@ class Scored(NamedTuple):
     Attributes:
         scores: (set, weighting) the log likelihood ratio under each weighting of the rows, less the costs.
         losses: (set,) minus its mean over the rows, without costs.
-        shapes: (set, MOST_PARENTS) each parent's `Shape`, or `BENT`.
+        shapes: (set, MOST_PARENTS + 1) each parent's `Shape`, or `BENT`. A turned arrow may add one.
         hints, promises: (set, HINTS) the responses that would add most as further parents, best first, and a
             score test's guess at how much.
     """
@@ -59,7 +59,7 @@ def score_sets(tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Te
     out = Scored(
         np.empty((count, weights.shape[1]), np.float32),
         np.empty(count),
-        np.zeros((count, MOST_PARENTS), np.int8),
+        np.zeros((count, MOST_PARENTS + 1), np.int8),
         np.empty((count, hints), np.int32),
         np.empty((count, hints), np.float32),
     )

@@ -42,7 +42,9 @@ class Library:
         p, n = tables.used.shape
         self.tables, self.arcs, self.power, self.tick = tables, constraints.arcs, model.guide_power, tick
         self.allowed = constraints.allowed
-        odds = min(2 / p, 0.5) if isinstance(model.edge_odds, str) else model.edge_odds
+        odds = model.edge_odds
+        if isinstance(odds, str):
+            odds = min(2 / p, 0.5) if odds == "auto" else 1.0
         self._log_odds = math.log(odds)
         self.price = math.log(n) / 2 - self._log_odds / self.power  # of one more line, in log likelihood
         # The Bayesian bootstrap. Column 0 leaves the rows as they are.
@@ -57,10 +59,10 @@ class Library:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def score(self, keys: Sequence[Key]) -> Scored:
+    def score(self, keys: Sequence[Key], tables: Tables | None = None) -> Scored:
         """The scores are log weights: tempered, and with the prior's odds."""
         allowed = torch.as_tensor(self.allowed, device=self._weights.device)
-        scored = score_sets(self.tables, keys, self._weights, allowed, self.tick)
+        scored = score_sets(tables or self.tables, keys, self._weights, allowed, self.tick)
         sizes = np.array([[len(parents)] for _, parents in keys])
         scored.scores[:] = self.power * scored.scores + self._log_odds * sizes
         return scored

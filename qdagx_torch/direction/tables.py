@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.special import ndtri
 from scipy.stats import rankdata
 from torch import Tensor
 
 from ..data.dataset import Dataset
+from .covariates import covariate_tables, standardized
 from .density import best_density, normal_log_density
 from .orders import MOST_ROWS
 
@@ -18,12 +18,12 @@ from .orders import MOST_ROWS
 GIVEN, LOG, NORMAL, SCALES = range(4)
 NORMAL_SQUARE, NORMAL_CUBE, SQUARE, COSINES = range(SCALES, SCALES + 4)
 TERMS = COSINES + 12
-GROUP = 4  # columns for a numeric covariate, or for four categories
 
 # Some data fit a line one way and a line in logs the other way equally well: a sum of like gamma values is
 # independent of their ratio. The scale that the user chose then wins.
 _LOG_COST = 3.0
 _NORMAL_SCORES_COST = 2.0  # they bend to the data, in either direction
+_LEAST_RATIO = 1.01  # between the largest and the least value; closer, their logs are a line
 _EXTREME_SHARE = 0.02
 _COARSE_SHARE = 0.1
 _SPIKE_SHARE, _SPIKE_ROWS, _SPIKE_HEIGHT = 0.01, 4, 8
@@ -45,6 +45,8 @@ class Tables(NamedTuple):
         likeness: (p, p) the correlations of the normal scores.
         groups: (group + 1, GROUP, n) the covariates' columns. The last group is 0.
         edge_groups, intercept_groups: (p, most) each child's groups, padded with that last one.
+        bases, basis_of: (basis, most, n) and (p,): for a child with too many covariates to choose among, an
+            orthonormal basis of them all. Rows of 0 pad it.
     """
 
     used: Tensor
@@ -59,6 +61,8 @@ class Tables(NamedTuple):
     groups: Tensor
     edge_groups: Tensor
     intercept_groups: Tensor
+    bases: Tensor
+    basis_of: Tensor
 
 
 def make_tables(data: Dataset, device: torch.device) -> Tables:
@@ -83,17 +87,18 @@ def make_tables(data: Dataset, device: torch.device) -> Tables:
     scale_costs[:, NORMAL] += _NORMAL_SCORES_COST
     scale_costs.masked_fill_(~exists, math.inf)
     likeness = terms[:, NORMAL] @ terms[:, NORMAL].T / len(rows)
-    covariates = (torch.as_tensor(part, device=device) for part in _covariates(data, rows))
+    covariates = (torch.as_tensor(part, device=device) for part in covariate_tables(data, rows))
     return Tables(used, coarse, targets, offsets, scale_costs, cells, terms, lines, likeness, *covariates)
 
 
 def _response(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
     n, used = len(values), _tame_rows(values)
     values = np.clip(values, values[used].min(), values[used].max())
+    positive = 0 < _LEAST_RATIO * values.min() < values.max()
+    values = values if positive else values - np.median(values)
     distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     above = np.cumsum(counts)[place] / n
     below = above - counts[place] / n
-    positive = distinct[0] > 0
 
     # Ties are spread over the values that would have been rounded to them.
     gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
@@ -104,15 +109,15 @@ def _response(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
     targets = np.array([spread, logs, ndtri((rankdata(spread) - 0.5) / n)])
     sds = np.maximum(targets[:, used].std(axis=1, keepdims=True), 1e-300)
     jacobians = np.array([0 * logs, -logs * positive, 0 * logs]) - np.log(sds)
-    targets[:NORMAL] = _standard(targets[:NORMAL], used)
+    targets[:NORMAL] = standardized(targets[:NORMAL], used)
 
     rank = (above + below) / 2
-    given, log, normal = _standard(
+    given, log, normal = standardized(
         np.array([values, np.log(values) if positive else 0 * rank, ndtri(rank)]), used
     )
     cosines = np.cos(np.pi * np.arange(1, TERMS - COSINES + 1)[:, None] * rank)
     line = log if positive and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5 else given
-    terms = _standard(np.vstack([given, log, normal, normal**2, normal**3, line**2, cosines]), used)
+    terms = standardized(np.vstack([given, log, normal, normal**2, normal**3, line**2, cosines]), used)
     cells = ndtri(np.array([below, above]).clip(1e-300, 1 - 1e-16)).clip(-8, 8)
     exists = np.array([True, positive, True])
     return used * 1.0, np.array(_is_coarse(counts)), targets, jacobians, exists, cells, terms, line
@@ -138,36 +143,3 @@ def _is_coarse(counts: np.ndarray) -> bool:
     near = np.median(counts[max(0, tallest - 5) : tallest + 6])
     spike = counts[tallest] >= max(_SPIKE_ROWS, _SPIKE_SHARE * n, _SPIKE_HEIGHT * near)
     return bool(spike or counts[tallest] >= max(_SPIKE_ROWS, _COARSE_SHARE * n))
-
-
-def _standard(columns: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """(..., n), over the used rows. A constant becomes 0."""
-    size = np.abs(columns).max(axis=-1, keepdims=True)
-    columns = columns / np.maximum(size, 1e-300)  # so that no square overflows
-    centred = columns - columns[..., used].mean(axis=-1, keepdims=True)
-    sd = centred[..., used].std(axis=-1, keepdims=True)
-    return np.divide(centred, sd, out=np.zeros_like(centred), where=sd > 1e-13)
-
-
-def _covariates(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    groups: list[np.ndarray] = []
-    owned = []
-    for _, column in data.x.iloc[rows].items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            codes = column.cat.codes.to_numpy()
-            values, counts = np.unique(codes, return_counts=True)
-            block = 1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
-        else:
-            rank = (rankdata(column) - 0.5) / len(rows)
-            block = np.vstack([ndtri(rank), np.cos(np.pi * np.arange(1, GROUP)[:, None] * rank)])
-            block = block[: max(1, column.nunique() - 1)]
-        block = _standard(np.pad(block, ((0, -len(block) % GROUP), (0, 0))), np.ones(len(rows), bool))
-        owned.append(range(len(groups), len(groups) + len(block) // GROUP))
-        groups.extend(block.reshape(-1, GROUP, len(rows)))
-
-    def listed(extra: tuple[int, ...]) -> np.ndarray:
-        lists = [[group for k in own + extra for group in owned[k]] for own in data.covariates_of]
-        most = max(map(len, lists))
-        return np.array([row + [len(groups)] * (most - len(row)) for row in lists], np.int64)
-
-    return np.array([*groups, np.zeros((GROUP, len(rows)))]), listed(()), listed(data.adjust_for)

@@ -9,14 +9,15 @@ from scipy.special import ndtr, ndtri
 from .batches import Key
 from .equivalents import free_arrows
 from .opinion import second_opinions
-from .orders import SETTLED, Doubt, Shape
+from .orders import LEANING, SETTLED, Doubt, Shape
+from .piles import explained_by_a_pile
 from .posterior import Sample, representatives
 from .scores import BENT, misfits
 from .search import Library
 
 _CONFIDENCE = 0.95
 _FIRMLY_JOINED = 0.7
-_LEANING = 0.75  # less is even, and no arrow that is coarse or overruled may claim more
+_CROWDED_SHARE = 0.2  # of a response's posterior, in sets that can take no further parent
 _SUREST = 0.998  # the weightings are too few to tell larger probabilities apart
 _CLEAR_OPPOSITION = 0.8  # in standard errors
 _COARSE_TRUST = 0.25  # for a lone pair with a coarse end the likelihood is little better than a coin
@@ -59,11 +60,17 @@ def judge(library: Library, sample: Sample) -> Verdict:
     asked = np.flatnonzero(curved | coarse | coarse_child)
     weighed, opposed = direction[ahead], np.zeros(len(robust), bool)
     weighed[asked], opposed[asked] = _weighed(library, shares, np.transpose(ahead)[asked], weighed[asked])
-    weighed = weighed.clip(1 - _LEANING, np.where(coarse, _LEANING, 1))
+    suspect = np.flatnonzero(robust & ~coarse & ~opposed & (flags[ahead] != Shape.LINE))
+    arrows = [_usual_sets(library, shares, *ends) for ends in np.transpose(ahead)[suspect].tolist()]
+    coarse[suspect] = explained_by_a_pile(library, arrows, _CONFIDENCE)
+    full = np.bincount(library.children, shares * (library.members[:, -1] >= 0), p)
+    crowded = full[ahead[0]] > _CROWDED_SHARE
+    weighed = weighed.clip(1 - LEANING, np.where(coarse | crowded, LEANING, 1))
     reasons = {
         Doubt.COARSE: coarse,
+        Doubt.CROWDED: crowded,
         Doubt.OPPOSED: opposed,
-        Doubt.EVEN: weighed < _LEANING,
+        Doubt.EVEN: weighed < LEANING,
         Doubt.FRAGILE: ~robust | (weighed < SETTLED),
         Doubt.FAINT: joined[ahead] < _FIRMLY_JOINED,
     }

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..direction.orders import REASONS, Doubt, Orders
+from ..direction.orders import LEANING, REASONS, Doubt, Orders
 from ..sampler.draws import Result
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
@@ -62,7 +62,7 @@ def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
     faint = scored.doubt == Doubt.FAINT
     return Arrows(
         np.where(faint, _larger(rate), scored.shown),
-        np.where(faint, direction, scored.direction),
+        np.where(faint, direction.clip(1 - LEANING, LEANING), scored.direction),
         np.where(faint, 0, scored.low),
         scored.doubt,
     )

@@ -14,7 +14,9 @@ from qdagx_torch.direction.orders import Doubt, Shape
 from qdagx_torch.direction.stage import find_orders
 from qdagx_torch.model.constraints import make_constraints
 
-pytestmark = pytest.mark.filterwarnings("ignore:Wild outliers", "ignore:Half or more")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Wild outliers", "ignore:Half or more", "ignore:.*40 categories"
+)
 
 
 def orders_of(y, x=None, chains=4, seed=0, **constraints):
@@ -150,3 +152,37 @@ def test_nothing_is_made_on_another_device_than_the_one_asked_for():
     with pytest.MonkeyPatch.context() as patch, torch.device("meta"):
         patch.setattr("qdagx_torch.direction.batches.in_threads", lambda work, items, *_: [*map(work, items)])
         np.testing.assert_array_equal(orders_of(y, data.x).direction, expected.direction)
+
+
+@pytest.mark.parametrize("many", ["numbers", "batches"])
+def test_many_covariates_do_not_become_a_hidden_cause(many):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(600, 20)))
+    shifts = x.to_numpy() @ rng.normal(size=(20, 4))
+    if many == "batches":
+        x = pd.DataFrame({"batch": pd.Categorical(rng.integers(40, size=600))})
+        shifts = rng.normal(0, 2, (40, 4))[x.batch.cat.codes]
+    orders = orders_of(np.cumsum(shifts + rng.uniform(-1.7, 1.7, (600, 4)), axis=1), x)
+    assert np.argwhere(settled(orders)).tolist() == [[0, 1], [1, 2], [2, 3]]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_limit_whose_ties_are_broken_does_not_turn_an_arrow(sign):
+    for seed in range(3):
+        cause, noise, blur = np.random.default_rng(seed).normal(size=(3, 500))
+        effect = sign * np.maximum(cause + 0.7 * noise, 0) + 0.03 * blur
+        assert not settled(orders_of(np.column_stack([cause, effect])))[1, 0]
+
+
+def test_a_large_offset_changes_nothing():
+    orders = orders_of(uniform_pair(0) + 1e13)
+    assert settled(orders)[0, 1]
+    assert orders.discount.min() > -10
+
+
+def test_no_arrow_is_settled_out_of_a_child_with_more_parents_than_are_scored():
+    y = np.random.default_rng(0).uniform(-1.7, 1.7, (500, 16))
+    y[:, 0] = y.sum(axis=1)
+    orders = orders_of(y)
+    assert Doubt.CROWDED in orders.doubt[0]
+    assert not settled(orders)[0].any()
