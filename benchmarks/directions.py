@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument(
         "--seeds", type=console.count, default=8, help=f"pairs take {PAIRS_PER_GRAPH} times as many"
     )
-    parser.add_argument("--first-seed", type=int, default=1000, help="raise it for data that nobody has seen")
+    parser.add_argument("--first-seed", type=int, default=2000, help="raise it for data that nobody has seen")
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "directions.csv")
     arguments = parser.parse_args()
     cases = dict.fromkeys(arguments.cases or (known if arguments.data else (*GRAPHS, *PAIRS)))

@@ -13,8 +13,11 @@ from torch import Tensor
 
 from .batches import Key
 from .search import Library
+from .tables import GIVEN
 
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.65)
+_DENSER = 1.3
+_FEW_VALUES = 64  # such a parent may be a bounded count, so its cells are also tried as they are
 
 
 def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], confidence: float) -> np.ndarray:
@@ -23,24 +26,34 @@ def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], con
     """
     if not arrows:
         return np.zeros(0, bool)
-
-    def scores(keys: list[Key], cells: Tensor | None = None) -> np.ndarray:
-        tables = library.tables
-        if cells is not None:
-            tables = tables._replace(cells=cells, coarse=torch.ones_like(tables.coarse))
-        return library.score(keys, tables).scores
-
-    freed = [(child, tuple(j for j in beside if j != parent)) for (parent, _), (child, beside) in arrows]
+    tables, explained = library.tables, np.zeros(len(arrows), bool)
+    values = tables.terms[[parent for (parent, _), _ in arrows], GIVEN].cpu().numpy()
+    rivals = [(tables.cells, np.array([len(np.unique(own)) <= _FEW_VALUES for own in values], bool))]
+    for share in _SHARES:
+        rivals.append((_pooled(tables.cells, share), _is_dense(values, share)))
+        rivals.append((-_pooled(-tables.cells.flip(1), share).flip(1), _is_dense(-values, share)))
     turned = [(parent, tuple(sorted({*above, child}))) for (parent, above), (child, _) in arrows]
-    above, beside, alone = np.split(
-        scores([key for own in zip(*arrows, strict=True) for key in own] + freed), 3
-    )
-    cells = library.tables.cells
-    rivals = [_pooled(cells, share) for share in _SHARES]
-    rivals += [cells, *(-_pooled(-cells.flip(1), share).flip(1) for share in _SHARES)]
-    reverse = np.array([scores(turned, own) for own in rivals])
-    best = reverse[reverse[:, :, 0].argmax(axis=0), np.arange(len(arrows))]
-    return np.quantile((above + beside - alone - best)[:, 1:], 1 - confidence, axis=1) <= 0
+    best: dict[int, np.ndarray] = {}
+    for cells, plausible in rivals:
+        if places := np.flatnonzero(plausible).tolist():
+            coarse = tables._replace(cells=cells, coarse=torch.ones_like(tables.coarse))
+            for k, own in zip(places, library.score([turned[k] for k in places], coarse).scores, strict=True):
+                best[k] = max(own, best.get(k, own), key=lambda scores: scores[0])
+    keys: list[Key] = []
+    for k in best:
+        (parent, _), (child, beside) = arrows[k]
+        keys += [*arrows[k], (child, tuple(node for node in beside if node != parent))]
+    if keys:
+        above, beside_it, alone = library.score(keys).scores.reshape(len(best), 3, -1).swapaxes(0, 1)
+        margins = above + beside_it - alone - np.array(list(best.values()))
+        explained[list(best)] = np.quantile(margins[:, 1:], 1 - confidence, axis=1) <= 0
+    return explained
+
+
+def _is_dense(values: np.ndarray, share: float) -> np.ndarray:
+    """For each row, whether its lowest values lie closer together than those of its middle half."""
+    first, last, lower, upper = np.quantile(values, [0.01, share, 0.25, 0.75], axis=1)
+    return _DENSER * (last - first) / share < (upper - lower) / 0.5
 
 
 def _pooled(cells: Tensor, share: float) -> Tensor:

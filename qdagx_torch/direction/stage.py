@@ -57,14 +57,13 @@ def find_orders(
     joined = verdict.edge + verdict.edge.T
     weights = joined * np.where(verdict.doubt == Doubt.NONE, _SETTLED_WEIGHT, 1)
     weights += _FAINT_WEIGHT * _likest(library.tables.likeness.abs().cpu().numpy())
-    wanted = np.where(joined > 0.5, verdict.direction, sample.before)
-    places = representatives(sample.places, wanted, weights * (weights > 0.02), chains)
+    places = representatives(sample.places, verdict.wanted, weights * (weights > 0.02), chains)
     starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
     report(1.0)
     return Orders(
-        **verdict._asdict(),
+        **{name: value for name, value in verdict._asdict().items() if name != "wanted"},
         before=sample.before,
         places=places,
         sets=library.members[rows],

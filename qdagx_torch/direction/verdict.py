@@ -17,6 +17,9 @@ from .search import Library
 
 _CONFIDENCE = 0.95
 _FIRMLY_JOINED = 0.7
+_INTO_COARSE = (
+    0.99  # the lower bound that an arrow into a coarse response needs: a coarse cause can mimic one
+)
 _CROWDED_SHARE = 0.2  # of a response's posterior, in sets that can take no further parent
 _SUREST = 0.998  # the weightings are too few to tell larger probabilities apart
 _CLEAR_OPPOSITION = 0.8  # in standard errors
@@ -28,8 +31,9 @@ _DEEPEST_DISCOUNT = 500.0
 
 
 class Verdict(NamedTuple):
-    """As in `Orders`."""
+    """As in `Orders`. `wanted` is the share of the chains that should have the row before the column."""
 
+    wanted: np.ndarray
     edge: np.ndarray
     direction: np.ndarray
     low: np.ndarray
@@ -62,12 +66,17 @@ def judge(library: Library, sample: Sample) -> Verdict:
     weighed[asked], opposed[asked] = _weighed(library, shares, np.transpose(ahead)[asked], weighed[asked])
     suspect = np.flatnonzero(robust & ~coarse & ~opposed & (flags[ahead] != Shape.LINE))
     arrows = [_usual_sets(library, shares, *ends) for ends in np.transpose(ahead)[suspect].tolist()]
-    coarse[suspect] = explained_by_a_pile(library, arrows, _CONFIDENCE)
+    piled = np.zeros_like(coarse)
+    piled[suspect] = explained_by_a_pile(library, arrows, _CONFIDENCE)
     full = np.bincount(library.children, shares * (library.members[:, -1] >= 0), p)
     crowded = full[ahead[0]] > _CROWDED_SHARE
     weighed = weighed.clip(1 - LEANING, np.where(coarse | crowded, LEANING, 1))
+    # A pile is only a suspicion. Chains that took the other way for it would lose an edge that fits one way.
+    wanted = np.where(joined > 0.5, direction, sample.before)
+    wanted[ahead], wanted[back] = weighed, 1 - weighed
+    weighed[piled] = np.minimum(weighed[piled], LEANING)
     reasons = {
-        Doubt.COARSE: coarse,
+        Doubt.COARSE: coarse | piled | (coarse_child & robust & ~opposed & (low[ahead] < _INTO_COARSE)),
         Doubt.CROWDED: crowded,
         Doubt.OPPOSED: opposed,
         Doubt.EVEN: weighed < LEANING,
@@ -78,12 +87,14 @@ def judge(library: Library, sample: Sample) -> Verdict:
     doubt[ahead] = doubt[back] = np.select(list(reasons.values()), list(reasons), Doubt.NONE)
     direction[ahead], direction[back] = weighed, 1 - weighed
     low = np.minimum(low, direction)
-    direction[fixed] = low[fixed] = library.allowed[fixed]
+    wanted[fixed] = direction[fixed] = low[fixed] = library.allowed[fixed]
     doubt[fixed] = Doubt.NONE
 
     bent = np.where(flags & BENT, np.where(misfit > _CLEAR_MISFIT, Shape.CURVE, Shape.LINE), 0)
     discount = -np.minimum(misfit, _DEEPEST_DISCOUNT) * np.clip(1 - joined / _PLAUSIBLE, 0, 1)
-    return Verdict(edge, direction, low, doubt, (flags & ~BENT | bent).astype(np.int8), discount.round(3))
+    return Verdict(
+        wanted, edge, direction, low, doubt, (flags & ~BENT | bent).astype(np.int8), discount.round(3)
+    )
 
 
 def _by_likelihood(
