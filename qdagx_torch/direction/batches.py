@@ -21,6 +21,12 @@ CPU_VALUES, DEVICE_VALUES = 6 << 20, 12 << 20  # in one batch's columns
 MOST_THREADS = 6  # more would only wait for the interpreter's lock
 
 
+def turned(arrow: tuple[Key, Key]) -> tuple[Key, Key]:
+    """The sets of an arrow's parent and child once it points the other way, with all other edges kept."""
+    (parent, above), (child, beside) = arrow
+    return (parent, tuple(sorted({*above, child}))), (child, tuple(node for node in beside if node != parent))
+
+
 @contextmanager
 def one_thread_each() -> Iterator[None]:
     """Batches are too small for torch to split well, and its sums would depend on how it split them."""

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .batches import Key, Tick, for_families
+from .batches import Key, Tick, for_families, turned
 from .columns import Family
 from .tables import COSINES, NORMAL, NORMAL_SQUARE, Tables
 
@@ -63,13 +63,7 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
 
     An arrow is its parent's set and its child's, which holds the parent. All other edges stay as they are.
     """
-    keys: list[Key] = []
-    for (parent, above), (child, beside) in arrows:
-        turned = (
-            (parent, tuple(sorted({*above, child}))),
-            (child, tuple(node for node in beside if node != parent)),
-        )
-        keys += [*turned, (parent, above), (child, beside)]
+    keys = [key for arrow in arrows for key in (*turned(arrow), *arrow)]
     distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     losses, margins = _quantile_losses(tables, list(distinct), tick), []
     for places in np.array([distinct[key] for key in keys], int).reshape(-1, 4):

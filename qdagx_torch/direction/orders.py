@@ -41,6 +41,11 @@ class Shape(IntFlag):
     SPREAD = 4
 
 
+def larger(values: np.ndarray) -> np.ndarray:
+    """(p, p) bool: each pair's way with the larger value. A tie goes to the earlier parent."""
+    return (values > values.T) | np.triu(values == values.T, 1)
+
+
 @dataclass(frozen=True)
 class Orders:
     """Matrices are (parent, child). Nothing that belongs to a chain depends on how many chains there are.

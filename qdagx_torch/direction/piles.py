@@ -11,7 +11,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from .batches import Key
+from .batches import Key, turned
 from .search import Library
 from .tables import GIVEN
 
@@ -32,20 +32,16 @@ def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], con
     for share in _SHARES:
         rivals.append((_pooled(tables.cells, share), _is_dense(values, share)))
         rivals.append((-_pooled(-tables.cells.flip(1), share).flip(1), _is_dense(-values, share)))
-    turned = [(parent, tuple(sorted({*above, child}))) for (parent, above), (child, _) in arrows]
     best: dict[int, np.ndarray] = {}
     for cells, plausible in rivals:
         if places := np.flatnonzero(plausible).tolist():
             coarse = tables._replace(cells=cells, coarse=torch.ones_like(tables.coarse))
-            for k, own in zip(places, library.score([turned[k] for k in places], coarse).scores, strict=True):
+            scored = library.score([turned(arrows[k])[0] for k in places], coarse)
+            for k, own in zip(places, scored.scores, strict=True):
                 best[k] = max(own, best.get(k, own), key=lambda scores: scores[0])
-    keys: list[Key] = []
-    for k in best:
-        (parent, _), (child, beside) = arrows[k]
-        keys += [*arrows[k], (child, tuple(node for node in beside if node != parent))]
-    if keys:
-        above, beside_it, alone = library.score(keys).scores.reshape(len(best), 3, -1).swapaxes(0, 1)
-        margins = above + beside_it - alone - np.array(list(best.values()))
+    if keys := [key for k in best for key in (*arrows[k], turned(arrows[k])[1])]:
+        above, beside, alone = library.score(keys).scores.reshape(len(best), 3, -1).swapaxes(0, 1)
+        margins = above + beside - alone - np.array(list(best.values()))
         explained[list(best)] = np.quantile(margins[:, 1:], 1 - confidence, axis=1) <= 0
     return explained
 

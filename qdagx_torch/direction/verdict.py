@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from .batches import Key
 from .equivalents import free_arrows
 from .opinion import second_opinions
-from .orders import LEANING, SETTLED, Doubt, Shape
+from .orders import LEANING, SETTLED, Doubt, Shape, larger
 from .piles import explained_by_a_pile
 from .posterior import Sample, representatives
 from .scores import BENT, misfits
@@ -53,8 +53,7 @@ def judge(library: Library, sample: Sample) -> Verdict:
     flags, misfit = _usual_flags(library, shares), _misfit(library, shares)
     direction, low = _by_likelihood(library, sample, edges, edge)
 
-    likelier = (direction > direction.T) | np.triu(direction == direction.T)
-    ahead = np.nonzero((joined > 0.5) & ~fixed & likelier)
+    ahead = np.nonzero((joined > 0.5) & ~fixed & larger(direction))
     back, (coarse, coarse_child) = ahead[::-1], library.tables.coarse.cpu().numpy()[np.array(ahead)]
     robust = (direction[ahead] >= SETTLED) & (low[ahead] > 0.5)
     # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.

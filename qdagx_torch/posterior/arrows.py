@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..direction.orders import LEANING, REASONS, Doubt, Orders
+from ..direction.orders import LEANING, REASONS, Doubt, Orders, larger
 from ..sampler.draws import Result
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
@@ -31,17 +31,13 @@ class Arrows(NamedTuple):
         )
 
 
-def _larger(values: np.ndarray) -> np.ndarray:
-    return (values > values.T) | np.triu(values == values.T, 1)
-
-
 def scored_arrows(result: Result, orders: Orders) -> Arrows:
     """The directions that the scores and the constraints give, which are the same at every level."""
     allowed = result.problem.constraints.allowed
     fixed = allowed != allowed.T
     direction = np.where(fixed, allowed, orders.direction.astype(float))
     low = np.where(fixed, allowed, orders.low.astype(float))
-    return Arrows(_larger(direction), direction, low, np.where(fixed, Doubt.NONE, orders.doubt))
+    return Arrows(larger(direction), direction, low, np.where(fixed, Doubt.NONE, orders.doubt))
 
 
 def allowing(result: Result) -> np.ndarray:
@@ -61,7 +57,7 @@ def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
     direction = np.divide(rate, rate + rate.T, out=np.full(rate.shape, 0.5), where=compared)
     faint = scored.doubt == Doubt.FAINT
     return Arrows(
-        np.where(faint, _larger(rate), scored.shown),
+        np.where(faint, larger(rate), scored.shown),
         np.where(faint, direction.clip(1 - LEANING, LEANING), scored.direction),
         np.where(faint, 0, scored.low),
         scored.doubt,
