@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
-from scipy.stats import rankdata
 
 _DEGREE = 3
 _FUNCTIONS = 20
@@ -47,13 +46,13 @@ class Basis:
 def fit_basis(covariate: pd.Series, rank: bool) -> Basis:
     """The basis of a float or categorical series that is not constant."""
     numbers = _numbers(covariate)
-    values, first, counts = np.unique(numbers, return_index=True, return_counts=True)
+    values, counts = np.unique(numbers, return_counts=True)
     positions = knots = np.empty(0)
     if isinstance(covariate.dtype, pd.CategoricalDtype):
         linear = 1 + np.delete(np.arange(len(values)), counts.argmax())  # the commonest is the baseline
     else:
         linear = np.array([1])
-        positions = rankdata(numbers)[first] if rank else values
+        positions = np.cumsum(counts) - (counts - 1) / 2 if rank else values  # ties share their mean rank
         positions = (positions - positions[0]) / (positions[-1] - positions[0])
         if len(values) >= _FUNCTIONS:
             breaks = np.quantile(positions, np.linspace(0, 1, _FUNCTIONS - _DEGREE + 1))
@@ -79,7 +78,7 @@ def _features(
     if not len(positions):
         return np.column_stack([ones, numbers[:, None] == values])
     position = np.clip(np.interp(numbers, values, positions), 0, 1)
-    splines = [BSpline.design_matrix(position, knots, _DEGREE).toarray()] if len(knots) else []
+    splines = [BSpline.construct_fast(knots, np.eye(_FUNCTIONS), _DEGREE)(position)] if len(knots) else []
     return np.column_stack([ones, position, *splines])
 
 
