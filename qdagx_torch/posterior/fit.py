@@ -14,7 +14,6 @@ import xarray as xr
 from .._errors import InputError
 from ..data.prepare import new_data
 from ..sampler.draws import Result
-from ..sampler.run import extend
 from . import covariates, differences, graphs, prediction, selection, summaries, traces
 from .arguments import choice, count, fraction, level_of, levels_of, position_of
 from .blocks import edge_at
@@ -330,6 +329,8 @@ class Fit:
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
+        from ..sampler.run import extend  # with torch and numba, which reading a fit does not need
+
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
         warn_if_unreliable(longer)
         return longer

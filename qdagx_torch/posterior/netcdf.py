@@ -1,30 +1,131 @@
-"""NumPy arrays in a netCDF-4 group, bit for bit."""
+"""NumPy arrays in a netCDF-4 file, compressed, bit for bit.
 
+HDF5 would deflate one chunk at a time, in a way that is slow on noise. So the chunks are deflated here, in
+threads, and handed to it finished. Each ends in zlib's checksum, which HDF5 tests when it reads one: a
+damaged file fails to load instead of giving wrong answers.
+"""
+
+import io
+import itertools
 import math
-from collections.abc import Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import h5netcdf
+import h5py
 import numpy as np
 
+from .threads import in_threads
+
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
-_CHUNK = 1 << 16
-_WRITES = 8  # for each flat variable: a write for each piece is slow, and a single one copies them all
+_CHUNK = 1 << 17  # numbers
+
+_Chunk = tuple[tuple[int, ...], np.ndarray]  # where it starts, and its values
 
 
-def _create(
-    group: h5netcdf.Group, name: str, shape: tuple[int, ...], dtype: np.dtype, dims: Sequence[str] = ()
-) -> h5netcdf.Variable:
-    dims = dims or [f"{name}_{axis}" for axis in range(len(shape))]
-    for dim, size in zip(dims, shape, strict=True):
+class Variable(NamedTuple):
+    """`chunks` is read once, while the file is written."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    dims: Sequence[str]
+    attrs: Mapping[str, int]
+    chunks: Iterable[_Chunk]
+
+
+def whole(array: np.ndarray, dims: Sequence[str] = ()) -> Variable:
+    def chunks() -> Iterator[_Chunk]:
+        steps = _chunk_shape(array.shape)
+        for start in itertools.product(*map(range, [0] * array.ndim, array.shape, steps)):
+            window = tuple(slice(first, first + step) for first, step in zip(start, steps, strict=True))
+            yield start, np.asarray(array[window])
+
+    return Variable(array.shape, array.dtype, dims, {"column_major": int(_column_major(array))}, chunks())
+
+
+def end_to_end(name: str, pieces: Sequence[np.ndarray]) -> dict[str, Variable]:
+    """Vectors or matrices of any sizes and float widths in one flat variable, and a table of their shapes."""
+    dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else np.dtype(float)
+    size = sum(piece.size for piece in pieces)
+
+    def chunks() -> Iterator[_Chunk]:
+        start, left = 0, np.empty(0, dtype)
+        for piece in pieces:
+            left = np.concatenate([left, piece.ravel("F")])  # a column's values are alike, so they pack well
+            while len(left) >= _CHUNK:
+                yield (start,), left[:_CHUNK]
+                start, left = start + _CHUNK, left[_CHUNK:]
+        if len(left):
+            yield (start,), left
+
+    shapes = [(*(*piece.shape, -1)[:2], _column_major(piece), piece.itemsize) for piece in pieces]
+    return {
+        name: Variable((size,), dtype, (), {"by_column": 1}, chunks()),
+        f"{name}_shapes": whole(np.array(shapes, dtype=np.int64).reshape(-1, 4)),
+    }
+
+
+def image_of(variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> io.BytesIO:
+    """The file, built in memory: on a full disk HDF5 can crash the process, and so lose the run.
+
+    Args:
+        variables: By "name" or "group/name".
+    """
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update(attrs)
+        for path, variable in variables.items():
+            _declare(file, path, variable)
+    with h5py.File(image, "r+") as file:
+        for path, variable in variables.items():
+            stored = file[path]
+            if stored.chunks is None:  # a scalar, or an empty array
+                for _, values in variable.chunks:
+                    stored[()] = values.view(stored.dtype)
+                continue
+            for start, content in in_threads(partial(_deflated, stored.chunks), variable.chunks):
+                stored.id.write_direct_chunk(start, content)
+    return image
+
+
+def _declare(file: h5netcdf.File, path: str, variable: Variable) -> None:
+    folder, _, name = path.rpartition("/")
+    group = file if not folder else file[folder] if folder in file.groups else file.create_group(folder)
+    # Unnamed axes share their dimensions, since h5netcdf takes milliseconds to make one.
+    dims = variable.dims or [f"axis{axis}_of_{size}" for axis, size in enumerate(variable.shape)]
+    for dim, size in zip(dims, variable.shape, strict=True):
         if dim not in group.dimensions:
             group.dimensions[dim] = size
     options = {}
-    if shape and all(shape):
-        # With a checksum on each chunk, a damaged file fails to load instead of giving wrong answers.
-        options = {"fletcher32": True, "chunks": (min(shape[0], _CHUNK),) if len(shape) == 1 else True}
-    variable = group.create_variable(name, tuple(dims), _STAND_INS.get(dtype.name, dtype.name), **options)
-    variable.attrs["numpy_dtype"] = dtype.name
-    return variable
+    if variable.shape and all(variable.shape):
+        chunks = _chunk_shape(variable.shape)
+        options = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+    kind = variable.dtype.name
+    created = group.create_variable(name, tuple(dims), _STAND_INS.get(kind, kind), **options)
+    created.attrs.update({"numpy_dtype": kind, **variable.attrs})
+
+
+def _chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole trailing axes, as many as fit."""
+    steps, room = [], _CHUNK
+    for size in reversed(shape):
+        steps.append(max(min(size, room), 1))
+        room //= steps[-1]
+    return tuple(reversed(steps))
+
+
+def _deflated(shape: tuple[int, ...], chunk: _Chunk) -> tuple[tuple[int, ...], bytes]:
+    """What HDF5's filters "shuffle" and "deflate" make of a chunk: all first bytes, then all second ones."""
+    start, values = chunk
+    full = np.zeros(shape, values.dtype.name)
+    full[*map(slice, values.shape)] = values
+    # A search for repeated strings finds none in floats, and takes as long as all the rest.
+    strategy = zlib.Z_RLE if values.dtype.kind == "f" else zlib.Z_DEFAULT_STRATEGY
+    packer = zlib.compressobj(1, strategy=strategy)
+    planes = np.ascontiguousarray(full.reshape(-1, 1).view(np.uint8).T)
+    return start, packer.compress(planes.data) + packer.flush()
 
 
 def _column_major(array: np.ndarray) -> bool:
@@ -32,48 +133,29 @@ def _column_major(array: np.ndarray) -> bool:
     return array.flags.f_contiguous and not array.flags.c_contiguous
 
 
-def put(group: h5netcdf.Group, name: str, array: np.ndarray, dims: Sequence[str] = ()) -> None:
-    variable = _create(group, name, array.shape, array.dtype, dims)
-    variable.attrs["column_major"] = int(_column_major(array))
-    if array.size:
-        variable[...] = array.view(variable.dtype)
-
-
-def get(group: h5netcdf.Group, name: str) -> np.ndarray:
-    variable = group.variables[name]
+def get(group: h5py.Group, name: str) -> np.ndarray:
+    variable = group[name]
     array = np.asarray(variable[...], order="F" if variable.attrs["column_major"] else "C")
     return array.view(_dtype(variable))
 
 
-def put_pieces(group: h5netcdf.Group, name: str, pieces: Sequence[np.ndarray]) -> None:
-    """Vectors or matrices of any sizes, end to end in one flat variable, with a table of their shapes."""
-    dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else np.dtype(float)
-    variable = _create(group, name, (sum(piece.size for piece in pieces),), dtype)
-    start, step = 0, len(pieces) // _WRITES + 1
-    for first in range(0, len(pieces), step):
-        flat = np.concatenate([piece.ravel() for piece in pieces[first : first + step]], dtype=dtype)
-        if flat.size:
-            variable[start : start + flat.size] = flat.view(variable.dtype)
-        start += flat.size
-    shapes = [(*(*piece.shape, -1)[:2], _column_major(piece)) for piece in pieces]
-    put(group, f"{name}_shapes", np.array(shapes, dtype=np.int64).reshape(-1, 3))
-
-
-def get_pieces(group: h5netcdf.Group, name: str) -> list[np.ndarray]:
-    variable = group.variables[name]
-    flat = np.asarray(variable[...]).view(_dtype(variable))
-    pieces, start = [], 0
-    for rows, columns, column_major in get(group, f"{name}_shapes").tolist():
+def get_pieces(group: h5py.Group, name: str) -> list[np.ndarray]:
+    """Read one at a time, so that turning them needs no second copy of them all."""
+    variable, pieces, start = group[name], [], 0
+    dtype, by_column = _dtype(variable), bool(variable.attrs.get("by_column"))
+    for rows, columns, column_major, *width in get(group, f"{name}_shapes").tolist():
         shape = (rows,) if columns < 0 else (rows, columns)
-        piece = flat[start : start + math.prod(shape)].reshape(shape)
-        pieces.append(np.asfortranarray(piece) if column_major else piece)
+        flat = variable[start : start + math.prod(shape)].view(dtype)
+        piece = flat.reshape(shape, order="F" if by_column else "C")
+        own = np.dtype(f"{dtype.kind}{width[0]}") if width else dtype
+        pieces.append(np.asarray(piece, own, order="F" if column_major else "C"))
         start += piece.size
-    if start != len(flat):
+    if start != len(variable):
         raise ValueError(f"the shapes of {name} do not add up to its length")
     return pieces
 
 
-def _dtype(variable: h5netcdf.Variable) -> np.dtype:
+def _dtype(variable: h5py.Dataset) -> np.dtype:
     name = variable.attrs["numpy_dtype"]
     if _STAND_INS.get(name, name) != variable.dtype.name or variable.dtype.kind not in "iuf":
         raise ValueError(f"{variable.name} does not hold {name}")

@@ -1,15 +1,14 @@
 """A run as one netCDF file. docs/file-format.md describes it.
 
-Every later release must read formats 1 and 2. So the names below are written out, not taken from the classes,
+Every later release must read formats 1 to 3. So the names below are written out, not taken from the classes,
 and a field that `Model` or `Settings` gains needs a default that means what those formats did.
 """
 
 import dataclasses
-import io
 import json
 from typing import Any
 
-import h5netcdf
+import h5py
 import numpy as np
 import pandas as pd
 
@@ -24,10 +23,10 @@ from ..sampler.draws import MOVES, Draws, Records, Result
 from ..sampler.problem import Problem, Settings
 from .files import PathLike, as_path, replacing
 from .label_codec import decode_index, encode_index
-from .netcdf import get, get_pieces, put, put_pieces
+from .netcdf import Variable, end_to_end, get, get_pieces, image_of, whole
 
 FORMAT = "qdagx-fit"
-VERSION = 2
+VERSION = 3
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BASIS = ("values", "positions", "knots", "weights")
@@ -54,29 +53,23 @@ _ORDERS = {
 
 def write_result(result: Result, path: PathLike) -> None:
     with replacing(path) as stream:
-        stream.write(_image(result).getbuffer())
+        image = image_of(_variables(result), {"format": FORMAT, "format_version": VERSION})
+        stream.write(image.getbuffer())
 
 
-def _image(result: Result) -> io.BytesIO:
-    """Built in memory, because on a full disk HDF5 can crash the process, and so lose the run."""
-    image = io.BytesIO()
+def _variables(result: Result) -> dict[str, Variable]:
     header = json.dumps(_header(result), allow_nan=False, default=lambda number: number.item())
-    with h5netcdf.File(image, "w") as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION
-        put(file, "header", np.frombuffer(header.encode(), dtype=np.uint8))
-        _write_problem(file.create_group("problem"), result.problem)
-        _write_draws(file.create_group("levels"), result.levels)
-        if result.guide is not None:
-            _write_draws(file.create_group("guide"), result.guide)
-        if result.orders is not None:
-            orders = file.create_group("orders")
-            for field, dims in _ORDERS.items():
-                put(orders, field, getattr(result.orders, field), dims)
-        put(file, "arcs", result.arcs)
-        state = file.create_group("state")
-        for place, array in enumerate(result.state.values()):
-            put(state, f"array{place}", np.asarray(array))
-    return image
+    groups = {"problem": _problem_variables(result.problem), "levels": _draw_variables(result.levels)}
+    if result.guide is not None:
+        groups["guide"] = _draw_variables(result.guide)
+    if result.orders is not None:
+        groups["orders"] = {name: whole(getattr(result.orders, name), dims) for name, dims in _ORDERS.items()}
+    groups["state"] = {f"array{k}": whole(np.asarray(array)) for k, array in enumerate(result.state.values())}
+    return {
+        "header": whole(np.frombuffer(header.encode(), dtype=np.uint8)),
+        "arcs": whole(result.arcs),
+        **{f"{group}/{name}": variable for group, own in groups.items() for name, variable in own.items()},
+    }
 
 
 def read_result(path: PathLike) -> Result:
@@ -88,10 +81,10 @@ def read_result(path: PathLike) -> Result:
         if not _SIGNATURE.startswith(stream.read(len(_SIGNATURE))):
             raise foreign
         try:
-            with h5netcdf.File(stream, "r", phony_dims="access") as file:
+            with h5py.File(stream, "r") as file:
                 if str(file.attrs.get("format")) != FORMAT:
                     raise foreign
-                if (version := int(file.attrs["format_version"])) > VERSION:
+                if (version := int(np.squeeze(file.attrs["format_version"]))) > VERSION:
                     raise InputError(
                         f"{path} has format version {version}, which is newer than the {VERSION} that this "
                         "release reads. Upgrade qdagx-torch."
@@ -126,42 +119,45 @@ def _header(result: Result) -> dict[str, Any]:
     }
 
 
-def _write_problem(group: h5netcdf.Group, problem: Problem) -> None:
+def _problem_variables(problem: Problem) -> dict[str, Variable]:
     numbers = np.empty(problem.data.x.shape)
     for place, (_, column) in enumerate(problem.data.x.items()):
         numbers[:, place] = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column
-    put(group, "y", problem.data.y, ("individual", "response"))
-    put(group, "x", numbers, ("individual", "covariate"))
-    put(group, "centre", problem.design.centre, ("response",))
-    put(group, "scale", problem.design.scale, ("response",))
-    put(group, "allowed", problem.constraints.allowed, ("parent", "child"))
-    put(group, "arcs", problem.constraints.arcs, ("parent", "child"))
+    variables = {
+        "y": whole(problem.data.y, ("individual", "response")),
+        "x": whole(numbers, ("individual", "covariate")),
+        "centre": whole(problem.design.centre, ("response",)),
+        "scale": whole(problem.design.scale, ("response",)),
+        "allowed": whole(problem.constraints.allowed, ("parent", "child")),
+        "arcs": whole(problem.constraints.arcs, ("parent", "child")),
+    }
     for field in _BASIS:
-        put_pieces(group, f"basis_{field}", [getattr(basis, field) for basis in problem.design.bases])
+        variables |= end_to_end(f"basis_{field}", [getattr(basis, field) for basis in problem.design.bases])
+    return variables
 
 
-def _write_draws(group: h5netcdf.Group, draws: Draws) -> None:
-    for field, dims in _DRAWS.items():
-        put(group, field, getattr(draws, field), dims)
+def _draw_variables(draws: Draws) -> dict[str, Variable]:
+    variables = {field: whole(getattr(draws, field), dims) for field, dims in _DRAWS.items()}
     for kind, children in (("edge", draws.edges), ("intercept", draws.intercepts)):
         for field in _RECORDS:
-            put_pieces(group, f"{kind}_{field}", [getattr(records, field) for records in children])
+            variables |= end_to_end(f"{kind}_{field}", [getattr(records, field) for records in children])
+    return variables
 
 
-def _read(file: h5netcdf.File) -> Result:
+def _read(file: h5py.File) -> Result:
     header = json.loads(get(file, "header").tobytes())
     settings = Settings(**{**header["settings"], "taus": tuple(header["settings"]["taus"])})
     levels = _read_draws(file["levels"], header["moves"])
-    guide = _read_draws(file["guide"], header["moves"]) if "guide" in file.groups else None
-    state = {name: get(file["state"], f"array{place}") for place, name in enumerate(header["state"])}
+    guide = _read_draws(file["guide"], header["moves"]) if "guide" in file else None
+    state = {name: get(file, f"state/array{place}") for place, name in enumerate(header["state"])}
     orders = None
-    if "orders" in file.groups:
+    if "orders" in file:
         orders = Orders(**{field: get(file["orders"], field) for field in _ORDERS})
     problem = _read_problem(file["problem"], header)
     return Result(problem, settings, levels, guide, get(file, "arcs"), state, orders)
 
 
-def _read_problem(group: h5netcdf.Group, header: dict[str, Any]) -> Problem:
+def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     columns = {
         place: pd.Categorical.from_codes(numbers.astype(int), decode_index(code), code["ordered"])
         if code
@@ -181,7 +177,7 @@ def _read_problem(group: h5netcdf.Group, header: dict[str, Any]) -> Problem:
     )
 
 
-def _read_draws(group: h5netcdf.Group, moves: list[str]) -> Draws:
+def _read_draws(group: h5py.Group, moves: list[str]) -> Draws:
     arrays = {field: get(group, field) for field in _DRAWS}
     # Counts go by the move's name, so a release may add moves.
     rename = np.array([[old == new for new in MOVES] for old in moves], dtype=np.int64)

@@ -3,6 +3,8 @@
 import dataclasses
 import datetime
 import json
+import subprocess
+import sys
 
 import h5netcdf
 import h5py
@@ -13,7 +15,7 @@ import xarray as xr
 
 import qdagx_torch as qd
 from qdagx_torch.direction.orders import Doubt
-from qdagx_torch.posterior import storage
+from qdagx_torch.posterior import netcdf, storage, threads
 from tests.posterior.format_fixture import FOLDER, answers
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
@@ -139,8 +141,39 @@ def test_orders_in_which_nothing_has_a_parent(tmp_path):
 
 def test_other_netcdf_readers_open_it(saved):
     with xr.open_datatree(saved[1], engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == 3
         np.testing.assert_array_equal(tree["problem"]["y"], Y)
+        pieces = [records.coefficients.ravel("F") for records in saved[0]._result.levels.edges]
+        np.testing.assert_array_equal(tree["levels"]["edge_coefficients"], np.concatenate(pieces))
+
+
+def test_arrays_of_many_chunks_and_mixed_types_are_the_same_file_on_any_number_of_threads(
+    saved, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(netcdf, "_CHUNK", 37)
+    result = saved[0]._result
+    edges = [
+        dataclasses.replace(records, coefficients=records.coefficients.astype(dtype, order=order))
+        for records, dtype, order in zip(result.levels.edges, ("f8", "f2", "f4"), "CFC", strict=True)
+    ]
+    result = dataclasses.replace(result, levels=dataclasses.replace(result.levels, edges=tuple(edges)))
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        qd.Fit(result).save(tmp_path / f"{count}.nc")
+    loaded = qd.load(tmp_path / "3.nc")._result
+    assert_same(result, loaded)
+    assert [records.coefficients.strides[0] for records in loaded.levels.edges][1] == 2
+    assert (tmp_path / "1.nc").read_bytes() == (tmp_path / "3.nc").read_bytes()
+
+
+def test_reading_a_fit_needs_neither_torch_nor_numba(saved, tmp_path):
+    code = (
+        "import sys, qdagx_torch as qd, qdagx_torch.plots as plots\n"
+        "fit = qd.load(sys.argv[1])\n"
+        "fit.save(sys.argv[2] + '.nc'), fit.predict(), plots.report(fit, sys.argv[2] + '.html')\n"
+        "assert not {'torch', 'numba', 'arviz_stats'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code, saved[1], tmp_path / "copy"], check=True)
 
 
 @pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.999])
@@ -151,11 +184,14 @@ def test_a_truncated_file(saved, tmp_path, kept):
         qd.load(tmp_path / "cut.nc")
 
 
-def test_one_changed_bit_among_the_draws(saved, tmp_path):
-    with h5py.File(saved[1]) as file:
-        offset = file["levels/edge_coefficients"].id.get_chunk_info(0).byte_offset
-    content = bytearray(saved[1].read_bytes())
-    content[offset + 10] ^= 1
+@pytest.mark.parametrize("place", [0, 0.3, 0.6, 1])
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_one_changed_bit_among_the_draws(saved, tmp_path, version, place):
+    path = saved[1] if version == storage.VERSION else FOLDER / f"format{version}.nc"
+    with h5py.File(path) as file:
+        chunk = file["levels/edge_coefficients"].id.get_chunk_info(0)
+    content = bytearray(path.read_bytes())
+    content[chunk.byte_offset + 10 + int(place * (chunk.size - 11))] ^= 1
     (tmp_path / "bad.nc").write_bytes(content)
     with pytest.raises(qd.InputError, match="damaged"):
         qd.load(tmp_path / "bad.nc")
