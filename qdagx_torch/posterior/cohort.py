@@ -13,12 +13,18 @@ from .arguments import positions_of
 
 
 class Cohort:
-    """Checked covariates, and the design matrices made from them so far."""
+    """Checked covariates, and what has been made from them so far.
+
+    Attributes:
+        means: What `summaries.fitted_means` has found, by (level, parent, child).
+    """
 
     def __init__(self, design: Design, x: pd.DataFrame) -> None:
         self.design = design
         self.x = x
         self._matrices: dict[tuple[int, ...], np.ndarray] = {}
+        self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
+        self.means: dict[tuple[int, int, int], np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.x)
@@ -34,12 +40,15 @@ class Cohort:
             self._matrices[key] = self.design.matrix(self.x, child, intercept)
         return self._matrices[key]
 
-    def spread(self, child: int, coefficients: np.ndarray, columns: slice | list[int]) -> np.ndarray:
+    def spread(self, child: int, coefficients: np.ndarray, columns: range) -> np.ndarray:
         """(rows,) the sd over the cohort of the part of theta that some columns of the design make."""
-        basis, part = self.matrix(child)[:, columns], coefficients[:, columns].astype(float)
-        basis = basis - basis.mean(axis=0)
-        variance = np.einsum("rc,rc->r", part @ (basis.T @ basis / len(self)), part)
-        return np.sqrt(np.maximum(variance, 0))
+        key, span = (self.design.covariates(child), columns), slice(columns.start, columns.stop)
+        if key not in self._covariances:
+            basis = self.matrix(child)[:, span]
+            basis = basis - basis.mean(axis=0)
+            self._covariances[key] = basis.T @ basis / len(self)
+        part = np.asarray(coefficients[:, span], dtype=float)
+        return np.sqrt(np.maximum(np.einsum("rc,rc->r", part @ self._covariances[key], part), 0))
 
 
 def cohort_of(problem: Problem, individuals: Any = None, x: Any = None, name: str = "individuals") -> Cohort:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -13,12 +14,13 @@ from ..sampler.draws import MOVES, Draws, Result
 from .cohort import Cohort
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
 from .summaries import chain_means
+from .threads import in_threads
 from .traces import RARE, edge_count, edge_traces, on_probability, rare_edges
 
 if TYPE_CHECKING:
     from .fit import Fit
 
-# Children, and edges, examined at each level: fewer if their series are long, since ArviZ's time grows.
+# Children, and edges, examined at each level: fewer if their series are long, since the time grows.
 _FEWEST_SERIES, _MOST_SERIES = 20, 200
 _MOST_VALUES = 2_000_000
 _HELD_VALUES = 1 << 19  # of the edges' series, at one time
@@ -33,6 +35,8 @@ _PAIR_AGREEMENT = 0.9
 
 # An order chain that has settled still gains and loses a marginal parent, worth about this log likelihood.
 _MARGINAL_PARENT = 10
+
+_Stage = tuple[Draws, int, bool]  # with the level, and whether each chain has a target of its own
 
 
 class ConvergenceWarning(UserWarning):
@@ -50,24 +54,32 @@ def _spaced(draws: Draws, positions: np.ndarray) -> np.ndarray:
 
 
 def _edge_series(draws: Draws, level: int, edges: np.ndarray, cohort: Cohort) -> Iterator[np.ndarray]:
-    """Two (chain, draw) series for each of `edges`, which are flat positions in (parent, child)."""
+    """Batches (series, chain, draw): two series for each of `edges`, flat positions in (parent, child)."""
     step = max(1, _HELD_VALUES // draws.loss[0, ..., 0].size)
     for start in range(0, len(edges), step):
         wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
         wanted.flat[edges[start : start + step]] = True
-        yield from chain(*edge_traces(draws, level, wanted, cohort))
+        yield from edge_traces(draws, level, wanted, cohort)
 
 
-def _mixing(series: Iterable[np.ndarray], own_targets: bool) -> pd.DataFrame:
-    rows = map(within_chains if own_targets else across_chains, series)
-    mixing = pd.DataFrame(rows, columns=Mixing._fields, dtype=float)
-    return mixing.assign(ess=mixing[["ess_bulk", "ess_tail"]].min(axis=1))
+def _mixing(batches: Iterable[np.ndarray], own_targets: bool) -> pd.DataFrame:
+    parts = map(within_chains if own_targets else across_chains, batches)
+    mixing = pd.DataFrame(np.hstack([np.empty((3, 0)), *parts]).T, columns=Mixing._fields)
+    return mixing.assign(ess=np.fmin(mixing["ess_bulk"], mixing["ess_tail"]))
 
 
-def _statistics(draws: Draws, level: int, cohort: Cohort, *, own_targets: bool) -> dict[str, float]:
+def _stages(result: Result) -> list[_Stage]:
+    """The guide, if there is one, and then each level."""
+    guided = result.guide is not None
+    levels = [(result.levels, level, guided) for level in range(len(result.settings.taus))]
+    return levels if result.guide is None else [(result.guide, 0, False), *levels]
+
+
+def _statistics(cohort: Cohort, stage: _Stage) -> dict[str, float]:
+    draws, level, own_targets = stage
     often = _spaced(draws, np.flatnonzero(on_probability(draws, level) >= RARE))
-    losses = (draws.loss[level, ..., child] for child in _spaced(draws, np.arange(len(draws.edges))))
-    series = chain([edge_count(draws, level)], losses, _edge_series(draws, level, often, cohort))
+    losses = draws.loss[level].transpose(2, 0, 1)[_spaced(draws, np.arange(len(draws.edges)))]
+    series = chain([edge_count(draws, level)[None], losses], _edge_series(draws, level, often, cohort))
     mixing = _mixing(series, own_targets)
     chains, pool, pair = agreement(chain_means(draws, level, of_share=True))
     return {
@@ -93,20 +105,19 @@ def _drift(result: Result, guide: Draws) -> float:
     # Turning an edge whose direction is open changes two children's losses, but not their sum.
     loss = guide.loss[0].sum(axis=-1, dtype=float)
     if result.orders is None:  # the guides of format 1 drew coefficients, so their loss never rests
-        return within_chains(loss).rhat
+        return float(within_chains(loss).rhat)
     return descent(loss, _MARGINAL_PARENT / min(len(result.problem.data.y), MOST_ROWS))
 
 
 def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
     """A row for each level, without the rare edges. `cohort` is the fitted one."""
-    guide = {}
+    found, guide = list(in_threads(partial(_statistics, cohort), _stages(result))), {}
     if result.guide is not None:
-        guide = _statistics(result.guide, 0, cohort, own_targets=False)
-        guide["drift"] = _drift(result, result.guide)
-    rows = []
-    for level, tau in enumerate(result.settings.taus):
-        row = _statistics(result.levels, level, cohort, own_targets=result.guide is not None)
-        rows.append({"tau": tau, **row, **_acceptance(result.levels, level)})
+        guide = found.pop(0) | {"drift": _drift(result, result.guide)}
+    rows = [
+        {"tau": tau, **found[level], **_acceptance(result.levels, level)}
+        for level, tau in enumerate(result.settings.taus)
+    ]
     table = pd.DataFrame(rows).assign(**{f"guide_{name}": value for name, value in guide.items()})
     problems = [_problem(result, row) for row in table.to_dict("records")]
     table.insert(5, "reliable", [not problem for problem in problems])
@@ -119,15 +130,15 @@ def with_rare_edges(table: pd.DataFrame, result: Result, cohort: Cohort) -> pd.D
     They stay out of the medians, which their many all but constant series would flatter. So the verdict does
     not need them, and `fit` does not wait for them.
     """
-    table = table.copy()
-    stages = ("", result.levels, result.guide is not None), ("guide_", result.guide, False)
-    for prefix, draws, own_targets in stages:
-        if draws is None:
-            continue
-        levels = []
-        for level in range(len(draws.loss)):
-            rare = rare_edges(on_probability(draws, level))[: _room(draws)]
-            levels.append(_mixing(_edge_series(draws, level, rare, cohort), own_targets))
+
+    def rare_mixing(stage: _Stage) -> pd.DataFrame:
+        draws, level, own_targets = stage
+        rare = rare_edges(on_probability(draws, level))[: _room(draws)]
+        return _mixing(_edge_series(draws, level, rare, cohort), own_targets)
+
+    table, found = table.copy(), list(in_threads(rare_mixing, _stages(result)))
+    parts = {"": found} if result.guide is None else {"": found[1:], "guide_": found[:1]}
+    for prefix, levels in parts.items():
         name = f"{prefix}rhat_max"
         table[name] = np.fmax(table[name].to_numpy(), [mixing["rhat"].max() for mixing in levels])
         for kind in ("ess", "ess_bulk", "ess_tail"):

@@ -23,11 +23,12 @@ class EdgeTraces(NamedTuple):
 
 def edge_count(draws: Draws, level: int) -> np.ndarray:
     """(chain, draw): the number of edges that are on for anyone."""
-    counts = np.zeros(draws.loss.shape[1:3], dtype=int)
+    _, chains, kept, _ = draws.loss.shape
+    counts = np.zeros(chains * kept, dtype=int)
     for records in draws.edges:
         rows = level_rows(records, level)
-        np.add.at(counts, (records.chain[rows], records.draw[rows]), 1)
-    return counts
+        counts += np.bincount(records.chain[rows] * np.intp(kept) + records.draw[rows], minlength=len(counts))
+    return counts.reshape(chains, kept)
 
 
 def on_probability(draws: Draws, level: int) -> np.ndarray:
@@ -52,8 +53,9 @@ def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) ->
         parents = records.parent[rows]
         unit = cohort.design.scale[child] / cohort.design.scale[parents]
         cells = place[parents, child], records.chain[rows], records.draw[rows]
-        traces.mean[cells] = records.coefficients[rows, 0] * unit  # the other columns are centred
-        traces.sd[cells] = cohort.spread(child, records.coefficients[rows], slice(1, None)) * unit
+        coefficients = records.coefficients.take(rows, axis=0).astype(float)
+        traces.mean[cells] = coefficients[:, 0] * unit  # the other columns are centred
+        traces.sd[cells] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * unit
     return traces
 
 

@@ -21,7 +21,9 @@ class Records:
     Attributes:
         level, chain, draw, parent: (rows,) int32.
         threshold: (rows,).
-        coefficients: (rows, `design.width(child)`), in the run's dtype.
+        coefficients: (rows, `design.width(child)`), of any float type: float16 if the run rounded them. It
+            may differ between children. Convert before any arithmetic, since float16 is slow and overflows.
+            A guide may hold only the first column, and no scores: the rest are then 0.
         scores: (rows, len(`design.terms(child)`)) float16: the paper's 1 - 1 / (1 + T^2 L^2) of each term.
         share: (rows,) float32: the share of the fitted individuals for whom b is not 0.
     """

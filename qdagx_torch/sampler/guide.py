@@ -38,11 +38,15 @@ def first_chains(orders: Orders, chains: int) -> Orders:
     )
 
 
-def guide_draws(problem: Problem, settings: Settings, orders: Orders) -> Draws:
+def guide_draws(problem: Problem, settings: Settings, orders: Orders, *, padded: bool = True) -> Draws:
     """One level, whose edges are the visited parents.
 
     Their coefficients, the intercepts and the residuals' sds are those of least squares without covariates,
     on responses whose wild values are pulled in. They only label the sets: no level reads them.
+
+    Args:
+        padded: Give the records a level's columns, filled with zeros, so that they can be joined to the draws
+            of a guide of format 1. Otherwise they have only the constant, and no scores.
     """
     (chains, draws, p), design, sample = orders.visits.shape, problem.design, Sample(problem)
     tame = sample.centre[:, None] + (sample.y - sample.centre[:, None]) * sample.trust
@@ -51,7 +55,7 @@ def guide_draws(problem: Problem, settings: Settings, orders: Orders) -> Draws:
     covariance = tame @ tame.T / tame.shape[1]
 
     def records(child: int, intercept: bool, at: np.ndarray, parents: np.ndarray, mu: np.ndarray) -> Records:
-        coefficients = np.zeros((len(at), design.width(child, intercept)), settings.dtype)
+        coefficients = np.zeros((len(at), design.width(child, intercept) if padded else 1), settings.dtype)
         coefficients[:, 0] = rounded(mu)
         chain, draw = np.divmod(at.astype(np.int32), draws)
         return Records(
@@ -61,7 +65,7 @@ def guide_draws(problem: Problem, settings: Settings, orders: Orders) -> Draws:
             parent=parents.astype(np.int32),
             threshold=np.zeros(len(at), settings.dtype),
             coefficients=coefficients,
-            scores=np.zeros((len(at), len(design.terms(child, intercept))), np.float16),
+            scores=np.zeros((len(at), len(design.terms(child, intercept)) * padded), np.float16),
             share=np.ones(len(at), np.float32),
         )
 

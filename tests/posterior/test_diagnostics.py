@@ -9,13 +9,65 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.convergence import agreement, within_chains
+from qdagx_torch.posterior.convergence import across_chains, agreement, within_chains
 from qdagx_torch.posterior.diagnostics import warn_if_unreliable
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
 Y, X = random_tables(p=4)
+
+
+def awkward_series(chains, draws):
+    """(series, chain, draw): antithetic to sticky, apart, tied, mostly 0, and constant in part or in all."""
+    rng = np.random.default_rng([chains, draws])
+    noise = rng.standard_normal((6, chains, draws))
+    plain = np.concatenate([lfilter([1], [1, -rho], noise) for rho in (-0.9, -0.3, 0, 0.6, 0.99)])
+    chain = np.arange(chains)[:, None]
+    return np.concatenate(
+        [
+            plain,
+            plain + chain,
+            plain.round(),
+            plain * (plain > 1),
+            plain * (chain == 0),
+            0 * noise + chain,
+            0 * noise,
+        ]
+    )
+
+
+SIZES = [(2, 4), (2, 5), (3, 7), (2, 11), (4, 21), (16, 100), (2, 333)]
+
+
+@pytest.mark.parametrize(("chains", "draws"), SIZES)
+def test_across_chains_is_arviz(chains, draws):
+    series = awkward_series(chains, draws)
+    found, varying = np.array(across_chains(series)), np.ptp(series, axis=(1, 2)) > 0
+    assert np.isnan(found[:, ~varying]).all()
+    series, found = series[varying], found[:, varying]
+    with np.errstate(all="ignore"):
+        rhat, bulk = array_stats.rhat(series), array_stats.ess(series)
+        tail = array_stats.ess(series, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(1 / found[0], 1 / rhat, atol=1e-9)  # it is infinite if no chain moves
+    np.testing.assert_allclose(found[1:], [bulk, tail], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(1, 30), *SIZES])
+def test_within_chains_is_arviz_on_each_chains_centred_scores(chains, draws):
+    series = awkward_series(chains, draws)
+    for own, found in zip(series, np.transpose(within_chains(series)), strict=True):
+        if not len(values := own[np.ptp(own, axis=1) > 0]):
+            assert np.isnan(found).all()
+            continue
+        low, high = np.quantile(values, (0.05, 0.95), axis=1, keepdims=True)
+        normal = ndtri((rankdata(values, axis=1) - 3 / 8) / (draws + 1 / 4))
+        scores = np.array([normal, values <= low, values >= high])
+        with np.errstate(all="ignore"):
+            sizes = array_stats.ess(scores - scores.mean(axis=2, keepdims=True), method="mean")
+        np.testing.assert_allclose(found[1:] * len(values) / chains, [sizes[0], sizes[1:].min()], rtol=1e-9)
 
 
 def test_within_chains_ignores_each_chains_own_target_and_recovers_the_ess():
