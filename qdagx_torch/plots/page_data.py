@@ -7,23 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..posterior import summaries
-from ..posterior.blocks import Edge
+from ..posterior.blocks import Edge, pooled_draws
 from ..posterior.cohort import Cohort
 from ..posterior.covariates import effect_table
 from ..posterior.fit import Fit
 from ..posterior.selection import selected
 from ..posterior.stand_ins import carried, turning_factor
-from .edge_views import (
-    Axis,
-    axis_of,
-    cohort_along,
-    curve_of,
-    mean_strength,
-    pair_shares,
-    reverse,
-    sign,
-    spaced,
-)
+from ..posterior.threads import in_threads
+from .edge_views import Axis, axis_of, curve_of, pair_shares, reverse, sign, spaced
 from .layout import node_positions
 from .style import SHAPES, SIGN_COLOURS, Look
 
@@ -52,23 +43,57 @@ def pair_key(edge: dict[str, Any]) -> str:
     return "{} {}".format(*sorted((edge["parent"], edge["child"])))
 
 
+class _Points(Cohort):
+    """Made-up individuals, known only by their rows of one child's design."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self._rows = rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def matrix(self, child: int, intercept: bool = False) -> np.ndarray:
+        return self._rows
+
+
 class _Curves:
     """Edges' curves. An axis, and the design along it, serve many edges and all levels."""
 
     def __init__(self, fit: Fit) -> None:
         self._result = fit._result
-        self._cohorts: dict[tuple[int, tuple[int, ...]], Cohort] = {}
+        self._columns: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._matrices: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
         self.axes: dict[int, Axis] = {}
 
-    def of(self, edge: Edge, covariate: int) -> np.ndarray:
-        """(4, points), in the order of `Curve`."""
-        result = self._result
-        if covariate not in self.axes:
-            self.axes[covariate] = axis_of(result.problem.data.x.iloc[:, covariate], _POINTS)
-        key = covariate, result.problem.design.covariates(edge.child)
-        if key not in self._cohorts:
-            self._cohorts[key] = cohort_along(result, covariate, self.axes[covariate], key[1])
-        return np.array(curve_of(result, edge, self._cohorts[key], MASS))
+    def of(self, edge: Edge, covariates: list[int]) -> list[np.ndarray]:
+        """(4, points) for each covariate, in the order of `Curve`."""
+        if not covariates:
+            return []
+        among = self._result.problem.design.covariates(edge.child)
+        matrices = [self._matrix(covariate, among) for covariate in covariates]
+        lines = np.array(curve_of(self._result, edge, _Points(np.vstack(matrices)), MASS))
+        return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
+
+    def _matrix(self, covariate: int, among: tuple[int, ...]) -> np.ndarray:
+        """The design along one covariate, with the others at their median or mode."""
+        if (covariate, among) not in self._matrices:
+            along = self._basis(covariate)[0]
+            blocks = [along if k == covariate else self._basis(k)[1].repeat(len(along), 0) for k in among]
+            self._matrices[covariate, among] = np.column_stack([np.ones(len(along)), *blocks])
+        return self._matrices[covariate, among]
+
+    def _basis(self, covariate: int) -> tuple[np.ndarray, np.ndarray]:
+        """A covariate's columns along its axis, and their one row at its median or mode."""
+        if covariate not in self._columns:
+            problem = self._result.problem
+            column, basis = problem.data.x.iloc[:, covariate], problem.design.bases[covariate]
+            self.axes[covariate] = axis = axis_of(column, _POINTS)
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                usual = column.mode().iloc[:1]
+            else:
+                usual = pd.Series([np.quantile(column.to_numpy(), 0.5, method="lower")])  # no 0.5 if binary
+            self._columns[covariate] = basis.columns(axis.values), basis.columns(usual)
+        return self._columns[covariate]
 
 
 def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> dict[str, Any]:
@@ -84,10 +109,14 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     edges = sum(min(len(table), each) for table in tables)
     room = INDIVIDUAL_BYTES // max(2 * edges + min(data.x.shape[1], MOST_CURVES * edges), 1)
     wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
-    cohort, curves = Cohort(result.problem.design, data.x.iloc[wanted]), _Curves(fit)
-    levels: list[dict[str, Any]] = []
-    reasons = {"": 0}
-    for level, table in enumerate(tables):
+    everyone = np.array_equal(wanted, np.arange(len(data.y)))
+    cohort = fit._fitted if everyone else Cohort(result.problem.design, data.x.iloc[wanted])
+    curves = _Curves(fit)
+    texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
+    reasons = {text: number for number, text in enumerate(texts)}
+
+    def content(level: int) -> dict[str, Any]:
+        table = tables[level]
         effects, kept = _effects(fit, level, table, fdr), []
         for row in table.head(each).itertuples():
             parent, child = int(row.parent), int(row.child)
@@ -100,14 +129,17 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
                     "probability": _short(row.probability),
                     "direction": _short(row.direction_probability),
                     "open": bool(row.direction_open),
-                    "reason": reasons.setdefault(row.reason, len(reasons)),
+                    "reason": reasons[row.reason],
                     "turned": turned,
                     "strength": _short(row.strength),
                     "sign": sign(result, edge, fit._fitted),
                     **_details(fit, edge, cohort, curves, effects.get((parent, child), {}), turned),
                 }
             )
-        levels.append({"tau": taus[level], "selected": len(table), "edges": kept})
+        return {"tau": taus[level], "selected": len(table), "edges": kept}
+
+    levels = list(in_threads(content, range(len(taus))))
+    shown = {curve[0] for level in levels for edge in level["edges"] for curve in edge["curves"]}
     pairs = {pair_key(edge): (edge["parent"], edge["child"]) for level in levels for edge in level["edges"]}
     return {
         "top": _TOP,
@@ -139,14 +171,15 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
                 "discrete": axis.discrete,
                 "individuals": _packed(axis.individuals[wanted]),
             }
-            for k, axis in curves.axes.items()
+            for k, axis in sorted(curves.axes.items())
+            if k in shown
         },
     }
 
 
 def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
     """{(parent, child): {covariate: (probability, whether it is selected)}}, the likeliest first."""
-    rows = effect_table(fit._result, level, table, fit._fitted, 1.0, "any")
+    rows = effect_table(fit._result, level, table, fit._fitted, 1.0, "any", brief=True)
     effects: dict[tuple, dict[int, tuple]] = {}
     for row, chosen in zip(rows.itertuples(), selected(rows["probability"].to_numpy(), fdr), strict=True):
         effects.setdefault((row.parent, row.child), {})[row.covariate] = (
@@ -165,10 +198,11 @@ def _details(
     """
     result = fit._result
     covariates = list(dict.fromkeys([*effects, *result.problem.design.covariates(edge.child)]))
-    lines = {covariate: curves.of(edge, covariate) for covariate in covariates[:MOST_CURVES]}
-    probability, b = mean_strength(result, edge, cohort)
+    lines = dict(zip(covariates[:MOST_CURVES], curves.of(edge, covariates[:MOST_CURVES]), strict=True))
+    probability, b = summaries.fitted_means(result, edge, cohort)
     if len((other := reverse(result, edge)).rows):
-        probability += summaries.edge_means(result, other, cohort)[0]
+        probability = probability + summaries.fitted_means(result, other, cohort)[0]
+        b = b * pooled_draws(result) / (pooled_draws(result) - len(other.rows))
     span = max(np.abs(values).max() for values in (b, *(line[:3] for line in lines.values()))) or 1.0
     for line in lines.values():
         line[:3] = (line[:3] / span + 1) / 2

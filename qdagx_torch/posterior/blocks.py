@@ -46,8 +46,8 @@ def unit(result: Result, edge: Edge) -> float:
 
 
 def level_rows(records: Records, level: int) -> slice:
-    start, stop = np.searchsorted(records.level, np.array([level, level + 1], dtype=records.level.dtype))
-    return slice(int(start), int(stop))
+    start, stop = records.level.searchsorted(np.array([level, level + 1], records.level.dtype)).tolist()
+    return slice(start, stop)
 
 
 def edge_at(result: Result, level: int, parent: int, child: int) -> Edge:
@@ -75,7 +75,7 @@ def edges_at(result: Result, level: int) -> Iterator[Edge]:
 def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray) -> Iterator[Block]:
     """b = theta * 1(|theta| > t) for the given rows and the individuals of a design matrix."""
     # In float64, whether an individual has the edge does not depend on who else is asked about.
-    coefficients = records.coefficients[rows].astype(float).T
+    coefficients = records.coefficients.take(rows, axis=0).astype(float).T
     threshold = records.threshold[rows].astype(float)
     step = max(_FEWEST_INDIVIDUALS, _BLOCK // max(len(rows), 1))
     for start in range(0, len(matrix), step):

@@ -8,7 +8,8 @@ from .arrows import allowing, level_arrows, missed_pairs, pair_probability
 from .blocks import edges_at
 from .cohort import Cohort
 from .stand_ins import carried, too_few, turning_factor
-from .summaries import chain_means, edge_means, prevalence
+from .summaries import chain_means, edge_means, fitted_means, prevalence
+from .threads import in_threads
 from .votes import voted_directions
 
 _ROUNDING = 1e-9
@@ -60,7 +61,9 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
     # How the chains' orders split on an open pair says nothing of how many individuals have it.
     either_way = is_open & (result.orders is not None)
     either_way |= too_few(result, counts[parent, child], counts[child, parent])
-    strength = [_strength(result, level, *ends, cohort) for ends in zip(parent, child, strict=True)]
+    strength = list(
+        in_threads(lambda k: _strength(result, level, parent[k], child[k], cohort), range(len(child)))
+    )
     table = pd.DataFrame(
         {
             "parent": parent,
@@ -96,7 +99,7 @@ def _directions(
 
 def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohort) -> float:
     edge = carried(result, level, parent, child)
-    held, b = edge_means(result, edge, cohort)
+    held, b = fitted_means(result, edge, cohort)
     strength = b.sum() / held.sum() if held.any() else 0
     return strength if edge.parent == parent else strength * turning_factor(result, edge)
 

@@ -7,6 +7,8 @@ from ..sampler.draws import Draws, Result
 from .blocks import Edge, edge_blocks, edges_at, level_rows, pooled_draws, unit
 from .cohort import Cohort
 
+_MOST_KEPT = 1 << 22  # numbers
+
 
 def zeros(shape: tuple[int, ...], remedy: str) -> np.ndarray:
     """Room for an answer, or an error that says how to ask for a smaller one."""
@@ -21,9 +23,28 @@ def edge_means(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarray, 
     """(individuals,) twice: the probability of the edge, and the mean of b in the user's units."""
     held, total = np.empty((2, len(cohort)))
     for block in edge_blocks(result, edge, cohort):
-        held[block.individuals] = block.on.sum(axis=1)
+        held[block.individuals] = np.bitwise_count(np.packbits(block.on, axis=1)).sum(axis=1)  # the quickest
         total[block.individuals] = block.b.sum(axis=1)
     return held / pooled_draws(result), total * unit(result, edge) / pooled_draws(result)
+
+
+def fitted_means(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
+    """(2, individuals): `edge_means` for a cohort of fitted individuals, which keeps it while it has room.
+
+    In most draws everyone has the edge. Those are added up before they meet the design.
+    """
+    key = edge.level, edge.parent, edge.child
+    if (means := cohort.means.get(key)) is None:
+        records = result.levels.edges[edge.child]
+        everyone = records.share[edge.rows] == 1
+        means = np.array(edge_means(result, edge._replace(rows=edge.rows[~everyone]), cohort))
+        total = records.coefficients.take(edge.rows[everyone], axis=0).sum(axis=0, dtype=float)
+        draws = pooled_draws(result)
+        means[0] = (np.rint(means[0] * draws) + np.count_nonzero(everyone)) / draws
+        means[1] += cohort.matrix(edge.child) @ total * unit(result, edge) / draws
+        if (len(cohort.means) + 1) * means.size <= _MOST_KEPT:
+            cohort.means[key] = means
+    return means
 
 
 def individual_means(result: Result, levels: list[int], cohort: Cohort, *, of_b: bool) -> np.ndarray:

@@ -1,0 +1,80 @@
+"""Answers do not depend on how the draws are held, nor on the number of threads."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import qdagx_torch as qd
+from qdagx_torch.plots import report
+from qdagx_torch.posterior import blocks, summaries, threads
+from tests.posterior.handmade import noisy_result, random_tables, with_orders
+
+Y, X = random_tables(p=4)
+RESULT = with_orders(noisy_result(Y, X), {})
+
+
+def with_coefficients(result, stage, change):
+    draws = getattr(result, stage)
+    records = {
+        kind: tuple(
+            dataclasses.replace(each, coefficients=change(child, each.coefficients))
+            for child, each in enumerate(getattr(draws, kind))
+        )
+        for kind in ("edges", "intercepts")
+    }
+    return dataclasses.replace(result, **{stage: dataclasses.replace(draws, **records)})
+
+
+def assert_same_answers(one, other):
+    for name in ("edges", "individual_edges", "covariate_effects", "diagnostics"):
+        pd.testing.assert_frame_equal(getattr(one, name)(), getattr(other, name)(), rtol=1e-12)
+    for name in ("coefficients", "covariate_probability", "predict"):
+        xr.testing.assert_allclose(getattr(one, name)(), getattr(other, name)(), rtol=1e-12, atol=1e-9)
+    for group in ("posterior", "guide"):
+        xr.testing.assert_allclose(
+            one.to_datatree()[group].dataset, other.to_datatree()[group].dataset, rtol=1e-12
+        )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("size", [1, 3000])  # sums and squares of the larger overflow a float16
+@pytest.mark.parametrize("types", [["f2"] * 4, ["f2", "f4", "f2", "f8"]])
+def test_narrow_coefficients_answer_as_wide_ones(size, types):
+    narrow = with_coefficients(
+        RESULT, "levels", lambda k, values: (size * values).astype("f2").astype(types[k])
+    )
+    wide = with_coefficients(narrow, "levels", lambda _, values: values.astype(float))
+    assert_same_answers(qd.Fit(narrow), qd.Fit(wide))
+
+
+def test_a_guide_of_constants_needs_no_other_columns():
+    padded = with_coefficients(RESULT, "guide", lambda _, values: values * (np.arange(values.shape[1]) == 0))
+    lean = with_coefficients(RESULT, "guide", lambda _, values: values[:, :1])
+    assert_same_answers(qd.Fit(lean), qd.Fit(padded))
+
+
+@pytest.mark.parametrize("room", [0, 1 << 20])
+def test_the_short_cut_for_fitted_individuals_gives_the_plain_means(monkeypatch, room):
+    monkeypatch.setattr(summaries, "_MOST_KEPT", room)
+    cohort = qd.Fit(RESULT)._fitted
+    for edge in [*blocks.edges_at(RESULT, 0), *blocks.edges_at(RESULT, 1)] * 2:
+        short, plain = (
+            summaries.fitted_means(RESULT, edge, cohort),
+            summaries.edge_means(RESULT, edge, cohort),
+        )
+        np.testing.assert_array_equal(short[0], plain[0])
+        np.testing.assert_allclose(short[1], plain[1], atol=1e-12)
+    assert bool(cohort.means) == bool(room)
+
+
+def test_any_number_of_threads_gives_the_same(monkeypatch, tmp_path):
+    found = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        fit = qd.Fit(RESULT)
+        page = report(fit, tmp_path / "report.html").read_bytes()
+        found.append((page, fit.edges().to_numpy().tolist(), fit.diagnostics().to_csv()))
+    assert found[0] == found[1]
