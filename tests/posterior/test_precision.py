@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import qdagx_torch as qd
 from qdagx_torch.plots import report
@@ -78,3 +79,16 @@ def test_any_number_of_threads_gives_the_same(monkeypatch, tmp_path):
         page = report(fit, tmp_path / "report.html").read_bytes()
         found.append((page, fit.edges().to_numpy().tolist(), fit.diagnostics().to_csv()))
     assert found[0] == found[1]
+
+
+def test_blas_is_serial_within_tasks_and_as_before_after_a_failure(monkeypatch):
+    def blas_threads(_=None):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    with threadpool_limits(2):
+        before = blas_threads()
+        assert all(1 in found for found in threads.in_threads(blas_threads, [1] * 3)) or not before
+        with pytest.raises(ZeroDivisionError):
+            list(threads.in_threads(lambda share: 1 / share, [1, 0, *[1] * 20]))
+        assert blas_threads() == before
