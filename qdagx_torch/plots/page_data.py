@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ..posterior import summaries
-from ..posterior.blocks import Edge, pooled_draws
+from ..posterior.blocks import Edge, pooled_draws, unit
 from ..posterior.cohort import Cohort
 from ..posterior.covariates import effect_table
 from ..posterior.fit import Fit
 from ..posterior.selection import selected
 from ..posterior.stand_ins import carried, turning_factor
 from ..posterior.threads import in_threads
-from .edge_views import Axis, axis_of, curve_of, pair_shares, reverse, sign, spaced
+from ..sampler.draws import Result
+from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign, spaced
 from .layout import node_positions
 from .style import SHAPES, SIGN_COLOURS, Look
 
@@ -43,17 +44,20 @@ def pair_key(edge: dict[str, Any]) -> str:
     return "{} {}".format(*sorted((edge["parent"], edge["child"])))
 
 
-class _Points(Cohort):
-    """Made-up individuals, known only by their rows of one child's design."""
+def _lines(result: Result, edge: Edge, matrix: np.ndarray) -> np.ndarray:
+    """(4, points): `edge_views.curve_of` at rows of a design, as precisely as the draws are held.
 
-    def __init__(self, rows: np.ndarray) -> None:
-        self._rows = rows
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def matrix(self, child: int, intercept: bool = False) -> np.ndarray:
-        return self._rows
+    A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
+    """
+    records = result.levels.edges[edge.child]
+    dtype = np.promote_types(records.coefficients.dtype, np.float32)
+    theta = matrix.astype(dtype) @ records.coefficients.take(edge.rows, axis=0).astype(dtype).T
+    b = np.zeros((len(matrix), draws := counted_draws(result, edge)), dtype)
+    np.multiply(theta, np.abs(theta) > records.threshold[edge.rows], out=b[:, : len(edge.rows)])
+    b.sort(axis=1)
+    tail = min(int(draws * (1 - MASS) / 2 + 1e-9), (draws - 1) // 2)
+    strengths = np.array([b.mean(axis=1), b[:, tail], b[:, -1 - tail]], dtype=float) * unit(result, edge)
+    return np.vstack([strengths, (b != 0).sum(axis=1) / draws])
 
 
 class _Curves:
@@ -71,7 +75,7 @@ class _Curves:
             return []
         among = self._result.problem.design.covariates(edge.child)
         matrices = [self._matrix(covariate, among) for covariate in covariates]
-        lines = np.array(curve_of(self._result, edge, _Points(np.vstack(matrices)), MASS))
+        lines = _lines(self._result, edge, np.vstack(matrices))
         return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
 
     def _matrix(self, covariate: int, among: tuple[int, ...]) -> np.ndarray:

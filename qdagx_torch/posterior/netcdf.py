@@ -119,13 +119,13 @@ def _chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 def _deflated(shape: tuple[int, ...], chunk: _Chunk) -> tuple[tuple[int, ...], bytes]:
     """What HDF5's filters "shuffle" and "deflate" make of a chunk: all first bytes, then all second ones."""
     start, values = chunk
-    full = np.zeros(shape, values.dtype.name)
-    full[*map(slice, values.shape)] = values
+    if values.shape != shape:
+        values = np.pad(values, [(0, size - own) for size, own in zip(shape, values.shape, strict=True)])
     # A search for repeated strings finds none in floats, and takes as long as all the rest.
     strategy = zlib.Z_RLE if values.dtype.kind == "f" else zlib.Z_DEFAULT_STRATEGY
     packer = zlib.compressobj(1, strategy=strategy)
-    planes = np.ascontiguousarray(full.reshape(-1, 1).view(np.uint8).T)
-    return start, packer.compress(planes.data) + packer.flush()
+    numbers = np.ascontiguousarray(values, values.dtype.name).reshape(-1, 1).view(np.uint8)
+    return start, packer.compress(np.ascontiguousarray(numbers.T).data) + packer.flush()
 
 
 def _column_major(array: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qdagx_torch as qd
-from qdagx_torch.plots import report
+from qdagx_torch.plots import edge_views, page_data, report
 from qdagx_torch.posterior import blocks, summaries, threads
 from tests.posterior.handmade import noisy_result, random_tables, with_orders
 
@@ -92,3 +92,15 @@ def test_blas_is_serial_within_tasks_and_as_before_after_a_failure(monkeypatch):
         with pytest.raises(ZeroDivisionError):
             list(threads.in_threads(lambda share: 1 / share, [1, 0, *[1] * 20]))
         assert blas_threads() == before
+
+
+def test_the_reports_curves_are_those_of_the_figures():
+    x = X.assign(stage=pd.Categorical(np.tile(["II", "I", "III", "I"], 10)), batch=np.arange(40) % 2 * 1.0)
+    result = with_coefficients(noisy_result(Y, x), "levels", lambda _, values: values.astype("f2"))
+    curves, among = page_data._Curves(qd.Fit(result)), tuple(range(x.shape[1]))
+    for edge in blocks.edges_at(result, 0):
+        for k, lines in enumerate(curves.of(edge, list(among))):
+            along = edge_views.cohort_along(result, k, curves.axes[k], among)
+            np.testing.assert_allclose(
+                lines, edge_views.curve_of(result, edge, along, page_data.MASS), atol=1e-5
+            )
