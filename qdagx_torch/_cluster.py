@@ -1,15 +1,13 @@
 """Run jobs on a Ray cluster.
 
-A job's first task finds its orders. Each later one takes a piece forward for a stretch of time and returns
-it. So Ray's own retry of a lost task costs little, and the caller writes the checkpoint: the nodes need no
-shared disk.
+A job's first call finds its orders. Each later one takes a piece forward for a stretch of time and returns
+it. So repeating a lost call costs little, and the caller writes the checkpoint, with no shared disk.
 """
 
-import copy
 import socket
 import time
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 from urllib.parse import urlsplit
@@ -17,63 +15,19 @@ from urllib.parse import urlsplit
 import torch
 from tqdm.auto import tqdm
 
+from . import _workers
 from ._errors import InputError, require
-from .direction.orders import Orders
+from ._pool import Call, Pool
 from .sampler import devices, memory
-from .sampler.backends.triton_check import Variant
-from .sampler.batch import Saved
+from .sampler.backends.triton_check import Trial
 from .sampler.draws import Result
-from .sampler.guide import draw_orders
 from .sampler.interrupts import Interrupt
 from .sampler.job import Job, Run
 from .sampler.pieces import Cells
-from .sampler.problem import Problem, Settings
-from .sampler.run import start_batch
-from .sampler.start import Start
+from .sampler.problem import Problem
 
 STRETCH_SECONDS = (2.0, 60.0)  # stretches grow with the run, since each one sets its batch up anew
-_RETRIES = 10
 _TASKS_PER_WORKER = 2  # jobs wait here until the cluster has room, which bounds the caller's memory
-
-
-def _find_orders(problem: Problem, settings: Settings, kind: str) -> Orders:
-    import numba
-
-    device = torch.device(kind)
-    if kind == "cuda":  # only a worker knows its GPU's memory
-        memory.check_guide(problem, device)
-    numba.set_num_threads(1)  # Ray gave the task one core
-    torch.set_num_threads(1)
-    return draw_orders(problem, settings, device)
-
-
-def _advance(
-    problem: Problem,
-    settings: Settings,
-    cells: Cells,
-    start: Start,
-    saved: Saved | None,
-    kind: str,
-    seconds: float,
-) -> Saved | int:
-    """If the piece is too large for this worker's GPU, it returns how many cells would fit."""
-    device = torch.device(kind)
-    if (
-        kind == "cuda"
-        and (most := memory.most_cells(problem, cells.settings(settings), [device])) < cells.size
-    ):
-        return most
-    if settings.backend == "numba":
-        import numba
-
-        numba.set_num_threads(1)  # Ray gave the task one core
-    began = time.monotonic()
-    batch = start_batch(problem, settings, cells, device, start, saved)
-    ready = time.monotonic()
-    deadline = ready + min(max(seconds, 4 * (ready - began)), 10 * seconds)  # a slow start must pay off
-    while not batch.done and time.monotonic() < deadline:
-        batch.step()
-    return batch.saved()
 
 
 @dataclass
@@ -86,7 +40,7 @@ class _Active:
     started: float = field(default_factory=time.monotonic)
 
 
-_Tasks = dict[Any, tuple[_Active, Cells | None]]  # the task that finds the orders has no cells
+_Tasks = dict[Call, tuple[_Active, Cells | None]]  # the task that finds the orders has no cells
 
 
 class Cluster:
@@ -96,38 +50,45 @@ class Cluster:
 
     def __init__(self, ray: Any) -> None:
         self._ray = ray
-        self._task = ray.remote(max_retries=_RETRIES)(_advance)
-        self._orders_task = ray.remote(max_retries=_RETRIES)(_find_orders)
-        self._backends: dict[tuple[str, Variant | None], str] = {}
-        self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        nodes = [node for node in ray.nodes() if node["Alive"] and {"CPU", "GPU"} & set(node["Resources"])]
+        self._nodes = [node["Resources"] for node in nodes]
+        self._pool = Pool(ray, nodes, gpus=sum(count for count, _ in self._workers(torch.device("cuda"))))
+        self._obstacles: dict[tuple[object, ...], str] = {}
+
+    def close(self) -> None:
+        self._pool.release_gpus()
 
     def _workers(self, device: torch.device) -> list[tuple[int, float]]:
         """Of each node that has such a device: how many tasks it runs at once, and its memory."""
-        needed = ("CPU", "GPU") if device.type == "cuda" else ("CPU",)
-        counts = [int(min(node.get(name, 0) for name in needed)) for node in self._nodes]
+        counts = [int(node.get("GPU" if device.type == "cuda" else "CPU", 0)) for node in self._nodes]
         return [
             (count, node.get("memory", 0)) for count, node in zip(counts, self._nodes, strict=True) if count
         ]
 
-    def find_device(self, device: Any) -> torch.device:
+    def place(
+        self, device: Any, backend: Any, trials: Sequence[Trial] = (), progress: bool = False
+    ) -> devices.Placement:
+        """As `devices.place`, but only the workers know whether Triton runs on their GPUs."""
+        devices.check_backend(backend)
         name = str(device)
         if name not in ("auto", "cpu", "cuda"):
             raise InputError(f'device={device!r}: on a cluster Ray picks the devices. Give "cpu" or "cuda".')
         if name == "auto":
-            name = "cuda" if self._workers(torch.device("cuda")) else "cpu"
+            name = "cuda" if backend != "numba" and self._workers(torch.device("cuda")) else "cpu"
         if not self._workers(torch.device(name)):
             kind = "GPU" if name == "cuda" else "CPU"
             raise InputError(f"device={device!r}: the cluster has no node with a {kind}. Start one first.")
-        return torch.device(name)
+        self._pool.check_versions()
+        found = self._obstacle(trials, progress) if name == "cuda" and backend in ("auto", "triton") else ""
+        return devices.settle(backend, (torch.device(name),), found)
 
-    def choose_backend(self, backend: Any, device: torch.device, variant: Variant | None = None) -> str:
-        """Only a worker knows whether Triton runs on its GPU."""
-        if device.type != "cuda" or not isinstance(backend, str):
-            return devices.choose_backend(backend, device)
-        if (backend, variant) not in self._backends:
-            task = self._ray.remote(num_gpus=1)(devices.choose_backend)
-            self._backends[backend, variant] = self._get(task.remote(backend, device, variant))
-        return self._backends[backend, variant]
+    def _obstacle(self, trials: Sequence[Trial], progress: bool) -> str:
+        key = tuple(trial.variant for trial in trials)
+        if key not in self._obstacles:
+            with devices.compiling(progress and bool(trials)):
+                found = self._pool.on_every_gpu(_workers.kernel_obstacle, trials)
+            self._obstacles[key] = min(filter(None, found), default="")
+        return self._obstacles[key]
 
     def most_cells(self, job: Job) -> int:
         """As many as let every worker of the roomiest node run at once, or else one."""
@@ -143,12 +104,6 @@ class Cluster:
         if (least := memory.guide_bytes(problem, device)) > largest:
             raise memory.too_large(least, largest, "memory on one node")
 
-    def _get(self, task: Any) -> Any:
-        try:
-            return copy.deepcopy(self._ray.get(task))  # Ray's arrays are read-only views of its store
-        except InputError as error:
-            raise InputError(str(getattr(error, "cause", error))) from None
-
     def run(
         self, jobs: Sequence[Job], bar: tqdm, *, partial: bool
     ) -> Generator[tuple[int, Result], None, None]:
@@ -156,8 +111,10 @@ class Cluster:
         tasks: _Tasks = {}
         active: list[_Active] = []
         admitted = 0
+        if all(job.devices[0].type == "cpu" for job in jobs):
+            self._pool.release_gpus()
         with ExitStack() as stack:
-            stack.callback(self._cancel, tasks)
+            stack.callback(self._pool.cancel)
             while active or admitted < len(jobs):
                 # The caller's code runs between two results, and Ctrl-C must not be held back from it.
                 with Interrupt() as interrupt:
@@ -171,7 +128,7 @@ class Cluster:
                         else:
                             self._collect(tasks)
                 if interrupt.asked:
-                    self._cancel(tasks)
+                    self._pool.cancel()
                     if not (partial and active):
                         raise KeyboardInterrupt
                 done = next(each for each in active if interrupt.asked or not each.run.unfinished())
@@ -188,12 +145,11 @@ class Cluster:
         admitted = _Active(index, run, -(-self._count(job) // jobs), self._ray.put(job.problem))
         if run.needs_orders:
             run.announce_orders()
-            task = self._orders_task.options(
-                num_cpus=1,
-                num_gpus=int(device.type == "cuda"),
-                memory=memory.guide_bytes(job.problem, device),
+            arguments = admitted.problem, job.settings, device
+            call = self._pool.submit(
+                _workers.find_orders, arguments, device, memory.guide_bytes(job.problem, device)
             )
-            tasks[task.remote(admitted.problem, job.settings, device.type)] = admitted, None
+            tasks[call] = admitted, None
         else:
             self._begin_levels(admitted, tasks)
         return admitted
@@ -204,35 +160,28 @@ class Cluster:
         for cells in active.run.unfinished():
             tasks[self._submit(active, cells)] = active, cells
 
-    def _submit(self, active: _Active, cells: Cells) -> Any:
+    def _submit(self, active: _Active, cells: Cells) -> Call:
         job, (shortest, longest) = active.run.job, STRETCH_SECONDS
         device, seconds = job.devices[0], min(max(shortest, (time.monotonic() - active.started) / 2), longest)
         needs = memory.estimate(job.problem, job.settings)
-        task = self._task.options(
-            num_cpus=1,
-            num_gpus=int(device.type == "cuda"),
-            memory=memory.worker_bytes(needs, cells.size, Cells.all_of(job.settings).size, device),
-        )
+        room = memory.worker_bytes(needs, cells.size, Cells.all_of(job.settings).size, device)
         saved = active.run.pieces[cells].saved()
-        return task.remote(active.problem, job.settings, cells, active.start, saved, device.type, seconds)
+        arguments = active.problem, job.settings, cells, active.start, saved, device, seconds
+        return self._pool.submit(_workers.advance, arguments, device, room)
 
     def _collect(self, tasks: _Tasks) -> None:
-        for task in self._ray.wait(list(tasks), timeout=0.2)[0]:
-            (active, cells), outcome = tasks.pop(task), self._get(task)
+        for call, outcome in self._pool.finished():
+            active, cells = tasks.pop(call)
             if cells is None:
                 active.run.keep_orders(outcome)
                 self._begin_levels(active, tasks)
                 continue
             if isinstance(outcome, int):
-                parts = active.run.divide(cells, outcome, 1)
+                parts = active.run.divide(cells, outcome or active.run.halve(cells), 1)
             else:
                 active.run.keep(cells, outcome)
                 parts = [cells] if cells in active.run.unfinished() else []
             tasks.update({self._submit(active, part): (active, part) for part in parts})
-
-    def _cancel(self, tasks: _Tasks) -> None:
-        while tasks and self._ray.is_initialized():
-            self._ray.cancel(tasks.popitem()[0])
 
 
 @contextmanager
@@ -256,7 +205,8 @@ def connect(address: Any) -> Iterator[Cluster | None]:
         ray.init(address=address, logging_level="ERROR", log_to_driver=False)
     Cluster.users += ours
     try:
-        yield Cluster(ray)
+        with closing(Cluster(ray)) as cluster:
+            yield cluster
     finally:
         Cluster.users -= ours
         if ours and not Cluster.users:

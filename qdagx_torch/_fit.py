@@ -2,16 +2,20 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any
 
 from ._cluster import Cluster, connect
 from ._errors import InputError
 from ._jobs import make_job
+from ._phases import phase
 from .model.settings import Model
 from .posterior.diagnostics import warn_if_unreliable
 from .posterior.fit import Fit
+from .sampler.devices import warn_of_obstacles
+from .sampler.interrupts import Interrupt
 from .sampler.job import Job, progress_bar, warn_if_cut_short
 from .sampler.run import run
 
@@ -61,7 +65,8 @@ def fit(
         moves: "default", or "paper" for the paper's own, which mix far more slowly.
         seed: The same seed gives the same draws. By default one is drawn; the fit stores it.
         device: "auto", "cpu", "cuda", "cuda:1", or a list of devices to spread the chains over.
-        backend: "auto", "torch" (any device), "numba" (fused, CPU) or "triton" (fused, CUDA).
+        backend: "auto", "torch" (any device), "numba" (fused, CPU) or "triton" (fused, CUDA). "auto" takes
+            Triton where it works, and else numba, with a warning if that leaves a GPU unused.
         dtype: "float32" or "float64". By default float32, unless the model does not standardise.
         cluster: The address of a Ray cluster to run on: "HOST:PORT".
         checkpoint: A folder in which to keep the run's progress. The same call again resumes from it.
@@ -75,14 +80,23 @@ def fit(
         KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
     given = dict(locals())
-    with connect(cluster) as workers:
-        job = make_job(given, workers)
-        with progress_bar([job], progress) as bar:
-            [(_, result)] = workers.run([job], bar, partial=True) if workers else [(0, run(job, bar))]
-    fitted = Fit(result)
-    if not warn_if_cut_short(job, result, stacklevel=2):  # after Ctrl-C, nobody wants to wait for diagnostics
-        warn_if_unreliable(fitted)
-    return fitted
+    with ExitStack() as stack:
+        with connect(cluster) as workers:
+            with phase("preparing"):
+                job = make_job(given, workers)
+            warn_of_obstacles([job.placement], stacklevel=2)
+            interrupt = stack.enter_context(Interrupt())
+            with progress_bar([job], progress) as bar:
+                [(_, result)] = workers.run([job], bar, partial=True) if workers else [(0, run(job, bar))]
+        fitted = Fit(result)
+        if warn_if_cut_short(job, result, stacklevel=2):
+            return fitted
+        if not interrupt.asked:  # after Ctrl-C, nobody wants to wait for diagnostics
+            with interrupt.abandoning(), phase("diagnostics"):
+                warn_if_unreliable(fitted)
+        if interrupt.asked:
+            warnings.warn("Interrupted: this fit has all its draws. Check its diagnostics().", stacklevel=2)
+        return fitted
 
 
 def fit_many(
@@ -112,13 +126,14 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
     if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
         raise InputError('jobs must be a list of dicts of the arguments of fit, like [{"y": y, "x": x}].')
     with connect(cluster) as workers:
-        jobs = [_job_among_many(index, arguments, cluster, workers) for index, arguments in enumerate(given)]
+        jobs = [_job_among_many(*numbered, cluster, workers, progress) for numbered in enumerate(given)]
         owners: dict[object, int] = {}
         for index, job in enumerate(jobs):
             if job.checkpoint and (first := owners.setdefault(job.checkpoint, index)) != index:
                 raise InputError(
                     f"jobs[{first}] and jobs[{index}] share a checkpoint. Give each its own folder."
                 )
+        warn_of_obstacles([job.placement for job in jobs], stacklevel=3)
         yield None
         with progress_bar(jobs, progress and bool(jobs)) as bar:
             here = ((index, run(job, bar, partial=False)) for index, job in enumerate(jobs))
@@ -130,7 +145,9 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
                     del fitted, result  # the next job may need the memory
 
 
-def _job_among_many(index: int, arguments: Any, cluster: str | None, workers: Cluster | None) -> Job:
+def _job_among_many(
+    index: int, arguments: Any, cluster: str | None, workers: Cluster | None, progress: bool
+) -> Job:
     if not isinstance(arguments, Mapping):
         raise InputError(f'jobs[{index}] must be a dict of the arguments of fit, like {{"y": y, "x": x}}.')
     try:
@@ -141,6 +158,6 @@ def _job_among_many(index: int, arguments: Any, cluster: str | None, workers: Cl
     if bound.arguments["cluster"] not in (None, cluster):
         raise InputError(f"jobs[{index}] names a cluster. Give cluster= to fit_many itself.")
     try:
-        return make_job(bound.arguments, workers)
+        return make_job(bound.arguments | {"progress": progress}, workers)
     except InputError as error:
         raise InputError(f"jobs[{index}]: {error}") from None

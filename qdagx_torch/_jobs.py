@@ -14,9 +14,9 @@ from .data.levels import check_levels
 from .data.prepare import prepare
 from .model.constraints import make_constraints
 from .model.settings import as_model
-from .sampler.backends.triton_check import variant_of
+from .sampler.backends.triton_check import CPU, trial_of
 from .sampler.checkpoint import check_index, read_index
-from .sampler.devices import choose_backend, find_devices
+from .sampler.devices import place
 from .sampler.job import Job
 from .sampler.memory import check_guide, most_cells
 from .sampler.problem import Settings, make_problem
@@ -29,10 +29,8 @@ def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
     roles = {name: given[name] for name in ("covariates_of", "adjust_for", "missing")}
     data = prepare(given["y"], given["x"], **roles)
     constraints = make_constraints(data.responses, given["order"], given["tiers"], given["forbidden"])
-    devices = (
-        [cluster.find_device(given["device"])] if cluster else find_devices(given["device"], given["backend"])
-    )
-    choose = cluster.choose_backend if cluster else choose_backend
+    find_place, asked = cluster.place if cluster else place, (given["device"], given["backend"])
+    placement = find_place(*asked)
     precision, dtype, seed = "float32" if model.standardize else "float64", given["dtype"], given["seed"]
     settings = Settings(
         taus=check_levels(given["taus"], len(data.y)),
@@ -42,24 +40,33 @@ def make_job(given: Mapping[str, Any], cluster: Cluster | None) -> Job:
         thin=_whole("thin", given["thin"], least=1),
         seed=secrets.randbits(32) if seed is None else _whole("seed", seed, least=0),
         moves=_one_of("moves", given["moves"], ("default", "paper")),
-        backend=choose(given["backend"], devices[0]),
+        backend=placement.backend,
         dtype=_one_of("dtype", precision if dtype is None else _dtype_name(dtype), ("float32", "float64")),
     )
     problem = make_problem(data, model, constraints)
-    settings = replace(settings, backend=choose(settings.backend, devices[0], variant_of(problem, settings)))
-    scoring = starts_at_guide(problem, settings)
+    scoring, index = starts_at_guide(problem, settings), None
     if folder := _folder(given["checkpoint"]):
         index = read_index(folder)
         if index and seed is None:
             settings = replace(settings, seed=index["settings"]["seed"])
-        check_index(folder, index, problem, settings)
+        check_index(folder, index, problem, settings, any_backend=given["backend"] == "auto")
         scoring &= not (index and index["orders"])
-    job = Job(problem, settings, tuple(devices), folder)
-    most_cells(problem, settings, [] if cluster else devices)
+    if cluster or placement.backend == "triton":
+        most_cells(problem, settings, [])  # a refusal should not wait for a compiler
+    if placement.backend == "triton":
+        trials = [trial_of(problem, settings.moves, settings.dtype)]
+        if index and index["inherited"] and problem.guided:  # the arcs of format 1 may leave pairs open
+            trials.append(replace(trials[0], ordered=False))
+        placement = find_place(*asked, trials, given["progress"])
+    job = Job(problem, replace(settings, backend=placement.backend), placement, folder)
     if cluster:
         cluster.most_cells(job)
-    if scoring:
-        (cluster.check_guide if cluster else check_guide)(problem, devices[0])
+    else:
+        most_cells(problem, job.settings, job.devices)
+    if scoring and cluster:
+        cluster.check_guide(problem, placement.scoring)
+    elif scoring and placement.scoring == CPU:  # a GPU that is too small hands over to the CPU later
+        check_guide(problem, CPU)
     return job
 
 

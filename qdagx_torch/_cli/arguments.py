@@ -8,7 +8,9 @@ from typing import NoReturn
 
 from .._errors import InputError
 from .bench import run_bench
-from .commands import run_demo, run_fit
+from .commands import run_check, run_demo, run_fit
+
+_DEVICES = "auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,7 +45,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(fit, "x-", "reading the covariates")
     fit.set_defaults(run=run_fit)
 
-    bench = command("bench", "Measure the sampler's throughput on this machine.")
+    check = command("check", "Test this machine's fastest path, and say what a fit would run on.")
+    check.add_argument("--device", metavar="D", type=_devices, default="auto", help=_DEVICES)
+    check.set_defaults(run=run_check)
+
+    bench = command("bench", "Measure the sampler's throughput, and a whole fit's time, on this machine.")
     _add_bench(bench)
     bench.set_defaults(run=run_bench)
     return parser
@@ -51,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_bench(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", metavar="DIR", type=_folder, default="qdagx-bench", help="for bench.csv and bench.png")
+    add("--out", metavar="DIR", type=_folder, default="qdagx-bench", help="for the tables and the figure")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     add("--device", metavar="D", default="auto", help="auto, cpu, cuda or cuda:1")
     add("--repeats", metavar="N", type=int, default=7, help="timings of each case")
@@ -109,7 +115,7 @@ def _add_sampler(parser: argparse.ArgumentParser) -> None:
     add("--thin", metavar="N", type=int, help="sweeps between draws")
     add("--seed", metavar="N", type=int, help="the same seed gives the same result")
     add("--moves", choices=("default", "paper"))
-    add("--device", metavar="D", type=_devices, help="auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1")
+    add("--device", metavar="D", type=_devices, help=_DEVICES)
     add("--backend", choices=("auto", "torch", "numba", "triton"))
     add("--dtype", choices=("float32", "float64"))
     add("--cluster", metavar="ADDRESS", help="a Ray cluster")

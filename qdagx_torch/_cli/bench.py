@@ -1,9 +1,10 @@
-"""`qdagx bench`: the sampler's throughput on this machine."""
+"""`qdagx bench`: the sampler's throughput, and a whole fit's time, on this machine."""
 
 import argparse
 import contextlib
 import importlib.util
 import os
+import time
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +12,18 @@ import pandas as pd
 
 from .._errors import InputError
 from ..plots.throughput import save_throughput
-from .terminal import say
+from .terminal import say, show
 
 _SHOWN = ("sweeps_per_s", "edge_updates_per_s", "ess_per_s", "peak_memory_mb", "first_call_s")
 
 
 def run_bench(arguments: argparse.Namespace) -> int:
     # Importing torch takes seconds, which --help should not wait for.
-    from ..sampler.devices import choose_backend, find_devices
-    from ..study.throughput import Case, measure
+    from ..sampler.backends.triton_check import trial_of
+    from ..sampler.devices import place, warn_of_obstacles
+    from ..study.throughput import Case, environment, fit_phases, measure, simulated_problem
 
-    [device] = find_devices(arguments.device, "numba" if "numba" in (arguments.backend or ()) else "auto")
-    backends = [choose_backend(name, device) for name in arguments.backend or ("auto", "torch")]
-    values: dict[str, Any] = {name: vars(arguments)[name] for name in Case._fields} | {"backend": backends}
+    values: dict[str, Any] = {name: vars(arguments)[name] for name in Case._fields}
     for name, least in (("batch", 1), ("n", 10), ("p", 2), ("q", 0)):
         if min(values[name]) < least:
             raise InputError(f"--{name}: give whole numbers, {least} or more.")
@@ -31,9 +31,22 @@ def run_bench(arguments: argparse.Namespace) -> int:
         raise InputError(f"--dtype: give float32 or float64, not {unknown.pop()!r}.")
     if arguments.repeats < 1:
         raise InputError("--repeats: give 1 or more.")
-    table_path, figure_path = _prepare_folder(arguments)
+    asked = arguments.backend or ["auto", "torch"]
+    device = "cpu" if "numba" in asked and arguments.device == "auto" else arguments.device
+    for name in asked:
+        place(device, name)  # a refusal comes before anything is written
+    table_path, figure_path, fit_path = _prepare_folder(arguments)
 
-    base = Case(**{name: given[0] for name, given in values.items()})
+    base = Case(**{name: (given or asked)[0] for name, given in values.items()})
+    trials = [trial_of(simulated_problem(base.n, base.p, base.q), "default", base.dtype)]
+    started = time.perf_counter()
+    fastest = place(device, "auto", trials, progress=True)
+    checking = time.perf_counter() - started
+    places = [place(device, name, trials) for name in asked]
+    warn_of_obstacles([fastest], stacklevel=1)
+    devices = {placement.backend: placement.devices[0] for placement in places}
+    values["backend"] = backends = list(devices)
+    base = base._replace(backend=backends[0])
     cases = [base._replace(**{name: value}) for name, given in values.items() for value in given]
     # By default the slow backend runs the base case alone; backends that are named run every case.
     named = backends if arguments.backend else []
@@ -44,20 +57,29 @@ def run_bench(arguments: argparse.Namespace) -> int:
             f"{number} of {len(cases)}: "
             + ", ".join(f"{name} {value}" for name, value in case._asdict().items())
         )
-        rows.append(measure(case, device, arguments.repeats))
+        rows.append(measure(case, devices[case.backend], arguments.repeats))
+        if case == base._replace(backend="triton"):  # the self-check has compiled its kernel
+            rows[-1]["first_call_s"] += checking
         pd.DataFrame(rows).to_csv(table_path, index=False, float_format="%.5g")
     table = pd.DataFrame(rows)
     print(table[[*Case._fields, *_SHOWN]].to_string(index=False, float_format="{:.4g}".format))
+
+    size = {"n": base.n, "p": base.p, "q": base.q}
+    phases = fit_phases(base.n, base.p, base.q, fastest.devices[0], base.dtype, progress=True).reset_index()
+    setting = {"backend": fastest.backend, "dtype": base.dtype, **size, **environment(fastest.devices[0])}
+    phases.assign(**setting).to_csv(fit_path, index=False, float_format="%.5g")
+    show(f"A default fit with n={base.n}, p={base.p} and q={base.q}, on {fastest.backend}:", phases)
     if importlib.util.find_spec("matplotlib"):
         save_throughput(table, base._asdict(), figure_path)
-        say(f"Wrote {table_path} and {figure_path}.")
+        say(f"Wrote {table_path}, {fit_path} and {figure_path}.")
     else:
-        say(f'Wrote {table_path}. The figure needs matplotlib: in a clone, run pip install ".[plots]"')
+        say(f"Wrote {table_path} and {fit_path}.")
+        say('The figure needs matplotlib: in a clone, run pip install ".[plots]"')
     return 0
 
 
-def _prepare_folder(arguments: argparse.Namespace) -> tuple[Path, Path]:
-    paths = arguments.out / "bench.csv", arguments.out / "bench.png"
+def _prepare_folder(arguments: argparse.Namespace) -> list[Path]:
+    paths = [arguments.out / name for name in ("bench.csv", "bench.png", "bench-fit.csv")]
     if not arguments.overwrite and (taken := [path for path in paths if path.exists()]):
         raise InputError(f"{taken[0]} exists. Name another --out, or add --overwrite.")
     with contextlib.suppress(OSError):

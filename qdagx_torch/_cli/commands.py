@@ -1,4 +1,4 @@
-"""What `qdagx fit` and `qdagx demo` do."""
+"""What `qdagx fit`, `qdagx demo` and `qdagx check` do."""
 
 import inspect
 from argparse import Namespace
@@ -53,6 +53,13 @@ def run_fit(arguments: Namespace) -> int:
 def run_demo(arguments: Namespace) -> int:
     truth = simulate(_DEMO_SIZE["n"], _DEMO_SIZE["p"], _DEMO_SIZE["q"], seed=arguments.seed)
     return _run(arguments, truth.y, truth.x, {}, truth)
+
+
+def run_check(arguments: Namespace) -> int:
+    # Importing torch takes seconds, which --help should not wait for.
+    from .check import check_machine
+
+    return 0 if check_machine(arguments.device) else 1
 
 
 def _given(arguments: Namespace, names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:

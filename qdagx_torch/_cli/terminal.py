@@ -42,7 +42,7 @@ def plain_messages() -> Iterator[None]:
 def show(title: str, table: pd.DataFrame) -> None:
     table = table.map(lambda cell: _printable(cell) if isinstance(cell, str) else cell)
     text = table.to_string(index=False, float_format="{:.2f}".format, na_rep="-", formatters=_FORMATS)
-    print(f"\n{title}\n{text if len(table) else '(none)'}")
+    print(f"\n{title}\n{text if len(table) else '(none)'}", flush=True)
 
 
 def show_fit(fit: Fit, fdr: float) -> None:

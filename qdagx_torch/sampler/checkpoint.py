@@ -12,8 +12,9 @@ import re
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -77,7 +78,12 @@ def _unusable(folder: Path, error: OSError) -> InputError:
     return InputError(f"Cannot keep a checkpoint in {folder}: {error.strerror}. Name another folder.")
 
 
-def check_index(folder: Path, index: dict[str, Any] | None, problem: Problem, settings: Settings) -> None:
+def check_index(
+    folder: Path, index: dict[str, Any] | None, problem: Problem, settings: Settings, any_backend: bool = True
+) -> None:
+    """All backends share one state, so any can go on from another's."""
+    if index and any_backend:
+        settings = replace(settings, backend=index["settings"]["backend"])
     if index and (found := differences(index, identity(problem, settings))):
         raise InputError(
             f"The checkpoint in {folder} is of another run: it has {'; '.join(found)}. {_AFRESH}"
@@ -91,6 +97,26 @@ def _cells(entry: dict[str, Any]) -> Cells:
 def _piece(folder: Path, entry: dict[str, Any]) -> Piece:
     read = partial(read_piece, folder / entry["file"], _cells(entry))
     return Piece(_cells(entry), int(entry["sweeps"]), read)
+
+
+class Timetable:
+    """When each running piece is next to be saved."""
+
+    def __init__(self) -> None:
+        self._began, self._cost = time.monotonic(), 0.0
+        self._saved_at: dict[Cells, float] = {}
+
+    def is_due(self, cells: Cells, company: int) -> bool:
+        """`company` pieces are running, and take turns at the disk."""
+        waited = time.monotonic() - self._saved_at.get(cells, self._began)
+        return waited >= max(SECONDS, company * self._cost / SLOWDOWN)
+
+    @contextmanager
+    def saving(self, cells: Cells) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        self._saved_at[cells] = time.monotonic()
+        self._cost = self._saved_at[cells] - started
 
 
 @contextmanager
@@ -129,8 +155,6 @@ class Checkpoint:
         self._orders_file: str | None = index["orders"] if index else None
         self._unsaved: Orders | None = None
         self._inherited = index["inherited"] if index and starts_at_guide(problem, settings) else None
-        self._opened, self._cost = time.monotonic(), 0.0
-        self._saved_at: dict[Cells, float] = {}
         for name in sorted(self._named()):
             if not is_intact(folder / name, "places" if name == self._orders_file else "arcs"):
                 raise InputError(f"{folder / name} is missing or damaged. {_AFRESH}")
@@ -177,14 +201,8 @@ class Checkpoint:
             self._commit(self._entries, name)
             self._unsaved = None
 
-    def is_due(self, cells: Cells, company: int = 1) -> bool:
-        """`company` pieces are running, and take turns at the disk."""
-        waited = time.monotonic() - self._saved_at.get(cells, self._opened)
-        return waited >= max(SECONDS, company * self._cost / SLOWDOWN)
-
-    def save(self, cells: Cells, take: Callable[[], Saved]) -> None:
-        """If the disk fails, the last checkpoint stays and the run goes on."""
-        started, saved = time.monotonic(), take()
+    def save(self, cells: Cells, saved: Saved) -> Piece | None:
+        """The piece as it lies on disk. If the disk fails, the last checkpoint stays and the run goes on."""
         entry = {
             "file": f"piece-{uuid.uuid4().hex}.npz",
             "chains": [cells.chains.start, cells.chains.stop],
@@ -198,8 +216,7 @@ class Checkpoint:
                 write_piece(stream, saved)
             counting = [entries[owner] for owner in np.unique(self._owners(entries)) if owner >= 0]
             self._commit(counting, self._orders_file)
-        self._saved_at[cells] = time.monotonic()
-        self._cost = self._saved_at[cells] - started
+        return None if self.failing else _piece(self.folder, entry)
 
     @contextmanager
     def _trying(self) -> Iterator[None]:

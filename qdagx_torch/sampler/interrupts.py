@@ -10,6 +10,7 @@ class Interrupt:
     """Inside its `with` block the first Ctrl-C only sets `asked`; a second one raises as usual.
 
     A program that has a handler of its own keeps it. If that raises, nothing more is saved or returned.
+    A block inside another's gets the outer one.
     """
 
     def __init__(self) -> None:
@@ -18,7 +19,10 @@ class Interrupt:
 
     def __enter__(self) -> "Interrupt":
         on_main = threading.current_thread() is threading.main_thread()
-        self._installed = on_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        handler = signal.getsignal(signal.SIGINT) if on_main else None
+        if isinstance(outer := getattr(handler, "__self__", None), Interrupt):
+            return outer
+        self._installed = handler is signal.default_int_handler
         if self._installed:
             signal.signal(signal.SIGINT, self._handle)
         return self

@@ -1,7 +1,7 @@
 """A run while it lasts: its orders, its pieces, its checkpoint and its share of the progress bar."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +10,12 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from .._errors import InputError
+from .._phases import phase
 from ..direction.orders import Orders
 from .batch import Saved
-from .checkpoint import open_checkpoint
+from .checkpoint import Timetable, open_checkpoint
+from .devices import Placement
 from .draws import Draws, Result
 from .format1 import Inherited
 from .guide import first_chains, guide_draws
@@ -26,16 +29,17 @@ _GUIDE_WORK = 8  # on the progress bar, the orders count as this many warm-ups o
 
 @dataclass(frozen=True)
 class Job:
-    """A checked call of `fit`. On a cluster, `devices` holds the kind of device.
-
-    `earlier` is the result that it extends.
-    """
+    """A checked call of `fit`. `earlier` is the result that it extends."""
 
     problem: Problem
     settings: Settings
-    devices: tuple[torch.device, ...]
+    placement: Placement
     checkpoint: Path | None = None
     earlier: Result | None = None
+
+    @property
+    def devices(self) -> tuple[torch.device, ...]:
+        return self.placement.devices
 
     @property
     def guide_work(self) -> int:
@@ -58,7 +62,7 @@ class Run(ExitStack):
     def __init__(self, job: Job, bar: tqdm) -> None:
         super().__init__()
         self.job, self._bar, self._stage = job, bar, ""
-        self.checkpoint = None
+        self.checkpoint, self._timetable = None, Timetable()
         self.orders: Orders | None = None
         self._inherited: Inherited | None = None
         pieces = [Piece(Cells.all_of(job.settings))]
@@ -110,7 +114,8 @@ class Run(ExitStack):
             self.checkpoint.save_orders(orders)
 
     def start(self) -> Start:
-        start = make_start(self.job.problem, self.job.settings.chains, self.orders)
+        with phase("start"):
+            start = make_start(self.job.problem, self.job.settings.chains, self.orders)
         return self._inherited.over(start) if self._inherited else start
 
     def unfinished(self) -> list[Cells]:
@@ -133,11 +138,33 @@ class Run(ExitStack):
         for cells in waiting:
             self.divide(cells, most_cells, max(1, round(workers * cells.size / total)))
 
-    def keep(self, cells: Cells, saved: Saved, *, save: bool = True) -> None:
+    def halve(self, cells: Cells) -> int:
+        """How many cells may run at once, now that these have run out of a device's memory."""
+        if cells.size == 1:
+            kept = " The checkpoint keeps what was done." if self.checkpoint else ""
+            raise InputError(
+                f"{self.job.devices[0].type} ran out of memory with only one level of one chain. Stop what "
+                f'else runs on it, fit fewer responses, covariates or individuals, or use device="cpu".{kept}'
+            )
+        self.show(cells, self.pieces[cells].sweeps)
+        return -(-cells.size // 2)
+
+    def keep(self, cells: Cells, saved: Saved) -> None:
         self.pieces[cells] = Piece.holding(cells, saved)
         self.show(cells, self.pieces[cells].sweeps)
-        if self.checkpoint and save:
-            self.checkpoint.save(cells, lambda: saved)
+        if self.checkpoint:
+            with phase("checkpoint"):
+                self.checkpoint.save(cells, saved)
+
+    def secure(self, cells: Cells, take: Callable[[], Saved], company: int) -> None:
+        """Now and then, save running cells. They go back to there if their device runs out of memory."""
+        if not self._timetable.is_due(cells, company):
+            return
+        with self._timetable.saving(cells), phase("checkpoint"):
+            if self.checkpoint:
+                self.pieces[cells] = self.checkpoint.save(cells, take()) or self.pieces[cells]
+            elif self.job.devices[0].type != "cpu":
+                self.pieces[cells] = Piece.holding(cells, take())
 
     def show_guide(self, share: float) -> None:
         self._guided = max(self._guided, int(min(share, 1.0) * self.job.guide_work))
@@ -167,9 +194,10 @@ class Run(ExitStack):
         self.pieces.clear()
         if not pieces:
             raise KeyboardInterrupt
-        result = join(self.job.problem, self.job.settings, pieces)
-        orders = self.orders and first_chains(self.orders, result.settings.chains)
-        return replace(result, guide=self._guide(result.settings, orders), orders=orders)
+        with phase("joining"):
+            result = join(self.job.problem, self.job.settings, pieces)
+            orders = self.orders and first_chains(self.orders, result.settings.chains)
+            return replace(result, guide=self._guide(result.settings, orders), orders=orders)
 
     def _guide(self, settings: Settings, orders: Orders | None) -> Draws | None:
         problem, earlier = self.job.problem, self.job.earlier

@@ -1,8 +1,9 @@
-"""Time the sampler's sweeps on a device."""
+"""Time the sampler's sweeps, and a whole fit, on a device."""
 
 import platform
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,16 +12,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import psutil
 import torch
 
+from .. import _phases
 from .._cpu import thread_count
+from .._fit import fit
 from ..data.prepare import prepare
 from ..model.constraints import make_constraints
 from ..model.settings import Model
 from ..posterior.convergence import within_chains
+from ..posterior.diagnostics import ConvergenceWarning
 from ..sampler.backends import Engine, engine_class
-from ..sampler.devices import choose_backend
+from ..sampler.backends.triton_check import CPU, trial_of
+from ..sampler.devices import place
 from ..sampler.layout import empty_state
 from ..sampler.problem import Problem, Settings, make_problem
 from ..sampler.snapshot import Snapshot, restore, take_snapshot
@@ -67,21 +73,31 @@ def simulated_problem(n: int, p: int, q: int) -> Problem:
     return default_problem(data.y, data.x)
 
 
+def _cold(problem: Problem, batch: int, backend: str, dtype: str, ordered: bool) -> Warm:
+    p = len(problem.data.responses)
+    settings = Settings((0.5,), batch, 0, 1, 1, seed=0, moves="default", backend=backend, dtype=dtype)
+    return Warm(problem, settings, np.triu(np.full((batch, p, p), ordered), 1), None)
+
+
 def warm_up(problem: Problem, batch: int, dtype: str, device: torch.device, ordered: bool = False) -> Warm:
     """On the device's fastest backend. All share one state, so any can go on from there.
 
     With `ordered` the chains run under the order of the columns; otherwise they learn the directions.
     """
-    p, backend = len(problem.data.responses), choose_backend("auto", device)
-    settings = Settings((0.5,), batch, 0, 1, 1, seed=0, moves="default", backend=backend, dtype=dtype)
-    cold = Warm(problem, settings, np.triu(np.full((batch, p, p), ordered), 1), None)
-    engine = cold.engine(backend, device)
+    fastest = place(device, "auto", [trial_of(problem, "default", dtype, ordered)])
+    cold = _cold(problem, batch, fastest.backend, dtype, ordered)
+    engine = cold.engine(fastest.backend, fastest.devices[0])
     for sweep, heat in enumerate(np.minimum(np.geomspace(0.1, 3, _WARMUP), 1).tolist()):
         engine.advance(sweep, [heat], measure=False)
     return cold._replace(
-        settings=replace(settings, warmup=_WARMUP),
+        settings=replace(cold.settings, warmup=_WARMUP),
         snapshot=take_snapshot(problem, engine.state, batch, _WARMUP),
     )
+
+
+def _wait_for(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
 
 
 def timed(engine: Engine, first: int, sweeps: int) -> float:
@@ -89,8 +105,7 @@ def timed(engine: Engine, first: int, sweeps: int) -> float:
     device = engine.state.zero.device
 
     def wait() -> float:
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
+        _wait_for(device)
         return time.perf_counter()
 
     started = wait()
@@ -117,7 +132,8 @@ def sweep_seconds(engines: Sequence[Engine], repeats: int) -> np.ndarray:
 
 def effective_samples_per_sweep(warm: Warm, device: torch.device) -> float:
     """Of one chain: the median over the children of the bulk ESS of their loss."""
-    engine, losses = warm.engine(warm.settings.backend, device), []
+    backend, losses = warm.settings.backend, []
+    engine = warm.engine(backend, CPU if backend == "numba" else device)
     for sweep in range(_WARMUP, _WARMUP + _TRACED):
         engine.advance(sweep, [1.0], measure=True)
         losses.append(engine.state.loss.view(engine.batch, -1).cpu().numpy().copy())
@@ -174,14 +190,13 @@ def environment(device: torch.device) -> dict[str, Any]:
 
 
 def measure(case: Case, device: torch.device, repeats: int) -> dict[str, Any]:
-    """One row of `qdagx bench`. Rates count every chain of the batch."""
+    """One row of `qdagx bench`. Rates count every chain of the batch, which runs under an order."""
     problem = simulated_problem(case.n, case.p, case.q)
     started = time.perf_counter()
-    cold = Settings((0.5,), 1, 0, 1, 1, seed=0, moves="default", backend=case.backend, dtype=case.dtype)
-    timed(Warm(problem, cold, np.zeros((1, case.p, case.p), bool), None).engine(case.backend, device), 0, 1)
+    timed(_cold(problem, 1, case.backend, case.dtype, ordered=True).engine(case.backend, device), 0, 1)
     first_call = time.perf_counter() - started
 
-    warm = warm_up(problem, case.batch, case.dtype, device)
+    warm = warm_up(problem, case.batch, case.dtype, device, ordered=True)
     with peak_memory(device) as peak:
         engine = warm.engine(case.backend, device)
         timed(engine, _WARMUP, 1)
@@ -197,6 +212,26 @@ def measure(case: Case, device: torch.device, repeats: int) -> dict[str, Any]:
         "first_call_s": first_call,
         **environment(device),
     }
+
+
+def fit_phases(n: int, p: int, q: int, device: torch.device, dtype: str, progress: bool) -> pd.DataFrame:
+    """The wall and CPU seconds of each phase of a default fit of simulated data, and of the whole."""
+    data, small = simulate(n, p, q, seed=0), simulate(60, 4, 1, seed=0)
+    options: dict[str, Any] = {"seed": 0, "dtype": dtype}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("error", "Interrupted", UserWarning)  # a part's time would mislead
+        try:
+            # The first two compile, for the CPU and for the GPU.
+            fit(small.y, small.x, chains=2, warmup=4, draws=4, device="cpu", progress=False, **options)
+            place(device, "auto", [trial_of(default_problem(data.y, data.x), "default", dtype)], progress)
+            with _phases.timed(lambda: _wait_for(device)) as spent:
+                fit(data.y, data.x, device=device, progress=progress, **options)
+        except UserWarning as warning:
+            raise KeyboardInterrupt from warning
+    table = pd.DataFrame(spent.values(), index=pd.Index(spent, name="phase"), columns=["wall_s", "cpu_s"])
+    table.loc["whole fit"] = table.sum()
+    return table
 
 
 def state_bytes(engine: Engine) -> int:

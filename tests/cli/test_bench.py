@@ -1,13 +1,19 @@
 import importlib.util
 
 import pandas as pd
+import pytest
 
 from qdagx_torch._cli import main
+from qdagx_torch.study import throughput
 
 TINY = ["--batch", "2", "--n", "30", "--p", "2,3", "--q", "0", "--dtype", "float32", "--repeats", "2"]
 
 
-def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, capsys):
+def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, capsys, monkeypatch):
+    ordered, timed = [], throughput.timed
+    monkeypatch.setattr(
+        throughput, "timed", lambda e, *rest: ordered.append(e.state.ordered) or timed(e, *rest)
+    )
     words = ["bench", "--device", "cpu", "--out", str(tmp_path), *TINY]
     assert main(words) == 0
     table = pd.read_csv(tmp_path / "bench.csv")
@@ -19,6 +25,10 @@ def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, ca
     assert table.ess_per_s.between(0, 3 * table.sweeps_per_s, inclusive="right").all()
     assert table[["device", "torch", "peak_memory_mb"]].notna().all(axis=None)
     assert (tmp_path / "bench.png").exists() == bool(importlib.util.find_spec("matplotlib"))
+    phases = pd.read_csv(tmp_path / "bench-fit.csv", index_col="phase")
+    assert {"orders", "diagnostics"} <= set(phases.index) and set(phases.backend) == {"numba"}
+    assert phases.wall_s["whole fit"] == pytest.approx(phases.wall_s.drop("whole fit").sum(), rel=1e-3)
+    assert set(ordered) == {True}
     assert main(words) == 2
     assert "--overwrite" in capsys.readouterr().err
 

@@ -1,6 +1,7 @@
 """On a real Ray cluster of two nodes."""
 
 import importlib.util
+import os
 import socket
 import subprocess
 import sys
@@ -13,11 +14,12 @@ import psutil
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch import _cluster
+from qdagx_torch import _cluster, _pool, _versions, _workers
 from qdagx_torch.sampler.job import Run
 from qdagx_torch.sampler.pieces import Cells
 from qdagx_torch.sampler.start import make_start
-from tests.runs import small, two_nodes
+from tests.runs import fake_gpu, small, two_nodes
+from tests.runs.fake_gpu import CPU
 from tests.runs.small import CALL, contents, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
@@ -41,8 +43,8 @@ def nodes():
             def answer():
                 return next(line for line in process.stdout if line.startswith("ready")).split()[1]
 
-            def replace():
-                print("replace", file=process.stdin, flush=True)
+            def replace(gpus=0, path=""):
+                print(gpus, path, file=process.stdin, flush=True)
                 answer()
 
             yield SimpleNamespace(address=answer(), replace=replace, process=psutil.Process(process.pid))
@@ -73,7 +75,7 @@ def busy_workers(nodes):
     found = []
     for process in nodes.process.children(recursive=True):
         with suppress(psutil.Error):
-            if "".join(process.cmdline()).startswith("ray::_advance"):
+            if "".join(process.cmdline()).startswith("ray::_call"):
                 found.append(process)
     return found
 
@@ -167,7 +169,7 @@ def test_the_shortest_task_still_gets_on(monkeypatch):
     monkeypatch.setattr("numba.set_num_threads", lambda count: None)  # this process is no worker
     run = fit(draws=1)._result
     start = make_start(run.problem, run.settings.chains, run.orders)
-    saved = _cluster._advance(run.problem, run.settings, Cells.all_of(run.settings), start, None, "cpu", 0.0)
+    saved = _workers.advance(run.problem, run.settings, Cells.all_of(run.settings), start, None, CPU, 0.0)
     assert saved.state["sweeps"].min() > 0
 
 
@@ -189,3 +191,81 @@ def test_killed_workers_and_a_lost_node_change_no_draw(nodes, connected, monkeyp
     monkeypatch.setattr(_cluster.Cluster, "_collect", sabotage)
     assert contents(fit(**call, cluster=nodes.address)) == expected
     assert len(killed) == 2 and sum(not node["Alive"] for node in connected.nodes()) == 1
+
+
+def replace_node(nodes, ray, **node):
+    nodes.replace(**node)
+    while sum(node["Alive"] for node in ray.nodes()) > 2:
+        time.sleep(0.05)
+
+
+@pytest.fixture(scope="module")
+def gpus(nodes, connected):
+    """Ray takes the number on trust."""
+    replace_node(nodes, connected, gpus=2)
+
+
+def on_gpus(unbroken):
+    return unbroken | {"settings": unbroken["settings"] | {"backend": "triton"}}
+
+
+def test_a_workers_bad_gpu_sends_the_fit_to_the_cpus(nodes, gpus, unbroken, monkeypatch, recwarn):
+    monkeypatch.setattr(_pool, "GpuWorker", fake_gpu.SecondIsFaulty)
+    monkeypatch.setattr(_pool, "_PATIENCE_SECONDS", 600)
+    assert contents(fit(cluster=nodes.address, device="cuda")) == unbroken
+    [notice] = [warning for warning in recwarn if "with numba" in str(warning.message)]
+    assert "On the node" in str(notice.message) and "self-check" in str(notice.message)
+    assert notice.filename == small.__file__
+
+
+def test_gpus_run_out_of_memory_and_are_lost_and_no_draw_changes(
+    nodes, connected, gpus, unbroken, monkeypatch
+):
+    """The node that takes over has one GPU fewer, so one actor never comes back."""
+    monkeypatch.setattr(_pool, "GpuWorker", fake_gpu.SmallWorker)
+    monkeypatch.setattr(_pool, "_PATIENCE_SECONDS", 600)
+    places, sizes, place = [], [], _cluster.Cluster.place
+
+    def where():
+        return os.getpid(), os.environ["CUDA_VISIBLE_DEVICES"]
+
+    def watched(cluster, *arguments):
+        placement = place(cluster, *arguments)
+        places.append(sorted(cluster._pool.on_every_gpu(where)))
+        return placement
+
+    def lose_the_node(piece):
+        sizes.append(piece.cells.size)
+        if len(sizes) == 1:
+            replace_node(nodes, connected, gpus=1)
+
+    monkeypatch.setattr(_cluster.Cluster, "place", watched)
+    watch_returns(monkeypatch, lose_the_node)
+    assert contents(fit(cluster=nodes.address, device="auto")) == on_gpus(unbroken)
+    assert places[0] == places[1] and sorted(gpu for _, gpu in places[0]) == ["0", "1"]
+    assert max(sizes) <= 2 and len(sizes) > 4
+    deadline = time.monotonic() + 120
+    while not connected.available_resources().get("GPU"):
+        assert time.monotonic() < deadline, "the GPU was not given back"
+        time.sleep(0.05)
+
+
+def test_a_node_with_other_versions_is_refused(nodes, connected, tmp_path):
+    (tmp_path / "numba-0.1.2.dist-info").mkdir()
+    (tmp_path / "numba-0.1.2.dist-info/METADATA").write_text("Name: numba\nVersion: 0.1.2\n")
+    (tmp_path / "torch.py").write_text("raise SystemExit")  # the check must not need the package to import
+    replace_node(nodes, connected, path=tmp_path)
+    with pytest.raises(qd.InputError, match=r"node .* has numba 0\.1, not 0\.\d\d"):
+        fit(cluster=nodes.address, checkpoint=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_worker_that_joins_later_checks_the_source_too(monkeypatch, tmp_path):
+    (source := tmp_path / "__init__.py").write_bytes(b"one = 1\n")
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: SimpleNamespace(origin=source))
+    callers = _versions.installed()
+    source.write_bytes(b"one = 2\n")
+    with pytest.raises(qd.InputError, match="qdagx_torch of source"):
+        _pool._call(callers, int)
+    source.write_bytes(b"one = 1\r\n")
+    assert _pool._call(callers, int, "7") == 7

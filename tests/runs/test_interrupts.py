@@ -138,3 +138,16 @@ def test_a_programs_own_handler_stays(unbroken, monkeypatch):
 def test_a_fit_runs_off_the_main_thread(unbroken):
     with ThreadPoolExecutor(1) as pool:
         assert contents(pool.submit(fit).result()) == unbroken
+
+
+@pytest.mark.parametrize("when", ["joining", "diagnostics"])
+def test_after_the_last_draw_the_fit_comes_back_without_diagnostics(when, unbroken, monkeypatch):
+    went_on = []
+    if when == "joining":
+        small.ctrl_c_when(monkeypatch, lambda batch: batch.done)
+    monkeypatch.setattr(
+        "qdagx_torch._fit.warn_if_unreliable", lambda fitted: (small.press_ctrl_c(), went_on.append(True))
+    )
+    with pytest.warns(UserWarning, match="has all its draws"):
+        assert contents(fit()) == unbroken
+    assert not went_on

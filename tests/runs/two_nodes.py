@@ -1,6 +1,6 @@
 """A Ray cluster of two one-core nodes on loopback. It prints its address, and lasts until its input closes.
 
-The line "replace" on its input kills the second node and starts a new one.
+A line on its input kills the second node and starts a new one: its number of GPUs, then its PYTHONPATH.
 """
 
 import os
@@ -29,16 +29,18 @@ def main():
     assert hasattr(Node, "start_api_server")
     Node.start_api_server = lambda *arguments, **options: None
     node = {"num_cpus": 1, "num_gpus": 0, "memory": 2 << 30, "node_ip_address": "127.0.0.1"}
-    cluster = Cluster()
+    cluster, own_path = Cluster(), os.environ.get("PYTHONPATH")
     try:
         # The nodes' health is checked often, or a dead one would be missed for a minute.
         checks = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500}
         cluster.add_node(**node, include_dashboard=False, no_monitor=True, _system_config=checks)
         second = cluster.add_node(**node)
         print(f"ready {cluster.address}", flush=True)
-        for _ in sys.stdin:
+        for line in sys.stdin:
+            gpus, _, path = line.strip().partition(" ")
+            os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [path, own_path]))
             cluster.remove_node(second, allow_graceful=False)
-            second = cluster.add_node(**node)
+            second = cluster.add_node(**node | {"num_gpus": int(gpus)})
             print("ready again", flush=True)
     finally:
         cluster.shutdown()

@@ -10,9 +10,6 @@ import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.sampler import devices
-from qdagx_torch.sampler.backends import engine_class, triton_check
-from qdagx_torch.sampler.backends.numba_engine import NumbaEngine
 from qdagx_torch.study.metrics import average_precision
 from tests.sampler.problems import assert_same_course, problem
 
@@ -48,44 +45,6 @@ def test_every_stage_compiles_for_a_gpu(capability, changes):
         assert compiled.asm["cubin"]
         if not changes or stage == 0:
             assert registers_and_spills(compiled)[1] == 0
-
-
-class Faulty(NumbaEngine):
-    def advance(self, first, heats, measure):
-        super().advance(first, [0.5 * heat for heat in heats], measure)
-
-
-class Broken(NumbaEngine):
-    def advance(self, first, heats, measure):
-        raise RuntimeError("the assembler failed")
-
-
-@pytest.mark.parametrize(
-    ("kernel", "reason"), [(NumbaEngine, None), (Faulty, "followed"), (Broken, "assembler")]
-)
-@pytest.mark.parametrize("ordered", [True, False])
-def test_a_kernel_that_fails_its_self_check_gives_way_to_torch(monkeypatch, recwarn, kernel, reason, ordered):
-    """A CPU kernel stands in for the GPU's."""
-    monkeypatch.setattr(
-        triton_check, "engine_class", lambda name: kernel if name == "triton" else engine_class(name)
-    )
-    check = triton_check.verified.__wrapped__
-    monkeypatch.setattr(devices, "verified", lambda _, variant: check(torch.device("cpu"), variant))
-    monkeypatch.setattr(devices, "_has_triton", lambda: True)
-    variant = triton_check.Variant(qd.Model(), "default", "float32", ordered=ordered, n=128)
-    assert devices.choose_backend("auto", torch.device("cuda"), variant) == ("torch" if reason else "triton")
-    messages = [str(warning.message) for warning in recwarn if "self-check" in str(warning.message)]
-    assert [reason in message for message in messages] == ([True] if reason else [])
-
-
-@pytest.mark.parametrize(
-    ("backend", "has_triton", "device"),
-    [("auto", True, "cuda"), ("auto", False, "cpu"), ("numba", True, "cpu"), ("torch", False, "cuda")],
-)
-def test_the_automatic_device_suits_the_backend(monkeypatch, backend, has_triton, device):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(devices, "_has_triton", lambda: has_triton)
-    assert devices.find_devices("auto", backend) == [torch.device(device)]
 
 
 @pytest.mark.cuda

@@ -1,89 +1,91 @@
-"""Before the Triton kernel is trusted on a GPU, it must follow the torch backend on a small problem."""
+"""Before the Triton kernel is trusted on a GPU, it must follow numba on a problem of the fit's own shape."""
 
-import functools
-import warnings
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ...data.prepare import prepare
 from ...model.constraints import make_constraints
-from ...model.settings import Model
-from ..layout import are_orders, empty_state
-from ..problem import Problem, Settings, make_problem
-from . import engine_class
-from .tiles import gpu_tile
+from ..layout import empty_state, sizes_of
+from ..problem import Problem, Settings
+from . import Engine, engine_class
+
+CPU = torch.device("cpu")
 
 _CHAINS, _SWEEPS = 8, 4
-# In float32 the two round differently, which now and then turns a decision, and that chain then goes its own
-# way. A fault in the kernel turns decisions in nearly every chain.
-_AGREEING = 0.75
+_ROWS = 4096  # a multiple of every tile, so that dropping this many rows leaves the padding as it was
+# In float32 the two round differently, which now and then turns a decision, and that lane then goes its own
+# way. A fault turns decisions in most lanes, or in most lanes of one child.
+_LEAST = {"float32": (0.8, 0.5), "float64": (0.99, 0.875)}  # shares: of all lanes, of each child's
 
 
-class Variant(NamedTuple):
-    """What decides which kernel a fit runs, so that the check compiles that very one."""
+@dataclass(frozen=True)
+class Trial:
+    """Made-up responses, with all that decides which kernel a fit runs: the check compiles that very one."""
 
-    model: Model
+    problem: Problem
     moves: str
     dtype: str
     ordered: bool
-    n: int
+
+    @property
+    def variant(self) -> tuple[object, ...]:
+        """Trials that agree in this test the same."""
+        problem = self.problem
+        return problem.model, problem.data.y.shape, sizes_of(problem), self.moves, self.dtype, self.ordered
+
+    def engine(self, backend: str, device: torch.device, chains: int = _CHAINS, seed: int = 0) -> Engine:
+        (n, p), kind, rng = self.problem.data.y.shape, engine_class(backend), np.random.default_rng(1)
+        discount = -rng.random((p, p))
+        places = np.array([rng.permutation(p) for _ in range(chains // 2)])
+        places = np.vstack([places, -places])  # so that half of the chains allow each arc
+        arcs = (places[:, :, None] < places[:, None]) & self.ordered
+        settings = Settings((0.3,), chains, 0, 1, 1, seed, self.moves, backend, self.dtype)
+        return kind(empty_state(self.problem, settings, range(chains), arcs, kind.tile(n), discount), device)
 
 
-def variant_of(problem: Problem, settings: Settings, arcs: np.ndarray | None = None) -> Variant:
-    """`arcs` are those of a run that has begun."""
-    n = len(problem.data.y)
-    like = gpu_tile(n) + (n > gpu_tile(n))
-    ordered = problem.model.guide or problem.constraints.ordered if arcs is None else are_orders(arcs)
-    return Variant(problem.model, settings.moves, settings.dtype, ordered, like)
-
-
-@functools.cache
-def verified(device: torch.device, variant: Variant) -> bool:
-    """Whether the kernel compiles and agrees. If not, it warns, once."""
-    try:
-        share = _agreeing_chains(variant, device)
-        if share >= _AGREEING:
-            return True
-        reason = f"only {share:.0%} of its chains followed the torch backend"
-    except Exception as error:  # a compiler, a driver or an old Triton can fail in any way
-        reason = f"{type(error).__name__}: {str(error).strip()[-300:]}"
-    warnings.warn(
-        f"The Triton kernel failed its self-check on {device} ({reason}). "
-        "The fit goes on with the torch backend, which gives the same posterior far more slowly; "
-        'device="cpu" may well be quicker.',
-        stacklevel=2,
+def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = None) -> Trial:
+    """The fit's own responses might leave every edge off, or be too wild for two roundings to agree."""
+    (n, p), rng = problem.data.y.shape, np.random.default_rng(0)
+    n = min(n, _ROWS + n % _ROWS)
+    x = problem.data.x.iloc[:n]
+    y = 0.6 * rng.laplace(size=(n, p))
+    y[:, :-1] += 0.6 * y[:, -1:]  # a fault at the last parent then shows in every child
+    for child in range(0, p - 1, 2):
+        column = problem.design.matrix(x, child)[:, :2][:, -1]  # of its first covariate, or the constant
+        y[:, child] += np.tanh(column / (column.std() or 1)) * y[:, child + 1]
+    like = Problem(
+        replace(problem.data, y=y, x=x),
+        problem.model,
+        replace(problem.design, centre=np.zeros(p), scale=np.ones(p)),
+        make_constraints(problem.data.responses),
     )
-    return False
+    under_orders = problem.model.guide or problem.constraints.ordered
+    return Trial(like, moves, dtype, under_orders if ordered is None else ordered)
 
 
-def _problem(variant: Variant) -> Problem:
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(variant.n, 1)), rng.laplace(size=(variant.n, 4))
-    y[:, 1] += x[:, 0] * y[:, 0]
-    y[:, 2] += 0.5 * y[:, 0] + 0.2 * y[:, 3]
-    data = prepare(y, x)
-    return make_problem(data, variant.model, make_constraints(data.responses))
+class Comparison(NamedTuple):
+    passed: bool
+    finding: str
 
 
-def _agreeing_chains(variant: Variant, device: torch.device) -> float:
-    """The share of chains in which both backends accept the same moves and end with the same losses."""
-    problem = _problem(variant)
-    n, p = problem.data.y.shape
-    rng = np.random.default_rng(1)
-    places = np.array([rng.permutation(p) for _ in range(_CHAINS)])
-    arcs, discount = (places[:, :, None] < places[:, None]) & variant.ordered, -rng.random((p, p))
-    states = []
-    for backend in ("triton", "torch"):
-        kind = engine_class(backend)
-        settings = Settings(
-            (0.3,), _CHAINS, 0, 1, 1, seed=0, moves=variant.moves, backend=backend, dtype=variant.dtype
-        )
-        engine = kind(empty_state(problem, settings, range(_CHAINS), arcs, kind.tile(n), discount), device)
+def compare_decisions(
+    trial: Trial, backend: str, device: torch.device, reference: str = "numba"
+) -> Comparison:
+    """A lane, one child in one chain, agrees if both accept the same moves and end with the same loss."""
+    ends = []
+    for name, where in ((backend, device), (reference, CPU)):
+        engine = trial.engine(name, where)
         engine.advance(0, [1.0] * _SWEEPS, measure=True)
-        states.append(engine.state)
-    fused, plain = states
-    same = (fused.tallies == plain.tallies).view(_CHAINS, -1).all(dim=1)
-    same &= torch.isclose(fused.loss, plain.loss, rtol=1e-3, atol=1e-3).view(_CHAINS, -1).all(dim=1)
-    return float(same.float().mean())
+        ends.append((engine.state.tallies.cpu(), engine.state.loss.cpu()))
+    (tallies, loss), (its_tallies, its_loss) = ends
+    tolerance = 1e-3 if trial.dtype == "float32" else 1e-6
+    same = (tallies == its_tallies).view(len(loss), -1).all(dim=1)
+    same &= torch.isclose(loss, its_loss, rtol=tolerance, atol=tolerance)
+    shares = same.view(_CHAINS, -1).double().mean(dim=0)
+    overall, each = _LEAST[trial.dtype]
+    finding = f"{int(same.sum())} of {len(same)} lanes followed {reference}"
+    if shares.min() < each:
+        return Comparison(False, f"{finding}, and {shares.min():.0%} of response {shares.argmin() + 1}'s")
+    return Comparison(bool(shares.mean() >= overall), finding)

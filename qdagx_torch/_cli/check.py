@@ -1,0 +1,116 @@
+"""`qdagx check`: test this machine's fastest path, time it, and say what a fit would run on."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import torch
+
+from ..sampler.backends.triton_check import CPU, Comparison, Trial, compare_decisions, trial_of
+from ..sampler.devices import compiling, place
+from ..sampler.obstacles import describe, triton_version
+from ..study.agreement import CHAINS, compare_distributions
+from ..study.throughput import environment, fit_phases, simulated_problem
+from .terminal import show
+
+_LUNG = (306, 67, 3)  # individuals, responses, covariates
+_SMALL = (45, 4, 1)  # the torch backend is slow
+
+
+def check_machine(device: Any) -> bool:
+    """Prints each result as it comes. Returns whether all passed.
+
+    Compiling takes most of the time, so a GPU gets two kernels: the default fit's, and the same in float64.
+    """
+    placement = place(device, "auto")
+    _show_machine()
+    single = trial_of(simulated_problem(*_LUNG), "default", "float32")
+    double, small = (
+        replace(single, dtype="float64"),
+        trial_of(simulated_problem(*_SMALL), "default", "float64"),
+    )
+
+    print("\nOn the CPU, where numba compiles the first time:", flush=True)
+    passed = [
+        _attempt("decisions in float64", partial(compare_decisions, small, "numba", CPU, "torch")),
+        _attempt(
+            "distributions in float32, against float64", partial(_distributions, single, "numba", CPU, double)
+        ),
+    ]
+    gpus = dict.fromkeys(placement.devices if placement.backend == "triton" else ())
+    for gpu in gpus:
+        print(f"\nOn {gpu}, {environment(gpu)['device']}:", flush=True)
+        checks = {
+            "decisions in float32, as before every fit": partial(_decisions, single, gpu),
+            "decisions in float64": partial(_decisions, double, gpu),
+            "distributions in float32, against numba": partial(_distributions, single, "triton", gpu, single),
+        }
+        passed.append(all(_attempt(*check) for check in checks.items()))  # a failure may spoil the device
+
+    placement = place(device, "auto", [single])
+    on_gpu = placement.backend == "triton"
+    print(f"\nA fit would run on {', '.join(map(str, placement.devices))}, with {placement.backend}.")
+    print(placement.obstacle or _reason(device, on_gpu), flush=True)
+    if not all(passed):
+        print("\nA check FAILED, so nothing is timed.")
+        if gpus and all(passed[:2]):
+            print('Until it passes, give device="cpu".')
+        return False
+    times = [_time(one) for one in ([placement.devices[0], CPU] if on_gpu else [CPU])]
+    if on_gpu:
+        ratios = times[1]["wall_s"] / times[0]["wall_s"]
+        shown = (f"{name} {ratios[name]:.1f}" for name in ("sampling", "whole fit") if name in ratios)
+        print(f"\nThe CPU's time over the GPU's: {', '.join(shown)}.")
+    else:
+        print("\nGPU speed is not measured.")
+    print("The device cannot be used for sampling." if placement.obstacle else "All checks passed.")
+    return not placement.obstacle
+
+
+def _show_machine() -> None:
+    found = environment(CPU) | {"torch": torch.__version__}
+    found["triton"] = found["triton"] or triton_version()
+    print(f"{found.pop('device')}, threads: {found.pop('threads')}")
+    print(", ".join(f"{name} {version or '(none)'}" for name, version in found.items()), flush=True)
+
+
+def _reason(device: Any, on_gpu: bool) -> str:
+    if on_gpu:
+        return "The kernel passes the self-check that every fit makes."
+    if device != "auto":
+        return "That is the device that was asked for."
+    if torch.version.cuda or torch.version.hip:
+        return "torch finds no GPU. If there is one, check its driver and CUDA_VISIBLE_DEVICES."
+    return "This build of torch has no CUDA. For an NVIDIA GPU, install one that has."
+
+
+def _attempt(name: str, compare: Callable[[], Comparison]) -> bool:
+    started = time.perf_counter()
+    try:
+        passed, finding = compare()
+    except Exception as error:  # a compiler or a driver can fail in any way
+        passed, finding = False, describe(error)
+    seconds = time.perf_counter() - started
+    print(f"  {'ok' if passed else 'FAILED':6} {name}: {finding} [{seconds:.0f} s]", flush=True)
+    return passed
+
+
+def _decisions(trial: Trial, gpu: torch.device) -> Comparison:
+    with compiling(shown=True):
+        return compare_decisions(trial, "triton", gpu)
+
+
+def _distributions(trial: Trial, backend: str, device: torch.device, reference: Trial) -> Comparison:
+    return compare_distributions(
+        trial.engine(backend, device, CHAINS, seed=1), reference.engine("numba", CPU, CHAINS, seed=2)
+    )
+
+
+def _time(device: torch.device) -> pd.DataFrame:
+    phases = fit_phases(*_LUNG, device, "float32", progress=True)
+    title = "A default fit with n={}, p={} and q={}, on {}:".format(*_LUNG, device)
+    show(title, phases.reset_index())
+    return phases
