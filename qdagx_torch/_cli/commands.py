@@ -89,6 +89,8 @@ def _run(
             say(f"Interrupted before there were draws to save. {way_on}")
             return INTERRUPTED
         finished = all(fit.settings[name] == count for name, count in asked.items())
+        if not finished:
+            say("Writing the results so far. Ctrl-C again skips that.")
         try:
             folder.write(fit, arguments.fdr, finished=finished)
         except OSError as error:

@@ -150,9 +150,9 @@ class Run(ExitStack):
         return -(-cells.size // 2)
 
     def keep(self, cells: Cells, saved: Saved) -> None:
-        self.pieces[cells] = Piece.holding(cells, saved)
+        before, self.pieces[cells] = self.pieces[cells].sweeps, Piece.holding(cells, saved)
         self.show(cells, self.pieces[cells].sweeps)
-        if self.checkpoint:
+        if self.checkpoint and self.pieces[cells].sweeps != before:  # Ctrl-C may have come during a save
             with phase("checkpoint"):
                 self.checkpoint.save(cells, saved)
 

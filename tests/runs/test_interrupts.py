@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from qdagx_torch.sampler import checkpoint
 from qdagx_torch.sampler.backends.numba_engine import NumbaEngine
 from qdagx_torch.sampler.batch import Batch
 from tests.runs import small
@@ -151,3 +152,18 @@ def test_after_the_last_draw_the_fit_comes_back_without_diagnostics(when, unbrok
     with pytest.warns(UserWarning, match="has all its draws"):
         assert contents(fit()) == unbroken
     assert not went_on
+
+
+def test_ctrl_c_during_a_save_does_not_wait_for_another(unbroken, monkeypatch, tmp_path, save_every_step):
+    written, write = [], checkpoint.write_piece
+
+    def interrupted(stream, saved):
+        write(stream, saved)
+        written.append(saved.levels.loss.shape[2])
+        if written[-1] == 2 and written.count(2) == 1:
+            small.press_ctrl_c()
+
+    monkeypatch.setattr(checkpoint, "write_piece", interrupted)
+    with pytest.warns(UserWarning, match="2 of 6 draws"):
+        fit(checkpoint=tmp_path)
+    assert written.count(2) == 1 and contents(fit(checkpoint=tmp_path)) == unbroken
