@@ -82,12 +82,12 @@ def check_index(
     folder: Path, index: dict[str, Any] | None, problem: Problem, settings: Settings, any_backend: bool = True
 ) -> None:
     """All backends share one state, so any can go on from another's."""
-    if index and any_backend:
-        settings = replace(settings, backend=index["settings"]["backend"])
-    if index and (found := differences(index, identity(problem, settings))):
-        raise InputError(
-            f"The checkpoint in {folder} is of another run: it has {'; '.join(found)}. {_AFRESH}"
-        )
+    if not index:
+        return
+    others = differences(index, identity(problem, replace(settings, backend=index["settings"]["backend"])))
+    if found := others if any_backend else differences(index, identity(problem, settings)):
+        remedy = _AFRESH if others else 'Give backend="auto" to carry it on.'
+        raise InputError(f"The checkpoint in {folder} is of another run: it has {'; '.join(found)}. {remedy}")
 
 
 def _cells(entry: dict[str, Any]) -> Cells:

@@ -138,7 +138,7 @@ def test_a_checkpoint_goes_from_one_backend_to_another(unbroken, monkeypatch, tm
         fit(draws=1, checkpoint=tmp_path)
         fake_gpu.install(patch)
         assert fit(device="auto", draws=2, checkpoint=tmp_path).settings["backend"] == "triton"
-    with pytest.raises(qd.InputError, match="backend='triton', not 'numba'"):
+    with pytest.raises(qd.InputError, match=r"backend='triton', not 'numba'. Give backend=.auto"):
         fit(backend="numba", checkpoint=tmp_path)
     assert contents(fit(checkpoint=tmp_path)) == unbroken
 
