@@ -6,18 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 from .._cpu import thread_count
-from .columns import Family, family_of, width_of
-from .covariates import GROUP
-from .tables import Tables
+from .columns import Family, family_of, values_per_set
+from .tables import LOG, Tables
 
 Key = tuple[int, tuple[int, ...]]  # a child and its parents, rising
 Tick = Callable[[], None]
 Item = TypeVar("Item")
 
-CPU_VALUES, DEVICE_VALUES = 6 << 20, 12 << 20  # in one batch's columns
+MOST_PARENTS = 12
+CPU_VALUES, DEVICE_VALUES = 8 << 20, 96 << 20  # that one batch holds at once
+# A set is padded to the next of these. A batch costs thousands of tensor operations however small it is.
+_SIZES = (2, 4, 6, MOST_PARENTS)
 MOST_THREADS = 6  # more would only wait for the interpreter's lock
 
 
@@ -51,24 +54,27 @@ def in_threads(work: Callable[[Item], None], items: Iterable[Item], threads: int
 def for_families(
     tables: Tables, keys: Sequence[Key], work: Callable[[list[int], Family, bool], None], tick: Tick
 ) -> None:
-    """`work` gets a batch's places among `keys`, its columns, and whether its children are coarse."""
-    coarse, device, (p, n) = tables.coarse.tolist(), tables.used.device, tables.used.shape
-    on_cpu = device.type == "cpu"
+    """`work` gets a batch's places among `keys`, its sets, and whether its children are coarse."""
+    coarse, device, p = tables.coarse.tolist(), tables.used.device, len(tables.used)
+    on_cpu, logged = device.type == "cpu", tables.scale_costs[:, LOG].isfinite().tolist()
     alike = defaultdict(list)
     for place, (child, parents) in enumerate(keys):
-        alike[len(parents), coarse[child]].append(place)
+        size = next((size for size in _SIZES if size >= len(parents)), len(parents))
+        alike[min(size, p - 1), coarse[child]].append(place)
     batches = []
-    for (size, _), places in sorted(alike.items(), reverse=True):
-        values = (n + 64) * (width_of(tables, size) + tables.bases.shape[1] + 32) + p * (
-            16 + GROUP * tables.edge_groups.shape[1]
-        )
-        step = max(1, (CPU_VALUES if on_cpu else DEVICE_VALUES) // values)
-        batches += [places[start : start + step] for start in range(0, len(places), step)]
+    for (size, _), places in alike.items():
+        # A batch fits every scale and screens every covariate that any of its children has.
+        places.sort(key=lambda place: (logged[keys[place][0]], keys[place][0]))
+        values = len(places) * values_per_set(tables, size)
+        count = min(len(places), -(-values // (CPU_VALUES if on_cpu else DEVICE_VALUES)))
+        batches += [(values / count, size, part.tolist()) for part in np.array_split(places, count)]
+    batches.sort(reverse=True)  # the small ones fill the threads' last gaps
 
     @torch.inference_mode()
-    def run(places: list[int]) -> None:
-        children = torch.tensor([keys[place][0] for place in places], device=device)
-        parents = torch.tensor([keys[place][1] for place in places], dtype=torch.long, device=device)
-        work(places, family_of(tables, children, parents), coarse[keys[places[0]][0]])
+    def run(batch: tuple[float, int, list[int]]) -> None:
+        _, size, places = batch
+        padded = [(h, *js, *[h] * (size - len(js))) for h, js in map(keys.__getitem__, places)]
+        sets = torch.as_tensor(np.array(padded, np.int64), device=device)
+        work(places, family_of(tables, sets[:, 0], sets[:, 1:]), coarse[padded[0][0]])
 
     in_threads(run, batches, min(thread_count(), MOST_THREADS) if on_cpu else 1, tick)

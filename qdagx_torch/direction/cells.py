@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from .columns import Family
+from .columns import Columns, Family, mean_columns, spread_columns
 from .density import normal_log_density
-from .likelihood import Explanation, by_parent
-from .regression import select
-from .tables import NORMAL
+from .likelihood import Explanation
+from .regression import constant_only, select, starting_from
+from .tables import NORMAL, Tables
 
 _CHOICES, _STEPS = 3, 4  # the columns are chosen so many times, with so many steps of EM after each
 _SPREAD_STEPS = 4
@@ -23,22 +23,22 @@ _KNOTS = 24
 _NARROWEST = 0.02  # the noise's sd, where the hidden value's is 1
 
 
-def explain_cells(cells: Tensor, family: Family) -> Explanation:
-    """`cells` is (batch, 2, n): the normal scores of each row's two cuts."""
-    used, columns = family.used, family.mean
-    rows, design = used.sum(-1, keepdim=True), columns.values
-    gram, marginal = design @ design.mT, _mass(cells[:, 0], cells[:, 1])
+def explain_cells(tables: Tables, family: Family, cells: Tensor) -> tuple[Columns, Explanation]:
+    """As `explain`. `cells` is (batch, 2, n): the normal scores of each row's two cuts."""
+    columns = mean_columns(tables, family, tables.terms[family.children, NORMAL, None], NORMAL)
+    used, design = family.used, columns.values
+    rows, marginal = used.sum(-1, keepdim=True), _mass(cells[:, 0], cells[:, 1])
+    lines = starting_from(design @ design.mT, columns.lines(NORMAL), rows)
     mean, sd, cuts = torch.zeros_like(used), torch.ones_like(rows), cells
     for _ in range(_CHOICES):
         for step in range(_STEPS):
             first, second = _moments(cuts, mean, sd)
             target = ((mean + sd * first) * used)[:, None]
             hidden = (sd.square() * (second - first.square()) * used).sum(-1, keepdim=True)
+            inner = target @ design.mT
             if step == 0:
-                squares = target.square().sum(-1) + hidden
-                starts = columns.places_of(NORMAL)
-                chosen = select(gram, target @ design.mT, squares, rows, columns.costs, starts)
-            mean = chosen.fitted(design, target)[:, 0]
+                chosen = select(lines, inner, target.square().sum(-1) + hidden, rows, columns.costs)
+            mean = chosen.fitted(design, inner)[:, 0]
             sd = (((target[:, 0] - mean).square().sum(-1, keepdim=True) + hidden) / rows).sqrt()
             # The hidden value's own scale is arbitrary, and fixing it speeds EM up.
             size = (mean.square().sum(-1, keepdim=True) / rows + sd.square()).sqrt()
@@ -50,24 +50,29 @@ def explain_cells(cells: Tensor, family: Family) -> Explanation:
         floor = 1 / used.shape[1]
         gains = (_mass(low, high) / marginal * (1 - floor) + floor).log() * used
         residual = _moments(cuts, mean, spread)[0] * spread * used
-        scale, terms = torch.full_like(family.children, NORMAL), chosen.uses(design.shape[1])[:, 0]
-        return Explanation(gains, chosen.cost[:, 0] + cost, scale, terms, spreads, residual, spread, cost)
+        scale, terms = torch.full_like(family.children, NORMAL), chosen.kept()[:, 0]
+        total = chosen.cost(columns.costs)[:, 0] + cost
+        return Explanation(gains, total, scale, terms, spreads, residual, spread, cost)
 
     flat = judged(sd.expand_as(used), 0 * sd[:, 0], torch.zeros_like(family.parents, dtype=torch.bool))
-    return flat.or_better(judged(*_fit_spread(family, cuts, mean, sd.expand_as(used))))
+    return columns, flat.or_better(judged(*_fit_spread(tables, family, cuts, mean, sd.expand_as(used))))
 
 
-def _fit_spread(family: Family, cuts: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    columns, used = family.spread, family.used
-    design, rows = columns.values, used.sum(-1, keepdim=True)
+def _fit_spread(
+    tables: Tables, family: Family, cuts: Tensor, mean: Tensor, sd: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    def working(sd: Tensor) -> Tensor:
+        return ((sd.log() + (_moments(cuts, mean, sd)[1].clamp_max(9) - 1) / 2) * family.used)[:, None]
+
+    target, rows = working(sd), family.used.sum(-1, keepdim=True)
+    columns = spread_columns(tables, family, target)
+    design, squares = columns.values, target.square().sum(-1) + 1e-9
+    chosen = select(constant_only(design @ design.mT), target @ design.mT, squares, rows, columns.costs)
     for step in range(_SPREAD_STEPS):
-        target = ((sd.log() + (_moments(cuts, mean, sd)[1].clamp_max(9) - 1) / 2) * used)[:, None]
-        if step == 0:
-            squares = target.square().sum(-1) + 1e-9
-            chosen = select(design @ design.mT, target @ design.mT, squares, rows, columns.costs, [])
-        sd = chosen.fitted(design, target)[:, 0].clamp(math.log(_NARROWEST), 2).exp()
-    parents = by_parent(chosen.uses(design.shape[1]), columns.owners, family.parents.shape[1])[:, 0]
-    return sd, chosen.cost[:, 0], parents
+        target = working(sd) if step else target
+        sd = chosen.fitted(design, target @ design.mT)[:, 0].clamp(math.log(_NARROWEST), 2).exp()
+    parents = columns.by_parent(chosen.kept(), family.parents.shape[1])[:, 0]
+    return sd, chosen.cost(columns.costs)[:, 0], parents
 
 
 def _mass(low: Tensor, high: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What the scores read of the covariates."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import orth
@@ -16,37 +18,23 @@ _TAMEST = 6.0  # in sds: with a value further out, the normal scores come first
 
 
 def covariate_tables(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The fields of `Tables` from `groups` on."""
-    groups: list[np.ndarray] = []
-    n, owned, plain = len(rows), [], []
-    for _, column in data.x.iloc[rows].items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            codes = column.cat.codes.to_numpy()
-            values, counts = np.unique(codes, return_counts=True)
-            block = 1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
-            plain.append(standardized(block, np.ones(n, bool)))
-        else:
-            rank = (rankdata(column) - 0.5) / n
-            block = np.vstack([ndtri(rank), np.cos(np.pi * np.arange(1, GROUP)[:, None] * rank)])
-            block = block[: max(1, column.nunique() - 1)]
-            # Over many covariates, the normal scores' small errors would add up to a hidden cause.
-            lines = standardized(np.array([column, block[0]]), np.ones(n, bool))
-            lines = lines[::-1] if np.abs(lines[0]).max() > _TAMEST else lines
-            plain.append(lines[: 1 + (n >= _ROWS_PER_COVARIATE * data.x.shape[1])])
-        block = standardized(np.pad(block, ((0, -len(block) % GROUP), (0, 0))), np.ones(n, bool))
-        owned.append(range(len(groups), len(groups) + len(block) // GROUP))
-        groups += list(block.reshape(-1, GROUP, n))
+    """The covariates' columns (group + 1, GROUP, n), and the fields of `Tables` from `edge_groups` on."""
+    n, x = len(rows), data.x.iloc[rows]
+    blocks = [_columns(column) for _, column in x.items()]
+    ends = np.cumsum([0, *(len(block) // GROUP for block in blocks)]).tolist()
+    owned = [range(*pair) for pair in itertools.pairwise(ends)]
 
     def listed(extra: tuple[int, ...]) -> np.ndarray:
         lists = [[group for k in own + extra for group in owned[k]] for own in data.covariates_of]
         most = max(map(len, lists))
-        return np.array([row + [len(groups)] * (most - len(row)) for row in lists], np.int64)
+        return np.array([row + [ends[-1]] * (most - len(row)) for row in lists], np.int64)
 
     crowded = [
         own + data.adjust_for if sum(len(owned[k]) for k in own + data.adjust_for) > INTERCEPT_GROUPS else ()
         for own in data.covariates_of
     ]
     numbers = {own: number for number, own in enumerate(dict.fromkeys(crowded))}
+    plain = {k: _plain_columns(x.iloc[:, k], x.shape[1]) for k in {k for own in numbers for k in own}}
     ranks = rankdata(data.y[rows], axis=0)
     bases = [
         _basis(
@@ -56,7 +44,37 @@ def covariate_tables(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     ]
     padded = np.array([np.pad(basis, ((0, max(map(len, bases)) - len(basis)), (0, 0))) for basis in bases])
     basis_of = np.array([numbers[own] for own in crowded])
-    return np.array([*groups, np.zeros((GROUP, n))]), listed(()), listed(data.adjust_for), padded, basis_of
+    groups = np.vstack([*blocks, np.zeros((GROUP, n))]).reshape(-1, GROUP, n)
+    return groups, listed(()), listed(data.adjust_for), padded, basis_of
+
+
+def _columns(column: pd.Series) -> np.ndarray:
+    """A covariate's categories or curves, padded with zeros to whole groups."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        block = _indicators(column)
+    else:
+        rank = (rankdata(column) - 0.5) / len(column)
+        block = np.vstack([ndtri(rank), np.cos(np.pi * np.arange(1, GROUP)[:, None] * rank)])
+        block = block[: max(1, column.nunique() - 1)]
+    return standardized(np.pad(block, ((0, -len(block) % GROUP), (0, 0))), np.ones(len(column), bool))
+
+
+def _plain_columns(column: pd.Series, covariates: int) -> np.ndarray:
+    """What a basis holds of one of so many covariates."""
+    n = len(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return standardized(_indicators(column), np.ones(n, bool))
+    # Over many covariates, the normal scores' small errors would add up to a hidden cause.
+    lines = standardized(np.array([column, ndtri((rankdata(column) - 0.5) / n)]), np.ones(n, bool))
+    lines = lines[::-1] if np.abs(lines[0]).max() > _TAMEST else lines
+    return lines[: 1 + (n >= _ROWS_PER_COVARIATE * covariates)]
+
+
+def _indicators(column: pd.Series) -> np.ndarray:
+    """The commonest category first. Of two, one is enough."""
+    codes = column.cat.codes.to_numpy()
+    values, counts = np.unique(codes, return_counts=True)
+    return 1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
 
 
 def _basis(columns: np.ndarray, responses: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class _Grid(NamedTuple):
     own: Tensor  # (bandwidth, bin): how much of it stays
     floor: Tensor  # (bin,) masses
     log_widths: Tensor  # (bin,)
+    slopes: Tensor  # (bin, bin): it differentiates in z
+    rough: Tensor  # (bin, law + bandwidth * bin): `laws` and `kernels` in float32, for the choice among them
 
 
 @functools.lru_cache(maxsize=8)
@@ -60,7 +62,7 @@ def _grid(device: torch.device, n: int) -> _Grid:
             laws += [density * widths for density in sharp]
             costs += [_EDGE_COST + (stretch != 1) + (shift != 0)] * len(sharp)
     kernels = np.exp(-0.5 * ((centres[:, None] - centres) / np.array(_BANDWIDTHS)[:, None, None]) ** 2)
-    kernels[kernels < 1e-30] = 0  # denormal numbers are slow
+    kernels[kernels < 1e-15] = 0  # denormal numbers are slow
     kernels /= kernels.sum(axis=2, keepdims=True)
     floor = widths / (1 + np.sinh(centres) ** 2)
     floor *= _FLOOR_ROWS / (n + _FLOOR_ROWS) / floor.sum()
@@ -71,8 +73,10 @@ def _grid(device: torch.device, n: int) -> _Grid:
         np.einsum("kii->ki", kernels).copy(),
         floor,
         np.log(widths),
+        np.gradient(np.eye(_BINS), axis=1) / widths,
     )
-    return _Grid(*(torch.as_tensor(array, device=device) for array in arrays))
+    rough = np.hstack([arrays[0].T, arrays[2]]).astype(np.float32)
+    return _Grid(*(torch.as_tensor(array, device=device) for array in (*arrays, rough)))
 
 
 def best_density(residual: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,23 +87,33 @@ def best_density(residual: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
     grid, count = _grid(residual.device, residual.shape[-1]), used.sum(-1, keepdim=True)
     z, sd, bins, counts = _binned(residual, used)
 
-    named, rest = grid.laws, 1 - grid.floor.sum()
-    smooth = ((counts @ grid.kernels).view(len(counts), -1, _BINS) - grid.own).clamp_min_(0)
-    smooth = (smooth * (rest / (count[..., None] - 1)) + grid.floor).log_()
-    totals = torch.cat([counts @ named.T, (smooth * counts[:, None]).sum(-1)], dim=1)
-    total, best = (totals - grid.costs).max(-1)
-    estimate = smooth[torch.arange(len(best), device=best.device), (best - len(named)).clamp_min(0)]
-    masses = torch.where((best < len(named))[:, None], named[best.clamp_max(len(named) - 1)], estimate)
-    density = (masses - grid.log_widths).gather(1, bins)
+    named, rough = len(grid.laws), counts.float()
+    products = rough @ grid.rough
+    smooth = _left_out(grid, products[:, named:], count).mul_(rough[:, None]).sum(-1)
+    best = torch.cat([products[:, :named], smooth], dim=1).sub_(grid.costs.float()).argmax(-1)
+    masses = grid.laws.index_select(0, best.clamp_max(named - 1))
+    if len(free := (best >= named).nonzero()[:, 0]):
+        estimates = _left_out(grid, counts[free] @ grid.kernels, count[free])
+        masses[free] = estimates.take_along_dim((best[free] - named)[:, None, None], 1)[:, 0]
+    masses -= grid.log_widths
+    density, cost = masses.gather(1, bins), grid.costs[best]
 
     # Bins would blur a sharp edge, so the uniform and exponential laws are also fitted exactly.
-    low, high = z.aminmax(dim=-1, keepdim=True)
+    low, high = z.amin(-1, keepdim=True), z.amax(-1, keepdim=True)
     lengths = torch.cat([high - low, -low * math.e, high * math.e], dim=1).clamp_min(1e-12)
     length, law = lengths.min(-1, keepdim=True)
-    sharp = torch.where(law == 0, 0, z / torch.where(law == 1, low, high)) - length.log()
-    exact = -(count * length.log())[:, 0] - _EXACT_COST > total - counts @ grid.log_widths
-    density = torch.where(exact[:, None], sharp, density)
-    return density - sd.log(), grid.costs[best].masked_fill(exact, _EXACT_COST)
+    exact = -(count * length.log())[:, 0] - _EXACT_COST > (masses * counts).sum(-1) - cost
+    if exact.any():
+        sharp = torch.where(law == 0, 0, z / torch.where(law == 1, low, high)) - length.log()
+        density, cost = torch.where(exact[:, None], sharp, density), cost.masked_fill(exact, _EXACT_COST)
+    return density.sub_(sd.log()), cost
+
+
+def _left_out(grid: _Grid, smoothed: Tensor, count: Tensor) -> Tensor:
+    """(batch, bandwidth, bin): the log mass that the other rows give a row's bin, from the smoothed counts."""
+    share = ((1 - grid.floor.sum()) / (count[..., None] - 1)).to(smoothed.dtype)
+    others = (smoothed.unflatten(1, (-1, _BINS)) - grid.own.to(smoothed.dtype)).clamp_min_(0)
+    return others.mul_(share).add_(grid.floor.to(smoothed.dtype)).log_()
 
 
 def newton_steps(residual: Tensor, used: Tensor, sharpness: int) -> tuple[Tensor, Tensor]:
@@ -111,11 +125,11 @@ def newton_steps(residual: Tensor, used: Tensor, sharpness: int) -> tuple[Tensor
     grid, (_, sd, bins, counts) = _grid(residual.device, residual.shape[-1]), _binned(residual, used)
     count, kernel = used.sum(-1, keepdim=True), grid.kernels.view(_BINS, -1, _BINS)[:, -1 - sharpness]
     log_density = (counts @ kernel / count + grid.floor).log() - grid.log_widths
-    slope = -torch.gradient(log_density, dim=1)[0] / grid.log_widths.exp()
+    slope = -log_density @ grid.slopes
     pull = slope.gather(1, bins) * used
     pull = (pull - pull.sum(-1, keepdim=True) / count) * used
     # The likelihood's curvature is that of the smoothed log density, averaged over the rows.
-    bend = torch.gradient(slope, dim=1)[0] / grid.log_widths.exp()
+    bend = slope @ grid.slopes
     curvature = ((bend * counts).sum(-1, keepdim=True) / count).clamp_min(0.5)
     steps = pull / curvature
     return steps * sd, count[:, 0] / steps.square().sum(-1).clamp_min(1e-100)
@@ -124,16 +138,12 @@ def newton_steps(residual: Tensor, used: Tensor, sharpness: int) -> tuple[Tensor
 def _binned(residual: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The standardised residuals, their sd, each one's bin, and the bins' counts."""
     count = used.sum(-1, keepdim=True)
-    centred = (residual - (residual * used).sum(-1, keepdim=True) / count) * used
-    sd = (centred.square().sum(-1, keepdim=True) / count).sqrt().clamp_min(1e-12)
-    z = centred / sd
-    bins = (asinh(z) / _STEP + _BINS / 2).nan_to_num_(0).clamp_(0, _BINS - 1).long()
+    z = (residual - (residual * used).sum(-1, keepdim=True) / count).mul_(used)
+    sd = (torch.linalg.vector_norm(z, dim=-1, keepdim=True) * count.rsqrt()).clamp_min_(1e-12)
+    z *= sd.reciprocal()
+    asinh = (z * z).add_(1).sqrt_().add_(z).log_()  # `torch.asinh` is not vectorised on a CPU
+    bins = asinh.mul_(1 / _STEP).add_(_BINS / 2).nan_to_num_(0).clamp_(0, _BINS - 1).long()
     return z, sd, bins, residual.new_zeros(len(residual), _BINS).scatter_add_(1, bins, used)
-
-
-def asinh(z: Tensor) -> Tensor:
-    """Several times faster on a CPU than `torch.asinh`, which is not vectorised."""
-    return (z.abs() + (z.square() + 1).sqrt_()).log_().copysign_(z)
 
 
 def normal_log_density(z: Tensor) -> Tensor:

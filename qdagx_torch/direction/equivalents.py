@@ -11,8 +11,7 @@ import networkx as nx
 import numpy as np
 from scipy.special import expit
 
-from .batches import Key
-from .scores import MOST_PARENTS
+from .batches import MOST_PARENTS, Key
 from .search import Library
 
 Parents = dict[int, set[int]]

@@ -5,19 +5,21 @@
 with t the identity, the log or the normal scores, and the noise from any law.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .columns import Columns, Family
+from .columns import Columns, Family, mean_columns, spread_columns
 from .density import best_density, newton_steps
-from .regression import select
+from .regression import Selection, constant_only, select, starting_from
 from .tables import GIVEN, NORMAL, Tables
 
 _SPREAD_STEPS = 3
+_FIRST_STEP, _LATER_STEPS = 3.5, 5.0  # the most that a residual counts for, in mean sizes
 _SPREAD_REACH = 4.0  # how far the log spread may stray from its mean
 _STRONG_SPREADS = (0.15, 0.35)  # the sd of the log spread, where it follows a parent and where not
 _LEVEL_ROUNDS, _LEVELS = 3, 49
@@ -26,6 +28,8 @@ _MEDIAN_STEPS = 3
 _SHARPNESSES = (1, 2, 3, 3)
 _INEFFICIENT = 1.3
 _HEAD_START = 10.0  # in log likelihood
+_PROGRESS = 1.0  # in log likelihood
+_SIDED = 3.0  # a chi-square
 _ROBUST_DEGREES = 8.0  # the refit weighs the rows as a t law with so many would
 
 
@@ -55,12 +59,26 @@ class Explanation(NamedTuple):
         return (self.gains.sum(-1) - self.cost).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def some(self, places: Tensor) -> "Explanation":
-        return Explanation(*(part[places] for part in self))
+        return Explanation(*(part.index_select(0, places) for part in self))
 
     def or_better(self, other: "Explanation") -> "Explanation":
         better = other.total() > self.total()
         pairs = zip(other, self, strict=True)
         return Explanation(*(torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+
+
+class _Design(NamedTuple):
+    """A family with the columns of its means and of its spreads."""
+
+    children: Tensor
+    parents: Tensor
+    used: Tensor
+    mean: Columns
+    spread: Columns
+
+    def some(self, places: Tensor) -> "_Design":
+        mean, spread = (Columns(*(part.index_select(0, places) for part in own)) for own in self[3:])
+        return _Design(self.children[places], self.parents[places], self.used[places], mean, spread)
 
 
 class _Mean(NamedTuple):
@@ -77,197 +95,227 @@ class _Spread(NamedTuple):
     parents: Tensor
 
 
-def explain(tables: Tables, family: Family) -> Explanation:
-    """Every scale gets a mean and then a spread. The best is fitted again, with weights from that spread."""
+def explain(tables: Tables, family: Family) -> tuple[Columns, Explanation]:
+    """The columns of each set's mean, and its best model.
+
+    Every scale gets a mean and then a spread. The best is fitted again, with weights from that spread, and the
+    costlier models are tried for the sets that show signs of needing them.
+    """
     children, used = family.children, family.used
     scales = tables.scale_costs[children].isfinite().any(0).nonzero()[:, 0].expand(len(children), -1)
-    mean = _fit_mean(family.mean, tables.targets[children[:, None], scales], used, used)
-    spread = _fit_spread(family, family.spread, mean.residual, torch.zeros_like(mean.residual))
-    every = _candidates(tables, family, scales, mean, spread)
+    # A scale that a child lacks must not sway its shortlists.
+    exists = tables.scale_costs[children[:, None], scales].isfinite()
+    targets = tables.targets[children[:, None], torch.where(exists, scales, GIVEN)]
+    columns = mean_columns(tables, family, targets, GIVEN)
+    mean = _fit_mean(columns, targets, used, used, _weighted(columns, used, None, None))[0]
+    sizes = _log_sizes(mean.residual, torch.zeros_like(mean.residual), used[:, None], _FIRST_STEP)
+    design = _Design(*family, columns, spread_columns(tables, family, sizes))
+    spread = _fit_spread(design, design.spread, mean.residual, torch.zeros_like(mean.residual))
+    every = _candidates(tables, design, scales, mean, spread)
     best, plain = _best(every), _best(Explanation(*(part[:, :-1] for part in every)))
-    best = best.or_better(_refitted(tables, family, best))
-
-    def improve(wanted: Tensor, method: Callable[..., Explanation], start: Explanation) -> Explanation:
-        if not len(places := wanted.nonzero()[:, 0]):
-            return best
-        found = best.some(places).or_better(method(tables, family.some(places), start.some(places)))
-        return Explanation(*(part.index_copy(0, places, new) for part, new in zip(best, found, strict=True)))
+    best = best.or_better(_refitted(tables, design, best))
 
     # A strong spread spoils an unweighted mean, and the normal scores, which soften it, then win too early.
     strong = plain.spread.log().std(-1) > torch.where(plain.spreads.any(-1), *_STRONG_SPREADS)
     unranked = best._replace(cost=best.cost.masked_fill(best.scale == NORMAL, math.inf))
-    best = improve(strong, _by_level, plain.or_better(unranked))
+    best = _improved(tables, design, best, strong, _by_level, plain.or_better(unranked))
     # Under a sharp or skewed law least squares is far from the maximum, and a false spread may have won.
-    flat = _best(_candidates(tables, family, scales[:, :-1], _Mean(*(part[:, :-1] for part in mean)), None))
+    flat = _best(_candidates(tables, design, scales[:, :-1], _Mean(*(part[:, :-1] for part in mean)), None))
     start = flat._replace(cost=flat.cost - _HEAD_START).or_better(best)
-    best = improve(newton_steps(start.residual / start.spread, used, 1)[1] > _INEFFICIENT, _adapted, start)
+    best = _improved(tables, design, best, _is_inefficient(start, used), _adapted, start)
     # This comes last: under any other mean, a spread by sides would tell on which side the row's value lies.
-    return improve(best.spreads.any(-1) | plain.spreads.any(-1), _by_sides, plain)
+    sided = (best.spreads.any(-1) | plain.spreads.any(-1)) & _is_sided(tables, family, plain)
+    return columns, _improved(tables, design, best, sided, _by_sides, plain)
 
 
-def _by_level(tables: Tables, family: Family, start: Explanation) -> Explanation:
-    """Noise often grows with the mean's distance from some level, and all but vanishes there."""
-    used, columns = family.used, family.spread
-    target, found = tables.targets[family.children, start.scale], start
-    costs = torch.cat([columns.costs, torch.full_like(used[:, :1], math.log(used.shape[1]))], dim=1)
-    owners = torch.cat([columns.owners, columns.owners[:, :1]], dim=1)
-    for _ in range(_LEVEL_ROUNDS):
-        mean = _weighted_mean(tables, family, start)
-        log = _log_distance(target - mean.residual[:, 0], mean.residual[:, 0], used)[:, None]
-        wider = Columns(torch.cat([columns.values, log], dim=1), costs, owners, columns.terms)
-        spread = _fit_spread(family, wider, mean.residual, log)
-        spread = spread._replace(parents=spread.parents | start.spreads[:, None])
-        start = _best(_candidates(tables, family, start.scale[:, None], mean, spread))
-        found = found.or_better(start)
-    return found.or_better(_adapted(tables, family, start))
+def explain_by_lines(tables: Tables, family: Family, columns: Columns) -> Explanation:
+    """As a level would: on the given scale, linear in each parent, with one spread for everyone."""
+    lines, used = columns._replace(costs=columns.costs.masked_fill(columns.terms > GIVEN, 1e12)), family.used
+    target, design = tables.targets[family.children, GIVEN, None], _Design(*family, lines, lines)
+    mean = _fit_mean(lines, target, used, used, _weighted(lines, used, None, None))[0]
+    found = _best(_candidates(tables, design, torch.full_like(family.children, GIVEN)[:, None], mean, None))
+    return found.or_better(_adapted(tables, design, found))
+
+
+def _improved(
+    tables: Tables, design: _Design, best: Explanation, wanted: Tensor,
+    method: Callable[[Tables, _Design, Explanation], Explanation], start: Explanation,
+) -> Explanation:  # fmt: skip
+    """`best`, but for the `wanted` sets for which `method` finds a better model from `start`."""
+    if not len(places := wanted.nonzero()[:, 0]):
+        return best
+    if len(places) == len(wanted):
+        return best.or_better(method(tables, design, start))
+    found = best.some(places).or_better(method(tables, design.some(places), start.some(places)))
+    return Explanation(*(part.index_copy(0, places, new) for part, new in zip(best, found, strict=True)))
+
+
+def _is_inefficient(start: Explanation, used: Tensor) -> Tensor:
+    return newton_steps(start.residual / start.spread, used, 1)[1] > _INEFFICIENT
+
+
+def _is_sided(tables: Tables, family: Family, start: Explanation) -> Tensor:
+    """(batch,): a score test of whether some parent stretches one side of the noise more than the other."""
+    standard = start.residual / start.spread
+    standard = standard - standard.median(-1, keepdim=True).values
+    sides = torch.stack([standard > 0, standard < 0], dim=1) * family.used[:, None]
+    sizes = standard.abs()[:, None] * sides
+    sizes /= sizes.sum(-1, keepdim=True) / sides.sum(-1, keepdim=True).clamp_min(1) + 1e-100
+    signs = sides[:, :1] - sides[:, 1:]
+    excess = (sizes.sum(1, keepdim=True).clamp_max_(_FIRST_STEP) - 1) * signs
+    lines = tables.terms[family.parents, NORMAL] * family.present()[..., None]
+    return (excess @ lines.mT).square().amax((1, 2)) >= _SIDED * excess.square().sum((1, 2))
+
+
+def _by_level(tables: Tables, design: _Design, start: Explanation, rounds: int = _LEVEL_ROUNDS) -> Explanation:
+    """Noise often grows with the mean's distance from some level, and all but vanishes there.
+
+    Mean and spread are fitted in turn, for as long as that makes headway.
+    """
+    used, mean = design.used, _weighted_mean(tables, design, start)
+    target = tables.targets[design.children, start.scale]
+    log = _log_distance(target - mean.residual[:, 0], mean.residual[:, 0], used)[:, None]
+    spread = _fit_spread(design, design.spread.beside(log, math.log(used.shape[1]), -1), mean.residual, log)
+    spread = spread._replace(parents=spread.parents | start.spreads[:, None])
+    found = _best(_candidates(tables, design, start.scale[:, None], mean, spread))
+    further = functools.partial(_by_level, rounds=rounds - 1) if rounds > 1 else _adapted
+    rising = found.total() > start.total() + _PROGRESS
+    return _improved(tables, design, start.or_better(found), rising, further, found)
 
 
 def _log_distance(mean: Tensor, residual: Tensor, used: Tensor) -> Tensor:
     """(batch, n): of the mean from the level that best explains the residuals' sizes."""
-    low, high = (mean * used).aminmax(dim=-1, keepdim=True)
+    low, high = (mean * used).amin(-1, keepdim=True), (mean * used).amax(-1, keepdim=True)
     levels = low + (high - low) * torch.linspace(-0.1, 1.1, _LEVELS, dtype=mean.dtype, device=mean.device)
-    inverse = (mean[:, None] - levels[..., None]).square_().add_(_NEAR_LEVEL**2).rsqrt_()
-    sizes = (inverse @ residual.abs()[..., None]).log()
-    best = (inverse.log_() @ used[..., None] - used.sum(-1)[:, None, None] * sizes).argmax(1, keepdim=True)
-    return -inverse.take_along_dim(best, 1)[:, 0] * used
+    squares = (mean.float()[:, None] - levels.float()[..., None]).square_().add_(_NEAR_LEVEL**2)
+    inverse = squares.rsqrt_()
+    sizes = (residual.abs().float()[:, None] @ inverse.mT)[:, 0].log_()
+    totals = (used.float()[:, None] @ inverse.log_().mT)[:, 0] - used.sum(-1, keepdim=True) * sizes
+    level = levels.gather(1, totals.argmax(1, keepdim=True))
+    return (mean - level).square_().add_(_NEAR_LEVEL**2).log_().mul_(used / 2)
 
 
-def _weighted_mean(tables: Tables, family: Family, start: Explanation) -> _Mean:
-    scale, used = start.scale[:, None], family.used
+def _weighted_mean(tables: Tables, design: _Design, start: Explanation) -> _Mean:
+    target, used = tables.targets[design.children, start.scale][:, None], design.used
     standard = start.residual / start.spread
     standard = standard / (_average(standard.abs(), used) * math.sqrt(math.pi / 2) + 1e-12)
     weights = used / (start.spread.square() * (1 + standard.square() / _ROBUST_DEGREES))
-    return _fit_mean(family.mean, tables.targets[family.children[:, None], scale], used, weights)
+    return _fit_mean(design.mean, target, used, weights, _weighted(design.mean, used, weights, start))[0]
 
 
-def _refitted(tables: Tables, family: Family, start: Explanation) -> Explanation:
-    scale, mean = start.scale[:, None], _weighted_mean(tables, family, start)
-    spread = _fit_spread(family, family.spread, mean.residual, start.spread.log()[:, None])
+def _refitted(tables: Tables, design: _Design, start: Explanation) -> Explanation:
+    scale, mean = start.scale[:, None], _weighted_mean(tables, design, start)
+    spread = _fit_spread(design, design.spread, mean.residual, start.spread.log()[:, None])
     twice = _Mean(*(torch.cat([part, part], 1) for part in mean))
     with_and_without = _Spread(
-        *(torch.cat(parts, 1) for parts in zip(spread, _no_spread(family), strict=True))
+        *(torch.cat(parts, 1) for parts in zip(spread, _no_spread(design), strict=True))
     )
-    return _best(_candidates(tables, family, scale.expand(-1, 2), twice, with_and_without))
+    return _best(_candidates(tables, design, scale.expand(-1, 2), twice, with_and_without))
 
 
-def _adapted(tables: Tables, family: Family, start: Explanation) -> Explanation:
-    """The mean that the noise's own law asks for, under the spread as it stands."""
-    used, scale, sd = family.used, start.scale[:, None], start.spread[:, None]
-    target, weights = tables.targets[family.children[:, None], scale], used / start.spread.square()
-    gram, residual = (family.mean.values * weights[:, None]) @ family.mean.values.mT, start.residual[:, None]
-    for sharpness in _SHARPNESSES:
-        stepped = target - residual + sd * newton_steps((residual / sd)[:, 0], used, sharpness)[0][:, None]
-        mean = _fit_mean(family.mean, stepped, used, weights, gram)
-        residual = (target - stepped + mean.residual) * used[:, None]
-    spread = _Spread(sd.log(), start.spread_cost[:, None], start.spreads[:, None])
-    return _best(_candidates(tables, family, scale, mean._replace(residual=residual), spread))
+def _stepped_mean(
+    tables: Tables, design: _Design, start: Explanation, steps: Sequence[Callable[[Tensor], Tensor]]
+) -> _Mean:
+    """Newton's method under the spread as it stands. A step is a function of the standardised residuals."""
+    used, sd, residual = design.used, start.spread, start.residual
+    target, weights = tables.targets[design.children, start.scale], used / sd.square()
+    chosen = _weighted(design.mean, used, weights, start)
+    for step in steps:
+        stepped = target - residual + sd * step(residual / sd)
+        mean, chosen = _fit_mean(design.mean, stepped[:, None], used, weights, chosen)
+        residual = (target - stepped + mean.residual[:, 0]) * used
+    return mean._replace(residual=residual[:, None])
 
 
-def _by_sides(tables: Tables, family: Family, start: Explanation) -> Explanation:
+def _adapted(tables: Tables, design: _Design, start: Explanation) -> Explanation:
+    """The mean that the noise's own law asks for."""
+
+    def step(sharpness: int, standard: Tensor) -> Tensor:
+        return newton_steps(standard, design.used, sharpness)[0]
+
+    mean = _stepped_mean(tables, design, start, [functools.partial(step, own) for own in _SHARPNESSES])
+    spread = _Spread(start.spread.log()[:, None], start.spread_cost[:, None], start.spreads[:, None])
+    return _best(_candidates(tables, design, start.scale[:, None], mean, spread))
+
+
+def _by_sides(tables: Tables, design: _Design, start: Explanation) -> Explanation:
     """A median, and a spread for each side of it: this is what sees a parent that acts in one tail."""
-    used, columns = family.used, family.spread
-    scale, residual, sd = start.scale[:, None], start.residual[:, None], start.spread[:, None]
-    target, weights = tables.targets[family.children[:, None], scale], used / sd[:, 0].square()
-    step = sd * _average((residual / sd).abs(), used[:, None]) * math.pi / 2
-    weighted = family.mean.values * weights[:, None]
-    gram = weighted @ family.mean.values.mT
-    for _ in range(_MEDIAN_STEPS):  # Newton steps on the absolute residuals
-        stepped = target - residual + step * residual.sign()
-        mean = _fit_mean(family.mean, stepped, used, weights, gram)
-        residual = (target - stepped + mean.residual) * used[:, None]
-
-    upper = residual > 0
-    lines = columns.values[:, columns.places_of(NORMAL)]
-    owners = columns.owners.new_tensor([-1, *range(lines.shape[1]), *range(lines.shape[1])]).expand(
-        len(used), -1
+    used, size = design.used, design.parents.shape[1]
+    length = _average((start.residual / start.spread).abs(), used) * math.pi / 2
+    mean = _stepped_mean(tables, design, start, [lambda standard: length * standard.sign()] * _MEDIAN_STEPS)
+    upper, lines = mean.residual > 0, design.spread.values[:, : 1 + size]
+    owners = design.spread.owners[:, : 1 + size]
+    sided = design.spread.beside(
+        torch.cat([lines * upper, lines[:, 1:] * ~upper], dim=1),
+        math.log(used.shape[1]) / 2,
+        torch.cat([owners, owners[:, 1:]], dim=1),
     )
-    sided = Columns(
-        torch.cat([columns.values, upper * used[:, None], lines * upper, lines * ~upper], dim=1),
-        torch.cat(
-            [columns.costs, torch.full_like(owners, math.log(used.shape[1]) / 2, dtype=used.dtype)], dim=1
-        ),
-        torch.cat([columns.owners, owners], dim=1),
-        columns.terms,
-    )
-    spread = _fit_spread(family, sided, residual, sd.log())
-    return _best(_candidates(tables, family, scale, mean._replace(residual=residual), spread))
-
-
-def explain_by_lines(tables: Tables, family: Family) -> Explanation:
-    """As a level would: on the given scale, linear in each parent, with one spread for everyone."""
-    lines = family.mean._replace(costs=family.mean.costs.masked_fill(family.mean.terms > GIVEN, 1e12))
-    mean = _fit_mean(lines, tables.targets[family.children, GIVEN, None], family.used, family.used)
-    scale = torch.full_like(family.children, GIVEN)[:, None]
-    found = _best(_candidates(tables, family, scale, mean, None))
-    return found.or_better(_adapted(tables, family._replace(mean=lines), found))
+    spread = _fit_spread(design, sided, mean.residual, start.spread.log()[:, None])
+    return _best(_candidates(tables, design, start.scale[:, None], mean, spread))
 
 
 def _average(values: Tensor, used: Tensor) -> Tensor:
     return (values * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)
 
 
+def _weighted(columns: Columns, used: Tensor, weights: Tensor | None, last: Explanation | None) -> Selection:
+    """Where a mean starts: at the last one's columns, and at the lines, of which two may matter only together."""
+    values, wanted = columns.values, columns.lines(GIVEN)
+    gram = (values if weights is None else values * weights[:, None]) @ values.mT
+    return starting_from(gram, wanted if last is None else wanted | last.mean_terms, used.sum(-1, keepdim=True))
+
+
 def _fit_mean(
-    columns: Columns, targets: Tensor, used: Tensor, weights: Tensor, gram: Tensor | None = None
-) -> _Mean:
-    """`targets` is (batch, target, n), and `weights` (batch, n)."""
-    design = columns.values
-    if gram is None:
-        gram = (design if weights is used else design * weights[:, None]) @ design.mT
+    columns: Columns, targets: Tensor, used: Tensor, weights: Tensor, start: Selection
+) -> tuple[_Mean, Selection]:
+    """`targets` is (batch, target, n), and `weights` (batch, n) are those of `start`."""
     weighted = targets * weights[:, None]
-    squares, rows = (weighted * targets).sum(-1), used.sum(-1, keepdim=True)
-    chosen = select(gram, weighted @ design.mT, squares, rows, columns.costs, columns.places_of(GIVEN))
-    residual = (targets - chosen.fitted(design, weighted)) * used[:, None]
-    return _Mean(residual, chosen.cost, chosen.uses(design.shape[1]))
+    inner, squares = weighted @ columns.values.mT, (weighted * targets).sum(-1)
+    chosen = select(start, inner, squares, used.sum(-1, keepdim=True), columns.costs)
+    residual = (targets - chosen.fitted(columns.values, inner)).mul_(used[:, None])
+    return _Mean(residual, chosen.cost(columns.costs), chosen.kept()), chosen
 
 
-def _no_spread(family: Family) -> _Spread:
-    flat = torch.zeros_like(family.used)[:, None]
-    return _Spread(flat, flat[..., 0], torch.zeros_like(family.parents, dtype=torch.bool)[:, None])
+def _no_spread(design: _Design) -> _Spread:
+    flat = torch.zeros_like(design.used)[:, None]
+    return _Spread(flat, flat[..., 0], torch.zeros_like(design.parents, dtype=torch.bool)[:, None])
 
 
-def _fit_spread(family: Family, columns: Columns, residual: Tensor, log: Tensor) -> _Spread:
+def _log_sizes(residual: Tensor, log: Tensor, used: Tensor, most: float) -> Tensor:
+    """What a step of Fisher scoring regresses, from the log spread `log`. Residuals are 0 where not `used`."""
+    rows, sizes = used.sum(-1, keepdim=True), log.neg().exp_().mul_(residual).abs_()
+    stepped = sizes.mul_(rows / (sizes.sum(-1, keepdim=True) + 1e-100)).clamp_max_(most).addcmul_(log, used)
+    return stepped.addcmul_(stepped.sum(-1, keepdim=True) / rows, used, value=-1)
+
+
+def _fit_spread(design: _Design, columns: Columns, residual: Tensor, log: Tensor) -> _Spread:
     """Fisher scoring on the residuals' sizes, from the log spread `log`."""
-    design, used = columns.values, family.used[:, None]
-
-    def working(log: Tensor, most: float) -> Tensor:
-        sizes = residual.abs() * (-log).exp()
-        stepped = log + (sizes / (_average(sizes, used) + 1e-100)).clamp_max(most)
-        return (stepped - _average(stepped, used)) * used
-
-    target = working(log, 3.5)
-    chosen = select(
-        design @ design.mT, target @ design.mT, target.square().sum(-1), used.sum(-1), columns.costs, []
-    )
+    values, used, rows = columns.values, design.used[:, None], design.used.sum(-1, keepdim=True)
+    target = _log_sizes(residual, log, used, _FIRST_STEP)
+    inner = target @ values.mT
+    chosen = select(constant_only(values @ values.mT), inner, target.square().sum(-1), rows, columns.costs)
     for step in range(_SPREAD_STEPS):
-        target = working(log, 5.0) if step else target
-        log = chosen.fitted(design, target).clamp_(-_SPREAD_REACH, _SPREAD_REACH)
-    return _Spread(
-        log, chosen.cost, by_parent(chosen.uses(design.shape[1]), columns.owners, family.parents.shape[1])
-    )
-
-
-def by_parent(flags: Tensor, owners: Tensor, size: int) -> Tensor:
-    """(batch, target, size): whether any of a parent's columns is flagged in (batch, target, width)."""
-    owned = owners[..., None] == torch.arange(size, device=owners.device)
-    return (flags[..., None] & owned[:, None]).any(-2)
+        inner = _log_sizes(residual, log, used, _LATER_STEPS) @ values.mT if step else inner
+        log = chosen.fitted(values, inner).clamp_(-_SPREAD_REACH, _SPREAD_REACH)
+    return _Spread(log, chosen.cost(columns.costs), columns.by_parent(chosen.kept(), design.parents.shape[1]))
 
 
 def _candidates(
-    tables: Tables, family: Family, scales: Tensor, mean: _Mean, spread: _Spread | None
+    tables: Tables, design: _Design, scales: Tensor, mean: _Mean, spread: _Spread | None
 ) -> Explanation:
     """Several models for each set: `scales` and every field of the answer are (batch, target, ...)."""
-    spread = spread or _Spread(*(part.repeat_interleave(scales.shape[1], 1) for part in _no_spread(family)))
-    sd, used, children = (
-        spread.log.exp(),
-        family.used[:, None].expand_as(spread.log),
-        family.children[:, None],
-    )
+    spread = spread or _Spread(*(part.repeat_interleave(scales.shape[1], 1) for part in _no_spread(design)))
+    sd, used = spread.log.exp(), design.used[:, None].expand_as(spread.log)
+    children = design.children[:, None]
     density, law_cost = best_density((mean.residual / sd).flatten(0, 1), used.flatten(0, 1))
-    gains = (density.view_as(sd) - spread.log + tables.offsets[children, scales]) * used
+    gains = density.view_as(sd).sub_(spread.log).add_(tables.offsets[children, scales]).mul_(used)
     cost = mean.cost + spread.cost + law_cost.view_as(scales) + tables.scale_costs[children, scales]
     return Explanation(gains, cost, scales, mean.terms, spread.parents, mean.residual, sd, spread.cost)
 
 
 def _best(every: Explanation) -> Explanation:
-    best = torch.arange(len(every.cost), device=every.cost.device), every.total().argmax(-1)
-    return Explanation(*(part[best] for part in every))
+    batch, targets = every.cost.shape
+    if targets == 1:
+        return Explanation(*(part[:, 0] for part in every))
+    best = torch.arange(batch, device=every.cost.device) * targets + every.total().argmax(-1)
+    return Explanation(*(part.flatten(0, 1) for part in every)).some(best)

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .batches import Key, Tick, for_families, turned
-from .columns import Family
+from .columns import Family, all_columns, unexplained
 from .tables import COSINES, NORMAL, NORMAL_SQUARE, Tables
 
 _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
-_STEPS = 12
+_STEPS, _STEP = 24, 3.0  # the latter in mean residuals
 _ROWS_PER_COSINE = 100
 # Both scores have biases that more rows do not mend. So each is bounded, and it takes the two together to
 # open an arrow on which all weightings agree.
@@ -86,24 +86,18 @@ def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndar
 
 
 def _losses(tables: Tables, family: Family) -> Tensor:
-    columns, used = family.mean, family.used
-    cosines = _cosines(used.shape[1])
-    terms = columns.terms[0]
-    wanted = (
-        (terms < 0)
-        | (terms == NORMAL)
-        | (terms == NORMAL_SQUARE)
-        | ((terms >= COSINES) & (terms < COSINES + cosines))
-    )
-    design, target = columns.values[:, wanted], tables.targets[family.children, NORMAL]
-    ridge = torch.eye(design.shape[1], dtype=used.dtype, device=used.device) * 1e-2
-    total = torch.zeros_like(used)
-    for level, weight in zip(_LEVELS, _LEVEL_WEIGHTS, strict=True):
-        sizes = torch.ones_like(used)
-        for _ in range(_STEPS):  # majorise and minimise (Hunter and Lange, 2000)
-            weighted = design / sizes[:, None]
-            pull = weighted @ (target + (2 * level - 1) * sizes)[..., None]
-            residual = target - (torch.linalg.solve(weighted @ design.mT + ridge, pull).mT @ design)[:, 0]
-            sizes = residual.abs() + 0.03 * (residual.abs() * used).mean(-1, keepdim=True) + 1e-9
-        total += weight * residual * (level - (residual < 0).to(used.dtype))
-    return total
+    """By alternating directions (ADMM), so that all steps and levels share one factorisation."""
+    used = family.used[:, None]
+    terms = (NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + _cosines(used.shape[2])))
+    target = tables.targets[family.children, NORMAL, None] * used
+    residual, basis = unexplained(target, all_columns(tables, family, terms), 1e-2)
+    levels, weights = (target.new_tensor(own)[:, None] for own in (_LEVELS, _LEVEL_WEIGHTS))
+    step = _STEP * residual.abs().mean(-1, keepdim=True) + 1e-9
+    low, high = step * (levels - 1), step * levels
+    dual = residual.new_zeros(len(target), len(levels), target.shape[2])
+    for _ in range(_STEPS):
+        shifted = residual + dual
+        dual = shifted.clamp(low, high)
+        wanted = (target - shifted).add_(dual, alpha=2)
+        residual = torch.baddbmm(target, wanted @ basis.mT, basis, alpha=-1)
+    return (weights * residual * (levels - (residual < 0).to(used.dtype))).sum(1)

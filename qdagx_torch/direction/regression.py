@@ -1,107 +1,132 @@
-"""Many small least-squares problems at once, each choosing its own columns."""
+"""Many small least-squares problems at once, each choosing its own columns.
+
+The work is done by the sweep operator. Once the columns S of a symmetric matrix G are swept, it holds
+-inv(G_SS) among them, the other columns' coefficients on them, and the products of those columns' residuals.
+One rank-one update then takes a column in or out, so a fit can go on from the columns of the last.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_MOST_COLUMNS = 48
+_ROWS_PER_COLUMN = 4
 _COLLINEAR = 1e-7  # the share of a column's squares that must be left for it to be worth adding
+_ROUNDING = 1e-12  # as a share of the target's squares
 
 
 class Selection(NamedTuple):
-    """For each problem and target, the columns that pay for themselves.
+    """For each problem and target, some of the columns.
 
     Attributes:
-        columns, kept: (batch, target, slot): each slot's column, and whether the slot is in use.
-        inverse: (batch, target, slot, slot): of the kept columns' Gram matrix; 0 in the other slots.
-        cost: (batch, target): the sum of their costs.
+        swept: (batch, target, width, width): the Gram matrix at unit diagonal, swept on those columns.
+        scale: (batch, 1, width): what brings each column to unit length.
     """
 
-    columns: Tensor
-    kept: Tensor
-    inverse: Tensor
-    cost: Tensor
+    swept: Tensor
+    scale: Tensor
 
-    def fitted(self, design: Tensor, weighted_targets: Tensor) -> Tensor:
-        """(batch, target, n): the least-squares fit of any targets on the kept columns."""
-        inner = (weighted_targets @ design.mT).gather(2, self.columns)
-        values = (self.inverse * inner[..., None, :]).sum(-1)
-        dense = values.new_zeros(*values.shape[:2], design.shape[1]).scatter_add_(2, self.columns, values)
-        return dense @ design
+    def kept(self) -> Tensor:
+        """(batch, target, width) bool. The inverse of a correlation matrix has no diagonal entry below 1."""
+        return self.swept.diagonal(dim1=2, dim2=3) < -0.5
 
-    def uses(self, width: int) -> Tensor:
-        """(batch, target, width) bool."""
-        flags = self.cost.new_zeros(*self.cost.shape, width)
-        return flags.scatter_add_(2, self.columns, self.kept.to(flags.dtype)) > 0
+    def cost(self, costs: Tensor) -> Tensor:
+        """(batch, target), from each column's in (batch, width)."""
+        return (costs[:, None] * self.kept()).sum(-1)
+
+    def fitted(self, design: Tensor, inner: Tensor) -> Tensor:
+        """(batch, target, n): the least-squares fit of targets with these products with the columns."""
+        scale = self.scale * self.kept()
+        return ((self.swept @ (inner * scale)[..., None])[..., 0] * -scale) @ design
 
 
-def select(
-    gram: Tensor, inner: Tensor, squares: Tensor, rows: Tensor, costs: Tensor, first: list[int]
-) -> Selection:
-    """Add columns while the normal log likelihood rises by more than their cost, then drop any that no longer
-    pay. Column 0 is the constant, and stays.
+def constant_only(gram: Tensor) -> Selection:
+    """Column 0 of (batch, width, width)."""
+    gram, scale = _unit_diagonal(gram)
+    line = gram[:, :1].clone()
+    line[..., 0] = 0
+    gram.addcmul_(line.mT, line, value=-1)[:, 0, 0] = -1
+    return Selection(gram[:, None], scale[:, None])
+
+
+def starting_from(gram: Tensor, wanted: Tensor, rows: Tensor) -> Selection:
+    """The constant, which is column 0, and those of the `wanted` columns that the earlier ones do not span.
+
+    `gram` is (batch, width, width), `wanted` (batch, width) bool, and `rows` (batch, 1) counts the rows.
+    """
+    gram, scale = _unit_diagonal(gram)
+    wanted = wanted & (scale > 0)
+    wanted[:, 0] = True
+    wanted &= wanted.cumsum(-1) <= _most_columns(rows)
+    taken, slots = (part[:, : int(wanted.sum(-1).max())] for part in wanted.sort(descending=True, stable=True))
+    lines = gram.gather(1, slots[..., None].expand(-1, -1, gram.shape[2]))
+    block = lines.gather(2, slots[:, None].expand(-1, slots.shape[1], -1))
+    while True:
+        own = block * (taken[:, None] & taken[..., None])
+        own.diagonal(dim1=1, dim2=2).fill_(1 + _ROUNDING)
+        factor, failed = torch.linalg.cholesky_ex(own)
+        # The factor means nothing from the pivot on at which it failed.
+        spanned = ~(factor.diagonal(dim1=1, dim2=2) > _COLLINEAR**0.5)
+        spanned |= torch.arange(1, slots.shape[1] + 1, device=gram.device) == failed[:, None]
+        spanned &= taken
+        if not spanned.any():
+            break
+        taken = taken & ~(spanned & (spanned.cumsum(-1) == 1))
+    lines.scatter_add_(2, slots[..., None], -torch.ones_like(lines[..., :1])).mul_(taken[..., None])
+    lines = torch.linalg.solve_triangular(factor, lines, upper=False)
+    gram.baddbmm_(lines.mT, lines, alpha=-1)
+    gram.diagonal(dim1=1, dim2=2).scatter_add_(1, slots, taken.to(gram.dtype) * -2)
+    return Selection(gram[:, None], scale[:, None])
+
+
+def select(start: Selection, inner: Tensor, squares: Tensor, rows: Tensor, costs: Tensor) -> Selection:
+    """Take columns in or out, the best step first, while the normal log likelihood less their costs rises.
 
     Args:
-        gram: (batch, width, width).
         inner, squares: (batch, target, width) and (batch, target): the targets' products with the columns and
             with themselves.
         rows: (batch, 1): how many rows there are.
-        costs: (batch, width).
-        first: Columns to start from, so that two that matter only together are found.
+        costs: (batch, width). The constant's is 0, so it stays.
     """
-    (batch, targets, width), everyone = inner.shape, torch.arange(len(inner), device=inner.device)[:, None]
-    most = min(_MOST_COLUMNS + len(first), width, max(2, int(rows.max()) // 4))
-    full = gram.diagonal(dim1=1, dim2=2)[:, None]
-    least = _COLLINEAR * full + 1e-200
-    left, pull, rest = full.repeat(1, targets, 1), inner.clone(), squares.clone()
-    smallest = 1e-12 * squares + 1e-200
-    factor = inner.new_empty(most, batch, targets, width)
-    # A column pays if it takes more than this share of the remaining squares.
-    needed = -torch.expm1(-2 * costs / rows)[:, None]
-    columns, kept = [], []
-    for step, forced in enumerate(([0, *first] + [None] * most)[:most]):
-        if forced is None:
-            surplus = pull.square() / left.maximum(least) - needed * rest[..., None]
-            surplus, column = surplus.masked_fill_(left <= least, -1).max(-1)
-            taken = (surplus > 0) & (rest > smallest)
-            if not taken.any():
-                break
-        else:
-            column = torch.full_like(rest, forced, dtype=torch.long)
-            taken = left[..., forced] > least[..., forced]
-        at = column[..., None]
-        weights = factor[:step].gather(3, at.expand(step, -1, -1, -1))
-        scale = torch.where(taken[..., None], left.gather(2, at).clamp_min(1e-200).rsqrt(), 0)
-        factor[step] = (gram[everyone, column] - (weights * factor[:step]).sum(0)) * scale
-        along = pull.gather(2, at) * scale
-        pull.addcmul_(factor[step], along, value=-1)
-        left.addcmul_(factor[step], factor[step], value=-1)
-        rest = (rest - along[..., 0].square()).maximum(smallest)
-        columns.append(column)
-        kept.append(taken)
-    chosen, in_use = torch.stack(columns, -1), torch.stack(kept, -1)
-    both = in_use[..., None] & in_use[..., None, :]
-    small = gram[everyone[..., None, None], chosen[..., None], chosen[..., None, :]] * both
-    small.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(~in_use)
-    inverse = torch.linalg.inv_ex(small).inverse * both
-    return _pruned(
-        chosen, in_use, inverse, inner.gather(2, chosen), rest, rows, costs[everyone[..., None], chosen]
-    )
+    batch, targets, width = inner.shape
+    inner = inner * start.scale * (squares[..., None] + 1e-200).rsqrt()
+    inside = inner * start.kept()
+    # The target, at unit length, borders the matrix as one more column.
+    border = inner - inside - (start.swept @ inside[..., None])[..., 0]
+    swept = inner.new_empty(batch, targets, width + 1, width + 1)
+    swept[..., :-1, :-1], swept[..., -1, :-1], swept[..., :-1, -1] = start.swept, border, border
+    swept[..., -1, -1] = 1 - (inside * border).sum(-1)
+    pivots, pull, rest = swept.diagonal(dim1=2, dim2=3)[..., :-1], swept[..., -1, :-1], swept[..., -1, -1:]
+
+    # The share of the remaining squares that a step must remove: negative, for a step out.
+    rate = (2 * costs / rows)[:, None]
+    to_enter, to_leave = -torch.expm1(-rate), -torch.expm1(rate.clamp_max(100))
+    most = _most_columns(rows)[..., None]
+    crowded = bool(most.min() < width)
+    for _ in range(2 * width):
+        pivot = pivots.contiguous()
+        kept = pivot < -0.5
+        surplus = (pull * pull).div_(pivot).addcmul_(torch.where(kept, to_leave, to_enter), rest, value=-1)
+        barred = pivot.abs() < _COLLINEAR
+        if crowded:
+            barred |= ~kept & (kept.sum(-1, keepdim=True) >= most)
+        surplus, column = surplus.masked_fill_(barred, 0).max(-1, keepdim=True)
+        if not (moves := surplus > _ROUNDING).any():
+            break
+        pivot = pivot.gather(2, column)
+        sign = pivot.sign().mul_(moves)
+        line = swept.gather(2, column[..., None].expand(-1, -1, 1, width + 1))
+        line.scatter_(3, column[..., None], (pivot - sign)[..., None])
+        swept.addcmul_(line.mT * torch.where(moves, pivot.reciprocal(), 0)[..., None], line, value=-1)
+        pivots.scatter_add_(2, column, sign.mul_(-2))
+    return Selection(swept[..., :-1, :-1].contiguous(), start.scale)
 
 
-def _pruned(
-    columns: Tensor, kept: Tensor, inverse: Tensor, inner: Tensor, rest: Tensor, rows: Tensor, costs: Tensor
-) -> Selection:
-    while True:
-        diagonal = inverse.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200)
-        lost = (inverse * inner[..., None, :]).sum(-1).square() / diagonal
-        saving = costs - rows[..., None] / 2 * torch.log1p(lost / rest[..., None])
-        saving, slot = saving.masked_fill_(~kept | (columns == 0), -1).max(-1, keepdim=True)
-        if not (dropped := saving > 0).any():
-            return Selection(columns, kept, inverse, (costs * kept).sum(-1))
-        row = inverse.gather(2, slot[..., None].expand(-1, -1, 1, kept.shape[-1]))
-        inverse = inverse - row.mT * row * (dropped / diagonal.gather(2, slot))[..., None]
-        rest = rest + (lost.gather(2, slot) * dropped)[..., 0]
-        kept = kept & ~torch.zeros_like(kept).scatter_(2, slot, dropped)
-        inverse = inverse * (kept[..., None] & kept[..., None, :])
+def _unit_diagonal(gram: Tensor) -> tuple[Tensor, Tensor]:
+    squares = gram.diagonal(dim1=1, dim2=2)
+    scale = torch.where(squares > 1e-200, squares.rsqrt(), 0)
+    return (gram * scale[:, None]).mul_(scale[..., None]), scale
+
+
+def _most_columns(rows: Tensor) -> Tensor:
+    return (rows / _ROWS_PER_COLUMN).floor_().clamp_min_(2)

@@ -14,9 +14,9 @@ import torch
 from .._cpu import cached_jit
 from ..model.constraints import Constraints
 from ..model.settings import Model
-from .batches import Key, Tick
+from .batches import MOST_PARENTS, Key, Tick
 from .chains import Menu, latest, make_menu, random_order, run_chain
-from .scores import MOST_PARENTS, Scored, score_sets
+from .scores import Scored, score_sets
 from .tables import Tables
 
 WEIGHTINGS = 256  # of the rows, beside the plain one

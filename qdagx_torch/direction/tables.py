@@ -1,6 +1,7 @@
 """What the scores read of the data: each response on its scales, its terms as a parent, the covariates'."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from ..data.dataset import Dataset
-from .covariates import covariate_tables, standardized
+from .covariates import GROUP, covariate_tables, standardized
 from .density import best_density, normal_log_density
 from .orders import MOST_ROWS
 
@@ -18,6 +19,7 @@ from .orders import MOST_ROWS
 GIVEN, LOG, NORMAL, SCALES = range(4)
 NORMAL_SQUARE, NORMAL_CUBE, SQUARE, COSINES = range(SCALES, SCALES + 4)
 TERMS = COSINES + 12
+ZEROS, ONES, _FIRST_TERM = range(3)  # rows of `Tables.columns`
 
 # Some data fit a line one way and a line in logs the other way equally well: a sum of like gamma values is
 # independent of their ratio. The scale that the user chose then wins.
@@ -30,7 +32,7 @@ _SPIKE_SHARE, _SPIKE_ROWS, _SPIKE_HEIGHT = 0.01, 4, 8
 
 
 class Tables(NamedTuple):
-    """In float64, on one device.
+    """On one device, and in float64 but for `rough_columns`.
 
     Attributes:
         used: (p, n) 0 where a value is wild. Such a row counts for nothing wherever that response takes part.
@@ -40,10 +42,10 @@ class Tables(NamedTuple):
             into a log likelihood ratio against the response's marginal law.
         scale_costs: (p, scale) infinite where a scale does not exist.
         cells: (p, 2, n) the normal scores between which the row's recorded value lies.
-        terms: (p, TERMS, n) standardised.
-        lines: (p, n) the given line, or the log's if that is the more symmetric.
         likeness: (p, p) the correlations of the normal scores.
-        groups: (group + 1, GROUP, n) the covariates' columns. The last group is 0.
+        columns: (row, n) all that a regression is made of: zeros, ones, `terms`, `lines`, and the covariates'
+            columns in groups of `GROUP`. The last group is 0.
+        rough_columns: The same in float32, for screening.
         edge_groups, intercept_groups: (p, most) each child's groups, padded with that last one.
         bases, basis_of: (basis, most, n) and (p,): for a child with too many covariates to choose among, an
             orthonormal basis of them all. Rows of 0 pad it.
@@ -55,14 +57,36 @@ class Tables(NamedTuple):
     offsets: Tensor
     scale_costs: Tensor
     cells: Tensor
-    terms: Tensor
-    lines: Tensor
     likeness: Tensor
-    groups: Tensor
+    columns: Tensor
+    rough_columns: Tensor
     edge_groups: Tensor
     intercept_groups: Tensor
     bases: Tensor
     basis_of: Tensor
+
+    @property
+    def terms(self) -> Tensor:
+        """(p, TERMS, n) standardised."""
+        return self.columns[_FIRST_TERM:][: len(self.used) * TERMS].unflatten(0, (-1, TERMS))
+
+    @property
+    def lines(self) -> Tensor:
+        """(p, n) the given line, or the log's if that is the more symmetric."""
+        return self.columns[_FIRST_TERM + len(self.used) * TERMS :][: len(self.used)]
+
+    def term_rows(self, responses: Tensor, terms: Sequence[int]) -> Tensor:
+        """(..., term): where they are in `columns`."""
+        return _FIRST_TERM + responses[..., None] * TERMS + responses.new_tensor(terms)
+
+    def line_rows(self, responses: Tensor) -> Tensor:
+        """(..., 1)."""
+        return _FIRST_TERM + len(self.used) * TERMS + responses[..., None]
+
+    def group_rows(self, groups: Tensor) -> Tensor:
+        """(..., GROUP)."""
+        first = _FIRST_TERM + len(self.used) * (TERMS + 1)
+        return groups[..., None] * GROUP + torch.arange(first, first + GROUP, device=groups.device)
 
 
 def make_tables(data: Dataset, device: torch.device) -> Tables:
@@ -87,8 +111,12 @@ def make_tables(data: Dataset, device: torch.device) -> Tables:
     scale_costs[:, NORMAL] += _NORMAL_SCORES_COST
     scale_costs.masked_fill_(~exists, math.inf)
     likeness = terms[:, NORMAL] @ terms[:, NORMAL].T / len(rows)
-    covariates = (torch.as_tensor(part, device=device) for part in covariate_tables(data, rows))
-    return Tables(used, coarse, targets, offsets, scale_costs, cells, terms, lines, likeness, *covariates)
+    groups, *covariates = (torch.as_tensor(part, device=device) for part in covariate_tables(data, rows))
+    constants = torch.stack([torch.zeros_like(used[0]), torch.ones_like(used[0])])
+    columns = torch.cat([constants, terms.flatten(0, 1), lines, groups.flatten(0, 1)])
+    return Tables(
+        used, coarse, targets, offsets, scale_costs, cells, likeness, columns, columns.float(), *covariates
+    )
 
 
 def _response(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -14,7 +14,7 @@ from qdagx_torch.direction.density import best_density
 from qdagx_torch.direction.equivalents import compelled_parents
 from qdagx_torch.direction.laws import log_density, named_laws
 from qdagx_torch.direction.opinion import second_opinions
-from qdagx_torch.direction.regression import select
+from qdagx_torch.direction.regression import select, starting_from
 from qdagx_torch.direction.scores import score_sets
 from qdagx_torch.direction.tables import make_tables
 
@@ -60,10 +60,11 @@ def test_selection_keeps_the_columns_that_pay_and_fits_them_by_least_squares():
     target = 1 + design[2] - 0.5 * design[5] + 0.5 * rng.normal(size=200)
     columns, targets = torch.tensor(design)[None], torch.tensor(target)[None, None]
     costs, rows = torch.tensor([[0.0] + [4.0] * 7 + [5.0]]), torch.tensor([[200.0]])
-    chosen = select(columns @ columns.mT, targets @ columns.mT, targets.square().sum(-1), rows, costs, [1])
-    assert chosen.uses(9)[0, 0].nonzero()[:, 0].tolist() == [0, 2, 5]
+    start, inner = starting_from(columns @ columns.mT, torch.arange(9)[None] == 1, rows), targets @ columns.mT
+    chosen = select(start, inner, targets.square().sum(-1), rows, costs.double())
+    assert chosen.kept()[0, 0].nonzero()[:, 0].tolist() == [0, 2, 5]
     kept = design[[0, 2, 5]].T
-    np.testing.assert_allclose(chosen.fitted(columns, targets)[0, 0], kept @ np.linalg.lstsq(kept, target)[0])
+    np.testing.assert_allclose(chosen.fitted(columns, inner)[0, 0], kept @ np.linalg.lstsq(kept, target)[0])
 
 
 @pytest.mark.parametrize("record", [lambda v: v, np.exp, lambda v: v**3], ids=["given", "exp", "cube"])
