@@ -13,30 +13,41 @@ from .._cpu import cached_jit
 
 NEGLIGIBLE = 8.0  # a set this far below another that is just as possible is left out of a sum
 _NOTHING = -1e300
+_BITS = 63
+_SHARED = -(2**_BITS)  # the sign bit
+_FAR, _KNOTS_PER_UNIT = 16, 128
+_LOG_SUMS = np.log1p(np.exp(-np.arange(_FAR * _KNOTS_PER_UNIT + 2) / _KNOTS_PER_UNIT))
 
 
 class Menu(NamedTuple):
     """Parent sets under one weighting of the rows, by child and then best first. Each has its empty set.
 
+    The first 63 responses in a child's sets have a bit each, so that one `and` tells whether an order allows a
+    set. Any others share the sign bit, and a set that has it is checked member by member.
+
     Attributes:
         rows: (set,) where each stands in the library.
         members: (set, most parents + 1), padded with -1.
+        masks: (set,) the members' bits.
         scores: (set,) log weights.
         first: (p + 1,) where each child's sets begin.
-        holders, holders_first: The sets that hold each response, in order, and where each response's begin.
-        runs: For each entry of `holders`, where the entries of the same child end.
-        children: (set,).
+        named: (p, 64) the response that each of a child's bits stands for, and then -1.
+        links: (link + 1, 3) for each parent in turn, the children whose sets hold it: the child, the parent's
+            bit or 0, and where those sets begin in `holders`.
+        links_first: (p + 1,) where each parent's links begin.
+        holders: The sets of each link, best first.
         arcs: (parent, child) bool: pairs whose order is fixed.
     """
 
     rows: np.ndarray
     members: np.ndarray
+    masks: np.ndarray
     scores: np.ndarray
     first: np.ndarray
+    named: np.ndarray
+    links: np.ndarray
+    links_first: np.ndarray
     holders: np.ndarray
-    holders_first: np.ndarray
-    runs: np.ndarray
-    children: np.ndarray
     arcs: np.ndarray
 
 
@@ -44,51 +55,56 @@ def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arc
     """The library's first p sets are the empty ones."""
     rows = np.flatnonzero(scores >= scores[children] - NEGLIGIBLE)
     rows = rows[np.argsort(-scores[rows])]
-    return Menu._make((*_arranged(rows, children, members, scores, len(arcs)), arcs))
+    rows = rows[np.argsort(children[rows].astype(np.min_scalar_type(len(arcs))), kind="stable")]
+    first = np.searchsorted(children[rows], np.arange(len(arcs) + 1))
+    padded = np.full((len(rows), members.shape[1] + 1), -1, np.int32)
+    padded[:, :-1] = members[rows]
+    held = padded[padded >= 0]
+    masks, links, starts = np.zeros(len(rows), np.int64), np.zeros((len(held) + 1, 4), np.int64), first * 0
+    starts[1:] = np.bincount(held, minlength=len(arcs)).cumsum()
+    holders, named = np.empty(len(held), np.int32), np.full((len(arcs), _BITS + 1), -1, np.int32)
+    count = _link(padded, first, starts, masks, links, holders, named)
+    links[count] = len(arcs), 0, 0, len(held)
+    links = links[np.argsort(links[: count + 1, 3])]
+    links_first = np.searchsorted(links[:, 0], np.arange(len(arcs) + 1))
+    return Menu(rows, padded, masks, scores[rows], first, named, links[:, 1:].copy(), links_first, holders, arcs)
 
 
 @cached_jit
-def _arranged(
-    rows: np.ndarray, children: np.ndarray, members: np.ndarray, scores: np.ndarray, p: int
-) -> tuple:
-    first, holders_first = np.zeros(p + 1, np.int64), np.zeros(p + 1, np.int64)
-    for row in rows:
-        first[children[row] + 1] += 1
-        for member in members[row]:
-            if member >= 0:
-                holders_first[member + 1] += 1
-    for node in range(p):
-        first[node + 1] += first[node]
-        holders_first[node + 1] += holders_first[node]
-    count, width = len(rows), members.shape[1]
-    placed, own, owners = np.empty(count, np.int64), np.empty(count), np.empty(count, np.int32)
-    padded, free = np.full((count, width + 1), -1, np.int32), first.copy()
-    for row in rows:
-        at = free[children[row]]
-        free[children[row]] += 1
-        placed[at], own[at], owners[at] = row, scores[row], children[row]
-        for k in range(width):
-            padded[at, k] = members[row, k]
-    holders, free = np.empty(holders_first[p], np.int32), holders_first.copy()
-    for at in range(count):
-        for member in padded[at]:
-            if member >= 0:
-                holders[free[member]] = at
-                free[member] += 1
-    runs = np.empty(len(holders), np.int32)
-    for node in range(p):
-        end = holders_first[node + 1]
-        for k in range(end - 1, holders_first[node] - 1, -1):
-            if k + 1 < end and owners[holders[k]] != owners[holders[k + 1]]:
-                end = k + 1
-            runs[k] = end
-    return placed, padded, own, first, holders, holders_first, runs, owners
+def _link(
+    members: np.ndarray, first: np.ndarray, free: np.ndarray, masks: np.ndarray, links: np.ndarray,
+    holders: np.ndarray, named: np.ndarray,
+) -> int:  # fmt: skip
+    """Fill the last four, and count the links, each led by its parent. `free` is where its holders begin."""
+    p, count = len(first) - 1, 0
+    link_of = np.full(p, -1)
+    for child in range(p):
+        own = count
+        for at in range(first[child], first[child + 1]):
+            for parent in members[at]:
+                if parent < 0:
+                    break
+                if link_of[parent] < own:
+                    link_of[parent] = count
+                    links[count, 0], links[count, 1], links[count, 3] = parent, child, free[parent]
+                    if count - own < _BITS:
+                        links[count, 2], named[child, count - own] = 1 << (count - own), parent
+                    count += 1
+                bit = links[link_of[parent], 2]
+                masks[at] |= bit if bit else _SHARED
+                holders[free[parent]] = at
+                free[parent] += 1
+    return count
 
 
 @cached_jit
 def _add(a: float, b: float) -> float:
-    high, low = max(a, b), min(a, b)
-    return high if low < high - 40 else high + math.log1p(math.exp(low - high))
+    """log(exp(a) + exp(b)) to within 2e-6, from a table."""
+    gap = abs(a - b)
+    if gap >= _FAR:
+        return max(a, b)
+    knot = int(gap * _KNOTS_PER_UNIT)
+    return max(a, b) + _LOG_SUMS[knot] + (gap * _KNOTS_PER_UNIT - knot) * (_LOG_SUMS[knot + 1] - _LOG_SUMS[knot])
 
 
 @cached_jit
@@ -102,18 +118,28 @@ def latest(members: np.ndarray, at: int, places: np.ndarray) -> int:
 
 
 @cached_jit
+def _late(named: np.ndarray, child: int, places: np.ndarray) -> int:
+    """The child's bits for the responses that stand after it."""
+    late, k = 0, 0
+    while named[child, k] >= 0:
+        late |= np.int64(places[named[child, k]] > places[child]) << k
+        k += 1
+    return late
+
+
+@cached_jit
 def _total(
-    members: np.ndarray, scores: np.ndarray, start: int, stop: int, places: np.ndarray, limit: int
-) -> float:
-    """The log of the summed weights of those sets whose members all stand before `limit`."""
-    best, mass = _NOTHING, 0.0
+    members: np.ndarray, masks: np.ndarray, scores: np.ndarray, start: int, stop: int, late: int,
+    places: np.ndarray, limit: int,
+) -> float:  # fmt: skip
+    """The log of the summed weights of the sets that stand before `limit`. `late` marks those that do not."""
+    total = least = _NOTHING
     for at in range(start, stop):
-        if scores[at] < best - NEGLIGIBLE:
+        if scores[at] < least:
             break
-        if latest(members, at, places) < limit:
-            best = max(best, scores[at])
-            mass += math.exp(scores[at] - best)
-    return best + math.log(mass)
+        if not masks[at] & late and (masks[at] >= 0 or latest(members, at, places) < limit):
+            total, least = _add(total, scores[at]), max(least, scores[at] - NEGLIGIBLE)
+    return total
 
 
 @cached_jit
@@ -122,49 +148,47 @@ def run_chain(menu: Menu, order: np.ndarray, heats: np.ndarray, uniforms: np.nda
 
     A sweep gives every response a step under the weights to the power of its heat. `uniforms` is (sweep, p).
     """
-    _, members, scores, first, holders, holders_first, runs, children, arcs = menu
-    p = len(order)
-    places, trace = np.empty(p, np.int32), np.empty((len(heats), p), np.int32)
+    _, members, masks, scores, first, named, links, links_first, holders, arcs = menu
+    p, bound = len(order), arcs.any()
+    places, trace, late = np.empty(p, np.int32), np.empty((len(heats), p), np.int32), np.empty(p, np.int64)
     totals, with_it, without = np.empty(p), np.empty(p), np.empty(p)
-    own, weights = np.empty(p), np.empty(p)
+    own, weights, losses = np.empty(p), np.empty(p), np.zeros(p)
     for place in range(p):
         places[order[place]] = place
     for sweep in range(len(heats)):
-        for node in range(p):
-            totals[node] = _total(members, scores, first[node], first[node + 1], places, places[node])
+        for h in range(p):
+            late[h] = _late(named, h, places)
+            totals[h] = _total(members, masks, scores, first[h], first[h + 1], late[h], places, places[h])
         for node in range(p):
             old = places[node]
             for place in range(old, p - 1):
                 order[place] = order[place + 1]
                 places[order[place]] = place
 
-            # Every other child's total, with the node before it and after it.
-            for other in range(p):
-                with_it[other] = without[other] = totals[other]
-            k = holders_first[node]
-            while k < holders_first[node + 1]:
-                child, mass = children[holders[k]], _NOTHING
-                places[node] = -1
-                for entry in range(k, runs[k]):
+            # The total of each child that may take the node, with the node before it and after it.
+            for link in range(links_first[node], links_first[node + 1]):
+                h, bit, mass = links[link, 0], links[link, 1], _NOTHING
+                total, limit, barred, places[node] = totals[h], places[h], late[h] & ~bit, -1
+                least = total - NEGLIGIBLE
+                for entry in range(links[link, 2], links[link + 1, 2]):
                     at = holders[entry]
-                    if scores[at] < max(totals[child], mass) - NEGLIGIBLE:
+                    if scores[at] < least:
                         break
-                    if latest(members, at, places) < places[child]:
-                        mass = _add(mass, scores[at])
-                if places[child] < old:
-                    with_it[child] = _add(totals[child], mass)
-                elif mass < totals[child] - 0.5:
-                    without[child] = totals[child] + math.log1p(-math.exp(max(mass - totals[child], -40.0)))
-                else:  # the difference would have few digits
-                    places[node] = p
-                    without[child] = _total(
-                        members, scores, first[child], first[child + 1], places, places[child]
-                    )
-                k = runs[k]
+                    if not masks[at] & barred and (masks[at] >= 0 or latest(members, at, places) < limit):
+                        mass, least = _add(mass, scores[at]), max(least, scores[at] - NEGLIGIBLE)
+                with_it[h] = without[h] = total
+                if limit < old:
+                    with_it[h] = _add(total, mass)
+                elif mass > total - 0.1:  # the difference would have few digits
+                    places[node], barred = p, barred | bit
+                    without[h] = _total(members, masks, scores, first[h], first[h + 1], barred, places, limit)
+                elif mass > _NOTHING:
+                    without[h] = total + math.log(1 - math.exp(mass - total))
+                losses[limit] = without[h] - with_it[h]
 
             # The node's own total at each place. `weights` holds the best set that a place allows.
             for place in range(p):
-                own[place] = weights[place] = _NOTHING
+                own[place] = _NOTHING
             earliest = p
             for at in range(first[node], first[node + 1]):
                 place = latest(members, at, places) + 1
@@ -173,24 +197,26 @@ def run_chain(menu: Menu, order: np.ndarray, heats: np.ndarray, uniforms: np.nda
                     weights[earliest] = scores[at]
                 if scores[at] >= weights[place] - NEGLIGIBLE:
                     own[place] = _add(own[place], scores[at])
-            low, high, others = 0, p - 1, 0.0
+            total, others = _NOTHING, 0.0
             for place in range(p):
-                if place:
-                    other = order[place - 1]
-                    own[place] = _add(own[place - 1], own[place])
-                    others += without[other] - with_it[other]
-                    low = place if arcs[other, node] else low
-                    high = min(high, place - 1) if arcs[node, other] else high
-                weights[place] = heats[sweep] * (own[place] + others)
+                total = own[place] = _add(total, own[place])
+                weights[place] = heats[sweep] * (total + others)
+                others, losses[place] = others + losses[place], 0.0
+            low, high = 0, p - 1
+            for place in range((p - 1) * bound):
+                low = place + 1 if arcs[order[place], node] else low
+                high = min(high, place) if arcs[node, order[place]] else high
             new = _drawn(weights, low, high, uniforms[sweep, node])
 
             for place in range(p - 1, new, -1):
                 order[place] = order[place - 1]
                 places[order[place]] = place
-            order[new], places[node] = node, new
-            for other in range(p):
-                totals[other] = with_it[other] if places[other] > new else without[other]
-            totals[node] = own[new]
+            order[new], places[node], totals[node] = node, new, own[new]
+            for link in range(links_first[node], links_first[node + 1]):
+                h, bit = links[link, 0], links[link, 1]
+                totals[h] = with_it[h] if places[h] > new else without[h]
+                late[h] = late[h] & ~bit if places[h] > new else late[h] | bit
+            late[node] = _late(named, node, places)
         for node in range(p):
             trace[sweep, node] = places[node]
     return trace
@@ -206,7 +232,7 @@ def _drawn(log_weights: np.ndarray, low: int, high: int, uniform: float) -> int:
     for place in range(low, high + 1):
         if log_weights[place] != last:
             last = log_weights[place]
-            weight = math.exp(max(last - best, -700.0))
+            weight = math.exp(last - best) if last > best - _FAR else 0.0
         mass += weight
         log_weights[place] = mass
     for place in range(low, high):
@@ -218,15 +244,16 @@ def _drawn(log_weights: np.ndarray, low: int, high: int, uniform: float) -> int:
 @cached_jit
 def set_shares(menu: Menu, trace: np.ndarray) -> np.ndarray:
     """(set,): each set's probability given an order, averaged over the orders of `trace`."""
-    members, scores, first = menu.members, menu.scores, menu.first
+    _, members, masks, scores, first, named = menu[:6]
     shares = np.zeros(len(scores))
     for places in trace:
-        for child in range(len(places)):
-            total = _total(members, scores, first[child], first[child + 1], places, places[child])
-            for at in range(first[child], first[child + 1]):
+        for h in range(len(places)):
+            late = _late(named, h, places)
+            total = _total(members, masks, scores, first[h], first[h + 1], late, places, places[h])
+            for at in range(first[h], first[h + 1]):
                 if scores[at] < total - NEGLIGIBLE:
                     break
-                if latest(members, at, places) < places[child]:
+                if not masks[at] & late and (masks[at] >= 0 or latest(members, at, places) < places[h]):
                     shares[at] += math.exp(scores[at] - total) / len(trace)
     return shares
 
@@ -234,19 +261,20 @@ def set_shares(menu: Menu, trace: np.ndarray) -> np.ndarray:
 @cached_jit
 def drawn_sets(menu: Menu, trace: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """(order, child): a row of the library, drawn given each order. A uniform of 0 gives the best set."""
-    members, scores, first = menu.members, menu.scores, menu.first
+    rows, members, masks, scores, first, named = menu[:6]
     drawn = np.empty(trace.shape, np.int64)
     for k, places in enumerate(trace):
-        for child in range(len(places)):
-            total = _total(members, scores, first[child], first[child + 1], places, places[child])
+        for h in range(len(places)):
+            late = _late(named, h, places)
+            total = _total(members, masks, scores, first[h], first[h + 1], late, places, places[h])
             mass = 0.0
-            for at in range(first[child], first[child + 1]):
+            for at in range(first[h], first[h + 1]):
                 if scores[at] < total - NEGLIGIBLE:
                     break
-                if latest(members, at, places) < places[child]:
-                    drawn[k, child] = menu.rows[at]
+                if not masks[at] & late and (masks[at] >= 0 or latest(members, at, places) < places[h]):
+                    drawn[k, h] = rows[at]
                     mass += math.exp(scores[at] - total)
-                    if mass > uniforms[k, child]:
+                    if mass > uniforms[k, h]:
                         break
     return drawn
 
