@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from .columns import Columns, Family, mean_columns, spread_columns
+from .columns import Columns, Family, led_by, mean_columns, spread_columns
 from .density import normal_log_density
 from .likelihood import Explanation
 from .regression import constant_only, select, starting_from
@@ -25,7 +25,7 @@ _NARROWEST = 0.02  # the noise's sd, where the hidden value's is 1
 
 def explain_cells(tables: Tables, family: Family, cells: Tensor) -> tuple[Columns, Explanation]:
     """As `explain`. `cells` is (batch, 2, n): the normal scores of each row's two cuts."""
-    columns = mean_columns(tables, family, tables.terms[family.children, NORMAL, None], NORMAL)
+    columns = mean_columns(tables, family, tables.terms[family.children, NORMAL, None], led_by(NORMAL))
     used, design = family.used, columns.values
     rows, marginal = used.sum(-1, keepdim=True), _mass(cells[:, 0], cells[:, 1])
     lines = starting_from(design @ design.mT, columns.lines(NORMAL), rows)
@@ -56,6 +56,17 @@ def explain_cells(tables: Tables, family: Family, cells: Tensor) -> tuple[Column
 
     flat = judged(sd.expand_as(used), 0 * sd[:, 0], torch.zeros_like(family.parents, dtype=torch.bool))
     return columns, flat.or_better(judged(*_fit_spread(tables, family, cuts, mean, sd.expand_as(used))))
+
+
+def pooled(cells: Tensor, shares: Tensor) -> Tensor:
+    """(batch, 2, n), with each share of the lowest values in one cell, or if negative of the highest."""
+    highest = shares[:, None, None] < 0
+    cells = torch.where(highest, -cells.flip(1), cells)
+    inside = cells[:, 1:] <= ndtri(shares.abs())[:, None, None]
+    lowest = cells.amin((1, 2), keepdim=True)
+    top = torch.where(inside, cells[:, 1:], lowest).amax(-1, keepdim=True)
+    cells = torch.where(inside, torch.cat([lowest, top], dim=1), cells)
+    return torch.where(highest, -cells.flip(1), cells)
 
 
 def _fit_spread(

@@ -67,7 +67,9 @@ def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arc
     links[count] = len(arcs), 0, 0, len(held)
     links = links[np.argsort(links[: count + 1, 3])]
     links_first = np.searchsorted(links[:, 0], np.arange(len(arcs) + 1))
-    return Menu(rows, padded, masks, scores[rows], first, named, links[:, 1:].copy(), links_first, holders, arcs)
+    return Menu(
+        rows, padded, masks, scores[rows], first, named, links[:, 1:].copy(), links_first, holders, arcs
+    )
 
 
 @cached_jit
@@ -104,7 +106,9 @@ def _add(a: float, b: float) -> float:
     if gap >= _FAR:
         return max(a, b)
     knot = int(gap * _KNOTS_PER_UNIT)
-    return max(a, b) + _LOG_SUMS[knot] + (gap * _KNOTS_PER_UNIT - knot) * (_LOG_SUMS[knot + 1] - _LOG_SUMS[knot])
+    return (
+        max(a, b) + _LOG_SUMS[knot] + (gap * _KNOTS_PER_UNIT - knot) * (_LOG_SUMS[knot + 1] - _LOG_SUMS[knot])
+    )
 
 
 @cached_jit

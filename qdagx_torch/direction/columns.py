@@ -65,7 +65,9 @@ class Columns(NamedTuple):
         owners = (self.owners[:, None] + 1) * flags
         return flags.new_zeros(*flags.shape[:2], size + 1).scatter_(2, owners, True)[..., 1:]
 
-    def beside(self, values: Tensor, costs: Tensor | float, owners: Tensor | int, term: int = -1) -> "Columns":
+    def beside(
+        self, values: Tensor, costs: Tensor | float, owners: Tensor | int, term: int = -1
+    ) -> "Columns":
         """With the further columns `values`."""
         shape, parts = values.shape[:2], zip(self[1:], (costs, owners, term), strict=True)
         labels = [torch.cat([old, old.new_zeros(shape) + new], dim=1) for old, new in parts]
@@ -99,9 +101,14 @@ def values_per_set(tables: Tables, size: int) -> int:
     return n * rows + 6 * width**2 + p * (16 + GROUP * tables.edge_groups.shape[1])
 
 
-def mean_columns(tables: Tables, family: Family, targets: Tensor, line: int) -> Columns:
-    """The constant, the parents' term `line`, and the columns that add most to those for any of the targets."""
-    offer = _mean_offer(tables, family, (line, *(term for term in range(TERMS) if term != line)))
+def led_by(line: int) -> tuple[int, ...]:
+    """All of a parent's terms."""
+    return (line, *(term for term in range(TERMS) if term != line))
+
+
+def mean_columns(tables: Tables, family: Family, targets: Tensor, terms: tuple[int, ...]) -> Columns:
+    """The constant, each parent's first term, and the columns that add most to those for any of the targets."""
+    offer = _mean_offer(tables, family, terms)
     projections = _projections(tables, family)
     most = _mean_shortlist(family.parents.shape[1], family.used.shape[1])
     columns = _built(tables, family, offer, _shortlist(tables, family, offer, targets, most, projections[0]))
@@ -119,7 +126,9 @@ def spread_columns(tables: Tables, family: Family, sizes: Tensor) -> Columns:
     groups, present = tables.intercept_groups[family.children], family.present()
     signal = (sizes[:, -1:] - sizes[:, -1:].mean(-1, keepdim=True)) * family.used[:, None]
     stretches = _likeliest(tables, groups, signal, _SPREAD_GROUPS)[:, 0]
-    own = torch.cat([tables.term_rows(family.parents, _SPREAD_TERMS), tables.line_rows(family.parents)], dim=2)
+    own = torch.cat(
+        [tables.term_rows(family.parents, _SPREAD_TERMS), tables.line_rows(family.parents)], dim=2
+    )
     terms = (*((term, _TERM_COSTS[term]) for term in _SPREAD_TERMS), (GIVEN, _LINE_COST))
     offer = _offer(tables, own * present[..., None], terms, stretches, own[..., :0])
     nothing = family.used[:, None, :][:, :0]
@@ -152,7 +161,9 @@ def _offer(
         (part.shape[-1], _CURVE_COST + math.log(max(groups.shape[1], 1)))
         for part, groups in ((levels, tables.intercept_groups), (slopes, tables.edge_groups))
     )
-    return _Offer(sources, slope[0], _labels(own.device, tables.used.shape[1], own.shape[1], terms, level, slope))
+    return _Offer(
+        sources, slope[0], _labels(own.device, tables.used.shape[1], own.shape[1], terms, level, slope)
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -250,6 +261,8 @@ def _likeliest(tables: Tables, groups: Tensor, signals: Tensor, most: int) -> Te
     if groups.shape[1] > most:
         distinct, places = groups.unique(return_inverse=True)
         inner = signals.float() @ _rows(tables.rough_columns, tables.group_rows(distinct).flatten()).T
-        merit = inner.square_().unflatten(-1, (-1, GROUP)).sum(-1).gather(2, places[:, None].expand_as(chosen))
+        merit = (
+            inner.square_().unflatten(-1, (-1, GROUP)).sum(-1).gather(2, places[:, None].expand_as(chosen))
+        )
         chosen = chosen.gather(2, merit.topk(most, dim=-1).indices)
     return tables.group_rows(chosen).flatten(2)

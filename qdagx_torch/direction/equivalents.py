@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from .batches import MOST_PARENTS, Key
-from .search import Library
+from .library import Library
 
 Parents = dict[int, set[int]]
 
@@ -26,15 +26,18 @@ def free_arrows(
     parents = {int(child): set(np.flatnonzero(graph[:, child]).tolist()) for child in np.argsort(places)}
     compelled = compelled_parents(parents)
     free = nx.Graph([(parent, child) for child in parents for parent in parents[child] - compelled[child]])
+    contests = []
     for part in nx.connected_components(free):
         nodes = sorted(part, key=places.__getitem__)
         rivals = [{node: parents[node] for node in nodes}]
         rivals += [_rooted(free, nodes, root, compelled) for root in nodes[1:]]
         rivals = [rival for rival in rivals if _is_allowed(library, parents, rival)]
         keys: list[list[Key]] = [[(node, tuple(sorted(rival[node]))) for node in nodes] for rival in rivals]
-        if len(distinct := sorted({key for own in keys for key in own})) <= len(nodes):
-            continue
-        scores = dict(zip(distinct, library.score(distinct).scores[:, 1:].astype(float), strict=True))
+        if len(distinct := sorted({key for own in keys for key in own})) > len(nodes):
+            contests.append((nodes, rivals, keys, distinct))
+    every = [key for *_, distinct in contests for key in distinct]
+    scores = dict(zip(every, library.log_weights(every)[:, 1:], strict=True))
+    for nodes, rivals, keys, distinct in contests:
         totals = np.array([sum(scores[key] for key in own) for own in keys])
         covered = dict.fromkeys(nodes, 0.0)
         for key in distinct:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .columns import Columns, Family, mean_columns, spread_columns
+from .columns import Columns, Family, led_by, mean_columns, spread_columns
 from .density import best_density, newton_steps
 from .regression import Selection, constant_only, select, starting_from
 from .tables import GIVEN, NORMAL, Tables
@@ -106,7 +106,7 @@ def explain(tables: Tables, family: Family) -> tuple[Columns, Explanation]:
     # A scale that a child lacks must not sway its shortlists.
     exists = tables.scale_costs[children[:, None], scales].isfinite()
     targets = tables.targets[children[:, None], torch.where(exists, scales, GIVEN)]
-    columns = mean_columns(tables, family, targets, GIVEN)
+    columns = mean_columns(tables, family, targets, led_by(GIVEN))
     mean = _fit_mean(columns, targets, used, used, _weighted(columns, used, None, None))[0]
     sizes = _log_sizes(mean.residual, torch.zeros_like(mean.residual), used[:, None], _FIRST_STEP)
     design = _Design(*family, columns, spread_columns(tables, family, sizes))
@@ -128,10 +128,11 @@ def explain(tables: Tables, family: Family) -> tuple[Columns, Explanation]:
     return columns, _improved(tables, design, best, sided, _by_sides, plain)
 
 
-def explain_by_lines(tables: Tables, family: Family, columns: Columns) -> Explanation:
+def explain_by_lines(tables: Tables, family: Family) -> Explanation:
     """As a level would: on the given scale, linear in each parent, with one spread for everyone."""
-    lines, used = columns._replace(costs=columns.costs.masked_fill(columns.terms > GIVEN, 1e12)), family.used
-    target, design = tables.targets[family.children, GIVEN, None], _Design(*family, lines, lines)
+    target, used = tables.targets[family.children, GIVEN, None], family.used
+    lines = mean_columns(tables, family, target, (GIVEN,))
+    design = _Design(*family, lines, lines)
     mean = _fit_mean(lines, target, used, used, _weighted(lines, used, None, None))[0]
     found = _best(_candidates(tables, design, torch.full_like(family.children, GIVEN)[:, None], mean, None))
     return found.or_better(_adapted(tables, design, found))
@@ -167,7 +168,9 @@ def _is_sided(tables: Tables, family: Family, start: Explanation) -> Tensor:
     return (excess @ lines.mT).square().amax((1, 2)) >= _SIDED * excess.square().sum((1, 2))
 
 
-def _by_level(tables: Tables, design: _Design, start: Explanation, rounds: int = _LEVEL_ROUNDS) -> Explanation:
+def _by_level(
+    tables: Tables, design: _Design, start: Explanation, rounds: int = _LEVEL_ROUNDS
+) -> Explanation:
     """Noise often grows with the mean's distance from some level, and all but vanishes there.
 
     Mean and spread are fitted in turn, for as long as that makes headway.
@@ -262,7 +265,9 @@ def _weighted(columns: Columns, used: Tensor, weights: Tensor | None, last: Expl
     """Where a mean starts: at the last one's columns, and at the lines, of which two may matter only together."""
     values, wanted = columns.values, columns.lines(GIVEN)
     gram = (values if weights is None else values * weights[:, None]) @ values.mT
-    return starting_from(gram, wanted if last is None else wanted | last.mean_terms, used.sum(-1, keepdim=True))
+    return starting_from(
+        gram, wanted if last is None else wanted | last.mean_terms, used.sum(-1, keepdim=True)
+    )
 
 
 def _fit_mean(

@@ -10,13 +10,13 @@ from scipy import sparse
 from .._cpu import thread_count
 from .batches import in_threads
 from .chains import Menu, drawn_sets, random_order, run_chain, set_shares
-from .search import WEIGHTINGS, Library, first_heat
+from .library import WEIGHTINGS, Library
 
 _KEPT = 4  # orders of each weighting's chain, among which the levels' are chosen
 _RARE = 1e-4
 
 
-class Sample(NamedTuple):
+class Visits(NamedTuple):
     """Attributes:
     shares: (weighting, set) sparse: each set's probability.
     places: (order, response).
@@ -35,9 +35,9 @@ def _annealed(menu: Menu, heat: float, warm: int, sweeps: int, rng: np.random.Ge
     return run_chain(menu, random_order(menu.arcs, rng), heats, uniforms)[warm:]
 
 
-def draw_orders(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Sample:
+def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Visits:
     """One chain for each weighting but the plain one."""
-    heat = first_heat(library)
+    heat = library.first_heat()
     warm, sweeps = max(1, warmup // 6), _KEPT * max(1, warmup // 50)
 
     shares: dict[int, sparse.csr_array] = {}
@@ -55,14 +55,14 @@ def draw_orders(library: Library, seed: int, warmup: int, progress: Callable[[fl
     done = itertools.count(2)
     in_threads(run, range(1, WEIGHTINGS), thread_count(), lambda: progress(next(done) / WEIGHTINGS))
     pool = places.reshape(-1, places.shape[-1])
-    return Sample(
+    return Visits(
         sparse.vstack([shares[k] for k in range(WEIGHTINGS)], format="csr"), pool, share_before(pool)
     )
 
 
 def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:
     """(chain, draw, child): the sets that chains on the unweighted rows pass through."""
-    menu, heat = library.menu(0), first_heat(library)
+    menu, heat = library.menu(0), library.first_heat()
     visits = np.empty((chains, draws, len(menu.arcs)), np.int64)
 
     def run(chain: int) -> None:

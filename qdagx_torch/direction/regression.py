@@ -58,7 +58,9 @@ def starting_from(gram: Tensor, wanted: Tensor, rows: Tensor) -> Selection:
     wanted = wanted & (scale > 0)
     wanted[:, 0] = True
     wanted &= wanted.cumsum(-1) <= _most_columns(rows)
-    taken, slots = (part[:, : int(wanted.sum(-1).max())] for part in wanted.sort(descending=True, stable=True))
+    taken, slots = (
+        part[:, : int(wanted.sum(-1).max())] for part in wanted.sort(descending=True, stable=True)
+    )
     lines = gram.gather(1, slots[..., None].expand(-1, -1, gram.shape[2]))
     block = lines.gather(2, slots[:, None].expand(-1, slots.shape[1], -1))
     while True:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .batches import MOST_PARENTS, Key, Tick, for_families
-from .cells import explain_cells
+from .cells import explain_cells, pooled
 from .columns import Columns, Family
 from .likelihood import Explanation, explain, explain_by_lines
 from .orders import Shape
@@ -29,6 +29,7 @@ class Scored(NamedTuple):
     Attributes:
         scores: (set, weighting) the log likelihood ratio under each weighting of the rows, less the costs.
         losses: (set,) minus its mean over the rows, without costs.
+        totals: (set,) its sum less the costs of the columns, the scale and the law.
         shapes: (set, MOST_PARENTS) each parent's `Shape`, or `BENT`.
         hints, promises: (set, HINTS) the responses that would add most as further parents, best first, and a
             score test's guess at how much.
@@ -36,21 +37,24 @@ class Scored(NamedTuple):
 
     scores: np.ndarray
     losses: np.ndarray
+    totals: np.ndarray
     shapes: np.ndarray
     hints: np.ndarray
     promises: np.ndarray
 
 
-def explained(tables: Tables, family: Family, coarse: bool) -> tuple[Columns, Explanation]:
-    """The columns of each set's mean, and its best model."""
-    return explain_cells(tables, family, tables.cells[family.children]) if coarse else explain(tables, family)
+def score_sets(
+    tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Tensor, tick: Tick,
+    pools: np.ndarray | None = None,
+) -> Scored:  # fmt: skip
+    """`weights` is (n, weighting), and `allowed` (parent, child).
 
-
-def score_sets(tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Tensor, tick: Tick) -> Scored:
-    """`weights` is (n, weighting), and `allowed` (parent, child)."""
+    With `pools` (set,) every child counts as coarse, with some of its values in one cell: see `pooled`.
+    """
     count, hints = len(keys), min(HINTS, len(allowed))
     out = Scored(
         np.empty((count, weights.shape[1]), np.float32),
+        np.empty(count),
         np.empty(count),
         np.zeros((count, MOST_PARENTS), np.int8),
         np.empty((count, hints), np.int32),
@@ -58,7 +62,12 @@ def score_sets(tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Te
     )
 
     def work(places: list[int], family: Family, coarse: bool) -> None:
-        columns, found = explained(tables, family, coarse)
+        if coarse:
+            cells = tables.cells[family.children]
+            cells = cells if pools is None else pooled(cells, cells.new_tensor(pools[places]))
+            columns, found = explain_cells(tables, family, cells)
+        else:
+            columns, found = explain(tables, family)
         shapes, lines = _shapes(columns, found)
         # A parent that took no column would otherwise be free, and so likely without any evidence.
         cost = found.cost + ((shapes == 0) & family.present()).sum(-1) * math.log(len(weights)) / 2
@@ -67,25 +76,25 @@ def score_sets(tables: Tables, keys: Sequence[Key], weights: Tensor, allowed: Te
         promises = _promises(tables, family, found).nan_to_num(0) * allowed.T[family.children]
         promises, best = promises.scatter_(1, family.parents, 0).topk(hints, dim=1)
         out.scores[places], out.losses[places] = scores.cpu(), -found.gains.mean(-1).nan_to_num(0).cpu()
+        out.totals[places] = found.total().cpu()
         out.shapes[places, : shapes.shape[1]] = shapes[:, :MOST_PARENTS].cpu()
         out.hints[places], out.promises[places] = best.cpu(), promises.cpu()
 
-    for_families(tables, keys, work, tick)
+    for_families(tables if pools is None else tables._replace(coarse=tables.coarse | True), keys, work, tick)
     return out
 
 
-def misfits(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
-    """How much better each set explains its child than it would as lines on the given scales."""
-    out = np.empty(len(keys))
+def misfits(tables: Tables, keys: Sequence[Key], totals: np.ndarray, tick: Tick) -> np.ndarray:
+    """How far each set's `Scored.totals` lies above what lines on the given scales would reach."""
+    lines = totals / 2  # for a coarse child
 
     def work(places: list[int], family: Family, coarse: bool) -> None:
-        columns, found = explained(tables, family, coarse)
-        best = found.total()
-        lines = best / 2 if coarse else explain_by_lines(tables, family, columns).total()
-        out[places] = (best - lines).nan_to_num(0, 0, 0).clamp_min(0).cpu()
+        if not coarse:
+            lines[places] = explain_by_lines(tables, family).total().cpu()
 
     for_families(tables, keys, work, tick)
-    return out
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(totals - lines, posinf=0).clip(0)
 
 
 def _shapes(columns: Columns, found: Explanation) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,10 @@ from ..model.constraints import Constraints
 from ..model.settings import Model
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
+from .library import WEIGHTINGS, Library
 from .orders import MOST_ROWS, Doubt, Orders
-from .posterior import draw_orders, plain_visits, representatives
-from .search import WEIGHTINGS, Library, explore
+from .posterior import plain_visits, representatives, weighted_visits
+from .search import explore
 from .tables import TERMS, make_tables
 from .verdict import judge
 
@@ -52,19 +53,19 @@ def find_orders(
     library = Library(make_tables(data, device), model, constraints, report)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
     library.close()
-    sample = draw_orders(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
-    verdict = judge(library, sample)
+    visited = weighted_visits(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
+    verdict = judge(library, visited)
     joined = verdict.edge + verdict.edge.T
     weights = joined * np.where(verdict.doubt == Doubt.NONE, _SETTLED_WEIGHT, 1)
     weights += _FAINT_WEIGHT * _likest(library.tables.likeness.abs().cpu().numpy())
-    places = representatives(sample.places, verdict.wanted, weights * (weights > 0.02), chains)
+    places = representatives(visited.places, verdict.wanted, weights * (weights > 0.02), chains)
     starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
     report(1.0)
     return Orders(
         **{name: value for name, value in verdict._asdict().items() if name != "wanted"},
-        before=sample.before,
+        before=visited.before,
         places=places,
         sets=library.members[rows],
         losses=library.scored.losses[rows].round(9),

@@ -8,12 +8,12 @@ from scipy.special import ndtr, ndtri
 
 from .batches import Key
 from .equivalents import free_arrows
+from .library import Library
 from .opinion import second_opinions
 from .orders import LEANING, SETTLED, Doubt, Shape, larger
 from .piles import explained_by_a_pile
-from .posterior import Sample, representatives
+from .posterior import Visits, representatives
 from .scores import BENT, misfits
-from .search import Library
 
 _CONFIDENCE = 0.95
 _FIRMLY_JOINED = 0.7
@@ -42,49 +42,33 @@ class Verdict(NamedTuple):
     discount: np.ndarray
 
 
-def judge(library: Library, sample: Sample) -> Verdict:
-    p, shares = len(library.arcs), sample.shares.mean(axis=0)
-    rows, slots = np.nonzero(library.members >= 0)
-    cells = library.members[rows, slots].astype(np.int64) * p + library.children[rows]
-    holds = sparse.csr_array((np.ones(len(rows)), (rows, cells)), (len(library), p * p))
-    edges = (sample.shares @ holds).tocsc()
+class _Evidence(NamedTuple):
+    """What the likelihood says of each of some arrows. `misfit` is its child's."""
+
+    joined: np.ndarray
+    direction: np.ndarray
+    low: np.ndarray
+    flags: np.ndarray
+    misfit: np.ndarray
+
+
+def judge(library: Library, visited: Visits) -> Verdict:
+    p, shares = len(library.arcs), visited.shares.mean(axis=0)
+    edges = (visited.shares @ library.edges()).tocsc()
     edge = np.minimum(edges.mean(axis=0).reshape(p, p), 1)
     joined, fixed = edge + edge.T, library.allowed != library.allowed.T
     flags, misfit = _usual_flags(library, shares), _misfit(library, shares)
-    direction, low = _by_likelihood(library, sample, edges, edge)
+    direction, low = _by_likelihood(library, visited, edges, edge)
+    wanted, doubt = np.where(joined > 0.5, direction, visited.before), np.full((p, p), Doubt.FAINT, np.int8)
 
     ahead = np.nonzero((joined > 0.5) & ~fixed & larger(direction))
-    back, (coarse, coarse_child) = ahead[::-1], library.tables.coarse.cpu().numpy()[np.array(ahead)]
-    robust = (direction[ahead] >= SETTLED) & (low[ahead] > 0.5)
-    # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
-    curved = (flags[ahead] & (Shape.CURVE | Shape.SPREAD) > 0) | (
-        ~robust & (misfit[ahead[1]] > _CLEAR_MISFIT)
+    evidence = _Evidence(joined[ahead], direction[ahead], low[ahead], flags[ahead], misfit[ahead[1]])
+    wanted[ahead], direction[ahead], doubt[ahead] = _examined(library, shares, np.transpose(ahead), evidence)
+    wanted.T[ahead], direction.T[ahead], doubt.T[ahead] = (
+        1 - wanted[ahead],
+        1 - direction[ahead],
+        doubt[ahead],
     )
-    asked = np.flatnonzero(curved | coarse | coarse_child)
-    weighed, opposed = direction[ahead], np.zeros(len(robust), bool)
-    weighed[asked], opposed[asked] = _weighed(library, shares, np.transpose(ahead)[asked], weighed[asked])
-    suspect = np.flatnonzero(robust & ~coarse & ~opposed & (flags[ahead] != Shape.LINE))
-    arrows = [_usual_sets(library, shares, *ends) for ends in np.transpose(ahead)[suspect].tolist()]
-    piled = np.zeros_like(coarse)
-    piled[suspect] = explained_by_a_pile(library, arrows, _CONFIDENCE)
-    full = np.bincount(library.children, shares * (library.members[:, -1] >= 0), p)
-    crowded = full[ahead[0]] > _CROWDED_SHARE
-    weighed = weighed.clip(1 - LEANING, np.where(coarse | crowded, LEANING, 1))
-    # A pile is only a suspicion. Chains that took the other way for it would lose an edge that fits one way.
-    wanted = np.where(joined > 0.5, direction, sample.before)
-    wanted[ahead], wanted[back] = weighed, 1 - weighed
-    weighed[piled] = np.minimum(weighed[piled], LEANING)
-    reasons = {
-        Doubt.COARSE: coarse | piled | (coarse_child & robust & ~opposed & (low[ahead] < _INTO_COARSE)),
-        Doubt.CROWDED: crowded,
-        Doubt.OPPOSED: opposed,
-        Doubt.EVEN: weighed < LEANING,
-        Doubt.FRAGILE: ~robust | (weighed < SETTLED),
-        Doubt.FAINT: joined[ahead] < _FIRMLY_JOINED,
-    }
-    doubt = np.full((p, p), Doubt.FAINT, np.int8)
-    doubt[ahead] = doubt[back] = np.select(list(reasons.values()), list(reasons), Doubt.NONE)
-    direction[ahead], direction[back] = weighed, 1 - weighed
     low = np.minimum(low, direction)
     wanted[fixed] = direction[fixed] = low[fixed] = library.allowed[fixed]
     doubt[fixed] = Doubt.NONE
@@ -96,13 +80,44 @@ def judge(library: Library, sample: Sample) -> Verdict:
     )
 
 
+def _examined(
+    library: Library, shares: np.ndarray, ends: np.ndarray, evidence: _Evidence
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`wanted`, `direction` and `doubt` for the arrows that the likelihood favours. `ends` is (arrow, 2)."""
+    joined, direction, low, flags, misfit = evidence
+    arrows = _usual_sets(library, shares, ends)
+    coarse, coarse_child = library.tables.coarse.cpu().numpy()[ends.T]
+    robust = (direction >= SETTLED) & (low > 0.5)
+    # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
+    curved = (flags & (Shape.CURVE | Shape.SPREAD) > 0) | (~robust & (misfit > _CLEAR_MISFIT))
+    asked = np.flatnonzero(curved | coarse | coarse_child)
+    wanted, opposed, piled = direction.copy(), np.zeros_like(coarse), np.zeros_like(coarse)
+    wanted[asked], opposed[asked] = _weighed(library, [arrows[k] for k in asked], direction[asked])
+    suspect = np.flatnonzero(robust & ~coarse & ~opposed & (flags != Shape.LINE))
+    piled[suspect] = explained_by_a_pile(library, [arrows[k] for k in suspect], _CONFIDENCE)
+    full = np.bincount(library.children, shares * (library.members[:, -1] >= 0))
+    crowded = full[ends[:, 0]] > _CROWDED_SHARE
+    wanted = wanted.clip(1 - LEANING, np.where(coarse | crowded, LEANING, 1))
+    # A pile is only a suspicion. Chains that took the other way for it would lose an edge that fits one way.
+    direction = np.where(piled, np.minimum(wanted, LEANING), wanted)
+    reasons = {
+        Doubt.COARSE: coarse | piled | (coarse_child & robust & ~opposed & (low < _INTO_COARSE)),
+        Doubt.CROWDED: crowded,
+        Doubt.OPPOSED: opposed,
+        Doubt.EVEN: direction < LEANING,
+        Doubt.FRAGILE: ~robust | (direction < SETTLED),
+        Doubt.FAINT: joined < _FIRMLY_JOINED,
+    }
+    return wanted, direction, np.select(list(reasons.values()), list(reasons), Doubt.NONE)
+
+
 def _by_likelihood(
-    library: Library, sample: Sample, edges: sparse.csc_array, edge: np.ndarray
+    library: Library, visited: Visits, edges: sparse.csc_array, edge: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`direction` and `low` before any second opinion. `edges` is `edge` under each weighting, flattened."""
     p, joined = len(edge), edge + edge.T
     direction, low = np.divide(edge, joined, out=np.full((p, p), 0.5), where=joined > 0), np.zeros((p, p))
-    places = representatives(sample.places, sample.before, joined * (joined > 0.5), 1)[0]
+    places = representatives(visited.places, visited.before, joined * (joined > 0.5), 1)[0]
     ahead = np.nonzero(graph := (joined > 0.5) & (places[:, None] < places))
     if not graph.any():
         return direction, low
@@ -110,7 +125,7 @@ def _by_likelihood(
     weights = forward + backward  # a weighting counts as far as it joins the pair
     values = forward / np.maximum(weights, 1e-300)
     column = {ends: k for k, ends in enumerate(zip(*ahead, strict=True))}
-    shares = sample.shares.mean(axis=0)
+    shares = visited.shares.mean(axis=0)
     for parent, child, own, covered in free_arrows(library, graph & library.allowed, places, shares):
         k = column[parent, child]
         # Graphs with other edges keep their say, but only if it makes the arrow less sure.
@@ -123,28 +138,29 @@ def _by_likelihood(
 
 
 def _weighed(
-    library: Library, shares: np.ndarray, ends: np.ndarray, direction: np.ndarray
+    library: Library, arrows: list[tuple[Key, Key]], direction: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each arrow's probability after a second opinion, which can only lower it, and whether that opposes it.
-
-    `ends` is (arrow, 2).
-    """
-    arrows = [_usual_sets(library, shares, *pair) for pair in ends.tolist()]
+    """Each arrow's probability after a second opinion, which can only lower it, and whether that opposes it."""
+    coarse = library.tables.coarse.tolist()
     lone = np.array([not above and len(beside) == 1 for (_, above), (_, beside) in arrows], bool)
-    distrusted = lone & library.tables.coarse.cpu().numpy()[ends].any(axis=1)
+    distrusted = lone & np.array(
+        [coarse[parent] or coarse[child] for (parent, _), (child, _) in arrows], bool
+    )
     second = second_opinions(library.tables, arrows, lone, library.tick)
     both = ndtr(np.where(distrusted, _COARSE_TRUST, 1) * ndtri(np.minimum(direction, _SUREST)) + second)
     opposed = (both < 0.5) | ((second < -_CLEAR_OPPOSITION) & (both < SETTLED))
     return np.where(opposed | distrusted, np.minimum(direction, both), direction), opposed
 
 
-def _usual_sets(library: Library, shares: np.ndarray, parent: int, child: int) -> tuple[Key, Key]:
-    """The likeliest set of each end that goes with the arrow."""
-    above, beside = (np.flatnonzero(library.children == end) for end in (parent, child))
-    above = above[(library.members[above] != child).all(axis=1)]
-    holding = (library.members[beside] == parent).any(axis=1)
-    others = library.keys[beside[(shares[beside] + holding).argmax()]][1]
-    return library.keys[above[shares[above].argmax()]], (child, tuple(sorted({*others, parent})))
+def _usual_sets(library: Library, shares: np.ndarray, ends: np.ndarray) -> list[tuple[Key, Key]]:
+    """For each arrow of (arrow, 2), the likeliest set of each end that goes with it."""
+    ranked = np.lexsort([-shares, library.children])
+    own, arrows = np.split(ranked, np.bincount(library.children).cumsum()), []
+    for parent, child in ends.tolist():
+        above = own[parent][(library.members[own[parent]] != child).all(axis=1).argmax()]
+        others = library.keys[own[child][(library.members[own[child]] == parent).any(axis=1).argmax()]][1]
+        arrows.append((library.keys[above], (child, tuple(sorted({*others, parent})))))
+    return arrows
 
 
 def _usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
@@ -163,6 +179,8 @@ def _misfit(library: Library, shares: np.ndarray) -> np.ndarray:
     likeliest = np.zeros(p)
     np.maximum.at(likeliest, library.children, shares)
     rows = np.flatnonzero(shares >= np.minimum(_COMMON, likeliest[library.children]))
-    misfit = misfits(library.tables, [library.keys[row] for row in rows], library.tick)
+    misfit = misfits(
+        library.tables, [library.keys[row] for row in rows], library.scored.totals[rows], library.tick
+    )
     children, weights = library.children[rows], shares[rows]
     return np.bincount(children, weights * misfit, p) / np.bincount(children, weights, p)
