@@ -22,8 +22,8 @@ _LOG_SUMS = np.log1p(np.exp(-np.arange(_FAR * _KNOTS_PER_UNIT + 2) / _KNOTS_PER_
 class Menu(NamedTuple):
     """Parent sets under one weighting of the rows, by child and then best first. Each has its empty set.
 
-    The first 63 responses in a child's sets have a bit each, so that one `and` tells whether an order allows a
-    set. Any others share the sign bit, and a set that has it is checked member by member.
+    The first 63 responses in a child's sets have a bit each, so that one `and` tells whether an order allows
+    a set. Any others share the sign bit, and a set that has it is checked member by member.
 
     Attributes:
         rows: (set,) where each stands in the library.
@@ -126,7 +126,7 @@ def _late(named: np.ndarray, child: int, places: np.ndarray) -> int:
     """The child's bits for the responses that stand after it."""
     late, k = 0, 0
     while named[child, k] >= 0:
-        late |= np.int64(places[named[child, k]] > places[child]) << k
+        late |= (1 << k) * (places[named[child, k]] > places[child])
         k += 1
     return late
 

@@ -107,7 +107,7 @@ def led_by(line: int) -> tuple[int, ...]:
 
 
 def mean_columns(tables: Tables, family: Family, targets: Tensor, terms: tuple[int, ...]) -> Columns:
-    """The constant, each parent's first term, and the columns that add most to those for any of the targets."""
+    """The constant, each parent's first term, and the columns that add most to those for any target."""
     offer = _mean_offer(tables, family, terms)
     projections = _projections(tables, family)
     most = _mean_shortlist(family.parents.shape[1], family.used.shape[1])

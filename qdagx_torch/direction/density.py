@@ -110,7 +110,7 @@ def best_density(residual: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _left_out(grid: _Grid, smoothed: Tensor, count: Tensor) -> Tensor:
-    """(batch, bandwidth, bin): the log mass that the other rows give a row's bin, from the smoothed counts."""
+    """(batch, bandwidth, bin): the log mass that the other rows give a row's bin, from smoothed counts."""
     share = ((1 - grid.floor.sum()) / (count[..., None] - 1)).to(smoothed.dtype)
     others = (smoothed.unflatten(1, (-1, _BINS)) - grid.own.to(smoothed.dtype)).clamp_min_(0)
     return others.mul_(share).add_(grid.floor.to(smoothed.dtype)).log_()

@@ -59,7 +59,7 @@ class Library:
         """(set, 1 + weighting). Sets that the library lacks are scored, and stay out of it."""
         rows = np.array([self.rows.get(key, -1) for key in keys], np.int64)
         scores, missing = self.scored.scores[rows], np.flatnonzero(rows < 0)
-        scores[missing] = self.score([keys[place] for place in missing]).scores
+        scores[missing] = self.score([keys[place] for place in missing.tolist()]).scores
         return scores.astype(float)
 
     def add(self, keys: Sequence[Key]) -> int:

@@ -98,8 +98,8 @@ class _Spread(NamedTuple):
 def explain(tables: Tables, family: Family) -> tuple[Columns, Explanation]:
     """The columns of each set's mean, and its best model.
 
-    Every scale gets a mean and then a spread. The best is fitted again, with weights from that spread, and the
-    costlier models are tried for the sets that show signs of needing them.
+    Every scale gets a mean and then a spread. The best is fitted again, with weights from that spread, and
+    the costlier models are tried for the sets that show signs of needing them.
     """
     children, used = family.children, family.used
     scales = tables.scale_costs[children].isfinite().any(0).nonzero()[:, 0].expand(len(children), -1)
@@ -262,7 +262,7 @@ def _average(values: Tensor, used: Tensor) -> Tensor:
 
 
 def _weighted(columns: Columns, used: Tensor, weights: Tensor | None, last: Explanation | None) -> Selection:
-    """Where a mean starts: at the last one's columns, and at the lines, of which two may matter only together."""
+    """A mean starts from the last one's columns and the lines, of which two may matter only together."""
     values, wanted = columns.values, columns.lines(GIVEN)
     gram = (values if weights is None else values * weights[:, None]) @ values.mT
     return starting_from(
@@ -287,7 +287,7 @@ def _no_spread(design: _Design) -> _Spread:
 
 
 def _log_sizes(residual: Tensor, log: Tensor, used: Tensor, most: float) -> Tensor:
-    """What a step of Fisher scoring regresses, from the log spread `log`. Residuals are 0 where not `used`."""
+    """What a step of Fisher scoring regresses, from the log spread `log`. Unused residuals are 0."""
     rows, sizes = used.sum(-1, keepdim=True), log.neg().exp_().mul_(residual).abs_()
     stepped = sizes.mul_(rows / (sizes.sum(-1, keepdim=True) + 1e-100)).clamp_max_(most).addcmul_(log, used)
     return stepped.addcmul_(stepped.sum(-1, keepdim=True) / rows, used, value=-1)

@@ -29,7 +29,9 @@ def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], con
     for share in _SHARES:
         plausible |= {share: _is_dense(values, share), -share: _is_dense(-values, share)}
     owners, pools = np.nonzero(np.transpose(list(plausible.values())))
-    reverses = library.score([turned(arrows[k])[0] for k in owners], np.array(list(plausible))[pools]).scores
+    reverses = library.score(
+        [turned(arrows[k])[0] for k in owners.tolist()], np.array(list(plausible))[pools]
+    ).scores
     if tried := np.unique(owners).tolist():
         best = [np.where(owners == k, reverses[:, 0], -np.inf).argmax() for k in tried]
         keys = [key for k in tried for key in (*arrows[k], turned(arrows[k])[1])]

@@ -140,7 +140,7 @@ def _by_likelihood(
 def _weighed(
     library: Library, arrows: list[tuple[Key, Key]], direction: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each arrow's probability after a second opinion, which can only lower it, and whether that opposes it."""
+    """Each arrow's probability after a second opinion, which can only lower it, and whether it is opposed."""
     coarse = library.tables.coarse.tolist()
     lone = np.array([not above and len(beside) == 1 for (_, above), (_, beside) in arrows], bool)
     distrusted = lone & np.array(
