@@ -28,8 +28,6 @@ _MEDIAN_STEPS = 3
 _SHARPNESSES = (1, 2, 3, 3)
 _INEFFICIENT = 1.3
 _HEAD_START = 10.0  # in log likelihood
-_PROGRESS = 1.0  # in log likelihood
-_SIDED = 3.0  # a chi-square
 _ROBUST_DEGREES = 8.0  # the refit weighs the rows as a t law with so many would
 
 
@@ -107,7 +105,7 @@ def explain(tables: Tables, family: Family) -> tuple[Columns, Explanation]:
     exists = tables.scale_costs[children[:, None], scales].isfinite()
     targets = tables.targets[children[:, None], torch.where(exists, scales, GIVEN)]
     columns = mean_columns(tables, family, targets, led_by(GIVEN))
-    mean = _fit_mean(columns, targets, used, used, _weighted(columns, used, None, None))[0]
+    mean = _fit_mean(columns, targets, used, used, _lines(columns, used))[0]
     sizes = _log_sizes(mean.residual, torch.zeros_like(mean.residual), used[:, None], _FIRST_STEP)
     design = _Design(*family, columns, spread_columns(tables, family, sizes))
     spread = _fit_spread(design, design.spread, mean.residual, torch.zeros_like(mean.residual))
@@ -122,9 +120,10 @@ def explain(tables: Tables, family: Family) -> tuple[Columns, Explanation]:
     # Under a sharp or skewed law least squares is far from the maximum, and a false spread may have won.
     flat = _best(_candidates(tables, design, scales[:, :-1], _Mean(*(part[:, :-1] for part in mean)), None))
     start = flat._replace(cost=flat.cost - _HEAD_START).or_better(best)
-    best = _improved(tables, design, best, _is_inefficient(start, used), _adapted, start)
+    inefficient = newton_steps(start.residual / start.spread, used, 1)[1] > _INEFFICIENT
+    best = _improved(tables, design, best, inefficient, _adapted, start)
     # This comes last: under any other mean, a spread by sides would tell on which side the row's value lies.
-    sided = (best.spreads.any(-1) | plain.spreads.any(-1)) & _is_sided(tables, family, plain)
+    sided = best.spreads.any(-1) | plain.spreads.any(-1)
     return columns, _improved(tables, design, best, sided, _by_sides, plain)
 
 
@@ -133,7 +132,7 @@ def explain_by_lines(tables: Tables, family: Family) -> Explanation:
     target, used = tables.targets[family.children, GIVEN, None], family.used
     lines = mean_columns(tables, family, target, (GIVEN,))
     design = _Design(*family, lines, lines)
-    mean = _fit_mean(lines, target, used, used, _weighted(lines, used, None, None))[0]
+    mean = _fit_mean(lines, target, used, used, _lines(lines, used))[0]
     found = _best(_candidates(tables, design, torch.full_like(family.children, GIVEN)[:, None], mean, None))
     return found.or_better(_adapted(tables, design, found))
 
@@ -151,23 +150,6 @@ def _improved(
     return Explanation(*(part.index_copy(0, places, new) for part, new in zip(best, found, strict=True)))
 
 
-def _is_inefficient(start: Explanation, used: Tensor) -> Tensor:
-    return newton_steps(start.residual / start.spread, used, 1)[1] > _INEFFICIENT
-
-
-def _is_sided(tables: Tables, family: Family, start: Explanation) -> Tensor:
-    """(batch,): a score test of whether some parent stretches one side of the noise more than the other."""
-    standard = start.residual / start.spread
-    standard = standard - standard.median(-1, keepdim=True).values
-    sides = torch.stack([standard > 0, standard < 0], dim=1) * family.used[:, None]
-    sizes = standard.abs()[:, None] * sides
-    sizes /= sizes.sum(-1, keepdim=True) / sides.sum(-1, keepdim=True).clamp_min(1) + 1e-100
-    signs = sides[:, :1] - sides[:, 1:]
-    excess = (sizes.sum(1, keepdim=True).clamp_max_(_FIRST_STEP) - 1) * signs
-    lines = tables.terms[family.parents, NORMAL] * family.present()[..., None]
-    return (excess @ lines.mT).square().amax((1, 2)) >= _SIDED * excess.square().sum((1, 2))
-
-
 def _by_level(
     tables: Tables, design: _Design, start: Explanation, rounds: int = _LEVEL_ROUNDS
 ) -> Explanation:
@@ -182,7 +164,7 @@ def _by_level(
     spread = spread._replace(parents=spread.parents | start.spreads[:, None])
     found = _best(_candidates(tables, design, start.scale[:, None], mean, spread))
     further = functools.partial(_by_level, rounds=rounds - 1) if rounds > 1 else _adapted
-    rising = found.total() > start.total() + _PROGRESS
+    rising = found.total() > start.total()
     return _improved(tables, design, start.or_better(found), rising, further, found)
 
 
@@ -203,7 +185,7 @@ def _weighted_mean(tables: Tables, design: _Design, start: Explanation) -> _Mean
     standard = start.residual / start.spread
     standard = standard / (_average(standard.abs(), used) * math.sqrt(math.pi / 2) + 1e-12)
     weights = used / (start.spread.square() * (1 + standard.square() / _ROBUST_DEGREES))
-    return _fit_mean(design.mean, target, used, weights, _weighted(design.mean, used, weights, start))[0]
+    return _fit_mean(design.mean, target, used, weights, _lines(design.mean, used, weights))[0]
 
 
 def _refitted(tables: Tables, design: _Design, start: Explanation) -> Explanation:
@@ -222,7 +204,7 @@ def _stepped_mean(
     """Newton's method under the spread as it stands. A step is a function of the standardised residuals."""
     used, sd, residual = design.used, start.spread, start.residual
     target, weights = tables.targets[design.children, start.scale], used / sd.square()
-    chosen = _weighted(design.mean, used, weights, start)
+    chosen = _lines(design.mean, used, weights)
     for step in steps:
         stepped = target - residual + sd * step(residual / sd)
         mean, chosen = _fit_mean(design.mean, stepped[:, None], used, weights, chosen)
@@ -261,13 +243,11 @@ def _average(values: Tensor, used: Tensor) -> Tensor:
     return (values * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)
 
 
-def _weighted(columns: Columns, used: Tensor, weights: Tensor | None, last: Explanation | None) -> Selection:
-    """A mean starts from the last one's columns and the lines, of which two may matter only together."""
-    values, wanted = columns.values, columns.lines(GIVEN)
+def _lines(columns: Columns, used: Tensor, weights: Tensor | None = None) -> Selection:
+    """Where a mean starts, so that two parents that matter only together are found."""
+    values = columns.values
     gram = (values if weights is None else values * weights[:, None]) @ values.mT
-    return starting_from(
-        gram, wanted if last is None else wanted | last.mean_terms, used.sum(-1, keepdim=True)
-    )
+    return starting_from(gram, columns.lines(GIVEN), used.sum(-1, keepdim=True))
 
 
 def _fit_mean(
