@@ -11,6 +11,7 @@ import torch
 
 from ..sampler.backends.triton_check import CPU, Comparison, Trial, compare_decisions, trial_of
 from ..sampler.devices import compiling, place
+from ..sampler.interrupts import interruptibly
 from ..sampler.obstacles import describe, triton_version
 from ..study.agreement import CHAINS, compare_distributions
 from ..study.throughput import environment, fit_phases, simulated_problem
@@ -100,7 +101,7 @@ def _attempt(name: str, compare: Callable[[], Comparison]) -> bool:
 
 def _decisions(trial: Trial, gpu: torch.device) -> Comparison:
     with compiling(shown=True):
-        return compare_decisions(trial, "triton", gpu)
+        return interruptibly(lambda: compare_decisions(trial, "triton", gpu))
 
 
 def _distributions(trial: Trial, backend: str, device: torch.device, reference: Trial) -> Comparison:

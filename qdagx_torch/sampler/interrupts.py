@@ -1,9 +1,14 @@
-"""Hold Ctrl-C back until the chains stand between two steps."""
+"""Hold Ctrl-C back until the chains stand between two steps, and let it through while a compiler runs."""
 
+import ctypes
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+Outcome = TypeVar("Outcome")
 
 
 class Interrupt:
@@ -50,3 +55,27 @@ class Interrupt:
                     raise
             finally:
                 self._prompt = False
+
+
+def interruptibly(work: Callable[[], Outcome]) -> Outcome:
+    """For work whose native calls would hold Ctrl-C back, as LLVM's do for ten seconds.
+
+    It runs in a thread, which after Ctrl-C stops once it is back in Python. A daemon would abort the exit.
+    """
+    future: Future[Outcome] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=run)
+    try:
+        thread.start()
+        return future.result()
+    except KeyboardInterrupt:
+        if not future.done():
+            stop = ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(*stop)
+        raise

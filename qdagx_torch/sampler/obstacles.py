@@ -12,12 +12,12 @@ import torch
 
 from .._phases import phase
 from .backends.triton_check import Trial, compare_decisions
-from .interrupts import Interrupt
+from .interrupts import interruptibly
 
 OLDEST_TRITON = (3, 5)  # 3.3 has no `knobs`, and 3.4's cache takes kernels of one source for the same
 
 _UPGRADE = "Install a CUDA build of torch 2.9 or later, for Linux, which brings Triton."
-_verdicts: dict[tuple[int, object], str] = {}  # by GPU and variant
+_verdicts: dict[tuple[torch.device, object], str] = {}  # by GPU and variant
 
 
 def obstacle(device: torch.device, trials: Sequence[Trial] = ()) -> str:
@@ -48,17 +48,15 @@ def triton_version() -> str | None:
 
 
 def _self_check(device: torch.device, trial: Trial) -> str:
-    key = (torch.cuda.current_device() if device.index is None else device.index), trial.variant
-    if key not in _verdicts:
+    gpu = torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+    if (key := (gpu, trial.variant)) not in _verdicts:
         try:
-            with phase("self-check"), Interrupt() as interrupt, interrupt.abandoning():
-                passed, finding = compare_decisions(trial, "triton", device)
+            with phase("self-check"):
+                passed, finding = interruptibly(lambda: compare_decisions(trial, "triton", gpu))
         except Exception as error:  # a compiler or a driver can fail in any way
             if is_out_of_memory(error):  # which may pass, so it is not remembered
                 return f"{device} has too little free memory to try the kernel. Stop what else runs on it."
             passed, finding = False, describe(error) + _missing_tool()
-        if interrupt.asked:
-            raise KeyboardInterrupt
         failure = f"The Triton kernel failed its self-check on {device} ({finding}). `qdagx check` says more."
         _verdicts[key] = "" if passed else failure
     return _verdicts[key]

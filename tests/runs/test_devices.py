@@ -217,11 +217,12 @@ def test_the_self_check_runs_the_fits_own_variant_once(model, covariates, monkey
 
 
 def test_ctrl_c_and_a_full_gpu_are_not_held_against_the_kernel(monkeypatch):
+    returned, compilers, went_on = threading.Event(), [], []
+
     def interrupted():
-        try:
-            small.press_ctrl_c()
-        except KeyboardInterrupt:
-            raise RuntimeError("a compiler's own error") from None
+        compilers.append(threading.current_thread())
+        small.press_ctrl_c()
+        went_on.append(returned.wait(60))  # one native call, which outlasts the fit
 
     def full():
         raise RuntimeError("Triton Error [CUDA]: out of memory")
@@ -236,6 +237,9 @@ def test_ctrl_c_and_a_full_gpu_are_not_held_against_the_kernel(monkeypatch):
     fake_gpu.install(monkeypatch, Unlucky)
     with pytest.raises(KeyboardInterrupt):
         fit(device="cuda")
+    returned.set()
+    compilers[0].join()
+    assert not went_on
     with pytest.warns(UserWarning, match="too little free memory"):
         assert fit(device="cuda").settings["backend"] == "numba"
     assert fit(device="cuda").settings["backend"] == "triton"
