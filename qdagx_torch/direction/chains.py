@@ -37,6 +37,8 @@ class Menu(NamedTuple):
         links_first: (p + 1,) where each parent's links begin.
         holders: The sets of each link, best first.
         arcs: (parent, child) bool: pairs whose order is fixed.
+        tilts: (first, second) what an order's log weight gains from having a pair so and not the other way.
+            It may be empty.
     """
 
     rows: np.ndarray
@@ -49,6 +51,7 @@ class Menu(NamedTuple):
     links_first: np.ndarray
     holders: np.ndarray
     arcs: np.ndarray
+    tilts: np.ndarray = np.zeros((0, 0))
 
 
 def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arcs: np.ndarray) -> Menu:
@@ -152,7 +155,7 @@ def run_chain(menu: Menu, order: np.ndarray, heats: np.ndarray, uniforms: np.nda
 
     A sweep gives every response a step under the weights to the power of its heat. `uniforms` is (sweep, p).
     """
-    _, members, masks, scores, first, named, links, links_first, holders, arcs = menu
+    _, members, masks, scores, first, named, links, links_first, holders, arcs, tilts = menu
     p, bound = len(order), arcs.any()
     places, trace, late = np.empty(p, np.int32), np.empty((len(heats), p), np.int32), np.empty(p, np.int64)
     totals, with_it, without = np.empty(p), np.empty(p), np.empty(p)
@@ -201,6 +204,8 @@ def run_chain(menu: Menu, order: np.ndarray, heats: np.ndarray, uniforms: np.nda
                     weights[earliest] = scores[at]
                 if scores[at] >= weights[place] - NEGLIGIBLE:
                     own[place] = _add(own[place], scores[at])
+            for place in range(len(tilts) - 1):
+                losses[place] += tilts[order[place], node]
             total, others = _NOTHING, 0.0
             for place in range(p):
                 total = own[place] = _add(total, own[place])

@@ -1,4 +1,4 @@
-"""Draw orders under many weightings of the rows, and choose a few that stand for them all."""
+"""Draw orders under many weightings of the rows."""
 
 import itertools
 from collections.abc import Callable
@@ -12,14 +12,17 @@ from .batches import in_threads
 from .chains import Menu, drawn_sets, random_order, run_chain, set_shares
 from .library import WEIGHTINGS, Library
 
-_KEPT = 4  # orders of each weighting's chain, among which the levels' are chosen
+KEPT = 4  # orders of each weighting, among which the levels' are chosen
+# Some pairs turn only while a chain is hot, so short chains say more together than one long chain does.
+_RESTARTS = 3
+_WARM, _COLD = 12, 25  # what `warmup` is divided by, for the sweeps of each
 _RARE = 1e-4
 
 
 class Visits(NamedTuple):
     """Attributes:
     shares: (weighting, set) sparse: each set's probability.
-    places: (order, response).
+    places: (weighting * KEPT, response).
     before: (first, second): the share of the orders that have them so.
     """
 
@@ -36,20 +39,20 @@ def _annealed(menu: Menu, heat: float, warm: int, sweeps: int, rng: np.random.Ge
 
 
 def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Visits:
-    """One chain for each weighting but the plain one."""
+    """Under each weighting but the plain one."""
     heat = library.first_heat()
-    warm, sweeps = max(1, warmup // 6), _KEPT * max(1, warmup // 50)
+    warm, sweeps = max(1, warmup // _WARM), max(2, warmup // _COLD)
 
     shares: dict[int, sparse.csr_array] = {}
-    places = np.empty((WEIGHTINGS, _KEPT, len(library.arcs)), np.int32)
+    places = np.empty((WEIGHTINGS, KEPT, len(library.arcs)), np.int32)
 
     def run(number: int) -> None:
-        menu = library.menu(1 + number)
-        trace = _annealed(menu, heat, warm, sweeps, np.random.default_rng([seed, 1, number]))
+        menu, rng = library.menu(1 + number), np.random.default_rng([seed, 1, number])
+        trace = np.concatenate([_annealed(menu, heat, warm, sweeps, rng) for _ in range(_RESTARTS)])
         own = set_shares(menu, trace)
         kept = np.flatnonzero(own > _RARE)
         shares[number] = sparse.csr_array((own[kept], menu.rows[kept], [0, len(kept)]), (1, len(library)))
-        places[number] = trace[:: -sweeps // _KEPT]
+        places[number] = trace[:: -(len(trace) // KEPT)][:KEPT]
 
     run(0)  # it compiles here, where Ctrl-C can stop it
     done = itertools.count(2)
@@ -77,18 +80,3 @@ def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: i
 def share_before(places: np.ndarray) -> np.ndarray:
     """(first, second): the share of the orders that have them so."""
     return np.array([(column[:, None] < places).mean(axis=0) for column in places.T])
-
-
-def representatives(places: np.ndarray, wanted: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Orders picked one at a time, each to bring the shares of "j before h" closest to `wanted`.
-
-    So the first four of 16 are the choice of four. Both matrices are (p, p). A pair of weight 0 is ignored.
-    """
-    first, second = np.nonzero(np.triu(weights, 1))
-    gaps = ((places[:, first] < places[:, second]) - wanted[first, second]) * np.sqrt(weights[first, second])
-    sizes, excess, picks = np.square(gaps).sum(axis=1), np.zeros(len(first)), []
-    for _ in range(count):
-        picks.append(int(np.argmin(np.round(sizes + 2 * gaps @ excess, 9))))
-        excess += gaps[picks[-1]]
-        sizes[picks[-1]] += 1e-6  # among equals, another
-    return places[picks]

@@ -18,7 +18,7 @@ _SCOUTS, _BLIND_SCOUTS = 6, 8
 _BLIND_ROUNDS = 4  # under random orders, or the first order that is explored would beat all that are not
 _MOST_ROUNDS = 40
 _SWEEPS = 16
-_SETS_PER_CHILD = 240
+SETS_PER_CHILD = 240
 _SETS_PER_ROUND, _SMALL_ROUND = 15, 250  # the former for each response
 _FEW = 0.01
 _BREADTH = 4  # how many further parents are tried, one at a time
@@ -34,7 +34,7 @@ def explore(library: Library, progress: Callable[[float], None]) -> None:
     """The search depends on the data alone, so that every seed samples one posterior."""
     rng, p = np.random.default_rng(0), len(library.arcs)
     orders = [random_order(library.arcs, rng) for _ in range(_BLIND_SCOUTS)]
-    budget, quiet = _SETS_PER_CHILD * p, 0
+    budget, quiet = SETS_PER_CHILD * p, 0
     for turn in range(_MOST_ROUNDS):
         wishes = _scouted(library, orders if turn < _BLIND_ROUNDS else orders[:_SCOUTS], turn, rng)
         most = min(max(_SETS_PER_ROUND * p, _SMALL_ROUND), budget - len(library))
@@ -139,17 +139,10 @@ def _improve(
             break
         if latest(menu.members, at, places) < limit:
             best, seen = at if best < 0 else best, seen + 1
+            smaller = _SMALLER if seen == 1 else _SMALLER_RUNNER_UP
             for member in menu.members[at]:
                 if member >= 0 and breadth > 1:
-                    wishes.append(
-                        (
-                            menu.rows[at],
-                            np.int64(member),
-                            -1,
-                            -1,
-                            _SMALLER if seen == 1 else _SMALLER_RUNNER_UP,
-                        )
-                    )
+                    wishes.append((menu.rows[at], np.int64(member), -1, -1, smaller))
     row, leader, taken = menu.rows[best], np.int64(-1), 0
     for k in range(hints.shape[1]):
         hint = np.int64(hints[row, k])

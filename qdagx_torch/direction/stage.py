@@ -11,21 +11,21 @@ from ..model.settings import Model
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
 from .library import WEIGHTINGS, Library
-from .orders import MOST_ROWS, Doubt, Orders
-from .posterior import plain_visits, representatives, weighted_visits
-from .search import explore
+from .orders import MOST_ROWS, Orders
+from .posterior import plain_visits, weighted_visits
+from .representatives import chain_orders
+from .search import SETS_PER_CHILD, explore
 from .tables import TERMS, make_tables
 from .verdict import judge
 
-_SEARCH_SHARE = 0.75  # of the stage's time, roughly
-_SETTLED_WEIGHT, _FAINT_WEIGHT = 10.0, 0.05  # in the choice of the chains' orders, beside 1 for an open arrow
-_FAINT_PAIRS = 20  # for each response, beside the related ones, whose order the chains should share fairly
+_SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
 
 
 def stage_bytes(n: int, p: int) -> int:
     """The stage's peak working memory, roughly."""
-    tables = 16 * p * (TERMS + 12) * min(n, MOST_ROWS)
-    return tables + 32 * CPU_VALUES * min(p, 10) // 10 + p * min(2**p, 300) * 8 * (WEIGHTINGS + 100)
+    tables = 20 * p * (TERMS + 12) * min(n, MOST_ROWS)
+    library = p * min(2**p, SETS_PER_CHILD) * 8 * (WEIGHTINGS + 100)
+    return tables + 24 * CPU_VALUES * min(p, 10) // 10 + library
 
 
 @one_thread_each()
@@ -53,12 +53,11 @@ def find_orders(
     library = Library(make_tables(data, device), model, constraints, report)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
     library.close()
-    visited = weighted_visits(library, seed, warmup, lambda share: report(_SEARCH_SHARE + 0.2 * share))
+    visited = weighted_visits(
+        library, seed, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share)
+    )
     verdict = judge(library, visited)
-    joined = verdict.edge + verdict.edge.T
-    weights = joined * np.where(verdict.doubt == Doubt.NONE, _SETTLED_WEIGHT, 1)
-    weights += _FAINT_WEIGHT * _likest(library.tables.likeness.abs().cpu().numpy())
-    places = representatives(visited.places, verdict.wanted, weights * (weights > 0.02), chains)
+    places = chain_orders(library, visited, verdict.wanted, verdict.edge, verdict.doubt, seed, chains)
     starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
@@ -72,9 +71,3 @@ def find_orders(
         starts=numbers[: starts.size].reshape(starts.shape).astype(np.int32),
         visits=numbers[starts.size :].reshape(visits.shape).astype(np.int32),
     )
-
-
-def _likest(likeness: np.ndarray) -> np.ndarray:
-    """(p, p) bool: the pairs in which one is among the other's closest."""
-    close = np.argsort(np.argsort(-likeness.round(9), axis=1, kind="stable"), axis=1) <= _FAINT_PAIRS
-    return close | close.T

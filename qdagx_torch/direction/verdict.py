@@ -12,7 +12,8 @@ from .library import Library
 from .opinion import second_opinions
 from .orders import LEANING, SETTLED, Doubt, Shape, larger
 from .piles import explained_by_a_pile
-from .posterior import Visits, representatives
+from .posterior import Visits
+from .representatives import representatives
 from .scores import BENT, misfits
 
 _CONFIDENCE = 0.95

@@ -138,6 +138,16 @@ def test_the_first_chains_do_not_depend_on_how_many_follow():
     assert (few.low <= few.direction).all()
 
 
+def test_the_chains_share_each_open_pair_as_its_probability_does():
+    y = np.random.default_rng(0).normal(size=(300, 12))
+    y[:, 1::2] += y[:, ::2]
+    few, many = (orders_of(y, chains=chains) for chains in (17, 32))
+    np.testing.assert_array_equal(few.places, many.places[:17])
+    joined = many.edge + many.edge.T > 0.9
+    assert joined.sum() == 12
+    assert np.abs(many.arcs()[:16].mean(axis=0) - many.direction)[joined].max() < 1 / 16
+
+
 def test_units_change_nothing():
     data = qd.simulate(200, 4, 1, "curved", seed=0)
     first, second = orders_of(data.y, data.x), orders_of(data.y * [1e-9, 1, -3, 1e12], data.x * 1e6 + 5)

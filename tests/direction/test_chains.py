@@ -9,7 +9,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from qdagx_torch.direction import chains
-from qdagx_torch.direction.posterior import representatives, share_before
+from qdagx_torch.direction.posterior import share_before
+from qdagx_torch.direction.representatives import representatives
 
 P = 5
 ORDERS = np.array(list(itertools.permutations(range(P))))  # as places
@@ -76,6 +77,34 @@ def test_the_check_catches_a_planted_fault(fault, caught):
     source = chains.run_chain.py_func
     planted = types.FunctionType(source.__code__, source.__globals__ | fault)
     assert (p_value(planted, 0, FREE, 1200) < 1e-3) == caught
+
+
+def test_tilts_multiply_the_weights_of_orders():
+    (menu, scores), rng = menu_of(4, FREE), np.random.default_rng(4)
+    gains, before = rng.normal(0, 0.7, (P, P)), ORDERS[:, :, None] < ORDERS[:, None, :]
+    exact = enumerated(scores, FREE)[0] * np.exp((gains * before).sum(axis=(1, 2)))
+    tilted, order = menu._replace(tilts=gains - gains.T), chains.random_order(FREE, rng)
+    trace = chains.run_chain(tilted, order, np.ones(40_000), rng.random((40_000, P)))
+    np.testing.assert_allclose(share_before(trace), np.average(before, axis=0, weights=exact), atol=0.015)
+
+
+def test_parents_beyond_the_bits_of_a_mask_count_as_the_others_do():
+    """The last response has any one of 79 parents, so its weight is the sum of those before it."""
+    p, rng = 80, np.random.default_rng(0)
+    members = np.r_[np.full(p, -1), np.arange(p - 1)].astype(np.int32)[:, None]
+    scores = np.r_[np.zeros(p), np.linspace(-1, -1.5, p - 1)]
+    children = np.r_[np.arange(p), np.full(p - 1, p - 1)].astype(np.int32)
+    menu = chains.make_menu(children, members, scores, np.zeros((p, p), bool))
+    assert (menu.masks < 0).sum() == p - 1 - 63
+    order = chains.random_order(menu.arcs, rng)
+    trace = chains.run_chain(menu, order, np.ones(40_000), rng.random((40_000, p)))
+    exact = np.r_[1, np.exp(scores[p:]) / 2] / (1 + np.exp(scores[p:]).sum() / 2)
+    shares = np.zeros(len(scores))
+    shares[menu.rows] = chains.set_shares(menu, trace)
+    np.testing.assert_allclose(shares[p - 1 :], exact, rtol=0.05)
+    # Given its parent, which comes before it, any other response does so in two orders of three.
+    ahead = exact[0] / 2 + exact[1:] + (1 - exact[0] - exact[1:]) * 2 / 3
+    np.testing.assert_allclose(share_before(trace)[:-1, -1], ahead, atol=0.015)
 
 
 def test_sets_follow_their_exact_law_given_the_order():

@@ -67,6 +67,21 @@ def test_selection_keeps_the_columns_that_pay_and_fits_them_by_least_squares():
     np.testing.assert_allclose(chosen.fitted(columns, inner)[0, 0], kept @ np.linalg.lstsq(kept, target)[0])
 
 
+def test_selection_starts_from_no_column_that_the_others_span_and_can_go_on_to_another_target():
+    rng = np.random.default_rng(0)
+    design = np.vstack([np.ones(200), rng.normal(size=(6, 200))])
+    design[2], design[3] = 2 * design[1] - 1, 0
+    columns, rows = torch.tensor(design)[None], torch.tensor([[200.0]])
+    chosen = starting_from(columns @ columns.mT, torch.arange(7)[None] < 5, rows)
+    assert chosen.kept()[0, 0].nonzero()[:, 0].tolist() == [0, 1, 4]
+    for own in ([0, 4, 5], [0, 6]):
+        target = torch.tensor(design[own].sum(axis=0) + 0.1 * rng.normal(size=200))[None, None]
+        inner, costs = target @ columns.mT, torch.tensor([[0.0] + [5.0] * 6]).double()
+        chosen = select(chosen, inner, target.square().sum(-1), rows, costs)
+        fit = design[own].T @ np.linalg.lstsq(design[own].T, target[0, 0].numpy())[0]
+        np.testing.assert_allclose(chosen.fitted(columns, inner)[0, 0], fit, atol=1e-9)
+
+
 @pytest.mark.parametrize("record", [lambda v: v, np.exp, lambda v: v**3], ids=["given", "exp", "cube"])
 def test_the_gain_of_a_parent_is_the_mutual_information_on_any_scale(record):
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 2000)
