@@ -1,8 +1,15 @@
-"""Compiling for the CPU, and how many threads to use on it."""
+"""Compiling for the CPU, and the threads that work on it."""
 
-from typing import Any
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import numba
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
 def cached_jit(function: Any) -> Any:
@@ -20,3 +27,35 @@ def thread_count() -> int:
     if getattr(numba.np.ufunc.parallel, "_is_initialized", True):
         return numba.get_num_threads()
     return vars(numba.config)["NUMBA_NUM_THREADS"]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """It starts a thread only when none is idle, and keeps it: a small fit's steps are very short."""
+    return ThreadPoolExecutor(1024, "qdagx")
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has none of the threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def spread(work: Callable[[Item], Answer], items: Sequence[Item], threads: int | None = None) -> list[Answer]:
+    """Each item's answer. The caller's thread works too. None is still at work when this ends or raises."""
+    waiting, answers = iter(enumerate(items)), {}
+
+    def take_turns() -> None:
+        for place, item in waiting:
+            answers[place] = work(item)
+
+    helpers = []
+    try:
+        for _ in range(min(threads or thread_count(), len(items)) - 1):
+            helpers.append(_pool().submit(take_turns))
+        take_turns()
+    finally:
+        for _ in waiting:  # after a failure or Ctrl-C, nothing more begins
+            pass
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [answers[place] for place in range(len(items))]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from .._phases import phase
 from .backends import engine_class
 from .draws import Draws
 from .layout import empty_state
@@ -45,18 +46,20 @@ class Batch:
         start: Start,
         saved: Saved | None = None,
     ) -> None:
-        self._problem, self._settings, self._chains, self._device = problem, settings, chains, device
+        self._chains, self._device = chains, device
         self._arcs = saved.arcs if saved else start.arcs[list(chains)]
-        engine = engine_class(settings.backend)
-        tile = engine.tile(len(problem.data.y))
-        state = empty_state(problem, settings, chains, self._arcs, tile, start.discount)
-        if saved:
-            restore(state, saved.state)
-        elif start.parents is not None:
-            place_start(problem, state, settings.taus, start.parents[list(chains)])
         self._schedule = level_schedule(problem, settings)
-        self._engine = engine(state, device)
-        self._recorder = Recorder(problem, self._engine.state, len(chains), saved.levels if saved else None)
+        engine = engine_class(settings.backend)
+        with phase("start"):
+            tile = engine.tile(len(problem.data.y))
+            state = empty_state(problem, settings, chains, self._arcs, tile, start.discount)
+            if saved:
+                restore(state, saved.state)
+            elif start.parents is not None:
+                place_start(problem, state, settings.taus, start.parents[list(chains)])
+            self._engine = engine(state, device)
+            earlier = saved.levels if saved else None
+            self._recorder = Recorder(problem, self._engine.state, len(chains), earlier)
         self.sweeps = int(saved.state["sweeps"][0]) if saved else 0
         self._stride = 1
 
@@ -76,17 +79,23 @@ class Batch:
         last = min(stop, first + self._stride)
         keep = last == stop > schedule.warmup
         started = time.perf_counter()
-        self._engine.advance(first, [schedule.heat(sweep) for sweep in range(first, last)], measure=keep)
-        if self._device.type == "cuda":
-            torch.cuda.synchronize(self._device)  # or the progress would run ahead of the work
+        with phase("sampling"):
+            heats = [schedule.heat(sweep) for sweep in range(first, last)]
+            self._engine.advance(first, heats, measure=keep, keep=keep)
+            if self._device.type == "cuda":
+                torch.cuda.synchronize(self._device)  # or the progress would run ahead of the work
         pace = (time.perf_counter() - started) / (last - first)
         self._stride = max(1, min(4 * self._stride, int(_STEP_SECONDS / max(pace, 1e-9))))
         self.sweeps = last
-        if last <= schedule.warmup:
+        if last == schedule.warmup:
             self._engine.state.tallies.zero_()
         if keep:
-            self._recorder.record()
+            with phase("recording"):
+                self._recorder.add_draw()
 
     def saved(self) -> Saved:
-        state = take_snapshot(self._problem, self._engine.state, len(self._chains), self.sweeps)
-        return Saved(self._recorder.draws(), self._arcs, state)
+        if self.sweeps < self._schedule.warmup:
+            self._engine.state.tallies.zero_()
+        with phase("recording"):
+            state = take_snapshot(self._engine.state, len(self._chains), self.sweeps)
+            return Saved(self._recorder.draws(), self._arcs, state)

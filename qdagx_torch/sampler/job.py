@@ -208,7 +208,7 @@ class Run(ExitStack):
         if self._inherited:
             return self._inherited.guide(problem, settings, orders)
         assert orders is not None
-        return guide_draws(problem, settings, orders)
+        return guide_draws(problem, settings, orders, padded=False)
 
 
 def warn_if_cut_short(job: Job, result: Result, stacklevel: int) -> bool:

@@ -5,50 +5,59 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from ..model.prior import edge_log_weights
 from ..model.settings import global_scale, likelihood_power, threshold_mean
 from .problem import Problem, Settings
 from .state import (
     ARRAYS,
+    BLOCK_SIZE,
+    CHILD_SIZE,
+    EDGE_TERMS,
     ETA,
     FLAG_ARRAYS,
-    GLOBAL_SCALE,
     INDEX_ARRAYS,
-    LOCAL_SCALE,
+    INTERCEPT_TERMS,
+    KEPT_COEFFICIENTS,
     MEAN,
     MOVE_COUNT,
+    RECORD,
+    START,
+    TERM_SIZE,
     TERMS,
     THRESHOLD,
+    VECTOR,
+    WIDTH,
     XI,
     State,
+    vector_places,
 )
 from .streams import chain_key
 
 _WEAK_CORRELATION = 0.15  # below this, refitting a partner is not worth its pass over the data
 _TERMS_PER_VISIT = 6
+_KEPT_BYTES = 24 << 20  # of draws that may wait on the device
 
 
 class Sizes(NamedTuple):
-    """Lengths in the layout of `State.parameters`."""
+    """As in `State`."""
 
+    chain_size: int
     edge_terms: int
     most_terms: int
     widest: int
-    term_size: int
-    block_size: int
-    node_size: int
+    kept_scores: int
+    kept_size: int
 
 
-class Positions(NamedTuple):
-    """Where in a block the parameters of one child's edges, or of its intercept, lie."""
+class Blocks(NamedTuple):
+    """One child's parameters in all chains: views of `State.parameters` on the host."""
 
-    used: np.ndarray  # all of them
-    eta: np.ndarray  # (columns of Z but the constant,)
-    xi: np.ndarray  # likewise
-    global_scale: np.ndarray  # (terms,)
-    local_scale: np.ndarray  # (terms,)
+    edges: np.ndarray  # (chain, parent, block)
+    intercepts: np.ndarray  # (chain, intercept's block)
+    records: np.ndarray  # (term,) where each of the intercept's starts; an edge has the first of them
+    widths: np.ndarray  # (term,)
 
 
 def is_collapsed(problem: Problem, settings: Settings) -> bool:
@@ -56,30 +65,56 @@ def is_collapsed(problem: Problem, settings: Settings) -> bool:
     return problem.model.edge_odds != "flat" and settings.moves != "paper"
 
 
+def _block_size(problem: Problem, child: int, intercept: bool) -> int:
+    return TERMS + sum(XI + term.width for term in problem.design.terms(child, intercept))
+
+
+def _node_size(problem: Problem, child: int) -> int:
+    return len(problem.data.responses) * _block_size(problem, child, False) + _block_size(
+        problem, child, True
+    )
+
+
 def sizes_of(problem: Problem) -> Sizes:
     design, children = problem.design, range(len(problem.data.responses))
     every = [design.terms(child, intercept=True) for child in children]
-    edge_terms = max(len(design.terms(child)) for child in children)
     most_terms = max(1, *map(len, every))
     widest = max((term.width for terms in every for term in terms), default=1)
-    term_size = XI + widest
-    block_size = TERMS + max(1, edge_terms) * term_size  # a proposal needs room for one term
-    node_size = len(children) * block_size + TERMS + most_terms * term_size
-    return Sizes(edge_terms, most_terms, widest, term_size, block_size, node_size)
+    kept_scores = KEPT_COEFFICIENTS + max(design.width(child, intercept=True) for child in children)
+    return Sizes(
+        chain_size=sum(_node_size(problem, child) for child in children),
+        edge_terms=max(len(design.terms(child)) for child in children),
+        most_terms=most_terms,
+        widest=widest,
+        kept_scores=kept_scores,
+        kept_size=kept_scores + most_terms,
+    )
 
 
-def positions_of(problem: Problem, term_size: int, child: int, intercept: bool) -> Positions:
-    terms = problem.design.terms(child, intercept)
-    records = TERMS + term_size * np.arange(len(terms))
-    widths = [term.width for term in terms]
-    xi = np.array([at + XI + k for at, width in zip(records, widths, strict=True) for k in range(width)], int)
-    used = np.sort(np.concatenate([np.arange(TERMS), records + ETA, records + LOCAL_SCALE, xi]))
-    groups = np.array([term.nonlinear for term in terms], int)
-    return Positions(used, np.repeat(records + ETA, widths), xi, GLOBAL_SCALE + groups, records + LOCAL_SCALE)
+def blocks_of(state: State, child: int) -> Blocks:
+    """`state` holds numpy arrays."""
+    entry = state.children.reshape(-1, CHILD_SIZE)[child]
+    terms = state.terms.reshape(state.p, -1, TERM_SIZE)[child, : entry[INTERCEPT_TERMS]]
+    node = state.parameters[:-VECTOR].reshape(len(state.keys), -1)[:, entry[START] :]
+    end = state.p * entry[BLOCK_SIZE]
+    edges = node[:, :end].reshape(len(node), state.p, -1)
+    intercepts = node[:, end : end + TERMS + np.sum(XI + terms[:, WIDTH])]
+    return Blocks(edges, intercepts, terms[:, RECORD], terms[:, WIDTH])
+
+
+def most_rows(p: int, batch: int) -> int:
+    """That one draw of a batch can keep: every graph is acyclic."""
+    return batch * p * (p + 1) // 2
+
+
+def kept_rows(sizes: Sizes, p: int, batch: int, settings: Settings) -> int:
+    """Room for some draws, then for the largest there can be, and the spare row."""
+    waiting = _KEPT_BYTES // (sizes.kept_size * np.dtype(settings.dtype).itemsize)
+    return min(waiting, (settings.draws - 1) * most_rows(p, batch)) + most_rows(p, batch) + 1
 
 
 def child_scale(problem: Problem, child: int) -> float:
-    """The state's T is half-Cauchy(0, 1) in every child: this factor is folded into `State.columns`."""
+    """Its entry of `State.units`."""
     return global_scale(problem.model, len(problem.design.covariates(child)))
 
 
@@ -89,10 +124,10 @@ def are_orders(arcs: np.ndarray) -> bool:
     return int(np.count_nonzero(arcs)) == chains * p * (p - 1) // 2
 
 
-def blank_block(size: int, term_size: int, threshold: float) -> np.ndarray:
-    """A block whose theta is 0, and whose scales and xi are 1."""
-    block = np.ones(size)
-    block[MEAN], block[THRESHOLD], block[TERMS + ETA :: term_size] = 0, threshold, 0
+def blank_block(blocks: Blocks, threshold: float) -> np.ndarray:
+    """An intercept's block whose theta is 0, and whose scales and xi are 1. An edge's is its beginning."""
+    block = np.ones(blocks.intercepts.shape[1])
+    block[MEAN], block[THRESHOLD], block[blocks.records + ETA] = 0, threshold, 0
     return block
 
 
@@ -120,9 +155,9 @@ def empty_state(
 
     taus, batch = settings.taus, len(chains) * len(settings.taus)
     # Under normal noise the check loss has the curvature phi(z_tau)^2; other noise gives a little more.
-    curvatures = [1.3 * norm.pdf(norm.ppf(tau)) ** 2 for tau in taus]
+    curvatures = [1.3 * math.exp(-(ndtri(tau) ** 2)) / math.tau for tau in taus]
     levels = [
-        (likelihood_power(model, tau), curvature, 1e6, 1 - tau, tau, math.log(tau * (1 - tau)))
+        (likelihood_power(model, tau), curvature, 1 - tau, tau, math.log(tau * (1 - tau)))
         for tau, curvature in zip(taus, curvatures, strict=True)
     ]
     intercepts = np.quantile(y, taus, axis=0)
@@ -130,14 +165,7 @@ def empty_state(
     scales = np.mean(losses, axis=1) if model.fit_scale else np.ones_like(intercepts)
     weights = np.tile(edge_log_weights(model, problem.design, problem.data.x, collapsed)[:, None], p)
 
-    parameters = np.zeros((len(chains), len(taus), p, sizes.node_size), settings.dtype)
-    block = blank_block(sizes.node_size - p * sizes.block_size, sizes.term_size, mean)
-    if not collapsed:
-        parameters[..., : p * sizes.block_size] = np.tile(block[: sizes.block_size], p)
-    block[THRESHOLD] = mean * model.threshold_intercept
-    parameters[..., p * sizes.block_size :] = block
-    parameters[..., p * sizes.block_size + MEAN] = intercepts
-
+    rows = kept_rows(sizes, p, batch, settings)
     responses = np.vstack([y.T, np.ones(n)])
     gram = responses @ responses.T
     lengths = np.sqrt(np.diag(gram)[:p])
@@ -146,12 +174,16 @@ def empty_state(
     strides = [stride for stride in range(1, p) if math.gcd(stride, p) == 1]
     tables = _term_tables(problem, sizes)
     arrays: dict[str, Any] = tables | {
-        "parameters": parameters,
+        "parameters": np.zeros(batch * sizes.chain_size + VECTOR, settings.dtype),
         "on": np.zeros(batch * p * p, np.int8),
         "residual": np.zeros(batch * p * padded, settings.dtype),
         "scale": np.tile(scales, (len(chains), 1)),
         "loss": np.zeros(batch * p),
         "tallies": np.zeros(batch * p * MOVE_COUNT * 2, np.int64),
+        "kept": np.zeros(rows * sizes.kept_size + VECTOR, settings.dtype),
+        "kept_keys": np.zeros(rows, np.int64),
+        "kept_count": [0],
+        "off_sums": np.zeros((0 if collapsed else batch * p * p * sizes.kept_size) + VECTOR, settings.dtype),
         "keys": [chain_key(settings.seed, tau, chain) for chain in chains for tau in taus],
         "levels": levels * len(chains),
         "arcs": np.repeat(arcs.transpose(0, 2, 1), len(taus), axis=0),
@@ -166,11 +198,10 @@ def empty_state(
         "bits": [0],
     }
 
-    def moves(terms: int) -> int:
-        visits = min(terms, max(2, -(-terms // _TERMS_PER_VISIT)))
-        return 2 + (2 * terms if paper_moves else 3 * visits)
+    def visits(terms: int) -> int:
+        return terms if paper_moves else min(terms, max(2, -(-terms // _TERMS_PER_VISIT)))
 
-    return State(
+    state = State(
         **{name: _flat(name, arrays[name], settings.dtype) for name in ARRAYS},
         **sizes._asdict(),
         zero=0.0,
@@ -186,17 +217,28 @@ def empty_state(
         scale_rate=model.scale_rate,
         n=n,
         p=p,
+        nodes=batch * p,
         padded=padded,
         tiles=padded // tile,
-        edge_moves=moves(sizes.edge_terms),
-        intercept_moves=moves(int(tables["term_counts"].max())),
+        edge_visits=visits(sizes.edge_terms),
+        intercept_visits=visits(int(tables["children"][:, INTERCEPT_TERMS].max())),
         stride_count=len(strides),
         collapsed=collapsed,
         paper_moves=paper_moves,
         fit_scale=model.fit_scale,
         threshold_intercept=model.threshold_intercept,
         ordered=are_orders(arcs),
+        rounded=settings.dtype == "float32",
     )
+    for child in range(p):
+        blocks = blocks_of(state, child)
+        block = blank_block(blocks, mean)
+        if not collapsed:
+            blocks.edges[:] = block[: blocks.edges.shape[2]]
+        blocks.intercepts[:] = block
+        blocks.intercepts[:, THRESHOLD] *= model.threshold_intercept
+        blocks.intercepts[:, MEAN] = np.tile(intercepts[:, child], len(chains))
+    return state
 
 
 def _flat(name: str, values: Any, dtype: str) -> Any:
@@ -207,13 +249,14 @@ def _flat(name: str, values: Any, dtype: str) -> Any:
 def _term_tables(problem: Problem, sizes: Sizes) -> dict[str, np.ndarray]:
     """The columns of every Z, each stored once however many children share it, and who uses which."""
     design, (n, p) = problem.design, problem.data.y.shape
-    tables = np.zeros((3, p, sizes.most_terms), int)
-    counts = np.zeros((p, 2), int)
+    children, tables = np.zeros((p, CHILD_SIZE), int), np.zeros((p, sizes.most_terms, TERM_SIZE), int)
+    children[1:, START] = np.cumsum([_node_size(problem, child) for child in range(p - 1)])
     starts: dict[tuple[int, float], int] = {}
     columns: list[np.ndarray] = []
     for child in range(p):
         scale, terms = child_scale(problem, child), design.terms(child, intercept=True)
-        counts[child] = len(design.terms(child)), len(terms)
+        children[child, BLOCK_SIZE] = _block_size(problem, child, False)
+        children[child, [EDGE_TERMS, INTERCEPT_TERMS]] = len(design.terms(child)), len(terms)
         offsets: dict[int, int] = {}
         for number, term in enumerate(terms):
             k = term.covariate
@@ -221,15 +264,14 @@ def _term_tables(problem: Problem, sizes: Sizes) -> dict[str, np.ndarray]:
                 starts[k, scale] = len(columns)
                 columns.extend(scale * design.bases[k].columns(problem.data.x.iloc[:, k]).T)
             first = starts[k, scale] + term.start - offsets.setdefault(k, term.start)
-            tables[:, child, number] = first, term.width, term.nonlinear
+            tables[child, number] = TERMS + XI * number + term.start - 1, first, term.width, term.nonlinear
     # A lane with a narrow term reads on as far as its widest neighbour does.
-    matrix = np.array(columns + [np.zeros(n)] * sizes.widest)
+    matrix = np.array(columns + [np.zeros(n)] * vector_places(sizes.widest))
     return {
         "columns": matrix,
         "column_norms": np.maximum(np.sum(matrix**2, axis=1), 1e-20),
         "column_peaks": np.abs(matrix).max(axis=1),
-        "term_columns": tables[0],
-        "term_widths": tables[1],
-        "term_groups": tables[2],
-        "term_counts": counts,
+        "children": children,
+        "terms": tables,
+        "units": np.array([child_scale(problem, child) for child in range(p)]),
     }

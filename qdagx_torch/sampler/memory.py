@@ -12,9 +12,10 @@ from .._errors import InputError
 from ..direction.stage import stage_bytes
 from . import headroom
 from .backends.tiles import gpu_tile
-from .layout import is_collapsed, sizes_of
+from .layout import is_collapsed, kept_rows, most_rows, sizes_of
 from .problem import Problem, Settings
 from .schedule import guide_length, starts_at_guide
+from .snapshot import stored_sizes
 from .state import MOVE_COUNT, WORK_ROWS
 
 _SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
@@ -23,6 +24,7 @@ _DEVICE_RESERVE = 200 << 20
 _TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
+_SORTING_BYTES = 100  # for each row that is fetched
 _VISIT_BYTES = 12 + 8 * _SPARSE_PARENTS
 _SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
 
@@ -66,8 +68,9 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
         edges = min(edges, _SPARSE_PARENTS * p)
     draw = sum(edges / p * row(child, False) + row(child, True) + 2 * item for child in range(p))
     off_sums = 0 if collapsed else p * p * item * (max(map(design.width, range(p))) + sizes.edge_terms)
-    blocks = item * sizes.block_size * (edges if collapsed else np.count_nonzero(allowed))
-    snapshot = int(p * p + item * p * (n + sizes.node_size - p * sizes.block_size) + blocks)
+    stored = stored_sizes(sizes)
+    blocks = item * stored.block * (edges if collapsed else np.count_nonzero(allowed))
+    snapshot = int(p * p + item * p * (n + stored.intercept) + blocks)
 
     cells = settings.chains * len(settings.taus)
     draws = cells * (settings.draws * int(draw) + off_sums)
@@ -76,14 +79,17 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
     if starts_at_guide(problem, settings):  # the orders, whose every visit may be to a set of its own
         draws += 48 * p * p + settings.chains * guide_length(problem, settings) * p * _VISIT_BYTES
 
-    state = p * (item * (sizes.node_size + n) + 2 * p + 16 * MOVE_COUNT) + item * WORK_ROWS * n
+    kept_row = item * sizes.kept_size + 8
+    state = item * sizes.chain_size + p * (item * n + 2 * p + 16 * MOVE_COUNT) + kept_row * most_rows(p, 1)
+    state += 0 if collapsed else item * p * p * sizes.kept_size
     if settings.backend == "torch":
-        state += p * (item * (_TORCH_ROWS * n + 4 * sizes.block_size) + _TORCH_LANE_BYTES + 16 * p)
+        state += p * (item * _TORCH_ROWS * n + _TORCH_LANE_BYTES + 16 * p)
     if settings.backend == "triton":  # rows are padded, and each child of a tiled row has its own work rows
         tile = gpu_tile(n)
         state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
     columns = sum(basis.width for basis in design.bases) + sizes.widest
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
+    tables += (kept_row + _SORTING_BYTES) * (kept_rows(sizes, p, cells, settings) - most_rows(p, cells))
     draws += 2 * settings.chains * p * p  # every chain's arcs and first parents
     # Joining the pieces copies their states.
     return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)

@@ -1,16 +1,27 @@
-"""Keep the draws of a batch: the edges that are on, the intercepts, and running sums for the rest."""
+"""Fetch the draws that an engine has kept, several at a time, and sort them by child."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import numpy as np
 import torch
 
+from .._cpu import spread
 from .draws import Draws, Records
-from .layout import Positions, child_scale, positions_of
+from .layout import most_rows
 from .problem import Problem
-from .snapshot import edge_blocks, intercept_blocks
-from .state import MEAN, MOVE_COUNT, SHARE, THRESHOLD, State
+from .state import (
+    KEPT_COEFFICIENTS,
+    KEPT_LOSS,
+    KEPT_SCALE,
+    KEPT_SHARE,
+    KEPT_THRESHOLD,
+    MOVE_COUNT,
+    VECTOR,
+    State,
+)
+
+_KEYS = ("level", "chain", "draw", "parent")
 
 
 class Recorder:
@@ -18,108 +29,119 @@ class Recorder:
 
     def __init__(self, problem: Problem, state: State, chains: int, earlier: Draws | None) -> None:
         self._state, self._chains, self._levels = state, chains, len(state.keys) // chains
-        children = range(state.p)
-        self._scales = [child_scale(problem, child) for child in children]
-        self._positions = [
-            [positions_of(problem, state.term_size, child, intercept) for intercept in (False, True)]
-            for child in children
+        design, p = problem.design, state.p
+        # A *kind* of row is a child's edges, or from p on its intercept.
+        self._widths = [
+            (design.width(child, intercept), len(design.terms(child, intercept)))
+            for intercept in (False, True)
+            for child in range(p)
         ]
-        self._draws = earlier or self._no_draws()
-        self._edges = [[records] for records in self._draws.edges]
-        self._intercepts = [[records] for records in self._draws.intercepts]
-        self._loss, self._scale = [self._draws.loss], [self._draws.scale]
-        self._off = self._draws.off_coefficients.copy(), self._draws.off_scores.copy()
-        self.count = self._draws.loss.shape[2]
-        self._draws = replace(self._draws, edges=(), intercepts=())  # or they would outlive their joining
+        self._parts: list[list[Records]] = [[] for _ in self._widths]
+        self._traces = [np.zeros((2, self._levels, chains, 0, p), _host(state.zero).dtype)]
+        self._tallies = np.zeros((self._levels, chains, MOVE_COUNT, 2), np.int64)
+        if earlier:
+            self._parts = [[records] for records in (*earlier.edges, *earlier.intercepts)]
+            self._traces = [np.array([earlier.loss, earlier.scale])]
+            self._tallies = np.stack([earlier.proposed, earlier.accepted], axis=-1)
+            for sums, values in zip(
+                self._off_sums(), (earlier.off_coefficients, earlier.off_scores), strict=True
+            ):
+                sums.copy_(torch.tensor(values, device="cpu"))
+        self.count = self._fetched = self._traces[0].shape[3]
 
-    def record(self) -> None:
-        """Keep the present state, which must have just been measured."""
+    def add_draw(self) -> None:
+        """Call this whenever the engine has kept one. There is then room for the next, however large."""
         s = self._state
-        on = s.on.view(-1, s.p, s.p) != 0
-        children, batch, parents = on.transpose(0, 1).nonzero().unbind(dim=1)
-        blocks = edge_blocks(s)[batch, children, parents].cpu().numpy()
-        ends = np.searchsorted(children.cpu().numpy(), np.arange(s.p + 1))
-        batch, parents, intercepts = (
-            batch.cpu().numpy(),
-            parents.cpu().numpy(),
-            intercept_blocks(s).cpu().numpy(),
-        )
-        every = np.arange(len(intercepts))
-        for child in range(s.p):
-            rows = slice(ends[child], ends[child + 1])
-            self._edges[child].append(self._records(child, False, batch[rows], parents[rows], blocks[rows]))
-            self._intercepts[child].append(
-                self._records(child, True, every, 0 * every + s.p, intercepts[:, child])
-            )
-            if not s.collapsed:
-                self._add_off_edges(child, ~on[:, child] & (s.allowed.view(s.p, s.p)[child] != 0))
-        self._loss.append(self._by_level(s.loss.view(-1, 1, s.p)))
-        self._scale.append(self._by_level(s.scale.view(-1, 1, s.p)))
         self.count += 1
+        if int(s.kept_count) + most_rows(s.p, len(s.keys)) >= len(s.kept_keys):
+            self._fetch()
 
     def draws(self) -> Draws:
         """All so far. Chains are numbered by their place in the batch."""
-        for parts in (*self._edges, *self._intercepts):
-            parts[:] = [join_records(parts)]  # one child at a time, so that memory never doubles
-        tallies = self._by_level(self._state.tallies.view(-1, self._state.p, MOVE_COUNT, 2).sum(dim=1))
+        if self._fetched < self.count or not self._parts[0]:
+            self._fetch()
+
+        def join(kind: int) -> None:  # one child at a time, so that memory never doubles
+            self._parts[kind] = [join_records(self._parts[kind])]
+
+        spread(join, range(len(self._parts)))
+        s, records = self._state, tuple(parts[0] for parts in self._parts)
+        tallies = self._tallies + _host(self._by_level(s.tallies.view(-1, s.p, MOVE_COUNT, 2).sum(dim=1)))
+        loss, scale = np.concatenate(self._traces, axis=3)
+        off = (_host(sums).copy() for sums in self._off_sums())
         return Draws(
-            edges=tuple(parts[0] for parts in self._edges),
-            intercepts=tuple(parts[0] for parts in self._intercepts),
-            loss=np.concatenate(self._loss, axis=2),
-            scale=np.concatenate(self._scale, axis=2),
-            proposed=self._draws.proposed + tallies[..., 0],
-            accepted=self._draws.accepted + tallies[..., 1],
-            off_coefficients=self._off[0].copy(),
-            off_scores=self._off[1].copy(),
+            records[: s.p], records[s.p :], loss, scale, tallies[..., 0].copy(), tallies[..., 1].copy(), *off
         )
 
-    def _by_level(self, values: torch.Tensor) -> np.ndarray:
+    def _by_level(self, values: torch.Tensor) -> torch.Tensor:
         """(batch, ...) to (level, chain, ...)."""
-        return values.unflatten(0, (self._chains, self._levels)).transpose(0, 1).cpu().numpy().copy()
+        return values.unflatten(0, (self._chains, self._levels)).transpose(0, 1)
 
-    def _records(
-        self, child: int, intercept: bool, batch: np.ndarray, parents: np.ndarray, blocks: np.ndarray
-    ) -> Records:
-        coefficients, scores = _unpack(blocks, self._positions[child][intercept], self._scales[child])
-        chain, level = np.divmod(batch.astype(np.int32), self._levels)
-        return Records(
-            level=level,
-            chain=chain,
-            draw=np.full(len(batch), self.count, np.int32),
-            parent=parents.astype(np.int32),
-            threshold=blocks[:, THRESHOLD].copy(),
-            coefficients=coefficients,
-            scores=scores.astype(np.float16),
-            share=blocks[:, SHARE].astype(np.float32),
-        )
+    def _off_sums(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Views of the state, as `Draws.off_coefficients` and `off_scores`."""
+        s = self._state
+        sums = s.off_sums[:-VECTOR].view(len(s.keys), s.p, s.p, 0 if s.collapsed else s.kept_size)
+        sums, width = self._by_level(sums).transpose(2, 3), max(width for width, _ in self._widths[: s.p])
+        return sums[..., KEPT_COEFFICIENTS:][..., :width], sums[..., s.kept_scores :][..., : s.edge_terms]
 
-    def _add_off_edges(self, child: int, off: torch.Tensor) -> None:
-        blocks, is_off = self._by_level(edge_blocks(self._state)[:, child]), self._by_level(off)
-        unpacked = _unpack(blocks[is_off], self._positions[child][False], self._scales[child])
-        for sums, values in zip(self._off, unpacked, strict=True):
-            sums[:, :, :, child, : values.shape[1]][is_off] += values
+    def _fetch(self) -> None:
+        s, count = self._state, int(self._state.kept_count)
+        kept = _host(s.kept[: count * s.kept_size]).reshape(count, s.kept_size)
+        rest, parent = np.divmod(_host(s.kept_keys[:count]), s.p + 1)
+        sweep, node = np.divmod(rest, s.nodes)
+        kinds = (node % s.p + s.p * (parent == s.p)).astype(np.min_scalar_type(2 * s.p))
+        draw = np.searchsorted(np.unique(sweep[kinds == s.p]), sweep)
+        chain, level = np.divmod(node // s.p, self._levels)
+        keys = np.array([level, chain, self._fetched + draw, parent], np.int32)
+        by_kind = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds, minlength=2 * s.p)))
+        traces = np.empty((2, self._levels, self._chains, self.count - self._fetched, s.p), kept.dtype)
 
-    def _no_draws(self) -> Draws:
-        s, grid, self.count = self._state, (self._levels, self._chains), 0
-        none = np.zeros(0, int)
-        blocks = intercept_blocks(s)[:0, 0].cpu().numpy()
-        edges, intercepts = (
-            tuple(self._records(child, intercept, none, none, blocks) for child in range(s.p))
-            for intercept in (False, True)
-        )
-        widths = (max(records.coefficients.shape[1] for records in edges), s.edge_terms)
-        off = [np.zeros((*grid, s.p, s.p, 0 if s.collapsed else width), blocks.dtype) for width in widths]
-        traces, counts = np.zeros((*grid, 0, s.p), blocks.dtype), np.zeros((*grid, MOVE_COUNT), np.int64)
-        return Draws(edges, intercepts, traces, traces, counts, counts, off[0], off[1])
+        def take(kind: int) -> Records:
+            rows, (width, terms) = by_kind[kind], self._widths[kind]
+            rows = rows[_order(*keys[:, rows])]
+            own = kept[rows]
+            if kind >= s.p:
+                traces[..., kind - s.p] = own[:, [KEPT_LOSS, KEPT_SCALE]].T.reshape(traces.shape[:-1])
+            return Records(
+                **{name: values[rows] for name, values in zip(_KEYS, keys, strict=True)},
+                threshold=own[:, KEPT_THRESHOLD].copy(),
+                coefficients=_narrowed(own[:, KEPT_COEFFICIENTS : KEPT_COEFFICIENTS + width]),
+                scores=_halved(own[:, s.kept_scores : s.kept_scores + terms]).numpy(),
+                share=own[:, KEPT_SHARE].astype(np.float32),
+            )
+
+        for parts, records in zip(self._parts, spread(take, range(2 * s.p)), strict=True):
+            parts.append(records)
+        self._traces.append(traces)
+        self._fetched = self.count
+        s.kept_count.zero_()
 
 
-def _unpack(blocks: np.ndarray, at: Positions, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of `Design.matrix`, and the paper's score of each term."""
-    coefficients = np.empty((len(blocks), 1 + len(at.xi)), blocks.dtype)
-    coefficients[:, 0] = blocks[:, MEAN]
-    coefficients[:, 1:] = scale * blocks.take(at.eta, axis=1) * blocks.take(at.xi, axis=1)
-    variances = np.square(scale * blocks.take(at.global_scale, axis=1) * blocks.take(at.local_scale, axis=1))
-    return coefficients, variances / (1 + variances)
+def _host(values: torch.Tensor) -> np.ndarray:
+    return values.cpu().numpy()
+
+
+def _halved(values: np.ndarray) -> torch.Tensor:
+    """torch converts to float16 many times faster than numpy does."""
+    half = torch.from_numpy(np.empty(values.shape, np.float16))
+    return half.copy_(torch.from_numpy(values)) if values.size else half
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """A copy; of float32 in float16, if that loses nothing. Rounded draws nearly always allow it."""
+    values = values.copy()
+    if values.dtype == np.float32 and torch.equal(
+        (half := _halved(values)).float(), torch.from_numpy(values)
+    ):
+        return half.numpy()
+    return values
+
+
+def _order(*columns: np.ndarray) -> np.ndarray:
+    """That sorts rows by the first column, then by the next. One key is much quicker than `np.lexsort`."""
+    return np.argsort(
+        np.ravel_multi_index(columns, [int(c.max(initial=0)) + 1 for c in columns]), kind="stable"
+    )
 
 
 def join_records(parts: Sequence[Records]) -> Records:
@@ -129,5 +151,5 @@ def join_records(parts: Sequence[Records]) -> Records:
     joined = {
         field.name: np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Records)
     }
-    order = np.lexsort([joined[key] for key in ("parent", "draw", "chain", "level")])
+    order = _order(*(joined[key] for key in _KEYS))
     return Records(**{name: values.take(order, axis=0) for name, values in joined.items()})

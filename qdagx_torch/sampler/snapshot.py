@@ -8,63 +8,74 @@ formats. With C chains and L levels:
 - `blocks` (rows, block): of each edge that has parameters, in the order of `on`; `rows` (C,) counts them
 - `sweeps` (C,): how many each chain has run
 
-So snapshots of several batches join along the first axis of every array.
+So snapshots of several batches join along the first axis of every array. Unlike the state's, a stored block
+has a spare fifth value, and gives every term as much room as the widest needs.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .layout import positions_of
-from .problem import Problem
-from .state import State
+from .layout import Blocks, Sizes, blocks_of
+from .state import TERMS, XI, State
 
 Snapshot = dict[str, np.ndarray]
 
+STORED_TERMS = TERMS + 1
 
-def _tensor(values: np.ndarray | torch.Tensor) -> torch.Tensor:
-    """In place, whatever torch's default device is."""
-    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values
-
-
-def edge_blocks(state: State) -> torch.Tensor:
-    """(batch, child, parent, block): a view of `state.parameters`."""
-    nodes = _tensor(state.parameters).view(-1, state.p, state.node_size)
-    return nodes[..., : state.p * state.block_size].unflatten(-1, (state.p, state.block_size))
+_READ = ("parameters", "on", "residual", "scale", "children", "terms", "allowed")
 
 
-def intercept_blocks(state: State) -> torch.Tensor:
-    """(batch, child, intercept's block): a view of `state.parameters`."""
-    return _tensor(state.parameters).view(-1, state.p, state.node_size)[..., state.p * state.block_size :]
+class Stored(NamedTuple):
+    """Lengths in a snapshot."""
+
+    term: int
+    block: int
+    intercept: int
 
 
-def _with_parameters(state: State) -> torch.Tensor:
-    """(batch, child, parent) bool."""
-    on = _tensor(state.on).view(-1, state.p, state.p)
-    return (on if state.collapsed else _tensor(state.allowed).view(state.p, -1).expand_as(on)) != 0
+def stored_sizes(sizes: Sizes | State) -> Stored:
+    term = XI + sizes.widest
+    return Stored(
+        term, STORED_TERMS + max(1, sizes.edge_terms) * term, STORED_TERMS + sizes.most_terms * term
+    )
 
 
-def take_snapshot(problem: Problem, state: State, chains: int, sweeps: int) -> Snapshot:
-    p, live = state.p, _with_parameters(state)
+def _places(state: State, blocks: Blocks) -> np.ndarray:
+    """Where each value of a child's intercept is stored. An edge's are the first of them."""
+    term = stored_sizes(state).term
+    records = (STORED_TERMS + k * term + np.arange(XI + width) for k, width in enumerate(blocks.widths))
+    return np.concatenate([np.arange(TERMS), *records])
 
-    def host(values: torch.Tensor, *shape: int) -> np.ndarray:
-        return values.reshape(chains, -1, *shape).cpu().numpy().copy()
 
-    def used(size: int, intercept: bool) -> np.ndarray:
-        """Proposals leave litter in the rest of a block."""
-        positions = [positions_of(problem, state.term_size, child, intercept).used for child in range(p)]
-        return np.array([np.isin(np.arange(size), row) for row in positions])
+def _rows(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """(batch, child, parent): whether an edge has parameters, and then its row of `blocks`."""
+    on = state.on.reshape(-1, state.p, state.p)
+    live = (on if state.collapsed else np.broadcast_to(state.allowed.reshape(state.p, -1), on.shape)) != 0
+    return live, np.cumsum(live).reshape(live.shape) - 1
 
-    intercepts = intercept_blocks(state)
-    children = live.nonzero()[:, 1].cpu().numpy()
+
+def take_snapshot(state: State, chains: int, sweeps: int) -> Snapshot:
+    host: dict[str, Any] = {
+        name: torch.as_tensor(getattr(state, name), device="cpu").numpy() for name in _READ
+    }
+    state = state._replace(**host)
+    p, stored, (live, rows) = state.p, stored_sizes(state), _rows(state)
+    intercepts = np.zeros((len(live), p, stored.intercept), state.scale.dtype)
+    edges = np.zeros((np.count_nonzero(live), stored.block), state.scale.dtype)
+    for child in range(p):
+        blocks, own = blocks_of(state, child), live[:, child]
+        places = _places(state, blocks)
+        intercepts[:, child, places] = blocks.intercepts
+        edges[rows[:, child][own][:, None], places[: blocks.edges.shape[2]]] = blocks.edges[own]
     return {
-        "on": host(state.on, p, p),
-        "scale": host(state.scale, p),
-        "residual": host(state.residual.view(-1, state.padded)[:, : state.n], p, state.n),
-        "intercepts": np.where(used(intercepts.shape[-1], True), host(intercepts, *intercepts.shape[1:]), 0),
-        "blocks": np.where(
-            used(state.block_size, False)[children], edge_blocks(state)[live].cpu().numpy(), 0
-        ),
-        "rows": live.reshape(chains, -1).sum(dim=1).cpu().numpy(),
+        "on": state.on.reshape(chains, -1, p, p).copy(),
+        "scale": state.scale.reshape(chains, -1, p).copy(),
+        "residual": state.residual.reshape(chains, -1, p, state.padded)[..., : state.n].copy(),
+        "intercepts": intercepts.reshape(chains, -1, p, stored.intercept),
+        "blocks": edges,
+        "rows": live.reshape(chains, -1).sum(axis=1),
         "sweeps": np.full(chains, sweeps),
     }
 
@@ -74,5 +85,9 @@ def restore(state: State, snapshot: Snapshot) -> None:
     state.on[:] = snapshot["on"].ravel()
     state.scale[:] = snapshot["scale"].ravel()
     state.residual.reshape(-1, state.padded)[:, : state.n] = snapshot["residual"].reshape(-1, state.n)
-    intercept_blocks(state).numpy()[:] = snapshot["intercepts"].reshape(-1, *snapshot["intercepts"].shape[2:])
-    edge_blocks(state).numpy()[_with_parameters(state).numpy()] = snapshot["blocks"]
+    (live, rows), intercepts = _rows(state), snapshot["intercepts"].reshape(len(state.keys), state.p, -1)
+    for child in range(state.p):
+        blocks, own = blocks_of(state, child), live[:, child]
+        places = _places(state, blocks)
+        blocks.intercepts[:] = intercepts[:, child, places]
+        blocks.edges[own] = snapshot["blocks"][rows[:, child][own][:, None], places[: blocks.edges.shape[2]]]

@@ -9,10 +9,9 @@ import numpy as np
 
 from ..direction.orders import Orders
 from ..model.design import Term
-from .layout import blank_block, child_scale
+from .layout import Blocks, blank_block, blocks_of
 from .problem import Problem
-from .snapshot import edge_blocks, intercept_blocks
-from .state import ETA, LOCAL_SCALE, MEAN, TERMS, XI, State
+from .state import ETA, LOCAL_SCALE, MEAN, XI, State
 
 _MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do
 _REACH = 4.0  # robust sds of a response, beyond which a row loses its leverage
@@ -100,6 +99,7 @@ class _Child(NamedTuple):
     squares: np.ndarray
     terms: list[Term]  # of its intercept
     edge_terms: int  # the first of those
+    blocks: Blocks
 
 
 def _regress(sample: Sample, child: _Child, parents: np.ndarray) -> np.ndarray:
@@ -159,9 +159,7 @@ class _Fitted(NamedTuple):
     scales: np.ndarray  # (level,)
 
 
-def _fit(
-    problem: Problem, state: State, taus: np.ndarray, sample: Sample, child: _Child, parents: np.ndarray
-) -> _Fitted:
+def _fit(state: State, taus: np.ndarray, sample: Sample, child: _Child, parents: np.ndarray) -> _Fitted:
     coefficients = _regress(sample, child, parents)
     used = coefficients.any(axis=0)
     theta = np.einsum("kw,wn->kn", coefficients[:, used], child.matrix[used])
@@ -174,42 +172,38 @@ def _fit(
     around = residual - shifts[:, None]
     losses = np.mean(around * (taus[:, None] - (around < 0)), axis=1)
 
-    def block(size: int, threshold: float, values: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
-        found = blank_block(size, state.term_size, threshold)
+    def block(threshold: float, values: np.ndarray) -> np.ndarray:
+        found, unit = blank_block(child.blocks, threshold), float(state.units[child.number])
         found[MEAN] = values[0]
-        for number, term in enumerate(terms):
-            own, record = values[term.start : term.start + term.width], TERMS + number * state.term_size
+        for record, term in zip(child.blocks.records, child.terms, strict=True):
+            own = values[term.start : term.start + term.width]
             if own.any():  # xi's prior lies around -1 and 1, so eta carries the size, and L makes room for it
-                eta = math.sqrt(np.mean(own**2)) / (unit := child_scale(problem, child.number))
+                eta = math.sqrt(np.mean(own**2)) / unit
                 found[record + ETA], found[record + LOCAL_SCALE] = eta, max(eta, 1.0)
                 found[record + XI : record + XI + term.width] = own / (eta * unit)
         return found
 
-    edges = [
-        block(state.block_size, thresholds[k], coefficients[k], child.terms[: child.edge_terms]) for k in on
-    ]
-    size, threshold = state.node_size - state.p * state.block_size, usual * state.threshold_intercept
-    intercepts = np.tile(block(size, threshold, coefficients[-1], child.terms), (len(taus), 1))
+    size = child.blocks.edges.shape[2]
+    edges = np.reshape([block(thresholds[k], coefficients[k])[:size] for k in on], (len(on), size))
+    intercepts = np.tile(block(usual * state.threshold_intercept, coefficients[-1]), (len(taus), 1))
     intercepts[:, MEAN] += shifts
     scales = np.maximum(losses, state.scale_rate / state.n) if state.fit_scale else np.ones(len(taus))
-    return _Fitted(parents[on], np.reshape(edges, (len(on), state.block_size)), intercepts, scales)
+    return _Fitted(parents[on], edges, intercepts, scales)
 
 
 def place_start(problem: Problem, state: State, taus: Sequence[float], parents: np.ndarray) -> None:
     """Turn the (chain, parent, child) edges on in an empty state. Its first sweep builds the residuals."""
-    sample, design, grid = Sample(problem), problem.design, (len(parents), len(taus), state.p)
-    on, scale = state.on.reshape(*grid, state.p), state.scale.reshape(grid)
-    edges, intercepts = (
-        view(state).unflatten(0, grid[:2]).numpy() for view in (edge_blocks, intercept_blocks)
-    )
+    sample, design = Sample(problem), problem.design
+    on, scale = state.on.reshape(-1, state.p, state.p), state.scale.reshape(-1, state.p)
     for number in range(state.p):
-        matrix = sample.matrix(number)
-        child = _Child(number, matrix, matrix**2, design.terms(number, True), len(design.terms(number)))
+        matrix, blocks = sample.matrix(number), blocks_of(state, number)
+        child = _Child(
+            number, matrix, matrix**2, design.terms(number, True), len(design.terms(number)), blocks
+        )
         fits: dict[bytes, _Fitted] = {}
         for chain, members in enumerate(parents[:, :, number]):
             if (key := members.tobytes()) not in fits:
-                fits[key] = _fit(problem, state, np.array(taus), sample, child, np.flatnonzero(members))
-            fitted = fits[key]
-            on[chain, :, number][:, fitted.parents] = 1
-            edges[chain, :, number][:, fitted.parents] = fitted.edges
-            intercepts[chain, :, number], scale[chain, :, number] = fitted.intercepts, fitted.scales
+                fits[key] = _fit(state, np.array(taus), sample, child, np.flatnonzero(members))
+            fitted, levels = fits[key], slice(chain * len(taus), (chain + 1) * len(taus))
+            on[levels, number, fitted.parents], blocks.edges[levels, fitted.parents] = 1, fitted.edges
+            blocks.intercepts[levels], scale[levels, number] = fitted.intercepts, fitted.scales

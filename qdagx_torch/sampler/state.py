@@ -2,26 +2,32 @@
 
 Every array is flat. A *chain* is one (level, chain) pair of the batch, and a *node* is one child in one
 chain: `node = chain * p + child`. A node's parameters are p + 1 *blocks*: one for each parent, then the
-intercept's. No child is its own parent, so that block holds proposals.
+intercept's. No child is its own parent, so that block holds proposals. Blocks are as long as their child
+needs.
 """
 
 from typing import Any, NamedTuple
 
-# What the moves compute with. Under torch a Real, Index or Mask is a (lanes, 1) tensor and a Row is
-# (lanes, n). A compiled kernel has one lane, so they are scalars, and a Row is a pointer or a vector.
+# What the moves compute with. Under torch a Real, Index, Mask or Stream is a (lanes, 1) tensor, a Row is
+# (lanes, n) and a Vector (lanes, places). A compiled kernel has one lane, so the first four are
+# scalars, a Vector lies in registers, and a Row does too or is a pointer.
 Real = Any
 Index = Any
 Mask = Any
-Row = Any
 Stream = Any
+Row = Any
+Vector = Any
 Array = Any
+
+# A Vector has a place for each column of the widest term, and two more. Splines nearly always have six
+# columns, and never more than 18.
+SHORT_VECTOR, VECTOR = 8, 32
 
 # A block: these, then a record for each term.
 MEAN = 0
 THRESHOLD = 1
 GLOBAL_SCALE = 2  # of the linear terms; the nonlinear terms' comes next
-SHARE = 4  # of the individuals who have the edge, as last measured
-TERMS = 5
+TERMS = 4
 
 # A term's record.
 ETA = 0
@@ -29,9 +35,20 @@ LOCAL_SCALE = 1
 XI = 2
 
 # A row of `State.levels`. The log density of a residual r is LOG_CONSTANT - log(sigma) less the check loss
-# max(UPPER * r, -LOWER * r) / sigma. Proposals take that loss to have the curvature CURVATURE / sigma^2, and
-# the slope clip(SLOPE * r / sigma, -LOWER, UPPER) / sigma.
-POWER, CURVATURE, SLOPE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(7)
+# max(UPPER * r, -LOWER * r) / sigma. Proposals take that loss to have the curvature CURVATURE / sigma^2.
+POWER, CURVATURE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(6)
+
+# A row of `State.children`: where its blocks start within a chain's, an edge's length, and how many terms an
+# edge and the intercept have.
+START, BLOCK_SIZE, EDGE_TERMS, INTERCEPT_TERMS, CHILD_SIZE = range(5)
+
+# A row of `State.terms`: where its record starts within a block, its first column, its width, and 1 if it is
+# nonlinear.
+RECORD, COLUMN, WIDTH, GROUP, TERM_SIZE = range(5)
+
+# A row of `State.kept`. The scores of the terms follow the coefficients, from `State.kept_scores` on. Only an
+# intercept's row has the loss and the scale.
+KEPT_THRESHOLD, KEPT_SHARE, KEPT_LOSS, KEPT_SCALE, KEPT_COEFFICIENTS = range(5)
 
 # The moves, as `draws.MOVES` names them.
 MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, MOVE_COUNT = range(9)
@@ -40,13 +57,19 @@ WORK_ROWS = 4
 
 
 class State(NamedTuple):
-    # What the moves change.
-    parameters: Array  # (node, node_size)
+    # What the moves change. An array that takes vectors ends in VECTOR spare values.
+    parameters: Array  # (chain, chain_size)
     on: Array  # (node, parent) int8: whether the edge is on for anyone
     residual: Array  # (node, padded)
     scale: Array  # (node,)
     loss: Array  # (node,) as last measured
     tallies: Array  # (node, move, 2) int64: proposed, accepted
+
+    # The draws that the host has yet to fetch: a row for each intercept, and each edge that was on.
+    kept: Array  # (row, kept_size), in any order. The last row is spare.
+    kept_keys: Array  # (row,) int64: (sweep * nodes + node) * (p + 1) + parent
+    kept_count: Array  # (1,) int64
+    off_sums: Array  # (node, parent, kept_size) such rows, summed over the draws in which the edge was off
 
     # What tells the chains apart.
     keys: Array  # (chain,) int64: the root of the chain's random numbers
@@ -57,13 +80,12 @@ class State(NamedTuple):
     responses: Array  # (p + 1, padded): the last row is the intercept's ones
     gram: Array  # (p + 1, p + 1): the responses' inner products
     likeness: Array  # (p, p): their absolute correlations, 0 where too weak to matter
-    columns: Array  # (column, padded): of every Z, times the child's prior global scale
+    columns: Array  # (column, padded): of every Z, times the child's unit
     column_norms: Array  # (column,) squared
     column_peaks: Array  # (column,) the largest absolute value
-    term_columns: Array  # (child, most_terms) int64: the term's first column
-    term_widths: Array  # (child, most_terms) int64
-    term_groups: Array  # (child, most_terms) int64: 1 if nonlinear
-    term_counts: Array  # (child, 2) int64: of an edge, of the intercept
+    children: Array  # (child, CHILD_SIZE) int64
+    terms: Array  # (child, most_terms, TERM_SIZE) int64
+    units: Array  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
     allowed: Array  # (child, parent) int8
     edge_weights: Array  # (child, parent) the graph prior's log factor for an edge that is on
     strides: Array  # (stride_count,) int64: the numbers below p that share no factor with it
@@ -83,28 +105,36 @@ class State(NamedTuple):
 
     n: int
     p: int
+    nodes: int
     padded: int
     tiles: int
-    node_size: int
-    block_size: int
-    term_size: int
+    chain_size: int
     edge_terms: int  # the most that any edge has
     most_terms: int
     widest: int
-    edge_moves: int
-    intercept_moves: int
+    edge_visits: int  # how many of its terms an edge moves in a sweep
+    intercept_visits: int
     stride_count: int
+    kept_scores: int
+    kept_size: int
 
     collapsed: bool  # off edges have no parameters, and edges are born and die
     paper_moves: bool
     fit_scale: bool
     threshold_intercept: bool
     ordered: bool  # every chain's arcs are a total order
+    rounded: bool  # draws are rounded as they are kept
 
 
 ARRAYS = State._fields[: State._fields.index("zero")]
 REALS = State._fields[len(ARRAYS) : State._fields.index("n")]
 SIZES = State._fields[State._fields.index("n") : State._fields.index("collapsed")]
 FLAGS = State._fields[State._fields.index("collapsed") :]
-INDEX_ARRAYS = ("tallies", "keys", "strides", "bits", *(n for n in ARRAYS if n.startswith("term_")))
+INDEX_ARRAYS = ("tallies", "kept_keys", "kept_count", "keys", "children", "terms", "strides", "bits")
 FLAG_ARRAYS = ("on", "arcs", "allowed")
+
+
+def vector_places(widest: int) -> int:
+    if widest + 2 > VECTOR:
+        raise ValueError(f"a term of {widest} columns does not fit a vector")
+    return SHORT_VECTOR if widest + 2 <= SHORT_VECTOR else VECTOR

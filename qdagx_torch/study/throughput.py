@@ -91,7 +91,7 @@ def warm_up(problem: Problem, batch: int, dtype: str, device: torch.device, orde
         engine.advance(sweep, [heat], measure=False)
     return cold._replace(
         settings=replace(cold.settings, warmup=_WARMUP),
-        snapshot=take_snapshot(problem, engine.state, batch, _WARMUP),
+        snapshot=take_snapshot(engine.state, batch, _WARMUP),
     )
 
 

@@ -5,15 +5,14 @@ import torch
 
 from qdagx_torch.sampler.backends import engine_class
 from qdagx_torch.sampler.layout import empty_state
-from qdagx_torch.sampler.snapshot import restore, take_snapshot
+from qdagx_torch.sampler.snapshot import STORED_TERMS, restore, stored_sizes, take_snapshot
 from qdagx_torch.sampler.state import (
-    ARRAYS,
     ETA,
     GLOBAL_SCALE,
     LOCAL_SCALE,
     MEAN,
-    TERMS,
     THRESHOLD,
+    VECTOR,
     XI,
 )
 from tests.exactness.reference import Child, acyclic, graphs_of
@@ -27,6 +26,7 @@ class _Batch:
         self.settings = case.settings(count, backend, dtype, seed=int(rng.integers(2**62)))
         self.engine_type, self.sweeps = engine_class(backend), 0
         self.state = self._empty(count)
+        self.stored = stored_sizes(self.state)
 
     def _empty(self, count):
         arcs, tile = self.reference.arcs_of(count), self.engine_type.tile(self.case.n)
@@ -35,7 +35,7 @@ class _Batch:
     def _places(self, h):
         """{field: (where it lies in a block, the unit that it is held in)}"""
         terms, unit = self.reference.terms[h], self.reference.global_scales[h]
-        records = TERMS + self.state.term_size * np.arange(len(terms))
+        records = STORED_TERMS + self.stored.term * np.arange(len(terms))
         xi = [at + XI + k for at, term in zip(records, terms, strict=True) for k in range(term.width)]
         return {
             "mean": (MEAN, 1),
@@ -48,8 +48,7 @@ class _Batch:
 
     def _blocks(self):
         """(chains, child, parent, the longest block), all 0."""
-        p, state = self.case.p, self.state
-        return np.zeros((self.count, p, p, state.node_size - p * state.block_size))
+        return np.zeros((self.count, self.case.p, self.case.p, self.stored.intercept))
 
     def _live(self, on):
         return on != 0 if self.reference.collapsed else np.broadcast_to(self.reference.allowed.T, on.shape)
@@ -67,21 +66,20 @@ class _Batch:
             "intercepts": blocks[:, own, own],
         }
         snapshot = {name: values[:, None] for name, values in snapshot.items()}
-        restore(self.state, snapshot | {"blocks": blocks[self._live(on)][:, : self.state.block_size]})
+        restore(self.state, snapshot | {"blocks": blocks[self._live(on)][:, : self.stored.block]})
 
     def _residuals(self, sample, y):
         return np.stack([self.reference.residual(h, child, y) for h, child in enumerate(sample)], axis=1)
 
     def _snapshot(self):
-        tensors = {name: torch.as_tensor(getattr(self.state, name)) for name in ARRAYS}
-        return take_snapshot(self.problem, self.state._replace(**tensors), self.count, self.sweeps)
+        return take_snapshot(self.state, self.count, self.sweeps)
 
     def sample(self):
         snapshot, blocks, own = self._snapshot(), self._blocks(), np.arange(self.case.p)
         on, scale = (snapshot[name][:, 0] for name in ("on", "scale"))
         # The statistics pool the chains, so they would not see two chains swap their orders.
         assert acyclic((on.transpose(0, 2, 1) != 0) | self.reference.arcs_of(self.count)).all()
-        blocks[..., : self.state.block_size][self._live(on)] = snapshot["blocks"]
+        blocks[..., : self.stored.block][self._live(on)] = snapshot["blocks"]
         blocks[:, own, own] = snapshot["intercepts"][:, 0]
         return [
             Child(
@@ -123,8 +121,9 @@ class Replicates(_Batch):
         super().__init__(case, len(start[0].scale), "numba", "float64", rng)
         self._restore(start, case.y)
         single = self._empty(1)
-        own = [name for name in ARRAYS if len(getattr(single, name)) != len(getattr(self.state, name))]
+        own = ("on", "residual", "scale", "loss", "tallies", "keys", "levels", "arcs")
         arrays = {name: getattr(self.state, name).reshape(self.count, -1) for name in own}
+        arrays["parameters"] = self.state.parameters[:-VECTOR].reshape(self.count, -1)
         for name in ("responses", "gram", "likeness"):
             arrays[name] = np.tile(getattr(single, name), (self.count, 1))
         self.engines = [

@@ -26,11 +26,11 @@ def _ignore_stretch(s, block, stretch):
 
 
 def _sign_as_printed(xi, chance):
-    return where(chance < 1.0 / (1.0 + xi), 1.0, -1.0)
+    return where(chance < 1.0 / (1.0 + xi), 1.0, xi * 0.0 - 1.0)
 
 
-def _transposed_weight(s, edge):
-    return get(s.edge_weights, edge.parent * s.p + edge.child)
+def _transposed_weight(s, parent, child):
+    return get(s.edge_weights, parent * s.p + child)
 
 
 def _users(function):
@@ -44,7 +44,7 @@ def _users(function):
 FAULTS = {
     "missing Jacobian": (_users(threshold_log_ratio), "threshold_log_ratio", _without_jacobian),
     "stale residual": ([refit], "put_row", _keep_old_residual),
-    "wrong reversal ratio": ([reversal], "_stretch_log_ratio", _ignore_stretch),
+    "wrong reversal ratio": ([reversal], "_carry_log_ratio", _ignore_stretch),
     "transposed discount": (_users(weight_of), "weight_of", _transposed_weight),
     "typo in m": (_users(priors.draw_sign), "draw_sign", _sign_as_printed),
 }

@@ -8,6 +8,7 @@ from triton.runtime import interpreter
 
 import qdagx_torch as qd
 from qdagx_torch.sampler.backends import tiles
+from tests.sampler.old_interpreter import mend_index
 from tests.sampler.problems import assert_same_course, problem
 
 BOTH = ("torch", "triton")
@@ -36,17 +37,19 @@ def patch_once_for_each_launch():
 
 def main():
     warnings.simplefilter("ignore")
+    mend_index()
     patch_once_for_each_launch()
-    counts = assert_same_course(problem(20, 3, model=LOOSE), BOTH, 6, **ONE)
-    counts += assert_same_course(
-        problem(20, 3, model=LOOSE), BOTH, 2, ordered=True, chains=(0, 2), taus=(0.3,)
-    )
+    counts = assert_same_course(problem(20, 3, model=LOOSE), BOTH, 4, **ONE)
+    lanes = {"ordered": True, "stride": 3, "chains": (0, 2), "taus": (0.3,)}
+    counts += assert_same_course(problem(20, 3, model=LOOSE), BOTH, 3, **lanes)
+    counts += assert_same_course(problem(65, 4, "ragged", LOOSE), BOTH, 3, dtype="float32", **lanes | ONE)
     counts += assert_same_course(problem(17, 2, model=qd.Model.paper()), BOTH, 3, **ONE)
     counts += assert_same_course(
         problem(17, 2, "adjusted"), BOTH, 1, moves="paper", taus=(0.3, 0.6), chains=(0,)
     )
     tiles.LARGEST_TILE = 32
-    counts += assert_same_course(problem(45, 4, "ragged", LOOSE), BOTH, 5, **ONE)
+    counts += assert_same_course(problem(45, 4, "ragged", LOOSE), BOTH, 3, **ONE)
+    counts += assert_same_course(problem(33, 3, "none", LOOSE), BOTH, 3, dtype="float32", **lanes | ONE)
     assert np.all(counts[:, 1] > 0), counts
     print("followed", counts[:, 0].sum())
 

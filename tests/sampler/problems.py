@@ -1,6 +1,7 @@
 """Small, awkward problems, and engines on them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.sampler.backends import engine_class
 from qdagx_torch.sampler.layout import empty_state
 from qdagx_torch.sampler.problem import Settings, make_problem
+from qdagx_torch.sampler.recorder import Recorder
 from qdagx_torch.sampler.snapshot import take_snapshot
 
 MIXED = replace(qd.Model.paper(), edge_odds=0.7, threshold_mean=0.3, fit_scale=True)
@@ -81,15 +83,27 @@ def orders_of(arcs, parents, discount):
     )
 
 
-def assert_same_course(problem, backends, sweeps, **options):
-    """Both backends take every decision alike. Returns the (move, 2) counts proposed and accepted."""
+def assert_same_course(problem, backends, sweeps, stride=1, **options):
+    """Both backends take every decision alike, and keep the same draw. Returns the (move, 2) counts."""
     engines = [engine(problem, backend, **options) for backend in backends]
-    for sweep, heat in enumerate(np.linspace(0.4, 1, sweeps).tolist()):
+    recorders = [Recorder(problem, one.state, one.batch, None) for one in engines]
+    heats = np.linspace(0.4, 1, sweeps).tolist()
+    for sweep in range(0, sweeps, stride):
+        last = sweep + stride >= sweeps
         for one in engines:
-            one.advance(sweep, [heat], measure=sweep == sweeps - 1)
-        assert torch.equal(*(one.state.tallies for one in engines)), f"they part in sweep {sweep}"
-    first, second = (take_snapshot(problem, one.state, 1, sweeps) for one in engines)
+            one.advance(sweep, heats[sweep : sweep + stride], measure=last, keep=last)
+        assert torch.equal(*(one.state.tallies for one in engines)), f"they part from sweep {sweep} on"
+    single = options.get("dtype") == "float32"
+    close = partial(np.testing.assert_allclose, rtol=2e-3 if single else 1e-6, atol=1e-4 if single else 1e-8)
+    first, second = (take_snapshot(one.state, 1, sweeps) for one in engines)
     for name, values in first.items():
-        np.testing.assert_allclose(values, second[name], rtol=1e-6, atol=1e-8, err_msg=name)
-    torch.testing.assert_close(*(one.state.loss for one in engines))
+        close(values, second[name], err_msg=name)
+    for recorder in recorders:
+        recorder.add_draw()
+    first, second = (recorder.draws() for recorder in recorders)
+    for name in ("loss", "scale", "off_coefficients", "off_scores"):
+        close(getattr(first, name), getattr(second, name), err_msg=name)
+    for one, other in zip(first.edges + first.intercepts, second.edges + second.intercepts, strict=True):
+        for name, values in vars(one).items():
+            close(values, getattr(other, name), err_msg=name)
     return engines[0].state.tallies.view(-1, 8, 2).sum(dim=0).cpu().numpy()

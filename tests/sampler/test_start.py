@@ -42,8 +42,8 @@ def orders():
 def started(problem, settings=SETTINGS):
     """The start as a draw, and its (chain, level, child, n) residuals."""
     batch = Batch(problem, settings, range(2), torch.device("cpu"), make_start(problem, 2, orders()))
-    batch._engine.advance(0, [], measure=True)
-    batch._recorder.record()
+    batch._engine.advance(0, [], measure=True, keep=True)
+    batch._recorder.add_draw()
     saved = batch.saved()
     return saved.levels, saved.state["residual"]
 

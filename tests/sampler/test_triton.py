@@ -31,20 +31,24 @@ def test_the_interpreted_kernel_follows_torch_decision_for_decision():
 
 
 @needs_triton
-@pytest.mark.parametrize(
-    ("capability", "changes"),
-    [(80, {}), (90, {"ordered": False, "double": True, "in_registers": False, "collapsed": False})],
-    ids=["sm_80, under orders at the lung size", "sm_90, tiled float64 levels"],
-)
-def test_every_stage_compiles_for_a_gpu(capability, changes):
+def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing():
     from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for, registers_and_spills
+    from qdagx_torch.sampler.backends.triton_kernel import LANES
 
-    for stage in range(4):
-        compiled = compile_for(stage, LUNG._replace(**changes), capability)
-        assert f"sm_{capability}" in compiled.asm["ptx"]
-        assert compiled.asm["cubin"]
-        if not changes or stage == 0:
-            assert registers_and_spills(compiled)[1] == 0
+    compiled = compile_for(LANES, LUNG, 90)
+    registers, spilt = registers_and_spills(compiled)
+    assert "sm_90" in compiled.asm["ptx"] and compiled.metadata.num_warps == 1
+    assert registers <= 128 and spilt == 0
+
+
+@needs_triton
+def test_the_column_sweep_compiles_in_float64_with_tiled_rows():
+    from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for
+    from qdagx_torch.sampler.backends.triton_kernel import LANES, REVERSALS
+
+    shape = LUNG._replace(ordered=False, double=True, rounded=False, in_registers=False, collapsed=False)
+    for kind in (LANES, REVERSALS):
+        assert "sm_80" in compile_for(kind, shape, 80).asm["ptx"]
 
 
 @pytest.mark.cuda

@@ -2,12 +2,20 @@
 
 import dis
 from collections.abc import Callable, Mapping
-from types import FunctionType
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
 from ..moves import ops as torch_ops
 
 _PACKAGE = __name__.partition(".")[0]
+
+OPERATIONS = frozenset(
+    name
+    for name, value in vars(torch_ops).items()
+    if isinstance(value, FunctionType | BuiltinFunctionType)
+    and value.__module__ in (torch_ops.__name__, "torch")
+    and not name.startswith("_")
+)
 
 
 class Binder:
@@ -35,7 +43,9 @@ class Binder:
         loaded = {step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL"}
         for name, value in function.__globals__.items():
             used = name in loaded
-            if used and name in self._ops and vars(torch_ops).get(name) is value:
+            if used and name in OPERATIONS and vars(torch_ops)[name] is value:
+                if name not in self._ops:
+                    raise LookupError(f"this backend lacks the operation {name}")
                 value = self._ops[name]
             if used and isinstance(value, FunctionType) and value.__module__.startswith(_PACKAGE):
                 scope[name] = self.compiled(value)

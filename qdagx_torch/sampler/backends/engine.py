@@ -23,13 +23,10 @@ class Engine(ABC):
         """Rows must be padded to a multiple of this."""
         return 1
 
-    @property
-    def reverses(self) -> bool:
-        return not (self.state.ordered or self.state.paper_moves)
-
     @abstractmethod
-    def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
+    def advance(self, first: int, heats: Sequence[float], measure: bool, keep: bool = False) -> None:
         """Run a sweep for each heat, numbered from `first`. A heat multiplies the likelihood's power.
 
-        With `measure`, then rebuild the residuals, the losses and the shares.
+        With `measure`, then rebuild the residuals and the losses. With `keep` as well, add a draw to
+        `state.kept`.
         """

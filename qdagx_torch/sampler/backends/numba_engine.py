@@ -1,79 +1,83 @@
-"""The fused CPU backend: `moves` compiled into one kernel that takes a chain through many sweeps."""
+"""The fused CPU backend: `moves` compiled into one kernel, with which each thread takes lane after lane."""
 
 import dis
 import hashlib
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..._cpu import cached_jit, thread_count
-from ..moves.edge import begin_sweep, visit
-from ..moves.reversal import consider_reversal
-from ..moves.steps import REBUILD_EVERY, rebuild, update_child, update_edge
-from ..state import ARRAYS, REALS, WORK_ROWS, Real, State, Stream
-from . import numba_graph, numba_ops
+from ..._cpu import cached_jit, spread, thread_count
+from ..moves.edge import begin_sweep
+from ..moves.sweep import child_stages, finish, run_reversals, run_stages
+from ..state import ARRAYS, REALS, WORK_ROWS, State, vector_places
+from . import numba_graph, numba_ops, one_lane
 from .binding import Binder
 from .engine import Engine
-from .numba_graph import ancestors, holds
-from .numba_ops import as_state, jit, uniform
-from .numba_types import TILE
+from .numba_ops import as_state, fetch_add, jit, pointer_to
+from .numba_types import TILE_BYTES
 from .quantile import normal_quantile
 
+_SHORT_LOOPS = (
+    "change_edge",
+    "constant_row",
+    "affine",
+    "peak",
+    "edge_loss",
+)  # a call would cost as much as they do
 _ALIGNMENT = 64  # a vector load that straddles two cache lines costs double
 
 
-def _run_chain(
-    address: int, like: np.ndarray, number: int, first: int, heats: np.ndarray, reverses: bool, measure: bool
+def _run_units(
+    address: int,
+    like: tuple,
+    taken: np.ndarray,
+    first: int,
+    heats: np.ndarray,
+    measure: bool,
+    keep: bool,
 ) -> None:
+    """A unit is a lane under an order, and else a chain. `taken` counts those that some thread has begun.
+
+    Lanes are taken child by child, so that the child's columns stay in the cache.
+    """
     s = as_state(address, like)
-    for turn in range(len(heats)):
-        chain = begin_sweep(s, number, first + turn, heats[turn])
-        for child in range(s.p):
-            if chain.sweep % REBUILD_EVERY == 0:
-                rebuild(s, chain, child)
-            update_child(s, chain, child)
-        for step in range(s.p):
-            parent = visit(s, chain, step)
-            searched = s.collapsed and not s.ordered
-            above = ancestors(s, number, parent, parent, 0) if searched else s.bits
-            for child in range(s.p):
-                # An edge into an ancestor is off and cannot be born, so its screen would be wasted.
-                if not (searched and holds(above, child)):
-                    update_edge(s, chain, parent, child)
-        for step in range(s.p if reverses else 0):
-            consider_reversal(s, chain, step)
-    for child in range(s.p if measure else 0):
-        rebuild(s, begin_sweep(s, number, first, 1.0), child)
-
-
-def _normal(stream: Stream, slot: int) -> Real:
-    return normal_quantile(uniform(stream, slot))
+    chains, children = s.nodes // s.p, 1 if s.ordered else s.p
+    unit = fetch_add(pointer_to(taken), 1)
+    while unit < s.nodes // children:
+        child, number = divmod(unit, chains)
+        for turn in range(len(heats)):
+            chain = begin_sweep(s, number, first + turn, heats[turn])
+            run_stages(s, chain, child, children, 0, child_stages(s))
+            run_reversals(s, chain)
+        for k in range(children if measure else 0):
+            finish(s, number, child + k, first + len(heats), keep)
+        unit = fetch_add(pointer_to(taken), 1)
 
 
 def _compile(function: Any) -> Any:
     """A function with a loop is worth its call, and inlining those would multiply the time to compile."""
-    return jit(function, inline=all(step.opname != "FOR_ITER" for step in dis.get_instructions(function)))
+    loops = any("JUMP_BACKWARD" in step.opname for step in dis.get_instructions(function))
+    return jit(function, inline=not loops or function.__name__ in _SHORT_LOOPS)
 
 
 def bound(function: Any) -> Any:
     """A copy of a function that calls the moves as they now stand, ready for numba to compile."""
-    ops = vars(numba_ops) | vars(numba_graph)
+    ops = vars(one_lane) | vars(numba_ops) | vars(numba_graph)
     binder = Binder(ops, _compile, wrap=lambda value: value)
-    ops["normal"] = jit(binder.copy(_normal), inline=False)
+    ops["normal_quantile"] = binder.compiled(normal_quantile)
     return binder.copy(function)
 
 
 def _build_kernel() -> Any:
-    kernel = bound(_run_chain)
+    kernel = bound(_run_units)
     # numba's cache notices changes to this file alone, so the kernel's name carries those to the others.
     package = Path(__file__).parents[2]
-    patterns = ("sampler/moves/*.py", "sampler/backends/[bnq]*.py", "sampler/st*.py")
+    patterns = ("sampler/moves/*.py", "sampler/backends/[bnoq]*.py", "sampler/st*.py")
     sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
-    kernel.__qualname__ = f"run_chain_{hashlib.sha256(sources).hexdigest()[:12]}"
+    kernel.__qualname__ = f"run_units_{hashlib.sha256(sources).hexdigest()[:12]}"
     return cached_jit(kernel)
 
 
@@ -89,40 +93,37 @@ def _aligned(values: np.ndarray) -> np.ndarray:
 
 class NumbaEngine(Engine):
     def __init__(self, state: State, device: torch.device) -> None:
-        work = np.zeros(len(state.keys) * WORK_ROWS * state.padded, state.scale.dtype)
-        state = state._replace(work=work, bits=numba_graph.bit_sets(state))
         rows: dict[str, Any] = {
-            name: _aligned(getattr(state, name)) for name in ("residual", "responses", "columns", "work")
+            name: _aligned(getattr(state, name)) for name in ("residual", "responses", "columns")
         }
-        state = state._replace(**rows)
-        super().__init__(state, device)
-        self._like = state.scale
-        self._packed = np.zeros(len(state), np.int64)
-        for slot, (name, value) in enumerate(state._asdict().items()):
-            packed = self._packed.view(np.float64) if name in REALS else self._packed
-            packed[slot] = value.ctypes.data if name in ARRAYS else value
-        self.address, self.threads = self._packed.ctypes.data, thread_count()
-        # No sweep, but it compiles here, where Ctrl-C can stop it, and not in a helper thread.
-        KERNEL(self.address, self._like, 0, 0, np.zeros(0), False, False)
+        tiles = state.padded * state.scale.itemsize // TILE_BYTES
+        self._host = state._replace(bits=numba_graph.bit_sets(state), tiles=tiles, **rows)
+        self.like = (state.scale.dtype.type(),) * vector_places(state.widest)
+        super().__init__(self._host, device)
+        self.threads, self._views = thread_count(), list[tuple[np.ndarray, np.ndarray]]()
+        # No lane, but it compiles here, where Ctrl-C can stop it, and not in a helper thread.
+        KERNEL(self.address(0), self.like, np.array([state.nodes]), 0, np.zeros(0), False, False)
 
     @staticmethod
     def tile(n: int) -> int:
-        return TILE
+        return TILE_BYTES // 4
 
-    def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
-        waiting = iter(range(self.batch))
-        arguments = first, np.array(heats, dtype=np.float64), self.reverses, measure
+    def address(self, thread: int) -> int:
+        """Of the state, packed for the kernel, with this thread's own work rows."""
+        while len(self._views) <= thread:
+            work = _aligned(np.zeros(WORK_ROWS * self._host.padded, self._host.scale.dtype))
+            packed = np.zeros(len(self._host), np.int64)
+            for slot, (name, value) in enumerate(self._host._replace(work=work)._asdict().items()):
+                typed = packed.view(np.float64) if name in REALS else packed
+                typed[slot] = value.ctypes.data if name in ARRAYS else value
+            self._views.append((packed, work))
+        return self._views[thread][0].ctypes.data
 
-        def work() -> None:
-            for number in waiting:
-                KERNEL(self.address, self._like, number, *arguments)
-
-        # Leaving the block waits for the helpers, so no kernel outlives the arrays, even on an interrupt.
-        with ThreadPoolExecutor(self.threads) as pool:
-            helpers = [pool.submit(work) for _ in range(min(self.threads, self.batch) - 1)]
-            work()
-        for helper in helpers:
-            helper.result()
+    def advance(self, first: int, heats: Sequence[float], measure: bool, keep: bool = False) -> None:
+        arguments = self.like, np.zeros(1, np.int64), first, np.array(heats, np.float64), measure, keep
+        units = self.state.nodes if self.state.ordered else self.batch
+        addresses = [self.address(thread) for thread in range(min(self.threads, units))]
+        spread(lambda address: KERNEL(address, *arguments), addresses, self.threads)
 
 
 ENGINE = NumbaEngine

@@ -53,7 +53,8 @@ def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: 
     if mask:
         put(s.on, (chain * s.p + child) * s.p + parent, on, True)
         _assign(_set(s, chain, PARENTS, child), parent, on)
-        _assign(_set(s, chain, CHILDREN, parent), child, on)
+        if not s.ordered:  # under an order other threads have the other children, and nothing reads this
+            _assign(_set(s, chain, CHILDREN, parent), child, on)
 
 
 @jit
@@ -80,6 +81,16 @@ def ancestors(s: State, chain: Index, node: Index, but: Index, room: int) -> Arr
                 found[v] |= get(_set(s, chain, PARENTS, other), v) | get(_set(s, chain, FIXED, other), v)
         w = 0
     return found
+
+
+@jit
+def begin_column(s: State, chain: Index, parent: Index) -> None:
+    ancestors(s, chain, parent, parent, 0)
+
+
+@jit
+def closes_cycle(s: State, chain: Index, parent: Index, child: Index) -> Mask:
+    return holds(_set(s, chain, SEARCH, 0), child)
 
 
 @jit

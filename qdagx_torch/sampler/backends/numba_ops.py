@@ -7,9 +7,9 @@ import numba
 from llvmlite import ir
 from numba import extending, types
 
-from ..state import WORK_ROWS, Array, Index, Mask, Real, Row, State, Stream
-from ..streams import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER, SLOTS, signed
-from .numba_types import TILE, StatePointer, Tile, call_llvm, convert
+from ..state import Array, Index, Mask, Real, Row, State, Stream, Vector
+from . import numba_math
+from .numba_types import StatePointer, Tile, call_llvm, convert, row_tile
 
 # numba's annotations lack some options, and count an intrinsic's typing context among its arguments.
 njit: Any = numba.njit
@@ -38,14 +38,17 @@ def _converted(context: Any, builder: Any, signature: Any, values: Any, first: i
     return [convert(context, builder, value, kind, signature.return_type) for value, kind in pairs]
 
 
-def _function(name: str) -> Any:
-    @intrinsic
-    def function(_: Any, value: Any) -> Any:
-        return _number_or_tile(value)(value), lambda c, b, sig, v: call_llvm(
-            b, name, *_converted(c, b, sig, v)
+def _function(compute: Callable[[Any, Any], Any]) -> Any:
+    return intrinsic(
+        lambda _, value: (
+            _number_or_tile(value)(value),
+            lambda c, b, sig, v: compute(b, *_converted(c, b, sig, v)),
         )
+    )
 
-    return function
+
+def _of_llvm(name: str) -> Any:
+    return _function(lambda builder, value: call_llvm(builder, name, value))
 
 
 def _choice(builder: Any, comparison: str, a: Any, b: Any) -> Any:
@@ -75,7 +78,8 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     return intrinsic(lambda _, values: (types.float64(values), emit))
 
 
-log, exp, sqrt, absolute = map(_function, ("log", "exp", "sqrt", "fabs"))
+log, exp, power_of_two = map(_function, (numba_math.log, numba_math.exp, numba_math.power_of_two))
+sqrt, absolute, floor = map(_of_llvm, ("sqrt", "fabs", "floor"))
 maximum, minimum = _extreme(">"), _extreme("<")
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 largest = _reduction(lambda builder, a, b: _choice(builder, ">", a, b))
@@ -83,7 +87,8 @@ largest = _reduction(lambda builder, a, b: _choice(builder, ">", a, b))
 
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
-    kind = chosen if isinstance(chosen, Tile) else typing.unify_types(chosen, other)
+    tiles = [kind for kind in (chosen, other) if isinstance(kind, Tile)]
+    kind = tiles[0] if tiles else typing.unify_types(chosen, other)
     return kind(mask, chosen, other), lambda c, b, sig, v: b.select(v[0], *_converted(c, b, sig, v, first=1))
 
 
@@ -109,14 +114,61 @@ def offset(_: Any, array: Any, index: Any) -> Any:
     return array(array, types.int64), lambda c, b, sig, v: b.gep(v[0], [v[1]])
 
 
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    return types.CPointer(array.dtype)(array), lambda c, b, sig, v: c.make_array(array)(c, b, v[0]).data
+
+
+@intrinsic
+def fetch_add(_: Any, array: Any, amount: Any) -> Any:
+    """Add to an array's first value, in one step among threads, and give what it was."""
+    return types.int64(array, types.int64), lambda c, b, sig, v: b.atomic_rmw("add", v[0], v[1], "monotonic")
+
+
+@intrinsic
+def get_vector(_: Any, s: Any, array: Any, index: Any, width: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = context.get_value_type(signature.return_type)(None)
+        start, mask = builder.gep(values[1], [values[2]]), numba_math.first(builder, values[3], zeros.type)
+        return numba_math.masked_load(builder, start, mask, zeros)
+
+    return s.vector(s, array, types.int64, types.int64), emit
+
+
+@intrinsic
+def put_vector(_: Any, s: Any, array: Any, index: Any, contents: Any, width: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        with builder.if_then(values[5]):
+            start = builder.gep(values[1], [values[2]])
+            numba_math.masked_store(
+                builder, start, numba_math.first(builder, values[4], values[3].type), values[3]
+            )
+
+    return types.none(s, array, types.int64, contents, types.int64, types.boolean), emit
+
+
+@intrinsic
+def leading(_: Any, s: Any, contents: Any, width: Any) -> Any:
+    return contents(s, contents, types.int64), lambda c, b, sig, v: b.select(
+        numba_math.first(b, v[2], v[1].type), v[1], v[1].type(None)
+    )
+
+
+@intrinsic
+def pick(_: Any, contents: Any, place: Any) -> Any:
+    return types.float64(contents, types.int64), lambda c, b, sig, v: c.cast(
+        b, b.extract_element(*v), contents.dtype, types.float64
+    )
+
+
 def _tile_address(context: Any, builder: Any, kind: Any, values: Any) -> Any:
-    start = builder.gep(values[0], [builder.mul(values[1], _INT64(TILE))])
-    return builder.bitcast(start, context.get_value_type(Tile(kind.dtype)).as_pointer())
+    start = builder.gep(values[0], [builder.mul(values[1], _INT64(row_tile(kind.dtype).count))])
+    return builder.bitcast(start, context.get_value_type(row_tile(kind.dtype)).as_pointer())
 
 
 @intrinsic
 def tile(_: Any, values: Any, index: Any) -> Any:
-    kind = Tile(values.dtype)
+    kind = row_tile(values.dtype)
     return kind(values, types.int64), lambda c, b, sig, v: b.load(_tile_address(c, b, values, v), align=4)
 
 
@@ -131,26 +183,38 @@ def write(_: Any, room: Any, index: Any, contents: Any) -> Any:
 
 @intrinsic
 def zero_tile(_: Any, s: Any) -> Any:
-    return Tile(s.dtype)(s), lambda c, b, sig, v: c.get_value_type(sig.return_type)(None)
+    return row_tile(s.dtype)(s), lambda c, b, sig, v: c.get_value_type(sig.return_type)(None)
 
 
 @intrinsic
 def as_state(_: Any, address: Any, like: Any) -> Any:
-    """The packed state at an address, with the dtype of the array `like`."""
-    return StatePointer(like.dtype)(types.int64, like), lambda c, b, sig, v: b.inttoptr(
+    """The packed state at an address. The tuple `like` has the dtype and the length of its vectors."""
+    return StatePointer(like.dtype, like.count)(types.int64, like), lambda c, b, sig, v: b.inttoptr(
         v[0], _INT64.as_pointer()
     )
 
 
 @intrinsic
-def _derive(_: Any, key: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        key = builder.add(values[0], builder.mul(builder.add(values[1], _INT64(1)), _INT64(signed(GOLDEN))))
-        for shift, multiplier in ((30, FIRST_MULTIPLIER), (27, SECOND_MULTIPLIER), (31, 1)):
-            key = builder.mul(builder.xor(key, builder.lshr(key, _INT64(shift))), _INT64(signed(multiplier)))
-        return key
+def branch(_: Any, stream: Any, index: Any) -> Any:
+    return types.int64(types.int64, types.int64), lambda c, b, sig, v: numba_math.branch(b, *v)
 
-    return types.int64(types.int64, types.int64), emit
+
+def _random_bits(s: Any) -> int:
+    return 32 if s.dtype == types.float64 else 23
+
+
+@intrinsic
+def uniform(_: Any, s: Any, stream: Any, slot: Any) -> Any:
+    return types.float64(s, types.int64, types.int32), lambda c, b, sig, v: numba_math.uniforms(
+        b, v[1], v[2], ir.DoubleType(), _random_bits(s)
+    )
+
+
+@intrinsic
+def uniforms(_: Any, s: Any, stream: Any) -> Any:
+    return s.vector(s, types.int64), lambda c, b, sig, v: numba_math.uniforms(
+        b, v[1], numba_math.vector_slots(s.vector.count), c.get_value_type(s.vector), _random_bits(s)
+    )
 
 
 @jit
@@ -164,13 +228,13 @@ def real(s: State, value: Index) -> Real:
 
 
 @jit
-def anywhere(mask: Mask) -> bool:
-    return mask
+def count(array: Array, index: Index, mask: Mask) -> None:
+    array[index] += mask
 
 
 @jit
-def span(count: Index, most: int) -> int:
-    return count
+def claim(s: State, mask: Mask) -> Index:
+    return fetch_add(s.kept_count, mask)
 
 
 @jit
@@ -193,7 +257,8 @@ def put_row(s: State, array: Array, index: Index, values: Row, mask: Mask) -> No
 
 @jit
 def work_row(s: State, chain: Index, child: Index, number: int) -> Row:
-    return row(s, s.work, chain * WORK_ROWS + number)
+    """Each thread has its own `s.work`."""
+    return row(s, s.work, number)
 
 
 @jit
@@ -202,15 +267,42 @@ def tile_count(s: State) -> int:
 
 
 @jit
+def swap(mask: Mask, values: Row, proposed: Row, room: Row) -> tuple[Row, Row]:
+    return where(mask, proposed, values), where(mask, values, room)
+
+
+@jit
+def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: Vector, room: Row) -> Row:
+    """Six columns to a pass, as a spline has, and then one by one."""
+    k = 0
+    while k + 6 <= width:
+        a, b, c = pick(coefficients, k), pick(coefficients, k + 1), pick(coefficients, k + 2)
+        d, e, f = pick(coefficients, k + 3), pick(coefficients, k + 4), pick(coefficients, k + 5)
+        z, step = row(s, s.columns, first + k), s.tiles
+        for i in range(s.tiles):
+            near = tile(theta, i) + tile(z, i) * a + tile(z, i + step) * b + tile(z, i + 2 * step) * c
+            write(
+                room,
+                i,
+                near + tile(z, i + 3 * step) * d + tile(z, i + 4 * step) * e + tile(z, i + 5 * step) * f,
+            )
+        theta, k = room, k + 6
+    while k < width:
+        a, z = pick(coefficients, k), row(s, s.columns, first + k)
+        for i in range(s.tiles):
+            write(room, i, tile(theta, i) + tile(z, i) * a)
+        theta, k = room, k + 1
+    return theta
+
+
+@jit
+def products(s: State, first: Row, second: Row, response: Index) -> tuple[Real, Real]:
+    y, one, other = row(s, s.responses, response), zero_tile(s), zero_tile(s)
+    for i in range(s.tiles):
+        one, other = one + tile(first, i) * tile(y, i), other + tile(second, i) * tile(y, i)
+    return total(one), total(other)
+
+
+@jit
 def root_stream(s: State, chain: Index) -> Stream:
     return get(s.keys, chain)
-
-
-@jit
-def branch(stream: Stream, index: Index) -> Stream:
-    return _derive(stream, index + SLOTS)
-
-
-@jit
-def uniform(stream: Stream, slot: int) -> Real:
-    return (((_derive(stream, slot) >> 32) & 0xFFFFFFFF) + 0.5) * 2.0**-32

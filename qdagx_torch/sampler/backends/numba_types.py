@@ -1,4 +1,4 @@
-"""Two types for numba: a tile of a row held in vector registers, and the `State` behind one pointer.
+"""Types for numba: values held in vector registers, and the `State` behind one pointer.
 
 Explicit vectors do not depend on the optimiser's mood, and they fix the order of every sum. Raw pointers
 spare the kernel numba's reference counting.
@@ -23,28 +23,35 @@ from numba.extending import (
 
 from ..state import ARRAYS, FLAG_ARRAYS, FLAGS, INDEX_ARRAYS, REALS, State
 
-TILE = 32  # two AVX-512 registers of float32, so that two additions are in flight
+TILE_BYTES = 64  # two AVX2 registers. With more, the loops over rows would run out of registers
 
 
 class Tile(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        super().__init__(f"Tile({dtype})")
+    """A part of a row, or a `Vector`."""
+
+    def __init__(self, dtype: types.Float, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Tile({dtype}, {count})")
+
+
+def row_tile(dtype: types.Float) -> Tile:
+    return Tile(dtype, 8 * TILE_BYTES // dtype.bitwidth)
 
 
 class Mask(types.Type):
     """The result of comparing a tile."""
 
-    def __init__(self) -> None:
-        super().__init__("TileMask")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"TileMask({count})")
 
 
 class StatePointer(types.Type):
     """Points at eight bytes for each field of `State`: an address, a float64 or an int64."""
 
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        super().__init__(f"StatePointer({dtype})")
+    def __init__(self, dtype: types.Float, places: int) -> None:
+        self.dtype, self.vector = dtype, Tile(dtype, places)
+        super().__init__(f"StatePointer({dtype}, {places})")
 
     def field_type(self, name: str) -> types.Type:
         if name in ARRAYS:
@@ -57,8 +64,8 @@ def _represent(kind: type, llvm_type: Callable[[Any, Any], ir.Type]) -> None:
     register_model(kind)(lambda manager, fe: models.PrimitiveModel(manager, fe, llvm_type(manager, fe)))
 
 
-_represent(Tile, lambda manager, fe: ir.VectorType(manager.lookup(fe.dtype).get_value_type(), TILE))
-_represent(Mask, lambda manager, fe: ir.VectorType(ir.IntType(1), TILE))
+_represent(Tile, lambda manager, fe: ir.VectorType(manager.lookup(fe.dtype).get_value_type(), fe.count))
+_represent(Mask, lambda manager, fe: ir.VectorType(ir.IntType(1), fe.count))
 _represent(StatePointer, lambda manager, fe: ir.IntType(64).as_pointer())
 
 
@@ -86,7 +93,7 @@ def convert(context: Any, builder: Any, value: Any, source: types.Type, target: 
         return context.cast(builder, value, source, target)
     vector, int32 = context.get_value_type(target), ir.IntType(32)
     first = builder.insert_element(vector(None), context.cast(builder, value, source, target.dtype), int32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(int32, TILE)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(int32, target.count)(None))
 
 
 def call_llvm(builder: Any, name: str, value: Any) -> Any:
@@ -102,26 +109,40 @@ def call_llvm(builder: Any, name: str, value: Any) -> Any:
 
 
 def _define(symbol: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = False) -> None:
-    """tile (symbol) tile, and tile (symbol) number."""
+    """Between two tiles, or a tile and a number."""
 
     @type_callable(symbol)
     def _typer(_: Any) -> Any:
         def result(left: types.Type, right: types.Type) -> types.Type | None:
-            if isinstance(left, Tile) and isinstance(right, Tile | types.Number):
-                return Mask() if compares else left
+            tiles = [kind for kind in (left, right) if isinstance(kind, Tile)]
+            if tiles and all(isinstance(kind, Tile | types.Number) for kind in (left, right)):
+                return Mask(tiles[0].count) if compares else tiles[0]
             return None
 
         return result
 
     @lower_builtin(symbol, Tile, Tile)
     @lower_builtin(symbol, Tile, types.Number)
+    @lower_builtin(symbol, types.Number, Tile)
     def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(
-            builder, values[0], convert(context, builder, values[1], signature.args[1], signature.args[0])
-        )
+        tile = next(kind for kind in signature.args if isinstance(kind, Tile))
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(convert(context, builder, value, kind, tile) for value, kind in pairs))
 
 
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))
+_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
 _define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+
+
+@type_callable(operator.neg)
+def _negative_typer(_: Any) -> Any:
+    return lambda value: value if isinstance(value, Tile) else None
+
+
+@lower_builtin(operator.neg, Tile)
+def _negative(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.fneg(values[0])

@@ -4,33 +4,23 @@ from collections.abc import Sequence
 
 import torch
 
-from ..moves.edge import begin_sweep, visit
-from ..moves.reversal import consider_reversal
-from ..moves.steps import REBUILD_EVERY, rebuild, update_child, update_edge
+from ..moves.edge import begin_sweep
+from ..moves.sweep import child_stages, finish, run_reversals, run_stages
 from .engine import Engine
 
 
 class TorchEngine(Engine):
-    @torch.no_grad()
-    def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
+    @torch.inference_mode()
+    def advance(self, first: int, heats: Sequence[float], measure: bool, keep: bool = False) -> None:
         s = self.state
         chains = torch.arange(self.batch, device=s.zero.device).unsqueeze(1)
-        nodes = torch.arange(self.batch * s.p, device=s.zero.device).unsqueeze(1)
+        nodes = torch.arange(s.nodes, device=s.zero.device).unsqueeze(1)
         owners, children = nodes // s.p, nodes % s.p
-
         for sweep, heat in enumerate(heats, first):
-            lanes = begin_sweep(s, owners, sweep, heat)
-            if sweep % REBUILD_EVERY == 0:
-                rebuild(s, lanes, children)
-            update_child(s, lanes, children)
-            for step in range(s.p):
-                update_edge(s, lanes, visit(s, lanes, step), children)
-            if self.reverses:
-                lanes = begin_sweep(s, chains, sweep, heat)
-                for step in range(s.p):
-                    consider_reversal(s, lanes, step)
+            run_stages(s, begin_sweep(s, owners, sweep, heat), children, 1, 0, child_stages(s))
+            run_reversals(s, begin_sweep(s, chains, sweep, heat))
         if measure:
-            rebuild(s, begin_sweep(s, owners, 0, 1.0), children)
+            finish(s, owners, children, first + len(heats), keep)
 
 
 ENGINE = TorchEngine

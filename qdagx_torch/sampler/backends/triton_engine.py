@@ -1,4 +1,4 @@
-"""The fused CUDA backend: a launch for each column of edges, and one for all the reversals."""
+"""The fused CUDA backend. Under an order one launch runs many sweeps and keeps the draw."""
 
 import contextlib
 from collections.abc import Sequence
@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..moves.steps import REBUILD_EVERY
+from ..moves.sweep import child_stages
 from ..state import ARRAYS, REALS, SIZES, WORK_ROWS, State
 from .engine import Engine
 from .tiles import gpu_tile
-from .triton_kernel import CHILDREN, COLUMN, REBUILD, REVERSALS, kernel_for, shape_of
+from .triton_kernel import LANES, REVERSALS, kernel_for, shape_of
+
+_PLAIN_SWEEPS = 1024
 
 
 class TritonEngine(Engine):
@@ -18,35 +20,40 @@ class TritonEngine(Engine):
         self.shape = shape_of(state, double=state.scale.dtype == np.float64)
         if not self.shape.in_registers:
             state = state._replace(work=np.zeros(WORK_ROWS * len(state.residual), state.scale.dtype))
+        if max(len(getattr(state, name)) for name in ARRAYS) >= 2**31:
+            # The caller then halves the batch. Wider indices would not fit the registers.
+            raise torch.OutOfMemoryError("The batch is too large for the kernel's 32-bit indices.")
         super().__init__(state, device)
         reals = self.state.scale.new_tensor([getattr(state, name) for name in REALS])
-        sizes = self.state.keys.new_tensor([getattr(state, name) for name in SIZES])
-        self._heat = self.state.scale.new_ones(1)
-        self.arguments = (*(getattr(self.state, name) for name in ARRAYS), reals, sizes, self._heat)
+        self._arrays = (*(getattr(self.state, name) for name in ARRAYS), reals)
+        self._numbers = *(float(getattr(state, k)) for k in REALS), *(int(getattr(state, k)) for k in SIZES)
+        self._plain = reals.new_ones(_PLAIN_SWEEPS)  # these heats need no copy to the device
 
     @staticmethod
     def tile(n: int) -> int:
         return gpu_tile(n)
 
-    def advance(self, first: int, heats: Sequence[float], measure: bool) -> None:
-        device = self._heat.device
+    def advance(self, first: int, heats: Sequence[float], measure: bool, keep: bool = False) -> None:
+        s, device, stages = self.state, self._plain.device, child_stages(self.state)
+        last, plain = first + len(heats), len(heats) <= _PLAIN_SWEEPS and all(heat == 1 for heat in heats)
+        held = self._plain if plain else self._plain.new_tensor(heats)
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            for sweep, heat in enumerate(heats, first):
-                self._heat.fill_(heat)
-                if sweep % REBUILD_EVERY == 0:
-                    self._launch(REBUILD, sweep)
-                self._launch(CHILDREN, sweep)
-                for step in range(self.state.p):
-                    self._launch(COLUMN, sweep, step)
-                if self.reverses:
-                    self._launch(REVERSALS, sweep)
+            if s.ordered:
+                self._launch(LANES, held, first, last, 0, stages, measure, keep)
+                return
+            for sweep in range(first, last):
+                heat = held[sweep - first :]
+                for stage in range(stages):  # a launch's end is the only barrier between programs
+                    self._launch(LANES, heat, sweep, sweep + 1, stage, stage + 1, False, False)
+                if not s.paper_moves:
+                    self._launch(REVERSALS, heat, sweep, sweep + 1, 0, 0, False, False)
             if measure:
-                self._launch(REBUILD, first)
+                self._launch(LANES, self._plain, last, last, 0, 0, measure, keep)
 
-    def _launch(self, stage: int, sweep: int, step: int = 0) -> None:
-        programs = self.batch * (1 if stage == REVERSALS else self.state.p)
-        kernel = kernel_for(stage, self.shape)[programs,]
-        kernel(*self.arguments, sweep, step, **self.shape.options)
+    def _launch(self, kind: int, heats: torch.Tensor, *run: int) -> None:
+        """`run` is as `triton_kernel.RUN` names it."""
+        kernel = kernel_for(kind, self.shape)[self.batch if kind == REVERSALS else self.state.nodes,]
+        kernel(*self._arrays, heats, *self._numbers, *map(int, run), **self.shape.options)
 
 
 ENGINE = TritonEngine

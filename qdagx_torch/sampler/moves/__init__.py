@@ -1,8 +1,8 @@
-"""The sampler, written once.
+"""The sampler, written once. `sweep` gives the order of the moves.
 
 As they stand, these functions are the torch backend: every variable holds one value for each *lane*, and a
-lane is a (level, chain, child), so one call updates a whole column of edges. The numba and Triton backends
-compile the same functions for one lane at a time, with their own versions of `ops`.
+lane is a (level, chain, child). The numba and Triton backends compile the same functions for one lane at a
+time, with their own versions of `ops`.
 
 That asks for a plain style. A condition that differs between lanes is a mask, never an `if`;
 `if anywhere(mask)` only skips work whose result no lane would use. There is no early return, and a variable

@@ -2,11 +2,50 @@
 
 from typing import NamedTuple
 
-from ..state import CURVATURE, LEVEL_SIZE, MOVE_COUNT, POWER, TERMS, Index, Mask, Real, State, Stream
-from .ops import branch, get, put, root_stream, uniform, where, whole
+from ..state import (
+    BLOCK_SIZE,
+    CHILD_SIZE,
+    COLUMN,
+    CURVATURE,
+    EDGE_TERMS,
+    ETA,
+    GROUP,
+    INTERCEPT_TERMS,
+    LEVEL_SIZE,
+    LOCAL_SCALE,
+    MOVE_COUNT,
+    POWER,
+    RECORD,
+    START,
+    TERM_SIZE,
+    WIDTH,
+    XI,
+    Index,
+    Mask,
+    Real,
+    State,
+    Stream,
+    Vector,
+)
+from .ops import (
+    branch,
+    count,
+    earliest,
+    get,
+    get_vector,
+    put,
+    put_vector,
+    root_stream,
+    scan_start,
+    scanned,
+    scanning,
+    uniform,
+    where,
+    whole,
+)
 
-# The branches of a sweep's stream.
-EDGE_STREAMS, NOISE_STREAMS, REVERSAL_STREAMS = range(3)
+# What a sweep's stream branches for.
+WALK_STREAMS, JUMP_STREAMS, SCALE_STREAMS, REVERSAL_STREAMS, PURPOSES = range(5)
 
 
 class Chain(NamedTuple):
@@ -14,6 +53,8 @@ class Chain(NamedTuple):
     sweep: Index
     stream: Stream
     power: Real  # of the likelihood, annealing included
+    offset: Index  # with the stride, it shuffles the nodes without a sort
+    stride: Index
 
 
 class Edge(NamedTuple):
@@ -26,7 +67,6 @@ class Edge(NamedTuple):
     block: Index  # where its parameters start
     spare: Index  # where a proposal's may go
     terms: Index  # how many it has
-    most_terms: Index  # that any lane has
     power: Real
 
 
@@ -37,40 +77,80 @@ class Term(NamedTuple):
     group: Index
 
 
+class Values(NamedTuple):
+    """A term's parameters. Its coefficients are eta * xi."""
+
+    eta: Real
+    local_scale: Real
+    xi: Vector  # 0 beyond the term's width
+
+
 def begin_sweep(s: State, number: Index, sweep: Index, heat: Real) -> Chain:
-    power = heat * get(s.levels, number * LEVEL_SIZE + POWER)
-    return Chain(number, sweep, branch(root_stream(s, number), sweep), power)
+    stream, power = branch(root_stream(s, number), sweep), heat * get(s.levels, number * LEVEL_SIZE + POWER)
+    stride = get(s.strides, whole(uniform(s, stream, 0) * s.stride_count))
+    return Chain(number, sweep, stream, power, whole(uniform(s, stream, 1) * s.p), stride)
 
 
 def visit(s: State, chain: Chain, step: Index) -> Index:
-    """The step-th node of this sweep. A random start and stride shuffle the nodes without a sort."""
-    stride = get(s.strides, whole(uniform(chain.stream, 0) * s.stride_count))
-    return (whole(uniform(chain.stream, 1) * s.p) + stride * step) % s.p
+    """The step-th node of this sweep."""
+    return (chain.offset + chain.stride * step) % s.p
+
+
+def next_edge(
+    s: State, chain: Chain, child: Index, start: Index, stop: Index, first: Index, only_on: Mask
+) -> Index:
+    """The step, from `first` on, of the next edge that is on, or else allowed. `stop` if there is none."""
+    found, at = 0 * first + stop, scan_start(start, first)
+    while scanning(at, stop, found):
+        step, at = scanned(s, at, stop)
+        parent = visit(s, chain, step)
+        wanted = where(only_on, is_on(s, chain.number, parent, child), is_allowed(s, parent, child))
+        found = earliest(step, wanted & (step >= first), stop)
+    return found
+
+
+def stream_for(s: State, chain: Chain, purpose: Index, parent: Index, child: Index) -> Stream:
+    return branch(chain.stream, (child * (s.p + 1) + parent) * PURPOSES + purpose)
 
 
 def edge_at(s: State, chain: Chain, parent: Index, child: Index) -> Edge:
-    return _located(s, chain, parent, child, get(s.term_counts, 2 * child), s.edge_terms)
+    entry = child * CHILD_SIZE
+    start = chain.number * s.chain_size + get(s.children, entry + START)
+    size = get(s.children, entry + BLOCK_SIZE)
+    terms = get(s.children, entry + where(parent == s.p, INTERCEPT_TERMS, EDGE_TERMS))
+    node = chain.number * s.p + child
+    return Edge(
+        chain.number, parent, child, node, start + parent * size, start + child * size, terms, chain.power
+    )
 
 
 def intercept_at(s: State, chain: Chain, child: Index) -> Edge:
-    return _located(s, chain, 0 * child + s.p, child, get(s.term_counts, 2 * child + 1), s.most_terms)
-
-
-def _located(s: State, chain: Chain, parent: Index, child: Index, terms: Index, most_terms: Index) -> Edge:
-    node = chain.number * s.p + child
-    start = node * s.node_size
-    block, spare = start + parent * s.block_size, start + child * s.block_size
-    return Edge(chain.number, parent, child, node, block, spare, terms, most_terms, chain.power)
-
-
-def edge_stream(s: State, chain: Chain, parent: Index, child: Index) -> Stream:
-    return branch(branch(chain.stream, EDGE_STREAMS), child * (s.p + 1) + parent)
+    return edge_at(s, chain, 0 * child + s.p, child)
 
 
 def term_at(s: State, edge: Edge, number: Index) -> Term:
-    entry = edge.child * s.most_terms + number
-    width = where(number < edge.terms, get(s.term_widths, entry), 0)
-    return Term(TERMS + number * s.term_size, get(s.term_columns, entry), width, get(s.term_groups, entry))
+    """A term that the edge lacks lies at the start of its block, so that no lane strays into another's."""
+    entry, exists = (edge.child * s.most_terms + number) * TERM_SIZE, number < edge.terms
+    record, width = get(s.terms, entry + RECORD), get(s.terms, entry + WIDTH)
+    return Term(
+        where(exists, record, 0),
+        get(s.terms, entry + COLUMN),
+        where(exists, width, 0),
+        get(s.terms, entry + GROUP),
+    )
+
+
+def values_at(s: State, block: Index, term: Term) -> Values:
+    record = block + term.record
+    xi = get_vector(s, s.parameters, record + XI, term.width)
+    return Values(get(s.parameters, record + ETA), get(s.parameters, record + LOCAL_SCALE), xi)
+
+
+def put_values(s: State, block: Index, term: Term, values: Values, mask: Mask) -> None:
+    record, exists = block + term.record, mask & (term.width > 0)
+    put(s.parameters, record + ETA, values.eta, exists)
+    put(s.parameters, record + LOCAL_SCALE, values.local_scale, exists)
+    put_vector(s, s.parameters, record + XI, values.xi, term.width, exists)
 
 
 def is_on(s: State, chain: Index, parent: Index, child: Index) -> Mask:
@@ -81,14 +161,14 @@ def is_allowed(s: State, parent: Index, child: Index) -> Mask:
     return get(s.allowed, child * s.p + parent) != 0
 
 
-def is_barred(s: State, edge: Edge) -> Mask:
+def is_barred(s: State, chain: Index, parent: Index, child: Index) -> Mask:
     """Whether one of the chain's fixed arcs points the other way."""
-    return get(s.arcs, (edge.chain * s.p + edge.parent) * s.p + edge.child) != 0
+    return get(s.arcs, (chain * s.p + parent) * s.p + child) != 0
 
 
-def weight_of(s: State, edge: Edge) -> Real:
+def weight_of(s: State, parent: Index, child: Index) -> Real:
     """The graph prior's log factor for being on."""
-    return get(s.edge_weights, edge.child * s.p + edge.parent)
+    return get(s.edge_weights, child * s.p + parent)
 
 
 def inner_product(s: State, a: Index, b: Index) -> Real:
@@ -102,6 +182,6 @@ def curvature(s: State, edge: Edge) -> Real:
 
 
 def tally(s: State, node: Index, move: Index, proposed: Mask, accepted: Mask) -> None:
-    entry = 2 * (node * MOVE_COUNT + move)
-    put(s.tallies, entry, get(s.tallies, entry) + 1, proposed)
-    put(s.tallies, entry + 1, get(s.tallies, entry + 1) + 1, accepted)
+    entry = node * (2 * MOVE_COUNT) + 2 * move
+    count(s.tallies, entry, proposed)
+    count(s.tallies, entry + 1, accepted)

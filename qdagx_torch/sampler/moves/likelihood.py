@@ -2,20 +2,23 @@
 
 from typing import NamedTuple
 
-from ..state import ETA, LEVEL_SIZE, LOWER, MEAN, UPPER, XI, Index, Mask, Real, Row, State
-from .edge import Edge, Term, term_at
+from ..state import LEVEL_SIZE, LOWER, MEAN, UPPER, Index, Mask, Real, Row, State
+from .edge import Edge, term_at, values_at
 from .ops import (
     absolute,
+    add_columns,
     get,
     largest,
     maximum,
     ones,
+    put_row,
     row,
     span,
     tile,
     tile_count,
     total,
     where,
+    work_row,
     write,
     zero_tile,
 )
@@ -32,7 +35,6 @@ class Noise(NamedTuple):
 
 class Change(NamedTuple):
     residual: Row
-    theta: Row
     loss: Real  # how much it grew
     on: Mask  # whether the edge is now on for anyone
 
@@ -78,35 +80,56 @@ def holders(s: State, theta: Row, threshold: Real) -> Real:
     return total(count)
 
 
-def add_column(s: State, theta: Row, coefficient: Real, column: Index, room: Row) -> Row:
-    values = row(s, s.columns, column)
+def peak(s: State, theta: Row) -> Real:
+    highest = zero_tile(s)
     for i in range(tile_count(s)):
-        room = write(room, i, tile(theta, i) + tile(values, i) * coefficient)
+        highest = maximum(highest, absolute(tile(theta, i)))
+    return largest(highest)
+
+
+def constant_row(s: State, value: Real, room: Row) -> Row:
+    for i in range(tile_count(s)):
+        room = write(room, i, tile(ones(s), i) * value)
     return room
 
 
 def theta_of(s: State, edge: Edge, block: Index, room: Row) -> Row:
     """theta = mu + sum_k Z_k (eta_k xi_k), from the parameters at `block`: the paper's equations 6 and 8."""
-    mean = get(s.parameters, block + MEAN)
-    for i in range(tile_count(s)):
-        room = write(room, i, tile(ones(s), i) * mean)
-    for number in range(span(edge.terms, edge.most_terms)):
+    room = constant_row(s, get(s.parameters, block + MEAN), room)
+    for number in range(span(edge.terms, s.most_terms)):
         term = term_at(s, edge, number)
-        eta = get(s.parameters, block + term.record + ETA)
-        xi, width = block + term.record + XI, span(term.width, s.widest)
-        if width % 2 == 1:
-            room = add_column(s, room, _coefficient(s, term, eta, xi, 0), term.column, room)
-        for pair in range(width // 2):  # two columns to a pass, since a long theta falls out of the cache
-            k = width % 2 + 2 * pair
-            a, b = _coefficient(s, term, eta, xi, k), _coefficient(s, term, eta, xi, k + 1)
-            first, second = row(s, s.columns, term.column + k), row(s, s.columns, term.column + k + 1)
-            for i in range(tile_count(s)):
-                room = write(room, i, tile(room, i) + tile(first, i) * a + tile(second, i) * b)
+        values = values_at(s, block, term)
+        room = add_columns(s, room, term.column, term.width, values.xi * values.eta, room)
     return room
 
 
-def _coefficient(s: State, term: Term, eta: Real, xi: Index, k: Index) -> Real:
-    return where(k < term.width, eta * get(s.parameters, xi + k), 0.0)
+def affine(s: State, theta: Row, factor: Real, shift: Real, room: Row) -> Row:
+    for i in range(tile_count(s)):
+        room = write(room, i, tile(theta, i) * factor + tile(ones(s), i) * shift)
+    return room
+
+
+def add_to_residual(s: State, edge: Edge, theta: Row, threshold: Real, sign: Real, mask: Mask) -> None:
+    """With a sign of 1 the residual is then that without the edge, and -1 undoes it. Uses work row 3."""
+    y, residual = row(s, s.responses, edge.parent), row(s, s.residual, edge.node)
+    room = work_row(s, edge.chain, edge.child, 3)
+    for i in range(tile_count(s)):
+        room = write(room, i, tile(residual, i) + tile(y, i) * sign * strength(tile(theta, i), threshold))
+    put_row(s, s.residual, edge.node, room, mask)
+
+
+def edge_loss(s: State, noise: Noise, edge: Edge, theta: Row, threshold: Real) -> tuple[Real, Mask]:
+    """The loss with this edge, less a constant, and whether anyone has it. The residual must be without it.
+
+    An individual's loss averages 1, so taking that off keeps the sums small, and float32 accurate.
+    """
+    y, rest = row(s, s.responses, edge.parent), row(s, s.residual, edge.node)
+    loss, highest = zero_tile(s), zero_tile(s)
+    for i in range(tile_count(s)):
+        residual = tile(rest, i) - tile(y, i) * strength(tile(theta, i), threshold)
+        loss = loss + maximum(residual * noise.up - 1.0, residual * -noise.down - 1.0)
+        highest = maximum(highest, absolute(tile(theta, i)))
+    return total(loss), largest(highest) > threshold
 
 
 def change_edge(
@@ -116,26 +139,24 @@ def change_edge(
     residual: Row,
     theta: Row,
     threshold: Real,
-    new_theta: Row,
     shift: Real,
     new_threshold: Real,
-    residual_room: Row,
-    theta_room: Row,
+    room: Row,
 ) -> Change:
-    """What follows if an edge's theta becomes `new_theta + shift` and its threshold `new_threshold`.
+    """What follows if an edge's threshold takes a new value, and its theta has just grown by `shift`.
 
-    Summing each individual's change in loss, not two large losses, keeps float32 accurate.
+    Summing each individual's change in loss, not two large losses, keeps float32 accurate. The loss is a
+    multiple of the residual's size plus one of the residual itself, which takes the fewest operations.
     """
     y = row(s, s.responses, parent)
-    growth, peak = zero_tile(s), zero_tile(s)
+    sizes, signed, highest = zero_tile(s), zero_tile(s), zero_tile(s)
     for i in range(tile_count(s)):
-        proposed = tile(new_theta, i) + tile(ones(s), i) * shift
+        proposed = tile(theta, i)
         before = tile(residual, i)
-        after = before + tile(y, i) * (
-            strength(tile(theta, i), threshold) - strength(proposed, new_threshold)
-        )
-        growth = growth + (loss_of(noise, after) - loss_of(noise, before))
-        peak = maximum(peak, absolute(proposed))
-        residual_room = write(residual_room, i, after)
-        theta_room = write(theta_room, i, proposed)
-    return Change(residual_room, theta_room, total(growth), largest(peak) > new_threshold)
+        step = tile(y, i) * (strength(proposed - shift, threshold) - strength(proposed, new_threshold))
+        after = before + step
+        sizes, signed = sizes + (absolute(after) - absolute(before)), signed + step
+        highest = maximum(highest, absolute(proposed))
+        room = write(room, i, after)
+    growth = sizes * (0.5 * (noise.up + noise.down)) + signed * (0.5 * (noise.up - noise.down))
+    return Change(room, total(growth), largest(highest) > new_threshold)

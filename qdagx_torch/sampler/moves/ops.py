@@ -1,4 +1,4 @@
-"""The operations that the moves are written in, as torch does them. Nothing here waits for the device."""
+"""The operations that the moves are written in, as torch does them. Only `remaining` waits for the device."""
 
 import functools
 import math
@@ -6,10 +6,19 @@ from typing import Any
 
 import torch
 
-from ..state import Array, Index, Mask, Real, Row, State, Stream
-from ..streams import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER, SLOTS, signed
+from ..state import Array, Index, Mask, Real, Row, State, Stream, Vector, vector_places
+from ..streams import (
+    FIRST_MULTIPLIER,
+    FIRST_MULTIPLIER_32,
+    GOLDEN,
+    GOLDEN_32,
+    SECOND_MULTIPLIER,
+    SECOND_MULTIPLIER_32,
+    SLOTS,
+    signed,
+)
 
-log, exp, sqrt, absolute = torch.log, torch.exp, torch.sqrt, torch.abs
+log, exp, sqrt, absolute, floor = torch.log, torch.exp, torch.sqrt, torch.abs, torch.floor
 
 
 def where(mask: Mask, chosen: Any, other: Any) -> Any:
@@ -26,6 +35,11 @@ def minimum(a: Real, b: Real) -> Real:
     return torch.clamp(a, max=b)
 
 
+def power_of_two(value: Real) -> Real:
+    """The largest that is at most this positive value."""
+    return value / (2 * torch.frexp(value).mantissa)
+
+
 def whole(value: Real) -> Index:
     return value.long()
 
@@ -39,19 +53,62 @@ def anywhere(mask: Mask) -> bool:
     return not mask.is_cpu or bool(mask.any())
 
 
+def remaining(mask: Mask) -> bool:
+    """Whether a loop must go on for any lane."""
+    return bool(mask.any())
+
+
 def span(count: Index, most: int) -> int:
     """How far a loop must run in which each lane needs `count` turns, `most` at the most."""
     return int(count.max()) if count.is_cpu else most
 
 
 def get(array: Array, index: Index) -> Any:
-    return array.index_select(0, index.view(-1)).view(index.shape)
+    return array.take(index)
 
 
 def put(array: Array, index: Index, value: Any, mask: Mask) -> None:
-    """Lanes never share an index."""
-    values = torch.where(mask, value, get(array, index)).to(array.dtype)
-    array.index_copy_(0, index.view(-1), values.view(-1))
+    """A lane that stores never shares its index."""
+    array.put_(index, torch.where(mask, value, array.take(index)).to(array.dtype))
+
+
+def count(array: Array, index: Index, mask: Mask) -> None:
+    array.put_(index, array.take(index) + mask)
+
+
+def claim(s: State, mask: Mask) -> Index:
+    """A free row of `State.kept` for each lane that wants one, and the spare row for the others."""
+    rows = torch.where(mask, s.kept_count + mask.cumsum(0) - 1, len(s.kept_keys) - 1)
+    s.kept_count.add_(mask.sum())
+    return rows
+
+
+# Vectors: a value for each column of a term, or for each slot of a stream.
+
+
+def _places(s: State) -> torch.Tensor:
+    return torch.arange(vector_places(s.widest), device=s.zero.device)
+
+
+def get_vector(s: State, array: Array, index: Index, width: Index) -> Vector:
+    """0 beyond `width`."""
+    places = _places(s)
+    return torch.where(places < width, array.take(index + places), 0)
+
+
+def put_vector(s: State, array: Array, index: Index, values: Vector, width: Index, mask: Mask) -> None:
+    """What is not to be stored goes to the array's spare end."""
+    places = _places(s)
+    array.put_(torch.where(mask & (places < width), index + places, len(array) - 1), values)
+
+
+def leading(s: State, values: Vector, width: Index) -> Vector:
+    """The first values, and 0 beyond `width`."""
+    return torch.where(_places(s) < width, values, 0)
+
+
+def pick(values: Vector, place: int) -> Real:
+    return values.narrow(1, place, 1)
 
 
 # Rows: vectors over the individuals. Kernels work through a row in tiles; here a row is its only tile.
@@ -87,6 +144,11 @@ def write(room: Row, index: int, values: Row) -> Row:
     return values
 
 
+def swap(mask: Mask, values: Row, proposed: Row, room: Row) -> tuple[Row, Row]:
+    """The row after `proposed`, which was written to `room`, is accepted or not; and the room now free."""
+    return torch.where(mask, proposed, values), room
+
+
 def zero_tile(s: State) -> Row:
     return s.zero
 
@@ -99,24 +161,44 @@ def largest(values: Row) -> Real:
     return values.amax(dim=-1, keepdim=True)
 
 
+def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: Vector, room: Row) -> Row:
+    """theta plus so many of `s.columns`, each times its coefficient. `room` may be theta itself."""
+    for k in range(span(width, s.widest)):
+        theta = torch.addcmul(theta, row(s, s.columns, first + k), pick(coefficients, k))
+    return theta
+
+
+def products(s: State, first: Row, second: Row, response: Index) -> tuple[Real, Real]:
+    """Of two rows with a response, which in a scan is a whole row of responses."""
+    responses = s.responses.view(-1, s.padded)
+    if response.shape[1] > 1:
+        return (first @ responses.T).gather(1, response), (second @ responses.T).gather(1, response)
+    y = row(s, s.responses, response)
+    return total(first * y), total(second * y)
+
+
+# A scan finds the first step of a sweep, from `first` on, at which a lane has work. Kernels look at one step
+# after another. Here all are looked at at once, so the number of operations does not grow with p.
+
+
+def scan_start(start: int, first: Index) -> int:
+    return start
+
+
+def scanning(at: int, stop: int, found: Index) -> bool:
+    return at < stop
+
+
+def scanned(s: State, at: int, stop: int) -> tuple[Index, int]:
+    """The steps to look at now, and where the scan goes on."""
+    return torch.arange(at, stop, device=s.zero.device).unsqueeze(0), stop
+
+
+def earliest(steps: Index, mask: Mask, stop: int) -> Index:
+    return torch.where(mask, steps, stop).amin(dim=1, keepdim=True)
+
+
 # Random numbers, as `streams` defines them.
-
-
-class _Stream:
-    """Makes all of a stream's numbers at once, when the first is asked for."""
-
-    def __init__(self, key: torch.Tensor, dtype: torch.dtype) -> None:
-        self.key, self.dtype = key, dtype
-
-    @functools.cached_property
-    def uniforms(self) -> tuple[torch.Tensor, ...]:
-        keys = _derive(self.key, torch.arange(SLOTS, device=self.key.device))
-        bits = 32 if self.dtype == torch.float64 else 23
-        return ((_shifted(keys, 64 - bits).to(self.dtype) + 0.5) * 2.0**-bits).split(1, dim=1)
-
-    @functools.cached_property
-    def normals(self) -> tuple[torch.Tensor, ...]:
-        return torch.special.ndtri(torch.cat(self.uniforms, dim=1)).split(1, dim=1)
 
 
 def _shifted(keys: torch.Tensor, by: int) -> torch.Tensor:
@@ -124,28 +206,49 @@ def _shifted(keys: torch.Tensor, by: int) -> torch.Tensor:
     return (keys >> by) & ((1 << (64 - by)) - 1)
 
 
-def _derive(key: torch.Tensor, index: Index) -> torch.Tensor:
-    offset = signed((index + 1) * GOLDEN) if isinstance(index, int) else (index + 1) * signed(GOLDEN)
-    key = key + offset
-    key = (key ^ _shifted(key, 30)) * signed(FIRST_MULTIPLIER)
-    key = (key ^ _shifted(key, 27)) * signed(SECOND_MULTIPLIER)
-    return key ^ _shifted(key, 31)
+class _Stream:
+    """Makes all its numbers at once, when the first is asked for."""
+
+    def __init__(self, key: torch.Tensor, dtype: torch.dtype, places: int) -> None:
+        self.key, self.dtype, self.places = key, dtype, places
+
+    def at(self, slots: torch.Tensor | int) -> torch.Tensor:
+        x = (self.key + slots * GOLDEN_32) & 0xFFFFFFFF
+        x = ((x ^ (x >> 16)) * FIRST_MULTIPLIER_32 ^ (self.key >> 32)) & 0xFFFFFFFF
+        x = ((x ^ (x >> 15)) * SECOND_MULTIPLIER_32) & 0xFFFFFFFF
+        bits = 32 if self.dtype == torch.float64 else 23
+        return (((x ^ (x >> 15)) >> (32 - bits)).to(self.dtype) + 0.5) * 2.0**-bits
+
+    @functools.cached_property
+    def numbers(self) -> torch.Tensor:
+        return self.at(torch.arange(SLOTS + self.places, device=self.key.device))
 
 
 def root_stream(s: State, chain: Index) -> Stream:
-    return _Stream(get(s.keys, chain), s.zero.dtype)
+    return _Stream(get(s.keys, chain), s.zero.dtype, vector_places(s.widest))
 
 
 def branch(stream: Stream, index: Index) -> Stream:
-    return _Stream(_derive(stream.key, index + SLOTS), stream.dtype)
+    key = stream.key + (
+        signed((index + 1) * GOLDEN) if isinstance(index, int) else (index + 1) * signed(GOLDEN)
+    )
+    key = (key ^ _shifted(key, 30)) * signed(FIRST_MULTIPLIER)
+    key = (key ^ _shifted(key, 27)) * signed(SECOND_MULTIPLIER)
+    return _Stream(key ^ _shifted(key, 31), stream.dtype, stream.places)
 
 
-def uniform(stream: Stream, slot: int) -> Real:
-    return stream.uniforms[slot]
+def uniform(s: State, stream: Stream, slot: int) -> Real:
+    if not 0 <= slot < SLOTS:
+        raise IndexError(f"a stream has no slot {slot}")
+    return pick(stream.numbers, slot) if stream.key.shape[1] == 1 else stream.at(slot)
 
 
-def normal(stream: Stream, slot: int) -> Real:
-    return stream.normals[slot]
+def uniforms(s: State, stream: Stream) -> Vector:
+    return stream.numbers.narrow(1, SLOTS, stream.places)
+
+
+def normal_quantile(chance: Vector) -> Vector:
+    return math.sqrt(2) * torch.erfinv(2 * chance - 1)
 
 
 # The union graph.
@@ -160,14 +263,28 @@ def _parents(s: State, flags: Array, chain: Index, child: Index) -> torch.Tensor
     return flags.view(-1, s.p).index_select(0, (chain * s.p + child).squeeze(1)) != 0
 
 
+def _reach(s: State) -> torch.Tensor:
+    """(chain, k, j) bool: j is k or an ancestor of k, by edges and fixed arcs."""
+    reach = ((s.on | s.arcs).view(-1, s.p, s.p) != 0) | torch.eye(s.p, dtype=torch.bool, device=s.on.device)
+    reach = reach.float()
+    for _ in range(math.ceil(math.log2(s.p))):  # each squaring doubles the longest path covered
+        reach = torch.bmm(reach, reach).clamp(max=1)
+    return reach != 0
+
+
+def begin_column(s: State, chain: Index, parent: Index) -> None:
+    """A backend may find the parent's ancestors here, once: no edge out of the parent can change them."""
+
+
+def closes_cycle(s: State, chain: Index, parent: Index, child: Index) -> Mask:
+    """Whether the child is an ancestor of the column's parent."""
+    return _reach(s).view(-1).take((chain * s.p + parent) * s.p + child)
+
+
 def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
     """Whether edges and fixed arcs lead from source to target, other than by the edge between the two."""
     nodes = torch.arange(s.p, device=chain.device)
-    # reach[chain, k, j]: j is k or an ancestor of k. Each squaring doubles the longest path covered.
-    reach = (((s.on | s.arcs).view(-1, s.p, s.p) != 0) | (nodes.unsqueeze(1) == nodes)).float()
-    for _ in range(math.ceil(math.log2(s.p))):
-        reach = torch.bmm(reach, reach).clamp(max=1)
-    descendants = _parents(s, reach.transpose(1, 2).reshape(-1), chain, source)
+    descendants = _parents(s, _reach(s).transpose(1, 2).reshape(-1), chain, source)
     last_steps = (_parents(s, s.on, chain, target) & (nodes != source)) | _parents(s, s.arcs, chain, target)
     return (descendants & last_steps).any(dim=1, keepdim=True)
 
@@ -183,5 +300,5 @@ def random_neighbour(s: State, chain: Index, node: Index, chance: Real) -> Index
     """One of the node's parents and children, each as likely, or -1 if it has none."""
     children = _parents(s, s.on.view(-1, s.p, s.p).transpose(1, 2).reshape(-1), chain, node)
     counted = (_parents(s, s.on, chain, node) | children).cumsum(dim=1)
-    count = counted.narrow(1, s.p - 1, 1)
-    return torch.where(count > 0, (counted <= whole(chance * count)).sum(dim=1, keepdim=True), -1)
+    number = counted.narrow(1, s.p - 1, 1)
+    return torch.where(number > 0, (counted <= whole(chance * number)).sum(dim=1, keepdim=True), -1)

@@ -1,27 +1,33 @@
 """The pxHS prior (the paper's equation 8): densities, draws, and the Gibbs steps for its scales."""
 
-from ..state import ETA, GLOBAL_SCALE, LOCAL_SCALE, XI, Index, Mask, Real, State, Stream
-from .edge import Edge, Term, term_at
+from ..state import ETA, GLOBAL_SCALE, LOCAL_SCALE, SHORT_VECTOR, Index, Mask, Real, State, Stream, Vector
+from .edge import Edge, Term, Values, term_at
 from .ops import (
     absolute,
-    anywhere,
     branch,
     exp,
+    floor,
     get,
+    leading,
     log,
     maximum,
     minimum,
-    normal,
+    normal_quantile,
+    pick,
     put,
+    real,
     span,
     sqrt,
-    uniform,
+    total,
+    uniforms,
     where,
 )
 
 # Half-Cauchy scales are held within these, so that float32 can hold (T L)^2. The prior puts 1e-7 outside.
 SMALLEST_SCALE = 1e-7
 LARGEST_SCALE = 1e7
+
+_TERMS_PER_VECTOR = SHORT_VECTOR // 2
 
 
 def bounded(scale: Real) -> Real:
@@ -37,49 +43,60 @@ def threshold_log_ratio(s: State, new: Real, old: Real) -> Real:
     return s.threshold_shape * log(new / old) - s.threshold_rate * (new - old)
 
 
+def stretch_log_ratio(s: State, block: Index, stretch: Real) -> Real:
+    """With the Jacobian, if both T are stretched. Each eta is stretched with its sd, so those two cancel."""
+    ratio = stretch * stretch
+    for group in range(2):
+        scale = get(s.parameters, block + GLOBAL_SCALE + group)
+        ratio *= (1.0 + scale * scale) / (1.0 + stretch * stretch * scale * scale)
+    return log(ratio)
+
+
 def scale_log_prior(s: State, scale: Real) -> Real:
     """Of the inverse-gamma prior as a density of log sigma."""
     return -s.scale_shape * log(scale) - s.scale_rate / scale
 
 
-def xi_density(xi: Real) -> Real:
-    """N(xi; m, 1) summed over m = -1 and 1, up to a constant."""
-    return exp(-0.5 * (xi - 1.0) * (xi - 1.0)) + exp(-0.5 * (xi + 1.0) * (xi + 1.0))
+def xi_log_ratio(new: Vector, old: Vector) -> Real:
+    """Of N(xi; m, 1) summed over m = -1 and 1, which is proportional to exp(-xi^2 / 2) cosh(xi)."""
+    a, b = absolute(new), absolute(old)
+    return total((b - a) * ((a + b) * 0.5 - 1.0) + log((exp(a * -2.0) + 1.0) / (exp(b * -2.0) + 1.0)))
 
 
-def draw_sign(xi: Real, chance: Real) -> Real:
+def draw_sign(xi: Vector, chance: Vector) -> Vector:
     """m given xi. The paper's formula for this conditional has a typo."""
-    return where(chance < 1.0 / (1.0 + exp(-2.0 * xi)), 1.0, -1.0)
+    return where(chance * (exp(xi * -2.0) + 1.0) < 1.0, 1.0, xi * 0.0 - 1.0)
 
 
-def draw_half_cauchy(stream: Stream, slot: Index) -> Real:
+def draw_half_cauchy(normals: Vector, slot: Index) -> Real:
     """Takes two slots."""
-    return bounded(absolute(normal(stream, slot) / normal(stream, slot + 1)))
+    return bounded(absolute(pick(normals, slot) / pick(normals, slot + 1)))
 
 
-def draw_gamma(shape: Real, stream: Stream, slot: Index) -> Real:
-    """One try of Marsaglia and Tsang's method, in two slots: a Gamma(shape >= 1, 1) draw, or else 0.
+def draw_gamma(shape: Real, z: Real, log_chance: Real) -> Real:
+    """One try of Marsaglia and Tsang's method: a Gamma(shape >= 1, 1) draw, or else 0.
 
     Whether it fails does not depend on the state, so a Gibbs step that then keeps its value is exact.
     """
-    centre, z = shape - 1.0 / 3.0, normal(stream, slot)
+    centre = shape - 1.0 / 3.0
     root = maximum(1.0 + z / sqrt(9.0 * centre), 1e-10)
     cube = root * root * root
-    accepted = log(uniform(stream, slot + 1)) < 0.5 * z * z + centre * (1.0 - cube + log(cube))
-    return where(accepted, centre * cube, 0.0)
+    return where(log_chance < 0.5 * z * z + centre * (1.0 - cube + log(cube)), centre * cube, 0.0)
 
 
-def draw_term(
-    s: State, term: Term, record: Index, global_scale: Real, boost: Real, stream: Stream, mask: Mask
-) -> None:
-    """Write (L, eta, xi) at `record`, from the prior but for an L that is `boost` times larger."""
-    local_scale = bounded(boost * draw_half_cauchy(stream, 0))
-    put(s.parameters, record + LOCAL_SCALE, local_scale, mask)
-    put(s.parameters, record + ETA, global_scale * local_scale * normal(stream, 2), mask)
-    signs = branch(stream, 0)
-    for k in range(span(term.width, s.widest)):
-        xi = where(uniform(signs, k) < 0.5, 1.0, -1.0) + normal(stream, 3 + k)
-        put(s.parameters, record + XI + k, xi, mask)
+def draw_term(s: State, term: Term, global_scale: Real, boost: Real, z: Real, stream: Stream) -> Values:
+    """From the prior, but for an L that is `boost` times larger. `z` is a normal number."""
+    doubled = uniforms(s, stream) * 2.0
+    upper = floor(doubled)  # a uniform's first bit gives m, and the rest is uniform again
+    normals = normal_quantile(doubled - upper)
+    local_scale = bounded(boost * draw_half_cauchy(normals, s.widest))
+    xi = leading(s, normals + upper * 2.0 - 1.0, term.width)
+    return Values(global_scale * local_scale * z, local_scale, xi)
+
+
+def draw_prior_term(s: State, term: Term, global_scale: Real, stream: Stream) -> Values:
+    z = pick(normal_quantile(uniforms(s, branch(stream, 0))), 0)
+    return draw_term(s, term, global_scale, 1.0 + s.zero, z, stream)
 
 
 def useful_boost(s: State, term: Term, global_scale: Real) -> Real:
@@ -88,10 +105,10 @@ def useful_boost(s: State, term: Term, global_scale: Real) -> Real:
     return maximum(s.edge_sd * sqrt(s.n / norm) / global_scale, 1.0)
 
 
-def boosted_log_ratio(local_scale: Real, boost: Real, chance: Real) -> Real:
-    """log(proposal / prior) of an L that is boosted with probability `chance`."""
+def boosted_ratio(local_scale: Real, boost: Real, chance: Real) -> Real:
+    """proposal / prior of an L that is boosted with probability `chance`."""
     square = local_scale * local_scale
-    return log(1.0 - chance + chance * boost * (1.0 + square) / (boost * boost + square))
+    return 1.0 - chance + chance * boost * (1.0 + square) / (boost * boost + square)
 
 
 def update_shrinkage(s: State, edge: Edge, stream: Stream, mask: Mask) -> None:
@@ -99,27 +116,34 @@ def update_shrinkage(s: State, edge: Edge, stream: Stream, mask: Mask) -> None:
 
     Each auxiliary variable, zeta or c, is drawn just before its one use, so neither is stored.
     """
+    chances = uniforms(s, stream)
+    normals, logs = normal_quantile(chances), log(chances)
+    own_logs = logs
+    squares, nonlinear_squares, nonlinear = 0.0 * edge.power, 0.0 * edge.power, 0 * edge.terms
+    for number in range(span(edge.terms, s.most_terms)):
+        if number % _TERMS_PER_VECTOR == 0:
+            own_logs = log(uniforms(s, branch(stream, number)))
+        term, slot = term_at(s, edge, number), 2 * (number % _TERMS_PER_VECTOR)
+        record, exists = edge.block + term.record, term.width > 0
+        eta = get(s.parameters, record + ETA)
+        relative = eta / get(s.parameters, edge.block + GLOBAL_SCALE + term.group)
+        rate = _auxiliary_rate(get(s.parameters, record + LOCAL_SCALE), pick(own_logs, slot))
+        local_scale = bounded(sqrt((rate + 0.5 * relative * relative) / -pick(own_logs, slot + 1)))
+        put(s.parameters, record + LOCAL_SCALE, local_scale, mask & exists)
+        square, curved = (eta / local_scale) * (eta / local_scale), exists & (term.group > 0)
+        squares += where(exists & ~curved, square, 0.0)
+        nonlinear_squares += where(curved, square, 0.0)
+        nonlinear += where(curved, 1, 0)
     for group in range(2):
-        global_scale = get(s.parameters, edge.block + GLOBAL_SCALE + group)
-        count, squares = 0.0 * global_scale, 0.0 * global_scale
-        for number in range(span(edge.terms, edge.most_terms)):
-            term = term_at(s, edge, number)
-            member = mask & (term.width > 0) & (term.group == group)
-            if anywhere(member):
-                record, draws = edge.block + term.record, branch(stream, number)
-                eta = get(s.parameters, record + ETA)
-                rate = _auxiliary_rate(get(s.parameters, record + LOCAL_SCALE), uniform(draws, 0))
-                rate += 0.5 * (eta / global_scale) * (eta / global_scale)
-                local_scale = bounded(sqrt(rate / -log(uniform(draws, 1))))
-                put(s.parameters, record + LOCAL_SCALE, local_scale, member)
-                count += where(member, 1.0, 0.0)
-                squares += where(member, (eta / local_scale) * (eta / local_scale), 0.0)
-        rate = _auxiliary_rate(global_scale, uniform(stream, 3 * group)) + 0.5 * squares
-        gamma = draw_gamma(0.5 * (1.0 + maximum(count, 1.0)), stream, 3 * group + 1)
-        drawn = where(count > 0, bounded(sqrt(rate / gamma)), draw_half_cauchy(stream, 6 + 2 * group))
-        put(s.parameters, edge.block + GLOBAL_SCALE + group, drawn, mask & ((gamma > 0) | (count == 0)))
+        at, slot = edge.block + GLOBAL_SCALE + group, 3 * group
+        members = real(s, where(group > 0, nonlinear, edge.terms - nonlinear))
+        rate = _auxiliary_rate(get(s.parameters, at), pick(logs, slot))
+        rate += 0.5 * where(group > 0, nonlinear_squares, squares)
+        gamma = draw_gamma(0.5 * (1.0 + maximum(members, 1.0)), pick(normals, slot + 1), pick(logs, slot + 2))
+        drawn = where(members > 0, bounded(sqrt(rate / gamma)), draw_half_cauchy(normals, slot + 1))
+        put(s.parameters, at, drawn, mask & ((gamma > 0) | (members == 0)))
 
 
-def _auxiliary_rate(scale: Real, chance: Real) -> Real:
+def _auxiliary_rate(scale: Real, log_chance: Real) -> Real:
     """1 / zeta, for zeta ~ IG(1, 1 + 1 / scale^2)."""
-    return -log(chance) * scale * scale / (1.0 + scale * scale)
+    return -log_chance * scale * scale / (1.0 + scale * scale)

@@ -7,10 +7,10 @@ correlated parents. It is a shear, so its Jacobian is 1, and the partner k is th
 
 from typing import NamedTuple
 
-from ..state import MEAN, THRESHOLD, Index, Mask, Real, Row, State
-from .edge import Chain, Edge, edge_at, inner_product
-from .likelihood import NEVER, change_edge, current_noise, theta_of
-from .ops import anywhere, closest_parent, get, put, put_row, row, switch, where, work_row
+from ..state import MEAN, TERMS, THRESHOLD, Index, Mask, Real, Row, State
+from .edge import Chain, Edge, edge_at, inner_product, put_values, term_at, values_at
+from .likelihood import NEVER, affine, change_edge, current_noise, theta_of
+from .ops import anywhere, closest_parent, get, put, put_row, row, span, switch, where, work_row
 from .priors import normal_log_ratio
 
 
@@ -44,23 +44,21 @@ def refit(
     threshold = get(s.parameters, block + THRESHOLD)
     own = change_edge(
         s, noise, edge.parent, row(s, s.residual, edge.node), theta, where(adding, NEVER, threshold),
-        theta, s.zero, where(adding, threshold, NEVER), room, theta,
+        s.zero, where(adding, threshold, NEVER), room,
     )  # fmt: skip
     residual, loss, valid = own.residual, own.loss, own.on | ~adding
 
     other = edge_at(s, chain, partner.parent, edge.child)
     shift = where(adding, -partner.slope, partner.slope) * get(s.parameters, block + MEAN)
     mean = get(s.parameters, other.block + MEAN)
-    shifted = valid & (partner.slope != 0)
-    if anywhere(shifted):
-        theta = theta_of(s, other, other.block, theta)
+    helped = valid & (partner.slope != 0)
+    if anywhere(helped):
+        theta = affine(s, theta_of(s, other, other.block, theta), 1.0, shift, theta)
         threshold = get(s.parameters, other.block + THRESHOLD)
-        made_up = change_edge(
-            s, noise, other.parent, residual, theta, threshold, theta, shift, threshold, residual, theta
-        )
-        residual = where(shifted, made_up.residual, residual)
-        loss += where(shifted, made_up.loss, 0.0)
-        valid = where(shifted, made_up.on, valid)
+        made_up = change_edge(s, noise, other.parent, residual, theta, threshold, shift, threshold, residual)
+        residual = where(helped, made_up.residual, residual)
+        loss += where(helped, made_up.loss, 0.0)
+        valid = where(helped, made_up.on, valid)
     return Refit(
         residual, loss, normal_log_ratio(mean + shift, mean, s.edge_sd), valid, other.block, mean + shift
     )
@@ -71,3 +69,12 @@ def commit(s: State, edge: Edge, fitted: Refit, on: Mask, mask: Mask) -> None:
     put_row(s, s.residual, edge.node, fitted.residual, mask)
     put(s.parameters, fitted.partner_block + MEAN, fitted.partner_mean, mask)
     switch(s, edge.chain, edge.parent, edge.child, on, mask)
+
+
+def adopt_spare(s: State, edge: Edge, mask: Mask) -> None:
+    """Make the proposal in the spare block the edge's own."""
+    for field in range(TERMS):
+        put(s.parameters, edge.block + field, get(s.parameters, edge.spare + field), mask)
+    for number in range(span(edge.terms, s.edge_terms)):
+        term = term_at(s, edge, number)
+        put_values(s, edge.block, term, values_at(s, edge.spare, term), mask)

@@ -5,28 +5,30 @@ stretch it. Both scales follow their residuals, which is the same as integrating
 interact, so a chain does one at a time.
 """
 
-from ..state import (
-    ETA,
-    GLOBAL_SCALE,
-    LOCAL_SCALE,
-    MEAN,
-    REVERSAL,
-    THRESHOLD,
-    XI,
-    Index,
-    Mask,
-    Real,
-    Row,
-    State,
-    Stream,
+from ..state import GLOBAL_SCALE, MEAN, REVERSAL, TERMS, THRESHOLD, Index, Mask, Real, Row, State, Stream
+from .edge import (
+    REVERSAL_STREAMS,
+    Chain,
+    Edge,
+    Values,
+    edge_at,
+    is_allowed,
+    is_on,
+    put_values,
+    stream_for,
+    tally,
+    term_at,
+    values_at,
+    visit,
+    weight_of,
 )
-from .edge import REVERSAL_STREAMS, Chain, Edge, edge_at, is_allowed, is_on, tally, term_at, visit, weight_of
 from .likelihood import holders, sum_of_squares, theta_of
 from .ops import (
     anywhere,
     branch,
     detour_exists,
     get,
+    leading,
     log,
     put,
     random_neighbour,
@@ -36,17 +38,16 @@ from .ops import (
     where,
     work_row,
 )
-from .priors import draw_term, normal_log_ratio, threshold_log_ratio
-from .refit import commit, partner_of, refit
+from .priors import draw_prior_term, normal_log_ratio, stretch_log_ratio, threshold_log_ratio
+from .refit import adopt_spare, commit, partner_of, refit
 from .scales import evidence, natural_scale
-from .walks import copy_values
 
 
 def consider_reversal(s: State, chain: Chain, step: Index) -> None:
     """Pick a neighbour of this step's node. A reversal changes no neighbours, so the choice is symmetric."""
-    stream = branch(branch(chain.stream, REVERSAL_STREAMS), step)
     node = visit(s, chain, step)
-    neighbour = random_neighbour(s, chain.number, node, uniform(stream, 0))
+    stream = stream_for(s, chain, REVERSAL_STREAMS, node, node)
+    neighbour = random_neighbour(s, chain.number, node, uniform(s, stream, 0))
     mask = neighbour >= 0
     if anywhere(mask):
         neighbour = where(mask, neighbour, node)
@@ -77,15 +78,15 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
         parent_scale = _scale_growth(s, new, gained.residual) * get(s.scale, new.node)
         gain = _gain(s, old, lost.residual, child_scale) + _gain(s, new, gained.residual, parent_scale)
         log_ratio = gain + lost.log_prior + gained.log_prior
-        log_ratio += _stretch_log_ratio(s, old.block, stretch)
-        log_ratio += weight_of(s, new) - weight_of(s, old)
-        accepted = valid & (log(uniform(stream, 1)) < log_ratio)
+        log_ratio += _carry_log_ratio(s, old.block, stretch)
+        log_ratio += weight_of(s, new.parent, new.child) - weight_of(s, old.parent, old.child)
+        accepted = valid & (log(uniform(s, stream, 1)) < log_ratio)
         if anywhere(accepted):
             commit(s, old, lost, ~accepted, accepted)
             commit(s, new, gained, accepted, accepted)
-            copy_values(s, new.spare, new.block, s.block_size, accepted)
+            adopt_spare(s, new, accepted)
             if not s.collapsed:
-                copy_values(s, old.spare, old.block, s.block_size, accepted)
+                adopt_spare(s, old, accepted)
             put(s.scale, old.node, child_scale, accepted)
             put(s.scale, new.node, parent_scale, accepted)
     tally(s, old.node, REVERSAL, mask, accepted)
@@ -112,30 +113,26 @@ def _carry(s: State, source: Edge, target: Edge, stretch: Real, stream: Stream, 
     Where the children's terms differ, the target's come from the prior and the source's are integrated out.
     That is a swap of blocks padded with parameters that follow their prior.
     """
-    for field in range(GLOBAL_SCALE + 2):
+    for field in range(TERMS):
         put(s.parameters, target.spare + field, stretch * get(s.parameters, source.block + field), mask)
-    for number in range(span(target.terms, target.most_terms)):
+    for number in range(span(target.terms, s.edge_terms)):
         term, given = term_at(s, target, number), term_at(s, source, number)
-        record, origin = target.spare + term.record, source.block + term.record
-        matched = mask & (given.width > 0) & (given.group == term.group)
-        lacking = mask & (~matched | (given.width < term.width))
-        if anywhere(lacking):
+        matched, carried = (given.width > 0) & (given.group == term.group), values_at(s, source.block, given)
+        eta, local_scale, xi = stretch * carried.eta, carried.local_scale, carried.xi
+        if anywhere(mask & (~matched | (given.width < term.width))):
             global_scale = get(s.parameters, target.spare + GLOBAL_SCALE + term.group)
-            draw_term(s, term, record, global_scale, 1.0 + s.zero, branch(stream, number), lacking)
-        put(s.parameters, record + ETA, stretch * get(s.parameters, origin + ETA), matched)
-        put(s.parameters, record + LOCAL_SCALE, get(s.parameters, origin + LOCAL_SCALE), matched)
-        for k in range(span(given.width, s.widest)):
-            put(
-                s.parameters, record + XI + k, get(s.parameters, origin + XI + k), matched & (k < given.width)
-            )
+            drawn = draw_prior_term(s, term, global_scale, branch(stream, number))
+            eta, local_scale = where(matched, eta, drawn.eta), where(matched, local_scale, drawn.local_scale)
+            xi = where(matched, xi + (drawn.xi - leading(s, drawn.xi, given.width)), drawn.xi)
+        put_values(s, target.spare, term, Values(eta, local_scale, xi), mask)
 
 
-def _stretch_log_ratio(s: State, block: Index, stretch: Real) -> Real:
-    """The priors' ratio and the Jacobian. Each eta is stretched with its sd, so those two cancel."""
+def _carry_log_ratio(s: State, block: Index, stretch: Real) -> Real:
+    """The priors' ratio and the Jacobian."""
     mean, threshold = get(s.parameters, block + MEAN), get(s.parameters, block + THRESHOLD)
     log_ratio = normal_log_ratio(stretch * mean, mean, s.edge_sd) + log(stretch)
-    log_ratio += threshold_log_ratio(s, stretch * threshold, threshold)
-    for group in range(2):
-        scale = get(s.parameters, block + GLOBAL_SCALE + group)
-        log_ratio += log(stretch * (1.0 + scale * scale) / (1.0 + stretch * stretch * scale * scale))
-    return log_ratio
+    return (
+        log_ratio
+        + threshold_log_ratio(s, stretch * threshold, threshold)
+        + stretch_log_ratio(s, block, stretch)
+    )

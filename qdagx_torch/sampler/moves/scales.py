@@ -3,7 +3,7 @@
 from ..state import LEVEL_SIZE, LOG_CONSTANT, Mask, Real, Row, State, Stream
 from .edge import Edge
 from .likelihood import noise_of, total_loss
-from .ops import get, log, put, row, where
+from .ops import get, log, normal_quantile, pick, put, row, uniforms, where
 from .priors import draw_gamma, scale_log_prior
 
 IMPOSSIBLE = -1e30
@@ -24,6 +24,8 @@ def natural_scale(s: State, edge: Edge, residual: Row) -> Real:
 
 def update_scale(s: State, edge: Edge, stream: Stream, mask: Mask) -> None:
     if s.fit_scale:
-        gamma = draw_gamma(s.scale_shape + edge.power * s.n, stream, 0)
+        chances = uniforms(s, stream)
+        z, log_chance = pick(normal_quantile(chances), 0), log(pick(chances, 1))
+        gamma = draw_gamma(s.scale_shape + edge.power * s.n, z, log_chance)
         rate = natural_scale(s, edge, row(s, s.residual, edge.node))
         put(s.scale, edge.node, rate / gamma, mask & (gamma > 0))

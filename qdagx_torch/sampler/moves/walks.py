@@ -10,62 +10,78 @@ from ..state import (
     ETA,
     ETA_MOVE,
     GLOBAL_SCALE,
-    LOCAL_SCALE,
     MEAN,
     MEAN_MOVE,
+    MOVE_COUNT,
     REDRAW_MOVE,
-    TERMS,
     THRESHOLD,
     THRESHOLD_MOVE,
-    XI,
     XI_MOVE,
     Index,
     Mask,
     Real,
+    Row,
     State,
     Stream,
+    Vector,
 )
-from .edge import Edge, Term, curvature, inner_product, tally, term_at
-from .likelihood import NEVER, add_column, change_edge, current_noise, theta_of
+from ..streams import SLOTS
+from .edge import Edge, Term, Values, curvature, inner_product, put_values, tally, term_at, values_at
+from .likelihood import NEVER, add_to_residual, affine, current_noise, edge_loss, peak, theta_of
 from .ops import (
     absolute,
+    add_columns,
     anywhere,
     branch,
     exp,
     get,
+    get_vector,
+    leading,
     log,
-    normal,
+    maximum,
+    minimum,
+    normal_quantile,
+    pick,
     put,
-    put_row,
     real,
-    row,
     span,
     sqrt,
+    swap,
+    total,
     uniform,
+    uniforms,
     where,
     whole,
     work_row,
 )
 from .priors import (
-    boosted_log_ratio,
+    boosted_ratio,
     draw_sign,
     draw_term,
     normal_log_ratio,
+    stretch_log_ratio,
     threshold_log_ratio,
     update_shrinkage,
     useful_boost,
-    xi_density,
+    xi_log_ratio,
 )
 
 PAPER_STEP = 0.1
 PAPER_MEAN_STEP = 0.5
 BOOST_CHANCE = 0.25
 
+# T and eta hold each other back, so one walk moves them together. It is counted as eta's.
+_STRETCH = MOVE_COUNT
+
+# The moves of one turn share a stream. These are each one's slots, and the last slot picks the term.
+_ACCEPT, _SIZE, _CHOICE, _MOVE_SLOTS = range(4)
+
 
 class Rules(NamedTuple):
     """How an edge and an intercept differ."""
 
-    moves: Index
+    sweep: Index
+    visits: Index
     mean_sd: Real
     thresholded: Mask
     may_be_on: Mask
@@ -73,217 +89,251 @@ class Rules(NamedTuple):
     weight: Real  # the graph prior's log factor for being on
 
 
-class Proposal(NamedTuple):
-    """With a move on a term, the proposed term is the first of the spare block."""
+class Dice(NamedTuple):
+    """A move's random numbers."""
+
+    accept: Real  # uniform
+    size: Real  # a log-logistic factor on the step
+    step: Real  # normal
+    choice: Real  # uniform
+    steps: Vector  # normal, for each xi
+    stream: Stream
+
+
+class Point(NamedTuple):
+    """The parameters that one turn may move."""
 
     mean: Real
     threshold: Real
-    log_ratio: Real  # of the priors and the proposal densities
+    term: Values
+    stretch: Real  # a factor on T and on every eta
 
 
 def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stream, mask: Mask) -> Mask:
-    """All the moves on one edge. Returns whether it is on after them."""
-    noise = current_noise(s, edge)
+    """A turn for the whole edge, then some for one term each. Returns whether the edge is on after them."""
+    noise, was_on = current_noise(s, edge), mask & on
     information = curvature(s, edge) * inner_product(s, edge.parent, edge.parent)
-    residual, residual_room = row(s, s.residual, edge.node), work_row(s, edge.chain, edge.child, 0)
-    theta, theta_room = work_row(s, edge.chain, edge.child, 1), work_row(s, edge.chain, edge.child, 2)
-    stale = mask  # theta is computed when first needed, which for most off edges is never
-    extent = s.zero + 0.0 * information
-    if not s.collapsed:
+    theta, room = work_row(s, edge.chain, edge.child, 1), work_row(s, edge.chain, edge.child, 2)
+    known, loss, extent = (
+        was_on,
+        0.0 * information,
+        0.0 * information,
+    )  # many off edges never need their theta
+    if anywhere(was_on):
+        theta, threshold = theta_of(s, edge, edge.block, theta), get(s.parameters, edge.block + THRESHOLD)
+        add_to_residual(s, edge, theta, threshold, 1.0, was_on)
+        loss, _anyone = edge_loss(s, noise, edge, theta, threshold)
+    if (not s.collapsed) and anywhere(mask & ~on):
         extent = _extent(s, edge)
 
-    for move in range(rules.moves):
-        draws = branch(stream, 2 + move)
-        kind, term = _scheduled(s, edge, stream, move)
-        active = mask
-        if kind == THRESHOLD_MOVE:
-            active = mask & rules.thresholded
-        if kind >= REDRAW_MOVE:
-            active = mask & (term.width > 0)
-        if anywhere(active):
-            mean = get(s.parameters, edge.block + MEAN)
-            threshold = get(s.parameters, edge.block + THRESHOLD)
-            new = _propose(s, edge, rules, kind, term, information, draws, active)
-            record, spare = edge.block + term.record, edge.spare + TERMS
+    for turn in range(1 + rules.visits):
+        own = branch(stream, turn)
+        normals, term = normal_quantile(uniforms(s, own)), _visited_term(s, edge, turn, own)
+        for move in range(where((turn > 0) | s.paper_moves, 2, 3)):
+            kind = _kind(s, turn, move, rules.sweep)
+            # An off edge is well served by its redraws. A walk that only on edges take must leave them on.
+            confined = (kind > REDRAW_MOVE) & (not s.paper_moves)
+            active = mask & where(
+                turn > 0, term.width > 0, where(move == 1, rules.thresholded, (move == 0) | (edge.terms > 0))
+            )
+            active = where(confined, active & on, active)
+            if anywhere(active):
+                dice, old = _dice(s, own, normals, turn, move), _point(s, edge, term)
+                new, log_ratio = _propose(s, edge, rules, kind, term, old, information, dice)
+                visible, new_extent = active, extent
+                if (not s.collapsed) and anywhere(active & ~known):
+                    new_extent = extent + _point_extent(s, term, new) - _point_extent(s, term, old)
+                    visible = active & (known | (new_extent > new.threshold))
 
-            new_extent = extent + absolute(new.mean) - absolute(mean)
-            if (not s.collapsed) and kind >= REDRAW_MOVE:
-                new_extent += _term_extent(s, term, spare) - _term_extent(s, term, record)
-            visible = active & (on | (new_extent > new.threshold))
+                new_on, new_theta, new_loss = on, theta, loss
+                if anywhere(visible):
+                    if (not s.collapsed) and anywhere(visible & ~known):
+                        theta = where(known, theta, theta_of(s, edge, edge.block, theta))
+                        known = known | visible
+                    new_theta, costly = _moved_theta(s, kind, term, old, new, theta, room), visible
+                    if (not s.collapsed) and anywhere(visible & ~on):
+                        # The loss matters only if the edge comes on, and may.
+                        new_on = visible & (peak(s, new_theta) > new.threshold)
+                        costly = visible & (on | (new_on & rules.may_be_on))
+                        if anywhere(costly & ~on):
+                            without, _nobody = edge_loss(s, noise, edge, theta, NEVER + s.zero)
+                            loss = where(on, loss, without)
+                    if anywhere(costly):
+                        new_loss, new_on = edge_loss(s, noise, edge, new_theta, new.threshold)
+                        new_on = visible & (new_on | (edge.parent == s.p))  # an intercept counts as on
+                        log_ratio -= where(costly, edge.power * (new_loss - loss), 0.0)
 
-            log_ratio, new_on = new.log_ratio, on
-            new_theta, new_residual = theta_room, residual_room
-            if anywhere(visible):
-                if anywhere(visible & stale):
-                    theta = where(stale, theta_of(s, edge, edge.block, theta), theta)
-                    stale = stale & ~visible
-                new_theta = theta
-                if kind >= REDRAW_MOVE:
-                    for k in range(span(term.width, s.widest)):
-                        step = where(
-                            k < term.width, _coefficient(s, spare, k) - _coefficient(s, record, k), 0.0
-                        )
-                        new_theta = add_column(s, new_theta, step, term.column + k, theta_room)
-                old_threshold = where(on, threshold, NEVER)
-                change = change_edge(
-                    s, noise, edge.parent, residual, theta, old_threshold,
-                    new_theta, new.mean - mean, new.threshold, residual_room, theta_room,
-                )  # fmt: skip
-                new_theta, new_residual = change.theta, change.residual
-                new_on = visible & (change.on | (edge.parent == s.p))  # an intercept always counts as on
-                log_ratio -= where(visible, edge.power * change.loss, 0.0)
+                log_ratio += where(new_on, rules.weight, 0.0) - where(on, rules.weight, 0.0)
+                lawful = where(new_on, rules.may_be_on, rules.may_be_off & (not confined))
+                accepted = active & lawful & (log(dice.accept) < log_ratio)  # NaN rejects
+                tally(s, edge.node, where(kind == _STRETCH, ETA_MOVE, kind), active, accepted)
+                if anywhere(accepted):
+                    _put_point(s, edge, kind, term, new, accepted)
+                    if kind != THRESHOLD_MOVE:
+                        theta, room = swap(accepted & visible, theta, new_theta, room)
+                    on, loss = where(accepted, new_on, on), where(accepted, new_loss, loss)
+                    extent = where(accepted, new_extent, extent)
 
-            log_ratio += where(new_on, rules.weight, 0.0) - where(on, rules.weight, 0.0)
-            lawful = where(new_on, rules.may_be_on, rules.may_be_off)
-            accepted = active & lawful & (log(uniform(draws, 0)) < log_ratio)  # NaN rejects
-            tally(s, edge.node, kind, active, accepted)
-            if anywhere(accepted):
-                put(s.parameters, edge.block + MEAN, new.mean, accepted)
-                put(s.parameters, edge.block + THRESHOLD, new.threshold, accepted)
-                if kind >= REDRAW_MOVE:
-                    copy_values(s, spare, record, s.term_size, accepted)
-                moved = accepted & visible
-                theta, theta_room = where(moved, new_theta, theta), where(moved, theta, theta_room)
-                residual, residual_room = (
-                    where(moved, new_residual, residual),
-                    where(moved, residual, residual_room),
-                )
-                on, extent = where(accepted, new_on, on), where(accepted, new_extent, extent)
-                stale = stale | (accepted & ~visible)
-
-    put_row(s, s.residual, edge.node, residual, mask)
-    update_shrinkage(s, edge, branch(stream, 0), mask)
+    if anywhere(mask & on):
+        add_to_residual(s, edge, theta, get(s.parameters, edge.block + THRESHOLD), -1.0, mask & on)
+    update_shrinkage(s, edge, branch(stream, 1 + rules.visits), mask)
     return on
 
 
-def _scheduled(s: State, edge: Edge, stream: Stream, move: Index) -> tuple[Index, Term]:
-    """mu, t, then the moves on one term after another: each term in the paper, else random ones."""
-    kind, number = move, 0 * edge.terms
-    if move >= REDRAW_MOVE:
-        turn = move - REDRAW_MOVE
-        if s.paper_moves:
-            kind, number = ETA_MOVE + turn % 2, number + turn // 2
-        else:
-            chance = uniform(branch(branch(stream, 1), turn // 3), 0)
-            kind, number = REDRAW_MOVE + turn % 3, whole(chance * real(s, edge.terms))
-    return kind, term_at(s, edge, number)
+def _visited_term(s: State, edge: Edge, turn: Index, stream: Stream) -> Term:
+    """The paper takes each in order, and the default moves random ones. The first turn has no use for it."""
+    number = whole(uniform(s, stream, SLOTS - 1) * real(s, edge.terms))
+    return term_at(s, edge, where(s.paper_moves & (turn > 0), 0 * number + turn - 1, number))
+
+
+def _kind(s: State, turn: Index, move: Index, sweep: Index) -> Index:
+    """A term is drawn afresh, which suits the many that are near 0. Then eta or xi walks, by turns."""
+    default = where(move == 0, REDRAW_MOVE, where((turn + sweep) % 2 == 0, ETA_MOVE, XI_MOVE))
+    return where(
+        turn == 0,
+        where(move == 2, _STRETCH, MEAN_MOVE + move),
+        where(s.paper_moves, ETA_MOVE + move, default),
+    )
+
+
+def _dice(s: State, stream: Stream, normals: Vector, turn: Index, move: Index) -> Dice:
+    slot = _MOVE_SLOTS * move
+    chance, step = uniform(s, stream, slot + _SIZE), pick(normals, where(turn > 0, s.widest + move, move))
+    size = 1.35 * sqrt(chance / (1.0 - chance))
+    return Dice(
+        uniform(s, stream, slot + _ACCEPT), size, step, uniform(s, stream, slot + _CHOICE), normals, stream
+    )
+
+
+def _point(s: State, edge: Edge, term: Term) -> Point:
+    mean, threshold = get(s.parameters, edge.block + MEAN), get(s.parameters, edge.block + THRESHOLD)
+    return Point(mean, threshold, values_at(s, edge.block, term), 1.0 + 0.0 * mean)
+
+
+def _put_point(s: State, edge: Edge, kind: Index, term: Term, point: Point, mask: Mask) -> None:
+    if kind == MEAN_MOVE:
+        put(s.parameters, edge.block + MEAN, point.mean, mask)
+    elif kind == THRESHOLD_MOVE:
+        put(s.parameters, edge.block + THRESHOLD, point.threshold, mask)
+    elif kind == _STRETCH:
+        for number in range(span(edge.terms, s.most_terms)):
+            each = term_at(s, edge, number)
+            at = edge.block + each.record + ETA
+            put(s.parameters, at, point.stretch * get(s.parameters, at), mask & (each.width > 0))
+        for group in range(2):
+            at = edge.block + GLOBAL_SCALE + group
+            put(s.parameters, at, point.stretch * get(s.parameters, at), mask)
+    else:
+        put_values(s, edge.block, term, point.term, mask)
+
+
+def _moved_theta(s: State, kind: Index, term: Term, old: Point, new: Point, theta: Row, room: Row) -> Row:
+    if (kind == MEAN_MOVE) | (kind == _STRETCH):
+        theta = affine(s, theta, new.stretch, new.mean - new.stretch * old.mean, room)
+    elif kind != THRESHOLD_MOVE:
+        steps = new.term.xi * new.term.eta - old.term.xi * old.term.eta
+        theta = add_columns(s, theta, term.column, term.width, steps, room)
+    return theta
 
 
 def _propose(
-    s: State, edge: Edge, rules: Rules, kind: Index, term: Term, information: Real, draws: Stream, mask: Mask
-) -> Proposal:
-    """`information` is mu's. A column's is that times its squared norm over n."""
-    mean, threshold = get(s.parameters, edge.block + MEAN), get(s.parameters, edge.block + THRESHOLD)
-    jump = exp(0.3 + normal(draws, 1))
+    s: State, edge: Edge, rules: Rules, kind: Index, term: Term, old: Point, information: Real, dice: Dice
+) -> tuple[Point, Real]:
+    """With the log ratio of the priors and the proposal densities. `information` is mu's."""
+    mean, threshold, values, stretch = old.mean, old.threshold, old.term, old.stretch
     if kind == MEAN_MOVE:
-        mean, log_ratio = _propose_mean(s, mean, rules.mean_sd, information, jump, draws)
+        mean, log_ratio = _propose_mean(s, mean, rules.mean_sd, information, dice)
     elif kind == THRESHOLD_MOVE:
-        threshold, log_ratio = _propose_threshold(s, threshold, jump, draws)
+        threshold, log_ratio = _propose_threshold(s, threshold, dice)
+    elif kind == _STRETCH:
+        stretch = exp(minimum(maximum(dice.size * dice.step, -5.0), 5.0))
+        log_ratio = stretch_log_ratio(s, edge.block, stretch)
     elif kind == REDRAW_MOVE:
-        log_ratio = _propose_redraw(s, edge, term, draws, mask)
+        values, log_ratio = _propose_redraw(s, edge, term, values, dice)
+    elif kind == ETA_MOVE:
+        values, log_ratio = _propose_eta(s, edge, term, values, information / s.n, dice)
     else:
-        copy_values(s, edge.block + term.record, edge.spare + TERMS, s.term_size, mask)
-        if kind == XI_MOVE:
-            log_ratio = _propose_xi(s, edge, term, information / s.n, jump, draws, mask)
-        else:
-            log_ratio = _propose_eta(s, edge, term, information / s.n, jump, draws, mask)
-    return Proposal(mean, threshold, log_ratio)
+        values, log_ratio = _propose_xi(s, term, values, information / s.n, dice)
+    return Point(mean, threshold, values, stretch), log_ratio
 
 
-def _propose_mean(
-    s: State, mean: Real, sd: Real, information: Real, jump: Real, draws: Stream
-) -> tuple[Real, Real]:
+def _propose_mean(s: State, mean: Real, sd: Real, information: Real, dice: Dice) -> tuple[Real, Real]:
     if s.paper_moves:
-        new = mean + PAPER_MEAN_STEP * normal(draws, 2)
+        new = mean + PAPER_MEAN_STEP * dice.step
         log_ratio = normal_log_ratio(new, mean, sd)
     else:
-        redraw = uniform(draws, 3) < 0.2
-        step = jump / sqrt(information + 1.0 / (sd * sd))
-        new = where(redraw, sd * normal(draws, 2), mean + step * normal(draws, 2))
+        redraw = dice.choice < 0.2
+        step = dice.size / sqrt(information + 1.0 / (sd * sd))
+        new = where(redraw, sd * dice.step, mean + step * dice.step)
         log_ratio = where(redraw, 0.0, normal_log_ratio(new, mean, sd))
     return new, log_ratio
 
 
-def _propose_threshold(s: State, threshold: Real, jump: Real, draws: Stream) -> tuple[Real, Real]:
+def _propose_threshold(s: State, threshold: Real, dice: Dice) -> tuple[Real, Real]:
     if s.paper_moves:
         # The paper tunes z in [-4, 4] for a step of 0.1 * 2^z. A random z keeps the chain exact throughout.
-        z = real(s, whole(9.0 * uniform(draws, 3)) - 4)
-        new = absolute(threshold + PAPER_STEP * exp(0.6931471805599453 * z) * normal(draws, 2))
+        z = real(s, whole(9.0 * dice.choice) - 4)
+        new = absolute(threshold + PAPER_STEP * exp(0.6931471805599453 * z) * dice.step)
         log_ratio = threshold_log_ratio(s, new, threshold) - log(new / threshold)
     else:
-        new = threshold * exp(0.2 * jump * normal(draws, 2))
+        new = threshold * exp(0.2 * dice.size * dice.step)
         log_ratio = threshold_log_ratio(s, new, threshold)
     return new, log_ratio
 
 
-def _propose_redraw(s: State, edge: Edge, term: Term, draws: Stream, mask: Mask) -> Real:
+def _propose_redraw(s: State, edge: Edge, term: Term, old: Values, dice: Dice) -> tuple[Values, Real]:
     """(L, eta, xi) from the prior; now and then with a large L, which finds a covariate among many."""
     global_scale = get(s.parameters, edge.block + GLOBAL_SCALE + term.group)
     boost = useful_boost(s, term, global_scale)
-    used = where(uniform(draws, 3) < BOOST_CHANCE, boost, 1.0)
-    draw_term(s, term, edge.spare + TERMS, global_scale, used, branch(draws, 0), mask)
-    old = get(s.parameters, edge.block + term.record + LOCAL_SCALE)
-    new = get(s.parameters, edge.spare + TERMS + LOCAL_SCALE)
-    return boosted_log_ratio(old, boost, BOOST_CHANCE) - boosted_log_ratio(new, boost, BOOST_CHANCE)
+    new = draw_term(
+        s,
+        term,
+        global_scale,
+        where(dice.choice < BOOST_CHANCE, boost, 1.0),
+        dice.step,
+        branch(dice.stream, 0),
+    )
+    back = boosted_ratio(old.local_scale, boost, BOOST_CHANCE)
+    return new, log(back / boosted_ratio(new.local_scale, boost, BOOST_CHANCE))
 
 
 def _propose_eta(
-    s: State, edge: Edge, term: Term, information: Real, jump: Real, draws: Stream, mask: Mask
-) -> Real:
-    spare = edge.spare + TERMS
-    eta = get(s.parameters, spare + ETA)
-    sd = get(s.parameters, edge.block + GLOBAL_SCALE + term.group) * get(s.parameters, spare + LOCAL_SCALE)
-    precision = 1.0 / (sd * sd)
-    for k in range(span(term.width, s.widest)):
-        xi = where(k < term.width, get(s.parameters, spare + XI + k), 0.0)
-        precision += information * xi * xi * get(s.column_norms, term.column + k)
-    new = eta + where(s.paper_moves, PAPER_STEP, jump / sqrt(precision)) * normal(draws, 2)
-    put(s.parameters, spare + ETA, new, mask)
-    return normal_log_ratio(new, eta, sd)
+    s: State, edge: Edge, term: Term, old: Values, information: Real, dice: Dice
+) -> tuple[Values, Real]:
+    """`information` is that of a column whose squared norm is 1."""
+    sd = get(s.parameters, edge.block + GLOBAL_SCALE + term.group) * old.local_scale
+    norms = get_vector(s, s.column_norms, term.column, term.width)
+    precision = 1.0 / (sd * sd) + information * total(old.xi * old.xi * norms)
+    eta = old.eta + where(s.paper_moves, PAPER_STEP, dice.size / sqrt(precision)) * dice.step
+    return Values(eta, old.local_scale, old.xi), normal_log_ratio(eta, old.eta, sd)
 
 
-def _propose_xi(
-    s: State, edge: Edge, term: Term, information: Real, jump: Real, draws: Stream, mask: Mask
-) -> Real:
-    spare = edge.spare + TERMS
-    eta = get(s.parameters, spare + ETA)
-    ratio = 1.0 + 0.0 * jump
-    for k in range(span(term.width, s.widest)):
-        xi = get(s.parameters, spare + XI + k)
-        if s.paper_moves:
-            sign = draw_sign(xi, uniform(branch(draws, 0), k))
-            new = xi + PAPER_STEP * normal(draws, 2 + k)
-            factor = exp(normal_log_ratio(new - sign, xi - sign, 1.0))
-        else:
-            precision = 1.0 + information * eta * eta * get(s.column_norms, term.column + k)
-            new = xi + jump / sqrt(precision * real(s, term.width)) * normal(draws, 2 + k)
-            factor = xi_density(new) / xi_density(xi)
-        ratio *= where(k < term.width, factor, 1.0)
-        put(s.parameters, spare + XI + k, new, mask & (k < term.width))
-    return log(ratio)
-
-
-def copy_values(s: State, source: Index, target: Index, count: Index, mask: Mask) -> None:
-    for k in range(count):
-        put(s.parameters, target + k, get(s.parameters, source + k), mask)
-
-
-def _coefficient(s: State, record: Index, k: Index) -> Real:
-    return get(s.parameters, record + ETA) * get(s.parameters, record + XI + k)
+def _propose_xi(s: State, term: Term, old: Values, information: Real, dice: Dice) -> tuple[Values, Real]:
+    steps = leading(s, dice.steps, term.width)
+    if s.paper_moves:
+        sign = draw_sign(old.xi, leading(s, uniforms(s, branch(dice.stream, 1)), term.width))
+        xi = old.xi + steps * PAPER_STEP
+        log_ratio = total((old.xi - xi) * ((old.xi + xi) * 0.5 - sign))
+    else:
+        norms = get_vector(s, s.column_norms, term.column, term.width)
+        precision = (norms * (information * old.eta * old.eta) + 1.0) * maximum(real(s, term.width), 1.0)
+        xi = old.xi + steps * dice.size / sqrt(precision)
+        log_ratio = xi_log_ratio(xi, old.xi)
+    return Values(old.eta, old.local_scale, xi), log_ratio
 
 
 def _extent(s: State, edge: Edge) -> Real:
     """|mu| + sum |a| max|Z| bounds |theta|. Below t, it proves an edge off with no work of length n."""
     extent = absolute(get(s.parameters, edge.block + MEAN))
-    for number in range(span(edge.terms, edge.most_terms)):
+    for number in range(span(edge.terms, s.most_terms)):
         term = term_at(s, edge, number)
-        extent += _term_extent(s, term, edge.block + term.record)
+        extent += _term_extent(s, term, values_at(s, edge.block, term))
     return extent
 
 
-def _term_extent(s: State, term: Term, record: Index) -> Real:
-    extent = 0.0 * get(s.column_peaks, term.column)
-    for k in range(span(term.width, s.widest)):
-        part = absolute(_coefficient(s, record, k)) * get(s.column_peaks, term.column + k)
-        extent += where(k < term.width, part, 0.0)
-    return extent
+def _point_extent(s: State, term: Term, point: Point) -> Real:
+    return absolute(point.mean) + _term_extent(s, term, point.term)
+
+
+def _term_extent(s: State, term: Term, values: Values) -> Real:
+    return total(absolute(values.xi * values.eta) * get_vector(s, s.column_peaks, term.column, term.width))
