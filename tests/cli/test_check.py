@@ -60,15 +60,15 @@ def test_every_gpu_is_checked_and_the_first_is_timed_beside_the_cpu(monkeypatch,
 
 
 class WrongInFloat64(Kernel):
-    def advance(self, first, heats, measure):
-        super().advance(first, [heat / (self.state.scale.itemsize // 4) for heat in heats], measure)
+    def advance(self, first, heats, measure, keep=False):
+        super().advance(first, [heat / (self.state.scale.itemsize // 4) for heat in heats], measure, keep)
 
 
 class Drifting(Kernel):
     """Right for as long as the self-check looks."""
 
-    def advance(self, first, heats, measure):
-        super().advance(first, [heat * (0.6 if first else 1) for heat in heats], measure)
+    def advance(self, first, heats, measure, keep=False):
+        super().advance(first, [heat * (0.6 if first else 1) for heat in heats], measure, keep)
 
 
 @pytest.mark.parametrize(

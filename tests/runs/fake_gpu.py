@@ -25,12 +25,12 @@ class Kernel(NumbaEngine):
 class Faulty(Kernel):
     """It accepts too much."""
 
-    def advance(self, first, heats, measure):
-        super().advance(first, [0.5 * heat for heat in heats], measure)
+    def advance(self, first, heats, measure, keep=False):
+        super().advance(first, [0.5 * heat for heat in heats], measure, keep)
 
 
 class Broken(Kernel):
-    def advance(self, first, heats, measure):
+    def advance(self, first, heats, measure, keep=False):
         raise RuntimeError("the assembler failed")
 
 

@@ -150,9 +150,9 @@ def test_a_released_checkpoint_that_fell_back_to_torch_resumes(monkeypatch, tmp_
     checked = []
 
     class Watched(Kernel):
-        def advance(self, first, heats, measure):
+        def advance(self, first, heats, measure, keep=False):
             checked.append(self.state.ordered)
-            super().advance(first, heats, measure)
+            super().advance(first, heats, measure, keep)
 
     used = fake_gpu.install(monkeypatch, Watched)
     assert draws_of(test_formats.resume(folder, device="auto", backend="auto")) == draws_of(expected)
@@ -162,20 +162,26 @@ def test_a_released_checkpoint_that_fell_back_to_torch_resumes(monkeypatch, tmp_
 
 
 class PastThe128th(Kernel):
-    def advance(self, first, heats, measure):
+    def advance(self, first, heats, measure, keep=False):
         self.state.allowed.view(self.state.p, -1)[128:] = 0
-        super().advance(first, heats, measure)
+        super().advance(first, heats, measure, keep)
 
 
 class CountsItsPadding(Kernel):
-    def advance(self, first, heats, measure):
-        super().advance(first, heats, measure)
+    def advance(self, first, heats, measure, keep=False):
+        super().advance(first, heats, measure, keep)
         self.state.loss.add_(0.3 * (-self.state.n % 64))
 
 
+class KeepsOneTileOnly(Kernel):
+    def advance(self, first, heats, measure, keep=False):
+        super().advance(first, heats, measure, keep)
+        self.state.kept.mul_(self.state.n <= 1024)
+
+
 class SecondGpu(Kernel):
-    def advance(self, first, heats, measure):
-        super().advance(first, [heat / (1 + (self.gpu.index == 1)) for heat in heats], measure)
+    def advance(self, first, heats, measure, keep=False):
+        super().advance(first, [heat / (1 + (self.gpu.index == 1)) for heat in heats], measure, keep)
 
 
 @pytest.mark.filterwarnings("ignore:There are more responses")
@@ -185,6 +191,7 @@ class SecondGpu(Kernel):
         (PastThe128th, (64, 128, "cuda"), (64, 129, "cuda")),
         (CountsItsPadding, (64, 4, "cuda"), (63, 4, "cuda")),
         (CountsItsPadding, (9024, 2, "cuda"), (9000, 2, "cuda")),
+        (KeepsOneTileOnly, (1024, 4, "cuda"), (1025, 4, "cuda")),
         (SecondGpu, (64, 4, "cuda:0"), (64, 4, ["cuda:0", "cuda:1"])),
     ],
 )
@@ -203,8 +210,8 @@ def test_the_self_check_runs_the_fits_own_variant_once(model, covariates, monkey
     seen = []
 
     class Watched(Kernel):
-        def advance(self, first, heats, measure):
-            super().advance(first, heats, measure)
+        def advance(self, first, heats, measure, keep=False):
+            super().advance(first, heats, measure, keep)
             seen.append(self.state)
 
     fake_gpu.install(monkeypatch, Watched)
@@ -230,9 +237,9 @@ def test_ctrl_c_and_a_full_gpu_are_not_held_against_the_kernel(monkeypatch):
     events = [int, full, interrupted]
 
     class Unlucky(Kernel):
-        def advance(self, first, heats, measure):
+        def advance(self, first, heats, measure, keep=False):
             events.pop()()
-            super().advance(first, heats, measure)
+            super().advance(first, heats, measure, keep)
 
     fake_gpu.install(monkeypatch, Unlucky)
     with pytest.raises(KeyboardInterrupt):
@@ -250,9 +257,9 @@ def test_a_clock_runs_while_the_kernel_compiles(progress, monkeypatch, capsys):
     ticks, update = threading.Semaphore(0), devices.tqdm.update
 
     class Slow(Kernel):
-        def advance(self, first, heats, measure):
+        def advance(self, first, heats, measure, keep=False):
             assert all(ticks.acquire(timeout=60) for _ in range(4))
-            super().advance(first, heats, measure)
+            super().advance(first, heats, measure, keep)
 
     fake_gpu.install(monkeypatch, Slow)
     monkeypatch.setattr(devices, "_TICK_SECONDS", 0.05)

@@ -14,6 +14,7 @@ from . import Engine, engine_class
 CPU = torch.device("cpu")
 
 _CHAINS, _SWEEPS = 8, 4
+_GRAIN = 0.02  # a draw is rounded as it is kept, and may fall either way
 _ROWS = 4096  # a multiple of every tile, so that dropping this many rows leaves the padding as it was
 # In float32 the two round differently, which now and then turns a decision, and that lane then goes its own
 # way. A fault turns decisions in most lanes, or in most lanes of one child.
@@ -73,19 +74,33 @@ class Comparison(NamedTuple):
 def compare_decisions(
     trial: Trial, backend: str, device: torch.device, reference: str = "numba"
 ) -> Comparison:
-    """A lane, one child in one chain, agrees if both accept the same moves and end with the same loss."""
+    """A lane, one child in one chain, agrees if both accept the same moves and keep the same draw."""
     ends = []
     for name, where in ((backend, device), (reference, CPU)):
         engine = trial.engine(name, where)
-        engine.advance(0, [1.0] * _SWEEPS, measure=True)
-        ends.append((engine.state.tallies.cpu(), engine.state.loss.cpu()))
-    (tallies, loss), (its_tallies, its_loss) = ends
-    tolerance = 1e-3 if trial.dtype == "float32" else 1e-6
-    same = (tallies == its_tallies).view(len(loss), -1).all(dim=1)
-    same &= torch.isclose(loss, its_loss, rtol=tolerance, atol=tolerance)
-    shares = same.view(_CHAINS, -1).double().mean(dim=0)
+        engine.advance(0, [1.0] * _SWEEPS, measure=True, keep=True)
+        ends.append(_lanes(engine))
+    (counts, loss, draw), (its_counts, its_loss, its_draw) = ends
+    tolerance, grain = (1e-3, _GRAIN) if trial.dtype == "float32" else (1e-6, 1e-6)
+    same = (counts == its_counts).all(axis=1) & np.isclose(loss, its_loss, tolerance, tolerance)
+    same &= np.isclose(draw, its_draw, tolerance, grain).all(axis=1)
+    shares = same.reshape(_CHAINS, -1).mean(axis=0)
     overall, each = _LEAST[trial.dtype]
     finding = f"{int(same.sum())} of {len(same)} lanes followed {reference}"
     if shares.min() < each:
         return Comparison(False, f"{finding}, and {shares.min():.0%} of response {shares.argmin() + 1}'s")
     return Comparison(bool(shares.mean() >= overall), finding)
+
+
+def _lanes(engine: Engine) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each lane's counts, loss and kept values. Its kept rows come in any order, so they are summed."""
+    s, count = engine.state, int(engine.state.kept_count)
+    tallies, loss, keys, rows, off = (
+        values.cpu().numpy()
+        for values in (s.tallies, s.loss, s.kept_keys[:count], s.kept[: count * s.kept_size], s.off_sums)
+    )
+    lanes, draw = keys // (s.p + 1) % s.nodes, np.zeros((s.nodes, s.kept_size))
+    np.add.at(draw, lanes, rows.reshape(count, s.kept_size))
+    if not s.collapsed:
+        draw += off[: draw.size * s.p].reshape(s.nodes, s.p, -1).sum(axis=1)
+    return np.column_stack([tallies.reshape(s.nodes, -1), np.bincount(lanes, keys, s.nodes)]), loss, draw
