@@ -53,7 +53,11 @@ def contents(fitted):
 
 def watch_steps(monkeypatch, after=None):
     """The (chains, levels) of each step that is taken. `after(batch)` runs at the end of each."""
-    steps, step = [], Batch.step
+    steps, step, begin = [], Batch.step, Batch.__init__
+
+    def labelled(batch, problem, settings, *rest):
+        batch._settings = settings
+        begin(batch, problem, settings, *rest)
 
     def watched(batch):
         steps.append((batch._chains, batch._settings.taus))
@@ -61,6 +65,7 @@ def watch_steps(monkeypatch, after=None):
         if after:
             after(batch)
 
+    monkeypatch.setattr(Batch, "__init__", labelled)
     monkeypatch.setattr(Batch, "step", watched)
     return steps
 

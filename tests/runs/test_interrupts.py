@@ -25,11 +25,11 @@ def test_the_draws_so_far_are_a_shorter_run(unbroken, monkeypatch):
 def test_ctrl_c_inside_a_sweep_waits_for_the_step(unbroken, monkeypatch, tmp_path):
     advance = NumbaEngine.advance
 
-    def interrupted(engine, first, heats, measure):
+    def interrupted(engine, first, heats, measure, keep):
         advance(engine, first, heats[:1], False)
         if engine.batch == 12 and first == 6:
             small.press_ctrl_c()
-        advance(engine, first + 1, heats[1:], measure)
+        advance(engine, first + 1, heats[1:], measure, keep)
 
     monkeypatch.setattr(NumbaEngine, "advance", interrupted)
     with pytest.warns(UserWarning, match="resumes from the checkpoint"):
