@@ -114,11 +114,8 @@ def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stre
     noise, was_on = current_noise(s, edge), mask & on
     information = curvature(s, edge) * inner_product(s, edge.parent, edge.parent)
     theta, room = work_row(s, edge.chain, edge.child, 1), work_row(s, edge.chain, edge.child, 2)
-    known, loss, extent = (
-        was_on,
-        0.0 * information,
-        0.0 * information,
-    )  # many off edges never need their theta
+    loss, extent = 0.0 * information, 0.0 * information
+    known = was_on  # whether theta is: many off edges never need it
     if anywhere(was_on):
         theta, threshold = theta_of(s, edge, edge.block, theta), get(s.parameters, edge.block + THRESHOLD)
         add_to_residual(s, edge, theta, threshold, 1.0, was_on)
@@ -143,7 +140,12 @@ def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stre
                 visible, new_extent = active, extent
                 if (not s.collapsed) and anywhere(active & ~known):
                     new_extent = extent + _point_extent(s, term, new) - _point_extent(s, term, old)
-                    visible = active & (known | (new_extent > new.threshold))
+                    # An edge that must stay off cannot gain in likelihood, so its prior may already refuse.
+                    # And theta averages mu, since the columns are centred.
+                    hopeful = (log(dice.accept) < log_ratio) & (absolute(new.mean) <= new.threshold)
+                    log_ratio = where(known | rules.may_be_on | hopeful, log_ratio, -NEVER)
+                    unsure = (new_extent > new.threshold) & (rules.may_be_on | hopeful)
+                    visible = active & (known | unsure)
 
                 new_on, new_theta, new_loss = on, theta, loss
                 if anywhere(visible):
@@ -249,7 +251,7 @@ def _propose(
         stretch = exp(minimum(maximum(dice.size * dice.step, -5.0), 5.0))
         log_ratio = stretch_log_ratio(s, edge.block, stretch)
     elif kind == REDRAW_MOVE:
-        values, log_ratio = _propose_redraw(s, edge, term, values, dice)
+        values, log_ratio = _propose_redraw(s, edge, term, values, rules.may_be_on, dice)
     elif kind == ETA_MOVE:
         values, log_ratio = _propose_eta(s, edge, term, values, information / s.n, dice)
     else:
@@ -281,18 +283,14 @@ def _propose_threshold(s: State, threshold: Real, dice: Dice) -> tuple[Real, Rea
     return new, log_ratio
 
 
-def _propose_redraw(s: State, edge: Edge, term: Term, old: Values, dice: Dice) -> tuple[Values, Real]:
+def _propose_redraw(
+    s: State, edge: Edge, term: Term, old: Values, may_be_on: Mask, dice: Dice
+) -> tuple[Values, Real]:
     """(L, eta, xi) from the prior; now and then with a large L, which finds a covariate among many."""
     global_scale = get(s.parameters, edge.block + GLOBAL_SCALE + term.group)
-    boost = useful_boost(s, term, global_scale)
-    new = draw_term(
-        s,
-        term,
-        global_scale,
-        where(dice.choice < BOOST_CHANCE, boost, 1.0),
-        dice.step,
-        branch(dice.stream, 0),
-    )
+    boost = where(may_be_on, useful_boost(s, term, global_scale), 1.0)
+    used = where(dice.choice < BOOST_CHANCE, boost, 1.0)
+    new = draw_term(s, term, global_scale, used, dice.step, branch(dice.stream, 0))
     back = boosted_ratio(old.local_scale, boost, BOOST_CHANCE)
     return new, log(back / boosted_ratio(new.local_scale, boost, BOOST_CHANCE))
 
