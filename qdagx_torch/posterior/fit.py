@@ -332,7 +332,8 @@ class Fit:
         from ..sampler.run import extend  # with torch and numba, which reading a fit does not need
 
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
-        warn_if_unreliable(longer)
+        if longer._result.settings.draws == self._result.settings.draws + draws:  # not after Ctrl-C
+            warn_if_unreliable(longer)
         return longer
 
     def export(self, path: PathLike, *, tau: Any = None, individual: Any = None, fdr: float = 0.1) -> None:
