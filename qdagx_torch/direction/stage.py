@@ -25,7 +25,7 @@ def stage_bytes(n: int, p: int) -> int:
     """The stage's peak working memory, roughly."""
     tables = 20 * p * (TERMS + 12) * min(n, MOST_ROWS)
     library = p * min(2**p, SETS_PER_CHILD) * 8 * (WEIGHTINGS + 100)
-    return tables + 24 * CPU_VALUES * min(p, 10) // 10 + library
+    return tables + 32 * CPU_VALUES * min(p, 10) // 10 + library
 
 
 @one_thread_each()
