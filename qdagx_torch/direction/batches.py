@@ -18,7 +18,7 @@ Tick = Callable[[], None]
 Item = TypeVar("Item")
 
 MOST_PARENTS = 12
-CPU_VALUES, DEVICE_VALUES = 6 << 20, 48 << 20  # that one batch holds at once
+CPU_VALUES, DEVICE_VALUES = 7 << 20, 48 << 20  # that one batch holds at once
 # A set is padded to the next of these. A batch costs thousands of tensor operations however small it is.
 _SIZES = (2, 4, 6, MOST_PARENTS)
 MOST_THREADS = 6  # more would only wait for the interpreter's lock

@@ -25,9 +25,13 @@ _BREADTH = 4  # how many further parents are tried, one at a time
 _NEAR = 4.0  # in log weight: a set this close to the best has its subsets scored
 _SLACK = 0.7  # the share of a parent's price that a hint must promise
 
-# A wish's worth: roughly the posterior probability, in parts of 10,000, that a set of its kind ends up with.
-_LARGER, _OUT_OF_ORDER, _SMALLER, _SMALLER_RUNNER_UP = 70, 25, 35, 25
-_REPLACED, _TURNED, _TURNED_ON_A_HINT, _TURNED_WITH_OTHERS = 35, 7, 20, 20
+# The kinds of wish. The last four serve an order in which an edge is turned.
+_LARGER, _OUT_OF_ORDER, _SMALLER, _SMALLER_RUNNER_UP = range(4)
+_REPLACED, _TURNED, _TURNED_ON_A_HINT, _TURNED_WITH_OTHERS = range(4, 8)
+# Favouring the sets that fit the scouts' own orders would find higher scores, but arrows would then look sure
+# only because the sets that go with their reverse were never scored. Scouts stay warm for the same reason.
+_WORTHS = np.array([30, 15, 20, 5, 35, 10, 45, 45])
+_LAST_HEAT = 0.4
 
 
 def explore(library: Library, progress: Callable[[float], None]) -> None:
@@ -48,7 +52,7 @@ def explore(library: Library, progress: Callable[[float], None]) -> None:
 def _scouted(library: Library, orders: list[np.ndarray], turn: int, rng: np.random.Generator) -> np.ndarray:
     """Move each scout's order, under a weighting of its own, and gather `_wishes`."""
     # A scout keeps near its order for a second round, in which the sets catch up with it.
-    heats = np.geomspace(library.first_heat() if turn % 2 == 0 else 0.5, 1, _SWEEPS)
+    heats = np.geomspace(library.first_heat() if turn % 2 == 0 else _LAST_HEAT / 2, _LAST_HEAT, _SWEEPS)
     uniforms, wishes = rng.random((len(orders), _SWEEPS, len(library.arcs))), {}
     hints, promises, blind = library.scored.hints, library.scored.promises, turn < _BLIND_ROUNDS
 
@@ -66,7 +70,7 @@ def _scouted(library: Library, orders: list[np.ndarray], turn: int, rng: np.rand
 
 def _worthiest(library: Library, wishes: np.ndarray, most: int) -> list[Key]:
     """The new sets with the most worth, summed over the wishes for them."""
-    rows, dropped, added, also, worths = wishes.T
+    rows, dropped, added, also, kinds = wishes.T
     children, sizes = library.children[rows], (library.members >= 0).sum(axis=1)[rows]
     possible = library.allowed[added, children] & (sizes + (also >= 0) < MOST_PARENTS) | (added < 0)
     # A set's name is a sum of random numbers, one for its child and one for each member.
@@ -76,7 +80,7 @@ def _worthiest(library: Library, wishes: np.ndarray, most: int) -> list[Key]:
     names = known[rows] - as_member[dropped] + as_member[added] + as_member[also]
     new = np.flatnonzero(possible & ~np.isin(names, known))
     _, first, which = np.unique(names[new], return_index=True, return_inverse=True)
-    chosen = new[first[np.lexsort([first, -np.bincount(which, worths[new])])[:most]]]
+    chosen = new[first[np.lexsort([first, -np.bincount(which, _WORTHS[kinds[new]])])[:most]]]
     keys = []
     for row, without, *further, _ in wishes[chosen].tolist():
         child, parents = library.keys[row]
@@ -88,7 +92,7 @@ def _worthiest(library: Library, wishes: np.ndarray, most: int) -> list[Key]:
 def _wishes(
     menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndarray, least: float, turning: bool
 ) -> np.ndarray:
-    """Rows of (a set of the library, a parent to drop, two to add, the wish's worth), with -1 for none.
+    """Rows of (a set of the library, a parent to drop, two to add, the kind of wish), with -1 for none.
 
     They improve each child's set under this order, and, if `turning`, under the orders that turn an edge.
     """
@@ -106,11 +110,11 @@ def _wishes(
             _improve(menu, moved, child, hints, promises, least, (1, _REPLACED), wishes)
             moved[parent] = places[parent]
             # The parent takes the child instead, and may then need the child's other parents.
-            row, worth = menu.rows[best[parent]], _TURNED
+            row, kind = menu.rows[best[parent]], _TURNED
             for k in range(hints.shape[1]):
                 if hints[row, k] == child and promises[row, k] >= least:
-                    worth = _TURNED_ON_A_HINT
-            wishes.append((row, -1, child, -1, worth))
+                    kind = _TURNED_ON_A_HINT
+            wishes.append((row, -1, child, -1, kind))
             moved[child] = -1
             for other in menu.members[best[child]]:
                 if other >= 0 and other != parent:
@@ -127,13 +131,13 @@ def _wishes(
 @cached_jit
 def _improve(
     menu: Menu, places: np.ndarray, child: int, hints: np.ndarray, promises: np.ndarray,
-    least: float, kind: tuple[int, int], wishes: list,
+    least: float, manner: tuple[int, int], wishes: list,
 ) -> int:  # fmt: skip
     """Wish for the neighbours of the child's best set under the order, and return that set.
 
-    `kind` is how many further parents to try, and the worth of each.
+    `manner` is how many further parents to try, and the kind of those wishes.
     """
-    (breadth, worth), limit, best, seen = kind, places[child], -1, 0
+    (breadth, kind), limit, best, seen = manner, places[child], -1, 0
     for at in range(menu.first[child], menu.first[child + 1]):
         if best >= 0 and (seen > (breadth > 1) or menu.scores[at] < menu.scores[best] - _NEAR):
             break
@@ -149,9 +153,9 @@ def _improve(
         if promises[row, k] < least or taken == breadth:
             break
         if places[hint] < limit:
-            wishes.append((row, -1, hint, -1, worth))
+            wishes.append((row, -1, hint, -1, kind))
             if taken == 1 and promises[row, k] > 4 * least:
-                wishes.append((row, -1, leader, hint, worth))
+                wishes.append((row, -1, leader, hint, kind))
             leader, taken = hint, taken + 1
         elif k < breadth - 1:  # so strong that the order may change for it
             wishes.append((row, -1, hint, -1, _OUT_OF_ORDER))
