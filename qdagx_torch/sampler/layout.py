@@ -37,6 +37,7 @@ from .streams import chain_key
 
 _WEAK_CORRELATION = 0.15  # below this, refitting a partner is not worth its pass over the data
 _TERMS_PER_VISIT = 6
+_FEWEST_JUMPS = 24  # among more parents, a random half are screened in each sweep
 _KEPT_BYTES = 24 << 20  # of draws that may wait on the device
 
 
@@ -222,6 +223,7 @@ def empty_state(
         tiles=padded // tile,
         edge_visits=visits(sizes.edge_terms),
         intercept_visits=visits(int(tables["children"][:, INTERCEPT_TERMS].max())),
+        jump_steps=max(min(p, _FEWEST_JUMPS), -(-p // 2)),
         stride_count=len(strides),
         collapsed=collapsed,
         paper_moves=paper_moves,

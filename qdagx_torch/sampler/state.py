@@ -114,6 +114,7 @@ class State(NamedTuple):
     widest: int
     edge_visits: int  # how many of its terms an edge moves in a sweep
     intercept_visits: int
+    jump_steps: int  # how many parents may jump in a sweep
     stride_count: int
     kept_scores: int
     kept_size: int

@@ -161,6 +161,11 @@ def pick(_: Any, contents: Any, place: Any) -> Any:
     )
 
 
+@intrinsic
+def _differ(_: Any, one: Any, other: Any) -> Any:
+    return types.boolean(one, other), lambda c, b, sig, v: b.icmp_unsigned("!=", *v)
+
+
 def _tile_address(context: Any, builder: Any, kind: Any, values: Any) -> Any:
     start = builder.gep(values[0], [builder.mul(values[1], _INT64(row_tile(kind.dtype).count))])
     return builder.bitcast(start, context.get_value_type(row_tile(kind.dtype)).as_pointer())
@@ -250,7 +255,7 @@ def ones(s: State) -> Row:
 @jit
 def put_row(s: State, array: Array, index: Index, values: Row, mask: Mask) -> None:
     target = row(s, array, index)
-    if mask:
+    if mask and _differ(target, values):
         for i in range(s.tiles):
             write(target, i, tile(values, i))
 

@@ -80,9 +80,9 @@ def _kernel(
     zero: Real, edge_sd: Real, intercept_sd: Real, threshold_shape: Real, threshold_rate: Real,
     threshold_constant: Real, scale_shape: Real, scale_rate: Real,
     n: Index, p: Index, nodes: Index, padded: Index, tiles: Index, chain_size: Index, edge_terms: Index,
-    most_terms: Index, widest: Index, edge_visits: Index, intercept_visits: Index, stride_count: Index,
-    kept_scores: Index, kept_size: Index, first: Index, last: Index, first_stage: Index, last_stage: Index,
-    measure: Index, keep: Index,
+    most_terms: Index, widest: Index, edge_visits: Index, intercept_visits: Index, jump_steps: Index,
+    stride_count: Index, kept_scores: Index, kept_size: Index, first: Index, last: Index, first_stage: Index,
+    last_stage: Index, measure: Index, keep: Index,
 ) -> None:  # fmt: skip
     """The fields of `State`, then `RUN`. `reals` holds the real ones once more."""
     s = State(
@@ -93,7 +93,7 @@ def _kernel(
         _real(reals, 3, threshold_shape), _real(reals, 4, threshold_rate),
         _real(reals, 5, threshold_constant), _real(reals, 6, scale_shape), _real(reals, 7, scale_rate),
         n, p, nodes, padded, tiles, chain_size, edge_terms, most_terms, widest, edge_visits, intercept_visits,
-        stride_count, kept_scores, kept_size,
+        jump_steps, stride_count, kept_scores, kept_size,
         tl.full([], COLLAPSED, tl.int1), tl.full([], PAPER_MOVES, tl.int1), tl.full([], FIT_SCALE, tl.int1),
         tl.full([], THRESHOLD_INTERCEPT, tl.int1), tl.full([], ORDERED, tl.int1),
         tl.full([], ROUNDED, tl.int1),

@@ -7,6 +7,7 @@ from .edge import Edge, term_at, values_at
 from .ops import (
     absolute,
     add_columns,
+    anywhere,
     get,
     largest,
     maximum,
@@ -18,7 +19,6 @@ from .ops import (
     tile_count,
     total,
     where,
-    work_row,
     write,
     zero_tile,
 )
@@ -110,12 +110,13 @@ def affine(s: State, theta: Row, factor: Real, shift: Real, room: Row) -> Row:
 
 
 def add_to_residual(s: State, edge: Edge, theta: Row, threshold: Real, sign: Real, mask: Mask) -> None:
-    """With a sign of 1 the residual is then that without the edge, and -1 undoes it. Uses work row 3."""
-    y, residual = row(s, s.responses, edge.parent), row(s, s.residual, edge.node)
-    room = work_row(s, edge.chain, edge.child, 3)
-    for i in range(tile_count(s)):
-        room = write(room, i, tile(residual, i) + tile(y, i) * sign * strength(tile(theta, i), threshold))
-    put_row(s, s.residual, edge.node, room, mask)
+    """With a sign of 1 the residual is then that without the edge, and -1 undoes it."""
+    if anywhere(mask):
+        y, residual = row(s, s.responses, edge.parent), row(s, s.residual, edge.node)
+        for i in range(tile_count(s)):
+            part = tile(y, i) * sign * strength(tile(theta, i), threshold)
+            residual = write(residual, i, tile(residual, i) + part)
+        put_row(s, s.residual, edge.node, residual, mask)
 
 
 def edge_loss(s: State, noise: Noise, edge: Edge, theta: Row, threshold: Real) -> tuple[Real, Mask]:

@@ -1,7 +1,7 @@
 """A sweep, in the order that every backend follows:
 
 1. the child's intercept and its scale;
-2. each parent's jump, if edges are born and die;
+2. the jumps of the first `jump_steps` parents, if edges are born and die;
 3. the walks on each edge that has parameters;
 4. a reversal at each node, unless the chain has an order or the moves are the paper's.
 
@@ -40,14 +40,14 @@ REBUILD_EVERY = 32  # sweeps, since rounding makes the residuals drift
 
 def child_stages(s: State) -> Index:
     """How many stages are the children's. The one after them has the reversals, and a lane for each chain."""
-    return 1 + where(s.collapsed, 2, 1) * _columns(s)
+    return _first_walk(s) + where(s.ordered, 1, s.p)
 
 
 def run_stages(
     s: State, chain: Chain, first_child: Index, children: Index, first: Index, last: Index
 ) -> None:
     """For `children` neighbours, one after another. Under torch all children are lanes, so that is 1."""
-    width, walks = where(s.ordered, s.p, 1), child_stages(s) - _columns(s)
+    walks = _first_walk(s)
     if first == 0:
         for k in range(children):
             _update_child(s, chain, first_child + k)
@@ -55,11 +55,11 @@ def run_stages(
         for stage in range(where(first > 1, first, 1), where(last < walks, last, walks)):
             _begin(s, chain, stage - 1)
             for k in range(children):
-                _jump_edges(s, chain, first_child + k, stage - 1, stage - 1 + width)
+                _jump_edges(s, chain, first_child + k, stage - 1, where(s.ordered, s.jump_steps, stage))
     for stage in range(where(first > walks, first, walks), last):
         _begin(s, chain, stage - walks)
         for k in range(children):
-            _walk_edges(s, chain, first_child + k, stage - walks, stage - walks + width)
+            _walk_edges(s, chain, first_child + k, stage - walks, where(s.ordered, s.p, stage - walks + 1))
 
 
 def run_reversals(s: State, chain: Chain) -> None:
@@ -77,8 +77,8 @@ def finish(s: State, number: Index, child: Index, sweeps: Index, keeping: Mask) 
         keep(s, chain, child)
 
 
-def _columns(s: State) -> Index:
-    return where(s.ordered, 1, s.p)
+def _first_walk(s: State) -> Index:
+    return 1 + where(s.collapsed, where(s.ordered, 1, s.jump_steps), 0)
 
 
 def _begin(s: State, chain: Chain, step: Index) -> None:
