@@ -29,9 +29,9 @@ _SLACK = 0.7  # the share of a parent's price that a hint must promise
 _LARGER, _OUT_OF_ORDER, _SMALLER, _SMALLER_RUNNER_UP = range(4)
 _REPLACED, _TURNED, _TURNED_ON_A_HINT, _TURNED_WITH_OTHERS = range(4, 8)
 # Favouring the sets that fit the scouts' own orders would find higher scores, but arrows would then look sure
-# only because the sets that go with their reverse were never scored. So half the scouts stay warm.
+# only because the sets that go with their reverse were never scored. Scouts stay warm for the same reason.
 _WORTHS = np.array([30, 15, 20, 5, 35, 10, 45, 45])
-_WARM_HEAT = 0.4
+_LAST_HEAT = 0.4
 
 
 def explore(library: Library, progress: Callable[[float], None]) -> None:
@@ -52,15 +52,14 @@ def explore(library: Library, progress: Callable[[float], None]) -> None:
 def _scouted(library: Library, orders: list[np.ndarray], turn: int, rng: np.random.Generator) -> np.ndarray:
     """Move each scout's order, under a weighting of its own, and gather `_wishes`."""
     # A scout keeps near its order for a second round, in which the sets catch up with it.
-    first = library.first_heat() if turn % 2 == 0 else None
+    heats = np.geomspace(library.first_heat() if turn % 2 == 0 else _LAST_HEAT / 2, _LAST_HEAT, _SWEEPS)
     uniforms, wishes = rng.random((len(orders), _SWEEPS, len(library.arcs))), {}
     hints, promises, blind = library.scored.hints, library.scored.promises, turn < _BLIND_ROUNDS
 
     def run(scout: int) -> None:
         menu = library.menu(scout and turn // 2 * _SCOUTS + scout)
         if not blind:
-            last = _WARM_HEAT if scout >= _SCOUTS // 2 else 1.0
-            run_chain(menu, orders[scout], np.geomspace(first or last / 2, last, _SWEEPS), uniforms[scout])
+            run_chain(menu, orders[scout], heats, uniforms[scout])
         places = np.argsort(orders[scout]).astype(np.int32)
         wishes[scout] = _wishes(menu, places, hints, promises, _SLACK * library.price, not blind)
 

@@ -191,7 +191,7 @@ def test_a_large_offset_changes_nothing():
 
 
 def test_no_arrow_is_settled_out_of_a_child_with_more_parents_than_are_scored():
-    y = np.random.default_rng(0).uniform(-1.7, 1.7, (500, 16))
+    y = np.random.default_rng(0).uniform(-1.7, 1.7, (500, 20))
     y[:, 0] = y.sum(axis=1)
     orders = orders_of(y)
     assert Doubt.CROWDED in orders.doubt[0]
