@@ -264,9 +264,11 @@ def _propose_mean(s: State, mean: Real, sd: Real, information: Real, dice: Dice)
         new = mean + PAPER_MEAN_STEP * dice.step
         log_ratio = normal_log_ratio(new, mean, sd)
     else:
-        redraw = dice.choice < 0.2
-        step = dice.size / sqrt(information + 1.0 / (sd * sd))
-        new = where(redraw, sd * dice.step, mean + step * dice.step)
+        # A step that is seldom near 0 wastes fewer proposals (Yang and Rodriguez, 2013).
+        redraw = absolute(dice.choice - 0.5) < where(s.collapsed, 0.025 + s.zero, 0.1 + s.zero)
+        step = where(dice.choice < 0.5, -1.0, 1.0 + s.zero) + 0.3 * dice.step
+        step *= 1.9 * sqrt(dice.size / (information + 1.0 / (sd * sd)))
+        new = where(redraw, sd * dice.step, mean + step)
         log_ratio = where(redraw, 0.0, normal_log_ratio(new, mean, sd))
     return new, log_ratio
 
