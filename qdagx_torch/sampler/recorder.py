@@ -8,6 +8,7 @@ import torch
 
 from .._cpu import spread
 from .draws import Draws, Records
+from .headroom import give_back
 from .layout import most_rows
 from .problem import Problem
 from .state import (
@@ -22,6 +23,7 @@ from .state import (
 )
 
 _KEYS = ("level", "chain", "draw", "parent")
+_JOINED_AT_ONCE = 16
 
 
 class Recorder:
@@ -64,7 +66,10 @@ class Recorder:
         def join(kind: int) -> None:  # one child at a time, so that memory never doubles
             self._parts[kind] = [join_records(self._parts[kind])]
 
-        spread(join, range(len(self._parts)))
+        kinds = [kind for kind, parts in enumerate(self._parts) if len(parts) > 1]
+        for start in range(0, len(kinds), _JOINED_AT_ONCE):
+            spread(join, kinds[start : start + _JOINED_AT_ONCE])
+            give_back()
         s, records = self._state, tuple(parts[0] for parts in self._parts)
         tallies = self._tallies + _host(self._by_level(s.tallies.view(-1, s.p, MOVE_COUNT, 2).sum(dim=1)))
         loss, scale = np.concatenate(self._traces, axis=3)

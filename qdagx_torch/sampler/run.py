@@ -19,6 +19,7 @@ from .batch import Batch, Saved
 from .devices import place, warn_of_obstacles
 from .draws import Result
 from .guide import draw_orders
+from .headroom import give_back
 from .interrupts import Interrupt
 from .job import Job, Run, progress_bar, warn_if_cut_short
 from .layout import are_orders
@@ -50,6 +51,7 @@ def _find_orders(state: Run, interrupt: Interrupt) -> None:
         orders = orders_on(job.placement.scoring, job.problem, job.settings, state.show_guide)
     if orders is not None:
         state.keep_orders(orders)
+    give_back()
 
 
 def orders_on(
@@ -81,6 +83,7 @@ def _run_levels(state: Run, interrupt: Interrupt) -> None:
     while not interrupt.asked and (waiting := state.unfinished()):
         turn = _Turn(state, interrupt)
         turn.take(start, dict(zip(waiting, devices, strict=False)))
+        give_back()
         if turn.too_large and not interrupt.asked:
             free_device_memory()
             state.divide_all(min(map(state.halve, turn.too_large)), 1)
