@@ -47,10 +47,15 @@ def run_command(checkout: Path, data: Path, out: Path, seed: int) -> Row:
     subprocess.run([sys.executable, "-W", "ignore", "-c", tiny], cwd=checkout, check=True)  # it may compile
     started = time.perf_counter()
     _, status, usage = os.wait4(subprocess.Popen([*command, "--seed", str(seed)], cwd=checkout).pid, 0)
+    ended = time.perf_counter()
     if status:
         sys.exit("qdagx fit failed")
+    diagnostics = qd.load(out / "fit.nc").diagnostics()
+    seconds, (ess, least) = ended - started, diagnostics[["ess_median", "ess_min"]].mean()
     return {
-        "seconds": time.perf_counter() - started,
+        "ess_median": ess,
+        "ess_min": least,
+        "seconds": seconds,
         "peak_gb": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
         "report_mb": (out / "report.html").stat().st_size / 1e6,
         "fit_mb": (out / "fit.nc").stat().st_size / 1e6,
@@ -133,9 +138,9 @@ def main() -> None:
     runs, seeds = rows[rows.version == "this"], rows[rows.measure == "seeds"]
     other = rows[rows.version == "other"].set_index("cohort").seconds
     targets = [
-        Target("minutes", runs.seconds.max() / 60, most=5),
-        Target("time over the other version's", (runs.seconds / runs.cohort.map(other)).max(), most=1),
-        Target("peak GB", runs.peak_gb.max(), most=2),
+        Target("times as fast as the other version", (runs.cohort.map(other) / runs.seconds).min(), 2.5),
+        Target("peak GB", runs.peak_gb.max(), most=1),
+        Target("fit.nc MB", runs.fit_mb.max(), most=100),
         Target("report MB", runs.report_mb.max(), most=10),
         Target("correlation of prevalences, worst level", seeds.correlation.min(), 0.95),
         Target("Jaccard of selected pairs, worst level", seeds.jaccard_pairs.min(), 0.87),

@@ -17,8 +17,9 @@ import torch
 from lung_data import read_lung
 
 from qdagx_torch.sampler.backends import numba_engine
-from qdagx_torch.sampler.backends.numba_ops import as_state, get, row, work_row
-from qdagx_torch.sampler.moves.likelihood import change_edge, noise_of
+from qdagx_torch.sampler.backends.numba_ops import as_state, row
+from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
+from qdagx_torch.sampler.moves.likelihood import current_noise, edge_loss
 from qdagx_torch.sampler.problem import Problem
 from qdagx_torch.study import console
 from qdagx_torch.study import throughput as timing
@@ -39,44 +40,38 @@ def fused(warm: timing.Warm, threads: int) -> Any:
 
 
 def lung_sweeps(problem: Problem, repeats: int) -> Iterator[Measure]:
-    levels, in_order = (timing.warm_up(problem, 16, "float32", CPU, ordered) for ordered in (False, True))
-    one, two, ordered = (
-        1e3 / 16 * timing.sweep_seconds([fused(levels, 1), fused(levels, 2), fused(in_order, 1)], repeats)
+    free, ordered = (timing.warm_up(problem, 16, "float32", CPU, ordered) for ordered in (False, True))
+    one, two, columns = (
+        1e3 / 16 * timing.sweep_seconds([fused(ordered, 1), fused(ordered, 2), fused(free, 1)], repeats)
     )
-    yield measured("fused sweep of a level, ms per chain and core", one, most=7)
-    yield measured("fused sweep of a level under an order, ms per chain and core", ordered, most=7)
-    yield measured("two cores against one", one / two, least=1.8)
+    yield measured("fused sweep under an order, ms per chain and core", one)
+    yield measured("fused sweep without one, ms per chain and core", columns)
+    yield measured("two cores against one", one / two, least=1.85)
     torch.set_num_threads(2)
-    plain, two = 1e3 / 16 * timing.sweep_seconds([levels.engine("torch", CPU), fused(levels, 2)], 3)
+    plain, two = 1e3 / 16 * timing.sweep_seconds([ordered.engine("torch", CPU), fused(ordered, 2)], 3)
     yield measured("torch backend, ms per chain on two cores", plain)
-    yield measured("fused backend, ms per chain on two cores", two)
     yield measured("fused against torch", plain / two, least=10)
-    yield from check_loss(fused(levels, 1), repeats)
+    yield from check_loss(fused(ordered, 1), repeats)
 
 
-def _kernel_loop(address: int, like: np.ndarray, turns: int) -> float:
+def _kernel_loop(address: int, like: tuple, turns: int) -> float:
     s, total = as_state(address, like), 0.0
-    theta, rooms = row(s, s.responses, 1), (work_row(s, 0, 0, 0), work_row(s, 0, 0, 1))
+    edge = edge_at(s, begin_sweep(s, 0, 0, 1.0), 2, 0)
     for turn in range(turns):
-        residual, noise = row(s, s.residual, 0), noise_of(s, 0, get(s.scale, 0))
-        total += change_edge(
-            s, noise, 2, residual, theta, 0.3, theta, 1e-6 * turn, 0.3, rooms[0], rooms[1]
-        ).loss
+        total += edge_loss(s, current_noise(s, edge), edge, row(s, s.responses, 1), 0.3 + 1e-6 * turn)[0]
     return total
 
 
 @numba.njit(fastmath=True)
-def bare_loop(y: Any, theta: Any, residual: Any, up: Any, down: Any, turns: int) -> float:
-    """The same change in check loss and no more: it stores nothing, nor asks if the edge is on."""
-    total, threshold, zero = 0.0, np.float32(0.3), np.float32(0)
+def bare_loop(y: Any, theta: Any, rest: Any, up: Any, down: Any, turns: int) -> float:
+    """The same check loss and no more: it does not ask if the edge is on."""
+    total, zero, one = 0.0, np.float32(0), np.float32(1)
     for turn in range(turns):
-        growth, shift = zero, np.float32(1e-6 * turn)
+        loss, threshold = zero, np.float32(0.3 + 1e-6 * turn)
         for i in range(len(y)):
-            old, new = theta[i], theta[i] + shift
-            change = (old if abs(old) > threshold else zero) - (new if abs(new) > threshold else zero)
-            before, after = residual[i], residual[i] + y[i] * change
-            growth += (after * (up if after > 0 else -down)) - (before * (up if before > 0 else -down))
-        total += growth
+            residual = rest[i] - y[i] * (theta[i] if abs(theta[i]) > threshold else zero)
+            loss += residual * (up if residual > 0 else -down) - one
+        total += loss
     return total
 
 
@@ -85,7 +80,7 @@ def check_loss(engine: Any, repeats: int) -> Iterator[Measure]:
     kernel = numba.njit(numba_engine.bound(_kernel_loop))
     rows, slope = s.responses.view(-1, s.padded).numpy(), np.float32(0.5 / float(s.scale[0]))
     calls = (
-        lambda: kernel(engine.address, s.scale.numpy(), turns),
+        lambda: kernel(engine.address(0), engine.like, turns),
         lambda: bare_loop(rows[2], rows[1], s.residual[: s.padded].numpy(), slope, slope, turns),
     )
     np.testing.assert_allclose(*(call() for call in calls), rtol=1e-3)
@@ -108,7 +103,7 @@ def scaling(repeats: int) -> Iterator[Measure]:
     sizes = {"": (1000, 20), "ten times n": (10_000, 20), "ten times the edges": (1000, 63)}
     engines, held = [], []
     for n, p in sizes.values():
-        warm = timing.warm_up(timing.simulated_problem(n, p, 2), 4, "float32", CPU)
+        warm = timing.warm_up(timing.simulated_problem(n, p, 2), 4, "float32", CPU, ordered=True)
         engines.append(fused(warm, 1))
         held.append(timing.state_bytes(engines[-1]))
     seconds = timing.sweep_seconds(engines, repeats)
@@ -119,16 +114,21 @@ def scaling(repeats: int) -> Iterator[Measure]:
 
 def gpu_registers() -> Iterator[Measure]:
     from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for, registers_and_spills
+    from qdagx_torch.sampler.backends.triton_kernel import LANES, REVERSALS
 
+    paper = LUNG._replace(
+        ordered=False, collapsed=False, double=True, rounded=False, fit_scale=False, threshold_intercept=True
+    )
+    kernels = {
+        "the default model": (LANES, LUNG, 128),
+        "the paper's model": (LANES, paper, 255),
+        "its reversals": (REVERSALS, paper, 255),
+    }
     for capability in (80, 90):
-        kernels = [
-            compile_for(k, shape, capability)
-            for shape in (LUNG, LUNG._replace(ordered=False))
-            for k in range(4)
-        ]
-        registers, spills = np.max([registers_and_spills(kernel) for kernel in kernels], axis=0)
-        yield measured(f"sm_{capability}: registers to a thread, the most of any stage", registers, most=255)
-        yield measured(f"sm_{capability}: bytes spilt", spills, most=0)
+        for name, (kind, shape, most) in kernels.items():
+            registers, spills = registers_and_spills(compile_for(kind, shape, capability))
+            yield measured(f"sm_{capability}, {name}: registers to a thread", registers, most=most)
+            yield measured(f"sm_{capability}, {name}: bytes spilt", spills, most=0)
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import qdagx_torch as qd
+from qdagx_torch.sampler.backends.triton_check import compare_decisions, trial_of
 from qdagx_torch.study.metrics import average_precision
 from tests.sampler.problems import assert_same_course, problem
 
@@ -60,8 +61,19 @@ def test_the_column_sweep_compiles_in_float64_with_tiled_rows():
 )
 def test_on_a_gpu_the_kernel_follows_torch(n, model, ordered):
     assert_same_course(
-        problem(n, 4, "ragged", model), ("torch", "triton"), 10, ordered=ordered, device="cuda"
+        problem(n, 4, "ragged", model), ("torch", "triton"), 10, stride=5, ordered=ordered, device="cuda"
     )
+
+
+@pytest.mark.cuda
+@needs_gpu
+@needs_triton
+@pytest.mark.parametrize(("n", "p"), [(306, 67), (513, 3), (1025, 5), (140, 130)])
+@pytest.mark.parametrize("ordered", [True, False])
+def test_on_a_gpu_float32_lanes_follow_numba(n, p, ordered):
+    trial = trial_of(problem(n, p, "ragged"), "default", "float32", ordered)
+    passed, finding = compare_decisions(trial, "triton", torch.device("cuda"))
+    assert passed, finding
 
 
 @pytest.mark.cuda
