@@ -2,8 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numba
@@ -39,6 +39,17 @@ if hasattr(os, "register_at_fork"):  # a forked process has none of the threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _let_finish(helpers: list[Future[None]], waiting: Iterator[object]) -> None:
+    """Even after Ctrl-C: a kernel holds bare addresses, and must not outlive the arrays."""
+    try:
+        for _ in waiting:  # nothing more begins
+            pass
+        wait(helpers)
+    except KeyboardInterrupt:
+        _let_finish(helpers, waiting)
+        raise
+
+
 def spread(work: Callable[[Item], Answer], items: Sequence[Item], threads: int | None = None) -> list[Answer]:
     """Each item's answer. The caller's thread works too. None is still at work when this ends or raises."""
     waiting, answers = iter(enumerate(items)), {}
@@ -53,9 +64,7 @@ def spread(work: Callable[[Item], Answer], items: Sequence[Item], threads: int |
             helpers.append(_pool().submit(take_turns))
         take_turns()
     finally:
-        for _ in waiting:  # after a failure or Ctrl-C, nothing more begins
-            pass
-        wait(helpers)
+        _let_finish(helpers, waiting)
     for helper in helpers:
         helper.result()
     return [answers[place] for place in range(len(items))]

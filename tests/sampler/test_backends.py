@@ -3,6 +3,8 @@
 import itertools
 import subprocess
 import sys
+import threading
+import time
 
 import numba
 import numpy as np
@@ -14,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import qdagx_torch as qd
+from qdagx_torch import _cpu
 from qdagx_torch.model import basis
 from qdagx_torch.sampler.backends import numba_engine, numba_ops
 from qdagx_torch.sampler.backends.binding import Binder
@@ -110,6 +113,39 @@ def test_the_operations_of_a_torch_sweep_do_not_grow_with_the_candidates():
             lanes.advance(1, [0.01], measure=False)
         counts.append(watch.count)
     assert counts[0] == counts[1]
+
+
+def test_the_torch_backend_runs_where_algorithms_must_be_deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert assert_same_course(problem(20, 3), BOTH, 3, ordered=True)[:, 1].sum() > 20
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_an_engine_made_in_inference_mode_can_be_used_outside_it():
+    with torch.inference_mode():
+        made = engine(problem(20, 3), "numba")
+    assert not made.state.tallies.is_inference()
+
+
+def test_ctrl_c_while_waiting_for_a_helper_still_waits(monkeypatch):
+    begun, done, wait = threading.Barrier(2), [], _cpu.wait
+
+    def work(item):
+        begun.wait()
+        if threading.current_thread() is not threading.main_thread():
+            time.sleep(0.2)
+        done.append(item)
+
+    def interrupted(helpers):
+        monkeypatch.setattr(_cpu, "wait", wait)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_cpu, "wait", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        _cpu.spread(work, [0, 1], threads=2)
+    assert sorted(done) == [0, 1]
 
 
 def test_a_backend_that_lacks_an_operation_is_refused():

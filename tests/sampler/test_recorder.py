@@ -61,3 +61,12 @@ def test_rounding_is_slight_beside_the_posteriors_spread_and_shares_follow_it(no
         assert ours.share.min() > 0
     assert rounded.edges[1].coefficients.dtype == np.float16
     assert rounded.edges[2].coefficients.dtype == (np.float16 if noise == 1 else np.float32)
+
+
+def test_a_wild_value_does_not_coarsen_the_draws_of_a_fixed_scale():
+    small = problem(200, 3, model=qd.Model.paper())
+    small.data.y[0, 1] = 1e4
+    rounded, exact = (
+        draws.intercepts[1].coefficients for draws in (draws_of(small), draws_of(small, rounded=False))
+    )
+    assert np.abs(rounded - exact).max() < 0.2 * exact.std(axis=0).max()

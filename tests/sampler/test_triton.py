@@ -40,6 +40,7 @@ def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing(
     registers, spilt = registers_and_spills(compiled)
     assert "sm_90" in compiled.asm["ptx"] and compiled.metadata.num_warps == 1
     assert registers <= 128 and spilt == 0
+    assert not compiled.metadata.enable_fp_fusion  # a warp's threads must agree on every sum
 
 
 @needs_triton

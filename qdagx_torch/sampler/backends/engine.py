@@ -12,6 +12,7 @@ from ..state import ARRAYS, State
 class Engine(ABC):
     """A batch of chains on a device. `state` holds tensors, which the sweeps change in place."""
 
+    @torch.inference_mode(False)  # the caller's mode does not reach the threads that step a batch
     def __init__(self, state: State, device: torch.device) -> None:
         """`state` holds numpy arrays. On the CPU the tensors share their memory."""
         tensors: dict[str, Any] = {name: torch.from_numpy(getattr(state, name)).to(device) for name in ARRAYS}

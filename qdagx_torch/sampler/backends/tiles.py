@@ -1,7 +1,7 @@
 """How the Triton kernel cuts a row into tiles. The memory estimate needs this without importing Triton."""
 
 LARGEST_TILE = 1024
-_SMALLEST_TILE = 64  # with one value to a thread, a fused multiply-add could make the threads' sums differ
+_SMALLEST_TILE = 64  # so that small problems share a kernel
 
 
 def gpu_tile(n: int) -> int:

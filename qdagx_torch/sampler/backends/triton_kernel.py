@@ -53,7 +53,9 @@ class Shape(NamedTuple):
             "num_warps": warps,
             "maxnreg": 128 if lean else 255,  # 128 lets twice as many lanes share a multiprocessor
             "num_stages": 1,  # the loops rewrite what they read, so nothing may be fetched ahead
-            "enable_fp_fusion": True,
+            # A product fused into a sum's first step gives each thread its own last bit, and so in the end
+            # its own decision.
+            "enable_fp_fusion": False,
         }
 
 

@@ -98,10 +98,9 @@ def keep(s: State, chain: Chain, child: Index) -> None:
 def _keep_edge(s: State, chain: Chain, edge: Edge, mask: Mask) -> None:
     """The share is that of the values as they are kept, so every summary of a fit agrees with it."""
     slot, unit = claim(s, mask), get(s.units, edge.child)
-    at, grain = (
-        slot * s.kept_size,
-        _GRAIN * get(s.loss, edge.node) / sqrt(inner_product(s, edge.parent, edge.parent)),
-    )
+    at, loss = slot * s.kept_size, get(s.loss, edge.node)
+    loss = where(s.fit_scale, loss, minimum(loss, 1.0))  # the posterior widens with it only if the scale does
+    grain = _GRAIN * loss / sqrt(maximum(edge.power, 1.0) * inner_product(s, edge.parent, edge.parent))
     put(
         s.kept_keys,
         slot,
@@ -128,7 +127,8 @@ def _keep_edge(s: State, chain: Chain, edge: Edge, mask: Mask) -> None:
         lowered = minimum(threshold, peak(s, theta) * (1.0 - 2.0 * _HALF_PRECISION))
         threshold = _shortened(where(edge.parent < s.p, lowered, threshold), grain)
     put(s.kept, at + KEPT_THRESHOLD, threshold, mask)
-    put(s.kept, at + KEPT_SHARE, holders(s, theta, threshold) / s.n, mask)
+    count = holders(s, theta, threshold)
+    put(s.kept, at + KEPT_SHARE, where(count == s.n, 1.0, count / s.n), mask)  # a GPU divides inexactly
     put(s.kept, at + KEPT_LOSS, get(s.loss, edge.node), mask)
     put(s.kept, at + KEPT_SCALE, get(s.scale, edge.node), mask)
 

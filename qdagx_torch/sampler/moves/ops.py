@@ -69,11 +69,11 @@ def get(array: Array, index: Index) -> Any:
 
 def put(array: Array, index: Index, value: Any, mask: Mask) -> None:
     """A lane that stores never shares its index."""
-    array.put_(index, torch.where(mask, value, array.take(index)).to(array.dtype))
+    array.index_put_((index,), torch.where(mask, value, array.take(index)).to(array.dtype))
 
 
 def count(array: Array, index: Index, mask: Mask) -> None:
-    array.put_(index, array.take(index) + mask)
+    array.index_put_((index,), array.take(index) + mask)
 
 
 def claim(s: State, mask: Mask) -> Index:
@@ -99,7 +99,7 @@ def get_vector(s: State, array: Array, index: Index, width: Index) -> Vector:
 def put_vector(s: State, array: Array, index: Index, values: Vector, width: Index, mask: Mask) -> None:
     """What is not to be stored goes to the array's spare end."""
     places = _places(s)
-    array.put_(torch.where(mask & (places < width), index + places, len(array) - 1), values)
+    array.index_put_((torch.where(mask & (places < width), index + places, len(array) - 1),), values)
 
 
 def leading(s: State, values: Vector, width: Index) -> Vector:
