@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..direction.orders import LEANING, REASONS, Doubt, Orders, larger
+from ..direction.orders import LEANING, REASONS, Doubt, Orders, Shape, larger
 from ..sampler.draws import Result
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
@@ -65,9 +65,14 @@ def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
 
 
 def missed_pairs(orders: Orders) -> np.ndarray:
-    """(p, p), symmetric: the pairs that the scores leave unjoined, whichever comes first."""
+    """(p, p), symmetric: the pairs whose order was drawn without regard to an edge that a level may see.
+
+    The scores leave them unjoined, whichever comes first. Or they join them by a spread, and leave the
+    direction open: a level in the tails sees a spread as a line, but only the right way round.
+    """
     missed = (orders.edge < 0.5 * orders.before) | (orders.before == 0)
-    return missed & missed.T
+    spread = (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
+    return (missed & missed.T) | spread | spread.T
 
 
 def pair_probability(
