@@ -14,8 +14,9 @@ from .library import WEIGHTINGS, Library
 
 KEPT = 4  # orders of each weighting, among which the levels' are chosen
 # Some pairs turn only while a chain is hot, so short chains say more together than one long chain does.
-_RESTARTS = 3
-_WARM, _COLD = 12, 25  # what `warmup` is divided by, for the sweeps of each
+# Too short, they stay tangled, so each restart needs this much of `warmup`.
+_MOST_RESTARTS, _WARMUP_PER_RESTART = 3, 80
+_WARM, _COLD = 4, 8  # what `warmup` is divided by, for the sweeps of all together
 _RARE = 1e-4
 
 
@@ -41,14 +42,15 @@ def _annealed(menu: Menu, heat: float, warm: int, sweeps: int, rng: np.random.Ge
 def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Visits:
     """Under each weighting but the plain one."""
     heat = library.first_heat()
-    warm, sweeps = max(1, warmup // _WARM), max(2, warmup // _COLD)
+    restarts = min(max(1, warmup // _WARMUP_PER_RESTART), _MOST_RESTARTS)
+    warm, sweeps = max(1, warmup // (_WARM * restarts)), max(KEPT, warmup // (_COLD * restarts))
 
     shares: dict[int, sparse.csr_array] = {}
     places = np.empty((WEIGHTINGS, KEPT, len(library.arcs)), np.int32)
 
     def run(number: int) -> None:
         menu, rng = library.menu(1 + number), np.random.default_rng([seed, 1, number])
-        trace = np.concatenate([_annealed(menu, heat, warm, sweeps, rng) for _ in range(_RESTARTS)])
+        trace = np.concatenate([_annealed(menu, heat, warm, sweeps, rng) for _ in range(restarts)])
         own = set_shares(menu, trace)
         kept = np.flatnonzero(own > _RARE)
         shares[number] = sparse.csr_array((own[kept], menu.rows[kept], [0, len(kept)]), (1, len(library)))

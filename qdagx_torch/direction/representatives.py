@@ -15,6 +15,7 @@ _SETTLED_WEIGHT, _FAINT_WEIGHT = 10.0, 0.3  # of a pair's order, beside 1 for an
 _FAINT_PAIRS = 20  # for each response, beside the related ones, whose order the chains should share fairly
 _JOINED_WEIGHT = 20.0  # of whether a pair is joined, times the variance of that
 _RELATED = 0.1
+_CORRECTED, _RAKINGS = 0.25, 10
 # A level has less power than the scores and keeps fewer edges: a price for each parent, and then a power.
 _LEVEL_PRICE, _LEVEL_POWER = 3.0, 0.5
 _FIRST_TEAM, _TEAM = 4, 16
@@ -25,7 +26,9 @@ _TILT, _STEEPEST = 3.0, 4.0  # in log weight. The bound keeps every order plausi
 class _Features:
     """Which of two responses comes first, and whether they are joined given the order."""
 
-    def __init__(self, library: Library, pool: np.ndarray, wanted: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, library: Library, pool: np.ndarray, shares: np.ndarray, wanted: np.ndarray, weights: np.ndarray
+    ) -> None:
         self._pairs = np.nonzero(np.triu(weights, 1))
         scores = library.scored.scores[:, 0] - _LEVEL_PRICE * (library.members >= 0).sum(axis=1)
         self._menu = make_menu(library.children, library.members, _LEVEL_POWER * scores, library.arcs)
@@ -33,7 +36,7 @@ class _Features:
         first, second = self._pairs
         self._holds = edges[:, first * p + second] + edges[:, second * p + first]
         joined = np.concatenate([self._joined(part) for part in np.array_split(pool, 32)])
-        mean = joined.mean(axis=0).clip(0, 1)
+        mean = (shares @ joined).clip(0, 1)
         related = np.flatnonzero(mean > _RELATED)
         self._holds, mean = self._holds[:, related], mean[related]
         self._means = np.r_[wanted[self._pairs], mean]
@@ -54,6 +57,22 @@ class _Features:
         return gaps
 
 
+def _raked(pool: np.ndarray, wanted: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    """Shares for the pool's orders, under which the arrows that the verdict corrected are as wanted.
+
+    Otherwise all that goes with such an arrow's reverse would draw the chains back to it.
+    """
+    shares = np.full(len(pool), 1 / len(pool))
+    first, second = np.nonzero(np.triu(joined, 1))
+    ahead, targets = (pool[:, first] < pool[:, second]).T, wanted[first, second].clip(1e-3, 1 - 1e-3)
+    before = ahead.mean(axis=1)
+    corrected = np.flatnonzero((np.abs(before - targets) > _CORRECTED) & (before > 0) & (before < 1))
+    for k in np.tile(corrected, _RAKINGS):
+        now = np.clip(shares[ahead[k]].sum(), 1e-12, 1 - 1e-12)
+        shares *= np.where(ahead[k], targets[k] / now, (1 - targets[k]) / (1 - now))
+    return shares / shares.sum()
+
+
 def chain_orders(
     library: Library, visited: Visits, wanted: np.ndarray, edge: np.ndarray, doubt: np.ndarray, seed: int,
     chains: int,
@@ -67,7 +86,10 @@ def chain_orders(
     weights = (edge + edge.T) * np.where(doubt == Doubt.NONE, _SETTLED_WEIGHT, 1)
     weights += _FAINT_WEIGHT * _likest(library.tables.likeness.abs().cpu().numpy())
     weights *= weights > 0.02
-    features, rng = _Features(library, visited.places, wanted, weights), np.random.default_rng([seed, 3])
+    pool, joined = visited.places, edge + edge.T > 0.5
+    shares, rng = _raked(pool, wanted, joined), np.random.default_rng([seed, 3])
+    wanted = np.where(joined, wanted, [shares @ (column[:, None] < pool) for column in pool.T])
+    features = _Features(library, pool, shares, wanted, weights)
     excess, surplus = np.zeros(features.of_pool.shape[1]), np.zeros(wanted.shape)
     chosen: list[np.ndarray] = []
 

@@ -66,7 +66,6 @@ def test_rounding_is_slight_beside_the_posteriors_spread_and_shares_follow_it(no
 def test_a_wild_value_does_not_coarsen_the_draws_of_a_fixed_scale():
     small = problem(200, 3, model=qd.Model.paper())
     small.data.y[0, 1] = 1e4
-    rounded, exact = (
-        draws.intercepts[1].coefficients for draws in (draws_of(small), draws_of(small, rounded=False))
-    )
-    assert np.abs(rounded - exact).max() < 0.2 * exact.std(axis=0).max()
+    matrix, both = small.design.matrix(small.data.x, 1), (draws_of(small), draws_of(small, rounded=False))
+    rounded, exact = (draws.intercepts[1].coefficients @ matrix.T for draws in both)
+    assert 0 < np.mean((rounded - exact) ** 2) < 0.01 * exact.var(axis=0).mean()

@@ -62,7 +62,7 @@ from .ops import (
 )
 
 # In float32 a kept coefficient is a multiple of a power of two: at most this many mean check losses over its
-# column's norm. That adds under 1% to its variance, and leaves small whole multiples, which compress.
+# column's norm. That adds under 1% to theta's variance, and leaves small multiples, which compress.
 _GRAIN = 0.35
 _SCORE_GRAIN = 2.0**-8
 _HALF_PRECISION, _SINGLE_PRECISION, _LEAST_HALF = 2.0**-10, 2.0**-23, 2.0**-24
