@@ -19,7 +19,7 @@ from lung_data import read_lung
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qdagx_torch as qd
-from qdagx_torch.sampler.problem import make_problem
+from qdagx_torch.model.problem import make_problem
 from qdagx_torch.study import console
 from qdagx_torch.study import throughput as timing
 

@@ -16,11 +16,11 @@ import pandas as pd
 import torch
 from lung_data import read_lung
 
+from qdagx_torch.model.problem import Problem
 from qdagx_torch.sampler.backends import numba_engine
 from qdagx_torch.sampler.backends.numba_ops import as_state, row
 from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
 from qdagx_torch.sampler.moves.likelihood import current_noise, edge_loss
-from qdagx_torch.sampler.problem import Problem
 from qdagx_torch.study import console
 from qdagx_torch.study import throughput as timing
 from qdagx_torch.study.console import Target

@@ -18,13 +18,13 @@ from tqdm.auto import tqdm
 from . import _workers
 from ._errors import InputError, require
 from ._pool import Call, Pool
+from .draws import Result
+from .model.problem import Problem
 from .sampler import devices, memory
 from .sampler.backends.triton_check import Trial
-from .sampler.draws import Result
 from .sampler.interrupts import Interrupt
 from .sampler.job import Job, Run
 from .sampler.pieces import Cells
-from .sampler.problem import Problem
 
 STRETCH_SECONDS = (2.0, 60.0)  # stretches grow with the run, since each one sets its batch up anew
 _TASKS_PER_WORKER = 2  # jobs wait here until the cluster has room, which bounds the caller's memory

@@ -13,13 +13,13 @@ from ._errors import InputError
 from .data.levels import check_levels
 from .data.prepare import prepare
 from .model.constraints import make_constraints
+from .model.problem import Settings, make_problem
 from .model.settings import as_model
 from .sampler.backends.triton_check import CPU, trial_of
 from .sampler.checkpoint import check_index, read_index
 from .sampler.devices import place
 from .sampler.job import Job
 from .sampler.memory import check_guide, most_cells
-from .sampler.problem import Settings, make_problem
 from .sampler.schedule import starts_at_guide
 
 

@@ -9,13 +9,13 @@ import torch
 
 from ._errors import InputError
 from .direction.orders import Orders
+from .model.problem import Problem, Settings
 from .sampler import memory
 from .sampler.backends.triton_check import Trial, trial_of
 from .sampler.batch import Saved
 from .sampler.layout import are_orders
 from .sampler.obstacles import is_out_of_memory, obstacle
 from .sampler.pieces import Cells
-from .sampler.problem import Problem, Settings
 from .sampler.run import free_device_memory, orders_on, start_batch
 from .sampler.start import Start
 

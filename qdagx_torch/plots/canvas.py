@@ -5,8 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, require
+from ..draws import Result
 from ..posterior.fit import Fit
-from ..sampler.draws import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..draws import Result
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
 from ..posterior.blocks import Edge, edge_at, edges_at, pooled_draws
@@ -14,7 +15,6 @@ from ..posterior.covariates import covariate_table
 from ..posterior.fit import Fit
 from ..posterior.stand_ins import carried
 from ..posterior.traces import edge_count, edge_traces
-from ..sampler.draws import Result
 from .canvas import add_legend, arrow, axes_or_new, matplotlib, plain, result_of, size_in_points
 from .edge_views import (
     Curve,

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..direction.orders import Doubt
+from ..draws import Result
 from ..posterior import summaries
 from ..posterior.arrows import scored_arrows
 from ..posterior.blocks import Edge, blocks, edge_at, edge_blocks, pooled_draws, unit
 from ..posterior.cohort import Cohort
 from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
-from ..sampler.draws import Result
 
 _FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown

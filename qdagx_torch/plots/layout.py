@@ -5,7 +5,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .edge_views import pair_shares
 
 ROW = 0.8  # the distance between rows; that between neighbours in a row is 1

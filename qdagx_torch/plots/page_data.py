@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..draws import Result
 from ..posterior import summaries
 from ..posterior.blocks import Edge, pooled_draws, unit
 from ..posterior.cohort import Cohort
@@ -14,7 +15,6 @@ from ..posterior.fit import Fit
 from ..posterior.selection import selected
 from ..posterior.stand_ins import carried, turning_factor
 from ..posterior.threads import in_threads
-from ..sampler.draws import Result
 from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign, spaced
 from .layout import node_positions
 from .style import SHAPES, SIGN_COLOURS, Look

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..direction.orders import LEANING, REASONS, Doubt, Orders, Shape, larger
-from ..sampler.draws import Result
+from ..draws import Result
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
 _UNKNOWN = "a later release, which made this fit, left it open"

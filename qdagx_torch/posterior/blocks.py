@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sampler.draws import Records, Result
+from ..draws import Records, Result
 from .cohort import Cohort
 
 _BLOCK = 1 << 16  # numbers in a block: few enough to stay in a core's cache

@@ -8,7 +8,7 @@ import pandas as pd
 from ..data.messages import listing, warn
 from ..data.prepare import new_covariates
 from ..model.design import Design
-from ..sampler.problem import Problem
+from ..model.problem import Problem
 from .arguments import positions_of
 
 

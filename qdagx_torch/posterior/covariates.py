@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..draws import Result
 from ..model.design import Term
-from ..sampler.draws import Result
 from .blocks import level_rows, pooled_draws
 from .cohort import Cohort
 from .means import child_scores

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from ..draws import Result
 from ..model.settings import Model
-from ..sampler.draws import Result
 
 _SHOWN = 5
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..direction.orders import MOST_ROWS
-from ..sampler.draws import MOVES, Draws, Result
+from ..draws import MOVES, Draws, Result
 from .cohort import Cohort
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
 from .summaries import chain_means

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .blocks import Edge, draw_numbers, edge_at, edge_blocks, edges_at, pooled_draws, unit
 from .cohort import Cohort
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..direction.orders import Doubt, Orders, Shape
-from ..sampler.draws import Result
+from ..draws import Result
 from .arrows import scored_arrows
 
 _LEVELS_DISAGREE = "the levels disagree on the direction"

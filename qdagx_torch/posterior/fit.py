@@ -13,7 +13,7 @@ import xarray as xr
 
 from .._errors import InputError
 from ..data.prepare import new_data
-from ..sampler.draws import Result
+from ..draws import Result
 from . import covariates, differences, graphs, prediction, selection, summaries, traces
 from .arguments import choice, count, fraction, level_of, levels_of, position_of
 from .blocks import edge_at

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..direction.orders import Doubt, Orders
-from ..sampler.draws import Result
+from ..draws import Result
 from .arrows import level_arrows, scored_arrows
 from .blocks import draw_numbers, edge_blocks, edges_at, pooled_draws, unit
 from .cohort import Cohort

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .cohort import Cohort
 
 

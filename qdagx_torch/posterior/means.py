@@ -5,7 +5,7 @@ Where the sampler integrates the parameters of off edges out, a draw in which th
 
 import numpy as np
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .blocks import level_rows, pooled_draws
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .blocks import blocks, draw_numbers, edges_into, level_rows, pooled_draws
 from .cohort import Cohort
 from .graphs import consensus_order

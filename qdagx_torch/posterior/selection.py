@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .arrows import allowing, level_arrows, missed_pairs, pair_probability
 from .blocks import edges_at
 from .cohort import Cohort

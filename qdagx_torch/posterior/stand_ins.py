@@ -5,7 +5,7 @@ The chains' orders follow the likelihood, which a second score can overrule for 
 
 import numpy as np
 
-from ..sampler.draws import Result
+from ..draws import Result
 from .blocks import Edge, edge_at, level_rows, pooled_draws
 
 _FEWEST = 0.05  # the least share of a pair's draws that an edge's own numbers rest on

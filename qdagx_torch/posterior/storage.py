@@ -15,12 +15,12 @@ import pandas as pd
 from .._errors import InputError
 from ..data.dataset import Dataset
 from ..direction.orders import Orders
+from ..draws import MOVES, Draws, Records, Result
 from ..model.basis import Basis
 from ..model.constraints import Constraints
 from ..model.design import Design
+from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from ..sampler.draws import MOVES, Draws, Records, Result
-from ..sampler.problem import Problem, Settings
 from .files import PathLike, as_path, replacing
 from .label_codec import decode_index, encode_index
 from .netcdf import Variable, end_to_end, get, get_pieces, image_of, whole

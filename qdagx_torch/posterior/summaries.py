@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import InputError
-from ..sampler.draws import Draws, Result
+from ..draws import Draws, Result
 from .blocks import Edge, edge_blocks, edges_at, level_rows, pooled_draws, unit
 from .cohort import Cohort
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..sampler.draws import MOVES, Draws, Result
+from ..draws import MOVES, Draws, Result
 from .blocks import level_rows
 from .cohort import Cohort
 from .summaries import chain_means

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..direction.orders import SETTLED
-from ..sampler.draws import Result
+from ..draws import Result
 from .summaries import chain_means
 
 _Z = 1.96

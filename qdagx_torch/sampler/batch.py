@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from .._phases import phase
+from ..draws import Draws
+from ..model.problem import Problem, Settings
 from .backends import engine_class
-from .draws import Draws
 from .layout import empty_state
-from .problem import Problem, Settings
 from .recorder import Recorder
 from .schedule import level_schedule
 from .snapshot import Snapshot, restore, take_snapshot

@@ -24,12 +24,12 @@ import numpy as np
 
 from .._errors import InputError
 from ..direction.orders import Orders
+from ..model.problem import Problem, Settings
 from .batch import Saved
 from .format1 import Inherited, inherit
 from .identity import differences, identity
 from .piece_file import is_intact, read_orders, read_piece, write_orders, write_piece
 from .pieces import Cells, Piece
-from .problem import Problem, Settings
 from .schedule import starts_at_guide
 
 FORMAT = "qdagx-checkpoint"

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..direction.orders import Orders
-from .draws import Draws
+from ..draws import Draws
+from ..model.problem import Problem, Settings
 from .guide import guide_draws
 from .piece_file import read_draws
 from .pieces import RECORD_FIELDS, Cells, join_draws, select_draws
-from .problem import Problem, Settings
 from .recorder import join_records
 from .start import Start
 

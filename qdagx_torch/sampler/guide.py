@@ -8,9 +8,9 @@ import torch
 
 from ..direction.orders import Orders
 from ..direction.stage import find_orders
-from .draws import MOVES, Draws, Records
+from ..draws import MOVES, Draws, Records
+from ..model.problem import Problem, Settings
 from .layout import is_collapsed, sizes_of
-from .problem import Problem, Settings
 from .schedule import guide_length
 from .start import Sample, ridged, rounded
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from .problem import Problem, Settings
 
 
 def identity(problem: Problem, settings: Settings) -> dict[str, Any]:

@@ -13,14 +13,14 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from .._phases import phase
 from ..direction.orders import Orders
+from ..draws import Draws, Result
+from ..model.problem import Problem, Settings
 from .batch import Saved
 from .checkpoint import Timetable, open_checkpoint
 from .devices import Placement
-from .draws import Draws, Result
 from .format1 import Inherited
 from .guide import first_chains, guide_draws
 from .pieces import Cells, Piece, cut, join, leading, select_draws
-from .problem import Problem, Settings
 from .schedule import level_schedule, starts_at_guide
 from .start import Start, make_start
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..model.prior import edge_log_weights
+from ..model.problem import Problem, Settings
 from ..model.settings import global_scale, likelihood_power, threshold_mean
-from .problem import Problem, Settings
 from .state import (
     ARRAYS,
     BLOCK_SIZE,

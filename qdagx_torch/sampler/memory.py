@@ -10,10 +10,10 @@ import torch
 
 from .._errors import InputError
 from ..direction.stage import stage_bytes
+from ..model.problem import Problem, Settings
 from . import headroom
 from .backends.tiles import gpu_tile
 from .layout import is_collapsed, kept_rows, most_rows, sizes_of
-from .problem import Problem, Settings
 from .schedule import guide_length, starts_at_guide
 from .snapshot import stored_sizes
 from .state import MOVE_COUNT, WORK_ROWS

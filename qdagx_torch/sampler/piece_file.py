@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..direction.orders import Orders
+from ..draws import MOVES, Draws, Records
 from .batch import Saved
-from .draws import MOVES, Draws, Records
 from .pieces import DENSE_FIELDS, RECORD_FIELDS, Cells, select
 
 

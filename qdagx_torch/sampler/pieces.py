@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..draws import Draws, Records, Result
+from ..model.problem import Problem, Settings
 from .batch import Saved
-from .draws import Draws, Records, Result
-from .problem import Problem, Settings
 from .recorder import join_records
 from .snapshot import Snapshot
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from .._cpu import spread
-from .draws import Draws, Records
+from ..draws import Draws, Records
+from ..model.problem import Problem
 from .headroom import give_back
 from .layout import most_rows
-from .problem import Problem
 from .state import (
     KEPT_COEFFICIENTS,
     KEPT_LOSS,

@@ -14,10 +14,11 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from .._phases import phase
 from ..direction.orders import Orders
+from ..draws import Result
+from ..model.problem import Problem, Settings
 from .backends.triton_check import CPU, trial_of
 from .batch import Batch, Saved
 from .devices import place, warn_of_obstacles
-from .draws import Result
 from .guide import draw_orders
 from .headroom import give_back
 from .interrupts import Interrupt
@@ -26,7 +27,6 @@ from .layout import are_orders
 from .memory import check_guide, most_cells
 from .obstacles import is_out_of_memory
 from .pieces import Cells
-from .problem import Problem, Settings
 from .start import Start
 
 _CATCH_UP_SECONDS = 0.75

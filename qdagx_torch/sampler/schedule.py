@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .problem import Problem, Settings
+from ..model.problem import Problem, Settings
 
 _FIRST_HEAT = 0.05
 _FIRST_INDIVIDUALS = 25  # with many individuals, 0.05 of the likelihood is already too much to move under

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..direction.orders import Orders
 from ..model.design import Term
+from ..model.problem import Problem
 from .layout import Blocks, blank_block, blocks_of
-from .problem import Problem
 from .state import ETA, LOCAL_SCALE, MEAN, XI, State
 
 _MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from scipy import stats
 
+from ..draws import MOVES
 from ..sampler.backends import Engine
 from ..sampler.backends.triton_check import Comparison
-from ..sampler.draws import MOVES
 
 CHAINS = 32
 _SWEEPS, _THIN = 100, 10

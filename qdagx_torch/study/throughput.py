@@ -21,6 +21,7 @@ from .._cpu import thread_count
 from .._fit import fit
 from ..data.prepare import prepare
 from ..model.constraints import make_constraints
+from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model
 from ..posterior.convergence import within_chains
 from ..posterior.diagnostics import ConvergenceWarning
@@ -28,7 +29,6 @@ from ..sampler.backends import Engine, engine_class
 from ..sampler.backends.triton_check import CPU, trial_of
 from ..sampler.devices import place
 from ..sampler.layout import empty_state
-from ..sampler.problem import Problem, Settings, make_problem
 from ..sampler.snapshot import Snapshot, restore, take_snapshot
 from .simulate import simulate
 

@@ -11,8 +11,8 @@ from qdagx_torch.data.dataset import Dataset
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.design import fit_design
 from qdagx_torch.model.prior import edge_log_weights
+from qdagx_torch.model.problem import Problem, Settings
 from qdagx_torch.sampler.layout import is_collapsed
-from qdagx_torch.sampler.problem import Problem, Settings
 from tests.exactness.reference import Reference
 
 # The default model with a prior near enough to the posterior to sample it from, and to draw sane data from.

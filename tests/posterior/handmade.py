@@ -15,11 +15,11 @@ from scipy.special import ndtri
 
 from qdagx_torch.data.dataset import Dataset
 from qdagx_torch.direction.orders import Doubt, Orders, Shape
+from qdagx_torch.draws import MOVES, Draws, Records, Result
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.design import fit_design
+from qdagx_torch.model.problem import Problem, Settings
 from qdagx_torch.model.settings import Model
-from qdagx_torch.sampler.draws import MOVES, Draws, Records, Result
-from qdagx_torch.sampler.problem import Problem, Settings
 
 INTERCEPT = object()
 THRESHOLD = 0.25

@@ -11,9 +11,9 @@ import qdagx_torch as qd
 from qdagx_torch.data.prepare import prepare
 from qdagx_torch.direction.orders import Orders
 from qdagx_torch.model.constraints import make_constraints
+from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.sampler.backends import engine_class
 from qdagx_torch.sampler.layout import empty_state
-from qdagx_torch.sampler.problem import Settings, make_problem
 from qdagx_torch.sampler.recorder import Recorder
 from qdagx_torch.sampler.snapshot import take_snapshot
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import qdagx_torch as qd
+from qdagx_torch.model.problem import Settings
 from qdagx_torch.sampler import layout
 from qdagx_torch.sampler.batch import Batch
-from qdagx_torch.sampler.problem import Settings
 from qdagx_torch.sampler.start import make_start
 from tests.sampler.problems import problem
 

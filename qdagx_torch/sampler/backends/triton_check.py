@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ...model.constraints import make_constraints
+from ...model.problem import Problem, Settings
 from ..layout import empty_state, sizes_of
-from ..problem import Problem, Settings
 from . import Engine, engine_class
 
 CPU = torch.device("cpu")

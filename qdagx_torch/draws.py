@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..direction.orders import Orders
-from .problem import Problem, Settings
+from .direction.orders import Orders
+from .model.problem import Problem, Settings
 
 MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")
 

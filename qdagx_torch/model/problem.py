@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from ..data.dataset import Dataset
-from ..model.constraints import Constraints
-from ..model.design import Design, fit_design
-from ..model.settings import Model
+from .constraints import Constraints
+from .design import Design, fit_design
+from .settings import Model
 
 
 @dataclass(frozen=True)
