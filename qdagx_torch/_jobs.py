@@ -10,8 +10,7 @@ from typing import Any
 
 from ._cluster import Cluster
 from ._errors import InputError
-from .data.levels import check_levels
-from .data.prepare import prepare
+from .data.dataset import check_levels, prepare
 from .model.constraints import make_constraints
 from .model.problem import Settings, make_problem
 from .model.settings import as_model

@@ -6,12 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import key
-from .dataset import Dataset
-from .ids import NO_IDS, has_ids, is_id_name
-from .messages import listing, quoted, warn
-from .rows import TRANSPOSE, row_name
-from .table import COVARIATES, RESPONSES, Table
+from .cells import NO_IDS, has_ids, key, row_name
+from .messages import COVARIATES, RESPONSES, TRANSPOSE, listing, quoted, warn
+from .rows import Table, is_id_name
 
 _FEATURE_NAME = re.compile(
     r"(gene|protein|probe|feature|variable|response|antibody|metabolite|transcript|hugo|ensembl|entrez)s?"
@@ -62,10 +59,8 @@ def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
         leading = label == frame.columns[0] and not has_ids(frame.index)
         if not (leading or is_id_name(label)) or len(np.unique(values)) < len(frame):
             continue
-        counts_rows = (
-            np.ptp(values) == len(values) - 1 and len(whole) < frame.shape[1]
-        )  # not a table of ranks
-        likely = is_id_name(label) or counts_rows or (np.diff(values) > 0).all()
+        counts = np.ptp(values) == len(values) - 1 and len(whole) < frame.shape[1]  # not a table of ranks
+        likely = is_id_name(label) or counts or (np.diff(values) > 0).all()
         found = (
             f"Column {quoted(label)} of {name} has a different whole number in each row, and may be an ID."
         )
@@ -78,14 +73,13 @@ def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
             warn(f"{found} {_NAME_THE_ID} It is fitted as data.")
 
 
-def check_columns(data: Dataset) -> None:
-    """Refuse what cannot be fitted, then warn of what can but may mislead."""
-    y = pd.DataFrame(data.y, index=data.individuals, columns=data.responses)
-    for frame, name in ((y, RESPONSES), (data.x, COVARIATES)):
+def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
+    """Refuse what cannot be fitted, and warn of what may mislead. `used_by`: each response's covariates."""
+    for frame, name in ((y, RESPONSES), (x, COVARIATES)):
         if constant := [label for label, column in frame.items() if _is_constant(column)]:
             raise InputError(f"Constant columns in {name}: {listing(constant)}. Remove them.")
-    _check_duplicates(y, data)
-    for _, column in data.x.items():
+    _check_duplicates(y, x, used_by)
+    for _, column in x.items():
         if column.dtype != float:
             _check_categories(column)
     if y.shape[1] > len(y):
@@ -93,7 +87,7 @@ def check_columns(data: Dataset) -> None:
             f"There are more responses ({y.shape[1]}) than individuals ({len(y)}). "
             f"If the table is transposed, with individuals in columns, {TRANSPOSE}."
         )
-    _warn_of_ties(y, data.x)
+    _warn_of_ties(y, x)
     _warn_of_outliers(y)
 
 
@@ -108,15 +102,12 @@ def _fingerprint(column: pd.Series) -> bytes:
     return values.tobytes()
 
 
-def _check_duplicates(y: pd.DataFrame, data: Dataset) -> None:
+def _check_duplicates(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
     """Two responses may share a covariate under two names, so copies count only within one regression."""
     responses = [(_fingerprint(column), f"{quoted(label)} of {RESPONSES}") for label, column in y.items()]
-    covariates = [
-        (_fingerprint(column), f"{quoted(label)} of {COVARIATES}") for label, column in data.x.items()
-    ]
+    covariates = [(_fingerprint(column), f"{quoted(label)} of {COVARIATES}") for label, column in x.items()]
     regressions = [
-        [response, *(covariates[k] for k in own + data.adjust_for)]
-        for response, own in zip(responses, data.covariates_of, strict=True)
+        [response, *(covariates[k] for k in own)] for response, own in zip(responses, used_by, strict=True)
     ]
     for columns in (responses, *regressions):
         seen: dict[bytes, str] = {}

@@ -1,9 +1,25 @@
-"""Checked data."""
+"""From the user's tables, covariates' roles and levels to checked data, for a fit and for new individuals."""
 
-from dataclasses import dataclass
+import math
+import os
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .._errors import InputError
+from .cells import as_categories, is_missing, key, missing_counts, mixed_frame, numeric_frame
+from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows
+from .messages import COVARIATES, DROP, RESPONSES, TRANSPOSE, listing, quoted, warn
+from .reading import as_table, read_cells
+from .rows import Table, check_ids, match_rows, with_ids_of
+
+_FEWEST_INDIVIDUALS = 3
 
 
 @dataclass(frozen=True)
@@ -30,3 +46,257 @@ class Dataset:
     @property
     def individuals(self) -> pd.Index:
         return self.x.index
+
+
+def prepare(
+    y: Any, x: Any = None, *, covariates_of: Any = None, adjust_for: Any = None, missing: str = "error"
+) -> Dataset:
+    """Check responses (n, p) and covariates (n, q), each a DataFrame, array, tensor or path.
+
+    Args:
+        covariates_of: {response: [columns of x]}, or a table or path of such pairs. A response that it leaves
+            out has no covariates, and a column that it does not name is ignored.
+        adjust_for: The columns of x that enter the intercepts only.
+        missing: "error" refuses missing values and unmatched IDs; "drop" leaves those individuals out.
+    """
+    if not isinstance(missing, str) or missing not in ("error", "drop"):
+        raise InputError(f'missing must be "error" or "drop", not {quoted(missing)}.')
+    mapping, adjusting = _as_mapping(covariates_of), as_labels(adjust_for)
+    named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
+    left, right = _tables(y, x, named)
+    check_orientation(left)
+    responses, covariates = match_rows(left, right, missing)
+    _check_size(responses)
+    used, own, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
+    given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
+    responses = numeric_frame(responses, RESPONSES)
+    covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
+    check_stray_rows(responses)
+    check_stray_ids(responses, RESPONSES, left.labelled)
+    check_stray_ids(covariates, COVARIATES, left.labelled)
+    responses, covariates = _complete_rows(responses, covariates, drop=missing == "drop")
+    for k in np.flatnonzero(covariates.dtypes == "category"):
+        covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
+    check_columns(responses, covariates, [columns + adjusted for columns in own])
+    values = np.array(responses, dtype=float, order="C")
+    return Dataset(values, covariates, responses.columns.copy(deep=True), own, adjusted, given)
+
+
+def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
+    """(new individuals, q): the fitted columns in the fitted order, with the fitted categories."""
+    columns = dataset.x.columns
+    table = as_table(_as_rows(x, columns), COVARIATES, data=columns, id_name=dataset.individuals.name)
+    check_ids(table)
+    return _like_fitted(dataset, _fitted_columns(table, columns).frame)
+
+
+def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame]:
+    """Responses (new individuals, p) and covariates (new individuals, q), matched as in `prepare`."""
+    columns = dataset.x.columns
+    if x is None and len(columns):
+        raise InputError(f"x is needed, because the fit has the covariates {listing(columns)}.")
+    left, right = _tables(
+        _as_rows(y, dataset.responses), _as_rows(x, columns), list(columns), dataset.responses
+    )
+    responses, covariates = match_rows(
+        _fitted_columns(left, dataset.responses), right and _fitted_columns(right, columns), missing=None
+    )
+    responses = numeric_frame(responses, RESPONSES)
+    _refuse_missing(responses, RESPONSES)
+    return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
+
+
+def _tables(
+    y: Any, x: Any, covariates: list[Any], responses: Collection[Any] = ()
+) -> tuple[Table, Table | None]:
+    """Each table may show which column of the other holds the IDs. The named columns are data."""
+    left = as_table(y, RESPONSES, data=responses)
+    if x is None:
+        return left, None
+    right = as_table(x, COVARIATES, data=covariates, id_name=left.frame.index.name)
+    left = with_ids_of(left, right, responses)
+    return left, with_ids_of(right, left, covariates)
+
+
+def _check_size(responses: pd.DataFrame) -> None:
+    n, p = responses.shape
+    if p < 2:
+        raise InputError(f"A graph needs at least 2 columns in {RESPONSES}, but there are {p}.")
+    if n < _FEWEST_INDIVIDUALS:
+        hint = f" If the table is transposed, {TRANSPOSE}." if 0 < n < p else ""
+        raise InputError(f"Too few individuals: there are {n} rows in {RESPONSES}.{hint}")
+
+
+def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    counts = f"{missing_counts(y, RESPONSES)} {missing_counts(x, COVARIATES)}".strip()
+    if not counts:
+        return y, x
+    complete = (y.notna().all(axis=1) & x.notna().all(axis=1)).to_numpy()
+    lost = f"{np.count_nonzero(~complete)} of {len(y)} individuals"
+    if complete.sum() < _FEWEST_INDIVIDUALS:
+        raise InputError(f"{counts} They affect {lost}. Fill them in, or remove those columns.")
+    if not drop:
+        raise InputError(f"{counts} Fill them in, or drop {lost} with {DROP}.")
+    warn(f"Dropped {lost}. {counts}")
+    return y.loc[complete], x.loc[complete].copy()
+
+
+def _refuse_missing(frame: pd.DataFrame, name: str) -> None:
+    if counts := missing_counts(frame, name):
+        raise InputError(f"{counts} Fill them in, or leave those individuals out.")
+
+
+def _as_rows(value: Any, fitted: pd.Index) -> Any:
+    """One individual's values, as a table of one row. Anything else, as it is."""
+    if isinstance(value, dict) and all(map(pd.api.types.is_scalar, value.values())):
+        return pd.DataFrame([value])
+    if isinstance(value, pd.Series):
+        is_row = len(fitted) and {*map(key, fitted)} <= {*map(key, value.index)} and value.name not in fitted
+        if is_row and (len(fitted) > 1 or value.index.dtype.kind not in "iu"):
+            return value.to_frame().T
+    elif len(fitted) > 1 and getattr(value, "ndim", None) == 1 and not getattr(value.dtype, "names", None):
+        return value[None]
+    return value
+
+
+def _fitted_columns(table: Table, fitted: pd.Index) -> Table:
+    frame = table.frame
+    if not len(frame):
+        raise InputError(f"There are no rows in {table.name}. Give at least one individual.")
+    position = {key(label): k for k, label in enumerate(frame.columns)}
+    absent = [label for label in fitted if key(label) not in position]
+    if not table.labelled and frame.shape[1] == len(fitted):
+        chosen = list(range(len(fitted)))
+    elif not table.labelled and (absent or table.name == RESPONSES):
+        raise InputError(
+            f"The array of {table.name} has {frame.shape[1]} columns, but the fit has {len(fitted)}: "
+            f"{listing(fitted)}. Give those, in that order."
+        )
+    elif absent:
+        raise InputError(f"Columns of the fit are absent from {table.name}: {listing(absent)}. Add them.")
+    else:
+        chosen = [position[key(label)] for label in fitted]
+    return replace(table, frame=frame.iloc[:, chosen].set_axis(fitted, axis=1))
+
+
+def _like_fitted(dataset: Dataset, x: pd.DataFrame) -> pd.DataFrame:
+    is_category = (dataset.x.dtypes == "category").to_numpy()
+    numbers = numeric_frame(x.loc[:, ~is_category], COVARIATES)
+    columns = {label: column.array for label, column in numbers.items()}
+    for label, column in x.loc[:, is_category].items():
+        known = list(dataset.x[label].cat.categories)
+        if unknown := sorted({key(cell) for cell in column if not is_missing(cell)} - set(known)):
+            raise InputError(
+                f"Column {quoted(label)} of {COVARIATES} has categories that the fit has not seen: "
+                f"{listing(unknown)}. Use {listing(known)}."
+            )
+        columns[label] = as_categories(column, known)
+    frame = pd.DataFrame({k: columns[label] for k, label in enumerate(x.columns)}, index=x.index)
+    frame = frame.set_axis(dataset.x.columns, axis=1)
+    _refuse_missing(frame, COVARIATES)
+    return frame
+
+
+def as_labels(value: Any) -> list[Any]:
+    """One label, or many, or None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
+def _as_mapping(covariates_of: Any) -> dict[Hashable, list[Any]] | None:
+    """From a mapping, or from a table or file with the columns `response` and `covariate`."""
+    if covariates_of is None:
+        return None
+    if isinstance(covariates_of, str | os.PathLike):
+        covariates_of = read_cells(Path(covariates_of).expanduser(), header=True)[0]
+    if isinstance(covariates_of, pd.DataFrame):
+        return _from_pairs(covariates_of)
+    if not isinstance(covariates_of, Mapping | pd.Series):
+        raise InputError(f"covariates_of must be {{response: [columns of x]}}, not {quoted(covariates_of)}.")
+    mapping: dict[Hashable, list[Any]] = {}
+    for response, covariates in covariates_of.items():
+        mapping.setdefault(response, []).extend(as_labels(covariates))
+    return mapping
+
+
+def _assign_roles(
+    responses: pd.Index, columns: pd.Index, mapping: dict[Hashable, list[Any]] | None, adjust_for: list[Any]
+) -> tuple[list[int], tuple[tuple[int, ...], ...], tuple[int, ...]]:
+    """The positions of the columns in use; then `covariates_of` and `adjust_for`, as places among those."""
+    column_at = {key(label): k for k, label in enumerate(columns)}
+    adjusting = {_position(label, column_at, "adjust_for", "column of x") for label in adjust_for}
+    if mapping is None:
+        own = [set(range(len(columns))) - adjusting] * len(responses)
+    else:
+        response_at = {key(label): k for k, label in enumerate(responses)}
+        listed: dict[int, set[int]] = {}
+        for response, labels in mapping.items():
+            listed.setdefault(_position(response, response_at, "covariates_of", "response"), set()).update(
+                _position(label, column_at, "covariates_of", "column of x") for label in labels
+            )
+        own = [listed.get(child, set()) for child in range(len(responses))]
+        if both := sorted(adjusting & set().union(*own)):
+            raise InputError(
+                f"Both covariates_of and adjust_for name {listing(columns[both])}. A column of covariates_of "
+                "already enters its response's intercept: remove it from one of the two."
+            )
+        if len(columns) and (absent := [label for k, label in enumerate(responses) if k not in listed]):
+            warn(f"covariates_of leaves out {listing(absent)}: the edges into these get no covariates.")
+    used = sorted(adjusting.union(*own))
+    place = {k: position for position, k in enumerate(used)}
+    covariates_of = tuple(tuple(place[k] for k in sorted(covariates)) for covariates in own)
+    return used, covariates_of, tuple(place[k] for k in sorted(adjusting))
+
+
+def _from_pairs(pairs: pd.DataFrame) -> dict[Hashable, list[Any]]:
+    names = [key(label).lower() for label in pairs.columns]
+    if names.count("response") != 1 or names.count("covariate") != 1:
+        raise InputError(
+            f"The table for covariates_of needs the columns response and covariate, but has {listing(names)}."
+        )
+    mapping: dict[Hashable, list[Any]] = {}
+    rows = pairs.iloc[:, [names.index("response"), names.index("covariate")]]
+    for response, covariate in rows.itertuples(index=False):
+        mapping.setdefault(response, []).extend([] if pd.isna(covariate) or covariate == "" else [covariate])
+    return mapping
+
+
+def _position(label: Any, positions: dict[str, int], argument: str, kind: str) -> int:
+    if key(label) in positions:
+        return positions[key(label)]
+    if not positions:
+        remedy = "Give the covariates too: x (--covariates)."
+    elif close := get_close_matches(key(label), positions, n=1):
+        remedy = f"Did you mean {quoted(close[0])}?"
+    else:
+        remedy = f"Choose from {listing(positions)}."
+    raise InputError(f"{argument} names {quoted(label)}, which is no {kind}. {remedy}")
+
+
+def check_levels(taus: Any, n: int) -> tuple[float, ...]:
+    """One level or many, sorted. Each must leave at least one of the `n` individuals on either side."""
+    levels = sorted(as_level(tau) for tau in as_labels(taus))
+    if not levels:
+        raise InputError("taus is empty. Give at least one quantile level, such as 0.5.")
+    for position, tau in enumerate(levels):
+        if tau in levels[:position]:
+            raise InputError(f"taus holds {tau:g} twice. Give each level once.")
+        if n * (tail := min(tau, 1 - tau)) < 1 - 1e-9:
+            raise InputError(
+                f"Too few individuals for the level {tau:.12g} in taus: it needs at least "
+                f"{np.ceil(1 / tail - 1e-6):.0f}, and there are {n}. Choose a level nearer to 0.5."
+            )
+    return tuple(levels)
+
+
+def as_level(tau: Any) -> float:
+    if isinstance(tau, bool) or not isinstance(tau, Real) or not 0 < float(tau) < 1:
+        raise InputError(f"taus holds {quoted(tau)}. A level is a number strictly between 0 and 1, like 0.5.")
+    # Levels are labels, so the 0.3 of np.arange and of a float32 tensor must both be found as 0.3.
+    short = float(f"{tau:.6g}")
+    if short < 1 and (float(np.float32(short)) == tau or math.isclose(short, tau, rel_tol=1e-14)):
+        return short
+    return float(tau)

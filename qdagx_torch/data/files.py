@@ -22,6 +22,9 @@ from .._errors import InputError, require
 from .cells import is_number
 from .messages import listing, quoted, warn
 
+ZIP = b"PK\x03\x04"  # how an archive begins, and so a workbook
+PARQUET = b"PAR1\x15"
+_DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh": bz2.decompress,
@@ -57,23 +60,11 @@ def read_bytes(path: Path) -> bytes:
         for magic, decompress in _DECOMPRESS.items():
             if content.startswith(magic):
                 return decompress(content)
-        return _only_member(content, path) if content.startswith(b"PK\x03\x04") else content
+        return _only_member(content, path) if content.startswith(ZIP) else content
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DAMAGED as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
-
-
-def is_parquet(content: bytes) -> bool:
-    return content.startswith(b"PAR1\x15")
 
 
 def read_parquet(content: bytes, path: Path) -> pd.DataFrame:
@@ -82,10 +73,6 @@ def read_parquet(content: bytes, path: Path) -> pd.DataFrame:
         return pd.read_parquet(io.BytesIO(content))
     except (arrow.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{path} is not a readable Parquet file ({error}). Save it again.") from None
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
 
 
 def read_workbook(content: bytes, path: Path, sheet: str | None, decimal: str | None) -> list[Row]:

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+RESPONSES = "the responses (y)"
+COVARIATES = "the covariates (x)"
+TRANSPOSE = "use read_table(transpose=True) or .T (--transpose, --x-transpose)"
+DROP = 'missing="drop" (--missing drop)'
 _SHOWN = 5
 _LONGEST = 60
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep

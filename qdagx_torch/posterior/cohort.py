@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.dataset import new_covariates
 from ..data.messages import listing, warn
-from ..data.prepare import new_covariates
 from ..model.design import Design
 from ..model.problem import Problem
 from .arguments import positions_of

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
-from ..data.prepare import new_data
+from ..data.dataset import new_data
 from ..draws import Result
 from . import covariates, differences, graphs, prediction, selection, summaries, traces
 from .arguments import choice, count, fraction, level_of, levels_of, position_of

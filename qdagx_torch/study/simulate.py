@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from .._errors import InputError
-from ..data.levels import as_level
+from ..data.dataset import as_level
 from .worlds import WORLDS, draw_world
 
 Levels = float | Sequence[float] | np.ndarray

@@ -19,7 +19,7 @@ import torch
 from .. import _phases
 from .._cpu import thread_count
 from .._fit import fit
-from ..data.prepare import prepare
+from ..data.dataset import prepare
 from ..model.constraints import make_constraints
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model

@@ -1,7 +1,12 @@
 """Small tables, and a comparison of what was made of them."""
 
+import io
+
 import numpy as np
 import pandas as pd
+import pytest
+
+from qdagx_torch.data.dataset import prepare
 
 N = 24
 
@@ -27,6 +32,28 @@ def tables():
         index=ids,
     )
     return y, x
+
+
+Y, X = tables()
+CLEAN = prepare(Y, X)
+
+
+def with_cell(frame, column, value, row=3):
+    frame = frame.astype({column: object})
+    frame.iloc[row, frame.columns.get_loc(column)] = value
+    return frame
+
+
+def plain(frame):
+    return frame.reset_index(drop=True)
+
+
+def workbook(sheets, **options):
+    pytest.importorskip("openpyxl", reason="needs the tables extra")
+    with pd.ExcelWriter(buffer := io.BytesIO(), engine="openpyxl") as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, **options)
+    return buffer.getvalue()
 
 
 def assert_same(found, expected):

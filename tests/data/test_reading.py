@@ -17,34 +17,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qdagx_torch import InputError, read_table
-from qdagx_torch.data.prepare import prepare
-from tests.data.samples import assert_same, tables
+from qdagx_torch.data.dataset import prepare
+from tests.data.samples import X, Y, assert_same, workbook
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-Y, X = tables()
 SHARED = Path(__file__).parents[3] / "shared" / "data"
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
 
 
 def zipped(text):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr("table.csv", text)
-    return buffer.getvalue()
-
-
-def workbook(sheets, **options):
-    pytest.importorskip("openpyxl", reason="needs the tables extra")
-    with pd.ExcelWriter(buffer := io.BytesIO(), engine="openpyxl") as writer:
-        for name, frame in sheets.items():
-            frame.to_excel(writer, sheet_name=name, **options)
     return buffer.getvalue()
 
 
@@ -115,24 +97,6 @@ def test_a_single_covariate_keeps_its_header(saved, form, column):
     assert_same(prepare(Y, saved(SAME[form](X[[column]]))), prepare(Y, X[[column]]))
 
 
-@pytest.mark.parametrize(
-    ("text", "values"),
-    [
-        ("tumour purity\n1,5\n2,25\n3,5\n", [1.5, 2.25, 3.5]),
-        ("tumour stage\nstage 1\nstage 2\nstage 1\nstage 2\n", ["stage 1", "stage 2"] * 2),
-    ],
-)
-def test_a_lone_column_is_not_split(saved, text, values):
-    assert read_table(saved(text)).to_dict("list") == {text.splitlines()[0]: values}
-
-
-def test_other_encodings(saved):
-    with pytest.warns(UserWarning, match="Windows-1252.*Müller"):
-        assert list(read_table(saved(Y.to_csv().encode("cp1252")))) == list(Y)
-    russian = Y.rename(columns={"Müller, B": "белок"})
-    assert list(read_table(saved(russian.to_csv().encode("cp1251")), encoding="cp1251")) == list(russian)
-
-
 def test_a_note_below_the_table_is_skipped_aloud(saved):
     with pytest.warns(UserWarning, match="line 26: 'Source: the lung study'"):
         assert read_table(saved(Y.to_csv() + "Source: the lung study\n")).shape == Y.shape
@@ -164,40 +128,6 @@ def test_header_can_be_insisted_on(saved):
     assert found.to_dict("list") == {"400.5": [1.5, 3.5], "410.5": [2.5, 4.5]}
 
 
-@pytest.mark.parametrize(
-    ("text", "decimal", "values"),
-    [
-        ("a;b\n1,234;5\n2,345;6\n", ",", [1.234, 2.345]),
-        ("a;b\n1,234;5\n2,345;6\n", ".", [1234, 2345]),
-        ("a;b\n1.234;5\n987;6\n", ",", [1234, 987]),
-        ('a,b\n"1,234",5\n0.5,6\n', ".", [1234, 0.5]),
-    ],
-)
-def test_a_doubtful_mark_needs_the_option(saved, text, decimal, values):
-    with pytest.raises(InputError, match=r"Column 'a'.*'1.234'.*--decimal"):
-        read_table(saved(text))
-    assert read_table(saved(text), decimal=decimal)["a"].tolist() == values
-
-
-def test_other_columns_settle_a_doubtful_mark(saved):
-    assert read_table(saved("a;b\n1.234;0,5\n987;6\n"))["a"].tolist() == [1234, 987]
-
-
-def test_a_workbook_may_mix_numbers_with_decimal_commas_typed_as_text(saved):
-    path = saved(workbook({"data": pd.DataFrame({"a": [1.234, 2.345], "b": ["0,5", "1,5"]})}, index=False))
-    for decimal in (None, ","):
-        assert read_table(path, decimal=decimal).to_dict("list") == {"a": [1.234, 2.345], "b": [0.5, 1.5]}
-
-
-def test_sheets(saved):
-    path = saved(workbook({"proteins": Y, "clinical": X}))
-    with pytest.raises(InputError, match=r"'proteins', 'clinical'.*--sheet"):
-        read_table(path)
-    assert_same(
-        prepare(read_table(path, sheet="proteins"), read_table(path, sheet="clinical")), prepare(Y, X)
-    )
-
-
 def test_transposed_files(saved):
     y, x = saved(Y.T.to_csv(), "y"), saved(X.T.to_csv(), "x")
     assert_same(prepare(read_table(y, transpose=True), read_table(x, transpose=True)), prepare(Y, X))
@@ -207,37 +137,6 @@ def test_transposed_files(saved):
         prepare(saved(Y.T.rename_axis("Hugo_Symbol").to_csv()))
     with pytest.raises(InputError, match=r"'Entrez_Gene_Id'.*no individual"):
         prepare(read_table(saved(Y.T.assign(Entrez_Gene_Id=[1, 2, 3]).to_csv()), transpose=True))
-
-
-@pytest.mark.parametrize("ids", [["007", "08", "9"], ["12345678901234567890", "2", "3"], [10, 7, 9]])
-def test_ids_keep_their_spelling(saved, ids):
-    path = saved(Y[:3].set_axis(pd.Index(ids, name="id")).to_csv())
-    assert read_table(path).index.tolist() == ids
-
-
-def test_the_id_column_can_be_named_or_denied(saved):
-    path = saved(Y.set_axis(pd.RangeIndex(100, 124, name="tube")).to_csv())
-    with pytest.raises(InputError, match=r"'tube'.*may be an ID.*--id-column"):
-        prepare(path)
-    for column in ("tube", 0):
-        assert prepare(read_table(path, id_column=column)).individuals[0] == 100
-    assert list(prepare(read_table(path, id_column=False)).responses) == ["tube", *Y]
-
-
-@pytest.mark.usefixtures("recwarn")
-@pytest.mark.parametrize("labels", [np.arange(1, 25), np.arange(24)[::-1]])
-@pytest.mark.parametrize("name", [None, "id"])
-def test_a_file_without_ids_is_matched_by_position(saved, labels, name):
-    y, x = saved(Y.set_axis(pd.Index(labels, name=name)).to_csv(), "y"), saved(X.to_csv(index=False), "x")
-    assert prepare(y, read_table(x), missing="drop").x["age"].tolist() == X["age"].tolist()
-
-
-@pytest.mark.parametrize("first", [0, 1])
-def test_unnamed_row_numbers_in_both_files_are_ids(saved, first):
-    y, x = (table.set_axis(range(first, first + len(Y))) for table in (Y, X))
-    assert (
-        prepare(saved(y.to_csv(), "y"), saved(x[::-1].to_csv(), "x")).x["age"].tolist() == X["age"].tolist()
-    )
 
 
 REFUSED = {
@@ -273,12 +172,6 @@ def test_faulty_files_are_refused_with_the_cause(saved, content, message):
 def test_bad_options_are_named(saved, options):
     with pytest.raises(InputError, match=str(*options.values())):
         read_table(saved(Y.to_csv()), **options)
-
-
-def test_a_path_that_is_no_file(tmp_path):
-    for path in (tmp_path, tmp_path / "absent.csv"):
-        with pytest.raises(InputError, match=f"Cannot read .*{path.name}"):
-            read_table(path)
 
 
 CELLS = st.sampled_from(["", "1", "2", "0.5", "1,5", "NA", "a", "b", "id", "#", '"', "a b c", "-3e2"])

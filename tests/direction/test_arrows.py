@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.data.prepare import prepare
+from qdagx_torch.data.dataset import prepare
 from qdagx_torch.direction import verdict
 from qdagx_torch.direction.orders import Doubt, Shape
 from qdagx_torch.direction.stage import find_orders

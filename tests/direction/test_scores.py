@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 import qdagx_torch as qd
-from qdagx_torch.data.prepare import prepare
+from qdagx_torch.data.dataset import prepare
 from qdagx_torch.direction.density import best_density
 from qdagx_torch.direction.equivalents import compelled_parents
 from qdagx_torch.direction.laws import log_density, named_laws

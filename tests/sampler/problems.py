@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.data.prepare import prepare
+from qdagx_torch.data.dataset import prepare
 from qdagx_torch.direction.orders import Orders
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem

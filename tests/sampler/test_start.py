@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.data.prepare import prepare
+from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.sampler.batch import Batch

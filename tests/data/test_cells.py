@@ -1,0 +1,72 @@
+"""Numbers, missing marks and categories."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qdagx_torch import InputError, read_table
+from qdagx_torch.data.dataset import prepare
+from tests.data.samples import N, X, Y, assert_same, plain, with_cell, workbook
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize("blank", [np.nan, None, pd.NA, "", "NA", "[Not Available]", "#N/A"])
+def test_missing_values_are_counted_or_dropped(blank):
+    y, x = with_cell(Y, "AKT", blank), with_cell(with_cell(X, "sex", blank), "sex", blank, row=5)
+    with pytest.raises(InputError, match=r"1 in column 'AKT'.*'P003'.*2 in column 'sex'.*drop 2 of 24"):
+        prepare(y, x)
+    with pytest.warns(UserWarning, match="Dropped 2 of 24"):
+        assert_same(prepare(y, x, missing="drop"), prepare(*(t.drop(["P003", "P005"]) for t in (Y, X))))
+
+
+def test_none_and_minus_are_categories_among_words():
+    x = X.assign(treatment=["None", "drug", "-"] * 8, dose=pd.Categorical([1, 2] * 12, categories=[3, 2, 1]))
+    data = prepare(Y, x)
+    assert list(data.x["treatment"].cat.categories) == ["-", "None", "drug"]
+    assert list(data.x["dose"].cat.categories) == ["2", "1"]
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "values"),
+    [
+        ("a;b\n1,234;5\n2,345;6\n", ",", [1.234, 2.345]),
+        ("a;b\n1,234;5\n2,345;6\n", ".", [1234, 2345]),
+        ("a;b\n1.234;5\n987;6\n", ",", [1234, 987]),
+        ('a,b\n"1,234",5\n0.5,6\n', ".", [1234, 0.5]),
+    ],
+)
+def test_a_doubtful_mark_needs_the_option(saved, text, decimal, values):
+    with pytest.raises(InputError, match=r"Column 'a'.*'1.234'.*--decimal"):
+        read_table(saved(text))
+    assert read_table(saved(text), decimal=decimal)["a"].tolist() == values
+
+
+def test_other_columns_settle_a_doubtful_mark(saved):
+    assert read_table(saved("a;b\n1.234;0,5\n987;6\n"))["a"].tolist() == [1234, 987]
+
+
+def test_a_workbook_may_mix_numbers_with_decimal_commas_typed_as_text(saved):
+    path = saved(workbook({"data": pd.DataFrame({"a": [1.234, 2.345], "b": ["0,5", "1,5"]})}, index=False))
+    for decimal in (None, ","):
+        assert read_table(path, decimal=decimal).to_dict("list") == {"a": [1.234, 2.345], "b": [0.5, 1.5]}
+
+
+REFUSED = {
+    r"'AKT'.*infinite.*'P003'": {"y": with_cell(Y, "AKT", -np.inf)},
+    r"'purity'.*infinite": {"x": with_cell(X, "purity", np.inf)},
+    r"'AKT'.*too large": {"y": with_cell(Y, "AKT", 1e200)},
+    r"'TP53'.*'high' in row 'P003'": {"y": with_cell(Y, "TP53", "high")},
+    r"'AKT'.*'<0.1' in row 3": {"y": plain(with_cell(Y, "AKT", "<0.1")), "x": None},
+    r"'sex' of the responses.*text": {"y": Y.assign(sex=X["sex"])},
+    r"'age'.*'old' in row 'P003'": {"x": with_cell(X, "age", "old")},
+    r"'day'.*datetime": {"x": X.assign(day=pd.date_range("2020", periods=N))},
+    r"'AKT'.*complex": {"y": Y.astype({"AKT": complex})},
+    r"1 in column 1": {"y": np.ma.masked_equal(Y.to_numpy(), Y.iat[0, 1])},
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_is_refused_with_the_cause(message):
+    with pytest.raises(InputError, match=message):
+        prepare(**{"y": Y, "x": X, **REFUSED[message]})

@@ -1,0 +1,56 @@
+"""Columns and rows that are refused, or kept with a warning."""
+
+import numpy as np
+import pytest
+
+from qdagx_torch import InputError, simulate
+from qdagx_torch.data.dataset import prepare
+from tests.data.samples import N, X, Y, plain, with_cell
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+REFUSED = {
+    r"'note'.*24 categories": {"x": X.assign(note=Y.index + "!")},
+    r"Constant.*responses.*'TP53'": {"y": Y.assign(TP53=[0.3, 0.1 + 0.2] * 12)},
+    r"Constant.*covariates.*'sex'": {"x": X.assign(sex="male")},
+    r"'copy'.*duplicate.*'AKT'": {"y": Y.assign(copy=Y["AKT"])},
+    r"'copy'.*duplicate.*'age'": {"x": X.assign(copy=X["age"])},
+    r"'AKT' of the covariates.*duplicate.*responses": {"x": Y[["AKT"]]},
+    r"'n' .*may be an ID": {"y": plain(Y).reset_index(names="n"), "x": None},
+    r"'case_id' .*may be an ID": {"y": Y.assign(case_id=np.arange(N)[::-1] * 3)},
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_is_refused_with_the_cause(message):
+    with pytest.raises(InputError, match=message):
+        prepare(**{"y": Y, "x": X, **REFUSED[message]})
+
+
+def test_two_responses_may_have_equal_covariates():
+    mapping = {"AKT": "age", "Müller, B": "again", "TP53": []}
+    assert prepare(Y, X.assign(again=X["age"]), covariates_of=mapping).x.shape == (N, 2)
+
+
+WARNED = {
+    r"Wild outliers.*-999 in column 'AKT', row 'P003'": (with_cell(Y, "AKT", -999), X),
+    r"Half or more.*'AKT'": (Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].quantile(0.7))), X),
+    r"'rare' are nearly constant": (Y, X.assign(rare=np.arange(N) == 2)),
+    r"look alike: 'Male', 'male'": (Y, with_cell(X, "sex", "Male")),
+    r"more responses \(24\) than individuals \(3\).*transposed": (Y.T.to_numpy() % 1.37, None),
+    r"Only the responses.*by position": (Y, plain(X)),
+    r"Column 0 .*may be an ID": (plain(Y).reset_index().to_numpy(), None),
+}
+
+
+@pytest.mark.parametrize("message", WARNED)
+def test_doubtful_data_are_kept_with_a_warning_at_the_callers_line(message):
+    y, x = WARNED[message]
+    with pytest.warns(UserWarning, match=message) as caught:
+        assert prepare(y, x).y.shape == y.shape
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_the_papers_exploding_design_is_kept_as_it_is():
+    truth = simulate(100, 50, 5, design="paper", seed=0)
+    np.testing.assert_array_equal(prepare(truth.y, truth.x).y, truth.y)

@@ -1,0 +1,42 @@
+"""Encodings, separators, sheets and paths."""
+
+import pytest
+
+from qdagx_torch import InputError, read_table
+from qdagx_torch.data.dataset import prepare
+from tests.data.samples import X, Y, assert_same, workbook
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("tumour purity\n1,5\n2,25\n3,5\n", [1.5, 2.25, 3.5]),
+        ("tumour stage\nstage 1\nstage 2\nstage 1\nstage 2\n", ["stage 1", "stage 2"] * 2),
+    ],
+)
+def test_a_lone_column_is_not_split(saved, text, values):
+    assert read_table(saved(text)).to_dict("list") == {text.splitlines()[0]: values}
+
+
+def test_other_encodings(saved):
+    with pytest.warns(UserWarning, match="Windows-1252.*Müller"):
+        assert list(read_table(saved(Y.to_csv().encode("cp1252")))) == list(Y)
+    russian = Y.rename(columns={"Müller, B": "белок"})
+    assert list(read_table(saved(russian.to_csv().encode("cp1251")), encoding="cp1251")) == list(russian)
+
+
+def test_sheets(saved):
+    path = saved(workbook({"proteins": Y, "clinical": X}))
+    with pytest.raises(InputError, match=r"'proteins', 'clinical'.*--sheet"):
+        read_table(path)
+    assert_same(
+        prepare(read_table(path, sheet="proteins"), read_table(path, sheet="clinical")), prepare(Y, X)
+    )
+
+
+def test_a_path_that_is_no_file(tmp_path):
+    for path in (tmp_path, tmp_path / "absent.csv"):
+        with pytest.raises(InputError, match=f"Cannot read .*{path.name}"):
+            read_table(path)
