@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import console
+from common.console import LEVELS, Target
+from common.ledger import Ledger, Row, Trial, run_trials
 
 import qdagx_torch as qd
-from qdagx_torch.study import console
-from qdagx_torch.study.console import LEVELS, Target
-from qdagx_torch.study.ledger import Ledger, Row, Trial, run_trials
 from qdagx_torch.study.metrics import average_precision, jaccard
 
 Plan = tuple[list[dict[str, Any]], Callable[..., Iterator[Row]]]  # the fits, and how to score them

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from common import console
 from lung_data import read_lung
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qdagx_torch as qd
 from qdagx_torch.model.problem import make_problem
-from qdagx_torch.study import console
 from qdagx_torch.study import throughput as timing
 
 HERE, CPU = Path(__file__).parent, torch.device("cpu")

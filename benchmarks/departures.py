@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import console
+from common.ledger import Ledger, Row
 
 import qdagx_torch as qd
-from qdagx_torch.study import console
-from qdagx_torch.study.ledger import Ledger, Row
 from qdagx_torch.study.metrics import average_precision
 
 TAUS = (0.1, 0.5, 0.9)

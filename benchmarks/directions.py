@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import console
+from common.console import Target
+from common.ledger import Ledger, Row
 from tqdm import tqdm
 
 import qdagx_torch as qd
-from qdagx_torch.study import console
-from qdagx_torch.study.console import Target
-from qdagx_torch.study.ledger import Ledger, Row
 from qdagx_torch.study.metrics import count_arrows
 
 SMOOTH = ("linear", "saturating", "curved", "spread-by-parent", "spread-by-covariate", "exponentiated")

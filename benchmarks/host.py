@@ -16,6 +16,8 @@ from typing import Any
 from unittest import mock
 
 import torch
+from common import console
+from common.console import Target
 from lung_data import read_lung
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -26,8 +28,6 @@ from qdagx_torch._cpu import thread_count
 from qdagx_torch.sampler import batch
 from qdagx_torch.sampler.backends.numba_engine import NumbaEngine
 from qdagx_torch.sampler.backends.triton_engine import TritonEngine
-from qdagx_torch.study import console
-from qdagx_torch.study.console import Target
 from qdagx_torch.study.throughput import environment
 
 CPU = torch.device("cpu")

@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from common import console
+from common.console import Target
+from common.ledger import Ledger, Row
 
 import qdagx_torch as qd
 from qdagx_torch import plots
-from qdagx_torch.study import console
-from qdagx_torch.study.console import Target
-from qdagx_torch.study.ledger import Ledger, Row
 from qdagx_torch.study.metrics import streamed_average_precision
 from qdagx_torch.study.simulate import true_edges
 

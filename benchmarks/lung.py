@@ -15,12 +15,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import console
+from common.console import LEVELS, Target
+from common.ledger import Ledger, Row
 from lung_data import read_lung
 
 import qdagx_torch as qd
-from qdagx_torch.study import console
-from qdagx_torch.study.console import LEVELS, Target
-from qdagx_torch.study.ledger import Ledger, Row
 from qdagx_torch.study.metrics import jaccard
 
 SEEDS = (1, 2)

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common.lasso import fit_lasso
 
 import qdagx_torch as qd
-from qdagx_torch.study.lasso import fit_lasso
 
 # NOTMAD's weights are never exactly zero; this is the default of its own `trim_params`.
 NOTMAD_CUTOFF = 0.2

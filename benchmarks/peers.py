@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import console
+from common.cohort import read_cohort
+from common.console import Target
+from common.lasso import check_loss, fit_lasso
+from common.ledger import Ledger, Row
 from peer_methods import METHODS, MODULES, ORACLE, OURS, Task
 from tqdm import tqdm
 
 import qdagx_torch as qd
 from qdagx_torch._errors import require
-from qdagx_torch.study import console
-from qdagx_torch.study.cohort import read_cohort
-from qdagx_torch.study.console import Target
-from qdagx_torch.study.lasso import check_loss, fit_lasso
-from qdagx_torch.study.ledger import Ledger, Row
 from qdagx_torch.study.metrics import average_precision, f1_score, skeleton_f1_score
 
 SIMULATED = ("bounded", "linear")

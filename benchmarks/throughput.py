@@ -14,6 +14,8 @@ import numba
 import numpy as np
 import pandas as pd
 import torch
+from common import console
+from common.console import Target
 from lung_data import read_lung
 
 from qdagx_torch.model.problem import Problem
@@ -21,9 +23,7 @@ from qdagx_torch.sampler.backends import numba_engine
 from qdagx_torch.sampler.backends.numba_ops import as_state, row
 from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
 from qdagx_torch.sampler.moves.likelihood import current_noise, edge_loss
-from qdagx_torch.study import console
 from qdagx_torch.study import throughput as timing
-from qdagx_torch.study.console import Target
 
 CPU = torch.device("cpu")
 Measure = tuple[Target, np.ndarray]  # and the repeats of which its value is the median

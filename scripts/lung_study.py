@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import console, lung
+from common.cohort import Cohort, read_cohort
+from common.ledger import Ledger, Row, Trial, run_trials
 
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch._errors import require
 from qdagx_torch.model.settings import as_model, threshold_mean
 from qdagx_torch.posterior.export import write_csv
-from qdagx_torch.study import console, lung
-from qdagx_torch.study.cohort import Cohort, read_cohort
-from qdagx_torch.study.ledger import Ledger, Row, Trial, run_trials
 
 Edges = list[tuple[str, str]]
 

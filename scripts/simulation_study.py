@@ -11,16 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import console
+from common.console import Target
+from common.lasso import fit_lasso
+from common.ledger import Ledger, Row, Trial, run_trials
+from common.orders import misspecified_order, order_agreement, variance_order
+from common.paper_metrics import METRICS, adjusted_mse, estimation_norm, selection_rates
+from common.plug_in import plug_in
 
 import qdagx_torch as qd
 from qdagx_torch._errors import require
-from qdagx_torch.study import console
-from qdagx_torch.study.console import Target
-from qdagx_torch.study.lasso import fit_lasso
-from qdagx_torch.study.ledger import Ledger, Row, Trial, run_trials
-from qdagx_torch.study.orders import misspecified_order, order_agreement, variance_order
-from qdagx_torch.study.paper_metrics import METRICS, adjusted_mse, estimation_norm, selection_rates
-from qdagx_torch.study.plug_in import plug_in
 from qdagx_torch.study.simulate import true_covariates, true_quantiles, true_theta
 
 SETTINGS = list(itertools.product((100, 250), (25, 50, 100), (2, 5)))

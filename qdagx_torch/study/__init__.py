@@ -1,1 +1,1 @@
-"""Simulators, metrics and the lasso baseline. Private, but for `qdagx_torch.simulate`."""
+"""Simulators and metrics. Private, but for `qdagx_torch.simulate`."""

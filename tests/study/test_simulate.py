@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from common.orders import order_agreement, variance_order
 
 import qdagx_torch as qd
-from qdagx_torch.study.orders import order_agreement, variance_order
 from qdagx_torch.study.simulate import true_covariates, true_edges, true_quantiles, true_theta
 
 

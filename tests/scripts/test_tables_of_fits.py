@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from common import lung
+from common.plug_in import plug_in
 
 from qdagx_torch import Fit, Model
-from qdagx_torch.study import lung
-from qdagx_torch.study.plug_in import plug_in
 from tests.posterior.handmade import INTERCEPT, make_result, random_tables
 
 

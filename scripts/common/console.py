@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
+from qdagx_torch import InputError
 
 LEVELS = tuple(k / 10 for k in range(1, 10))
 _SAMPLER_OPTIONS = ("chains", "warmup", "draws", "thin", "device")

@@ -1,9 +1,8 @@
 import math
 
 import pytest
-
-from qdagx_torch.study.console import Target
-from qdagx_torch.study.ledger import Ledger, Trial, run_trials
+from common.console import Target
+from common.ledger import Ledger, Trial, run_trials
 
 
 def trials(settings="default"):

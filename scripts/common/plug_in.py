@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..posterior.blocks import level_rows
-from ..posterior.fit import Fit
-from ..posterior.means import child_coefficients, child_thresholds
+from qdagx_torch.posterior.blocks import level_rows
+from qdagx_torch.posterior.fit import Fit
+from qdagx_torch.posterior.means import child_coefficients, child_thresholds
 
 
 class PlugIn(NamedTuple):

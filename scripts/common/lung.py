@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..posterior.fit import Fit
-from ..posterior.traces import on_probability
-from .metrics import jaccard
+from qdagx_torch.posterior.fit import Fit
+from qdagx_torch.posterior.traces import on_probability
+from qdagx_torch.study.metrics import jaccard
 
 # (parent, child): the edges that half the patients have at five levels. The paper prints child <- parent.
 _BOTH = [

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from common.cohort import read_cohort
 
 from qdagx_torch import InputError
-from qdagx_torch.study.cohort import read_cohort
-from tests.study.cohorts import NAMES, WIDTHS, write_cohort
+from tests.scripts.cohorts import NAMES, WIDTHS, write_cohort
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 FIRST = "mRNA_and_methylation/mRNA_methylation_protein_1.csv"

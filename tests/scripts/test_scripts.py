@@ -1,15 +1,16 @@
 """The two study scripts, end to end on tiny settings."""
 
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from common.paper_metrics import METRICS
 
 import qdagx_torch as qd
-from qdagx_torch.study.paper_metrics import METRICS
-from tests.study.cohorts import write_cohort
+from tests.scripts.cohorts import write_cohort
 
 pytest.importorskip("highspy")
 pytest.importorskip("matplotlib")
@@ -57,3 +58,10 @@ def test_lung_study(run, tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):
         run(*arguments, "--chains", 3)
     assert "has chains=2" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_benchmark_finds_what_it_shares_with_the_scripts(tmp_path):
+    script = Path(__file__).parents[2] / "benchmarks" / "departures.py"
+    done = subprocess.run([sys.executable, script, "--help"], cwd=tmp_path, capture_output=True, text=True)
+    assert "passed to fit" in done.stdout, done.stderr

@@ -2,12 +2,12 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from common.lasso import check_loss, fit_lasso, lasso_path
+from common.orders import misspecified_order, order_agreement, variance_order
 from scipy.optimize import linprog
 from scipy.stats import chisquare, kendalltau
 
 import qdagx_torch as qd
-from qdagx_torch.study.lasso import check_loss, fit_lasso, lasso_path
-from qdagx_torch.study.orders import misspecified_order, order_agreement, variance_order
 
 
 @pytest.mark.parametrize(("p", "kendall"), [(25, 0.5), (50, 0.25), (6, 1), (6, -1)])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError
+from qdagx_torch import InputError
 
 
 def misspecified_order(order: Sequence[int], kendall: float, seed: int) -> list[int]:

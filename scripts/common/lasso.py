@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import require
+from qdagx_torch._errors import require
 
 _SMALLEST_PENALTY = 0.02
 _FOLDS = 3

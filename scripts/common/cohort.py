@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from qdagx_torch import InputError
 
 # Every other protein has an mRNA column for each gene in its name.
 _MRNA_COLUMNS = {"MAPK1, MAPK3": 1}

@@ -1,0 +1,1 @@
+"""What the two study scripts and the benchmarks need beyond the package."""
