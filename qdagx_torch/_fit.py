@@ -93,7 +93,7 @@ def fit(
             return fitted
         if not interrupt.asked:  # after Ctrl-C, nobody wants to wait for diagnostics
             with interrupt.abandoning(), phase("diagnostics"):
-                warn_if_unreliable(fitted)
+                warn_if_unreliable(fitted._verdicts)
         if interrupt.asked:
             warnings.warn("Interrupted: this fit has all its draws. Check its diagnostics().", stacklevel=2)
         return fitted
@@ -140,7 +140,7 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
             with closing(workers.run(jobs, bar, partial=False) if workers else here) as results:
                 for index, result in results:
                     fitted = Fit(result)
-                    warn_if_unreliable(fitted)
+                    warn_if_unreliable(fitted._verdicts)
                     yield index, fitted
                     del fitted, result  # the next job may need the memory
 

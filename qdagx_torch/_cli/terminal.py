@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..posterior.arguments import labelled_table
 from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
-from ..posterior.labels import labelled_table
 
 _MAIN_EDGES = 20
 _FORMATS = {"tau": "{:g}".format, "ess_min": "{:.0f}".format}

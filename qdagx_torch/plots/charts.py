@@ -10,11 +10,10 @@ from .._errors import InputError
 from ..draws import Result
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
-from ..posterior.blocks import Edge, edge_at, edges_at, pooled_draws
-from ..posterior.covariates import covariate_table
+from ..posterior.contrasts import effect_table
+from ..posterior.diagnostics import edge_count, edge_traces
 from ..posterior.fit import Fit
-from ..posterior.stand_ins import carried
-from ..posterior.traces import edge_count, edge_traces
+from ..posterior.strengths import Edge, carried, edge_at, edges_at, pooled_draws
 from .canvas import add_legend, arrow, axes_or_new, matplotlib, plain, result_of, size_in_points
 from .edge_views import (
     Curve,
@@ -109,7 +108,7 @@ def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
         raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
     if covariate is None:
         pair = pd.DataFrame({"parent": [edge.parent], "child": [edge.child]})
-        likeliest = covariate_table(result, edge.level, pair, fit._fitted, 1.0, "any")["covariate"]
+        likeliest = effect_table(result, edge.level, pair, fit._fitted, 1.0, "any")["covariate"]
         return int(likeliest.iloc[0]) if len(likeliest) else own[0]
     if (column := position_of(labels, covariate, "covariate")) not in own:
         choices = labels[list(own)].tolist()

@@ -12,11 +12,9 @@ import pandas as pd
 from ..direction.orders import Doubt
 from ..draws import Result
 from ..posterior import summaries
-from ..posterior.arrows import scored_arrows
-from ..posterior.blocks import Edge, blocks, edge_at, edge_blocks, pooled_draws, unit
-from ..posterior.cohort import Cohort
-from ..posterior.directions import direction_table
+from ..posterior.directions import direction_table, scored_arrows
 from ..posterior.fit import Fit
+from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, spaced
 
 _FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown
@@ -46,11 +44,6 @@ class Curve(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     probability: np.ndarray
-
-
-def spaced(count: int, most: int) -> np.ndarray:
-    """All of `count` positions, or `most` of them, evenly spaced."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def pair_shares(result: Result) -> np.ndarray:
@@ -126,11 +119,4 @@ def cohort_along(result: Result, covariate: int, axis: Axis, among: tuple[int, .
 
 
 def curve_of(result: Result, edge: Edge, along: Cohort, mass: float) -> Curve:
-    """The band is equal-tailed, and made of order statistics: none falls between 0 and the threshold."""
-    b = np.zeros((len(along), counted_draws(result, edge)))
-    for block in edge_blocks(result, edge, along):
-        b[block.individuals, : len(edge.rows)] = block.b
-    b.sort(axis=1)
-    b *= unit(result, edge)
-    tail = min(int(b.shape[1] * (1 - mass) / 2 + 1e-9), (b.shape[1] - 1) // 2)
-    return Curve(b.mean(axis=1), b[:, tail], b[:, -1 - tail], (b != 0).mean(axis=1))
+    return Curve(*summaries.band(result, edge, along.matrix(edge.child), mass, counted_draws(result, edge)))

@@ -9,7 +9,7 @@ from ..draws import Result
 from ..posterior.arguments import choice, fraction, level_of, levels_of
 from ..posterior.fit import Fit
 from ..posterior.graphs import acyclic_part
-from ..posterior.stand_ins import carried
+from ..posterior.strengths import carried
 from .canvas import add_legend, axes_or_new, matplotlib, plain, result_of
 from .drawing import Arrow, draw_graph, legend_entries
 from .edge_views import pair_shares, settled_arrows, sign, spaced

@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..draws import Result
 from ..posterior import summaries
-from ..posterior.blocks import Edge, pooled_draws, unit
-from ..posterior.cohort import Cohort
-from ..posterior.covariates import effect_table
+from ..posterior.contrasts import effect_table
 from ..posterior.fit import Fit
 from ..posterior.selection import selected
-from ..posterior.stand_ins import carried, turning_factor
+from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
 from ..posterior.threads import in_threads
-from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign, spaced
+from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign
 from .layout import node_positions
 from .style import SHAPES, SIGN_COLOURS, Look
 
@@ -44,22 +41,6 @@ def pair_key(edge: dict[str, Any]) -> str:
     return "{} {}".format(*sorted((edge["parent"], edge["child"])))
 
 
-def _lines(result: Result, edge: Edge, matrix: np.ndarray) -> np.ndarray:
-    """(4, points): `edge_views.curve_of` at rows of a design, as precisely as the draws are held.
-
-    A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
-    """
-    records = result.levels.edges[edge.child]
-    dtype = np.promote_types(records.coefficients.dtype, np.float32)
-    theta = matrix.astype(dtype) @ records.coefficients.take(edge.rows, axis=0).astype(dtype).T
-    b = np.zeros((len(matrix), draws := counted_draws(result, edge)), dtype)
-    np.multiply(theta, np.abs(theta) > records.threshold[edge.rows], out=b[:, : len(edge.rows)])
-    b.sort(axis=1)
-    tail = min(int(draws * (1 - MASS) / 2 + 1e-9), (draws - 1) // 2)
-    strengths = np.array([b.mean(axis=1), b[:, tail], b[:, -1 - tail]], dtype=float) * unit(result, edge)
-    return np.vstack([strengths, (b != 0).sum(axis=1) / draws])
-
-
 class _Curves:
     """Edges' curves. An axis, and the design along it, serve many edges and all levels."""
 
@@ -75,7 +56,10 @@ class _Curves:
             return []
         among = self._result.problem.design.covariates(edge.child)
         matrices = [self._matrix(covariate, among) for covariate in covariates]
-        lines = _lines(self._result, edge, np.vstack(matrices))
+        # A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
+        dtype = np.promote_types(self._result.levels.edges[edge.child].coefficients.dtype, np.float32)
+        matrix = np.vstack(matrices, dtype=dtype)
+        lines = summaries.band(self._result, edge, matrix, MASS, counted_draws(self._result, edge))
         return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
 
     def _matrix(self, covariate: int, among: tuple[int, ...]) -> np.ndarray:

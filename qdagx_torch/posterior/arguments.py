@@ -1,13 +1,15 @@
-"""Checks on the arguments that many of a fit's calls share."""
+"""From the user's arguments to positions, with checks, and from positions back to the user's labels."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._errors import InputError
+from ..draws import Result
 
 _SAME_LEVEL = 1e-6  # wide enough for 0.1 + 0.2, and for a level that went through float32
 
@@ -90,3 +92,53 @@ def _as_list(value: Any) -> list[Any]:
     if hasattr(value, "tolist"):
         value = value.tolist()
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
+def _axes(result: Result, who: pd.Index | None) -> dict[str, pd.Index]:
+    data = result.problem.data
+    return {
+        **dict.fromkeys(("parent", "child", "response"), data.responses),
+        "individual": data.individuals if who is None else who,
+        "covariate": data.x.columns,
+    }
+
+
+def labelled_array(
+    result: Result,
+    name: str,
+    values: np.ndarray,
+    levels: list[int],
+    dims: tuple[str, ...],
+    who: pd.Index | None = None,
+) -> xr.DataArray:
+    """`values` is (level, *dims). `who` labels the individuals, unless they are the fitted ones."""
+    axes = _axes(result, who)
+    coords = {
+        "tau": np.array(result.settings.taus)[levels],
+        **{dim: axes[dim].to_numpy(copy=True) for dim in dims},
+    }
+    return xr.DataArray(values, coords, ("tau", *dims), name)
+
+
+def position_table(parts: Iterable[Any], columns: Sequence[str]) -> pd.DataFrame:
+    """Rows, or blocks of rows, as one table. The columns that name an axis hold positions."""
+    table = pd.DataFrame(np.vstack([np.empty((0, len(columns))), *parts]), columns=list(columns))
+    return table.astype(
+        {name: int for name in ("individual", "parent", "child", "covariate") if name in table}
+    )
+
+
+def labelled_table(result: Result, table: pd.DataFrame, who: pd.Index | None = None) -> pd.DataFrame:
+    """A copy with labels in the columns that hold positions."""
+    axes = _axes(result, who)
+    labels = {name: axes[name].take(table[name].to_numpy()) for name in table.columns if name in axes}
+    return table.reset_index(drop=True).assign(**labels)
+
+
+def level_table(
+    result: Result, tables: Sequence[pd.DataFrame], levels: list[int], who: pd.Index | None = None
+) -> pd.DataFrame:
+    """One table for each level, stacked under a leading column `tau`, with labels."""
+    table = labelled_table(result, pd.concat(tables), who)
+    table.insert(0, "tau", np.repeat(np.array(result.settings.taus)[levels], [len(part) for part in tables]))
+    return table

@@ -1,25 +1,24 @@
-"""The table of diagnostics, and the rule that says when a fit cannot be relied on."""
+"""The series by which chains are judged, their export to ArviZ, and when a fit cannot be relied on."""
 
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..direction.orders import MOST_ROWS
 from ..draws import MOVES, Draws, Result
-from .cohort import Cohort
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
-from .summaries import chain_means
+from .strengths import Cohort, level_rows, spaced
+from .summaries import chain_means, on_probability
 from .threads import in_threads
-from .traces import RARE, edge_count, edge_traces, on_probability, rare_edges
 
-if TYPE_CHECKING:
-    from .fit import Fit
-
+RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says little
+_TREE_VALUES = 1 << 23  # rare edges join a variable of the tree only up to this size
 # Children, and edges, examined at each level: fewer if their series are long, since the time grows.
 _FEWEST_SERIES, _MOST_SERIES = 20, 200
 _MOST_VALUES = 2_000_000
@@ -39,6 +38,93 @@ _MARGINAL_PARENT = 10
 _Stage = tuple[Draws, int, bool]  # with the level, and whether each chain has a target of its own
 
 
+class EdgeTraces(NamedTuple):
+    """Theta's mean and sd over the individuals, (edge, chain, draw), in the user's units; 0 when off."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+def edge_count(draws: Draws, level: int) -> np.ndarray:
+    """(chain, draw): the number of edges that are on for anyone."""
+    _, chains, kept, _ = draws.loss.shape
+    counts = np.zeros(chains * kept, dtype=int)
+    for records in draws.edges:
+        rows = level_rows(records, level)
+        counts += np.bincount(records.chain[rows] * np.intp(kept) + records.draw[rows], minlength=len(counts))
+    return counts.reshape(chains, kept)
+
+
+def rare_edges(probability: np.ndarray) -> np.ndarray:
+    """Flat positions in (parent, child) of the edges that are on, but seldom. The commonest come first."""
+    rare = np.flatnonzero((probability > 0) & (probability < RARE))
+    return rare[np.argsort(-probability.flat[rare], kind="stable")]
+
+
+def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) -> EdgeTraces:
+    """For the edges of a (parent, child) mask, in the order of `np.nonzero`. `cohort` is the fitted one."""
+    traces = EdgeTraces(*np.zeros((2, wanted.sum(), *draws.loss.shape[1:3])))
+    place = wanted.cumsum().reshape(wanted.shape) - 1
+    for child in np.flatnonzero(wanted.any(axis=0)).tolist():
+        records = draws.edges[child]
+        span = level_rows(records, level)
+        rows = span.start + np.flatnonzero(wanted[records.parent[span], child])
+        parents = records.parent[rows]
+        unit = cohort.design.scale[child] / cohort.design.scale[parents]
+        cells = place[parents, child], records.chain[rows], records.draw[rows]
+        coefficients = records.coefficients.take(rows, axis=0).astype(float)
+        traces.mean[cells] = coefficients[:, 0] * unit  # the other columns are centred
+        traces.sd[cells] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * unit
+    return traces
+
+
+def _stage_dataset(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
+    """The series of the levels or of the order chains, in the sampler's units but for the edges'."""
+    levels, chains, kept, _ = draws.loss.shape
+    labels = result.problem.data.responses.to_numpy(copy=True)
+    probability = np.max([on_probability(draws, level) for level in range(levels)], axis=0)
+    wanted = probability >= RARE
+    room = max(0, _TREE_VALUES // (levels * chains * kept) - wanted.sum())
+    wanted.flat[rare_edges(probability)[:room]] = True
+    parents, children = (labels[ends] for ends in np.nonzero(wanted))
+    series = {
+        "loss": (("tau", "chain", "draw", "child"), draws.loss.astype(float)),
+        "edge_count": (("tau", "chain", "draw"), np.array([edge_count(draws, k) for k in range(levels)])),
+    }
+    coords: dict = {"chain": np.arange(chains), "draw": np.arange(kept), "child": labels}
+    if wanted.any():  # ArviZ cannot summarise an empty variable
+        traces = np.empty((levels, 2, len(parents), chains, kept))
+        for level in range(levels):
+            traces[level] = edge_traces(draws, level, wanted, cohort)
+        series["theta_mean"] = ("tau", "edge", "chain", "draw"), traces[:, 0]
+        series["theta_sd"] = ("tau", "edge", "chain", "draw"), traces[:, 1]
+        # One text label: ArviZ's summary fails on further coordinates along a dimension.
+        coords["edge"] = [f"{parent} -> {child}" for parent, child in zip(parents, children, strict=True)]
+    return xr.Dataset(series, coords, {"inference_library": "qdagx_torch"}).transpose("chain", "draw", ...)
+
+
+def datatree(result: Result, cohort: Cohort) -> xr.DataTree:
+    data, taus = result.problem.data, list(result.settings.taus)
+    posterior = _stage_dataset(result, result.levels, cohort).assign_coords(tau=taus)
+    units = result.problem.design.scale
+    posterior["loss"] = posterior["loss"] * units
+    if result.problem.model.fit_scale:
+        posterior["scale"] = posterior["loss"].dims, result.levels.scale.transpose(1, 2, 0, 3) * units
+    counts = {
+        name: (("tau", "chain", "move"), getattr(result.levels, name).copy())
+        for name in ("proposed", "accepted")
+    }
+    observed = {"individual": data.individuals.to_numpy(copy=True), "child": posterior["child"]}
+    groups = {
+        "posterior": posterior,
+        "moves": xr.Dataset(counts, {"tau": taus, "chain": posterior["chain"], "move": list(MOVES)}),
+        "observed_data": xr.Dataset({"y": (("individual", "child"), data.y.copy())}, observed),
+    }
+    if result.guide is not None:
+        groups["guide"] = _stage_dataset(result, result.guide, cohort).squeeze("tau")
+    return xr.DataTree.from_dict(groups)
+
+
 class ConvergenceWarning(UserWarning):
     """The chains are too few, too short or too far apart for the fit to be relied on."""
 
@@ -49,8 +135,7 @@ def _room(draws: Draws) -> int:
 
 def _spaced(draws: Draws, positions: np.ndarray) -> np.ndarray:
     """All the positions, or as many as are examined, evenly spaced."""
-    count = len(positions)
-    return positions[np.linspace(0, count - 1, min(count, _room(draws))).round().astype(int)]
+    return positions[spaced(len(positions), _room(draws))]
 
 
 def _edge_series(draws: Draws, level: int, edges: np.ndarray, cohort: Cohort) -> Iterator[np.ndarray]:
@@ -170,9 +255,8 @@ def _problem(result: Result, row: dict[str, float]) -> str:
     return ""
 
 
-def warn_if_unreliable(fit: "Fit") -> None:
-    """One warning, which points at the caller of the function that calls this."""
-    table = fit._verdicts
+def warn_if_unreliable(table: pd.DataFrame) -> None:
+    """One warning about a `diagnostics_table`, which points at the caller of the function that calls this."""
     lines = [
         f"At tau={', '.join(f'{tau:g}' for tau in rows['tau'])}: {problem}"
         for problem, rows in table[~table["reliable"]].groupby("problem", sort=False)

@@ -1,14 +1,21 @@
-"""One row for each related pair, over all levels."""
+"""Which way each pair points and how surely: by the posterior over orders, or else by the chains' votes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..direction.orders import Doubt, Orders, Shape
+from ..direction.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape, larger
 from ..draws import Result
-from .arrows import scored_arrows
+from .summaries import chain_means, draw_counts
 
+_TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
+_UNKNOWN = "a later release, which made this fit, left it open"
+_SLACK = 0.1  # of one chain: it keeps the odds finite where every draw has the edge
+_Z = 1.96
+_DISAGREE = "the chains disagree on the direction"
+_TOO_FEW = "too few chains hold the pair to settle its direction"
 _LEVELS_DISAGREE = "the levels disagree on the direction"
 _COLUMNS = {
     "parent": int,
@@ -23,6 +30,149 @@ _COLUMNS = {
 }
 
 _Pair = tuple[int, int]
+
+
+class Arrows(NamedTuple):
+    """All are (parent, child). `shown` is true for one way of each pair; the rest are as in `Orders`."""
+
+    shown: np.ndarray
+    direction: np.ndarray
+    low: np.ndarray
+    doubt: np.ndarray
+
+    def ends(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parents and children of some pairs."""
+        forward = self.shown[first, second]
+        return np.where(forward, first, second), np.where(forward, second, first)
+
+    def reasons(self, parent: np.ndarray, child: np.ndarray) -> np.ndarray:
+        return np.array(
+            [_TEXTS.get(code, _UNKNOWN) for code in self.doubt[parent, child].tolist()], dtype=str
+        )
+
+
+def scored_arrows(result: Result, orders: Orders) -> Arrows:
+    """The directions that the scores and the constraints give, which are the same at every level."""
+    allowed = result.problem.constraints.allowed
+    fixed = allowed != allowed.T
+    direction = np.where(fixed, allowed, orders.direction.astype(float))
+    low = np.where(fixed, allowed, orders.low.astype(float))
+    return Arrows(larger(direction), direction, low, np.where(fixed, Doubt.NONE, orders.doubt))
+
+
+def allowing(result: Result) -> np.ndarray:
+    """(parent, child): the number of chains in which the edge may be on."""
+    return (len(result.arcs) - result.arcs.sum(axis=0).T) * result.problem.constraints.allowed
+
+
+def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
+    """`scored_arrows`, with each faint pair pointing the way that one level's chains favour.
+
+    `counts` is (parent, child): the number of the level's draws in which the edge is on.
+    """
+    scored, chains = scored_arrows(result, orders), allowing(result)
+    rate = counts / np.maximum(chains, 1)
+    # A way that no chain allows has not been tried, so nothing speaks against it.
+    compared = (chains > 0) & (chains.T > 0) & (rate + rate.T > 0)
+    direction = np.divide(rate, rate + rate.T, out=np.full(rate.shape, 0.5), where=compared)
+    faint = scored.doubt == Doubt.FAINT
+    return Arrows(
+        np.where(faint, larger(rate), scored.shown),
+        np.where(faint, direction.clip(1 - LEANING, LEANING), scored.direction),
+        np.where(faint, 0, scored.low),
+        scored.doubt,
+    )
+
+
+def missed_pairs(orders: Orders) -> np.ndarray:
+    """(p, p), symmetric: the pairs whose order was drawn without regard to an edge that a level may see.
+
+    The scores leave them unjoined, whichever comes first. Or they join them by a spread, and leave the
+    direction open: a level in the tails sees a spread as a line, but only the right way round.
+    """
+    missed = (orders.edge < 0.5 * orders.before) | (orders.before == 0)
+    spread = (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
+    return (missed & missed.T) | spread | spread.T
+
+
+def pair_probability(
+    result: Result, counts: np.ndarray, chains: np.ndarray, missed: np.ndarray
+) -> np.ndarray:
+    """The probability that a pair is joined.
+
+    A pair that the scores miss is ordered by chance, so an edge that fits one way only is barred in about
+    half the chains. Had the orders seen the edge, they would have moved its way. So the odds of each way,
+    among the chains that allow it, are averaged. A way that few chains allow counts only by its plain share.
+
+    Args:
+        counts: (2, ...) the number of draws in which the edge is on, each way.
+        chains: (2, ...) the number of chains that allow each way.
+        missed: (...) as `missed_pairs`.
+    """
+    total, draws = result.settings.chains, result.settings.draws
+    plain, held = counts.sum(axis=0) / (total * draws), counts / draws
+    own = chains * held / (np.maximum(chains - held, 0) + _SLACK)
+    odds = np.where(chains >= max(2, total / 4), own, held).sum(axis=0) / total
+    return np.where(missed, np.maximum(plain, odds / (1 + odds)), plain)
+
+
+def level_directions(
+    result: Result, level: int, first: np.ndarray, second: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The columns of an edge table that say which way some pairs point."""
+    if result.orders is None:
+        parent, child, direction, low, reason = _votes(result, level, first, second)
+    else:
+        arrows = level_arrows(result, result.orders, draw_counts(result, level))
+        parent, child = ends = arrows.ends(first, second)
+        direction, low, reason = arrows.direction[ends], arrows.low[ends], arrows.reasons(*ends)
+    return dict(parent=parent, child=child, direction_probability=direction, direction_low=low, reason=reason)
+
+
+def _votes(result: Result, level: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+    """In a fit that has no posterior over orders, each chain is a vote."""
+    by_chain, counts = chain_means(result.levels, level, of_share=False), draw_counts(result, level)
+    weighted = _direction_weights(result, by_chain, counts)
+    forward = weighted[first, second] >= weighted[second, first]
+    parent, child = np.where(forward, first, second), np.where(forward, second, first)
+    direction = weighted[parent, child] / (weighted[parent, child] + weighted[child, parent])
+    low = _lower_bound(direction, by_chain[:, parent, child] + by_chain[:, child, parent])
+    low[~result.problem.constraints.allowed[child, parent]] = 1
+    return (
+        parent,
+        child,
+        direction,
+        low,
+        np.select([direction < SETTLED, low <= 0.5], [_DISAGREE, _TOO_FEW], ""),
+    )
+
+
+def _direction_weights(result: Result, by_chain: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(parent, child): `counts`, with most of the luck of the guides' last draws taken out.
+
+    In a fit of format 1, a level follows one draw of its guide, so 16 chains are only 16 votes on a
+    direction. But all the guides' draws tell how often each way should have come up. So where chains were
+    sent both ways, their counts are reweighted to those shares (post-stratification). A pair's total stays.
+    """
+    if result.guide is None:
+        return counts
+    sent = result.arcs & ~result.problem.constraints.arcs
+    following = (by_chain * sent).sum(axis=0) * result.settings.draws
+    due = (
+        chain_means(result.guide, 0, of_share=False).sum(axis=0) * following / np.maximum(sent.sum(axis=0), 1)
+    )
+    share = np.divide(due, due + due.T, out=np.zeros_like(due), where=(both := (due > 0) & (due.T > 0)))
+    return np.where(both, counts - following + share * (following + following.T), counts)
+
+
+def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    """Wilson's 95% lower bound on each direction's probability. `joined` is (chain, pair).
+
+    A chain seldom turns an edge, and never against its guide, so it is one vote however many draws it has.
+    """
+    votes = joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0)  # Kish's effective number
+    spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)
+    return (direction + _Z**2 / (2 * votes) - spread) / (1 + _Z**2 / votes)
 
 
 def direction_table(result: Result, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

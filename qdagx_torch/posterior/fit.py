@@ -14,17 +14,24 @@ import xarray as xr
 from .._errors import InputError
 from ..data.dataset import new_data
 from ..draws import Result
-from . import covariates, differences, graphs, prediction, selection, summaries, traces
-from .arguments import choice, count, fraction, level_of, levels_of, position_of
-from .blocks import edge_at
-from .cohort import Cohort, cohort_of, newcomers
-from .description import describe
-from .diagnostics import diagnostics_table, warn_if_unreliable, with_rare_edges
+from . import contrasts, graphs, prediction, selection, summaries
+from .arguments import (
+    choice,
+    count,
+    fraction,
+    labelled_array,
+    labelled_table,
+    level_of,
+    level_table,
+    levels_of,
+    position_of,
+)
+from .diagnostics import datatree, diagnostics_table, warn_if_unreliable, with_rare_edges
 from .directions import direction_table
-from .export import write_csv, write_graphml
+from .export import describe, write_csv, write_graphml
 from .files import PathLike, as_path
-from .labels import labelled_array, labelled_table, level_table
 from .storage import read_result, write_result
+from .strengths import Cohort, cohort_of, edge_at, newcomers
 
 _EDGE = ("parent", "child")
 _DEFAULT_FDR = 0.1
@@ -65,17 +72,11 @@ class Fit:
 
     def edge_probability(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, individual, parent, child): the posterior probability that the individual has the edge."""
-        levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        values = summaries.individual_means(self._result, levels, cohort, of_b=False)
-        return labelled_array(
-            self._result, "edge_probability", values, levels, ("individual", *_EDGE), cohort
-        )
+        return self._individual_means("edge_probability", self._levels(tau), self._cohort(individuals, x))
 
     def coefficients(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, individual, parent, child): the posterior mean of b, in the user's units. Off counts as 0."""
-        levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        values = summaries.individual_means(self._result, levels, cohort, of_b=True)
-        return labelled_array(self._result, "coefficients", values, levels, ("individual", *_EDGE), cohort)
+        return self._individual_means("coefficients", self._levels(tau), self._cohort(individuals, x))
 
     def coefficient_interval(
         self,
@@ -96,26 +97,22 @@ class Fit:
         responses = result.problem.data.responses
         ends = position_of(responses, parent, "parent"), position_of(responses, child, "child")
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        values = np.empty((4, len(levels), len(cohort)))
-        for place, level in enumerate(levels):
-            edge = edge_at(result, level, *ends)
-            values[3, place], values[0, place] = summaries.edge_means(result, edge, cohort)
-            values[1:3, place] = summaries.edge_interval(result, edge, cohort, mass)
-        names = ("coefficient", "lower", "upper", "probability")
+        bands = [
+            summaries.band(result, edge_at(result, level, *ends), cohort.matrix(ends[1]), mass)
+            for level in levels
+        ]
+        names, values = ("coefficient", "lower", "upper", "probability"), np.stack(bands, axis=1)
         return xr.Dataset(
             {
-                name: labelled_array(result, name, array, levels, ("individual",), cohort)
+                name: labelled_array(result, name, array, levels, ("individual",), cohort.labels)
                 for name, array in zip(names, values, strict=True)
             }
         )
 
     def prevalence(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, parent, child): the posterior mean share of individuals who have the edge."""
-        levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        if cohort is self._fitted:
-            values = [summaries.prevalence(self._result, level) for level in levels]
-        else:
-            values = [summaries.cohort_prevalence(self._result, level, cohort) for level in levels]
+        levels, cohort = self._levels(tau), None if individuals is x is None else self._cohort(individuals, x)
+        values = [summaries.prevalence(self._result, level, cohort) for level in levels]
         return labelled_array(self._result, "prevalence", np.array(values), levels, _EDGE)
 
     def covariate_probability(
@@ -130,9 +127,9 @@ class Fit:
                 paper's score 1 - 1 / (1 + T^2 L^2), which is high without any evidence.
         """
         levels = self._levels(tau)
-        effect = choice(effect, "effect", covariates.EFFECTS)
-        measure = choice(measure, "measure", covariates.MEASURES)
-        values = covariates.covariate_probability(self._result, levels, self._fitted, effect, measure)
+        effect = choice(effect, "effect", contrasts.EFFECTS)
+        measure = choice(measure, "measure", contrasts.MEASURES)
+        values = contrasts.covariate_probability(self._result, levels, self._fitted, effect, measure)
         answer = labelled_array(self._result, "covariate_probability", values, levels, (*_EDGE, "covariate"))
         given = self._result.problem.data.given_covariates
         return answer if given is None else answer.reindex(covariate=given.rename("covariate"))
@@ -179,7 +176,7 @@ class Fit:
         """
         fdr, levels, cohort = fraction(fdr, "fdr"), self._levels(tau), self._cohort(individuals, x)
         tables = [selection.individual_table(self._result, level, fdr, cohort) for level in levels]
-        return level_table(self._result, tables, levels, cohort)
+        return level_table(self._result, tables, levels, cohort.labels)
 
     def covariate_effects(self, fdr: float = 0.1, *, tau: Any = None, effect: str = "any") -> pd.DataFrame:
         """The covariates that the edges of `edges(fdr)` vary with, selected at the same rate.
@@ -190,9 +187,9 @@ class Fit:
             paper_score, q_value: As in `covariate_probability` and `edges`.
         """
         fdr, levels = fraction(fdr, "fdr"), self._levels(tau)
-        effect = choice(effect, "effect", covariates.EFFECTS)
+        effect = choice(effect, "effect", contrasts.EFFECTS)
         tables = [
-            covariates.effect_table(
+            contrasts.effect_table(
                 self._result, level, self._edge_table(level, fdr), self._fitted, fdr, effect
             )
             for level in levels
@@ -258,10 +255,10 @@ class Fit:
             `difference` with its interval `lower, upper`, and the `probability` that it has this sign.
         """
         result, levels, mass = self._result, self._levels(tau), fraction(mass, "mass")
-        quantity = choice(quantity, "quantity", differences.QUANTITIES)
+        quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
         one = cohort_of(result.problem, first, name="first")
         other = cohort_of(result.problem, second, name="second")
-        tables = [differences.group_table(result, level, one, other, quantity, mass) for level in levels]
+        tables = [contrasts.difference_table(result, [(k, one), (k, other)], quantity, mass) for k in levels]
         return level_table(result, tables, levels)
 
     def compare_levels(
@@ -275,10 +272,10 @@ class Fit:
     ) -> pd.DataFrame:
         """How each edge differs between two levels. Otherwise as `compare_groups`, without `tau`."""
         result, mass = self._result, fraction(mass, "mass")
-        quantity = choice(quantity, "quantity", differences.QUANTITIES)
-        one, other = self._levels([first, second])
-        table = differences.levels_table(result, one, other, self._cohort(individuals), quantity, mass)
-        return labelled_table(result, table)
+        quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
+        cohort = self._cohort(individuals)
+        sides = [(level, cohort) for level in self._levels([first, second])]
+        return labelled_table(result, contrasts.difference_table(result, sides, quantity, mass))
 
     def order(self) -> list[Any]:
         """The responses, causes first, as `predict` takes them. Beyond the settled arrows it is a guess."""
@@ -294,7 +291,7 @@ class Fit:
         responses, cohort = self._observations(y, x)
         values = prediction.quantiles(self._result, responses, cohort, rearrange=rearrange)
         return labelled_array(
-            self._result, "prediction", values, self._levels(), ("individual", "child"), cohort
+            self._result, "prediction", values, self._levels(), ("individual", "child"), cohort.labels
         )
 
     def check_loss(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
@@ -325,7 +322,7 @@ class Fit:
         in a large fit: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
         `guide` holds the like for the chains that draw the orders.
         """
-        return traces.datatree(self._result, self._fitted)
+        return datatree(self._result, self._fitted)
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
@@ -333,7 +330,7 @@ class Fit:
 
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
         if longer._result.settings.draws == self._result.settings.draws + draws:  # not after Ctrl-C
-            warn_if_unreliable(longer)
+            warn_if_unreliable(longer._verdicts)
         return longer
 
     def export(self, path: PathLike, *, tau: Any = None, individual: Any = None, fdr: float = 0.1) -> None:
@@ -363,6 +360,10 @@ class Fit:
         if individuals is None and x is None:
             return self._fitted
         return cohort_of(self._result.problem, individuals, x)
+
+    def _individual_means(self, name: str, levels: list[int], cohort: Cohort) -> xr.DataArray:
+        values = summaries.individual_means(self._result, levels, cohort, of_b=name == "coefficients")
+        return labelled_array(self._result, name, values, levels, ("individual", *_EDGE), cohort.labels)
 
     def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, Cohort]:
         problem = self._result.problem

@@ -8,12 +8,11 @@ import pandas as pd
 
 from ..direction.orders import Doubt, Orders
 from ..draws import Result
-from .arrows import level_arrows, scored_arrows
-from .blocks import draw_numbers, edge_blocks, edges_at, pooled_draws, unit
-from .cohort import Cohort
-from .selection import draw_counts, joined_probability
-from .stand_ins import too_few
-from .summaries import chain_means, prevalence
+from .arguments import position_table
+from .directions import level_arrows, scored_arrows
+from .selection import joined_probability
+from .strengths import Cohort, draw_numbers, edge_blocks, edges_at, pooled_draws, too_few, unit
+from .summaries import draw_counts, prevalence
 
 _AGAINST = "this draw runs against the settled direction"
 
@@ -43,15 +42,11 @@ def acyclic_part(result: Result, table: pd.DataFrame) -> pd.DataFrame:
     return ranked[added].sort_index()
 
 
-def _counts(result: Result, level: int) -> np.ndarray:
-    return draw_counts(result, chain_means(result.levels, level, of_share=False))
-
-
 def _settled(result: Result, orders: Orders) -> list[tuple[int, int]]:
     """The settled arrows of the pairs that the scores or some level relate, the surest first."""
     arrows, related = scored_arrows(result, orders), orders.edge + orders.edge.T
     for level in range(len(result.settings.taus)):
-        related = np.maximum(related, joined_probability(result, _counts(result, level)))
+        related = np.maximum(related, joined_probability(result, draw_counts(result, level)))
     ends = np.argwhere(arrows.shown & (arrows.doubt == Doubt.NONE) & (related > 0.5))
     rank = np.argsort(-(related * arrows.direction)[*ends.T], kind="stable")
     return [(parent, child) for parent, child in ends[rank]]
@@ -87,7 +82,7 @@ def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataF
     total = pooled_draws(result)
     chosen = representative_draws(result, level, cohort)
     wanted = np.bincount(chosen, minlength=total) > 0
-    parts = [np.empty((0, 5))]
+    parts = []
     for edge in edges_at(result, level):
         draws = draw_numbers(result, result.levels.edges[edge.child], edge.rows)
         if not wanted[draws].any():
@@ -98,15 +93,14 @@ def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataF
             strength = block.b[who].sum(axis=1) / held * unit(result, edge)
             ends = np.tile([edge.parent, edge.child], (len(who), 1))
             parts.append(np.column_stack([block.individuals.start + who, ends, held / total, strength]))
-    columns = ["individual", "parent", "child", "probability", "strength"]
-    return pd.DataFrame(np.vstack(parts), columns=columns).astype(dict.fromkeys(columns[:3], int))
+    return position_table(parts, ["individual", "parent", "child", "probability", "strength"])
 
 
 def with_doubts(result: Result, level: int, table: pd.DataFrame) -> pd.DataFrame:
     """The edges of a draw, with `direction_open` and `reason` if the fit has a posterior over orders."""
     if result.orders is None:
         return table
-    arrows = level_arrows(result, result.orders, _counts(result, level))
+    arrows = level_arrows(result, result.orders, draw_counts(result, level))
     ends = table["parent"].to_numpy(), table["child"].to_numpy()
     reason = arrows.reasons(*ends)
     reason = np.where((reason == "") & ~arrows.shown[ends], _AGAINST, reason)
@@ -143,7 +137,7 @@ def shared_table(result: Result, share: float, levels: int) -> pd.DataFrame:
     shares = np.array([prevalence(result, level) for level in range(len(taus))])
     arrows = None
     if result.orders is not None:
-        counts = np.sum([_counts(result, level) for level in range(len(taus))], axis=0)
+        counts = np.sum([draw_counts(result, level) for level in range(len(taus))], axis=0)
         arrows = level_arrows(result, result.orders, counts)
         either_way = (arrows.doubt != Doubt.NONE) | too_few(result, counts, counts.T)
         shares = (shares + either_way * shares.transpose(0, 2, 1)) * arrows.shown

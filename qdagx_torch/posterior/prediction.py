@@ -3,9 +3,8 @@
 import numpy as np
 
 from ..draws import Result
-from .blocks import blocks, draw_numbers, edges_into, level_rows, pooled_draws
-from .cohort import Cohort
 from .graphs import consensus_order
+from .strengths import Cohort, blocks, draw_numbers, edges_into, level_rows, pooled_draws
 
 _FEWEST = 0.05  # the least share of the draws that a prediction rests on
 

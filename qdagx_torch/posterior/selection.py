@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ..draws import Result
-from .arrows import allowing, level_arrows, missed_pairs, pair_probability
-from .blocks import edges_at
-from .cohort import Cohort
-from .stand_ins import carried, too_few, turning_factor
-from .summaries import chain_means, edge_means, fitted_means, prevalence
+from .arguments import position_table
+from .directions import allowing, level_arrows, level_directions, missed_pairs, pair_probability
+from .strengths import Cohort, carried, edges_at, too_few, turning_factor
+from .summaries import draw_counts, edge_means, fitted_means, prevalence
 from .threads import in_threads
-from .votes import voted_directions
 
 _ROUNDING = 1e-9
 
@@ -30,11 +28,6 @@ def selected(probability: np.ndarray, fdr: float) -> np.ndarray:
     return (q_values(probability) <= fdr + _ROUNDING) & (probability > min(0.5, 1 - fdr))
 
 
-def draw_counts(result: Result, by_chain: np.ndarray) -> np.ndarray:
-    """(parent, child), from `chain_means`. Whole counts, so that pairs that tie do so exactly."""
-    return np.rint(by_chain.sum(axis=0) * result.settings.draws)
-
-
 def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
     """(p, p), symmetric: the probability that a pair is joined, from a level's `draw_counts`."""
     chains, missed = _chances(result)
@@ -51,12 +44,11 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
 
     `cohort` is the fitted one.
     """
-    by_chain = chain_means(result.levels, level, of_share=False)
-    counts, shares = draw_counts(result, by_chain), prevalence(result, level)
+    counts, shares = draw_counts(result, level), prevalence(result, level)
     first, second = np.nonzero(np.triu(counts + counts.T))
     joined = joined_probability(result, counts)[first, second]
     keep = selected(joined, fdr)
-    ways = _directions(result, by_chain, counts, first[keep], second[keep])
+    ways = level_directions(result, level, first[keep], second[keep])
     parent, child, is_open = ways["parent"], ways["child"], ways["reason"] != ""
     # How the chains' orders split on an open pair says nothing of how many individuals have it.
     either_way = is_open & (result.orders is not None)
@@ -81,22 +73,6 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
     return table.sort_values(["probability", "prevalence"], ascending=False, ignore_index=True)
 
 
-def _directions(
-    result: Result, by_chain: np.ndarray, counts: np.ndarray, first: np.ndarray, second: np.ndarray
-) -> dict[str, np.ndarray]:
-    if result.orders is None:
-        return voted_directions(result, by_chain, counts, first, second)
-    arrows = level_arrows(result, result.orders, counts)
-    parent, child = arrows.ends(first, second)
-    return {
-        "parent": parent,
-        "child": child,
-        "direction_probability": arrows.direction[parent, child],
-        "direction_low": arrows.low[parent, child],
-        "reason": arrows.reasons(parent, child),
-    }
-
-
 def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohort) -> float:
     edge = carried(result, level, parent, child)
     held, b = fitted_means(result, edge, cohort)
@@ -107,10 +83,10 @@ def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohor
 def individual_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:
     """Each individual's selected pairs, the rate held within each individual. Labels are positions."""
     edges = {(edge.parent, edge.child): edge for edge in edges_at(result, level)}
-    anyone = draw_counts(result, chain_means(result.levels, level, of_share=False))
+    anyone = draw_counts(result, level)
     arrows = None if result.orders is None else level_arrows(result, result.orders, anyone)
     (chains, missed), floor = _chances(result), min(0.5, 1 - fdr)
-    parts = [np.empty((0, 6))]
+    parts = []
     for first, second in np.argwhere(np.triu(joined_probability(result, anyone) > floor)).tolist():
         pair = np.array([[first, second], [second, first]])
         both = [edges.get(ends) for ends in ((first, second), (second, first))]
@@ -132,7 +108,7 @@ def individual_table(result: Result, level: int, fdr: float, cohort: Cohort) -> 
             strength[turned] *= turning_factor(result, edges[*pair[1 - way[0]]])
         parts.append(np.column_stack([who, pair[way], joined[who], direction, strength]))
     columns = ["individual", "parent", "child", "probability", "direction_probability", "strength"]
-    table = pd.DataFrame(np.vstack(parts), columns=columns).astype(dict.fromkeys(columns[:3], int))
+    table = position_table(parts, columns)
     table = table.sort_values(["individual", "probability"], ascending=[True, False], ignore_index=True)
     own = np.split(table["probability"].to_numpy(), np.flatnonzero(np.diff(table["individual"])) + 1)
     return table[np.concatenate([selected(probability, fdr) for probability in own])]

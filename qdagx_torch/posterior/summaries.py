@@ -4,8 +4,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..draws import Draws, Result
-from .blocks import Edge, edge_blocks, edges_at, level_rows, pooled_draws, unit
-from .cohort import Cohort
+from .strengths import Cohort, Edge, blocks, edge_blocks, edges_at, level_rows, pooled_draws, unit
 
 _MOST_KEPT = 1 << 22  # numbers
 
@@ -58,15 +57,6 @@ def individual_means(result: Result, levels: list[int], cohort: Cohort, *, of_b:
     return means
 
 
-def cohort_prevalence(result: Result, level: int, cohort: Cohort) -> np.ndarray:
-    """(parent, child): the mean share of the cohort who have each edge."""
-    p = len(result.levels.edges)
-    shares = np.zeros((p, p))
-    for edge in edges_at(result, level):
-        shares[edge.parent, edge.child] = edge_means(result, edge, cohort)[0].mean()
-    return shares
-
-
 def chain_means(draws: Draws, level: int, *, of_share: bool) -> np.ndarray:
     """(chain, parent, child): the mean share of the fitted individuals who have an edge, or else the
     probability that anyone has it."""
@@ -80,26 +70,71 @@ def chain_means(draws: Draws, level: int, *, of_share: bool) -> np.ndarray:
     return totals / max(kept, 1)
 
 
-def prevalence(result: Result, level: int) -> np.ndarray:
-    """(parent, child), over the fitted individuals."""
-    return chain_means(result.levels, level, of_share=True).mean(axis=0)
+def on_probability(draws: Draws, level: int) -> np.ndarray:
+    """(parent, child): the share of draws in which anyone has the edge."""
+    return chain_means(draws, level, of_share=False).mean(axis=0)
 
 
-def edge_interval(result: Result, edge: Edge, cohort: Cohort, mass: float) -> np.ndarray:
-    """(2, individuals): the equal-tailed interval of b in the user's units. Off draws count as 0."""
-    total = pooled_draws(result)
+def draw_counts(result: Result, level: int) -> np.ndarray:
+    """(parent, child): the same as whole counts, so that pairs that tie do so exactly."""
+    return np.rint(on_probability(result.levels, level) * pooled_draws(result))
+
+
+def prevalence(result: Result, level: int, cohort: Cohort | None = None) -> np.ndarray:
+    """(parent, child): the mean share of the cohort, by default the fitted one, who have each edge."""
+    if cohort is None:
+        return chain_means(result.levels, level, of_share=True).mean(axis=0)
+    shares = np.zeros(result.arcs.shape[1:])
+    for edge in edges_at(result, level):
+        shares[edge.parent, edge.child] = edge_means(result, edge, cohort)[0].mean()
+    return shares
+
+
+def band(result: Result, edge: Edge, matrix: np.ndarray, mass: float, draws: int | None = None) -> np.ndarray:
+    """(4, rows of a design): b's mean and equal-tailed bounds in the user's units, and its chance to be on.
+
+    Of the `draws` that count, by default all, those in which the edge is off count as 0.
+    """
+    draws, answer = draws or pooled_draws(result), np.empty((4, len(matrix)))
     # Order statistics, not interpolation: no bound falls in the gap between 0 and the threshold.
-    lowest = min(int(total * (1 - mass) / 2 + 1e-9), (total - 1) // 2)
-    ranks = np.array([lowest, total - 1 - lowest])
-    bounds = np.zeros((len(cohort), 2))
-    if len(edge.rows):
-        for block in edge_blocks(result, edge, cohort):
-            # The off draws are never laid out: they stand between the negative values and the others.
-            values = np.sort(block.b, axis=1)
-            shifted = ranks - (total - len(edge.rows))
-            negative = np.minimum(values[:, np.minimum(ranks, len(edge.rows) - 1)], 0) * (
-                ranks < len(edge.rows)
-            )
-            positive = np.maximum(values[:, np.maximum(shifted, 0)], 0) * (shifted >= 0)
-            bounds[block.individuals] = negative + positive
-    return bounds.T * unit(result, edge)
+    tail = min(int(draws * (1 - mass) / 2 + 1e-9), (draws - 1) // 2)
+    for block in blocks(result.levels.edges[edge.child], edge.rows, matrix, draws):
+        b = np.pad(block.b, ((0, 0), (0, draws - len(edge.rows))))
+        b.sort(axis=1)
+        answer[:, block.individuals] = (
+            b.mean(axis=1),
+            b[:, tail],
+            b[:, -1 - tail],
+            block.on.sum(axis=1) / draws,
+        )
+    answer[:3] *= unit(result, edge)
+    return answer
+
+
+def _sums(result: Result, level: int, child: int, values: np.ndarray) -> np.ndarray:
+    """(parent, columns): the sums of a (rows, columns) field of the child's records."""
+    records = result.levels.edges[child]
+    rows, p = level_rows(records, level), len(result.levels.edges)
+    sums = np.zeros((p, values.shape[1]))
+    for place, column in enumerate(values[rows].T):
+        sums[:, place] = np.bincount(records.parent[rows], column, p)
+    return sums
+
+
+def parameter_means(result: Result, level: int, child: int, field: str) -> np.ndarray:
+    """(parent, columns): the mean over all draws of the "coefficients" or "scores" of the child's records.
+
+    Where the sampler integrates an off edge's parameters out, they count as 0.
+    """
+    sums = _sums(result, level, child, getattr(result.levels.edges[child], field))
+    if (off := getattr(result.levels, f"off_{field}")).shape[-1]:
+        sums += off[level, :, :, child, : sums.shape[1]].sum(axis=0, dtype=float)
+    sums[child] = 0
+    return sums / pooled_draws(result)
+
+
+def child_thresholds(result: Result, level: int, child: int) -> np.ndarray:
+    """(parent,) in the sampler's units: the mean over the draws in which the edge is on, else NaN."""
+    threshold = result.levels.edges[child].threshold
+    total, draws = _sums(result, level, child, np.column_stack([threshold, np.ones_like(threshold)])).T
+    return np.divide(total, draws, out=np.full(len(total), np.nan), where=draws > 0)

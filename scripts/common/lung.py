@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from qdagx_torch.posterior.fit import Fit
-from qdagx_torch.posterior.traces import on_probability
+from qdagx_torch.posterior.summaries import on_probability
 from qdagx_torch.study.metrics import jaccard
 
 # (parent, child): the edges that half the patients have at five levels. The paper prints child <- parent.

@@ -1,12 +1,12 @@
-"""The paper's point estimates: each function evaluated at the posterior means of its parameters."""
+"""The paper's point estimates: each function evaluated at the posterior.summaries of its parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qdagx_torch.posterior.blocks import level_rows
 from qdagx_torch.posterior.fit import Fit
-from qdagx_torch.posterior.means import child_coefficients, child_thresholds
+from qdagx_torch.posterior.strengths import level_rows
+from qdagx_torch.posterior.summaries import child_thresholds, parameter_means
 
 
 class PlugIn(NamedTuple):
@@ -24,7 +24,9 @@ def plug_in(fit: Fit, level: int) -> PlugIn:
     n, p = data.y.shape
     theta, threshold, intercept = np.empty((n, p, p)), np.empty((p, p)), np.empty((n, p))
     for child, records in enumerate(result.levels.intercepts):
-        theta[:, :, child] = design.matrix(data.x, child) @ child_coefficients(result, level, child).T
+        theta[:, :, child] = (
+            design.matrix(data.x, child) @ parameter_means(result, level, child, "coefficients").T
+        )
         threshold[:, child] = child_thresholds(result, level, child)
         rows = level_rows(records, level)
         value = design.matrix(data.x, child, True) @ records.coefficients[rows].mean(axis=0, dtype=float)

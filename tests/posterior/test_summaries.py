@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.posterior import blocks, means
+from qdagx_torch.posterior import strengths, summaries
 from tests.posterior.handmade import PLAIN, make_result, noisy_result, random_tables
 
 AGE = np.array([-1.0, 0.0, 1.0, 2.0])
@@ -137,7 +137,7 @@ def dense_draws(result, child):
 
 @pytest.mark.parametrize("mass", [0.5, 0.9, 1])
 def test_blocks_agree_with_the_dense_draws(monkeypatch, mass):
-    monkeypatch.setattr(blocks, "_BLOCK", 1)
+    monkeypatch.setattr(strengths, "_BLOCK", 1)
     y, x = random_tables(n=37)
     result = noisy_result(y * [1, 5, 0.1, 2, 3], x, covariates_of=[(), (0,), (0, 1), (1,), (0, 1)])
     fit, tail = qd.Fit(result), round(80 * (1 - mass) / 2)
@@ -154,14 +154,16 @@ def test_blocks_agree_with_the_dense_draws(monkeypatch, mass):
 
 def test_means_count_off_draws_as_zero_unless_they_were_kept(fit):
     result = fit._result
-    theta = result.problem.design.matrix(X, 1) @ means.child_coefficients(result, 0, 1)[0]
+    theta = result.problem.design.matrix(X, 1) @ summaries.parameter_means(result, 0, 1, "coefficients")[0]
     np.testing.assert_allclose(theta, (2 * AGE + 1) / 8)
-    np.testing.assert_allclose(means.child_thresholds(result, 0, 1), [0.25, np.nan, np.nan])
+    np.testing.assert_allclose(summaries.child_thresholds(result, 0, 1), [0.25, np.nan, np.nan])
     kept = make_result(Y, X, two_edges)
     off = np.zeros((1, 2, 3, 3, 2))
     off[0, 1, 0, 1, 0] = 0.4
     object.__setattr__(kept.levels, "off_coefficients", off)
-    gain = means.child_coefficients(kept, 0, 1) - means.child_coefficients(result, 0, 1)
+    gain = summaries.parameter_means(kept, 0, 1, "coefficients") - summaries.parameter_means(
+        result, 0, 1, "coefficients"
+    )
     np.testing.assert_allclose(gain, [[0.05, 0], [0, 0], [0, 0]], atol=1e-12)
 
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qdagx_torch as qd
 from qdagx_torch.plots import edge_views, page_data, report
-from qdagx_torch.posterior import blocks, summaries, threads
+from qdagx_torch.posterior import strengths, summaries, threads
 from tests.posterior.handmade import noisy_result, random_tables, with_orders
 
 Y, X = random_tables(p=4)
@@ -61,7 +61,7 @@ def test_a_guide_of_constants_needs_no_other_columns():
 def test_the_short_cut_for_fitted_individuals_gives_the_plain_means(monkeypatch, room):
     monkeypatch.setattr(summaries, "_MOST_KEPT", room)
     cohort = qd.Fit(RESULT)._fitted
-    for edge in [*blocks.edges_at(RESULT, 0), *blocks.edges_at(RESULT, 1)] * 2:
+    for edge in [*strengths.edges_at(RESULT, 0), *strengths.edges_at(RESULT, 1)] * 2:
         short, plain = (
             summaries.fitted_means(RESULT, edge, cohort),
             summaries.edge_means(RESULT, edge, cohort),
@@ -98,7 +98,7 @@ def test_the_reports_curves_are_those_of_the_figures():
     x = X.assign(stage=pd.Categorical(np.tile(["II", "I", "III", "I"], 10)), batch=np.arange(40) % 2 * 1.0)
     result = with_coefficients(noisy_result(Y, x), "levels", lambda _, values: values.astype("f2"))
     curves, among = page_data._Curves(qd.Fit(result)), tuple(range(x.shape[1]))
-    for edge in blocks.edges_at(result, 0):
+    for edge in strengths.edges_at(result, 0):
         for k, lines in enumerate(curves.of(edge, list(among))):
             along = edge_views.cohort_along(result, k, curves.axes[k], among)
             np.testing.assert_allclose(

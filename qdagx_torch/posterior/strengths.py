@@ -1,0 +1,197 @@
+"""From stored coefficients to draws of an edge's strength b, for some individuals and a block at a time."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.dataset import new_covariates
+from ..data.messages import listing, warn
+from ..draws import Records, Result
+from ..model.design import Design
+from ..model.problem import Problem
+from .arguments import positions_of
+
+_BLOCK = 1 << 16  # numbers in a block: few enough to stay in a core's cache
+_FEWEST_INDIVIDUALS = 16  # narrower blocks waste the matrix product
+_FEWEST = 0.05  # the least share of a pair's draws that an edge's own numbers rest on
+
+
+class Cohort:
+    """Checked covariates, and what has been made from them so far.
+
+    Attributes:
+        means: What `summaries.fitted_means` has found, by (level, parent, child).
+    """
+
+    def __init__(self, design: Design, x: pd.DataFrame) -> None:
+        self.design = design
+        self.x = x
+        self._matrices: dict[tuple[int, ...], np.ndarray] = {}
+        self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
+        self.means: dict[tuple[int, int, int], np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.x.index
+
+    def matrix(self, child: int, intercept: bool = False) -> np.ndarray:
+        """(individuals, width). Children with the same covariates share one."""
+        key = self.design.covariates(child, intercept)
+        if key not in self._matrices:
+            self._matrices[key] = self.design.matrix(self.x, child, intercept)
+        return self._matrices[key]
+
+    def spread(self, child: int, coefficients: np.ndarray, columns: range) -> np.ndarray:
+        """(rows,) the sd over the cohort of the part of theta that some columns of the design make."""
+        key, span = (self.design.covariates(child), columns), slice(columns.start, columns.stop)
+        if key not in self._covariances:
+            basis = self.matrix(child)[:, span]
+            basis = basis - basis.mean(axis=0)
+            self._covariances[key] = basis.T @ basis / len(self)
+        part = np.asarray(coefficients[:, span], dtype=float)
+        return np.sqrt(np.maximum(np.einsum("rc,rc->r", part @ self._covariances[key], part), 0))
+
+
+def cohort_of(problem: Problem, individuals: Any = None, x: Any = None, name: str = "individuals") -> Cohort:
+    """The fitted individuals, or the new ones in `x`; of those, the ones that `individuals` selects."""
+    table = problem.data.x if x is None else new_covariates(problem.data, x)
+    if individuals is not None:
+        table = table.iloc[positions_of(table.index, individuals, name)]
+    return Cohort(problem.design, table) if x is None else newcomers(problem, table)
+
+
+def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
+    """The cohort of checked new covariates, with a warning if any lie outside the fitted range."""
+    outside = {}
+    for basis, (label, column) in zip(problem.design.bases, x.items(), strict=True):
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            outside[label] = ~column.between(basis.values[0], basis.values[-1]).to_numpy()
+    if labels := [label for label, rows in outside.items() if rows.any()]:
+        strays = np.any(list(outside.values()), axis=0).sum()
+        warn(
+            f"{strays} of {len(x)} new individuals lie outside the fitted "
+            f"range of {listing(labels)}. Such a value counts as the nearest end of the range."
+        )
+    return Cohort(problem.design, x)
+
+
+class Edge(NamedTuple):
+    """One edge at one level. `rows` index its child's `Records`: the draws in which it is on for anyone."""
+
+    level: int
+    parent: int
+    child: int
+    rows: np.ndarray
+
+
+class Block(NamedTuple):
+    """Draws of one edge for some individuals. Both arrays are (individuals, rows); `b` is standardised."""
+
+    individuals: slice
+    on: np.ndarray
+    b: np.ndarray
+
+
+def pooled_draws(result: Result) -> int:
+    """The number of draws of a level, over all chains."""
+    return result.settings.chains * result.settings.draws
+
+
+def draw_numbers(result: Result, records: Records, rows: np.ndarray | slice) -> np.ndarray:
+    """Each row's place among its level's pooled draws."""
+    return records.chain[rows].astype(np.intp) * result.settings.draws + records.draw[rows]
+
+
+def unit(result: Result, edge: Edge) -> float:
+    """The factor that takes b from the sampler's units to the user's."""
+    scale = result.problem.design.scale
+    return float(scale[edge.child] / scale[edge.parent])
+
+
+def level_rows(records: Records, level: int) -> slice:
+    start, stop = records.level.searchsorted(np.array([level, level + 1], records.level.dtype)).tolist()
+    return slice(start, stop)
+
+
+def edge_at(result: Result, level: int, parent: int, child: int) -> Edge:
+    records = result.levels.edges[child]
+    span = level_rows(records, level)
+    return Edge(level, parent, child, span.start + np.flatnonzero(records.parent[span] == parent))
+
+
+def edges_into(result: Result, level: int, child: int) -> Iterator[Edge]:
+    """The child's edges that are on in some draw."""
+    records = result.levels.edges[child]
+    span = level_rows(records, level)
+    rows = span.start + np.argsort(records.parent[span], kind="stable")
+    parents, starts = np.unique(records.parent[rows], return_index=True)
+    for parent, own in zip(parents.tolist(), np.split(rows, starts)[1:], strict=True):
+        yield Edge(level, parent, child, own)
+
+
+def edges_at(result: Result, level: int) -> Iterator[Edge]:
+    """Every edge that is on in some draw of the level."""
+    for child in range(len(result.levels.edges)):
+        yield from edges_into(result, level, child)
+
+
+def spaced(count: int, most: int) -> np.ndarray:
+    """All of `count` positions, or `most` of them, evenly spaced."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray, width: int = 1) -> Iterator[Block]:
+    """b = theta * 1(|theta| > t) for the given rows and the individuals of a design matrix, in its dtype.
+
+    In float64, whether an individual has the edge does not depend on who else is asked about. `width` is the
+    number of columns to which the caller will widen a block.
+    """
+    coefficients = records.coefficients.take(rows, axis=0).astype(matrix.dtype).T
+    threshold = records.threshold[rows].astype(matrix.dtype)
+    step = max(_FEWEST_INDIVIDUALS, _BLOCK // max(len(rows), width))
+    for start in range(0, len(matrix), step):
+        individuals = slice(start, start + step)
+        theta = matrix[individuals] @ coefficients
+        on = np.abs(theta) > threshold
+        theta *= on
+        yield Block(individuals, on, theta)
+
+
+def edge_blocks(result: Result, edge: Edge, cohort: Cohort) -> Iterator[Block]:
+    return blocks(result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child))
+
+
+def too_few(result: Result, own: np.ndarray | int, reverse: np.ndarray | int) -> np.ndarray:
+    """Whether the reverse stands in, from the two ways' numbers or shares of draws."""
+    return np.less(own, _FEWEST * (own + reverse)) & (result.orders is not None)
+
+
+def carried(result: Result, level: int, parent: int, child: int) -> Edge:
+    """The edge whose draws describe the arrow from `parent` to `child`: itself, or its reverse.
+
+    The chains' orders follow the likelihood, which a second score can overrule for an open arrow.
+    """
+    edge, reverse = edge_at(result, level, parent, child), edge_at(result, level, child, parent)
+    return reverse if too_few(result, len(edge.rows), len(reverse.rows)) else edge
+
+
+def turning_factor(result: Result, edge: Edge) -> float:
+    """What takes the edge's strength to that of its reverse, with the child's other usual parents held fixed.
+
+    It is the ratio of the two ends' variances given those parents, which is exact for least squares.
+    """
+    y, records = result.problem.data.y, result.levels.edges[edge.child]
+    draws = np.bincount(records.parent[level_rows(records, edge.level)], minlength=y.shape[1])
+    draws[edge.parent] = 0
+    ends, others = (
+        (y[:, columns] - y[:, columns].mean(axis=0)) / result.problem.design.scale[columns]
+        for columns in ([edge.parent, edge.child], np.flatnonzero(draws > pooled_draws(result) / 2))
+    )
+    left = (ends - others @ np.linalg.lstsq(others, ends)[0]).var(axis=0) + 1e-12 * ends.var(axis=0)
+    parent, child = left * result.problem.design.scale[[edge.parent, edge.child]] ** 2
+    return float(parent / child)
