@@ -1,8 +1,6 @@
 """The report: one HTML file that needs no network."""
 
 import importlib.resources
-import importlib.util
-import re
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,6 @@ from .page_data import MOST_CURVES, page_data, pair_key
 from .style import node_looks
 
 _MAIN_EDGES, _VARYING_EDGES, _OTHER_PAIRS = 10, 5, 500
-_LIBRARY = "templates/lib/vis-9.1.2/vis-network.min.js"  # within pyvis
 
 
 def report(
@@ -59,7 +56,7 @@ def report(
             others=others[:_OTHER_PAIRS],
             omissions=_omissions(data, n, len(others)),
             style=_asset("report.css"),
-            scripts=[_library(), _asset("charts.js"), _asset("report.js")],
+            scripts=[_asset(name) for name in ("charts.js", "network.js", "report.js")],
         )
         stream.write(page.encode(errors="xmlcharrefreplace"))
     return as_path(path)
@@ -67,15 +64,6 @@ def report(
 
 def _asset(name: str) -> str:
     return (importlib.resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
-
-
-def _library() -> str:
-    """vis-network, with its licence notice. pyvis is only located: importing it would start IPython."""
-    spec = importlib.util.find_spec("pyvis")
-    file = Path(spec.origin).parent / _LIBRARY if spec and spec.origin else None
-    if file is None or not file.is_file():
-        raise ImportError('The report takes its graph library from pyvis. Run: pip install "pyvis==0.3.2"')
-    return re.sub(r"//# sourceMappingURL=\S*", "", file.read_text(encoding="utf-8"))
 
 
 def _summary(data: dict[str, Any], *, varying: bool) -> list[dict[str, Any]]:

@@ -19,7 +19,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW = COLOURS = (
 )
 INK, GREY = "#1D2733", "#D5DAE0"
 SIGN_COLOURS = {"positive": RED, "negative": BLUE, "both signs": "#3A3A3A"}
-# matplotlib's name for each shape, and vis-network's. Five shapes and seven colours make 35 pairs.
+# matplotlib's name for each shape, and the report's. Five shapes and seven colours make 35 pairs.
 SHAPES = {"o": "dot", "s": "square", "^": "triangle", "D": "diamond", "v": "triangleDown"}
 
 

@@ -49,13 +49,12 @@ def test_the_page_holds_the_fits_own_numbers(noisy, tmp_path):
     assert effects == set(noisy.covariate_effects(0.3).iloc[:, :4].itertuples(index=False, name=None))
 
 
-def test_the_page_opens_with_the_verdict_and_keeps_the_licence(known, tmp_path):
+def test_the_page_opens_with_the_verdict(known, tmp_path):
     text, _ = written(known, tmp_path)
     marks = ["did not pass", "Raise draws", "no hidden common cause", "no feedback", "Main edges", "Explore"]
     assert sorted(marks, key=text.index) == marks
     assert "The chains agreed" not in text
     assert "Left out" not in text
-    assert "vis.js is dual licensed" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_what_does_not_fit_is_left_out_and_the_page_says_so(noisy, tmp_path, monkeypatch):
@@ -107,7 +106,7 @@ def test_the_report_needs_no_matplotlib_and_a_figure_names_the_extra(known, tmp_
     known.save(tmp_path / "fit.nc")
     script = """
 import sys
-sys.modules["matplotlib"] = sys.modules["IPython"] = None
+sys.modules["matplotlib"] = None
 import qdagx_torch as qd, qdagx_torch.plots as plots
 fit = qd.load("fit.nc")
 plots.report(fit, "report.html")

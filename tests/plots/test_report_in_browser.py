@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 
 import qdagx_torch as qd
@@ -41,18 +42,47 @@ def page(browser, path):
 
 
 def drawn(page):
-    """The edges that the graph library holds: {(parent, child): dashed}."""
-    return {
-        (NAMES[edge["from"]], NAMES[edge["to"]]): bool(edge["dashes"])
-        for edge in page.evaluate("edges.get()")
-    }
+    """The edges in the picture: {(parent, child): dashed}."""
+    edges = {}
+    for edge in page.locator("#graph .edge").all():
+        ends = tuple(NAMES[int(edge.get_attribute(f"data-{end}"))] for end in ("from", "to"))
+        edges[ends] = bool(edge.locator(".line").get_attribute("stroke-dasharray"))
+    return edges
 
 
-def click_on_canvas(page, point):
-    """`point` is a JavaScript expression for a place in the graph's own units."""
+def point_at(page, name):
+    """Move the mouse to a node, by number, or to the middle of an edge, by pair. Returns the place."""
     page.locator("#graph").scroll_into_view_if_needed()
-    page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    page.locator("#graph canvas").click(position=page.evaluate(f"network.canvasToDOM({point})"))
+    place = page.locator(f"#graph [data-id='{name}'] path").first.evaluate(
+        """(path) => {
+          const onEdge = path.closest(".edge"), middle = path.getPointAtLength(path.getTotalLength() / 2);
+          const { x, y } = (onEdge ? middle : new DOMPoint()).matrixTransform(path.getScreenCTM());
+          return [x, y];
+        }"""
+    )
+    page.mouse.move(*place)
+    return np.array(place)
+
+
+def click_on(page, name):
+    page.mouse.click(*point_at(page, name))
+
+
+def tooltip(page, name):
+    point_at(page, name)
+    assert page.is_visible("#graph .tip")
+    return page.text_content("#graph .tip")
+
+
+def scale(page):
+    return page.locator("#graph svg").evaluate("(picture) => picture.getScreenCTM().a")
+
+
+def drag(page, start, shift):
+    page.mouse.move(*start)
+    page.mouse.down()
+    page.mouse.move(*(start + shift), steps=3)
+    page.mouse.up()
 
 
 def test_the_graph_redraws_for_a_level_and_an_individual(page):
@@ -74,13 +104,11 @@ def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path)
     page.select_option("#level", label="0.9")
     for person in ("Everyone", PEOPLE[40]):
         page.select_option("#individual", label=person)
-        heads = page.evaluate(
-            "edges.getIds().filter((id) => network.body.edges[id].options.arrows.middle.enabled)"
-        )
+        heads = [edge.get_attribute("data-id") for edge in page.locator(".edge:has(.head)").all()]
         assert (heads, set(drawn(page))) == (["0 1"], {(A, B), (C, B), (C, D)})
     reason = REASONS[Doubt.OPPOSED]
-    assert page.evaluate("edges.get('1 2').title.textContent") == f"{C} — {B}: {reason}"
-    assert page.evaluate("nodes.get(1).title.textContent") == f"{B}: 1 in, 0 out, 1 open"
+    assert tooltip(page, "1 2") == f"{C} — {B}: {reason}"
+    assert tooltip(page, 1) == f"{B}: 1 in, 0 out, 1 open"
     assert reason in page.inner_text("#main-edges")
     page.locator("#edges tbody tr", has_text=reason).click()
     assert reason in page.inner_text("#detail")
@@ -92,7 +120,7 @@ def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path)
 
 def test_clicking_an_edge_shows_its_curve(page):
     assert not page.locator("#detail svg").count()
-    click_on_canvas(page, "network.body.edges['0 1'].edgeType.getPoint(0.5)")
+    click_on(page, "0 1")
     assert page.inner_text("#detail h3") == f"{A} → {B}, τ = 0.5"
     curve = page.locator("#detail .curve").first
     assert curve.locator("h4").inner_text() == f"Strength against {DOSE}"
@@ -119,7 +147,7 @@ def test_a_row_of_the_summary_opens_its_edge_which_is_followed_across_levels(pag
 
 
 def test_a_node_and_the_slider_narrow_the_graph(page):
-    click_on_canvas(page, "network.getPosition(0)")
+    click_on(page, 0)
     assert set(drawn(page)) == {(A, B), (A, E)}
     page.locator("#cutoff").fill("50")
     assert set(drawn(page)) == {(A, B)}
@@ -130,23 +158,55 @@ def test_a_node_and_the_slider_narrow_the_graph(page):
     assert download.value.path().read_bytes().startswith(b"\x89PNG")
 
 
+def test_dragging_moves_a_node_or_the_view_and_clicks_nothing(page):
+    before, edges = [point_at(page, name) for name in (0, 1)], drawn(page)
+    shift, middle = np.array([30, -20]), point_at(page, "0 1")
+    drag(page, before[0], shift)
+    np.testing.assert_allclose([point_at(page, 0), point_at(page, 1)], [before[0] + shift, before[1]], atol=1)
+    assert np.abs(point_at(page, "0 1") - middle).max() > 5
+    box = page.locator("#graph").bounding_box()
+    drag(page, np.array([box["x"] + 20, before[1][1]]), shift)
+    page.select_option("#size", "in")  # a redraw keeps both changes
+    np.testing.assert_allclose(point_at(page, 0), before[0] + 2 * shift, atol=1)
+    assert drawn(page) == edges
+
+
+def test_ctrl_and_the_wheel_or_a_pinch_zoom_about_the_pointer(page):
+    whole, place = scale(page), point_at(page, 0)
+    page.keyboard.down("Control")
+    page.mouse.wheel(0, -100)
+    page.keyboard.up("Control")
+    page.wait_for_function("() => document.querySelector('#graph svg').getScreenCTM().a > 1.1")
+    np.testing.assert_allclose(point_at(page, 0), place, atol=1)
+    page.click("#reset")
+    (x, y), top = point_at(page, 0), page.evaluate("scrollY")
+    touch = page.context.new_cdp_session(page)
+    for kind, gap in (("touchStart", 30), ("touchMove", 60), ("touchEnd", None)):
+        fingers = [{"x": x + side * gap, "y": y} for side in (-1, 1) if gap]
+        touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+    assert scale(page) == pytest.approx(2 * whole, rel=0.05)
+    page.mouse.wheel(0, -100)
+    page.wait_for_function("(top) => scrollY < top", arg=top)
+    assert scale(page) == pytest.approx(2 * whole, rel=0.05)
+
+
 def test_a_large_graph_zooms_to_the_edge_that_is_opened(page, tmp_path):
     fit = qd.Fit(make_result(random_tables(p=130)[0], None, lambda *_: {("y0", "y1"): 1.0}, draws=1))
     page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
     page.click("#reset")
-    whole = page.evaluate("network.getScale()")
+    whole = scale(page)
     page.click("#main-edges tbody tr")
-    assert page.evaluate("network.getScale()") > 1.2 * whole
+    assert scale(page) > 1.2 * whole
 
 
 def test_labels_stay_text(page):
     page.locator("#edges tbody tr", has_text=E).click()
-    assert page.evaluate("nodes.map((node) => node.label)") == NAMES
+    assert page.locator("#graph .node").all_text_contents() == NAMES
     assert sorted(page.locator("#focus option").all_text_contents()[1:]) == sorted(NAMES)
     assert page.locator("#individual option").all_text_contents()[1:] == PEOPLE
     assert "<u>group</u>" in page.inner_text("#groups")
     assert "<i>south</i>" in page.text_content("#detail svg")
-    assert page.evaluate("nodes.get(0).title.textContent").startswith(A)
+    assert tooltip(page, 0).startswith(A)
     assert page.locator("script").count() == 4
     assert not page.locator("img, u, #detail i, option b").count()
 

@@ -4,7 +4,7 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const taus = data.levels.map((level) => level.tau);
-const CELL = Math.max(112, 520 / Math.sqrt(data.nodes.length)); // canvas units between neighbours
+const CELL = Math.max(112, 520 / Math.sqrt(data.nodes.length)); // the graph's units between neighbours
 const LEGIBLE_NODES = 120;
 const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
 
@@ -23,20 +23,12 @@ let shown = [];
 let forEveryone = true;
 const cutoffs = { everyone: 0, individual: 50 };
 
-const nodes = new vis.DataSet(
-  data.nodes.map(({ label, at, colour, shape }, id) => {
-    const color = { background: colour, border: "#1d2733" };
-    const text = label.length > 40 ? `${label.slice(0, 39)}…` : label;
-    return { id, label: text, shape, x: CELL * at[0], y: -CELL * at[1], color: { ...color, highlight: color, hover: color } };
-  }),
-);
-const edges = new vis.DataSet();
-const network = new vis.Network(byId("graph"), { nodes, edges }, {
-  physics: false,
-  layout: { improvedLayout: false },
-  interaction: { hover: true, selectConnectedEdges: false, tooltipDelay: 150 },
-  nodes: { widthConstraint: { maximum: CELL - 4 }, font: { size: 16, face: "Arial", strokeWidth: 4, vadjust: -3 } },
-  edges: { selectionWidth: 3, hoverWidth: 1.5 },
+const places = data.nodes.map((node) => ({ ...node, x: CELL * node.at[0], y: -CELL * node.at[1] }));
+const network = new Network(byId("graph"), places, CELL - 4, ({ node, edge }) => {
+  if (node !== undefined) focusOn(node);
+  else if (edge !== undefined) openEdge(edge);
+  else if (picked("focus") !== null) focusOn(null);
+  else openEdge(null);
 });
 
 // An edge as it stands for everyone or for one individual. `weight` is a share, or a probability.
@@ -76,33 +68,30 @@ function drawGraph(degrees, focus) {
   const joined = new Set([focus, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
   const degree = degrees[byId("size").value], most = Math.max(4, ...degree);
   const dimmed = shown.some(({ edge }) => pairOf(edge) === openPair);
-  edges.clear();
-  nodes.update(data.nodes.map(({ label, group }, id) => ({
-    id,
+  const nodes = data.nodes.map(({ label, group }, id) => ({
     size: Math.sqrt(49 + (440 * degree[id]) / most),
-    opacity: joined.has(id) ? 1 : 0.35,
-    font: { color: joined.has(id) ? "#1d2733" : "#8a95a1" },
-    title: html("span", {}, `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out, ${degrees.open[id]} open`),
-  })));
-  edges.add([...shown].reverse().map(({ edge, weight, sign }) => {
+    faint: !joined.has(id),
+    selected: id === focus,
+    title: `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out, ${degrees.open[id]} open`,
+  }));
+  const edges = [...shown].reverse().map(({ edge, weight, sign }) => {
     const [from, to] = [edge.parent, edge.child].map((node) => data.nodes[node].at);
-    const length = Math.hypot(from[0] - to[0], from[1] - to[1]), colour = data.colours[sign];
-    const opacity = pairOf(edge) === openPair ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1);
+    const length = Math.hypot(from[0] - to[0], from[1] - to[1]), selected = pairOf(edge) === openPair;
     return {
       id: pairOf(edge),
       from: edge.parent,
       to: edge.child,
       width: 0.8 + 2.4 * weight,
-      dashes: edge.open && [7, 7],
-      // At the end of an edge, a label would hide the arrowhead.
-      arrows: { middle: { enabled: !edge.open, scaleFactor: 0.7 } },
-      color: { color: colour, highlight: colour, hover: colour, opacity },
+      colour: data.colours[sign],
+      opacity: selected ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1),
+      open: edge.open,
+      selected,
       // A long edge bends, or it would run through the nodes that stand in line between its ends.
-      smooth: length < 1.2 ? false : { type: "curvedCW", roundness: Math.max(0.35 / length, 0.08) },
-      title: html("span", {}, withReason(nameOf(edge), edge)),
+      bend: length < 1.2 ? 0 : Math.max(0.28 / length, 0.06),
+      title: withReason(nameOf(edge), edge),
     };
-  }));
-  network.selectEdges(dimmed ? [openPair] : []);
+  });
+  network.draw(nodes, edges);
 }
 
 function onActivate(row, action) {
@@ -121,7 +110,7 @@ function openEdge(pair) {
 
 // A large graph's labels are legible only from close by. Without nodes, this shows the whole graph.
 function zoomTo(wanted) {
-  if (data.nodes.length > LEGIBLE_NODES) network.fit({ nodes: wanted, maxZoomLevel: 0.8 });
+  if (data.nodes.length > LEGIBLE_NODES) network.fit(wanted, 0.8);
 }
 
 function goToEdge(pair) {
@@ -211,15 +200,6 @@ function curvesOf(edge, individual, between) {
   return [first, html("p", { class: "soft" }, caption), ...between, ...others];
 }
 
-function savePicture() {
-  const drawn = byId("graph").querySelector("canvas");
-  const canvas = html("canvas", { width: drawn.width, height: drawn.height }), context = canvas.getContext("2d");
-  context.fillStyle = "#fff";
-  context.fillRect(0, 0, canvas.width, canvas.height);
-  context.drawImage(drawn, 0, 0);
-  html("a", { href: canvas.toDataURL("image/png"), download: "graph.png" }).click();
-}
-
 function start() {
   const option = (text, value) => html("option", { value }, text);
   byId("individual").append(...data.individuals.map(option));
@@ -243,15 +223,7 @@ function start() {
     redraw();
   });
   byId("reset").addEventListener("click", () => network.fit());
-  byId("save").addEventListener("click", savePicture);
-  // A bare wheel scrolls the page, which would otherwise stop at the graph. A pinch arrives with Ctrl.
-  byId("graph").addEventListener("wheel", (event) => event.ctrlKey || event.metaKey || event.stopPropagation(), true);
-  network.on("click", ({ nodes: [node], edges: [pair] }) => {
-    if (node !== undefined) focusOn(node);
-    else if (pair !== undefined) openEdge(pair);
-    else if (picked("focus") !== null) focusOn(null);
-    else openEdge(null);
-  });
+  byId("save").addEventListener("click", async () => html("a", { href: await network.png(), download: "graph.png" }).click());
   for (const row of document.querySelectorAll(".summary tbody tr")) {
     onActivate(row, () => {
       byId("level").value = row.dataset.level;
@@ -260,7 +232,7 @@ function start() {
     });
   }
   redraw();
-  network.once("afterDrawing", () => network.fit());
+  network.fit();
 }
 
 start();

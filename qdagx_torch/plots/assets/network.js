@@ -1,0 +1,188 @@
+"use strict";
+// A graph in SVG that can be panned, zoomed and rearranged. Its looks are attributes, so that a saved picture keeps them.
+
+const FONT_SIZE = 16, FONT = "Arial, sans-serif", LONGEST_LABEL = 40;
+const LEAST_SCALE = 0.02, MOST_SCALE = 10; // pixels to one of the graph's units
+const CLICK_SLACK = 4; // pixels that a pointer may slip before a click becomes a drag
+const OUTLINES = {
+  dot: "M-1 0a1 1 0 1 0 2 0a1 1 0 1 0-2 0Z",
+  square: "M-.9-.9h1.8v1.8h-1.8Z",
+  diamond: "M0-1.15L1.15 0L0 1.15L-1.15 0Z",
+  triangle: "M0-1.15L1.2.95H-1.2Z",
+  triangleDown: "M0 1.15L1.2-.95H-1.2Z",
+};
+
+const ruler = html("canvas", {}).getContext("2d");
+ruler.font = `${FONT_SIZE}px ${FONT}`;
+
+// A label as lines no wider than `width`, broken after a space where there is one.
+function wrapped(label, width) {
+  const letters = [...label.replace(/[\p{Cc}\p{Cs}\uFFFE\uFFFF]/gu, " ")]; // XML, and so the picture, cannot hold these
+  if (letters.length > LONGEST_LABEL) letters.splice(LONGEST_LABEL - 1, Infinity, "…");
+  const lines = [""];
+  for (const letter of letters) {
+    const line = lines.pop() + letter;
+    const cut = line.lastIndexOf(" ") + 1 || line.length - letter.length;
+    lines.push(...(ruler.measureText(line.trimEnd()).width > width ? [line.slice(0, cut), line.slice(cut)] : [line]));
+  }
+  return lines;
+}
+
+class Network {
+  #box; #picture; #links = svg("g", {}); #tip = html("div", { class: "tip", hidden: "" });
+  #nodes; #edges = []; #items = new WeakMap(); #labelWidth;
+  #view = { x: 0, y: 0, scale: 1 }; // x and y are at the middle of the box
+  #pointers = new Map(); #press = null;
+
+  // `nodes` are {label, x, y, shape, colour}. `onClick` gets {node}, {edge} or, for the background, {}.
+  constructor(box, nodes, labelWidth, onClick) {
+    this.#box = box;
+    this.#labelWidth = labelWidth;
+    this.#nodes = nodes.map(({ label, x, y, shape, colour }, id) => {
+      const mark = svg("path", { d: OUTLINES[shape], fill: colour, stroke: "#1d2733", "vector-effect": "non-scaling-stroke" });
+      const lines = wrapped(label, labelWidth).map((line) => svg("tspan", { x: 0, dy: FONT_SIZE }, line));
+      const text = svg("text", { stroke: "#fff", "stroke-width": 4, "stroke-linejoin": "round", "paint-order": "stroke" }, ...lines);
+      const node = { node: id, x, y, mark, text, element: svg("g", { class: "node", "data-id": id }, mark, text) };
+      this.#items.set(node.element, node);
+      return node;
+    });
+    const font = { "font-size": FONT_SIZE, "font-family": FONT, "text-anchor": "middle" };
+    this.#picture = svg("svg", font, this.#links, ...this.#nodes.map(({ element }) => element));
+    box.append(this.#picture, this.#tip);
+    new ResizeObserver(() => this.#look({})).observe(box);
+    box.addEventListener("pointerdown", (event) => this.#down(event));
+    box.addEventListener("pointermove", (event) => (this.#pointers.has(event.pointerId) ? this.#drag(event) : this.#hover(event)));
+    box.addEventListener("pointerup", (event) => this.#up(event, onClick));
+    box.addEventListener("pointercancel", (event) => this.#up(event, () => {}));
+    box.addEventListener("pointerleave", () => (this.#tip.hidden = true));
+    // A bare wheel scrolls the page, which would otherwise stop at the graph. A touchpad's pinch arrives with Ctrl.
+    box.addEventListener("wheel", (event) => {
+      if (!event.ctrlKey && !event.metaKey) return;
+      event.preventDefault();
+      const pixels = event.deltaMode ? 16 * event.deltaY : event.deltaY;
+      this.#zoom(Math.exp(-Math.max(-20, Math.min(pixels, 20)) / 100), this.#offset(event));
+    }, { passive: false });
+  }
+
+  // `nodes` are {size, faint, selected, title}, and `edges` {id, from, to, width, colour, opacity, open, selected, bend, title}.
+  // `bend` is how far the middle of an edge lies from the straight line, as a share of its length.
+  draw(nodes, edges) {
+    nodes.forEach(({ size, faint, selected, title }, id) => {
+      const node = Object.assign(this.#nodes[id], { title });
+      filled(node.mark, { transform: `scale(${size})`, opacity: faint ? 0.35 : 1, "stroke-width": selected ? 2.5 : 1 }, []);
+      filled(node.text, { y: size, fill: faint ? "#8a95a1" : "#1d2733" }, []);
+    });
+    this.#edges = edges.map(({ id, from, to, width, colour, opacity, open, selected, bend, title }) => {
+      const thick = selected ? width + 3 : width, half = 4 + 1.2 * thick;
+      const line = svg("path", { class: "line", stroke: colour, "stroke-width": thick, "stroke-opacity": opacity, style: `--width: ${thick}px` });
+      if (open) line.setAttribute("stroke-dasharray", "7 7");
+      const target = svg("path", { stroke: "transparent", "stroke-width": 12 });
+      // At the end of an edge, a label would hide the head.
+      const heads = open ? [] : [svg("path", { class: "head", d: `M${half} 0L${-half} ${0.7 * half}l${half / 3} ${-0.7 * half}L${-half} ${-0.7 * half}Z`, fill: colour, "fill-opacity": opacity })];
+      const element = svg("g", { class: "edge", "data-id": id, "data-from": from, "data-to": to, fill: "none" }, target, line, ...heads);
+      const edge = { edge: id, ends: [this.#nodes[from], this.#nodes[to]], bend, title, paths: [target, line], heads, element };
+      this.#items.set(element, edge);
+      return edge;
+    });
+    this.#links.replaceChildren(...this.#edges.map(({ element }) => element));
+    this.#tip.hidden = true;
+    this.#place(this.#nodes, this.#edges);
+  }
+
+  // Show the nodes with these ids, or all if there is none.
+  fit(ids = [], mostScale = 1) {
+    const nodes = ids.length ? ids.map((id) => this.#nodes[id]) : this.#nodes;
+    const xs = nodes.map(({ x }) => x), side = this.#labelWidth / 2 + 10;
+    const left = Math.min(...xs) - side, right = Math.max(...xs) + side;
+    const top = Math.min(...nodes.map(({ y }) => y)) - 45;
+    const bottom = Math.max(...nodes.map(({ y, text }) => y + FONT_SIZE * text.childElementCount)) + 45;
+    const scale = Math.min(this.#box.clientWidth / (right - left), this.#box.clientHeight / (bottom - top), mostScale);
+    this.#look({ x: (left + right) / 2, y: (top + bottom) / 2, scale: scale || 1 });
+  }
+
+  // What is in view, as the address of a PNG.
+  async png() {
+    const size = { width: 2 * this.#box.clientWidth, height: 2 * this.#box.clientHeight };
+    const source = new XMLSerializer().serializeToString(filled(this.#picture.cloneNode(true), size, []));
+    const image = html("img", { src: `data:image/svg+xml,${encodeURIComponent(source)}` });
+    await image.decode();
+    const canvas = html("canvas", size), context = canvas.getContext("2d");
+    context.fillStyle = "#fff";
+    context.fillRect(0, 0, size.width, size.height);
+    context.drawImage(image, 0, 0);
+    return canvas.toDataURL("image/png");
+  }
+
+  #place(nodes, edges) {
+    for (const { element, x, y } of nodes) element.setAttribute("transform", `translate(${x} ${y})`);
+    for (const { ends: [from, to], bend, paths, heads } of edges) {
+      const dx = to.x - from.x, dy = to.y - from.y;
+      const aside = (share) => `${from.x + dx / 2 + share * dy} ${from.y + dy / 2 - share * dx}`;
+      for (const path of paths) path.setAttribute("d", `M${from.x} ${from.y}Q${aside(2 * bend)} ${to.x} ${to.y}`);
+      for (const head of heads) head.setAttribute("transform", `translate(${aside(bend)}) rotate(${(180 / Math.PI) * Math.atan2(dy, dx)})`);
+    }
+  }
+
+  #look(change) {
+    const { x, y, scale } = Object.assign(this.#view, change);
+    const width = this.#box.clientWidth / scale, height = this.#box.clientHeight / scale;
+    this.#picture.setAttribute("viewBox", `${x - width / 2} ${y - height / 2} ${width} ${height}`);
+  }
+
+  // An event's place in pixels, from the middle of the box.
+  #offset({ clientX, clientY }) {
+    const { left, top, width, height } = this.#box.getBoundingClientRect();
+    return [clientX - left - width / 2, clientY - top - height / 2];
+  }
+
+  // What lies at `offset` stays there.
+  #zoom(factor, offset) {
+    const { x, y, scale } = this.#view, next = Math.max(LEAST_SCALE, Math.min(scale * factor, MOST_SCALE));
+    const shift = 1 / scale - 1 / next;
+    this.#look({ x: x + shift * offset[0], y: y + shift * offset[1], scale: next });
+  }
+
+  #itemAt({ target }) {
+    return this.#items.get(target.closest(".node, .edge")) ?? {};
+  }
+
+  #hover(event) {
+    const { title } = this.#itemAt(event), [x, y] = this.#offset(event);
+    this.#tip.hidden = !title;
+    if (!title) return;
+    this.#tip.textContent = title;
+    // It opens towards the middle, so that the box never cuts it off.
+    this.#tip.style.left = `calc(50% + ${x}px)`;
+    this.#tip.style.top = `calc(50% + ${y}px)`;
+    this.#tip.style.translate = [x, y].map((place) => (place > 0 ? "calc(-100% - 10px)" : "14px")).join(" ");
+  }
+
+  #down(event) {
+    if (event.button) return;
+    this.#press = this.#pointers.size ? { item: {}, moved: true } : { item: this.#itemAt(event), moved: false };
+    this.#pointers.set(event.pointerId, this.#offset(event));
+    this.#box.setPointerCapture(event.pointerId);
+    this.#tip.hidden = true;
+  }
+
+  #drag(event) {
+    const before = this.#pointers.get(event.pointerId), now = this.#offset(event);
+    const apart = (one, other) => Math.hypot(one[0] - other[0], one[1] - other[1]);
+    if (!this.#press.moved && apart(before, now) < CLICK_SLACK) return;
+    this.#press.moved = true;
+    this.#pointers.set(event.pointerId, now);
+    const { x, y, scale } = this.#view, { item } = this.#press;
+    const [dx, dy] = [0, 1].map((k) => (now[k] - before[k]) / scale / this.#pointers.size);
+    if (item.node !== undefined) {
+      Object.assign(item, { x: item.x + dx, y: item.y + dy });
+      return this.#place([item], this.#edges.filter(({ ends }) => ends.includes(item)));
+    }
+    this.#look({ x: x - dx, y: y - dy });
+    const finger = [...this.#pointers.values()].find((place) => place !== now);
+    if (finger) this.#zoom(apart(now, finger) / apart(before, finger) || 1, now.map((place, k) => (place + finger[k]) / 2));
+  }
+
+  #up(event, onClick) {
+    if (this.#pointers.delete(event.pointerId) && !this.#press.moved) onClick(this.#press.item);
+  }
+}
