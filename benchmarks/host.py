@@ -24,7 +24,7 @@ from torch.utils._pytree import tree_leaves
 
 import qdagx_torch as qd
 from qdagx_torch import _phases
-from qdagx_torch._cpu import thread_count
+from qdagx_torch._threads import thread_count
 from qdagx_torch.sampler import batch
 from qdagx_torch.sampler.backends.numba_engine import NumbaEngine
 from qdagx_torch.sampler.backends.triton_engine import TritonEngine

@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 
 from .._errors import InputError
+from .._files import replacing
 from ..posterior.export import write_csv
-from ..posterior.files import replacing
 from ..posterior.fit import Fit
 
 RESULTS = ("fit.nc", "edges.csv", "directions.csv", "report.html")
@@ -59,14 +59,11 @@ class Folder:
     def write(self, fit: Fit, fdr: float, *, finished: bool) -> None:
         """The fit goes first, since the rest can be made from it. The checkpoint stays until all is safe."""
         from ..plots import report
-        from ..sampler.headroom import give_back
 
         with replacing(self.path / _UNFINISHED) as stream:
             stream.write(self._notice)
         saved, edges, directions, page = (self.path / name for name in RESULTS)
-        give_back()
         fit.save(saved)
-        give_back()
         write_csv(fit.edges(fdr), edges)
         write_csv(fit.directions(), directions)
         report(fit, page, fdr=fdr)

@@ -1,21 +1,18 @@
 """Run a computation over many parent sets, in batches of like ones."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
 
 import numpy as np
 import torch
 
-from .._cpu import thread_count
+from .._threads import in_threads
 from .columns import Family, family_of, values_per_set
 from .tables import LOG, Tables
 
 Key = tuple[int, tuple[int, ...]]  # a child and its parents, rising
 Tick = Callable[[], None]
-Item = TypeVar("Item")
 
 MOST_PARENTS = 12
 CPU_VALUES, DEVICE_VALUES = 7 << 20, 48 << 20  # that one batch holds at once
@@ -41,16 +38,6 @@ def one_thread_each() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def in_threads(work: Callable[[Item], None], items: Iterable[Item], threads: int, tick: Tick) -> None:
-    """The caller's thread only waits, so Ctrl-C reaches it at once."""
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for _ in pool.map(work, items):
-            tick()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def for_families(
     tables: Tables, keys: Sequence[Key], work: Callable[[list[int], Family, bool], None], tick: Tick
 ) -> None:
@@ -72,9 +59,11 @@ def for_families(
 
     @torch.inference_mode()
     def run(batch: tuple[float, int, list[int]]) -> None:
+        torch.set_num_threads(1)  # each thread has a setting of its own
         _, size, places = batch
         padded = [(h, *js, *[h] * (size - len(js))) for h, js in map(keys.__getitem__, places)]
         sets = torch.as_tensor(np.array(padded, np.int64), device=device)
         work(places, family_of(tables, sets[:, 0], sets[:, 1:]), coarse[padded[0][0]])
 
-    in_threads(run, batches, min(thread_count(), MOST_THREADS) if on_cpu else 1, tick)
+    for _ in in_threads(run, batches, MOST_THREADS if on_cpu else 1):
+        tick()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cpu import cached_jit
+from .._jit import cached_jit
 
 NEGLIGIBLE = 8.0  # a set this far below another that is just as possible is left out of a sum
 _NOTHING = -1e300

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from .._cpu import cached_jit
+from .._jit import cached_jit
 from ..model.constraints import Constraints
 from ..model.settings import Model
 from .batches import MOST_PARENTS, Key, Tick

@@ -1,14 +1,12 @@
 """Draw orders under many weightings of the rows."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._cpu import thread_count
-from .batches import in_threads
+from .._threads import in_threads
 from .chains import Menu, drawn_sets, random_order, run_chain, set_shares
 from .library import WEIGHTINGS, Library
 
@@ -57,8 +55,8 @@ def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable
         places[number] = trace[:: -(len(trace) // KEPT)][:KEPT]
 
     run(0)  # it compiles here, where Ctrl-C can stop it
-    done = itertools.count(2)
-    in_threads(run, range(1, WEIGHTINGS), thread_count(), lambda: progress(next(done) / WEIGHTINGS))
+    for done, _ in enumerate(in_threads(run, range(1, WEIGHTINGS), None), 2):
+        progress(done / WEIGHTINGS)
     pool = places.reshape(-1, places.shape[-1])
     return Visits(
         sparse.vstack([shares[k] for k in range(WEIGHTINGS)], format="csr"), pool, share_before(pool)
@@ -75,7 +73,8 @@ def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: i
         trace = _annealed(menu, heat, warmup, 2 * draws, rng)[1::2].copy()
         visits[chain] = drawn_sets(menu, trace, rng.random(trace.shape))
 
-    in_threads(run, range(chains if draws else 0), thread_count(), library.tick)
+    for _ in in_threads(run, range(chains if draws else 0), None):
+        library.tick()
     return visits
 
 

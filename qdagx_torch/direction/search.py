@@ -9,8 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._cpu import cached_jit, thread_count
-from .batches import MOST_PARENTS, Key, in_threads
+from .._jit import cached_jit
+from .._threads import in_threads
+from .batches import MOST_PARENTS, Key
 from .chains import Menu, latest, random_order, run_chain
 from .library import Library
 
@@ -64,7 +65,8 @@ def _scouted(library: Library, orders: list[np.ndarray], turn: int, rng: np.rand
         wishes[scout] = _wishes(menu, places, hints, promises, _SLACK * library.price, not blind)
 
     run(0)  # it compiles here, where Ctrl-C can stop it
-    in_threads(run, range(1, len(orders)), thread_count(), library.tick)
+    for _ in in_threads(run, range(1, len(orders)), None):
+        library.tick()
     return np.concatenate([wishes[scout] for scout in range(len(orders))])
 
 

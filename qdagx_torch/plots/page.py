@@ -7,9 +7,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from .._files import PathLike, as_path, replacing
 from ..posterior.arguments import fraction, level_of, positions_of
 from ..posterior.directions import direction_table
-from ..posterior.files import PathLike, as_path, replacing
 from ..posterior.fit import Fit
 from .canvas import result_of
 from .page_data import MOST_CURVES, page_data, pair_key

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._threads import in_threads
 from ..posterior import summaries
 from ..posterior.contrasts import effect_table
 from ..posterior.fit import Fit
 from ..posterior.selection import selected
 from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
-from ..posterior.threads import in_threads
 from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign
 from .layout import node_positions
 from .style import SHAPES, SIGN_COLOURS, Look

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._threads import in_threads
 from ..direction.orders import MOST_ROWS
 from ..draws import MOVES, Draws, Result
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
 from .strengths import Cohort, level_rows, spaced
 from .summaries import chain_means, on_probability
-from .threads import in_threads
 
 RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says little
 _TREE_VALUES = 1 << 23  # rare edges join a variable of the tree only up to this size

@@ -7,9 +7,9 @@ import networkx as nx
 import pandas as pd
 
 from .._errors import InputError
+from .._files import PathLike, replacing
 from ..draws import Result
 from ..model.settings import Model
-from .files import PathLike, replacing
 
 _SHOWN = 5
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")

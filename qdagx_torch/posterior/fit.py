@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
+from .._files import PathLike, as_path
 from ..data.dataset import new_data
 from ..draws import Result
 from . import contrasts, graphs, prediction, selection, summaries
@@ -29,7 +30,6 @@ from .arguments import (
 from .diagnostics import datatree, diagnostics_table, warn_if_unreliable, with_rare_edges
 from .directions import direction_table
 from .export import describe, write_csv, write_graphml
-from .files import PathLike, as_path
 from .storage import read_result, write_result
 from .strengths import Cohort, cohort_of, edge_at, newcomers
 

@@ -17,7 +17,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from .threads import in_threads
+from .._threads import in_threads
 
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
 _CHUNK = 1 << 17  # numbers
@@ -67,13 +67,36 @@ def end_to_end(name: str, pieces: Sequence[np.ndarray]) -> dict[str, Variable]:
     }
 
 
-def image_of(variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> io.BytesIO:
-    """The file, built in memory: on a full disk HDF5 can crash the process, and so lose the run.
+class _Unfailing:
+    """A file that HDF5 can always write to: on a full disk it can crash the process, and so lose the run.
 
-    Args:
-        variables: By "name" or "group/name".
+    After a failure the work goes on in memory, and `error` says what it was.
     """
-    image = io.BytesIO()
+
+    def __init__(self, file: Any) -> None:
+        self._file, self.error = file, list[OSError]()
+
+    def __getattr__(self, name: str) -> Any:
+        return lambda *arguments: self._call(name, *arguments)
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        place = self._file.tell()
+        try:
+            done = getattr(self._file, name)(*arguments)
+            if name == "write" and done < len(arguments[0]):
+                done += self._call(name, arguments[0][done:])
+            return done
+        except OSError as error:
+            self.error.append(error)
+            self._file.seek(0)
+            self._file = io.BytesIO(self._file.read())
+            self._file.seek(place)
+            return getattr(self._file, name)(*arguments)
+
+
+def write_file(stream: Any, variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> None:
+    """To an empty, buffered stream. `variables` go by "name" or "group/name"."""
+    image = _Unfailing(stream.raw)
     with h5netcdf.File(image, "w") as file:
         file.attrs.update(attrs)
         for path, variable in variables.items():
@@ -87,7 +110,8 @@ def image_of(variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> io.
                 continue
             for start, content in in_threads(partial(_deflated, stored.chunks), variable.chunks):
                 stored.id.write_direct_chunk(start, content)
-    return image
+    if image.error:
+        raise image.error[0]
 
 
 def _declare(file: h5netcdf.File, path: str, variable: Variable) -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from .._threads import in_threads
 from ..draws import Result
 from .arguments import position_table
 from .directions import allowing, level_arrows, level_directions, missed_pairs, pair_probability
 from .strengths import Cohort, carried, edges_at, too_few, turning_factor
 from .summaries import draw_counts, edge_means, fitted_means, prevalence
-from .threads import in_threads
 
 _ROUNDING = 1e-9
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from .._files import PathLike, as_path, replacing
 from ..data.dataset import Dataset
 from ..direction.orders import Orders
 from ..draws import MOVES, Draws, Records, Result
@@ -21,9 +22,8 @@ from ..model.constraints import Constraints
 from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from .files import PathLike, as_path, replacing
 from .label_codec import decode_index, encode_index
-from .netcdf import Variable, end_to_end, get, get_pieces, image_of, whole
+from .netcdf import Variable, end_to_end, get, get_pieces, whole, write_file
 
 FORMAT = "qdagx-fit"
 VERSION = 3
@@ -53,8 +53,7 @@ _ORDERS = {
 
 def write_result(result: Result, path: PathLike) -> None:
     with replacing(path) as stream:
-        image = image_of(_variables(result), {"format": FORMAT, "format_version": VERSION})
-        stream.write(image.getbuffer())
+        write_file(stream, _variables(result), {"format": FORMAT, "format_version": VERSION})
 
 
 def _variables(result: Result) -> dict[str, Variable]:

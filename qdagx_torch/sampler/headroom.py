@@ -1,6 +1,5 @@
-"""How many more bytes this process may take, and giving back those that it has freed."""
+"""How many more bytes this process may take."""
 
-import ctypes
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -17,12 +16,6 @@ _CGROUP_FILES = {
 def host_bytes() -> int:
     """The least that the machine, the control group (a container, a Slurm job) and `ulimit` leave."""
     return max(0, min(psutil.virtual_memory().available, *cgroup_bytes(), *_ulimit_bytes(), 2**62))
-
-
-def give_back() -> None:
-    """glibc keeps what a phase has freed, in pieces that the next phase's larger arrays cannot use."""
-    with suppress(OSError, AttributeError, TypeError):  # other C libraries have no such call
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def device_bytes(device: torch.device) -> int:

@@ -6,10 +6,9 @@ from dataclasses import fields
 import numpy as np
 import torch
 
-from .._cpu import spread
+from .._threads import give_back, in_threads
 from ..draws import Draws, Records
 from ..model.problem import Problem
-from .headroom import give_back
 from .layout import most_rows
 from .state import (
     KEPT_COEFFICIENTS,
@@ -23,7 +22,7 @@ from .state import (
 )
 
 _KEYS = ("level", "chain", "draw", "parent")
-_JOINED_AT_ONCE = 16
+_JOINED_AT_ONCE = 8
 
 
 class Recorder:
@@ -67,9 +66,9 @@ class Recorder:
             self._parts[kind] = [join_records(self._parts[kind])]
 
         kinds = [kind for kind, parts in enumerate(self._parts) if len(parts) > 1]
-        for start in range(0, len(kinds), _JOINED_AT_ONCE):
-            spread(join, kinds[start : start + _JOINED_AT_ONCE])
-            give_back()
+        for done, _ in enumerate(in_threads(join, kinds)):
+            if done % _JOINED_AT_ONCE == 0:
+                give_back()
         s, records = self._state, tuple(parts[0] for parts in self._parts)
         tallies = self._tallies + _host(self._by_level(s.tallies.view(-1, s.p, MOVE_COUNT, 2).sum(dim=1)))
         loss, scale = np.concatenate(self._traces, axis=3)
@@ -115,7 +114,7 @@ class Recorder:
                 share=own[:, KEPT_SHARE].astype(np.float32),
             )
 
-        for parts, records in zip(self._parts, spread(take, range(2 * s.p)), strict=True):
+        for parts, records in zip(self._parts, in_threads(take, range(2 * s.p)), strict=True):
             parts.append(records)
         self._traces.append(traces)
         self._fetched = self.count

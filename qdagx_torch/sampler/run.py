@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from .._errors import InputError
 from .._phases import phase
+from .._threads import give_back
 from ..direction.orders import Orders
 from ..draws import Result
 from ..model.problem import Problem, Settings
@@ -20,7 +21,6 @@ from .backends.triton_check import CPU, trial_of
 from .batch import Batch, Saved
 from .devices import place, warn_of_obstacles
 from .guide import draw_orders
-from .headroom import give_back
 from .interrupts import Interrupt
 from .job import Job, Run, progress_bar, warn_if_cut_short
 from .layout import are_orders

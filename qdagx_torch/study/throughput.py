@@ -17,8 +17,8 @@ import psutil
 import torch
 
 from .. import _phases
-from .._cpu import thread_count
 from .._fit import fit
+from .._threads import thread_count
 from ..data.dataset import prepare
 from ..model.constraints import make_constraints
 from ..model.problem import Problem, Settings, make_problem

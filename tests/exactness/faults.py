@@ -59,6 +59,6 @@ def planted(name):
         patches.enter_context(mock.patch.object(replacement, "__module__", priors.__name__))
         for module in modules:
             patches.enter_context(mock.patch.object(module, attribute, replacement))
-        kernel = numba.njit(numba_engine._build_kernel().py_func, nogil=True, error_model="numpy")
+        kernel = numba.njit(numba_engine.bound(numba_engine._run_units), nogil=True, error_model="numpy")
         patches.enter_context(mock.patch.object(numba_engine, "KERNEL", kernel))
         yield

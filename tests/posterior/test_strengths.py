@@ -9,8 +9,9 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qdagx_torch as qd
+from qdagx_torch import _threads as threads
 from qdagx_torch.plots import edge_views, page_data, report
-from qdagx_torch.posterior import strengths, summaries, threads
+from qdagx_torch.posterior import strengths, summaries
 from tests.posterior.handmade import noisy_result, random_tables, with_orders
 
 Y, X = random_tables(p=4)

@@ -3,8 +3,6 @@
 import itertools
 import subprocess
 import sys
-import threading
-import time
 
 import numba
 import numpy as np
@@ -16,7 +14,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import qdagx_torch as qd
-from qdagx_torch import _cpu
 from qdagx_torch.model import basis
 from qdagx_torch.sampler.backends import numba_engine, numba_ops
 from qdagx_torch.sampler.backends.binding import Binder
@@ -127,25 +124,6 @@ def test_an_engine_made_in_inference_mode_can_be_used_outside_it():
     with torch.inference_mode():
         made = engine(problem(20, 3), "numba")
     assert not made.state.tallies.is_inference()
-
-
-def test_ctrl_c_while_waiting_for_a_helper_still_waits(monkeypatch):
-    begun, done, wait = threading.Barrier(2), [], _cpu.wait
-
-    def work(item):
-        begun.wait()
-        if threading.current_thread() is not threading.main_thread():
-            time.sleep(0.2)
-        done.append(item)
-
-    def interrupted(helpers):
-        monkeypatch.setattr(_cpu, "wait", wait)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(_cpu, "wait", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        _cpu.spread(work, [0, 1], threads=2)
-    assert sorted(done) == [0, 1]
 
 
 def test_a_backend_that_lacks_an_operation_is_refused():

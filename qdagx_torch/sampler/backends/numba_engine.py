@@ -1,15 +1,14 @@
 """The fused CPU backend: `moves` compiled into one kernel, with which each thread takes lane after lane."""
 
 import dis
-import hashlib
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..._cpu import cached_jit, spread, thread_count
+from ..._jit import cached_jit
+from ..._threads import in_threads, thread_count
 from ..moves.edge import begin_sweep
 from ..moves.sweep import child_stages, finish, run_reversals, run_stages
 from ..state import ARRAYS, REALS, WORK_ROWS, State, vector_places
@@ -71,17 +70,7 @@ def bound(function: Any) -> Any:
     return binder.copy(function)
 
 
-def _build_kernel() -> Any:
-    kernel = bound(_run_units)
-    # numba's cache notices changes to this file alone, so the kernel's name carries those to the others.
-    package = Path(__file__).parents[2]
-    patterns = ("sampler/moves/*.py", "sampler/backends/[bnoq]*.py", "sampler/st*.py")
-    sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
-    kernel.__qualname__ = f"run_units_{hashlib.sha256(sources).hexdigest()[:12]}"
-    return cached_jit(kernel)
-
-
-KERNEL = _build_kernel()
+KERNEL = cached_jit(bound(_run_units))
 
 
 def _aligned(values: np.ndarray) -> np.ndarray:
@@ -122,8 +111,10 @@ class NumbaEngine(Engine):
     def advance(self, first: int, heats: Sequence[float], measure: bool, keep: bool = False) -> None:
         arguments = self.like, np.zeros(1, np.int64), first, np.array(heats, np.float64), measure, keep
         units = self.state.nodes if self.state.ordered else self.batch
-        addresses = [self.address(thread) for thread in range(min(self.threads, units))]
-        spread(lambda address: KERNEL(address, *arguments), addresses, self.threads)
+        threads = range(min(self.threads, units))
+        self.address(threads[-1])
+        # The tasks hold the engine, so its arrays outlive them even after a second Ctrl-C.
+        list(in_threads(lambda thread: KERNEL(self.address(thread), *arguments), threads, self.threads))
 
 
 ENGINE = NumbaEngine

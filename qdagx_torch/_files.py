@@ -1,15 +1,17 @@
 """Writing a file whole or not at all."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from .._errors import InputError
+from ._errors import InputError
 
 PathLike = str | os.PathLike[str]
+PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # what a killed process leaves
 
 
 def as_path(path: object) -> Path:
@@ -37,3 +39,9 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+    with suppress(OSError):  # not every system can sync a folder
+        descriptor = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

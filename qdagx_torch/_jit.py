@@ -1,0 +1,69 @@
+"""Compile for the CPU, and keep the result on disk."""
+
+import hashlib
+import inspect
+import pickle
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+from ._files import replacing
+
+
+def cached_jit(function: Any) -> Any:
+    """Compiled on first use. It releases the GIL, so plain threads run it on all cores."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError, OSError):  # there is no folder that numba may write to
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+def source_digest(module: str) -> bytes:
+    """Of a module, of all in the package whose functions or classes it can reach, and of their constants."""
+    digest, names = hashlib.sha256(numba.__version__.encode()), [module]
+    for name in names:
+        digest.update(inspect.getsource(sys.modules[name]).encode())
+        for key, value in vars(sys.modules[name]).items():
+            owner = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+            if str(owner).startswith(f"{__package__}.") and owner not in names:
+                names.append(str(owner))
+            elif key.isupper() and isinstance(value, int | float | str | tuple | np.ndarray):
+                digest.update(f"{key}={value.tolist() if isinstance(value, np.ndarray) else value}".encode())
+    return digest.digest()
+
+
+class _Cache(FunctionCache):
+    """numba's own notices changes to the function's file alone, and fails on a damaged file or a full disk.
+
+    Here a file begins with a checksum of its content and of the source. Any other is compiled afresh.
+    """
+
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:16]
+        return Path(self.cache_path, f"{self._impl.filename_base}.{key}.nbc")
+
+    def _checksum(self, content: bytes) -> bytes:
+        return hashlib.sha256(source_digest(self._py_func.__module__) + content).digest()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        with suppress(OSError):
+            stored = self._file(sig, target_context.codegen()).read_bytes()
+            if stored[:32] == self._checksum(stored[32:]):
+                return self._impl.rebuild(target_context, pickle.loads(stored[32:]))
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        if self._impl.check_cachable(data):
+            content = dumps(self._impl.reduce(data))
+            with suppress(OSError, ValueError):
+                self._impl.locator.ensure_cache_path()
+                with replacing(self._file(sig, data.codegen)) as stream:
+                    stream.write(self._checksum(content) + content)

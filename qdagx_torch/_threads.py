@@ -1,0 +1,92 @@
+"""Independent tasks on the CPU's cores. The kernels, NumPy, torch and zlib release the GIL, so threads do."""
+
+import ctypes
+import functools
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_Task = TypeVar("_Task")
+_Answer = TypeVar("_Answer")
+
+_NAME = "qdagx-worker"
+_lock, _users, _restore = threading.Lock(), 0, list[Callable[[], None]]()
+
+
+def thread_count() -> int:
+    """What NUMBA_NUM_THREADS or `numba.set_num_threads` ask for; by default every core."""
+    # Asking numba before its thread pool exists would start one, which resets torch's own thread count.
+    if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
+        return sys.modules["numba"].get_num_threads()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, int(limit)) if limit.isdecimal() else cores
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept, since a small fit's steps are very short, and a thread that ends leaves MKL's buffers behind."""
+    return ThreadPoolExecutor(threads, _NAME)
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has none of the threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """For as long as anyone is inside. On small products, BLAS's own pool spins against ours."""
+    global _users
+    with _lock:
+        if (_users := _users + 1) == 1:
+            _restore.append(_blas().limit(limits=1).restore_original_limits)
+    try:
+        yield
+    finally:
+        with _lock:
+            if (_users := _users - 1) == 0:
+                _restore.pop()()
+
+
+def in_threads(
+    work: Callable[[_Task], _Answer], tasks: Iterable[_Task], most: int | None = 4
+) -> Iterator[_Answer]:
+    """As `map`. It runs only a few tasks ahead, so that memory stays small and Ctrl-C is soon heard.
+
+    Args:
+        most: Threads. More than a few suit only work that seldom needs the GIL, and holds little memory.
+    """
+    threads, ahead = min(thread_count(), most or sys.maxsize), deque[Future[_Answer]]()
+    with _serial_blas():
+        if threads < 2 or threading.current_thread().name.startswith(_NAME):
+            yield from map(work, tasks)
+            return
+        try:
+            for task in tasks:
+                ahead.append(_pool(threads).submit(work, task))
+                while ahead and (ahead[0].done() or len(ahead) > 8 * threads):
+                    yield ahead[0].result()
+                    ahead.popleft()
+            while ahead:
+                yield ahead[0].result()
+                ahead.popleft()
+        finally:  # none is still at work when this ends or raises
+            wait([future for future in ahead if not future.cancel()])
+
+
+def give_back() -> None:
+    """glibc keeps what a phase has freed, in pieces that the next phase's larger arrays cannot use."""
+    with suppress(OSError, AttributeError, TypeError):  # other C libraries have no such call
+        ctypes.CDLL(None).malloc_trim(0)
