@@ -24,11 +24,11 @@ from torch.utils._pytree import tree_leaves
 
 import qdagx_torch as qd
 from qdagx_torch import _phases
+from qdagx_torch._cli.timing import environment
 from qdagx_torch._threads import thread_count
 from qdagx_torch.sampler import batch
-from qdagx_torch.sampler.backends.numba_engine import NumbaEngine
-from qdagx_torch.sampler.backends.triton_engine import TritonEngine
-from qdagx_torch.study.throughput import environment
+from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
+from qdagx_torch.sampler.backends.triton.engine import TritonEngine
 
 CPU = torch.device("cpu")
 

@@ -18,12 +18,12 @@ from common import console
 from common.console import Target
 from lung_data import read_lung
 
+from qdagx_torch._cli import timing
 from qdagx_torch.model.problem import Problem
-from qdagx_torch.sampler.backends import numba_engine
-from qdagx_torch.sampler.backends.numba_ops import as_state, row
+from qdagx_torch.sampler.backends.numba import engine as numba_engine
+from qdagx_torch.sampler.backends.numba.ops import as_state, row
 from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
 from qdagx_torch.sampler.moves.likelihood import current_noise, edge_loss
-from qdagx_torch.study import throughput as timing
 
 CPU = torch.device("cpu")
 Measure = tuple[Target, np.ndarray]  # and the repeats of which its value is the median
@@ -113,12 +113,10 @@ def scaling(repeats: int) -> Iterator[Measure]:
 
 
 def gpu_registers() -> Iterator[Measure]:
-    from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for, registers_and_spills
-    from qdagx_torch.sampler.backends.triton_kernel import LANES, REVERSALS
+    from qdagx_torch.sampler.backends.triton.aot import LUNG, compile_for, registers_and_spills
+    from qdagx_torch.sampler.backends.triton.kernel import LANES, REVERSALS
 
-    paper = LUNG._replace(
-        ordered=False, collapsed=False, double=True, rounded=False, fit_scale=False, threshold_intercept=True
-    )
+    paper = LUNG._replace(double=True, flags=frozenset({"threshold_intercept"}))
     kernels = {
         "the default model": (LANES, LUNG, 128),
         "the paper's model": (LANES, paper, 255),

@@ -5,19 +5,19 @@ import os
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
-from ._cluster import Cluster, connect
 from ._errors import InputError
-from ._jobs import make_job
 from ._phases import phase
 from .model.settings import Model
 from .posterior.diagnostics import warn_if_unreliable
 from .posterior.fit import Fit
-from .sampler.devices import warn_of_obstacles
-from .sampler.interrupts import Interrupt
-from .sampler.job import Job, progress_bar, warn_if_cut_short
-from .sampler.run import run
+from .runtime.cluster import connect
+from .runtime.devices import warn_of_obstacles
+from .runtime.interrupts import Interrupt
+from .runtime.job import Arguments, Hardware, Job, make_job
+from .runtime.run import progress_bar, warn_if_cut_short
 
 
 def fit(
@@ -79,15 +79,20 @@ def fit(
         InputError: Before any sampling, if the data or an argument cannot be used, or memory is short.
         KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
-    given = dict(locals())
+    given = Arguments(
+        y=y, x=x, taus=taus, covariates_of=covariates_of, adjust_for=adjust_for, model=model, order=order,
+        tiers=tiers, forbidden=forbidden, missing=missing, chains=chains, warmup=warmup, draws=draws,
+        thin=thin, moves=moves, seed=seed, device=device, backend=backend, dtype=dtype, cluster=cluster,
+        checkpoint=checkpoint, progress=progress,
+    )  # fmt: skip
     with ExitStack() as stack:
-        with connect(cluster) as workers:
+        with connect(cluster) as hardware:
             with phase("preparing"):
-                job = make_job(given, workers)
+                job = make_job(given, hardware)
             warn_of_obstacles([job.placement], stacklevel=2)
             interrupt = stack.enter_context(Interrupt())
             with progress_bar([job], progress) as bar:
-                [(_, result)] = workers.run([job], bar, partial=True) if workers else [(0, run(job, bar))]
+                [(_, result)] = hardware.run([job], bar, partial=True)
         fitted = Fit(result)
         if warn_if_cut_short(job, result, stacklevel=2):
             return fitted
@@ -125,8 +130,8 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
     """Yields None once the jobs are checked. From then on, dropping the iterator closes the connection."""
     if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
         raise InputError('jobs must be a list of dicts of the arguments of fit, like [{"y": y, "x": x}].')
-    with connect(cluster) as workers:
-        jobs = [_job_among_many(*numbered, cluster, workers, progress) for numbered in enumerate(given)]
+    with connect(cluster) as hardware:
+        jobs = [_job_among_many(*numbered, cluster, hardware, progress) for numbered in enumerate(given)]
         owners: dict[object, int] = {}
         for index, job in enumerate(jobs):
             if job.checkpoint and (first := owners.setdefault(job.checkpoint, index)) != index:
@@ -135,18 +140,19 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
                 )
         warn_of_obstacles([job.placement for job in jobs], stacklevel=3)
         yield None
-        with progress_bar(jobs, progress and bool(jobs)) as bar:
-            here = ((index, run(job, bar, partial=False)) for index, job in enumerate(jobs))
-            with closing(workers.run(jobs, bar, partial=False) if workers else here) as results:
-                for index, result in results:
-                    fitted = Fit(result)
-                    warn_if_unreliable(fitted._verdicts)
-                    yield index, fitted
-                    del fitted, result  # the next job may need the memory
+        with (
+            progress_bar(jobs, progress and bool(jobs)) as bar,
+            closing(hardware.run(jobs, bar, partial=False)) as results,
+        ):
+            for index, result in results:
+                fitted = Fit(result)
+                warn_if_unreliable(fitted._verdicts)
+                yield index, fitted
+                del fitted, result  # the next job may need the memory
 
 
 def _job_among_many(
-    index: int, arguments: Any, cluster: str | None, workers: Cluster | None, progress: bool
+    index: int, arguments: Any, cluster: str | None, hardware: Hardware, progress: bool
 ) -> Job:
     if not isinstance(arguments, Mapping):
         raise InputError(f'jobs[{index}] must be a dict of the arguments of fit, like {{"y": y, "x": x}}.')
@@ -158,6 +164,6 @@ def _job_among_many(
     if bound.arguments["cluster"] not in (None, cluster):
         raise InputError(f"jobs[{index}] names a cluster. Give cluster= to fit_many itself.")
     try:
-        return make_job(bound.arguments | {"progress": progress}, workers)
+        return make_job(replace(Arguments(**bound.arguments), progress=progress), hardware)
     except InputError as error:
         raise InputError(f"jobs[{index}]: {error}") from None

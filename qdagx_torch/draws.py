@@ -1,6 +1,8 @@
 """What a run keeps. Everything is in the sampler's units: see `Design.standardized`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +64,37 @@ class Draws:
     off_coefficients: np.ndarray
     off_scores: np.ndarray
 
+    def pieces(self) -> dict[tuple[str, str], list[np.ndarray]]:
+        """Every child's array, for each kind of record and each of its fields."""
+        return {
+            (kind, name): [getattr(records, name) for records in getattr(self, kind)]
+            for kind in RECORD_KINDS
+            for name in _RECORD_FIELDS
+        }
+
+    @classmethod
+    def read(
+        cls,
+        dense: Callable[[str], np.ndarray],
+        pieces: Callable[[str, str], Iterable[np.ndarray]],
+        moves: Sequence[str],
+        gather: Callable[[Iterable[Records]], Any] = tuple,
+    ) -> "Draws":
+        """From a fit's file or a checkpoint. Counts go by the names in `moves`, so a release may add some."""
+        parts: dict[str, Any] = {name: dense(name) for name in DENSE_FIELDS}
+        same_move = np.array([[old == new for new in MOVES] for old in moves], np.int64)
+        parts |= {name: parts[name] @ same_move for name in ("proposed", "accepted")}
+        for kind in RECORD_KINDS:
+            children = zip(*[pieces(kind, name) for name in _RECORD_FIELDS], strict=True)
+            parts[kind] = gather(Records(*arrays) for arrays in children)
+        return cls(**parts)
+
+
+# Both file formats store the fields under these names.
+RECORD_KINDS = ("edges", "intercepts")
+DENSE_FIELDS = tuple(field.name for field in fields(Draws) if field.name not in RECORD_KINDS)
+_RECORD_FIELDS = tuple(field.name for field in fields(Records))
+
 
 @dataclass(frozen=True)
 class Result:
@@ -69,7 +102,7 @@ class Result:
 
     Attributes:
         settings: `settings.draws` is the number of draws that each chain has in `levels`.
-        guide: The parent sets that the order chains visited, as `guide.guide_draws` gives them. None unless
+        guide: The parent sets that the order chains visited, as `guide_draws` gives them. None unless
             `problem.guided`. Its number of draws is its own.
         arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.

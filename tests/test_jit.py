@@ -8,7 +8,8 @@ import pytest
 
 from qdagx_torch._jit import source_digest
 from qdagx_torch.sampler import state
-from qdagx_torch.sampler.backends import numba_engine, numba_math
+from qdagx_torch.sampler.backends.numba import arithmetic as numba_math
+from qdagx_torch.sampler.backends.numba import engine as numba_engine
 from qdagx_torch.sampler.moves import births, sweep
 
 SOURCE = """

@@ -19,9 +19,9 @@ _SHOWN = ("sweeps_per_s", "edge_updates_per_s", "ess_per_s", "peak_memory_mb", "
 
 def run_bench(arguments: argparse.Namespace) -> int:
     # Importing torch takes seconds, which --help should not wait for.
-    from ..sampler.backends.triton_check import trial_of
-    from ..sampler.devices import place, warn_of_obstacles
-    from ..study.throughput import Case, environment, fit_phases, measure, simulated_problem
+    from ..runtime.devices import place, warn_of_obstacles
+    from ..sampler.backends.check import trial_of
+    from .timing import Case, environment, fit_phases, measure, simulated_problem
 
     values: dict[str, Any] = {name: vars(arguments)[name] for name in Case._fields}
     for name, least in (("batch", 1), ("n", 10), ("p", 2), ("q", 0)):

@@ -9,13 +9,19 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ..sampler.backends.triton_check import CPU, Comparison, Trial, compare_decisions, trial_of
-from ..sampler.devices import compiling, place
-from ..sampler.interrupts import interruptibly
-from ..sampler.obstacles import describe, triton_version
-from ..study.agreement import CHAINS, compare_distributions
-from ..study.throughput import environment, fit_phases, simulated_problem
+from ..runtime.devices import compiling, describe, place, triton_version
+from ..runtime.interrupts import interruptibly
+from ..sampler.backends.check import (
+    CHAINS,
+    CPU,
+    Comparison,
+    Trial,
+    compare_decisions,
+    compare_distributions,
+    trial_of,
+)
 from .terminal import show
+from .timing import environment, fit_phases, simulated_problem
 
 _LUNG = (306, 67, 3)  # individuals, responses, covariates
 _SMALL = (45, 4, 1)  # the torch backend is slow

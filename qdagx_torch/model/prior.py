@@ -11,16 +11,9 @@ _MOST_ROWS = 1000  # the largest |theta| of a smooth function is found as well o
 _FIRST_ROWS = 8  # these already turn most draws on, which then need not meet the other rows
 
 
-def edge_log_weights(model: Model, design: Design, x: pd.DataFrame, collapsed: bool) -> np.ndarray:
-    """(p,) the log of the factor by which each edge into a child multiplies the prior, if it is on.
-
-    The factor makes an edge's prior odds `model.edge_odds`. With `collapsed`, the parameters of an off edge
-    are integrated out and it counts 1; otherwise it counts their prior density, and the factor is exp(-c_h).
-    """
+def chances_on(model: Model, design: Design, x: pd.DataFrame) -> np.ndarray:
+    """(p,) the probability that the parameters' prior turns an edge into a child on for anyone."""
     p = len(design.centre)
-    if model.edge_odds == "flat":
-        return np.zeros(p)
-    odds = 2 / p if model.edge_odds == "auto" else model.edge_odds
     alike = {design.covariates(child): child for child in range(p)}
     shaped: dict[tuple, list[int]] = {}
     for covariates, child in alike.items():
@@ -31,8 +24,7 @@ def edge_log_weights(model: Model, design: Design, x: pd.DataFrame, collapsed: b
         draws = _prior_draws(model, design, len(x), children[0])
         for child in children:
             chances[design.covariates(child)] = _chance_on(design.matrix(x, child), *draws)
-    on = np.array([chances[design.covariates(child)] for child in range(p)])
-    return np.log(odds / on if collapsed else odds * (1 - on) / on)
+    return np.array([chances[design.covariates(child)] for child in range(p)])
 
 
 def _prior_draws(

@@ -1,10 +1,14 @@
 """What is sampled, and for how long."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from ..data.dataset import Dataset
 from .constraints import Constraints
 from .design import Design, fit_design
+from .prior import chances_on
 from .settings import Model
 
 
@@ -20,6 +24,23 @@ class Problem:
     @property
     def guided(self) -> bool:
         return self.model.guide and not self.constraints.ordered
+
+    @cached_property
+    def chances_on(self) -> np.ndarray:
+        """Simulated once. It travels with the problem to a cluster's workers."""
+        return chances_on(self.model, self.design, self.data.x)
+
+    def edge_log_weights(self, collapsed: bool) -> np.ndarray:
+        """(p,) the log of the factor by which each edge into a child multiplies the prior, if it is on.
+
+        The factor makes an edge's prior odds `model.edge_odds`. With `collapsed`, the parameters of an off
+        edge are integrated out and it counts 1; otherwise it counts their prior density.
+        """
+        p, odds = len(self.design.centre), self.model.edge_odds
+        if odds == "flat":
+            return np.zeros(p)
+        odds, on = 2 / p if odds == "auto" else odds, self.chances_on
+        return np.log(odds / on if collapsed else odds * (1 - on) / on)
 
 
 def make_problem(data: Dataset, model: Model, constraints: Constraints) -> Problem:

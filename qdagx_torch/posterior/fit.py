@@ -326,7 +326,7 @@ class Fit:
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
-        from ..sampler.run import extend  # with torch and numba, which reading a fit does not need
+        from ..runtime.machine import extend  # with torch and numba, which reading a fit does not need
 
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
         if longer._result.settings.draws == self._result.settings.draws + draws:  # not after Ctrl-C

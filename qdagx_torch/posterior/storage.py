@@ -1,11 +1,12 @@
 """A run as one netCDF file. docs/file-format.md describes it.
 
-Every later release must read formats 1 to 3. So the names below are written out, not taken from the classes,
-and a field that `Model` or `Settings` gains needs a default that means what those formats did.
+Every later release must read formats 1 to 3. So a field that `Model` or `Settings` gains needs a default that
+means what those formats did.
 """
 
 import dataclasses
 import json
+from functools import partial
 from typing import Any
 
 import h5py
@@ -16,7 +17,7 @@ from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from ..data.dataset import Dataset
 from ..direction.orders import Orders
-from ..draws import MOVES, Draws, Records, Result
+from ..draws import MOVES, Draws, Result
 from ..model.basis import Basis
 from ..model.constraints import Constraints
 from ..model.design import Design
@@ -30,7 +31,6 @@ VERSION = 3
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BASIS = ("values", "positions", "knots", "weights")
-_RECORDS = ("level", "chain", "draw", "parent", "threshold", "coefficients", "scores", "share")
 _DRAWS = {
     "loss": ("level", "chain", "draw", "child"),
     "scale": ("level", "chain", "draw", "child"),
@@ -137,9 +137,8 @@ def _problem_variables(problem: Problem) -> dict[str, Variable]:
 
 def _draw_variables(draws: Draws) -> dict[str, Variable]:
     variables = {field: whole(getattr(draws, field), dims) for field, dims in _DRAWS.items()}
-    for kind, children in (("edge", draws.edges), ("intercept", draws.intercepts)):
-        for field in _RECORDS:
-            variables |= end_to_end(f"{kind}_{field}", [getattr(records, field) for records in children])
+    for (kind, field), children in draws.pieces().items():
+        variables |= end_to_end(f"{kind[:-1]}_{field}", children)
     return variables
 
 
@@ -177,16 +176,4 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
 
 
 def _read_draws(group: h5py.Group, moves: list[str]) -> Draws:
-    arrays = {field: get(group, field) for field in _DRAWS}
-    # Counts go by the move's name, so a release may add moves.
-    rename = np.array([[old == new for new in MOVES] for old in moves], dtype=np.int64)
-    for field in ("proposed", "accepted"):
-        arrays[field] = arrays[field] @ rename
-    edges, intercepts = (
-        tuple(
-            Records(*parts)
-            for parts in zip(*(get_pieces(group, f"{kind}_{field}") for field in _RECORDS), strict=True)
-        )
-        for kind in ("edge", "intercept")
-    )
-    return Draws(edges, intercepts, **arrays)
+    return Draws.read(partial(get, group), lambda kind, name: get_pieces(group, f"{kind[:-1]}_{name}"), moves)

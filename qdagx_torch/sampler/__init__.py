@@ -1,1 +1,1 @@
-"""The state, the moves, the run loop and checkpoints. Private."""
+"""The Markov chain of the levels. Private. `batch.Batch` is the way in."""

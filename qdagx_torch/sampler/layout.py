@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..model.prior import edge_log_weights
 from ..model.problem import Problem, Settings
 from ..model.settings import global_scale, likelihood_power, threshold_mean
 from .state import (
@@ -164,7 +163,7 @@ def empty_state(
     intercepts = np.quantile(y, taus, axis=0)
     losses = [(y - at) * (tau - (y < at)) for tau, at in zip(taus, intercepts, strict=True)]
     scales = np.mean(losses, axis=1) if model.fit_scale else np.ones_like(intercepts)
-    weights = np.tile(edge_log_weights(model, problem.design, problem.data.x, collapsed)[:, None], p)
+    weights = np.tile(problem.edge_log_weights(collapsed)[:, None], p)
 
     rows = kept_rows(sizes, p, batch, settings)
     responses = np.vstack([y.T, np.ones(n)])

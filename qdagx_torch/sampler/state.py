@@ -6,7 +6,7 @@ intercept's. No child is its own parent, so that block holds proposals. Blocks a
 needs.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 # What the moves compute with. Under torch a Real, Index, Mask or Stream is a (lanes, 1) tensor, a Row is
 # (lanes, n) and a Vector (lanes, places). A compiled kernel has one lane, so the first four are
@@ -18,6 +18,11 @@ Stream = Any
 Row = Any
 Vector = Any
 Array = Any
+
+# The arrays of a `State`. Reals have the dtype of the run.
+Reals = Annotated[Any, "real"]
+Indices = Annotated[Any, "int64"]
+Flags = Annotated[Any, "int8"]
 
 # A Vector has a place for each column of the widest term, and two more. Splines nearly always have six
 # columns, and never more than 18.
@@ -57,42 +62,44 @@ WORK_ROWS = 4
 
 
 class State(NamedTuple):
+    """A field is declared here, and filled in `layout.empty_state`. Every backend goes by its type."""
+
     # What the moves change. An array that takes vectors ends in VECTOR spare values.
-    parameters: Array  # (chain, chain_size)
-    on: Array  # (node, parent) int8: whether the edge is on for anyone
-    residual: Array  # (node, padded)
-    scale: Array  # (node,)
-    loss: Array  # (node,) as last measured
-    tallies: Array  # (node, move, 2) int64: proposed, accepted
+    parameters: Reals  # (chain, chain_size)
+    on: Flags  # (node, parent): whether the edge is on for anyone
+    residual: Reals  # (node, padded)
+    scale: Reals  # (node,)
+    loss: Reals  # (node,) as last measured
+    tallies: Indices  # (node, move, 2): proposed, accepted
 
     # The draws that the host has yet to fetch: a row for each intercept, and each edge that was on.
-    kept: Array  # (row, kept_size), in any order. The last row is spare.
-    kept_keys: Array  # (row,) int64: (sweep * nodes + node) * (p + 1) + parent
-    kept_count: Array  # (1,) int64
-    off_sums: Array  # (node, parent, kept_size) such rows, summed over the draws in which the edge was off
+    kept: Reals  # (row, kept_size), in any order. The last row is spare.
+    kept_keys: Indices  # (row,): (sweep * nodes + node) * (p + 1) + parent
+    kept_count: Indices  # (1,)
+    off_sums: Reals  # (node, parent, kept_size) such rows, summed over the draws in which the edge was off
 
     # What tells the chains apart.
-    keys: Array  # (chain,) int64: the root of the chain's random numbers
-    levels: Array  # (chain, LEVEL_SIZE)
-    arcs: Array  # (node, parent) int8: fixed arcs
+    keys: Indices  # (chain,): the root of the chain's random numbers
+    levels: Reals  # (chain, LEVEL_SIZE)
+    arcs: Flags  # (node, parent): fixed arcs
 
     # The problem. Rows are padded with zeros, to whole tiles.
-    responses: Array  # (p + 1, padded): the last row is the intercept's ones
-    gram: Array  # (p + 1, p + 1): the responses' inner products
-    likeness: Array  # (p, p): their absolute correlations, 0 where too weak to matter
-    columns: Array  # (column, padded): of every Z, times the child's unit
-    column_norms: Array  # (column,) squared
-    column_peaks: Array  # (column,) the largest absolute value
-    children: Array  # (child, CHILD_SIZE) int64
-    terms: Array  # (child, most_terms, TERM_SIZE) int64
-    units: Array  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
-    allowed: Array  # (child, parent) int8
-    edge_weights: Array  # (child, parent) the graph prior's log factor for an edge that is on
-    strides: Array  # (stride_count,) int64: the numbers below p that share no factor with it
+    responses: Reals  # (p + 1, padded): the last row is the intercept's ones
+    gram: Reals  # (p + 1, p + 1): the responses' inner products
+    likeness: Reals  # (p, p): their absolute correlations, 0 where too weak to matter
+    columns: Reals  # (column, padded): of every Z, times the child's unit
+    column_norms: Reals  # (column,) squared
+    column_peaks: Reals  # (column,) the largest absolute value
+    children: Indices  # (child, CHILD_SIZE)
+    terms: Indices  # (child, most_terms, TERM_SIZE)
+    units: Reals  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
+    allowed: Flags  # (child, parent)
+    edge_weights: Reals  # (child, parent) the graph prior's log factor for an edge that is on
+    strides: Indices  # (stride_count,): the numbers below p that share no factor with it
 
     # A backend's own room.
-    work: Array  # rows for proposals
-    bits: Array  # the graph as bit sets
+    work: Reals  # rows for proposals
+    bits: Indices  # the graph as bit sets
 
     zero: Real  # gives a constant the dtype and the device of the run
     edge_sd: float
@@ -127,12 +134,12 @@ class State(NamedTuple):
     rounded: bool  # draws are rounded as they are kept
 
 
-ARRAYS = State._fields[: State._fields.index("zero")]
-REALS = State._fields[len(ARRAYS) : State._fields.index("n")]
-SIZES = State._fields[State._fields.index("n") : State._fields.index("collapsed")]
-FLAGS = State._fields[State._fields.index("collapsed") :]
-INDEX_ARRAYS = ("tallies", "kept_keys", "kept_count", "keys", "children", "terms", "strides", "bits")
-FLAG_ARRAYS = ("on", "arcs", "allowed")
+def _fields(*kinds: Any) -> tuple[str, ...]:
+    return tuple(name for name, kind in State.__annotations__.items() if kind in kinds)
+
+
+ARRAYS, INDEX_ARRAYS, FLAG_ARRAYS = _fields(Reals, Indices, Flags), _fields(Indices), _fields(Flags)
+REALS, SIZES, FLAGS = _fields(Real, float), _fields(int), _fields(bool)
 
 
 def vector_places(widest: int) -> int:

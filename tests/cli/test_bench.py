@@ -3,17 +3,14 @@ import importlib.util
 import pandas as pd
 import pytest
 
-from qdagx_torch._cli import main
-from qdagx_torch.study import throughput
+from qdagx_torch._cli import main, timing
 
 TINY = ["--batch", "2", "--n", "30", "--p", "2,3", "--q", "0", "--dtype", "float32", "--repeats", "2"]
 
 
 def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, capsys, monkeypatch):
-    ordered, timed = [], throughput.timed
-    monkeypatch.setattr(
-        throughput, "timed", lambda e, *rest: ordered.append(e.state.ordered) or timed(e, *rest)
-    )
+    ordered, timed = [], timing.timed
+    monkeypatch.setattr(timing, "timed", lambda e, *rest: ordered.append(e.state.ordered) or timed(e, *rest))
     words = ["bench", "--device", "cpu", "--out", str(tmp_path), *TINY]
     assert main(words) == 0
     table = pd.read_csv(tmp_path / "bench.csv")

@@ -5,24 +5,24 @@ from functools import partial
 
 import pytest
 
-from qdagx_torch._cli import check, main
-from qdagx_torch.sampler import obstacles
-from qdagx_torch.sampler.backends import engine_class, triton_check
-from qdagx_torch.study import throughput
-from tests.runs import fake_gpu, small
-from tests.runs.conftest import usual_ctrl_c  # noqa: F401
-from tests.runs.fake_gpu import Broken, Faulty, Kernel
+from qdagx_torch._cli import check, main, timing
+from qdagx_torch.runtime import devices
+from qdagx_torch.sampler.backends import check as triton_check
+from qdagx_torch.sampler.backends import engine_class
+from tests.runtime import fake_gpu, small
+from tests.runtime.conftest import usual_ctrl_c  # noqa: F401
+from tests.runtime.fake_gpu import Broken, Faulty, Kernel
 
 
 @pytest.fixture(autouse=True)
 def shrunk(monkeypatch):
     monkeypatch.setattr(check, "_LUNG", (100, 5, 1))
     monkeypatch.setattr(check, "_SMALL", (30, 2, 0))
-    monkeypatch.setattr(throughput, "fit", partial(throughput.fit, chains=2, warmup=4, draws=4))
+    monkeypatch.setattr(timing, "fit", partial(timing.fit, chains=2, warmup=4, draws=4))
 
 
 def with_gpus(monkeypatch, kernel=Kernel):
-    monkeypatch.setattr(throughput, "_wait_for", lambda device: None)
+    monkeypatch.setattr(timing, "_wait_for", lambda device: None)
     monkeypatch.setattr("torch.cuda.get_device_name", lambda device: "a stand-in")
     return fake_gpu.install(monkeypatch, kernel)
 
@@ -89,7 +89,7 @@ def test_a_bad_kernel_fails(kernel, passed, words, monkeypatch, capsys):
 
 def test_a_gpu_without_triton_fails_and_the_cpu_is_timed(monkeypatch, capsys):
     with_gpus(monkeypatch)
-    monkeypatch.setattr(obstacles, "triton_version", lambda: None)
+    monkeypatch.setattr(devices, "triton_version", lambda: None)
     assert main(["check"]) == 1
     text = capsys.readouterr().out
     assert "Triton is not installed" in text and "whole fit" in text and "GPU speed is not measured" in text

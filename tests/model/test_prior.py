@@ -6,7 +6,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.model.design import fit_design
-from qdagx_torch.model.prior import _SIMULATIONS, edge_log_weights
+from qdagx_torch.model.prior import _SIMULATIONS, chances_on
 
 # The number of simulated edges that were on for each child, in release 0.1.0.
 RELEASED = {
@@ -22,7 +22,7 @@ def simulated_counts(n):
     x["rare"] = pd.Categorical(np.minimum(np.arange(n)[::-1], 2))
     roles = [(), (0,), (1,), (0, 1), (1, 0), (2,), (3,), (0, 1, 2, 3), (0,)]
     design = fit_design(rng.normal(size=(n, len(roles))), x, roles, (), model)
-    return np.exp(-edge_log_weights(model, design, x, True)) * (_SIMULATIONS + 1) - 0.5
+    return chances_on(model, design, x) * (_SIMULATIONS + 1) - 0.5
 
 
 @pytest.mark.parametrize("n", RELEASED)

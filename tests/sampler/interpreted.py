@@ -7,7 +7,7 @@ import numpy as np
 from triton.runtime import interpreter
 
 import qdagx_torch as qd
-from qdagx_torch.sampler.backends import tiles
+from qdagx_torch.sampler.backends.triton import tiles
 from tests.sampler.old_interpreter import mend_index
 from tests.sampler.problems import assert_same_course, problem
 

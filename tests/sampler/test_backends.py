@@ -15,9 +15,10 @@ from torch.utils._pytree import tree_leaves
 
 import qdagx_torch as qd
 from qdagx_torch.model import basis
-from qdagx_torch.sampler.backends import numba_engine, numba_ops
 from qdagx_torch.sampler.backends.binding import Binder
-from qdagx_torch.sampler.backends.quantile import normal_quantile
+from qdagx_torch.sampler.backends.numba import engine as numba_engine
+from qdagx_torch.sampler.backends.numba import ops as numba_ops
+from qdagx_torch.sampler.backends.shared import normal_quantile
 from qdagx_torch.sampler.moves import keeping, ops, sweep
 from qdagx_torch.sampler.moves.likelihood import peak
 from qdagx_torch.sampler.state import ARRAYS

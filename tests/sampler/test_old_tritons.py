@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from qdagx_torch.sampler.obstacles import OLDEST_TRITON
-from tests.runs.small import python
+from qdagx_torch.runtime.devices import OLDEST_TRITON
+from tests.runtime.small import python
 
 
 @pytest.mark.parametrize("version", ["{}.{}".format(*OLDEST_TRITON), "3.6"])

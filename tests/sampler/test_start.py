@@ -11,8 +11,8 @@ import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
+from qdagx_torch.runtime.guide import guide_draws
 from qdagx_torch.sampler.batch import Batch
-from qdagx_torch.sampler.guide import guide_draws
 from qdagx_torch.sampler.start import make_start
 from tests.sampler.problems import orders_of
 

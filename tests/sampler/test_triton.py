@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.sampler.backends.triton_check import compare_decisions, trial_of
+from qdagx_torch.sampler.backends.check import compare_decisions, trial_of
 from qdagx_torch.study.metrics import average_precision
 from tests.sampler.problems import assert_same_course, problem
 
@@ -33,8 +33,8 @@ def test_the_interpreted_kernel_follows_torch_decision_for_decision():
 
 @needs_triton
 def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing():
-    from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for, registers_and_spills
-    from qdagx_torch.sampler.backends.triton_kernel import LANES
+    from qdagx_torch.sampler.backends.triton.aot import LUNG, compile_for, registers_and_spills
+    from qdagx_torch.sampler.backends.triton.kernel import LANES
 
     compiled = compile_for(LANES, LUNG, 90)
     registers, spilt = registers_and_spills(compiled)
@@ -45,10 +45,10 @@ def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing(
 
 @needs_triton
 def test_the_column_sweep_compiles_in_float64_with_tiled_rows():
-    from qdagx_torch.sampler.backends.triton_aot import LUNG, compile_for
-    from qdagx_torch.sampler.backends.triton_kernel import LANES, REVERSALS
+    from qdagx_torch.sampler.backends.triton.aot import LUNG, compile_for
+    from qdagx_torch.sampler.backends.triton.kernel import LANES, REVERSALS
 
-    shape = LUNG._replace(ordered=False, double=True, rounded=False, in_registers=False, collapsed=False)
+    shape = LUNG._replace(double=True, in_registers=False, flags=frozenset({"fit_scale"}))
     for kind in (LANES, REVERSALS):
         assert "sm_80" in compile_for(kind, shape, 80).asm["ptx"]
 

@@ -9,8 +9,8 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
 
 import qdagx_torch as qd
-from qdagx_torch.sampler.backends.triton_check import CPU, trial_of
-from qdagx_torch.study.throughput import simulated_problem
+from qdagx_torch._cli.timing import simulated_problem
+from qdagx_torch.sampler.backends.check import CPU, trial_of
 
 
 def launches(trial, instead):

@@ -44,7 +44,7 @@ class Binder:
         for name, value in function.__globals__.items():
             used = name in loaded
             if used and name in OPERATIONS and vars(torch_ops)[name] is value:
-                if name not in self._ops:
+                if self._ops.get(name, value) is value:
                     raise LookupError(f"this backend lacks the operation {name}")
                 value = self._ops[name]
             if used and isinstance(value, FunctionType) and value.__module__.startswith(_PACKAGE):

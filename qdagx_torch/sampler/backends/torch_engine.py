@@ -6,7 +6,7 @@ import torch
 
 from ..moves.edge import begin_sweep
 from ..moves.sweep import child_stages, finish, run_reversals, run_stages
-from .engine import Engine
+from . import Engine
 
 
 class TorchEngine(Engine):

@@ -1,0 +1,178 @@
+"""Check the arguments of `fit`, and make a job of them."""
+
+import os
+import secrets
+from collections.abc import Generator, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from tqdm.auto import tqdm
+
+from .._errors import InputError
+from ..data.dataset import check_levels, prepare
+from ..draws import Result
+from ..model.constraints import make_constraints
+from ..model.problem import Problem, Settings, make_problem
+from ..model.settings import Model, as_model
+from ..sampler.backends.check import Trial, trial_of
+from ..sampler.schedule import level_schedule, starts_at_guide
+from .checkpoint import check_index, read_index
+from .devices import Placement
+from .memory import most_cells
+from .pieces import Cells
+
+_GUIDE_WORK = 8  # on the progress bar, the orders count as this many warm-ups of each chain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Those of `fit`, as they were given."""
+
+    y: Any
+    x: Any
+    taus: float | Sequence[float]
+    covariates_of: Mapping[Hashable, Sequence[Hashable]] | None
+    adjust_for: Sequence[Hashable] | None
+    model: str | Model
+    order: Sequence[Hashable] | None
+    tiers: Sequence[Sequence[Hashable]] | None
+    forbidden: Sequence[tuple[Hashable, Hashable]] | None
+    missing: str
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    moves: str
+    seed: int | None
+    device: Any
+    backend: str
+    dtype: Any
+    cluster: str | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked call of `fit`. `earlier` is the result that it extends."""
+
+    problem: Problem
+    settings: Settings
+    placement: Placement
+    checkpoint: Path | None = None
+    earlier: Result | None = None
+
+    @property
+    def devices(self) -> tuple[torch.device, ...]:
+        return self.placement.devices
+
+    @property
+    def guide_work(self) -> int:
+        sweeps = _GUIDE_WORK * self.settings.chains * max(1, self.settings.warmup)
+        return sweeps * starts_at_guide(self.problem, self.settings)
+
+    @property
+    def work(self) -> int:
+        sweeps = level_schedule(self.problem, self.settings).sweeps
+        return self.guide_work + Cells.all_of(self.settings).size * sweeps
+
+
+class Hardware(Protocol):
+    """This machine, or a cluster."""
+
+    def place(
+        self, device: Any, backend: Any, trials: Sequence[Trial] = (), progress: bool = False
+    ) -> Placement:
+        """What a fit runs on. The Triton kernel must pass the `trials` on every device."""
+
+    def check_memory(self, job: Job, scoring: bool) -> None:
+        """Raises `InputError` if there is no room for the levels, or with `scoring` for the guide."""
+
+    def run(
+        self, jobs: Sequence[Job], bar: tqdm, *, partial: bool
+    ) -> Generator[tuple[int, Result], None, None]:
+        """Each job's place and result, as it finishes.
+
+        Ctrl-C saves the checkpoints. Then, with `partial`, a single job gives its draws so far, if any.
+        """
+
+
+def make_job(given: Arguments, hardware: Hardware) -> Job:
+    """A run is refused here, before anything is written."""
+    model = as_model(given.model)
+    data = prepare(
+        given.y,
+        given.x,
+        covariates_of=given.covariates_of,
+        adjust_for=given.adjust_for,
+        missing=given.missing,
+    )
+    constraints = make_constraints(data.responses, given.order, given.tiers, given.forbidden)
+    placement = hardware.place(given.device, given.backend)
+    settings = _settings(given, model, len(data.y), placement.backend)
+    problem = make_problem(data, model, constraints)
+    scoring, index = starts_at_guide(problem, settings), None
+    if folder := _folder(given.checkpoint):
+        index = read_index(folder)
+        if index and given.seed is None:
+            settings = replace(settings, seed=index["settings"]["seed"])
+        check_index(folder, index, problem, settings, any_backend=given.backend == "auto")
+        scoring &= not (index and index["orders"])
+    if placement.backend == "triton":
+        most_cells(problem, settings, [])  # a refusal should not wait for a compiler
+        trials = [trial_of(problem, settings.moves, settings.dtype)]
+        if index and index["inherited"] and problem.guided:  # the arcs of format 1 may leave pairs open
+            trials.append(replace(trials[0], ordered=False))
+        placement = hardware.place(given.device, given.backend, trials, given.progress)
+    job = Job(problem, replace(settings, backend=placement.backend), placement, folder)
+    hardware.check_memory(job, scoring)
+    return job
+
+
+def _settings(given: Arguments, model: Model, individuals: int, backend: str) -> Settings:
+    dtype = given.dtype if given.dtype is not None else "float32" if model.standardize else "float64"
+    return Settings(
+        taus=check_levels(given.taus, individuals),
+        chains=_whole("chains", given.chains, least=1),
+        warmup=_whole("warmup", given.warmup, least=0),
+        draws=_whole("draws", given.draws, least=1),
+        thin=_whole("thin", given.thin, least=1),
+        seed=secrets.randbits(32) if given.seed is None else _whole("seed", given.seed, least=0),
+        moves=_one_of("moves", given.moves, ("default", "paper")),
+        backend=backend,
+        dtype=_one_of("dtype", _dtype_name(dtype), ("float32", "float64")),
+    )
+
+
+def _folder(checkpoint: Any) -> Path | None:
+    if checkpoint is None:
+        return None
+    if not isinstance(checkpoint, str | os.PathLike) or not str(checkpoint) or "\0" in str(checkpoint):
+        raise InputError(f"checkpoint={checkpoint!r}: give the name of a folder.")
+    folder = Path(os.path.realpath(os.path.expanduser(checkpoint)))
+    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    if not existing.is_dir():
+        raise InputError(f"checkpoint={str(checkpoint)!r}: {existing} is a file. Name a folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"checkpoint={str(checkpoint)!r}: cannot write to {existing}. Name another folder.")
+    return folder
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name}={value!r}: give a whole number, {least} or more.")
+    return int(value)
+
+
+def _one_of(name: str, value: Any, choices: tuple[str, str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f'{name}={value!r}: give "{choices[0]}" or "{choices[1]}".')
+    return value
+
+
+def _dtype_name(dtype: Any) -> str:
+    """torch's and numpy's dtypes serve as well as their names."""
+    return getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")

@@ -1,0 +1,225 @@
+"""One machine's run: the orders, then a batch on each device, in as many turns as memory asks for."""
+
+import functools
+import gc
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from .._errors import InputError
+from .._phases import phase
+from .._threads import give_back
+from ..direction.orders import Orders
+from ..direction.stage import find_orders
+from ..draws import Result
+from ..model.problem import Problem, Settings
+from ..sampler.backends.check import CPU, trial_of
+from ..sampler.batch import Batch, Saved
+from ..sampler.layout import are_orders
+from ..sampler.schedule import guide_length
+from ..sampler.start import Start
+from .devices import is_out_of_memory, place, warn_of_obstacles
+from .interrupts import Interrupt
+from .job import Job
+from .memory import check_guide, most_cells
+from .pieces import Cells
+from .run import Run, progress_bar, warn_if_cut_short
+
+_CATCH_UP_SECONDS = 0.75
+
+
+class Machine:
+    """The `Hardware` on which the program itself runs."""
+
+    place = staticmethod(place)
+
+    def check_memory(self, job: Job, scoring: bool) -> None:
+        most_cells(job.problem, job.settings, job.devices)
+        if scoring and job.placement.scoring == CPU:  # a GPU that is too small hands over to the CPU later
+            check_guide(job.problem, CPU)
+
+    def run(
+        self, jobs: Sequence[Job], bar: tqdm, *, partial: bool
+    ) -> Generator[tuple[int, Result], None, None]:
+        return ((index, _carry_out(job, bar, partial)) for index, job in enumerate(jobs))
+
+
+def _carry_out(job: Job, bar: tqdm, partial: bool) -> Result:
+    with Run(job, bar) as run, Interrupt() as interrupt:
+        if run.needs_orders:
+            _find_orders(run, interrupt)
+        if not interrupt.asked:
+            _run_levels(run, interrupt)
+        if interrupt.asked and not partial:
+            raise KeyboardInterrupt
+        return run.result()
+
+
+def _find_orders(run: Run, interrupt: Interrupt) -> None:
+    job, orders = run.job, None
+    run.announce_orders()
+    with interrupt.abandoning(), phase("orders"):
+        orders = orders_on(job.placement.scoring, job.problem, job.settings, run.show_guide)
+    if orders is not None:
+        run.keep_orders(orders)
+    give_back()
+
+
+def orders_on(
+    device: torch.device, problem: Problem, settings: Settings, tick: Callable[[float], None] | None = None
+) -> Orders:
+    """If the GPU is short of memory, the CPU finds them. `tick` hears the share that is done."""
+    find = functools.partial(
+        find_orders, problem.data, problem.model, problem.constraints, seed=settings.seed,
+        chains=settings.chains, warmup=settings.warmup, draws=guide_length(problem, settings), tick=tick,
+    )  # fmt: skip
+    if device.type != "cpu":
+        try:
+            check_guide(problem, device)
+            return find(device=device)
+        except (InputError, RuntimeError) as error:
+            if not (isinstance(error, InputError) or is_out_of_memory(error)):
+                raise
+        free_device_memory()
+        check_guide(problem, CPU)
+    return find(device=CPU)
+
+
+def free_device_memory() -> None:
+    gc.collect()  # a traceback holds the tensors of its frames, in a cycle
+    torch.cuda.empty_cache()  # Triton and cuBLAS cannot use what torch has cached
+
+
+def _run_levels(run: Run, interrupt: Interrupt) -> None:
+    job, devices = run.job, run.job.devices
+    twice = run.resumed or devices[0].type != "cpu"  # `Run.secure` holds a copy of the draws
+    run.divide_all(most_cells(job.problem, job.settings, devices, resumed=twice), len(devices))
+    start = run.start()
+    while not interrupt.asked and (waiting := run.unfinished()):
+        turn = _Turn(run, interrupt)
+        turn.take(start, dict(zip(waiting, devices, strict=False)))
+        give_back()
+        if turn.too_large and not interrupt.asked:
+            free_device_memory()
+            run.divide_all(min(map(run.halve, turn.too_large)), 1)
+
+
+def start_batch(
+    problem: Problem,
+    settings: Settings,
+    cells: Cells,
+    device: torch.device,
+    start: Start,
+    saved: Saved | None,
+) -> Batch:
+    """It has run a sweep, so it is past what no checkpoint keeps: compiling and fitting the start."""
+    batch = Batch(problem, cells.settings(settings), cells.chains, device, start, saved)
+    batch.step()
+    return batch
+
+
+class _Turn:
+    """A batch on each device, until all are done, Ctrl-C is pressed, or one runs out of memory.
+
+    That one may be halfway through a sweep. So it is dropped, and its cells stand where they were last saved.
+    """
+
+    def __init__(self, run: Run, interrupt: Interrupt) -> None:
+        self._run, self._interrupt = run, interrupt
+        self._batches: dict[Cells, Batch] = {}
+        self.too_large: list[Cells] = []
+
+    @property
+    def _over(self) -> bool:
+        return self._interrupt.asked or bool(self.too_large)
+
+    def take(self, start: Start, places: dict[Cells, torch.device]) -> None:
+        run, batches = self._run, self._batches
+        whole = run.job.problem, run.job.settings
+        with self._interrupt.abandoning():
+            for cells, device in places.items():
+                with self._watching(cells):
+                    batches[cells] = start_batch(*whole, cells, device, start, run.pieces[cells].saved())
+        if self._over:
+            batches.clear()
+        elif len(batches) > 1:
+            self._step_together()
+        else:
+            while not (self._over or batches[cells].done):
+                with self._watching(cells):
+                    batches[cells].step()
+                    self._report(cells)
+        for cells in list(batches):
+            with self._watching(cells):
+                run.keep(cells, batches.pop(cells).saved())
+
+    @contextmanager
+    def _watching(self, cells: Cells) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            self._batches.pop(cells, None)
+            self.too_large.append(cells)
+
+    def _report(self, cells: Cells) -> None:
+        batch = self._batches[cells]
+        self._run.show(cells, batch.sweeps)
+        if not (batch.done or self._interrupt.asked):
+            self._run.secure(cells, batch.saved, len(self._batches))
+
+    def _step_together(self) -> None:
+        """A thread for each. None gets over a draw ahead, so after Ctrl-C all can soon be at one sweep."""
+        batches = self._batches
+        draws = {cells: batch.draws for cells, batch in batches.items()}
+        stepping: dict[Future[None], Cells] = {}
+
+        def behind() -> Sequence[Cells]:
+            waiting = [cells for cells, batch in batches.items() if cells not in stepping.values()]
+            return [c for c in waiting if draws[c] == min(draws.values()) and not batches[c].done]
+
+        def collect(finished: set[Future[None]]) -> None:
+            for future in finished:
+                with self._watching(cells := stepping.pop(future)):
+                    future.result()
+                    draws[cells] = batches[cells].draws
+                    self._report(cells)
+
+        def apart() -> bool:
+            return len({batch.sweeps for batch in batches.values()}) > 1
+
+        with ThreadPoolExecutor(len(batches)) as pool:
+            while not self._over and (stepping or behind()):
+                stepping.update({pool.submit(batches[cells].step): cells for cells in behind()})
+                collect(wait(stepping, return_when=FIRST_COMPLETED).done)
+            deadline = time.monotonic() + _CATCH_UP_SECONDS
+            collect(wait(stepping).done)
+            while not self.too_large and max(draws.values()) and apart() and time.monotonic() < deadline:
+                stepping.update({pool.submit(batches[cells].step): cells for cells in behind()})
+                collect(wait(stepping).done)
+
+
+def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool = True) -> Result:
+    """The result that the same run would have given with `draws` more draws."""
+    problem, earlier = result.problem, result.settings
+    if earlier.backend == "numba" and isinstance(device, str) and device == "auto":
+        device = "cpu"
+    backend = "torch" if earlier.backend == "torch" else "auto"
+    if (placement := place(device, backend)).backend == "triton":
+        trial = trial_of(problem, earlier.moves, earlier.dtype, are_orders(result.arcs))
+        placement = place(device, backend, [trial], progress)
+    settings = replace(earlier, draws=earlier.draws + draws, backend=placement.backend)
+    job = Job(problem, settings, placement, earlier=result)
+    most_cells(problem, settings, job.devices)  # a refusal should come before the bar
+    warn_of_obstacles([placement], stacklevel=3)
+    with progress_bar([job], progress) as bar:
+        longer = _carry_out(job, bar, partial=True)
+    warn_if_cut_short(job, longer, stacklevel=3)
+    return longer

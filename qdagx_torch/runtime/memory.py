@@ -1,0 +1,212 @@
+"""Estimate a run's memory before any of it is allocated, and find how many cells may run at once."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import torch
+
+from .._errors import InputError
+from ..direction.stage import stage_bytes
+from ..model.problem import Problem, Settings
+from ..sampler.backends.triton.tiles import gpu_tile
+from ..sampler.layout import is_collapsed, kept_rows, most_rows, sizes_of
+from ..sampler.schedule import guide_length, starts_at_guide
+from ..sampler.snapshot import stored_sizes
+from ..sampler.state import MOVE_COUNT, WORK_ROWS
+
+_SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
+_RESERVE = 350 << 20  # for the compiler, the threads and the summaries
+_DEVICE_RESERVE = 200 << 20
+_TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
+_TORCH_LANE_BYTES = 4096  # and its random numbers
+_RECORD_BYTES = 2500  # the Python objects around one child's draw
+_SORTING_BYTES = 100  # for each row that is fetched
+_VISIT_BYTES = 12 + 8 * _SPARSE_PARENTS
+_SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
+_CGROUP_FILES = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),  # version 2
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+class Needs(NamedTuple):
+    """In bytes.
+
+    Attributes:
+        draws, states: What the finished run holds: every cell's draws, and the state from which it goes on.
+        tables: For each running batch, whatever its size.
+        host_cell: For each running cell, on the host.
+        device_cell: For each running cell, on its device.
+    """
+
+    draws: int
+    states: int
+    tables: int
+    host_cell: int
+    device_cell: int
+
+    @property
+    def kept(self) -> int:
+        return self.draws + self.states
+
+    def batch(self, cells: int, device: torch.device) -> int:
+        """The host's memory for a running batch. On the CPU the state is not copied to the device."""
+        on_host = self.host_cell + (self.device_cell if device.type != "cuda" else self.device_cell // 2)
+        return self.tables + cells * on_host
+
+
+def estimate(problem: Problem, settings: Settings) -> Needs:
+    (n, p), design, sizes = problem.data.y.shape, problem.design, sizes_of(problem)
+    item, collapsed = np.dtype(settings.dtype).itemsize, is_collapsed(problem, settings)
+    allowed = problem.constraints.allowed
+
+    def row(child: int, intercept: bool) -> int:
+        return 20 + item * (1 + design.width(child, intercept)) + 2 * len(design.terms(child, intercept))
+
+    edges = float(np.count_nonzero(allowed | allowed.T)) / 2
+    if problem.model.edge_odds != "flat":
+        edges = min(edges, _SPARSE_PARENTS * p)
+    draw = sum(edges / p * row(child, False) + row(child, True) + 2 * item for child in range(p))
+    off_sums = 0 if collapsed else p * p * item * (max(map(design.width, range(p))) + sizes.edge_terms)
+    stored = stored_sizes(sizes)
+    blocks = item * stored.block * (edges if collapsed else np.count_nonzero(allowed))
+    snapshot = int(p * p + item * p * (n + stored.intercept) + blocks)
+
+    cells = settings.chains * len(settings.taus)
+    draws = cells * (settings.draws * int(draw) + off_sums)
+    guide_draws = guide_length(problem, settings) if problem.guided else 0
+    draws += settings.chains * (guide_draws * int(draw) + off_sums * problem.guided)
+    if starts_at_guide(problem, settings):  # the orders, whose every visit may be to a set of its own
+        draws += 48 * p * p + settings.chains * guide_length(problem, settings) * p * _VISIT_BYTES
+
+    kept_row = item * sizes.kept_size + 8
+    state = item * sizes.chain_size + p * (item * n + 2 * p + 16 * MOVE_COUNT) + kept_row * most_rows(p, 1)
+    state += 0 if collapsed else item * p * p * sizes.kept_size
+    if settings.backend == "torch":
+        state += p * (item * _TORCH_ROWS * n + _TORCH_LANE_BYTES + 16 * p)
+    if settings.backend == "triton":  # rows are padded, and each child of a tiled row has its own work rows
+        tile = gpu_tile(n)
+        state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
+    columns = sum(basis.width for basis in design.bases) + sizes.widest
+    tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
+    tables += (kept_row + _SORTING_BYTES) * (kept_rows(sizes, p, cells, settings) - most_rows(p, cells))
+    draws += 2 * settings.chains * p * p  # every chain's arcs and first parents
+    # Joining the pieces copies their states.
+    return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
+
+
+def _least(needs: Needs, devices: Sequence[torch.device]) -> int:
+    return _RESERVE + needs.kept + sum(needs.batch(1, device) for device in devices)
+
+
+def most_cells(
+    problem: Problem, settings: Settings, devices: Sequence[torch.device], *, resumed: bool = False
+) -> int:
+    """How many cells each of the devices may run at once. With no devices, only the result must fit.
+
+    Raises:
+        InputError: If not even one may.
+    """
+    needs, cells = estimate(problem, settings), settings.chains * len(settings.taus)
+    free = host_bytes()
+    least = _least(needs, devices)
+    if least > free:
+        one_draw = estimate(problem, replace(settings, draws=1))
+        if _least(estimate(problem, replace(settings, draws=1, chains=1, taus=(0.5,))), devices) > free:
+            raise too_large(least, free, "memory")
+        remedy = (
+            "Lower draws (raise thin to run as long), chains"
+            if _least(one_draw, devices) <= free
+            else "Lower chains"
+        )
+        raise too_large(least, free, "memory", f"{remedy} or the number of taus")
+    # A resumed batch holds its earlier draws twice while it adds to them.
+    each = sum(needs.batch(1, device) - needs.tables + resumed * needs.draws // cells for device in devices)
+    most = 1 + (free - least) // each if devices else cells
+    for device, sharers in Counter(device for device in devices if device.type == "cuda").items():
+        free = device_bytes(device)
+        least = _DEVICE_RESERVE + sharers * (needs.tables + needs.device_cell)
+        if least > free:
+            raise too_large(least, free, f"memory on {device}")
+        most = min(most, 1 + (free - least) // (sharers * needs.device_cell))
+    return min(most, cells)
+
+
+def guide_bytes(problem: Problem, device: torch.device) -> int:
+    """The host's memory for a process that finds the orders. It is free again before the levels begin."""
+    return _RESERVE + (0 if device.type == "cuda" else stage_bytes(*problem.data.y.shape))
+
+
+def check_guide(problem: Problem, device: torch.device) -> None:
+    """Raises `InputError` if this machine has no room to find the orders."""
+    if (least := guide_bytes(problem, device)) > (free := host_bytes()):
+        raise too_large(least, free, "memory")
+    if device.type == "cuda":
+        least, free = _DEVICE_RESERVE + stage_bytes(*problem.data.y.shape), device_bytes(device)
+        if least > free:
+            raise too_large(least, free, f"memory on {device}")
+
+
+def worker_bytes(needs: Needs, cells: int, of_cells: int, device: torch.device) -> int:
+    """What a process needs that runs and returns `cells` of a run's `of_cells`."""
+    return _RESERVE + needs.batch(cells, device) + 2 * needs.kept * cells // of_cells
+
+
+def too_large(least: int, free: int, what: str, remedy: str = _SMALLER_PROBLEM) -> InputError:
+    return InputError(
+        f"This fit needs about {_size(least)} of {what}, even in pieces, but {_size(free)} is free. "
+        f"{remedy}; or use a machine with more memory."
+    )
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def host_bytes() -> int:
+    """The least that the machine, the control group (a container, a Slurm job) and `ulimit` leave."""
+    return max(0, min(psutil.virtual_memory().available, *cgroup_bytes(), *_ulimit_bytes(), 2**62))
+
+
+def device_bytes(device: torch.device) -> int:
+    """Devices other than CUDA's are taken to share the host's memory."""
+    if device.type != "cuda":
+        return host_bytes()
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def cgroup_bytes(root: Path = Path("/")) -> Iterator[int]:
+    """For the process's group and each one above it that has a limit. Idle file cache counts as free."""
+    try:
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controller, path in groups:
+        if controller not in _CGROUP_FILES:
+            continue
+        mount, limit, usage, cache = _CGROUP_FILES[controller]
+        inner = PurePosixPath(path.lstrip("/"))
+        for group in (inner, *inner.parents):
+            folder = root / "sys/fs/cgroup" / mount / group
+            with suppress(OSError, ValueError):  # no such file, or the limit is "max"
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                stat = folder / "memory.stat"
+                words = stat.read_text().split() if stat.exists() else []
+                yield room + int(dict(zip(words[::2], words[1::2], strict=False)).get(cache, 0))
+
+
+def _ulimit_bytes() -> Iterator[int]:
+    if not psutil.LINUX:  # other systems do not enforce these limits
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield limit - taken

@@ -1,0 +1,200 @@
+"""Cut a run into pieces, and join them again.
+
+A *cell* is one level of one chain. Its draws do not depend on its company, so any rectangle of cells can run
+alone.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, Records, Result
+from ..model.problem import Problem, Settings
+from ..sampler.batch import Saved
+from ..sampler.recorder import join_records
+from ..sampler.snapshot import Snapshot
+
+
+class Cells(NamedTuple):
+    chains: range
+    levels: range
+
+    @classmethod
+    def all_of(cls, settings: Settings) -> "Cells":
+        return cls(range(settings.chains), range(len(settings.taus)))
+
+    @property
+    def size(self) -> int:
+        return len(self.chains) * len(self.levels)
+
+    def within(self, outer: "Cells") -> tuple[slice, slice]:
+        """Where these lie in a (chain, level) array of `outer`."""
+        chains, levels = (
+            slice(mine.start - its.start, mine.stop - its.start)
+            for mine, its in zip(self, outer, strict=True)
+        )
+        return chains, levels
+
+    def settings(self, whole: Settings) -> Settings:
+        return replace(whole, chains=len(self.chains), taus=whole.taus[self.levels.start : self.levels.stop])
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Cells that stand at the same sweep. It is read only when it is needed, so cutting it copies nothing.
+
+    Attributes:
+        sweeps: How many its levels have run.
+        read: Gives any of its cells as they stand. None if they have not begun.
+    """
+
+    cells: Cells
+    sweeps: int = 0
+    read: Callable[[Cells], Saved] | None = None
+
+    @classmethod
+    def holding(cls, cells: Cells, saved: Saved) -> "Piece":
+        def read(wanted: Cells) -> Saved:
+            return saved if wanted == cells else select(saved, cells, wanted)
+
+        return cls(cells, int(saved.state["sweeps"][0]), read)
+
+    def saved(self) -> Saved | None:
+        return self.read(self.cells) if self.read else None
+
+    def draws(self, settings: Settings) -> int:
+        return max(0, self.sweeps - settings.warmup) // settings.thin
+
+
+def cut(piece: Piece, most_cells: int, workers: int) -> list[Piece]:
+    """Even pieces of at most `most_cells`, enough to keep `workers` busy. Levels part only if they must."""
+    chains, levels = piece.cells
+    by_level = max(-(-len(levels) // most_cells), min(workers // len(chains), len(levels)))
+    fewest = -(-len(chains) // max(1, most_cells // len(levels)))
+    by_chain = min(len(chains), -(-fewest // workers) * workers)
+    return [
+        replace(piece, cells=Cells(some_chains, some_levels))
+        for some_chains in _shares(chains, by_chain)
+        for some_levels in _shares(levels, by_level)
+    ]
+
+
+def _shares(whole: range, count: int) -> Iterator[range]:
+    return (whole[len(whole) * k // count : len(whole) * (k + 1) // count] for k in range(count))
+
+
+def select(saved: Saved, held: Cells, wanted: Cells) -> Saved:
+    """Some of the cells that `saved` holds. It goes through the children's records once, in order."""
+    at = wanted.within(held)
+    return Saved(select_draws(saved.levels, *at), saved.arcs[at[0]], _select_state(saved.state, at))
+
+
+def select_draws(draws: Draws, chains: slice, levels: slice) -> Draws:
+    def rows(records: Records) -> Records:
+        kept = (chains.start <= records.chain) & (records.chain < chains.stop)
+        kept &= (levels.start <= records.level) & (records.level < levels.stop)
+        if not kept.all():
+            records = Records(**{name: values[kept] for name, values in vars(records).items()})
+        return _renumbered(records, -chains.start, -levels.start)
+
+    parts: dict[str, Any] = {name: tuple(map(rows, getattr(draws, name))) for name in RECORD_KINDS}
+    return Draws(**parts, **{name: getattr(draws, name)[levels, chains].copy() for name in DENSE_FIELDS})
+
+
+def _renumbered(records: Records, chains: int, levels: int) -> Records:
+    return replace(records, chain=records.chain + chains, level=records.level + levels)
+
+
+def _blocks_by_cell(state: Snapshot) -> np.ndarray:
+    """(chain, level) of views. Either the edges that are on have parameters, or all allowed edges do."""
+    counts = np.count_nonzero(state["on"], axis=(2, 3))
+    if counts.sum() != len(state["blocks"]):
+        counts[:] = len(state["blocks"]) // counts.size
+    cells = np.empty(counts.size, object)
+    for place, blocks in enumerate(np.split(state["blocks"], np.cumsum(counts)[:-1])):
+        cells[place] = blocks
+    return cells.reshape(counts.shape)
+
+
+def _joined_blocks(cells: np.ndarray) -> Snapshot:
+    rows = [sum(map(len, chain)) for chain in cells]
+    return {"blocks": np.concatenate(list(cells.ravel())), "rows": np.array(rows, np.int64)}
+
+
+def _select_state(state: Snapshot, at: tuple[slice, slice]) -> Snapshot:
+    blocks = _joined_blocks(_blocks_by_cell(state)[at])
+    return {
+        name: blocks[name] if name in blocks else values[at[: values.ndim]].copy()
+        for name, values in state.items()
+    }
+
+
+def leading(pieces: list[Piece], settings: Settings) -> list[Piece]:
+    """The pieces of the first chains that all stand at one sweep, and have draws: a smaller, shorter run."""
+    first = min(pieces, key=lambda piece: (piece.cells.chains.start, piece.cells.levels.start))
+    others = [piece for piece in pieces if piece.sweeps != first.sweeps]
+    stop = min((piece.cells.chains.start for piece in others), default=settings.chains)
+    return [
+        replace(piece, cells=Cells(range(chains.start, min(chains.stop, stop)), piece.cells.levels))
+        for piece in pieces
+        if (chains := piece.cells.chains).start < stop and first.draws(settings)
+    ]
+
+
+def join(problem: Problem, settings: Settings, pieces: list[Piece]) -> Result:
+    """Empties `pieces`, which `leading` gave, and frees each one's records as they are copied.
+
+    The result has neither guide nor orders yet.
+    """
+    chains = max(piece.cells.chains.stop for piece in pieces)
+    settings = replace(settings, chains=chains, draws=pieces[0].draws(settings))
+    whole = Cells.all_of(settings)
+    parts = {piece.cells: piece.read(piece.cells) for piece in pieces if piece.read}
+    pieces.clear()
+    if len(parts) == 1:
+        saved = parts[whole]
+        return Result(problem, settings, saved.levels, None, saved.arcs, saved.state)
+    state = _join_states(whole, {cells: saved.state for cells, saved in parts.items()})
+    arcs = _scatter([(cells.within(whole)[:1], saved.arcs) for cells, saved in parts.items()])
+    levels = {cells: saved.levels for cells, saved in parts.items()}
+    del parts
+    return Result(problem, settings, join_draws(whole, levels), None, arcs, state)
+
+
+def _scatter(parts: list[tuple[tuple[slice, ...], np.ndarray]]) -> np.ndarray:
+    """The array that has each part at its slices."""
+    at, like = parts[0]
+    sizes = [max(where[axis].stop for where, _ in parts) for axis in range(len(at))]
+    whole = np.empty((*sizes, *like.shape[len(at) :]), like.dtype)
+    for where, values in parts:
+        whole[where] = values
+    return whole
+
+
+def _join_states(whole: Cells, parts: dict[Cells, Snapshot]) -> Snapshot:
+    placed = [(cells.within(whole), state) for cells, state in parts.items()]
+    blocks = _joined_blocks(_scatter([(at, _blocks_by_cell(state)) for at, state in placed]))
+    return {
+        name: blocks[name] if name in blocks else _scatter([(at[: like.ndim], s[name]) for at, s in placed])
+        for name, like in placed[0][1].items()
+    }
+
+
+def join_draws(whole: Cells, parts: dict[Cells, Draws]) -> Draws:
+    joined: dict[str, Any] = {
+        name: _scatter([(cells.within(whole)[::-1], getattr(part, name)) for cells, part in parts.items()])
+        for name in DENSE_FIELDS
+    }
+    waiting = {name: {c: list(getattr(part, name)) for c, part in parts.items()} for name in RECORD_KINDS}
+    parts.clear()
+    for name, children in waiting.items():
+        count = len(next(iter(children.values())))
+        joined[name] = tuple(
+            join_records(
+                [_renumbered(rest.pop(0), c.chains.start, c.levels.start) for c, rest in children.items()]
+            )
+            for _ in range(count)
+        )
+    return Draws(**joined)

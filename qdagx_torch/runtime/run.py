@@ -1,0 +1,194 @@
+"""The handle of a run: its orders, its pieces, its checkpoint and its share of the progress bar."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._errors import InputError
+from .._phases import phase
+from ..direction.orders import Orders
+from ..draws import Draws, Result
+from ..model.problem import Settings
+from ..sampler.batch import Saved
+from ..sampler.schedule import starts_at_guide
+from ..sampler.start import Start, make_start
+from .checkpoint import Timetable, open_checkpoint
+from .guide import Inherited, first_chains, guide_draws
+from .job import Job
+from .pieces import Cells, Piece, cut, join, leading, select_draws
+
+
+def progress_bar(jobs: Iterable[Job], shown: bool) -> tqdm:
+    return tqdm(total=sum(job.work for job in jobs), unit=" sweeps", unit_scale=True, disable=not shown)
+
+
+class Run(ExitStack):
+    """Holds the checkpoint's lock until it is closed."""
+
+    def __init__(self, job: Job, bar: tqdm) -> None:
+        super().__init__()
+        self.job, self._bar, self._stage = job, bar, ""
+        self.checkpoint, self._timetable = None, Timetable()
+        self.orders: Orders | None = None
+        self._inherited: Inherited | None = None
+        pieces = [Piece(Cells.all_of(job.settings))]
+        if earlier := job.earlier:
+            self.orders = earlier.orders
+            pieces = [Piece.holding(pieces[0].cells, Saved(earlier.levels, earlier.arcs, earlier.state))]
+        if job.checkpoint:
+            with ExitStack() as stack:  # so that a failure here drops the lock
+                self.checkpoint = stack.enter_context(
+                    open_checkpoint(job.checkpoint, job.problem, job.settings)
+                )
+                pieces = self.checkpoint.pieces()
+                self.orders, self._inherited = self.checkpoint.orders(), self.checkpoint.inherited()
+                self.push(stack.pop_all())
+        self.pieces = {piece.cells: piece for piece in pieces}
+        self._sweeps = {piece.cells: piece.sweeps for piece in pieces}
+        self._guided = 0 if self.needs_orders else job.guide_work
+        self._shown = self._work_done()
+        if not bar.disable:  # earlier work must not count towards the pace
+            bar.initial += self._shown
+            bar.last_print_n += self._shown
+            bar.n += self._shown
+        self.resumed = any(self._sweeps.values())
+
+    @property
+    def needs_orders(self) -> bool:
+        job, begun = self.job, len(self._inherited.arcs) if self._inherited else 0
+        wanted = starts_at_guide(job.problem, job.settings) and begun < job.settings.chains
+        return wanted and self.orders is None and job.earlier is None
+
+    def announce_orders(self) -> None:
+        """Call this before they are sought."""
+        self.show_guide(0.0)
+        if self._inherited and self.job.problem.guided:
+            chains = self.job.settings.chains
+            warnings.warn(
+                f"The checkpoint in {self.job.checkpoint} is from an earlier release. Every draw that it "
+                f"holds is kept, but {chains - len(self._inherited.arcs)} of its {chains} chains had not "
+                "begun their levels, and take a new order.",
+                stacklevel=2,
+            )
+
+    def keep_orders(self, orders: Orders) -> None:
+        if self._inherited and self._inherited.arcs:  # all chains must have one prior, and theirs has none
+            orders = replace(orders, discount=np.zeros_like(orders.discount))
+        self.orders = orders
+        self.show_guide(1.0)
+        if self.checkpoint:
+            self.checkpoint.save_orders(orders)
+
+    def start(self) -> Start:
+        with phase("start"):
+            start = make_start(self.job.problem, self.job.settings.chains, self.orders)
+        return self._inherited.over(start) if self._inherited else start
+
+    def unfinished(self) -> list[Cells]:
+        settings = self.job.settings
+        cells = [cells for cells, piece in self.pieces.items() if piece.draws(settings) < settings.draws]
+        return sorted(cells, key=lambda cells: (cells.chains.start, cells.levels.start))
+
+    def divide(self, cells: Cells, most_cells: int, workers: int) -> list[Cells]:
+        parts = cut(self.pieces.pop(cells), most_cells, workers)
+        sweeps = self._sweeps.pop(cells)
+        for piece in parts:
+            self.pieces[piece.cells] = piece
+            self._sweeps[piece.cells] = sweeps
+        return [piece.cells for piece in parts]
+
+    def divide_all(self, most_cells: int, workers: int) -> None:
+        """Each unfinished piece gets workers in proportion to its size."""
+        waiting = self.unfinished()
+        total = sum(cells.size for cells in waiting)
+        for cells in waiting:
+            self.divide(cells, most_cells, max(1, round(workers * cells.size / total)))
+
+    def halve(self, cells: Cells) -> int:
+        """How many cells may run at once, now that these have run out of a device's memory."""
+        if cells.size == 1:
+            kept = " The checkpoint keeps what was done." if self.checkpoint else ""
+            raise InputError(
+                f"{self.job.devices[0].type} ran out of memory with only one level of one chain. Stop what "
+                f'else runs on it, fit fewer responses, covariates or individuals, or use device="cpu".{kept}'
+            )
+        self.show(cells, self.pieces[cells].sweeps)
+        return -(-cells.size // 2)
+
+    def keep(self, cells: Cells, saved: Saved) -> None:
+        before, self.pieces[cells] = self.pieces[cells].sweeps, Piece.holding(cells, saved)
+        self.show(cells, self.pieces[cells].sweeps)
+        if self.checkpoint and self.pieces[cells].sweeps != before:  # Ctrl-C may have come during a save
+            with phase("checkpoint"):
+                self.checkpoint.save(cells, saved)
+
+    def secure(self, cells: Cells, take: Callable[[], Saved], company: int) -> None:
+        """Now and then, save running cells. They go back to there if their device runs out of memory."""
+        if not self._timetable.is_due(cells, company):
+            return
+        with self._timetable.saving(cells), phase("checkpoint"):
+            if self.checkpoint:
+                self.pieces[cells] = self.checkpoint.save(cells, take()) or self.pieces[cells]
+            elif self.job.devices[0].type != "cpu":
+                self.pieces[cells] = Piece.holding(cells, take())
+
+    def show_guide(self, share: float) -> None:
+        self._guided = max(self._guided, int(min(share, 1.0) * self.job.guide_work))
+        self._update("guide")
+
+    def show(self, cells: Cells, sweeps: int) -> None:
+        self._sweeps[cells] = sweeps
+        self._update("levels")
+
+    def _update(self, stage: str) -> None:
+        shown, self._shown = self._shown, self._work_done()
+        if self._bar.total == self.job.work and stage != self._stage:  # among many jobs, one's says little
+            self._bar.set_description(stage)
+        self._stage = stage
+        self._bar.update(self._shown - shown)
+
+    def _work_done(self) -> int:
+        return self._guided + sum(cells.size * sweeps for cells, sweeps in self._sweeps.items())
+
+    def result(self) -> Result:
+        """All the draws; after an interrupt, as many as make a smaller run. It can be asked for once.
+
+        Raises:
+            KeyboardInterrupt: If there are none yet.
+        """
+        pieces = leading(list(self.pieces.values()), self.job.settings)
+        self.pieces.clear()
+        if not pieces:
+            raise KeyboardInterrupt
+        with phase("joining"):
+            result = join(self.job.problem, self.job.settings, pieces)
+            orders = self.orders and first_chains(self.orders, result.settings.chains)
+            return replace(result, guide=self._guide(result.settings, orders), orders=orders)
+
+    def _guide(self, settings: Settings, orders: Orders | None) -> Draws | None:
+        problem, earlier = self.job.problem, self.job.earlier
+        if earlier:
+            return earlier.guide and select_draws(earlier.guide, slice(0, settings.chains), slice(0, 1))
+        if not problem.guided:
+            return None
+        if self._inherited:
+            return self._inherited.guide(problem, settings, orders)
+        assert orders is not None
+        return guide_draws(problem, settings, orders, padded=False)
+
+
+def warn_if_cut_short(job: Job, result: Result, stacklevel: int) -> bool:
+    asked, got = job.settings, result.settings
+    if got == asked:
+        return False
+    way_on = "The same call resumes from the checkpoint." if job.checkpoint else "Its extend() adds draws."
+    warnings.warn(
+        f"Interrupted: this fit has {got.draws} of {asked.draws} draws, in {got.chains} of {asked.chains} "
+        f"chains. Check its diagnostics(). {way_on}",
+        stacklevel=stacklevel + 1,
+    )
+    return True

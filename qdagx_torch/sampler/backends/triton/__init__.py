@@ -1,0 +1,1 @@
+"""The fused CUDA backend. Only `tiles` can be imported without Triton."""

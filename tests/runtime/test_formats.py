@@ -1,0 +1,150 @@
+"""Checkpoints that were written once, and that every later release must resume. None is written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qdagx_torch as qd
+from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
+from tests.runtime import small
+from tests.runtime.small import contents, fit
+from tests.runtime.test_checkpoints import files, index, named
+
+pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+
+HERE = Path(__file__).parent
+NOTICE = "had not begun their levels, and take a new order"
+
+
+def call_of(folder):
+    """Every setting is spelled out, since the defaults may change."""
+    stored, table = index(Path(folder)), pd.read_csv(HERE / "format1.csv")
+    data = {"y": table[["a", "b", "c"]], "x": table[["age", "group"]]}
+    return data | stored["settings"] | {"model": qd.Model(**stored["model"]), "seed": None}
+
+
+def copied(name, tmp_path, pieces=slice(None), **settings):
+    """A copy of a fixture, with some of its pieces; and their arrays."""
+    folder = shutil.copytree(HERE / name, tmp_path / "copy")
+    stored = index(folder)
+    stored |= {"pieces": stored["pieces"][pieces], "settings": stored["settings"] | settings}
+    (folder / "checkpoint.json").write_text(json.dumps(stored))
+    return folder, [dict(np.load(folder / piece["file"])) for piece in stored["pieces"]]
+
+
+def resume(folder, **changes):
+    return fit(**call_of(folder) | changes, checkpoint=folder)
+
+
+def assert_guide_begins_with(guide, chain, stored):
+    count = stored["guide/loss"].shape[2]
+    np.testing.assert_array_equal(guide.loss[:, [chain], :count], stored["guide/loss"])
+    for child, records in enumerate(guide.edges):
+        rows = (records.chain == chain) & (records.draw < count)
+        np.testing.assert_array_equal(records.coefficients[rows], stored[f"guide/edges/{child}/coefficients"])
+
+
+def test_format_1_opens_and_resumes(tmp_path, monkeypatch):
+    """Chain 0 stopped in its levels, and chain 1 in its guide."""
+    folder, (begun, guiding) = copied("format1", tmp_path)
+    with pytest.warns(UserWarning, match=f"1 of its 2 chains {NOTICE}"):
+        fitted = resume(folder)
+    result = fitted._result
+    assert fitted.seed == 5 and result.levels.loss.shape == (2, 2, 4, 3)
+    np.testing.assert_array_equal(result.levels.loss[:, :1, :2], begun["levels/loss"])
+    assert_guide_begins_with(result.guide, 0, begun)
+    assert_guide_begins_with(result.guide, 1, guiding)
+    # A state that was misread would not fit the data as well as the draws before it did.
+    np.testing.assert_allclose(result.levels.loss[:, 0, 2], result.levels.loss[:, 0, 1], rtol=0.5)
+    np.testing.assert_array_equal(result.arcs, [begun["arcs"][0], result.orders.arcs()[1]])
+    assert not result.orders.discount.any()
+    assert fitted.edge_probability().shape == (2, 40, 3, 3)
+
+    assert index(folder)["version"] == 2 and set(files(folder)) == named(folder)
+    scored = small.watch_scoring(monkeypatch)
+    assert contents(resume(folder)) == contents(fitted)
+    assert contents(resume(folder, draws=6)) == contents(fitted.extend(2, progress=False))
+    assert not scored
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_format_1_is_not_scored_if_every_chain_had_begun(tmp_path, monkeypatch):
+    folder, [begun] = copied("format1", tmp_path, slice(1), chains=1)
+    scored, ordered, advance = small.watch_scoring(monkeypatch), set(), NumbaEngine.advance
+    monkeypatch.setattr(
+        NumbaEngine, "advance", lambda e, *a, **k: (ordered.add(e.state.ordered), advance(e, *a, **k))
+    )
+    result = resume(folder)._result
+    assert not scored and result.orders is None and ordered == {begun["arcs"].sum() == 3}
+    np.testing.assert_array_equal(result.arcs, begun["arcs"])
+    assert_guide_begins_with(result.guide, 0, begun)
+
+
+def test_format_1_stopped_anywhere_keeps_every_draw(tmp_path):
+    """Of four chains, 0 had begun one level of two, 1 had part of its guide's draws, 2 none, 3 no piece."""
+    folder, (begun, guiding, _) = copied("format1-ragged", tmp_path)
+    with pytest.warns(UserWarning, match=f"3 of its 4 chains {NOTICE}"):
+        result = resume(folder)._result
+    count, guide, orders = guiding["guide/loss"].shape[2], result.guide, result.orders
+    assert 0 < count < guide.loss.shape[2] == begun["guide/loss"].shape[2]
+    assert_guide_begins_with(guide, 0, begun)
+    assert_guide_begins_with(guide, 1, guiding)
+    losses = orders.losses[orders.visits].astype(guide.loss.dtype)
+    np.testing.assert_array_equal(guide.loss[0, 1, count:], losses[1, count:])
+    np.testing.assert_array_equal(guide.loss[0, 2:], losses[2:])
+    for records in guide.intercepts:
+        np.testing.assert_array_equal(records.draw, np.tile(np.arange(guide.loss.shape[2]), 4))
+    np.testing.assert_array_equal(result.levels.loss[:1, :1, :2], begun["levels/loss"])
+    np.testing.assert_array_equal(result.arcs, [begun["arcs"][0], *orders.arcs()[1:]])
+    for child, records in enumerate(result.levels.edges):
+        assert not result.arcs[records.chain, child, records.parent].any()
+
+
+def test_format_1_with_no_level_begun_gives_the_levels_of_a_new_run(tmp_path):
+    folder, _ = copied("format1-ragged", tmp_path, slice(1, None))
+    with pytest.warns(UserWarning, match=f"4 of its 4 chains {NOTICE}"):
+        resumed = contents(resume(folder))
+    fresh = contents(fit(**call_of(folder) | {"seed": index(folder)["settings"]["seed"]}))
+    differing = {name.split("/")[1] for name in fresh if fresh[name] != resumed[name]}
+    assert differing == {"guide"}
+
+
+def test_ctrl_c_while_format_1_is_scored_returns_the_begun_chains(tmp_path, monkeypatch):
+    folder, (begun, _) = copied("format1", tmp_path)
+    small.watch_scoring(monkeypatch, small.press_ctrl_c)
+    with pytest.warns(UserWarning, match=NOTICE), pytest.warns(UserWarning, match="in 1 of 2 chains"):
+        result = resume(folder)._result
+    assert result.orders is None
+    assert_guide_begins_with(result.guide, 0, begun)
+
+
+@pytest.mark.skipif("sys.platform != 'linux'", reason="forks a process")
+@pytest.mark.filterwarnings("ignore:The checkpoint in")
+def test_kill_9_while_format_1_resumes_loses_nothing(tmp_path):
+    (folder, _), (calm, _) = (copied("format1-ragged", tmp_path / name) for name in ("killed", "calm"))
+    code = """if True:
+        import sys
+        from tests.runtime import killed, test_formats
+        killed.main(sys.argv[1], test_formats.call_of(sys.argv[1]))
+    """
+    report = json.loads(small.python(code, folder, OMP_NUM_THREADS="1"))
+    assert report["status"] == 0 and report["stands"] >= 3
+    assert contents(resume(folder)) == contents(resume(calm))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_format_2_opens_and_resumes(tmp_path, monkeypatch):
+    """Chain 0 stopped in its levels, and chain 1 had not begun."""
+    folder, [begun] = copied("format2", tmp_path)
+    stored, scored = dict(np.load(folder / index(folder)["orders"])), small.watch_scoring(monkeypatch)
+    result = resume(folder)._result
+    assert not scored and result.levels.loss.shape == (2, 2, 4, 3)
+    for name, values in stored.items():
+        np.testing.assert_array_equal(getattr(result.orders, name), values)
+    np.testing.assert_array_equal(result.arcs, result.orders.arcs())
+    np.testing.assert_array_equal(result.levels.loss[:, :1, :2], begun["levels/loss"])
+    np.testing.assert_allclose(result.levels.loss[:, 0, 2], result.levels.loss[:, 0, 1], rtol=0.5)

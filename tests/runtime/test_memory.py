@@ -1,0 +1,149 @@
+import json
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+import torch
+
+import qdagx_torch as qd
+from qdagx_torch.runtime import memory
+from qdagx_torch.runtime.pieces import Cells, Piece, cut, join
+from qdagx_torch.sampler.batch import Saved
+from tests.runtime import small
+from tests.runtime.small import contents, fit
+
+CPU, GPU = torch.device("cpu"), torch.device("cuda:0")
+
+
+def record_bytes(result):
+    every = [records for d in (result.levels, result.guide) if d for records in (*d.edges, *d.intercepts)]
+    return sum(values.nbytes for records in every for values in vars(records).values())
+
+
+@pytest.fixture(scope="module")
+def result():
+    data = qd.simulate(100, 20, 2, seed=1)
+    return fit(y=data.y, x=data.x, order=data.order, draws=60, thin=1, warmup=10)._result
+
+
+def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
+    run = fit()._result
+    needs = memory.estimate(run.problem, run.settings)
+    monkeypatch.setattr(memory, "host_bytes", lambda: memory._RESERVE + needs.kept + needs.batch(7, CPU))
+    monkeypatch.setattr(memory, "stage_bytes", lambda n, p: 0)
+    steps = small.watch_steps(monkeypatch)
+    assert contents(fit()) == unbroken
+    assert {chains for chains, *_ in steps} == {range(2), range(2, 4)}
+
+
+@pytest.mark.parametrize(
+    ("change", "remedy"), [({"draws": 10**12}, "Lower draws"), ({"chains": 10**12}, "Lower chains")]
+)
+def test_what_cannot_fit_is_refused_before_anything_is_written(change, remedy, tmp_path):
+    with pytest.raises(qd.InputError, match=rf"needs about [\d,.]+ GB of memory.* is free.*{remedy}"):
+        fit(**change, checkpoint=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+def test_the_orders_need_room_only_until_they_are_found(unbroken, monkeypatch, tmp_path):
+    short = fit(draws=1, checkpoint=tmp_path / "old")
+    monkeypatch.setattr(memory, "stage_bytes", lambda n, p: 10**15)
+    with pytest.raises(qd.InputError, match="Fit fewer responses"):
+        fit(checkpoint=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+    monkeypatch.setattr(memory, "device_bytes", lambda device: 10**14)
+    with pytest.raises(qd.InputError, match="memory on cuda:0"):
+        memory.check_guide(short._result.problem, GPU)
+    assert contents(fit(checkpoint=tmp_path / "old")) == contents(short.extend(5, progress=False)) == unbroken
+
+
+def test_an_extension_that_cannot_fit_is_refused():
+    with pytest.raises(qd.InputError, match="Lower draws"):
+        fit().extend(10**12)
+
+
+def test_a_gpus_free_memory_bounds_its_batch(result, monkeypatch):
+    needs = memory.estimate(result.problem, result.settings)
+    free = memory._DEVICE_RESERVE + 2 * needs.tables + 6 * needs.device_cell
+    monkeypatch.setattr(memory, "device_bytes", lambda device: free)
+    assert memory.most_cells(result.problem, result.settings, [GPU, GPU]) == 3
+    free = memory._DEVICE_RESERVE
+    with pytest.raises(qd.InputError, match="memory on cuda:0"):
+        memory.most_cells(result.problem, result.settings, [GPU])
+
+
+def test_the_estimate_covers_the_draws(result):
+    assert (
+        record_bytes(result)
+        < memory.estimate(result.problem, result.settings).draws
+        < 5 * record_bytes(result)
+    )
+
+
+def test_joining_never_holds_the_draws_twice(result):
+    saved = Saved(result.levels, result.arcs, result.state)
+    whole = Piece.holding(Cells.all_of(result.settings), saved)
+    tracemalloc.start()
+    try:
+        pieces = [Piece.holding(piece.cells, piece.saved()) for piece in cut(whole, 3, 1)]
+        before = tracemalloc.get_traced_memory()[0]
+        tracemalloc.reset_peak()
+        joined = join(result.problem, result.settings, pieces)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak - before < 0.5 * record_bytes(result)
+    np.testing.assert_array_equal(joined.levels.edges[5].coefficients, result.levels.edges[5].coefficients)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        {
+            "proc/self/cgroup": "0::/job/step\n",
+            "sys/fs/cgroup/job/memory.max": "1000\n",
+            "sys/fs/cgroup/job/memory.current": "700\n",
+            "sys/fs/cgroup/job/memory.stat": "anon 500\ninactive_file 150\n",
+            "sys/fs/cgroup/job/step/memory.max": "max\n",
+            "sys/fs/cgroup/job/step/memory.current": "600\n",
+        },
+        {
+            "proc/self/cgroup": "5:cpu,cpuacct:/\n4:memory:/docker/unseen\n",
+            "sys/fs/cgroup/memory/memory.limit_in_bytes": "1000\n",
+            "sys/fs/cgroup/memory/memory.usage_in_bytes": "700\n",
+            "sys/fs/cgroup/memory/memory.stat": "inactive_file 1\ntotal_inactive_file 150\n",
+        },
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_a_control_groups_limit_is_found(tree, tmp_path):
+    assert not list(memory.cgroup_bytes(tmp_path))
+    for name, text in tree.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(memory.cgroup_bytes(tmp_path)) == [450]
+
+
+@pytest.mark.skipif("sys.platform != 'linux'", reason="other systems do not enforce RLIMIT_AS")
+def test_under_a_real_cap_a_fit_runs_in_pieces_or_is_refused():
+    code = """
+import json, resource, psutil, pytest, qdagx_torch as qd
+from tests.runtime import small
+data = qd.simulate(20000, 10, 1, seed=0)
+call = dict(y=data.y, x=data.x, order=data.order, taus=(0.4, 0.6), chains=160, warmup=0, draws=1, thin=1)
+small.fit()
+steps = small.watch_steps(pytest.MonkeyPatch())
+def cap(room):
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + room, -1))
+cap(300 << 20)
+with pytest.raises(qd.InputError) as refusal:
+    small.fit(**call)
+cap(950 << 20)
+chains = small.fit(**call).settings["chains"]
+print(json.dumps([str(refusal.value), chains, len(set(steps))]))
+"""
+    refusal, chains, pieces = json.loads(small.python(code, OMP_NUM_THREADS="1", NUMBA_NUM_THREADS="2"))
+    assert re.search(r"needs about \d+ MB of memory, even in pieces, but \d+ MB is free", refusal)
+    assert chains == 160 and pieces > 1
