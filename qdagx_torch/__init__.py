@@ -1,16 +1,30 @@
 """Covariate-dependent quantile DAGs: one graph per individual and quantile level."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError
-from .data.reading import read_table
-from .model.settings import Model
-from .posterior.diagnostics import ConvergenceWarning
-from .posterior.fit import Fit, load
-from .study.simulate import Simulation, simulate
 
 if TYPE_CHECKING:
     from ._fit import fit, fit_many
+    from .data.reading import read_table
+    from .model.settings import Model
+    from .posterior.diagnostics import ConvergenceWarning
+    from .posterior.fit import Fit, load
+    from .study.simulate import Simulation, simulate
+
+# Each is imported when it is first used: `qdagx --help` need not wait for pandas, nor `load` for torch.
+_HOMES = {
+    "ConvergenceWarning": ".posterior.diagnostics",
+    "Fit": ".posterior.fit",
+    "Model": ".model.settings",
+    "Simulation": ".study.simulate",
+    "fit": "._fit",
+    "fit_many": "._fit",
+    "load": ".posterior.fit",
+    "read_table": ".data.reading",
+    "simulate": ".study.simulate",
+}
 
 __all__ = [
     "ConvergenceWarning",
@@ -27,12 +41,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Importing torch and numba takes seconds, which `load` and `qdagx --help` need not wait for."""
-    if name in ("fit", "fit_many"):
-        from . import _fit
-
-        return getattr(_fit, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(_HOMES[name], __name__), name)
+    return value
 
 
 def __dir__() -> list[str]:

@@ -70,7 +70,7 @@ def fit(
         dtype: "float32" or "float64". By default float32, unless the model does not standardise.
         cluster: The address of a Ray cluster to run on: "HOST:PORT".
         checkpoint: A folder in which to keep the run's progress. The same call again resumes from it.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error: a bar, or a few plain lines if that is no terminal.
 
     Returns:
         The fit. After Ctrl-C it holds the draws so far, and a warning says how many.

@@ -5,9 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .._errors import InputError
-from .arguments import build_parser
-from .commands import INTERRUPTED
-from .terminal import plain_messages, say
+from .messages import INTERRUPTED, begin_start_up, end_start_up, plain_messages, say
 
 _FAILED = 1
 _BAD_INPUT = 2
@@ -15,12 +13,11 @@ _BAD_INPUT = 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # the process is ours to end
+        begin_start_up()
     with plain_messages():
         try:
-            arguments = build_parser().parse_args(words)
-            arguments.words = words
-            status = arguments.run(arguments)
+            status = _run(list(sys.argv[1:] if argv is None else argv))
             sys.stdout.flush()
             return status
         except SystemExit as stop:  # after --help and --version
@@ -38,3 +35,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (OSError, MemoryError) as error:
             say(f"error: {str(error) or 'Out of memory. Lower --chains or --draws.'}")
             return _FAILED
+        finally:
+            end_start_up()
+
+
+def _run(words: list[str]) -> int:
+    """Each import waits until it is needed, so that `--help` and a usage error come at once."""
+    from .arguments import build_parser
+
+    arguments = build_parser().parse_args(words)
+    arguments.words = words
+    if arguments.command == "bench":
+        from .bench import run_bench
+
+        return run_bench(arguments)
+    from .commands import run_check, run_demo, run_fit
+
+    return {"check": run_check, "demo": run_demo, "fit": run_fit}[arguments.command](arguments)

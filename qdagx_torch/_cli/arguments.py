@@ -1,4 +1,4 @@
-"""The command's flags."""
+"""The command's flags. Nothing here may be slow to import, since `--help` waits for it."""
 
 import argparse
 import csv
@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import NoReturn
 
 from .._errors import InputError
-from .bench import run_bench
-from .commands import run_check, run_demo, run_fit
 
 _DEVICES = "auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1"
 
@@ -28,12 +26,14 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.set_defaults(command=name)
+        return added
 
     demo = command("demo", "Fit simulated data, and show how well the truth was recovered.")
     _add_results(demo)
     _add_sampler(demo)
-    demo.set_defaults(run=run_demo, taus=(0.1, 0.5, 0.9), chains=8, seed=1)
+    demo.set_defaults(taus=(0.1, 0.5, 0.9), chains=8, seed=1)
 
     fit = command("fit", "Fit your own tables: delimited text (also compressed), xlsx or Parquet.")
     fit.usage = "%(prog)s RESPONSES [--covariates FILE] --out DIR [options]"
@@ -43,15 +43,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sampler(fit)
     _add_reading(fit, "", "reading the responses")
     _add_reading(fit, "x-", "reading the covariates")
-    fit.set_defaults(run=run_fit)
 
     check = command("check", "Test this machine's fastest path, and say what a fit would run on.")
     check.add_argument("--device", metavar="D", type=_devices, default="auto", help=_DEVICES)
-    check.set_defaults(run=run_check)
 
     bench = command("bench", "Measure the sampler's throughput, and a whole fit's time, on this machine.")
     _add_bench(bench)
-    bench.set_defaults(run=run_bench)
     return parser
 
 
@@ -95,7 +92,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     add("--checkpoint", metavar="FOLDER", type=_folder, help="default: in DIR, until the fit is saved")
     add("--no-checkpoint", dest="checkpoint", action="store_const", const=False, help="keep none")
-    add("--quiet", action="store_true", help="show no progress bar")
+    add("--quiet", action="store_true", help="show no progress")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

@@ -12,17 +12,17 @@ import pandas as pd
 
 from .._errors import InputError
 from ..plots.throughput import save_throughput
-from .terminal import say, show
+from ..runtime.devices import place, warn_of_obstacles
+from ..sampler.backends.check import trial_of
+from .messages import end_start_up, say
+from .terminal import show
+from .timing import Case, environment, fit_phases, measure, simulated_problem
 
 _SHOWN = ("sweeps_per_s", "edge_updates_per_s", "ess_per_s", "peak_memory_mb", "first_call_s")
 
 
 def run_bench(arguments: argparse.Namespace) -> int:
-    # Importing torch takes seconds, which --help should not wait for.
-    from ..runtime.devices import place, warn_of_obstacles
-    from ..sampler.backends.check import trial_of
-    from .timing import Case, environment, fit_phases, measure, simulated_problem
-
+    end_start_up()
     values: dict[str, Any] = {name: vars(arguments)[name] for name in Case._fields}
     for name, least in (("batch", 1), ("n", 10), ("p", 2), ("q", 0)):
         if min(values[name]) < least:

@@ -14,9 +14,8 @@ from ..data.reading import read_table
 from ..study.metrics import average_precision
 from ..study.simulate import Simulation, simulate
 from .folder import RESULTS, Folder
-from .terminal import say, show, show_fit
-
-INTERRUPTED = 130
+from .messages import INTERRUPTED, end_start_up, say
+from .terminal import show, show_fit
 
 _PASSED_ON = (
     *("taus", "model", "adjust_for", "covariates_of", "missing", "chains", "warmup", "draws", "thin"),
@@ -56,9 +55,9 @@ def run_demo(arguments: Namespace) -> int:
 
 
 def run_check(arguments: Namespace) -> int:
-    # Importing torch takes seconds, which --help should not wait for.
-    from .check import check_machine
+    from .check import check_machine  # with torch, which the refusal of a table should not wait for
 
+    end_start_up()
     return 0 if check_machine(arguments.device) else 1
 
 
@@ -82,6 +81,7 @@ def _run(
     way_on = "Run the same command again to " + ("resume." if options["checkpoint"] else "start afresh.")
     defaults = inspect.signature(qd.fit).parameters
     asked = {name: options.get(name, defaults[name].default) for name in ("draws", "chains")}
+    end_start_up()
     with folder.claimed(overwrite=arguments.overwrite):
         try:
             fit = qd.fit(y, x, progress=not arguments.quiet, **options)

@@ -1,46 +1,19 @@
-"""What the command prints: results to standard output, everything else to standard error."""
-
-import io
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+"""The results that the command prints to standard output."""
 
 import pandas as pd
 
 from ..posterior.arguments import labelled_table
 from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
+from .messages import printable
 
 _MAIN_EDGES = 20
 _FORMATS = {"tau": "{:g}".format, "ess_min": "{:.0f}".format}
 _DIAGNOSTICS = ["tau", "rhat_max", "ess_min", "chain_agreement", "pool_agreement", "reliable"]
 
 
-def say(message: str) -> None:
-    print(f"qdagx: {_printable(message)}", file=sys.stderr, flush=True)
-
-
-@contextmanager
-def plain_messages() -> Iterator[None]:
-    """Print each warning once, as one line, and survive a terminal that lacks a label's characters."""
-    said: set[str] = set()
-
-    def show_warning(message: Warning | str, *_where: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            say(f"warning: {message}")
-
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.showwarning = show_warning  # type: ignore[assignment]
-        yield
-
-
 def show(title: str, table: pd.DataFrame) -> None:
-    table = table.map(lambda cell: _printable(cell) if isinstance(cell, str) else cell)
+    table = table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
     text = table.to_string(index=False, float_format="{:.2f}".format, na_rep="-", formatters=_FORMATS)
     print(f"\n{title}\n{text if len(table) else '(none)'}", flush=True)
 
@@ -76,8 +49,3 @@ def _show_pairs(title: str, pairs: pd.DataFrame, columns: list[str]) -> None:
     show(title, table[["parent", "", "child", *columns, *["open"] * bool(notes)]])
     for reason, mark in notes.items():
         print(f"{mark} The direction is open: {reason}.")
-
-
-def _printable(text: str) -> str:
-    """One line, in which a label from a file cannot steer the terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)

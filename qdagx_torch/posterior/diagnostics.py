@@ -1,5 +1,7 @@
 """The series by which chains are judged, their export to ArviZ, and when a fit cannot be relied on."""
 
+import html
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -34,6 +36,8 @@ _PAIR_AGREEMENT = 0.9
 
 # An order chain that has settled still gains and loses a marginal parent, worth about this log likelihood.
 _MARGINAL_PARENT = 10
+
+_MINOR = re.compile(r"(accept|guide)_.*|(rhat|ess)_median|ess_(bulk|tail)_min|pair_agreement|problem")
 
 _Stage = tuple[Draws, int, bool]  # with the level, and whether each chain has a target of its own
 
@@ -255,12 +259,35 @@ def _problem(result: Result, row: dict[str, float]) -> str:
     return ""
 
 
-def warn_if_unreliable(table: pd.DataFrame) -> None:
-    """One warning about a `diagnostics_table`, which points at the caller of the function that calls this."""
-    lines = [
+class Diagnostics(pd.DataFrame):
+    """A DataFrame that prints its main columns. Whatever is made from it is a plain one, and prints all."""
+
+    def __repr__(self) -> str:
+        main, notes = self._brief()
+        return "\n".join([repr(main), *notes])
+
+    def _repr_html_(self) -> str | None:
+        main, notes = self._brief()
+        table = main._repr_html_()
+        return table and table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+
+    def _brief(self) -> tuple[pd.DataFrame, list[str]]:
+        if not {"tau", "reliable", "problem"} <= set(self.columns):  # it was changed in place
+            return pd.DataFrame(self), []
+        minor = [name for name in self.columns if _MINOR.fullmatch(str(name))]
+        rest = f"[{len(minor)} more columns: .T shows them all]"
+        return self.drop(columns=minor).round(3), [*_problem_lines(self), rest]
+
+
+def _problem_lines(table: pd.DataFrame) -> list[str]:
+    return [
         f"At tau={', '.join(f'{tau:g}' for tau in rows['tau'])}: {problem}"
         for problem, rows in table[~table["reliable"]].groupby("problem", sort=False)
     ]
-    if lines:
+
+
+def warn_if_unreliable(table: pd.DataFrame) -> None:
+    """One warning about a `diagnostics_table`, which points at the caller of the function that calls this."""
+    if lines := _problem_lines(table):
         message = " ".join(["This fit cannot be relied on.", *lines, "See fit.diagnostics()."])
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

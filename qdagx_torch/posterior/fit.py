@@ -27,7 +27,7 @@ from .arguments import (
     levels_of,
     position_of,
 )
-from .diagnostics import datatree, diagnostics_table, warn_if_unreliable, with_rare_edges
+from .diagnostics import Diagnostics, datatree, diagnostics_table, warn_if_unreliable, with_rare_edges
 from .directions import direction_table
 from .export import describe, write_csv, write_graphml
 from .storage import read_result, write_result
@@ -307,12 +307,12 @@ class Fit:
     def diagnostics(self) -> pd.DataFrame:
         """A row for each level, to judge the chains by. docs/checking.md explains every column.
 
-        The main ones are `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
+        It prints the main ones: `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
         `reliable`, with the `problem` and its remedy where that is False.
         """
         if self._diagnostics is None:
             self._diagnostics = with_rare_edges(self._verdicts, self._result, self._fitted)
-        return self._diagnostics.copy()
+        return Diagnostics(self._diagnostics.copy())
 
     def to_datatree(self) -> xr.DataTree:
         """The traces, for ArviZ, in the groups `posterior`, `guide`, `moves` and `observed_data`.

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from tqdm.auto import tqdm
 
 from .._errors import InputError
 from .._phases import phase
 from ..sampler.backends.check import CPU, Trial, compare_decisions
 from .interrupts import interruptibly
+from .progress import meter
 
 BACKENDS = ("torch", "numba", "triton")
 
@@ -100,7 +100,7 @@ def warn_of_obstacles(placements: Iterable[Placement], stacklevel: int) -> None:
 def compiling(shown: bool) -> Iterator[None]:
     """A running clock, since a compiler reports no progress. A kernel that is already compiled shows none."""
     text, over = "compiling and checking the GPU kernel, about a minute the first time", threading.Event()
-    with tqdm(desc=text, bar_format="{desc}: {elapsed}", delay=_TICK_SECONDS, disable=not shown) as bar:
+    with meter(desc=text, bar_format="{desc}: {elapsed}", delay=_TICK_SECONDS, shown=shown) as bar:
 
         def tick() -> None:
             while not over.wait(_TICK_SECONDS):

@@ -20,10 +20,11 @@ from .checkpoint import Timetable, open_checkpoint
 from .guide import Inherited, first_chains, guide_draws
 from .job import Job
 from .pieces import Cells, Piece, cut, join, leading, select_draws
+from .progress import meter
 
 
 def progress_bar(jobs: Iterable[Job], shown: bool) -> tqdm:
-    return tqdm(total=sum(job.work for job in jobs), unit=" sweeps", unit_scale=True, disable=not shown)
+    return meter(total=sum(job.work for job in jobs), unit=" sweeps", unit_scale=True, shown=shown)
 
 
 class Run(ExitStack):

@@ -167,3 +167,13 @@ def test_the_table_and_the_tree_agree(tmp_path):
     assert posterior["edge_count"].sum() == sum(len(records.draw) for records in fit._result.levels.edges)
     assert set(posterior.coords) == set(posterior.dims)  # or az.summary fails
     tree.to_netcdf(tmp_path / "tree.nc", engine="h5netcdf")
+
+
+def test_the_table_prints_its_main_columns_and_keeps_them_all():
+    table = qd.Fit(noisy_result(Y, X, draws=5, taus=(0.5,))).diagnostics()
+    assert isinstance(table, pd.DataFrame) and len(table.columns) > 25
+    for text in (str(table), table._repr_html_()):
+        assert "rhat_max" in text and "reliable" in text and table["problem"][0] in text
+        assert "accept_" not in text and "guide_" not in text and "..." not in text
+    assert all(name in str(table.T) and name in table.to_csv() for name in table.columns)
+    assert "guide_drift" in str(table[["tau", "guide_drift"]])

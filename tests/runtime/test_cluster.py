@@ -145,7 +145,7 @@ def test_many_jobs(nodes, connected, capsys):
     jobs = [CALL | {"seed": seed, "chains": 1 + seed % 2} for seed in range(7)]
     fits = [(index, contents(fitted)) for index, fitted in qd.fit_many(jobs, cluster=nodes.address)]
     assert sorted(fits, key=lambda pair: pair[0]) == [(i, contents(fit(**job))) for i, job in enumerate(jobs)]
-    assert "100%" in capsys.readouterr().err.rsplit("\r", 1)[1]
+    assert "100%" in capsys.readouterr().err.splitlines()[-1]
 
 
 def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, monkeypatch, tmp_path):

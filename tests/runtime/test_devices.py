@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from tqdm.auto import tqdm
 
 import qdagx_torch as qd
 from qdagx_torch.runtime import devices
@@ -254,7 +255,7 @@ def test_ctrl_c_and_a_full_gpu_are_not_held_against_the_kernel(monkeypatch):
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_a_clock_runs_while_the_kernel_compiles(progress, monkeypatch, capsys):
-    ticks, update = threading.Semaphore(0), devices.tqdm.update
+    ticks, update = threading.Semaphore(0), tqdm.update
 
     class Slow(Kernel):
         def advance(self, first, heats, measure, keep=False):
@@ -263,6 +264,6 @@ def test_a_clock_runs_while_the_kernel_compiles(progress, monkeypatch, capsys):
 
     fake_gpu.install(monkeypatch, Slow)
     monkeypatch.setattr(devices, "_TICK_SECONDS", 0.05)
-    monkeypatch.setattr(devices.tqdm, "update", lambda *arguments: (update(*arguments), ticks.release()))
+    monkeypatch.setattr(tqdm, "update", lambda *arguments: (update(*arguments), ticks.release()))
     assert fit(device="cuda", progress=progress).settings["backend"] == "triton"
     assert ("compiling and checking the GPU kernel" in capsys.readouterr().err) == progress

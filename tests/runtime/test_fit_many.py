@@ -13,7 +13,7 @@ def test_each_job_gives_what_fit_gives(unbroken, capsys):
     with pytest.warns(qd.ConvergenceWarning):
         fits = dict(qd.fit_many([CALL | {"chains": 1, "device": ["cpu", "cpu"]}, CALL]))
     shown = capsys.readouterr().err
-    assert shown.count("\n") == 1 and "100%" in shown.rsplit("\r", 1)[1]
+    assert shown.count("100%") == 1 and "100%" in shown.splitlines()[-1]
     assert contents(fits[0]) == contents(fit(chains=1)) and contents(fits[1]) == unbroken
 
 
