@@ -32,6 +32,7 @@ def fit(
     tiers: Sequence[Sequence[Hashable]] | None = None,
     forbidden: Sequence[tuple[Hashable, Hashable]] | None = None,
     missing: str = "error",
+    transform: str | Mapping[Hashable, str] | None = None,
     chains: int = 16,
     warmup: int = 250,
     draws: int = 100,
@@ -59,6 +60,8 @@ def fit(
         tiers: Groups of responses, earlier ones first. No path leads from a later group to an earlier one.
         forbidden: (parent, child) pairs that are never an edge.
         missing: "error" refuses missing values; "drop" leaves out the individuals who have any.
+        transform: "log", "log1p", "rank" (normal scores), or {response: one of these}. Strengths are then
+            on that scale; predictions come back in the user's units.
         chains: Independent chains for each level. Each runs under one order of the responses.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
             Before that the guide draws the orders, and `warmup` sets how long it searches.
@@ -84,6 +87,7 @@ def fit(
         tiers=tiers, forbidden=forbidden, missing=missing, chains=chains, warmup=warmup, draws=draws,
         thin=thin, moves=moves, seed=seed, device=device, backend=backend, dtype=dtype, cluster=cluster,
         checkpoint=checkpoint, progress=progress,
+        transform=transform,
     )  # fmt: skip
     with ExitStack() as stack:
         with connect(cluster) as hardware:

@@ -40,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_data(fit)
     _add_results(fit)
     _add_model(fit)
+    _add_options(fit)
     _add_sampler(fit)
     _add_reading(fit, "", "reading the responses")
     _add_reading(fit, "x-", "reading the covariates")
@@ -101,6 +102,17 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--order", metavar="A,B,C", type=_names, help="all the responses, causes first")
     add("--tier", metavar="A,B", type=_names, action="append", help="repeat it, earliest tier first")
     add("--forbid", metavar="PARENT,CHILD", type=_names, action="append", help="repeat it for each edge")
+
+
+def _add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data that need more than the defaults").add_argument
+    add(
+        "--transform",
+        metavar="HOW[,A,B]",
+        type=_names,
+        action="append",
+        help="log, log1p or rank: of every response, or of those named after it; repeat it for others",
+    )
 
 
 def _add_sampler(parser: argparse.ArgumentParser) -> None:

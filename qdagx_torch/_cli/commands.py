@@ -46,7 +46,16 @@ def run_fit(arguments: Namespace) -> int:
         "tiers": arguments.tier and [*map(named, arguments.tier)],
         "forbidden": arguments.forbid and [tuple(named(pair)) for pair in arguments.forbid],
     }
-    return _run(arguments, y, x, constraints)
+    return _run(arguments, y, x, constraints | {"transform": _transform(arguments.transform, y.columns)})
+
+
+def _transform(flags: list[list[str]] | None, responses: pd.Index) -> Any:
+    """A flag that names no response serves those that the other flags leave out."""
+    general = [how for how, *names in flags or () if not names]
+    pairs = [(name, how) for how, *names in flags or () for name in names]
+    if len(general) > 1 or len(dict(pairs)) < len(pairs):
+        raise InputError("--transform gives a response two transforms. Keep one.")
+    return {str(label): how for label in responses for how in general} | dict(pairs)
 
 
 def run_demo(arguments: Namespace) -> int:

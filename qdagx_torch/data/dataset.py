@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from numbers import Real
 from pathlib import Path
@@ -18,6 +18,7 @@ from .checks import check_columns, check_orientation, check_stray_ids, check_str
 from .messages import COVARIATES, DROP, RESPONSES, TRANSPOSE, listing, quoted, warn
 from .reading import as_table, read_cells
 from .rows import Table, check_ids, match_rows, with_ids_of
+from .shaping import Shaping
 
 _FEWEST_INDIVIDUALS = 3
 
@@ -27,13 +28,14 @@ class Dataset:
     """Responses and covariates that passed every check, row for row. Shares no memory with the caller's.
 
     Attributes:
-        y: (n, p) float64, finite, in the user's units.
+        y: (n, p) float64, finite, as the model sees it. `given_y` is in the user's units.
         x: (n, q), indexed by the individuals' labels, with float64 or categorical columns, none constant
             and each one used. Without covariates q is 0.
         responses: The labels of the columns of `y`.
         covariates_of: For each response, the positions in `x` of the covariates of its edges.
         adjust_for: The positions in `x` of the columns that enter the intercepts only.
         given_covariates: The labels of all the columns that were given, if some of them are not used.
+        shaping: How `y` came from the user's responses.
     """
 
     y: np.ndarray
@@ -42,10 +44,21 @@ class Dataset:
     covariates_of: tuple[tuple[int, ...], ...]
     adjust_for: tuple[int, ...]
     given_covariates: pd.Index | None = None
+    shaping: Shaping = field(default=Shaping(), kw_only=True)
 
     @property
     def individuals(self) -> pd.Index:
         return self.x.index
+
+    @property
+    def given_y(self) -> np.ndarray:
+        """(n, the user's responses): the fitted rows, in the user's units."""
+        return self.y if self.shaping.y is None else self.shaping.y
+
+    @property
+    def given_responses(self) -> pd.Index:
+        """The labels of `given_y`. They lead `responses`, where lagged copies may follow them."""
+        return self.responses[: self.given_y.shape[1]]
 
 
 def prepare(

@@ -61,9 +61,10 @@ class Fit:
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype and model."""
-        settings = dataclasses.asdict(self._result.settings)
-        return MappingProxyType({**settings, "model": self._result.problem.model})
+        """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and transform."""
+        settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
+        options = problem.data.shaping.options(problem.data.given_responses)
+        return MappingProxyType({**settings, "model": problem.model, **options})
 
     @property
     def seed(self) -> int:
@@ -368,7 +369,7 @@ class Fit:
     def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, Cohort]:
         problem = self._result.problem
         if y is None and x is None:
-            return problem.data.y, self._fitted
+            return problem.data.given_y, self._fitted
         if y is None:
             raise InputError("A response is predicted from its parents: give the new individuals' y too.")
         responses, table = new_data(problem.data, y, x)

@@ -1,7 +1,9 @@
 """Conditional quantiles, under one order of the responses."""
 
 import numpy as np
+import pandas as pd
 
+from ..data.transforms import transformed
 from ..draws import Result
 from .graphs import consensus_order
 from .strengths import Cohort, blocks, draw_numbers, edges_into, level_rows, pooled_draws
@@ -26,6 +28,16 @@ def _agreeing_draws(result: Result, level: int, rank: np.ndarray) -> np.ndarray:
 
 def quantiles(result: Result, y: np.ndarray, cohort: Cohort, *, rearrange: bool) -> np.ndarray:
     """(level, individual, child) in the user's units, from `y` (individual, response) in the same."""
+    data = result.problem.data
+    parents = transformed(data.shaping.transforms, pd.DataFrame(y, cohort.labels, data.given_responses))
+    answer = _model_quantiles(result, parents, cohort)
+    if rearrange:
+        answer.sort(axis=0)
+    return data.shaping.to_user(answer)
+
+
+def _model_quantiles(result: Result, y: np.ndarray, cohort: Cohort) -> np.ndarray:
+    """The same in the units of `Dataset.y`."""
     design, draws = result.problem.design, result.levels
     parents = design.standardized(y)
     rank = np.argsort(consensus_order(result))
@@ -45,8 +57,6 @@ def quantiles(result: Result, y: np.ndarray, cohort: Cohort, *, rearrange: bool)
                         who = block.individuals
                         total[who, child] += block.b.sum(axis=1) * parents[who, edge.parent]
             total[:, child] /= used.sum()
-    if rearrange:
-        answer.sort(axis=0)
     return design.centre + design.scale * answer
 
 

@@ -25,6 +25,7 @@ from ..model.problem import Problem, Settings
 from ..model.settings import Model
 from .label_codec import decode_index, encode_index
 from .netcdf import Variable, end_to_end, get, get_pieces, whole, write_file
+from .stored_shaping import read_shaping, shaping_header, shaping_variables
 
 FORMAT = "qdagx-fit"
 VERSION = 3
@@ -113,6 +114,7 @@ def _header(result: Result) -> dict[str, Any]:
         "covariates_of": data.covariates_of,
         "adjust_for": data.adjust_for,
         "linear_columns": [basis.linear for basis in result.problem.design.bases],
+        **shaping_header(data.shaping),
         "moves": MOVES,
         "state": list(result.state),
     }
@@ -130,6 +132,7 @@ def _problem_variables(problem: Problem) -> dict[str, Variable]:
         "allowed": whole(problem.constraints.allowed, ("parent", "child")),
         "arcs": whole(problem.constraints.arcs, ("parent", "child")),
     }
+    variables |= shaping_variables(problem.data.shaping)
     for field in _BASIS:
         variables |= end_to_end(f"basis_{field}", [getattr(basis, field) for basis in problem.design.bases])
     return variables
@@ -167,6 +170,7 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     roles = tuple(map(tuple, header["covariates_of"])), tuple(header["adjust_for"])
     given = decode_index(header["given_covariates"]) if header.get("given_covariates") else None
     data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given)
+    data = dataclasses.replace(data, shaping=read_shaping(group, header))
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
     design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)

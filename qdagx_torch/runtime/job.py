@@ -15,6 +15,7 @@ from .._errors import InputError
 from ..data.dataset import check_levels, prepare
 from ..draws import Result
 from ..model.constraints import make_constraints
+from ..model.options import with_transform
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
@@ -41,6 +42,7 @@ class Arguments:
     tiers: Sequence[Sequence[Hashable]] | None
     forbidden: Sequence[tuple[Hashable, Hashable]] | None
     missing: str
+    transform: str | Mapping[Hashable, str] | None
     chains: int
     warmup: int
     draws: int
@@ -110,6 +112,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         adjust_for=given.adjust_for,
         missing=given.missing,
     )
+    data = with_transform(data, given.transform)
     constraints = make_constraints(data.responses, given.order, given.tiers, given.forbidden)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)

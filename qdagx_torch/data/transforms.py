@@ -1,0 +1,114 @@
+"""`transform=`: an increasing map for each response, through which its quantiles pass unchanged."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._errors import InputError
+from .cells import key, row_name
+from .messages import RESPONSES, listing, quoted, warn
+
+NAMES = ("log", "log1p", "rank")
+_FLOORS = {"log": 0.0, "log1p": -1.0}
+_LARGEST_LOG = 700.0  # its exponential is still a float64
+
+
+class Transform(NamedTuple):
+    """One response's map. A NaN stays a NaN.
+
+    Attributes:
+        name: One of `NAMES`, or None for no change.
+        values, scores: For "rank", the distinct values that were seen, rising, and their normal scores.
+    """
+
+    name: str | None = None
+    values: np.ndarray = np.empty(0)
+    scores: np.ndarray = np.empty(0)
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """From the user's units to the model's. A rank ends where the values that were seen end."""
+        if self.name == "rank":
+            return np.interp(values, self.values, self.scores)
+        return values if self.name is None else (np.log if self.name == "log" else np.log1p)(values)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        if self.name == "rank":
+            return np.interp(values, self.scores, self.values)
+        if self.name is None:
+            return values
+        return (np.exp if self.name == "log" else np.expm1)(np.minimum(values, _LARGEST_LOG))
+
+
+def fit_transforms(y: pd.DataFrame, transform: Any) -> tuple[Transform, ...]:
+    """One for each response, or none at all if none changes."""
+    names = _names(y.columns, transform)
+    if not any(names):
+        return ()
+    return tuple(
+        _ranks(column.dropna().to_numpy()) if name == "rank" else Transform(name)
+        for name, (_, column) in zip(names, y.items(), strict=True)
+    )
+
+
+def transformed(transforms: tuple[Transform, ...], y: pd.DataFrame) -> np.ndarray:
+    """(n, p) in the model's units. Refuses a value that has no log."""
+    values = np.array(y, dtype=float, order="C")
+    _check_domains(transforms, y)
+    beyond = [
+        label
+        for transform, (label, column) in zip(transforms, y.items(), strict=False)
+        if transform.name == "rank"
+        and (column.min() < transform.values[0] or column.max() > transform.values[-1])
+    ]
+    if beyond:
+        warn(
+            f'Some values of {listing(beyond)} lie outside the fitted range. Under transform="rank" such a '
+            "value counts as the nearest end of the range."
+        )
+    for k, transform in enumerate(transforms):
+        values[:, k] = transform.forward(values[:, k])
+    return values
+
+
+def _ranks(values: np.ndarray) -> Transform:
+    distinct, counts = np.unique(values, return_counts=True)
+    return Transform("rank", distinct, ndtri((np.cumsum(counts) - counts / 2) / len(values)))
+
+
+def _names(responses: pd.Index, transform: Any) -> list[str | None]:
+    def checked(name: Any, where: str) -> str | None:
+        if name is not None and (not isinstance(name, str) or name not in NAMES):
+            raise InputError(
+                f'transform{where} is {quoted(name)}. Give "log", "log1p" or "rank", or '
+                "{response: one of these}."
+            )
+        return name and str(name)
+
+    if not isinstance(transform, Mapping | pd.Series):
+        return [checked(transform, "")] * len(responses)
+    names: dict[str, str | None] = dict.fromkeys(map(key, responses))
+    for label, name in transform.items():
+        if key(label) not in names:
+            raise InputError(
+                f"transform names {quoted(label)}, which is no response. Choose from {listing(responses)}."
+            )
+        names[key(label)] = checked(name, f" of {quoted(label)}")
+    return list(names.values())
+
+
+def _check_domains(transforms: tuple[Transform, ...], y: pd.DataFrame) -> None:
+    for name, floor in _FLOORS.items():
+        chosen = y.iloc[:, [k for k, transform in enumerate(transforms) if transform.name == name]]
+        outside = chosen.to_numpy(dtype=float) <= floor
+        if outside.any():
+            column, row = np.argwhere(outside.T)[0]
+            other = '"log1p" or "rank"' if name == "log" and not (chosen < 0).any(axis=None) else '"rank"'
+            raise InputError(
+                f'transform="{name}" needs values above {floor:g}, but {RESPONSES} have others in '
+                f"{listing(chosen.columns[outside.any(axis=0)])}, such as {chosen.iat[row, column]:g} in "
+                f"{row_name(y.index, row)}. Use {other} for those, as in "
+                f"transform={{{quoted(chosen.columns[column])}: 'rank'}}."
+            )
