@@ -1,5 +1,6 @@
 """The little that all figures share. matplotlib is imported only when one is drawn."""
 
+import re
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,9 @@ from ..posterior.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
+
+_LONGEST = 28  # characters of a label
 
 
 def result_of(fit: Any) -> Result:
@@ -37,20 +41,38 @@ def size_in_points(ax: "Axes") -> tuple[float, float]:
     return ax.bbox.width * points, ax.bbox.height * points
 
 
+def shortened(label: Any) -> str:
+    """A user's label, short enough for a figure. Both its ends stay, since long names often share one."""
+    text = " ".join(str(label).split())
+    return text if len(text) <= _LONGEST else f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
+
+
+def escaped(text: str) -> str:
+    """matplotlib would read what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
 def plain(label: Any) -> str:
-    """A user's label as text: matplotlib would read what stands between dollar signs as a formula."""
-    return str(label).replace("$", r"\$")
+    return escaped(shortened(label))
 
 
 def arrow(parent: Any, child: Any, is_open: bool = False) -> str:
     return f"{plain(parent)} {'—' if is_open else '→'} {plain(child)}"
 
 
-def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], *, beside: bool) -> None:
-    """`entries` are (handle, text). `beside` puts the legend to the right of the axes."""
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
-    handles = [handle for handle, _ in entries]
-    legend = ax.legend(handles, ["-"] * len(entries), fontsize=9, frameon=not beside, **place)
+def legend_of(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) -> "Legend":
+    """`entries` are (handle, text)."""
+    legend = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), frameon=False, **options)
     # Set afterwards, because matplotlib drops an entry whose text starts with an underscore.
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
-        shown.set_text(text)
+        shown.set_text(text if len(text) <= _LONGEST + 8 else re.sub("(?<= [→—]) ", "\n", text, count=1))
+    return legend
+
+
+def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
+    """To the right of the axes. If no layout engine makes room for it, the axes give up their own."""
+    legend = legend_of(ax, entries, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
+    if ax.figure.figure.get_layout_engine() is None:
+        box, share = ax.get_position(), (legend.get_window_extent().x1 - ax.bbox.x1) / ax.bbox.width
+        ax.set_position((box.x0, box.y0, box.width * max(1 - share, 0.3), box.height))
+        ax.set_in_layout(True)  # which set_position turns off, and a later tight_layout needs

@@ -96,7 +96,7 @@ def curve(
     ax.set_title(title, fontsize=11)
     spacing = ", spaced by rank" if ranks and not axis.discrete else ""
     ax.set(xlabel=plain(x.columns[column]) + spacing, ylabel="strength b")
-    add_legend(ax, entries, beside=True)
+    add_legend(ax, entries)
     return ax
 
 
@@ -164,7 +164,7 @@ def prevalence(
         pairs = pairs[:_DEFAULT_EDGES]
     else:
         pairs = list(dict.fromkeys(_ends(result, pair, "edges") for pair in _pairs(edges)))
-    ax = axes_or_new(ax, _SIZE)
+    ax = axes_or_new(ax, (_SIZE[0], max(_SIZE[1], 0.6 + 0.21 * len(pairs))))
     entries = []
     for place, (parent, child) in enumerate(pairs):
         text = arrow(labels[parent], labels[child], is_open[parent, child] or not directed)
@@ -180,7 +180,7 @@ def prevalence(
         ax.set_xticks(taus)
     ax.spines[["top", "right"]].set_visible(False)
     if entries:
-        add_legend(ax, entries, beside=True)
+        add_legend(ax, entries)
     return ax
 
 
@@ -292,5 +292,5 @@ def traces(
     ax.set(xlabel="kept draw", ylabel=meaning, title=title)
     ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
     ax.spines[["top", "right"]].set_visible(False)
-    add_legend(ax, [(chains[0], "one chain"), (mean, "mean of chains")], beside=True)
+    add_legend(ax, [(chains[0], "one chain"), (mean, "mean of chains")])
     return ax

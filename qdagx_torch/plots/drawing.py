@@ -1,145 +1,302 @@
-"""Nodes, labels and arrows on matplotlib axes."""
+"""Nodes, labels, arrows and their legend on matplotlib axes. A point is a complex number."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .canvas import matplotlib, plain, size_in_points
-from .layout import ROW
-from .style import INK, SIGN_COLOURS, Look
+from .._errors import InputError
+from .canvas import axes_or_new, escaped, legend_of, matplotlib, plain, shortened, size_in_points
+from .layout import ROW, SIDES, arcs, bends, label_sides
+from .style import FAINT, INK, Look
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINE = 12  # characters in a line of a label
-_LETTER = 0.66  # a capital's width, in font sizes
-_DASHES = (0, (3, 2))
+_LINE, _WORD = 11, 14  # characters in a line of a label, and in a word that is kept whole
+_LEADING = 1.1  # a line's height, in font sizes
+_BOX = 5.4  # the width of a node's box in a new figure, in font sizes
+_TITLE = 26  # points
+_LEAST_SIZE = 220 + 130j  # of a new panel's graph, in points
+_DASHES = (0, (3, 1.6))
 
 
 class Arrow(NamedTuple):
-    """An edge to draw. `weight` is in [0, 1], and `sign` a key of `SIGN_COLOURS`. An open one has no head."""
+    """An edge to draw. `weight` is in [0, 1]. An open one has no head, and one that `varies` has a dot."""
 
     parent: int
     child: int
     weight: float
-    sign: str
+    colour: str
     open: bool
+    varies: bool = False
 
 
-class _Node(NamedTuple):
-    """`place` is in data units. The rest is in points; the label hangs below the marker."""
+class Scene(NamedTuple):
+    """What all panels share. All are by node.
 
-    place: np.ndarray
-    radius: float
-    label_width: float
-    label_height: float
+    Attributes:
+        places: In units of a node's box. They span the picture, also those of nodes that are not `shown`.
+        bold: The node whose label is, if any.
+    """
 
-    def clearance(self, across: float, up: float) -> float:
-        """How far from the centre an arrow that comes from this direction must stop to stay in sight."""
-        across, down = np.maximum(np.array([abs(across), -up]) / np.hypot(across, up), 1e-9)
-        beyond = min((self.radius + self.label_height) / down, self.label_width / 2 / across)
-        return 1.5 + (beyond if beyond * down > self.radius else self.radius)
-
-
-def draw_graph(
-    ax: "Axes",
-    places: np.ndarray,
-    labels: list[Any],
-    looks: list[Look],
-    sizes: np.ndarray,
-    arrows: list[Arrow],
-) -> None:
-    """`places` is (p, 2), in units of the room that a label needs. `sizes` is (p,), in [0, 1]."""
-    low, high = places.min(axis=0) - 0.6, places.max(axis=0) + np.array([0.6, 0.4])
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.set_axis_off()
-    stretch = size_in_points(ax) / (high - low)
-    cell = min(stretch[0], stretch[1] / ROW, 80)  # in points
-    diameters = cell * np.sqrt(0.13**2 + (0.4**2 - 0.13**2) * sizes)
-    for look in dict.fromkeys(looks):
-        own = np.array([other == look for other in looks])
-        area = diameters[own] ** 2 * {"s": 0.8, "D": 0.65}.get(look.marker, 1)
-        x, y = places[own].T
-        ax.scatter(x, y, area, look.colour, marker=look.marker, edgecolors=INK, lw=0.6, zorder=3)
-    texts = [textwrap.wrap(str(label), _LINE, max_lines=3, placeholder="…") or [""] for label in labels]
-    widths = _LETTER * np.array([max(map(len, lines)) for lines in texts])
-    font = min(10, stretch[0] / max(widths.max(), 1), cell / 5)
-    nodes = [
-        _Node(place, diameter / 2, width * font, 2 + len(lines) * font)
-        for place, diameter, width, lines in zip(places, diameters, widths, texts, strict=True)
-    ]
-    for arrow in sorted(arrows, key=lambda arrow: arrow.weight):
-        _draw_arrow(ax, arrow, nodes[arrow.parent], nodes[arrow.child], stretch, min(cell / 55, 1))
-    halo = [matplotlib("patheffects").withStroke(linewidth=font / 3, foreground="white")]
-    for lines, node in zip(texts, nodes, strict=True):
-        ax.annotate(
-            plain("\n".join(lines)),
-            tuple(node.place),
-            (0, -node.radius - 2),
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            fontsize=font,
-            linespacing=0.95,
-            color=INK,
-            path_effects=halo,
-            zorder=4,
-        )
+    places: np.ndarray
+    labels: list[Any]
+    looks: list[Look]
+    shown: np.ndarray
+    bold: int | None = None
 
 
-def _draw_arrow(
-    ax: "Axes", arrow: Arrow, start: _Node, end: _Node, stretch: np.ndarray, scale: float
-) -> None:
-    """`stretch` is (2,): the points in a data unit."""
-    length = float(np.linalg.norm(end.place - start.place))
-    if not length:
-        return
-    # A long edge bends, or it would run through the nodes that stand in line between its ends.
-    bend = 0.05 if length < 1.2 else max(0.55 / length, 0.12)
-    across, up = (end.place - start.place) * stretch
-    gap = end.clearance(bend * up - across / 2, -bend * across - up / 2)  # towards the arc's control point
-    head_size = (8 + 5 * arrow.weight) * scale
-    shared = {
-        "posA": start.place,
-        "posB": end.place,
-        "connectionstyle": f"arc3,rad={bend}",
-        "clip_on": False,  # an arc along the rim bulges out of the axes
-        "shrinkA": start.radius,
-        "mutation_scale": head_size,
-        "color": SIGN_COLOURS[arrow.sign],
-        "alpha": 0.35 + 0.55 * min(arrow.weight, 1),
-    }
-    patch = matplotlib("patches").FancyArrowPatch
-    # The line and the head are two patches, because dashes would break up the head's outline too.
-    line = patch(
-        arrowstyle="-",
-        shrinkB=end.radius if arrow.open else gap + 0.5 * head_size,
-        lw=(0.4 + 1.5 * arrow.weight) * scale,
-        ls=_DASHES if arrow.open else "-",
-        capstyle="butt",
-        **shared,
+class Panel(NamedTuple):
+    """`sizes` is by node, in [0, 1]; a node with a negative size is drawn faintly."""
+
+    title: str
+    arrows: list[Arrow]
+    sizes: np.ndarray
+
+
+def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[Any, str]]) -> "list[Axes]":
+    """A panel on each axes, or in a new figure. The legend is inside the last, so nothing cuts it."""
+    texts = [_wrapped(scene.labels[node]) for node in np.flatnonzero(scene.shown)]
+    font = float(np.interp(len(scene.places), [10, 50], [8.5, 7]))
+    extents = np.array([_extent(text) for text in texts]) * (1.0 if scene.bold is None else 1.15)
+    key = key + _group_entries([look for look, shown in zip(scene.looks, scene.shown, strict=True) if shown])
+    if new := axes is None:
+        box = font * max(_BOX, 0.7 * extents.real.max(), (extents.imag.max() + 1.2) / ROW)
+        span = complex(np.ptp(scene.places.real), np.ptp(scene.places.imag))
+        axes = _new_axes(len(panels), span * box + 2 * font * _margin(extents))
+    else:
+        axes = _given_axes(axes, len(panels))
+    for ax, panel in zip(axes, panels, strict=True):
+        ax.set_axis_off()
+        ax.set_title(panel.title, fontsize=10)
+    figure = axes[0].figure
+    if new:
+        figure.get_layout_engine().execute(figure)
+    band = _add_key(axes[-1], key, min(font + 0.5, 8))
+    if new:
+        figure.set_figheight(figure.get_figheight() + axes[0].get_gridspec().nrows * band / 72)
+        figure.get_layout_engine().execute(figure)
+    everything = [arrow for panel in panels for arrow in panel.arrows]
+    largest = np.max([panel.sizes for panel in panels], axis=0)
+    for ax, panel in zip(axes, panels, strict=True):
+        canvas = _Canvas(ax, scene, extents, font, band)
+        canvas.draw_nodes(panel.sizes)
+        canvas.draw_arrows(panel)
+        canvas.draw_labels(texts, panel.sizes, largest, everything)
+    return axes
+
+
+def _wrapped(label: Any) -> str:
+    text = shortened(label)
+    width = np.clip(max(map(len, text.split()), default=0), _LINE, _WORD)
+    return "\n".join(textwrap.wrap(text, int(width)))
+
+
+def _extent(text: str) -> complex:
+    """A label's width and height, in font sizes."""
+    ruler = matplotlib("textpath").text_to_path.get_text_width_height_descent
+    font, lines = matplotlib("font_manager").FontProperties(size=100), text.split("\n")
+    return complex(
+        max(ruler(line, font, False)[0] for line in lines) / 100 + 0.5, _LEADING * len(lines) + 0.2
     )
-    head = patch(arrowstyle="-|>,head_length=0.6,head_width=0.24", shrinkB=gap, lw=0, **shared)
-    for part in (line,) if arrow.open else (line, head):
-        part.set_in_layout(False)
-        ax.add_artist(part)
 
 
-def legend_entries(looks: list[Look], arrows: list[Arrow], notes: list[str]) -> list[tuple[Any, str]]:
-    """Only what the drawing uses."""
-    line = matplotlib("lines").Line2D
-    signs = {arrow.sign for arrow in arrows}
-    key = [(line([], [], color=colour, lw=2), name) for name, colour in SIGN_COLOURS.items() if name in signs]
-    if any(arrow.open for arrow in arrows):
-        key.append((line([], [], color="grey", lw=1.5, ls=_DASHES), "direction open"))
-    key += [(line([], [], ls=""), note) for note in notes]
-    if any(look.name is not None for look in looks):
-        key += [
-            (
-                line([], [], ls="", marker=look.marker, ms=8, mfc=look.colour, mec=INK, mew=0.6),
-                "no group" if look.name is None else plain(look.name),
+def _margin(extents: np.ndarray) -> complex:
+    """The room that the outermost nodes need, in font sizes."""
+    return complex(max(extents.real.max() / 2, 1.5) + 0.3, extents.imag.max() + 1.6)
+
+
+def _new_axes(count: int, size: complex) -> "list[Axes]":
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    width, height = max(size.real, _LEAST_SIZE.real) + 8, max(size.imag, _LEAST_SIZE.imag) + _TITLE
+    figure = matplotlib("pyplot").figure(
+        figsize=(columns * width / 72, rows * height / 72), layout="constrained"
+    )
+    grid = figure.add_gridspec(rows, columns)
+    return [figure.add_subplot(grid[place]) for place in range(count)]
+
+
+def _given_axes(axes: Any, count: int) -> "list[Axes]":
+    given = np.ravel(np.array(axes, dtype=object))
+    if len(given) != count:
+        raise InputError(f"axes holds {len(given)} axes, for {count} levels. Give one for each level.")
+    return [axes_or_new(ax, (4, 4)) for ax in given]
+
+
+def _add_key(ax: "Axes", entries: Sequence[tuple[Any, str]], font: float) -> float:
+    """Along the foot of the axes, in as many columns as fit. Returns its height in points."""
+    width, height = size_in_points(ax)
+    for columns in range(min(len(entries), 6), 0, -1):
+        place = {"loc": "lower center", "borderaxespad": 0, "columnspacing": 1.4, "handletextpad": 0.6}
+        legend = legend_of(ax, entries, fontsize=font, ncols=columns, **place)
+        legend.set_in_layout(False)
+        box = np.array(legend.get_window_extent().size) * 72 / ax.figure.dpi
+        if box[0] <= 0.94 * width:
+            break
+    if font > 5 and (box[0] > width or box[1] > height / 2):
+        return _add_key(ax, entries, font - 1)
+    return float(box[1])
+
+
+class _Canvas:
+    """One panel's axes, with the scene fitted to them above the legend's `band`. Lengths are in points."""
+
+    def __init__(self, ax: "Axes", scene: Scene, extents: np.ndarray, font: float, band: float) -> None:
+        self._ax, self._scene, self._extents, self._font = ax, scene, extents, font
+        width, height = size_in_points(ax)
+        band = min(band, 0.6 * height)
+        self._frame = complex(width, height - band)
+        room, margin = np.array([width, height - band]), font * _margin(extents)
+        self._data = np.column_stack([scene.places.real, scene.places.imag])
+        inner = np.maximum(room - 2 * np.array([margin.real, margin.imag]), 0.7 * room)
+        stretch = inner / np.maximum(np.ptp(self._data, axis=0), 1)
+        low = (self._data.min(axis=0) + self._data.max(axis=0) - room / stretch) / 2
+        high = low + room / stretch
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1] - band / stretch[1], high[1]))
+        self._stretch, self._low = stretch, low
+        self._points = (self._data - low) * stretch @ [1, 1j]
+        self._box = min(stretch[0], stretch[1] / ROW, 1.2 * _BOX * font)
+
+    def _radii(self, sizes: np.ndarray) -> np.ndarray:
+        return self._box * np.sqrt(0.075**2 + (0.19**2 - 0.075**2) * sizes.clip(0))
+
+    def _bends(self, arrows: list[Arrow]) -> tuple[np.ndarray, np.ndarray]:
+        ends = np.array([arrow[:2] for arrow in arrows], dtype=int).reshape(-1, 2)
+        return ends, bends(self._points / self._box, ends)
+
+    def draw_nodes(self, sizes: np.ndarray) -> None:
+        looks, shown = self._scene.looks, self._scene.shown
+        for look in dict.fromkeys(looks):
+            if (own := shown & [other == look for other in looks]).any():
+                area = 4 * self._radii(sizes)[own] ** 2 * {"s": 0.8, "D": 0.65}.get(look.marker, 1)
+                rims = np.where(sizes[own] < 0, FAINT, INK)
+                x, y = self._data[own].T
+                self._ax.scatter(x, y, area, look.colour, marker=look.marker, ec=rims, lw=0.6, zorder=3)
+
+    def draw_arrows(self, panel: Panel) -> None:
+        arrows, radii = sorted(panel.arrows, key=lambda arrow: arrow.weight), self._radii(panel.sizes)
+        scale, patch = min(self._box / 50, 1.1), matplotlib("patches").FancyArrowPatch
+        ends, bent = self._bends(arrows)
+        for arrow, bend in zip(arrows, bent, strict=True):
+            if self._points[arrow.parent] == self._points[arrow.child]:
+                continue
+            head_size, gap = (8 + 4 * arrow.weight) * scale, radii[arrow.child] + 0.8
+            shared = {
+                "posA": self._data[arrow.parent],
+                "posB": self._data[arrow.child],
+                "connectionstyle": f"arc3,rad={bend}",
+                "clip_on": False,  # an arc along the rim bulges out of the axes
+                "shrinkA": 0,
+                "mutation_scale": head_size,
+                "color": arrow.colour,
+            }
+            # The line and the head are two patches, because a thick line would blunt the head.
+            line = patch(
+                arrowstyle="-",
+                shrinkB=0 if arrow.open else gap + 0.5 * head_size,
+                lw=line_width(arrow.weight) * scale,
+                ls=_DASHES if arrow.open else "-",
+                capstyle="butt",
+                **shared,
             )
-            for look in sorted(dict.fromkeys(looks), key=lambda look: look.name is None)
-        ]
+            head = patch(
+                arrowstyle="-|>,head_length=0.65,head_width=0.25", shrinkB=gap, lw=0, zorder=2, **shared
+            )
+            for part in (line,) if arrow.open else (line, head):
+                part.set_in_layout(False)
+                self._ax.add_artist(part)
+        if varying := [place for place, arrow in enumerate(arrows) if arrow.varies]:
+            start, stop = self._points[ends[varying]].T
+            middles = arcs(start, stop, bent[varying], np.array([0.5]))[:, 0]
+            x, y = (np.column_stack([middles.real, middles.imag]) / self._stretch + self._low).T
+            colours = [arrows[place].colour for place in varying]
+            self._ax.scatter(x, y, (6 * scale) ** 2, colours, marker="d", ec="white", lw=0.4, zorder=2.5)
+
+    def draw_labels(
+        self, texts: list[str], sizes: np.ndarray, largest: np.ndarray, arrows: list[Arrow]
+    ) -> None:
+        """Placed for the `largest` sizes and the `arrows` of all panels, so that they stand alike in each."""
+        nodes, font = np.flatnonzero(self._scene.shown), self._font
+        radii, ink = self._radii(largest) + 0.5, self._ink(list({a[:2]: a for a in arrows}.values()), largest)
+        font *= min(1, self._box / (0.75 * _BOX * font))
+        while True:
+            sides, clear = label_sides(
+                self._points[nodes], radii[nodes], font * self._extents, ink, self._frame
+            )
+            if clear or font < 0.6 * self._font:
+                break
+            font *= 0.92
+        # A box and not an outline, which would turn the text into curves in a PDF or an SVG.
+        backing = {"boxstyle": "round,pad=0.08,rounding_size=0.4", "fc": "white", "alpha": 0.8, "lw": 0}
+        for node, text, side, extent in zip(nodes, texts, SIDES[sides], font * self._extents, strict=True):
+            shift = (
+                radii[node] * side / abs(side) + complex(side.real * extent.real, side.imag * extent.imag) / 2
+            )
+            self._ax.annotate(
+                escaped(text),
+                tuple(self._data[node]),
+                (shift.real, shift.imag),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                fontsize=font,
+                fontweight="bold" if node == self._scene.bold else "normal",
+                linespacing=1,
+                color=FAINT if sizes[node] < 0 else INK,
+                bbox=backing,
+                zorder=4,
+                in_layout=False,
+            )
+
+    def _ink(self, arrows: list[Arrow], sizes: np.ndarray) -> np.ndarray:
+        """Points along the arrows, 3 apart, and many more where a head is."""
+        ink, radii = [np.empty(0, complex)], self._radii(sizes)
+        for arrow, bend in zip(arrows, self._bends(arrows)[1], strict=True):
+            start, stop = self._points[[arrow.parent, arrow.child]]
+            length = max(abs(stop - start), 1)
+            back = np.arange(0, length, 3 / max(arrow.weight, 0.2))
+            if not arrow.open:
+                back = np.append(back, radii[arrow.child] + np.linspace(0, 7, 20))
+            ink.append(arcs(np.array(start), np.array(stop), np.array(bend), 1 - back / length))
+        return np.concatenate(ink)
+
+
+def line_width(weight: float) -> float:
+    return 0.35 + 1.35 * min(weight, 1)
+
+
+def line_entries(colours: dict[str, str], arrows: list[Arrow]) -> list[tuple[Any, str]]:
+    """For a legend: those of the `colours`, by name, and the marks that the arrows use."""
+    line, used = matplotlib("lines").Line2D, {arrow.colour for arrow in arrows}
+    key = [(line([], [], color=colour, lw=1.6), name) for name, colour in colours.items() if colour in used]
+    if any(arrow.open for arrow in arrows):
+        key.append((line([], [], color=INK, lw=1.1, ls=_DASHES), "direction open"))
+    if any(arrow.varies for arrow in arrows):
+        key.append((line([], [], color=INK, lw=1.1, marker="d", ms=4.5), "differs between individuals"))
     return key
+
+
+def scale_entries(width: str, size: str | None = None) -> list[tuple[Any, str]]:
+    """For a legend: what the lines' widths and the nodes' sizes mean."""
+    line = matplotlib("lines").Line2D
+    wedge = line(
+        [], [], ls="", marker=[(-1, -0.02), (1, -0.16), (1, 0.16), (-1, 0.02)], ms=15, mew=0, color=INK
+    )
+    circle = line([], [], ls="", marker="o", ms=8, mfc="white", mec=INK, mew=0.6)
+    return [(wedge, f"width: {width}")] + [(circle, f"size: {size}")] * (size is not None)
+
+
+def _group_entries(looks: list[Look]) -> list[tuple[Any, str]]:
+    if all(look.name is None for look in looks):
+        return []
+    line = matplotlib("lines").Line2D
+    return [
+        (
+            line([], [], ls="", marker=look.marker, ms=6.5, mfc=look.colour, mec=INK, mew=0.6),
+            "no group" if look.name is None else plain(look.name),
+        )
+        for look in sorted(dict.fromkeys(looks), key=lambda look: look.name is None)
+    ]

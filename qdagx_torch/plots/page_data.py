@@ -13,7 +13,7 @@ from ..posterior.fit import Fit
 from ..posterior.selection import selected
 from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
 from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign
-from .layout import node_positions
+from .layout import bends, node_positions
 from .style import SHAPES, SIGN_COLOURS, Look
 
 MASS = 0.9
@@ -129,6 +129,8 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     levels = list(in_threads(content, range(len(taus))))
     shown = {curve[0] for level in levels for edge in level["edges"] for curve in edge["curves"]}
     pairs = {pair_key(edge): (edge["parent"], edge["child"]) for level in levels for edge in level["edges"]}
+    places = node_positions(shares.mean(axis=0))
+    bent = bends(places, np.sort(np.array([*pairs.values()], dtype=int).reshape(-1, 2)))
     return {
         "top": _TOP,
         "mass": MASS,
@@ -136,18 +138,17 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
         "levels": levels,
         "reasons": list(reasons),
         "shares": {pair: shares[:, *ends].round(3).tolist() for pair, ends in pairs.items()},
+        "bends": {pair: bend for pair, bend in zip(pairs, bent.tolist(), strict=True) if bend},
         "individuals": [str(label) for label in cohort.labels],
         "nodes": [
             {
                 "label": str(label),
-                "at": at,
+                "at": [round(at.real, 2), round(at.imag, 2)],
                 "group": look.name,
                 "colour": look.colour,
                 "shape": SHAPES[look.marker],
             }
-            for label, at, look in zip(
-                data.responses, node_positions(result).round(2).tolist(), looks, strict=True
-            )
+            for label, at, look in zip(data.responses, places.tolist(), looks, strict=True)
         ],
         "covariates": {
             str(k): {

@@ -17,7 +17,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW = COLOURS = (
     "#D55E00",
     "#F0E442",
 )
-INK, GREY = "#1D2733", "#D5DAE0"
+INK, FAINT, GREY = "#1D2733", "#7D8894", "#D5DAE0"
 SIGN_COLOURS = {"positive": RED, "negative": BLUE, "both signs": "#3A3A3A"}
 # matplotlib's name for each shape, and the report's. Five shapes and seven colours make 35 pairs.
 SHAPES = {"o": "dot", "s": "square", "^": "triangle", "D": "diamond", "v": "triangleDown"}

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.plots.examples import known_fit, ordered_fit
+from tests.plots.examples import known_fit, large_fit, ordered_fit
 
 
 @pytest.fixture(scope="package")
@@ -11,3 +11,8 @@ def known():
 @pytest.fixture(scope="session")
 def ordered():
     return ordered_fit()
+
+
+@pytest.fixture(scope="session")
+def large():
+    return large_fit()

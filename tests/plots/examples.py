@@ -5,7 +5,7 @@ import pandas as pd
 
 import qdagx_torch as qd
 from qdagx_torch.direction.orders import Doubt, Shape
-from tests.posterior.handmade import make_result, with_orders
+from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
 A, B, C, D, E = NAMES = ["<script>alert(1)</script>", "=1+1", "</script><!--", "_$\\oops$", "{{ 7 * 7 }} & β"]
 DOSE, SITE = "<img src=x onerror=alert(2)>", "site"
@@ -50,3 +50,10 @@ def ordered_fit():
         (D, E): (0.93, Doubt.FRAGILE, Shape.CURVE),
     }
     return qd.Fit(with_orders(known_fit()._result, arrows, ([NAMES] * 3 + [[A, B, D, C, E]]) * 2))
+
+
+def large_fit():
+    """The size of the lung data, with names as long as theirs, but few draws."""
+    y, x = random_tables(n=306, p=67, q=2)
+    y.columns = [("AR", "CCNB", "SERPIN", "MAPK1, MAPK", "RPS6K", "ERBB")[k % 6] + str(k) for k in range(67)]
+    return qd.Fit(noisy_result(y, x, taus=tuple(np.arange(1, 10) / 10), chains=2, draws=8))

@@ -1,5 +1,4 @@
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +7,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.direction.orders import Doubt
+from qdagx_torch.plots import layout
 from qdagx_torch.plots.style import SIGN_COLOURS
 from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
@@ -15,7 +15,6 @@ from tests.posterior.handmade import make_result, noisy_result, random_tables, w
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
-LUNG = Path(__file__).parents[3] / "shared/data/luad/responses.csv"
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +54,21 @@ def areas(ax):
 
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def assert_tidy(figure):
+    """No text overlaps another, or leaves the figure."""
+    figure.draw_without_rendering()
+    texts = []
+    for ax in figure.axes:
+        texts += [ax.title, *ax.texts, *(ax.get_legend().get_texts() if ax.get_legend() else [])]
+        for axis in (ax.xaxis, ax.yaxis) if ax.axison else ():
+            low, high = sorted(axis.get_view_interval())
+            ticks = zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=False)
+            texts += [axis.label, *(label for place, label in ticks if low <= place <= high)]
+    boxes = [(text.get_window_extent().padded(-1), text.get_text()) for text in texts if text.get_text()]
+    assert not [text for box, text in boxes if figure.bbox.count_contains(box.corners()) < 4]
+    assert not [(a, b) for (one, a), (other, b) in itertools.combinations(boxes, 2) if one.overlaps(other)]
 
 
 def test_the_aggregate_shows_each_level_in_one_layout(known):
@@ -133,26 +147,68 @@ def test_given_positions_are_kept_up_to_scale(known):
     np.testing.assert_allclose(drawn / drawn[1, 0], [[k, -k] for k in range(5)])
 
 
-@pytest.mark.skipif(not LUNG.exists(), reason="the lung data is not beside the repository")
-def test_no_two_lung_labels_overlap_and_all_are_legible():
-    fit = qd.Fit(noisy_result(pd.read_csv(LUNG, index_col=0), taus=(0.5,), chains=2, draws=4))
-    graph, heatmap = plots.graph(fit), plots.heatmap(fit)
-    for ax, texts in ((graph, graph.texts), (heatmap, heatmap.get_yticklabels())):
-        ax.figure.draw_without_rendering()
-        assert len(texts) == 67
-        assert min(text.get_fontsize() for text in texts) >= 7
-        boxes = [text.get_window_extent().padded(-1) for text in texts]
-        assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+def test_a_neighbourhood_keeps_its_places_whoever_is_in_it(known):
+    middle, high = plots.graph(known, around=B), plots.graph(known, around=B, tau=0.9)
+    assert arrows(middle, [A, B]) == {(A, B): ("both signs", False)}
+    assert set(arrows(high, [A, B, C])) == {(A, B), (B, C)}
+    assert places(middle) == places(high)[:2]
+    assert [text.get_fontweight() for text in high.texts] == ["normal", "bold", "normal"]
+    assert places(plots.graph(known, around=B, individual=PEOPLE[20])) == places(middle)[1:]
 
 
-def test_the_layout_puts_joined_nodes_side_by_side():
-    y, _ = random_tables(p=30)
-    chain = np.random.default_rng(1).permutation(y.columns)
-    fit = qd.Fit(make_result(y, None, lambda *_: dict.fromkeys(itertools.pairwise(chain), 1.0), draws=1))
-    at = dict(zip(y.columns, np.array(places(plots.graph(fit))), strict=True))
-    lengths = [np.linalg.norm(at[one] - at[other]) for one, other in itertools.pairwise(chain)]
-    assert min(lengths) > 0.9
-    assert np.mean(lengths) < 1.3  # neighbours are 1 apart, and two slots at random about 2.7
+def test_chosen_nodes_have_the_edges_among_them(known):
+    ax = plots.graph(known, nodes=[D, C, A], groups={A: "shown", B: "not shown"})
+    assert arrows(ax, [A, C, D]) == {(C, D): ("positive", True)}
+    assert legend(ax)[-2:] == ["shown", "no group"]
+    assert set(arrows(plots.graph(known, nodes=[B], around=A), [A, B])) == {(A, B)}
+    assert len(plots.graph(known, nodes=[B, E], positions={B: (0, 0), E: (0, 1)}).texts) == 2
+
+
+def test_two_cohorts_share_a_layout_whatever_their_columns():
+    y, _ = random_tables(p=7)
+    tables = y.iloc[:, :6], y.iloc[:, :0:-1]
+    fits = [qd.Fit(noisy_result(table, taus=(0.5,), draws=2, seed=k)) for k, table in enumerate(tables)]
+    one, other = ({t.get_text(): tuple(t.xy) for t in plots.graph(fit, positions=fits).texts} for fit in fits)
+    assert (set(one) - set(other), set(other) - set(one)) == ({"y0"}, {"y6"})
+    assert all(one[label] == other[label] for label in y.columns[1:6])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("given", "font"), [(False, 7), (True, 5)])
+def test_at_the_lung_size_all_is_legible_and_nothing_overlaps_or_is_cut(large, given, font):
+    groups = {label: f"pathway {k % 11}" for k, label in enumerate(large.order())}
+    ax = plots.graph(large, groups=groups, ax=plt.subplots(figsize=(7, 7))[1] if given else None)
+    assert (len(ax.texts), ax.figure.get_figwidth() <= 7.5) == (67, True)
+    assert min(text.get_fontsize() for text in ax.texts) >= font
+    assert_tidy(ax.figure)
+    nodes = ax.transData.transform(places(ax))
+    assert not any(part.get_window_extent().count_contains(nodes) for part in (*ax.texts, ax.get_legend()))
+
+
+def test_a_legend_beside_the_axes_stays_in_a_figure_without_a_layout_engine(known):
+    ax = plots.prevalence(known, ax=plt.subplots()[1])
+    assert_tidy(ax.figure)
+
+
+def test_the_layout_untangles_a_chain_and_keeps_nodes_apart():
+    chain, weight = np.random.default_rng(1).permutation(30), np.zeros((30, 30))
+    weight[chain[1:], chain[:-1]] = 1
+    at = layout.node_positions(weight + weight.T)[chain]
+    gaps = (at[:, None] - at)[np.triu_indices(30, 1)]
+    assert np.maximum(abs(gaps.real), abs(gaps.imag) / layout.ROW).min() > 0.999
+    assert abs(np.diff(at)).mean() < 0.45 * abs(gaps).mean()
+    side = ((at - at[:-1, None]) / np.diff(at)[:, None]).imag.round(6)
+    parts = side[:, 1:] * side[:, :-1] < 0
+    assert not (parts & parts.T).any()
+
+
+def test_an_edge_bends_round_a_node_in_its_way():
+    at, ends = np.array([0, 1.5, 3, 3j]), np.array([[0, 2], [2, 0], [0, 3]])
+    bends = layout.bends(at, ends)
+    paths = layout.arcs(*at[ends].T, bends, np.linspace(0, 1, 21))
+    assert abs(paths[0] - at[1]).min() > 0.25
+    np.testing.assert_allclose(paths[0], paths[1, ::-1], atol=1e-12)
+    assert bends[2] == 0
 
 
 def test_a_curve_has_its_mean_band_and_off_region(known):
@@ -210,7 +266,7 @@ def test_prevalence_against_level(known):
     np.testing.assert_allclose(plots.prevalence(known, [(D, C)], directed=False).lines[0].get_ydata(), 1)
     assert plots.prevalence(known, [(A, E)], individuals=PEOPLE[1]).lines[0].get_ydata()[1] == 1
     assert len(plots.prevalence(known, known.edges()).lines) == 4
-    assert legend(plots.prevalence(known))[:2] == [f"{B} → {C}", f"{A} → {E}"]
+    assert legend(plots.prevalence(known))[:2] == [f"{B} → {C}", f"{A} →\n{E}"]
 
 
 def test_the_heat_map_has_parents_in_rows(known):
@@ -269,6 +325,10 @@ def test_a_fit_with_no_edges_no_covariates_and_numbered_columns(draw):
         (lambda fit: plots.graph(fit, groups={"pathway": [A, B]}), "names no response"),
         (lambda fit: plots.graph(fit, groups=pd.Series(["a", "b"], [B, B])), "more than once"),
         (lambda fit: plots.graph(fit, positions={A: (0, 0)}), "no place for '=1"),
+        (lambda fit: plots.graph(fit, nodes=A), "around="),
+        (lambda fit: plots.graph(fit, nodes=[A, "EGFR"]), "nodes names 'EGFR'"),
+        (lambda fit: plots.graph(fit, nodes=[]), "nodes names none"),
+        (lambda fit: plots.graph(fit, around=[A]), "around names"),
         (lambda fit: plots.graph(fit, ax="left"), "Axes"),
         (lambda fit: plots.graphs(fit, axes=[]), "for 3 levels"),
         (lambda fit: plots.curve(fit, B, A), "Swap"),

@@ -4,7 +4,7 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const taus = data.levels.map((level) => level.tau);
-const CELL = Math.max(112, 520 / Math.sqrt(data.nodes.length)); // the graph's units between neighbours
+const CELL = Math.max(100, 330 / Math.sqrt(data.nodes.length)); // the width of a node's box, in the graph's units
 const LEGIBLE_NODES = 120;
 const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
 
@@ -69,14 +69,13 @@ function drawGraph(degrees, focus) {
   const degree = degrees[byId("size").value], most = Math.max(4, ...degree);
   const dimmed = shown.some(({ edge }) => pairOf(edge) === openPair);
   const nodes = data.nodes.map(({ label, group }, id) => ({
-    size: Math.sqrt(49 + (440 * degree[id]) / most),
+    size: Math.sqrt(49 + (275 * degree[id]) / most),
     faint: !joined.has(id),
     selected: id === focus,
     title: `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out, ${degrees.open[id]} open`,
   }));
   const edges = [...shown].reverse().map(({ edge, weight, sign }) => {
-    const [from, to] = [edge.parent, edge.child].map((node) => data.nodes[node].at);
-    const length = Math.hypot(from[0] - to[0], from[1] - to[1]), selected = pairOf(edge) === openPair;
+    const selected = pairOf(edge) === openPair;
     return {
       id: pairOf(edge),
       from: edge.parent,
@@ -86,8 +85,7 @@ function drawGraph(degrees, focus) {
       opacity: selected ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1),
       open: edge.open,
       selected,
-      // A long edge bends, or it would run through the nodes that stand in line between its ends.
-      bend: length < 1.2 ? 0 : Math.max(0.28 / length, 0.06),
+      bend: (data.bends[pairOf(edge)] ?? 0) * (edge.parent < edge.child ? -0.5 : 0.5),
       title: withReason(nameOf(edge), edge),
     };
   });

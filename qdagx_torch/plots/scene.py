@@ -1,0 +1,106 @@
+"""Which responses a graph shows and where, from the arguments that all graphs share."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from ..posterior.arguments import position_of
+from ..posterior.fit import Fit
+from ..posterior.selection import joined_probability
+from ..posterior.summaries import draw_counts
+from .drawing import Arrow, Scene
+from .edge_views import pair_shares
+from .layout import node_positions
+from .style import by_position, node_looks
+
+
+def fits_in(value: Any) -> list[Fit]:
+    """A fit, or a list of fits, as a list. Empty for anything else."""
+    fits = list(value) if isinstance(value, list | tuple) else [value]
+    return fits if all(isinstance(fit, Fit) for fit in fits) else []
+
+
+def responses_of(fits: Sequence[Fit]) -> pd.Index:
+    """The responses of the first fit, then those that the others add."""
+    labels = dict.fromkeys(label for fit in fits for label in fit._result.problem.data.responses.tolist())
+    return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+
+
+def make_scene(
+    fits: list[Fit], panels: list[list[Arrow]], *, nodes: Any, around: Any, groups: Any, positions: Any
+) -> tuple[Scene, list[list[Arrow]]]:
+    """The scene, and each panel's arrows that lie in it. The given arrows count in `responses_of(fits)`.
+
+    The places depend on all levels of the fits that lay them out, and on nothing that is drawn.
+    """
+    own, sources = responses_of(fits), fits_in(positions) or fits
+    everything = responses_of([*sources, *fits])  # in the sources' order, so that all of them get one layout
+    place = everything.get_indexer(own)
+    looks = dict(zip(place, node_looks(own, groups), strict=True))
+    pairs = place[np.array([arrow[:2] for arrows in panels for arrow in arrows], dtype=int).reshape(-1, 2)]
+    kept, shown = np.ones(len(everything), bool), np.isin(np.arange(len(everything)), place)
+    if nodes is not None:
+        kept = np.isin(np.arange(len(everything)), _named(everything, nodes))
+    centre = None if around is None else place[position_of(own, around, "around")]
+    if centre is not None:
+        near = np.isin(np.arange(len(everything)), [centre, *pairs[(pairs == centre).any(axis=1)].ravel()])
+        shown &= near
+        kept &= near | (_over(sources, everything, _most_probable)[centre] > 0.5)
+        kept[centre] = True
+    if not (shown & kept).any():
+        raise InputError(f"nodes names none of this fit's responses. Use labels like {own[:5].tolist()}.")
+    if positions is None or fits_in(positions):
+        weight = _over(sources, everything, lambda fit: pair_shares(fit._result).mean(axis=0))
+        places = node_positions(weight[np.ix_(kept, kept)])
+    else:
+        kept &= shown
+        places = _given_places(everything[kept], positions)
+    number, drawn = np.cumsum(kept) - 1, (shown & kept)[place]
+    scene = Scene(
+        places,
+        everything[kept].tolist(),
+        [looks.get(node, looks[place[0]]) for node in np.flatnonzero(kept)],
+        shown[kept],
+        None if centre is None else number[centre],
+    )
+    number = number[place]
+    return scene, [
+        [a._replace(parent=number[a.parent], child=number[a.child]) for a in arrows if drawn[[*a[:2]]].all()]
+        for arrows in panels
+    ]
+
+
+def _named(responses: pd.Index, nodes: Any) -> list[int]:
+    if isinstance(nodes, str) or not isinstance(nodes, Iterable):
+        raise InputError(f"nodes={nodes!r}: give a list of responses. For one's neighbours, use around=.")
+    return [position_of(responses, label, "nodes") for label in nodes]
+
+
+def _most_probable(fit: Fit) -> np.ndarray:
+    result = fit._result
+    return np.max([joined_probability(result, draw_counts(result, k)) for k in fit._levels()], axis=0)
+
+
+def _over(fits: list[Fit], responses: pd.Index, matrix_of: Any) -> np.ndarray:
+    """(p, p): each pair's largest value in any of the fits."""
+    answer = np.zeros((len(responses),) * 2)
+    for fit in fits:
+        cells = np.ix_(*[responses.get_indexer(responses_of([fit]))] * 2)
+        answer[cells] = np.maximum(answer[cells], matrix_of(fit))
+    return answer
+
+
+def _given_places(responses: pd.Index, positions: Any) -> np.ndarray:
+    given = by_position(responses, positions, "positions")
+    places = np.empty((len(responses), 2))
+    for place, label in enumerate(responses):
+        try:
+            places[place, 0], places[place, 1] = given[place]
+        except (KeyError, TypeError, ValueError):
+            places[place] = np.nan
+        if not np.isfinite(places[place]).all():
+            raise InputError(f"positions has no place for {label!r}. Give two numbers for every response.")
+    return places @ [1, 1j] * 1.5 * np.sqrt(len(places)) / (np.ptp(places, axis=0).max() or 1)
