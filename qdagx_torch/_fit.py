@@ -10,6 +10,7 @@ from typing import Any
 
 from ._errors import InputError
 from ._phases import phase
+from .model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
 from .model.settings import Model
 from .posterior.diagnostics import warn_if_unreliable
 from .posterior.fit import Fit
@@ -24,7 +25,7 @@ def fit(
     y: Any,
     x: Any = None,
     *,
-    taus: float | Sequence[float] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
+    taus: float | Sequence[float] = DEFAULT_TAUS,
     covariates_of: Mapping[Hashable, Sequence[Hashable]] | None = None,
     adjust_for: Sequence[Hashable] | None = None,
     model: str | Model = "default",
@@ -33,7 +34,7 @@ def fit(
     forbidden: Sequence[tuple[Hashable, Hashable]] | None = None,
     missing: str = "error",
     transform: str | Mapping[Hashable, str] | None = None,
-    chains: int = 16,
+    chains: int = DEFAULT_CHAINS,
     warmup: int = 250,
     draws: int = 100,
     thin: int = 5,
@@ -168,6 +169,6 @@ def _job_among_many(
     if bound.arguments["cluster"] not in (None, cluster):
         raise InputError(f"jobs[{index}] names a cluster. Give cluster= to fit_many itself.")
     try:
-        return make_job(replace(Arguments(**bound.arguments), progress=progress), hardware)
+        return make_job(replace(Arguments(**bound.arguments), progress=progress, cluster=cluster), hardware)
     except InputError as error:
         raise InputError(f"jobs[{index}]: {error}") from None

@@ -133,7 +133,7 @@ def _add_sampler(parser: argparse.ArgumentParser) -> None:
 def _add_reading(parser: argparse.ArgumentParser, prefix: str, title: str) -> None:
     add = parser.add_argument_group(title).add_argument
     id_column = f"{prefix}id_column".replace("-", "_")
-    add(f"--{prefix}transpose", action="store_const", const=True, help="the individuals are in columns")
+    add(f"--{prefix}transpose", action=argparse.BooleanOptionalAction, help="whether individuals are columns")
     add(f"--{prefix}header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     add(f"--{prefix}id-column", metavar="NAME", help="the column of IDs; without a header, 0 is the first")
     add(f"--no-{prefix}id-column", dest=id_column, action="store_const", const=False, help="there is none")

@@ -2,6 +2,7 @@
 
 import inspect
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 import qdagx_torch as qd
 
 from .._errors import InputError
-from ..data.reading import read_table
+from ..data.reading import read_file, read_table
+from ..model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
+from ..runtime.headroom import check_width
 from ..study.metrics import average_precision
 from ..study.simulate import Simulation, simulate
 from .folder import RESULTS, Folder
@@ -26,7 +29,9 @@ _DEMO_SIZE = {"n": 250, "p": 10, "q": 2}
 
 
 def run_fit(arguments: Namespace) -> int:
-    y = read_table(arguments.responses, **_given(arguments, _READING))
+    size = {"taus": DEFAULT_TAUS, "chains": DEFAULT_CHAINS, **_given(arguments, ("taus", "chains"))}
+    early = partial(check_width, **size, local=arguments.cluster is None)
+    y = read_file(arguments.responses, early, **_given(arguments, _READING))
     x_options = _given(arguments, _READING, prefix="x_")
     if arguments.covariates is not None:
         x = read_table(arguments.covariates, **x_options)

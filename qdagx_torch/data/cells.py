@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .messages import listing, quoted
+from .messages import COVARIATES, RESPONSES, listing, quoted
 
 NO_IDS = "row"  # an index of this name only counts the rows, and no column is to be taken for the IDs
 _MISSING = re.compile(
@@ -19,12 +19,19 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 # Among words these are categories: a treatment of "None", a receptor status of "-".
-_MISSING_AMONG_NUMBERS = {"none", "missing", "unknown", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"}
+_MISSING_AMONG_NUMBERS = {"none", "missing", "unknown", "-", "--", "?", "*", "\N{EN DASH}", "\N{EM DASH}"}
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _PLAIN_CHARACTERS = re.compile(r"[0-9.eE+-]*")
 _MINUS = "\N{MINUS SIGN}\N{EN DASH}"
 _LARGEST = 1e150  # its square is still a float64
 _NUMERIC_CODES = 10  # more different numbers than this among words are measurements, not codes
+_LIMIT = re.compile(
+    r"(?P<bound>[<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}]=? ?[\d.,]+\D{0,8})"
+    r"|\W*((below|above|under) )?([lu]?lo[dq]|[lm]?dl|b(dl|lq|ql|ld|lo[dq])|oor)\W*"
+    r"|(below|above|under) .*(detection|limit|range).*|(not |non-?|un)detect.*|undetermined",
+    re.IGNORECASE,
+)
+_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?")
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -75,7 +82,25 @@ def key(label: Any) -> str:
 
 
 def keys(labels: Iterable[Any]) -> pd.Index:
-    return pd.Index([key(label) for label in labels], dtype=object)
+    """The keys of rows' labels. A moment has one key, in any time zone, as a date or as text."""
+
+    def row_key(label: Any) -> str:
+        if isinstance(label, tuple):
+            return joined(label)
+        if not _TIME.fullmatch(text := key(label)):
+            return text
+        try:
+            moment = pd.Timestamp(text)
+        except ValueError:
+            return text
+        return str(moment.tz_convert("UTC") if moment.tz else moment)
+
+    return pd.Index([row_key(label) for label in labels], dtype=object)
+
+
+def joined(levels: tuple[Any, ...]) -> str:
+    """The one label of a row that has several levels of labels."""
+    return "_".join(map(key, levels))
 
 
 def has_ids(index: pd.Index) -> bool:
@@ -96,6 +121,8 @@ def with_numbers(
     A stray word stays in its column, which is then of objects. Text and categories are left as they are.
     With `doubt_points`, 1.234 needs other cells to show that the point marks decimals, as 1,234 always does.
     """
+    if (numbers := _plain_frame(frame, decimal is None and not doubt_points)) is not None:
+        return pd.DataFrame(numbers, index=frame.index, columns=frame.columns)
     columns = [column for _, column in frame.items()]
     spelled = {
         k: _spellings(column)
@@ -111,6 +138,15 @@ def with_numbers(
             columns[k] = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
     result = pd.DataFrame({k: column.array for k, column in enumerate(columns)}, index=frame.index, copy=True)
     return result.set_axis(frame.columns, axis=1)
+
+
+def _plain_frame(frame: pd.DataFrame, points: bool) -> np.ndarray | None:
+    """The fast way for a table of nothing but numbers, since going by column takes seconds for a genome."""
+    kinds = {dtype.kind if isinstance(dtype, np.dtype) else "" for dtype in frame.dtypes}
+    if kinds <= set("biuf"):
+        return frame.to_numpy(dtype=float, copy=True)
+    numbers = _plain_numbers(frame.to_numpy().ravel().tolist()) if points and kinds == {"O"} else None
+    return None if numbers is None else numbers.reshape(frame.shape)
 
 
 def _plain_numbers(cells: list[Any]) -> np.ndarray | None:
@@ -181,9 +217,12 @@ def _parsed(column: pd.Series, mark: str) -> pd.Series:
 def numeric_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """A float64 copy, with NaN where a value is missing."""
     coded = {label: object for label, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)}
-    frame = with_numbers(frame.astype(coded), name)
+    frame = with_numbers(frame.astype(coded) if coded else frame, name)
+    remedy = "This column must hold numbers: correct the cell or remove the column."
+    if name == RESPONSES:
+        remedy += f" A column of categories belongs in {COVARIATES}."
     for _, column in frame.items():
-        _check_numbers(column, name, "This column must hold numbers: correct the cell or remove the column.")
+        _check_numbers(column, name, remedy)
     return frame
 
 
@@ -194,7 +233,10 @@ def mixed_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if isinstance(column.dtype, pd.CategoricalDtype):
             frame.isetitem(k, as_categories(column, [*dict.fromkeys(map(key, column.cat.categories))]))
         elif pd.api.types.is_string_dtype(column.dtype) and _holds_categories(column):
-            frame.isetitem(k, as_categories(column, sorted({*map(key, column)})))
+            words = {key(cell) for cell in column if not is_missing(cell)}
+            if len(words) > 2 and "**" not in words:  # a lone star is a gap, unless it is a flag or a rating
+                words.discard("*")
+            frame.isetitem(k, as_categories(column, sorted(words)))
         else:
             remedy = (
                 "Correct the cell, or leave it empty if it is missing. If the column holds categories, "
@@ -224,7 +266,16 @@ def missing_counts(frame: pd.DataFrame, name: str) -> str:
 
 
 def _holds_categories(column: pd.Series) -> bool:
-    return is_text(column) and len({key(cell) for cell in column if is_number(cell)}) <= _NUMERIC_CODES
+    """Unlike measurements, of which any share may be words such as <LOD."""
+    if not is_text(column):
+        return False
+    numbers = [key(cell) for cell in column if is_number(cell)]
+    different = set(numbers)
+    if len(different) > _NUMERIC_CODES or len(different) > max(2, len(numbers) / 2):
+        return False
+    codes = all(number.isdecimal() and int(number) <= _NUMERIC_CODES for number in different)
+    limits = filter(None, (_LIMIT.fullmatch(key(cell)) for cell in column))
+    return not numbers or all(codes and limit["bound"] for limit in limits)  # 0, 1, 2 and >2 are categories
 
 
 def _check_numbers(column: pd.Series, name: str, remedy: str) -> None:
@@ -234,7 +285,9 @@ def _check_numbers(column: pd.Series, name: str, remedy: str) -> None:
     if column.dtype != float:
         cells = column.tolist()
         rows = [row for row, cell in enumerate(cells) if not (isinstance(cell, float) or is_missing(cell))]
-        rows.sort(key=lambda row: is_number(cells[row]))
+        rows = [row for row in rows if is_word(cells[row])] or rows
+        if _LIMIT.fullmatch(key(cells[rows[0]])):
+            remedy = f"Give a value beyond a limit of detection as a number, such as half of it. {remedy}"
         others = f", and {len(rows) - 1} more cells of text" if len(rows) > 1 else ""
         found = f"{quoted(cells[rows[0]])} in {row_name(column.index, rows[0])}"
         raise InputError(f"{where} has text that is not a number: {found}{others}. {remedy}")

@@ -7,30 +7,40 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import NO_IDS, has_ids, key, row_name
-from .messages import COVARIATES, RESPONSES, TRANSPOSE, listing, quoted, warn
-from .rows import Table, is_id_name
+from .ids import Table, is_id_name
+from .matrices import FEATURE_NAME, looks_transposed
+from .messages import COVARIATES, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
 
-_FEATURE_NAME = re.compile(
-    r"(gene|protein|probe|feature|variable|response|antibody|metabolite|transcript|hugo|ensembl|entrez)s?"
-    r"([\W_]?(gene)?[\W_]?(id|name|symbol))?|symbol",
-    re.IGNORECASE,
-)
 _SUMMARY_NAME = re.compile(r"(grand )?totals?:?|sum|mean|average|median|std|sd", re.IGNORECASE)
 _ROUNDING = 8 * np.finfo(float).eps
 _BY_CHANCE = 10  # in fewer rows, values may well be all different, sorted or far apart
 _WILD = 20.0  # how many times further from the median than any other value
 _MANY_CATEGORIES = 12
 _FEW_OTHERS = 5
-_NAME_THE_ID = (
-    "If it is, make it the index or name it with read_table(id_column=) (--id-column, --x-id-column)."
-)
 
 
 def check_orientation(y: Table) -> None:
-    if _FEATURE_NAME.fullmatch(key(y.frame.index.name)):
+    if FEATURE_NAME.fullmatch(key(y.frame.index.name)):
         raise InputError(
             f"The rows of {y.name} are labelled {quoted(y.frame.index.name)}, so the table looks transposed. "
             f"Rows must be individuals: {TRANSPOSE}. If they are, rename that column to 'id'."
+        )
+
+
+def warn_of_orientation(y: Table, n: int) -> None:
+    """`n` individuals are fitted."""
+    p = y.frame.shape[1]
+    wide = f"There are more responses ({p}) than individuals ({n})." if p > n else ""
+    if reason := y.labelled and not y.upright and looks_transposed(y.frame):
+        warn(
+            f"The table of {y.name} looks transposed: {reason}. If the individuals are in columns, "
+            f"{TRANSPOSE}; if not, read_table(transpose=False) (--no-transpose). {wide}".strip()
+        )
+    elif wide:
+        warn(
+            wide
+            if y.upright
+            else f"{wide} If the table is transposed, with individuals in columns, {TRANSPOSE}."
         )
 
 
@@ -40,7 +50,7 @@ def check_stray_rows(y: pd.DataFrame) -> None:
         is_summary = (
             row >= len(y) - _FEW_OTHERS and _SUMMARY_NAME.fullmatch(key(label)) and key(label) != "SD"
         )
-        if is_summary or _FEATURE_NAME.fullmatch(key(label)):
+        if is_summary or FEATURE_NAME.fullmatch(key(label)):
             raise InputError(
                 f"{quoted(label)} in {RESPONSES} seems to be no individual. Remove or rename it."
             )
@@ -57,20 +67,25 @@ def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
     whole = {label: values for label, values in numbers.items() if (values % 1 == 0).all()}
     for label, values in whole.items():
         leading = label == frame.columns[0] and not has_ids(frame.index)
-        if not (leading or is_id_name(label)) or len(np.unique(values)) < len(frame):
+        if len(np.unique(values)) < len(frame):
             continue
         counts = np.ptp(values) == len(values) - 1 and len(whole) < frame.shape[1]  # not a table of ranks
         likely = is_id_name(label) or counts or (np.diff(values) > 0).all()
         found = (
             f"Column {quoted(label)} of {name} has a different whole number in each row, and may be an ID."
         )
-        if likely and labelled and name == RESPONSES:
+        if not (leading or is_id_name(label)):
+            doubtful = name == RESPONSES and counts and (values.min() > 1 or (np.diff(values) > 0).all())
+        elif likely and labelled and name == RESPONSES:
             raise InputError(
-                f"{found} {_NAME_THE_ID} If it is a response, use read_table(id_column=False) "
+                f"{found} {NAME_THE_ID} If it is a response, use read_table(id_column=False) "
                 f"or y.rename_axis({NO_IDS!r}) (--no-id-column)."
             )
-        if likely or (name == RESPONSES and (len(whole) == 1 or values.min() > np.ptp(values))):
-            warn(f"{found} {_NAME_THE_ID} It is fitted as data.")
+        else:
+            apart = len(whole) == 1 or values.min() > np.ptp(values)
+            doubtful = likely or label == "index" or (name == RESPONSES and apart)
+        if doubtful:
+            warn(f"{found} {NAME_THE_ID} It is fitted as data.")
 
 
 def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
@@ -82,11 +97,6 @@ def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...
     for _, column in x.items():
         if column.dtype != float:
             _check_categories(column)
-    if y.shape[1] > len(y):
-        warn(
-            f"There are more responses ({y.shape[1]}) than individuals ({len(y)}). "
-            f"If the table is transposed, with individuals in columns, {TRANSPOSE}."
-        )
     _warn_of_ties(y, x)
     _warn_of_outliers(y)
 
@@ -124,7 +134,7 @@ def _check_categories(column: pd.Series) -> None:
     if len(categories) > max(2, len(column) / 2):
         raise InputError(
             f"{found} for {len(column)} individuals: {listing(categories)}. Write measurements and dates as "
-            f"plain numbers, merge rare categories, or remove the column. Is it the ID? {_NAME_THE_ID}"
+            f"plain numbers, merge rare categories, or remove the column. Is it the ID? {NAME_THE_ID}"
         )
     if len(categories) > _MANY_CATEGORIES:
         warn(f"{found}, each with its own terms: {listing(categories)}. Write measurements as plain numbers.")

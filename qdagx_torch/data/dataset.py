@@ -6,7 +6,6 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import as_categories, is_missing, key, missing_counts, mixed_frame, numeric_frame
-from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows
+from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_orientation
+from .ids import Table, with_shared_ids, without_spare_ids
 from .messages import COVARIATES, DROP, RESPONSES, TRANSPOSE, listing, quoted, warn
-from .reading import as_table, read_cells
-from .rows import Table, check_ids, match_rows, with_ids_of
+from .reading import CheckWidth, as_table, read_labels
+from .rows import Dropped, check_ids, match_rows
 from .shaping import Shaping
 
 _FEWEST_INDIVIDUALS = 3
@@ -35,6 +35,7 @@ class Dataset:
         covariates_of: For each response, the positions in `x` of the covariates of its edges.
         adjust_for: The positions in `x` of the columns that enter the intercepts only.
         given_covariates: The labels of all the columns that were given, if some of them are not used.
+        dropped: The individuals whom `missing="drop"` left out, so that the user's own masks still fit.
         shaping: How `y` came from the user's responses.
     """
 
@@ -44,6 +45,7 @@ class Dataset:
     covariates_of: tuple[tuple[int, ...], ...]
     adjust_for: tuple[int, ...]
     given_covariates: pd.Index | None = None
+    dropped: Dropped = ()
     shaping: Shaping = field(default=Shaping(), kw_only=True)
 
     @property
@@ -62,7 +64,13 @@ class Dataset:
 
 
 def prepare(
-    y: Any, x: Any = None, *, covariates_of: Any = None, adjust_for: Any = None, missing: str = "error"
+    y: Any,
+    x: Any = None,
+    *,
+    covariates_of: Any = None,
+    adjust_for: Any = None,
+    missing: str = "error",
+    check_width: CheckWidth | None = None,
 ) -> Dataset:
     """Check responses (n, p) and covariates (n, q), each a DataFrame, array, tensor or path.
 
@@ -71,14 +79,15 @@ def prepare(
             out has no covariates, and a column that it does not name is ignored.
         adjust_for: The columns of x that enter the intercepts only.
         missing: "error" refuses missing values and unmatched IDs; "drop" leaves those individuals out.
+        check_width: May refuse the number of responses, before the slow work on each of them.
     """
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise InputError(f'missing must be "error" or "drop", not {quoted(missing)}.')
     mapping, adjusting = _as_mapping(covariates_of), as_labels(adjust_for)
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
-    left, right = _tables(y, x, named)
+    left, right = _tables(y, x, list(mapping or ()), named, check_width=check_width)
     check_orientation(left)
-    responses, covariates = match_rows(left, right, missing)
+    responses, covariates, dropped = match_rows(left, right, missing)
     _check_size(responses)
     used, own, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
     given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
@@ -87,12 +96,21 @@ def prepare(
     check_stray_rows(responses)
     check_stray_ids(responses, RESPONSES, left.labelled)
     check_stray_ids(covariates, COVARIATES, left.labelled)
-    responses, covariates = _complete_rows(responses, covariates, drop=missing == "drop")
+    if not (complete := _complete_rows(responses, covariates, drop=missing == "drop")).all():
+        places = np.delete(np.arange(len(left.frame)), [place for _, place in dropped if place >= 0])
+        dropped += tuple(zip(responses.index[~complete], places[~complete].tolist(), strict=True))
+        responses, covariates = responses.loc[complete], covariates.loc[complete].copy()
     for k in np.flatnonzero(covariates.dtypes == "category"):
         covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
     check_columns(responses, covariates, [columns + adjusted for columns in own])
+    warn_of_orientation(left, len(responses))
+    if given is not None:
+        warn(
+            f"The covariates {listing(given.delete(used))} are not used, since neither covariates_of nor "
+            "adjust_for names them. Name them there, or remove them from x."
+        )
     values = np.array(responses, dtype=float, order="C")
-    return Dataset(values, covariates, responses.columns.copy(deep=True), own, adjusted, given)
+    return Dataset(values, covariates, responses.columns.copy(deep=True), own, adjusted, given, dropped)
 
 
 def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
@@ -108,10 +126,9 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
     columns = dataset.x.columns
     if x is None and len(columns):
         raise InputError(f"x is needed, because the fit has the covariates {listing(columns)}.")
-    left, right = _tables(
-        _as_rows(y, dataset.responses), _as_rows(x, columns), list(columns), dataset.responses
-    )
-    responses, covariates = match_rows(
+    y, x = _as_rows(y, dataset.responses), _as_rows(x, columns)
+    left, right = _tables(y, x, dataset.responses, columns, dataset.individuals.name)
+    responses, covariates, _ = match_rows(
         _fitted_columns(left, dataset.responses), right and _fitted_columns(right, columns), missing=None
     )
     responses = numeric_frame(responses, RESPONSES)
@@ -120,15 +137,23 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
 
 
 def _tables(
-    y: Any, x: Any, covariates: list[Any], responses: Collection[Any] = ()
+    y: Any,
+    x: Any,
+    responses: Collection[Any],
+    covariates: Collection[Any],
+    id_name: Hashable = None,
+    check_width: CheckWidth | None = None,
 ) -> tuple[Table, Table | None]:
     """Each table may show which column of the other holds the IDs. The named columns are data."""
-    left = as_table(y, RESPONSES, data=responses)
+    in_y, in_x = {*map(key, responses)}, {*map(key, covariates)}
+    left = as_table(y, RESPONSES, data=in_y, check_width=check_width)
+    if check_width:
+        check_width(left.frame.shape[1])
     if x is None:
-        return left, None
-    right = as_table(x, COVARIATES, data=covariates, id_name=left.frame.index.name)
-    left = with_ids_of(left, right, responses)
-    return left, with_ids_of(right, left, covariates)
+        return without_spare_ids(left, in_y), None
+    right = as_table(x, COVARIATES, data=in_x, id_name=left.frame.index.name)
+    left, right = with_shared_ids(left, right, in_y, in_x, id_name)
+    return without_spare_ids(left, in_y), without_spare_ids(right, in_x)
 
 
 def _check_size(responses: pd.DataFrame) -> None:
@@ -140,10 +165,10 @@ def _check_size(responses: pd.DataFrame) -> None:
         raise InputError(f"Too few individuals: there are {n} rows in {RESPONSES}.{hint}")
 
 
-def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> np.ndarray:
     counts = f"{missing_counts(y, RESPONSES)} {missing_counts(x, COVARIATES)}".strip()
     if not counts:
-        return y, x
+        return np.ones(len(y), dtype=bool)
     complete = (y.notna().all(axis=1) & x.notna().all(axis=1)).to_numpy()
     lost = f"{np.count_nonzero(~complete)} of {len(y)} individuals"
     if complete.sum() < _FEWEST_INDIVIDUALS:
@@ -151,7 +176,7 @@ def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> tuple[pd.Dat
     if not drop:
         raise InputError(f"{counts} Fill them in, or drop {lost} with {DROP}.")
     warn(f"Dropped {lost}. {counts}")
-    return y.loc[complete], x.loc[complete].copy()
+    return complete
 
 
 def _refuse_missing(frame: pd.DataFrame, name: str) -> None:
@@ -224,7 +249,7 @@ def _as_mapping(covariates_of: Any) -> dict[Hashable, list[Any]] | None:
     if covariates_of is None:
         return None
     if isinstance(covariates_of, str | os.PathLike):
-        covariates_of = read_cells(Path(covariates_of).expanduser(), header=True)[0]
+        covariates_of = read_labels(covariates_of)
     if isinstance(covariates_of, pd.DataFrame):
         return _from_pairs(covariates_of)
     if not isinstance(covariates_of, Mapping | pd.Series):

@@ -24,6 +24,7 @@ from .messages import listing, quoted, warn
 
 ZIP = b"PK\x03\x04"  # how an archive begins, and so a workbook
 PARQUET = b"PAR1\x15"
+GEO_BEGIN = re.compile(r'^"?!(series_matrix|dataset)_table_begin', re.IGNORECASE)
 _DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
@@ -39,7 +40,8 @@ _BYTE_ORDER_MARKS = {
 _SEPARATORS = "\t;|, "  # on a tie the first wins: commas and spaces also occur inside cells
 _SNIFFED_LINES = 100
 _SNIFFED_CELLS = 20
-_INVISIBLE = re.compile("[\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a]")
+_SNIFFED_CHARACTERS = 500_000
+_INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a"
 
 
 class Row(NamedTuple):
@@ -99,26 +101,32 @@ def read_workbook(content: bytes, path: Path, sheet: str | None, decimal: str | 
     ]
 
 
-def read_delimited(
+def read_lines(
     content: bytes, path: Path, encoding: str | None, decimal: str | None
-) -> tuple[list[Row], str]:
-    """The rows of a text file, and its separator."""
+) -> tuple[list[str], str]:
+    """The lines of a text file, and its separator."""
     lines = io.StringIO(_decode(content, path, encoding), newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):  # Excel's convention
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _separator([line for line in lines if line.strip() and line[0] != "#"], decimal)
-    rows: list[Row] = []
+        return ["", *lines[1:]], declared[1]
+    # GEO describes the study in free text, whose quotes need not pair.
+    begin = next((k for k, line in enumerate(lines) if GEO_BEGIN.match(line)), 0)
+    lines[:begin] = [""] * begin
+    notes = ("#", "!") if begin else "#"
+    return lines, _separator(
+        [line for line in lines if not (line.isspace() or line.startswith(notes))], decimal
+    )
+
+
+def split_rows(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
     start = 1
     try:
         for end, cells in _split(lines, separator):
             if end - start > 1 and sum(cell.count(separator) for cell in cells) > len(cells):
                 raise csv.Error("a quote is not closed")
-            rows.append(Row(start, [_tidy(cell) for cell in cells]))
+            yield Row(start, [*map(str.strip if "".join(cells).isascii() else _tidy, cells)])
             start = end + 1
     except csv.Error as error:
         raise InputError(f"Cannot read line {start} of {path}: {error}. Check its quotation marks.") from None
-    return rows, separator
 
 
 def _spelled(cell: Any, mark: str) -> str:
@@ -162,7 +170,9 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
         raise InputError(
             f"{path} is not a table in {encoding or 'a known format'}. Save it as UTF-8 CSV, xlsx or Parquet."
         )
-    return _INVISIBLE.sub("", text)
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    return text
 
 
 def _encoding(content: bytes) -> str:
@@ -170,6 +180,7 @@ def _encoding(content: bytes) -> str:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte of each digit.
+    content = content[:_SNIFFED_CHARACTERS]
     for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
         if content[high::2].count(0) > len(content) / 4 and content[low::2].count(0) < len(content) / 50:
             return encoding
@@ -185,7 +196,8 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    sample = lines[:_SNIFFED_LINES]
+    sample = [*filter(None, lines)][:_SNIFFED_LINES]
+    sample = sample[: max(10, _SNIFFED_CHARACTERS // max(map(len, sample), default=1))]
     if sample and all(map(is_number, sample[1:])) and (decimal == "," or "," not in sample[0]):
         return "\t"  # one column, perhaps with decimal commas
     return max(_SEPARATORS, key=lambda separator: _score(sample, separator))
@@ -209,4 +221,4 @@ def _score(lines: list[str], separator: str) -> float:
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip()
+    return unicodedata.normalize("NFC", cell).strip()

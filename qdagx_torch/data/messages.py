@@ -12,6 +12,7 @@ RESPONSES = "the responses (y)"
 COVARIATES = "the covariates (x)"
 TRANSPOSE = "use read_table(transpose=True) or .T (--transpose, --x-transpose)"
 DROP = 'missing="drop" (--missing drop)'
+NAME_THE_ID = "If so, make it the index or name it with read_table(id_column=) (--id-column, --x-id-column)."
 _SHOWN = 5
 _LONGEST = 60
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -3,8 +3,8 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
-from itertools import zip_longest
+from collections.abc import Callable, Collection, Hashable, Mapping
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,44 +13,81 @@ import pandas as pd
 
 from .._errors import InputError
 from . import files
-from .cells import NO_IDS, has_ids, is_missing, is_number, is_text, is_word, key, with_numbers
+from .cells import NO_IDS, has_ids, is_missing, is_number, is_text, is_word, joined, key, with_numbers
 from .files import Row
+from .ids import UNNAMED, Table, counts_rows, index_by, is_id_name, is_label, with_ids
+from .matrices import FEATURE_NAME, GCT, by_variable, is_matrix, is_matrix_header, published_rows
 from .messages import COVARIATES, listing, quoted, warn
-from .rows import Table, counts_rows, index_by, is_id_name, with_ids
 
-_UNLABELLED = "rows_unlabelled"  # in DataFrame.attrs: the index was made up, since the file had none
+# What read_table leaves in DataFrame.attrs:
+_UNLABELLED = "rows_unlabelled"  # the index was made up, since the file had none
+_TRANSPOSE = "transpose"  # the user's True or False, or "found" for a matrix that was recognised
+_ID_CHOSEN = "id_chosen"  # the user named the column of IDs
 _SAMPLED_ROWS = 200
+_FIRST_ROWS = 12
+_SCALE = re.compile(r"(wave ?(length|number)|m/?z|ppm|nm|frequency|time)(s|[\W_].*)?", re.IGNORECASE)
+
+CheckWidth = Callable[[int], None]  # given a rough number of variables early, so that it can refuse them
 
 
-def as_table(value: Any, name: str, *, data: Collection[Hashable] = (), id_name: Hashable = None) -> Table:
+def as_table(
+    value: Any,
+    name: str,
+    *,
+    data: Collection[Hashable] = (),
+    id_name: Hashable = None,
+    check_width: CheckWidth | None = None,
+) -> Table:
     """From a DataFrame, Series, dict of columns, array, tensor or path.
 
     Args:
         data: The labels of columns that are known not to be IDs.
         id_name: What the IDs are called in the other table.
     """
-    frame = _labelled_frame(value, name)
+    is_path = isinstance(value, str | os.PathLike)
+    frame = read_file(value, check_width) if is_path else _labelled_frame(value, name)
     if frame is None:
         return Table(pd.DataFrame(_matrix(value, name)).infer_objects(), name, None, labelled=False)
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError(f"The columns of {name} have several levels of labels. Give each column one name.")
+    wanted = {*map(key, data)}
+    if wanted.isdisjoint(map(key, frame.columns)):
+        frame = _upright(frame, name)
     if repeated := [label for label, count in Counter(map(key, frame.columns)).items() if count > 1]:
         raise InputError(f"Duplicate column names in {name}: {listing(repeated)}. Rename or drop the copies.")
     if isinstance(frame.index, pd.MultiIndex):
-        frame = frame.set_axis(["_".join(map(key, levels)) for levels in frame.index], axis=0)
+        frame = frame.set_axis([*map(joined, frame.index)], axis=0)
     made_up = frame.index.name == NO_IDS or (frame.attrs.get(_UNLABELLED) and counts_rows(frame.index))
     numbered = not has_ids(frame.index) and not made_up
-    wanted = {*map(key, data)}
     if has_ids(frame.index) and key(frame.index.name) in wanted - {*map(key, frame.columns)}:
         frame = frame.reset_index()  # in a file of a row or two, a category looks like an ID
     found = with_ids(frame, categories=name == COVARIATES, data=wanted, id_name=id_name)
     row_numbers = frame.index if has_ids(found.index) else found.index
-    return Table(found, name, row_numbers if numbered else None, labelled=True)
+    settled = frame.index.name == NO_IDS or (has_ids(frame.index) and _ID_CHOSEN in frame.attrs)
+    upright = frame.attrs.get(_TRANSPOSE) in (False, "found")
+    return Table(found, name, row_numbers if numbered else None, True, settled, upright)
+
+
+def _upright(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A matrix of genes by samples is turned, unless the user has said how it lies."""
+    if frame.attrs.get(_TRANSPOSE) == "found" and frame.columns.name == "id":
+        turned = frame.T  # read_table turned it, and then so did the user
+    elif _TRANSPOSE not in frame.attrs and is_matrix(frame):
+        turned = _turned(by_variable(frame, name, None, None)).infer_objects()
+    else:
+        return frame
+    warn(f"The individuals are the columns of {name}, so the table was transposed: {listing(turned.index)}.")
+    turned.attrs = {_TRANSPOSE: "found"}
+    return turned
+
+
+def _turned(frame: pd.DataFrame, name: str | None = "id") -> pd.DataFrame:
+    index, columns = frame.columns.rename(name), frame.index.rename(None)
+    cells = frame.to_numpy(dtype=None if frame.dtypes.nunique() == 1 else object).T
+    return pd.DataFrame(cells, index, columns, dtype=cells.dtype)
 
 
 def _labelled_frame(value: Any, name: str) -> pd.DataFrame | None:
-    if isinstance(value, str | os.PathLike):
-        return read_table(value)
     if not isinstance(value, pd.DataFrame | pd.Series) and hasattr(value, "to_pandas"):
         value = value.to_pandas()  # xarray, Arrow and polars
     if isinstance(value, pd.Series):
@@ -89,7 +126,7 @@ def _matrix(value: Any, name: str) -> np.ndarray:
 def read_table(
     path: str | os.PathLike[str],
     *,
-    transpose: bool = False,
+    transpose: bool | None = None,
     header: bool | None = None,
     id_column: str | int | Literal[False] | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -101,10 +138,11 @@ def read_table(
     `fit` reads a path with the defaults. The options settle what a file leaves open.
 
     Args:
-        transpose: The file has a column per individual and a row per variable.
+        transpose: Whether the file has a column per individual and a row per variable. By default it is
+            so for GCT, GEO, cBioPortal and Xena matrices.
         header: Whether the first row names the columns. Without one they are 0, 1, 2, ...
         id_column: The name or position (from 0) of the column of IDs, or False if there is none.
-            With `transpose`, this is the column that names the variables.
+            In a transposed file, this is the column that names the variables.
         decimal: The decimal mark. The other mark then groups thousands.
         sheet: The name of a workbook's sheet.
         encoding: The encoding of a text file that is not Unicode or Windows-1252.
@@ -112,6 +150,20 @@ def read_table(
     Returns:
         (individuals, columns), indexed by the IDs. Numbers are float64, with NaN where they are missing.
     """
+    return read_file(path, None, transpose, header, id_column, decimal, sheet, encoding)
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    check_width: CheckWidth | None,
+    transpose: bool | None = None,
+    header: bool | None = None,
+    id_column: str | int | Literal[False] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """`read_table`, with a chance to refuse a table that is too wide before its cells are read."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a file, not {quoted(path)}.")
     if decimal not in (None, ".", ","):
@@ -119,44 +171,96 @@ def read_table(
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header must be True, False or None, not {quoted(header)}.")
     path = Path(path).expanduser()
-    frame, separator = read_cells(path, header, transpose, sheet, encoding, decimal)
-    width = frame.shape[1]
-    if id_column is None:
-        frame = with_ids(frame, categories=not transpose)
-    elif id_column is False:
-        frame = frame.reset_index(drop=True).rename_axis(NO_IDS)
+    content, separator, leading, published = files.read_bytes(path), None, None, None
+    if sheet is not None and not content.startswith(files.ZIP):
+        raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {quoted(sheet)}.")
+    if content.startswith(files.PARQUET):
+        frame = files.read_parquet(content, path)
     else:
-        frame = index_by(frame, _id_position(frame, id_column, path))
-        frame = frame.rename_axis("id" if frame.index.name in (None, NO_IDS) else frame.index.name)
-    unlabelled = header is False if transpose else frame.shape[1] == width
-    if header is False:
-        frame = frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1)
-        frame = frame.rename_axis("id") if has_ids(frame.index) else frame
-    if transpose:
-        frame = frame.astype(object).T.rename_axis(index=None if header is False else "id", columns=None)
+        rows, separator = _rows(content, path, sheet, encoding, decimal, transpose, check_width)
+        if published := published_rows(rows, path):
+            frame, leading, header = _named(_rectangular(published[0], path, True), path), published[1], True
+        else:
+            frame = _find_table(rows, path, header, bool(transpose))
+    attrs: dict[str, Any] = {} if transpose is None else {_TRANSPOSE: bool(transpose)}
+    naming = None if id_column is None or id_column is False else _id_position(frame, id_column, path)
+    turn = transpose is None or transpose
+    of_genes = (
+        transpose and id_column is None and frame.size and FEATURE_NAME.fullmatch(key(frame.columns[0]))
+    )
+    if published or (header is not False and turn and (of_genes or is_matrix(frame))):
+        frame = by_variable(frame, str(path), leading, naming)
+        frame = _turned(frame) if turn else frame.rename_axis("id")
+        attrs = {_TRANSPOSE: "found"} | attrs
+    else:
+        width = frame.shape[1]
+        frame = _indexed(frame, naming if id_column is not False else False, bool(transpose))
+        attrs[_UNLABELLED] = header is False if transpose else frame.shape[1] == width
+        if header is False:
+            frame = frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1)
+            frame = frame.rename_axis("id") if has_ids(frame.index) else frame
+        if transpose:
+            frame = _turned(frame.astype(object), None if header is False else "id")
+        elif naming is not None:
+            attrs[_ID_CHOSEN] = True
+    if check_width:
+        check_width(frame.shape[1])
     frame = with_numbers(frame, str(path), decimal, doubt_points=separator == ";")
-    frame.attrs[_UNLABELLED] = unlabelled
+    frame.attrs = attrs
     return frame
 
 
-def read_cells(
+def read_labels(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A table with a header, each cell as it is spelled."""
+    path = Path(path).expanduser()
+    if (content := files.read_bytes(path)).startswith(files.PARQUET):
+        return files.read_parquet(content, path)
+    return _find_table(_rows(content, path)[0], path, True, False)
+
+
+def _rows(
+    content: bytes,
     path: Path,
-    header: bool | None,
-    transposed: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> tuple[pd.DataFrame, str | None]:
-    """The table, and its separator if the file is text."""
-    content = files.read_bytes(path)
+    transpose: bool | None = None,
+    check_width: CheckWidth | None = None,
+) -> tuple[list[Row], str | None]:
+    """The rows that hold anything, and the separator if the file is text."""
     if content.startswith(files.ZIP):
-        return _find_table(files.read_workbook(content, path, sheet, decimal), path, header, transposed), None
-    if sheet is not None:
-        raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {quoted(sheet)}.")
-    if content.startswith(files.PARQUET):
-        return files.read_parquet(content, path), None
-    rows, separator = files.read_delimited(content, path, encoding, decimal)
-    return _find_table(rows, path, header, transposed), separator
+        rows, separator = (
+            [row for row in files.read_workbook(content, path, sheet, decimal) if _filled(row)],
+            None,
+        )
+    else:
+        lines, separator = files.read_lines(content, path, encoding, decimal)
+        filled = filter(_filled, files.split_rows(lines, separator, path))
+        rows = [*islice(filled, _FIRST_ROWS)]
+        if check_width and rows:
+            if transpose is None:
+                transpose = rows[0].cells[0] in GCT or any(is_matrix_header(row.cells) for row in rows)
+            blank = separator + " \n"
+            check_width(
+                sum(bool(line.lstrip(blank)) for line in lines) if transpose else max(map(_filled, rows))
+            )
+        rows += filled
+    if not rows:
+        raise InputError(f"{path} is empty.")
+    return rows, separator
+
+
+def _indexed(frame: pd.DataFrame, position: int | Literal[False] | None, transposed: bool) -> pd.DataFrame:
+    """The frame under its IDs or, if it is transposed, under the names of its variables."""
+    if position is False:
+        return frame.reset_index(drop=True).rename_axis(NO_IDS)
+    if position is not None:
+        frame = index_by(frame, position)
+        return frame.rename_axis("id" if frame.index.name in (None, NO_IDS) else frame.index.name)
+    found = with_ids(frame, categories=None if transposed else True)
+    corner = key(frame.columns[0]) if transposed and 0 < frame.shape[1] == found.shape[1] else "-"
+    numbers_name = UNNAMED.fullmatch(corner) or FEATURE_NAME.fullmatch(corner) or _SCALE.fullmatch(corner)
+    return index_by(frame, 0) if numbers_name and not has_ids(found.index) else found
 
 
 def _id_position(frame: pd.DataFrame, id_column: str | int, path: Path) -> int:
@@ -170,16 +274,17 @@ def _id_position(frame: pd.DataFrame, id_column: str | int, path: Path) -> int:
 
 def _find_table(rows: list[Row], path: Path, header: bool | None, transposed: bool) -> pd.DataFrame:
     """The cells as text, under the header's names or else under 0, 1, 2, ..."""
-    rows = [row for row in rows if any(row.cells)]
-    if not rows:
-        raise InputError(f"{path} is empty.")
     rows = _rectangular(_without_notes(rows, path, header), path, header)
     if header is False:
         return pd.DataFrame([row.cells for row in rows], dtype=object)
     if len(rows) == 1:
         raise InputError(f"{path} has one row, so it lacks the header or the data.")
     if header is None:
-        _check_header(rows, path, transposed)
+        _check_header(rows, path, transposed or is_matrix_header(rows[0].cells))
+    return _named(rows, path)
+
+
+def _named(rows: list[Row], path: Path) -> pd.DataFrame:
     first, body = rows[0], rows[1:]
     if unnamed := [k for k, name in enumerate(first.cells) if k and not name]:
         filled = next(row for row in body if row.cells[unnamed[0]])
@@ -222,7 +327,7 @@ def _without_notes(rows: list[Row], path: Path, header: bool | None) -> list[Row
     if header is False:
         start = next(k for k, row in enumerate(rows) if _filled(row) >= min(2, usual) or _has_number(row))
     else:
-        start = _header_position(rows, usual)
+        start = _header_position(rows, usual, insisted=header is True)
     end = len(rows)
     while end > start + 2 and usual > 1 and _is_footnote(rows[end - 1]):
         end -= 1
@@ -232,12 +337,17 @@ def _without_notes(rows: list[Row], path: Path, header: bool | None) -> list[Row
     return rows[start:end]
 
 
-def _header_position(rows: list[Row], usual: int) -> int:
+def _header_position(rows: list[Row], usual: int, insisted: bool) -> int:
     """`usual` is how many cells a row of data fills. A title fills fewer, and so may R's header, by one."""
     marked = next((k for k, row in enumerate(rows) if not row.cells[0].startswith("#")), 0)
     if marked and _filled(rows[marked]) >= usual and _is_header(rows[marked:]):
         return marked  # cBioPortal describes the columns in full rows of comments
     full = next(k for k, row in enumerate(rows) if _filled(row) >= usual)
+    if insisted and not _is_header(rows[full:]):
+        # Numbers are no title, so they are the header, though it lacks a corner or a name.
+        numbers = [k for k in range(full) if 2 * sum(map(is_number, rows[k].cells)) > max(2, usual - 1)]
+        if numbers:
+            return numbers[0]
     short = [k for k in range(full) if _filled(rows[k]) == usual - 1 and _is_header(rows[k:])]
     if cornerless := [k for k in short if not rows[k].cells[0] and rows[full].cells[0]]:
         return cornerless[0]
@@ -272,15 +382,19 @@ def _rectangular(rows: list[Row], path: Path, header: bool | None) -> list[Row]:
                 "a cell that is not in quotes."
             )
     width = len(first.cells)
-    padded = [(row.cells + [""] * width)[:width] for row in (first, *body)]
+    padded = [(row.cells + [""] * (width - len(row.cells)))[:width] for row in (first, *body)]
     kept = [k for k in range(width) if any(cells[k] for cells in padded)]
-    return [Row(row.line, [cells[k] for k in kept]) for row, cells in zip(rows, padded, strict=True)]
+    if len(kept) < width:
+        padded = [[cells[k] for k in kept] for cells in padded]
+    return [Row(row.line, cells) for row, cells in zip(rows, padded, strict=True)]
 
 
 def _is_header(rows: list[Row]) -> bool:
     """Whether the first row is unlike those below it. A shorter one lacks its corner, as in R."""
     if len(rows) == 1:
         return False
+    if is_matrix_header(rows[0].cells):
+        return True
     names, body = rows[0].cells, [row.cells for row in rows[1:_SAMPLED_ROWS]]
     below = list(zip_longest(*body, fillvalue=""))
     if len(below) == len(names) + 1 and any(below[-1]):
@@ -291,9 +405,11 @@ def _is_header(rows: list[Row]) -> bool:
         return not any(name in cells for name, cells in columns if name)
     words = sum(is_word(name) for name, _ in numeric)
     measured = sum(is_number(name) and not name.isdigit() for name, _ in numeric)
-    if words or measured:
-        return words > measured
-    if (not names[0] and not any(map(is_missing, columns[0][1]))) or is_id_name(names[0]):
+    ids = columns[0][1]
+    corner = is_id_name(names[0]) or not (names[0] or any(map(is_missing, ids)))
+    if measured:  # wavelengths are names only above rows that have labels
+        return words > measured or (corner and len(set(ids)) == len(ids) and is_label(ids))
+    if words or corner:
         return True
     # Whole numbers, such as gene IDs or pandas' 0, 1, 2, are names if the cells below are nothing like them.
     whole = sum(bool(re.fullmatch(r"-?[0-9]+", cell)) for _, cells in numeric for cell in cells)

@@ -11,6 +11,9 @@ from .design import Design, fit_design
 from .prior import chances_on
 from .settings import Model
 
+DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+DEFAULT_CHAINS = 16
+
 
 @dataclass(frozen=True)
 class Problem:

@@ -32,7 +32,9 @@ def report(
     dataset = result.problem.data
     looks, (n, p) = node_looks(dataset.responses, groups), dataset.y.shape
     wanted = (
-        np.arange(n) if individuals is None else positions_of(dataset.individuals, individuals, "individuals")
+        np.arange(n)
+        if individuals is None
+        else positions_of(dataset.individuals, individuals, "individuals", dataset.dropped)
     )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

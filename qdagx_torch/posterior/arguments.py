@@ -9,6 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
+from ..data.cells import keys
+from ..data.messages import listing, warn
+from ..data.rows import Dropped
 from ..draws import Result
 
 _SAME_LEVEL = 1e-6  # wide enough for 0.1 + 0.2, and for a level that went through float32
@@ -49,20 +52,48 @@ def position_of(labels: pd.Index, label: Any, name: str) -> int:
     return int(position)
 
 
-def positions_of(labels: pd.Index, wanted: Any, name: str) -> np.ndarray:
-    """The positions that a label, a list of labels or a boolean mask selects."""
-    if isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted):
-        wanted = wanted.index[wanted.fillna(False)]  # a labelled mask is matched by label, never by position
-    items = [wanted] if isinstance(wanted, tuple) and wanted in labels.tolist() else _as_list(wanted)
+def positions_of(labels: pd.Index, wanted: Any, name: str, dropped: Dropped = ()) -> np.ndarray:
+    """The rows that a label, a list of labels or a boolean mask selects, passing over those `dropped`."""
+    place = {text: k for k, text in enumerate(keys([*labels, *(label for label, _ in dropped)]))}
+    if isinstance(wanted, pd.Series) and pd.api.types.infer_dtype(wanted) == "boolean":
+        _check_mask(labels, wanted.index, name, place)
+        wanted = wanted.index[wanted.astype("boolean").fillna(False)]  # by label, never by position
+    elif isinstance(wanted, tuple) and keys([wanted])[0] in place:
+        wanted = wanted if all(text in place for text in keys(wanted)) else [wanted]
+    items = _as_list(wanted, in_utc=getattr(labels, "tz", None) is not None)
     if items and all(isinstance(item, bool | np.bool_) for item in items):
-        if len(items) != len(labels):
-            raise InputError(f"{name} is a mask of length {len(items)}. It needs length {len(labels)}.")
-        positions = np.flatnonzero(items)
+        n, gone = len(labels), [row for _, row in dropped if row >= 0]
+        if len(items) not in (n, n + len(gone)):
+            given = f", or {n + len(gone)} as before rows were dropped" if gone else ""
+            raise InputError(f"{name} is a mask of length {len(items)}. It needs length {n}{given}.")
+        positions = np.flatnonzero(items if len(items) == n else np.delete(items, gone))
     else:
-        positions = np.array([position_of(labels, item, name) for item in items], dtype=int)
+        found = [
+            place[text] if text in place else position_of(labels, item, name)
+            for item, text in zip(items, keys(items), strict=True)
+        ]
+        positions = np.array([row for row in found if row < len(labels)], dtype=int)
+        if found and not len(positions):
+            raise InputError(f'{name} selects only {listing(items)}, whom missing="drop" left out.')
     if not len(positions):
         raise InputError(f"{name} selects nobody. Name at least one individual.")
     return positions
+
+
+def _check_mask(labels: pd.Index, index: pd.Index, name: str, place: dict[str, int]) -> None:
+    """A table with its IDs in a column gives masks under row numbers, which may pass for other rows' IDs."""
+    if index.name is not None or not index.equals(pd.RangeIndex(len(index))):
+        return
+    rows = np.array([place.get(text, -1) for text in keys(index)])
+    fitted = rows[(rows >= 0) & (rows < len(labels))]
+    doubt = (
+        f"{name} is a mask whose index only counts rows, but the individuals have IDs like "
+        f"{listing(labels[:3])}. Index it by those, or use .to_numpy() if it is in the responses' order."
+    )
+    if (rows < 0).any() and len(fitted) < len(labels):
+        raise InputError(doubt)
+    if labels.name is not None and (np.diff(fitted) < 0).any():
+        warn(f"{doubt} Its row numbers are taken as IDs.")
 
 
 def fraction(value: Any, name: str) -> float:
@@ -84,11 +115,12 @@ def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
     return value
 
 
-def _as_list(value: Any) -> list[Any]:
+def _as_list(value: Any, in_utc: bool = False) -> list[Any]:
     if hasattr(value, "to_numpy") and not isinstance(value, pd.Series | pd.Index):
         value = value.to_numpy()  # a coordinate of an earlier answer
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
         value = pd.Index(np.ravel(value))  # NumPy's tolist would turn nanoseconds into integers
+        value = value.tz_localize("UTC") if in_utc and isinstance(value, pd.DatetimeIndex) else value
     if hasattr(value, "tolist"):
         value = value.tolist()
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]

@@ -23,7 +23,7 @@ from ..model.constraints import Constraints
 from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from .label_codec import decode_index, encode_index
+from .label_codec import decode_index, decode_label, encode_index, encode_label
 from .netcdf import Variable, end_to_end, get, get_pieces, whole, write_file
 from .stored_shaping import read_shaping, shaping_header, shaping_variables
 
@@ -105,6 +105,7 @@ def _header(result: Result) -> dict[str, Any]:
         "individuals": encode_index(data.individuals),
         "covariates": encode_index(data.x.columns),
         "given_covariates": None if data.given_covariates is None else encode_index(data.given_covariates),
+        "dropped": encode_label(data.dropped),
         "categories": [
             {**encode_index(dtype.categories), "ordered": bool(dtype.ordered)}
             if isinstance(dtype, pd.CategoricalDtype)
@@ -169,7 +170,8 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     x.columns = decode_index(header["covariates"])
     roles = tuple(map(tuple, header["covariates_of"])), tuple(header["adjust_for"])
     given = decode_index(header["given_covariates"]) if header.get("given_covariates") else None
-    data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given)
+    dropped = decode_label(header.get("dropped")) or ()
+    data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given, dropped)
     data = dataclasses.replace(data, shaping=read_shaping(group, header))
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))

@@ -61,7 +61,9 @@ def cohort_of(problem: Problem, individuals: Any = None, x: Any = None, name: st
     """The fitted individuals, or the new ones in `x`; of those, the ones that `individuals` selects."""
     table = problem.data.x if x is None else new_covariates(problem.data, x)
     if individuals is not None:
-        table = table.iloc[positions_of(table.index, individuals, name)]
+        table = table.iloc[
+            positions_of(table.index, individuals, name, problem.data.dropped if x is None else ())
+        ]
     return Cohort(problem.design, table) if x is None else newcomers(problem, table)
 
 

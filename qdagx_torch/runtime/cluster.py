@@ -25,6 +25,7 @@ from ..sampler.batch import Saved
 from ..sampler.layout import are_orders
 from ..sampler.start import Start
 from . import devices, memory
+from .headroom import too_large
 from .interrupts import Interrupt
 from .job import Hardware, Job
 from .machine import Machine, free_device_memory, orders_on, start_batch
@@ -102,7 +103,7 @@ class Cluster:
         cells = Cells.all_of(job.settings).size
         one, two = (memory.worker_bytes(needs, count, cells, job.devices[0]) for count in (1, 2))
         if one > (largest := int(max(room for _, room in workers))):
-            raise memory.too_large(one, largest, "memory on one node")
+            raise too_large(one, largest, "memory on one node")
         return 1 + max(0, int(max(room / count for count, room in workers)) - one) // (two - one)
 
     def check_memory(self, job: Job, scoring: bool) -> None:
@@ -110,7 +111,7 @@ class Cluster:
         self.most_cells(job)
         largest = int(max(room for _, room in self._workers(job.placement.scoring)))
         if scoring and (least := memory.guide_bytes(job.problem, job.placement.scoring)) > largest:
-            raise memory.too_large(least, largest, "memory on one node")
+            raise too_large(least, largest, "memory on one node")
 
     def run(
         self, jobs: Sequence[Job], bar: tqdm, *, partial: bool

@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Generator, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,7 +13,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._errors import InputError
-from ..data.dataset import check_levels, prepare
+from ..data.dataset import as_labels, check_levels, prepare
 from ..draws import Result
 from ..model.constraints import make_constraints
 from ..model.options import with_transform
@@ -22,6 +23,7 @@ from ..sampler.backends.check import Trial, trial_of
 from ..sampler.schedule import level_schedule, starts_at_guide
 from .checkpoint import check_index, read_index
 from .devices import Placement
+from .headroom import check_width
 from .memory import most_cells
 from .pieces import Cells
 
@@ -105,12 +107,14 @@ class Hardware(Protocol):
 def make_job(given: Arguments, hardware: Hardware) -> Job:
     """A run is refused here, before anything is written."""
     model = as_model(given.model)
+    given = replace(given, taus=as_labels(given.taus))  # an iterator is read only once
     data = prepare(
         given.y,
         given.x,
         covariates_of=given.covariates_of,
         adjust_for=given.adjust_for,
         missing=given.missing,
+        check_width=partial(check_width, taus=given.taus, chains=given.chains, local=given.cluster is None),
     )
     data = with_transform(data, given.transform)
     constraints = make_constraints(data.responses, given.order, given.tiers, given.forbidden)

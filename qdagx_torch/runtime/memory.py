@@ -1,17 +1,13 @@
 """Estimate a run's memory before any of it is allocated, and find how many cells may run at once."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import torch
 
-from .._errors import InputError
 from ..direction.stage import stage_bytes
 from ..model.problem import Problem, Settings
 from ..sampler.backends.triton.tiles import gpu_tile
@@ -19,6 +15,7 @@ from ..sampler.layout import is_collapsed, kept_rows, most_rows, sizes_of
 from ..sampler.schedule import guide_length, starts_at_guide
 from ..sampler.snapshot import stored_sizes
 from ..sampler.state import MOVE_COUNT, WORK_ROWS
+from .headroom import host_bytes, too_large
 
 _SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
 _RESERVE = 350 << 20  # for the compiler, the threads and the summaries
@@ -28,11 +25,6 @@ _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
 _SORTING_BYTES = 100  # for each row that is fetched
 _VISIT_BYTES = 12 + 8 * _SPARSE_PARENTS
-_SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
-_CGROUP_FILES = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),  # version 2
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-}
 
 
 class Needs(NamedTuple):
@@ -158,55 +150,9 @@ def worker_bytes(needs: Needs, cells: int, of_cells: int, device: torch.device) 
     return _RESERVE + needs.batch(cells, device) + 2 * needs.kept * cells // of_cells
 
 
-def too_large(least: int, free: int, what: str, remedy: str = _SMALLER_PROBLEM) -> InputError:
-    return InputError(
-        f"This fit needs about {_size(least)} of {what}, even in pieces, but {_size(free)} is free. "
-        f"{remedy}; or use a machine with more memory."
-    )
-
-
-def _size(count: int) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
-
-
-def host_bytes() -> int:
-    """The least that the machine, the control group (a container, a Slurm job) and `ulimit` leave."""
-    return max(0, min(psutil.virtual_memory().available, *cgroup_bytes(), *_ulimit_bytes(), 2**62))
-
-
 def device_bytes(device: torch.device) -> int:
     """Devices other than CUDA's are taken to share the host's memory."""
     if device.type != "cuda":
         return host_bytes()
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached
-
-
-def cgroup_bytes(root: Path = Path("/")) -> Iterator[int]:
-    """For the process's group and each one above it that has a limit. Idle file cache counts as free."""
-    try:
-        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        return
-    for _, controller, path in groups:
-        if controller not in _CGROUP_FILES:
-            continue
-        mount, limit, usage, cache = _CGROUP_FILES[controller]
-        inner = PurePosixPath(path.lstrip("/"))
-        for group in (inner, *inner.parents):
-            folder = root / "sys/fs/cgroup" / mount / group
-            with suppress(OSError, ValueError):  # no such file, or the limit is "max"
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                stat = folder / "memory.stat"
-                words = stat.read_text().split() if stat.exists() else []
-                yield room + int(dict(zip(words[::2], words[1::2], strict=False)).get(cache, 0))
-
-
-def _ulimit_bytes() -> Iterator[int]:
-    if not psutil.LINUX:  # other systems do not enforce these limits
-        return
-    process = psutil.Process()
-    used = process.memory_info()
-    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-            yield limit - taken

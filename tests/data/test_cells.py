@@ -52,6 +52,36 @@ def test_a_workbook_may_mix_numbers_with_decimal_commas_typed_as_text(saved):
         assert read_table(path, decimal=decimal).to_dict("list") == {"a": [1.234, 2.345], "b": [0.5, 1.5]}
 
 
+def test_a_star_is_missing_unless_it_is_a_rating():
+    y, x = with_cell(Y, "AKT", "*"), with_cell(X, "sex", "*", row=5).assign(dose=["*"] * 13 + [1.5] * 11)
+    with pytest.raises(InputError, match=r"1 in column 'AKT'.*13 in column 'dose', 1 in column 'sex'"):
+        prepare(y, x)
+    for marks in (["*", "**", "***"], ["*", "ns", "ns"]):
+        assert prepare(Y, X.assign(mark=marks * 8)).x["mark"].tolist() == marks * 8
+
+
+@pytest.mark.parametrize("word", ["<LOD", "< 0.1", "BLQ", "Undetermined", "not detected", ">100"])
+@pytest.mark.parametrize("numbers", [[0.25], [35, 35, 70], [0.1, 0.4, 1.3, 2.2, 0.9, 3.1]])
+def test_measurements_mostly_beyond_a_limit_are_no_categories(saved, word, numbers):
+    x = X.assign(PSA=[word] * (N - len(numbers)) + numbers)
+    for given in (x, saved(x.to_csv())):
+        with pytest.raises(InputError, match=f"'PSA'.*'{word}'.*limit of detection"):
+            prepare(Y, given)
+
+
+def test_measurements_mostly_of_any_word_are_no_categories():
+    with pytest.raises(InputError, match=r"'PSA'.*'neg'"):
+        prepare(Y, X.assign(PSA=["neg"] * (N - 4) + [0.1, 0.4, 1.3, 2.2]))
+
+
+@pytest.mark.parametrize(
+    "cells", [["<50", "50-60", ">60"], [">2"] * 4 + ["1", "2"], ["control"] * 4 + ["0.5", "1.5"]]
+)
+def test_ranges_and_doses_are_categories(cells):
+    column = cells * (N // len(cells))
+    assert prepare(Y, X.assign(group=column)).x["group"].tolist() == column
+
+
 REFUSED = {
     r"'AKT'.*infinite.*'P003'": {"y": with_cell(Y, "AKT", -np.inf)},
     r"'purity'.*infinite": {"x": with_cell(X, "purity", np.inf)},

@@ -28,10 +28,11 @@ def test_bad_input_is_refused_with_the_cause(message):
 
 def test_two_responses_may_have_equal_covariates():
     mapping = {"AKT": "age", "Müller, B": "again", "TP53": []}
-    assert prepare(Y, X.assign(again=X["age"]), covariates_of=mapping).x.shape == (N, 2)
+    assert prepare(Y, X[["age"]].assign(again=X["age"]), covariates_of=mapping).x.shape == (N, 2)
 
 
 WARNED = {
+    r"'mouse' .*may be an ID": (plain(Y).assign(mouse=np.arange(N)[::-1] + 101), None),
     r"Wild outliers.*-999 in column 'AKT', row 'P003'": (with_cell(Y, "AKT", -999), X),
     r"Half or more.*'AKT'": (Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].quantile(0.7))), X),
     r"'rare' are nearly constant": (Y, X.assign(rare=np.arange(N) == 2)),

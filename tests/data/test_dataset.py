@@ -44,7 +44,8 @@ def test_the_callers_data_are_neither_changed_nor_shared():
 
 def test_roles():
     mapping = {"AKT": ["purity"], "Müller, B": [], "TP53": "purity"}
-    data = prepare(Y, X.assign(age=np.nan), covariates_of=mapping, adjust_for="sex")
+    with pytest.warns(UserWarning, match="covariates 'age' are not used"):
+        data = prepare(Y, X.assign(age=np.nan), covariates_of=mapping, adjust_for="sex")
     assert (list(data.x), data.covariates_of, data.adjust_for) == (["sex", "purity"], ((1,), (), (1,)), (0,))
     assert prepare(Y, X, adjust_for=["age"]).covariates_of == ((0, 2),) * 3
 
@@ -54,7 +55,11 @@ def test_a_response_left_out_of_the_map_has_no_covariates(tmp_path):
         'Response;Covariate\nAKT;age\nAKT;sex\n"Müller, B";\n', encoding="utf-8"
     )
     with pytest.warns(UserWarning, match="leaves out 'TP53':"):
-        assert prepare(Y, X, covariates_of=tmp_path / "map.csv").covariates_of == ((0, 1), (), ())
+        assert prepare(Y, X[["sex", "age"]], covariates_of=tmp_path / "map.csv").covariates_of == (
+            (0, 1),
+            (),
+            (),
+        )
 
 
 @pytest.mark.parametrize(
@@ -80,7 +85,8 @@ def test_a_category_leading_a_file_of_one_row_is_no_id(tmp_path):
 
 def test_a_new_array_may_keep_the_columns_that_the_fit_ignored():
     x = np.random.default_rng(0).normal(size=(N, 3))
-    data = prepare(Y, x, covariates_of={name: [2] for name in Y})
+    with pytest.warns(UserWarning, match="covariates 0, 1 are not used"):
+        data = prepare(Y, x, covariates_of={name: [2] for name in Y})
     assert new_covariates(data, x[:2])[2].tolist() == x[:2, 2].tolist()
 
 

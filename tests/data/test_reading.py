@@ -128,13 +128,37 @@ def test_header_can_be_insisted_on(saved):
     assert found.to_dict("list") == {"400.5": [1.5, 3.5], "410.5": [2.5, 4.5]}
 
 
+SPECTRA = Y.set_axis([400.5, 410.5, 420.5], axis=1).rename_axis(None)
+
+
+@pytest.mark.parametrize("header", [True, None])
+@pytest.mark.parametrize("rows", [SPECTRA, SPECTRA.reset_index(drop=True)], ids=["IDs", "row numbers"])
+@pytest.mark.parametrize("form", ["clean", "titles", "comments", "write.table", "decimal comma", "xlsx"])
+def test_wavelengths_are_names(saved, form, rows, header):
+    found = read_table(saved(SAME[form](rows)), header=header)
+    assert [name.replace(",", ".") for name in found] == ["400.5", "410.5", "420.5"]
+    assert list(found.index) == list(rows.index)
+    np.testing.assert_array_equal(found, rows)
+
+
+def test_a_header_of_numbers_with_a_gap_is_not_skipped(saved):
+    with pytest.raises(InputError, match=r"Column 2 .* no name in line 1"):
+        read_table(saved("400.5,,420.5\n1.5,2.5,1\n3.5,4.5,2\n5.5,6.5,3\n"), header=True)
+
+
+@pytest.mark.parametrize("corner", [None, "Wavelength (nm)", "m/z"])
+def test_wavelengths_in_rows_are_no_individual(saved, corner):
+    found = read_table(saved(SPECTRA.T.rename_axis(corner).to_csv()), transpose=True)
+    assert (list(found), list(found.index)) == (["400.5", "410.5", "420.5"], list(Y.index))
+
+
 def test_transposed_files(saved):
     y, x = saved(Y.T.to_csv(), "y"), saved(X.T.to_csv(), "x")
     assert_same(prepare(read_table(y, transpose=True), read_table(x, transpose=True)), prepare(Y, X))
     with pytest.raises(InputError, match=r"columns of the responses.*--transpose"):
         prepare(y, X)
-    with pytest.raises(InputError, match=r"'Hugo_Symbol'.*--transpose"):
-        prepare(saved(Y.T.rename_axis("Hugo_Symbol").to_csv()))
+    with pytest.raises(InputError, match=r"'gene'.*--transpose"):
+        prepare(saved(Y.T.rename_axis("gene").to_csv()))
     with pytest.raises(InputError, match=r"'Entrez_Gene_Id'.*no individual"):
         prepare(read_table(saved(Y.T.assign(Entrez_Gene_Id=[1, 2, 3]).to_csv()), transpose=True))
 

@@ -1,4 +1,4 @@
-"""Finding the IDs, and pairing rows by them."""
+"""Pairing the rows of two tables."""
 
 import numpy as np
 import pandas as pd
@@ -6,31 +6,9 @@ import pytest
 
 from qdagx_torch import InputError, read_table
 from qdagx_torch.data.dataset import prepare
-from tests.data.samples import CLEAN, N, X, Y, assert_same, plain, with_cell
+from tests.data.samples import N, X, Y, assert_same, plain, with_cell
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda t: t.astype(object),
-        lambda t: t.astype(str),
-        lambda t: t.convert_dtypes(),
-        lambda t: t.reset_index(),
-        lambda t: t.reset_index().to_dict("list"),
-        lambda t: t.reset_index().set_index("patient", drop=False),
-        lambda t: t.reset_index().rename(columns={"patient": "who"}),
-        lambda t: t.reset_index().astype({"patient": "category"}),
-        lambda t: t.reset_index().reset_index(names="Unnamed: 0"),
-    ],
-)
-def test_types_and_places_of_ids_do_not_matter(change):
-    assert_same(prepare(change(Y), change(X[::-1])), CLEAN)
-
-
-def test_a_leading_category_is_no_id():
-    assert prepare(plain(Y), plain(X)).x["sex"].tolist() == X["sex"].tolist()
 
 
 def test_integer_ids_match_across_types():
@@ -41,23 +19,28 @@ def test_integer_ids_match_across_types():
     assert data.x["age"].tolist() == X["age"].tolist()
 
 
-@pytest.mark.parametrize(("in_y", "in_x"), [("tube", "tube"), ("patient", "tube"), ("tube", "patient")])
-def test_the_other_table_reveals_an_id_of_any_name(in_y, in_x, recwarn):
-    ids = np.random.default_rng(0).choice(10**6, N, replace=False)
-    y, x = (t.set_axis(pd.Index(ids, name=name)).reset_index() for t, name in ((Y, in_y), (X, in_x)))
-    data = prepare(y, plain(x[::-1]))
-    assert len(recwarn) == (in_y != in_x)
-    assert list(data.responses) == list(Y)
-    assert data.x.to_dict("list") == X.to_dict("list")
-
-
-def test_genes_that_sound_like_ids_are_responses():
-    counts = pd.DataFrame(np.random.default_rng(1).poisson(20, (N, 3)), columns=["BID", "ID1", "PID"])
-    assert list(prepare(counts).responses) == list(counts)
-
-
 def test_the_integer_index_aligns_as_in_pandas():
-    assert prepare(plain(Y), plain(X)[::-1]).x["age"].tolist() == X["age"].tolist()
+    y, x = plain(Y).sort_values("AKT"), plain(X).sort_values("purity")
+    assert prepare(y, x).x["age"].tolist() == plain(X)["age"][y.index].tolist()
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("name", [None, "index"])
+def test_row_numbers_that_re_pair_a_sorted_table_are_doubted(first, name):
+    y, x = (table.set_axis(pd.RangeIndex(first, first + N, name=name)) for table in (Y, X))
+    for pair in ((y.sort_values("AKT"), x), (y, x.sort_values("age"))):
+        with pytest.warns(UserWarning, match="re-paired by their row numbers.*reset_index"):
+            assert prepare(*pair).x.sort_index()["age"].tolist() == X["age"].tolist()
+    prepare(y.sort_values("AKT").rename_axis("mouse"), x.rename_axis("mouse"))  # IDs raise no doubt
+
+
+@pytest.mark.parametrize("cut", [slice(12), slice(15), slice(None)])
+def test_tcga_samples_find_their_patients(cut):
+    barcodes = pd.Index([f"TCGA-05-{4200 + k}-01A-11R" for k in range(N)])
+    y, x = Y.set_axis(barcodes.str.replace("-", ".")), X.set_axis(barcodes.str[cut])
+    with pytest.warns(UserWarning, match="TCGA barcodes"):
+        data = prepare(y, x[::-1])
+    assert (list(data.individuals), data.x["age"].tolist()) == (list(y.index), X["age"].tolist())
 
 
 def test_numeric_ids_are_not_mistaken_for_the_other_tables_row_numbers():
@@ -71,21 +54,6 @@ def test_unmatched_individuals_can_be_dropped():
         assert_same(prepare(Y[2:], X[:-1], missing="drop"), prepare(Y[2:-1], X[2:-1]))
 
 
-@pytest.mark.parametrize("ids", [["007", "08", "9"], ["12345678901234567890", "2", "3"], [10, 7, 9]])
-def test_ids_keep_their_spelling(saved, ids):
-    path = saved(Y[:3].set_axis(pd.Index(ids, name="id")).to_csv())
-    assert read_table(path).index.tolist() == ids
-
-
-def test_the_id_column_can_be_named_or_denied(saved):
-    path = saved(Y.set_axis(pd.RangeIndex(100, 124, name="tube")).to_csv())
-    with pytest.raises(InputError, match=r"'tube'.*may be an ID.*--id-column"):
-        prepare(path)
-    for column in ("tube", 0):
-        assert prepare(read_table(path, id_column=column)).individuals[0] == 100
-    assert list(prepare(read_table(path, id_column=False)).responses) == ["tube", *Y]
-
-
 @pytest.mark.usefixtures("recwarn")
 @pytest.mark.parametrize("labels", [np.arange(1, 25), np.arange(24)[::-1]])
 @pytest.mark.parametrize("name", [None, "id"])
@@ -97,9 +65,9 @@ def test_a_file_without_ids_is_matched_by_position(saved, labels, name):
 @pytest.mark.parametrize("first", [0, 1])
 def test_unnamed_row_numbers_in_both_files_are_ids(saved, first):
     y, x = (table.set_axis(range(first, first + len(Y))) for table in (Y, X))
-    assert (
-        prepare(saved(y.to_csv(), "y"), saved(x[::-1].to_csv(), "x")).x["age"].tolist() == X["age"].tolist()
-    )
+    with pytest.warns(UserWarning, match="re-paired"):
+        data = prepare(saved(y.to_csv(), "y"), saved(x[::-1].to_csv(), "x"))
+    assert data.x["age"].tolist() == X["age"].tolist()
 
 
 REFUSED = {

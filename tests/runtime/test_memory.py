@@ -3,11 +3,16 @@ import re
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.runtime import memory
+from qdagx_torch._cli import main
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.model.constraints import make_constraints
+from qdagx_torch.model.problem import Settings, make_problem
+from qdagx_torch.runtime import headroom, memory
 from qdagx_torch.runtime.pieces import Cells, Piece, cut, join
 from qdagx_torch.sampler.batch import Saved
 from tests.runtime import small
@@ -25,6 +30,30 @@ def record_bytes(result):
 def result():
     data = qd.simulate(100, 20, 2, seed=1)
     return fit(y=data.y, x=data.x, order=data.order, draws=60, thin=1, warmup=10)._result
+
+
+@pytest.mark.parametrize("form", ["array", "frame", "file", "matrix", "command"])
+def test_too_many_responses_are_refused_before_their_cells_are_read(form, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(headroom, "host_bytes", lambda: 10**9)
+    y, path = pd.DataFrame(np.full((20, 3000), np.nan)).add_prefix("g"), tmp_path / "y.csv"
+    text = y.fillna(1.5).T.to_csv(index_label="Hugo_Symbol") if form == "matrix" else y.fillna(1.5).to_csv()
+    path.write_text(text + "a,broken,line\n")
+    if form == "command":
+        assert main(["fit", str(path), "--out", str(tmp_path / "out")]) == 2
+        assert "Fit fewer responses than these 3,000" in capsys.readouterr().err
+    else:
+        with pytest.raises(qd.InputError, match=r"3\.4 GB of memory.*these 3,000 or so, or lower chains"):
+            qd.fit({"array": y.to_numpy(), "frame": y}.get(form, path))
+
+
+def test_the_early_refusal_needs_no_more_than_the_full_estimate(monkeypatch):
+    data = prepare(np.random.default_rng(0).normal(size=(300, 200)))
+    problem = make_problem(data, qd.Model(), make_constraints(data.responses, order=range(200)))
+    needs = memory.estimate(problem, Settings((0.5,), 50, 0, 1, 1, 0, "default", "numba", "float32"))
+    monkeypatch.setattr(headroom, "_WIDE", 0)
+    for local, room in ((False, needs.kept), (True, needs.kept + needs.batch(1, CPU))):
+        monkeypatch.setattr(headroom, "host_bytes", lambda room=room: room)
+        assert headroom.check_width(200, taus=0.5, chains=50, local=local) is None
 
 
 def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
@@ -119,11 +148,11 @@ def test_joining_never_holds_the_draws_twice(result):
     ids=["version 2", "version 1"],
 )
 def test_a_control_groups_limit_is_found(tree, tmp_path):
-    assert not list(memory.cgroup_bytes(tmp_path))
+    assert not list(headroom.cgroup_bytes(tmp_path))
     for name, text in tree.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(memory.cgroup_bytes(tmp_path)) == [450]
+    assert list(headroom.cgroup_bytes(tmp_path)) == [450]
 
 
 @pytest.mark.skipif("sys.platform != 'linux'", reason="other systems do not enforce RLIMIT_AS")

@@ -1,0 +1,81 @@
+"""How much memory is free, and refusing a fit for want of it, without waiting for torch to load."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Integral
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import psutil
+
+from .._errors import InputError
+from ..data.dataset import as_labels
+
+_WIDE = 1000  # with fewer responses the full estimate is quick, and its advice is better
+_SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
+_CGROUP_FILES = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),  # version 2
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def check_width(p: int, *, taus: Any, chains: Any, local: bool) -> None:
+    """Refuse `p` responses if the arrays with an entry for each pair of them would alone fill the memory.
+
+    This is the part of `memory.estimate` that is known before the table is read. The arguments are unchecked.
+    """
+    if p < _WIDE:
+        return
+    chains = int(chains) if isinstance(chains, Integral) else 1
+    least = p * p * (2 * chains * (len(as_labels(taus)) + 1) + 54 * local)
+    if least > (free := host_bytes()):
+        remedy = f"Fit fewer responses than these {round(p, -2):,} or so"
+        if p * p * (4 + 54 * local) <= free:
+            remedy += ", or lower chains or the number of taus"
+        raise too_large(least, free, "memory or more", remedy)
+
+
+def too_large(least: int, free: int, what: str, remedy: str = _SMALLER_PROBLEM) -> InputError:
+    return InputError(
+        f"This fit needs about {_size(least)} of {what}, even in pieces, but {_size(free)} is free. "
+        f"{remedy}; or use a machine with more memory."
+    )
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def host_bytes() -> int:
+    """The least that the machine, the control group (a container, a Slurm job) and `ulimit` leave."""
+    return max(0, min(psutil.virtual_memory().available, *cgroup_bytes(), *_ulimit_bytes(), 2**62))
+
+
+def cgroup_bytes(root: Path = Path("/")) -> Iterator[int]:
+    """For the process's group and each one above it that has a limit. Idle file cache counts as free."""
+    try:
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controller, path in groups:
+        if controller not in _CGROUP_FILES:
+            continue
+        mount, limit, usage, cache = _CGROUP_FILES[controller]
+        inner = PurePosixPath(path.lstrip("/"))
+        for group in (inner, *inner.parents):
+            folder = root / "sys/fs/cgroup" / mount / group
+            with suppress(OSError, ValueError):  # no such file, or the limit is "max"
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                stat = folder / "memory.stat"
+                words = stat.read_text().split() if stat.exists() else []
+                yield room + int(dict(zip(words[::2], words[1::2], strict=False)).get(cache, 0))
+
+
+def _ulimit_bytes() -> Iterator[int]:
+    if not psutil.LINUX:  # other systems do not enforce these limits
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield limit - taken
