@@ -86,6 +86,11 @@ def _gct_rows(rows: list[Row], path: Path) -> tuple[list[Row], int]:
             f"besides the annotations it has {len(body) - top} and {width - 1 - side}. "
             "Correct that line or, if the file is cut short, copy it again."
         )
+    if taken := [name for name in header.cells[: 1 + side] if ACCESSION.fullmatch(name)]:
+        raise InputError(
+            f"By the counts in line {rows[1].line} of the GCT file {path}, the samples {listing(taken)} are "
+            "annotations. Correct that line, or restore the columns that name and describe the rows."
+        )
     return [header, *body[top:]], 1 + side
 
 
@@ -151,6 +156,8 @@ def by_variable(frame: pd.DataFrame, name: str, leading: int | None, naming: int
         notes = [naming, *(k for k in notes if k != naming)]
     elif len(notes) > 1 and UNNAMED.fullmatch(key(frame.columns[0])) and not is_text(frame.iloc[:, 0]):
         notes = notes[1:] + notes[:1]  # row numbers
+    if naming is None and leading is None:
+        notes.sort(key=lambda k: key(frame.columns[k]).lower() != "hugo_symbol")
     samples = frame.iloc[:, sorted({*range(frame.shape[1])} - {*notes})]
     if not notes:
         return samples

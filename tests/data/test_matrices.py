@@ -60,6 +60,9 @@ PUBLISHED = {
     "GEO": geo,
     "GEO in gzip": lambda t: gzip.compress(geo(t).replace("\n", "\r\n").encode()),
     "cBioPortal": lambda t: tsv(t, "Hugo_Symbol", Entrez_Gene_Id=[207, None, 7157]),
+    "cBioPortal with Entrez IDs first": lambda t: tsv(
+        t.set_axis([207, 2475, 7157], axis=1), "Entrez_Gene_Id", Hugo_Symbol=GENES
+    ),
     "cBioPortal with symbols only": lambda t: "#version 1\n" + tsv(t, "Hugo_Symbol"),
     "cBioPortal copy numbers": lambda t: tsv(t, "Hugo_Symbol", Entrez_Gene_Id=1, Cytoband="1p36"),
     "cBioPortal proteins": lambda t: tsv(t, "Composite.Element.REF"),
@@ -158,11 +161,12 @@ def test_numbers_that_may_describe_the_genes_are_doubted(saved):
         (gct13(PLAIN, f"3\t{N}\t1\t2"), "24 samples.* has 3 and 25"),
         (gct13(PLAIN, f"3\t{N}"), "second line must count"),
         ("#1.2\n" + tsv(PLAIN, "Name"), "second line must count"),
+        (gct13(BARCODED, f"3\t{N - 1}\t3\t2"), "'TCGA-05-4200-01' are annotations"),
         (geo(PLAIN)[:-40], "cut short"),
         (geo(PLAIN).split("!series_matrix")[0].replace('"', ""), "cut short"),
         (geo(PLAIN.iloc[:, :0]), "no values"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_matrix_that_contradicts_itself_is_refused(saved, content, message):
     with pytest.raises(InputError, match=message):
