@@ -2,16 +2,20 @@
 
 import os
 import re
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from stat import S_ISREG
 from typing import BinaryIO
 
 from ._errors import InputError
 
 PathLike = str | os.PathLike[str]
-PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # what a killed process leaves
+
+_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
 
 
 def as_path(path: object) -> Path:
@@ -28,15 +32,20 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
     if not target.parent.is_dir():
         raise InputError(f"The folder {target.parent} does not exist. Create it first.")
+    clear_partials(target.parent)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("x+b") as stream:
+            with suppress(OSError):
+                _lock(stream)
             if target.exists():
                 partial.chmod(target.stat().st_mode)  # a private file stays private
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(target)
+            if sys.platform == "win32":  # it cannot rename an open file
+                stream.close()
+            partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
     with suppress(OSError):  # not every system can sync a folder
@@ -45,3 +54,25 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def clear_partials(folder: Path) -> None:
+    """Delete what killed writers left. A living one holds a lock, which it takes before its first byte."""
+    for path in folder.glob(".*.partial"):
+        with suppress(OSError):
+            found = path.lstat()
+            if (
+                _PARTIAL.fullmatch(path.name)
+                and S_ISREG(found.st_mode)
+                and (found.st_size or time.time() > found.st_mtime + 60)
+            ):
+                with path.open("r+b") as stream:
+                    _lock(stream)
+                path.unlink()
+
+
+def _lock(stream: BinaryIO) -> None:
+    if sys.platform != "win32":  # there an open file cannot be deleted anyway
+        import fcntl
+
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -106,7 +106,7 @@ def _run(
         if not finished:
             say("Writing the results so far. Ctrl-C again skips that.")
         try:
-            folder.write(fit, arguments.fdr, finished=finished)
+            folder.write(fit, arguments.fdr, finished=finished, own_checkpoint=arguments.checkpoint is None)
         except OSError as error:
             raise OSError(f"Could not write the results to {folder.path}: {error}. {way_on}") from None
     if not finished:

@@ -8,10 +8,12 @@ damaged file fails to load instead of giving wrong answers.
 import io
 import itertools
 import math
+import mmap
+import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import h5netcdf
 import h5py
@@ -20,6 +22,7 @@ import numpy as np
 from .._threads import in_threads
 
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
+_HEAP = b"GCOL\x01\0\0\0"
 _CHUNK = 1 << 17  # numbers
 
 _Chunk = tuple[tuple[int, ...], np.ndarray]  # where it starts, and its values
@@ -158,14 +161,14 @@ def _column_major(array: np.ndarray) -> bool:
 
 
 def get(group: h5py.Group, name: str) -> np.ndarray:
-    variable = group[name]
+    variable = _complete(group[name])
     array = np.asarray(variable[...], order="F" if variable.attrs["column_major"] else "C")
     return array.view(_dtype(variable))
 
 
 def get_pieces(group: h5py.Group, name: str) -> list[np.ndarray]:
     """Read one at a time, so that turning them needs no second copy of them all."""
-    variable, pieces, start = group[name], [], 0
+    variable, pieces, start = _complete(group[name]), [], 0
     dtype, by_column = _dtype(variable), bool(variable.attrs.get("by_column"))
     for rows, columns, column_major, *width in get(group, f"{name}_shapes").tolist():
         shape = (rows,) if columns < 0 else (rows, columns)
@@ -177,6 +180,30 @@ def get_pieces(group: h5py.Group, name: str) -> list[np.ndarray]:
     if start != len(variable):
         raise ValueError(f"the shapes of {name} do not add up to its length")
     return pieces
+
+
+def check_heaps(stream: BinaryIO) -> None:
+    """HDF5 keeps strings in heaps without a checksum, and loops for ever on one whose sizes are damaged."""
+    with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = -1
+        while (start := content.find(_HEAP, start + 1)) >= 0:
+            at, end = start + 16, start + int.from_bytes(content[start + 8 : start + 16], "little")
+            while at + 16 <= min(end, len(content)):
+                number, size = struct.unpack_from("<H6xQ", content, at)
+                if not number and at + size != end:  # the free room comes last
+                    raise ValueError("a heap of strings is damaged")
+                at += 16 + -(-size // 8) * 8 if number else size
+            if at > end:
+                raise ValueError("a heap of strings is damaged")
+
+
+def _complete(variable: h5py.Dataset) -> h5py.Dataset:
+    """HDF5's index of chunks has no checksum. A chunk that it has lost would be read as zeros."""
+    if variable.chunks and variable.size:
+        for start in itertools.product(*map(range, [0] * variable.ndim, variable.shape, variable.chunks)):
+            if variable.id.read_direct_chunk(start)[0]:
+                raise ValueError(f"a chunk of {variable.name} would skip its checksum")
+    return variable
 
 
 def _dtype(variable: h5py.Dataset) -> np.dtype:

@@ -1,6 +1,6 @@
 """A run as one netCDF file. docs/file-format.md describes it.
 
-Every later release must read formats 1 to 3. So a field that `Model` or `Settings` gains needs a default that
+Every later release must read formats 1 to 4. So a field that `Model` or `Settings` gains needs a default that
 means what those formats did.
 """
 
@@ -24,11 +24,11 @@ from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
 from .label_codec import decode_index, decode_label, encode_index, encode_label
-from .netcdf import Variable, end_to_end, get, get_pieces, whole, write_file
+from .netcdf import Variable, check_heaps, end_to_end, get, get_pieces, whole, write_file
 from .stored_shaping import read_shaping, shaping_header, shaping_variables
 
 FORMAT = "qdagx-fit"
-VERSION = 3
+VERSION = 4
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BASIS = ("values", "positions", "knots", "weights")
@@ -58,18 +58,19 @@ def write_result(result: Result, path: PathLike) -> None:
 
 
 def _variables(result: Result) -> dict[str, Variable]:
-    header = json.dumps(_header(result), allow_nan=False, default=lambda number: number.item())
     groups = {"problem": _problem_variables(result.problem), "levels": _draw_variables(result.levels)}
     if result.guide is not None:
         groups["guide"] = _draw_variables(result.guide)
     if result.orders is not None:
         groups["orders"] = {name: whole(getattr(result.orders, name), dims) for name, dims in _ORDERS.items()}
     groups["state"] = {f"array{k}": whole(np.asarray(array)) for k, array in enumerate(result.state.values())}
-    return {
-        "header": whole(np.frombuffer(header.encode(), dtype=np.uint8)),
-        "arcs": whole(result.arcs),
-        **{f"{group}/{name}": variable for group, own in groups.items() for name, variable in own.items()},
+    variables = {
+        f"{group}/{name}": variable for group, own in groups.items() for name, variable in own.items()
     }
+    variables["arcs"] = whole(result.arcs)
+    contents = {path: variable.shape for path, variable in variables.items()}
+    header = json.dumps(_header(result) | {"contents": contents}, allow_nan=False, default=lambda n: n.item())
+    return {"header": whole(np.frombuffer(header.encode(), dtype=np.uint8)), **variables}
 
 
 def read_result(path: PathLike) -> Result:
@@ -81,6 +82,7 @@ def read_result(path: PathLike) -> Result:
         if not _SIGNATURE.startswith(stream.read(len(_SIGNATURE))):
             raise foreign
         try:
+            check_heaps(stream)
             with h5py.File(stream, "r") as file:
                 if str(file.attrs.get("format")) != FORMAT:
                     raise foreign
@@ -148,14 +150,18 @@ def _draw_variables(draws: Draws) -> dict[str, Variable]:
 
 def _read(file: h5py.File) -> Result:
     header = json.loads(get(file, "header").tobytes())
+    for path, shape in header.get("contents", {}).items():
+        if file[path].shape != tuple(shape):
+            raise ValueError(f"{path} has the wrong shape")
     settings = Settings(**{**header["settings"], "taus": tuple(header["settings"]["taus"])})
     levels = _read_draws(file["levels"], header["moves"])
-    guide = _read_draws(file["guide"], header["moves"]) if "guide" in file else None
+    problem, groups = _read_problem(file["problem"], header), list(file)  # `in` would hide a damaged link
+    guided = "guide" in groups or (problem.guided and "contents" not in header)
+    guide = _read_draws(file["guide"], header["moves"]) if guided else None
     state = {name: get(file, f"state/array{place}") for place, name in enumerate(header["state"])}
     orders = None
-    if "orders" in file:
+    if "orders" in groups:
         orders = Orders(**{field: get(file["orders"], field) for field in _ORDERS})
-    problem = _read_problem(file["problem"], header)
     return Result(problem, settings, levels, guide, get(file, "arcs"), state, orders)
 
 

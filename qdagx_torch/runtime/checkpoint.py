@@ -12,7 +12,7 @@ import re
 import time
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._files import PARTIAL, replacing
+from .._files import replacing
 from ..direction.orders import Orders
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
@@ -40,6 +40,7 @@ INDEX = "checkpoint.json"
 SECONDS = 5.0  # between saves, at the least
 SLOWDOWN = 0.03  # the share of the time that saving may take
 
+_LOCK = "checkpoint.lock"
 _PIECE = re.compile(r"piece-[0-9a-f]{32}\.npz")
 _ORDERS = re.compile(r"orders-[0-9a-f]{32}\.npz")
 _AFRESH = "Name another checkpoint folder, or delete this one to start afresh."
@@ -124,7 +125,7 @@ class Timetable:
 @contextmanager
 def open_checkpoint(folder: Path, problem: Problem, settings: Settings) -> Iterator["Checkpoint"]:
     """The system drops the lock when its process dies, so a killed run does not bar the next."""
-    lock = filelock.FileLock(folder / "checkpoint.lock", thread_local=False)
+    lock = filelock.FileLock(folder / _LOCK, thread_local=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
@@ -248,17 +249,8 @@ class Checkpoint:
         return pieces | {self._orders_file} if self._orders_file else pieces
 
     def _tidy(self) -> None:
-        """Delete the pieces that no longer count, and what a crash left. Other files are not ours."""
-        named = self._named()
-        with suppress(OSError):
-            for path in list(self.folder.iterdir()):
-                ours = _PIECE.fullmatch(path.name) or _ORDERS.fullmatch(path.name)
-                if (
-                    (ours and path.name not in named)
-                    or path.name == f"{INDEX}.partial"
-                    or PARTIAL.fullmatch(path.name)
-                ):
-                    path.unlink()
+        """Delete the pieces that no longer count, and what a crash left."""
+        _delete_archives(self.folder, but=self._named())
 
     def _warn(self, error: OSError) -> None:
         if not self.failing:
@@ -268,6 +260,24 @@ class Checkpoint:
                 stacklevel=2,
             )
         self.failing = True
+
+
+def _delete_archives(folder: Path, but: Collection[str] = ()) -> None:
+    """Other files are not ours."""
+    with suppress(OSError):
+        for path in list(folder.iterdir()):
+            ours = _PIECE.fullmatch(path.name) or _ORDERS.fullmatch(path.name)
+            if (ours and path.name not in but) or path.name == f"{INDEX}.partial":
+                path.unlink()
+
+
+def delete_checkpoint(folder: Path) -> None:
+    """And its folder, unless that holds anything else."""
+    with suppress(OSError):
+        (folder / INDEX).unlink(missing_ok=True)
+        _delete_archives(folder)
+        (folder / _LOCK).unlink(missing_ok=True)
+        folder.rmdir()
 
 
 def _stretches(values: list[Any]) -> Iterator[tuple[Any, range]]:

@@ -13,6 +13,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch._cli import main
+from qdagx_torch._files import replacing
 from qdagx_torch.direction.orders import REASONS, Doubt, Shape
 from tests.posterior.handmade import make_result, with_orders
 
@@ -211,6 +212,34 @@ def test_a_full_disk_keeps_the_checkpoint(instead_of_fit, monkeypatch, capsys):
     assert main(FIT) == 1
     assert "No space left" in capsys.readouterr().err
     assert written("out/qdagx-checkpoint") == {"kept"}
+
+
+@pytest.mark.parametrize("flags", [["--no-checkpoint"], ["--checkpoint", "mine"]])
+def test_a_second_run_into_one_folder_is_refused(instead_of_fit, flags, capsys):
+    def meanwhile(fit, y, x, options):
+        assert main([*FIT, "--overwrite", "--no-checkpoint"]) == 2
+        return fit(y, x, **options)
+
+    instead_of_fit(meanwhile)
+    assert main([*FIT, *flags]) == 0
+    assert "Another run is writing" in capsys.readouterr().err and written() == RESULTS
+
+
+def test_a_run_deletes_only_what_it_made_and_what_dead_runs_left():
+    assert main([*FIT, "--checkpoint", "out/qdagx-checkpoint"]) == 0
+    checkpoint = written("out/qdagx-checkpoint")
+    for name in (f".{'0' * 32}.partial", "mine.partial", "qdagx-checkpoint/notes.txt"):
+        Path("out", name).write_text("something")
+    for flags in (["--no-checkpoint"], ["--checkpoint", "other"]):
+        assert main([*FIT, "--overwrite", *flags]) == 0
+        assert (
+            written("out/qdagx-checkpoint") == {*checkpoint, "notes.txt"} and "checkpoint.json" in checkpoint
+        )
+    with replacing("out/living.txt") as stream:
+        stream.write(bytes(1 << 16))
+        assert main([*FIT, "--overwrite"]) == 0
+    assert written() == {*RESULTS, "mine.partial", "living.txt", "qdagx-checkpoint"}
+    assert written("out/qdagx-checkpoint") == {"notes.txt"}
 
 
 def test_the_demo_recovers_its_truth(capsys):

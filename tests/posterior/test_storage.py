@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import json
+import re
 import subprocess
 import sys
 
@@ -142,7 +143,7 @@ def test_orders_in_which_nothing_has_a_parent(tmp_path):
 
 def test_other_netcdf_readers_open_it(saved):
     with xr.open_datatree(saved[1], engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 3
+        assert tree.attrs["format_version"] == storage.VERSION
         np.testing.assert_array_equal(tree["problem"]["y"], Y)
         pieces = [records.coefficients.ravel("F") for records in saved[0]._result.levels.edges]
         np.testing.assert_array_equal(tree["levels"]["edge_coefficients"], np.concatenate(pieces))
@@ -197,6 +198,40 @@ def test_one_changed_bit_among_the_draws(saved, tmp_path, version, place):
     (tmp_path / "bad.nc").write_bytes(content)
     with pytest.raises(qd.InputError, match="damaged"):
         qd.load(tmp_path / "bad.nc")
+
+
+@pytest.mark.parametrize("lost", ["guide", "orders", "state", "orders/low", "levels/edge_share"])
+def test_a_file_that_has_lost_a_part_is_refused(saved, tmp_path, lost):
+    result = saved[0]._result
+    qd.Fit(dataclasses.replace(result, guide=result.levels)).save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        del file[lost]
+    with pytest.raises(qd.InputError, match="damaged"):
+        qd.load(tmp_path / "fit.nc")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [1, storage.VERSION])
+def test_damage_to_the_files_structure_is_refused_or_harmless(version, tmp_path):
+    source, path = FOLDER / f"format{version}.nc", tmp_path / "fit.nc"
+    whole, content = qd.load(source), source.read_bytes()
+    marks = [found.start() for found in re.finditer(b"TREE|FHDB|BTLF|OHDR|OCHK", content)]
+    rng, refused = np.random.default_rng(0), 0
+    for place in rng.choice(marks, 50) + rng.integers(64, size=50):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 0x10]) + content[place + 1 :])
+        try:
+            assert_same(qd.load(path)._result, whole._result)
+        except qd.InputError:
+            refused += 1
+    assert refused > 20
+
+
+def test_a_damaged_heap_is_refused_rather_than_read_for_ever(tmp_path):
+    content = (FOLDER / "format1.nc").read_bytes()
+    at = content.index(b"GCOL") + 500
+    (tmp_path / "fit.nc").write_bytes(content[:at] + bytes(64) + content[at + 64 :])
+    with pytest.raises(qd.InputError, match="heap of strings"):
+        qd.load(tmp_path / "fit.nc")
 
 
 def test_foreign_newer_and_absent_files(saved, tmp_path):
