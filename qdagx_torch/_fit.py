@@ -8,6 +8,8 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ._errors import InputError
 from ._phases import phase
 from .model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
@@ -39,7 +41,7 @@ def fit(
     draws: int = 100,
     thin: int = 5,
     moves: str = "default",
-    seed: int | None = None,
+    seed: int | np.random.Generator | None = None,
     device: Any = "auto",
     backend: str = "auto",
     dtype: Any = None,
@@ -67,7 +69,8 @@ def fit(
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
             Before that the guide draws the orders, and `warmup` sets how long it searches.
         moves: "default", or "paper" for the paper's own, which mix far more slowly.
-        seed: The same seed gives the same draws. By default one is drawn; the fit stores it.
+        seed: The same seed gives the same draws. By default one is drawn, as it is from a numpy
+            Generator; the fit stores it.
         device: "auto", "cpu", "cuda", "cuda:1", or a list of devices to spread the chains over.
         backend: "auto", "torch" (any device), "numba" (fused, CPU) or "triton" (fused, CUDA). "auto" takes
             Triton where it works, and else numba, with a warning if that leaves a GPU unused.

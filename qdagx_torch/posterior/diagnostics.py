@@ -276,10 +276,10 @@ class Diagnostics(pd.DataFrame):
             return pd.DataFrame(self), []
         minor = [name for name in self.columns if _MINOR.fullmatch(str(name))]
         rest = f"[{len(minor)} more columns: .T shows them all]"
-        return self.drop(columns=minor).round(3), [*_problem_lines(self), rest]
+        return self.drop(columns=minor).round(3), [*problem_lines(self), rest]
 
 
-def _problem_lines(table: pd.DataFrame) -> list[str]:
+def problem_lines(table: pd.DataFrame) -> list[str]:
     return [
         f"At tau={', '.join(f'{tau:g}' for tau in rows['tau'])}: {problem}"
         for problem, rows in table[~table["reliable"]].groupby("problem", sort=False)
@@ -288,6 +288,6 @@ def _problem_lines(table: pd.DataFrame) -> list[str]:
 
 def warn_if_unreliable(table: pd.DataFrame) -> None:
     """One warning about a `diagnostics_table`, which points at the caller of the function that calls this."""
-    if lines := _problem_lines(table):
+    if lines := problem_lines(table):
         message = " ".join(["This fit cannot be relied on.", *lines, "See fit.diagnostics()."])
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,6 +1,10 @@
-"""A fit for others to read: as a few lines, as CSV, as GraphML. A user's text stays text in the files."""
+"""A fit for others to read: as a few lines, as HTML, as CSV, as GraphML. A user's text stays text."""
 
+import html
+import math
 import re
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import networkx as nx
@@ -11,22 +15,26 @@ from .._files import PathLike, replacing
 from ..draws import Result
 from ..model.settings import Model
 
-_SHOWN = 5
+_SHOWN, _SHOWN_IN_HTML = 5, 10
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def describe(result: Result, tau: float, edges: pd.DataFrame) -> str:
-    """`edges` is the default selection at `tau`, with labels."""
+def _heading(result: Result, tau: float, edges: pd.DataFrame) -> list[str]:
     settings, (n, p) = result.settings, result.problem.data.y.shape
     model = {Model(): "default", Model.paper(): "paper"}.get(result.problem.model, "custom")
     unsure = edges["direction_open"].sum()
-    lines = [
-        f"<qdagx_torch.Fit: {n} individuals, {p} responses, {result.problem.data.x.shape[1]} covariates>",
+    return [
+        f"qdagx_torch.Fit: {n} individuals, {p} responses, {result.problem.data.x.shape[1]} covariates",
         f"tau: {', '.join(f'{level:g}' for level in settings.taus)}",
         f"{model} model, {settings.chains} chains of {settings.draws} draws, seed {settings.seed}",
         f"edges at tau={tau:g} (FDR 0.1): {len(edges)}, {unsure} with an open direction",
     ]
+
+
+def describe(result: Result, tau: float, edges: pd.DataFrame) -> str:
+    """`edges` is the default selection at `tau`, with labels."""
+    title, *lines = _heading(result, tau, edges)
     for edge in edges.head(_SHOWN).itertuples():
         arrow = "--" if edge.direction_open else "->"
         lines.append(
@@ -35,7 +43,27 @@ def describe(result: Result, tau: float, edges: pd.DataFrame) -> str:
         )
     if len(edges) > _SHOWN:
         lines.append(f"  and {len(edges) - _SHOWN} more: see edges()")
-    return "\n".join(lines)
+    return "\n".join([f"<{title}>", *lines])
+
+
+def describe_in_html(result: Result, tau: float, edges: pd.DataFrame, cautions: Sequence[str]) -> str:
+    """For a notebook, whose own style sheet it follows. The `cautions` come before any result."""
+    title, *lines, caption = map(html.escape, _heading(result, tau, edges))
+    parts = [f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>"]
+    if cautions:
+        items = "".join(f"<li>{html.escape(caution)}</li>" for caution in cautions)
+        parts.append(f"<p><b>Read this fit with care:</b></p><ul>{items}</ul>")
+    rest = f". Here are the {_SHOWN_IN_HTML} surest: see edges()" * (len(edges) > _SHOWN_IN_HTML)
+    parts.append(f"<p>{caption}{rest}</p>")
+    if len(top := edges.head(_SHOWN_IN_HTML)):
+        arrows = top["direction_open"].map({True: "\N{EM DASH}", False: "\N{RIGHTWARDS ARROW}"})
+        table = top.assign(**{"": arrows, "why open": top["reason"]})
+        columns = ["parent", "", "child", "probability", "prevalence", "strength"]
+        columns += ["why open"] * bool(top["direction_open"].any())
+        formats = {"probability": "{:.2f}".format, "prevalence": "{:.2f}".format, "strength": "{:.3g}".format}
+        parts.append(table[columns].to_html(index=False, border=0, formatters=formats))
+    # The classes keep a notebook from typesetting what stands between a label's dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _as_text(value: Any) -> Any:
@@ -52,6 +80,33 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
     with replacing(path) as stream:
         # With this line end, a label that holds either of its characters is quoted.
         stream.write(frame.to_csv(index=False, lineterminator="\r\n").encode())
+
+
+def overlaid(graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
+    """The graphs of several levels as one, with the columns that a viewer's style can map.
+
+    It has no attribute of its own, which Cytoscape would give to the last edge, and no NaN, which it rejects.
+    """
+    joined = nx.MultiDiGraph()
+    joined.add_nodes_from(graphs[0])
+    pairs = Counter(frozenset(ends) for graph in graphs for ends in graph.edges)
+    edges = [(graph.graph["tau"], *edge) for graph in graphs for edge in graph.edges(data=True)]
+    for number, (tau, parent, child, own) in enumerate(edges):
+        styling = {
+            "tau": tau,
+            "levels": pairs[frozenset((parent, child))],
+            "sign": "negative" if own["strength"] < 0 else "positive",
+            "magnitude": abs(own.get("standardized", own["strength"])),
+        }
+        known = {
+            name: value
+            for name, value in (own | styling).items()
+            if not (isinstance(value, float) and math.isnan(value))
+        }
+        joined.add_edge(parent, child, f"e{number}", **known)  # the key is the ID, which must be unique
+    partners = Counter(end for pair in pairs for end in pair)
+    nx.set_node_attributes(joined, {node: partners[node] for node in joined}, "partners")
+    return joined
 
 
 def write_graphml(graph: nx.DiGraph, path: PathLike) -> None:

@@ -3,15 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any
+from typing import Any, NoReturn
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError
+from .._errors import InputError, require
 from .._files import PathLike, as_path
 from ..data.dataset import new_data
 from ..draws import Result
@@ -27,14 +26,34 @@ from .arguments import (
     levels_of,
     position_of,
 )
-from .diagnostics import Diagnostics, datatree, diagnostics_table, warn_if_unreliable, with_rare_edges
+from .diagnostics import (
+    Diagnostics,
+    datatree,
+    diagnostics_table,
+    problem_lines,
+    warn_if_unreliable,
+    with_rare_edges,
+)
 from .directions import direction_table
-from .export import describe, write_csv, write_graphml
+from .export import describe, describe_in_html, overlaid, write_csv, write_graphml
+from .pointwise import pointwise_log_likelihood
 from .storage import read_result, write_result
 from .strengths import Cohort, cohort_of, edge_at, newcomers
 
 _EDGE = ("parent", "child")
 _DEFAULT_FDR = 0.1
+
+
+class _ReadOnly(dict[str, Any]):
+    """Unlike a MappingProxyType, it can be pickled and copied."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("The settings of a fit cannot be changed. Work on dict(fit.settings).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
 
 class Fit:
@@ -59,12 +78,20 @@ class Fit:
         tau = taus[level_of(taus, None)]
         return describe(self._result, tau, self.edges(tau=tau))
 
+    def _repr_html_(self) -> str:
+        taus = self._result.settings.taus
+        tau = taus[level_of(taus, None)]
+        return describe_in_html(self._result, tau, self.edges(tau=tau), problem_lines(self._verdicts))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._result,)  # without the cached answers
+
     @property
     def settings(self) -> Mapping[str, Any]:
         """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and transform."""
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
         options = problem.data.shaping.options(problem.data.given_responses)
-        return MappingProxyType({**settings, "model": problem.model, **options})
+        return _ReadOnly({**settings, "model": problem.model, **options})
 
     @property
     def seed(self) -> int:
@@ -315,15 +342,28 @@ class Fit:
             self._diagnostics = with_rare_edges(self._verdicts, self._result, self._fitted)
         return Diagnostics(self._diagnostics.copy())
 
-    def to_datatree(self) -> xr.DataTree:
+    def to_datatree(self, *, tau: Any = None, log_likelihood: bool = False) -> xr.DataTree:
         """The traces, for ArviZ, in the groups `posterior`, `guide`, `moves` and `observed_data`.
 
         `posterior` holds `loss` and `scale` (chain, draw, tau, child), `edge_count` (chain, draw, tau), and
         `theta_mean` and `theta_sd` (chain, draw, tau, edge) for the edges that are ever on, less the rarest
         in a large fit: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
         `guide` holds the like for the chains that draw the orders.
+
+        Args:
+            log_likelihood: Add that group, with `y` (chain, draw, tau, individual): each individual's term
+                of the working likelihood, power included. docs/tools.md says what it can compare.
         """
-        return datatree(self._result, self._fitted)
+        result, levels = self._result, self._levels(tau)
+        terms = pointwise_log_likelihood(result, levels, self._fitted) if log_likelihood else None
+        tree = datatree(result, self._fitted).isel(tau=levels)
+        return tree if terms is None else tree.assign(log_likelihood=xr.DataTree(terms))
+
+    def to_arviz(self, *, tau: Any = None, log_likelihood: bool = False) -> Any:
+        """`to_datatree` as the installed ArviZ takes it: an InferenceData before 1.0, and then the tree."""
+        arviz = require("arviz", "arviz")
+        tree = self.to_datatree(tau=tau, log_likelihood=log_likelihood)
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
@@ -335,9 +375,16 @@ class Fit:
         return longer
 
     def export(self, path: PathLike, *, tau: Any = None, individual: Any = None, fdr: float = 0.1) -> None:
-        """Write `graph()` to a .graphml file, or `edges()` (`individual_edges()` for one) to a .csv."""
-        suffix = as_path(path).suffix.lower()
-        if suffix == ".graphml":
+        """Write `graph()` to a .graphml file, or `edges()` (`individual_edges()` for one) to a .csv.
+
+        With a list of levels, or `tau="all"`, a .graphml file holds each level's edges side by side.
+        """
+        suffix, every = as_path(path).suffix.lower(), isinstance(tau, str) and tau == "all"
+        tau = None if every else tau
+        taus = [self._result.settings.taus[level] for level in self._levels(tau)]
+        if suffix == ".graphml" and (every or (tau is not None and len(taus) > 1)):
+            write_graphml(overlaid([self.graph(own, individual, fdr=fdr) for own in taus]), path)
+        elif suffix == ".graphml":
             write_graphml(self.graph(tau, individual, fdr=fdr), path)
         elif suffix != ".csv":
             raise InputError(f"Cannot export to {path}. End the name with .csv or .graphml, or use save().")

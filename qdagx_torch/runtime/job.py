@@ -9,6 +9,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from tqdm.auto import tqdm
 
@@ -50,7 +51,7 @@ class Arguments:
     draws: int
     thin: int
     moves: str
-    seed: int | None
+    seed: int | np.random.Generator | None
     device: Any
     backend: str
     dtype: Any
@@ -147,11 +148,18 @@ def _settings(given: Arguments, model: Model, individuals: int, backend: str) ->
         warmup=_whole("warmup", given.warmup, least=0),
         draws=_whole("draws", given.draws, least=1),
         thin=_whole("thin", given.thin, least=1),
-        seed=secrets.randbits(32) if given.seed is None else _whole("seed", given.seed, least=0),
+        seed=_seed(given.seed),
         moves=_one_of("moves", given.moves, ("default", "paper")),
         backend=backend,
         dtype=_one_of("dtype", _dtype_name(dtype), ("float32", "float64")),
     )
+
+
+def _seed(seed: Any) -> int:
+    """A generator gives a number, since the fit must store its seed."""
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(4), "little")
+    return secrets.randbits(32) if seed is None else _whole("seed", seed, least=0)
 
 
 def _folder(checkpoint: Any) -> Path | None:

@@ -108,7 +108,9 @@ class Simulation:
         )
 
 
-def simulate(n: int, p: int, q: int, design: str = "bounded", *, seed: int | None = None) -> Simulation:
+def simulate(
+    n: int, p: int, q: int, design: str = "bounded", *, seed: int | np.random.Generator | None = None
+) -> Simulation:
     """Draw a graph, its covariate-dependent coefficients, and data from them.
 
     Args:
@@ -126,7 +128,7 @@ def simulate(n: int, p: int, q: int, design: str = "bounded", *, seed: int | Non
         ("n", n, 2),
         ("p", p, 2),
         ("q", q, 0),
-        ("seed", 0 if seed is None else seed, 0),
+        ("seed", 0 if seed is None or isinstance(seed, np.random.Generator) else seed, 0),
     ):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
             raise InputError(f"{name}={value!r}: give a whole number, at least {least}.")

@@ -1,0 +1,56 @@
+"""Each individual's term of the likelihood that the levels sampled, draw by draw."""
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from .._errors import InputError
+from ..draws import Result
+from ..model.settings import likelihood_power
+from .arguments import labelled_array
+from .strengths import Cohort, blocks, draw_numbers, edge_blocks, edges_into, level_rows, pooled_draws
+
+_WORKING_COPIES = 4  # of one level's values
+
+
+def pointwise_log_likelihood(result: Result, levels: list[int], cohort: Cohort) -> xr.Dataset:
+    """`y` (chain, draw, tau, individual), with each level's `power` as an attribute, for the fitted cohort.
+
+    A term sums over the responses. One response's own would mean something else under each chain's order,
+    whereas their product is a joint density under any acyclic graph.
+    """
+    settings = result.settings
+    needed = 8 * (len(levels) + _WORKING_COPIES) * pooled_draws(result) * len(cohort)
+    if needed > psutil.virtual_memory().available:
+        raise InputError(
+            f"The pointwise log likelihood needs {needed / 1e9:.1f} GB, more than is free. "
+            "Ask for fewer levels with tau=, or fit with fewer draws."
+        )
+    powers = [likelihood_power(result.problem.model, settings.taus[level]) for level in levels]
+    values = np.zeros((len(levels), len(cohort), pooled_draws(result)))
+    for total, level, power in zip(values, levels, powers, strict=True):
+        _add_log_densities(total, result, level, cohort)
+        total *= power
+    by_chain = values.reshape(len(levels), len(cohort), settings.chains, settings.draws)
+    labels = labelled_array(result, "y", values[..., 0], levels, ("individual",)).coords
+    coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws), **labels}
+    terms = ("chain", "draw", "tau", "individual"), by_chain.transpose(2, 3, 0, 1)
+    return xr.Dataset({"y": terms}, coords, {"power": powers})
+
+
+def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Cohort) -> None:
+    """To (individual, pooled draw): the asymmetric Laplace log densities, in the units of `Dataset.y`."""
+    problem, tau = result.problem, result.settings.taus[level]
+    y = problem.design.standardized(problem.data.y)
+    for child, intercepts in enumerate(result.levels.intercepts):
+        residuals = np.repeat(y[:, child, None], pooled_draws(result), axis=1)
+        span = level_rows(intercepts, level)  # a row for each draw, in order
+        for block in blocks(intercepts, np.r_[span], cohort.matrix(child, intercept=True)):
+            residuals[block.individuals] -= block.b
+        for edge in edges_into(result, level, child):
+            draws = draw_numbers(result, result.levels.edges[child], edge.rows)
+            for block in edge_blocks(result, edge, cohort):
+                residuals[block.individuals, draws] -= block.b * y[block.individuals, edge.parent, None]
+        scale = result.levels.scale[level, ..., child].ravel().astype(float)
+        residuals *= (tau - (residuals < 0)) / scale
+        total += np.log(tau * (1 - tau) / (scale * problem.design.scale[child])) - residuals
