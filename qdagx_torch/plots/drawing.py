@@ -1,6 +1,5 @@
 """Nodes, labels, arrows and their legend on matplotlib axes. A point is a complex number."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,13 +7,12 @@ import numpy as np
 
 from .._errors import InputError
 from .canvas import axes_or_new, escaped, legend_of, matplotlib, plain, shortened, size_in_points
-from .layout import ROW, SIDES, arcs, bends, label_sides
+from .layout import ROW, arcs, as_pairs, bends, ink_of, label_lines, label_shifts
 from .style import FAINT, INK, Look
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINE, _WORD = 11, 14  # characters in a line of a label, and in a word that is kept whole
 _LEADING = 1.1  # a line's height, in font sizes
 _BOX = 5.4  # the width of a node's box in a new figure, in font sizes
 _TITLE = 26  # points
@@ -23,7 +21,7 @@ _DASHES = (0, (3, 1.6))
 
 
 class Arrow(NamedTuple):
-    """An edge to draw. `weight` is in [0, 1]. An open one has no head, and one that `varies` has a dot."""
+    """An edge to draw. `weight` is in [0, 1]. An open one has no head; one that `varies` has a diamond."""
 
     parent: int
     child: int
@@ -58,7 +56,7 @@ class Panel(NamedTuple):
 
 def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[Any, str]]) -> "list[Axes]":
     """A panel on each axes, or in a new figure. The legend is inside the last, so nothing cuts it."""
-    texts = [_wrapped(scene.labels[node]) for node in np.flatnonzero(scene.shown)]
+    texts = ["\n".join(label_lines(shortened(scene.labels[node]))) for node in np.flatnonzero(scene.shown)]
     font = float(np.interp(len(scene.places), [10, 50], [8.5, 7]))
     extents = np.array([_extent(text) for text in texts]) * (1.0 if scene.bold is None else 1.15)
     key = key + _group_entries([look for look, shown in zip(scene.looks, scene.shown, strict=True) if shown])
@@ -86,12 +84,6 @@ def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[An
         canvas.draw_arrows(panel)
         canvas.draw_labels(texts, panel.sizes, largest, everything)
     return axes
-
-
-def _wrapped(label: Any) -> str:
-    text = shortened(label)
-    width = np.clip(max(map(len, text.split()), default=0), _LINE, _WORD)
-    return "\n".join(textwrap.wrap(text, int(width)))
 
 
 def _extent(text: str) -> complex:
@@ -150,7 +142,7 @@ class _Canvas:
         band = min(band, 0.6 * height)
         self._frame = complex(width, height - band)
         room, margin = np.array([width, height - band]), font * _margin(extents)
-        self._data = np.column_stack([scene.places.real, scene.places.imag])
+        self._data = as_pairs(scene.places)
         inner = np.maximum(room - 2 * np.array([margin.real, margin.imag]), 0.7 * room)
         stretch = inner / np.maximum(np.ptp(self._data, axis=0), 1)
         low = (self._data.min(axis=0) + self._data.max(axis=0) - room / stretch) / 2
@@ -211,7 +203,7 @@ class _Canvas:
         if varying := [place for place, arrow in enumerate(arrows) if arrow.varies]:
             start, stop = self._points[ends[varying]].T
             middles = arcs(start, stop, bent[varying], np.array([0.5]))[:, 0]
-            x, y = (np.column_stack([middles.real, middles.imag]) / self._stretch + self._low).T
+            x, y = (as_pairs(middles) / self._stretch + self._low).T
             colours = [arrows[place].colour for place in varying]
             self._ax.scatter(x, y, (6 * scale) ** 2, colours, marker="d", ec="white", lw=0.4, zorder=2.5)
 
@@ -220,21 +212,22 @@ class _Canvas:
     ) -> None:
         """Placed for the `largest` sizes and the `arrows` of all panels, so that they stand alike in each."""
         nodes, font = np.flatnonzero(self._scene.shown), self._font
-        radii, ink = self._radii(largest) + 0.5, self._ink(list({a[:2]: a for a in arrows}.values()), largest)
+        radii, arrows = self._radii(largest) + 0.5, list({arrow[:2]: arrow for arrow in arrows}.values())
+        inks = [
+            ink_of(self._points[j], self._points[h], bend, weight, None if is_open else radii[h])
+            for (j, h, weight, _, is_open, _), bend in zip(arrows, self._bends(arrows)[1], strict=True)
+        ]
         font *= min(1, self._box / (0.75 * _BOX * font))
         while True:
-            sides, clear = label_sides(
-                self._points[nodes], radii[nodes], font * self._extents, ink, self._frame
+            shifts, clear = label_shifts(
+                self._points[nodes], radii[nodes], font * self._extents, inks, self._frame
             )
             if clear or font < 0.6 * self._font:
                 break
             font *= 0.92
         # A box and not an outline, which would turn the text into curves in a PDF or an SVG.
         backing = {"boxstyle": "round,pad=0.08,rounding_size=0.4", "fc": "white", "alpha": 0.8, "lw": 0}
-        for node, text, side, extent in zip(nodes, texts, SIDES[sides], font * self._extents, strict=True):
-            shift = (
-                radii[node] * side / abs(side) + complex(side.real * extent.real, side.imag * extent.imag) / 2
-            )
+        for node, text, shift in zip(nodes, texts, shifts, strict=True):
             self._ax.annotate(
                 escaped(text),
                 tuple(self._data[node]),
@@ -250,18 +243,6 @@ class _Canvas:
                 zorder=4,
                 in_layout=False,
             )
-
-    def _ink(self, arrows: list[Arrow], sizes: np.ndarray) -> np.ndarray:
-        """Points along the arrows, 3 apart, and many more where a head is."""
-        ink, radii = [np.empty(0, complex)], self._radii(sizes)
-        for arrow, bend in zip(arrows, self._bends(arrows)[1], strict=True):
-            start, stop = self._points[[arrow.parent, arrow.child]]
-            length = max(abs(stop - start), 1)
-            back = np.arange(0, length, 3 / max(arrow.weight, 0.2))
-            if not arrow.open:
-                back = np.append(back, radii[arrow.child] + np.linspace(0, 7, 20))
-            ink.append(arcs(np.array(start), np.array(stop), np.array(bend), 1 - back / length))
-        return np.concatenate(ink)
 
 
 def line_width(weight: float) -> float:

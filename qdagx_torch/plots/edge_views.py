@@ -14,6 +14,7 @@ from ..draws import Result
 from ..posterior import summaries
 from ..posterior.directions import direction_table, scored_arrows
 from ..posterior.fit import Fit
+from ..posterior.selection import joined_probability
 from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, spaced
 
 _FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
@@ -50,6 +51,12 @@ def pair_shares(result: Result) -> np.ndarray:
     """(level, p, p), symmetric: the mean share of individuals in whom a pair is joined, either way."""
     shares = np.array([summaries.prevalence(result, level) for level in range(len(result.settings.taus))])
     return shares + shares.transpose(0, 2, 1)
+
+
+def pair_probabilities(result: Result) -> np.ndarray:
+    """(level, p, p), symmetric: the probability that a pair is joined for anyone."""
+    levels = range(len(result.settings.taus))
+    return np.array([joined_probability(result, summaries.draw_counts(result, level)) for level in levels])
 
 
 def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:

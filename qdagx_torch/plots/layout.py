@@ -1,5 +1,7 @@
 """Where a graph's nodes, edges and labels go. A point is a complex number."""
 
+import textwrap
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import shortest_path
@@ -16,9 +18,14 @@ _WORK = 100_000  # moves of a node, times the edges that each must look at: a la
 _LENGTH, _GRAZE, _CROWDING = 0.16, 2.0, 0.35
 _CLEAR = 0.3  # how far an edge should stay from a node
 _BENDS = np.array([0, 0.06, -0.06, 0.12, -0.12, 0.2, -0.2, 0.3, -0.3])
+_LINE, _WORD = 11, 14  # characters in a line of a label, and in a word that is kept whole
 _STRANGER = 12  # points of ink
 # Where a label may stand, the preferred side first.
-SIDES = np.array([-1j, 1j, 1, -1, 1 - 1j, -1 - 1j, 1 + 1j, -1 + 1j])
+_SIDES = np.array([-1j, 1j, 1, -1, 1 - 1j, -1 - 1j, 1 + 1j, -1 + 1j])
+
+
+def as_pairs(points: np.ndarray) -> np.ndarray:
+    return np.stack([points.real, points.imag], axis=-1)
 
 
 def node_positions(weight: np.ndarray) -> np.ndarray:
@@ -133,35 +140,53 @@ def bends(places: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """(edges,) the least bend that takes each past the other nodes. Turning an edge keeps its path."""
     low, high = np.sort(ends, axis=1).T
     points = arcs(places[low, None], places[high, None], _BENDS, np.linspace(0.04, 0.96, 32))
-    tree = KDTree(np.column_stack([places.real, places.imag]))
-    gap, nearest = tree.query(np.stack([points.real, points.imag], axis=-1), distance_upper_bound=_CLEAR)
+    tree = KDTree(as_pairs(places))
+    gap, nearest = tree.query(as_pairs(points), distance_upper_bound=_CLEAR)
     gap[(nearest == low[:, None, None]) | (nearest == high[:, None, None])] = np.inf
     cost = np.maximum(1 - gap / _CLEAR, 0).max(axis=2) + 1.2 * np.abs(_BENDS)
     return _BENDS[cost.argmin(axis=1)] * np.where(ends[:, 0] == low, 1, -1)
 
 
-def label_sides(
-    places: np.ndarray, radii: np.ndarray, sizes: np.ndarray, ink: np.ndarray, frame: complex
+def label_lines(text: str) -> list[str]:
+    return textwrap.wrap(text, min(max(_LINE, *map(len, text.split()), 0), _WORD)) or [""]
+
+
+def ink_of(start: complex, stop: complex, bend: float, weight: float, head: float | None) -> np.ndarray:
+    """Points along an edge, 3 apart at a weight of 1, and many more on a head, `head` from its end."""
+    length = max(abs(stop - start), 1)
+    back = np.arange(0, length, 3 / max(weight, 0.2))
+    if head is not None:
+        back = np.append(back, head + np.linspace(0, 7, 20))
+    return arcs(np.array(start), np.array(stop), np.array(bend), 1 - back / length)
+
+
+def label_shifts(
+    places: np.ndarray, radii: np.ndarray, sizes: np.ndarray, inks: list[np.ndarray], frame: complex
 ) -> tuple[np.ndarray, bool]:
-    """For each label a place in `SIDES`, where it hides little; and whether all labels stand clear.
+    """From each node to its label's middle, on the side where it hides least; and whether all stand clear.
 
     Args:
         places, radii: (p,) of the nodes, in a picture that spans from 0 to `frame`.
         sizes: (p,) the labels' widths and heights.
-        ink: Points that a label should not cover.
+        inks: Points that a label should not cover.
     """
     half = sizes[:, None] / 2
-    middles = places[:, None] + radii[:, None] * SIDES / np.abs(SIDES)
-    middles += SIDES.real * half.real + 1j * SIDES.imag * half.imag
+    middles = places[:, None] + radii[:, None] * _SIDES / np.abs(_SIDES)
+    middles += _SIDES.real * half.real + 1j * _SIDES.imag * half.imag
     fixed, hidden = np.empty((2, *middles.shape))
+    ink = np.concatenate([np.empty(0, complex), *inks])
+    nearby = KDTree(as_pairs(ink)).query_ball_point(as_pairs(places), np.abs(sizes) + radii)
     for node, (middle, own) in enumerate(zip(middles, half, strict=True)):
         others = np.arange(len(places)) != node
         fixed[node] = _overlaps(middle, own, places[others], radii[others] * (0.85 + 0.85j))
         fixed[node] += _overlaps(middle, -own, np.array([frame / 2]), frame / 2) == 0  # it leaves the picture
-        near = ink[np.abs(ink - places[node]) < abs(sizes[node]) + radii[node]]
         # A label beside another node could be taken for that one's.
         strangers = _overlaps(middle, own, places[others], radii[others] * (1 + 1j) + own.imag * (1.5 + 1.5j))
-        hidden[node] = _overlaps(middle, own, near, 0) + _STRANGER * strangers + 0.4 * np.arange(len(SIDES))
+        hidden[node] = (
+            _overlaps(middle, own, ink[nearby[node]], 0)
+            + _STRANGER * strangers
+            + 0.4 * np.arange(len(_SIDES))
+        )
     sides, nodes = np.zeros(len(places), dtype=int), np.arange(len(places))
     clashes = np.zeros(len(places))
     for _ in range(4):
@@ -171,7 +196,7 @@ def label_sides(
             clash = fixed[node] + _overlaps(middles[node], half[node], taken, half[others, 0])
             sides[node] = np.lexsort([hidden[node], clash])[0]
             clashes[node] = clash[sides[node]]
-    return sides, not clashes.any()
+    return middles[nodes, sides] - places, not clashes.any()
 
 
 def _overlaps(

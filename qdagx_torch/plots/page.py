@@ -9,13 +9,14 @@ import numpy as np
 
 from .._files import PathLike, as_path, replacing
 from ..posterior.arguments import fraction, level_of, positions_of
-from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
 from .canvas import result_of
-from .page_data import MOST_CURVES, page_data, pair_key
+from .methods import methods
+from .page_data import MOST_CURVES, page_data
+from .page_tables import Row, main_edges, open_arrows, other_pairs, related_pairs
 from .style import node_looks
 
-_MAIN_EDGES, _VARYING_EDGES, _OTHER_PAIRS = 10, 5, 500
+_MOST_ROWS = 500  # of a table
 
 
 def report(
@@ -41,7 +42,8 @@ def report(
     environment.filters["number"] = lambda value, digits: f"{value:.{digits}f}" if value == value else "n/a"
     with replacing(path) as stream:  # first, so that a bad path is refused before the work
         data, diagnostics = page_data(fit, fdr, looks, wanted), fit.diagnostics()
-        others = _other_pairs(fit, fdr)
+        pairs = related_pairs(fit, fdr)
+        main, others = main_edges(fit, data), other_pairs(fit, pairs)
         doubts = diagnostics[~diagnostics["reliable"]].groupby("problem", sort=False)["tau"]
         page = environment.from_string(_asset("report.html")).render(
             data=data,
@@ -53,12 +55,14 @@ def report(
             middle=level_of(result.settings.taus, None),
             diagnostics=diagnostics.to_dict("records"),
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
-            main=_summary(data, varying=False),
-            varying=_summary(data, varying=True),
-            others=others[:_OTHER_PAIRS],
-            omissions=_omissions(data, n, len(others)),
+            main=main[:_MOST_ROWS],
+            varying=[row for row in main if row.record["varies_with"]][:_MOST_ROWS],
+            others=others[:_MOST_ROWS],
+            doubts=open_arrows(pairs),
+            methods=methods(fit, fdr),
+            omissions=_omissions(data, n, {"selected pairs": main, "pairs without a linear edge": others}),
             style=_asset("report.css"),
-            scripts=[_asset(name) for name in ("charts.js", "network.js", "report.js")],
+            scripts=[_asset(name) for name in ("charts.js", "tables.js", "network.js", "report.js")],
         )
         stream.write(page.encode(errors="xmlcharrefreplace"))
     return as_path(path)
@@ -68,41 +72,13 @@ def _asset(name: str) -> str:
     return (importlib.resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
 
 
-def _summary(data: dict[str, Any], *, varying: bool) -> list[dict[str, Any]]:
-    """The pairs that most individuals hold, or those that vary with a covariate at the most levels.
-
-    Each is described at the level where it is commonest, of those that count.
-    """
-    found: dict[str, list[dict[str, Any]]] = {}
-    for level, content in enumerate(data["levels"]):
-        for edge in content["edges"]:
-            pair = pair_key(edge)
-            found.setdefault(pair, []).append({**edge, "level": level, "shares": data["shares"][pair]})
-    middle = (len(data["levels"]) - 1) / 2
-    ranked = []
-    for pair, edges in found.items():
-        if counted := [edge for edge in edges if not varying or any(curve[2] for curve in edge["curves"])]:
-            best = max(counted, key=lambda e: (round(e["shares"][e["level"]], 2), -abs(e["level"] - middle)))
-            rank = len(counted) if varying else 0, sum(data["shares"][pair])
-            ranked.append((rank, {**best, "levels": len(edges)}))
-    ranked.sort(key=lambda entry: entry[0], reverse=True)
-    return [row for _, row in ranked[: _VARYING_EDGES if varying else _MAIN_EDGES]]
-
-
-def _other_pairs(fit: Fit, fdr: float) -> list[dict[str, Any]]:
-    """The related pairs that no level selects."""
-    tables = [fit._edge_table(level, fdr) for level in fit._levels()]
-    pairs = direction_table(fit._result, tables)
-    return pairs[pairs["levels"] == 0].to_dict("records")
-
-
-def _omissions(data: dict[str, Any], n: int, others: int) -> list[str]:
-    notes = []
-    if others > _OTHER_PAIRS:
-        notes.append(
-            f"{_OTHER_PAIRS} of the {others:,} pairs without a linear edge are listed. "
-            "directions.csv and fit.directions() have the rest."
-        )
+def _omissions(data: dict[str, Any], n: int, tables: dict[str, list[Row]]) -> list[str]:
+    notes = [
+        f"{_MOST_ROWS} of the {len(rows):,} {name} are listed. "
+        "directions.csv and fit.directions() have the rest."
+        for name, rows in tables.items()
+        if len(rows) > _MOST_ROWS
+    ]
     if (shown := len(data["individuals"])) < n:
         notes.append(
             f"{shown:,} of the {n:,} individuals can be picked here, and only they appear as dots. "

@@ -13,8 +13,8 @@ from ..posterior.fit import Fit
 from ..posterior.selection import selected
 from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
 from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign
-from .layout import bends, node_positions
-from .style import SHAPES, SIGN_COLOURS, Look
+from .page_graph import graph_data
+from .style import SIGN_COLOURS, Look
 
 MASS = 0.9
 # Together these keep a page below 10 MB, unless a covariate has dozens of categories.
@@ -24,6 +24,7 @@ MOST_CURVES = 4  # for each edge
 MOST_INDIVIDUALS = 1000
 INDIVIDUAL_BYTES = 3_000_000  # an individual takes two for each edge and one for each covariate
 _POINTS = 21
+_CURVE_DRAWS = 800  # evenly spaced; more would not show in a chart of this size
 _TOP = 254  # a byte spans [0, 1] in an even number of steps, so that 0.5, and b = 0, are exact
 
 
@@ -59,7 +60,11 @@ class _Curves:
         # A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
         dtype = np.promote_types(self._result.levels.edges[edge.child].coefficients.dtype, np.float32)
         matrix = np.vstack(matrices, dtype=dtype)
-        lines = summaries.band(self._result, edge, matrix, MASS, counted_draws(self._result, edge))
+        draws = counted_draws(self._result, edge)
+        if draws > _CURVE_DRAWS:
+            rows = edge.rows[spaced(len(edge.rows), round(len(edge.rows) * _CURVE_DRAWS / draws))]
+            edge, draws = edge._replace(rows=rows), _CURVE_DRAWS
+        lines = summaries.band(self._result, edge, matrix, MASS, draws)
         return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
 
     def _matrix(self, covariate: int, among: tuple[int, ...]) -> np.ndarray:
@@ -128,28 +133,16 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
 
     levels = list(in_threads(content, range(len(taus))))
     shown = {curve[0] for level in levels for edge in level["edges"] for curve in edge["curves"]}
-    pairs = {pair_key(edge): (edge["parent"], edge["child"]) for level in levels for edge in level["edges"]}
-    places = node_positions(shares.mean(axis=0))
-    bent = bends(places, np.sort(np.array([*pairs.values()], dtype=int).reshape(-1, 2)))
+    pairs = {pair_key(edge): edge for level in levels for edge in level["edges"]}
     return {
         "top": _TOP,
         "mass": MASS,
         "colours": SIGN_COLOURS,
         "levels": levels,
         "reasons": list(reasons),
-        "shares": {pair: shares[:, *ends].round(3).tolist() for pair, ends in pairs.items()},
-        "bends": {pair: bend for pair, bend in zip(pairs, bent.tolist(), strict=True) if bend},
+        "shares": {pair: shares[:, e["parent"], e["child"]].round(3).tolist() for pair, e in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],
-        "nodes": [
-            {
-                "label": str(label),
-                "at": [round(at.real, 2), round(at.imag, 2)],
-                "group": look.name,
-                "colour": look.colour,
-                "shape": SHAPES[look.marker],
-            }
-            for label, at, look in zip(data.responses, places.tolist(), looks, strict=True)
-        ],
+        **graph_data(data.responses.tolist(), looks, shares.mean(axis=0), pairs),
         "covariates": {
             str(k): {
                 "label": str(data.x.columns[k]),

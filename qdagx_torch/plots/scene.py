@@ -1,18 +1,17 @@
 """Which responses a graph shows and where, from the arguments that all graphs share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..draws import Result
 from ..posterior.arguments import position_of
 from ..posterior.fit import Fit
-from ..posterior.selection import joined_probability
-from ..posterior.summaries import draw_counts
 from .drawing import Arrow, Scene
-from .edge_views import pair_shares
+from .edge_views import pair_probabilities, pair_shares
 from .layout import node_positions
 from .style import by_position, node_looks
 
@@ -47,13 +46,14 @@ def make_scene(
     centre = None if around is None else place[position_of(own, around, "around")]
     if centre is not None:
         near = np.isin(np.arange(len(everything)), [centre, *pairs[(pairs == centre).any(axis=1)].ravel()])
+        joined = _over(sources, everything, lambda result: pair_probabilities(result).max(axis=0))
         shown &= near
-        kept &= near | (_over(sources, everything, _most_probable)[centre] > 0.5)
+        kept &= near | (joined[centre] > 0.5)
         kept[centre] = True
     if not (shown & kept).any():
         raise InputError(f"nodes names none of this fit's responses. Use labels like {own[:5].tolist()}.")
     if positions is None or fits_in(positions):
-        weight = _over(sources, everything, lambda fit: pair_shares(fit._result).mean(axis=0))
+        weight = _over(sources, everything, lambda result: pair_shares(result).mean(axis=0))
         places = node_positions(weight[np.ix_(kept, kept)])
     else:
         kept &= shown
@@ -79,17 +79,12 @@ def _named(responses: pd.Index, nodes: Any) -> list[int]:
     return [position_of(responses, label, "nodes") for label in nodes]
 
 
-def _most_probable(fit: Fit) -> np.ndarray:
-    result = fit._result
-    return np.max([joined_probability(result, draw_counts(result, k)) for k in fit._levels()], axis=0)
-
-
-def _over(fits: list[Fit], responses: pd.Index, matrix_of: Any) -> np.ndarray:
+def _over(fits: list[Fit], responses: pd.Index, matrix_of: Callable[[Result], np.ndarray]) -> np.ndarray:
     """(p, p): each pair's largest value in any of the fits."""
     answer = np.zeros((len(responses),) * 2)
     for fit in fits:
         cells = np.ix_(*[responses.get_indexer(responses_of([fit]))] * 2)
-        answer[cells] = np.maximum(answer[cells], matrix_of(fit))
+        answer[cells] = np.maximum(answer[cells], matrix_of(fit._result))
     return answer
 
 

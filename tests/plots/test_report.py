@@ -1,4 +1,5 @@
 import base64
+import html
 import json
 import re
 import subprocess
@@ -77,13 +78,51 @@ def test_only_the_chosen_individuals_are_in_the_file(known, tmp_path):
 
 
 def test_an_overruled_arrow_is_in_the_units_of_the_way_shown(ordered, tmp_path, monkeypatch):
-    monkeypatch.setattr("qdagx_torch.plots.page._OTHER_PAIRS", 1)
+    monkeypatch.setattr("qdagx_torch.plots.page._MOST_ROWS", 1)
     text, data = written(ordered, tmp_path)
     (edge,) = [edge for edge in data["levels"][2]["edges"] if edge["turned"]]
     row = ordered.edges(tau=0.9).set_index(["parent", "child"]).loc[C, B]
     assert (edge["parent"], edge["sign"], data["reasons"][edge["reason"]]) == (2, "negative", row["reason"])
     np.testing.assert_allclose((2 * unpacked(edge["b"], data) - 1) * edge["span"], row["strength"], rtol=1e-3)
     assert "1 of the 2 pairs without a linear edge" in text
+
+
+def methods_of(fit, folder, **options):
+    return html.unescape(re.search(r'<p id="methods">(.*?)</p>', written(fit, folder, **options)[0])[1])
+
+
+def test_the_methods_give_this_fits_settings_and_name_nobody(known, tmp_path):
+    y, x = random_tables(p=4, q=3)
+    options = {"covariates_of": [[0], [0, 1], [], [1]], "adjust_for": [2], "forbidden": [("y3", "y0")]}
+    fit = qd.Fit(noisy_result(y, x, draws=40, model=qd.Model(edge_odds=0.05), **options))
+    text, other = methods_of(fit, tmp_path, fdr=0.05), methods_of(known, tmp_path)
+    for words in (
+        "4 responses in 40 individuals",
+        "vary with x0 and x1 (0 to 2 for each response)",
+        "adjusted for x2",
+        "default likelihood and priors, except for edge_odds=0.05.",
+        "ruled out 1 edge ",
+        "4 Markov chains, each with 10 warm-up sweeps and 40 kept draws (seed 7",
+        "chains passed",
+        "rate of 5%",
+    ):
+        assert words in text
+        assert words not in other
+    assert "did not pass the convergence checks at τ = 0.1, 0.5 and 0.9" in other
+    assert f"NumPy {np.__version__}" in text
+    assert "id0" not in text
+
+
+def test_a_curve_from_fewer_draws_is_that_of_them_all(noisy, tmp_path, monkeypatch):
+    def curves():
+        data = written(noisy, tmp_path)[1]
+        edges = [edge for level in data["levels"] for edge in level["edges"]]
+        return np.array([unpacked(edge["curves"][0][-1], data).reshape(4, -1) for edge in edges])
+
+    whole = curves()
+    monkeypatch.setattr(page_data, "_CURVE_DRAWS", 80)
+    gaps = np.abs(curves() - whole).mean(axis=(0, 2))
+    assert 0 < gaps.max() < 0.02
 
 
 def test_a_fit_without_edges(tmp_path):

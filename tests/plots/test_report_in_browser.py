@@ -1,8 +1,10 @@
 """The report as a person uses it, in headless Chromium."""
 
+import itertools
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qdagx_torch as qd
@@ -116,6 +118,7 @@ def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path)
     rows = [row.locator("td").all_inner_texts() for row in page.locator("#other-pairs tbody tr").all()]
     assert [(row[0], row[-1]) for row in rows] == [(f"{B} → {D}", "curve, spread"), (f"{D} — {E}", "curve")]
     assert REASONS[Doubt.FRAGILE] in rows[1][2]
+    assert f"{reason}\t1\tLook for a hidden cause" in page.inner_text("#reasons")
 
 
 def test_clicking_an_edge_shows_its_curve(page):
@@ -199,15 +202,93 @@ def test_a_large_graph_zooms_to_the_edge_that_is_opened(page, tmp_path):
     assert scale(page) > 1.2 * whole
 
 
+def column(page, table, number):
+    return page.locator(f"#{table} tbody tr:visible td:nth-child({number})").all_inner_texts()
+
+
+def downloaded(page, table):
+    with page.expect_download() as download:
+        page.click(f"[data-for={table}] button")
+    assert download.value.suggested_filename == f"{table}.csv"
+    return pd.read_csv(download.value.path(), keep_default_na=False)
+
+
+def test_a_table_sorts_and_searches_and_keeps_both_when_it_is_redrawn(page):
+    page.select_option("#level", label="0.9")
+    heading = page.locator("#edges th", has_text="Strength")
+    heading.locator("button").click()
+    rising = [float(text) for text in column(page, "edges", 5)]
+    assert (rising[0], rising[-1], heading.get_attribute("aria-sort")) == (-0.8, 0.5, "ascending")
+    page.keyboard.press("Enter")
+    page.fill("[data-for=edges] input", "ALERT(1) <script>")
+    assert column(page, "edges", 1) == [f"{A} → {B}"]
+    page.select_option("#level", label="0.5")
+    assert column(page, "edges", 1) == [f"{A} → {E}", f"{A} → {B}"]
+    assert page.inner_text("[data-for=edges] span") == "2 of 3 rows"
+    assert downloaded(page, "edges")["strength"].tolist()[0] == 1
+    page.fill("[data-for=edges] input", "nothing")
+    assert page.is_disabled("[data-for=edges] button")
+
+
+def test_a_download_keeps_labels_as_text_and_numbers_as_numbers(page, tmp_path):
+    y, _ = random_tables(p=7)
+    y.columns = names = ["=1+1", "+a", " -b", "@c", "\td", 'e,"f"\n=g', "β'"]
+    y.index = [f"={label}" for label in y.index]
+    fit = qd.Fit(make_result(y, None, lambda *_: dict.fromkeys(itertools.pairwise(names), -1.0)))
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    page.select_option("#individual", label="=id3")
+    fit.export(tmp_path / "edges.csv")
+    exported = pd.read_csv(tmp_path / "edges.csv")
+    assert set(exported["parent"]) == {f"'{name}" for name in names[:5]} | {names[5]}
+    for table in ("main-edges", "edges"):
+        found = downloaded(page, table)
+        assert set(zip(found.parent, found.child, strict=True)) == set(
+            zip(exported.parent, exported.child, strict=True)
+        )
+    assert (set(found["strength"]), set(found["individual"])) == ({-1}, {"'=id3"})
+
+
+def test_the_methods_can_be_copied(page):
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    page.click("#copy")
+    playwright.expect(page.locator("#copy")).to_have_text("Copied")
+    assert page.evaluate("navigator.clipboard.readText()") == page.inner_text("#methods")
+
+
+@pytest.mark.slow
+def test_at_the_lung_size_labels_stand_clear_and_the_tables_work(page, large, tmp_path):
+    page.goto(plots.report(large, tmp_path / "report.html").as_uri())
+    frame, *boxes = page.locator("#graph, #graph text").evaluate_all(
+        "(all) => all.map((e) => e.getBoundingClientRect()).map((b) => [b.left, b.top, b.right, b.bottom])"
+    )
+    low, high = np.array(boxes)[:, :2] + 1, np.array(boxes)[:, 2:] - 1
+    assert (low >= frame[:2]).all()
+    assert (high <= frame[2:]).all()
+    np.testing.assert_array_equal(((low[:, None] < high) & (low < high[:, None])).all(axis=2), np.eye(67))
+    assert 16 * scale(page) > 10  # pixels of a label's font
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    pairs = large.edges().groupby(["parent", "child"]).size()
+    page.click("#main-edges th[data-key=levels] button")
+    found = downloaded(page, "main-edges").set_index(["parent", "child"])["levels"]
+    assert found.is_monotonic_increasing
+    assert found.to_dict() == pairs.to_dict()
+    page.fill("[data-for=main-edges] input", "serpin14")
+    assert len(column(page, "main-edges", 1)) == sum("SERPIN14" in pair for pair in pairs.index) > 0
+    name = column(page, "main-edges", 1)[0]
+    page.locator("#main-edges tbody tr:visible").first.click()
+    assert page.inner_text("#detail h3").startswith(name)
+
+
 def test_labels_stay_text(page):
     page.locator("#edges tbody tr", has_text=E).click()
-    assert page.locator("#graph .node").all_text_contents() == NAMES
+    labels = page.locator("#graph .node").all_text_contents()  # a line break takes the place of a space
+    assert [label.replace(" ", "") for label in labels] == [name.replace(" ", "") for name in NAMES]
     assert sorted(page.locator("#focus option").all_text_contents()[1:]) == sorted(NAMES)
     assert page.locator("#individual option").all_text_contents()[1:] == PEOPLE
     assert "<u>group</u>" in page.inner_text("#groups")
     assert "<i>south</i>" in page.text_content("#detail svg")
     assert tooltip(page, 0).startswith(A)
-    assert page.locator("script").count() == 4
+    assert page.locator("script").count() == 5
     assert not page.locator("img, u, #detail i, option b").count()
 
 

@@ -84,8 +84,8 @@ function curveChart(covariate, { mean, lower, upper, probability }, dots, marked
 function shareChart(taus, shares, level) {
   const every = Math.ceil(taus.length / 10);
   const xTicks = taus.filter((_, k) => k % every === 0).map((tau) => [tau, `${tau}`]);
-  const yTicks = [0, 0.5, 1].map((share) => [share, percent(share)]);
-  const name = "Share of individuals against the quantile level";
+  const yTicks = [0, 0.5, 1].map((share) => [share, `${share}`]);
+  const name = "Mean probability against the quantile level";
   const { chart, x, y, points } = frame({ height: 64, low: 0, high: 1, xTicks, yTicks, margin: 0, name });
   chart.append(
     svg("polyline", { points: points(taus, shares).join(" "), fill: "none", stroke: BLUE, "stroke-width": 1.5 }),

@@ -1,7 +1,7 @@
 "use strict";
 // A graph in SVG that can be panned, zoomed and rearranged. Its looks are attributes, so that a saved picture keeps them.
 
-const FONT_SIZE = 16, FONT = "Arial, sans-serif", LONGEST_LABEL = 40;
+const FONT_SIZE = 16, FONT = "Arial, sans-serif";
 const LEAST_SCALE = 0.02, MOST_SCALE = 10; // pixels to one of the graph's units
 const CLICK_SLACK = 4; // pixels that a pointer may slip before a click becomes a drag
 const OUTLINES = {
@@ -12,36 +12,23 @@ const OUTLINES = {
   triangleDown: "M0 1.15L1.2-.95H-1.2Z",
 };
 
-const ruler = html("canvas", {}).getContext("2d");
-ruler.font = `${FONT_SIZE}px ${FONT}`;
-
-// A label as lines no wider than `width`, broken after a space where there is one.
-function wrapped(label, width) {
-  const letters = [...label.replace(/[\p{Cc}\p{Cs}\uFFFE\uFFFF]/gu, " ")]; // XML, and so the picture, cannot hold these
-  if (letters.length > LONGEST_LABEL) letters.splice(LONGEST_LABEL - 1, Infinity, "…");
-  const lines = [""];
-  for (const letter of letters) {
-    const line = lines.pop() + letter;
-    const cut = line.lastIndexOf(" ") + 1 || line.length - letter.length;
-    lines.push(...(ruler.measureText(line.trimEnd()).width > width ? [line.slice(0, cut), line.slice(cut)] : [line]));
-  }
-  return lines;
-}
+const NOT_XML = /[\p{Cc}\p{Cs}\uFFFE\uFFFF]/gu; // a saved picture cannot hold these
 
 class Network {
   #box; #picture; #links = svg("g", {}); #tip = html("div", { class: "tip", hidden: "" });
-  #nodes; #edges = []; #items = new WeakMap(); #labelWidth;
+  #nodes; #edges = []; #items = new WeakMap();
   #view = { x: 0, y: 0, scale: 1 }; // x and y are at the middle of the box
   #pointers = new Map(); #press = null;
 
-  // `nodes` are {label, x, y, shape, colour}. `onClick` gets {node}, {edge} or, for the background, {}.
-  constructor(box, nodes, labelWidth, onClick) {
+  // `nodes` are {lines, x, y, shift, shape, colour}, where `shift` leads to the label's middle.
+  // `onClick` gets {node}, {edge} or, for the background, {}.
+  constructor(box, nodes, onClick) {
     this.#box = box;
-    this.#labelWidth = labelWidth;
-    this.#nodes = nodes.map(({ label, x, y, shape, colour }, id) => {
+    this.#nodes = nodes.map(({ lines, x, y, shift, shape, colour }, id) => {
       const mark = svg("path", { d: OUTLINES[shape], fill: colour, stroke: "#1d2733", "vector-effect": "non-scaling-stroke" });
-      const lines = wrapped(label, labelWidth).map((line) => svg("tspan", { x: 0, dy: FONT_SIZE }, line));
-      const text = svg("text", { stroke: "#fff", "stroke-width": 4, "stroke-linejoin": "round", "paint-order": "stroke" }, ...lines);
+      const height = (k) => shift[1] + FONT_SIZE * (k + 0.85 - lines.length / 2);
+      const spans = lines.map((line, k) => svg("tspan", { x: shift[0], y: height(k) }, line.replace(NOT_XML, " ")));
+      const text = svg("text", { stroke: "#fff", "stroke-width": 4, "stroke-linejoin": "round", "paint-order": "stroke" }, ...spans);
       const node = { node: id, x, y, mark, text, element: svg("g", { class: "node", "data-id": id }, mark, text) };
       this.#items.set(node.element, node);
       return node;
@@ -68,19 +55,18 @@ class Network {
   // `bend` is how far the middle of an edge lies from the straight line, as a share of its length.
   draw(nodes, edges) {
     nodes.forEach(({ size, faint, selected, title }, id) => {
-      const node = Object.assign(this.#nodes[id], { title });
+      const node = Object.assign(this.#nodes[id], { title, size });
       filled(node.mark, { transform: `scale(${size})`, opacity: faint ? 0.35 : 1, "stroke-width": selected ? 2.5 : 1 }, []);
-      filled(node.text, { y: size, fill: faint ? "#8a95a1" : "#1d2733" }, []);
+      filled(node.text, { fill: faint ? "#8a95a1" : "#1d2733" }, []);
     });
     this.#edges = edges.map(({ id, from, to, width, colour, opacity, open, selected, bend, title }) => {
       const thick = selected ? width + 3 : width, half = 4 + 1.2 * thick;
       const line = svg("path", { class: "line", stroke: colour, "stroke-width": thick, "stroke-opacity": opacity, style: `--width: ${thick}px` });
       if (open) line.setAttribute("stroke-dasharray", "7 7");
       const target = svg("path", { stroke: "transparent", "stroke-width": 12 });
-      // At the end of an edge, a label would hide the head.
-      const heads = open ? [] : [svg("path", { class: "head", d: `M${half} 0L${-half} ${0.7 * half}l${half / 3} ${-0.7 * half}L${-half} ${-0.7 * half}Z`, fill: colour, "fill-opacity": opacity })];
+      const heads = open ? [] : [svg("path", { class: "head", d: `M0 0l${-2 * half} ${0.7 * half}v${-1.4 * half}Z`, fill: colour, "fill-opacity": opacity })];
       const element = svg("g", { class: "edge", "data-id": id, "data-from": from, "data-to": to, fill: "none" }, target, line, ...heads);
-      const edge = { edge: id, ends: [this.#nodes[from], this.#nodes[to]], bend, title, paths: [target, line], heads, element };
+      const edge = { edge: id, ends: [this.#nodes[from], this.#nodes[to]], bend, title, half, paths: [target, line], heads, element };
       this.#items.set(element, edge);
       return edge;
     });
@@ -92,10 +78,11 @@ class Network {
   // Show the nodes with these ids, or all if there is none.
   fit(ids = [], mostScale = 1) {
     const nodes = ids.length ? ids.map((id) => this.#nodes[id]) : this.#nodes;
-    const xs = nodes.map(({ x }) => x), side = this.#labelWidth / 2 + 10;
-    const left = Math.min(...xs) - side, right = Math.max(...xs) + side;
-    const top = Math.min(...nodes.map(({ y }) => y)) - 45;
-    const bottom = Math.max(...nodes.map(({ y, text }) => y + FONT_SIZE * text.childElementCount)) + 45;
+    const boxes = nodes.map(({ x, y, element }) => [x, y, element.getBBox()]), margin = 16;
+    const left = Math.min(...boxes.map(([x, , box]) => x + box.x)) - margin;
+    const right = Math.max(...boxes.map(([x, , box]) => x + box.x + box.width)) + margin;
+    const top = Math.min(...boxes.map(([, y, box]) => y + box.y)) - margin;
+    const bottom = Math.max(...boxes.map(([, y, box]) => y + box.y + box.height)) + margin;
     const scale = Math.min(this.#box.clientWidth / (right - left), this.#box.clientHeight / (bottom - top), mostScale);
     this.#look({ x: (left + right) / 2, y: (top + bottom) / 2, scale: scale || 1 });
   }
@@ -115,11 +102,14 @@ class Network {
 
   #place(nodes, edges) {
     for (const { element, x, y } of nodes) element.setAttribute("transform", `translate(${x} ${y})`);
-    for (const { ends: [from, to], bend, paths, heads } of edges) {
+    for (const { ends: [from, to], bend, half, paths, heads } of edges) {
       const dx = to.x - from.x, dy = to.y - from.y;
-      const aside = (share) => `${from.x + dx / 2 + share * dy} ${from.y + dy / 2 - share * dx}`;
-      for (const path of paths) path.setAttribute("d", `M${from.x} ${from.y}Q${aside(2 * bend)} ${to.x} ${to.y}`);
-      for (const head of heads) head.setAttribute("transform", `translate(${aside(bend)}) rotate(${(180 / Math.PI) * Math.atan2(dy, dx)})`);
+      const control = [from.x + dx / 2 + 2 * bend * dy, from.y + dy / 2 - 2 * bend * dx];
+      const angle = Math.atan2(to.y - control[1], to.x - control[0]);
+      const before = (gap) => `${to.x - gap * Math.cos(angle)} ${to.y - gap * Math.sin(angle)}`;
+      const end = before(heads.length ? to.size + 2 + 2 * half : 0);
+      for (const path of paths) path.setAttribute("d", `M${from.x} ${from.y}Q${control.join(" ")} ${end}`);
+      for (const head of heads) head.setAttribute("transform", `translate(${before(to.size + 2)}) rotate(${(180 / Math.PI) * angle})`);
     }
   }
 

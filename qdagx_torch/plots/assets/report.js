@@ -4,7 +4,6 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const taus = data.levels.map((level) => level.tau);
-const CELL = Math.max(100, 330 / Math.sqrt(data.nodes.length)); // the width of a node's box, in the graph's units
 const LEGIBLE_NODES = 120;
 const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
 
@@ -23,15 +22,15 @@ let shown = [];
 let forEveryone = true;
 const cutoffs = { everyone: 0, individual: 50 };
 
-const places = data.nodes.map((node) => ({ ...node, x: CELL * node.at[0], y: -CELL * node.at[1] }));
-const network = new Network(byId("graph"), places, CELL - 4, ({ node, edge }) => {
+const edgeTable = new Table(byId("edges"));
+const network = new Network(byId("graph"), data.nodes, ({ node, edge }) => {
   if (node !== undefined) focusOn(node);
   else if (edge !== undefined) openEdge(edge);
   else if (picked("focus") !== null) focusOn(null);
   else openEdge(null);
 });
 
-// An edge as it stands for everyone or for one individual. `weight` is a share, or a probability.
+// An edge as it stands for everyone or for one individual. `weight` is the mean probability, or their own.
 function viewOf(edge, level, individual) {
   if (individual === null) return { edge, weight: data.shares[pairOf(edge)][level], b: edge.strength, sign: edge.sign };
   const at = (text) => atob(text).charCodeAt(individual) / data.top;
@@ -55,11 +54,11 @@ function redraw() {
   }
   if (focus !== null) shown = shown.filter(({ edge }) => edge.parent === focus || edge.child === focus);
   drawGraph(degrees, focus);
-  byId("cutoff-text").textContent = everyone ? `Held by at least ${percent(cutoff)}` : `Probability at least ${cutoff.toFixed(2)}`;
-  byId("width-text").textContent = `Width: ${everyone ? "share of individuals" : "probability for this individual"}.`;
+  byId("cutoff-text").textContent = `${everyone ? "Mean probability" : "Probability"} at least ${cutoff.toFixed(2)}`;
+  byId("width-text").textContent = `Width: ${everyone ? "mean probability" : "probability for this individual"}.`;
   const who = everyone ? "everyone" : data.individuals[individual];
   byId("listed").textContent = `Edges drawn for ${who} at τ = ${taus[level]}: ${shown.length}`;
-  listEdges(everyone);
+  listEdges(level, individual);
   const detail = openPair === null ? overview(degrees, focus) : edgeDetail(level, individual);
   byId("detail").replaceChildren(...detail);
 }
@@ -123,15 +122,39 @@ function focusOn(node) {
   zoomTo(node === null ? [] : [node, ...shown.flatMap(({ edge }) => [edge.parent, edge.child])]);
 }
 
-function listEdges(everyone) {
-  const head = ["Edge", everyone ? "Individuals" : "Probability for them", "Probability for anyone", "Direction",
-    everyone ? "Strength where on" : "Strength for them", "Sign", "Varies with"];
+function listEdges(level, individual) {
+  const everyone = individual === null;
+  const head = {
+    parent: "Edge",
+    [everyone ? "mean_probability" : "individual_probability"]: everyone ? "Mean probability" : "Probability for them",
+    probability: "Probability for anyone",
+    direction_probability: "Direction",
+    strength: everyone ? "Strength where on" : "Strength for them",
+    sign: "Sign",
+    varies_with: "Varies with",
+  };
   const rows = shown.map(({ edge, weight, b, sign }) => {
-    const held = everyone ? percent(weight) : weight.toFixed(2);
-    const cells = [nameOf(edge), held, edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, driversOf(edge).join("; ")];
-    return onActivate(rowOf(cells), () => goToEdge(pairOf(edge)));
+    const drivers = driversOf(edge).join("; ");
+    const row = rowOf([nameOf(edge), weight.toFixed(2), edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, drivers]);
+    row.dataset.record = JSON.stringify({
+      tau: taus[level],
+      ...(everyone ? {} : { individual: data.individuals[individual] }),
+      parent: labelOf(edge.parent),
+      child: labelOf(edge.child),
+      [Object.keys(head)[1]]: +weight.toFixed(2),
+      probability: edge.probability,
+      direction_probability: edge.direction,
+      direction_open: edge.open,
+      reason: data.reasons[edge.reason],
+      strength: everyone ? b : +b.toPrecision(2), // an individual's is known to one byte
+      sign,
+      varies_with: drivers,
+    });
+    return onActivate(row, () => goToEdge(pairOf(edge)));
   });
-  byId("edges").replaceChildren(html("thead", {}, rowOf(head, "th")), html("tbody", {}, ...rows));
+  const headings = Object.entries(head).map(([key, text]) => html("th", { "data-key": key }, text));
+  byId("edges").replaceChildren(html("thead", {}, html("tr", {}, ...headings)), html("tbody", {}, ...rows));
+  edgeTable.read();
 }
 
 function overview(degrees, focus) {
@@ -154,7 +177,7 @@ function overview(degrees, focus) {
 function edgeDetail(level, individual) {
   const edge = data.levels[level].edges.find((other) => pairOf(other) === openPair);
   const shares = data.shares[openPair];
-  const byLevel = taus.length > 1 ? [html("h4", {}, "Share of individuals, by level τ"), shareChart(taus, shares, level)] : [];
+  const byLevel = taus.length > 1 ? [html("h4", {}, "Mean probability, by level τ"), shareChart(taus, shares, level)] : [];
   if (!edge) {
     const title = openPair.split(" ").map(labelOf).join(" — ");
     return [html("h3", {}, title), html("p", {}, `This pair is not among the edges at τ = ${taus[level]}.`), ...byLevel];
@@ -162,7 +185,7 @@ function edgeDetail(level, individual) {
   const facts = [
     ["Probability", edge.probability.toFixed(2)],
     ["Direction", directionOf(edge)],
-    ["Held by", `${percent(shares[level])} of individuals`],
+    ["Mean probability", shares[level].toFixed(2)],
     ["Where on", `strength ${short(edge.strength, 2)} (${edge.sign})`],
   ];
   if (individual !== null) {
@@ -201,7 +224,7 @@ function curvesOf(edge, individual, between) {
 function start() {
   const option = (text, value) => html("option", { value }, text);
   byId("individual").append(...data.individuals.map(option));
-  const alphabetical = [...data.nodes.keys()].sort((a, b) => labelOf(a).localeCompare(labelOf(b), "en", { numeric: true }));
+  const alphabetical = [...data.nodes.keys()].sort((a, b) => alphabet.compare(labelOf(a), labelOf(b)));
   byId("focus").append(...alphabetical.map((node) => option(labelOf(node), node)));
   for (const [group, { colour, shape }] of new Map(data.nodes.map((node) => [node.group, node]))) {
     if (group === null) continue;
@@ -214,7 +237,7 @@ function start() {
   byId("cutoff").addEventListener("input", redraw);
   byId("focus").addEventListener("change", () => focusOn(picked("focus")));
   byId("individual").addEventListener("change", () => {
-    // The slider is a share for everyone and a probability for one, so each keeps its own setting.
+    // An individual's graph needs a cut-off and everyone's does not, so each keeps its own setting.
     cutoffs[forEveryone ? "everyone" : "individual"] = byId("cutoff").value;
     forEveryone = picked("individual") === null;
     byId("cutoff").value = cutoffs[forEveryone ? "everyone" : "individual"];
@@ -222,7 +245,17 @@ function start() {
   });
   byId("reset").addEventListener("click", () => network.fit());
   byId("save").addEventListener("click", async () => html("a", { href: await network.png(), download: "graph.png" }).click());
-  for (const row of document.querySelectorAll(".summary tbody tr")) {
+  for (const table of document.querySelectorAll("table.records")) new Table(table);
+  byId("copy").addEventListener("click", async () => {
+    getSelection().selectAllChildren(byId("methods"));
+    try {
+      await navigator.clipboard.writeText(byId("methods").textContent);
+      byId("copy").textContent = "Copied";
+    } catch {
+      byId("copy").textContent = "Selected: press Ctrl and C"; // a page that is not local or secure has no clipboard
+    }
+  });
+  for (const row of document.querySelectorAll("tr[data-level]")) {
     onActivate(row, () => {
       byId("level").value = row.dataset.level;
       byId("focus").value = "";

@@ -1,0 +1,147 @@
+"""A fit's methods, as a paragraph for a paper."""
+
+import dataclasses
+import platform
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from ..direction.orders import SETTLED
+from ..model.settings import Model
+from ..posterior.fit import Fit
+
+_NAMED = 6  # a longer list is counted
+_LIBRARIES = {"torch": "PyTorch", "numba": "Numba", "numpy": "NumPy", "scipy": "SciPy"}
+_SCALES = {"log": "the logarithm", "log1p": "the logarithm of one plus the value", "rank": "normal scores"}
+
+
+def methods(fit: Fit, fdr: float) -> str:
+    """No individual is named in it."""
+    parts = (
+        _design(fit),
+        _options(fit),
+        _knowledge(fit),
+        _sampling(fit),
+        _inference(fit, fdr),
+        [_software()],
+    )
+    return " ".join(sentence for part in parts for sentence in part)
+
+
+def _listed(items: Sequence[Any]) -> str:
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _named(labels: Sequence[Any], noun: str) -> str:
+    return _listed(labels) if len(labels) <= _NAMED else _counted(len(labels), noun)
+
+
+def _design(fit: Fit) -> Iterator[str]:
+    problem, taus = fit._result.problem, fit.settings["taus"]
+    data, (n, p) = problem.data, problem.data.given_y.shape
+    yield (
+        f"We estimated quantile directed acyclic graphs of {p} responses in {n:,} individuals with the qDAGx "
+        "model (Sagar, Ni, Baladandayuthapani and Bhadra, arXiv:2210.08096), "
+        f"at the quantile level{'s' * (len(taus) > 1)} {_listed([f'{tau:g}' for tau in taus])}."
+    )
+    if used := sorted({k for own in data.covariates_of for k in own}):
+        counts = sorted({len(own) for own in data.covariates_of[:p]})
+        span = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+        own = f" ({span} for each response)" * (counts != [len(used)])
+        covariates = _named(data.x.columns[used].tolist(), "covariate")
+        yield f"The strength of an edge could vary with {covariates}{own}."
+    else:
+        yield "Each edge had one strength for all individuals."
+    if data.adjust_for:
+        names = data.x.columns[list(data.adjust_for)].tolist()
+        yield f"Each response was adjusted for {_named(names, 'further covariate')}."
+    name, base = min(
+        (("the software's default", Model()), ("the original paper's", Model.paper())),
+        key=lambda choice: len(_changes(problem.model, choice[1])),
+    )
+    changes = _changes(problem.model, base)
+    yield f"We used {name} likelihood and priors{f', except for {_listed(changes)}' if changes else ''}."
+
+
+def _changes(model: Model, base: Model) -> list[str]:
+    return [
+        f"{name}={value}" for name, value in dataclasses.asdict(model).items() if value != getattr(base, name)
+    ]
+
+
+def _options(fit: Fit) -> Iterator[str]:
+    settings = fit.settings
+    if isinstance(transform := settings["transform"], str):
+        yield f"All responses were transformed to {_SCALES[transform]}, and strengths are on that scale."
+    elif transform:
+        uses = [
+            f"{_SCALES[scale]} for {_named([k for k in transform if transform[k] == scale], 'response')}"
+            for scale in dict.fromkeys(transform.values())
+        ]
+        yield f"We used {'; '.join(uses)}. Strengths are on those scales."
+
+
+def _knowledge(fit: Fit) -> Iterator[str]:
+    constraints = fit._result.problem.constraints
+    p = fit._result.problem.data.given_y.shape[1]
+    arcs, allowed = constraints.arcs[:p, :p], constraints.allowed[:p, :p]
+    if constraints.ordered:
+        yield "The causal order of the responses was given."
+    elif arcs.any():
+        yield f"Prior knowledge fixed the order of {_counted(arcs.sum(), 'pair')} of responses."
+    if forbidden := int((~allowed & ~arcs.T & ~np.eye(p, dtype=bool)).sum()):
+        yield f"We ruled out {_counted(forbidden, 'edge')} beforehand."
+
+
+def _sampling(fit: Fit) -> Iterator[str]:
+    settings, checks = fit.settings, fit.diagnostics()
+    thinned = f", one every {settings['thin']} sweeps" * (settings["thin"] > 1)
+    yield (
+        f"At each level we ran {_counted(settings['chains'], 'Markov chain')}, each with "
+        f"{_counted(settings['warmup'], 'warm-up sweep')} and {_counted(settings['draws'], 'kept draw')}"
+        f"{thinned} (seed {settings['seed']}; {settings['moves']} moves, "
+        f"{settings['backend']} backend, {settings['dtype']})."
+    )
+    rhat, size = checks["rhat_median"].max(), checks["ess_median"].min()
+    figures = (
+        f" (at worst, a level's median R-hat was {rhat:.2f} and its median effective sample size {size:,.0f})"
+    )
+    if failed := [f"{tau:g}" for tau in checks.loc[~checks["reliable"], "tau"]]:
+        verdict = f"did not pass the convergence checks at τ = {_listed(failed)}"
+    else:
+        verdict = "passed the convergence checks"
+    yield f"The chains {verdict}{figures * bool(np.isfinite(rhat + size))}."
+
+
+def _inference(fit: Fit, fdr: float) -> Iterator[str]:
+    result = fit._result
+    yield f"Edges were selected at a Bayesian false discovery rate of {100 * fdr:g}% at each level."
+    if not result.problem.constraints.ordered:
+        source, check = "the chains' votes", "enough chains agreed on it"
+        if result.orders is not None:
+            source = "a posterior over causal orders"
+            check = "it withstood a Bayesian bootstrap of the individuals and a second kind of score"
+        yield (
+            f"Directions came from {source}. A direction was called settled if its probability was at least "
+            f"{SETTLED} and {check}; other edges are shown undirected."
+        )
+    yield "A causal reading assumes no unmeasured common causes and no feedback."
+
+
+def _software() -> str:
+    """From the packages' records, since importing torch takes seconds."""
+    versions = {}
+    for package, name in {"qdagx-torch": "qdagx_torch", **_LIBRARIES}.items():
+        versions[package] = name
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] += f" {metadata.version(package)}"
+    own, *others = versions.values()
+    return f"We used {own}, with {_listed([f'Python {platform.python_version()}', *others])}."
