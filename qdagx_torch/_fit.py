@@ -27,6 +27,7 @@ def fit(
     y: Any,
     x: Any = None,
     *,
+    layer: str | None = None,
     taus: float | Sequence[float] = DEFAULT_TAUS,
     covariates_of: Mapping[Hashable, Sequence[Hashable]] | None = None,
     adjust_for: Sequence[Hashable] | None = None,
@@ -52,8 +53,10 @@ def fit(
     """Learn a directed acyclic graph for each individual and quantile level.
 
     Args:
-        y: Individuals x responses: a DataFrame, an array, a tensor or a file's path.
-        x: Individuals x covariates. None fits one graph for everyone.
+        y: Individuals x responses: a DataFrame, an array, a tensor, an AnnData or a file's path.
+        x: Individuals x covariates. None fits one graph for everyone. Beside an AnnData, it may be a
+            list of columns of its obs.
+        layer: The layer of an AnnData that holds the responses; by default its X.
         taus: One quantile level, or many.
         covariates_of: For each response, the columns of `x` on which the edges into it may depend.
             By default all columns serve every response.
@@ -87,6 +90,7 @@ def fit(
         KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
     given = Arguments(
+        layer=layer,
         y=y, x=x, taus=taus, covariates_of=covariates_of, adjust_for=adjust_for, model=model, order=order,
         tiers=tiers, forbidden=forbidden, missing=missing, chains=chains, warmup=warmup, draws=draws,
         thin=thin, moves=moves, seed=seed, device=device, backend=backend, dtype=dtype, cluster=cluster,

@@ -35,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sampler(demo)
     demo.set_defaults(taus=(0.1, 0.5, 0.9), chains=8, seed=1)
 
-    fit = command("fit", "Fit your own tables: delimited text (also compressed), xlsx or Parquet.")
+    fit = command("fit", "Fit your own tables: delimited text (also compressed), xlsx, Parquet or h5ad.")
     fit.usage = "%(prog)s RESPONSES [--covariates FILE] --out DIR [options]"
     _add_data(fit)
     _add_results(fit)
@@ -73,6 +73,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("responses", metavar="RESPONSES", help="a row per individual and a column per response")
     add("--covariates", metavar="FILE", help="a row per individual; without it, one graph for everyone")
+    add("--obs", metavar="A,B", type=_names, action="extend", help="covariates from an .h5ad file's obs")
+    add("--layer", metavar="NAME", help="the layer of an .h5ad file that holds the responses (default: X)")
     add("--covariates-of", metavar="FILE", help="the columns response,covariate (default: all for all)")
     add(
         "--adjust-for", metavar="A,B", type=_names, action="extend", help="covariates for the intercepts only"

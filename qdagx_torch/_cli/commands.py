@@ -11,6 +11,7 @@ import pandas as pd
 import qdagx_torch as qd
 
 from .._errors import InputError
+from ..data.annotated import is_annotated
 from ..data.reading import read_file, read_table
 from ..model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
 from ..runtime.headroom import check_width
@@ -22,7 +23,7 @@ from .terminal import show, show_fit
 
 _PASSED_ON = (
     *("taus", "model", "adjust_for", "covariates_of", "missing", "chains", "warmup", "draws", "thin"),
-    *("seed", "moves", "device", "backend", "dtype", "cluster", "checkpoint"),
+    *("seed", "moves", "device", "backend", "dtype", "cluster", "checkpoint", "layer"),
 )
 _READING = ("transpose", "header", "id_column", "decimal", "sheet", "encoding")
 _DEMO_SIZE = {"n": 250, "p": 10, "q": 2}
@@ -31,7 +32,7 @@ _DEMO_SIZE = {"n": 250, "p": 10, "q": 2}
 def run_fit(arguments: Namespace) -> int:
     size = {"taus": DEFAULT_TAUS, "chains": DEFAULT_CHAINS, **_given(arguments, ("taus", "chains"))}
     early = partial(check_width, **size, local=arguments.cluster is None)
-    y = read_file(arguments.responses, early, **_given(arguments, _READING))
+    y = read_file(arguments.responses, early, **_given(arguments, (*_READING, "layer")))
     x_options = _given(arguments, _READING, prefix="x_")
     if arguments.covariates is not None:
         x = read_table(arguments.covariates, **x_options)
@@ -41,6 +42,9 @@ def run_fit(arguments: Namespace) -> int:
         )
     else:
         x = None
+    responses = arguments.responses if is_annotated(arguments.responses) else y  # with its obs
+    if arguments.obs and (x is not None or responses is y):
+        raise InputError("--obs names covariates in an .h5ad file of responses, in place of --covariates.")
     labels = {str(label): label for label in y.columns}  # without a header they are integers
 
     def named(names: list[str]) -> list[Any]:
@@ -51,7 +55,12 @@ def run_fit(arguments: Namespace) -> int:
         "tiers": arguments.tier and [*map(named, arguments.tier)],
         "forbidden": arguments.forbid and [tuple(named(pair)) for pair in arguments.forbid],
     }
-    return _run(arguments, y, x, constraints | {"transform": _transform(arguments.transform, y.columns)})
+    return _run(
+        arguments,
+        responses,
+        arguments.obs or x,
+        constraints | {"transform": _transform(arguments.transform, y.columns)},
+    )
 
 
 def _transform(flags: list[list[str]] | None, responses: pd.Index) -> Any:
@@ -82,8 +91,8 @@ def _given(arguments: Namespace, names: tuple[str, ...], prefix: str = "") -> di
 
 def _run(
     arguments: Namespace,
-    y: pd.DataFrame,
-    x: pd.DataFrame | None,
+    y: Any,
+    x: Any,
     constraints: dict[str, Any],
     truth: Simulation | None = None,
 ) -> int:

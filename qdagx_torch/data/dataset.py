@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from .annotated import new_obs, unpacked, unpacked_new
 from .cells import as_categories, is_missing, key, missing_counts, mixed_frame, numeric_frame
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_orientation
 from .ids import Table, with_shared_ids, without_spare_ids
@@ -37,6 +38,7 @@ class Dataset:
         given_covariates: The labels of all the columns that were given, if some of them are not used.
         dropped: The individuals whom `missing="drop"` left out, so that the user's own masks still fit.
         shaping: How `y` came from the user's responses.
+        layer: The layer of the AnnData that held them, in which new individuals' are sought too.
     """
 
     y: np.ndarray
@@ -47,6 +49,7 @@ class Dataset:
     given_covariates: pd.Index | None = None
     dropped: Dropped = ()
     shaping: Shaping = field(default=Shaping(), kw_only=True)
+    layer: str | None = field(default=None, kw_only=True)
 
     @property
     def individuals(self) -> pd.Index:
@@ -70,6 +73,7 @@ def prepare(
     covariates_of: Any = None,
     adjust_for: Any = None,
     missing: str = "error",
+    layer: str | None = None,
     check_width: CheckWidth | None = None,
 ) -> Dataset:
     """Check responses (n, p) and covariates (n, q), each a DataFrame, array, tensor or path.
@@ -79,12 +83,14 @@ def prepare(
             out has no covariates, and a column that it does not name is ignored.
         adjust_for: The columns of x that enter the intercepts only.
         missing: "error" refuses missing values and unmatched IDs; "drop" leaves those individuals out.
+        layer: Of a `y` that is an AnnData. `x` may then list columns of its obs.
         check_width: May refuse the number of responses, before the slow work on each of them.
     """
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise InputError(f'missing must be "error" or "drop", not {quoted(missing)}.')
     mapping, adjusting = _as_mapping(covariates_of), as_labels(adjust_for)
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
+    y, x = unpacked(y, x, layer, named, check_width)
     left, right = _tables(y, x, list(mapping or ()), named, check_width=check_width)
     check_orientation(left)
     responses, covariates, dropped = match_rows(left, right, missing)
@@ -110,12 +116,15 @@ def prepare(
             "adjust_for names them. Name them there, or remove them from x."
         )
     values = np.array(responses, dtype=float, order="C")
-    return Dataset(values, covariates, responses.columns.copy(deep=True), own, adjusted, given, dropped)
+    return Dataset(
+        values, covariates, responses.columns.copy(deep=True), own, adjusted, given, dropped, layer=layer
+    )
 
 
 def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
     """(new individuals, q): the fitted columns in the fitted order, with the fitted categories."""
     columns = dataset.x.columns
+    x = new_obs(x, columns)
     table = as_table(_as_rows(x, columns), COVARIATES, data=columns, id_name=dataset.individuals.name)
     check_ids(table)
     return _like_fitted(dataset, _fitted_columns(table, columns).frame)
@@ -124,6 +133,7 @@ def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
 def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame]:
     """Responses (new individuals, p) and covariates (new individuals, q), matched as in `prepare`."""
     columns = dataset.x.columns
+    y, x = unpacked_new(y, x, dataset.layer, dataset.given_responses, columns)
     if x is None and len(columns):
         raise InputError(f"x is needed, because the fit has the covariates {listing(columns)}.")
     y, x = _as_rows(y, dataset.responses), _as_rows(x, columns)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._errors import InputError
 from . import files
+from .annotated import is_annotated, read_matrix, refuse_layer
 from .cells import NO_IDS, has_ids, is_missing, is_number, is_text, is_word, joined, key, with_numbers
 from .files import Row
 from .ids import UNNAMED, Table, counts_rows, index_by, is_id_name, is_label, with_ids
@@ -38,12 +39,14 @@ def as_table(
     id_name: Hashable = None,
     check_width: CheckWidth | None = None,
 ) -> Table:
-    """From a DataFrame, Series, dict of columns, array, tensor or path.
+    """From a DataFrame, Series, dict of columns, array, tensor, AnnData or path.
 
     Args:
         data: The labels of columns that are known not to be IDs.
         id_name: What the IDs are called in the other table.
     """
+    if isinstance(value, Table):
+        return value
     is_path = isinstance(value, str | os.PathLike)
     frame = read_file(value, check_width) if is_path else _labelled_frame(value, name)
     if frame is None:
@@ -88,6 +91,8 @@ def _turned(frame: pd.DataFrame, name: str | None = "id") -> pd.DataFrame:
 
 
 def _labelled_frame(value: Any, name: str) -> pd.DataFrame | None:
+    if is_annotated(value):
+        return _annotated_frame(value)
     if not isinstance(value, pd.DataFrame | pd.Series) and hasattr(value, "to_pandas"):
         value = value.to_pandas()  # xarray, Arrow and polars
     if isinstance(value, pd.Series):
@@ -98,6 +103,12 @@ def _labelled_frame(value: Any, name: str) -> pd.DataFrame | None:
         except (TypeError, ValueError) as error:
             raise InputError(f"Cannot make a table of {name}: {error}. Give equally long columns.") from None
     return value if isinstance(value, pd.DataFrame) else None
+
+
+def _annotated_frame(source: Any, layer: Any = None, check_width: CheckWidth | None = None) -> pd.DataFrame:
+    frame = read_matrix(source, layer, check_width)
+    frame.attrs = {_TRANSPOSE: False, _ID_CHOSEN: True}
+    return frame
 
 
 def _matrix(value: Any, name: str) -> np.ndarray:
@@ -132,8 +143,9 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read responses or covariates from delimited text (compressed or not), xlsx or Parquet.
+    """Read responses or covariates from delimited text (compressed or not), xlsx, Parquet or .h5ad.
 
     `fit` reads a path with the defaults. The options settle what a file leaves open.
 
@@ -146,11 +158,12 @@ def read_table(
         decimal: The decimal mark. The other mark then groups thousands.
         sheet: The name of a workbook's sheet.
         encoding: The encoding of a text file that is not Unicode or Windows-1252.
+        layer: The layer of an .h5ad file that is read in place of its X.
 
     Returns:
         (individuals, columns), indexed by the IDs. Numbers are float64, with NaN where they are missing.
     """
-    return read_file(path, None, transpose, header, id_column, decimal, sheet, encoding)
+    return read_file(path, None, transpose, header, id_column, decimal, sheet, encoding, layer)
 
 
 def read_file(
@@ -162,10 +175,18 @@ def read_file(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    layer: str | None = None,
 ) -> pd.DataFrame:
     """`read_table`, with a chance to refuse a table that is too wide before its cells are read."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a file, not {quoted(path)}.")
+    if is_annotated(path):
+        if any(option is not None for option in (transpose, header, id_column, decimal, sheet, encoding)):
+            raise InputError(
+                f"{path} says how it is to be read. Leave out every option of reading but layer."
+            )
+        return _annotated_frame(path, layer, check_width)
+    refuse_layer(layer)
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {quoted(decimal)}.')
     if header is not None and not isinstance(header, bool):

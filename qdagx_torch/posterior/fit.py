@@ -91,12 +91,24 @@ class Fit:
         """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and transform."""
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
         options = problem.data.shaping.options(problem.data.given_responses)
-        return _ReadOnly({**settings, "model": problem.model, **options})
+        return _ReadOnly({**settings, "model": problem.model, "layer": problem.data.layer, **options})
 
     @property
     def seed(self) -> int:
         """The seed that was used, also when none was given."""
         return self._result.settings.seed
+
+    @property
+    def y(self) -> pd.DataFrame:
+        """A copy of the responses that were fitted, in the user's units and under the user's labels."""
+        data = self._result.problem.data
+        return pd.DataFrame(data.given_y, data.individuals.copy(), data.given_responses.copy(), copy=True)
+
+    @property
+    def x(self) -> pd.DataFrame | None:
+        """The same of the covariates that were used, as numbers or categories. None if there are none."""
+        x = self._result.problem.data.x
+        return x.copy() if x.shape[1] else None
 
     def edge_probability(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, individual, parent, child): the posterior probability that the individual has the edge."""

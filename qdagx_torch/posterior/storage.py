@@ -107,6 +107,7 @@ def _header(result: Result) -> dict[str, Any]:
         "individuals": encode_index(data.individuals),
         "covariates": encode_index(data.x.columns),
         "given_covariates": None if data.given_covariates is None else encode_index(data.given_covariates),
+        "layer": data.layer,
         "dropped": encode_label(data.dropped),
         "categories": [
             {**encode_index(dtype.categories), "ordered": bool(dtype.ordered)}
@@ -178,7 +179,7 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     given = decode_index(header["given_covariates"]) if header.get("given_covariates") else None
     dropped = decode_label(header.get("dropped")) or ()
     data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given, dropped)
-    data = dataclasses.replace(data, shaping=read_shaping(group, header))
+    data = dataclasses.replace(data, shaping=read_shaping(group, header), layer=header.get("layer"))
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
     design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)

@@ -45,6 +45,7 @@ class Arguments:
     tiers: Sequence[Sequence[Hashable]] | None
     forbidden: Sequence[tuple[Hashable, Hashable]] | None
     missing: str
+    layer: str | None
     transform: str | Mapping[Hashable, str] | None
     chains: int
     warmup: int
@@ -115,6 +116,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         covariates_of=given.covariates_of,
         adjust_for=given.adjust_for,
         missing=given.missing,
+        layer=given.layer,
         check_width=partial(check_width, taus=given.taus, chains=given.chains, local=given.cluster is None),
     )
     data = with_transform(data, given.transform)
