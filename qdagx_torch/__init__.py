@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from ._fit import fit, fit_many
     from .data.reading import read_table
     from .model.settings import Model
+    from .posterior.assumptions import AssumptionWarning
     from .posterior.diagnostics import ConvergenceWarning
     from .posterior.fit import Fit, load
     from .study.simulate import Simulation, simulate
 
 # Each is imported when it is first used: `qdagx --help` need not wait for pandas, nor `load` for torch.
 _HOMES = {
+    "AssumptionWarning": ".posterior.assumptions",
     "ConvergenceWarning": ".posterior.diagnostics",
     "Fit": ".posterior.fit",
     "Model": ".model.settings",
@@ -27,6 +29,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "AssumptionWarning",
     "ConvergenceWarning",
     "Fit",
     "InputError",

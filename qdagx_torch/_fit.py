@@ -14,6 +14,7 @@ from ._errors import InputError
 from ._phases import phase
 from .model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
 from .model.settings import Model
+from .posterior.assumptions import warn_of_findings
 from .posterior.diagnostics import warn_if_unreliable
 from .posterior.fit import Fit
 from .runtime.cluster import connect
@@ -110,6 +111,7 @@ def fit(
             return fitted
         if not interrupt.asked:  # after Ctrl-C, nobody wants to wait for diagnostics
             with interrupt.abandoning(), phase("diagnostics"):
+                warn_of_findings(fitted._findings)
                 warn_if_unreliable(fitted._verdicts)
         if interrupt.asked:
             warnings.warn("Interrupted: this fit has all its draws. Check its diagnostics().", stacklevel=2)
@@ -158,6 +160,7 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
         ):
             for index, result in results:
                 fitted = Fit(result)
+                warn_of_findings(fitted._findings)
                 warn_if_unreliable(fitted._verdicts)
                 yield index, fitted
                 del fitted, result  # the next job may need the memory

@@ -3,11 +3,13 @@
 import pandas as pd
 
 from ..posterior.arguments import labelled_table
+from ..posterior.assumptions import summary
 from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
 from .messages import printable
 
 _MAIN_EDGES = 20
+_FINDINGS = 10  # of each check
 _FORMATS = {"tau": "{:g}".format, "ess_min": "{:.0f}".format}
 _DIAGNOSTICS = ["tau", "rhat_max", "ess_min", "chain_agreement", "pool_agreement", "reliable"]
 
@@ -19,9 +21,10 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 def show_fit(fit: Fit, fdr: float) -> None:
-    """The main edges, the related pairs that have none, and the diagnostics."""
+    """The findings, the main edges, the related pairs that have none, and the diagnostics."""
     result, settings = fit._result, fit.settings
-    print("{chains} chains of {draws} draws at each level, from seed {seed}.".format_map(settings))
+    _show_findings(fit.assumptions())
+    print("\n{chains} chains of {draws} draws at each level, from seed {seed}.".format_map(settings))
     pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
     pairs = labelled_table(result, pairs)
     edges, others = pairs[pairs["levels"] > 0], pairs[pairs["levels"] == 0]
@@ -37,7 +40,19 @@ def show_fit(fit: Fit, fdr: float) -> None:
             others.head(_MAIN_EDGES),
             ["probability", "direction_probability", "shape"],
         )
-    show("Diagnostics:", fit.diagnostics()[_DIAGNOSTICS])
+    title = "Diagnostics of the sampler. Reliable chains do not show that the model suits the data:"
+    show(title, fit.diagnostics()[_DIAGNOSTICS])
+
+
+def _show_findings(table: pd.DataFrame) -> None:
+    if table.empty:
+        print("The checks of the data against the model found nothing. They cannot see every hidden cause.")
+        return
+    print("The data break the model, so read the results with care:")
+    for findings, remedy in summary(table, _FINDINGS):
+        for finding in findings:
+            print(f"- {printable(finding)}")
+        print(f"  What to do: {remedy}")
 
 
 def _show_pairs(title: str, pairs: pd.DataFrame, columns: list[str]) -> None:

@@ -23,6 +23,7 @@ from ..data.dataset import prepare
 from ..model.constraints import make_constraints
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model
+from ..posterior.assumptions import AssumptionWarning
 from ..posterior.convergence import within_chains
 from ..posterior.diagnostics import ConvergenceWarning
 from ..runtime.devices import place
@@ -220,6 +221,7 @@ def fit_phases(n: int, p: int, q: int, device: torch.device, dtype: str, progres
     options: dict[str, Any] = {"seed": 0, "dtype": dtype}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", AssumptionWarning)
         warnings.filterwarnings("error", "Interrupted", UserWarning)  # a part's time would mislead
         try:
             # The first two compile, for the CPU and for the GPU.

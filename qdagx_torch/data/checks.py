@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import NO_IDS, has_ids, key, row_name
+from .cells import NO_IDS, has_ids, key
 from .ids import Table, is_id_name
 from .matrices import FEATURE_NAME, looks_transposed
 from .messages import COVARIATES, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
 
 _SUMMARY_NAME = re.compile(r"(grand )?totals?:?|sum|mean|average|median|std|sd", re.IGNORECASE)
 _ROUNDING = 8 * np.finfo(float).eps
-_BY_CHANCE = 10  # in fewer rows, values may well be all different, sorted or far apart
-_WILD = 20.0  # how many times further from the median than any other value
+_BY_CHANCE = 10  # in fewer rows, values may well be all different, or sorted
 _MANY_CATEGORIES = 12
 _FEW_OTHERS = 5
 
@@ -98,7 +97,6 @@ def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...
         if column.dtype != float:
             _check_categories(column)
     _warn_of_ties(y, x)
-    _warn_of_outliers(y)
 
 
 def _is_constant(column: pd.Series) -> bool:
@@ -155,20 +153,4 @@ def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:
         warn(
             f"The covariates {listing(flat)} are nearly constant: "
             f"their effects rest on fewer than {_FEW_OTHERS} individuals."
-        )
-
-
-def _warn_of_outliers(y: pd.DataFrame) -> None:
-    """Comparing with the runner-up, not with the spread, leaves heavy tails alone."""
-    distance = (y - y.median()).abs().to_numpy()
-    runner_up, furthest = np.sort(distance, axis=0)[-2:]
-    cells = [(distance[:, k].argmax(), k) for k in np.flatnonzero(furthest > _WILD * runner_up)]
-    if cells and len(y) >= _BY_CHANCE:
-        found = listing(
-            cells,
-            lambda at: f"{y.iat[at]:g} in column {quoted(y.columns[at[1]])}, {row_name(y.index, at[0])}",
-        )
-        warn(
-            f"Wild outliers in {RESPONSES}: {found}. They are fitted as they are, and can hide the edges "
-            "out of their responses. Check for a typing error or a code for a missing value."
         )

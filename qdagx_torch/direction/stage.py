@@ -8,6 +8,7 @@ import torch
 from ..data.dataset import Dataset
 from ..model.constraints import Constraints
 from ..model.settings import Model
+from ..model.wild import NO_STAND_INS, StandIns
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
 from .library import WEIGHTINGS, Library
@@ -39,6 +40,7 @@ def find_orders(
     warmup: int,
     draws: int,
     device: torch.device,
+    stand_ins: StandIns = NO_STAND_INS,
     tick: Callable[[float], None] | None = None,
 ) -> Orders:
     """`draws` is the length of `Orders.visits`. `tick` is called often, with the share that is done."""
@@ -50,7 +52,7 @@ def find_orders(
         if tick:
             tick(done)
 
-    library = Library(make_tables(data, device), model, constraints, report)
+    library = Library(make_tables(data, device, stand_ins), model, constraints, report)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
     library.close()
     visited = weighted_visits(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from ..data.dataset import Dataset
+from ..model.wild import NO_STAND_INS, StandIns
 from .covariates import GROUP, covariate_tables, standardized
 from .density import best_density, normal_log_density
 from .orders import MOST_ROWS
@@ -89,11 +91,13 @@ class Tables(NamedTuple):
         return groups[..., None] * GROUP + torch.arange(first, first + GROUP, device=groups.device)
 
 
-def make_tables(data: Dataset, device: torch.device) -> Tables:
+def make_tables(data: Dataset, device: torch.device, stand_ins: StandIns = NO_STAND_INS) -> Tables:
+    """A stand-in would blur the evidence for a direction, so it only keeps its place among the ranks."""
+    data, wild = replace(data, y=stand_ins.put_in(data.y)), stand_ins.mask(data.y.shape)
     rng = np.random.default_rng(0)
     rows = np.sort(rng.permutation(len(data.y))[:MOST_ROWS])
     jitter = rng.uniform(size=(data.y.shape[1], len(rows)))
-    described = [_response(*pair) for pair in zip(data.y[rows].T, jitter, strict=True)]
+    described = [_response(*own) for own in zip(data.y[rows].T, wild[rows].T, jitter, strict=True)]
     used, coarse, targets, jacobians, exists, cells, terms, lines = (
         torch.as_tensor(np.array(part), device=device) for part in zip(*described, strict=True)
     )
@@ -119,8 +123,8 @@ def make_tables(data: Dataset, device: torch.device) -> Tables:
     )
 
 
-def _response(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
-    n, used = len(values), _tame_rows(values)
+def _response(values: np.ndarray, wild: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
+    n, used = len(values), _tame_rows(values) & ~wild
     values = np.clip(values, values[used].min(), values[used].max())
     positive = 0 < _LEAST_RATIO * values.min() < values.max()
     values = values if positive else values - np.median(values)

@@ -38,7 +38,7 @@ def log_posterior(
         collapsed: The parameters of off edges are integrated out, so `effects` holds only those that are on.
     """
     model, design, (n, p) = problem.model, problem.design, problem.data.y.shape
-    y = np.column_stack([design.standardized(problem.data.y), np.ones(n)])
+    y = np.column_stack([design.standardized(problem.y), np.ones(n)])
     residuals, on, total = y[:, :p].copy(), np.zeros((p + 1, p), bool), 0.0
     for (parent, child), effect in effects.items():
         intercept, terms = parent == p, design.terms(child, parent == p)

@@ -10,6 +10,7 @@ from .constraints import Constraints
 from .design import Design, fit_design
 from .prior import chances_on
 from .settings import Model
+from .wild import NO_STAND_INS, StandIns, find_wild, stand_ins_for
 
 DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 DEFAULT_CHAINS = 16
@@ -17,12 +18,18 @@ DEFAULT_CHAINS = 16
 
 @dataclass(frozen=True)
 class Problem:
-    """The posterior to sample."""
+    """The posterior to sample. `data` keeps its wild values."""
 
     data: Dataset
     model: Model
     design: Design
     constraints: Constraints
+    stand_ins: StandIns = NO_STAND_INS
+
+    @property
+    def y(self) -> np.ndarray:
+        """The responses that are fitted: `data.y`, with a stand-in for each wild value."""
+        return self.stand_ins.put_in(self.data.y)
 
     @property
     def guided(self) -> bool:
@@ -46,9 +53,16 @@ class Problem:
         return np.log(odds / on if collapsed else odds * (1 - on) / on)
 
 
-def make_problem(data: Dataset, model: Model, constraints: Constraints) -> Problem:
-    design = fit_design(data.y, data.x, data.covariates_of, data.adjust_for, model)
-    return Problem(data, model, design, constraints)
+def make_problem(
+    data: Dataset, model: Model, constraints: Constraints, stand_ins: StandIns | None = None
+) -> Problem:
+    """A run that goes on gives the `stand_ins` with which it began."""
+    if not model.standardize:
+        stand_ins = NO_STAND_INS
+    elif stand_ins is None:
+        stand_ins = stand_ins_for(data.y, find_wild(data.y, data.given_y).cells)
+    design = fit_design(stand_ins.put_in(data.y), data.x, data.covariates_of, data.adjust_for, model)
+    return Problem(data, model, design, constraints, stand_ins)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ class Model:
     Mix the two with keywords, or with `dataclasses.replace(Model.paper(), ...)`.
 
     Attributes:
-        standardize: Centre and scale the responses. Results come back in the user's units.
+        standardize: Centre and scale the responses, and take their wild values for missing. Results come
+            back in the user's units.
         rank_covariates: Replace each numeric covariate by its rank.
         fit_scale: Give each child's check loss a scale of its own; otherwise the scale is 1.
         scale_shape, scale_rate: That scale's inverse-gamma prior.

@@ -87,6 +87,11 @@ def _options(fit: Fit) -> Iterator[str]:
             for scale in dict.fromkeys(transform.values())
         ]
         yield f"We used {'; '.join(uses)}. Strengths are on those scales."
+    if wild := len(fit._result.problem.stand_ins.rows):
+        yield (
+            f"We treated {_counted(wild, 'wild value')} of the responses as missing, and imputed each once "
+            "from the individual's other responses."
+        )
 
 
 def _knowledge(fit: Fit) -> Iterator[str]:

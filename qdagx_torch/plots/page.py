@@ -9,6 +9,7 @@ import numpy as np
 
 from .._files import PathLike, as_path, replacing
 from ..posterior.arguments import fraction, level_of, positions_of
+from ..posterior.assumptions import summary
 from ..posterior.fit import Fit
 from .canvas import result_of
 from .methods import methods
@@ -17,6 +18,7 @@ from .page_tables import Row, main_edges, open_arrows, other_pairs, related_pair
 from .style import node_looks
 
 _MOST_ROWS = 500  # of a table
+_FINDINGS = 10  # of each check
 
 
 def report(
@@ -53,6 +55,7 @@ def report(
             fdr=fdr,
             settings=fit.settings,
             middle=level_of(result.settings.taus, None),
+            findings=summary(fit.assumptions(), _FINDINGS),
             diagnostics=diagnostics.to_dict("records"),
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
             main=main[:_MOST_ROWS],

@@ -26,6 +26,7 @@ from .arguments import (
     levels_of,
     position_of,
 )
+from .assumptions import assumption_table, finding_lines
 from .diagnostics import (
     Diagnostics,
     datatree,
@@ -81,7 +82,8 @@ class Fit:
     def _repr_html_(self) -> str:
         taus = self._result.settings.taus
         tau = taus[level_of(taus, None)]
-        return describe_in_html(self._result, tau, self.edges(tau=tau), problem_lines(self._verdicts))
+        cautions = [*finding_lines(self._findings), *problem_lines(self._verdicts)]
+        return describe_in_html(self._result, tau, self.edges(tau=tau), cautions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._result,)  # without the cached answers
@@ -344,11 +346,19 @@ class Fit:
         values = prediction.check_loss(self._result.settings.taus, responses, predicted)
         return labelled_array(self._result, "check_loss", values, self._levels(), ("child",))
 
+    def assumptions(self) -> pd.DataFrame:
+        """A row for each way in which the data break the model: `check`, `subject`, `finding` and `remedy`.
+
+        `subject` names the columns. An empty table rules out only what docs/checking.md lists.
+        """
+        return self._findings.copy()
+
     def diagnostics(self) -> pd.DataFrame:
         """A row for each level, to judge the chains by. docs/checking.md explains every column.
 
         It prints the main ones: `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
-        `reliable`, with the `problem` and its remedy where that is False.
+        `reliable`, with the `problem` and its remedy where that is False. It speaks only of the sampler:
+        `assumptions()` checks whether the model suits the data.
         """
         if self._diagnostics is None:
             self._diagnostics = with_rare_edges(self._verdicts, self._result, self._fitted)
@@ -408,6 +418,10 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write the whole fit, the data included, to one netCDF file. A failed write leaves the old file."""
         write_result(self._result, path)
+
+    @cached_property
+    def _findings(self) -> pd.DataFrame:
+        return assumption_table(self._result)
 
     @cached_property
     def _verdicts(self) -> pd.DataFrame:

@@ -41,7 +41,7 @@ def pointwise_log_likelihood(result: Result, levels: list[int], cohort: Cohort) 
 def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Cohort) -> None:
     """To (individual, pooled draw): the asymmetric Laplace log densities, in the units of `Dataset.y`."""
     problem, tau = result.problem, result.settings.taus[level]
-    y = problem.design.standardized(problem.data.y)
+    y = problem.design.standardized(problem.y)
     for child, intercepts in enumerate(result.levels.intercepts):
         residuals = np.repeat(y[:, child, None], pooled_draws(result), axis=1)
         span = level_rows(intercepts, level)  # a row for each draw, in order

@@ -23,6 +23,7 @@ from ..model.constraints import Constraints
 from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
+from ..model.wild import NO_STAND_INS, StandIns
 from .label_codec import decode_index, decode_label, encode_index, encode_label
 from .netcdf import Variable, check_heaps, end_to_end, get, get_pieces, whole, write_file
 from .stored_shaping import read_shaping, shaping_header, shaping_variables
@@ -31,6 +32,7 @@ FORMAT = "qdagx-fit"
 VERSION = 4
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_STAND_INS = ("rows", "columns", "values")
 _BASIS = ("values", "positions", "knots", "weights")
 _DRAWS = {
     "loss": ("level", "chain", "draw", "child"),
@@ -136,6 +138,8 @@ def _problem_variables(problem: Problem) -> dict[str, Variable]:
         "allowed": whole(problem.constraints.allowed, ("parent", "child")),
         "arcs": whole(problem.constraints.arcs, ("parent", "child")),
     }
+    if len(problem.stand_ins.rows):
+        variables |= {f"stand_in_{field}": whole(getattr(problem.stand_ins, field)) for field in _STAND_INS}
     variables |= shaping_variables(problem.data.shaping)
     for field in _BASIS:
         variables |= end_to_end(f"basis_{field}", [getattr(basis, field) for basis in problem.design.bases])
@@ -183,9 +187,10 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
     design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)
-    return Problem(
-        data, Model(**header["model"]), design, Constraints(get(group, "allowed"), get(group, "arcs"))
-    )
+    constraints, stand_ins = Constraints(get(group, "allowed"), get(group, "arcs")), NO_STAND_INS
+    if any(f"stand_in_{field}" in group for field in _STAND_INS):
+        stand_ins = StandIns(*(get(group, f"stand_in_{field}") for field in _STAND_INS))
+    return Problem(data, Model(**header["model"]), design, constraints, stand_ins)
 
 
 def _read_draws(group: h5py.Group, moves: list[str]) -> Draws:

@@ -187,7 +187,7 @@ def turning_factor(result: Result, edge: Edge) -> float:
 
     It is the ratio of the two ends' variances given those parents, which is exact for least squares.
     """
-    y, records = result.problem.data.y, result.levels.edges[edge.child]
+    y, records = result.problem.y, result.levels.edges[edge.child]
     draws = np.bincount(records.parent[level_rows(records, edge.level)], minlength=y.shape[1])
     draws[edge.parent] = 0
     ends, others = (

@@ -28,6 +28,7 @@ from .._files import replacing
 from ..direction.orders import Orders
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
+from ..model.wild import NO_STAND_INS, StandIns
 from ..sampler.batch import Saved
 from ..sampler.schedule import starts_at_guide
 from .archives import is_intact, read_orders, read_piece, write_orders, write_piece
@@ -61,6 +62,7 @@ def read_index(folder: Path) -> dict[str, Any] | None:
         if index["version"] == 1:
             levels = [entry for entry in index["pieces"] if entry["stage"] != "guide"]
             index |= {"orders": None, "inherited": index["pieces"], "pieces": levels}
+        index["stand_ins"] = _stand_ins(**index["stand_ins"]) if "stand_ins" in index else NO_STAND_INS
         entries = index["pieces"] + (index["inherited"] or [])
         if not all(_PIECE.fullmatch(entry["file"]) and _piece(folder, entry) for entry in entries):
             raise ValueError("it names a file that is no piece")
@@ -75,6 +77,13 @@ def read_index(folder: Path) -> dict[str, Any] | None:
         raise _unusable(folder, error) from None
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / INDEX} is damaged or no qDAGx checkpoint. {_AFRESH}") from error
+
+
+def _stand_ins(rows: list[int], columns: list[int], values: list[float]) -> StandIns:
+    cells = np.array([rows, columns, values], float)
+    if not np.isfinite(cells).all() or (cells[:2] < 0).any():
+        raise ValueError("its stand-ins are not cells and numbers")
+    return StandIns(cells[0].astype(np.int64), cells[1].astype(np.int64), cells[2])
 
 
 def _unusable(folder: Path, error: OSError) -> InputError:
@@ -154,6 +163,8 @@ class Checkpoint:
         self.folder, self.failing = folder, False
         self._whole = Cells.all_of(settings)
         self._header = {"format": FORMAT, "version": VERSION, **identity(problem, settings)}
+        if len(problem.stand_ins.rows):
+            self._header["stand_ins"] = {k: part.tolist() for k, part in problem.stand_ins._asdict().items()}
         self._entries: list[dict[str, Any]] = index["pieces"] if index else []
         self._orders_file: str | None = index["orders"] if index else None
         self._unsaved: Orders | None = None

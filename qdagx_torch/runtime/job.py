@@ -130,6 +130,8 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         if index and given.seed is None:
             settings = replace(settings, seed=index["settings"]["seed"])
         check_index(folder, index, problem, settings, any_backend=given.backend == "auto")
+        if index and not all(map(np.array_equal, index["stand_ins"], problem.stand_ins)):
+            problem = make_problem(data, model, constraints, index["stand_ins"])
         scoring &= not (index and index["orders"])
     if placement.backend == "triton":
         most_cells(problem, settings, [])  # a refusal should not wait for a compiler

@@ -78,6 +78,7 @@ def orders_on(
     find = functools.partial(
         find_orders, problem.data, problem.model, problem.constraints, seed=settings.seed,
         chains=settings.chains, warmup=settings.warmup, draws=guide_length(problem, settings), tick=tick,
+        stand_ins=problem.stand_ins,
     )  # fmt: skip
     if device.type != "cpu":
         try:

@@ -148,7 +148,7 @@ def empty_state(
         discount: (parent, child) what is added to each edge's log prior odds.
     """
     model, (n, p) = problem.model, problem.data.y.shape
-    y = problem.design.standardized(problem.data.y)
+    y = problem.design.standardized(problem.y)
     sizes, padded = sizes_of(problem), -(-n // tile) * tile
     collapsed, paper_moves = is_collapsed(problem, settings), settings.moves == "paper"
     shape, mean = model.threshold_shape, threshold_mean(model, n)

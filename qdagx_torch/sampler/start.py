@@ -58,7 +58,7 @@ class Sample:
         n = len(problem.data.y)
         self._problem, self._rows = problem, np.linspace(0, n - 1, min(n, _MOST_ROWS)).round().astype(int)
         self._columns: dict[int, np.ndarray] = {}
-        self.y = np.ascontiguousarray(problem.design.standardized(problem.data.y[self._rows]).T)
+        self.y = np.ascontiguousarray(problem.design.standardized(problem.y[self._rows]).T)
         self.centre = np.median(self.y, axis=1)
         self.trust = np.array([_taming(row, _REACH) for row in self.y - self.centre[:, None]])
 

@@ -33,7 +33,6 @@ def test_two_responses_may_have_equal_covariates():
 
 WARNED = {
     r"'mouse' .*may be an ID": (plain(Y).assign(mouse=np.arange(N)[::-1] + 101), None),
-    r"Wild outliers.*-999 in column 'AKT', row 'P003'": (with_cell(Y, "AKT", -999), X),
     r"Half or more.*'AKT'": (Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].quantile(0.7))), X),
     r"'rare' are nearly constant": (Y, X.assign(rare=np.arange(N) == 2)),
     r"look alike: 'Male', 'male'": (Y, with_cell(X, "sex", "Male")),

@@ -14,9 +14,7 @@ from qdagx_torch.direction.orders import Doubt, Shape
 from qdagx_torch.direction.stage import find_orders
 from qdagx_torch.model.constraints import make_constraints
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Wild outliers", "ignore:Half or more", "ignore:.*40 categories"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Half or more", "ignore:.*40 categories")
 
 
 def orders_of(y, x=None, chains=4, seed=0, **constraints):

@@ -279,6 +279,18 @@ def test_at_the_lung_size_labels_stand_clear_and_the_tables_work(page, large, tm
     assert page.inner_text("#detail h3").startswith(name)
 
 
+def test_very_long_names_stretch_nothing(page, tmp_path):
+    y, x = (table.add_prefix("W" * 300) for table in random_tables(p=3, q=1))
+    y.iloc[0, 2] = -999
+    fit = qd.Fit(make_result(y, x, lambda *_: {tuple(y.columns[:2]): x.iloc[:, 0].to_numpy()}))
+    page.goto(plots.report(fit, tmp_path / "report.html", groups={y.columns[0]: "g" * 300}).as_uri())
+    page.click("#main-edges tbody tr")
+    boxes = page.locator("html, .scroll, #detail")
+    assert (
+        boxes.evaluate_all("(boxes) => boxes.filter((box) => box.scrollWidth > box.clientWidth).length") == 0
+    )
+
+
 def test_labels_stay_text(page):
     page.locator("#edges tbody tr", has_text=E).click()
     labels = page.locator("#graph .node").all_text_contents()  # a line break takes the place of a space

@@ -87,7 +87,7 @@ def test_an_open_direction_is_read_from_all_the_orders():
     np.testing.assert_allclose(fit.edges()["prevalence"], 1, atol=0.01)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::qdagx_torch.AssumptionWarning")
 def test_an_easy_fit_whose_orders_hardly_move_is_reliable():
     cause, noise = np.random.default_rng(0).uniform(-2, 2, (2, 400))
     fit = quiet_fit(np.column_stack([cause**2 + noise / 2, cause]), taus=0.5)

@@ -172,7 +172,7 @@ def test_reading_a_fit_needs_neither_torch_nor_numba(saved, tmp_path):
     code = (
         "import sys, qdagx_torch as qd, qdagx_torch.plots as plots\n"
         "fit = qd.load(sys.argv[1])\n"
-        "fit.edges(), fit.directions(), fit.diagnostics()\n"
+        "fit.edges(), fit.directions(), fit.diagnostics(), fit.assumptions()\n"
         "fit.save(sys.argv[2] + '.nc'), fit.predict(), plots.report(fit, sys.argv[2] + '.html')\n"
         "assert not {'torch', 'numba', 'arviz_stats'} & set(sys.modules)"
     )

@@ -1,0 +1,214 @@
+"""Wild values: which cells of a table are wild, and what the sampler sees in their place.
+
+The check loss forgives a wild child, but not a wild parent: one such row can outweigh all the others.
+Distance alone does not make a value wild, since heavy tails reach any distance. A gap does, if the values
+inside it show no tail that could cross it; and so does a value that is too exact to be chance.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtr
+
+from .ranks import best_predictors, normal_scores, unit_columns
+
+_FEWEST_ROWS = 10
+# The chance of a false alarm in a table, for each kind of evidence, and how far out a wild value lies, in
+# robust sds: alone in its row, in company, or with most of its row. Among more rows it does less harm, and
+# needs more of both.
+_USUAL_ROWS, _CHANCE = 300, 0.003
+_ALONE, _IN_COMPANY, _WHOLE_ROW = 6.0, 5.0, 3.0
+_LIGHTEST = 7  # the tail index that is assumed of any lighter tail
+_SPACINGS = 30  # from which a tail's index is estimated
+_GAP = 2.0  # the least ratio between the distances from the median on a gap's two sides
+_NINES = re.compile(r"-9(\.9+)?|-?9+[789](\.9+)?|-?(777+|888+)")
+_CODE_CHANCE = 0.02  # it is asked only of a value that stands apart too
+_FEW_VALUES = 10
+_MAD = 1.4826  # a normal law's sd over its median distance from the median
+_UNRELATED = 0.35  # the largest correlation that few rows may show by chance
+_PREDICTORS = 5
+
+
+class Wild(NamedTuple):
+    """Masks (n, p). `apart` marks far groups too large to be mishaps, which may be a real subpopulation."""
+
+    cells: np.ndarray
+    apart: np.ndarray
+
+
+class StandIns(NamedTuple):
+    """For each wild cell of the responses: its row, its column, and the value that takes its place."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def put_in(self, y: np.ndarray) -> np.ndarray:
+        if len(self.rows):
+            y = y.copy()
+            y[self.rows, self.columns] = self.values
+        return y
+
+    def mask(self, shape: tuple[int, ...]) -> np.ndarray:
+        cells = np.zeros(shape, bool)
+        cells[self.rows, self.columns] = True
+        return cells
+
+
+NO_STAND_INS = StandIns(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+
+class _Rule(NamedTuple):
+    """For a table of some length: the most rows that are a mishap, and the factor on the least distances."""
+
+    handful: int
+    chance: float
+    reach: float
+
+
+def robust_scores(values: np.ndarray) -> np.ndarray:
+    """Each column's distances from its median, in robust sds. Ties at the median do not shrink that sd."""
+    centred = values - np.median(values, axis=0)
+    spreads = [_MAD * np.median(own[own > 0]) if own.any() else 1.0 for own in np.abs(centred).T]
+    with np.errstate(over="ignore"):
+        return (centred / spreads).clip(-1e100, 1e100)
+
+
+def find_wild(values: np.ndarray, given: np.ndarray | None = None, *, by_row: bool = True) -> Wild:
+    """Of a table (n, p).
+
+    Args:
+        given: The same before any transform, which would disguise a code.
+        by_row: Also weigh each row against the others, which suits columns that are measured together.
+    """
+    given = given if given is not None and given.shape == values.shape else values
+    (n, p), cells, apart = values.shape, np.zeros(values.shape, bool), np.zeros(values.shape, bool)
+    if n < _FEWEST_ROWS or not p:
+        return Wild(cells, apart)
+    scores, strictness = robust_scores(values), (n / _USUAL_ROWS) ** 0.5
+    rule = _Rule(min(max(5, n // 50), n // 5), _CHANCE / strictness, max(strictness, 1))
+    for k in range(p):
+        cells[:, k] = _codes(given, scores, k, rule.handful)
+    if by_row:
+        cells[_blank_rows(given)] = True
+    for k in range(p):
+        for side in (1, -1):
+            few, many = _beyond_a_gap(side * scores[:, k] * ~cells[:, k], _ALONE, rule, tests=p)
+            cells[:, k] |= few
+            apart[:, k] |= many
+    if by_row:
+        sizes = np.abs(scores) * ~(cells | apart)
+        ranked = np.sort(sizes, axis=1)[:, ::-1]
+        for place, least in {p // 2: _WHOLE_ROW, 1: _IN_COMPANY, 0: _ALONE}.items():
+            rows = _beyond_a_gap(ranked[:, place], least * rule.reach, rule)[0]
+            cells[rows] |= sizes[rows] >= ranked[rows, place, None]
+        cells |= _coincidences(scores * ~(cells | apart), rule)
+        # With a parent's wild value gone, its children's would seem to explain each other.
+        if (tainted := cells.any(axis=1)).any():
+            usual = np.abs(scores[~tainted]).max(axis=0, initial=_WHOLE_ROW)
+            cells[tainted] |= sizes[tainted] > usual * (1 if tainted.sum() <= rule.handful else _GAP)
+    cells &= 2 * cells.sum(axis=0) < n  # most of a column is not wild, but its law
+    return Wild(cells, apart & ~cells)
+
+
+def _beyond_a_gap(sizes: np.ndarray, least: float, rule: _Rule, tests: int = 1) -> tuple[np.ndarray, ...]:
+    """Masks of the sizes beyond the innermost gap that cuts off a handful, and one that cuts off more.
+
+    In a Pareto tail of any index, k log(size_k / size_k+1) are independent exponentials with one mean
+    (Renyi's representation). So one of them, over the sum of the next m, exceeds r with the probability
+    (1 + r)^-m. With 1 added to the sizes, that nearly holds for all of Student's t(3), not only its tail.
+    """
+    top = np.sort(sizes[sizes > 0])[::-1]
+    spacings = np.arange(1, len(top)) * -np.diff(np.log1p(top))
+    bars = [np.inf, np.inf]
+    for k in (1 + np.flatnonzero((top[:-1] >= least) & (top[:-1] >= _GAP * top[1:]))).tolist():
+        if (m := min(_SPACINGS, (len(top) - k) // 2)) >= 3 and 2 * k < len(sizes):
+            ratio = spacings[k - 1] / max(spacings[k : k + m].sum(), m / _LIGHTEST)
+            if tests * k**2 * (1 + ratio) ** -m < rule.chance:
+                bars[int(k > rule.handful)] = top[k - 1]
+    return tuple(sizes >= bar for bar in bars)
+
+
+def _coincidences(scores: np.ndarray, rule: _Rule) -> np.ndarray:
+    """The cells that are far out in one row of two columns which no other row relates.
+
+    Each alone might belong to its column's tail. A real edge would carry a shock from one to the other, but
+    it would also show in the other rows.
+    """
+    (n, p), sizes, found = scores.shape, np.abs(scores), np.zeros(scores.shape, bool)
+    handful, m = rule.handful, min(_SPACINGS, (n - rule.handful) // 2)
+    inner = np.sort(sizes, axis=0)[::-1][handful : handful + m + 1]
+    weight = np.maximum((handful + np.arange(1, m + 1)) @ -np.diff(np.log1p(inner), axis=0), m / _LIGHTEST)
+    bars = np.maximum(_IN_COMPANY * rule.reach, _GAP * inner[0])
+    for row in np.flatnonzero((sizes >= bars).sum(axis=1) > 1).tolist():
+        high = np.flatnonzero(sizes[row] > np.minimum(inner[0], _WHOLE_ROW))
+        beyond = (np.log1p(sizes[row, high]) - np.log1p(inner[0, high])).clip(0)
+        tails = np.where(sizes[row, high] >= bars[high], (1 + beyond / weight[high]) ** -m, np.inf)
+        unlikely = np.outer(tails, tails) * (handful + 1) ** 2 / n * p * (p - 1) / 2 < rule.chance
+        # An edge whose sign differs between individuals relates only the sizes.
+        others = scores[:, high] * (sizes[:, high] < bars[high])
+        related = np.max([np.abs(own.T @ own) for own in map(unit_columns, (others, np.abs(others)))], axis=0)
+        shock = connected_components(related > min(2.5 / n**0.5, _UNRELATED), directed=False)[1]
+        found[row, high] = (unlikely & (shock != shock[:, None])).any(axis=1)
+    return found
+
+
+def _codes(values: np.ndarray, scores: np.ndarray, column: int, handful: int) -> np.ndarray:
+    """(n,): the cells that hold a code for a missing value, at either end of a column."""
+    own, (n, p) = values[:, column], values.shape
+    found, (distinct, counts) = np.zeros(n, bool), np.unique(own, return_counts=True)
+    for side in (1, -1):
+        distinct, counts, family = distinct[::side], counts[::side], []
+        # Codes come in families, such as -999 and -998, and only the innermost has a gap beside it.
+        for place, value in enumerate(distinct[:-2][:3]):
+            nines = bool(_NINES.fullmatch(f"{value:.7g}"))
+            coincidences = counts[place] - 1 + (nines or value in (0, -1))
+            if not coincidences or 2 * counts[: place + 1].sum() >= n:
+                continue
+            family.append(value)
+            rows, rest = np.isin(own, family), own[side * own > side * value]
+            gap, step = abs(distinct[place + 1] - value), np.abs(np.diff(distinct[place + 1 :])).min()
+            middle = np.median(rest)
+            spread = _MAD * np.median(np.abs(rest - middle)[rest != middle])
+            exact = min(step / abs(value - middle), 1) ** coincidences < _CODE_CHANCE / p
+            impossible = value < 0 <= rest.min() and (nines or value == -1)
+            if gap < 3 * step or not (impossible or (exact and gap > 1.5 * spread)):
+                continue
+            # A common value among a few others is a dose or a class.
+            stray = gap > 4 * spread and len(distinct) > _FEW_VALUES and not _felt(scores[rows])
+            if nines or impossible or rows.sum() <= handful or stray:
+                found |= rows
+    return found
+
+
+def _felt(scores: np.ndarray) -> bool:
+    """Whether some column is far out in these rows, with values that differ: the sign of a real event."""
+    return bool(((np.abs(np.median(scores, axis=0)) > _WHOLE_ROW) & (np.ptp(scores, axis=0) > 0)).any())
+
+
+def _blank_rows(values: np.ndarray) -> np.ndarray:
+    """(n,): rows of nothing but zeros, where zeros are otherwise too rare for that."""
+    blank = ~values.any(axis=1)
+    shares = (np.sum(values[~blank] == 0, axis=0) + 1) / len(values)
+    return blank & (shares.max() < 0.1) & (min(len(values) * shares.prod(), 1) ** blank.sum() < _CHANCE)
+
+
+def stand_ins_for(y: np.ndarray, cells: np.ndarray) -> StandIns:
+    """Each is a value of its own column, drawn given the row's other responses under a normal copula.
+
+    A constant would pile up, and flatten the edges into its column.
+    """
+    if not cells.any():
+        return NO_STAND_INS
+    scores, rng, filled = normal_scores(np.where(cells, np.nan, y)), np.random.default_rng(0), y.copy()
+    for k in np.flatnonzero(cells.any(axis=0)).tolist():
+        seen, count = ~cells[:, k], cells[:, k].sum()
+        clear = np.sqrt((np.log(seen.sum()) + 2 * np.log(y.shape[1])) / seen.sum())  # beyond chance
+        others = scores[:, best_predictors(unit_columns(scores[seen]), k, _PREDICTORS, clear)]
+        fitted = others @ np.linalg.lstsq(others[seen], scores[seen, k])[0]
+        drawn = fitted[~seen] + rng.choice((scores[:, k] - fitted)[seen], count, replace=False)
+        filled[~seen, k] = np.quantile(y[seen, k], ndtr(drawn), method="nearest")
+    rows, columns = np.nonzero(cells)
+    return StandIns(rows, columns, filled[cells])

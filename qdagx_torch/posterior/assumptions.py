@@ -1,0 +1,268 @@
+"""Where a fit's data break its model, in plain words. docs/checking.md lists the checks."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.cells import has_ids
+from ..data.dataset import Dataset
+from ..data.messages import listing, quoted
+from ..direction.orders import Shape, larger
+from ..draws import Result
+from ..model.problem import Problem
+from ..model.wild import find_wild, stand_ins_for
+from . import misfit
+from .directions import scored_arrows
+from .summaries import on_probability
+
+REMEDIES = {
+    "wild values": (
+        'Correct a typing error. Make a code or a failed sample a missing value, and give missing="drop" '
+        '(--missing drop). If the values are real, give transform="rank" (--transform rank).'
+    ),
+    "far group": "Remove the rows if they are failed samples. Otherwise add a covariate that marks them.",
+    "copy": "Keep one of the two.",
+    "sum": "Remove a total, or one of the parts of a whole.",
+    "dependent rows": (
+        "For a time series, fit the changes from row to row. For repeated samples, keep one row for each "
+        "subject, or their mean. For batches or a trend, name the batch or the time in adjust_for "
+        "(--adjust-for). If the rows are independent and were only sorted, shuffle them."
+    ),
+    "common factor": (
+        "Name what acts on them all, such as batch, purity or loading, in adjust_for (--adjust-for). If it "
+        "was not recorded, give the responses' first principal component there."
+    ),
+    "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
+    "floor": (
+        "If the value is a code, make it a missing value. If it is a limit of detection, read only the "
+        "levels beyond it."
+    ),
+    "few values": "Give the unrounded values. Make a treatment or a class a covariate, not a response.",
+    "curve": 'Read such a pair from directions(). transform="rank" (--transform rank) may straighten it.',
+}
+
+_NAMED_ROWS = 20
+_IN_A_LINE = 3  # findings of each check
+# The share of a line's residual variance that a curve explains. Without the scores an edge may point the
+# wrong way, and the reverse of a line is a little curved unless the noise is normal.
+_PLAINLY_CURVED, _CURVED_EITHER_WAY = 0.1, 0.25
+
+
+class AssumptionWarning(UserWarning):
+    """The data break the model in a way that changes results. `Fit.assumptions` has the findings."""
+
+
+class _Finding(NamedTuple):
+    check: str
+    subject: Iterable[Any]
+    finding: str
+
+
+class Curves(NamedTuple):
+    """(parent, child) masks of the fit's arrows and of those to test, and how curved one must be."""
+
+    arrows: np.ndarray
+    tested: np.ndarray
+    least: float
+
+
+def assumption_table(result: Result) -> pd.DataFrame:
+    return findings_table(result.problem, _likely_curves(result))
+
+
+def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFrame:
+    """Every check but that of curves needs no more than the data."""
+    data, stand_ins = problem.data, problem.stand_ins
+    numeric = data.x.select_dtypes(float)
+    wild, wild_x = find_wild(data.y, data.given_y), find_wild(numeric.to_numpy(float), by_row=False).cells
+    y = (stand_ins if len(stand_ins.rows) else stand_ins_for(data.y, wild.cells)).put_in(data.y)
+    if len(stand_ins.rows):  # they may stem from another release's rule
+        wild = wild._replace(cells=stand_ins.mask(y.shape))
+        fate = "The fit took them for missing, so they make and break no edge."
+    else:
+        fate = "They were fitted as they are, and can make or hide edges."
+    placed = "by their ranks" if problem.model.rank_covariates else "as they are"
+    given = data.given_y if data.given_y.shape == y.shape else data.y
+    table = pd.DataFrame(given, data.individuals, data.responses)
+    found = [
+        *_cells("wild values", table, wild.cells, "Wild values: {} in {}, {}. " + fate),
+        *_cells(
+            "wild values",
+            numeric,
+            wild_x,
+            "Wild values: {} in the covariate {}, {}. "
+            + f"They were fitted {placed}, which may misplace rows.",
+        ),
+        *_cells(
+            "far group",
+            table,
+            wild.apart & ~wild.cells,
+            "A group lies far from all other rows: {} in {}, {}. It was fitted as it is, and can make edges.",
+        ),
+    ]
+    if len(y) >= misfit.FEWEST_ROWS:
+        found += _copies(data, y, numeric, np.hstack([wild.cells, wild_x]))
+        found += list(_dependence(data, y)) or _factor(data, y)  # a trend or a cluster looks like a factor
+        found += _shapes(table, y)
+        found += _curves(data, y, curves) if curves else []
+    rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
+    return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy"], dtype=str)
+
+
+def _rows(index: pd.Index, rows: np.ndarray) -> str:
+    named = ", ".join(map(quoted, index[rows[:_NAMED_ROWS]]))
+    rest = f" and {len(rows) - _NAMED_ROWS} more" if len(rows) > _NAMED_ROWS else ""
+    counted = not has_ids(index) and np.array_equal(index[rows], rows)
+    return f"row{'s' * (len(rows) > 1)} {named}{rest}{' (counting from 0)' * counted}"
+
+
+def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Iterator[_Finding]:
+    """One finding for all the columns marked in the same rows. `text` takes values, columns and rows."""
+    alike: dict[bytes, list[int]] = {}
+    for column in np.flatnonzero(cells.any(axis=0)).tolist():
+        alike.setdefault(cells[:, column].tobytes(), []).append(column)
+    for columns in alike.values():
+        rows, labels = np.flatnonzero(cells[:, columns[0]]), table.columns[columns]
+        values = listing(pd.unique(table.iloc[rows, columns].to_numpy().ravel()), "{:.7g}".format)
+        yield _Finding(check, labels, text.format(values, listing(labels), _rows(table.index, rows)))
+
+
+def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarray) -> Iterator[_Finding]:
+    labels, p, copied = [*data.responses, *numeric.columns], len(data.responses), set()
+    for one, other in misfit.copies(np.hstack([y, numeric.to_numpy(float)]), p, wild):
+        used = data.covariates_of[one] + data.adjust_for
+        if other not in copied and (other < p or data.x.columns.get_loc(labels[other]) in used):
+            copied.add(other)
+            yield _Finding(
+                "copy",
+                (labels[one], labels[other]),
+                f"{quoted(labels[one])} and {'the covariate ' * (other >= p)}{quoted(labels[other])} are "
+                "copies, but for their scale or rounding. Each explains the other, which removes true edges.",
+            )
+    kept = [k for k in range(p) if k not in copied]
+    if len(parts := data.responses[kept][misfit.sums(y[:, kept])]):
+        text = f"Each of {listing(parts)} is a weighted sum of other responses, which removes true edges."
+        yield _Finding("sum", parts, text)
+
+
+def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
+    harm = "The model takes rows to be independent, so it is too sure, and finds false edges."
+    if len(rows := misfit.repeated_rows(y)):
+        text = f"The responses in {_rows(data.individuals, rows)} repeat those of earlier rows. {harm}"
+        yield _Finding("dependent rows", data.responses, text)
+        return
+    for name, order in _row_orders(data):
+        if serial := misfit.serial_dependence(y[order], data.x.iloc[order]):
+            labels = data.responses[serial.responses]
+            who = "Neighbouring rows" if serial.lag == 1 else f"Rows {serial.lag} apart"
+            yield _Finding(
+                "dependent rows",
+                labels,
+                f"{who}{name} depend on each other, as in a time series, a trend or clusters: their "
+                f"correlation is {serial.correlation:.2f} in {listing(labels)}. {harm}",
+            )
+            return
+    if twins := misfit.twin_rows(y):
+        pair = _rows(data.individuals, np.array(twins))
+        text = f"Most rows have a near twin, as replicates do: for example {pair}. {harm}"
+        yield _Finding("dependent rows", data.responses, text)
+
+
+def _row_orders(data: Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """The order given, and others that may be those of time or of clusters."""
+    given, labels = np.arange(len(data.y)), data.individuals
+    yield "", given
+    mixed = labels.inferred_type.startswith("mixed") and not isinstance(labels, pd.MultiIndex)
+    keys = [("their labels", labels.astype(str) if mixed else labels)]
+    numeric = data.x.select_dtypes(float)
+    steps = np.diff(np.sort(numeric.to_numpy(float), axis=0), axis=0)
+    ticks = np.mean(steps < 1.001 * steps.min(axis=0), axis=0)  # a clock has no ties, and mostly one step
+    keys += [(quoted(label), column.to_numpy()) for label, column in numeric.loc[:, ticks > 0.5].items()]
+    for name, key in keys:
+        order = np.asarray(key.argsort())
+        if not (np.array_equal(order, given) or np.array_equal(order[::-1], given)):
+            yield f", in the order of {name},", order
+
+
+def _factor(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
+    if len(labels := data.responses[misfit.common_factor(y, data.x)]):
+        yield _Finding(
+            "common factor",
+            labels,
+            f"Most responses move together in a way that a hidden common cause explains better than edges "
+            f"do, above all {listing(labels)}. Many edges among them may be false.",
+        )
+
+
+def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
+    labels = given.columns
+    if len(skewed := labels[[misfit.is_skewed(column) for column in y.T]]):
+        yield _Finding(
+            "skew",
+            skewed,
+            f"Strongly skewed, and far less so in logs: {listing(skewed)}. Straight edges then follow the "
+            "largest values, and false edges patch their misfit.",
+        )
+    coarse = "Edges there may be missed or false, and an arrow out of such a response stays open."
+    piles = {k: given.iloc[rows, k] for k, column in enumerate(y.T) if len(rows := misfit.pile(column))}
+    if piles:
+        named = listing(
+            piles, lambda k: f"{piles[k].median():.7g} in {len(piles[k])} rows of {quoted(labels[k])}"
+        )
+        text = f"One value piles up, as at a floor, a ceiling or a code: {named}. {coarse}"
+        yield _Finding("floor", labels[list(piles)], text)
+    if few := [k for k, column in enumerate(y.T) if k not in piles and misfit.has_few_values(column)]:
+        named = listing(few, lambda k: f"{len(np.unique(y[:, k]))} in {quoted(labels[k])}")
+        yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")
+
+
+def _likely_curves(result: Result) -> Curves:
+    if (orders := result.orders) is None:
+        on = np.max([on_probability(result.levels, k) for k in range(len(result.settings.taus))], axis=0)
+        arrows = larger(on) & (on + on.T > 0.5)
+        return Curves(arrows, arrows, _CURVED_EITHER_WAY)
+    arrows = scored_arrows(result, orders).shown & (orders.edge + orders.edge.T > 0.5)
+    return Curves(arrows, arrows & (orders.shape & Shape.CURVE > 0), _PLAINLY_CURVED)
+
+
+def _curves(data: Dataset, y: np.ndarray, curves: Curves) -> Iterator[_Finding]:
+    found = []
+    for child in np.flatnonzero(curves.tested.any(axis=0)).tolist():
+        parents = np.flatnonzero(curves.arrows[:, child])
+        x = data.x.iloc[:, list(data.covariates_of[child] + data.adjust_for)]
+        shares = misfit.curvature(y[:, child], y[:, parents], x, curves.arrows.sum())
+        found += [
+            (share, data.responses[parent], data.responses[child])
+            for parent, share in zip(parents, shares, strict=True)
+            if share > curves.least and curves.tested[parent, child]
+        ]
+    if found := sorted(found, key=lambda curve: -curve[0]):
+        named = listing(found, lambda curve: f"{quoted(curve[2])} against {quoted(curve[1])}")
+        yield _Finding(
+            "curve",
+            [f"{parent} -> {child}" for _, parent, child in found],
+            f"Plainly curved: {named}. The levels fit lines, so they misstate or miss such an edge.",
+        )
+
+
+def summary(table: pd.DataFrame, most: int) -> list[tuple[list[str], str]]:
+    """For each check, up to `most` of its findings, and its remedy."""
+    parts = []
+    for remedy, rows in table.groupby("remedy", sort=False):
+        rest = [f"fit.assumptions() has {len(rows) - most} more like these."] * (len(rows) > most)
+        parts.append(([*rows["finding"][:most], *rest], str(remedy)))
+    return parts
+
+
+def finding_lines(table: pd.DataFrame) -> list[str]:
+    return [" ".join([*findings, remedy]) for findings, remedy in summary(table, _IN_A_LINE)]
+
+
+def warn_of_findings(table: pd.DataFrame) -> None:
+    """One warning, which points at the caller of the function that calls this."""
+    if lines := finding_lines(table):
+        message = "\n- ".join(["The data break the model. See fit.assumptions().", *lines])
+        warnings.warn(message, AssumptionWarning, stacklevel=3)
