@@ -115,6 +115,13 @@ def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
     return value
 
 
+def generator(seed: Any) -> np.random.Generator:
+    whole = isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0
+    if not (whole or seed is None or isinstance(seed, np.random.Generator)):
+        raise InputError(f"seed={seed!r}: give a whole number from 0 up, or a numpy.random.Generator.")
+    return np.random.default_rng(seed)
+
+
 def _as_list(value: Any, in_utc: bool = False) -> list[Any]:
     if hasattr(value, "to_numpy") and not isinstance(value, pd.Series | pd.Index):
         value = value.to_numpy()  # a coordinate of an earlier answer

@@ -19,6 +19,7 @@ from .arguments import (
     choice,
     count,
     fraction,
+    generator,
     labelled_array,
     labelled_table,
     level_of,
@@ -36,8 +37,11 @@ from .diagnostics import (
     with_rare_edges,
 )
 from .directions import direction_table
+from .effects import effects
 from .export import describe, describe_in_html, overlaid, write_csv, write_graphml
 from .pointwise import pointwise_log_likelihood
+from .samples import samples
+from .set_values import held_values, settings_compared
 from .storage import read_result, write_result
 from .strengths import Cohort, cohort_of, edge_at, newcomers
 
@@ -143,13 +147,8 @@ class Fit:
             summaries.band(result, edge_at(result, level, *ends), cohort.matrix(ends[1]), mass)
             for level in levels
         ]
-        names, values = ("coefficient", "lower", "upper", "probability"), np.stack(bands, axis=1)
-        return xr.Dataset(
-            {
-                name: labelled_array(result, name, array, levels, ("individual",), cohort.labels)
-                for name, array in zip(names, values, strict=True)
-            }
-        )
+        names = "coefficient", "lower", "upper", "probability"
+        return self._by_individual(names, np.stack(bands, axis=1), levels, cohort)
 
     def prevalence(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, parent, child): the posterior mean share of individuals who have the edge."""
@@ -353,6 +352,53 @@ class Fit:
         """
         return self._findings.copy()
 
+    def sample(
+        self, size: int, *, do: Any = None, x: Any = None, individuals: Any = None, seed: Any = None
+    ) -> xr.DataArray:
+        """(sample, individual, response): all responses drawn jointly, given each individual's covariates.
+
+        Each sample comes from one posterior draw, under its own chain's order.
+
+        Args:
+            do: {response: value} to hold fixed. A value is a number, or one for each individual.
+            seed: A whole number or a NumPy Generator. The same seed gives the same noise, whatever `do` is.
+        """
+        result, size, rng = self._result, count(size, "size"), generator(seed)
+        cohort = self._cohort(individuals, x)
+        held = held_values(result, do, cohort)
+        values = samples(result, self._fitted, cohort, size, held, rng)
+        labels = cohort.labels.to_numpy(copy=True), result.problem.data.responses.to_numpy(copy=True)
+        return xr.DataArray(values, (np.arange(size), *labels), ("sample", "individual", "response"), "value")
+
+    def effect(
+        self,
+        cause: Any,
+        outcome: Any,
+        *,
+        low: Any = None,
+        high: Any = None,
+        tau: Any = None,
+        x: Any = None,
+        individuals: Any = None,
+    ) -> xr.Dataset:
+        """The outcome's quantile with the cause set to `high`, less that with `low`, over all paths.
+
+        Args:
+            low, high: A number, or one for each individual. By default the cause's quartiles.
+
+        Returns:
+            The posterior mean `effect` and its 90% interval `lower`, `upper`, each (tau, individual). The
+            interval reaches 0 unless settled arrows lead from the cause to the outcome.
+        """
+        result, responses = self._result, self._result.problem.data.responses
+        ends = position_of(responses, cause, "cause"), position_of(responses, outcome, "outcome")
+        if ends[0] == ends[1]:
+            raise InputError(f"cause and outcome are both {cause!r}. Name two different responses.")
+        levels, cohort = self._levels(tau), self._cohort(individuals, x)
+        settings = settings_compared(result, ends[0], low, high, cohort)
+        values = effects(result, self._fitted, cohort, ends, settings, levels)
+        return self._by_individual(("effect", "lower", "upper"), values, levels, cohort)
+
     def diagnostics(self) -> pd.DataFrame:
         """A row for each level, to judge the chains by. docs/checking.md explains every column.
 
@@ -438,6 +484,17 @@ class Fit:
     def _individual_means(self, name: str, levels: list[int], cohort: Cohort) -> xr.DataArray:
         values = summaries.individual_means(self._result, levels, cohort, of_b=name == "coefficients")
         return labelled_array(self._result, name, values, levels, ("individual", *_EDGE), cohort.labels)
+
+    def _by_individual(
+        self, names: tuple[str, ...], values: np.ndarray, levels: list[int], cohort: Cohort
+    ) -> xr.Dataset:
+        """`values` is (name, level, individual)."""
+        return xr.Dataset(
+            {
+                name: labelled_array(self._result, name, array, levels, ("individual",), cohort.labels)
+                for name, array in zip(names, values, strict=True)
+            }
+        )
 
     def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, Cohort]:
         problem = self._result.problem

@@ -1,0 +1,184 @@
+"""What setting one response does to another's quantiles. docs/what-if.md describes the method."""
+
+from functools import partial
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from .._threads import in_threads
+from ..draws import Result
+from .directions import level_directions
+from .equations import (
+    Team,
+    fitted_column,
+    noise_rows,
+    share_orders,
+    slices,
+    solve,
+    teams,
+    to_sampler,
+    to_user,
+)
+from .strengths import Cohort, pooled_draws, spaced
+from .summaries import draw_counts
+
+_TAIL = 0.05  # of the draws, on each side of an interval
+_POINTS, _IN_TAIL, _MOST_POINTS = 128, 10, 2000  # simulated in a draw; of them, beyond the outermost level
+_BATCH = 2048  # individuals whose draws of an effect are held at a time
+_TURNED_TEAMS = 4
+
+
+class _Plan(NamedTuple):
+    """What one draw simulates: the responses that are regressed on the cause, then the others in order."""
+
+    turned: list[int]
+    order: list[int]
+
+
+def effects(
+    result: Result, fitted: Cohort, cohort: Cohort, ends: tuple[int, int], settings: np.ndarray,
+    levels: list[int],
+) -> np.ndarray:  # fmt: skip
+    """(3, level, individual): the mean and bounds. `settings` is (2, individual). All in the user's units."""
+    codes = [pd.factorize(column)[0] for _, column in cohort.x.items()]
+    _, distinct, copies = np.unique(np.c_[*codes, *settings], axis=0, return_index=True, return_inverse=True)
+    answer = np.empty((3, len(result.settings.taus), len(distinct)))
+    for own in [list(range(answer.shape[1]))] if share_orders(result) else [[level] for level in levels]:
+        question = _Question(result, fitted, cohort, *ends, settings, own)
+        for start in range(0, len(distinct), _BATCH):
+            answer[:, own, start : start + _BATCH] = question.answer(distinct[start : start + _BATCH])
+    return answer[:, levels][:, :, copies.ravel()]
+
+
+class _Question:
+    """One cause and outcome, under the model that some levels make together."""
+
+    def __init__(
+        self, result: Result, fitted: Cohort, cohort: Cohort, cause: int, outcome: int, settings: np.ndarray,
+        levels: list[int],
+    ) -> None:  # fmt: skip
+        self.result, self.fitted, self.cohort = result, fitted, cohort
+        self.cause, self.outcome, self.settings = cause, outcome, to_sampler(result, cause, settings)
+        self.crew, self.windows = teams(result, levels), _windows(result.settings.taus)[:, levels]
+        self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
+        self.settled, joined = _arrows(result, levels)
+        sure, unsure = self.settled & joined, joined & ~self.settled & ~self.settled.T
+        above = list(nx.ancestors(nx.DiGraph(sure), cause))
+        unsure[above] = unsure[:, above] = False
+        self.parents, self.neighbours = np.flatnonzero(sure[:, cause]), np.flatnonzero(unsure[cause])
+        self.turnable = sorted(nx.descendants(nx.Graph(unsure), cause))
+
+    def answer(self, rows: np.ndarray) -> np.ndarray:
+        """(3, level, row).
+
+        A few chains cannot try every way round of the open arrows. So the interval is widened: to 0 if the
+        effect rests on open arrows, and to what it is with those at the cause turned in other ways.
+        """
+        draws, unsure = self._draws(rows, self.crew, turn=False)
+        bounds = [_bounds(draws)]
+        bounds.append(np.where(_bounds(unsure)[1], 0, bounds[0]))
+        if crew := [team for team in self.crew if self._plans(team, turn=True)]:
+            crew = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
+            bounds.append(np.quantile(self._draws(rows, crew, turn=True)[0], [0, 1], axis=0))
+        return np.array([draws.mean(axis=0), np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))])
+
+    def _draws(self, rows: np.ndarray, crew: list[Team], turn: bool) -> list[np.ndarray]:
+        parts = in_threads(partial(self._simulated, rows, turn), crew)
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+    def _plans(self, team: Team, turn: bool) -> dict[int, _Plan]:
+        """For the draws in which the cause reaches the outcome, or with `turn`, a turned response does."""
+        plans, turned = {}, self.turnable if turn else []
+        held = {self.cause, *turned}
+        for slot in range(len(team)):
+            order = team.order(slot, [self.outcome], held)
+            plan = _Plan([j for j in turned if j in order], [j for j in order if j not in held])
+            if plan.turned if turn else self.cause in order:
+                plans[slot] = plan
+        return plans
+
+    def _simulated(self, rows: np.ndarray, turn: bool, team: Team) -> tuple[np.ndarray, np.ndarray]:
+        """The effect (draw, level, row), and whether no settled arrows carry it (draw, row).
+
+        Both settings and all individuals have the same noise, so whatever the cause does not reach cancels
+        exactly. The noise is a Latin hypercube that depends on the draw alone.
+        """
+        effect = np.zeros((len(team), len(team.levels), len(rows)))
+        unsure, plans = np.ones((len(team), len(rows)), bool), self._plans(team, turn)
+        noises = {j: team.noise(j, self.fitted) for j in {j for plan in plans.values() for j in plan.order}}
+        for who in slices(len(rows), team.size(noises) + 2 * len(self.points) * (len(noises) + 2)):
+            equations = {j: team.equations(j, self.cohort, rows[who]) for j in noises}
+            settings = self.settings[:, rows[who], None]
+            for slot, (turned, order) in plans.items():
+                rng = np.random.default_rng([team.chain, team.draws[slot]])
+                values, reached = {self.cause: settings}, {self.cause: np.ones(len(rows[who]), bool)}
+                if turned:
+                    values |= self._regressed(turned, settings, rng)
+                for j in order:
+                    equation = equations[j][slot]
+                    values[j] = solve(equation, noises[j], slot, rng.permutation(self.points), values)
+                    if ways := [k for k in equation if k in reached and self.settled[k, j]]:
+                        reached[j] = np.any([reached[k] & equation[k].any(axis=1) for k in ways], axis=0)
+                low, high = np.sort(values[self.outcome])
+                quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
+                low, high = to_user(self.result, self.outcome, quantiles)
+                effect[slot, :, who] = (high - low).T
+                unsure[slot, who] = np.logical_not(reached.get(self.outcome, False))
+        return effect[list(plans)] if turn else effect, unsure
+
+    def _regressed(
+        self, responses: list[int], settings: np.ndarray, rng: np.random.Generator
+    ) -> dict[int, np.ndarray]:
+        """Their values if a random set of the cause's open neighbours were its parents.
+
+        Whatever the rest of the graph, a linear effect is the slope on the cause given the cause's parents.
+        It is taken by least squares over the fitted rows, with lines in the cause's covariates.
+        """
+        result, values = self.result, {}
+        chosen = self.neighbours[
+            (rng.random(len(self.neighbours)) < rng.random()) & (self.neighbours != self.outcome)
+        ]
+        terms = result.problem.design.terms(self.cause, intercept=True)
+        lines = [0, *(term.start for term in terms if not term.nonlinear)]
+        for response in responses:
+            rows = noise_rows(result, response)
+            y = np.array(
+                [fitted_column(result, j, rows) for j in (self.cause, response, *self.parents, *chosen)]
+            ).T
+            given = np.c_[self.fitted.matrix(self.cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
+            cause, own = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
+            weights = cause / max(cause @ cause, 1e-12)
+            slope = float(weights @ own)
+            slope = rng.normal(slope, np.linalg.norm(weights * (own - slope * cause)))
+            rest = np.quantile(y[:, 1] - slope * y[:, 0], self.points).astype(y.dtype)
+            values[response] = slope * settings + rng.permutation(rest)
+        return values
+
+
+def _bounds(draws: np.ndarray) -> np.ndarray:
+    """(2, ...): order statistics, so that no bound falls in the gap between 0 and the other draws."""
+    tail = max(int((len(draws) + 1) * _TAIL) - 1, 0)
+    return np.sort(draws, axis=0)[[tail, -1 - tail]]
+
+
+def _arrows(result: Result, levels: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """(parent, child) twice: whether the arrow is settled, and whether some level usually joins the pair."""
+    settled, joined = np.zeros((2, *result.arcs.shape[1:]), bool)
+    for level in levels:
+        counts = draw_counts(result, level)
+        ways = level_directions(result, level, *np.nonzero(np.triu(counts + counts.T)))
+        settled[ways["parent"], ways["child"]] |= ways["reason"] == ""
+        joined |= counts + counts.T > pooled_draws(result) / 2
+    return settled, joined
+
+
+def _windows(taus: tuple[float, ...]) -> np.ndarray:
+    """(point, level): weights that take sorted values to quantiles. One order statistic would be noisy."""
+    levels = np.array(taus)
+    count = int(np.clip(_IN_TAIL / np.minimum(levels, 1 - levels).min(), _POINTS, _MOST_POINTS))
+    centres = (levels * count - 0.5).clip(0, count - 1)
+    widths = np.maximum(1.5 * np.sqrt(levels * (1 - levels) * count), 1)
+    weights = np.maximum(1 - np.abs(np.arange(count)[:, None] - centres) / widths, 0)
+    return weights / weights.sum(axis=0)

@@ -1,0 +1,277 @@
+"""Posterior draws as structural equations, which make each response from its parents and a noise.
+
+At given parents and covariates, a draw's levels give a response K quantiles: its knots. A noise is a place
+among the knots. 0 is the lowest and K - 1 the highest, 1.5 lies midway between the second and the third, and
+beyond the ends it counts in units of their distance plus a typical residual. The noise's law is that of the
+fitted rows' own places. So an equation is linear in the parents once its noise is drawn.
+"""
+
+from collections.abc import Iterable, Mapping
+from graphlib import TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from ..data.transforms import Transform
+from ..draws import Records, Result
+from .strengths import Cohort, level_rows, spaced
+
+_DRAWS = 160  # of the posterior, that are simulated
+_TEAM = 16  # the most draws whose levels are matched with each other
+_MOST_ROWS = 4000  # that give a response's noise
+_ROOM = 1 << 23  # numbers that a team works on at a time
+_TINY = 1e-12
+
+Equation = dict[
+    int, np.ndarray
+]  # by parent: (individual, level) strengths. The intercept comes first, as parent p
+
+
+class Noise(NamedTuple):
+    """One response's noise in a team's draws.
+
+    Attributes:
+        places: (draw, row): those of the fitted rows, rising.
+        typical: (draw,) the mean distance of the rows from their middle knot.
+        rows, means: (row,) which rows those are, and the mean place of each over the draws.
+    """
+
+    places: np.ndarray
+    typical: np.ndarray
+    rows: np.ndarray
+    means: np.ndarray
+
+    def weights(self, slot: int, shares: np.ndarray, knots: int) -> tuple[np.ndarray, np.ndarray]:
+        """The noise's quantiles at `shares`, as a weight for each knot on a new last axis, and an offset."""
+        known = self.places[slot]
+        spot = np.maximum(shares * len(known) - 0.5, 0)
+        below = spot.astype(np.intp)
+        start, end = known.take(below, mode="clip"), known.take(below + 1, mode="clip")
+        places = start + (spot - below).astype(known.dtype) * (end - start)
+        if knots == 1:
+            return np.ones((*shares.shape, 1), known.dtype), places * self.typical[slot]
+        inside = np.minimum(np.maximum(places, 0), knots - 1)
+        lower, excess = np.minimum(inside.astype(np.intp), knots - 2), places - inside
+        weights = np.zeros((*shares.shape, knots), known.dtype)
+        flat, cells = weights.reshape(-1), np.arange(0, weights.size, knots).reshape(shares.shape) + lower
+        flat[cells], flat[cells + 1] = lower + 1 - inside, inside - lower
+        weights[..., 0] -= excess
+        weights[..., -1] += excess
+        return weights, excess * self.typical[slot]
+
+
+def solve(
+    equation: Equation, noise: Noise, slot: int, shares: np.ndarray, values: Mapping[int, np.ndarray]
+) -> np.ndarray:
+    """(..., individual, sample): a response, from its parents' `values`, which broadcast to that.
+
+    `shares` are uniform numbers: (individual, sample), or (sample,) if everyone has the same noise. Knots
+    that cross need no repair: the values' own quantiles are then the rearranged ones.
+    """
+    weights, offset = noise.weights(slot, shares, next(iter(equation.values())).shape[1])
+    total = None
+    for parent, b in equation.items():
+        term = b @ weights.T if shares.ndim == 1 else np.einsum("isk,ik->is", weights, b)
+        if total is None:
+            total = _into(np.add, term, offset)
+        else:
+            total = _into(np.add, _into(np.multiply, term, values[parent]), total)
+    assert total is not None
+    return total
+
+
+def _into(operation: np.ufunc, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """In place where the shapes allow it, which halves the time."""
+    return operation(own, other, out=own if own.ndim >= other.ndim else None)
+
+
+def mixing(noises: list[Noise], count: int) -> np.ndarray:
+    """(noise, noise): what gives independent normals the noises' correlation. `count` rows were fitted.
+
+    A sparse graph leaves out weak edges and hidden causes, which stay in the residuals. The correlations of
+    their normal scores shrink by the share that chance explains, so to about 0 if the graph leaves out none.
+    """
+    scores = np.zeros((count, len(noises)))
+    for column, noise in zip(scores.T, noises, strict=True):
+        column[noise.rows] = ndtri((rankdata(noise.means) - 0.5) / len(noise.rows))
+    scores /= np.linalg.norm(scores, axis=0) + _TINY
+    correlation, identity = scores.T @ scores, np.eye(len(noises))
+    np.fill_diagonal(correlation, 0)
+    chance = (1 - identity).sum() / np.mean([len(noise.rows) for noise in noises])
+    kept = max(0, 1 - chance / (np.sum(correlation**2) + _TINY))
+    return np.linalg.cholesky(identity + kept * correlation)
+
+
+class _Term(NamedTuple):
+    """The rows of one edge or intercept. `slots` are the team's draws that have it at some level."""
+
+    records: Records
+    rows: np.ndarray
+    slots: np.ndarray
+    cells: tuple[np.ndarray, np.ndarray]  # each row's place in (slots, levels)
+
+
+class Team:
+    """A few draws of one chain, each of which is one acyclic model over the given levels."""
+
+    def __init__(self, result: Result, levels: list[int], chain: int, draws: np.ndarray) -> None:
+        self.result, self.levels, self.chain, self.draws = result, levels, chain, draws
+        self.intercept, self.dtype = len(result.levels.edges), np.dtype(result.settings.dtype)
+        self._terms: dict[int, dict[int, _Term]] = {}
+        self._parents: dict[int, list[list[int]]] = {}
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def parents(self, child: int, slot: int) -> list[int]:
+        if child not in self._parents:
+            self._parents[child] = [[] for _ in self.draws]
+            for parent, term in self._terms_of(child).items():
+                for own in term.slots if parent != self.intercept else ():
+                    self._parents[child][own].append(parent)
+        return self._parents[child][slot]
+
+    def order(self, slot: int, wanted: Iterable[int], held: Iterable[int] = ()) -> list[int]:
+        """The wanted responses and their ancestors in one draw, causes first. The `held` have no parents."""
+        graph: dict[int, list[int]] = {}
+        pending, held = list(wanted), set(held)
+        while pending:
+            if (child := pending.pop()) not in graph:
+                graph[child] = [] if child in held else self.parents(child, slot)
+                pending += graph[child]
+        return list(TopologicalSorter(graph).static_order())
+
+    def size(self, children: Iterable[int]) -> int:
+        """How many numbers the equations of these responses hold for each individual."""
+        terms = [term for child in children for term in self._terms_of(child).values()]
+        return len(self.levels) * sum(len(term.slots) for term in terms)
+
+    def equations(self, child: int, cohort: Cohort, who: slice | np.ndarray) -> list[Equation]:
+        """One for each draw."""
+        equations: list[Equation] = [{} for _ in self.draws]
+        for parent, slots, b in self._strengths(child, cohort, who):
+            for slot, own in zip(slots, b, strict=True):
+                equations[slot][parent] = own
+        return equations
+
+    def noise(self, child: int, fitted: Cohort) -> Noise:
+        rows = noise_rows(self.result, child)
+        knots = np.zeros((len(self), len(rows), len(self.levels)), self.dtype)
+        for parent, slots, b in self._strengths(child, fitted, rows):
+            knots[slots] += (
+                b if parent == self.intercept else b * fitted_column(self.result, parent, rows)[:, None]
+            )
+        y, knots = fitted_column(self.result, child, rows), np.moveaxis(np.sort(knots), 2, 0).copy()
+        typical = np.abs(y - knots[len(knots) // 2]).mean(axis=1) + _TINY
+        # The ends' distance alone would be 0 with one level, and mostly noise with close ones.
+        unit = knots[-1] - knots[0] + typical[:, None]
+        passed = ((y - knots[:-1]) / (np.diff(knots, axis=0) + _TINY)).clip(0, 1).sum(axis=0)
+        places = passed + (y - y.clip(knots[0], knots[-1])) / unit
+        return Noise(np.sort(places), typical, rows, places.mean(axis=0))
+
+    def _strengths(
+        self, child: int, cohort: Cohort, who: slice | np.ndarray
+    ) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
+        """For each term: its parent, its slots, and b (slot, individual, level)."""
+        matrices = [cohort.matrix(child, intercept)[who].T for intercept in (False, True)]
+        for parent, (records, rows, slots, cells) in self._terms_of(child).items():
+            theta = records.coefficients[rows].astype(float) @ matrices[parent == self.intercept]
+            b = np.zeros((len(slots), len(self.levels), theta.shape[1]), self.dtype)
+            b[cells] = theta * (np.abs(theta) > records.threshold[rows, None])
+            yield parent, slots, _matched(b)
+
+    def _terms_of(self, child: int) -> dict[int, _Term]:
+        if child not in self._terms:
+            terms = {}
+            for records in (self.result.levels.intercepts[child], self.result.levels.edges[child]):
+                rows = np.concatenate([self._rows(records, level) for level in self.levels])
+                rows = rows[np.isin(records.draw[rows], self.draws)]
+                for parent in np.unique(records.parent[rows]).tolist():
+                    own = rows[records.parent[rows] == parent]
+                    slots, places = np.unique(self.draws.searchsorted(records.draw[own]), return_inverse=True)
+                    cells = places, records.level[own] - self.levels[0]
+                    terms[parent] = _Term(records, own, slots, cells)
+            self._terms[child] = terms
+        return self._terms[child]
+
+    def _rows(self, records: Records, level: int) -> np.ndarray:
+        span = level_rows(records, level)
+        ends = np.array([self.chain, self.chain + 1], records.chain.dtype)
+        return np.arange(*(span.start + records.chain[span].searchsorted(ends)))
+
+
+def _matched(b: np.ndarray) -> np.ndarray:
+    """(draw, individual, level) from (draw, level, individual): high strengths dealt to go with high ones.
+
+    The levels are sampled apart but see the same data, so their errors go together. Left independent, they
+    would average out along a path, and its interval would narrow with every level added. Ranking by the sum
+    over the levels keeps how one edge goes with another.
+    """
+    draws, levels, individuals = b.shape
+    if draws == 1 or levels == 1:
+        return b.transpose(0, 2, 1)
+    order = b.sum(axis=1).argsort(axis=0, kind="stable")
+    for step in range(draws):  # an odd-even sort: on so short an axis, NumPy's is several times slower
+        first, second = b[step % 2 : -1 : 2], b[step % 2 + 1 :: 2]
+        first[:], second[:] = np.minimum(first, second), np.maximum(first, second)
+    matched = np.empty((draws, individuals, levels), b.dtype)
+    matched[order, np.arange(individuals)] = b.transpose(0, 2, 1)
+    return matched
+
+
+def share_orders(result: Result) -> bool:
+    """Whether all the levels of a chain ran under one order. If not, each level is a model of its own."""
+    p = result.arcs.shape[1]
+    return bool((result.arcs.sum(axis=(1, 2)) == p * (p - 1) // 2).all())
+
+
+def teams(result: Result, levels: list[int]) -> list[Team]:
+    """Evenly spaced draws, equally many from each chain. `levels` are consecutive."""
+    chains = result.settings.chains
+    draws = spaced(result.settings.draws, max(_DRAWS // chains, _TEAM // 2))
+    parts = -(-len(draws) // _TEAM)
+    return [Team(result, levels, chain, draws[k::parts]) for chain in range(chains) for k in range(parts)]
+
+
+def slices(count: int, numbers: int) -> list[slice]:
+    """Runs of individuals, each of whom needs room for so many numbers."""
+    parts = min(count, -(-count * numbers // _ROOM))
+    ends = np.linspace(0, count, parts + 1).astype(int).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
+def noise_rows(result: Result, response: int) -> np.ndarray:
+    """The fitted rows from which a response's noise is learnt: those where its own equation made it."""
+    stand_ins, usable = result.problem.stand_ins, np.ones(len(result.problem.data.y), bool)
+    usable[stand_ins.rows[stand_ins.columns == response]] = False
+    if len(usable) <= _MOST_ROWS:
+        return np.flatnonzero(usable)
+    # Every response prefers the same rows, or too few would be left for the noises' correlations.
+    preferred = np.random.default_rng(0).permutation(len(usable))
+    return preferred[usable[preferred]][:_MOST_ROWS]
+
+
+def fitted_column(result: Result, response: int, rows: np.ndarray) -> np.ndarray:
+    """As the sampler saw it."""
+    problem, own = result.problem, result.problem.stand_ins.columns == response
+    y = problem.data.y[:, response].copy()
+    y[problem.stand_ins.rows[own]] = problem.stand_ins.values[own]
+    y = (y[rows] - problem.design.centre[response]) / problem.design.scale[response]
+    return y.astype(result.settings.dtype)
+
+
+def transform_of(result: Result, response: int) -> Transform:
+    transforms = result.problem.data.shaping.transforms
+    return transforms[response] if transforms else Transform()
+
+
+def to_sampler(result: Result, response: int, values: np.ndarray) -> np.ndarray:
+    design, own = result.problem.design, transform_of(result, response).forward(values)
+    return ((own - design.centre[response]) / design.scale[response]).astype(result.settings.dtype)
+
+
+def to_user(result: Result, response: int, values: np.ndarray) -> np.ndarray:
+    design = result.problem.design
+    return transform_of(result, response).back(design.centre[response] + design.scale[response] * values)

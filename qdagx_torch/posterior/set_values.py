@@ -1,0 +1,92 @@
+"""The values at which a user sets responses, checked: `do`, `low` and `high`, all in the user's units."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError
+from ..data.messages import listing, quoted, warn
+from ..draws import Result
+from .arguments import position_of
+from .equations import transform_of
+from .strengths import Cohort
+
+# Distances from the fitted values, in units of their range.
+_FAR = 0.5
+_ABSURD = 1e6  # further out, the noise would be lost to rounding
+
+
+def held_values(result: Result, do: Any, cohort: Cohort) -> dict[int, np.ndarray]:
+    """By the response's position: (individual,) what `do` sets it to."""
+    if do is not None and not isinstance(do, Mapping | pd.Series | pd.DataFrame):
+        raise InputError(f"do={quoted(do)}: give a dict, as in do={{response: value}}.")
+    held = {}
+    for label, value in () if do is None else do.items():
+        if (response := position_of(result.problem.data.responses, label, "do")) in held:
+            raise InputError(f"do names {label!r} twice. Give it one value.")
+        held[response] = _setting(result, response, value, cohort, f"do[{label!r}]")
+    return held
+
+
+def settings_compared(result: Result, cause: int, low: Any, high: Any, cohort: Cohort) -> np.ndarray:
+    """(2, individual): `low` and `high`, by default the cause's quartiles."""
+    quartiles = np.quantile(result.problem.data.given_y[:, cause], [0.25, 0.75])
+    if low is None and high is None and quartiles[0] == quartiles[1]:
+        label = result.problem.data.responses[cause]
+        raise InputError(f"Both quartiles of {quoted(label)} are {quartiles[0]:g}. Give low= and high=.")
+    ends = zip((low, high), quartiles, ("low", "high"), strict=True)
+    return np.array([_setting(result, cause, q if v is None else v, cohort, name) for v, q, name in ends])
+
+
+def _setting(result: Result, response: int, value: Any, cohort: Cohort, name: str) -> np.ndarray:
+    """(individual,) checked values of a response, still in the user's units."""
+    values, transform = _numbers(cohort.labels, value, name), transform_of(result, response)
+    seen = result.problem.data.given_y[:, response]
+    ends = np.array([seen.min(), seen.max()])
+    with np.errstate(all="ignore"):
+        own, limits = transform.forward(values), transform.forward(ends)
+        beyond = np.abs(own - own.clip(*limits)) / np.ptp(limits)
+    if not np.isfinite(own).all():
+        raise InputError(
+            f'{name} holds {values.min():g}, which has no value under transform="{transform.name}". Give one '
+            f"like the fitted values, which run from {ends[0]:g} to {ends[1]:g}."
+        )
+    outside = f"outside the fitted values ({ends[0]:g} to {ends[1]:g})"
+    if beyond.max() > _ABSURD:
+        raise InputError(f"{name} holds {values[beyond.argmax()]:g}, far {outside}. Check its units.")
+    if beyond.max() > _FAR:
+        warn(f"{name} holds {values[beyond.argmax()]:g}, far {outside}. No data support the edges there.")
+    if transform.name == "rank" and (values != values.clip(*ends)).any():
+        warn(f'{name} lies {outside}. Under transform="rank" it acts as the nearest end of that range.')
+    return values
+
+
+def _numbers(individuals: pd.Index, value: Any, name: str) -> np.ndarray:
+    """(individuals,) from one number, or one for each. A Series or a dict is matched by label."""
+    if (isinstance(value, xr.DataArray) and value.ndim == 1 and value.indexes) or isinstance(value, Mapping):
+        value = value.to_series() if isinstance(value, xr.DataArray) else pd.Series(value)
+    if isinstance(value, pd.Series) and not value.index.equals(individuals):
+        if len(absent := individuals[~individuals.isin(value.index)]):
+            raise InputError(
+                f"{name} has no value for {listing(absent)}. Label it by individual, or give an array."
+            )
+        if not value.index.is_unique:
+            raise InputError(
+                f"{name} has several values for {listing(value.index[value.index.duplicated()])}. Give one."
+            )
+        value = value.reindex(individuals)
+    try:
+        values = np.asarray(value.tolist() if isinstance(value, pd.Series) else value)
+    except (TypeError, ValueError):
+        values = np.array(None)
+    if values.dtype.kind not in "iufb" or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a finite number, or one for each individual, not {quoted(value)}.")
+    if values.shape not in ((), (len(individuals),)):
+        raise InputError(
+            f"{name} has the shape {values.shape}. Give one number, or one for each of the "
+            f"{len(individuals)} individuals asked about."
+        )
+    return np.full(len(individuals), values, dtype=float)
