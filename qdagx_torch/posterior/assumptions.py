@@ -119,6 +119,12 @@ def _rows(index: pd.Index, rows: np.ndarray) -> str:
     return f"row{'s' * (len(rows) > 1)} {named}{rest}{' (counting from 0)' * counted}"
 
 
+def _columns(labels: pd.Index) -> str:
+    """Bare numbers would read as values."""
+    numbered = pd.api.types.is_numeric_dtype(labels)
+    return f"column{'s' * (len(labels) > 1)} " * numbered + listing(labels)
+
+
 def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Iterator[_Finding]:
     """One finding for all the columns marked in the same rows. `text` takes values, columns and rows."""
     alike: dict[bytes, list[int]] = {}
@@ -127,7 +133,7 @@ def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Ite
     for columns in alike.values():
         rows, labels = np.flatnonzero(cells[:, columns[0]]), table.columns[columns]
         values = listing(pd.unique(table.iloc[rows, columns].to_numpy().ravel()), "{:.7g}".format)
-        yield _Finding(check, labels, text.format(values, listing(labels), _rows(table.index, rows)))
+        yield _Finding(check, labels, text.format(values, _columns(labels), _rows(table.index, rows)))
 
 
 def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarray) -> Iterator[_Finding]:
@@ -144,7 +150,7 @@ def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarra
             )
     kept = [k for k in range(p) if k not in copied]
     if len(parts := data.responses[kept][misfit.sums(y[:, kept])]):
-        text = f"Each of {listing(parts)} is a weighted sum of other responses, which removes true edges."
+        text = f"Each of {_columns(parts)} is a weighted sum of other responses, which removes true edges."
         yield _Finding("sum", parts, text)
 
 
@@ -162,7 +168,7 @@ def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
                 "dependent rows",
                 labels,
                 f"{who}{name} depend on each other, as in a time series, a trend or clusters: their "
-                f"correlation is {serial.correlation:.2f} in {listing(labels)}. {harm}",
+                f"correlation is {serial.correlation:.2f} in {_columns(labels)}. {harm}",
             )
             return
     if twins := misfit.twin_rows(y):
@@ -193,7 +199,7 @@ def _factor(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
             "common factor",
             labels,
             f"Most responses move together in a way that a hidden common cause explains better than edges "
-            f"do, above all {listing(labels)}. Many edges among them may be false.",
+            f"do, above all {_columns(labels)}. Many edges among them may be false.",
         )
 
 
@@ -203,7 +209,7 @@ def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
         yield _Finding(
             "skew",
             skewed,
-            f"Strongly skewed, and far less so in logs: {listing(skewed)}. Straight edges then follow the "
+            f"Strongly skewed, and far less so in logs: {_columns(skewed)}. Straight edges then follow the "
             "largest values, and false edges patch their misfit.",
         )
     coarse = "Edges there may be missed or false, and an arrow out of such a response stays open."
