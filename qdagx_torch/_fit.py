@@ -36,6 +36,8 @@ def fit(
     order: Sequence[Hashable] | None = None,
     tiers: Sequence[Sequence[Hashable]] | None = None,
     forbidden: Sequence[tuple[Hashable, Hashable]] | None = None,
+    required: Sequence[tuple[Hashable, Hashable]] | None = None,
+    interventions: Any = None,
     missing: str = "error",
     transform: str | Mapping[Hashable, str] | None = None,
     chains: int = DEFAULT_CHAINS,
@@ -66,7 +68,10 @@ def fit(
         order: All the responses, causes first, if that is known.
         tiers: Groups of responses, earlier ones first. No path leads from a later group to an earlier one.
         forbidden: (parent, child) pairs that are never an edge.
-        missing: "error" refuses missing values; "drop" leaves out the individuals who have any.
+        required: (parent, child) pairs that are an edge for everyone, in every draw.
+        interventions: Individuals x responses, True where that value was set from outside.
+        missing: "error" refuses missing values; "drop" leaves out the individuals who have any; "impute"
+            draws them for each chain.
         transform: "log", "log1p", "rank" (normal scores), or {response: one of these}. Strengths are then
             on that scale; predictions come back in the user's units.
         chains: Independent chains for each level. Each runs under one order of the responses.
@@ -97,6 +102,7 @@ def fit(
         thin=thin, moves=moves, seed=seed, device=device, backend=backend, dtype=dtype, cluster=cluster,
         checkpoint=checkpoint, progress=progress,
         transform=transform,
+        required=required, interventions=interventions,
     )  # fmt: skip
     with ExitStack() as stack:
         with connect(cluster) as hardware:

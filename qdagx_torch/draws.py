@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .direction.orders import Orders
 from .model.problem import Problem, Settings
@@ -96,6 +97,27 @@ DENSE_FIELDS = tuple(field.name for field in fields(Draws) if field.name not in 
 _RECORD_FIELDS = tuple(field.name for field in fields(Records))
 
 
+class Imputations(NamedTuple):
+    """Each chain's own values for the missing cells, row by row: (chain, cell). A category is its code."""
+
+    y: np.ndarray
+    x: np.ndarray
+
+    def of(self, chains: Iterable[int]) -> "Imputations":
+        return Imputations(*(values[list(chains)] for values in self))
+
+    def tables(self, problem: Problem, chain: int) -> tuple[np.ndarray, pd.DataFrame]:
+        """The responses and the covariates as this chain sees them."""
+        data, y = problem.data, problem.y.copy()
+        if data.missing_y is not None:
+            y[data.missing_y] = self.y[chain]
+        if data.missing_x is None:
+            return y, data.x
+        numbers = data.x_numbers
+        numbers[data.missing_x] = self.x[chain]
+        return y, data.x_of(numbers)
+
+
 @dataclass(frozen=True)
 class Result:
     """A run, whole: all that a fit stores.
@@ -108,6 +130,7 @@ class Result:
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
         orders: The posterior over orders. None if the model has no guide, or the run began in format 1 and
             needed no new order.
+        imputations: None unless cells are missing.
     """
 
     problem: Problem
@@ -117,3 +140,4 @@ class Result:
     arcs: np.ndarray
     state: dict[str, np.ndarray]
     orders: Orders | None = None
+    imputations: Imputations | None = None

@@ -79,7 +79,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add(
         "--adjust-for", metavar="A,B", type=_names, action="extend", help="covariates for the intercepts only"
     )
-    add("--missing", choices=("error", "drop"), help="drop leaves out individuals who lack a value")
+    add("--missing", choices=("error", "drop", "impute"), help="drop leaves out individuals who lack a value")
+    add("--interventions", metavar="FILE", help="laid out as RESPONSES: 1 where a value was set from outside")
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
@@ -104,6 +105,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--order", metavar="A,B,C", type=_names, help="all the responses, causes first")
     add("--tier", metavar="A,B", type=_names, action="append", help="repeat it, earliest tier first")
     add("--forbid", metavar="PARENT,CHILD", type=_names, action="append", help="repeat it for each edge")
+    add("--require", "--required", metavar="PARENT,CHILD", type=_names, action="append", help="likewise")
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:

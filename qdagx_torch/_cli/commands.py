@@ -23,7 +23,7 @@ from .terminal import show, show_fit
 
 _PASSED_ON = (
     *("taus", "model", "adjust_for", "covariates_of", "missing", "chains", "warmup", "draws", "thin"),
-    *("seed", "moves", "device", "backend", "dtype", "cluster", "checkpoint", "layer"),
+    *("seed", "moves", "device", "backend", "dtype", "cluster", "checkpoint", "layer", "interventions"),
 )
 _READING = ("transpose", "header", "id_column", "decimal", "sheet", "encoding")
 _DEMO_SIZE = {"n": 250, "p": 10, "q": 2}
@@ -54,6 +54,7 @@ def run_fit(arguments: Namespace) -> int:
         "order": arguments.order and named(arguments.order),
         "tiers": arguments.tier and [*map(named, arguments.tier)],
         "forbidden": arguments.forbid and [tuple(named(pair)) for pair in arguments.forbid],
+        "required": arguments.require and [tuple(named(pair)) for pair in arguments.require],
     }
     return _run(
         arguments,

@@ -16,11 +16,13 @@ from .annotated import new_obs, unpacked, unpacked_new
 from .cells import as_categories, is_missing, key, missing_counts, mixed_frame, numeric_frame
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_orientation
 from .ids import Table, with_shared_ids, without_spare_ids
-from .messages import COVARIATES, DROP, RESPONSES, TRANSPOSE, listing, quoted, warn
+from .interventions import intervention_mask
+from .messages import COVARIATES, DROP, IMPUTE, RESPONSES, TRANSPOSE, listing, quoted, warn
 from .reading import CheckWidth, as_table, read_labels
 from .rows import Dropped, check_ids, match_rows
 from .shaping import Shaping
 
+FEWEST_NATURAL = 10
 _FEWEST_INDIVIDUALS = 3
 
 
@@ -37,6 +39,9 @@ class Dataset:
         adjust_for: The positions in `x` of the columns that enter the intercepts only.
         given_covariates: The labels of all the columns that were given, if some of them are not used.
         dropped: The individuals whom `missing="drop"` left out, so that the user's own masks still fit.
+        intervened: (n, p) bool: the values that were set from outside. None if there is none.
+        missing_y, missing_x: (n, p) and (n, q) bool, likewise: the cells that were not observed. Each holds
+            a plausible value, and a run draws others for each chain.
         shaping: How `y` came from the user's responses.
         layer: The layer of the AnnData that held them, in which new individuals' are sought too.
     """
@@ -50,10 +55,53 @@ class Dataset:
     dropped: Dropped = ()
     shaping: Shaping = field(default=Shaping(), kw_only=True)
     layer: str | None = field(default=None, kw_only=True)
+    intervened: np.ndarray | None = field(default=None, kw_only=True)
+    missing_y: np.ndarray | None = field(default=None, kw_only=True)
+    missing_x: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def individuals(self) -> pd.Index:
         return self.x.index
+
+    @property
+    def set_for_all(self) -> np.ndarray:
+        """(p,) bool: the responses that were set from outside for nearly everyone, and so have no parents."""
+        if self.intervened is None:
+            return np.zeros(self.y.shape[1], bool)
+        own = ~self.intervened if self.missing_y is None else ~self.intervened & ~self.missing_y
+        return self.intervened.any(axis=0) & (own.sum(axis=0) < FEWEST_NATURAL)
+
+    @property
+    def natural(self) -> np.ndarray:
+        """(n, p) bool: the values that follow their response's own law."""
+        return np.ones(self.y.shape, bool) if self.intervened is None else ~self.intervened | self.set_for_all
+
+    @property
+    def counted(self) -> np.ndarray | None:
+        """(n, p) bool: whether a value enters its own response's likelihood. None if all do."""
+        if self.missing_y is None:
+            return None if self.intervened is None else self.natural
+        return self.natural & ~self.missing_y
+
+    @property
+    def incomplete(self) -> bool:
+        return self.missing_y is not None or self.missing_x is not None
+
+    @property
+    def x_numbers(self) -> np.ndarray:
+        """(n, q), in which a category is its code."""
+        numbers = np.empty(self.x.shape)
+        for k, (_, column) in enumerate(self.x.items()):
+            numbers[:, k] = column.cat.codes if column.dtype == "category" else column
+        return numbers
+
+    def x_of(self, numbers: np.ndarray) -> pd.DataFrame:
+        """The table whose `x_numbers` these are."""
+        columns = {
+            k: pd.Categorical.from_codes(own.astype(int), dtype=kind) if kind == "category" else own
+            for k, (own, kind) in enumerate(zip(numbers.T, self.x.dtypes, strict=True))
+        }
+        return pd.DataFrame(columns, index=self.x.index).set_axis(self.x.columns, axis=1)
 
     @property
     def given_y(self) -> np.ndarray:
@@ -73,6 +121,7 @@ def prepare(
     covariates_of: Any = None,
     adjust_for: Any = None,
     missing: str = "error",
+    interventions: Any = None,
     layer: str | None = None,
     check_width: CheckWidth | None = None,
 ) -> Dataset:
@@ -82,12 +131,14 @@ def prepare(
         covariates_of: {response: [columns of x]}, or a table or path of such pairs. A response that it leaves
             out has no covariates, and a column that it does not name is ignored.
         adjust_for: The columns of x that enter the intercepts only.
-        missing: "error" refuses missing values and unmatched IDs; "drop" leaves those individuals out.
+        missing: "error" refuses missing values and unmatched IDs; "drop" leaves those individuals out;
+            "impute" leaves NaN in the missing cells, for `model.filling` to replace.
+        interventions: Individuals x responses: whether a value was set from outside.
         layer: Of a `y` that is an AnnData. `x` may then list columns of its obs.
         check_width: May refuse the number of responses, before the slow work on each of them.
     """
-    if not isinstance(missing, str) or missing not in ("error", "drop"):
-        raise InputError(f'missing must be "error" or "drop", not {quoted(missing)}.')
+    if not isinstance(missing, str) or missing not in ("error", "drop", "impute"):
+        raise InputError(f'missing must be "error", "drop" or "impute", not {quoted(missing)}.')
     mapping, adjusting = _as_mapping(covariates_of), as_labels(adjust_for)
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
     y, x = unpacked(y, x, layer, named, check_width)
@@ -102,13 +153,15 @@ def prepare(
     check_stray_rows(responses)
     check_stray_ids(responses, RESPONSES, left.labelled)
     check_stray_ids(covariates, COVARIATES, left.labelled)
-    if not (complete := _complete_rows(responses, covariates, drop=missing == "drop")).all():
+    if missing == "impute":
+        _check_observed(responses, covariates)
+    elif not (complete := _complete_rows(responses, covariates, drop=missing == "drop")).all():
         places = np.delete(np.arange(len(left.frame)), [place for _, place in dropped if place >= 0])
         dropped += tuple(zip(responses.index[~complete], places[~complete].tolist(), strict=True))
         responses, covariates = responses.loc[complete], covariates.loc[complete].copy()
     for k in np.flatnonzero(covariates.dtypes == "category"):
         covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
-    check_columns(responses, covariates, [columns + adjusted for columns in own])
+    check_columns(_bridged(responses), _bridged(covariates), [columns + adjusted for columns in own])
     warn_of_orientation(left, len(responses))
     if given is not None:
         warn(
@@ -116,9 +169,14 @@ def prepare(
             "adjust_for names them. Name them there, or remove them from x."
         )
     values = np.array(responses, dtype=float, order="C")
-    return Dataset(
+    data = Dataset(
         values, covariates, responses.columns.copy(deep=True), own, adjusted, given, dropped, layer=layer
     )
+    in_y, in_x = (
+        gaps if (gaps := table.isna().to_numpy()).any() else None for table in (responses, covariates)
+    )
+    intervened = intervention_mask(interventions, left, responses, dropped)
+    return replace(data, intervened=intervened, missing_y=in_y, missing_x=in_x)
 
 
 def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
@@ -182,11 +240,34 @@ def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> np.ndarray:
     complete = (y.notna().all(axis=1) & x.notna().all(axis=1)).to_numpy()
     lost = f"{np.count_nonzero(~complete)} of {len(y)} individuals"
     if complete.sum() < _FEWEST_INDIVIDUALS:
-        raise InputError(f"{counts} They affect {lost}. Fill them in, or remove those columns.")
+        raise InputError(
+            f"{counts} They affect {lost}. Fill them in, remove those columns, or give {IMPUTE}."
+        )
     if not drop:
-        raise InputError(f"{counts} Fill them in, or drop {lost} with {DROP}.")
+        raise InputError(f"{counts} Fill them in, give {IMPUTE}, or drop {lost} with {DROP}.")
     warn(f"Dropped {lost}. {counts}")
     return complete
+
+
+def _check_observed(y: pd.DataFrame, x: pd.DataFrame) -> None:
+    for frame, name in ((y, RESPONSES), (x, COVARIATES)):
+        seen, least = frame.notna().sum(), min(len(frame), FEWEST_NATURAL)
+        if (seen < least).any():
+            raise InputError(
+                f"Too few values to impute from in {name}: {listing(frame.columns[seen < least])} have fewer "
+                f"than {least}. Remove those columns."
+            )
+        if (mostly := seen < len(frame) / 2).any():
+            warn(
+                f"Most values are missing in {listing(frame.columns[mostly])} of {name}, so their edges "
+                "rest on the imputation. If values are missing because they were low, fill in the limit "
+                "instead."
+            )
+
+
+def _bridged(frame: pd.DataFrame) -> pd.DataFrame:
+    """Complete enough for the checks of whole columns."""
+    return frame.ffill().bfill() if frame.isna().any(axis=None) else frame
 
 
 def _refuse_missing(frame: pd.DataFrame, name: str) -> None:

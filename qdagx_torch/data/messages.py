@@ -11,6 +11,7 @@ import numpy as np
 RESPONSES = "the responses (y)"
 COVARIATES = "the covariates (x)"
 TRANSPOSE = "use read_table(transpose=True) or .T (--transpose, --x-transpose)"
+IMPUTE = 'missing="impute" (--missing impute)'
 DROP = 'missing="drop" (--missing drop)'
 NAME_THE_ID = "If so, make it the index or name it with read_table(id_column=) (--id-column, --x-id-column)."
 _SHOWN = 5

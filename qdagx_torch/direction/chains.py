@@ -20,7 +20,7 @@ _LOG_SUMS = np.log1p(np.exp(-np.arange(_FAR * _KNOTS_PER_UNIT + 2) / _KNOTS_PER_
 
 
 class Menu(NamedTuple):
-    """Parent sets under one weighting of the rows, by child and then best first. Each has its empty set.
+    """Parent sets under one weighting of the rows, by child and then best first. One always fits.
 
     The first 63 responses in a child's sets have a bit each, so that one `and` tells whether an order allows
     a set. Any others share the sign bit, and a set that has it is checked member by member.
@@ -55,7 +55,7 @@ class Menu(NamedTuple):
 
 
 def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arcs: np.ndarray) -> Menu:
-    """The library's first p sets are the empty ones."""
+    """The library's first p sets are those that every order allows."""
     rows = np.flatnonzero(scores >= scores[children] - NEGLIGIBLE)
     rows = rows[np.argsort(-scores[rows])]
     rows = rows[np.argsort(children[rows].astype(np.min_scalar_type(len(arcs))), kind="stable")]

@@ -89,7 +89,7 @@ class _Offer(NamedTuple):
 
 
 def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
-    return Family(children, parents, tables.used[children] * tables.used[parents].prod(1))
+    return Family(children, parents, tables.as_child[children] * tables.used[parents].prod(1))
 
 
 def values_per_set(tables: Tables, size: int) -> int:

@@ -21,7 +21,7 @@ _OUTDONE = 0.5
 
 
 class Library:
-    """The first p sets are the empty ones."""
+    """The first p sets are the least: they hold only the required parents, as every other does too."""
 
     scored: Scored
 
@@ -29,6 +29,8 @@ class Library:
         p, n = tables.used.shape
         self.tables, self.arcs, self.power, self.tick = tables, constraints.arcs, model.guide_power, tick
         self.allowed = constraints.allowed
+        # The levels hold any further required parents all the same.
+        self.required = constraints.always_on & (constraints.always_on.cumsum(axis=0) < MOST_PARENTS)
         odds = model.edge_odds
         if isinstance(odds, str):
             odds = min(2 / p, 0.5) if odds == "auto" else 1.0
@@ -42,7 +44,7 @@ class Library:
         self.rows: dict[Key, int] = {}
         self.children, self.members = np.zeros(0, np.int32), np.zeros((0, MOST_PARENTS), np.int32)
         self._subsets = np.zeros((0, 2), np.int64)
-        self.add([(child, ()) for child in range(p)])
+        self.add([(h, tuple(np.flatnonzero(own).tolist())) for h, own in enumerate(self.required.T)])
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -46,7 +46,9 @@ def _cosines(rows: int) -> int:
 
 def _range_margin(tables: Tables, parent: int, child: int) -> float:
     """The log ratio of two curves' errors, each as a share of the range of what it predicts."""
-    used = tables.used[parent] * tables.used[child] > 0
+    used = tables.as_child[parent] * tables.as_child[child] > 0
+    if not used.any():
+        return 0.0
 
     def error(given: int, predicted: int) -> float:
         line, target = (tables.lines[end, used].cpu().numpy() for end in (given, predicted))
@@ -68,6 +70,9 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
     losses, margins = _quantile_losses(tables, list(distinct), tick), []
     for places in np.array([distinct[key] for key in keys], int).reshape(-1, 4):
         own = losses[places][:, ~np.isnan(losses[places]).any(axis=0)]
+        if not own.size:
+            margins.append(0.0)
+            continue
         means, signs = own.mean(axis=1) + 1e-100, np.array([1, 1, -1, -1])
         error = ((signs / means) @ own).std() / math.sqrt(own.shape[1])
         margins.append(signs @ np.log(means) / max(error, 1e-12))

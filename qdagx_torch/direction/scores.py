@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .batches import MOST_PARENTS, Key, Tick, for_families
 from .cells import explain_cells, pooled
-from .columns import Columns, Family
+from .columns import Columns, Family, unexplained
 from .likelihood import Explanation, explain, explain_by_lines
 from .orders import Shape
 from .tables import COSINES, GIVEN, NORMAL, NORMAL_SQUARE, SCALES, Tables
@@ -18,6 +18,8 @@ from .tables import COSINES, GIVEN, NORMAL, NORMAL_SQUARE, SCALES, Tables
 HINTS = 24
 BENT = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
 
+_ROWS_PER_PARENT = 8  # the fewest, in which a set's cells must all be observed
+_LUCK = 1.5  # about two sds of a row's log likelihood
 _NO_LINE_COST = 2.0  # such a parent had some twenty curves and spreads to find a chance fit among
 # After a response's line. The first two also serve the test of a spread.
 _HINT_TERMS = (NORMAL, NORMAL_SQUARE, *range(COSINES + 2, COSINES + 6))
@@ -72,7 +74,10 @@ def score_sets(
         # A parent that took no column would otherwise be free, and so likely without any evidence.
         cost = found.cost + ((shapes == 0) & family.present()).sum(-1) * math.log(len(weights)) / 2
         cost += ((shapes > 0) & ~lines).sum(-1) * _NO_LINE_COST
-        scores = (found.gains @ weights - cost[:, None]).nan_to_num(-1e9, -1e9, -1e9)
+        scores = found.gains @ weights - cost[:, None]
+        if len(tables.whole):
+            scores = _for_all_rows(tables, family, scores, weights)
+        scores = scores.nan_to_num(-1e9, -1e9, -1e9)
         promises = _promises(tables, family, found).nan_to_num(0) * allowed.T[family.children]
         promises, best = promises.scatter_(1, family.parents, 0).topk(hints, dim=1)
         out.scores[places], out.losses[places] = scores.cpu(), -found.gains.mean(-1).nan_to_num(0).cpu()
@@ -82,6 +87,34 @@ def score_sets(
 
     for_families(tables if pools is None else tables._replace(coarse=tables.coarse | True), keys, work, tick)
     return out
+
+
+def _for_all_rows(tables: Tables, family: Family, scores: Tensor, weights: Tensor) -> Tensor:
+    """From the scores on the rows in which a set's cells were observed, to what all the rows would give.
+
+    Scaled up alone, they would favour any parent whose gaps happen to drop some badly fitted rows. Much of
+    that luck shows in a normal regression too, which the filled-in values serve well enough. So that part is
+    taken from all the rows, and only the rest is scaled up. Each edge pays for the luck that remains, and
+    pays the same either way round.
+    """
+    whole, present = tables.whole[family.children][:, None], family.present()[..., None]
+    target, parents = (
+        tables.terms[family.children, NORMAL, None],
+        tables.terms[family.parents, NORMAL] * present,
+    )
+    gains = torch.zeros_like(whole)
+    for sign, columns in ((-1, whole), (1, torch.cat([whole, parents * whole], dim=1))):
+        squares = unexplained(target * whole, columns, 1e-6)[0].square_()
+        variance = squares.sum(-1, keepdim=True) / whole.sum(-1, keepdim=True) + 1e-12
+        gains -= sign * (squares / variance + variance.log()) * whole / 2
+    normal, used = gains[:, 0], family.used
+    scaled = (scores - (normal * used) @ weights) * (whole[:, 0] @ weights) / (used @ weights).clamp_min(1e-9)
+    too_few = used.sum(-1, keepdim=True) < _ROWS_PER_PARENT * present.sum(1)
+    gaps = 1 / tables.used.mean(-1) - 1
+    luck = (gaps[family.parents].maximum(gaps[family.children, None]) * used.shape[1]).sqrt() * present[
+        ..., 0
+    ]
+    return (normal @ weights + scaled - _LUCK * luck.sum(-1, keepdim=True)).masked_fill(too_few, -1e9)
 
 
 def misfits(tables: Tables, keys: Sequence[Key], totals: np.ndarray, tick: Tick) -> np.ndarray:

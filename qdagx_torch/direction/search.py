@@ -75,6 +75,7 @@ def _worthiest(library: Library, wishes: np.ndarray, most: int) -> list[Key]:
     rows, dropped, added, also, kinds = wishes.T
     children, sizes = library.children[rows], (library.members >= 0).sum(axis=1)[rows]
     possible = library.allowed[added, children] & (sizes + (also >= 0) < MOST_PARENTS) | (added < 0)
+    possible &= ~library.required[dropped, children] | (dropped < 0)
     # A set's name is a sum of random numbers, one for its child and one for each member.
     as_child, as_member = np.random.default_rng(0).integers(2**59, size=(2, len(library.arcs) + 1))
     as_member[-1] = 0

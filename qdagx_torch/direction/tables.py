@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 from torch import Tensor
 
-from ..data.dataset import Dataset
+from ..data.dataset import FEWEST_NATURAL, Dataset
 from ..model.wild import NO_STAND_INS, StandIns
 from .covariates import GROUP, covariate_tables, standardized
 from .density import best_density, normal_log_density
@@ -37,7 +37,10 @@ class Tables(NamedTuple):
     """On one device, and in float64 but for `rough_columns`.
 
     Attributes:
-        used: (p, n) 0 where a value is wild. Such a row counts for nothing wherever that response takes part.
+        used: (p, n) 0 where a value is wild or missing. Such a row counts for nothing wherever that response
+            takes part.
+        as_child: (p, n) the same, and also 0 where the value was set from outside or a covariate is missing.
+        whole: What `as_child` would be if no cell were missing. Empty if none is.
         coarse: (p,) whether the response has few values or a spike, so that its rows are scored as cells.
         targets: (p, scale, n).
         offsets: (p, scale, n) the log Jacobian less the log marginal density: it turns a target's log density
@@ -54,6 +57,8 @@ class Tables(NamedTuple):
     """
 
     used: Tensor
+    as_child: Tensor
+    whole: Tensor
     coarse: Tensor
     targets: Tensor
     offsets: Tensor
@@ -97,15 +102,16 @@ def make_tables(data: Dataset, device: torch.device, stand_ins: StandIns = NO_ST
     rng = np.random.default_rng(0)
     rows = np.sort(rng.permutation(len(data.y))[:MOST_ROWS])
     jitter = rng.uniform(size=(data.y.shape[1], len(rows)))
-    described = [_response(*own) for own in zip(data.y[rows].T, wild[rows].T, jitter, strict=True)]
-    used, coarse, targets, jacobians, exists, cells, terms, lines = (
+    natural = data.natural[rows].T
+    described = [_both_roles(*own) for own in zip(data.y[rows].T, wild[rows].T, natural, jitter, strict=True)]
+    used, as_child, coarse, targets, jacobians, exists, cells, terms, lines = (
         torch.as_tensor(np.array(part), device=device) for part in zip(*described, strict=True)
     )
-    density, costs = best_density(targets[:, :NORMAL].flatten(0, 1), used.repeat_interleave(NORMAL, 0))
+    density, costs = best_density(targets[:, :NORMAL].flatten(0, 1), as_child.repeat_interleave(NORMAL, 0))
     density = density.unflatten(0, (-1, NORMAL)) + jacobians[:, :NORMAL]
     own_costs = costs.new_tensor([0, _LOG_COST])
     costs = (costs.view(-1, NORMAL) + own_costs).masked_fill(~exists[:, :NORMAL], math.inf)
-    best = ((density * used[:, None]).sum(-1) - costs).argmax(-1)
+    best = ((density * as_child[:, None]).sum(-1) - costs).argmax(-1)
     everyone = torch.arange(len(best), device=device)
     offsets = jacobians - density[everyone, best, None]
     offsets[:, NORMAL] = -normal_log_density(targets[:, NORMAL])
@@ -118,14 +124,51 @@ def make_tables(data: Dataset, device: torch.device, stand_ins: StandIns = NO_ST
     groups, *covariates = (torch.as_tensor(part, device=device) for part in covariate_tables(data, rows))
     constants = torch.stack([torch.zeros_like(used[0]), torch.ones_like(used[0])])
     columns = torch.cat([constants, terms.flatten(0, 1), lines, groups.flatten(0, 1)])
+    whole = as_child if data.incomplete else as_child[:0]
+    if data.incomplete:
+        observed, with_covariates = (torch.as_tensor(own, device=device) for own in _observed(data, rows))
+        used, as_child = used * observed, as_child * observed * with_covariates
     return Tables(
-        used, coarse, targets, offsets, scale_costs, cells, likeness, columns, columns.float(), *covariates
-    )
+        used, as_child, whole, coarse, targets, offsets, scale_costs, cells, likeness, columns,
+        columns.float(), *covariates,
+    )  # fmt: skip
 
 
-def _response(values: np.ndarray, wild: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
-    n, used = len(values), _tame_rows(values) & ~wild
-    values = np.clip(values, values[used].min(), values[used].max())
+def _observed(data: Dataset, rows: np.ndarray) -> np.ndarray:
+    """(2, p, n): whether the response was observed, and whether its covariates were.
+
+    Where most rows lack one of a response's covariates, their filled-in values do less harm than losing them.
+    """
+    observed = np.ones((2, data.y.shape[1], len(rows)), bool)
+    if data.missing_y is not None:
+        observed[0] = ~data.missing_y[rows].T
+    for child, own in enumerate(data.covariates_of if data.missing_x is not None else ()):
+        complete = ~np.asarray(data.missing_x)[rows][:, list(own + data.adjust_for)].any(axis=1)
+        observed[1, child] = complete | (complete.mean() < 0.5)
+    return observed
+
+
+def _both_roles(
+    values: np.ndarray, wild: np.ndarray, natural: np.ndarray, jitter: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """A value that was set from outside serves as a parent, but says nothing of its response's own law."""
+    natural = natural | (np.count_nonzero(natural) < FEWEST_NATURAL)
+    tame = np.zeros(len(values), bool)
+    tame[natural] = _tame_rows(values[natural]) & ~wild[natural]
+    used = tame | ~natural
+    described = list(_response(values, used, jitter))
+    if not natural.all():
+        coarse, targets, jacobians, exists, cells, *_ = _response(
+            values[natural], tame[natural], jitter[natural]
+        )
+        described[0], described[3] = coarse, exists
+        for place, own in ((1, targets), (2, jacobians), (4, cells)):
+            described[place][:, natural] = own
+    return used * 1.0, tame * 1.0, *described
+
+
+def _response(values: np.ndarray, used: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
+    n, values = len(values), np.clip(values, values[used].min(), values[used].max())
     positive = 0 < _LEAST_RATIO * values.min() < values.max()
     values = values if positive else values - np.median(values)
     distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
@@ -152,7 +195,7 @@ def _response(values: np.ndarray, wild: np.ndarray, jitter: np.ndarray) -> tuple
     terms = standardized(np.vstack([given, log, normal, normal**2, normal**3, line**2, cosines]), used)
     cells = ndtri(np.array([below, above]).clip(1e-300, 1 - 1e-16)).clip(-8, 8)
     exists = np.array([True, positive, True])
-    return used * 1.0, np.array(_is_coarse(counts)), targets, jacobians, exists, cells, terms, line
+    return np.array(_is_coarse(counts)), targets, jacobians, exists, cells, terms, line
 
 
 def _tame_rows(values: np.ndarray) -> np.ndarray:

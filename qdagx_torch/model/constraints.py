@@ -1,26 +1,35 @@
-"""What is known of the graph beforehand: `order`, `tiers` and `forbidden`."""
+"""What is known of the graph beforehand: `order`, `tiers`, `forbidden` and `required`."""
 
 from collections.abc import Hashable, Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import shortest_path
 
 from .._errors import InputError
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """Both matrices are (parent, child) and boolean.
+    """All matrices are (parent, child) and boolean.
 
     Attributes:
         allowed: The edges that may be on.
         arcs: Fixed arcs: a draw's edges and these must be acyclic together.
+        required: The edges that everyone has in every draw, and that have no threshold. None if there is
+            none.
     """
 
     allowed: np.ndarray
     arcs: np.ndarray
+    required: np.ndarray | None = None
+
+    @property
+    def always_on(self) -> np.ndarray:
+        return np.zeros_like(self.allowed) if self.required is None else self.required
 
     @property
     def ordered(self) -> bool:
@@ -30,9 +39,9 @@ class Constraints:
 
 
 def make_constraints(
-    responses: pd.Index, order: Any = None, tiers: Any = None, forbidden: Any = None
+    responses: pd.Index, order: Any = None, tiers: Any = None, forbidden: Any = None, required: Any = None
 ) -> Constraints:
-    """Check the three arguments against the responses' labels and against each other."""
+    """Check the arguments against the responses' labels and against each other."""
     p = len(responses)
     position = {label: index for index, label in enumerate(responses)}
     arcs = np.zeros((p, p), dtype=bool)
@@ -50,16 +59,58 @@ def make_constraints(
                 f"tiers puts {early!r} before {late!r}, but order puts it after. Change or drop one of them."
             )
         arcs = ordered
-    allowed = ~arcs.T & ~np.eye(p, dtype=bool)
-    for pair in [] if forbidden is None else _listed(forbidden, "forbidden"):
-        ends = _listed(pair, "each (parent, child) pair in forbidden", ordered=True)
-        if len(ends) != 2:
-            raise InputError(f"forbidden holds {pair!r}. Give (parent, child) pairs.")
-        parent, child = (_find(end, position, "forbidden") for end in ends)
-        allowed[parent, child] = False
+    banned, needed = _pairs(forbidden, position, "forbidden"), _pairs(required, position, "required")
+    if needed.any():
+        arcs = _with_required(responses, arcs, needed, banned)
+    allowed = ~arcs.T & ~np.eye(p, dtype=bool) & ~banned
     if not allowed.any():
         raise InputError("order, tiers and forbidden together rule out every edge. Drop a constraint.")
-    return Constraints(allowed, arcs)
+    return Constraints(allowed, arcs, needed if needed.any() else None)
+
+
+def without_parents(constraints: Constraints, responses: pd.Index, roots: np.ndarray) -> Constraints:
+    """`roots` (p,) marks the responses that were set from outside for everyone."""
+    if (clashes := (constraints.always_on & roots).any(axis=0)).any():
+        raise InputError(
+            f"required has an edge into {responses[clashes][0]!r}, which interventions sets for nearly "
+            "everyone. Nothing else acts on it then: remove that edge."
+        )
+    if not (allowed := constraints.allowed & ~roots).any():
+        raise InputError(
+            "interventions sets the responses for nearly everyone, which leaves no edge to learn. Mark only "
+            "the values that were set from outside."
+        )
+    return replace(constraints, allowed=allowed)
+
+
+def _pairs(pairs: Any, position: dict[Hashable, int], name: str) -> np.ndarray:
+    matrix = np.zeros((len(position), len(position)), bool)
+    for pair in [] if pairs is None else _listed(pairs, name):
+        ends = _listed(pair, f"each (parent, child) pair in {name}", ordered=True)
+        if len(ends) != 2:
+            raise InputError(f"{name} holds {pair!r}. Give (parent, child) pairs.")
+        matrix[_find(ends[0], position, name), _find(ends[1], position, name)] = True
+    return matrix
+
+
+def _with_required(
+    responses: pd.Index, arcs: np.ndarray, required: np.ndarray, banned: np.ndarray
+) -> np.ndarray:
+    """The arcs, with all that the required edges imply."""
+
+    def path(nodes: Iterable[int]) -> str:
+        return " -> ".join(map(repr, responses[list(nodes)].tolist()))
+
+    if len(clashes := np.argwhere(required & banned)):
+        raise InputError(f"The edge {path(clashes[0])} is both required and forbidden. Remove it from one.")
+    for edges, fault in (
+        (required, "required holds the cycle {}. A graph has none: remove one of its edges."),
+        (required | arcs, "required clashes with order or tiers: together they ask for {}. Change one."),
+    ):
+        if not nx.is_directed_acyclic_graph(graph := nx.DiGraph(edges)):
+            cycle = [parent for parent, _ in nx.find_cycle(graph)]
+            raise InputError(fault.format(path([*cycle, cycle[0]])))
+    return np.isfinite(shortest_path(required | arcs, unweighted=True)) & ~np.eye(len(arcs), dtype=bool)
 
 
 def _listed(value: Any, name: str, ordered: bool = False) -> list[Any]:

@@ -57,20 +57,18 @@ def log_posterior(
         ).sum()
         total += halfcauchy.logpdf(effect.local_scales).sum() + norm.logpdf(effect.eta, scale=sds).sum()
         total += np.log((norm.pdf(effect.xi, -1) + norm.pdf(effect.xi, 1)) / 2).sum()
-        if model.threshold_intercept or not intercept:
+        if model.threshold_intercept if intercept else not problem.constraints.always_on[parent, child]:
             shape = model.threshold_shape
             total += gamma.logpdf(effect.threshold, shape, scale=threshold_mean(model, n) / shape)
 
     edges = on[:p]
-    if (edges & ~problem.constraints.allowed).any() or not nx.is_directed_acyclic_graph(
-        nx.DiGraph(edges | arcs)
-    ):
+    if (
+        edges & ~problem.constraints.allowed | problem.constraints.always_on & ~edges
+    ).any() or not nx.is_directed_acyclic_graph(nx.DiGraph(edges | arcs)):
         return -np.inf
     total += np.sum(edges * (problem.edge_log_weights(collapsed) + discount))
     if model.fit_scale:
         total += invgamma.logpdf(scales, model.scale_shape, scale=model.scale_rate).sum()
-    check_losses = residuals * (tau - (residuals < 0))
-    return float(
-        total
-        + likelihood_power(model, tau) * np.sum(np.log(tau * (1 - tau) / scales) - check_losses / scales)
-    )
+    densities = np.log(tau * (1 - tau) / scales) - residuals * (tau - (residuals < 0)) / scales
+    counted = True if problem.data.counted is None else problem.data.counted
+    return float(total + likelihood_power(model, tau) * np.sum(densities * counted))

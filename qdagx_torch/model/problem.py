@@ -10,7 +10,7 @@ from .constraints import Constraints
 from .design import Design, fit_design
 from .prior import chances_on
 from .settings import Model
-from .wild import NO_STAND_INS, StandIns, find_wild, stand_ins_for
+from .wild import NO_STAND_INS, StandIns, Wild, find_wild, stand_ins_for
 
 DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 DEFAULT_CHAINS = 16
@@ -53,6 +53,17 @@ class Problem:
         return np.log(odds / on if collapsed else odds * (1 - on) / on)
 
 
+def wild_responses(data: Dataset) -> Wild:
+    """An intervention may move its whole row far out, and that is no mishap."""
+    usual = data.natural.all(axis=1)
+    usual |= np.count_nonzero(usual) < len(data.y) / 10
+    found = Wild(np.zeros(data.y.shape, bool), np.zeros(data.y.shape, bool))
+    for whole, own in zip(found, find_wild(data.y[usual], data.given_y[usual]), strict=True):
+        whole[usual] = own
+        whole &= data.natural
+    return found
+
+
 def make_problem(
     data: Dataset, model: Model, constraints: Constraints, stand_ins: StandIns | None = None
 ) -> Problem:
@@ -60,7 +71,7 @@ def make_problem(
     if not model.standardize:
         stand_ins = NO_STAND_INS
     elif stand_ins is None:
-        stand_ins = stand_ins_for(data.y, find_wild(data.y, data.given_y).cells)
+        stand_ins = stand_ins_for(data.y, wild_responses(data).cells)
     design = fit_design(stand_ins.put_in(data.y), data.x, data.covariates_of, data.adjust_for, model)
     return Problem(data, model, design, constraints, stand_ins)
 

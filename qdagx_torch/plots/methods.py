@@ -37,7 +37,7 @@ def _listed(items: Sequence[Any]) -> str:
 
 
 def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _named(labels: Sequence[Any], noun: str) -> str:
@@ -87,6 +87,15 @@ def _options(fit: Fit) -> Iterator[str]:
             for scale in dict.fromkeys(transform.values())
         ]
         yield f"We used {'; '.join(uses)}. Strengths are on those scales."
+    data = fit._result.problem.data
+    if data.incomplete:
+        cells = sum(int(mask.sum()) for mask in (data.missing_y, data.missing_x) if mask is not None)
+        yield f"We imputed {_counted(cells, 'missing value')}, afresh for each chain."
+    if data.intervened is not None:
+        yield (
+            f"{_counted(int(data.intervened.sum()), 'value')} set by intervention acted as parents, but were "
+            "left out of their own response's likelihood."
+        )
     if wild := len(fit._result.problem.stand_ins.rows):
         yield (
             f"We treated {_counted(wild, 'wild value')} of the responses as missing, and imputed each once "
@@ -102,7 +111,10 @@ def _knowledge(fit: Fit) -> Iterator[str]:
         yield "The causal order of the responses was given."
     elif arcs.any():
         yield f"Prior knowledge fixed the order of {_counted(arcs.sum(), 'pair')} of responses."
-    if forbidden := int((~allowed & ~arcs.T & ~np.eye(p, dtype=bool)).sum()):
+    if required := int(constraints.always_on.sum()):
+        yield f"We required {_counted(required, 'edge')} beforehand."
+    possible = ~arcs.T & ~np.eye(p, dtype=bool) & ~fit._result.problem.data.set_for_all[:p]
+    if forbidden := int((~allowed & possible).sum()):
         yield f"We ruled out {_counted(forbidden, 'edge')} beforehand."
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,16 @@ from ..data.dataset import Dataset
 from ..data.messages import listing, quoted
 from ..direction.orders import Shape, larger
 from ..draws import Result
-from ..model.problem import Problem
-from ..model.wild import find_wild, stand_ins_for
+from ..model.problem import Problem, wild_responses
+from ..model.wild import Wild, find_wild, stand_ins_for
 from . import misfit
 from .directions import scored_arrows
 from .summaries import on_probability
 
 REMEDIES = {
     "wild values": (
-        'Correct a typing error. Make a code or a failed sample a missing value, and give missing="drop" '
-        '(--missing drop). If the values are real, give transform="rank" (--transform rank).'
+        'Correct a typing error. Make a code or a failed sample a missing value, and give missing="impute" '
+        '(--missing impute). If the values are real, give transform="rank" (--transform rank).'
     ),
     "far group": "Remove the rows if they are failed samples. Otherwise add a covariate that marks them.",
     "copy": "Keep one of the two.",
@@ -77,13 +78,15 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
     """Every check but that of curves needs no more than the data."""
     data, stand_ins = problem.data, problem.stand_ins
     numeric = data.x.select_dtypes(float)
-    wild, wild_x = find_wild(data.y, data.given_y), find_wild(numeric.to_numpy(float), by_row=False).cells
+    wild, wild_x = wild_responses(data), find_wild(numeric.to_numpy(float), by_row=False).cells
     y = (stand_ins if len(stand_ins.rows) else stand_ins_for(data.y, wild.cells)).put_in(data.y)
     if len(stand_ins.rows):  # they may stem from another release's rule
         wild = wild._replace(cells=stand_ins.mask(y.shape))
         fate = "The fit took them for missing, so they make and break no edge."
     else:
         fate = "They were fitted as they are, and can make or hide edges."
+    if data.missing_y is not None:
+        wild = Wild(wild.cells & ~data.missing_y, wild.apart & ~data.missing_y)
     placed = "by their ranks" if problem.model.rank_covariates else "as they are"
     given = data.given_y if data.given_y.shape == y.shape else data.y
     table = pd.DataFrame(given, data.individuals, data.responses)
@@ -103,8 +106,11 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
             "A group lies far from all other rows: {} in {}, {}. It was fitted as it is, and can make edges.",
         ),
     ]
+    # Interventions are meant to make piles, clusters and kinks, so the rest looks at the rows without any.
+    kept = data.natural.all(axis=1)
+    y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
     if len(y) >= misfit.FEWEST_ROWS:
-        found += _copies(data, y, numeric, np.hstack([wild.cells, wild_x]))
+        found += _copies(data, y, numeric[kept], np.hstack([wild.cells, wild_x])[kept])
         found += list(_dependence(data, y)) or _factor(data, y)  # a trend or a cluster looks like a factor
         found += _shapes(table, y)
         found += _curves(data, y, curves) if curves else []

@@ -74,7 +74,7 @@ class Fit:
 
     def __init__(self, result: Result) -> None:
         self._result = result
-        self._fitted = cohort_of(result.problem)
+        self._fitted = cohort_of(result)
         self._edge_tables: dict[tuple[int, float], pd.DataFrame] = {}
         self._diagnostics: pd.DataFrame | None = None
 
@@ -108,13 +108,16 @@ class Fit:
     def y(self) -> pd.DataFrame:
         """A copy of the responses that were fitted, in the user's units and under the user's labels."""
         data = self._result.problem.data
-        return pd.DataFrame(data.given_y, data.individuals.copy(), data.given_responses.copy(), copy=True)
+        y = pd.DataFrame(data.given_y, data.individuals.copy(), data.given_responses.copy(), copy=True)
+        return y if data.missing_y is None else y.mask(data.missing_y[:, : y.shape[1]])
 
     @property
     def x(self) -> pd.DataFrame | None:
         """The same of the covariates that were used, as numbers or categories. None if there are none."""
-        x = self._result.problem.data.x
-        return x.copy() if x.shape[1] else None
+        data = self._result.problem.data
+        if data.missing_x is not None:
+            return data.x.mask(data.missing_x)
+        return data.x.copy() if data.x.shape[1] else None
 
     def edge_probability(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, individual, parent, child): the posterior probability that the individual has the edge."""
@@ -144,7 +147,9 @@ class Fit:
         ends = position_of(responses, parent, "parent"), position_of(responses, child, "child")
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
         bands = [
-            summaries.band(result, edge_at(result, level, *ends), cohort.matrix(ends[1]), mass)
+            summaries.band(
+                result, edge_at(result, level, *ends), cohort.matrix(ends[1]), mass, own=cohort.own(ends[1])
+            )
             for level in levels
         ]
         names = "coefficient", "lower", "upper", "probability"
@@ -252,7 +257,7 @@ class Fit:
         if individual is None and x is None:
             table = graphs.acyclic_part(result, self._edge_table(level, fdr))
         else:
-            cohort = cohort_of(result.problem, individual, x, "individual")
+            cohort = cohort_of(result, individual, x, "individual")
             if len(cohort) != 1:
                 raise InputError(f"A graph is of one individual, not {len(cohort)}. Name one as individual=.")
             table = graphs.representative_table(result, level, cohort).drop(columns="individual")
@@ -297,8 +302,8 @@ class Fit:
         """
         result, levels, mass = self._result, self._levels(tau), fraction(mass, "mass")
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
-        one = cohort_of(result.problem, first, name="first")
-        other = cohort_of(result.problem, second, name="second")
+        one = cohort_of(result, first, name="first")
+        other = cohort_of(result, second, name="second")
         tables = [contrasts.difference_table(result, [(k, one), (k, other)], quantity, mass) for k in levels]
         return level_table(result, tables, levels)
 
@@ -479,7 +484,7 @@ class Fit:
     def _cohort(self, individuals: Any = None, x: Any = None) -> Cohort:
         if individuals is None and x is None:
             return self._fitted
-        return cohort_of(self._result.problem, individuals, x)
+        return cohort_of(self._result, individuals, x)
 
     def _individual_means(self, name: str, levels: list[int], cohort: Cohort) -> xr.DataArray:
         values = summaries.individual_means(self._result, levels, cohort, of_b=name == "coefficients")

@@ -41,16 +41,24 @@ def pointwise_log_likelihood(result: Result, levels: list[int], cohort: Cohort) 
 def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Cohort) -> None:
     """To (individual, pooled draw): the asymmetric Laplace log densities, in the units of `Dataset.y`."""
     problem, tau = result.problem, result.settings.taus[level]
-    y = problem.design.standardized(problem.y)
+    y, counted = problem.design.standardized(problem.y), problem.data.counted
+    own = result.imputations if problem.data.missing_y is not None else None
+    chains = np.array(
+        [problem.design.standardized(own.tables(problem, k)[0]) for k in range(len(own.y))] if own else [y]
+    )
     for child, intercepts in enumerate(result.levels.intercepts):
         residuals = np.repeat(y[:, child, None], pooled_draws(result), axis=1)
         span = level_rows(intercepts, level)  # a row for each draw, in order
-        for block in blocks(intercepts, np.r_[span], cohort.matrix(child, intercept=True)):
+        for block in blocks(intercepts, np.r_[span], cohort.matrix(child, True), own=cohort.own(child, True)):
             residuals[block.individuals] -= block.b
         for edge in edges_into(result, level, child):
             draws = draw_numbers(result, result.levels.edges[child], edge.rows)
+            tables = result.levels.edges[child].chain[edge.rows] if own else [0]
             for block in edge_blocks(result, edge, cohort):
-                residuals[block.individuals, draws] -= block.b * y[block.individuals, edge.parent, None]
+                residuals[block.individuals, draws] -= (
+                    block.b * chains[tables, block.individuals, edge.parent].T
+                )
         scale = result.levels.scale[level, ..., child].ravel().astype(float)
         residuals *= (tau - (residuals < 0)) / scale
-        total += np.log(tau * (1 - tau) / (scale * problem.design.scale[child])) - residuals
+        densities = np.log(tau * (1 - tau) / (scale * problem.design.scale[child])) - residuals
+        total += densities if counted is None else densities * counted[:, child, None]

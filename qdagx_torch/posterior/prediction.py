@@ -47,13 +47,13 @@ def _model_quantiles(result: Result, y: np.ndarray, cohort: Cohort) -> np.ndarra
             records = draws.intercepts[child]
             span = level_rows(records, level)
             rows = span.start + np.flatnonzero(used[draw_numbers(result, records, span)])
-            for block in blocks(records, rows, cohort.matrix(child, intercept=True)):
+            for block in blocks(records, rows, cohort.matrix(child, True), own=cohort.own(child, True)):
                 total[block.individuals, child] = block.b.sum(axis=1)
             records = draws.edges[child]
             for edge in edges_into(result, level, child):
                 rows = edge.rows[used[draw_numbers(result, records, edge.rows)]]
                 if len(rows) and rank[edge.parent] < rank[child]:
-                    for block in blocks(records, rows, cohort.matrix(child)):
+                    for block in blocks(records, rows, cohort.matrix(child), own=cohort.own(child)):
                         who = block.individuals
                         total[who, child] += block.b.sum(axis=1) * parents[who, edge.parent]
             total[:, child] /= used.sum()

@@ -17,7 +17,7 @@ from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from ..data.dataset import Dataset
 from ..direction.orders import Orders
-from ..draws import MOVES, Draws, Result
+from ..draws import MOVES, Draws, Imputations, Result
 from ..model.basis import Basis
 from ..model.constraints import Constraints
 from ..model.design import Design
@@ -42,6 +42,7 @@ _DRAWS = {
     "off_coefficients": (),
     "off_scores": (),
 }
+_MASKS = ("intervened", "missing_y", "missing_x")
 _ORDERS = {
     **dict.fromkeys(
         ("edge", "before", "direction", "low", "doubt", "shape", "discount"), ("parent", "child")
@@ -65,6 +66,8 @@ def _variables(result: Result) -> dict[str, Variable]:
         groups["guide"] = _draw_variables(result.guide)
     if result.orders is not None:
         groups["orders"] = {name: whole(getattr(result.orders, name), dims) for name, dims in _ORDERS.items()}
+    if result.imputations is not None:
+        groups["imputations"] = {name: whole(values) for name, values in result.imputations._asdict().items()}
     groups["state"] = {f"array{k}": whole(np.asarray(array)) for k, array in enumerate(result.state.values())}
     variables = {
         f"{group}/{name}": variable for group, own in groups.items() for name, variable in own.items()
@@ -127,17 +130,18 @@ def _header(result: Result) -> dict[str, Any]:
 
 
 def _problem_variables(problem: Problem) -> dict[str, Variable]:
-    numbers = np.empty(problem.data.x.shape)
-    for place, (_, column) in enumerate(problem.data.x.items()):
-        numbers[:, place] = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column
     variables = {
         "y": whole(problem.data.y, ("individual", "response")),
-        "x": whole(numbers, ("individual", "covariate")),
+        "x": whole(problem.data.x_numbers, ("individual", "covariate")),
         "centre": whole(problem.design.centre, ("response",)),
         "scale": whole(problem.design.scale, ("response",)),
         "allowed": whole(problem.constraints.allowed, ("parent", "child")),
         "arcs": whole(problem.constraints.arcs, ("parent", "child")),
     }
+    masks = {name: getattr(problem.data, name) for name in _MASKS} | {
+        "required": problem.constraints.required
+    }
+    variables |= {name: whole(mask) for name, mask in masks.items() if mask is not None}
     if len(problem.stand_ins.rows):
         variables |= {f"stand_in_{field}": whole(getattr(problem.stand_ins, field)) for field in _STAND_INS}
     variables |= shaping_variables(problem.data.shaping)
@@ -167,7 +171,12 @@ def _read(file: h5py.File) -> Result:
     orders = None
     if "orders" in groups:
         orders = Orders(**{field: get(file["orders"], field) for field in _ORDERS})
-    return Result(problem, settings, levels, guide, get(file, "arcs"), state, orders)
+    own = (
+        Imputations(get(file, "imputations/y"), get(file, "imputations/x"))
+        if problem.data.incomplete
+        else None
+    )
+    return Result(problem, settings, levels, guide, get(file, "arcs"), state, orders, own)
 
 
 def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
@@ -184,10 +193,13 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     dropped = decode_label(header.get("dropped")) or ()
     data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given, dropped)
     data = dataclasses.replace(data, shaping=read_shaping(group, header), layer=header.get("layer"))
+    masks: dict[str, Any] = {name: get(group, name) for name in (*_MASKS, "required") if name in group}
+    required = masks.pop("required", None)
+    data = dataclasses.replace(data, **masks)
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
     design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)
-    constraints, stand_ins = Constraints(get(group, "allowed"), get(group, "arcs")), NO_STAND_INS
+    constraints, stand_ins = Constraints(get(group, "allowed"), get(group, "arcs"), required), NO_STAND_INS
     if any(f"stand_in_{field}" in group for field in _STAND_INS):
         stand_ins = StandIns(*(get(group, f"stand_in_{field}") for field in _STAND_INS))
     return Problem(data, Model(**header["model"]), design, constraints, stand_ins)

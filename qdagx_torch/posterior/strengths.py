@@ -18,11 +18,19 @@ _FEWEST_INDIVIDUALS = 16  # narrower blocks waste the matrix product
 _FEWEST = 0.05  # the least share of a pair's draws that an edge's own numbers rest on
 
 
+class Own(NamedTuple):
+    """The individuals with a missing covariate, and their rows of a design under each chain's imputation."""
+
+    individuals: np.ndarray
+    matrices: np.ndarray  # (chain, individuals, width)
+
+
 class Cohort:
     """Checked covariates, and what has been made from them so far.
 
     Attributes:
         means: What `summaries.fitted_means` has found, by (level, parent, child).
+        unsure, imputed: The places of those with a missing covariate, and their rows as each chain has them.
     """
 
     def __init__(self, design: Design, x: pd.DataFrame) -> None:
@@ -30,6 +38,8 @@ class Cohort:
         self.x = x
         self._matrices: dict[tuple[int, ...], np.ndarray] = {}
         self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
+        self.unsure, self.imputed = np.empty(0, np.intp), list[pd.DataFrame]()
+        self._own: dict[tuple[int, ...], Own] = {}
         self.means: dict[tuple[int, int, int], np.ndarray] = {}
 
     def __len__(self) -> int:
@@ -46,6 +56,12 @@ class Cohort:
             self._matrices[key] = self.design.matrix(self.x, child, intercept)
         return self._matrices[key]
 
+    def own(self, child: int, intercept: bool = False) -> Own | None:
+        if len(self.unsure) and (key := self.design.covariates(child, intercept)) not in self._own:
+            matrices = self.design.matrix(pd.concat(self.imputed), child, intercept)
+            self._own[key] = Own(self.unsure, matrices.reshape(len(self.imputed), len(self.unsure), -1))
+        return self._own.get(self.design.covariates(child, intercept))
+
     def spread(self, child: int, coefficients: np.ndarray, columns: range) -> np.ndarray:
         """(rows,) the sd over the cohort of the part of theta that some columns of the design make."""
         key, span = (self.design.covariates(child), columns), slice(columns.start, columns.stop)
@@ -57,14 +73,21 @@ class Cohort:
         return np.sqrt(np.maximum(np.einsum("rc,rc->r", part @ self._covariances[key], part), 0))
 
 
-def cohort_of(problem: Problem, individuals: Any = None, x: Any = None, name: str = "individuals") -> Cohort:
+def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str = "individuals") -> Cohort:
     """The fitted individuals, or the new ones in `x`; of those, the ones that `individuals` selects."""
+    problem = result.problem
     table = problem.data.x if x is None else new_covariates(problem.data, x)
+    places: Any = slice(None)
     if individuals is not None:
-        table = table.iloc[
-            positions_of(table.index, individuals, name, problem.data.dropped if x is None else ())
-        ]
-    return Cohort(problem.design, table) if x is None else newcomers(problem, table)
+        places = positions_of(table.index, individuals, name, problem.data.dropped if x is None else ())
+    if x is not None:
+        return newcomers(problem, table.iloc[places])
+    cohort = Cohort(problem.design, table.iloc[places])
+    if result.imputations and problem.data.missing_x is not None:
+        cohort.unsure = np.flatnonzero(problem.data.missing_x[places].any(axis=1))
+        tables = (result.imputations.tables(problem, chain)[1] for chain in range(result.settings.chains))
+        cohort.imputed = [table.iloc[places].iloc[cohort.unsure] for table in tables]
+    return cohort
 
 
 def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
@@ -147,7 +170,9 @@ def spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray, width: int = 1) -> Iterator[Block]:
+def blocks(
+    records: Records, rows: np.ndarray, matrix: np.ndarray, width: int = 1, own: Own | None = None
+) -> Iterator[Block]:
     """b = theta * 1(|theta| > t) for the given rows and the individuals of a design matrix, in its dtype.
 
     In float64, whether an individual has the edge does not depend on who else is asked about. `width` is the
@@ -159,13 +184,21 @@ def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray, width: int = 
     for start in range(0, len(matrix), step):
         individuals = slice(start, start + step)
         theta = matrix[individuals] @ coefficients
+        if own and len(
+            inside := np.flatnonzero((own.individuals >= start) & (own.individuals < start + step))
+        ):
+            for chain, rows_of in enumerate(own.matrices):
+                at = np.flatnonzero(records.chain[rows] == chain)
+                theta[np.ix_(own.individuals[inside] - start, at)] = rows_of[inside] @ coefficients[:, at]
         on = np.abs(theta) > threshold
         theta *= on
         yield Block(individuals, on, theta)
 
 
 def edge_blocks(result: Result, edge: Edge, cohort: Cohort) -> Iterator[Block]:
-    return blocks(result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child))
+    return blocks(
+        result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child), own=cohort.own(edge.child)
+    )
 
 
 def too_few(result: Result, own: np.ndarray | int, reverse: np.ndarray | int) -> np.ndarray:

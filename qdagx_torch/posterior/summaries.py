@@ -4,7 +4,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..draws import Draws, Result
-from .strengths import Cohort, Edge, blocks, edge_blocks, edges_at, level_rows, pooled_draws, unit
+from .strengths import Cohort, Edge, Own, blocks, edge_blocks, edges_at, level_rows, pooled_draws, unit
 
 _MOST_KEPT = 1 << 22  # numbers
 
@@ -35,7 +35,7 @@ def fitted_means(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
     key = edge.level, edge.parent, edge.child
     if (means := cohort.means.get(key)) is None:
         records = result.levels.edges[edge.child]
-        everyone = records.share[edge.rows] == 1
+        everyone = (records.share[edge.rows] == 1) & (not len(cohort.unsure))
         means = np.array(edge_means(result, edge._replace(rows=edge.rows[~everyone]), cohort))
         total = records.coefficients.take(edge.rows[everyone], axis=0).sum(axis=0, dtype=float)
         draws = pooled_draws(result)
@@ -90,7 +90,14 @@ def prevalence(result: Result, level: int, cohort: Cohort | None = None) -> np.n
     return shares
 
 
-def band(result: Result, edge: Edge, matrix: np.ndarray, mass: float, draws: int | None = None) -> np.ndarray:
+def band(
+    result: Result,
+    edge: Edge,
+    matrix: np.ndarray,
+    mass: float,
+    draws: int | None = None,
+    own: Own | None = None,
+) -> np.ndarray:
     """(4, rows of a design): b's mean and equal-tailed bounds in the user's units, and its chance to be on.
 
     Of the `draws` that count, by default all, those in which the edge is off count as 0.
@@ -98,7 +105,7 @@ def band(result: Result, edge: Edge, matrix: np.ndarray, mass: float, draws: int
     draws, answer = draws or pooled_draws(result), np.empty((4, len(matrix)))
     # Order statistics, not interpolation: no bound falls in the gap between 0 and the threshold.
     tail = min(int(draws * (1 - mass) / 2 + 1e-9), (draws - 1) // 2)
-    for block in blocks(result.levels.edges[edge.child], edge.rows, matrix, draws):
+    for block in blocks(result.levels.edges[edge.child], edge.rows, matrix, draws, own):
         b = np.pad(block.b, ((0, 0), (0, draws - len(edge.rows))))
         b.sort(axis=1)
         answer[:, block.individuals] = (

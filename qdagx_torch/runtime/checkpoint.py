@@ -312,6 +312,13 @@ def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
         "adjust_for": _digest(data.adjust_for),
         "order, tiers or forbidden": _digest(constraints.allowed, constraints.arcs),
     }
+    optional = {
+        "required": constraints.required,
+        "interventions": data.intervened,
+        "missing responses": data.missing_y,
+        "missing covariates": data.missing_x,
+    }
+    digests |= {name: _digest(mask) for name, mask in optional.items() if mask is not None}
     described = {"data": digests, "model": asdict(problem.model), "settings": asdict(settings)}
     return json.loads(json.dumps(described, default=lambda number: number.item()))
 
@@ -326,7 +333,8 @@ def _digest(*arrays: Any) -> str:
 
 def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
     """More draws are no difference. A field that was added since the checkpoint counts at its default."""
-    found = [f"other {name}" for name, digest in stored["data"].items() if asked["data"][name] != digest]
+    old_data, new_data = stored["data"], asked["data"]
+    found = [f"other {name}" for name in old_data | new_data if old_data.get(name) != new_data.get(name)]
     for part, kind in (("model", Model), ("settings", Settings)):
         for name, old in asdict(kind(**stored[part])).items():
             new = asked[part][name]

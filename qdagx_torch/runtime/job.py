@@ -16,7 +16,8 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from ..data.dataset import as_labels, check_levels, prepare
 from ..draws import Result
-from ..model.constraints import make_constraints
+from ..model.constraints import make_constraints, without_parents
+from ..model.filling import filled
 from ..model.options import with_transform
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
@@ -44,6 +45,8 @@ class Arguments:
     order: Sequence[Hashable] | None
     tiers: Sequence[Sequence[Hashable]] | None
     forbidden: Sequence[tuple[Hashable, Hashable]] | None
+    required: Sequence[tuple[Hashable, Hashable]] | None
+    interventions: Any
     missing: str
     layer: str | None
     transform: str | Mapping[Hashable, str] | None
@@ -116,11 +119,13 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         covariates_of=given.covariates_of,
         adjust_for=given.adjust_for,
         missing=given.missing,
+        interventions=given.interventions,
         layer=given.layer,
         check_width=partial(check_width, taus=given.taus, chains=given.chains, local=given.cluster is None),
     )
-    data = with_transform(data, given.transform)
-    constraints = make_constraints(data.responses, given.order, given.tiers, given.forbidden)
+    data = filled(with_transform(data, given.transform))
+    constraints = make_constraints(data.responses, given.order, given.tiers, given.forbidden, given.required)
+    constraints = without_parents(constraints, data.responses, data.set_for_all)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = make_problem(data, model, constraints)

@@ -87,6 +87,8 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
         state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
     columns = sum(basis.width for basis in design.bases) + sizes.widest
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
+    if problem.data.incomplete:  # each chain has its own tables
+        tables += 8 * 4 * settings.chains * n * (p + columns * (problem.data.missing_x is not None))
     tables += (kept_row + _SORTING_BYTES) * (kept_rows(sizes, p, cells, settings) - most_rows(p, cells))
     draws += 2 * settings.chains * p * p  # every chain's arcs and first parents
     # Joining the pieces copies their states.

@@ -14,6 +14,7 @@ from ..direction.orders import Orders
 from ..draws import Draws, Result
 from ..model.problem import Settings
 from ..sampler.batch import Saved
+from ..sampler.imputation import impute
 from ..sampler.schedule import starts_at_guide
 from ..sampler.start import Start, make_start
 from .checkpoint import Timetable, open_checkpoint
@@ -36,6 +37,7 @@ class Run(ExitStack):
         self.checkpoint, self._timetable = None, Timetable()
         self.orders: Orders | None = None
         self._inherited: Inherited | None = None
+        self._imputations = job.earlier.imputations if job.earlier else None
         pieces = [Piece(Cells.all_of(job.settings))]
         if earlier := job.earlier:
             self.orders = earlier.orders
@@ -85,8 +87,12 @@ class Run(ExitStack):
             self.checkpoint.save_orders(orders)
 
     def start(self) -> Start:
+        job = self.job
         with phase("start"):
-            start = make_start(self.job.problem, self.job.settings.chains, self.orders)
+            start = make_start(job.problem, job.settings.chains, self.orders)
+            if self._imputations is None:
+                self._imputations = impute(job.problem, job.settings.seed, job.settings.chains, start.parents)
+        start = replace(start, imputations=self._imputations)
         return self._inherited.over(start) if self._inherited else start
 
     def unfinished(self) -> list[Cells]:
@@ -168,7 +174,8 @@ class Run(ExitStack):
         with phase("joining"):
             result = join(self.job.problem, self.job.settings, pieces)
             orders = self.orders and first_chains(self.orders, result.settings.chains)
-            return replace(result, guide=self._guide(result.settings, orders), orders=orders)
+            own = self._imputations and self._imputations.of(range(result.settings.chains))
+            return replace(result, guide=self._guide(result.settings, orders), orders=orders, imputations=own)
 
     def _guide(self, settings: Settings, orders: Orders | None) -> Draws | None:
         problem, earlier = self.job.problem, self.job.earlier

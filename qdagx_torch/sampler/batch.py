@@ -51,8 +51,9 @@ class Batch:
         self._schedule = level_schedule(problem, settings)
         engine = engine_class(settings.backend)
         with phase("start"):
+            own = start.imputations and start.imputations.of(chains)
             tile = engine.tile(len(problem.data.y))
-            state = empty_state(problem, settings, chains, self._arcs, tile, start.discount)
+            state = empty_state(problem, settings, chains, self._arcs, tile, start.discount, own)
             if saved:
                 restore(state, saved.state)
             elif start.parents is not None:

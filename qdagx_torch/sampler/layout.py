@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
+from ..draws import Imputations
 from ..model.problem import Problem, Settings
 from ..model.settings import global_scale, likelihood_power, threshold_mean
 from .state import (
     ARRAYS,
     BLOCK_SIZE,
     CHILD_SIZE,
+    COUNTED,
     EDGE_TERMS,
     ETA,
     FLAG_ARRAYS,
@@ -22,6 +25,7 @@ from .state import (
     MEAN,
     MOVE_COUNT,
     RECORD,
+    REQUIRED,
     START,
     TERM_SIZE,
     TERMS,
@@ -37,6 +41,7 @@ from .streams import chain_key
 _WEAK_CORRELATION = 0.15  # below this, refitting a partner is not worth its pass over the data
 _TERMS_PER_VISIT = 6
 _FEWEST_JUMPS = 24  # among more parents, a random half are screened in each sweep
+_FIRST_REQUIRED = 0.01  # a required edge must never be 0 for everyone
 _KEPT_BYTES = 24 << 20  # of draws that may wait on the device
 
 
@@ -63,6 +68,11 @@ class Blocks(NamedTuple):
 def is_collapsed(problem: Problem, settings: Settings) -> bool:
     """Under a flat prior most edges are on, and the paper's moves cannot give birth to one."""
     return problem.model.edge_odds != "flat" and settings.moves != "paper"
+
+
+def is_masked(problem: Problem) -> bool:
+    """As in `State`."""
+    return problem.data.incomplete or problem.data.counted is not None
 
 
 def _block_size(problem: Problem, child: int, intercept: bool) -> int:
@@ -138,14 +148,16 @@ def empty_state(
     arcs: np.ndarray,
     tile: int,
     discount: np.ndarray | None = None,
+    imputations: Imputations | None = None,
 ) -> State:
-    """Chains with no edge, in numpy arrays. The residuals are still to be built.
+    """Chains with only the required edges, in numpy arrays. The residuals are still to be built.
 
     Args:
         chains: The chains' numbers. The batch holds the first one's levels, then the second one's, and so on.
         arcs: (chains, parent, child) fixed arcs.
         tile: Rows are padded to a multiple of this.
         discount: (parent, child) what is added to each edge's log prior odds.
+        imputations: Of these chains.
     """
     model, (n, p) = problem.model, problem.data.y.shape
     y = problem.design.standardized(problem.y)
@@ -172,10 +184,21 @@ def empty_state(
     # Rounding makes a tie a tie in every precision.
     likeness = np.round(np.abs(gram[:p, :p]) / lengths / lengths[:, None], 5) * (1 - np.eye(p))
     strides = [stride for stride in range(1, p) if math.gcd(stride, p) == 1]
-    tables = _term_tables(problem, sizes)
+    own = [imputations.tables(problem, k) for k in range(len(chains))] if imputations else []
+    own_y = [problem.design.standardized(y) for y, _ in own if problem.data.missing_y is not None]
+    own_x = [x for _, x in own if problem.data.missing_x is not None]
+    tables, masked = _term_tables(problem, sizes, own_x or [problem.data.x]), is_masked(problem)
+    own_tables = np.zeros((len(chains), 2), int)
+    own_tables[: len(own_y), 0] = 2 * p + 1 + (p + 1) * np.arange(len(own_y))
+    own_tables[: len(own_x), 1] = len(tables["columns"]) // max(len(own_x), 1) * np.arange(len(own_x))
+    if masked:
+        counted = np.ones((n, p)) if problem.data.counted is None else problem.data.counted
+        responses = np.vstack([responses, counted.T, *(np.vstack([y.T, np.ones(n)]) for y in own_y)])
+        tables["children"][:, COUNTED] = counted.sum(axis=0)
+    required = problem.constraints.always_on.T
     arrays: dict[str, Any] = tables | {
         "parameters": np.zeros(batch * sizes.chain_size + VECTOR, settings.dtype),
-        "on": np.zeros(batch * p * p, np.int8),
+        "on": np.tile(required, (batch, 1)),
         "residual": np.zeros(batch * p * padded, settings.dtype),
         "scale": np.tile(scales, (len(chains), 1)),
         "loss": np.zeros(batch * p),
@@ -191,7 +214,8 @@ def empty_state(
         "gram": gram,
         "likeness": likeness * (likeness > _WEAK_CORRELATION),
         "columns": np.pad(tables["columns"], ((0, 0), (0, padded - n))),
-        "allowed": problem.constraints.allowed.T,
+        "allowed": np.where(required, REQUIRED, problem.constraints.allowed.T),
+        "own_tables": np.repeat(own_tables, len(taus), axis=0),
         "edge_weights": weights if discount is None else weights + discount.T,
         "strides": strides,
         "work": [0],
@@ -229,6 +253,7 @@ def empty_state(
         fit_scale=model.fit_scale,
         threshold_intercept=model.threshold_intercept,
         ordered=are_orders(arcs),
+        masked=masked,
         rounded=settings.dtype == "float32",
     )
     for child in range(p):
@@ -236,6 +261,8 @@ def empty_state(
         block = blank_block(blocks, mean)
         if not collapsed:
             blocks.edges[:] = block[: blocks.edges.shape[2]]
+        blocks.edges[:, required[child]] = blank_block(blocks, 0.0)[: blocks.edges.shape[2]]
+        blocks.edges[:, required[child], MEAN] = _FIRST_REQUIRED
         blocks.intercepts[:] = block
         blocks.intercepts[:, THRESHOLD] *= model.threshold_intercept
         blocks.intercepts[:, MEAN] = np.tile(intercepts[:, child], len(chains))
@@ -247,13 +274,17 @@ def _flat(name: str, values: Any, dtype: str) -> Any:
     return np.ascontiguousarray(values, dtype=kind).reshape(-1)
 
 
-def _term_tables(problem: Problem, sizes: Sizes) -> dict[str, np.ndarray]:
-    """The columns of every Z, each stored once however many children share it, and who uses which."""
+def _term_tables(problem: Problem, sizes: Sizes, xs: Sequence[pd.DataFrame]) -> dict[str, np.ndarray]:
+    """The columns of every Z, each stored once however many children share it, and who uses which.
+
+    They are laid out once for each of the tables `xs`.
+    """
     design, (n, p) = problem.design, problem.data.y.shape
     children, tables = np.zeros((p, CHILD_SIZE), int), np.zeros((p, sizes.most_terms, TERM_SIZE), int)
     children[1:, START] = np.cumsum([_node_size(problem, child) for child in range(p - 1)])
+    children[:, COUNTED] = n
     starts: dict[tuple[int, float], int] = {}
-    columns: list[np.ndarray] = []
+    width = 0
     for child in range(p):
         scale, terms = child_scale(problem, child), design.terms(child, intercept=True)
         children[child, BLOCK_SIZE] = _block_size(problem, child, False)
@@ -262,12 +293,18 @@ def _term_tables(problem: Problem, sizes: Sizes) -> dict[str, np.ndarray]:
         for number, term in enumerate(terms):
             k = term.covariate
             if (k, scale) not in starts:
-                starts[k, scale] = len(columns)
-                columns.extend(scale * design.bases[k].columns(problem.data.x.iloc[:, k]).T)
+                starts[k, scale], width = width, width + design.bases[k].width
             first = starts[k, scale] + term.start - offsets.setdefault(k, term.start)
             tables[child, number] = TERMS + XI * number + term.start - 1, first, term.width, term.nonlinear
     # A lane with a narrow term reads on as far as its widest neighbour does.
-    matrix = np.array(columns + [np.zeros(n)] * vector_places(sizes.widest))
+    spare = np.zeros((vector_places(sizes.widest), n))
+    matrix = np.vstack(
+        [
+            np.vstack([*(scale * design.bases[k].columns(x.iloc[:, k]).T for k, scale in starts), spare])
+            for x in xs
+        ]
+    )
+    matrix = np.ascontiguousarray(matrix)
     return {
         "columns": matrix,
         "column_norms": np.maximum(np.sum(matrix**2, axis=1), 1e-20),

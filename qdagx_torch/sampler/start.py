@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..direction.orders import Orders
+from ..draws import Imputations
 from ..model.design import Term
 from ..model.problem import Problem
-from .layout import Blocks, blank_block, blocks_of
-from .state import ETA, LOCAL_SCALE, MEAN, XI, State
+from .layout import blank_block, blocks_of
+from .state import ETA, LOCAL_SCALE, MEAN, REQUIRED, XI, State
 
 _MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do
 _REACH = 4.0  # robust sds of a response, beyond which a row loses its leverage
@@ -28,11 +29,13 @@ class Start:
         arcs: (chain, parent, child) bool: the fixed arcs.
         parents: (chain, parent, child) bool: the edges that are on at first. None for an empty start.
         discount: (parent, child): what is added to each edge's log prior odds, if anything.
+        imputations: None unless cells are missing.
     """
 
     arcs: np.ndarray
     parents: np.ndarray | None = None
     discount: np.ndarray | None = None
+    imputations: Imputations | None = None
 
 
 def make_start(problem: Problem, chains: int, orders: Orders | None) -> Start:
@@ -42,7 +45,9 @@ def make_start(problem: Problem, chains: int, orders: Orders | None) -> Start:
     chain, child, slot = np.nonzero(members >= 0)
     parents = np.zeros_like(arcs)
     parents[chain, members[chain, child, slot], child] = True
-    return Start(arcs, parents & arcs & problem.constraints.allowed, orders.discount)
+    return Start(
+        arcs, parents & arcs & problem.constraints.allowed | problem.constraints.always_on, orders.discount
+    )
 
 
 class Sample:
@@ -52,13 +57,16 @@ class Sample:
         y: (p, rows).
         centre: (p,) the medians.
         trust: (p, rows): 1, falling to 0 for a wild value.
+        counted: (p, rows) bool: as in `Dataset`.
     """
 
     def __init__(self, problem: Problem) -> None:
-        n = len(problem.data.y)
+        n, counted = len(problem.data.y), problem.data.counted
         self._problem, self._rows = problem, np.linspace(0, n - 1, min(n, _MOST_ROWS)).round().astype(int)
         self._columns: dict[int, np.ndarray] = {}
         self.y = np.ascontiguousarray(problem.design.standardized(problem.y[self._rows]).T)
+        self.counted = np.ones(self.y.shape, bool) if counted is None else counted[self._rows].T
+        self.counted[self.counted.sum(axis=1) < 2] = True  # the spaced rows may miss the few that count
         self.centre = np.median(self.y, axis=1)
         self.trust = np.array([_taming(row, _REACH) for row in self.y - self.centre[:, None]])
 
@@ -91,7 +99,7 @@ def rounded(values: np.ndarray) -> np.ndarray:
     return np.ldexp(np.round(fraction * 2**24), exponent - 24)
 
 
-class _Child(NamedTuple):
+class Child(NamedTuple):
     """What all fits of one child share."""
 
     number: int
@@ -99,10 +107,14 @@ class _Child(NamedTuple):
     squares: np.ndarray
     terms: list[Term]  # of its intercept
     edge_terms: int  # the first of those
-    blocks: Blocks
+
+    @classmethod
+    def of(cls, problem: Problem, sample: Sample, number: int) -> "Child":
+        matrix, design = sample.matrix(number), problem.design
+        return cls(number, matrix, matrix**2, design.terms(number, True), len(design.terms(number)))
 
 
-def _regress(sample: Sample, child: _Child, parents: np.ndarray) -> np.ndarray:
+def regress(sample: Sample, child: Child, parents: np.ndarray) -> np.ndarray:
     """(parents + 1, width): the coefficients of each edge's theta, then of the intercept's.
 
     Every factor, a parent or the constant, enters plainly. Its products with covariate terms enter one at a
@@ -110,7 +122,7 @@ def _regress(sample: Sample, child: _Child, parents: np.ndarray) -> np.ndarray:
     """
     y = sample.y[child.number] - sample.centre[child.number]
     factors = np.vstack([sample.y[parents] - sample.centre[parents, None], np.ones(len(y))])
-    leverage = sample.trust[[*parents, child.number]].min(axis=0) ** 2
+    leverage = sample.trust[[*parents, child.number]].min(axis=0) ** 2 * sample.counted[child.number]
     chosen = np.zeros((len(factors), len(child.matrix)), bool)
     chosen[:, 0] = True
 
@@ -138,7 +150,7 @@ def _regress(sample: Sample, child: _Child, parents: np.ndarray) -> np.ndarray:
     return rounded(coefficients)
 
 
-def _wanted_term(child: _Child, pulls: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
+def _wanted_term(child: Child, pulls: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
     """The factor and the term whose score passes its price by the most. `pulls` is (factor, rows).
 
     A sandwich variance keeps a spread that follows a covariate from passing for a varying edge.
@@ -159,23 +171,26 @@ class _Fitted(NamedTuple):
     scales: np.ndarray  # (level,)
 
 
-def _fit(state: State, taus: np.ndarray, sample: Sample, child: _Child, parents: np.ndarray) -> _Fitted:
-    coefficients = _regress(sample, child, parents)
+def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: np.ndarray) -> _Fitted:
+    coefficients, blocks = regress(sample, child, parents), blocks_of(state, child.number)
     used = coefficients.any(axis=0)
     theta = np.einsum("kw,wn->kn", coefficients[:, used], child.matrix[used])
     usual = state.threshold_shape / state.threshold_rate
     thresholds = np.minimum(usual, 0.5 * np.sqrt(np.mean(theta[:-1] ** 2, axis=1)))
+    required = state.allowed.reshape(state.p, -1)[child.number, parents] == REQUIRED
     on = np.flatnonzero(thresholds > 1e-12)
+    thresholds[required] = 0
     strengths = theta[on] * (np.abs(theta[on]) > thresholds[on, None])
     residual = sample.y[child.number] - theta[-1] - np.sum(strengths * sample.y[parents[on]], axis=0)
+    residual = residual[sample.counted[child.number]]
     shifts = np.quantile(residual, taus)
     around = residual - shifts[:, None]
     losses = np.mean(around * (taus[:, None] - (around < 0)), axis=1)
 
     def block(threshold: float, values: np.ndarray) -> np.ndarray:
-        found, unit = blank_block(child.blocks, threshold), float(state.units[child.number])
+        found, unit = blank_block(blocks, threshold), float(state.units[child.number])
         found[MEAN] = values[0]
-        for record, term in zip(child.blocks.records, child.terms, strict=True):
+        for record, term in zip(blocks.records, child.terms, strict=True):
             own = values[term.start : term.start + term.width]
             if own.any():  # xi's prior lies around -1 and 1, so eta carries the size, and L makes room for it
                 eta = math.sqrt(np.mean(own**2)) / unit
@@ -183,7 +198,7 @@ def _fit(state: State, taus: np.ndarray, sample: Sample, child: _Child, parents:
                 found[record + XI : record + XI + term.width] = own / (eta * unit)
         return found
 
-    size = child.blocks.edges.shape[2]
+    size = blocks.edges.shape[2]
     edges = np.reshape([block(thresholds[k], coefficients[k])[:size] for k in on], (len(on), size))
     intercepts = np.tile(block(usual * state.threshold_intercept, coefficients[-1]), (len(taus), 1))
     intercepts[:, MEAN] += shifts
@@ -193,13 +208,10 @@ def _fit(state: State, taus: np.ndarray, sample: Sample, child: _Child, parents:
 
 def place_start(problem: Problem, state: State, taus: Sequence[float], parents: np.ndarray) -> None:
     """Turn the (chain, parent, child) edges on in an empty state. Its first sweep builds the residuals."""
-    sample, design = Sample(problem), problem.design
+    sample = Sample(problem)
     on, scale = state.on.reshape(-1, state.p, state.p), state.scale.reshape(-1, state.p)
     for number in range(state.p):
-        matrix, blocks = sample.matrix(number), blocks_of(state, number)
-        child = _Child(
-            number, matrix, matrix**2, design.terms(number, True), len(design.terms(number)), blocks
-        )
+        child, blocks = Child.of(problem, sample, number), blocks_of(state, number)
         fits: dict[bytes, _Fitted] = {}
         for chain, members in enumerate(parents[:, :, number]):
             if (key := members.tobytes()) not in fits:

@@ -43,9 +43,12 @@ XI = 2
 # max(UPPER * r, -LOWER * r) / sigma. Proposals take that loss to have the curvature CURVATURE / sigma^2.
 POWER, CURVATURE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(6)
 
-# A row of `State.children`: where its blocks start within a chain's, an edge's length, and how many terms an
-# edge and the intercept have.
-START, BLOCK_SIZE, EDGE_TERMS, INTERCEPT_TERMS, CHILD_SIZE = range(5)
+# A row of `State.children`: where its blocks start within a chain's, an edge's length, how many terms an
+# edge and the intercept have, and how many individuals enter its likelihood.
+START, BLOCK_SIZE, EDGE_TERMS, INTERCEPT_TERMS, COUNTED, CHILD_SIZE = range(6)
+
+# An entry of `State.allowed` is 0, 1, or this.
+REQUIRED = 2
 
 # A row of `State.terms`: where its record starts within a block, its first column, its width, and 1 if it is
 # nonlinear.
@@ -58,7 +61,7 @@ KEPT_THRESHOLD, KEPT_SHARE, KEPT_LOSS, KEPT_SCALE, KEPT_COEFFICIENTS = range(5)
 # The moves, as `draws.MOVES` names them.
 MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, MOVE_COUNT = range(9)
 
-WORK_ROWS = 4
+WORK_ROWS = 5
 
 
 class State(NamedTuple):
@@ -82,9 +85,10 @@ class State(NamedTuple):
     keys: Indices  # (chain,): the root of the chain's random numbers
     levels: Reals  # (chain, LEVEL_SIZE)
     arcs: Flags  # (node, parent): fixed arcs
+    own_tables: Indices  # (chain, 2) where its imputed `responses` and `columns` begin, or 0
 
     # The problem. Rows are padded with zeros, to whole tiles.
-    responses: Reals  # (p + 1, padded): the last row is the intercept's ones
+    responses: Reals  # (p + 1, padded): row p is the intercept's ones. See `masked` for further rows.
     gram: Reals  # (p + 1, p + 1): the responses' inner products
     likeness: Reals  # (p, p): their absolute correlations, 0 where too weak to matter
     columns: Reals  # (column, padded): of every Z, times the child's unit
@@ -131,6 +135,7 @@ class State(NamedTuple):
     fit_scale: bool
     threshold_intercept: bool
     ordered: bool  # every chain's arcs are a total order
+    masked: bool  # `responses` goes on with a row for each child, 1 where it counts, then the chains' own
     rounded: bool  # draws are rounded as they are kept
 
 

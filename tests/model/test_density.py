@@ -16,6 +16,7 @@ import qdagx_torch as qd
 from qdagx_torch.model.density import Effect, log_posterior
 from qdagx_torch.model.settings import threshold_mean
 from qdagx_torch.sampler import state as layout
+from qdagx_torch.sampler.imputation import impute
 from qdagx_torch.sampler.layout import blocks_of
 from qdagx_torch.sampler.moves import births, ops, reversal, sweep, walks
 from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
@@ -33,12 +34,16 @@ def lane(value):
 class Bench:
     """One chain after a few sweeps, on which single moves are tried and undone."""
 
-    def __init__(self, model, moves="default"):
-        self.problem = problem(40, P, "shared", model)
+    def __init__(self, model, moves="default", **options):
+        self.problem = problem(40, P, "shared", model, **options)
         made = engine(self.problem, "torch", moves=moves, chains=(0,), taus=(TAU,))
         self.s, self.discount = made.state, -np.random.default_rng(0).random((P, P))
         self.s.edge_weights.add_(torch.tensor(self.discount.T.ravel()))
         made.advance(0, [1.0] * 6, measure=True)
+        if own := impute(self.problem, 0, 1, None):
+            (y, x), price = own.tables(self.problem, 0), self.problem.chances_on
+            self.problem = replace(self.problem, data=replace(self.problem.data, y=y, x=x))
+            vars(self.problem)["chances_on"] = price
         self.before = self.point()
 
     def point(self):
@@ -88,6 +93,7 @@ def benches():
     loose = replace(MIXED, power=0.1)
     return {
         "collapsed": Bench(LOOSE),
+        "gaps": Bench(LOOSE, gaps=True, required=[(2, 0)]),
         "full": Bench(replace(loose, edge_odds="flat")),
         "paper's": Bench(loose, "paper"),
     }
@@ -130,7 +136,7 @@ DEFAULT_WALKS = [*WALKS, layout.REDRAW_MOVE, walks._STRETCH]
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(name, kind) for name in ("collapsed", "full") for kind in DEFAULT_WALKS]
+    [(name, kind) for name in ("collapsed", "full", "gaps") for kind in DEFAULT_WALKS]
     + [("paper's", k) for k in WALKS],
 )
 def test_a_walk(benches, name, kind, monkeypatch):
@@ -171,7 +177,7 @@ def test_a_walk(benches, name, kind, monkeypatch):
 
         if parent < P or kind != layout.THRESHOLD_MOVE or s.threshold_intercept:
             checked += bench.check(move, back_over_forth)
-    assert checked >= 2
+    assert checked >= 2 - (name == "gaps")  # a required edge has no threshold
 
 
 def newborn_density(bench, effect, proposal, unit):
@@ -197,9 +203,9 @@ def newborn_density(bench, effect, proposal, unit):
     )
 
 
-@pytest.mark.parametrize("term_chance", [0.0, 0.75])
-def test_births_and_deaths(benches, term_chance, monkeypatch):
-    bench, checked = benches["collapsed"], {True: 0, False: 0}
+@pytest.mark.parametrize(("name", "term_chance"), [("collapsed", 0.0), ("collapsed", 0.75), ("gaps", 0.75)])
+def test_births_and_deaths(benches, name, term_chance, monkeypatch):
+    bench, checked = benches[name], {True: 0, False: 0}
     s, seen, propose, death_chance = bench.s, {}, births._proposal, births._death_chance
 
     def proposal(*arguments):
@@ -213,6 +219,8 @@ def test_births_and_deaths(benches, term_chance, monkeypatch):
     for number, (parent, child) in enumerate(np.argwhere(~np.eye(P, dtype=bool)).tolist() * 3):
         chain, adding = begin_sweep(s, lane(0), number, 1.0), (parent, child) not in bench.before[0]
         edge = edge_at(s, chain, lane(parent), lane(child))
+        if bench.problem.constraints.always_on[parent, child]:
+            continue
         if adding and not sweep._keeps_acyclic(s, edge, lane(True)):
             continue
         seen.clear()
@@ -237,12 +245,14 @@ def test_births_and_deaths(benches, term_chance, monkeypatch):
     assert all(checked.values()), checked
 
 
-@pytest.mark.parametrize("name", ["collapsed", "full"])
+@pytest.mark.parametrize("name", ["collapsed", "full", "gaps"])
 def test_a_reversal(benches, name, monkeypatch):
     bench, checked = benches[name], 0
     s, chain = bench.s, begin_sweep(bench.s, lane(0), 7, 1.0)
     for child, parent in s.on.view(P, P).nonzero().tolist():
-        if ops.detour_exists(s, lane(0), lane(parent), lane(child)):
+        if not bench.problem.constraints.allowed[child, parent] or ops.detour_exists(
+            s, lane(0), lane(parent), lane(child)
+        ):
             continue
 
         def move(uniform, key=(parent, child)):

@@ -7,10 +7,12 @@ import json
 import multiprocessing
 import random
 import shutil
+import threading
 import time
 from pathlib import Path
 
 import pytest
+from tqdm.auto import tqdm
 
 from qdagx_torch.runtime import checkpoint
 from tests.runtime import small
@@ -24,6 +26,8 @@ def _wait_for_orders(folder, seconds):
 
 def main(folder, call=None):
     """A `call` resumes what the folder already holds."""
+    tqdm.monitor_interval = 0
+    tqdm.set_lock(threading.RLock())  # its own spans processes, and a killed one may hold it
     checkpoint.SECONDS, checkpoint.SLOWDOWN = 0.0, float("inf")  # most kills then land inside a save
     call, trial = call or {"seed": None, "draws": 12}, f"{folder}-timing"
     if Path(folder).exists():
@@ -47,7 +51,7 @@ def main(folder, call=None):
         child.join()
         if child.exitcode >= 0:
             print(json.dumps({"status": child.exitcode, "kills": kills, "stands": len(stands)}))
-            return
+            raise SystemExit(child.exitcode)  # so that the test shows the child's error
         kills, pause, scoring = kills + 1, pause * 1.05, scoring * 1.05
         if index := checkpoint.read_index(Path(folder)):
             stands.add(str([piece["sweeps"] for piece in index["pieces"]]))

@@ -42,13 +42,17 @@ def main():
     counts = assert_same_course(problem(20, 3, model=LOOSE), BOTH, 4, **ONE)
     lanes = {"ordered": True, "stride": 3, "chains": (0, 2), "taus": (0.3,)}
     counts += assert_same_course(problem(20, 3, model=LOOSE), BOTH, 3, **lanes)
-    counts += assert_same_course(problem(65, 4, "ragged", LOOSE), BOTH, 3, dtype="float32", **lanes | ONE)
+    counts += assert_same_course(
+        problem(65, 4, "ragged", LOOSE, gaps=True), BOTH, 3, dtype="float32", **lanes | ONE
+    )
     counts += assert_same_course(problem(17, 2, model=qd.Model.paper()), BOTH, 3, **ONE)
     counts += assert_same_course(
         problem(17, 2, "adjusted"), BOTH, 1, moves="paper", taus=(0.3, 0.6), chains=(0,)
     )
     tiles.LARGEST_TILE = 32
-    counts += assert_same_course(problem(45, 4, "ragged", LOOSE), BOTH, 3, **ONE)
+    counts += assert_same_course(
+        problem(45, 4, "ragged", LOOSE, gaps=True, required=[(2, 0)]), BOTH, 3, **ONE
+    )
     counts += assert_same_course(problem(33, 3, "none", LOOSE), BOTH, 3, dtype="float32", **lanes | ONE)
     assert np.all(counts[:, 1] > 0), counts
     print("followed", counts[:, 0].sum())

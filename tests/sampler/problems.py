@@ -13,6 +13,7 @@ from qdagx_torch.direction.orders import Orders
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.sampler.backends import engine_class
+from qdagx_torch.sampler.imputation import impute
 from qdagx_torch.sampler.layout import empty_state
 from qdagx_torch.sampler.recorder import Recorder
 from qdagx_torch.sampler.snapshot import take_snapshot
@@ -20,7 +21,7 @@ from qdagx_torch.sampler.snapshot import take_snapshot
 MIXED = replace(qd.Model.paper(), edge_odds=0.7, threshold_mean=0.3, fit_scale=True)
 
 
-def problem(n, p, covariates="shared", model=None, **constraints):
+def problem(n, p, covariates="shared", model=None, gaps=False, **constraints):
     """Weak, correlated effects, so that edges come, go and turn."""
     rng = np.random.default_rng(n + p)
     x = pd.DataFrame(
@@ -42,6 +43,9 @@ def problem(n, p, covariates="shared", model=None, **constraints):
             y, x, covariates_of={h: ragged[h % 4] for h in range(p)}, adjust_for=["other"]
         ),
     }[covariates]()
+    if gaps:
+        in_y, in_x = rng.random((n, p)) < 0.2, rng.random(data.x.shape) < 0.2
+        data = replace(data, intervened=~in_y & (rng.random((n, p)) < 0.1), missing_y=in_y, missing_x=in_x)
     return make_problem(data, model or qd.Model(), make_constraints(data.responses, **constraints))
 
 
@@ -63,7 +67,9 @@ def engine(
         places = np.array([np.random.default_rng(chain).permutation(p) for chain in chains])
         arcs, discount = places[:, :, None] < places[:, None], -np.random.default_rng(0).random((p, p))
     kind = engine_class(backend)
-    return kind(empty_state(problem, settings, chains, arcs, kind.tile(n), discount), torch.device(device))
+    own = impute(problem, 0, max(chains) + 1, None)
+    state = empty_state(problem, settings, chains, arcs, kind.tile(n), discount, own and own.of(chains))
+    return kind(state, torch.device(device))
 
 
 def orders_of(arcs, parents, discount):

@@ -71,6 +71,9 @@ def _on_host(state):
         ({"n": 30, "p": 3, "model": qd.Model.paper()}, {"moves": "paper"}),
         ({"n": 30, "p": 3}, {"moves": "paper", "ordered": True}),
         ({"n": 30, "p": 3, "model": MIXED}, {}),
+        ({"n": 45, "p": 4, "covariates": "ragged", "gaps": True}, {"ordered": True}),
+        ({"n": 30, "p": 3, "gaps": True, "required": [(2, 0)]}, {}),
+        ({"n": 30, "p": 3, "gaps": True, "required": [(2, 0)], "model": MIXED}, {"moves": "paper"}),
     ],
 )
 def test_awkward_shapes_and_other_models_are_decided_alike(shape, options):

@@ -10,7 +10,7 @@ from scipy import stats
 from ...draws import MOVES
 from ...model.constraints import make_constraints
 from ...model.problem import Problem, Settings
-from ..layout import empty_state, sizes_of
+from ..layout import empty_state, is_masked, sizes_of
 from . import Engine, engine_class
 
 CPU = torch.device("cpu")
@@ -38,7 +38,8 @@ class Trial:
     def variant(self) -> tuple[object, ...]:
         """Trials that agree in this test the same."""
         problem = self.problem
-        return problem.model, problem.data.y.shape, sizes_of(problem), self.moves, self.dtype, self.ordered
+        shape = problem.data.y.shape, sizes_of(problem), is_masked(problem)
+        return problem.model, *shape, self.moves, self.dtype, self.ordered
 
     def engine(self, backend: str, device: torch.device, chains: int = _CHAINS, seed: int = 0) -> Engine:
         (n, p), kind, rng = self.problem.data.y.shape, engine_class(backend), np.random.default_rng(1)
@@ -60,8 +61,9 @@ def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = No
     for child in range(0, p - 1, 2):
         column = problem.design.matrix(x, child)[:, :2][:, -1]  # of its first covariate, or the constant
         y[:, child] += np.tanh(column / (column.std() or 1)) * y[:, child + 1]
+    left_out = rng.random((n, p)) < 0.1 if is_masked(problem) else None
     like = Problem(
-        replace(problem.data, y=y, x=x),
+        replace(problem.data, y=y, x=x, intervened=left_out, missing_y=None, missing_x=None),
         problem.model,
         replace(problem.design, centre=np.zeros(p), scale=np.ones(p)),
         make_constraints(problem.data.responses),

@@ -37,6 +37,7 @@ from .edge import (
     is_allowed,
     is_barred,
     is_on,
+    is_required,
     put_values,
     stream_for,
     tally,
@@ -111,7 +112,8 @@ def next_jump(s: State, chain: Chain, child: Index, start: Index, stop: Index, f
     while scanning(at, stop, found):
         step, at = scanned(s, at, stop)
         parent = visit(s, chain, step)
-        possible = (step >= first) & is_allowed(s, parent, child) & ~is_barred(s, chain.number, parent, child)
+        possible = (step >= first) & is_allowed(s, parent, child) & ~is_required(s, parent, child)
+        possible = possible & ~is_barred(s, chain.number, parent, child)
         if anywhere(possible):
             coin = log(uniform(s, stream_for(s, chain, JUMP_STREAMS, parent, child), 0))
             score, term_score = products(s, pull.plain, pull.varying, parent)

@@ -6,6 +6,7 @@ from ..state import (
     BLOCK_SIZE,
     CHILD_SIZE,
     COLUMN,
+    COUNTED,
     CURVATURE,
     EDGE_TERMS,
     ETA,
@@ -16,6 +17,7 @@ from ..state import (
     MOVE_COUNT,
     POWER,
     RECORD,
+    REQUIRED,
     START,
     TERM_SIZE,
     WIDTH,
@@ -35,6 +37,7 @@ from .ops import (
     get_vector,
     put,
     put_vector,
+    real,
     root_stream,
     scan_start,
     scanned,
@@ -132,12 +135,10 @@ def term_at(s: State, edge: Edge, number: Index) -> Term:
     """A term that the edge lacks lies at the start of its block, so that no lane strays into another's."""
     entry, exists = (edge.child * s.most_terms + number) * TERM_SIZE, number < edge.terms
     record, width = get(s.terms, entry + RECORD), get(s.terms, entry + WIDTH)
-    return Term(
-        where(exists, record, 0),
-        get(s.terms, entry + COLUMN),
-        where(exists, width, 0),
-        get(s.terms, entry + GROUP),
-    )
+    column = get(s.terms, entry + COLUMN)
+    if s.masked:
+        column += get(s.own_tables, 2 * edge.chain + 1)
+    return Term(where(exists, record, 0), column, where(exists, width, 0), get(s.terms, entry + GROUP))
 
 
 def values_at(s: State, block: Index, term: Term) -> Values:
@@ -159,6 +160,15 @@ def is_on(s: State, chain: Index, parent: Index, child: Index) -> Mask:
 
 def is_allowed(s: State, parent: Index, child: Index) -> Mask:
     return get(s.allowed, child * s.p + parent) != 0
+
+
+def is_required(s: State, parent: Index, child: Index) -> Mask:
+    return get(s.allowed, child * s.p + parent) == REQUIRED
+
+
+def counted(s: State, child: Index) -> Real:
+    """How many individuals enter the child's likelihood."""
+    return real(s, get(s.children, child * CHILD_SIZE + COUNTED))
 
 
 def is_barred(s: State, chain: Index, parent: Index, child: Index) -> Mask:

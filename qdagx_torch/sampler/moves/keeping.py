@@ -21,6 +21,7 @@ from .edge import (
     Chain,
     Edge,
     Term,
+    counted,
     edge_at,
     inner_product,
     intercept_at,
@@ -36,6 +37,7 @@ from .likelihood import (
     current_noise,
     holders,
     peak,
+    regressor,
     theta_of,
     total_loss,
 )
@@ -71,13 +73,13 @@ _HALF_PRECISION, _SINGLE_PRECISION, _LEAST_HALF = 2.0**-10, 2.0**-23, 2.0**-24
 def rebuild(s: State, chain: Chain, child: Index) -> None:
     """Compute the residual from the parameters, and measure the loss."""
     intercept, step = intercept_at(s, chain, child), 0 * child - 1
-    put_row(s, s.residual, intercept.node, row(s, s.responses, child), child >= 0)
+    put_row(s, s.residual, intercept.node, regressor(s, edge_at(s, chain, child, child)), child >= 0)
     while remaining(step < s.p):  # step -1 is the intercept's
         edge = edge_at(s, chain, where(step < 0, s.p, visit(s, chain, step + s.p)), child)
         theta = theta_of(s, edge, edge.block, work_row(s, chain.number, child, 0))
         add_to_residual(s, edge, theta, get(s.parameters, edge.block + THRESHOLD), -1.0, step < s.p)
         step = next_edge(s, chain, child, 0, s.p, step + 1, child >= 0)
-    loss = total_loss(s, current_noise(s, intercept), row(s, s.residual, intercept.node)) / s.n
+    loss = total_loss(s, current_noise(s, intercept), row(s, s.residual, intercept.node)) / counted(s, child)
     put(s.loss, intercept.node, loss * get(s.scale, intercept.node), child >= 0)
 
 

@@ -19,6 +19,7 @@ from .ops import (
     tile_count,
     total,
     where,
+    work_row,
     write,
     zero_tile,
 )
@@ -56,6 +57,25 @@ def loss_of(noise: Noise, residual: Row) -> Row:
 def strength(theta: Row, threshold: Real) -> Row:
     """b = theta * 1(|theta| > t): the paper's equation 5."""
     return where(absolute(theta) > threshold, theta, 0.0)
+
+
+def regressor(s: State, edge: Edge) -> Row:
+    """The parent's values. Like the child's own, they are 0 for whoever its likelihood leaves out.
+
+    Those individuals' residuals are then 0, whatever the parameters.
+    """
+    values = row(s, s.responses, edge.parent)
+    if s.masked:
+        values = _masked_regressor(s, edge)
+    return values
+
+
+def _masked_regressor(s: State, edge: Edge) -> Row:
+    values = row(s, s.responses, get(s.own_tables, 2 * edge.chain) + edge.parent)
+    mask, room = row(s, s.responses, s.p + 1 + edge.child), work_row(s, edge.chain, edge.child, 4)
+    for i in range(tile_count(s)):
+        room = write(room, i, tile(values, i) * tile(mask, i))
+    return room
 
 
 def total_loss(s: State, noise: Noise, residual: Row) -> Real:
@@ -112,7 +132,7 @@ def affine(s: State, theta: Row, factor: Real, shift: Real, room: Row) -> Row:
 def add_to_residual(s: State, edge: Edge, theta: Row, threshold: Real, sign: Real, mask: Mask) -> None:
     """With a sign of 1 the residual is then that without the edge, and -1 undoes it."""
     if anywhere(mask):
-        y, residual = row(s, s.responses, edge.parent), row(s, s.residual, edge.node)
+        y, residual = regressor(s, edge), row(s, s.residual, edge.node)
         for i in range(tile_count(s)):
             part = tile(y, i) * sign * strength(tile(theta, i), threshold)
             residual = write(residual, i, tile(residual, i) + part)
@@ -124,7 +144,7 @@ def edge_loss(s: State, noise: Noise, edge: Edge, theta: Row, threshold: Real) -
 
     An individual's loss averages 1, so taking that off keeps the sums small, and float32 accurate.
     """
-    y, rest = row(s, s.responses, edge.parent), row(s, s.residual, edge.node)
+    y, rest = regressor(s, edge), row(s, s.residual, edge.node)
     loss, highest = zero_tile(s), zero_tile(s)
     for i in range(tile_count(s)):
         residual = tile(rest, i) - tile(y, i) * strength(tile(theta, i), threshold)
@@ -136,7 +156,7 @@ def edge_loss(s: State, noise: Noise, edge: Edge, theta: Row, threshold: Real) -
 def change_edge(
     s: State,
     noise: Noise,
-    parent: Index,
+    edge: Edge,
     residual: Row,
     theta: Row,
     threshold: Real,
@@ -149,7 +169,7 @@ def change_edge(
     Summing each individual's change in loss, not two large losses, keeps float32 accurate. The loss is a
     multiple of the residual's size plus one of the residual itself, which takes the fewest operations.
     """
-    y = row(s, s.responses, parent)
+    y = regressor(s, edge)
     sizes, signed, highest = zero_tile(s), zero_tile(s), zero_tile(s)
     for i in range(tile_count(s)):
         proposed = tile(theta, i)

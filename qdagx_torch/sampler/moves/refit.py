@@ -43,7 +43,7 @@ def refit(
     theta = theta_of(s, edge, block, work_row(s, edge.chain, edge.child, 0))
     threshold = get(s.parameters, block + THRESHOLD)
     own = change_edge(
-        s, noise, edge.parent, row(s, s.residual, edge.node), theta, where(adding, NEVER, threshold),
+        s, noise, edge, row(s, s.residual, edge.node), theta, where(adding, NEVER, threshold),
         s.zero, where(adding, threshold, NEVER), room,
     )  # fmt: skip
     residual, loss, valid = own.residual, own.loss, own.on | ~adding
@@ -55,7 +55,7 @@ def refit(
     if anywhere(helped):
         theta = affine(s, theta_of(s, other, other.block, theta), 1.0, shift, theta)
         threshold = get(s.parameters, other.block + THRESHOLD)
-        made_up = change_edge(s, noise, other.parent, residual, theta, threshold, shift, threshold, residual)
+        made_up = change_edge(s, noise, other, residual, theta, threshold, shift, threshold, residual)
         residual = where(helped, made_up.residual, residual)
         loss += where(helped, made_up.loss, 0.0)
         valid = where(helped, made_up.on, valid)

@@ -24,6 +24,7 @@ from .edge import (
     intercept_at,
     is_barred,
     is_on,
+    is_required,
     next_edge,
     stream_for,
     visit,
@@ -124,14 +125,15 @@ def _walk_edges(s: State, chain: Chain, child: Index, start: Index, stop: Index)
         if anywhere(active):
             edge = edge_at(s, chain, visit(s, chain, step), child)
             on = is_on(s, chain.number, edge.parent, child)
+            thresholded = active & ~is_required(s, edge.parent, child)
             may_be_on, may_be_off = on, ~active
             if not s.collapsed:
-                may_be_on, may_be_off = on | _keeps_acyclic(s, edge, active & ~on), active
+                may_be_on, may_be_off = on | _keeps_acyclic(s, edge, active & ~on), thresholded
             rules = Rules(
                 chain.sweep,
                 s.edge_visits,
                 s.edge_sd,
-                active,
+                thresholded,
                 may_be_on,
                 may_be_off,
                 weight_of(s, edge.parent, child),

@@ -1,0 +1,59 @@
+"""`interventions=`: which values were set from outside."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .cells import is_missing, key, row_name
+from .ids import Table
+from .messages import RESPONSES, listing, quoted
+from .reading import as_table
+from .rows import Dropped, match_rows
+
+_NAME = "the interventions"
+_WORDS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True) | dict.fromkeys(
+    ("0", "0.0", "false", "f", "no", "n"), False
+)
+
+
+def intervention_mask(value: Any, given: Table, fitted: pd.DataFrame, dropped: Dropped) -> np.ndarray | None:
+    """As `fitted`, the responses that remain of the user's table `given`. None if no value was set.
+
+    A table with labels may leave out the responses that were never set.
+    """
+    if value is None:
+        return None
+    place = {key(label): k for k, label in enumerate(fitted.columns)}
+    table = as_table(value, _NAME, data=place, id_name=given.frame.index.name)
+    if not table.labelled and table.frame.shape != given.frame.shape:
+        raise InputError(
+            f"interventions has the shape {table.frame.shape}, but {RESPONSES} have {given.frame.shape}. "
+            "Give True or False for each individual and response, or a table whose columns name responses."
+        )
+    if table.labelled and (unknown := [label for label in table.frame if key(label) not in place]):
+        raise InputError(
+            f"interventions has the columns {listing(unknown)}, which are no responses. Name its columns "
+            f"after the responses that were set, among {listing(fitted.columns)}."
+        )
+    frame = match_rows(given, table, missing=None)[1]
+    frame = frame.iloc[np.delete(np.arange(len(frame)), [at for _, at in dropped if at >= 0])]
+    mask = np.zeros(fitted.shape, bool)
+    for k, (label, column) in enumerate(frame.items()):
+        k = place[key(label)] if table.labelled else k
+        flags = [None if is_missing(cell) else _WORDS.get(str(cell).strip().lower()) for cell in column]
+        if None in flags:
+            row = flags.index(None)
+            raise InputError(
+                f"interventions holds {quoted(column.iloc[row])} in column {quoted(fitted.columns[k])}, "
+                f"{row_name(fitted.index, row)}. Give True or 1 where the value was set, and else False or 0."
+            )
+        mask[:, k] = flags
+    if len(unknown := np.argwhere(mask & fitted.isna().to_numpy()).tolist()):
+        row, k = unknown[0]
+        raise InputError(
+            f"interventions marks column {quoted(fitted.columns[k])}, {row_name(fitted.index, row)}, whose "
+            "value is missing. Fill in the value to which it was set, or leave that individual out."
+        )
+    return mask if mask.any() else None

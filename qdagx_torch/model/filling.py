@@ -1,0 +1,65 @@
+"""`missing="impute"`: a first, rough value for each missing cell, so that all tables are complete."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..data.dataset import Dataset
+from .ranks import best_predictors, normal_scores, unit_columns
+
+_PASSES, _TRIMMED = 4, 0.02
+_MOST_PREDICTORS, _ROWS_PER_PREDICTOR = 12, 10
+
+
+def filled(data: Dataset) -> Dataset:
+    """From one that `prepare` gave with gaps. It depends on the data alone."""
+    if not data.incomplete:
+        return data
+    y, x = drawn_values(data, np.random.default_rng(0))
+    shaping = data.shaping
+    if shaping.y is not None:
+        shaping = replace(shaping, y=np.where(np.isnan(shaping.y), shaping.to_user(y), shaping.y))
+    return replace(data, y=y, x=data.x_of(x), shaping=shaping)
+
+
+def drawn_values(data: Dataset, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """`y` and `x_numbers`, with a value from the bulk of its own column in each missing cell.
+
+    They are drawn by chained regressions among the columns' normal scores. So they keep the margins and the
+    correlations, though not the laws of the noise.
+    """
+    values, p = np.hstack([data.y, data.x_numbers]), data.y.shape[1]
+    missing = np.zeros(values.shape, bool)
+    missing[:, :p] = False if data.missing_y is None else data.missing_y
+    missing[:, p:] = False if data.missing_x is None else data.missing_x
+    scores = normal_scores(np.where(missing, np.nan, values))
+    categories = [k for k in p + np.flatnonzero(data.x.dtypes == "category")]
+    indicators = [
+        (values[:, k, None] == np.unique(values[~missing[:, k], k])) & ~missing[:, k, None]
+        for k in categories
+    ]
+    table = np.hstack([scores, *indicators])
+    owners = np.r_[np.arange(values.shape[1]), np.repeat(categories, [own.shape[1] for own in indicators])]
+    gapped = np.flatnonzero(missing.any(axis=0)).tolist()
+    for _ in range(_PASSES):
+        for k in gapped:
+            seen, usable = ~missing[:, k], (owners != k) | (np.arange(len(owners)) == k)
+            count = int(seen.sum())
+            most, clear = min(_MOST_PREDICTORS, count // _ROWS_PER_PREDICTOR), np.sqrt(np.log(count) / count)
+            chosen = best_predictors(unit_columns(table[seen]) * usable, k, most, clear)
+            others = np.column_stack([np.ones(len(table)), table[:, chosen]])
+            again = rng.choice(np.flatnonzero(seen), count)  # so that the doubt about the slopes counts too
+            fitted = others @ np.linalg.lstsq(others[again], table[again, k])[0]
+            table[~seen, k] = fitted[~seen] + rng.choice((table[:, k] - fitted)[seen], len(seen) - count)
+    for k in gapped:
+        seen = ~missing[:, k]
+        if k in categories:  # their codes have no order
+            values[~seen, k] = rng.choice(values[seen, k], np.count_nonzero(~seen))
+        else:  # a copy of an extreme value would look like a code for a missing one
+            method = (
+                "linear" if 2 * len(np.unique(values[seen, k])) > np.count_nonzero(seen) else "inverted_cdf"
+            )
+            levels = _TRIMMED + (1 - 2 * _TRIMMED) * ndtr(table[~seen, k])
+            values[~seen, k] = np.quantile(values[seen, k], levels, method=method)  # type: ignore[call-overload]
+    return values[:, :p].copy(), values[:, p:]
