@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._threads import in_threads
+from ..data.messages import listing, quoted, warn
+from ..direction.orders import Shape
 from ..draws import Result
 from .directions import level_directions
 from .equations import (
@@ -16,7 +18,6 @@ from .equations import (
     noise_rows,
     share_orders,
     slices,
-    solve,
     teams,
     to_sampler,
     to_user,
@@ -42,6 +43,7 @@ def effects(
     levels: list[int],
 ) -> np.ndarray:  # fmt: skip
     """(3, level, individual): the mean and bounds. `settings` is (2, individual). All in the user's units."""
+    _warn_of_curves(result, *ends)
     codes = [pd.factorize(column)[0] for _, column in cohort.x.items()]
     _, distinct, copies = np.unique(np.c_[*codes, *settings], axis=0, return_index=True, return_inverse=True)
     answer = np.empty((3, len(result.settings.taus), len(distinct)))
@@ -50,6 +52,21 @@ def effects(
         for start in range(0, len(distinct), _BATCH):
             answer[:, own, start : start + _BATCH] = question.answer(distinct[start : start + _BATCH])
     return answer[:, levels][:, :, copies.ravel()]
+
+
+def _warn_of_curves(result: Result, cause: int, outcome: int) -> None:
+    if (orders := result.orders) is None:
+        return
+    related = (orders.edge + orders.edge.T > 0.5) & (orders.direction >= 0.5)
+    graph, labels = nx.DiGraph(related), result.problem.data.responses
+    graph.remove_edges_from([*graph.in_edges(cause), *graph.out_edges(outcome)])
+    between = (nx.descendants(graph, cause) | {cause}) & (nx.ancestors(graph, outcome) | {outcome})
+    if curved := sorted(ends for ends in graph.subgraph(between).edges if orders.shape[ends] & Shape.CURVE):
+        arrows = listing(curved, lambda ends: " -> ".join(quoted(labels[end]) for end in ends))
+        warn(
+            f"This effect passes through a curve ({arrows}), which the levels fit by a line. It may lie far "
+            "outside its interval. Refit with a transform= under which directions() shows a line."
+        )
 
 
 class _Question:
@@ -109,7 +126,7 @@ class _Question:
         unsure, plans = np.ones((len(team), len(rows)), bool), self._plans(team, turn)
         noises = {j: team.noise(j, self.fitted) for j in {j for plan in plans.values() for j in plan.order}}
         for who in slices(len(rows), team.size(noises) + 2 * len(self.points) * (len(noises) + 2)):
-            equations = {j: team.equations(j, self.cohort, rows[who]) for j in noises}
+            equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
             settings = self.settings[:, rows[who], None]
             for slot, (turned, order) in plans.items():
                 rng = np.random.default_rng([team.chain, team.draws[slot]])
@@ -117,10 +134,10 @@ class _Question:
                 if turned:
                     values |= self._regressed(turned, settings, rng)
                 for j in order:
-                    equation = equations[j][slot]
-                    values[j] = solve(equation, noises[j], slot, rng.permutation(self.points), values)
-                    if ways := [k for k in equation if k in reached and self.settled[k, j]]:
-                        reached[j] = np.any([reached[k] & equation[k].any(axis=1) for k in ways], axis=0)
+                    values[j] = equations[j][slot].solve(rng.permutation(self.points), values)
+                    strengths = equations[j][slot].strengths
+                    if ways := [k for k in strengths if k in reached and self.settled[k, j]]:
+                        reached[j] = np.any([reached[k] & strengths[k].any(axis=1) for k in ways], axis=0)
                 low, high = np.sort(values[self.outcome])
                 quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
                 low, high = to_user(self.result, self.outcome, quantiles)

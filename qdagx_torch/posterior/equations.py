@@ -16,17 +16,15 @@ from scipy.stats import rankdata
 
 from ..data.transforms import Transform
 from ..draws import Records, Result
+from ..model.ranks import best_predictors, unit_columns
 from .strengths import Cohort, level_rows, spaced
 
 _DRAWS = 160  # of the posterior, that are simulated
 _TEAM = 16  # the most draws whose levels are matched with each other
 _MOST_ROWS = 4000  # that give a response's noise
 _ROOM = 1 << 23  # numbers that a team works on at a time
+_SPREAD_TERMS, _LEAST_SPREAD = 6, 0.25
 _TINY = 1e-12
-
-Equation = dict[
-    int, np.ndarray
-]  # by parent: (individual, level) strengths. The intercept comes first, as parent p
 
 
 class Noise(NamedTuple):
@@ -35,11 +33,13 @@ class Noise(NamedTuple):
     Attributes:
         places: (draw, row): those of the fitted rows, rising.
         typical: (draw,) the mean distance of the rows from their middle knot.
+        slopes: On the intercept's design: each individual's multiple of `typical`. None if it is 1.
         rows, means: (row,) which rows those are, and the mean place of each over the draws.
     """
 
     places: np.ndarray
     typical: np.ndarray
+    slopes: np.ndarray | None
     rows: np.ndarray
     means: np.ndarray
 
@@ -62,24 +62,35 @@ class Noise(NamedTuple):
         return weights, excess * self.typical[slot]
 
 
-def solve(
-    equation: Equation, noise: Noise, slot: int, shares: np.ndarray, values: Mapping[int, np.ndarray]
-) -> np.ndarray:
-    """(..., individual, sample): a response, from its parents' `values`, which broadcast to that.
+class Equation(NamedTuple):
+    """One response in one draw, for some individuals.
 
-    `shares` are uniform numbers: (individual, sample), or (sample,) if everyone has the same noise. Knots
-    that cross need no repair: the values' own quantiles are then the rearranged ones.
+    Attributes:
+        strengths: By parent, (individual, level). The intercept comes first, as parent p.
+        spread: (individual, 1) each one's multiple of the typical residual, if they differ.
     """
-    weights, offset = noise.weights(slot, shares, next(iter(equation.values())).shape[1])
-    total = None
-    for parent, b in equation.items():
-        term = b @ weights.T if shares.ndim == 1 else np.einsum("isk,ik->is", weights, b)
-        if total is None:
-            total = _into(np.add, term, offset)
-        else:
-            total = _into(np.add, _into(np.multiply, term, values[parent]), total)
-    assert total is not None
-    return total
+
+    strengths: dict[int, np.ndarray]
+    spread: np.ndarray | None
+    noise: Noise
+    slot: int
+
+    def solve(self, shares: np.ndarray, values: Mapping[int, np.ndarray]) -> np.ndarray:
+        """(..., individual, sample): the response, from its parents' `values`, which broadcast to that.
+
+        `shares` are uniform numbers: (individual, sample), or (sample,) if everyone has the same noise. Knots
+        that cross need no repair: the values' own quantiles are then the rearranged ones.
+        """
+        (_, intercept), *edges = self.strengths.items()
+        weights, offset = self.noise.weights(self.slot, shares, intercept.shape[1])
+
+        def at_noise(b: np.ndarray) -> np.ndarray:
+            return b @ weights.T if shares.ndim == 1 else np.einsum("isk,ik->is", weights, b)
+
+        total = _into(np.add, at_noise(intercept), offset if self.spread is None else offset * self.spread)
+        for parent, b in edges:
+            total = _into(np.add, _into(np.multiply, at_noise(b), values[parent]), total)
+        return total
 
 
 def _into(operation: np.ufunc, own: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -148,12 +159,13 @@ class Team:
         terms = [term for child in children for term in self._terms_of(child).values()]
         return len(self.levels) * sum(len(term.slots) for term in terms)
 
-    def equations(self, child: int, cohort: Cohort, who: slice | np.ndarray) -> list[Equation]:
+    def equations(self, child: int, noise: Noise, cohort: Cohort, who: slice | np.ndarray) -> list[Equation]:
         """One for each draw."""
-        equations: list[Equation] = [{} for _ in self.draws]
+        spread = self._spread(noise.slopes, cohort.matrix(child, intercept=True)[who])
+        equations = [Equation({}, spread, noise, slot) for slot in range(len(self))]
         for parent, slots, b in self._strengths(child, cohort, who):
             for slot, own in zip(slots, b, strict=True):
-                equations[slot][parent] = own
+                equations[slot].strengths[parent] = own
         return equations
 
     def noise(self, child: int, fitted: Cohort) -> Noise:
@@ -164,12 +176,20 @@ class Team:
                 b if parent == self.intercept else b * fitted_column(self.result, parent, rows)[:, None]
             )
         y, knots = fitted_column(self.result, child, rows), np.moveaxis(np.sort(knots), 2, 0).copy()
-        typical = np.abs(y - knots[len(knots) // 2]).mean(axis=1) + _TINY
+        sizes, matrix = np.abs(y - knots[len(knots) // 2]) + _TINY, fitted.matrix(child, intercept=True)[rows]
+        # Several levels hold the spread in their distances. One level does not.
+        slopes = _spread_slopes(matrix, sizes.mean(axis=0)) if len(knots) == 1 else None
+        typical, spread = sizes.mean(axis=1), self._spread(slopes, matrix)
         # The ends' distance alone would be 0 with one level, and mostly noise with close ones.
-        unit = knots[-1] - knots[0] + typical[:, None]
+        unit = knots[-1] - knots[0] + typical[:, None] * (1 if spread is None else spread.T)
         passed = ((y - knots[:-1]) / (np.diff(knots, axis=0) + _TINY)).clip(0, 1).sum(axis=0)
         places = passed + (y - y.clip(knots[0], knots[-1])) / unit
-        return Noise(np.sort(places), typical, rows, places.mean(axis=0))
+        return Noise(np.sort(places), typical, slopes, rows, places.mean(axis=0))
+
+    def _spread(self, slopes: np.ndarray | None, matrix: np.ndarray) -> np.ndarray | None:
+        return (
+            None if slopes is None else np.maximum(matrix @ slopes, _LEAST_SPREAD).astype(self.dtype)[:, None]
+        )
 
     def _strengths(
         self, child: int, cohort: Cohort, who: slice | np.ndarray
@@ -200,6 +220,18 @@ class Team:
         span = level_rows(records, level)
         ends = np.array([self.chain, self.chain + 1], records.chain.dtype)
         return np.arange(*(span.start + records.chain[span].searchsorted(ends)))
+
+
+def _spread_slopes(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
+    """The residuals' relative sizes, regressed on the columns of a design that predict them beyond chance."""
+    rows, width = matrix.shape
+    table = unit_columns(np.column_stack([matrix[:, 1:], sizes]))
+    chosen = best_predictors(table, width - 1, _SPREAD_TERMS, np.sqrt(np.log(rows * width) / rows))
+    if not chosen:
+        return None
+    slopes, columns = np.zeros(width), np.add([-1, *chosen], 1)
+    slopes[columns] = np.linalg.lstsq(matrix[:, columns], sizes / sizes.mean())[0]
+    return slopes
 
 
 def _matched(b: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from .._threads import in_threads
 from ..draws import Result
 from .arguments import level_of
-from .equations import Team, mixing, share_orders, slices, solve, teams, to_sampler, to_user
+from .equations import Team, mixing, share_orders, slices, teams, to_sampler, to_user
 from .strengths import Cohort
 from .summaries import zeros
 
@@ -28,13 +28,13 @@ def samples(
         orders = {slot: team.order(slot, range(p), held) for slot in numbers}
         # Nothing that decides the random numbers depends on `held`, so one seed gives every `do` one noise.
         for who in slices(len(cohort), team.size(range(p)) + most * (4 * p + len(taus))):
-            equations = {j: team.equations(j, cohort, who) for j in range(p) if j not in held}
+            equations = {j: team.equations(j, noises[j], cohort, who) for j in range(p) if j not in held}
             for slot, order in orders.items():
                 normal = own.standard_normal((p, who.stop - who.start, len(numbers[slot])))
                 drawn, values = ndtr(np.tensordot(mixture, normal, 1)), {j: fixed[j][who, None] for j in held}
                 for j in order:
                     if j not in held:
-                        values[j] = solve(equations[j][slot], noises[j], slot, drawn[j], values)
+                        values[j] = equations[j][slot].solve(drawn[j], values)
                         drawn[j] = to_user(result, j, values[j])
                 answer[numbers[slot], who] = drawn.T
 

@@ -1,6 +1,7 @@
 """`sample` and `effect` on draws that are written down, and on a real fit against the truth."""
 
 import tracemalloc
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from scipy.special import ndtri
 import qdagx_torch as qd
 from qdagx_torch.data.shaping import Shaping
 from qdagx_torch.data.transforms import Transform
-from qdagx_torch.direction.orders import Doubt
+from qdagx_torch.direction.orders import Doubt, Shape
 from qdagx_torch.model.wild import StandIns
 from qdagx_torch.posterior import effects, equations
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
@@ -91,6 +92,14 @@ def test_a_spread_that_follows_a_parent_moves_only_the_tails():
     assert np.abs(crossed).max() < 0.2
 
 
+def test_with_one_level_the_spread_still_follows_a_covariate():
+    y, x = random_tables(2000, 2, 1)
+    y["y0"] *= 1 + 0.3 * x["x0"].clip(-2.5, 2.5)
+    fit = qd.Fit(make_result(y, x, lambda *_: {}))
+    found = fit.sample(4000, x=pd.DataFrame({"x0": [-1.5, 1.5]}), seed=0).std("sample")
+    assert np.allclose(found, [[0.55, 1], [1.45, 1]], rtol=0.12)
+
+
 def test_do_cuts_the_paths_into_a_response_and_keeps_the_noise(fit):
     low, high = (fit.sample(9, do={"a": value}, seed=3) for value in (0.1, 1.1))
     assert (high.sel(response="a") == 1.1).all()
@@ -148,14 +157,14 @@ def test_the_levels_errors_do_not_average_out_along_a_path():
     assert (found["upper"] - found["lower"]).item() == pytest.approx(2 * 1.645 * 0.1, rel=0.3)
 
 
-def pair_fit(orders, doubt):
+def pair_fit(orders, doubt, shape=Shape.LINE):
     """a and b, and c as b's settled child. Each chain has the edge between a and b as its order allows."""
     y = linear_data({("a", "b"): 1, ("b", "c"): 2}, ["a", "b", "c"])
 
     def draw(level, chain, number):
         return {("b", "c"): 2} | ({("a", "b"): 1} if orders[chain][0] == "a" else {("b", "a"): 0.5})
 
-    arrows = {("a", "b"): (0.95, doubt), ("b", "c"): (1, Doubt.NONE)}
+    arrows = {("a", "b"): (0.95, doubt, shape), ("b", "c"): (1, Doubt.NONE)}
     return qd.Fit(
         with_orders(make_result(y, None, draw, chains=len(orders)), arrows, list(map(list, orders)))
     )
@@ -178,6 +187,14 @@ def test_an_open_arrow_counts_both_ways_although_every_chain_takes_one():
     assert bounds(unsure, "a", "c") == pytest.approx([2, 0, 2.1], abs=0.25)
     assert bounds(unsure, "b", "a") == pytest.approx([0, 0, 0.55], abs=0.08)
     assert bounds(unsure, "b", "c") == pytest.approx([2, 2, 2]) and not bounds(unsure, "c", "a").any()
+
+
+def test_an_effect_through_a_curve_says_so():
+    fit = pair_fit(["abc"], Doubt.NONE, Shape.CURVE)
+    with pytest.warns(UserWarning, match=r"through a curve \('a' -> 'b'\)"):
+        bounds(fit, "a", "c")
+    with warnings.catch_warnings(action="error"):
+        assert bounds(fit, "b", "c").all() and not bounds(fit, "c", "a").any()
 
 
 def test_levels_with_graphs_of_their_own_are_separate_models():
