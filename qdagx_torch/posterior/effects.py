@@ -12,16 +12,7 @@ from ..data.messages import listing, quoted, warn
 from ..direction.orders import Shape
 from ..draws import Result
 from .directions import level_directions
-from .equations import (
-    Team,
-    fitted_column,
-    noise_rows,
-    share_orders,
-    slices,
-    teams,
-    to_sampler,
-    to_user,
-)
+from .equations import Team, noise_rows, share_orders, slices, teams, to_sampler, to_user
 from .strengths import Cohort, pooled_draws, spaced
 from .summaries import draw_counts
 
@@ -44,14 +35,23 @@ def effects(
 ) -> np.ndarray:  # fmt: skip
     """(3, level, individual): the mean and bounds. `settings` is (2, individual). All in the user's units."""
     _warn_of_curves(result, *ends)
-    codes = [pd.factorize(column)[0] for _, column in cohort.x.items()]
-    _, distinct, copies = np.unique(np.c_[*codes, *settings], axis=0, return_index=True, return_inverse=True)
+    distinct, copies = _distinct(cohort, settings)
     answer = np.empty((3, len(result.settings.taus), len(distinct)))
     for own in [list(range(answer.shape[1]))] if share_orders(result) else [[level] for level in levels]:
         question = _Question(result, fitted, cohort, *ends, settings, own)
         for start in range(0, len(distinct), _BATCH):
             answer[:, own, start : start + _BATCH] = question.answer(distinct[start : start + _BATCH])
-    return answer[:, levels][:, :, copies.ravel()]
+    return answer[:, levels][:, :, copies]
+
+
+def _distinct(cohort: Cohort, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One of each kind of individual, and everyone's kind. Without covariates all are of one."""
+    codes, alone = [pd.factorize(column)[0] for _, column in cohort.x.items()], np.full(len(cohort), -1)
+    alone[cohort.unsure] = cohort.unsure
+    _, first, kinds = np.unique(
+        np.c_[alone, *codes, *settings], axis=0, return_index=True, return_inverse=True
+    )
+    return first, kinds.ravel()
 
 
 def _warn_of_curves(result: Result, cause: int, outcome: int) -> None:
@@ -94,12 +94,12 @@ class _Question:
         effect rests on open arrows, and to what it is with those at the cause turned in other ways.
         """
         draws, unsure = self._draws(rows, self.crew, turn=False)
-        bounds = [_bounds(draws)]
-        bounds.append(np.where(_bounds(unsure)[1], 0, bounds[0]))
+        mean, own = draws.mean(axis=0), _bounds(draws)
+        bounds = [own, np.where(_bounds(unsure)[1], 0, own), np.array([mean, mean])]
         if crew := [team for team in self.crew if self._plans(team, turn=True)]:
             crew = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
             bounds.append(np.quantile(self._draws(rows, crew, turn=True)[0], [0, 1], axis=0))
-        return np.array([draws.mean(axis=0), np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))])
+        return np.array([mean, np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))])
 
     def _draws(self, rows: np.ndarray, crew: list[Team], turn: bool) -> list[np.ndarray]:
         parts = in_threads(partial(self._simulated, rows, turn), crew)
@@ -124,7 +124,8 @@ class _Question:
         """
         effect = np.zeros((len(team), len(team.levels), len(rows)))
         unsure, plans = np.ones((len(team), len(rows)), bool), self._plans(team, turn)
-        noises = {j: team.noise(j, self.fitted) for j in {j for plan in plans.values() for j in plan.order}}
+        table, needed = team.fitted_y(), {j for plan in plans.values() for j in plan.order}
+        noises = {j: team.noise(j, self.fitted, table) for j in needed}
         for who in slices(len(rows), team.size(noises) + 2 * len(self.points) * (len(noises) + 2)):
             equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
             settings = self.settings[:, rows[who], None]
@@ -132,7 +133,7 @@ class _Question:
                 rng = np.random.default_rng([team.chain, team.draws[slot]])
                 values, reached = {self.cause: settings}, {self.cause: np.ones(len(rows[who]), bool)}
                 if turned:
-                    values |= self._regressed(turned, settings, rng)
+                    values |= self._regressed(turned, table, settings, rng)
                 for j in order:
                     values[j] = equations[j][slot].solve(rng.permutation(self.points), values)
                     strengths = equations[j][slot].strengths
@@ -146,7 +147,7 @@ class _Question:
         return effect[list(plans)] if turn else effect, unsure
 
     def _regressed(
-        self, responses: list[int], settings: np.ndarray, rng: np.random.Generator
+        self, responses: list[int], table: np.ndarray, settings: np.ndarray, rng: np.random.Generator
     ) -> dict[int, np.ndarray]:
         """Their values if a random set of the cause's open neighbours were its parents.
 
@@ -161,9 +162,7 @@ class _Question:
         lines = [0, *(term.start for term in terms if not term.nonlinear)]
         for response in responses:
             rows = noise_rows(result, response)
-            y = np.array(
-                [fitted_column(result, j, rows) for j in (self.cause, response, *self.parents, *chosen)]
-            ).T
+            y = table[rows[:, None], [self.cause, response, *self.parents, *chosen]]
             given = np.c_[self.fitted.matrix(self.cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
             cause, own = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
             weights = cause / max(cause @ cause, 1e-12)

@@ -161,22 +161,35 @@ class Team:
 
     def equations(self, child: int, noise: Noise, cohort: Cohort, who: slice | np.ndarray) -> list[Equation]:
         """One for each draw."""
-        spread = self._spread(noise.slopes, cohort.matrix(child, intercept=True)[who])
+        spread = self._spread(noise.slopes, self.matrix(cohort, child, True, who))
         equations = [Equation({}, spread, noise, slot) for slot in range(len(self))]
         for parent, slots, b in self._strengths(child, cohort, who):
             for slot, own in zip(slots, b, strict=True):
                 equations[slot].strengths[parent] = own
         return equations
 
-    def noise(self, child: int, fitted: Cohort) -> Noise:
+    def fitted_y(self) -> np.ndarray:
+        """(row, response) as the chain saw them: in the sampler's units, and with its own imputation."""
+        problem, own = self.result.problem, self.result.imputations
+        y = problem.y if own is None else own.tables(problem, self.chain)[0]
+        return problem.design.standardized(y).astype(self.dtype)
+
+    def matrix(self, cohort: Cohort, child: int, intercept: bool, who: slice | np.ndarray) -> np.ndarray:
+        """Some rows of a design, with the chain's own values for missing covariates."""
+        matrix = cohort.matrix(child, intercept)
+        if own := cohort.own(child, intercept):
+            matrix = matrix.copy()
+            matrix[own.individuals] = own.matrices[self.chain]
+        return matrix[who]
+
+    def noise(self, child: int, fitted: Cohort, table: np.ndarray) -> Noise:
+        """`table` is `fitted_y()`."""
         rows = noise_rows(self.result, child)
         knots = np.zeros((len(self), len(rows), len(self.levels)), self.dtype)
         for parent, slots, b in self._strengths(child, fitted, rows):
-            knots[slots] += (
-                b if parent == self.intercept else b * fitted_column(self.result, parent, rows)[:, None]
-            )
-        y, knots = fitted_column(self.result, child, rows), np.moveaxis(np.sort(knots), 2, 0).copy()
-        sizes, matrix = np.abs(y - knots[len(knots) // 2]) + _TINY, fitted.matrix(child, intercept=True)[rows]
+            knots[slots] += b if parent == self.intercept else b * table[rows, parent, None]
+        y, knots = table[rows, child], np.moveaxis(np.sort(knots), 2, 0).copy()
+        sizes, matrix = np.abs(y - knots[len(knots) // 2]) + _TINY, self.matrix(fitted, child, True, rows)
         # Several levels hold the spread in their distances. One level does not.
         slopes = _spread_slopes(matrix, sizes.mean(axis=0)) if len(knots) == 1 else None
         typical, spread = sizes.mean(axis=1), self._spread(slopes, matrix)
@@ -195,7 +208,7 @@ class Team:
         self, child: int, cohort: Cohort, who: slice | np.ndarray
     ) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
         """For each term: its parent, its slots, and b (slot, individual, level)."""
-        matrices = [cohort.matrix(child, intercept)[who].T for intercept in (False, True)]
+        matrices = [self.matrix(cohort, child, intercept, who).T for intercept in (False, True)]
         for parent, (records, rows, slots, cells) in self._terms_of(child).items():
             theta = records.coefficients[rows].astype(float) @ matrices[parent == self.intercept]
             b = np.zeros((len(slots), len(self.levels), theta.shape[1]), self.dtype)
@@ -276,22 +289,14 @@ def slices(count: int, numbers: int) -> list[slice]:
 
 def noise_rows(result: Result, response: int) -> np.ndarray:
     """The fitted rows from which a response's noise is learnt: those where its own equation made it."""
-    stand_ins, usable = result.problem.stand_ins, np.ones(len(result.problem.data.y), bool)
+    data, stand_ins = result.problem.data, result.problem.stand_ins
+    usable = np.ones(len(data.y), bool) if (counted := data.counted) is None else counted[:, response].copy()
     usable[stand_ins.rows[stand_ins.columns == response]] = False
     if len(usable) <= _MOST_ROWS:
         return np.flatnonzero(usable)
     # Every response prefers the same rows, or too few would be left for the noises' correlations.
     preferred = np.random.default_rng(0).permutation(len(usable))
     return preferred[usable[preferred]][:_MOST_ROWS]
-
-
-def fitted_column(result: Result, response: int, rows: np.ndarray) -> np.ndarray:
-    """As the sampler saw it."""
-    problem, own = result.problem, result.problem.stand_ins.columns == response
-    y = problem.data.y[:, response].copy()
-    y[problem.stand_ins.rows[own]] = problem.stand_ins.values[own]
-    y = (y[rows] - problem.design.centre[response]) / problem.design.scale[response]
-    return y.astype(result.settings.dtype)
 
 
 def transform_of(result: Result, response: int) -> Transform:

@@ -23,7 +23,8 @@ def samples(
 
     def fill(task: tuple[Team, dict[int, np.ndarray], int]) -> None:
         team, numbers, seed = task
-        noises, own = [team.noise(j, fitted) for j in range(p)], np.random.default_rng(seed)
+        table, own = team.fitted_y(), np.random.default_rng(seed)
+        noises = [team.noise(j, fitted, table) for j in range(p)]
         mixture, most = mixing(noises, len(fitted)), max(map(len, numbers.values()))
         orders = {slot: team.order(slot, range(p), held) for slot in numbers}
         # Nothing that decides the random numbers depends on `held`, so one seed gives every `do` one noise.

@@ -33,7 +33,7 @@ def held_values(result: Result, do: Any, cohort: Cohort) -> dict[int, np.ndarray
 
 def settings_compared(result: Result, cause: int, low: Any, high: Any, cohort: Cohort) -> np.ndarray:
     """(2, individual): `low` and `high`, by default the cause's quartiles."""
-    quartiles = np.quantile(result.problem.data.given_y[:, cause], [0.25, 0.75])
+    quartiles = np.quantile(_observed(result, cause), [0.25, 0.75])
     if low is None and high is None and quartiles[0] == quartiles[1]:
         label = result.problem.data.responses[cause]
         raise InputError(f"Both quartiles of {quoted(label)} are {quartiles[0]:g}. Give low= and high=.")
@@ -44,7 +44,7 @@ def settings_compared(result: Result, cause: int, low: Any, high: Any, cohort: C
 def _setting(result: Result, response: int, value: Any, cohort: Cohort, name: str) -> np.ndarray:
     """(individual,) checked values of a response, still in the user's units."""
     values, transform = _numbers(cohort.labels, value, name), transform_of(result, response)
-    seen = result.problem.data.given_y[:, response]
+    seen = _observed(result, response)
     ends = np.array([seen.min(), seen.max()])
     with np.errstate(all="ignore"):
         own, limits = transform.forward(values), transform.forward(ends)
@@ -62,6 +62,11 @@ def _setting(result: Result, response: int, value: Any, cohort: Cohort, name: st
     if transform.name == "rank" and (values != values.clip(*ends)).any():
         warn(f'{name} lies {outside}. Under transform="rank" it acts as the nearest end of that range.')
     return values
+
+
+def _observed(result: Result, response: int) -> np.ndarray:
+    data = result.problem.data
+    return data.given_y[slice(None) if data.missing_y is None else ~data.missing_y[:, response], response]
 
 
 def _numbers(individuals: pd.Index, value: Any, name: str) -> np.ndarray:

@@ -16,6 +16,7 @@ import qdagx_torch as qd
 from qdagx_torch.data.shaping import Shaping
 from qdagx_torch.data.transforms import Transform
 from qdagx_torch.direction.orders import Doubt, Shape
+from qdagx_torch.draws import Imputations
 from qdagx_torch.model.wild import StandIns
 from qdagx_torch.posterior import effects, equations
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
@@ -181,6 +182,14 @@ def test_each_draw_is_simulated_under_its_own_chains_order():
     assert np.sort((high - low)[:, 0]) == pytest.approx([0] * 2 + [2] * 6)
 
 
+def test_the_mean_lies_in_the_interval_although_few_draws_have_the_edge():
+    y = linear_data({}, ["a", "b"])
+    result = make_result(
+        y, None, lambda *key: {} if any(key) else {("a", "b"): 1}, draws=25, order=["a", "b"]
+    )
+    assert bounds(qd.Fit(result), "a", "b") == pytest.approx([0.02, 0, 0.02])
+
+
 def test_an_open_arrow_counts_both_ways_although_every_chain_takes_one():
     settled, unsure = (pair_fit(["abc"] * 4, doubt) for doubt in (Doubt.NONE, Doubt.FRAGILE))
     assert bounds(settled, "a", "c") == pytest.approx([2, 2, 2]) and not bounds(settled, "b", "a").any()
@@ -304,6 +313,26 @@ def test_a_wild_value_comes_back_neither_as_a_noise_nor_through_a_child(fit):
     result = with_data(fit, y=y)._result
     tamed = qd.Fit(replace(result, problem=replace(result.problem, stand_ins=stand_ins)))
     assert np.abs(tamed.sample(20, seed=0)).max() < 20
+
+
+def test_values_that_were_set_or_filled_in_are_no_residuals(fit):
+    y = fit._result.problem.data.y.copy()
+    intervened, missing = np.zeros((2, *y.shape), bool)
+    intervened[:200, 3] = missing[400:, 1] = True
+    own = Imputations(np.tile(y[missing], (2, 1)), np.empty((2, 0)))  # the chains filled in the true values
+    y[intervened], y[missing] = 30, -30
+    result = with_data(fit, y=y, intervened=intervened, missing_y=missing)._result
+    found = qd.Fit(replace(result, imputations=own))
+    assert np.allclose(pooled(found.sample(20, seed=0)).std(), pooled(fit.sample(20, seed=0)).std(), rtol=0.1)
+    assert np.allclose(found.effect("a", "c")["effect"], 0.7 * stats.iqr(y[:400, 1]))
+
+
+def test_a_missing_covariate_is_each_chains_own(varying):
+    fit, x = varying
+    missing = np.arange(len(x))[:, None] == 0
+    own = Imputations(np.empty((2, 0)), np.array([[0.5], [-1.0]]))
+    fit = qd.Fit(replace(with_data(fit, missing_x=missing)._result, imputations=own))
+    assert bounds(fit, "a", "b")[::3] == pytest.approx([-0.25, -1, 0.5])
 
 
 def real_fit(y, x=None, **options):
