@@ -1,11 +1,14 @@
 """Covariate-dependent quantile DAGs: one graph per individual and quantile level."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError
 
+TYPE_CHECKING = False  # as typing's, whose import would lengthen the time in which Ctrl-C prints a traceback
 if TYPE_CHECKING:
+    from typing import Any
+
+    from ._estimator import QuantileDAG
     from ._fit import fit, fit_many
     from .data.reading import read_table
     from .model.settings import Model
@@ -20,6 +23,7 @@ _HOMES = {
     "ConvergenceWarning": ".posterior.diagnostics",
     "Fit": ".posterior.fit",
     "Model": ".model.settings",
+    "QuantileDAG": "._estimator",
     "Simulation": ".study.simulate",
     "fit": "._fit",
     "fit_many": "._fit",
@@ -34,6 +38,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Model",
+    "QuantileDAG",
     "Simulation",
     "fit",
     "fit_many",
@@ -43,7 +48,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = value = getattr(import_module(_HOMES[name], __name__), name)

@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 INTERRUPTED = 130
 
@@ -26,7 +25,7 @@ def plain_messages() -> Iterator[None]:
     """Print each warning once, as one line, and survive a terminal that lacks a label's characters."""
     said: set[str] = set()
 
-    def show_warning(message: Warning | str, *_where: Any) -> None:
+    def show_warning(message: Warning | str, *_where: object) -> None:
         if str(message) not in said:
             said.add(str(message))
             say(f"warning: {message}")

@@ -47,6 +47,11 @@ def read_matrix(
         return _matrix(parts, layer, None, check_width)
 
 
+def row_labels(source: Any) -> pd.Index:
+    with _opened(source) as parts:
+        return parts.obs.index
+
+
 def unpacked(
     y: Any, x: Any, layer: Any, named: Collection[Any], check_width: Callable[[int], None] | None
 ) -> tuple[Any, Any]:
