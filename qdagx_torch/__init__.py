@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .model.settings import Model
     from .posterior.assumptions import AssumptionWarning
     from .posterior.diagnostics import ConvergenceWarning
-    from .posterior.fit import Fit, load
+    from .posterior.fit import Fit, compare, load
     from .study.simulate import Simulation, simulate
 
 # Each is imported when it is first used: `qdagx --help` need not wait for pandas, nor `load` for torch.
@@ -25,6 +25,7 @@ _HOMES = {
     "Model": ".model.settings",
     "QuantileDAG": "._estimator",
     "Simulation": ".study.simulate",
+    "compare": ".posterior.fit",
     "fit": "._fit",
     "fit_many": "._fit",
     "load": ".posterior.fit",
@@ -40,6 +41,7 @@ __all__ = [
     "Model",
     "QuantileDAG",
     "Simulation",
+    "compare",
     "fit",
     "fit_many",
     "load",

@@ -10,7 +10,7 @@ from .._errors import InputError
 from ..draws import Result
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
-from ..posterior.contrasts import effect_table
+from ..posterior.covariates import chances_of
 from ..posterior.diagnostics import edge_count, edge_traces
 from ..posterior.fit import Fit
 from ..posterior.strengths import Edge, carried, edge_at, edges_at, pooled_draws
@@ -107,9 +107,8 @@ def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
     if not own:
         raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
     if covariate is None:
-        pair = pd.DataFrame({"parent": [edge.parent], "child": [edge.child]})
-        likeliest = effect_table(result, edge.level, pair, fit._fitted, 1.0, "any")["covariate"]
-        return int(likeliest.iloc[0]) if len(likeliest) else own[0]
+        tau = result.settings.taus[edge.level]
+        return own[int(np.argmax(chances_of(fit._evidence, edge.parent, edge.child, tau, "any")))]
     if (column := position_of(labels, covariate, "covariate")) not in own:
         choices = labels[list(own)].tolist()
         raise InputError(f"The edges into {child!r} do not depend on {covariate!r}. Choose from {choices}.")
@@ -140,7 +139,9 @@ def _draw_curve(ax: "Axes", places: np.ndarray, values: Curve, discrete: bool, m
 def prevalence(
     fit: Fit, edges: Any = None, *, individuals: Any = None, directed: bool = True, ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of individuals who have each edge, against the quantile level.
+    """Each edge's prevalence, the mean of the individuals' probabilities, against the quantile level.
+
+    The tails have less power, so a dip there is no finding: `fit.compare_levels` has the test.
 
     Args:
         edges: [(parent, child), ...], or a table with those columns. By default the five whose
@@ -175,7 +176,9 @@ def prevalence(
             taus, shares[:, parent, child], color=style.colour, marker=style.marker, mec=INK, mew=0.4
         )
         entries.append((line, text))
-    ax.set(xlabel="quantile level τ", ylabel="share of individuals", xlim=(0, 1), ylim=(-0.03, 1.03))
+    ax.set(
+        xlabel="quantile level τ", ylabel="mean probability over individuals", xlim=(0, 1), ylim=(-0.03, 1.03)
+    )
     if len(taus) <= 11:
         ax.set_xticks(taus)
     ax.spines[["top", "right"]].set_visible(False)

@@ -141,6 +141,9 @@ def _sampling(fit: Fit) -> Iterator[str]:
 def _inference(fit: Fit, fdr: float) -> Iterator[str]:
     result = fit._result
     yield f"Edges were selected at a Bayesian false discovery rate of {100 * fdr:g}% at each level."
+    yield "Confidence intervals came from smoothed quantile regressions refitted on the selected graph."
+    if any(result.problem.data.covariates_of):
+        yield "The edges' covariates were selected by score tests in those, at the same false discovery rate."
     if not result.problem.constraints.ordered:
         source, check = "the chains' votes", "enough chains agreed on it"
         if result.orders is not None:

@@ -10,7 +10,7 @@ from ..posterior.graphs import acyclic_part
 from ..posterior.strengths import carried
 from .canvas import matplotlib, plain, result_of
 from .drawing import Arrow, Panel, draw_graphs, line_entries, scale_entries
-from .edge_views import pair_shares, settled_arrows, sign, spaced
+from .edge_views import pair_shares, sign, spaced
 from .scene import make_scene
 from .style import SIGN_COLOURS
 
@@ -35,7 +35,7 @@ def graph(
     positions: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw `fit.graph(tau, individual, x=x, fdr=fdr)`: the aggregate, or one individual's DAG.
+    """Draw `fit.graph(tau, individual, x=x, fdr=fdr, rule="selected")`: the aggregate, or one individual's.
 
     An edge's colour is its sign. Where its direction is open it is dashed and has no head. Its width is the
     probability that the individual has the pair joined; in the aggregate, the mean of that over everyone.
@@ -93,7 +93,7 @@ def graphs(
     size, cutoff = choice(size, "size", tuple(_DEGREES)), fraction(cutoff, "cutoff")
     personal = individual is not None or x is not None
     drawn = [
-        _own_arrows(fit, level, individual, x) if personal else _shared_arrows(fit, level, fdr)
+        _own_arrows(fit, level, individual, x, fdr) if personal else _shared_arrows(fit, level, fdr)
         for level in levels
     ]
     drawn = [[arrow for arrow in arrows if arrow.weight >= cutoff] for arrows in drawn]
@@ -124,17 +124,17 @@ def _shared_arrows(fit: Fit, level: int, fdr: float) -> list[Arrow]:
     ]
 
 
-def _own_arrows(fit: Fit, level: int, individual: Any, x: Any) -> list[Arrow]:
+def _own_arrows(fit: Fit, level: int, individual: Any, x: Any, fdr: float) -> list[Arrow]:
     result = result_of(fit)
     place, tau = result.problem.data.responses.get_loc, result.settings.taus[level]
-    edges, settled = fit.graph(tau, individual, x=x).edges.data(), settled_arrows(fit, [level])
+    edges = fit.graph(tau, individual, x=x, fdr=fdr, rule="selected").edges.data()
     return [
         Arrow(
             place(parent),
             place(child),
             edge["probability"],
             SIGN_COLOURS["positive" if edge["strength"] > 0 else "negative"],
-            not settled[place(parent), place(child)],
+            edge["direction_open"],
         )
         for parent, child, edge in edges
     ]

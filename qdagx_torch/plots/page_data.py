@@ -8,11 +8,12 @@ import pandas as pd
 
 from .._threads import in_threads
 from ..posterior import summaries
-from ..posterior.contrasts import effect_table
+from ..posterior.covariates import effect_table
+from ..posterior.directions import pair_probability
 from ..posterior.fit import Fit
-from ..posterior.selection import selected
-from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
-from .edge_views import Axis, axis_of, counted_draws, pair_shares, reverse, sign
+from ..posterior.selection import pair_chances
+from ..posterior.strengths import Cohort, Edge, carried, edge_at, pooled_draws, spaced, turning_factor
+from .edge_views import Axis, axis_of, counted_draws, pair_shares, sign
 from .page_graph import graph_data
 from .style import SIGN_COLOURS, Look
 
@@ -97,24 +98,25 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     """
     result = fit._result
     data, taus, shares = result.problem.data, result.settings.taus, pair_shares(result)
-    tables = [fit._edge_table(level, fdr) for level in range(len(taus))]
+    tables, (chains, missed) = fit._detailed_tables(fit._levels(), fdr), pair_chances(result)
     each = max(min(MOST_EDGES // len(taus), MOST_EDGES_AT_A_LEVEL), 1)
     edges = sum(min(len(table), each) for table in tables)
     room = INDIVIDUAL_BYTES // max(2 * edges + min(data.x.shape[1], MOST_CURVES * edges), 1)
     wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
     everyone = np.array_equal(wanted, np.arange(len(data.y)))
     cohort = fit._fitted if everyone else Cohort(result.problem.design, data.x.iloc[wanted])
-    curves = _Curves(fit)
+    curves, effects = _Curves(fit), [_effects(fit, level, table, fdr) for level, table in enumerate(tables)]
     texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
     reasons = {text: number for number, text in enumerate(texts)}
 
     def content(level: int) -> dict[str, Any]:
-        table = tables[level]
-        effects, kept = _effects(fit, level, table, fdr), []
+        table, kept = tables[level], []
         for row in table.head(each).itertuples():
             parent, child = int(row.parent), int(row.child)
             edge = carried(result, level, parent, child)
-            turned = edge.parent != parent
+            turned, ways = edge.parent != parent, ([parent, child], [child, parent])
+            held = [summaries.fitted_means(result, edge_at(result, level, *way), cohort)[0] for way in ways]
+            counts = np.rint(np.multiply(held, pooled_draws(result)))
             kept.append(
                 {
                     "parent": parent,
@@ -125,8 +127,13 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
                     "reason": reasons[row.reason],
                     "turned": turned,
                     "strength": _short(row.strength),
+                    "bounds": [_short(row.lower), _short(row.upper)],
+                    "varies": round(row.varies, 3),
+                    "held": _packed(
+                        pair_probability(result, counts, chains[ways][:, None], missed[parent, child])
+                    ),
                     "sign": sign(result, edge, fit._fitted),
-                    **_details(fit, edge, cohort, curves, effects.get((parent, child), {}), turned),
+                    **_details(fit, edge, cohort, curves, effects[level].get((parent, child), {}), turned),
                 }
             )
         return {"tau": taus[level], "selected": len(table), "edges": kept}
@@ -135,6 +142,7 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     shown = {curve[0] for level in levels for edge in level["edges"] for curve in edge["curves"]}
     pairs = {pair_key(edge): edge for level in levels for edge in level["edges"]}
     return {
+        "fdr": fdr,
         "top": _TOP,
         "mass": MASS,
         "colours": SIGN_COLOURS,
@@ -161,13 +169,10 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
 
 def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
     """{(parent, child): {covariate: (probability, whether it is selected)}}, the likeliest first."""
-    rows = effect_table(fit._result, level, table, fit._fitted, 1.0, "any", brief=True)
     effects: dict[tuple, dict[int, tuple]] = {}
-    for row, chosen in zip(rows.itertuples(), selected(rows["probability"].to_numpy(), fdr), strict=True):
-        effects.setdefault((row.parent, row.child), {})[row.covariate] = (
-            round(row.probability, 3),
-            bool(chosen),
-        )
+    for row in effect_table(fit._evidence, level, table).itertuples():
+        found = round(row.probability, 3), bool(row.q_value <= fdr)
+        effects.setdefault((row.parent, row.child), {})[row.covariate] = found
     return effects
 
 
@@ -179,18 +184,15 @@ def _details(
     `turned` says that the edge stands in for its reverse, in whose units the span then is.
     """
     result = fit._result
-    covariates = list(dict.fromkeys([*effects, *result.problem.design.covariates(edge.child)]))
+    own = result.problem.design.covariates(edge.child)
+    covariates = [k for k in dict.fromkeys([*effects, *own]) if k in own]
     lines = dict(zip(covariates[:MOST_CURVES], curves.of(edge, covariates[:MOST_CURVES]), strict=True))
-    probability, b = summaries.fitted_means(result, edge, cohort)
-    if len((other := reverse(result, edge)).rows):
-        probability = probability + summaries.fitted_means(result, other, cohort)[0]
-        b = b * pooled_draws(result) / (pooled_draws(result) - len(other.rows))
+    b = summaries.fitted_means(result, edge, cohort)[1] * pooled_draws(result) / counted_draws(result, edge)
     span = max(np.abs(values).max() for values in (b, *(line[:3] for line in lines.values()))) or 1.0
     for line in lines.values():
         line[:3] = (line[:3] / span + 1) / 2
     return {
         "span": _short(span * turning_factor(result, edge) if turned else span),
-        "held": _packed(probability),
         "b": _packed((b / span + 1) / 2),
         "curves": [[int(k), *effects.get(k, (0, False)), _packed(line)] for k, line in lines.items()],
         "more": len(covariates) - len(lines),

@@ -14,7 +14,7 @@ from ..data.messages import listing, warn
 from ..data.rows import Dropped
 from ..draws import Result
 
-_SAME_LEVEL = 1e-6  # wide enough for 0.1 + 0.2, and for a level that went through float32
+SAME_LEVEL = 1e-6  # wide enough for 0.1 + 0.2, and for a level that went through float32
 
 
 def levels_of(taus: tuple[float, ...], tau: Any) -> list[int]:
@@ -24,7 +24,7 @@ def levels_of(taus: tuple[float, ...], tau: Any) -> list[int]:
     levels = []
     for value in _as_list(tau):
         gaps = np.abs(np.subtract(taus, float(value))) if isinstance(value, Real) else np.array([np.inf])
-        if not gaps.min() <= _SAME_LEVEL:
+        if not gaps.min() <= SAME_LEVEL:
             raise InputError(f"tau={value!r} was not fitted. Choose from {list(taus)}.")
         levels.append(int(gaps.argmin()))
     if not levels or len(set(levels)) < len(levels):

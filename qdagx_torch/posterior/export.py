@@ -39,7 +39,9 @@ def describe(result: Result, tau: float, edges: pd.DataFrame) -> str:
         arrow = "--" if edge.direction_open else "->"
         lines.append(
             f"  {edge.parent} {arrow} {edge.child}: probability {edge.probability:.2f}, "
-            f"prevalence {edge.prevalence:.2f}" + (f" ({edge.reason})" if edge.direction_open else "")
+            f"strength {edge.strength:.3g}"
+            + ", probably varies" * (edge.varies > 0.5)
+            + f" ({edge.reason})" * edge.direction_open
         )
     if len(edges) > _SHOWN:
         lines.append(f"  and {len(edges) - _SHOWN} more: see edges()")
@@ -58,9 +60,10 @@ def describe_in_html(result: Result, tau: float, edges: pd.DataFrame, cautions: 
     if len(top := edges.head(_SHOWN_IN_HTML)):
         arrows = top["direction_open"].map({True: "\N{EM DASH}", False: "\N{RIGHTWARDS ARROW}"})
         table = top.assign(**{"": arrows, "why open": top["reason"]})
-        columns = ["parent", "", "child", "probability", "prevalence", "strength"]
+        columns = ["parent", "", "child", "probability", "strength", "lower", "upper", "varies"]
         columns += ["why open"] * bool(top["direction_open"].any())
-        formats = {"probability": "{:.2f}".format, "prevalence": "{:.2f}".format, "strength": "{:.3g}".format}
+        formats = dict.fromkeys(["strength", "lower", "upper"], "{:.3g}".format)
+        formats |= dict.fromkeys(["probability", "varies"], "{:.2f}".format)
         parts.append(table[columns].to_html(index=False, border=0, formatters=formats))
     # The classes keep a notebook from typesetting what stands between a label's dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -13,8 +13,9 @@ import xarray as xr
 from .._errors import InputError, require
 from .._files import PathLike, as_path
 from ..data.dataset import new_data
+from ..data.messages import warn
 from ..draws import Result
-from . import contrasts, graphs, prediction, selection, summaries
+from . import contrasts, covariates, graphs, prediction, selection, subtypes, summaries
 from .arguments import (
     choice,
     count,
@@ -38,6 +39,7 @@ from .diagnostics import (
 )
 from .directions import direction_table
 from .effects import effects
+from .evidence import Evidence
 from .export import describe, describe_in_html, overlaid, write_csv, write_graphml
 from .pointwise import pointwise_log_likelihood
 from .samples import samples
@@ -76,6 +78,7 @@ class Fit:
         self._result = result
         self._fitted = cohort_of(result)
         self._edge_tables: dict[tuple[int, float], pd.DataFrame] = {}
+        self._details: dict[tuple[int, float], pd.DataFrame] = {}
         self._diagnostics: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
@@ -168,14 +171,14 @@ class Fit:
 
         Args:
             effect: "any", or only the covariate's "linear" or "nonlinear" part.
-            measure: "variation" is the probability that the edge is on and that the covariate's part of
-                theta has an sd, over the individuals, above half the edge's threshold. "paper" is the
-                paper's score 1 - 1 / (1 + T^2 L^2), which is high without any evidence.
+            measure: "variation" is the probability that the edge is on, times that of its varying with the
+                covariate by the tests of `covariate_effects`. "paper" is the paper's score
+                1 - 1 / (1 + T^2 L^2), which is high without any evidence.
         """
         levels = self._levels(tau)
-        effect = choice(effect, "effect", contrasts.EFFECTS)
-        measure = choice(measure, "measure", contrasts.MEASURES)
-        values = contrasts.covariate_probability(self._result, levels, self._fitted, effect, measure)
+        effect = choice(effect, "effect", covariates.EFFECTS)
+        measure = choice(measure, "measure", covariates.MEASURES)
+        values = covariates.covariate_probability(self._evidence, levels, effect, measure)
         answer = labelled_array(self._result, "covariate_probability", values, levels, (*_EDGE, "covariate"))
         given = self._result.problem.data.given_covariates
         return answer if given is None else answer.reindex(covariate=given.rename("covariate"))
@@ -195,9 +198,12 @@ class Fit:
                 model without a guide, with each chain counting as one vote.
             q_value: The expected share of false pairs among those at least as probable.
             reason: Why the direction is open, in plain words; "" if it is settled.
+            lower, upper: A 90% confidence interval for `strength`.
+            standardized: `strength` in sds of the child per sd of the parent.
+            varies: The probability that the strength differs between individuals, given that it is joined.
         """
         levels = self._levels(tau)
-        return level_table(self._result, [self._edge_table(level, fdr) for level in levels], levels)
+        return level_table(self._result, self._detailed_tables(levels, fdr), levels)
 
     def directions(self) -> pd.DataFrame:
         """A row for each related pair, most probable first, also where no level has a linear edge.
@@ -230,38 +236,49 @@ class Fit:
         Columns, after `tau`, `parent`, `child` and `covariate`:
             probability: That the pair is joined and, given this direction, varies by the chosen `effect`.
             linear, nonlinear: The same for each part.
-            paper_score, q_value: As in `covariate_probability` and `edges`.
+            paper_score: As in `covariate_probability`.
+            q_value: From a test on the data. `fdr` applies to it.
         """
         fdr, levels = fraction(fdr, "fdr"), self._levels(tau)
-        effect = choice(effect, "effect", contrasts.EFFECTS)
-        tables = [
-            contrasts.effect_table(
-                self._result, level, self._edge_table(level, fdr), self._fitted, fdr, effect
+        effect = choice(effect, "effect", covariates.EFFECTS)
+        tables = []
+        for level, edges in self._selected(levels, fdr).items():
+            table = covariates.effect_table(self._evidence, level, edges, effect)
+            tables.append(
+                covariates.with_parts(self._evidence, level, edges, table[table["q_value"] <= fdr], effect)
             )
-            for level in levels
-        ]
         return level_table(self._result, tables, levels)
 
     def graph(
-        self, tau: float | None = None, individual: Any = None, *, x: Any = None, fdr: float = 0.1
+        self,
+        tau: float | None = None,
+        individual: Any = None,
+        *,
+        x: Any = None,
+        fdr: float = 0.1,
+        rule: str = "draw",
     ) -> nx.DiGraph:
         """An acyclic graph on all the responses, at one level: by default the one nearest the median.
 
         The aggregate holds the rows of `edges(fdr)`, with their columns as attributes, less the least
-        sure edge of any cycle. An individual's graph is the draw closest to their posterior mean, with the
-        attributes `probability` and `strength`, and under the default model `direction_open` and `reason`.
-        For a new individual, give one row as `x`, or several and name one.
+        sure edge of any cycle. An individual's edges have the attributes `probability` and `strength`, and
+        under the default model `direction_open` and `reason`. For a new individual, give one row as `x`, or
+        several and name one.
+
+        Args:
+            rule: For an individual: the "draw" closest to their posterior mean, as in the paper, which also
+                holds edges by chance; or their "selected" edges, those of `individual_edges(fdr)`.
         """
         result = self._result
         level, fdr = level_of(result.settings.taus, tau), fraction(fdr, "fdr")
+        rule = choice(rule, "rule", graphs.RULES)
         if individual is None and x is None:
-            table = graphs.acyclic_part(result, self._edge_table(level, fdr))
+            table = graphs.acyclic_part(result, self._detailed_tables([level], fdr)[0])
         else:
             cohort = cohort_of(result, individual, x, "individual")
             if len(cohort) != 1:
                 raise InputError(f"A graph is of one individual, not {len(cohort)}. Name one as individual=.")
-            table = graphs.representative_table(result, level, cohort).drop(columns="individual")
-            table = graphs.with_doubts(result, level, table)
+            table = graphs.individual_graph(result, level, cohort, fdr, rule)
         return graphs.as_graph(result.problem.data.responses, table, result.settings.taus[level])
 
     def shared_edges(self, *, share: float = 0.5, levels: int | None = None) -> pd.DataFrame:
@@ -298,13 +315,14 @@ class Fit:
 
         Returns:
             For every edge that is ever on: `tau, parent, child`, the means `first` and `second`, their
-            `difference` with its interval `lower, upper`, and the `probability` that it has this sign.
+            `difference` with its posterior interval `lower, upper`, the `probability` that it has this sign,
+            and a `q_value`. Only that is a test: nearly any two groups differ a little, with a sure sign.
         """
         result, levels, mass = self._result, self._levels(tau), fraction(mass, "mass")
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
         one = cohort_of(result, first, name="first")
         other = cohort_of(result, second, name="second")
-        tables = [contrasts.difference_table(result, [(k, one), (k, other)], quantity, mass) for k in levels]
+        tables = contrasts.group_tables(self._evidence, self._selected(levels), (one, other), quantity, mass)
         return level_table(result, tables, levels)
 
     def compare_levels(
@@ -319,9 +337,21 @@ class Fit:
         """How each edge differs between two levels. Otherwise as `compare_groups`, without `tau`."""
         result, mass = self._result, fraction(mass, "mass")
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
-        cohort = self._cohort(individuals)
-        sides = [(level, cohort) for level in self._levels([first, second])]
-        return labelled_table(result, contrasts.difference_table(result, sides, quantity, mass))
+        levels, cohort = self._levels([first, second]), self._cohort(individuals)
+        return labelled_table(result, contrasts.levels_table(self._evidence, levels, cohort, quantity, mass))
+
+    def subtypes(self, k: int | None = None) -> pd.Series:
+        """A label for each individual, from the edges that vary: 0 for the largest subtype, and so on.
+
+        There are `k` subtypes, by default as many as separate best; but one if no edge surely varies.
+        """
+        k = None if k is None else count(k, "k", len(self._fitted))
+        labels = subtypes.clusters(
+            subtypes.varying_strengths(self._evidence, self._selected(self._levels())), k
+        )
+        if k is not None and labels.max() + 1 < k:
+            warn(f"The graphs differ too little for {k} subtypes, so there are only {labels.max() + 1}.")
+        return pd.Series(labels, self._fitted.labels.copy(), name="subtype")
 
     def order(self) -> list[Any]:
         """The responses, causes first, as `predict` takes them. Beyond the settled arrows it is a guess."""
@@ -478,6 +508,10 @@ class Fit:
     def _verdicts(self) -> pd.DataFrame:
         return diagnostics_table(self._result, self._fitted)
 
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._result, self._fitted)
+
     def _levels(self, tau: Any = None) -> list[int]:
         return levels_of(self._result.settings.taus, tau)
 
@@ -515,6 +549,29 @@ class Fit:
         if key not in self._edge_tables:
             self._edge_tables[key] = selection.edge_table(self._result, *key, self._fitted)
         return self._edge_tables[key]
+
+    def _selected(self, levels: list[int], fdr: float = _DEFAULT_FDR) -> dict[int, pd.DataFrame]:
+        return {level: self._edge_table(level, fdr) for level in levels}
+
+    def _detailed_tables(self, levels: list[int], fdr: float) -> list[pd.DataFrame]:
+        """The edge tables with the columns that rest on tests."""
+        fdr = fraction(fdr, "fdr")
+        new = self._selected([level for level in levels if (level, fdr) not in self._details], fdr)
+        self._details.update({(level, fdr): table for level, table in self._evidence.detailed(new).items()})
+        return [self._details[level, fdr] for level in levels]
+
+
+def compare(first: Fit, second: Fit) -> pd.DataFrame:
+    """How the edges differ between two fits of different individuals, at each level that both have.
+
+    Returns:
+        For every pair that either fit finds likelier than not: `tau, parent, child`, the cohorts' mean slopes
+        `first` and `second` given the same parents, their `difference`, and its `q_value`.
+    """
+    for name, fit in (("first", first), ("second", second)):
+        if not isinstance(fit, Fit):
+            raise InputError(f"{name} is a {type(fit).__name__}. Give a Fit, as `fit` or `load` returns it.")
+    return contrasts.cohort_table(first._result, second._result)
 
 
 def load(path: PathLike) -> Fit:

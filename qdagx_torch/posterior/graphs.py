@@ -9,11 +9,14 @@ import pandas as pd
 from ..direction.orders import Doubt, Orders
 from ..draws import Result
 from .arguments import position_table
-from .directions import level_arrows, scored_arrows
-from .selection import joined_probability
+from .directions import level_arrows, level_directions, scored_arrows
+from .selection import individual_table, joined_probability
 from .strengths import Cohort, draw_numbers, edge_blocks, edges_at, pooled_draws, too_few, unit
 from .summaries import draw_counts, prevalence
 
+RULES = ("draw", "selected")
+
+_OWN_WAY = "most individuals have it the other way"
 _AGAINST = "this draw runs against the settled direction"
 
 
@@ -96,7 +99,19 @@ def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataF
     return position_table(parts, ["individual", "parent", "child", "probability", "strength"])
 
 
-def with_doubts(result: Result, level: int, table: pd.DataFrame) -> pd.DataFrame:
+def individual_graph(result: Result, level: int, one: Cohort, fdr: float, rule: str) -> pd.DataFrame:
+    """The edges of one individual's DAG, by one of `RULES`. Labels are positions."""
+    if rule == "draw":
+        return _with_doubts(
+            result, level, representative_table(result, level, one).drop(columns="individual")
+        )
+    table = individual_table(result, level, fdr, one).drop(columns="individual")
+    ways = level_directions(result, level, *np.sort(table[["parent", "child"]].to_numpy(), axis=1).T)
+    reason = np.where((ways["reason"] == "") & (ways["parent"] != table["parent"]), _OWN_WAY, ways["reason"])
+    return acyclic_part(result, table.assign(direction_open=reason != "", reason=reason))
+
+
+def _with_doubts(result: Result, level: int, table: pd.DataFrame) -> pd.DataFrame:
     """The edges of a draw, with `direction_open` and `reason` if the fit has a posterior over orders."""
     if result.orders is None:
         return table

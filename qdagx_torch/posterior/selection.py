@@ -30,11 +30,12 @@ def selected(probability: np.ndarray, fdr: float) -> np.ndarray:
 
 def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
     """(p, p), symmetric: the probability that a pair is joined, from a level's `draw_counts`."""
-    chains, missed = _chances(result)
+    chains, missed = pair_chances(result)
     return pair_probability(result, np.array([counts, counts.T]), np.array([chains, chains.T]), missed)
 
 
-def _chances(result: Result) -> tuple[np.ndarray, np.ndarray]:
+def pair_chances(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The last two arguments of `pair_probability`, for all pairs."""
     chains = allowing(result)
     return chains, np.zeros(chains.shape, bool) if result.orders is None else missed_pairs(result.orders)
 
@@ -85,7 +86,7 @@ def individual_table(result: Result, level: int, fdr: float, cohort: Cohort) -> 
     edges = {(edge.parent, edge.child): edge for edge in edges_at(result, level)}
     anyone = draw_counts(result, level)
     arrows = None if result.orders is None else level_arrows(result, result.orders, anyone)
-    (chains, missed), floor = _chances(result), min(0.5, 1 - fdr)
+    (chains, missed), floor = pair_chances(result), min(0.5, 1 - fdr)
     parts = []
     for first, second in np.argwhere(np.triu(joined_probability(result, anyone) > floor)).tolist():
         pair = np.array([[first, second], [second, first]])

@@ -29,13 +29,14 @@ class Cohort:
     """Checked covariates, and what has been made from them so far.
 
     Attributes:
+        rows: Which rows of the given table they are.
         means: What `summaries.fitted_means` has found, by (level, parent, child).
         unsure, imputed: The places of those with a missing covariate, and their rows as each chain has them.
     """
 
-    def __init__(self, design: Design, x: pd.DataFrame) -> None:
+    def __init__(self, design: Design, x: pd.DataFrame, rows: np.ndarray | slice = slice(None)) -> None:
         self.design = design
-        self.x = x
+        self.x, self.rows = x.iloc[rows], rows
         self._matrices: dict[tuple[int, ...], np.ndarray] = {}
         self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
         self.unsure, self.imputed = np.empty(0, np.intp), list[pd.DataFrame]()
@@ -82,7 +83,7 @@ def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str 
         places = positions_of(table.index, individuals, name, problem.data.dropped if x is None else ())
     if x is not None:
         return newcomers(problem, table.iloc[places])
-    cohort = Cohort(problem.design, table.iloc[places])
+    cohort = Cohort(problem.design, table, places)
     if result.imputations and problem.data.missing_x is not None:
         cohort.unsure = np.flatnonzero(problem.data.missing_x[places].any(axis=1))
         tables = (result.imputations.tables(problem, chain)[1] for chain in range(result.settings.chains))

@@ -27,6 +27,8 @@ def known_fit(*, chains=8, draws=5):
     y = pd.DataFrame(np.random.default_rng(0).standard_normal((N, 5)), PEOPLE, NAMES)
     south = np.arange(N) % 4 == 1
     x = pd.DataFrame({SITE: pd.Categorical(np.where(south, "<i>south</i>", "north")), DOSE: DOSES}, PEOPLE)
+    y[B] += 4 * DOSES * y[A]  # which covariate acts is tested on the data
+    y[E] += (2 + 4 * south) * y[A]
     factors = np.linspace(0.9, 1.1, draws)
 
     def draw(level, chain, number):

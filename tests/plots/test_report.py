@@ -29,6 +29,7 @@ def unpacked(text, data):
 @pytest.fixture(scope="module")
 def noisy():
     y, x = random_tables(n=50, p=6, q=6)
+    y["y1"] += 3 * x["x4"] * y["y0"]
     return qd.Fit(noisy_result(y * 10.0 ** np.arange(6), x, taus=(0.2, 0.8), chains=4, draws=40))
 
 

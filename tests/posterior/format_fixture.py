@@ -19,7 +19,8 @@ FOLDER = Path(__file__).parent
 
 def answers(fit):
     """Numbers that rest on every part of the file: the draws, the bases, the units and the labels."""
-    directions = fit.directions().merge(fit.edges(1), "outer", ["parent", "child"], sort=True)
+    edges = fit.edges(1).drop(columns=["lower", "upper", "standardized", "varies"])  # these rest on the data
+    directions = fit.directions().merge(edges, "outer", ["parent", "child"], sort=True)
     people = fit.coefficients()["individual"].values[:2].tolist()
     return {
         "people": people,

@@ -1,10 +1,12 @@
-"""Covariates of edges, and differences between groups and levels."""
+"""Differences between groups, levels and cohorts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qdagx_torch as qd
 from tests.posterior.handmade import make_result, random_tables
+from tests.posterior.worlds import claims, covariates, fit_of, skewed
 
 Y, X = random_tables(n=60)
 HIGH = (X["x0"] > 0).to_numpy()
@@ -12,44 +14,6 @@ HIGH = (X["x0"] > 0).to_numpy()
 
 def pairs(table):
     return list(zip(table["parent"], table["child"], strict=True))
-
-
-@pytest.fixture(scope="module")
-def varying():
-    bend = X["x1"] ** 2
-    bend = bend - np.polyval(np.polyfit(X["x1"], bend, 1), X["x1"])
-
-    def draw(level, chain, draw):
-        line = ("y0", "y1") if chain < 3 else ("y1", "y0")
-        return {line: 0.5 * X["x0"], ("y1", "y2"): 1 + 0.5 * bend, ("y2", "y3"): 1 + 0.05 * X["x0"]}
-
-    x = X.assign(batch=np.arange(60) % 2 * 1.0)
-    own = [(0, 1)] * 4 + [(1,)]
-    return qd.Fit(make_result(Y, x, draw, chains=4, covariates_of=own, adjust_for=(2,)))
-
-
-def test_covariate_probability(varying):
-    def values(parent, child, **options):
-        return varying.covariate_probability(**options).sel(tau=0.5, parent=parent, child=child).values
-
-    np.testing.assert_array_equal(values("y0", "y1"), [0.75, 0, np.nan])
-    np.testing.assert_array_equal(values("y0", "y1", effect="nonlinear"), [0, 0, np.nan])
-    np.testing.assert_array_equal(values("y1", "y2", effect="nonlinear"), [0, 1, np.nan])
-    np.testing.assert_array_equal(values("y1", "y2", effect="linear"), [0, 0, np.nan])
-    np.testing.assert_array_equal(values("y2", "y3"), [0, 0, np.nan])
-    np.testing.assert_array_equal(values("y0", "y4"), [np.nan, 0, np.nan])
-    size = 60 * np.var(0.5 * X["x0"])  # handmade scores are size / (1 + size)
-    expected = [0.75 * size / (1 + size), 0, np.nan]
-    np.testing.assert_allclose(values("y0", "y1", measure="paper"), expected, atol=1e-3)
-
-
-def test_covariate_effects_do_not_pay_for_an_open_direction(varying):
-    def rows(**options):
-        table = varying.covariate_effects(**options)
-        return table[["parent", "child", "covariate", "probability"]].to_numpy().tolist()
-
-    line, bend = ["y0", "y1", "x0", 1], ["y1", "y2", "x1", 1]
-    assert (rows(), rows(effect="linear"), rows(effect="nonlinear")) == ([line, bend], [line], [bend])
 
 
 def test_compare_groups_and_levels():
@@ -65,6 +29,95 @@ def test_compare_groups_and_levels():
     shares = fit.compare_groups(HIGH, ~HIGH, tau=0.9, quantity="prevalence")
     assert pairs(shares)[0] == ("y3", "y4")
     assert shares["difference"].tolist() == [1, 0, 0]
-    levels = fit.compare_levels(0.1, 0.9)
+    levels = fit.compare_levels(0.1, 0.9).sort_values("difference")
     assert pairs(levels) == [("y1", "y2"), ("y3", "y4"), ("y0", "y1")]
     np.testing.assert_allclose(levels[["difference", "probability"]], [[-1, 1], [-HIGH.mean(), 1], [0, 0]])
+
+
+@pytest.fixture(scope="module")
+def arms():
+    """Only the edge to b differs between the arms, and only that to c with age."""
+    rng = np.random.default_rng(0)
+    x, (a, *noise) = covariates(rng), rng.standard_normal((4, 300))
+    slopes = {"b": 0.3 + x["arm"], "c": 1 + 0.5 * x["age"], "d": 0.5}
+    y = {"a": a} | {name: slope * a + own for (name, slope), own in zip(slopes.items(), noise, strict=True)}
+    return pd.DataFrame(y), x, {("a", child): slope for child, slope in slopes.items()}
+
+
+@pytest.mark.filterwarnings("error")
+def test_groups_that_a_covariate_makes_agree_with_its_effects(arms):
+    y, x, edges = arms
+    fit, treated = fit_of(y, x, edges), x["arm"] == 1
+    table, effects = fit.compare_groups(treated, ~treated), fit.covariate_effects()
+    assert claims(table) == {("a", "b")}
+    assert claims(effects) == {("a", "b", "arm"), ("a", "c", "age")}
+    assert claims(fit.compare_groups(x["age"] > 0.5, x["age"] < -0.5)) == {("a", "c")}
+    assert not claims(fit.compare_groups(treated, ~treated, quantity="prevalence"))
+
+
+def test_a_grouping_that_is_no_covariate_gets_a_warning_with_what_the_data_suggest(arms):
+    y, x, _ = arms
+    for fit in (fit_of(y, x[["age"]]), fit_of(y, x, adjust_for=(0,)), fit_of(y)):
+        with pytest.warns(UserWarning, match="not a covariate.*Refit.*a -> b") as caught:
+            table = fit.compare_groups(x["arm"] == 1, x["arm"] == 0)
+        assert caught[0].filename == __file__
+        assert not claims(table)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grouping")
+@pytest.mark.parametrize("size", [8, 150])
+def test_shuffled_groups_seldom_differ(arms, size):
+    fit, rng = fit_of(*arms), np.random.default_rng(0)
+    masks = [rng.permutation(300) < size for _ in range(60)]
+    assert sum(bool(claims(fit.compare_groups(mask, ~mask, tau=0.5))) for mask in masks) <= 6
+
+
+def test_levels_differ_for_a_parent_that_changes_only_the_spread():
+    rng = np.random.default_rng(0)
+    x, a, noise = covariates(rng, 600), rng.uniform(0, 3, 600), rng.standard_normal((3, 600))
+    y = {"a": a, "b": (0.3 + a) * noise[0], "c": a + noise[1], "d": a + (1 + 2 * a * x["arm"]) * noise[2]}
+    fit = fit_of(y, x)
+    assert claims(fit.compare_levels(0.1, 0.9, individuals=x["arm"] == 0)) == {("a", "b")}
+    assert claims(fit.compare_levels(0.9, 0.5, individuals=x["arm"] == 1)) == {("a", "b"), ("a", "d")}
+
+
+@pytest.mark.slow
+def test_levels_and_halves_of_one_cohort_seldom_differ():
+    rng, levels, halves = np.random.default_rng(0), 0, 0
+    for _ in range(100):
+        x, a = covariates(rng), skewed(rng)
+        y = pd.DataFrame(
+            {"a": a, "b": a + np.exp(0.5 * x["age"]) * skewed(rng), "c": a + rng.standard_t(3, 300)}
+        )
+        first, second = fit_of(y[:200], x[:200]), fit_of(y[200:], x[200:])
+        levels += bool(claims(first.compare_levels(0.1, 0.9)))
+        halves += bool(claims(qd.compare(first, second)))
+    assert max(levels, halves) <= 12
+
+
+def test_cohorts_are_matched_by_label_and_refitted_on_both_graphs():
+    a, b, c = np.random.default_rng(0).standard_normal((3, 2, 1000))
+    first = fit_of({"a": a[0], "b": a[0] + b[0], "c": c[0]}, None, {("a", "b"): 1})
+    second = fit_of(
+        {"c": 0.6 * a[1] + c[1], "b": a[1] + b[1], "a": a[1]}, None, {("a", "c"): 1}, taus=(0.3, 0.5)
+    )
+    table = qd.compare(first, second)
+    assert list(table) == ["tau", "parent", "child", "first", "second", "difference", "q_value"]
+    assert (pairs(table), claims(table), set(table["tau"])) == ([("a", "c"), ("a", "b")], {("a", "c")}, {0.5})
+    np.testing.assert_allclose(
+        table[["first", "second", "difference"]], [[0, 0.6, -0.6], [1, 1, 0]], atol=0.15
+    )
+
+
+def test_fits_that_cannot_be_compared():
+    fit = fit_of(Y)
+    with pytest.warns(UserWarning, match="20 rows are in both fits"):
+        qd.compare(fit, fit_of(Y[:20]))
+    for other, message in [
+        (Y, "second is a DataFrame"),
+        (fit_of(Y.iloc[:, 1:]), "'y0'"),
+        (fit_of(Y, taus=(0.3,)), "share no level"),
+    ]:
+        with pytest.raises(qd.InputError, match=message):
+            qd.compare(fit, other)

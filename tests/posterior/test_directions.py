@@ -35,14 +35,14 @@ def test_the_scores_set_directions_at_every_level_whatever_the_chains_vote():
     arrows = {("y0", "y1"): (0.97, Doubt.NONE), ("y3", "y2"): (0.95, Doubt.FRAGILE)}
     fit = split_fit(draw, 3, arrows, chains=4, taus=(0.1, 0.9))
     table = fit.edges()
-    assert list(table)[-2:] == ["q_value", "reason"]
+    assert list(table)[-6:] == ["q_value", "reason", "lower", "upper", "standardized", "varies"]
     assert pairs(table) == [("y3", "y2"), ("y0", "y1")] * 2
     assert table["direction_open"].tolist() == [True, False] * 2
     assert table["reason"].tolist() == [REASONS[Doubt.FRAGILE], ""] * 2
     columns = ["probability", "direction_probability", "direction_low", "prevalence", "strength"]
     np.testing.assert_allclose(table[columns], [[1, 0.95, 0.75, 1, 0.4], [1, 0.97, 0.77, 0.75, 0.5]] * 2)
     assert "y0 -> y1" in repr(fit)
-    assert f"y3 -- y2: probability 1.00, prevalence 1.00 ({REASONS[Doubt.FRAGILE]})" in repr(fit)
+    assert f"y3 -- y2: probability 1.00, strength 0.4 ({REASONS[Doubt.FRAGILE]})" in repr(fit)
     own = fit.individual_edges(tau=0.1, individuals="id0")
     assert dict(zip(pairs(own), own["direction_probability"], strict=True)) == {
         ends: share for ends, (share, _) in arrows.items()
@@ -76,13 +76,6 @@ def test_an_overruled_arrow_takes_its_numbers_from_the_way_that_the_chains_carry
         np.testing.assert_allclose([row["probability"], row["strength"]], [1, slope("y1", "y2")])
     assert fit.graph().edges["y2", "y1"]["prevalence"] == 1
     assert fit.order().index("y1") < fit.order().index("y2")  # so that predictions keep the edge
-
-
-def test_an_overruled_arrow_keeps_its_covariates():
-    result = make_result(Y, X, lambda *_: {("y0", "y1"): 0.5 * X["x0"], ("y2", "y3"): X["x1"]})
-    fit = qd.Fit(with_orders(result, {("y1", "y0"): (0.6, Doubt.OPPOSED), ("y2", "y3"): (1, Doubt.NONE)}))
-    rows = fit.covariate_effects()[["parent", "child", "covariate", "probability"]].to_numpy().tolist()
-    assert rows == [["y1", "y0", "x0", 1], ["y2", "y3", "x1", 1]]
 
 
 def test_a_faint_pair_points_the_way_with_the_higher_rate_not_the_most_draws():

@@ -69,3 +69,15 @@ def test_shared_edges():
     fit = qd.Fit(make_result(Y, X[["x0"]].assign(x0=few), draw, taus=(0.1, 0.5, 0.9)))
     assert fit.shared_edges().iloc[:, :4].to_numpy().tolist() == [["y0", "y1", 2, (0.5, 0.9)]]
     assert fit.shared_edges(share=0.25, levels=1)["parent"].tolist() == ["y1", "y0", "y2"]
+
+
+def test_an_individuals_selected_edges_leave_out_the_chance_edge_of_a_draw_and_any_cycle():
+    def draw(level, chain, draw):
+        return {**broken_ring(level, chain, draw), (f"y{chain % 3}", "y3"): 1.0}
+
+    fit = qd.Fit(make_result(Y, None, draw, chains=7))
+    assert fit.graph(individual="id0").in_degree("y3") == 1
+    graph = fit.graph(individual="id0", rule="selected")
+    assert (len(fit.individual_edges(individuals="id0")), list(graph.edges)) == (3, RING[:2])
+    assert graph.edges["y0", "y1"]["direction_open"] is True
+    assert not qd.Fit(make_result(Y, None, lambda *_: {})).graph(individual="id0", rule="selected").edges

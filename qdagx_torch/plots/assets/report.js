@@ -19,8 +19,6 @@ const driversOf = (edge) => edge.curves.filter(([, , chosen]) => chosen).map(([k
 
 let openPair = null; // kept when the level or the individual changes, so that one edge can be followed
 let shown = [];
-let forEveryone = true;
-const cutoffs = { everyone: 0, individual: 50 };
 
 const edgeTable = new Table(byId("edges"));
 const network = new Network(byId("graph"), data.nodes, ({ node, edge }) => {
@@ -38,13 +36,33 @@ function viewOf(edge, level, individual) {
   return { edge, weight: at(edge.held), b, sign: b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
 }
 
+// The rule of `individual_edges`, on views that are sorted by falling probability. Ties go in together.
+function selectedOf(views) {
+  let errors = 0, kept = 0;
+  views.forEach(({ weight }, place) => {
+    errors += 1 - weight;
+    const likely = weight > Math.min(0.5, 1 - data.fdr), tied = views[place + 1]?.weight === weight;
+    if (likely && !tied && errors / (place + 1) <= data.fdr + 1e-9) kept = place + 1;
+  });
+  return views.slice(0, kept);
+}
+
+// Without each arrow that would close a cycle of surer ones. A line without a head closes none.
+function acyclic(views) {
+  const children = data.nodes.map(() => []);
+  return views.filter(({ edge }) => {
+    if (edge.open) return true;
+    const reached = new Set([edge.child]);
+    for (const node of reached) children[node].forEach((child) => reached.add(child));
+    return !reached.has(edge.parent) && children[edge.parent].push(edge.child);
+  });
+}
+
 function redraw() {
   const level = picked("level"), individual = picked("individual"), focus = picked("focus");
   const cutoff = Number(byId("cutoff").value) / 100, everyone = individual === null;
-  shown = data.levels[level].edges
-    .map((edge) => viewOf(edge, level, individual))
-    .filter(({ weight }) => weight >= cutoff && (everyone || weight > 0))
-    .sort((a, b) => b.weight - a.weight);
+  const views = data.levels[level].edges.map((edge) => viewOf(edge, level, individual)).sort((a, b) => b.weight - a.weight);
+  shown = (everyone ? views : acyclic(selectedOf(views))).filter(({ weight }) => weight >= cutoff);
   const degrees = Object.fromEntries(["out", "in", "open", "all"].map((kind) => [kind, data.nodes.map(() => 0)]));
   for (const { edge } of shown) {
     degrees[edge.open ? "open" : "out"][edge.parent]++;
@@ -187,6 +205,8 @@ function edgeDetail(level, individual) {
     ["Direction", directionOf(edge)],
     ["Mean probability", shares[level].toFixed(2)],
     ["Where on", `strength ${short(edge.strength, 2)} (${edge.sign})`],
+    ["90% interval", edge.bounds.map((bound) => short(bound, 2)).join(" to ")],
+    ["Varies", `between individuals with probability ${edge.varies.toFixed(2)}`],
   ];
   if (individual !== null) {
     const { weight, b } = viewOf(edge, level, individual);
@@ -233,16 +253,9 @@ function start() {
     byId("groups").append(html("span", {}, glyph, group));
   }
 
-  for (const id of ["level", "size"]) byId(id).addEventListener("change", redraw);
+  for (const id of ["level", "size", "individual"]) byId(id).addEventListener("change", redraw);
   byId("cutoff").addEventListener("input", redraw);
   byId("focus").addEventListener("change", () => focusOn(picked("focus")));
-  byId("individual").addEventListener("change", () => {
-    // An individual's graph needs a cut-off and everyone's does not, so each keeps its own setting.
-    cutoffs[forEveryone ? "everyone" : "individual"] = byId("cutoff").value;
-    forEveryone = picked("individual") === null;
-    byId("cutoff").value = cutoffs[forEveryone ? "everyone" : "individual"];
-    redraw();
-  });
   byId("reset").addEventListener("click", () => network.fit());
   byId("save").addEventListener("click", async () => html("a", { href: await network.png(), download: "graph.png" }).click());
   for (const table of document.querySelectorAll("table.records")) new Table(table);

@@ -1,0 +1,224 @@
+"""Error rates and power of the tests of differences, beside statsmodels. See docs/differences.md.
+
+Rows go to a CSV file as they come; the same command again runs only what is missing. Each row is a count of
+`hits` among `tries`. The peers are told the true graph.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from common import console
+from common.ledger import Ledger, Row
+from scipy import stats
+from sklearn.metrics import adjusted_rand_score
+
+import qdagx_torch as qd
+
+N, FDR, TAUS, SHUFFLES = 300, 0.1, (0.1, 0.5, 0.9), 5
+PARENTS = {"b": ["a"], "c": ["a"], "d": ["b", "c"]}
+LAWS = {"normal": stats.norm(), "skewed": stats.expon(-1), "heavy": stats.t(3)}
+
+Fitter = Callable[..., qd.Fit]
+Random = np.random.Generator
+
+
+def count(measure: str, method: str, hits: Any) -> Row:
+    return {"measure": measure, "method": method, "hits": float(np.sum(hits)), "tries": np.size(hits)}
+
+
+def covariates(rng: Random, n: int = N) -> pd.DataFrame:
+    return pd.DataFrame({"arm": rng.integers(2, size=n) * 1.0, "age": rng.standard_normal(n)})
+
+
+def diamond(
+    rng: Random, a: np.ndarray, b: np.ndarray, law: Any = LAWS["normal"], spread: Any = 1
+) -> pd.DataFrame:
+    """Adds c and d, whose edges are all 0.5."""
+    c = 0.5 * a + spread * law.rvs(len(a), random_state=rng)
+    d = 0.5 * b + 0.5 * c + spread * law.rvs(len(a), random_state=rng)
+    return pd.DataFrame({"a": a, "b": b, "c": c, "d": d})
+
+
+def peer_claims(y: pd.DataFrame, x: pd.DataFrame, tau: float | None) -> set[tuple[str, str, str]]:
+    """The products of a parent and a covariate that Benjamini and Hochberg's rule selects."""
+    p_values = {}
+    for child, parents in PARENTS.items():
+        products = {(parent, child, name): y[parent] * x[name] for parent in parents for name in x}
+        design = np.column_stack([*products.values(), y[parents], x, np.ones(len(y))])
+        found = sm.OLS(y[child], design).fit() if tau is None else sm.QuantReg(y[child], design).fit(tau)
+        p_values.update(zip(products, found.pvalues, strict=False))
+    q_values = stats.false_discovery_control(list(p_values.values()))
+    return {claim for claim, q_value in zip(p_values, q_values, strict=True) if q_value <= FDR}
+
+
+def claim_counts(
+    fit: qd.Fit, y: pd.DataFrame, x: pd.DataFrame, driver: str | None, tau: float
+) -> Iterator[Row]:
+    ours = fit.covariate_effects(FDR, tau=tau)[["parent", "child", "covariate"]].itertuples(index=False)
+    claims = {
+        "qdagx": set(ours),
+        "least squares": peer_claims(y, x, None),
+        "quantreg": peer_claims(y, x, tau),
+    }
+    for method, made in claims.items():
+        true = [{parent, child} == {"a", "b"} and name == driver for parent, child, name in made]
+        if driver:
+            yield count("found", method, any(true))
+        yield count("false share", method, 1 - np.mean(true or [1]))
+
+
+def of_pair(table: pd.DataFrame, pair: str = "ab") -> pd.Series:
+    return table["parent"].isin(list(pair)) & table["child"].isin(list(pair))
+
+
+def verdicts(measure: str, table: pd.DataFrame, real: bool) -> Iterator[Row]:
+    """Of a comparison in which only a and b may truly differ."""
+    true = of_pair(table[table["q_value"] < FDR]) & real
+    if real:
+        yield count(f"{measure}: found", "qdagx", true.any())
+    yield count(f"{measure}: false share", "qdagx", 1 - true.mean() if len(true) else 0)
+
+
+def varying(shape: str, rng: Random, fitter: Fitter, order: Any = tuple("abcd")) -> Iterator[Row]:
+    """The edge from a to b follows one covariate. With normal noise only `order` tells its direction."""
+    x, a, noise = covariates(rng), rng.standard_normal(N), rng.standard_normal(N)
+    if shape == "tail":
+        a = rng.uniform(0, 3, N)
+    slope = {
+        "groups": 0.2 + 0.35 * x["arm"],
+        "line": 0.4 + 0.175 * x["age"],
+        "threshold": 0.3 + 0.6 * (x["age"] > 0.8),
+        "curve": 0.2 + 0.2 * x["age"] ** 2,
+        "tail": 0.5 + 1.2 * x["arm"] * np.maximum(noise, 0),
+    }[shape]
+    y = diamond(rng, a, slope * a + noise)
+    fit, tau = fitter(y, x, order=order), 0.9 if shape == "tail" else 0.5
+    yield from claim_counts(fit, y, x, "arm" if shape in ("groups", "tail") else "age", tau)
+    edges = fit.edges(tau=tau)
+    yield count("varies above 0.5", "qdagx", (edges["varies"][of_pair(edges)] > 0.5).any())
+    if shape == "tail":
+        yield count("claimed in the other tail", "qdagx", of_pair(fit.covariate_effects(FDR, tau=0.1)).any())
+    if shape == "groups":
+        yield from verdicts("groups", fit.compare_groups(x["arm"] == 1, x["arm"] == 0, tau=0.5), True)
+        yield from shuffles(fit, x["arm"].to_numpy() == 1, rng)
+
+
+def shuffles(fit: qd.Fit, group: np.ndarray, rng: Random) -> Iterator[Row]:
+    tables = [fit.compare_groups(mask, ~mask) for mask in (rng.permutation(group) for _ in range(SHUFFLES))]
+    yield count("shuffled groups: any claim", "qdagx", [(table["q_value"] < FDR).any() for table in tables])
+
+
+def constant(noise: str, rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """No edge follows a covariate. If "unequal", b's spread grows with a, and the others' with age."""
+    x, law, unequal = covariates(rng), LAWS.get(noise, LAWS["skewed"]), noise == "unequal"
+    a = rng.uniform(0, 3, N) if unequal else law.rvs(N, random_state=rng) + 0.5 * x["age"]
+    b = 0.8 * a + (0.4 + 0.4 * a if unequal else 1) * law.rvs(N, random_state=rng)
+    y = diamond(rng, a, b, law, np.exp(0.5 * x["age"]) if unequal else 1)
+    fit = fitter(y, x)
+    yield from claim_counts(fit, y, x, None, 0.5)
+    yield from shuffles(fit, np.arange(N) < 30, rng)
+    yield count("one subtype", "qdagx", fit.subtypes().nunique() == 1)
+    yield count("varies above 0.5", "qdagx", fit.edges()["varies"] > 0.5)
+    yield from verdicts("levels", fit.compare_levels(0.1, 0.9), unequal)
+    for tau in TAUS:
+        edges, ours, theirs = fit.edges(tau=tau).set_index(["parent", "child"]), [], []
+        for child, parents in PARENTS.items():
+            truth = 0.8 + 0.4 * unequal * law.ppf(tau) if child == "b" else 0.5
+            bounds = sm.QuantReg(y[child], sm.add_constant(y[parents].join(x))).fit(tau).conf_int(0.1)
+            theirs += [bounds.loc[parent, 0] <= truth <= bounds.loc[parent, 1] for parent in parents]
+            # A slope is the true one only among the true parents: not beside an arrow that is turned.
+            if all(child != parent or other not in parents for parent, other in edges.index) and not any(
+                child == other and child in PARENTS.get(parent, ()) for parent, other in edges.index
+            ):
+                rows = [edges.loc[parent, child] for parent in parents if (parent, child) in edges.index]
+                ours += [row["lower"] <= truth <= row["upper"] for row in rows]
+        yield count(f"covered at {tau}", "qdagx", ours)
+        yield count(f"covered at {tau}", "quantreg", theirs)
+
+
+def dense(rng: Random, n: int, p: int = 20) -> pd.DataFrame:
+    """Normal responses with three common factors, so that weak edges abound."""
+    return pd.DataFrame(
+        rng.standard_normal((n, 3)) @ rng.normal(0, 0.7, (3, p)) + rng.standard_normal((n, p))
+    )
+
+
+def gaussian(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """Two halves of one cohort, in which no slope changes with the level or a covariate."""
+    y, x = dense(rng, 2 * N), covariates(rng, 2 * N)
+    first, second = fitter(y[:N], x[:N]), fitter(y[N:], x[N:])
+    yield count("cohorts: any claim", "qdagx", (qd.compare(first, second)["q_value"] < FDR).any())
+    for fit in (first, second):
+        yield count("levels: any claim", "qdagx", (fit.compare_levels(0.1, 0.9)["q_value"] < FDR).any())
+        yield count("covariates: any claim", "qdagx", len(fit.covariate_effects(FDR, tau=0.5)) > 0)
+        yield count("one subtype", "qdagx", fit.subtypes().nunique() == 1)
+
+
+def spread(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """a changes only the spread of b, and there are no covariates."""
+    a = rng.uniform(0, 3, N)
+    y = diamond(rng, a, (0.5 + 0.4 * a) * rng.standard_normal(N))
+    yield from verdicts("levels", fitter(y).compare_levels(0.1, 0.9), True)
+
+
+def cohorts(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """The slope of b on a is 0.3 in one cohort and 0.6 in the other."""
+    law, fits = LAWS["skewed"], []
+    for slope in (0.3, 0.6):
+        a, noise = law.rvs((2, N), random_state=rng)
+        fits.append(fitter(diamond(rng, a, slope * a + noise, law)))
+    yield from verdicts("cohorts", qd.compare(*fits).query("tau == 0.5"), True)
+
+
+def subtypes(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """Three subtypes, cut from age, each of which lacks another of three edges."""
+    x = covariates(rng)
+    planted = np.digitize(x["age"], [-0.45, 0.45])
+    y = pd.DataFrame(rng.uniform(-1.7, 1.7, (N, 4)), columns=list("abcd"))
+    for subtype, child in enumerate("bcd"):
+        y[child] = 0.7 * y[child] + 0.9 * (planted != subtype) * y["a"]
+    labels = fitter(y, x).subtypes()
+    yield count("three subtypes", "qdagx", labels.nunique() == 3)
+    yield count("adjusted Rand index", "qdagx", adjusted_rand_score(planted, labels))
+
+
+CASES: dict[str, Callable[[Random, Fitter], Iterator[Row]]] = {
+    **{shape: partial(varying, shape) for shape in ("groups", "line", "threshold", "curve", "tail")},
+    **{noise: partial(constant, noise) for noise in (*LAWS, "unequal")},
+    **{case.__name__: case for case in (gaussian, spread, cohorts, subtypes)},
+    "groups-unordered": partial(varying, "groups", order=None),
+}
+
+
+def main() -> None:
+    parser = console.study_parser(__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--seeds", type=console.count, default=50)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "contrasts.csv")
+    parser.set_defaults(chains=4)
+    arguments = parser.parse_args()
+    options, ledger = console.sampler_options(arguments), Ledger(arguments.csv)
+    warnings.simplefilter("ignore")  # of short chains, of shuffled groups, and of statsmodels' iterations
+    for case in arguments.cases:
+        keys = []
+        for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
+            keys.append({"case": case, "seed": seed, "settings": console.describe(options)})
+            if keys[-1] not in ledger:
+                rng = np.random.default_rng([seed, list(CASES).index(case)])
+                ledger.add(
+                    keys[-1],
+                    CASES[case](rng, partial(qd.fit, taus=TAUS, seed=seed, progress=False, **options)),
+                )
+        sums = ledger.select(keys).groupby(["measure", "method"], sort=False)[["hits", "tries"]].sum()
+        console.show(case, sums.assign(rate=sums["hits"] / sums["tries"]).reset_index())
+
+
+if __name__ == "__main__":
+    console.run(main)

@@ -1,0 +1,70 @@
+"""Groups of individuals whose graphs are alike."""
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.cluster.vq import vq
+from scipy.spatial.distance import cdist
+
+from .covariates import effect_table
+from .evidence import Evidence
+from .strengths import carried, spaced
+from .summaries import fitted_means
+
+# Clusters can be cut from any noise, so some edge must vary beyond reasonable doubt before others count.
+_SURELY, _PROBABLY = 0.02, 0.1  # q-values
+_MOST_SUBTYPES = 8
+_MOST_ROWS = 1000  # of which all pairs are compared
+_MOST_COMPONENTS = 20
+_MOST_STEPS = 100
+
+
+def varying_strengths(evidence: Evidence, edges: dict[int, pd.DataFrame]) -> np.ndarray:
+    """(individuals, columns): standardised mean strengths of the levels' selected `edges` that vary."""
+    result, columns, surest = evidence.result, [np.empty((len(evidence.fitted), 0))], 1.0
+    sd = result.problem.y.std(axis=0)
+    for level, selected in edges.items():
+        table = effect_table(evidence, level, selected, "alone")
+        surest = min([surest, *table["q_value"]])
+        for ends in np.unique(table.loc[table["q_value"] <= _PROBABLY, ["parent", "child"]], axis=0).tolist():
+            edge = carried(result, level, *ends)
+            columns.append(fitted_means(result, edge, evidence.fitted)[1] * sd[edge.parent] / sd[edge.child])
+    return np.column_stack(columns if surest <= _SURELY else columns[:1])
+
+
+def clusters(points: np.ndarray, count: int | None) -> np.ndarray:
+    """(individuals,) 0 for the largest cluster, and so on: k-means from Ward's clusters, so without chance.
+
+    Without a `count`, the one with the best mean silhouette is taken.
+    """
+    if not np.ptp(points, axis=0).any():
+        return np.zeros(len(points), dtype=int)
+    left, sizes, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    points = (left * sizes / sizes[0])[:, :_MOST_COMPONENTS].round(12)
+    some = spaced(len(points), _MOST_ROWS)
+    tree, distances = linkage(points[some], "ward"), cdist(points[some], points[some])
+    counts = range(2, _MOST_SUBTYPES + 1) if count is None else [count]
+    found = [_refined(points, some, fcluster(tree, k, "maxclust")) for k in counts]
+    labels = max(found, key=lambda labels: _silhouette(distances, labels[some]))
+    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+
+
+def _refined(points: np.ndarray, some: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Lloyd's steps, from the labels of some of the points."""
+    known = points[some]
+    for _ in range(_MOST_STEPS):
+        centres = np.array([known[labels == label].mean(axis=0) for label in np.unique(labels)])
+        known, before, labels = points, labels, vq(points, centres)[0]
+        if np.array_equal(before, labels):
+            break
+    return labels
+
+
+def _silhouette(distances: np.ndarray, labels: np.ndarray) -> float:
+    members = labels[:, None] == np.unique(labels)
+    if members.shape[1] < 2:
+        return -1.0
+    sums, sizes = distances @ members, members.sum(axis=0)
+    own = (sums / np.maximum(sizes - 1, 1))[members]
+    other = np.where(members, np.inf, sums / sizes).min(axis=1)
+    return float(np.mean((other - own) / np.maximum(np.maximum(own, other), 1e-300) * (members @ sizes > 1)))
