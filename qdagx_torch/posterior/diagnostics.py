@@ -177,8 +177,8 @@ def _statistics(cohort: Cohort, stage: _Stage) -> dict[str, float]:
         "chain_agreement": chains,
         "pool_agreement": pool,
         "pair_agreement": pair,
-        "rhat_median": mixing["rhat"].median(),
-        "ess_median": mixing["ess"].median(),
+        "rhat_median": mixing["rhat"].dropna().median(),  # or pandas 2 warns if all are NaN
+        "ess_median": mixing["ess"].dropna().median(),
         "ess_bulk_min": mixing["ess_bulk"].min(),
         "ess_tail_min": mixing["ess_tail"].min(),
     }
