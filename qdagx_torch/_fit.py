@@ -40,6 +40,10 @@ def fit(
     interventions: Any = None,
     missing: str = "error",
     transform: str | Mapping[Hashable, str] | None = None,
+    interactions: Sequence[tuple[Hashable, Hashable]] | None = None,
+    lags: int = 0,
+    groups: Any = None,
+    hidden_factors: int | str = 0,
     chains: int = DEFAULT_CHAINS,
     warmup: int = 250,
     draws: int = 100,
@@ -74,6 +78,11 @@ def fit(
             draws them for each chain.
         transform: "log", "log1p", "rank" (normal scores), or {response: one of these}. Strengths are then
             on that scale; predictions come back in the user's units.
+        interactions: Pairs of columns of `x` that act together.
+        lags: The rows are a time series, oldest first, and this many earlier rows may be parents. They are
+            labelled like "A (lag 1)".
+        groups: A label for each row, or the name of a column of `x`. Rows with one label are not independent.
+        hidden_factors: How many unmeasured causes of most responses to estimate and take out, or "auto".
         chains: Independent chains for each level. Each runs under one order of the responses.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
             Before that the guide draws the orders, and `warmup` sets how long it searches.
@@ -101,8 +110,8 @@ def fit(
         tiers=tiers, forbidden=forbidden, missing=missing, chains=chains, warmup=warmup, draws=draws,
         thin=thin, moves=moves, seed=seed, device=device, backend=backend, dtype=dtype, cluster=cluster,
         checkpoint=checkpoint, progress=progress,
-        transform=transform,
-        required=required, interventions=interventions,
+        transform=transform, interactions=interactions, lags=lags, groups=groups,
+        hidden_factors=hidden_factors, required=required, interventions=interventions,
     )  # fmt: skip
     with ExitStack() as stack:
         with connect(cluster) as hardware:

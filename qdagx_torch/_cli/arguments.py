@@ -117,6 +117,18 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="log, log1p or rank: of every response, or of those named after it; repeat it for others",
     )
+    add(
+        "--interaction",
+        "--interactions",
+        dest="interactions",
+        metavar="A,B",
+        type=_names,
+        action="append",
+        help="two covariates that act together; repeat it for each pair",
+    )
+    add("--lags", metavar="N", type=int, help="the rows are a time series, and N earlier ones may be parents")
+    add("--groups", metavar="NAME", help="a column of either table: rows with one label are not independent")
+    add("--hidden-factors", metavar="N", type=_factors, help="unmeasured causes of most responses, or auto")
 
 
 def _add_sampler(parser: argparse.ArgumentParser) -> None:
@@ -160,6 +172,12 @@ def _counts(text: str) -> list[int]:
     if not all(part.strip().isdecimal() for part in text.split(",")):
         raise argparse.ArgumentTypeError(f"give whole numbers separated by commas, not {text!r}")
     return [int(part) for part in text.split(",")]
+
+
+def _factors(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
+    return text if text == "auto" else int(text)
 
 
 def _devices(text: str) -> str | list[str]:

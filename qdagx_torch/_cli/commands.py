@@ -24,6 +24,7 @@ from .terminal import show, show_fit
 _PASSED_ON = (
     *("taus", "model", "adjust_for", "covariates_of", "missing", "chains", "warmup", "draws", "thin"),
     *("seed", "moves", "device", "backend", "dtype", "cluster", "checkpoint", "layer", "interventions"),
+    *("interactions", "lags", "groups", "hidden_factors"),
 )
 _READING = ("transpose", "header", "id_column", "decimal", "sheet", "encoding")
 _DEMO_SIZE = {"n": 250, "p": 10, "q": 2}

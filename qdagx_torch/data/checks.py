@@ -89,14 +89,18 @@ def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
 
 def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
     """Refuse what cannot be fitted, and warn of what may mislead. `used_by`: each response's covariates."""
-    for frame, name in ((y, RESPONSES), (x, COVARIATES)):
-        if constant := [label for label, column in frame.items() if _is_constant(column)]:
-            raise InputError(f"Constant columns in {name}: {listing(constant)}. Remove them.")
+    check_constant(y, x)
     _check_duplicates(y, x, used_by)
     for _, column in x.items():
         if column.dtype != float:
             _check_categories(column)
     _warn_of_ties(y, x)
+
+
+def check_constant(y: pd.DataFrame, x: pd.DataFrame, where: str = "") -> None:
+    for frame, name in ((y, RESPONSES), (x, COVARIATES)):
+        if constant := [label for label, column in frame.items() if _is_constant(column)]:
+            raise InputError(f"Constant columns in {name}{where}: {listing(constant)}. Remove them.")
 
 
 def _is_constant(column: pd.Series) -> bool:

@@ -15,11 +15,12 @@ from .._errors import InputError
 from .annotated import new_obs, unpacked, unpacked_new
 from .cells import as_categories, is_missing, key, missing_counts, mixed_frame, numeric_frame
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_orientation
+from .groups import Groups, Matched, column_named, split_groups
 from .ids import Table, with_shared_ids, without_spare_ids
 from .interventions import intervention_mask
 from .messages import COVARIATES, DROP, IMPUTE, RESPONSES, TRANSPOSE, listing, quoted, warn
 from .reading import CheckWidth, as_table, read_labels
-from .rows import Dropped, check_ids, match_rows
+from .rows import Dropped, check_ids, kept_places, match_rows
 from .shaping import Shaping
 
 FEWEST_NATURAL = 10
@@ -38,7 +39,7 @@ class Dataset:
         covariates_of: For each response, the positions in `x` of the covariates of its edges.
         adjust_for: The positions in `x` of the columns that enter the intercepts only.
         given_covariates: The labels of all the columns that were given, if some of them are not used.
-        dropped: The individuals whom `missing="drop"` left out, so that the user's own masks still fit.
+        dropped: The individuals whom `missing="drop"` or `lags` left out, so that the user's masks still fit.
         intervened: (n, p) bool: the values that were set from outside. None if there is none.
         missing_y, missing_x: (n, p) and (n, q) bool, likewise: the cells that were not observed. Each holds
             a plausible value, and a run draws others for each chain.
@@ -106,12 +107,28 @@ class Dataset:
     @property
     def given_y(self) -> np.ndarray:
         """(n, the user's responses): the fitted rows, in the user's units."""
+        return self.raw_y[:, : self.y.shape[1] // (1 + self.shaping.lags)]
+
+    @property
+    def raw_y(self) -> np.ndarray:
+        """`given_y` with its lagged copies."""
         return self.y if self.shaping.y is None else self.shaping.y
 
     @property
     def given_responses(self) -> pd.Index:
         """The labels of `given_y`. They lead `responses`, where lagged copies may follow them."""
         return self.responses[: self.given_y.shape[1]]
+
+    @property
+    def whole_y(self) -> np.ndarray:
+        """`y` with the groups' and the factors' part put back."""
+        return self.y if self.shaping.removed is None else self.y + self.shaping.removed
+
+    @property
+    def group_codes(self) -> np.ndarray | None:
+        """(n,) each row's group, counted from 0, if there are groups."""
+        groups = self.shaping.groups
+        return groups and pd.factorize(groups.codes()[kept_places(len(self.y), self.dropped)])[0]
 
 
 def prepare(
@@ -123,6 +140,7 @@ def prepare(
     missing: str = "error",
     interventions: Any = None,
     layer: str | None = None,
+    groups: Any = None,
     check_width: CheckWidth | None = None,
 ) -> Dataset:
     """Check responses (n, p) and covariates (n, q), each a DataFrame, array, tensor or path.
@@ -135,16 +153,20 @@ def prepare(
             "impute" leaves NaN in the missing cells, for `model.filling` to replace.
         interventions: Individuals x responses: whether a value was set from outside.
         layer: Of a `y` that is an AnnData. `x` may then list columns of its obs.
+        groups: A label for each row, or the name of the column that holds them.
         check_width: May refuse the number of responses, before the slow work on each of them.
     """
     if not isinstance(missing, str) or missing not in ("error", "drop", "impute"):
         raise InputError(f'missing must be "error", "drop" or "impute", not {quoted(missing)}.')
     mapping, adjusting = _as_mapping(covariates_of), as_labels(adjust_for)
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
-    y, x = unpacked(y, x, layer, named, check_width)
-    left, right = _tables(y, x, list(mapping or ()), named, check_width=check_width)
+    column = column_named(groups)
+    y, x = unpacked(y, x, layer, named + column, check_width)
+    left, right = _tables(y, x, [*(mapping or ()), *column], named + column, check_width=check_width)
     check_orientation(left)
-    responses, covariates, dropped = match_rows(left, right, missing)
+    grouping, (responses, covariates, dropped) = split_groups(
+        groups, y, left, Matched(*match_rows(left, right, missing)), keep=named, drop=missing == "drop"
+    )
     _check_size(responses)
     used, own, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
     given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
@@ -156,7 +178,7 @@ def prepare(
     if missing == "impute":
         _check_observed(responses, covariates)
     elif not (complete := _complete_rows(responses, covariates, drop=missing == "drop")).all():
-        places = np.delete(np.arange(len(left.frame)), [place for _, place in dropped if place >= 0])
+        places = kept_places(len(responses), dropped)
         dropped += tuple(zip(responses.index[~complete], places[~complete].tolist(), strict=True))
         responses, covariates = responses.loc[complete], covariates.loc[complete].copy()
     for k in np.flatnonzero(covariates.dtypes == "category"):
@@ -176,7 +198,9 @@ def prepare(
         gaps if (gaps := table.isna().to_numpy()).any() else None for table in (responses, covariates)
     )
     intervened = intervention_mask(interventions, left, responses, dropped)
-    return replace(data, intervened=intervened, missing_y=in_y, missing_x=in_x)
+    return replace(
+        data, intervened=intervened, missing_y=in_y, missing_x=in_x, shaping=Shaping(groups=grouping)
+    )
 
 
 def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
@@ -194,14 +218,39 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
     y, x = unpacked_new(y, x, dataset.layer, dataset.given_responses, columns)
     if x is None and len(columns):
         raise InputError(f"x is needed, because the fit has the covariates {listing(columns)}.")
-    y, x = _as_rows(y, dataset.responses), _as_rows(x, columns)
-    left, right = _tables(y, x, dataset.responses, columns, dataset.individuals.name)
+    left, right = _new_tables(dataset, y, x)
     responses, covariates, _ = match_rows(
-        _fitted_columns(left, dataset.responses), right and _fitted_columns(right, columns), missing=None
+        _fitted_columns(left, dataset.given_responses),
+        right and _fitted_columns(right, columns),
+        missing=None,
     )
     responses = numeric_frame(responses, RESPONSES)
     _refuse_missing(responses, RESPONSES)
     return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
+
+
+def new_groups(dataset: Dataset, y: Any, x: Any) -> Groups | None:
+    """Those of the rows of `new_data`, if the fit's were a column."""
+    if (groups := dataset.shaping.groups) is None:
+        return None
+    wanted = pd.Index([*dataset.x.columns, *column_named(groups.column)], tupleize_cols=False)
+    left, right = _new_tables(dataset, *unpacked_new(y, x, dataset.layer, dataset.given_responses, wanted))
+    matched = Matched(*match_rows(left, right, missing=None))
+    names = [*matched.responses, *matched.covariates, *(y.index.names if isinstance(y, pd.DataFrame) else ())]
+    if groups.column is None or key(groups.column) not in map(key, names):
+        remedy = (
+            "fit with groups= naming a column" if groups.column is None else f"add {quoted(groups.column)}"
+        )
+        warn(f"The new rows have no groups, and are taken as one series. If they are several, {remedy}.")
+        return None
+    return split_groups(groups.column, y, left, matched, keep=(), drop=False)[0]
+
+
+def _new_tables(dataset: Dataset, y: Any, x: Any) -> tuple[Table, Table | None]:
+    responses, columns = dataset.given_responses, dataset.x.columns
+    column = column_named(dataset.shaping.groups and dataset.shaping.groups.column)
+    y, x = _as_rows(y, responses), _as_rows(x, columns)
+    return _tables(y, x, [*responses, *column], [*columns, *column], dataset.individuals.name)
 
 
 def _tables(

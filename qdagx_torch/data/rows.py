@@ -17,6 +17,12 @@ _TCGA = re.compile(r"TCGA[-._]\w\w[-._]\w{4}([-._].*)?", re.IGNORECASE)
 Dropped = tuple[tuple[Hashable, int], ...]  # labels, each with its position among the given responses, or -1
 
 
+def kept_places(count: int, dropped: Dropped) -> np.ndarray:
+    """Where the `count` rows that are left stood among the given responses."""
+    gone = [place for _, place in dropped if place >= 0]
+    return np.delete(np.arange(count + len(gone)), gone)
+
+
 def check_ids(table: Table) -> None:
     """Every row has a label of its own."""
     index = table.frame.index

@@ -1,36 +1,43 @@
 """How the model's responses came from the user's, and the way back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from .groups import Groups
+from .interactions import Pairs
 from .transforms import Transform
 
 
 @dataclass(frozen=True)
 class Shaping:
-    """What the options of a fit did to its responses. The default is nothing.
+    """What the options of a fit did to its data. The default is nothing.
+
+    The user's responses are transformed, then joined by their lagged copies, and then lose `removed`.
 
     Attributes:
-        y: (n, p) the fitted rows in the user's units. None if that is `Dataset.y` itself.
+        y: `Dataset.y` in the user's units, and with nothing removed. None if that changes nothing.
         transforms: One for each of the user's responses, or none. `Transform.forward` and `.back` map one
             response between the user's units and the model's; `transforms.transformed` maps a table, with
             checks, and `to_user` is its inverse.
+        lags: `Dataset.y` has so many copies of each response after the p responses, lag by lag.
+        factors: The number of hidden factors that were taken out.
+        removed: As `Dataset.y`: the groups' and the factors' part of each value, if there are any.
+        worth: What a row counts for in every likelihood: less than 1 in small groups.
+        pairs: The covariates that act together.
     """
 
     y: np.ndarray | None = None
     transforms: tuple[Transform, ...] = ()
+    lags: int = 0
+    groups: Groups | None = None
+    factors: int = 0
+    removed: np.ndarray | None = None
+    worth: float = 1.0
+    pairs: Pairs = ()
 
     def to_user(self, values: np.ndarray) -> np.ndarray:
-        """(..., the user's responses), from the model's units."""
+        """(..., the user's responses), from the model's units with `removed` put back."""
         if not self.transforms:
             return values
         return np.stack([own.back(values[..., k]) for k, own in enumerate(self.transforms)], axis=-1)
-
-    def options(self, responses: pd.Index) -> dict[str, Any]:
-        """As `fit` takes them."""
-        names = {label: own.name for label, own in zip(responses, self.transforms, strict=False) if own.name}
-        alike = len(names) == len(responses) and len({*names.values()}) == 1
-        return {"transform": self.transforms[0].name if alike else names or None}

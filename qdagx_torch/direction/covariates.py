@@ -9,32 +9,40 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ..data.dataset import Dataset
+from ..data.interactions import with_pairs
 
 GROUP = 4  # columns for a numeric covariate, or for four categories
 INTERCEPT_GROUPS = 6  # among which a set's intercept chooses column by column
 _ROWS_PER_COLUMN = 3  # the fewest, in a basis
 _ROWS_PER_COVARIATE = 100  # from which a basis has both a numeric covariate's values and their normal scores
+_PAIR_GROUPS = 3  # for two numeric covariates that act together
 _TAMEST = 6.0  # in sds: with a value further out, the normal scores come first
 
 
 def covariate_tables(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """The covariates' columns (group + 1, GROUP, n), and the fields of `Tables` from `edge_groups` on."""
-    n, x = len(rows), data.x.iloc[rows]
+    n, x, pairs = len(rows), data.x.iloc[rows], data.shaping.pairs
     blocks = [_columns(column) for _, column in x.items()]
+    blocks += [_products(blocks[one], blocks[other], x.dtypes.iloc[[one, other]]) for one, other in pairs]
     ends = np.cumsum([0, *(len(block) // GROUP for block in blocks)]).tolist()
     owned = [range(*pair) for pair in itertools.pairwise(ends)]
 
+    def sources(extra: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [with_pairs(own, extra, pairs, x.shape[1]) for own in data.covariates_of]
+
     def listed(extra: tuple[int, ...]) -> np.ndarray:
-        lists = [[group for k in own + extra for group in owned[k]] for own in data.covariates_of]
+        lists = [[group for k in own for group in owned[k]] for own in sources(extra)]
         most = max(map(len, lists))
         return np.array([row + [ends[-1]] * (most - len(row)) for row in lists], np.int64)
 
     crowded = [
-        own + data.adjust_for if sum(len(owned[k]) for k in own + data.adjust_for) > INTERCEPT_GROUPS else ()
-        for own in data.covariates_of
+        own if sum(len(owned[k]) for k in own) > INTERCEPT_GROUPS else () for own in sources(data.adjust_for)
     ]
     numbers = {own: number for number, own in enumerate(dict.fromkeys(crowded))}
-    plain = {k: _plain_columns(x.iloc[:, k], x.shape[1]) for k in {k for own in numbers for k in own}}
+    plain = {
+        k: _plain_columns(x.iloc[:, k], x.shape[1]) if k < x.shape[1] else blocks[k][:GROUP]
+        for k in {k for own in numbers for k in own}
+    }
     ranks = rankdata(data.y[rows], axis=0)
     bases = [
         _basis(
@@ -57,6 +65,16 @@ def _columns(column: pd.Series) -> np.ndarray:
         block = np.vstack([ndtri(rank), np.cos(np.pi * np.arange(1, GROUP)[:, None] * rank)])
         block = block[: max(1, column.nunique() - 1)]
     return standardized(np.pad(block, ((0, -len(block) % GROUP), (0, 0))), np.ones(len(column), bool))
+
+
+def _products(first: np.ndarray, second: np.ndarray, dtypes: pd.Series) -> np.ndarray:
+    """Of two covariates' `_columns`, the smoothest first."""
+    sides = [np.flatnonzero(block.any(axis=1)) for block in (first, second)]
+    numeric = (dtypes != "category").to_numpy()
+    places = sorted(itertools.product(*sides), key=lambda place: numeric @ place)
+    block = np.array([first[one] * second[other] for one, other in places]).reshape(-1, first.shape[1])
+    block = block[: GROUP * _PAIR_GROUPS] if numeric.all() else block
+    return standardized(np.pad(block, ((0, -len(block) % GROUP), (0, 0))), np.ones(first.shape[1], bool))
 
 
 def _plain_columns(column: pd.Series, covariates: int) -> np.ndarray:

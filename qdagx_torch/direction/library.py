@@ -25,9 +25,17 @@ class Library:
 
     scored: Scored
 
-    def __init__(self, tables: Tables, model: Model, constraints: Constraints, tick: Tick) -> None:
+    def __init__(
+        self, tables: Tables, model: Model, constraints: Constraints, tick: Tick, worth: float = 1.0
+    ) -> None:
+        """`worth` is as in `Shaping`."""
         p, n = tables.used.shape
-        self.tables, self.arcs, self.power, self.tick = tables, constraints.arcs, model.guide_power, tick
+        self.tables, self.arcs, self.power, self.tick = (
+            tables,
+            constraints.arcs,
+            model.guide_power * worth,
+            tick,
+        )
         self.allowed = constraints.allowed
         # The levels hold any further required parents all the same.
         self.required = constraints.always_on & (constraints.always_on.cumsum(axis=0) < MOST_PARENTS)
@@ -37,7 +45,7 @@ class Library:
         self._log_odds = math.log(odds)
         self.price = math.log(n) / 2 - self._log_odds / self.power  # of one more line, in log likelihood
         # The Bayesian bootstrap. Column 0 leaves the rows as they are.
-        weights = np.random.default_rng(0).exponential(size=(n, 1 + WEIGHTINGS))
+        weights = np.random.default_rng(0).standard_gamma(worth, size=(n, 1 + WEIGHTINGS))
         weights[:, 0] = 1
         self._weights = torch.as_tensor(weights / weights.mean(axis=0), device=tables.used.device)
         self.keys: list[Key] = []

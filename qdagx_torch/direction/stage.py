@@ -52,7 +52,7 @@ def find_orders(
         if tick:
             tick(done)
 
-    library = Library(make_tables(data, device, stand_ins), model, constraints, report)
+    library = Library(make_tables(data, device, stand_ins), model, constraints, report, data.shaping.worth)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
     library.close()
     visited = weighted_visits(

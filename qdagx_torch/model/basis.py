@@ -35,6 +35,11 @@ class Basis:
     def width(self) -> int:
         return self.weights.shape[1]
 
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The width of the nonlinear term, if there is one."""
+        return (self.width - self.linear,) * (self.width > self.linear)
+
     def columns(self, covariate: pd.Series) -> np.ndarray:
         """(individuals, width). A number outside the fitted range counts as the nearest end of it.
 

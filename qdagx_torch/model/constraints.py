@@ -39,11 +39,19 @@ class Constraints:
 
 
 def make_constraints(
-    responses: pd.Index, order: Any = None, tiers: Any = None, forbidden: Any = None, required: Any = None
+    responses: pd.Index,
+    order: Any = None,
+    tiers: Any = None,
+    forbidden: Any = None,
+    required: Any = None,
+    lagged: int = 0,
 ) -> Constraints:
-    """Check the arguments against the responses' labels and against each other."""
-    p = len(responses)
-    position = {label: index for index, label in enumerate(responses)}
+    """Check the arguments against the responses' labels and against each other.
+
+    The last `lagged` labels are of earlier rows. They precede all others, and only pairs may name them.
+    """
+    p = len(responses) - lagged
+    position = {label: index for index, label in enumerate(responses[:p])}
     arcs = np.zeros((p, p), dtype=bool)
     if tiers is not None:
         groups = [_listed(tier, "each tier in tiers") for tier in _listed(tiers, "tiers", ordered=True)]
@@ -59,10 +67,15 @@ def make_constraints(
                 f"tiers puts {early!r} before {late!r}, but order puts it after. Change or drop one of them."
             )
         arcs = ordered
+    arcs, position = np.pad(arcs, (0, lagged)), {label: index for index, label in enumerate(responses)}
+    arcs[p:] = np.tri(lagged, len(arcs), p - 1, dtype=bool)
     banned, needed = _pairs(forbidden, position, "forbidden"), _pairs(required, position, "required")
+    if (past := needed[:, p:].any(axis=0)).any():
+        raise InputError(f"required has an edge into {responses[p:][past][0]!r}. An earlier row is no child.")
     if needed.any():
         arcs = _with_required(responses, arcs, needed, banned)
-    allowed = ~arcs.T & ~np.eye(p, dtype=bool) & ~banned
+    allowed = ~arcs.T & ~np.eye(len(arcs), dtype=bool) & ~banned
+    allowed[:, p:] = False
     if not allowed.any():
         raise InputError("order, tiers and forbidden together rule out every edge. Drop a constraint.")
     return Constraints(allowed, arcs, needed if needed.any() else None)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import gamma, halfcauchy, invgamma, norm
 
 from .problem import Problem
-from .settings import global_scale, likelihood_power, threshold_mean
+from .settings import global_scale, threshold_mean
 
 
 class Effect(NamedTuple):
@@ -71,4 +71,4 @@ def log_posterior(
         total += invgamma.logpdf(scales, model.scale_shape, scale=model.scale_rate).sum()
     densities = np.log(tau * (1 - tau) / scales) - residuals * (tau - (residuals < 0)) / scales
     counted = True if problem.data.counted is None else problem.data.counted
-    return float(total + likelihood_power(model, tau) * np.sum(densities * counted))
+    return float(total + problem.power(tau) * np.sum(densities * counted))

@@ -1,17 +1,168 @@
 """From the user's checked data to the model's, under the options that docs/options.md describes."""
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..data.dataset import Dataset
-from ..data.shaping import Shaping
+from .._errors import InputError
+from ..data.checks import check_constant
+from ..data.dataset import Dataset, new_data, new_groups
+from ..data.interactions import checked_pairs
+from ..data.messages import quoted, warn
+from ..data.rows import kept_places
+from ..data.series import check_times, histories, lagged_labels, times_of
 from ..data.transforms import fit_transforms, transformed
+from .factors import most_factors
+from .filling import drawn_values
+from .shared import factor_part, group_means, group_part
+
+_FEWEST_ROWS = 10  # that have all their past
 
 
 def with_transform(data: Dataset, transform: Any) -> Dataset:
     y = pd.DataFrame(data.y, data.individuals, data.responses)
     if not (transforms := fit_transforms(y, transform)):
         return data
-    return replace(data, y=transformed(transforms, y), shaping=Shaping(data.y, transforms))
+    return _shaped(data, transformed(transforms, y), transforms=transforms)
+
+
+def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
+    """`given` is the user's own `y`, whose index may tell the times. A row without its past is left out."""
+    if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < len(data.y):
+        raise InputError(
+            f"lags={quoted(lags)}: give the number of earlier rows that may be parents, 0 or more and far "
+            f"fewer than the {len(data.y)} rows."
+        )
+    if not (lags := int(lags)):
+        return data
+    places, groups = kept_places(len(data.y), data.dropped), data.shaping.groups
+    history = histories(places, groups and groups.codes(), lags)
+    if len(history) < _FEWEST_ROWS:
+        raise InputError(
+            f"lags={lags} leaves {len(history)} of {len(places)} rows, since each needs {lags} unbroken rows "
+            f"before it{' in its group' * bool(groups)}. Give longer series, or fewer lags."
+        )
+    check_times(times_of(given, data.individuals, places), history)
+    rows, lost = history[:, 0], np.delete(np.arange(len(places)), history[:, 0])
+    x = data.x.iloc[rows].copy()
+
+    def widened(cells: np.ndarray | None) -> np.ndarray | None:
+        return None if cells is None or not cells[history].any() else cells[history].reshape(len(rows), -1)
+
+    lagged = replace(
+        data,
+        y=data.y[history].reshape(len(rows), -1),
+        x=x,
+        responses=lagged_labels(data.responses, lags),
+        covariates_of=data.covariates_of + ((),) * (lags * len(data.responses)),
+        dropped=data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True)),
+        intervened=widened(data.intervened),
+        missing_y=widened(data.missing_y),
+        missing_x=data.missing_x[rows] if data.missing_x is not None and data.missing_x[rows].any() else None,
+        shaping=replace(data.shaping, y=data.given_y[history].reshape(len(rows), -1), lags=lags),
+    )
+    for k in np.flatnonzero(x.dtypes == "category"):
+        x.isetitem(k, x.iloc[:, k].cat.remove_unused_categories())
+    check_constant(
+        pd.DataFrame(lagged.y, columns=lagged.responses), x, f" over the rows that lags={lags} leaves"
+    )
+    return lagged
+
+
+def without_groups(data: Dataset) -> Dataset:
+    """Less what the rows of a group share."""
+    if (codes := data.group_codes) is None:
+        return data
+    if codes.max() == 0:
+        raise InputError(
+            "groups gives every row the same label. Give each group its own, or leave groups out."
+        )
+    if codes.max() == len(codes) - 1:
+        warn("groups gives each row a label of its own, so the rows are taken as independent.")
+        return data
+    if (group_means(data.natural[:, : len(data.given_responses)] * 1.0, codes).round(9) % 1).any():
+        raise InputError(
+            "interventions sets a response for only some rows of a group of groups, and their values would "
+            "pass for the group's level. Give a label to each group under each condition."
+        )
+    data = _filled_by_group(data, codes)
+    part, worth = group_part(data, codes)
+    return _shaped(data, data.y - part, removed=part, worth=worth)
+
+
+def _filled_by_group(data: Dataset, codes: np.ndarray) -> Dataset:
+    """The first values for the missing cells knew nothing of the groups, and would pull on their means."""
+    if (missing := data.missing_y) is None:
+        return data
+    seen = group_means(~missing * 1.0, codes)
+    levels = np.divide(
+        group_means(data.y * ~missing, codes), seen, group_means(data.y, codes), where=seen > 0
+    )[codes]
+    drawn = drawn_values(replace(data, y=data.y - levels), np.random.default_rng(0))[0] + levels
+    return _shaped(data, np.where(missing, drawn, data.y))
+
+
+def without_factors(data: Dataset, count: Any) -> Dataset:
+    """Less what hidden factors put in."""
+    (n, p), auto = data.given_y.shape, isinstance(count, str) and count == "auto"
+    if not auto and (isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 0):
+        raise InputError(f'hidden_factors={quoted(count)}: give a whole number, 0 or more, or "auto".')
+    if not auto and count > most_factors(n, p):
+        raise InputError(
+            f"hidden_factors={count} is too many: {p} responses in {n} rows can show at most "
+            f"{most_factors(n, p)}. A factor must act on many responses to be told from their edges."
+        )
+    if not count or not most_factors(n, p):
+        return data
+    if not data.natural.all():
+        raise InputError(
+            "hidden_factors cannot be combined with interventions, since no factor acts on a value that was "
+            "set. Name what the factors stand for, such as batch, in adjust_for."
+        )
+    part, found = factor_part(data, None if auto else int(count))
+    removed = part if data.shaping.removed is None else part + data.shaping.removed
+    return _shaped(data, data.y - part, removed=removed, factors=found) if found else data
+
+
+def with_interactions(data: Dataset, interactions: Any) -> Dataset:
+    used_by = [own + data.adjust_for for own in data.covariates_of]
+    return replace(data, shaping=replace(data.shaping, pairs=checked_pairs(interactions, data.x, used_by)))
+
+
+def _shaped(data: Dataset, y: np.ndarray, **changes: Any) -> Dataset:
+    return replace(data, y=y, shaping=replace(data.shaping, y=data.raw_y, **changes))
+
+
+def options_of(data: Dataset) -> dict[str, Any]:
+    """As `fit` takes them. `hidden_factors` is the number that "auto" found."""
+    shaping, responses, groups = data.shaping, data.given_responses, data.shaping.groups
+    names = {label: own.name for label, own in zip(responses, shaping.transforms, strict=False) if own.name}
+    alike = len(names) == len(responses) and len({*names.values()}) == 1
+    return {
+        "transform": shaping.transforms[0].name if alike else names or None,
+        "interactions": [tuple(data.x.columns[list(pair)].tolist()) for pair in shaping.pairs] or None,
+        "lags": shaping.lags,
+        "groups": groups and (groups.labels.tolist() if groups.column is None else groups.column),
+        "hidden_factors": shaping.factors,
+    }
+
+
+def new_rows(data: Dataset, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """New individuals' responses in the user's units, the same as `Dataset.whole_y`, and their covariates.
+
+    Under `lags` the first rows of each series serve only as the past of the others.
+    """
+    given, table = new_data(data, y, x)
+    values = transformed(data.shaping.transforms, pd.DataFrame(given, table.index, data.given_responses))
+    if not (lags := data.shaping.lags):
+        return given, values, table
+    places, groups = np.arange(len(given)), new_groups(data, y, x)
+    if not len(history := histories(places, groups and groups.codes(), lags)):
+        raise InputError(
+            f"Under lags={lags} a row is predicted from the {lags} before it in its series. Give those too."
+        )
+    check_times(times_of(y, table.index, places), history)
+    return given[history[:, 0]], values[history].reshape(len(history), -1), table.iloc[history[:, 0]]

@@ -9,7 +9,7 @@ from ..data.dataset import Dataset
 from .constraints import Constraints
 from .design import Design, fit_design
 from .prior import chances_on
-from .settings import Model
+from .settings import Model, likelihood_power
 from .wild import NO_STAND_INS, StandIns, Wild, find_wild, stand_ins_for
 
 DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -40,6 +40,10 @@ class Problem:
         """Simulated once. It travels with the problem to a cluster's workers."""
         return chances_on(self.model, self.design, self.data.x)
 
+    def power(self, tau: float) -> float:
+        """Of a level's likelihood."""
+        return likelihood_power(self.model, tau) * self.data.shaping.worth
+
     def edge_log_weights(self, collapsed: bool) -> np.ndarray:
         """(p,) the log of the factor by which each edge into a child multiplies the prior, if it is on.
 
@@ -58,7 +62,7 @@ def wild_responses(data: Dataset) -> Wild:
     usual = data.natural.all(axis=1)
     usual |= np.count_nonzero(usual) < len(data.y) / 10
     found = Wild(np.zeros(data.y.shape, bool), np.zeros(data.y.shape, bool))
-    for whole, own in zip(found, find_wild(data.y[usual], data.given_y[usual]), strict=True):
+    for whole, own in zip(found, find_wild(data.y[usual], data.raw_y[usual]), strict=True):
         whole[usual] = own
         whole &= data.natural
     return found
@@ -72,7 +76,9 @@ def make_problem(
         stand_ins = NO_STAND_INS
     elif stand_ins is None:
         stand_ins = stand_ins_for(data.y, wild_responses(data).cells)
-    design = fit_design(stand_ins.put_in(data.y), data.x, data.covariates_of, data.adjust_for, model)
+    design = fit_design(
+        stand_ins.put_in(data.y), data.x, data.covariates_of, data.adjust_for, model, data.shaping.pairs
+    )
     return Problem(data, model, design, constraints, stand_ins)
 
 

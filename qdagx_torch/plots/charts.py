@@ -108,7 +108,7 @@ def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
         raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
     if covariate is None:
         tau = result.settings.taus[edge.level]
-        return own[int(np.argmax(chances_of(fit._evidence, edge.parent, edge.child, tau, "any")))]
+        return own[int(np.argmax(chances_of(fit._evidence, edge.parent, edge.child, tau, "any")[: len(own)]))]
     if (column := position_of(labels, covariate, "covariate")) not in own:
         choices = labels[list(own)].tolist()
         raise InputError(f"The edges into {child!r} do not depend on {covariate!r}. Choose from {choices}.")
@@ -152,7 +152,7 @@ def prevalence(
     """
     result = result_of(fit)
     taus, labels = result.settings.taus, result.problem.data.responses
-    shares = fit.prevalence(individuals=individuals).to_numpy()
+    shares = _shares(fit, None, individuals)
     mean = shares.mean(axis=0)
     settled = settled_arrows(fit, list(range(len(taus))))
     is_open = ~(settled | settled.T)
@@ -187,6 +187,12 @@ def prevalence(
     return ax
 
 
+def _shares(fit: Fit, tau: float | None, individuals: Any) -> np.ndarray:
+    """`fit.prevalence`, made square by a column of zeros for each lagged response."""
+    shares = fit.prevalence(tau=tau, individuals=individuals).to_numpy()
+    return np.pad(shares, ((0, 0), (0, 0), (0, shares.shape[1] - shares.shape[2])))
+
+
 def _pairs(edges: Any) -> list[Any]:
     if isinstance(edges, pd.DataFrame) and {"parent", "child"} <= set(edges.columns):
         return list(zip(edges["parent"], edges["child"], strict=True))
@@ -201,7 +207,8 @@ def _ends(result: Result, pair: Any, name: str) -> tuple[int, int]:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{name} holds {pair!r}, which is no edge. Write an edge as (parent, child).")
     responses = result.problem.data.responses
-    parent, child = position_of(responses, pair[0], "parent"), position_of(responses, pair[1], "child")
+    parent = position_of(responses, pair[0], "parent")
+    child = position_of(result.problem.data.given_responses, pair[1], "child")
     if parent == child:
         raise InputError(f"parent and child are both {pair[0]!r}. Name two different responses.")
     return parent, child
@@ -228,7 +235,7 @@ def heatmap(
     level, labels = level_of(result.settings.taus, tau), result.problem.data.responses
     tau, p = result.settings.taus[level], len(labels)
     if quantity == "prevalence":
-        values = fit.prevalence(tau=tau, individuals=individuals).to_numpy()[0]
+        values = _shares(fit, tau, individuals)[0]
         colours, limits, meaning = "Blues", (0.0, 1.0), "share of individuals"
     else:
         cohort, values = fit._cohort(individuals), np.zeros((p, p))
@@ -252,6 +259,7 @@ def heatmap(
     if len(ends):
         area = min(0.4 * room, 9) ** 2
         ax.scatter(ends.ravel(), ends[:, ::-1].ravel(), area, "white", edgecolors=INK, lw=0.6)
+    ax.set_xlim(-0.5, len(result.problem.data.given_responses) - 0.5)  # an earlier row is no child
     ax.set(xlabel="child", ylabel="parent", title=f"τ = {tau:g}" + "   ○ direction open" * bool(len(ends)))
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.6)
     return ax

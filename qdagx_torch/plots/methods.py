@@ -88,19 +88,32 @@ def _options(fit: Fit) -> Iterator[str]:
         ]
         yield f"We used {'; '.join(uses)}. Strengths are on those scales."
     data = fit._result.problem.data
+    p = len(data.given_responses)
     if data.incomplete:
-        cells = sum(int(mask.sum()) for mask in (data.missing_y, data.missing_x) if mask is not None)
+        cells = sum(
+            int(mask.sum())
+            for mask in (None if data.missing_y is None else data.missing_y[:, :p], data.missing_x)
+            if mask is not None
+        )
         yield f"We imputed {_counted(cells, 'missing value')}, afresh for each chain."
     if data.intervened is not None:
         yield (
-            f"{_counted(int(data.intervened.sum()), 'value')} set by intervention acted as parents, but were "
-            "left out of their own response's likelihood."
+            f"{_counted(int(data.intervened[:, :p].sum()), 'value')} set by intervention acted as parents, "
+            "but were left out of their own response's likelihood."
         )
     if wild := len(fit._result.problem.stand_ins.rows):
         yield (
             f"We treated {_counted(wild, 'wild value')} of the responses as missing, and imputed each once "
             "from the individual's other responses."
         )
+    if pairs := [f"{first} with {second}" for first, second in settings["interactions"] or ()]:
+        yield f"We allowed for the interaction of {_named(pairs, 'covariate pair')}."
+    if lags := settings["lags"]:
+        yield f"The rows were a time series, and parents could lie up to {_counted(lags, 'row')} back."
+    if (codes := fit._result.problem.data.group_codes) is not None:
+        yield f"A random-effects transformation allowed for dependence within {codes.max() + 1:,} groups."
+    if factors := settings["hidden_factors"]:
+        yield f"We adjusted for {_counted(factors, 'hidden factor')}, estimated beside a sparse graph."
 
 
 def _knowledge(fit: Fit) -> Iterator[str]:

@@ -33,7 +33,7 @@ def report(
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     dataset = result.problem.data
-    looks, (n, p) = node_looks(dataset.responses, groups), dataset.y.shape
+    looks, (n, p) = node_looks(dataset.responses, groups), dataset.given_y.shape
     wanted = (
         np.arange(n)
         if individuals is None

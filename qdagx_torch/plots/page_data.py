@@ -13,7 +13,7 @@ from ..posterior.directions import pair_probability
 from ..posterior.fit import Fit
 from ..posterior.selection import pair_chances
 from ..posterior.strengths import Cohort, Edge, carried, edge_at, pooled_draws, spaced, turning_factor
-from .edge_views import Axis, axis_of, counted_draws, pair_shares, sign
+from .edge_views import Axis, axis_of, cohort_along, counted_draws, pair_shares, sign
 from .page_graph import graph_data
 from .style import SIGN_COLOURS, Look
 
@@ -56,8 +56,7 @@ class _Curves:
         """(4, points) for each covariate, in the order of `Curve`."""
         if not covariates:
             return []
-        among = self._result.problem.design.covariates(edge.child)
-        matrices = [self._matrix(covariate, among) for covariate in covariates]
+        matrices = [self._matrix(covariate, edge.child) for covariate in covariates]
         # A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
         dtype = np.promote_types(self._result.levels.edges[edge.child].coefficients.dtype, np.float32)
         matrix = np.vstack(matrices, dtype=dtype)
@@ -68,11 +67,16 @@ class _Curves:
         lines = summaries.band(self._result, edge, matrix, MASS, draws)
         return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
 
-    def _matrix(self, covariate: int, among: tuple[int, ...]) -> np.ndarray:
+    def _matrix(self, covariate: int, child: int) -> np.ndarray:
         """The design along one covariate, with the others at their median or mode."""
+        design = self._result.problem.design
+        among = design.covariates(child)
         if (covariate, among) not in self._matrices:
             along = self._basis(covariate)[0]
             blocks = [along if k == covariate else self._basis(k)[1].repeat(len(along), 0) for k in among]
+            for pair in design.sources(child)[len(among) :]:
+                rows = cohort_along(self._result, covariate, self.axes[covariate], design.members(pair))
+                blocks.append(design.columns(rows.x, pair))
             self._matrices[covariate, among] = np.column_stack([np.ones(len(along)), *blocks])
         return self._matrices[covariate, among]
 
@@ -171,8 +175,9 @@ def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tupl
     """{(parent, child): {covariate: (probability, whether it is selected)}}, the likeliest first."""
     effects: dict[tuple, dict[int, tuple]] = {}
     for row in effect_table(fit._evidence, level, table).itertuples():
-        found = round(row.probability, 3), bool(row.q_value <= fdr)
-        effects.setdefault((row.parent, row.child), {})[row.covariate] = found
+        if row.covariate < fit._fitted.x.shape[1]:  # a pair has no axis, and its two covariates have rows
+            found = round(row.probability, 3), bool(row.q_value <= fdr)
+            effects.setdefault((row.parent, row.child), {})[row.covariate] = found
     return effects
 
 

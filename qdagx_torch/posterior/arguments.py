@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._errors import InputError
 from ..data.cells import keys
+from ..data.interactions import with_pair_labels
 from ..data.messages import listing, warn
 from ..data.rows import Dropped
 from ..draws import Result
@@ -74,7 +75,7 @@ def positions_of(labels: pd.Index, wanted: Any, name: str, dropped: Dropped = ()
         ]
         positions = np.array([row for row in found if row < len(labels)], dtype=int)
         if found and not len(positions):
-            raise InputError(f'{name} selects only {listing(items)}, whom missing="drop" left out.')
+            raise InputError(f'{name} selects only {listing(items)}, whom missing="drop" or lags left out.')
     if not len(positions):
         raise InputError(f"{name} selects nobody. Name at least one individual.")
     return positions
@@ -136,9 +137,10 @@ def _as_list(value: Any, in_utc: bool = False) -> list[Any]:
 def _axes(result: Result, who: pd.Index | None) -> dict[str, pd.Index]:
     data = result.problem.data
     return {
-        **dict.fromkeys(("parent", "child", "response"), data.responses),
+        **dict.fromkeys(("parent", "response"), data.responses),
+        "child": data.given_responses,
         "individual": data.individuals if who is None else who,
-        "covariate": data.x.columns,
+        "covariate": with_pair_labels(data.x.columns, data.shaping.pairs),
     }
 
 
@@ -152,6 +154,8 @@ def labelled_array(
 ) -> xr.DataArray:
     """`values` is (level, *dims). `who` labels the individuals, unless they are the fitted ones."""
     axes = _axes(result, who)
+    if "child" in dims:  # an earlier row is never one
+        values = values[*[slice(None)] * (1 + dims.index("child")), : len(axes["child"])]
     coords = {
         "tau": np.array(result.settings.taus)[levels],
         **{dim: axes[dim].to_numpy(copy=True) for dim in dims},

@@ -11,9 +11,11 @@ import pandas as pd
 from ..data.cells import has_ids
 from ..data.dataset import Dataset
 from ..data.messages import listing, quoted
+from ..data.transforms import transformed
 from ..direction.orders import Shape, larger
 from ..draws import Result
 from ..model.problem import Problem, wild_responses
+from ..model.shared import beyond_the_past
 from ..model.wild import Wild, find_wild, stand_ins_for
 from . import misfit
 from .directions import scored_arrows
@@ -28,13 +30,13 @@ REMEDIES = {
     "copy": "Keep one of the two.",
     "sum": "Remove a total, or one of the parts of a whole.",
     "dependent rows": (
-        "For a time series, fit the changes from row to row. For repeated samples, keep one row for each "
-        "subject, or their mean. For batches or a trend, name the batch or the time in adjust_for "
+        "For a time series, give lags=1 (--lags 1), or more lags. For repeated samples or clusters, give "
+        "groups= (--groups). For batches or a trend, name the batch or the time in adjust_for "
         "(--adjust-for). If the rows are independent and were only sorted, shuffle them."
     ),
     "common factor": (
         "Name what acts on them all, such as batch, purity or loading, in adjust_for (--adjust-for). If it "
-        "was not recorded, give the responses' first principal component there."
+        'was not recorded, give hidden_factors="auto" (--hidden-factors auto), or a larger number.'
     ),
     "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
     "floor": (
@@ -88,8 +90,7 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
     if data.missing_y is not None:
         wild = Wild(wild.cells & ~data.missing_y, wild.apart & ~data.missing_y)
     placed = "by their ranks" if problem.model.rank_covariates else "as they are"
-    given = data.given_y if data.given_y.shape == y.shape else data.y
-    table = pd.DataFrame(given, data.individuals, data.responses)
+    table = pd.DataFrame(data.raw_y, data.individuals, data.responses)
     found = [
         *_cells("wild values", table, wild.cells, "Wild values: {} in {}, {}. " + fate),
         *_cells(
@@ -110,9 +111,14 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
     kept = data.natural.all(axis=1)
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
     if len(y) >= misfit.FEWEST_ROWS:
-        found += _copies(data, y, numeric[kept], np.hstack([wild.cells, wild_x])[kept])
-        found += list(_dependence(data, y)) or _factor(data, y)  # a trend or a cluster looks like a factor
-        found += _shapes(table, y)
+        p, own = len(data.given_responses), replace(data, responses=data.given_responses)
+        cells, news = wild.cells[kept, :p], beyond_the_past(y, p)
+        # Taking groups and factors out would disguise a copy, a skew or a tie.
+        whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, table.iloc[:, :p]))
+        found += _copies(own, whole, numeric[kept], np.hstack([cells, wild_x[kept]]))
+        # A trend or a cluster looks like a factor.
+        found += list(_dependence(own, news)) or _factor(own, news)
+        found += _shapes(table.iloc[:, :p], whole)
         found += _curves(data, y, curves) if curves else []
     rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
     return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy"], dtype=str)
@@ -162,12 +168,14 @@ def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarra
 
 def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
     harm = "The model takes rows to be independent, so it is too sure, and finds false edges."
-    if len(rows := misfit.repeated_rows(y)):
+    grouped = data.shaping.groups is not None
+    if not grouped and len(rows := misfit.repeated_rows(y)):
         text = f"The responses in {_rows(data.individuals, rows)} repeat those of earlier rows. {harm}"
         yield _Finding("dependent rows", data.responses, text)
         return
     for name, order in _row_orders(data):
-        if serial := misfit.serial_dependence(y[order], data.x.iloc[order]):
+        serial = misfit.serial_dependence(y[order], data.x.iloc[order])
+        if serial and not (grouped and serial.correlation < 0):  # a group's rows now mirror each other
             labels = data.responses[serial.responses]
             who = "Neighbouring rows" if serial.lag == 1 else f"Rows {serial.lag} apart"
             yield _Finding(

@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._threads import in_threads
 from ..data.messages import listing, warn
 from ..draws import Result
+from ..model.options import options_of
 from ..model.problem import Problem
 from .arguments import SAME_LEVEL, labelled_table, position_table
 from .covariates import effect_table
@@ -227,9 +228,7 @@ def cohort_table(first: Result, second: Result) -> pd.DataFrame:
     names, others = first.problem.data.responses, second.problem.data.responses
     if len(lone := names.symmetric_difference(others, sort=False)):
         raise InputError(f"Only one of the fits has {listing(lone)}. Fit both to the same responses.")
-    one, other = (
-        fit.problem.data.shaping.options(fit.problem.data.responses)["transform"] for fit in (first, second)
-    )
+    one, other = (options_of(fit.problem.data)["transform"] for fit in (first, second))
     if one != other:
         raise InputError(f"The fits have transform={one!r} and {other!r}. Fit both with the same.")
     gaps = np.abs(np.subtract.outer(first.settings.taus, second.settings.taus))

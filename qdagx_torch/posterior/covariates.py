@@ -47,10 +47,8 @@ def chances_of(evidence: Evidence, parent: int, child: int, tau: float, effect: 
     own = _chances(evidence, (parent, child), tau, effect)
     if tested[parent, child] or not tested[child, parent]:
         return own
-    found = dict(
-        zip(design.covariates(parent), _chances(evidence, (child, parent), tau, effect), strict=True)
-    )
-    return np.array([found.get(k, prior) for k, prior in zip(design.covariates(child), own, strict=True)])
+    found = dict(zip(design.sources(parent), _chances(evidence, (child, parent), tau, effect), strict=True))
+    return np.array([found.get(k, prior) for k, prior in zip(design.sources(child), own, strict=True)])
 
 
 def _variation(evidence: Evidence, level: int, child: int, on: np.ndarray, effect: str) -> np.ndarray:
@@ -66,12 +64,14 @@ def covariate_probability(evidence: Evidence, levels: list[int], effect: str, me
     """(level, parent, child, covariate), NaN where the child's edges lack the covariate."""
     result = evidence.result
     p = len(result.levels.edges)
-    answer = zeros((len(levels), p, p, result.problem.data.x.shape[1]), "tau=")
+    answer = zeros(
+        (len(levels), p, p, result.problem.data.x.shape[1] + len(result.problem.design.pairs)), "tau="
+    )
     answer[:] = np.nan
     for place, level in enumerate(levels):
         on = on_probability(result.levels, level)
         for child in range(p):
-            if own := list(result.problem.design.covariates(child)):
+            if own := list(result.problem.design.sources(child)):
                 answer[place, :, child][:, own] = (
                     _paper_scores(result, level, child, effect)
                     if measure == "paper"
@@ -87,9 +87,9 @@ def effect_table(evidence: Evidence, level: int, edges: pd.DataFrame, effect: st
     """
     result, rows = evidence.result, []
     tau, pairs = result.settings.taus[level], ends_of(edges)
-    evidence.prepare(ends for ends in pairs if result.problem.design.covariates(ends[1]))
+    evidence.prepare(ends for ends in pairs if result.problem.design.sources(ends[1]))
     for ends, joined in zip(pairs, edges["probability"], strict=True):
-        if own := result.problem.design.covariates(ends[1]):
+        if own := result.problem.design.sources(ends[1]):
             chances = joined * _chances(evidence, ends, tau, effect)
             for k, probability, finding in zip(own, chances, evidence.findings(ends, effect), strict=True):
                 rows.append([*ends, k, probability, finding.p_value_at(tau), evidence.evident(ends)])
@@ -107,7 +107,7 @@ def with_parts(
     result, tau, rows = evidence.result, evidence.result.settings.taus[level], []
     joined, on = edges.set_index(["parent", "child"])["probability"], on_probability(result.levels, level)
     for parent, child, covariate in table[["parent", "child", "covariate"]].to_numpy().tolist():
-        place = result.problem.design.covariates(child).index(covariate)
+        place = result.problem.design.sources(child).index(covariate)
         parts = [
             joined[parent, child] * _chances(evidence, (parent, child), tau, part)[place]
             for part in EFFECTS[1:]
@@ -118,7 +118,7 @@ def with_parts(
         rows.append(
             [
                 *parts,
-                dict(zip(result.problem.design.covariates(child), scores, strict=True)).get(covariate, 0),
+                dict(zip(result.problem.design.sources(child), scores, strict=True)).get(covariate, 0),
             ]
         )
     parts = position_table(rows, ["linear", "nonlinear", "paper_score"]).set_axis(table.index)

@@ -118,14 +118,16 @@ def datatree(result: Result, cohort: Cohort) -> xr.DataTree:
         name: (("tau", "chain", "move"), getattr(result.levels, name).copy())
         for name in ("proposed", "accepted")
     }
+    own = {"child": slice(len(data.given_responses))}  # an earlier row is no child
+    posterior = posterior.isel(own)
     observed = {"individual": data.individuals.to_numpy(copy=True), "child": posterior["child"]}
     groups = {
         "posterior": posterior,
         "moves": xr.Dataset(counts, {"tau": taus, "chain": posterior["chain"], "move": list(MOVES)}),
-        "observed_data": xr.Dataset({"y": (("individual", "child"), data.y.copy())}, observed),
+        "observed_data": xr.Dataset({"y": (("individual", "child"), data.given_y.copy())}, observed),
     }
     if result.guide is not None:
-        groups["guide"] = _stage_dataset(result, result.guide, cohort).squeeze("tau")
+        groups["guide"] = _stage_dataset(result, result.guide, cohort).squeeze("tau").isel(own)
     return xr.DataTree.from_dict(groups)
 
 

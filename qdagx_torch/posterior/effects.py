@@ -15,6 +15,7 @@ from .directions import level_directions
 from .equations import Team, noise_rows, share_orders, slices, teams, to_sampler, to_user
 from .strengths import Cohort, pooled_draws, spaced
 from .summaries import draw_counts
+from .unshared import background_of
 
 _TAIL = 0.05  # of the draws, on each side of an interval
 _POINTS, _IN_TAIL, _MOST_POINTS = 128, 10, 2000  # simulated in a draw; of them, beyond the outermost level
@@ -80,6 +81,7 @@ class _Question:
         self.cause, self.outcome, self.settings = cause, outcome, to_sampler(result, cause, settings)
         self.crew, self.windows = teams(result, levels), _windows(result.settings.taus)[:, levels]
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
+        self.background = background_of(result, fitted, cohort)
         self.settled, joined = _arrows(result, levels)
         sure, unsure = self.settled & joined, joined & ~self.settled & ~self.settled.T
         above = list(nx.ancestors(nx.DiGraph(sure), cause))
@@ -128,9 +130,10 @@ class _Question:
         noises = {j: team.noise(j, self.fitted, table) for j in needed}
         for who in slices(len(rows), team.size(noises) + 2 * len(self.points) * (len(noises) + 2)):
             equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
-            settings = self.settings[:, rows[who], None]
             for slot, (turned, order) in plans.items():
                 rng = np.random.default_rng([team.chain, team.draws[slot]])
+                shared = self.background.draw(rows[who], self.points.shape, rng)
+                settings = self.settings[:, rows[who], None] - shared(self.cause)
                 values, reached = {self.cause: settings}, {self.cause: np.ones(len(rows[who]), bool)}
                 if turned:
                     values |= self._regressed(turned, table, settings, rng)
@@ -139,7 +142,7 @@ class _Question:
                     strengths = equations[j][slot].strengths
                     if ways := [k for k in strengths if k in reached and self.settled[k, j]]:
                         reached[j] = np.any([reached[k] & strengths[k].any(axis=1) for k in ways], axis=0)
-                low, high = np.sort(values[self.outcome])
+                low, high = np.sort(values[self.outcome] + shared(self.outcome))
                 quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
                 low, high = to_user(self.result, self.outcome, quantiles)
                 effect[slot, :, who] = (high - low).T

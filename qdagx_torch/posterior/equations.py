@@ -301,7 +301,7 @@ def noise_rows(result: Result, response: int) -> np.ndarray:
 
 def transform_of(result: Result, response: int) -> Transform:
     transforms = result.problem.data.shaping.transforms
-    return transforms[response] if transforms else Transform()
+    return transforms[response % len(transforms)] if transforms else Transform()
 
 
 def to_sampler(result: Result, response: int, values: np.ndarray) -> np.ndarray:

@@ -138,8 +138,17 @@ class Evidence:
         return None if data.scant else Interactions(data, family.tested)
 
     def findings(self, ends: Ends, effect: str = "any") -> list[Finding]:
-        """For each of the child's covariates. `effect` may also be "alone", as in `Interactions`."""
-        covariates = range(len(self.result.problem.design.covariates(ends[1])))
+        """For each of the child's `Design.sources`. `effect` may also be "alone", as in `Interactions`."""
+        design = self.result.problem.design
+        sources, found = design.sources(ends[1]), self._findings(ends, effect)
+        for source, finding in zip(sources, found.copy(), strict=True):
+            # An edge that varies with a pair depends on both of its covariates.
+            for place in map(sources.index, design.members(source)):
+                found[place] = min(found[place], finding, key=lambda own: own.p_value)
+        return found
+
+    def _findings(self, ends: Ends, effect: str) -> list[Finding]:
+        covariates = range(len(self.result.problem.design.sources(ends[1])))
         if not covariates or (tests := self._tests_of(ends)) is None:
             return [_UNTESTED for _ in covariates]
         family, place = self._places[ends]

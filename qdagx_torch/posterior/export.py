@@ -21,7 +21,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def _heading(result: Result, tau: float, edges: pd.DataFrame) -> list[str]:
-    settings, (n, p) = result.settings, result.problem.data.y.shape
+    settings, (n, p) = result.settings, result.problem.data.given_y.shape
     model = {Model(): "default", Model.paper(): "paper"}.get(result.problem.model, "custom")
     unsure = edges["direction_open"].sum()
     return [

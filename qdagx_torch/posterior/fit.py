@@ -12,9 +12,10 @@ import xarray as xr
 
 from .._errors import InputError, require
 from .._files import PathLike, as_path
-from ..data.dataset import new_data
+from ..data.interactions import with_pair_labels
 from ..data.messages import warn
 from ..draws import Result
+from ..model.options import new_rows, options_of
 from . import contrasts, covariates, graphs, prediction, selection, subtypes, summaries
 from .arguments import (
     choice,
@@ -97,10 +98,13 @@ class Fit:
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and transform."""
+        """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and the options.
+
+        The options are transform, interactions, lags, groups and hidden_factors, the last as a number.
+        """
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
-        options = problem.data.shaping.options(problem.data.given_responses)
-        return _ReadOnly({**settings, "model": problem.model, "layer": problem.data.layer, **options})
+        options = {"layer": problem.data.layer, **options_of(problem.data)}
+        return _ReadOnly({**settings, "model": problem.model, **options})
 
     @property
     def seed(self) -> int:
@@ -146,8 +150,11 @@ class Fit:
             The variables `coefficient`, `lower`, `upper` and `probability`, each (tau, individual).
         """
         result, mass = self._result, fraction(mass, "mass")
-        responses = result.problem.data.responses
-        ends = position_of(responses, parent, "parent"), position_of(responses, child, "child")
+        data = result.problem.data
+        ends = (
+            position_of(data.responses, parent, "parent"),
+            position_of(data.given_responses, child, "child"),
+        )
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
         bands = [
             summaries.band(
@@ -180,8 +187,11 @@ class Fit:
         measure = choice(measure, "measure", covariates.MEASURES)
         values = covariates.covariate_probability(self._evidence, levels, effect, measure)
         answer = labelled_array(self._result, "covariate_probability", values, levels, (*_EDGE, "covariate"))
-        given = self._result.problem.data.given_covariates
-        return answer if given is None else answer.reindex(covariate=given.rename("covariate"))
+        data = self._result.problem.data
+        if (given := data.given_covariates) is None:
+            return answer
+        pairs = with_pair_labels(data.x.columns, data.shaping.pairs)[data.x.shape[1] :]
+        return answer.reindex(covariate=(given.append(pairs) if len(pairs) else given).rename("covariate"))
 
     def edges(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
         """The selected pairs of each level, surest first. A pair appears once, in its likelier direction.
@@ -355,17 +365,19 @@ class Fit:
 
     def order(self) -> list[Any]:
         """The responses, causes first, as `predict` takes them. Beyond the settled arrows it is a guess."""
-        return self._result.problem.data.responses[graphs.consensus_order(self._result)].tolist()
+        responses, order = self._result.problem.data.given_responses, graphs.consensus_order(self._result)
+        return responses[order[order < len(responses)]].tolist()
 
     def predict(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
         """(tau, individual, child): each response's quantiles, given the responses before it in `order()`.
 
         Args:
-            y, x: The responses and covariates of new individuals; by default the fitted ones.
+            y, x: The responses and covariates of new individuals; by default the fitted ones. Under `lags`
+                the first rows of a series serve only as the others' past.
             rearrange: Sort each individual's quantiles over the levels, so that they do not cross.
         """
-        responses, cohort = self._observations(y, x)
-        values = prediction.quantiles(self._result, responses, cohort, rearrange=rearrange)
+        _, parents, cohort = self._observations(y, x)
+        values = prediction.quantiles(self._result, parents, cohort, rearrange=rearrange)
         return labelled_array(
             self._result, "prediction", values, self._levels(), ("individual", "child"), cohort.labels
         )
@@ -375,8 +387,8 @@ class Fit:
 
         Losses of two fits can be compared only under one order: fit the second with `order=first.order()`.
         """
-        responses, cohort = self._observations(y, x)
-        predicted = prediction.quantiles(self._result, responses, cohort, rearrange=rearrange)
+        responses, parents, cohort = self._observations(y, x)
+        predicted = prediction.quantiles(self._result, parents, cohort, rearrange=rearrange)
         values = prediction.check_loss(self._result.settings.taus, responses, predicted)
         return labelled_array(self._result, "check_loss", values, self._levels(), ("child",))
 
@@ -402,7 +414,8 @@ class Fit:
         cohort = self._cohort(individuals, x)
         held = held_values(result, do, cohort)
         values = samples(result, self._fitted, cohort, size, held, rng)
-        labels = cohort.labels.to_numpy(copy=True), result.problem.data.responses.to_numpy(copy=True)
+        labels = cohort.labels.to_numpy(copy=True), result.problem.data.given_responses.to_numpy(copy=True)
+        values = values[..., : len(labels[1])]
         return xr.DataArray(values, (np.arange(size), *labels), ("sample", "individual", "response"), "value")
 
     def effect(
@@ -425,8 +438,11 @@ class Fit:
             The posterior mean `effect` and its 90% interval `lower`, `upper`, each (tau, individual). The
             interval reaches 0 unless settled arrows lead from the cause to the outcome.
         """
-        result, responses = self._result, self._result.problem.data.responses
-        ends = position_of(responses, cause, "cause"), position_of(responses, outcome, "outcome")
+        result, data = self._result, self._result.problem.data
+        ends = (
+            position_of(data.responses, cause, "cause"),
+            position_of(data.given_responses, outcome, "outcome"),
+        )
         if ends[0] == ends[1]:
             raise InputError(f"cause and outcome are both {cause!r}. Name two different responses.")
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
@@ -535,14 +551,15 @@ class Fit:
             }
         )
 
-    def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, Cohort]:
+    def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, Cohort]:
+        """The responses in the user's units, the same as `Dataset.whole_y`, and whose they are."""
         problem = self._result.problem
         if y is None and x is None:
-            return problem.data.given_y, self._fitted
+            return problem.data.given_y, problem.data.whole_y, self._fitted
         if y is None:
             raise InputError("A response is predicted from its parents: give the new individuals' y too.")
-        responses, table = new_data(problem.data, y, x)
-        return responses, newcomers(problem, table)
+        responses, parents, table = new_rows(problem.data, y, x)
+        return responses, parents, newcomers(problem, table)
 
     def _edge_table(self, level: int, fdr: float) -> pd.DataFrame:
         key = level, fraction(fdr, "fdr")

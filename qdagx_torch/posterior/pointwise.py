@@ -6,7 +6,6 @@ import xarray as xr
 
 from .._errors import InputError
 from ..draws import Result
-from ..model.settings import likelihood_power
 from .arguments import labelled_array
 from .strengths import Cohort, blocks, draw_numbers, edge_blocks, edges_into, level_rows, pooled_draws
 
@@ -26,7 +25,7 @@ def pointwise_log_likelihood(result: Result, levels: list[int], cohort: Cohort) 
             f"The pointwise log likelihood needs {needed / 1e9:.1f} GB, more than is free. "
             "Ask for fewer levels with tau=, or fit with fewer draws."
         )
-    powers = [likelihood_power(result.problem.model, settings.taus[level]) for level in levels]
+    powers = [result.problem.power(settings.taus[level]) for level in levels]
     values = np.zeros((len(levels), len(cohort), pooled_draws(result)))
     for total, level, power in zip(values, levels, powers, strict=True):
         _add_log_densities(total, result, level, cohort)
@@ -46,7 +45,7 @@ def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Co
     chains = np.array(
         [problem.design.standardized(own.tables(problem, k)[0]) for k in range(len(own.y))] if own else [y]
     )
-    for child, intercepts in enumerate(result.levels.intercepts):
+    for child, intercepts in enumerate(result.levels.intercepts[: len(problem.data.given_responses)]):
         residuals = np.repeat(y[:, child, None], pooled_draws(result), axis=1)
         span = level_rows(intercepts, level)  # a row for each draw, in order
         for block in blocks(intercepts, np.r_[span], cohort.matrix(child, True), own=cohort.own(child, True)):

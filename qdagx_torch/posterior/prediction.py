@@ -1,12 +1,13 @@
 """Conditional quantiles, under one order of the responses."""
 
-import numpy as np
-import pandas as pd
+from functools import partial
 
-from ..data.transforms import transformed
+import numpy as np
+
 from ..draws import Result
 from .graphs import consensus_order
 from .strengths import Cohort, blocks, draw_numbers, edges_into, level_rows, pooled_draws
+from .unshared import corrections
 
 _FEWEST = 0.05  # the least share of the draws that a prediction rests on
 
@@ -27,20 +28,21 @@ def _agreeing_draws(result: Result, level: int, rank: np.ndarray) -> np.ndarray:
 
 
 def quantiles(result: Result, y: np.ndarray, cohort: Cohort, *, rearrange: bool) -> np.ndarray:
-    """(level, individual, child) in the user's units, from `y` (individual, response) in the same."""
-    data = result.problem.data
-    parents = transformed(data.shaping.transforms, pd.DataFrame(y, cohort.labels, data.given_responses))
-    answer = _model_quantiles(result, parents, cohort)
+    """(level, individual, child) in the user's units, from rows `y` like those of `Dataset.whole_y`."""
+    data, order = result.problem.data, consensus_order(result)
+    under_order = partial(_model_quantiles, result, np.argsort(order))
+    answer = under_order(y, cohort)[..., : len(data.given_responses)]
+    if data.shaping.removed is not None:
+        answer += corrections(result, order, under_order, y, cohort)
     if rearrange:
         answer.sort(axis=0)
     return data.shaping.to_user(answer)
 
 
-def _model_quantiles(result: Result, y: np.ndarray, cohort: Cohort) -> np.ndarray:
+def _model_quantiles(result: Result, rank: np.ndarray, y: np.ndarray, cohort: Cohort) -> np.ndarray:
     """The same in the units of `Dataset.y`."""
     design, draws = result.problem.design, result.levels
     parents = design.standardized(y)
-    rank = np.argsort(consensus_order(result))
     answer = np.zeros((len(result.settings.taus), *y.shape))
     for level, total in enumerate(answer):
         for child, used in enumerate(_agreeing_draws(result, level, rank)):

@@ -16,9 +16,11 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc, expit, ndtri, stdtrit
 
 from ..model.problem import Problem
-from .shapes import Shapes, linear_shapes, normal_scores, orthonormal, shapes_of
+from ..model.shared import group_means
+from .shapes import Shapes, linear_shapes, normal_scores, orthonormal, pair_shapes, shapes_of
 
 _FEWEST_ROWS = 10
+_MANY_GROUPS = 30  # with fewer, a sandwich of the groups' sums is too unsteady
 _ROWS_PER_COLUMN = 6  # of the intercept
 _CURVED = 0.02  # the p-value from which a covariate's curves enter the intercept
 _MOST_STEPS = 50
@@ -53,6 +55,7 @@ class ChildData:
         response, parents: (n,) and (n, parents), in the user's units.
         covariates: Those with which its edges may vary.
         adjusters: Those that enter its intercept only.
+        groups, worth: Each row's group, if any, and what a row counts for: see `Shaping`.
     """
 
     rows: np.ndarray
@@ -60,6 +63,8 @@ class ChildData:
     parents: np.ndarray
     covariates: tuple[Shapes, ...]
     adjusters: tuple[Shapes, ...]
+    groups: np.ndarray | None = None
+    worth: float = 1.0
 
     @property
     def scant(self) -> bool:
@@ -96,12 +101,17 @@ class ChildData:
     def total(self, weights: np.ndarray, scores: np.ndarray) -> Total:
         """For each column of `weights`, the weighted sum of the rows' scores.
 
-        No test sums over rows anywhere else, so only this takes the rows to be independent.
+        No test sums over rows anywhere else, so only this needs to know which rows are independent.
         """
         squares, spreads = np.square(weights), np.square(scores)
         size = squares.sum(axis=0)
         rows = size**2 / np.maximum(np.einsum("ic,ic->c", squares, squares), 1e-300)
-        return Total(scores @ weights, spreads @ squares, size * spreads.mean(), rows)
+        sandwich, pooled = spreads @ squares / self.worth, size * spreads.mean() / self.worth
+        if self.groups is not None and np.count_nonzero(sizes := np.bincount(self.groups)) >= _MANY_GROUPS:
+            sandwich = np.square(sizes[:, None] * group_means(scores[:, None] * weights, self.groups)).sum(
+                axis=0
+            )
+        return Total(scores @ weights, sandwich, pooled, rows * self.worth)
 
 
 def child_data(
@@ -119,11 +129,23 @@ def child_data(
         if missing is not None:
             kept &= ~missing[:, list(used)].any(axis=1)
     rows = np.flatnonzero(kept)
-    covariates, adjusters = (
-        tuple(shapes_of(data.x.iloc[:, k], rows, problem.model.rank_covariates) for k in columns)
-        for columns in (design.covariates(child), design.adjust_for)
+
+    def shapes(source: int) -> Shapes:
+        if source < data.x.shape[1]:
+            return shapes_of(data.x.iloc[:, source], rows, problem.model.rank_covariates)
+        return pair_shapes(*np.hsplit(design.columns(data.x, source)[rows], [design.basis(source).linear]))
+
+    every, count = tuple(map(shapes, design.sources(child, intercept=True))), len(design.sources(child))
+    groups = None if (codes := data.group_codes) is None else codes[rows]
+    return ChildData(
+        rows,
+        y[rows, child],
+        y[:, list(parents)][rows],
+        every[:count],
+        every[count:],
+        groups,
+        data.shaping.worth,
     )
-    return ChildData(rows, y[rows, child], y[:, list(parents)][rows], covariates, adjusters)
 
 
 def stacked(first: ChildData, second: ChildData) -> tuple[ChildData, np.ndarray]:
@@ -133,7 +155,11 @@ def stacked(first: ChildData, second: ChildData) -> tuple[ChildData, np.ndarray]
         linear_shapes(column[:, None]) for column in block_diag(first.intercept, second.intercept).T
     )
     response, parents = np.r_[first.response, second.response], np.vstack([first.parents, second.parents])
-    return ChildData(np.arange(len(side)), response, parents, (), adjusters), side
+    groups, worth = None, min(first.worth, second.worth)
+    if first.groups is not None or second.groups is not None:
+        one, other = (data.rows if data.groups is None else data.groups for data in (first, second))
+        groups = np.r_[one, 1 + one.max(initial=0) + other]
+    return ChildData(np.arange(len(side)), response, parents, (), adjusters, groups, worth), side
 
 
 def left_by(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from .arguments import level_of
 from .equations import Team, mixing, share_orders, slices, teams, to_sampler, to_user
 from .strengths import Cohort
 from .summaries import zeros
+from .unshared import background_of
 
 
 def samples(
@@ -20,6 +21,7 @@ def samples(
     answer = zeros((size, len(cohort), p), "size and individuals=")
     crew = teams(result, list(range(len(taus))) if share_orders(result) else [level_of(taus, None)])
     fixed = {j: to_sampler(result, j, values) for j, values in held.items()}
+    background = background_of(result, fitted, cohort)
 
     def fill(task: tuple[Team, dict[int, np.ndarray], int]) -> None:
         team, numbers, seed = task
@@ -32,11 +34,13 @@ def samples(
             equations = {j: team.equations(j, noises[j], cohort, who) for j in range(p) if j not in held}
             for slot, order in orders.items():
                 normal = own.standard_normal((p, who.stop - who.start, len(numbers[slot])))
-                drawn, values = ndtr(np.tensordot(mixture, normal, 1)), {j: fixed[j][who, None] for j in held}
+                drawn = ndtr(np.tensordot(mixture, normal, 1))
+                shared = background.draw(who, normal.shape[1:], own)
+                values = {j: fixed[j][who, None] - shared(j) for j in held}
                 for j in order:
                     if j not in held:
                         values[j] = equations[j][slot].solve(drawn[j], values)
-                        drawn[j] = to_user(result, j, values[j])
+                        drawn[j] = to_user(result, j, values[j] + shared(j))
                 answer[numbers[slot], who] = drawn.T
 
     tasks = zip(crew, _dealt(size, crew, rng), rng.integers(2**63, size=len(crew)).tolist(), strict=True)

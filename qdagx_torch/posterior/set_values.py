@@ -66,7 +66,7 @@ def _setting(result: Result, response: int, value: Any, cohort: Cohort, name: st
 
 def _observed(result: Result, response: int) -> np.ndarray:
     data = result.problem.data
-    return data.given_y[slice(None) if data.missing_y is None else ~data.missing_y[:, response], response]
+    return data.raw_y[slice(None) if data.missing_y is None else ~data.missing_y[:, response], response]
 
 
 def _numbers(individuals: pd.Index, value: Any, name: str) -> np.ndarray:

@@ -79,6 +79,14 @@ def linear_shapes(columns: np.ndarray, lines: np.ndarray | None = None) -> Shape
     return Shapes(straight.columns if lines is None else lines, nothing.columns, straight, nothing)
 
 
+def pair_shapes(lines: np.ndarray, curves: np.ndarray) -> Shapes:
+    """Of two covariates that act together, from their linear and other design columns, the smoothest first."""
+    straight = _probes(lines, np.ones(lines.shape[1]), 0.5)
+    return Shapes(
+        straight.columns, curves, straight, _probes(curves, 1 / (2 + np.arange(curves.shape[1])), 0.5)
+    )
+
+
 def shapes_of(covariate: pd.Series, rows: np.ndarray, ranked: bool) -> Shapes:
     """For some rows of a covariate. If it is `ranked`, no rising transformation of it changes them."""
     categorical = isinstance(covariate.dtype, pd.CategoricalDtype)

@@ -123,7 +123,7 @@ def _header(result: Result) -> dict[str, Any]:
         "covariates_of": data.covariates_of,
         "adjust_for": data.adjust_for,
         "linear_columns": [basis.linear for basis in result.problem.design.bases],
-        **shaping_header(data.shaping),
+        **shaping_header(result.problem),
         "moves": MOVES,
         "state": list(result.state),
     }
@@ -144,7 +144,7 @@ def _problem_variables(problem: Problem) -> dict[str, Variable]:
     variables |= {name: whole(mask) for name, mask in masks.items() if mask is not None}
     if len(problem.stand_ins.rows):
         variables |= {f"stand_in_{field}": whole(getattr(problem.stand_ins, field)) for field in _STAND_INS}
-    variables |= shaping_variables(problem.data.shaping)
+    variables |= shaping_variables(problem)
     for field in _BASIS:
         variables |= end_to_end(f"basis_{field}", [getattr(basis, field) for basis in problem.design.bases])
     return variables
@@ -192,13 +192,14 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     given = decode_index(header["given_covariates"]) if header.get("given_covariates") else None
     dropped = decode_label(header.get("dropped")) or ()
     data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given, dropped)
-    data = dataclasses.replace(data, shaping=read_shaping(group, header), layer=header.get("layer"))
+    shaping, pairs = read_shaping(group, header)
+    data = dataclasses.replace(data, shaping=shaping, layer=header.get("layer"))
     masks: dict[str, Any] = {name: get(group, name) for name in (*_MASKS, "required") if name in group}
     required = masks.pop("required", None)
     data = dataclasses.replace(data, **masks)
     fields = [get_pieces(group, f"basis_{field}") for field in _BASIS]
     bases = tuple(Basis(*parts) for parts in zip(*fields, header["linear_columns"], strict=True))
-    design = Design(get(group, "centre"), get(group, "scale"), bases, *roles)
+    design = Design(get(group, "centre"), get(group, "scale"), bases, *roles, pairs)
     constraints, stand_ins = Constraints(get(group, "allowed"), get(group, "arcs"), required), NO_STAND_INS
     if any(f"stand_in_{field}" in group for field in _STAND_INS):
         stand_ins = StandIns(*(get(group, f"stand_in_{field}") for field in _STAND_INS))

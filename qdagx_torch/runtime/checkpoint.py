@@ -44,6 +44,7 @@ SLOWDOWN = 0.03  # the share of the time that saving may take
 _LOCK = "checkpoint.lock"
 _PIECE = re.compile(r"piece-[0-9a-f]{32}\.npz")
 _ORDERS = re.compile(r"orders-[0-9a-f]{32}\.npz")
+_OPTIONS = "transform, interactions, lags, groups or hidden_factors"
 _AFRESH = "Name another checkpoint folder, or delete this one to start afresh."
 
 
@@ -306,7 +307,7 @@ def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     kinds = [isinstance(dtype, pd.CategoricalDtype) for dtype in data.x.dtypes]
     columns = [c.cat.codes if kind else c for kind, (_, c) in zip(kinds, data.x.items(), strict=True)]
     digests = {
-        "y": _digest(data.y),
+        "y": _digest(data.given_y),
         "x": _digest(kinds, *columns),
         "covariates_of": _digest(*data.covariates_of),
         "adjust_for": _digest(data.adjust_for),
@@ -319,6 +320,10 @@ def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
         "missing covariates": data.missing_x,
     }
     digests |= {name: _digest(mask) for name, mask in optional.items() if mask is not None}
+    if (shaping := data.shaping).y is not None or shaping.pairs:
+        # Another machine's logs and linear algebra differ in the last digits.
+        rough = ((data.y - data.y.mean(axis=0)) / data.y.std(axis=0)).round(3) + 0.0
+        digests[_OPTIONS] = _digest(rough, shaping.pairs)
     described = {"data": digests, "model": asdict(problem.model), "settings": asdict(settings)}
     return json.loads(json.dumps(described, default=lambda number: number.item()))
 

@@ -16,9 +16,9 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from ..data.dataset import as_labels, check_levels, prepare
 from ..draws import Result
+from ..model import options
 from ..model.constraints import make_constraints, without_parents
 from ..model.filling import filled
-from ..model.options import with_transform
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
@@ -50,6 +50,10 @@ class Arguments:
     missing: str
     layer: str | None
     transform: str | Mapping[Hashable, str] | None
+    interactions: Sequence[tuple[Hashable, Hashable]] | None
+    lags: int
+    groups: Any
+    hidden_factors: int | str
     chains: int
     warmup: int
     draws: int
@@ -121,11 +125,15 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         missing=given.missing,
         interventions=given.interventions,
         layer=given.layer,
+        groups=given.groups,
         check_width=partial(check_width, taus=given.taus, chains=given.chains, local=given.cluster is None),
     )
-    data = filled(with_transform(data, given.transform))
-    constraints = make_constraints(data.responses, given.order, given.tiers, given.forbidden, given.required)
+    data = filled(options.with_transform(data, given.transform))
+    data = options.with_interactions(options.with_lags(data, given.lags, given.y), given.interactions)
+    known = given.order, given.tiers, given.forbidden, given.required
+    constraints = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(constraints, data.responses, data.set_for_all)
+    data = options.without_factors(options.without_groups(data), given.hidden_factors)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = make_problem(data, model, constraints)

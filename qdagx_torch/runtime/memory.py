@@ -85,7 +85,7 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
     if settings.backend == "triton":  # rows are padded, and each child of a tiled row has its own work rows
         tile = gpu_tile(n)
         state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
-    columns = sum(basis.width for basis in design.bases) + sizes.widest
+    columns = sum(design.basis(k).width for k in range(len(design.bases) + len(design.pairs))) + sizes.widest
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
     if problem.data.incomplete:  # each chain has its own tables
         tables += 8 * 4 * settings.chains * n * (p + columns * (problem.data.missing_x is not None))

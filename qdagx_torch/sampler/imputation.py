@@ -87,14 +87,15 @@ class _Graph:
         self.y, self.x, self.design, self.edges = y, x, design, parents
         self.parents = [np.flatnonzero(parents[:, child]) for child in children]
         self.coefficients = [regress(sample, Child.of(now, sample, h), self.parents[h]) for h in children]
-        self.columns = [basis.columns(table.iloc[:, k]) for k, basis in enumerate(design.bases)]
+        self.columns = [design.columns(table, k) for k in range(len(design.bases) + len(design.pairs))]
+        self.x_of = data.x_of
         self.thetas = [self._matrix(child) @ self.coefficients[child].T for child in children]
         self.natural = data.natural
         counted, everyone = self.natural if data.counted is None else data.counted, np.arange(len(y))
         self.noises = [_Noise.of(self._residuals(h, everyone)[counted[:, h]]) for h in children]
 
     def _matrix(self, child: int) -> np.ndarray:
-        own = (self.columns[k] for k in self.design.covariates(child, intercept=True))
+        own = (self.columns[k] for k in self.design.sources(child, intercept=True))
         return np.column_stack([np.ones(len(self.y)), *own])
 
     def _factors(self, child: int, rows: np.ndarray) -> np.ndarray:
@@ -123,20 +124,38 @@ class _Graph:
             self.y[rows, node] += steps[_chosen(evidence, rng)]
 
     def _redraw_covariate(self, k: int, missing: np.ndarray, rng: np.random.Generator) -> None:
-        rows, columns = np.flatnonzero(missing), self.columns[k]
+        rows, design = np.flatnonzero(missing), self.design
         donors = rng.choice(np.flatnonzero(~missing), (len(rows), _CANDIDATES))
-        donors[:, 0], evidence, changes = rows, np.zeros(donors.shape), {}
+        donors[:, 0], evidence, changes = rows, np.zeros(donors.shape), dict[int, np.ndarray]()
+        tried = {k: self.columns[k][donors], **self._pair_columns(k, rows, donors)}
         for child, coefficients in enumerate(self.coefficients):
-            if k in (own := self.design.covariates(child, intercept=True)):
-                start = 1 + sum(self.design.bases[other].width for other in own[: own.index(k)])
-                if (part := coefficients[:, start : start + columns.shape[1]]).any():
-                    changes[child] = (columns[donors] - columns[rows, None]) @ part.T
-                    shifts = np.einsum("rcf,rf->rc", changes[child], self._factors(child, rows))
-                    evidence += self._evidence(child, rows, shifts)
+            own = design.sources(child, intercept=True)
+            for source in (source for source in tried if source in own):
+                start = 1 + sum(design.basis(other).width for other in own[: own.index(source)])
+                if (part := coefficients[:, start : start + design.basis(source).width]).any():
+                    change = (tried[source] - self.columns[source][rows, None]) @ part.T
+                    changes[child] = change + changes.get(child, 0)
+            if child in changes:
+                shifts = np.einsum("rcf,rf->rc", changes[child], self._factors(child, rows))
+                evidence += self._evidence(child, rows, shifts)
         chosen = _chosen(evidence, rng)
-        self.x[rows, k], columns[rows] = self.x[donors[chosen], k], columns[donors[chosen]]
+        self.x[rows, k] = self.x[donors[chosen], k]
+        for source, columns in tried.items():
+            self.columns[source][rows] = columns[chosen]
         for child, change in changes.items():
             self.thetas[child][rows] += change[chosen]
+
+    def _pair_columns(self, k: int, rows: np.ndarray, donors: np.ndarray) -> dict[int, np.ndarray]:
+        """For each pair that holds a covariate: (rows, candidate, columns), if that is each donor's."""
+        if not (pairs := [pair for pair, ends in enumerate(self.design.pairs, len(self.x.T)) if k in ends]):
+            return {}
+        whole = self.x_of(self.x)
+        table = whole.iloc[rows.repeat(_CANDIDATES)].copy()
+        table.isetitem(k, whole.iloc[donors.ravel(), k].array)
+        return {
+            pair: self.design.columns(table, pair).reshape(*donors.shape, self.design.basis(pair).width)
+            for pair in pairs
+        }
 
 
 def _chosen(log_weights: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

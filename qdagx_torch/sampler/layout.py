@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from ..draws import Imputations
 from ..model.problem import Problem, Settings
-from ..model.settings import global_scale, likelihood_power, threshold_mean
+from ..model.settings import global_scale, threshold_mean
 from .state import (
     ARRAYS,
     BLOCK_SIZE,
@@ -169,7 +169,7 @@ def empty_state(
     # Under normal noise the check loss has the curvature phi(z_tau)^2; other noise gives a little more.
     curvatures = [1.3 * math.exp(-(ndtri(tau) ** 2)) / math.tau for tau in taus]
     levels = [
-        (likelihood_power(model, tau), curvature, 1 - tau, tau, math.log(tau * (1 - tau)))
+        (problem.power(tau), curvature, 1 - tau, tau, math.log(tau * (1 - tau)))
         for tau, curvature in zip(taus, curvatures, strict=True)
     ]
     intercepts = np.quantile(y, taus, axis=0)
@@ -293,16 +293,13 @@ def _term_tables(problem: Problem, sizes: Sizes, xs: Sequence[pd.DataFrame]) -> 
         for number, term in enumerate(terms):
             k = term.covariate
             if (k, scale) not in starts:
-                starts[k, scale], width = width, width + design.bases[k].width
+                starts[k, scale], width = width, width + design.basis(k).width
             first = starts[k, scale] + term.start - offsets.setdefault(k, term.start)
             tables[child, number] = TERMS + XI * number + term.start - 1, first, term.width, term.nonlinear
     # A lane with a narrow term reads on as far as its widest neighbour does.
     spare = np.zeros((vector_places(sizes.widest), n))
     matrix = np.vstack(
-        [
-            np.vstack([*(scale * design.bases[k].columns(x.iloc[:, k]).T for k, scale in starts), spare])
-            for x in xs
-        ]
+        [np.vstack([*(scale * design.columns(x, k).T for k, scale in starts), spare]) for x in xs]
     )
     matrix = np.ascontiguousarray(matrix)
     return {

@@ -63,6 +63,7 @@ class Sample:
     def __init__(self, problem: Problem) -> None:
         n, counted = len(problem.data.y), problem.data.counted
         self._problem, self._rows = problem, np.linspace(0, n - 1, min(n, _MOST_ROWS)).round().astype(int)
+        self._x = problem.data.x.iloc[self._rows]
         self._columns: dict[int, np.ndarray] = {}
         self.y = np.ascontiguousarray(problem.design.standardized(problem.y[self._rows]).T)
         self.counted = np.ones(self.y.shape, bool) if counted is None else counted[self._rows].T
@@ -72,10 +73,10 @@ class Sample:
 
     def matrix(self, child: int) -> np.ndarray:
         """(width, rows): the intercept's `Design.matrix`, which begins with the edges'."""
-        design, x = self._problem.design, self._problem.data.x
-        covariates = design.covariates(child, intercept=True)
+        design, x = self._problem.design, self._x
+        covariates = design.sources(child, intercept=True)
         for k in set(covariates) - set(self._columns):
-            self._columns[k] = design.bases[k].columns(x.iloc[self._rows, k]).T
+            self._columns[k] = design.columns(x, k).T
         return np.vstack([np.ones(len(self._rows)), *(self._columns[k] for k in covariates)])
 
 

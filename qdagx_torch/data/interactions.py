@@ -1,0 +1,76 @@
+"""`interactions=`: pairs of covariates that act together. Each pair is numbered after the columns of x."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from .._errors import InputError
+from .cells import key
+from .messages import listing, quoted
+
+Pairs = tuple[tuple[int, int], ...]  # positions among the covariates
+
+_MOST_CELLS = 100  # of two categorical covariates: each is a term of every edge
+
+
+def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> Pairs:
+    """`used_by` has each response's covariates, with those of its intercept."""
+    if interactions is None:
+        return ()
+    position = {key(label): k for k, label in enumerate(x.columns)}
+    pairs: dict[frozenset[int], tuple[int, int]] = {}
+    for pair in _items(interactions, interactions):
+        if len(ends := _items(pair, interactions)) != 2 or key(ends[0]) == key(ends[1]):
+            raise InputError(f"interactions holds {quoted(pair)}. Give pairs of two different covariates.")
+        if unknown := [label for label in ends if key(label) not in position]:
+            remedy = f"Choose from {listing(x.columns)}." if position else "Give x (--covariates) too."
+            raise InputError(
+                f"interactions names {quoted(unknown[0])}, which is no covariate in use. {remedy}"
+            )
+        first, second = (position[key(label)] for label in ends)
+        if not any(first in own and second in own for own in used_by):
+            raise InputError(
+                f"interactions pairs {listing(ends)}, but no response has both. Change covariates_of."
+            )
+        sizes = [
+            len(x.iloc[:, k].cat.categories) if x.dtypes.iloc[k] == "category" else 1 for k in (first, second)
+        ]
+        if sizes[0] * sizes[1] > _MOST_CELLS:
+            raise InputError(
+                f"interactions pairs {listing(ends)}, whose categories make {sizes[0] * sizes[1]} cells. "
+                f"Merge some, so that there are at most {_MOST_CELLS}."
+            )
+        pairs.setdefault(frozenset((first, second)), (first, second))
+    labels = with_pair_labels(x.columns, tuple(pairs.values()))
+    if labels.has_duplicates:
+        raise InputError(
+            f"interactions needs the label {listing(labels[labels.duplicated()])}. Rename that column."
+        )
+    return tuple(pairs.values())
+
+
+def _items(value: Any, whole: Any) -> list[Any]:
+    if not isinstance(value, Iterable) or isinstance(value, str | bytes | Mapping):
+        raise InputError(
+            f"interactions={quoted(whole)}: give a list of pairs of covariates, like [('age', 'sex')]."
+        )
+    return value.tolist() if hasattr(value, "tolist") else list(value)
+
+
+def with_pair_labels(columns: pd.Index, pairs: Pairs) -> pd.Index:
+    if not pairs:
+        return columns
+    labels = [f"{columns[first]}:{columns[second]}" for first, second in pairs]
+    return pd.Index([*columns, *labels], name=columns.name, tupleize_cols=False)
+
+
+def with_pairs(own: tuple[int, ...], adjust_for: tuple[int, ...], pairs: Pairs, q: int) -> tuple[int, ...]:
+    """`own` and the pairs among them, which serve a child's edges; then the like for its intercept alone."""
+    if not pairs:
+        return own + adjust_for
+
+    def completed(some: tuple[int, ...]) -> tuple[int, ...]:
+        return some + tuple(k for k, ends in enumerate(pairs, q) if k not in some and set(ends) <= set(some))
+
+    return completed(completed(own) + adjust_for)

@@ -1,0 +1,188 @@
+"""Take out of the responses what rows of a group share, and what hidden factors put in.
+
+Both are the same linear map of every response, so a linear edge keeps its strength. docs/options.md has the
+reasons. Each function returns the part to subtract, (n, columns of `Dataset.y`).
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from .._errors import InputError
+from ..data.dataset import Dataset
+from ..data.messages import listing
+from .basis import fit_basis
+from .factors import draw_factors
+from .ranks import best_predictors, unit_columns
+from .wild import robust_scores
+
+_TAME = 8.0  # robust sds, beyond which a value pulls no harder on its group or on the factors
+_MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be none
+_CLOSE = 1.5  # a ratio of two variances
+_ROWS_PER_COLUMN = 10
+_MOST_COLUMNS = 20  # of covariates, for one response
+_SCREENED = 24  # products, among which a response chooses
+_FEWEST_REPEATS = 10  # with fewer rows beyond each group's first, a response may not vary in them by chance
+
+
+def group_means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(group, columns), for codes that count from 0."""
+    members = sparse.csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(len(codes)))))
+    return members @ values
+
+
+def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offered: int = 0) -> list[int]:
+    """Those that predict the target beyond chance, with so many independent `rows`.
+
+    `offered` counts the columns from which these were screened.
+    """
+    price = math.log(max(rows, 2)) + math.log(max(offered, columns.shape[1], 1))
+    most = int(min(_MOST_COLUMNS, max(rows / _ROWS_PER_COLUMN, rows > 3)))
+    table = unit_columns(np.column_stack([columns, target]))
+    return best_predictors(table, columns.shape[1], most, math.sqrt(1 - math.exp(-price / max(rows, 1))))
+
+
+def beyond_the_past(y: np.ndarray, p: int) -> np.ndarray:
+    """The first `p` columns, less what the others, which hold earlier rows, tell of them."""
+    if y.shape[1] == p:
+        return y
+    y, news = y - y.mean(axis=0), []
+    for child in range(p):
+        own = y[:, child + p :: p]
+        others = p + np.array(telling_columns(y[:, p:], _residual(y[:, child], own), len(y)), int)
+        news.append(_residual(y[:, child], np.hstack([own, y[:, others]])))
+    return np.transpose(news)
+
+
+def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
+    """Also what a row is then worth, between a half and 1: the rows of a small group mirror each other.
+
+    This is the random-effects transformation, which takes a share of the group's mean from each row. Its
+    ratio of variances is the largest over all sums of responses, so a cause that many share in a group goes
+    too. A covariate's effect on a row is left in it.
+    """
+    (n, p), sizes = data.given_y.shape, np.bincount(codes)
+    tame, sds = _tamed(data.y)
+    free, (curves, _) = n - len(sizes), _curves(data.x)
+
+    def within(values: np.ndarray) -> np.ndarray:
+        return values - group_means(values, codes)[codes]
+
+    inside, moving = within(tame), within(curves)
+    if (still := inside[:, :p].std(axis=0) < 1e-9).any() and free >= _FEWEST_REPEATS:
+        raise InputError(
+            f"The responses {listing(data.given_responses[still])} never vary within a group of groups. "
+            "Move them to x, or fit one row for each group."
+        )
+    wanted = [k for column in inside.T for k in telling_columns(moving, column, free)]
+    chosen = pd.Series(wanted, dtype=int).value_counts().index[: free // _ROWS_PER_COLUMN].to_numpy()
+    explained = curves[:, chosen] @ np.linalg.lstsq(moving[:, chosen], inside)[0]
+    rest = tame - explained
+    # A series that only drifts would otherwise pass for a group's level.
+    largest, usual = _variance_ratios(beyond_the_past(rest, p), codes)
+
+    m = sizes[codes, None]
+    left = (1 + m * usual) / (1 + m * largest)  # of a group's mean, in units of the variance within groups
+    shared = (1 - (1 + m * largest) ** -0.5) * group_means(rest, codes)[codes]
+    # Rows of small groups would be left with less spread, which the scores would take for a dependence.
+    part = (rest - (rest - shared) * np.sqrt(m / (m - 1 + left))) * sds
+    worth = 1 / np.mean(m * (m - 1 + left**2) / (m - 1 + left) ** 2)
+    return part + _varying_part(data, data.y - part, shared[:, :p]), float(worth)
+
+
+def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, float]:
+    """Between groups over within them: the largest of any sum of the columns, and the columns' median."""
+    (n, p), sizes, means = values.shape, np.bincount(codes), group_means(values, codes)
+    inside, free = values - means[codes], n - len(sizes)
+    between, within = (means.T * sizes) @ means / (len(sizes) - 1), inside.T @ inside / free
+    within += np.diag(np.diag(within) * p / free + (values.var(axis=0) + 1e-12) / free**2)
+    size = (n - sizes @ sizes / n) / (len(sizes) - 1)
+    second, first = np.maximum(linalg.eigvalsh(between, within)[-2:], 1)
+    # One sum far ahead of the rest may be a common cause, which must end up small beside the noise.
+    ratios = first * max(first / second / _CLOSE, 1), np.median(np.diag(between) / np.diag(within))
+    largest, usual = (max(float(ratio) - 1, 0) / size for ratio in ratios)
+    return largest, usual
+
+
+def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
+    """Also the number of factors, which `count` may leave open. Earlier rows stay as they are."""
+    (n, p), (tame, sds), (curves, owners) = data.given_y.shape, _tamed(data.y), _curves(data.x)
+    known = []
+    for child in range(p):
+        own = curves[:, np.isin(owners, data.covariates_of[child] + data.adjust_for)]
+        past = tame[:, child + p :: p]
+        known.append(np.hstack([past, own[:, telling_columns(own, _residual(tame[:, child], past), n)]]))
+    factors, part = np.zeros((n, 0)), np.zeros(data.y.shape)
+    # What a response's past or covariates explain is known better once the factors are.
+    for _ in range(2 if any(own.size for own in known) else 1):
+        rest = [
+            tame[:, child] - own @ _slopes(np.hstack([own, factors]), tame[:, child])[: own.shape[1]]
+            for child, own in enumerate(known)
+        ]
+        factors = draw_factors(np.transpose(rest), count)
+        if not (factors := _unmeasured(factors, tame, curves) if count is None else factors).size:
+            return part, 0
+    for child, own in enumerate(known):
+        part[:, child] = factors @ _slopes(np.hstack([own, factors]), tame[:, child])[own.shape[1] :]
+    part *= sds
+    return part + _varying_part(data, data.y - part, factors), factors.shape[1]
+
+
+def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """Less any sum of them that is mostly a response times a covariate: a hub whose edges vary."""
+    for response in y.T:
+        if not factors.size or not curves.size:
+            break
+        rest, products = (
+            _residual(factors, response[:, None]),
+            np.hstack([curves, curves * response[:, None]]),
+        )
+        products = products[:, sorted({k for own in rest.T for k in telling_columns(products, own, len(y))})]
+        left = _residual(rest, products - products.mean(axis=0))
+        shares, sums = linalg.eigh(left.T @ left, rest.T @ rest + 1e-9 * np.eye(rest.shape[1]))
+        if shares[0] < 1 - _MEASURED:
+            factors = factors @ linalg.null_space((sums[:, :1].T @ factors.T) @ factors)
+    return factors
+
+
+def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarray:
+    """What is left in `y` of some causes (n, k), since an edge that varies passes on more for some rows."""
+    part, (tame, sds) = np.zeros(y.shape), _tamed(y)
+    curves = _curves(data.x.iloc[:, sorted({k for own in data.covariates_of for k in own})])[0]
+    sizes = np.sqrt(np.square(curves).T @ np.square(causes)) + 1e-100
+    for child in range(data.given_y.shape[1] * bool(curves.size)):
+        merit = np.abs((curves.T * tame[:, child]) @ causes) / sizes
+        first, second = np.unravel_index(
+            np.argsort(-merit, axis=None, kind="stable")[:_SCREENED], merit.shape
+        )
+        products = curves[:, first] * causes[:, second]
+        products -= products.mean(axis=0)
+        chosen = products[:, telling_columns(products, tame[:, child], len(y), merit.size)]
+        part[:, child] = chosen @ _slopes(chosen, tame[:, child]) * sds[child]
+    return part
+
+
+def _tamed(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centred, in robust sds and clipped; and those sds."""
+    scores = robust_scores(y)
+    tame = scores.clip(-_TAME, _TAME)
+    return tame - tame.mean(axis=0), np.ptp(y, axis=0) / np.maximum(np.ptp(scores, axis=0), 1e-300)
+
+
+def _curves(x: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Centred columns (n, columns) for all the covariates, and the position in `x` of each."""
+    blocks = [fit_basis(column, rank=True).columns(column) for _, column in x.items()]
+    for k in np.flatnonzero(x.dtypes != "category"):
+        blocks[k] = np.hstack([_tamed(x.iloc[:, [k]].to_numpy())[0], blocks[k]])
+    owners = np.repeat(np.arange(len(blocks)), np.array([block.shape[1] for block in blocks], int))
+    return unit_columns(np.hstack([np.zeros((len(x), 0)), *blocks])), owners
+
+
+def _slopes(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(columns, target)[0]
+
+
+def _residual(target: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return target - columns @ _slopes(columns, target)
