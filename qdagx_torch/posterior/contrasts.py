@@ -1,7 +1,7 @@
 """How edges differ between two groups of individuals, two levels, or two cohorts."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,13 +44,17 @@ def _cohort_draws(result: Result, edge: Edge, cohort: Cohort, quantity: str) -> 
     return values
 
 
-def difference_table(result: Result, sides: Sequence[Side], quantity: str, mass: float) -> pd.DataFrame:
-    """A row for each edge that is ever on, on either of two sides. Labels are positions.
+def difference_table(
+    result: Result, sides: Sequence[Side], quantity: str, mass: float, only: Container[Ends] | None = None
+) -> pd.DataFrame:
+    """A row for each edge that is ever on, on either of two sides, or `only` some. Labels are positions.
 
     Two levels' draws are paired within a chain, whose levels share their directions.
     """
     rows = []
     for ends in dict.fromkeys(edge[1:3] for level, _ in sides for edge in edges_at(result, level)):
+        if only is not None and ends not in only:
+            continue
         first, second = (_cohort_draws(result, edge_at(result, k, *ends), who, quantity) for k, who in sides)
         difference = first - second
         # Two means of one constant differ by rounding, and always the same way.
@@ -205,9 +209,9 @@ def _level_tests(data: ChildData, taus: Sequence[float], count: int) -> list[tup
 
 
 def levels_table(
-    evidence: Evidence, levels: list[int], cohort: Cohort, quantity: str, mass: float
+    evidence: Evidence, levels: list[int], cohort: Cohort, quantity: str, mass: float, fdr: float = 1
 ) -> pd.DataFrame:
-    """The comparison of two levels among some fitted individuals."""
+    """The comparison of two levels among some fitted individuals, for the pairs within `fdr`."""
     result, skeleton = evidence.result, evidence.skeleton
     taus, among = (
         [result.settings.taus[level] for level in levels],
@@ -215,8 +219,11 @@ def levels_table(
     )
     families = skeleton.families(skeleton.chosen & (skeleton.tested | skeleton.tested.T))
     tests = _tested(families, lambda family: _level_tests(evidence.data(family, among), taus, family.tested))
-    table = difference_table(result, [(level, cohort) for level in levels], quantity, mass)
-    return _with_q_values(result, levels, table, _q_values(tests, 0.5, len(skeleton.chosen)), quantity)
+    q_values = _q_values(tests, 0.5, len(skeleton.chosen))
+    within = {way for ends, q in q_values.items() if q <= fdr for way in (ends, ends[::-1])}
+    sides = [(level, cohort) for level in levels]
+    table = difference_table(result, sides, quantity, mass, within if fdr < 1 else None)
+    return _with_q_values(result, levels, table, q_values, quantity)
 
 
 def cohort_table(first: Result, second: Result) -> pd.DataFrame:

@@ -203,6 +203,11 @@ class Evidence:
             )
         return answer
 
+    def intervals(self, ends: Ends) -> np.ndarray:
+        """(level, 2): the 90% interval of an edge's refitted slope, whether or not a level selects it."""
+        wanted = {level: [ends[0]] for level in range(len(self.result.settings.taus))}
+        return np.array(list(self._bounds(ends[1], wanted).values()))
+
     def _bounds(self, child: int, wanted: dict[int, list[int]]) -> dict[tuple[int, int], tuple[float, float]]:
         """{(level, parent): the strength's interval}, for the parents `wanted` at each level."""
         usual = tuple(self.skeleton.parents(child))
