@@ -22,6 +22,7 @@ _RANK_PRICES = (1.0, 1.4)  # in the convex fits from which the search starts
 _CONVEX_STEPS, _STIFFNESS = 100, 0.5
 _STEPS = 24  # of EM, under one graph
 _MARGIN = 5.0  # in BIC, for each factor: the graphs are found greedily, so a smaller gain may be luck
+_DOUBTFUL = 0.4  # the share of its price by which a factor may fall short, and still be real
 _LEAST_NOISE = 1e-3  # of a response's variance
 
 
@@ -44,12 +45,13 @@ def most_factors(n: int, p: int) -> int:
     return max(0, min(int((2 * p + 1 - math.sqrt(8 * p + 1)) / 2), n // 10))
 
 
-def draw_factors(y: np.ndarray, count: int | None) -> np.ndarray:
-    """(n, k): the factors' values in each row of (n, p). With no `count`, as many as BIC asks for.
+def draw_factors(y: np.ndarray, count: int | None) -> tuple[np.ndarray, int]:
+    """(n, k): the factors' values in each row of (n, p); and how many of them may be real.
 
-    They are a draw from their posterior, not its mean. The mean holds each response's own noise, and taking
-    it out would leave the responses negatively correlated. With a draw, the table and the factors have the
-    joint covariance that they would have if the factors had been measured.
+    With no `count` there are as many as BIC asks for. They are a draw from their posterior, not its mean.
+    The mean holds each response's own noise, and taking it out would leave the responses negatively
+    correlated. With a draw, the table and the factors have the joint covariance that they would have if the
+    factors had been measured.
     """
     (n, p), y = y.shape, unit_columns(y) * math.sqrt(len(y))
     correlations = y.T @ y / n + _LEAST_NOISE * np.eye(p)
@@ -59,7 +61,8 @@ def draw_factors(y: np.ndarray, count: int | None) -> np.ndarray:
     if n > 2 * p:  # then the covariances are met exactly
         noise = unexplained(noise, np.linalg.qr(y)[0])
     mean = y @ whitener.T @ vectors * np.sqrt(values - 1) / values
-    return mean + unit_columns(noise) * np.sqrt(n / values)
+    lenient = [model.bic - k * _DOUBTFUL * p * math.log(n) for k, model in enumerate(models)]
+    return mean + unit_columns(noise) * np.sqrt(n / values), int(np.argmin(lenient[: len(values) + 1]))
 
 
 def _bic(model: _Model) -> float:

@@ -17,7 +17,7 @@ from ..data.series import check_times, histories, lagged_labels, times_of
 from ..data.transforms import fit_transforms, transformed
 from .factors import most_factors
 from .filling import drawn_values
-from .shared import factor_part, group_means, group_part
+from .shared import are_replicates, by_group, factor_part, group_means, group_part
 
 _FEWEST_ROWS = 10  # that have all their past
 
@@ -73,7 +73,7 @@ def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
 
 
 def without_groups(data: Dataset) -> Dataset:
-    """Less what the rows of a group share."""
+    """Less what the rows of a group share. Replicates of one sample become one row."""
     if (codes := data.group_codes) is None:
         return data
     if codes.max() == 0:
@@ -89,8 +89,37 @@ def without_groups(data: Dataset) -> Dataset:
             "pass for the group's level. Give a label to each group under each condition."
         )
     data = _filled_by_group(data, codes)
+    if are_replicates(data, codes):
+        return _merged(data, codes)
     part, worth = group_part(data, codes)
     return _shaped(data, data.y - part, removed=part, worth=worth)
+
+
+def _merged(data: Dataset, codes: np.ndarray) -> Dataset:
+    """Each group's median of what was observed, in the place of its first row."""
+    rows, places = np.unique(codes, return_index=True)[1], kept_places(len(codes), data.dropped)
+    warn(
+        "The rows that share a label in groups look like replicates of one sample. So each of the "
+        f"{len(rows)} groups was merged into its median, under the label of its first row."
+    )
+
+    def medians(values: np.ndarray, missing: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        found = by_group(values, missing, codes).median().to_numpy()
+        gaps = np.isnan(found)
+        return np.ascontiguousarray(np.where(gaps, values[rows], found)), gaps if gaps.any() else None
+
+    (y, missing_y), (x, missing_x) = medians(data.y, data.missing_y), medians(data.x_numbers, data.missing_x)
+    lost = np.delete(np.arange(len(codes)), rows)
+    return replace(
+        data,
+        y=y,
+        x=replace(data, x=data.x.iloc[rows]).x_of(x),
+        dropped=data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True)),
+        intervened=None if data.intervened is None else data.intervened[rows],
+        missing_y=missing_y,
+        missing_x=missing_x,
+        shaping=replace(data.shaping, y=data.shaping.to_user(y) if data.shaping.transforms else None),
+    )
 
 
 def _filled_by_group(data: Dataset, codes: np.ndarray) -> Dataset:

@@ -8,15 +8,17 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from pandas.api.typing import DataFrameGroupBy
+from scipy import linalg, sparse, stats
 
 from .._errors import InputError
 from ..data.dataset import Dataset
-from ..data.messages import listing
+from ..data.messages import listing, warn
 from .basis import fit_basis
 from .factors import draw_factors
-from .ranks import best_predictors, unit_columns
-from .wild import robust_scores
+from .problem import wild_responses
+from .ranks import best_predictors, normal_scores, unit_columns
+from .wild import robust_scores, stand_ins_for
 
 _TAME = 8.0  # robust sds, beyond which a value pulls no harder on its group or on the factors
 _MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be none
@@ -25,12 +27,21 @@ _ROWS_PER_COLUMN = 10
 _MOST_COLUMNS = 20  # of covariates, for one response
 _SCREENED = 24  # products, among which a response chooses
 _FEWEST_REPEATS = 10  # with fewer rows beyond each group's first, a response may not vary in them by chance
+# Ratios of the variance between groups to that within them, in most directions: from the first, rows may be
+# replicates, and from the second they are taken to be.
+_DOUBTFUL, _REPLICATES = 0.5, 5.0
+_CHANCE = 0.01  # of calling unrelated responses related
 
 
 def group_means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """(group, columns), for codes that count from 0."""
     members = sparse.csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(len(codes)))))
     return members @ values
+
+
+def by_group(values: np.ndarray, missing: np.ndarray | None, codes: np.ndarray) -> DataFrameGroupBy:
+    """The observed values."""
+    return pd.DataFrame(values if missing is None else np.where(missing, np.nan, values)).groupby(codes)
 
 
 def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offered: int = 0) -> list[int]:
@@ -56,6 +67,47 @@ def beyond_the_past(y: np.ndarray, p: int) -> np.ndarray:
     return np.transpose(news)
 
 
+def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
+    """Whether the rows of a group measure one sample again, so that the graph lies between the groups.
+
+    Taking the groups' levels out would then leave nothing but the errors of measurement. A doubtful case is
+    warned of: it may as well be a cause that acts on whole groups, whose edges would be false.
+    """
+    (n, p), count = data.given_y.shape, codes.max() + 1
+    if data.shaping.lags or min(count, n - count) < _FEWEST_REPEATS:
+        return False
+    copied, alike = (
+        bool((by_group(values, missing, codes).nunique().to_numpy() <= 1).all())
+        for values, missing in ((data.y, data.missing_y), (data.x_numbers, data.missing_x))
+    )
+    if copied:
+        return alike
+    values = _scaled(data)[0]
+    means = group_means(values, codes)
+    inside = values - means[codes]
+    if not _related(means, count - 1) or _related(inside[np.bincount(codes)[codes] > 1], n - count):
+        return False
+    between, within, size = _mean_squares(values, codes)
+    ratio = (np.median(linalg.eigvalsh(between, within)[-min(p, count - 1) : -1]) - 1) / size
+    if alike and ratio >= _REPLICATES:
+        return True
+    if ratio > _DOUBTFUL:
+        warn(
+            "Under groups, edges are sought within each group, but these responses are related only between "
+            "groups. If a group's rows are replicates of one sample, fit their means instead."
+        )
+    return False
+
+
+def _related(values: np.ndarray, free: int) -> bool:
+    """Whether one pair of columns correlates beyond chance, or all together do."""
+    columns = unit_columns(normal_scores(values))
+    correlations = (columns.T @ columns)[np.triu_indices(values.shape[1], 1)]
+    squares = np.arctanh(correlations.clip(-0.999, 0.999)) ** 2 * (free - 2)
+    chances = stats.chi2.sf(squares.max(), 1) * len(squares), stats.chi2.sf(squares.sum(), len(squares))
+    return min(chances) < _CHANCE / 2
+
+
 def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
     """Also what a row is then worth, between a half and 1: the rows of a small group mirror each other.
 
@@ -64,7 +116,10 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
     too. A covariate's effect on a row is left in it.
     """
     (n, p), sizes = data.given_y.shape, np.bincount(codes)
-    tame, sds = _tamed(data.y)
+    scores, sds = _scaled(data)
+    levels = by_group(scores, None, codes).transform("median").to_numpy()
+    tame = levels + (scores - levels).clip(-_TAME, _TAME)  # a far group must still lose all of its level
+    tame -= tame.mean(axis=0)
     free, (curves, _) = n - len(sizes), _curves(data.x)
 
     def within(values: np.ndarray) -> np.ndarray:
@@ -92,13 +147,18 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
     return part + _varying_part(data, data.y - part, shared[:, :p]), float(worth)
 
 
-def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, float]:
-    """Between groups over within them: the largest of any sum of the columns, and the columns' median."""
+def _mean_squares(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """(p, p) between groups and within them, and the size of group that goes with those."""
     (n, p), sizes, means = values.shape, np.bincount(codes), group_means(values, codes)
     inside, free = values - means[codes], n - len(sizes)
     between, within = (means.T * sizes) @ means / (len(sizes) - 1), inside.T @ inside / free
     within += np.diag(np.diag(within) * p / free + (values.var(axis=0) + 1e-12) / free**2)
-    size = (n - sizes @ sizes / n) / (len(sizes) - 1)
+    return between, within, (n - sizes @ sizes / n) / (len(sizes) - 1)
+
+
+def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, float]:
+    """Between groups over within them: the largest of any sum of the columns, and the columns' median."""
+    between, within, size = _mean_squares(values, codes)
     second, first = np.maximum(linalg.eigvalsh(between, within)[-2:], 1)
     # One sum far ahead of the rest may be a common cause, which must end up small beside the noise.
     ratios = first * max(first / second / _CLOSE, 1), np.median(np.diag(between) / np.diag(within))
@@ -108,8 +168,11 @@ def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, floa
 
 def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
     """Also the number of factors, which `count` may leave open. Earlier rows stay as they are."""
-    (n, p), (tame, sds), (curves, owners) = data.given_y.shape, _tamed(data.y), _curves(data.x)
-    known = []
+    (n, p), (scores, sds), (curves, owners) = data.given_y.shape, _scaled(data), _curves(data.x)
+    # A far row is shrunk as a whole. Clipping its cells would bend a skewed factor into several.
+    weights = np.minimum(_TAME / np.abs(scores).max(axis=1, keepdims=True).clip(1), 1)
+    centre, known = np.mean(scores * weights, axis=0), []
+    tame = scores * weights - centre
     for child in range(p):
         own = curves[:, np.isin(owners, data.covariates_of[child] + data.adjust_for)]
         past = tame[:, child + p :: p]
@@ -121,11 +184,17 @@ def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
             tame[:, child] - own @ _slopes(np.hstack([own, factors]), tame[:, child])[: own.shape[1]]
             for child, own in enumerate(known)
         ]
-        factors = draw_factors(np.transpose(rest), count)
+        factors, shown = draw_factors(np.transpose(rest), count)
         if not (factors := _unmeasured(factors, tame, curves) if count is None else factors).size:
             return part, 0
+    if count and shown < count:
+        warn(
+            f"hidden_factors={count}, but the data show {f'only {shown}' if shown else 'none'}. A factor "
+            'that is not there takes true edges with it. Give hidden_factors="auto".'
+        )
     for child, own in enumerate(known):
         part[:, child] = factors @ _slopes(np.hstack([own, factors]), tame[:, child])[own.shape[1] :]
+    part[:, :p] += (1 / weights - 1) * (part + centre)[:, :p]
     part *= sds
     return part + _varying_part(data, data.y - part, factors), factors.shape[1]
 
@@ -162,6 +231,12 @@ def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarra
         chosen = products[:, telling_columns(products, tame[:, child], len(y), merit.size)]
         part[:, child] = chosen @ _slopes(chosen, tame[:, child]) * sds[child]
     return part
+
+
+def _scaled(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The responses' `robust_scores` with a stand-in for each wild value, and their robust sds."""
+    y = stand_ins_for(data.y, wild_responses(data).cells).put_in(data.y)
+    return robust_scores(y), _tamed(y)[1]
 
 
 def _tamed(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

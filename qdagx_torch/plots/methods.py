@@ -110,8 +110,10 @@ def _options(fit: Fit) -> Iterator[str]:
         yield f"We allowed for the interaction of {_named(pairs, 'covariate pair')}."
     if lags := settings["lags"]:
         yield f"The rows were a time series, and parents could lie up to {_counted(lags, 'row')} back."
-    if (codes := fit._result.problem.data.group_codes) is not None:
-        yield f"A random-effects transformation allowed for dependence within {codes.max() + 1:,} groups."
+    if (codes := data.group_codes) is not None and (count := codes.max() + 1) < len(codes):
+        yield f"A random-effects transformation allowed for dependence within {count:,} groups."
+    elif data.shaping.groups and data.shaping.groups.labels.dropna().has_duplicates:
+        yield "Each group was fitted as one row, the median of its replicates."
     if factors := settings["hidden_factors"]:
         yield f"We adjusted for {_counted(factors, 'hidden factor')}, estimated beside a sparse graph."
 

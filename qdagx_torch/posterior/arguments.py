@@ -75,7 +75,9 @@ def positions_of(labels: pd.Index, wanted: Any, name: str, dropped: Dropped = ()
         ]
         positions = np.array([row for row in found if row < len(labels)], dtype=int)
         if found and not len(positions):
-            raise InputError(f'{name} selects only {listing(items)}, whom missing="drop" or lags left out.')
+            raise InputError(
+                f'{name} selects only {listing(items)}, whom missing="drop", lags or groups left out.'
+            )
     if not len(positions):
         raise InputError(f"{name} selects nobody. Name at least one individual.")
     return positions

@@ -117,7 +117,7 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
         whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, table.iloc[:, :p]))
         found += _copies(own, whole, numeric[kept], np.hstack([cells, wild_x[kept]]))
         # A trend or a cluster looks like a factor.
-        found += list(_dependence(own, news)) or _factor(own, news)
+        found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
         found += _shapes(table.iloc[:, :p], whole)
         found += _curves(data, y, curves) if curves else []
     rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
@@ -168,7 +168,7 @@ def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarra
 
 def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
     harm = "The model takes rows to be independent, so it is too sure, and finds false edges."
-    grouped = data.shaping.groups is not None
+    grouped = data.shaping.groups is not None and data.shaping.removed is not None
     if not grouped and len(rows := misfit.repeated_rows(y)):
         text = f"The responses in {_rows(data.individuals, rows)} repeat those of earlier rows. {harm}"
         yield _Finding("dependent rows", data.responses, text)
@@ -189,6 +189,15 @@ def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
         pair = _rows(data.individuals, np.array(twins))
         text = f"Most rows have a near twin, as replicates do: for example {pair}. {harm}"
         yield _Finding("dependent rows", data.responses, text)
+
+
+def _trend(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
+    if data.shaping.lags and len(labels := data.responses[misfit.trends(y, len(data.responses), data.x)]) > 1:
+        text = (
+            f"A trend in time moves {_columns(labels)} beyond what their own earlier rows tell. Other series "
+            "stand in for it, which makes false edges."
+        )
+        yield _Finding("dependent rows", labels, text)
 
 
 def _row_orders(data: Dataset) -> Iterator[tuple[str, np.ndarray]]:

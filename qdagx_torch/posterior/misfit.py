@@ -24,6 +24,8 @@ _LONGEST_SERIES = 20_000
 _COPY, _ROUNDED_COPY = 0.997, 0.7  # rank correlations
 _SUM = 1e-4  # the share of a response's variance that the others leave
 _SERIAL, _POOLED_SERIAL = 0.2, 0.08  # autocorrelations of a response, and their mean over the responses
+_TREND = 4.0  # standard errors, which even a random walk seldom reaches
+_TIME_LEFT = 0.1  # the share of time's variance that the covariates must leave, or they hold it already
 _SKEW = 3.0  # the upper tail's length over the lower's. A lognormal with a log sd of 2/3 has it.
 _TIED = 0.07  # the chance that two rows share a value
 _PILE_ROWS, _PILE_SHARE, _PILE_HEIGHT = 5, 0.03, 5
@@ -138,6 +140,20 @@ def serial_dependence(y: np.ndarray, x: pd.DataFrame) -> Serial | None:
     best = found[(rest / error)[found].argmax()]
     responses = np.flatnonzero(each[best] > _POOLED_SERIAL)
     return Serial(int(lags[best]), each[best, responses].mean(), responses)
+
+
+def trends(y: np.ndarray, p: int, x: pd.DataFrame) -> np.ndarray:
+    """Of the first `p` columns, those that follow the row's number, given their lagged copies after them."""
+    n, time = len(y), unit_columns(np.arange(len(y), dtype=float)[:, None])[:, 0]
+    scores = robust_scores(y).clip(-_TAME, _TAME)
+    basis = _adjusting_basis(scores[:, :p], x)
+    scores, time, found = unexplained(scores, basis), unexplained(time, basis), []
+    for child in range(p * (time @ time > _TIME_LEFT)):
+        past = orth(scores[:, child + p :: p])
+        own, other = unit_columns(unexplained(np.column_stack([scores[:, child], time]), past)).T
+        if (own @ other) ** 2 > _TREND**2 / (_TREND**2 + n - basis.shape[1]):
+            found.append(child)
+    return np.array(found, int)
 
 
 def twin_rows(y: np.ndarray) -> tuple[int, int] | None:

@@ -50,3 +50,17 @@ def test_the_graph_under_a_factor_is_found_and_new_rows_are_predicted():
 def test_a_bad_number_is_refused(count):
     with pytest.raises(qd.InputError, match="hidden_factors="):
         fit(with_factors(100, 6, 1, "random", seed=0).y, hidden_factors=count)
+
+
+def test_a_skewed_factor_is_one_factor_and_a_failed_sample_none():
+    rng = np.random.default_rng(0)
+    y = rng.laplace(size=(400, 12)) + rng.exponential(size=(400, 1)) ** 2 * rng.uniform(1, 2, 12)
+    y[5] = -999
+    data = without_factors(prepare(y), "auto")
+    assert data.shaping.factors == 1
+    assert np.abs(np.corrcoef(np.delete(data.y, 5, axis=0).T) - np.eye(12)).max() < 0.2
+
+
+def test_a_factor_that_is_not_there_is_warned_of():
+    with pytest.warns(UserWarning, match="hidden_factors=2, but the data show only 1"):
+        without_factors(prepare(with_factors(400, 16, 1, "random", seed=0).y), 2)

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from benchmarks.option_worlds import clustered
+from benchmarks.option_worlds import clustered, with_factors
 from qdagx_torch.data.dataset import prepare
+from qdagx_torch.model.filling import filled
 from qdagx_torch.model.options import without_groups
 from tests.options.quick import fit, pairs
 
@@ -110,3 +111,45 @@ def test_bad_groups_are_refused(groups, message):
 def test_a_response_of_whole_groups_is_refused():
     with pytest.raises(qd.InputError, match="'weight' never vary within"):
         fit(Y.assign(weight=np.sin(LABELS)), groups=LABELS)
+
+
+def replicated(error):
+    world, labels = with_factors(100, 5, 0, "random", seed=0), np.tile(np.arange(100), 3)
+    noise = error * np.random.default_rng(0).normal(size=(300, 5))
+    return world, world.y.iloc[labels].reset_index(drop=True) + noise, labels
+
+
+@pytest.mark.parametrize("error", [0, 0.1])
+def test_replicates_become_their_median(error):
+    _, y, labels = replicated(error)
+    y, x = y.mask((y.index == 0)[:, None] & (y.columns == "y1")), pd.DataFrame({"age": np.sin(labels)})
+    with pytest.warns(UserWarning, match="each of the 100 groups was merged"):
+        data = without_groups(filled(prepare(y, x, groups=labels, missing="impute")))
+    assert np.array_equal(data.given_y, y.groupby(labels).median()) and data.x.equals(x[:100])
+    assert not data.incomplete and len(data.dropped) == 200
+
+
+@pytest.mark.parametrize(("error", "x"), [(0.7, None), (0.1, pd.DataFrame({"run": np.sin(np.arange(300))}))])
+def test_doubtful_replicates_are_warned_of(error, x):
+    _, y, labels = replicated(error)
+    with pytest.warns(UserWarning, match="related only between groups"):
+        assert len(without_groups(prepare(y, x, groups=labels)).y) == 300
+
+
+@pytest.mark.slow
+def test_replicates_keep_their_graph_and_lose_their_finding():
+    world, y, labels = replicated(0.05)
+    with pytest.warns(qd.AssumptionWarning, match="groups="):
+        fit(y, order=list(y))
+    with pytest.warns(UserWarning, match="look like replicates"):
+        fitted = fit(y, groups=labels)
+    assert pairs(fitted.edges()) == pairs(fit(world.y).edges()) != set() and fitted.assumptions().empty
+
+
+@pytest.mark.filterwarnings("ignore:Under groups")
+def test_a_far_group_loses_its_level_and_a_wild_value_stays_in_its_row():
+    world, labels = clustered(200, 4, [20], "empty", seed=0)
+    y = world.y + 40 * (labels == 0)[:, None]
+    y.iloc[7, 1] = -999
+    left = without_groups(prepare(y, groups=labels)).y
+    assert np.argwhere(np.abs(left - np.median(left, axis=0)) > 6).tolist() == [[7, 1]]

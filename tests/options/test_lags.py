@@ -9,6 +9,8 @@ from benchmarks.option_worlds import series
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.options import with_lags
+from qdagx_torch.model.problem import make_problem
+from qdagx_torch.posterior.assumptions import findings_table
 from tests.options.quick import arrows, fit, pairs
 
 COUNTS = pd.DataFrame({"a": np.arange(30.0) + 0.5, "b": np.sin(np.arange(30))})  # a tells its row
@@ -105,3 +107,16 @@ def test_shuffled_row_numbers_and_holes_are_warned_of():
 def test_bad_lags_are_refused(lags, message):
     with pytest.raises(qd.InputError, match=message):
         lagged(COUNTS, lags)
+
+
+def test_a_shared_trend_is_a_finding_until_time_is_adjusted_for():
+    def checks(y, x=None, **options):
+        data = lagged(y, 1, x, **options)
+        constraints = make_constraints(data.responses, None, None, None, lagged=6)
+        return findings_table(make_problem(data, qd.Model(), constraints))["finding"].tolist()
+
+    time = pd.DataFrame({"time": np.linspace(0, 1, 300)})
+    y = series(300, 6, "empty", seed=0).y
+    trending = np.random.default_rng(0).normal(size=(300, 6)) + 4 * time.to_numpy()
+    assert checks(y) == checks(trending, time, adjust_for=["time"]) == []
+    assert "trend" in checks(trending)[0]

@@ -71,7 +71,7 @@ def test_those_who_were_dropped_are_told_from_the_unknown():
     y, x = tables(INDEXES["text"])
     fit = fit_of(y[2:], x, missing="drop")
     assert rows(fit, x["row"] < 5) == [2, 3]
-    with pytest.raises(qd.InputError, match=r"'P0', whom missing=.drop. or lags left out"):
+    with pytest.raises(qd.InputError, match=r"'P0', whom missing=.drop., lags or groups left out"):
         rows(fit, "P0")
     with pytest.raises(qd.InputError, match="'Q0', which is unknown"):
         rows(fit, ["P3", "Q0"])
