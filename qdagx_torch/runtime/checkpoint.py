@@ -36,7 +36,7 @@ from .guide import Inherited, inherit
 from .pieces import Cells, Piece
 
 FORMAT = "qdagx-checkpoint"
-VERSION = 2
+VERSION = 3
 INDEX = "checkpoint.json"
 SECONDS = 5.0  # between saves, at the least
 SLOWDOWN = 0.03  # the share of the time that saving may take
@@ -305,10 +305,9 @@ def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     """What a checkpoint must share with a call, as JSON gives it back. Labels change no draw."""
     data, constraints = problem.data, problem.constraints
     kinds = [isinstance(dtype, pd.CategoricalDtype) for dtype in data.x.dtypes]
-    columns = [c.cat.codes if kind else c for kind, (_, c) in zip(kinds, data.x.items(), strict=True)]
     digests = {
-        "y": _digest(data.given_y),
-        "x": _digest(kinds, *columns),
+        "y": _digest(_observed(data.given_y, data.missing_y)),
+        "x": _digest(kinds, *_observed(data.x_numbers, data.missing_x).T),
         "covariates_of": _digest(*data.covariates_of),
         "adjust_for": _digest(data.adjust_for),
         "order, tiers or forbidden": _digest(constraints.allowed, constraints.arcs),
@@ -321,11 +320,17 @@ def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
     digests |= {name: _digest(mask) for name, mask in optional.items() if mask is not None}
     if (shaping := data.shaping).y is not None or shaping.pairs:
-        # Another machine's logs and linear algebra differ in the last digits.
-        rough = ((data.y - data.y.mean(axis=0)) / data.y.std(axis=0)).round(3) + 0.0
-        digests[_OPTIONS] = _digest(rough, shaping.pairs)
+        names = [list(str(own.name).encode()) for own in shaping.transforms]
+        # Another machine's linear algebra differs in the last digits.
+        rough = [] if shaping.removed is None else (shaping.removed / data.y.std(axis=0)).round(3) + 0.0
+        digests[_OPTIONS] = _digest(*names, shaping.lags, rough, shaping.pairs)
     described = {"data": digests, "model": asdict(problem.model), "settings": asdict(settings)}
     return json.loads(json.dumps(described, default=lambda number: number.item()))
+
+
+def _observed(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    """What fills a gap may differ between machines and releases."""
+    return values if missing is None else np.where(missing[:, : values.shape[1]], 0.0, values)
 
 
 def _digest(*arrays: Any) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
+from qdagx_torch.runtime.checkpoint import VERSION
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from tests.runtime import small
 from tests.runtime.small import contents, fit
@@ -64,7 +65,7 @@ def test_format_1_opens_and_resumes(tmp_path, monkeypatch):
     assert not result.orders.discount.any()
     assert fitted.edge_probability().shape == (2, 40, 3, 3)
 
-    assert index(folder)["version"] == 2 and set(files(folder)) == named(folder)
+    assert index(folder)["version"] == VERSION and set(files(folder)) == named(folder)
     scored = small.watch_scoring(monkeypatch)
     assert contents(resume(folder)) == contents(fitted)
     assert contents(resume(folder, draws=6)) == contents(fitted.extend(2, progress=False))
@@ -148,3 +149,28 @@ def test_format_2_opens_and_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(result.arcs, result.orders.arcs())
     np.testing.assert_array_equal(result.levels.loss[:, :1, :2], begun["levels/loss"])
     np.testing.assert_allclose(result.levels.loss[:, 0, 2], result.levels.loss[:, 0, 1], rtol=0.5)
+
+
+def options_of_format_3():
+    y = pd.read_csv(HERE / "format1.csv")[["a", "b", "c"]]
+    y.loc[3, "a"], y.loc[[5, 9], "c"] = -999, np.nan
+    marks = pd.DataFrame({"b": y.index % 8 == 0})
+    return {
+        "y": y,
+        "missing": "impute",
+        "interventions": marks,
+        "required": [("a", "c")],
+        "transform": {"c": "rank"},
+    }
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
+def test_format_3_opens_and_resumes(tmp_path, monkeypatch):
+    """Both chains have two draws, from data with a wild value, gaps, interventions and a transform."""
+    folder, pieces = copied("format3", tmp_path, draws=4)
+    stand_ins, scored = index(folder)["stand_ins"], small.watch_scoring(monkeypatch)
+    result = resume(folder, **options_of_format_3())._result
+    assert not scored and result.problem.stand_ins.values.tolist() == stand_ins["values"]
+    before = np.concatenate([piece["levels/loss"] for piece in pieces], axis=1)
+    np.testing.assert_array_equal(result.levels.loss[:, :, :2], before)
+    np.testing.assert_allclose(result.levels.loss[:, :, 2], result.levels.loss[:, :, 1], rtol=0.5)
