@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from qdagx_torch._files import replacing
+
 Row = Mapping[str, Any]
 
 
@@ -29,9 +31,8 @@ class Ledger:
         new = pd.DataFrame([{name: _text(value) for name, value in {**key, **row}.items()} for row in rows])
         self._rows = pd.concat([self._rows, new], ignore_index=True).fillna("")
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        partial = self.path.with_name(self.path.name + ".partial")
-        self._rows.to_csv(partial, index=False)
-        partial.replace(self.path)
+        with replacing(self.path) as stream:
+            self._rows.to_csv(stream, index=False)
 
     def select(self, keys: Iterable[Row]) -> pd.DataFrame:
         """The rows of these trials, with numbers as numbers."""
