@@ -76,6 +76,8 @@ def host_work(lung: dict[str, Any]) -> Iterator[Target]:
 
         return call
 
+    with launches:  # its first use imports much of torch, which is no work of a fit's
+        torch.zeros(1)
     with (
         mock.patch.object(batch, "engine_class", launches.engine),
         mock.patch.multiple(batch.Batch, step=watched(batch.Batch.step), saved=watched(batch.Batch.saved)),

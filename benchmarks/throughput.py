@@ -19,6 +19,7 @@ from common.console import Target
 from lung_data import read_lung
 
 from qdagx_torch._cli import timing
+from qdagx_torch._threads import in_threads
 from qdagx_torch.model.problem import Problem
 from qdagx_torch.sampler.backends.numba import engine as numba_engine
 from qdagx_torch.sampler.backends.numba.ops import as_state, row
@@ -39,14 +40,22 @@ def fused(warm: timing.Warm, threads: int) -> Any:
     return engine
 
 
+def twins(warm: timing.Warm) -> Any:
+    """An engine whose every step is taken by a copy too, at the same time, on another core."""
+    engine, copy = fused(warm, 1), fused(warm, 1)
+    steps = engine.advance, copy.advance
+    engine.advance = lambda *given, **named: list(in_threads(lambda step: step(*given, **named), steps))
+    return engine
+
+
 def lung_sweeps(problem: Problem, repeats: int) -> Iterator[Measure]:
     free, ordered = (timing.warm_up(problem, 16, "float32", CPU, ordered) for ordered in (False, True))
-    one, two, columns = (
-        1e3 / 16 * timing.sweep_seconds([fused(ordered, 1), fused(ordered, 2), fused(free, 1)], repeats)
-    )
+    engines = [fused(ordered, 1), fused(ordered, 2), fused(free, 1), twins(ordered)]
+    one, two, columns, apart = 1e3 / 16 * timing.sweep_seconds(engines, repeats)
     yield measured("fused sweep under an order, ms per chain and core", one)
     yield measured("fused sweep without one, ms per chain and core", columns)
     yield measured("two cores against one", one / two, least=1.85)
+    yield measured("the machine's limit: two batches that share nothing, against one", 2 * one / apart)
     torch.set_num_threads(2)
     plain, two = 1e3 / 16 * timing.sweep_seconds([ordered.engine("torch", CPU), fused(ordered, 2)], 3)
     yield measured("torch backend, ms per chain on two cores", plain)

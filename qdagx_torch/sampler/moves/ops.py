@@ -86,8 +86,13 @@ def claim(s: State, mask: Mask) -> Index:
 # Vectors: a value for each column of a term, or for each slot of a stream.
 
 
+@functools.lru_cache(maxsize=32)
+def _counting(stop: int, device: torch.device) -> torch.Tensor:
+    return torch.arange(stop, device=device)
+
+
 def _places(s: State) -> torch.Tensor:
-    return torch.arange(vector_places(s.widest), device=s.zero.device)
+    return _counting(vector_places(s.widest), s.zero.device)
 
 
 def get_vector(s: State, array: Array, index: Index, width: Index) -> Vector:
@@ -221,7 +226,7 @@ class _Stream:
 
     @functools.cached_property
     def numbers(self) -> torch.Tensor:
-        return self.at(torch.arange(SLOTS + self.places, device=self.key.device))
+        return self.at(_counting(SLOTS + self.places, self.key.device))
 
 
 def root_stream(s: State, chain: Index) -> Stream:
