@@ -75,10 +75,13 @@ def screen(seed: int) -> Iterator[Row]:
     true = {(names[j], names[h]) for j, h in np.argwhere(slopes)}
     identified = {(names[j], names[h]) for j, h in np.argwhere(slopes) if j in targets or h in targets}
     noise = rng.normal(size=was_set.shape) * rng.uniform(0.7, 1.3, p)
-    for how, (mean, sd) in {"shifted": (2, 1), "knocked out": (-2, 0), "same law": (0, 1.3)}.items():
+    laws = {"shifted": (2, 1), "knocked out": (-2, 0), "same law": (0, 1.3), "shifted, in batches": (2, 1)}
+    for how, (mean, sd) in laws.items():
         y = np.zeros(was_set.shape)
         for h in order:
             y[:, h] = np.where(was_set[:, h], rng.normal(mean, sd, len(y)), y @ slopes[:, h] + noise[:, h])
+        if "batches" in how:
+            y += was_set @ rng.normal(size=(p, p))
         fit = qd.fit(
             pd.DataFrame(y, columns=names),
             interventions=was_set,
@@ -88,7 +91,9 @@ def screen(seed: int) -> Iterator[Row]:
             progress=False,
         )
         right = len(arrows(fit.directions()) & identified)
-        yield {"how": how, "identified": len(identified), "identified_right": right, **tally(fit, true)}
+        strays = int((fit.assumptions()["check"] == "stray shifts").sum())
+        counts = {"identified": len(identified), "identified_right": right, "stray_shifts": strays}
+        yield {"how": how, **counts, **tally(fit, true)}
 
 
 def gies_graph(y: pd.DataFrame, was_set: pd.DataFrame) -> Arrows:

@@ -22,7 +22,7 @@ class Shaping:
             checks, and `to_user` is its inverse.
         lags: `Dataset.y` has so many copies of each response after the p responses, lag by lag.
         factors: The number of hidden factors that were taken out.
-        removed: As `Dataset.y`: the groups' and the factors' part of each value, if there are any.
+        removed: As `Dataset.y`: the part of each value that is due to groups, factors or stray shifts.
         worth: What a row counts for in every likelihood: less than 1 in small groups.
         pairs: The covariates that act together.
     """

@@ -15,8 +15,10 @@ from ..data.messages import quoted, warn
 from ..data.rows import kept_places
 from ..data.series import check_times, histories, lagged_labels, times_of
 from ..data.transforms import fit_transforms, transformed
+from .conditions import stray_shifts
 from .factors import most_factors
 from .filling import drawn_values
+from .problem import Problem
 from .shared import are_replicates, by_group, factor_part, group_means, group_part
 
 _FEWEST_ROWS = 10  # that have all their past
@@ -156,6 +158,14 @@ def without_factors(data: Dataset, count: Any) -> Dataset:
     return _shaped(data, data.y - part, removed=removed, factors=found) if found else data
 
 
+def without_stray_shifts(data: Dataset) -> Dataset:
+    """Less each condition's mean, if the interventions moved more than their targets."""
+    if data.intervened is None or data.shaping.groups or data.shaping.lags:
+        return data
+    part = stray_shifts(data)
+    return data if part is None else _shaped(data, data.y - part, removed=part)
+
+
 def with_interactions(data: Dataset, interactions: Any) -> Dataset:
     used_by = [own + data.adjust_for for own in data.covariates_of]
     return replace(data, shaping=replace(data.shaping, pairs=checked_pairs(interactions, data.x, used_by)))
@@ -176,6 +186,22 @@ def options_of(data: Dataset) -> dict[str, Any]:
         "lags": shaping.lags,
         "groups": groups and (groups.labels.tolist() if groups.column is None else groups.column),
         "hidden_factors": shaping.factors,
+    }
+
+
+def knowledge_of(problem: Problem) -> dict[str, Any]:
+    """The required edges, and how many cells of each column were set or missing."""
+    data, labels = problem.data, problem.data.responses.tolist()
+
+    def counts(cells: np.ndarray | None, columns: pd.Index) -> dict[Any, int]:
+        totals = [] if cells is None else cells.sum(axis=0).tolist()
+        return {label: total for label, total in zip(columns.tolist(), totals, strict=False) if total}
+
+    imputed = counts(data.missing_y, data.given_responses) | counts(data.missing_x, data.x.columns)
+    return {
+        "required": [(labels[j], labels[h]) for j, h in np.argwhere(problem.constraints.always_on)] or None,
+        "interventions": counts(data.intervened, data.given_responses) or None,
+        "imputed": imputed or None,
     }
 
 

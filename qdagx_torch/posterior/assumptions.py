@@ -38,6 +38,10 @@ REMEDIES = {
         "Name what acts on them all, such as batch, purity or loading, in adjust_for (--adjust-for). If it "
         'was not recorded, give hidden_factors="auto" (--hidden-factors auto), or a larger number.'
     ),
+    "stray shifts": (
+        "Mark any further targets in interventions. If the conditions are batches, name the batch in "
+        "adjust_for (--adjust-for)."
+    ),
     "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
     "floor": (
         "If the value is a code, make it a missing value. If it is a limit of detection, read only the "
@@ -107,6 +111,7 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
             "A group lies far from all other rows: {} in {}, {}. It was fitted as it is, and can make edges.",
         ),
     ]
+    found += _strays(data)
     # Interventions are meant to make piles, clusters and kinks, so the rest looks at the rows without any.
     kept = data.natural.all(axis=1)
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
@@ -146,6 +151,18 @@ def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Ite
         rows, labels = np.flatnonzero(cells[:, columns[0]]), table.columns[columns]
         values = listing(pd.unique(table.iloc[rows, columns].to_numpy().ravel()), "{:.7g}".format)
         yield _Finding(check, labels, text.format(values, _columns(labels), _rows(table.index, rows)))
+
+
+def _strays(data: Dataset) -> Iterator[_Finding]:
+    shaping = data.shaping
+    if shaping.removed is not None and not shaping.groups and not shaping.factors:
+        yield _Finding(
+            "stray shifts",
+            data.responses[~data.natural.all(axis=0)],
+            "The conditions of interventions differ in more than their targets explain, as batches and "
+            "off-target effects do. That would make false edges, so the fit took out each condition's mean. "
+            "The shifts then settle no arrow.",
+        )
 
 
 def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarray) -> Iterator[_Finding]:

@@ -15,7 +15,7 @@ from .._files import PathLike, as_path
 from ..data.interactions import with_pair_labels
 from ..data.messages import warn
 from ..draws import Result
-from ..model.options import new_rows, options_of
+from ..model.options import knowledge_of, new_rows, options_of
 from . import contrasts, covariates, graphs, prediction, selection, subtypes, summaries
 from .arguments import (
     choice,
@@ -100,10 +100,11 @@ class Fit:
     def settings(self) -> Mapping[str, Any]:
         """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and the options.
 
-        The options are transform, interactions, lags, groups and hidden_factors, the last as a number.
+        The options are transform, interactions, lags, groups, required and hidden_factors, the last as a
+        number. `interventions` and `imputed` count the cells that were set or missing, by column.
         """
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
-        options = {"layer": problem.data.layer, **options_of(problem.data)}
+        options = {"layer": problem.data.layer, **options_of(problem.data), **knowledge_of(problem)}
         return _ReadOnly({**settings, "model": problem.model, **options})
 
     @property

@@ -134,6 +134,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     constraints = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(constraints, data.responses, data.set_for_all)
     data = options.without_factors(options.without_groups(data), given.hidden_factors)
+    data = options.without_stray_shifts(data)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = make_problem(data, model, constraints)

@@ -1,5 +1,9 @@
 """`required=`, `interventions=` and `missing="impute"`."""
 
+import re
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +42,7 @@ def test_a_required_edge_is_in_every_draw_for_everyone(model, tmp_path):
     assert (probability.sel(parent="d", child="a") == 1).all() and (
         probability.sel(parent="c", child="b") == 1
     ).all()
+    assert set(found.settings["required"]) == {("d", "a"), ("c", "b")}
     edges = found.edges().set_index(["parent", "child"])
     assert abs(edges.at[("d", "a"), "strength"]) < 0.2 and not edges.at[("c", "b"), "direction_open"]
 
@@ -80,6 +85,22 @@ def test_an_intervention_settles_what_normal_noise_leaves_open(level):
     edges = fit(chain(level), interventions=SET.sample(frac=1, random_state=0)).edges()
     assert arrows(edges) == {("a", "b"), ("b", "c")} and not edges["direction_open"].any()
     np.testing.assert_allclose(edges["strength"], 1, atol=0.2)
+
+
+def test_batch_shifts_between_conditions_make_no_edge(tmp_path):
+    rng, condition = np.random.default_rng(5), np.arange(400) % 4
+    marks = pd.DataFrame(condition[:, None] == np.arange(1, 4), columns=list("abc"))
+    y = pd.DataFrame(rng.normal(size=(400, 8)), columns=list("abcdefgh"))
+    y["e"] += y["d"]
+    y += rng.normal(0, 1.5, (4, 8))[condition]
+    with pytest.warns(qd.AssumptionWarning, match="more than their targets"):
+        fit(y, interventions=marks).save(tmp_path / "fit.nc")
+    found = qd.load(tmp_path / "fit.nc")
+    assert pairs(found.edges()) == {frozenset("de")} and found.y.equals(y)
+    assert found.assumptions()["check"].tolist() == ["stray shifts"]
+    assert found.settings["interventions"] == dict.fromkeys("abc", 100)
+    batch = pd.DataFrame({"batch": pd.Categorical(condition)})
+    assert fit(y, batch, adjust_for=["batch"], interventions=marks, draws=2).assumptions().empty
 
 
 def test_without_the_intervention_those_arrows_are_open():
@@ -153,3 +174,12 @@ def test_the_commands_flags(tmp_path, monkeypatch):
     )
     assert main(["fit", "y.csv", "--out", "out", "--quiet", *flags.split()]) == 0
     assert arrows(pd.read_csv("out/edges.csv")) == {("a", "b"), ("b", "c"), ("d", "a")}
+
+
+@pytest.mark.slow
+def test_the_example_of_a_screen(tmp_path, monkeypatch, capsys):
+    np.exp(chain(-3.0)).to_csv(tmp_path / "responses.csv")
+    SET.to_csv(tmp_path / "interventions.csv")
+    monkeypatch.setattr("sys.argv", ["screen", str(tmp_path), "--chains", "2"])
+    runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "perturbation_screen.py"), run_name="__main__")
+    assert re.search(r"b -> c: \{0.25: -", capsys.readouterr().out)
