@@ -80,7 +80,7 @@ def linear_shapes(columns: np.ndarray, lines: np.ndarray | None = None) -> Shape
 
 
 def pair_shapes(lines: np.ndarray, curves: np.ndarray) -> Shapes:
-    """Of two covariates that act together, from their linear and other design columns, the smoothest first."""
+    """Of two covariates that act together, from their linear and other design columns, smoothest first."""
     straight = _probes(lines, np.ones(lines.shape[1]), 0.5)
     return Shapes(
         straight.columns, curves, straight, _probes(curves, 1 / (2 + np.arange(curves.shape[1])), 0.5)
