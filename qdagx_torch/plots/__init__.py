@@ -1,7 +1,20 @@
 """Figures, which need the "plots" extra (matplotlib), and the HTML report, which does not."""
 
 from .charts import curve, heatmap, prevalence, traces
-from .networks import graph, graphs
+from .estimates import across_levels, forest, subtypes
+from .networks import difference, graph, graphs
 from .page import report
 
-__all__ = ["curve", "graph", "graphs", "heatmap", "prevalence", "report", "traces"]
+__all__ = [
+    "across_levels",
+    "curve",
+    "difference",
+    "forest",
+    "graph",
+    "graphs",
+    "heatmap",
+    "prevalence",
+    "report",
+    "subtypes",
+    "traces",
+]

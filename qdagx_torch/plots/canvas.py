@@ -1,12 +1,16 @@
 """The little that all figures share. matplotlib is imported only when one is drawn."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from .._errors import InputError, require
 from ..draws import Result
+from ..posterior.arguments import position_of
 from ..posterior.fit import Fit
 
 if TYPE_CHECKING:
@@ -22,6 +26,34 @@ def result_of(fit: Any) -> Result:
     return fit._result
 
 
+def pairs_in(edges: Any) -> list[Any]:
+    if isinstance(edges, pd.DataFrame) and {"parent", "child"} <= set(edges.columns):
+        return list(zip(edges["parent"], edges["child"], strict=True))
+    if isinstance(edges, str | pd.DataFrame) or not isinstance(edges, Iterable):
+        raise InputError(
+            "edges must be [(parent, child), ...], or a table with the columns parent and child."
+        )
+    return list(edges)
+
+
+def ends_in(result: Result, pair: Any, name: str) -> tuple[int, int]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{name} holds {pair!r}, which is no edge. Write an edge as (parent, child).")
+    parent = position_of(result.problem.data.responses, pair[0], "parent")
+    child = position_of(result.problem.data.given_responses, pair[1], "child")
+    if parent == child:
+        raise InputError(f"parent and child are both {pair[0]!r}. Name two different responses.")
+    return parent, child
+
+
+def check_comparison(table: Any, name: str) -> None:
+    wanted = {"parent", "child", "first", "second", "difference", "q_value"}
+    if not isinstance(table, pd.DataFrame) or not wanted <= set(table.columns):
+        raise InputError(
+            f"{name} is no comparison. Give what compare_groups, compare_levels or qd.compare returns."
+        )
+
+
 def matplotlib(module: str) -> ModuleType:
     require("matplotlib", "plots")
     return require(f"matplotlib.{module}", "plots")
@@ -30,7 +62,7 @@ def matplotlib(module: str) -> ModuleType:
 def axes_or_new(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
     """`size`, in inches, is that of a new figure."""
     if ax is None:
-        return matplotlib("pyplot").subplots(figsize=size, layout="constrained")[1]
+        return matplotlib("pyplot").subplots(figsize=size, layout="compressed")[1]
     if not isinstance(ax, matplotlib("axes").Axes):
         raise InputError(f"ax is a {type(ax).__name__}. Give one matplotlib Axes, or none.")
     return ax
@@ -60,6 +92,23 @@ def arrow(parent: Any, child: Any, is_open: bool = False) -> str:
     return f"{plain(parent)} {'—' if is_open else '→'} {plain(child)}"
 
 
+def doubt_note(parent: Any, child: Any, settled: np.ndarray, ends: tuple[int, int]) -> str:
+    """A further line for the title of an effect whose arrow is not settled."""
+    doubt = "against the settled direction" if settled[ends[::-1]] else "direction open"
+    return "" if settled[ends] else f"\n{doubt}: drawn as the effect of {plain(parent)} on {plain(child)}"
+
+
+def q_text(q_value: float) -> str:
+    return "q < 0.001" if q_value < 0.001 else f"q = {q_value:.2g}"
+
+
+def level_axis(ax: "Axes", taus: Sequence[float]) -> None:
+    ax.set(xlabel="quantile level τ", xlim=(0, 1))
+    if len(taus) <= 11 and min(np.diff(taus), default=1) > 0.08:
+        ax.set_xticks(taus, [f"{tau:g}" for tau in taus])
+    ax.spines[["top", "right"]].set_visible(False)
+
+
 def legend_of(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) -> "Legend":
     """`entries` are (handle, text)."""
     legend = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), frameon=False, **options)
@@ -69,10 +118,26 @@ def legend_of(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) ->
     return legend
 
 
-def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
+def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str | None = None) -> None:
     """To the right of the axes. If no layout engine makes room for it, the axes give up their own."""
-    legend = legend_of(ax, entries, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
-    if ax.figure.figure.get_layout_engine() is None:
-        box, share = ax.get_position(), (legend.get_window_extent().x1 - ax.bbox.x1) / ax.bbox.width
-        ax.set_position((box.x0, box.y0, box.width * max(1 - share, 0.3), box.height))
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
+    legend = legend_of(ax, entries, fontsize=9, title=title, title_fontsize=9, **place)
+    _shrink(ax, np.array([0, 0, legend.get_window_extent().x1 - ax.bbox.x1, 0]))
+    keep_inside(ax)
+
+
+def keep_inside(ax: "Axes") -> None:
+    """If no layout engine makes room for the axes' labels, the axes give up their own."""
+    if ax.figure.figure.get_layout_engine() is None and (box := ax.get_tightbbox()) is not None:
+        beyond = np.subtract(box.padded(3).extents, ax.figure.bbox.extents) * [-1, -1, 1, 1]
+        _shrink(ax, beyond.clip(0))
+
+
+def _shrink(ax: "Axes", pixels: np.ndarray) -> None:
+    """By so much at the left, the bottom, the right and the top."""
+    if ax.figure.figure.get_layout_engine() is None and pixels.any():
+        box, shares = ax.get_position(), pixels.reshape(2, 2) / ax.bbox.size
+        shares *= 0.7 / np.maximum(shares.sum(axis=0), 0.7)
+        (left, bottom), (width, height) = box.p0 + shares[0] * box.size, (1 - shares.sum(axis=0)) * box.size
+        ax.set_position((left, bottom, width, height))
         ax.set_in_layout(True)  # which set_position turns off, and a later tight_layout needs

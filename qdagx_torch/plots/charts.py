@@ -1,20 +1,31 @@
 """Figures of single edges, of the matrix of edges, and of the chains."""
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from .._errors import InputError
-from ..draws import Result
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
-from ..posterior.covariates import chances_of
+from ..posterior.covariates import chances_of, effect_table
 from ..posterior.diagnostics import edge_count, edge_traces
 from ..posterior.fit import Fit
 from ..posterior.strengths import Edge, carried, edge_at, edges_at, pooled_draws
-from .canvas import add_legend, arrow, axes_or_new, matplotlib, plain, result_of, size_in_points
+from .canvas import (
+    add_legend,
+    arrow,
+    axes_or_new,
+    doubt_note,
+    ends_in,
+    keep_inside,
+    level_axis,
+    matplotlib,
+    pairs_in,
+    plain,
+    q_text,
+    result_of,
+    size_in_points,
+)
 from .edge_views import (
     Curve,
     axis_of,
@@ -25,7 +36,7 @@ from .edge_views import (
     settled_arrows,
     spaced,
 )
-from .style import BLUE, COLOURS, GREY, INK, look
+from .style import BLUE, COLOURS, GREY, INK, UNTESTED, look
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +46,7 @@ _POINTS = 120
 _DOTS = 2000
 _DEFAULT_EDGES = 5
 _SMALLEST_FONT = 5
+_PREVALENCE = "probability, mean over individuals"
 
 
 def curve(
@@ -61,7 +73,7 @@ def curve(
     """
     result, mass = result_of(fit), fraction(mass, "mass")
     level, x = level_of(result.settings.taus, tau), result.problem.data.x
-    edge = edge_at(result, level, *_ends(result, (parent, child), "curve"))
+    edge = edge_at(result, level, *ends_in(result, (parent, child), "curve"))
     settled = settled_arrows(fit, [level])
     if not settled[edge.child, edge.parent]:
         asked, edge = edge, carried(result, level, edge.parent, edge.child)
@@ -86,18 +98,24 @@ def curve(
     shown = spaced(len(x), _DOTS)
     strength = mean_strength(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
     entries.append((ax.scatter(own[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals"))
-    headless = not settled[edge.parent, edge.child]
-    title = f"{arrow(parent, child, headless)}, τ = {result.settings.taus[level]:g}"
-    if headless:
-        doubt = "against the settled direction" if settled[edge.child, edge.parent] else "direction open"
-        title += f"\n{doubt}: drawn as the effect of {plain(parent)} on {plain(child)}"
+    ends = edge.parent, edge.child
+    title = f"{arrow(parent, child, not settled[ends])}, τ = {result.settings.taus[level]:g}"
+    title += doubt_note(parent, child, settled, ends)
     if (other_way := 1 - counted / pooled_draws(result)) >= 0.005:
         title += f"\n(without the {other_way:.0%} of draws in which it points the other way)"
-    ax.set_title(title, fontsize=11)
+    ax.set_title(title, fontsize=10, wrap=True)
     spacing = ", spaced by rank" if ranks and not axis.discrete else ""
     ax.set(xlabel=plain(x.columns[column]) + spacing, ylabel="strength b")
-    add_legend(ax, entries)
+    add_legend(ax, entries, title=_verdict(fit, edge, column))
     return ax
+
+
+def _verdict(fit: Fit, edge: Edge, covariate: int) -> str:
+    """What `fit.covariate_effects()` says of the curve."""
+    table = effect_table(fit._evidence, edge.level, fit._edge_table(edge.level, 0.1))
+    own = table[["parent", "child"]].isin([edge.parent, edge.child]).all(axis=1)
+    found = table.loc[own & (table["covariate"] == covariate), "q_value"]
+    return f"test of variation:\n{q_text(found.iloc[0]) if len(found) else 'not tested'}"
 
 
 def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
@@ -139,9 +157,7 @@ def _draw_curve(ax: "Axes", places: np.ndarray, values: Curve, discrete: bool, m
 def prevalence(
     fit: Fit, edges: Any = None, *, individuals: Any = None, directed: bool = True, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each edge's prevalence, the mean of the individuals' probabilities, against the quantile level.
-
-    The tails have less power, so a dip there is no finding: `fit.compare_levels` has the test.
+    """Each edge's probability, as a mean over the individuals, against the quantile level.
 
     Args:
         edges: [(parent, child), ...], or a table with those columns. By default the five whose
@@ -164,7 +180,7 @@ def prevalence(
         pairs = sorted(map(tuple, np.argwhere(likelier)), key=lambda ends: (-change[ends], -mean[ends]))
         pairs = pairs[:_DEFAULT_EDGES]
     else:
-        pairs = list(dict.fromkeys(_ends(result, pair, "edges") for pair in _pairs(edges)))
+        pairs = list(dict.fromkeys(ends_in(result, pair, "edges") for pair in pairs_in(edges)))
     ax = axes_or_new(ax, (_SIZE[0], max(_SIZE[1], 0.6 + 0.21 * len(pairs))))
     entries = []
     for place, (parent, child) in enumerate(pairs):
@@ -176,14 +192,10 @@ def prevalence(
             taus, shares[:, parent, child], color=style.colour, marker=style.marker, mec=INK, mew=0.4
         )
         entries.append((line, text))
-    ax.set(
-        xlabel="quantile level τ", ylabel="mean probability over individuals", xlim=(0, 1), ylim=(-0.03, 1.03)
-    )
-    if len(taus) <= 11:
-        ax.set_xticks(taus)
-    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(ylabel=_PREVALENCE, ylim=(-0.03, 1.03))
+    level_axis(ax, taus)
     if entries:
-        add_legend(ax, entries)
+        add_legend(ax, entries, title=UNTESTED)
     return ax
 
 
@@ -191,27 +203,6 @@ def _shares(fit: Fit, tau: float | None, individuals: Any) -> np.ndarray:
     """`fit.prevalence`, made square by a column of zeros for each lagged response."""
     shares = fit.prevalence(tau=tau, individuals=individuals).to_numpy()
     return np.pad(shares, ((0, 0), (0, 0), (0, shares.shape[1] - shares.shape[2])))
-
-
-def _pairs(edges: Any) -> list[Any]:
-    if isinstance(edges, pd.DataFrame) and {"parent", "child"} <= set(edges.columns):
-        return list(zip(edges["parent"], edges["child"], strict=True))
-    if isinstance(edges, str | pd.DataFrame) or not isinstance(edges, Iterable):
-        raise InputError(
-            "edges must be [(parent, child), ...], or a table with the columns parent and child."
-        )
-    return list(edges)
-
-
-def _ends(result: Result, pair: Any, name: str) -> tuple[int, int]:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(f"{name} holds {pair!r}, which is no edge. Write an edge as (parent, child).")
-    responses = result.problem.data.responses
-    parent = position_of(responses, pair[0], "parent")
-    child = position_of(result.problem.data.given_responses, pair[1], "child")
-    if parent == child:
-        raise InputError(f"parent and child are both {pair[0]!r}. Name two different responses.")
-    return parent, child
 
 
 def heatmap(
@@ -236,14 +227,15 @@ def heatmap(
     tau, p = result.settings.taus[level], len(labels)
     if quantity == "prevalence":
         values = _shares(fit, tau, individuals)[0]
-        colours, limits, meaning = "Blues", (0.0, 1.0), "share of individuals"
+        colours, limits, meaning = "Blues", (0.0, 1.0), _PREVALENCE
     else:
         cohort, values = fit._cohort(individuals), np.zeros((p, p))
         for edge in edges_at(result, level):
             values[edge.parent, edge.child] = summaries.edge_means(result, edge, cohort)[1].mean()
         largest = np.abs(values).max() or 1.0
         colours, limits, meaning = "RdBu_r", (-largest, largest), "mean strength b"
-    side = float(np.clip(2 + 0.13 * p, 4, 24))
+    longest = max(len(plain(label)) for label in labels)
+    side = float(np.clip(1 + 0.09 * p, 3.2, 24)) + 0.065 * longest
     ax = axes_or_new(ax, (side + 1, side))
     image = ax.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
     room = min(size_in_points(ax)) / p
@@ -261,7 +253,8 @@ def heatmap(
         ax.scatter(ends.ravel(), ends[:, ::-1].ravel(), area, "white", edgecolors=INK, lw=0.6)
     ax.set_xlim(-0.5, len(result.problem.data.given_responses) - 0.5)  # an earlier row is no child
     ax.set(xlabel="child", ylabel="parent", title=f"τ = {tau:g}" + "   ○ direction open" * bool(len(ends)))
-    ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.6)
+    ax.figure.colorbar(image, ax=ax, shrink=0.6).set_label(meaning, fontsize=9)
+    keep_inside(ax)
     return ax
 
 
@@ -289,7 +282,7 @@ def traces(
         draws, level, title = result.guide, 0, "guide"
     if not isinstance(of, str):
         wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
-        wanted[_ends(result, of, "of")] = True
+        wanted[ends_in(result, of, "of")] = True
         series = edge_traces(draws, level, wanted, fit._fitted).mean[0]
         meaning = f"mean θ of {plain(of[0])} on {plain(of[1])}"
     elif choice(of, "of", ("edge_count", "loss")) == "loss":

@@ -1,6 +1,6 @@
 """Nodes, labels, arrows and their legend on matplotlib axes. A point is a complex number."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _DASHES = (0, (3, 1.6))
 
 
 class Arrow(NamedTuple):
-    """An edge to draw. `weight` is in [0, 1]. An open one has no head; one that `varies` has a diamond."""
+    """An edge to draw. `weight` is about 1 at most. An open one has no head; if it `varies`, a diamond."""
 
     parent: int
     child: int
@@ -68,7 +68,7 @@ def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[An
         axes = _given_axes(axes, len(panels))
     for ax, panel in zip(axes, panels, strict=True):
         ax.set_axis_off()
-        ax.set_title(panel.title, fontsize=10)
+        ax.set_title(panel.title, fontsize=10, wrap=True)
     figure = axes[0].figure
     if new:
         figure.get_layout_engine().execute(figure)
@@ -120,6 +120,8 @@ def _given_axes(axes: Any, count: int) -> "list[Axes]":
 
 def _add_key(ax: "Axes", entries: Sequence[tuple[Any, str]], font: float) -> float:
     """Along the foot of the axes, in as many columns as fit. Returns its height in points."""
+    if not entries:
+        return 0
     width, height = size_in_points(ax)
     for columns in range(min(len(entries), 6), 0, -1):
         place = {"loc": "lower center", "borderaxespad": 0, "columnspacing": 1.4, "handletextpad": 0.6}
@@ -130,7 +132,7 @@ def _add_key(ax: "Axes", entries: Sequence[tuple[Any, str]], font: float) -> flo
             break
     if font > 5 and (box[0] > width or box[1] > height / 2):
         return _add_key(ax, entries, font - 1)
-    return float(box[1])
+    return float(box[1]) + 4
 
 
 class _Canvas:
@@ -195,7 +197,11 @@ class _Canvas:
                 **shared,
             )
             head = patch(
-                arrowstyle="-|>,head_length=0.65,head_width=0.25", shrinkB=gap, lw=0, zorder=2, **shared
+                arrowstyle="-|>,head_length=0.65,head_width=0.25",
+                shrinkB=gap,
+                lw=0,
+                zorder=2 if arrow.weight > 0.2 else 1,
+                **shared,
             )
             for part in (line,) if arrow.open else (line, head):
                 part.set_in_layout(False)
@@ -246,13 +252,13 @@ class _Canvas:
 
 
 def line_width(weight: float) -> float:
-    return 0.35 + 1.35 * min(weight, 1)
+    return 0.35 + 1.35 * weight
 
 
-def line_entries(colours: dict[str, str], arrows: list[Arrow]) -> list[tuple[Any, str]]:
+def line_entries(colours: Iterable[tuple[str, str]], arrows: list[Arrow]) -> list[tuple[Any, str]]:
     """For a legend: those of the `colours`, by name, and the marks that the arrows use."""
     line, used = matplotlib("lines").Line2D, {arrow.colour for arrow in arrows}
-    key = [(line([], [], color=colour, lw=1.6), name) for name, colour in colours.items() if colour in used]
+    key = [(line([], [], color=colour, lw=1.6), name) for name, colour in colours if colour in used]
     if any(arrow.open for arrow in arrows):
         key.append((line([], [], color=INK, lw=1.1, ls=_DASHES), "direction open"))
     if any(arrow.varies for arrow in arrows):

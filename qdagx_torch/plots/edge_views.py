@@ -12,6 +12,7 @@ import pandas as pd
 from ..direction.orders import Doubt
 from ..draws import Result
 from ..posterior import summaries
+from ..posterior.covariates import effect_table
 from ..posterior.directions import direction_table, scored_arrows
 from ..posterior.fit import Fit
 from ..posterior.selection import joined_probability
@@ -47,6 +48,18 @@ class Curve(NamedTuple):
     probability: np.ndarray
 
 
+class Variation(NamedTuple):
+    """What the tests say of a level's selected edges.
+
+    Attributes:
+        effects: As `effect_table`: a row for each edge and covariate.
+        edges: {(parent, child): q-value} of those that vary, also if their covariates cannot be told apart.
+    """
+
+    effects: pd.DataFrame
+    edges: dict[tuple[int, int], float]
+
+
 def pair_shares(result: Result) -> np.ndarray:
     """(level, p, p), symmetric: the mean share of individuals in whom a pair is joined, either way."""
     shares = np.array([summaries.prevalence(result, level) for level in range(len(result.settings.taus))])
@@ -73,6 +86,13 @@ def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
     return settled
 
 
+def variation_at(fit: Fit, level: int, fdr: float) -> Variation:
+    edges = fit._edge_table(level, fdr)
+    effects, alone = (effect_table(fit._evidence, level, edges, effect) for effect in ("any", "alone"))
+    found = pd.concat([effects, alone]).loc[lambda table: table["q_value"] <= fdr]
+    return Variation(effects, found.groupby(["parent", "child"])["q_value"].min().to_dict())
+
+
 def reverse(result: Result, edge: Edge) -> Edge:
     return edge_at(result, edge.level, edge.child, edge.parent)
 
@@ -88,8 +108,10 @@ def mean_strength(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarra
     return probability, b * pooled_draws(result) / counted_draws(result, edge)
 
 
-def sign(result: Result, edge: Edge, fitted: Cohort) -> str:
-    """A key of `SIGN_COLOURS`. The mean would hide an edge whose sign differs between individuals."""
+def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies: bool) -> str:
+    """A key of `SIGN_COLOURS`. If the edge `varies`, its mean `strength` can hide a sign that differs."""
+    if not varies:
+        return "positive" if strength > 0 else "negative"
     rows = edge.rows[spaced(len(edge.rows), _SIGN_DRAWS)]
     matrix = fitted.matrix(edge.child)[spaced(len(fitted), _SIGN_INDIVIDUALS)]
     positive = negative = 0

@@ -79,6 +79,8 @@ def _changes(model: Model, base: Model) -> list[str]:
 
 def _options(fit: Fit) -> Iterator[str]:
     settings = fit.settings
+    if wild := len(fit._result.problem.stand_ins.rows):
+        yield f"We treated {_counted(wild, 'extreme value')} of the responses as missing."
     if isinstance(transform := settings["transform"], str):
         yield f"All responses were transformed to {_SCALES[transform]}, and strengths are on that scale."
     elif transform:
@@ -156,9 +158,6 @@ def _sampling(fit: Fit) -> Iterator[str]:
 def _inference(fit: Fit, fdr: float) -> Iterator[str]:
     result = fit._result
     yield f"Edges were selected at a Bayesian false discovery rate of {100 * fdr:g}% at each level."
-    yield "Confidence intervals came from smoothed quantile regressions refitted on the selected graph."
-    if any(result.problem.data.covariates_of):
-        yield "The edges' covariates were selected by score tests in those, at the same false discovery rate."
     if not result.problem.constraints.ordered:
         source, check = "the chains' votes", "enough chains agreed on it"
         if result.orders is not None:
@@ -168,6 +167,16 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
             f"Directions came from {source}. A direction was called settled if its probability was at least "
             f"{SETTLED} and {check}; other edges are shown undirected."
         )
+    subjects = ["with a covariate"] * any(result.problem.data.covariates_of)
+    subjects += ["between the lowest and the highest level"] * (len(result.settings.taus) > 1)
+    yield "The 90% intervals of strengths came from smoothed quantile regressions refitted on the graph."
+    if subjects:
+        yield (
+            f"Whether a strength changed {' or '.join(subjects)} was tested by score tests in such "
+            "regressions, with weighted Benjamini-Hochberg q-values."
+        )
+    if checks := fit.assumptions()["check"].unique().tolist():
+        yield f"Checks of the data against the model raised these concerns: {'; '.join(checks)}."
     yield "A causal reading assumes no unmeasured common causes and no feedback."
 
 

@@ -1,18 +1,21 @@
 """Figures of graphs."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from ..posterior.arguments import choice, fraction, level_of, levels_of
+from .._errors import InputError
+from ..posterior.arguments import choice, fraction, level_of, levels_of, position_of
 from ..posterior.fit import Fit
 from ..posterior.graphs import acyclic_part
 from ..posterior.strengths import carried
-from .canvas import matplotlib, plain, result_of
+from .canvas import check_comparison, matplotlib, plain, result_of
 from .drawing import Arrow, Panel, draw_graphs, line_entries, scale_entries
-from .edge_views import pair_shares, sign, spaced
-from .scene import make_scene
-from .style import SIGN_COLOURS
+from .edge_views import pair_probabilities, pair_shares, settled_arrows, sign, spaced, variation_at
+from .scene import fits_in, make_scene, responses_of
+from .style import DIFFERENCE_COLOURS, SIGN_COLOURS, UNTESTED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,10 +38,11 @@ def graph(
     positions: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw `fit.graph(tau, individual, x=x, fdr=fdr, rule="selected")`: the aggregate, or one individual's.
+    """Draw `fit.graph(tau, individual, x=x, fdr=fdr, rule="selected")`: the aggregate, or an individual's.
 
     An edge's colour is its sign. Where its direction is open it is dashed and has no head. Its width is the
     probability that the individual has the pair joined; in the aggregate, the mean of that over everyone.
+    A diamond marks an edge that a test shows to differ between individuals.
 
     Args:
         cutoff: Leave out the edges whose probability, in that sense, is below this.
@@ -104,40 +108,35 @@ def graphs(
         Panel(f"{who}, τ = {taus[level]:g}", arrows, degree / max(degrees.max(), 4))
         for level, arrows, degree in zip(levels, drawn, degrees, strict=True)
     ]
-    key = line_entries(SIGN_COLOURS, [arrow for arrows in drawn for arrow in arrows])
+    key = line_entries(SIGN_COLOURS.items(), [arrow for arrows in drawn for arrow in arrows])
     key += scale_entries("probability" if personal else "mean probability", _DEGREES[size])
-    if len(levels) > 1:  # the tails have less power, so edges go missing there although nothing differs
-        key.append((matplotlib("lines").Line2D([], [], ls=""), "differences are untested"))
+    if len(levels) > 1:
+        key.append((matplotlib("lines").Line2D([], [], ls=""), UNTESTED))
     return draw_graphs(axes, scene, panels, key)
 
 
 def _shared_arrows(fit: Fit, level: int, fdr: float) -> list[Arrow]:
     result, table = result_of(fit), fit._edge_table(level, fdr)
-    shares = pair_shares(result)[level]
+    shares, varying, arrows = pair_shares(result)[level], variation_at(fit, level, fdr).edges, []
     # A line without a head closes no cycle.
-    drawn = table[table.index.isin(acyclic_part(result, table).index) | table["direction_open"]]
-    return [
-        Arrow(
-            j, h, shares[j, h], SIGN_COLOURS[sign(result, carried(result, level, j, h), fit._fitted)], is_open
-        )
-        for j, h, is_open in zip(drawn["parent"], drawn["child"], drawn["direction_open"], strict=True)
-    ]
+    for row in table[
+        table.index.isin(acyclic_part(result, table).index) | table["direction_open"]
+    ].itertuples():
+        ends = row.parent, row.child
+        name = sign(result, carried(result, level, *ends), fit._fitted, row.strength, varies=ends in varying)
+        arrows.append(Arrow(*ends, shares[ends], SIGN_COLOURS[name], row.direction_open, ends in varying))
+    return arrows
 
 
 def _own_arrows(fit: Fit, level: int, individual: Any, x: Any, fdr: float) -> list[Arrow]:
-    result = result_of(fit)
-    place, tau = result.problem.data.responses.get_loc, result.settings.taus[level]
-    edges = fit.graph(tau, individual, x=x, fdr=fdr, rule="selected").edges.data()
-    return [
-        Arrow(
-            place(parent),
-            place(child),
-            edge["probability"],
-            SIGN_COLOURS["positive" if edge["strength"] > 0 else "negative"],
-            edge["direction_open"],
-        )
-        for parent, child, edge in edges
-    ]
+    result, arrows = result_of(fit), []
+    graph = fit.graph(result.settings.taus[level], individual, x=x, fdr=fdr, rule="selected")
+    place, varying = result.problem.data.responses.get_loc, variation_at(fit, level, fdr).edges
+    for parent, child, edge in graph.edges.data():
+        ends = place(parent), place(child)
+        colour = SIGN_COLOURS["positive" if edge["strength"] > 0 else "negative"]
+        arrows.append(Arrow(*ends, edge["probability"], colour, edge["direction_open"], ends in varying))
+    return arrows
 
 
 def _degrees(arrows: list[Arrow], p: int, size: str) -> np.ndarray:
@@ -146,3 +145,89 @@ def _degrees(arrows: list[Arrow], p: int, size: str) -> np.ndarray:
     ends = [arrow.parent for arrow in counted if size != "in"]
     ends += [arrow.child for arrow in counted if size != "out"]
     return np.bincount(np.array(ends, dtype=int), minlength=p)
+
+
+def difference(
+    fit: Any,
+    table: pd.DataFrame,
+    *,
+    names: Any = ("first", "second"),
+    tau: float | None = None,
+    fdr: float = 0.1,
+    nodes: Any = None,
+    around: Any = None,
+    groups: Any = None,
+    positions: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The edges of a comparison whose `q_value` is at most `fdr`, over the other selected edges in grey.
+
+    Args:
+        fit: The fit that was compared; for `qd.compare`, a list of the two.
+        table: What `fit.compare_groups`, `fit.compare_levels` or `qd.compare` returned.
+        names: What to call the two sides.
+        tau: Which of the table's levels to draw; by default the one nearest the median.
+        nodes, around, groups, positions: As in `graph`.
+    """
+    fits, fdr = fits_in(fit), fraction(fdr, "fdr")
+    if not fits:
+        raise InputError(
+            f"fit is a {type(fit).__name__}. Give what qd.fit or qd.load returns, or a list of two."
+        )
+    if isinstance(names, str) or not isinstance(names, Collection) or len(names) != 2:
+        raise InputError(f"names={names!r}: give two names, such as ('smokers', 'others').")
+    check_comparison(table, "table")
+    if "tau" in table:
+        taus = tuple(np.unique(table["tau"]).tolist()) or fits[0].settings["taus"]
+        tau = taus[level_of(taus, tau)]
+        table = table[table["tau"] == tau]
+    elif tau is not None:
+        raise InputError(f"tau={tau!r}: this table compares two levels, and has no other. Leave tau out.")
+    responses = responses_of(fits)
+    settled, selected = _agreed_arrows(fits, tau, fdr)
+    higher, lower, neither = DIFFERENCE_COLOURS
+    found = {}
+    for row in table[table["q_value"] <= fdr].sort_values("q_value", ascending=False).itertuples():
+        j, h = (position_of(responses, label, "table") for label in (row.parent, row.child))
+        weight = float(np.interp(-np.log10(max(row.q_value, 1e-9)), [1, 4], [0.55, 1.5]))
+        found[frozenset((j, h))] = Arrow(
+            j, h, weight, higher if row.difference > 0 else lower, not settled[j, h]
+        )
+    others = [
+        Arrow(j, h, 0.15, neither, not settled[j, h])
+        for j, h in np.argwhere(selected & (settled | np.triu(~settled.T))).tolist()
+        if frozenset((j, h)) not in found
+    ]
+    options = {"nodes": nodes, "around": around, "groups": groups, "positions": positions}
+    scene, (arrows,) = make_scene(fits, [[*found.values(), *others]], **options)
+    changed = [arrow for arrow in arrows if arrow.colour != neither]
+    degrees, (first, second) = _degrees(changed, len(scene.labels), "total"), map(plain, names)
+    count = {0: "no edge is shown to differ", 1: "1 edge differs"}.get(
+        len(changed), f"{len(changed)} edges differ"
+    )
+    title = f"{first} against {second}{'' if tau is None else f', τ = {tau:g}'}\n{count} at q ≤ {fdr:g}"
+    colours = [
+        (f"higher in {first}", higher),
+        (f"higher in {second}", lower),
+        ("no difference shown", neither),
+    ]
+    key = line_entries(colours, arrows) + scale_entries("evidence", "differences") * bool(changed)
+    panel = Panel(title, arrows, np.where(degrees > 0, degrees / max(degrees.max(), 4), -1))
+    return draw_graphs(None if ax is None else [ax], scene, [panel], key)[0]
+
+
+def _agreed_arrows(fits: list[Fit], tau: float | None, fdr: float) -> tuple[np.ndarray, np.ndarray]:
+    """(parent, child) twice: the arrows that every fit which has them settles, and the pairs selected.
+
+    Pairs are selected at `tau`, or without it at any level.
+    """
+    responses = responses_of(fits)
+    settled, doubted, selected = np.zeros((3, len(responses), len(responses)), dtype=bool)
+    for fit in fits:
+        place = responses.get_indexer(responses_of([fit]))
+        own, joined = settled_arrows(fit, fit._levels()), pair_probabilities(fit._result).max(axis=0) > 0.5
+        settled[np.ix_(place, place)] |= own & joined
+        doubted[np.ix_(place, place)] |= ~own & joined
+        for level in fit._levels(tau):
+            selected[*place[fit._edge_table(level, fdr)[["parent", "child"]].to_numpy().T]] = True
+    return settled & ~doubted, selected | selected.T

@@ -1,20 +1,32 @@
 """The report: one HTML file that needs no network."""
 
 import importlib.resources
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from ..posterior.arguments import fraction, level_of, positions_of
 from ..posterior.assumptions import summary
 from ..posterior.fit import Fit
-from .canvas import result_of
+from .canvas import check_comparison, result_of
+from .edge_views import variation_at
 from .methods import methods
 from .page_data import MOST_CURVES, page_data
-from .page_tables import Row, main_edges, open_arrows, other_pairs, related_pairs
+from .page_tables import (
+    Row,
+    covariate_rows,
+    difference_rows,
+    level_rows,
+    main_edges,
+    open_arrows,
+    other_pairs,
+    related_pairs,
+)
 from .style import node_looks
 
 _MOST_ROWS = 500  # of a table
@@ -22,7 +34,13 @@ _FINDINGS = 10  # of each check
 
 
 def report(
-    fit: Fit, path: PathLike, *, fdr: float = 0.1, groups: Any = None, individuals: Any = None
+    fit: Fit,
+    path: PathLike,
+    *,
+    fdr: float = 0.1,
+    groups: Any = None,
+    individuals: Any = None,
+    comparisons: Any = None,
 ) -> Path:
     """Write the interactive report, and return its path. The page says what was too much to include.
 
@@ -30,6 +48,7 @@ def report(
         fdr: As in `fit.edges`.
         groups: {response: group}, such as pathways, for the nodes' colours and shapes.
         individuals: The labels, or a mask, of those who can be picked in the page; by default everyone.
+        comparisons: {title: table}, from `fit.compare_groups`, `fit.compare_levels` or `qd.compare`.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     dataset = result.problem.data
@@ -39,13 +58,27 @@ def report(
         if individuals is None
         else positions_of(dataset.individuals, individuals, "individuals", dataset.dropped)
     )
+    given = _comparisons(comparisons)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters["number"] = lambda value, digits: f"{value:.{digits}f}" if value == value else "n/a"
+    environment.filters["short"] = lambda value: "n/a" if value is None else f"{value:.3g}"
+    environment.filters["q"] = lambda value: "< 0.001" if value < 0.001 else f"{value:.2g}"
     with replacing(path) as stream:  # first, so that a bad path is refused before the work
-        data, diagnostics = page_data(fit, fdr, looks, wanted), fit.diagnostics()
+        tests = [variation_at(fit, level, fdr) for level in fit._levels()]
+        data, diagnostics = page_data(fit, fdr, looks, wanted, tests), fit.diagnostics()
         pairs = related_pairs(fit, fdr)
         main, others = main_edges(fit, data), other_pairs(fit, pairs)
+        varying = covariate_rows(fit, tests, fdr, main)
+        tails = level_rows(fit, fdr, main)
+        further = {title: difference_rows(fit, table, fdr, main) for title, table in given.items()}
+        tables = {
+            "selected pairs": [*main.values()],
+            "pairs without a linear edge": others,
+            "covariate effects": varying,
+            "differences between levels": tails,
+            **{f"differences under “{title}”": rows for title, rows in further.items()},
+        }
         doubts = diagnostics[~diagnostics["reliable"]].groupby("problem", sort=False)["tau"]
         page = environment.from_string(_asset("report.html")).render(
             data=data,
@@ -58,17 +91,29 @@ def report(
             findings=summary(fit.assumptions(), _FINDINGS),
             diagnostics=diagnostics.to_dict("records"),
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
-            main=main[:_MOST_ROWS],
-            varying=[row for row in main if row.record["varies_with"]][:_MOST_ROWS],
-            others=others[:_MOST_ROWS],
+            most=_MOST_ROWS,
+            main=[*main.values()],
+            can_vary=any(dataset.covariates_of),
+            varying=varying,
+            tails=tails,
+            further=further,
+            others=others,
             doubts=open_arrows(pairs),
             methods=methods(fit, fdr),
-            omissions=_omissions(data, n, {"selected pairs": main, "pairs without a linear edge": others}),
+            omissions=_omissions(data, n, tables),
             style=_asset("report.css"),
             scripts=[_asset(name) for name in ("charts.js", "tables.js", "network.js", "report.js")],
         )
         stream.write(page.encode(errors="xmlcharrefreplace"))
     return as_path(path)
+
+
+def _comparisons(comparisons: Any) -> Mapping[Any, Any]:
+    if comparisons is not None and not isinstance(comparisons, Mapping):
+        raise InputError(f"comparisons is a {type(comparisons).__name__}. Give a dict from titles to tables.")
+    for title, table in (comparisons or {}).items():
+        check_comparison(table, f"comparisons[{title!r}]")
+    return comparisons or {}
 
 
 def _asset(name: str) -> str:
@@ -77,8 +122,7 @@ def _asset(name: str) -> str:
 
 def _omissions(data: dict[str, Any], n: int, tables: dict[str, list[Row]]) -> list[str]:
     notes = [
-        f"{_MOST_ROWS} of the {len(rows):,} {name} are listed. "
-        "directions.csv and fit.directions() have the rest."
+        f"{_MOST_ROWS} of the {len(rows):,} {name} are listed, the surest. The fit has them all."
         for name, rows in tables.items()
         if len(rows) > _MOST_ROWS
     ]
@@ -96,7 +140,7 @@ def _omissions(data: dict[str, Any], n: int, tables: dict[str, list[Row]]) -> li
         )
     if any(edge["more"] for level in data["levels"] for edge in level["edges"]):
         notes.append(
-            f"An edge has curves for its {MOST_CURVES} likeliest covariates. "
-            "qdagx_torch.plots.curve draws any other."
+            f"An edge has curves for up to {MOST_CURVES} covariates that it varies with, "
+            "or else for the likeliest. qdagx_torch.plots.curve draws any other."
         )
     return notes

@@ -8,12 +8,11 @@ import pandas as pd
 
 from .._threads import in_threads
 from ..posterior import summaries
-from ..posterior.covariates import effect_table
 from ..posterior.directions import pair_probability
 from ..posterior.fit import Fit
 from ..posterior.selection import pair_chances
-from ..posterior.strengths import Cohort, Edge, carried, edge_at, pooled_draws, spaced, turning_factor
-from .edge_views import Axis, axis_of, cohort_along, counted_draws, pair_shares, sign
+from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
+from .edge_views import Axis, Variation, axis_of, cohort_along, counted_draws, pair_shares, reverse, sign
 from .page_graph import graph_data
 from .style import SIGN_COLOURS, Look
 
@@ -94,33 +93,35 @@ class _Curves:
         return self._columns[covariate]
 
 
-def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> dict[str, Any]:
+def page_data(
+    fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray, tests: list[Variation]
+) -> dict[str, Any]:
     """Plain lists and dicts. Responses and covariates are named by position.
 
     Args:
         wanted: The positions of the individuals to offer. An evenly spaced part is kept if they do not fit.
+        tests: One for each level.
     """
     result = fit._result
     data, taus, shares = result.problem.data, result.settings.taus, pair_shares(result)
-    tables, (chains, missed) = fit._detailed_tables(fit._levels(), fdr), pair_chances(result)
+    tables = fit._detailed_tables(fit._levels(), fdr)
     each = max(min(MOST_EDGES // len(taus), MOST_EDGES_AT_A_LEVEL), 1)
     edges = sum(min(len(table), each) for table in tables)
     room = INDIVIDUAL_BYTES // max(2 * edges + min(data.x.shape[1], MOST_CURVES * edges), 1)
     wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
     everyone = np.array_equal(wanted, np.arange(len(data.y)))
     cohort = fit._fitted if everyone else Cohort(result.problem.design, data.x.iloc[wanted])
-    curves, effects = _Curves(fit), [_effects(fit, level, table, fdr) for level, table in enumerate(tables)]
+    curves, chances = _Curves(fit), pair_chances(result)
     texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
     reasons = {text: number for number, text in enumerate(texts)}
 
     def content(level: int) -> dict[str, Any]:
         table, kept = tables[level], []
+        effects, varying = _effects(tests[level].effects, fdr), tests[level].edges
         for row in table.head(each).itertuples():
             parent, child = int(row.parent), int(row.child)
             edge = carried(result, level, parent, child)
-            turned, ways = edge.parent != parent, ([parent, child], [child, parent])
-            held = [summaries.fitted_means(result, edge_at(result, level, *way), cohort)[0] for way in ways]
-            counts = np.rint(np.multiply(held, pooled_draws(result)))
+            turned, varies = edge.parent != parent, (parent, child) in varying
             kept.append(
                 {
                     "parent": parent,
@@ -131,13 +132,12 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
                     "reason": reasons[row.reason],
                     "turned": turned,
                     "strength": _short(row.strength),
-                    "bounds": [_short(row.lower), _short(row.upper)],
-                    "varies": round(row.varies, 3),
-                    "held": _packed(
-                        pair_probability(result, counts, chains[ways][:, None], missed[parent, child])
-                    ),
-                    "sign": sign(result, edge, fit._fitted),
-                    **_details(fit, edge, cohort, curves, effects[level].get((parent, child), {}), turned),
+                    "interval": [_short(row.lower), _short(row.upper)]
+                    if row.lower <= row.upper
+                    else [None] * 2,
+                    "varies": _short(varying[parent, child]) if varies else None,
+                    "sign": sign(result, edge, fit._fitted, row.strength, varies=varies),
+                    **_details(fit, edge, cohort, curves, effects.get((parent, child), {}), turned, chances),
                 }
             )
         return {"tau": taus[level], "selected": len(table), "edges": kept}
@@ -146,9 +146,9 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     shown = {curve[0] for level in levels for edge in level["edges"] for curve in edge["curves"]}
     pairs = {pair_key(edge): edge for level in levels for edge in level["edges"]}
     return {
-        "fdr": fdr,
         "top": _TOP,
         "mass": MASS,
+        "fdr": fdr,
         "colours": SIGN_COLOURS,
         "levels": levels,
         "reasons": list(reasons),
@@ -171,18 +171,23 @@ def page_data(fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray) -> di
     }
 
 
-def _effects(fit: Fit, level: int, table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
-    """{(parent, child): {covariate: (probability, whether it is selected)}}, the likeliest first."""
+def _effects(table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
+    """{(parent, child): {covariate: (q-value, whether it is selected)}}, the surest first."""
     effects: dict[tuple, dict[int, tuple]] = {}
-    for row in effect_table(fit._evidence, level, table).itertuples():
-        if row.covariate < fit._fitted.x.shape[1]:  # a pair has no axis, and its two covariates have rows
-            found = round(row.probability, 3), bool(row.q_value <= fdr)
-            effects.setdefault((row.parent, row.child), {})[row.covariate] = found
+    for row in table.itertuples():
+        found = _short(row.q_value), bool(row.q_value <= fdr)
+        effects.setdefault((row.parent, row.child), {})[row.covariate] = found
     return effects
 
 
 def _details(
-    fit: Fit, edge: Edge, cohort: Cohort, curves: _Curves, effects: dict[int, tuple], turned: bool
+    fit: Fit,
+    edge: Edge,
+    cohort: Cohort,
+    curves: _Curves,
+    effects: dict[int, tuple],
+    turned: bool,
+    chances: tuple[np.ndarray, np.ndarray],
 ) -> dict[str, Any]:
     """An edge's curves and its individuals. Every b is stored as (b / span + 1) / 2.
 
@@ -190,15 +195,25 @@ def _details(
     """
     result = fit._result
     own = result.problem.design.covariates(edge.child)
-    covariates = [k for k in dict.fromkeys([*effects, *own]) if k in own]
-    lines = dict(zip(covariates[:MOST_CURVES], curves.of(edge, covariates[:MOST_CURVES]), strict=True))
-    b = summaries.fitted_means(result, edge, cohort)[1] * pooled_draws(result) / counted_draws(result, edge)
+    # A pair of covariates has no axis, and each of its two has a row of its own.
+    effects = {k: effect for k, effect in effects.items() if k in own}
+    covariates = list(dict.fromkeys([*effects, *own]))
+    drawn = covariates[: np.clip(sum(chosen for _, chosen in effects.values()), 1, MOST_CURVES)]
+    lines = dict(zip(drawn, curves.of(edge, drawn), strict=True))
+    (probability, b), back = summaries.fitted_means(result, edge, cohort), np.zeros(len(cohort))
+    if len((other := reverse(result, edge)).rows):
+        back = summaries.fitted_means(result, other, cohort)[0]
+        b = b * pooled_draws(result) / (pooled_draws(result) - len(other.rows))
+    (chains, missed), ends = chances, [edge.parent, edge.child]
+    counts = np.rint(np.array([probability, back]) * pooled_draws(result))
+    probability = pair_probability(result, counts, chains[ends, ends[::-1], None], missed[*ends])
     span = max(np.abs(values).max() for values in (b, *(line[:3] for line in lines.values()))) or 1.0
     for line in lines.values():
         line[:3] = (line[:3] / span + 1) / 2
     return {
         "span": _short(span * turning_factor(result, edge) if turned else span),
+        "held": _packed(probability),
         "b": _packed((b / span + 1) / 2),
-        "curves": [[int(k), *effects.get(k, (0, False)), _packed(line)] for k, line in lines.items()],
+        "curves": [[int(k), *effects.get(k, (None, False)), _packed(line)] for k, line in lines.items()],
         "more": len(covariates) - len(lines),
     }

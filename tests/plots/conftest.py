@@ -1,6 +1,6 @@
 import pytest
 
-from tests.plots.examples import known_fit, large_fit, ordered_fit
+from tests.plots.examples import known_fit, large_fit, ordered_fit, planted_fit
 
 
 @pytest.fixture(scope="package")
@@ -16,3 +16,14 @@ def ordered():
 @pytest.fixture(scope="session")
 def large():
     return large_fit()
+
+
+@pytest.fixture(scope="session")
+def planted():
+    return planted_fit()
+
+
+@pytest.fixture
+def closing():
+    yield
+    pytest.importorskip("matplotlib.pyplot").close("all")

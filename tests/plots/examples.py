@@ -59,3 +59,28 @@ def large_fit():
     y, x = random_tables(n=306, p=67, q=2)
     y.columns = [("AR", "CCNB", "SERPIN", "MAPK1, MAPK", "RPS6K", "ERBB")[k % 6] + str(k) for k in range(67)]
     return qd.Fit(noisy_result(y, x, taus=tuple(np.arange(1, 10) / 10), chains=2, draws=8))
+
+
+def planted_fit(seed=0, *, steady=0.6):
+    """Responses that follow the draws, so that the tests have something to find. The edges are:
+
+    - A -> B: 1.2 at the site "south", and -0.4 elsewhere.
+    - B -> C: `steady`.
+    - C - D: -0.5, with its direction open.
+    - A -> E: -0.9 times the normal quantile of the level, since A narrows the spread of E.
+    """
+    rng, n = np.random.default_rng(seed), 300
+    south, (noise_b, noise_c, noise_d, noise_e) = np.arange(n) % 3 == 0, rng.standard_normal((4, n))
+    slope, a = np.where(south, 1.2, -0.4), rng.uniform(-2, 2, n)
+    b = slope * a + noise_b
+    c = steady * b + noise_c
+    columns = a, b, c, noise_d - 0.5 * c, (2 - 0.9 * a) * noise_e
+    y = pd.DataFrame(dict(zip(NAMES, columns, strict=True)), [f"<b>{i}</b>" for i in range(n)])
+    x = pd.DataFrame({SITE: pd.Categorical(np.where(south, "south", "north")), DOSE: rng.random(n)}, y.index)
+
+    def draw(level, chain, number):
+        tails = [{(A, E): 1.15}, {}, {(A, E): -1.15}][level]
+        return {(A, B): slope, (B, C): steady, (C, D): -0.5} | tails
+
+    arrows = dict.fromkeys([(A, B), (B, C), (A, E)], (0.99, Doubt.NONE)) | {(C, D): (0.6, Doubt.EVEN)}
+    return qd.Fit(with_orders(make_result(y, x, draw, taus=TAUS), arrows))

@@ -8,67 +8,11 @@ import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.direction.orders import Doubt
 from qdagx_torch.plots import layout
-from qdagx_torch.plots.style import SIGN_COLOURS
 from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E
+from tests.plots.reading import areas, arrows, assert_tidy, heads, legend, places, plt
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
-matplotlib = pytest.importorskip("matplotlib")
-matplotlib.use("Agg")
-plt = pytest.importorskip("matplotlib.pyplot")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
-def places(ax):
-    return [tuple(text.xy) for text in ax.texts]
-
-
-def arrows(ax, labels=NAMES):
-    """{(parent, child): (sign, dashed)}, read back from the lines drawn."""
-    at = dict(zip(places(ax), labels, strict=True))
-    signs = {colour.lower(): name for name, colour in SIGN_COLOURS.items()}
-    return {
-        tuple(at[tuple(end)] for end in line._posA_posB): (
-            signs[matplotlib.colors.to_hex(line.get_edgecolor())],
-            line.get_linestyle() != "-",
-        )
-        for line in ax.patches
-        if line.get_linewidth()
-    }
-
-
-def heads(ax, labels=NAMES):
-    at = dict(zip(places(ax), labels, strict=True))
-    return {
-        tuple(at[tuple(end)] for end in head._posA_posB) for head in ax.patches if not head.get_linewidth()
-    }
-
-
-def areas(ax):
-    return dict(zip(NAMES, ax.collections[0].get_sizes(), strict=True))
-
-
-def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
-def assert_tidy(figure):
-    """No text overlaps another, or leaves the figure."""
-    figure.draw_without_rendering()
-    texts = []
-    for ax in figure.axes:
-        texts += [ax.title, *ax.texts, *(ax.get_legend().get_texts() if ax.get_legend() else [])]
-        for axis in (ax.xaxis, ax.yaxis) if ax.axison else ():
-            low, high = sorted(axis.get_view_interval())
-            ticks = zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=False)
-            texts += [axis.label, *(label for place, label in ticks if low <= place <= high)]
-    boxes = [(text.get_window_extent().padded(-1), text.get_text()) for text in texts if text.get_text()]
-    assert not [text for box, text in boxes if figure.bbox.count_contains(box.corners()) < 4]
-    assert not [(a, b) for (one, a), (other, b) in itertools.combinations(boxes, 2) if one.overlaps(other)]
+pytestmark = pytest.mark.usefixtures("closing")
 
 
 def test_the_aggregate_shows_each_level_in_one_layout(known):
@@ -136,7 +80,7 @@ def test_groups_differ_in_both_colour_and_shape_and_are_named(known):
         known, groups=pd.Series({A: "_one", B: "_one", C: "two", D: None, "not fitted": "three"})
     )
     assert legend(ax)[-3:] == ["_one", "two", "no group"]
-    one, two, rest = ax.collections
+    one, two, rest = ax.collections[:3]
     assert [len(nodes.get_offsets()) for nodes in (one, two, rest)] == [2, 1, 2]
     assert not np.array_equal(one.get_facecolor(), two.get_facecolor())
     assert len(one.get_paths()[0]) != len(two.get_paths()[0])

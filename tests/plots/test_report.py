@@ -134,7 +134,12 @@ def test_a_fit_without_edges(tmp_path):
 def test_bad_arguments_leave_an_earlier_report_alone(known, tmp_path):
     path = tmp_path / "report.html"
     path.write_text("earlier")
-    for options in ({"fdr": 10}, {"individuals": "nobody"}, {"groups": {"nothing": 1}}):
+    for options in (
+        {"fdr": 10},
+        {"individuals": "nobody"},
+        {"groups": {"nothing": 1}},
+        {"comparisons": {"a": 1}},
+    ):
         with pytest.raises(qd.InputError, match=next(iter(options))):
             plots.report(known, path, **options)
     with pytest.raises(qd.InputError, match="does not exist"):

@@ -10,7 +10,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.direction.orders import REASONS, Doubt
-from tests.plots.examples import DOSE, NAMES, PEOPLE, A, B, C, D, E
+from tests.plots.examples import DOSE, NAMES, PEOPLE, SITE, A, B, C, D, E
 from tests.posterior.handmade import make_result, random_tables
 
 playwright = pytest.importorskip("playwright.sync_api", reason='playwright, of the "test" extra, is missing')
@@ -246,6 +246,50 @@ def test_a_download_keeps_labels_as_text_and_numbers_as_numbers(page, tmp_path):
             zip(exported.parent, exported.child, strict=True)
         )
     assert (set(found["strength"]), set(found["individual"])) == ({-1}, {"'=id3"})
+
+
+def test_the_contrasts_are_the_fits_own_with_their_q_values(page, planted, tmp_path):
+    south = planted.x[SITE] == "south"
+    groups = planted.compare_groups(south, ~south)
+    comparisons = {"<u>Sites</u>": groups, "Nothing": groups.assign(q_value=1.0)}
+    page.goto(plots.report(planted, tmp_path / "report.html", comparisons=comparisons).as_uri())
+    assert page.locator("#varying-edges tbody td").all_inner_texts() == [
+        f"{A} → {B}",
+        SITE,
+        "0.1, 0.5, 0.9",
+        "< 0.001",
+    ]
+    for name, table in (("level-differences", planted.compare_levels(0.1, 0.9)), ("comparison-1", groups)):
+        found = downloaded(page, name)[["difference", "q_value"]]
+        expected = table[table["q_value"] <= 0.1].sort_values("q_value", kind="stable")
+        np.testing.assert_allclose(found, expected[found.columns], rtol=1e-3)
+    assert "<u>Sites</u>" in page.locator("h2").all_inner_texts()
+    assert "No edge is shown to differ" in page.inner_text("h2:text-is('Nothing') + p")
+    assert [edge.get_attribute("data-id") for edge in page.locator(".edge:has(.varies)").all()] == ["0 1"]
+    page.click("#varying-edges tbody tr")
+    assert "It varies with this: q < 0.001" in page.inner_text("#detail")
+    page.locator("#level-differences tbody tr", has_text=E).click()
+    assert page.inner_text("#detail h3").startswith(f"{A} → {E}")
+    assert "no difference shown" in page.inner_text("#detail")
+
+
+def test_an_individuals_graph_is_that_of_their_selected_edges(page, tmp_path):
+    """One edge is likelier than not for everyone, but too doubtful for some. Another closes a cycle."""
+    y, x = random_tables(p=5, q=1)
+    y.columns, x["x0"] = NAMES, np.arange(40) % 2.0
+
+    def draw(level, chain, number):
+        cycle = [
+            ends for k, ends in enumerate([(A, B), (B, C), (C, A)]) if number not in ([0], [1], [2, 3])[k]
+        ]
+        return dict.fromkeys(cycle, 1.0) | {(D, E): x["x0"] + (number < 7)}
+
+    fit = qd.Fit(make_result(y, x, draw, chains=8, draws=12))
+    page.goto(plots.report(fit, tmp_path / "report.html", fdr=0.15).as_uri())
+    for person, count in (("id0", 2), ("id1", 3)):
+        page.select_option("#individual", label=person)
+        graph = fit.graph(individual=person, fdr=0.15, rule="selected")
+        assert (set(drawn(page)), len(graph.edges)) == (set(graph.edges), count)
 
 
 def test_the_methods_can_be_copied(page):

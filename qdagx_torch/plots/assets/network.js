@@ -51,7 +51,7 @@ class Network {
     }, { passive: false });
   }
 
-  // `nodes` are {size, faint, selected, title}, and `edges` {id, from, to, width, colour, opacity, open, selected, bend, title}.
+  // `nodes` are {size, faint, selected, title}, and `edges` {id, from, to, width, colour, opacity, open, varies, selected, bend, title}.
   // `bend` is how far the middle of an edge lies from the straight line, as a share of its length.
   draw(nodes, edges) {
     nodes.forEach(({ size, faint, selected, title }, id) => {
@@ -59,14 +59,15 @@ class Network {
       filled(node.mark, { transform: `scale(${size})`, opacity: faint ? 0.35 : 1, "stroke-width": selected ? 2.5 : 1 }, []);
       filled(node.text, { fill: faint ? "#8a95a1" : "#1d2733" }, []);
     });
-    this.#edges = edges.map(({ id, from, to, width, colour, opacity, open, selected, bend, title }) => {
+    this.#edges = edges.map(({ id, from, to, width, colour, opacity, open, varies, selected, bend, title }) => {
       const thick = selected ? width + 3 : width, half = 4 + 1.2 * thick;
       const line = svg("path", { class: "line", stroke: colour, "stroke-width": thick, "stroke-opacity": opacity, style: `--width: ${thick}px` });
       if (open) line.setAttribute("stroke-dasharray", "7 7");
       const target = svg("path", { stroke: "transparent", "stroke-width": 12 });
       const heads = open ? [] : [svg("path", { class: "head", d: `M0 0l${-2 * half} ${0.7 * half}v${-1.4 * half}Z`, fill: colour, "fill-opacity": opacity })];
-      const element = svg("g", { class: "edge", "data-id": id, "data-from": from, "data-to": to, fill: "none" }, target, line, ...heads);
-      const edge = { edge: id, ends: [this.#nodes[from], this.#nodes[to]], bend, title, half, paths: [target, line], heads, element };
+      const marks = varies ? [svg("path", { class: "varies", d: "M0-10L7 0L0 10L-7 0Z", fill: colour, stroke: "#fff" })] : [];
+      const element = svg("g", { class: "edge", "data-id": id, "data-from": from, "data-to": to, fill: "none" }, target, line, ...heads, ...marks);
+      const edge = { edge: id, ends: [this.#nodes[from], this.#nodes[to]], bend, title, half, paths: [target, line], heads, marks, element };
       this.#items.set(element, edge);
       return edge;
     });
@@ -102,13 +103,14 @@ class Network {
 
   #place(nodes, edges) {
     for (const { element, x, y } of nodes) element.setAttribute("transform", `translate(${x} ${y})`);
-    for (const { ends: [from, to], bend, half, paths, heads } of edges) {
+    for (const { ends: [from, to], bend, half, paths, heads, marks } of edges) {
       const dx = to.x - from.x, dy = to.y - from.y;
       const control = [from.x + dx / 2 + 2 * bend * dy, from.y + dy / 2 - 2 * bend * dx];
       const angle = Math.atan2(to.y - control[1], to.x - control[0]);
       const before = (gap) => `${to.x - gap * Math.cos(angle)} ${to.y - gap * Math.sin(angle)}`;
       const end = before(heads.length ? to.size + 2 + 2 * half : 0);
       for (const path of paths) path.setAttribute("d", `M${from.x} ${from.y}Q${control.join(" ")} ${end}`);
+      for (const mark of marks) mark.setAttribute("transform", `translate(${from.x + dx / 2 + bend * dy} ${from.y + dy / 2 - bend * dx})`);
       for (const head of heads) head.setAttribute("transform", `translate(${before(to.size + 2)}) rotate(${(180 / Math.PI) * angle})`);
     }
   }

@@ -15,6 +15,7 @@ const nameOf = (edge) => `${labelOf(edge.parent)} ${edge.open ? "—" : "→"} $
 const picked = (id) => (byId(id).value === "" ? null : Number(byId(id).value));
 const withReason = (text, edge) => (edge.open ? `${text}: ${data.reasons[edge.reason]}` : text);
 const directionOf = (edge) => withReason(`${edge.open ? "open" : "settled"} (${edge.direction.toFixed(2)})`, edge);
+const qText = (q) => (q < 0.001 ? "q < 0.001" : `q = ${short(q, 2)}`);
 const driversOf = (edge) => edge.curves.filter(([, , chosen]) => chosen).map(([k]) => data.covariates[k].label);
 
 let openPair = null; // kept when the level or the individual changes, so that one edge can be followed
@@ -36,24 +37,23 @@ function viewOf(edge, level, individual) {
   return { edge, weight: at(edge.held), b, sign: b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
 }
 
-// The rule of `individual_edges`, on views that are sorted by falling probability. Ties go in together.
-function selectedOf(views) {
-  let errors = 0, kept = 0;
-  views.forEach(({ weight }, place) => {
-    errors += 1 - weight;
-    const likely = weight > Math.min(0.5, 1 - data.fdr), tied = views[place + 1]?.weight === weight;
-    if (likely && !tied && errors / (place + 1) <= data.fdr + 1e-9) kept = place + 1;
+// As `fit.individual_edges` selects, from views that stand surest first. Views that tie go together.
+function selected(views) {
+  let wrong = 0, least = Infinity;
+  views.forEach(({ weight }, k) => {
+    wrong += 1 - weight;
+    if (views[k + 1]?.weight !== weight && wrong / (k + 1) <= data.fdr + 1e-9) least = weight;
   });
-  return views.slice(0, kept);
+  return views.filter(({ weight }) => weight >= least && weight > Math.min(0.5, 1 - data.fdr));
 }
 
-// Without each arrow that would close a cycle of surer ones. A line without a head closes none.
+// Without the least sure arrow of any cycle. An open one has no head, so it closes none.
 function acyclic(views) {
   const children = data.nodes.map(() => []);
   return views.filter(({ edge }) => {
     if (edge.open) return true;
     const reached = new Set([edge.child]);
-    for (const node of reached) children[node].forEach((child) => reached.add(child));
+    for (const node of reached) for (const child of children[node]) reached.add(child);
     return !reached.has(edge.parent) && children[edge.parent].push(edge.child);
   });
 }
@@ -62,7 +62,7 @@ function redraw() {
   const level = picked("level"), individual = picked("individual"), focus = picked("focus");
   const cutoff = Number(byId("cutoff").value) / 100, everyone = individual === null;
   const views = data.levels[level].edges.map((edge) => viewOf(edge, level, individual)).sort((a, b) => b.weight - a.weight);
-  shown = (everyone ? views : acyclic(selectedOf(views))).filter(({ weight }) => weight >= cutoff);
+  shown = (everyone ? views : acyclic(selected(views))).filter(({ weight }) => weight >= cutoff);
   const degrees = Object.fromEntries(["out", "in", "open", "all"].map((kind) => [kind, data.nodes.map(() => 0)]));
   for (const { edge } of shown) {
     degrees[edge.open ? "open" : "out"][edge.parent]++;
@@ -92,16 +92,17 @@ function drawGraph(degrees, focus) {
     title: `${label}${group === null ? "" : ` (${group})`}: ${degrees.in[id]} in, ${degrees.out[id]} out, ${degrees.open[id]} open`,
   }));
   const edges = [...shown].reverse().map(({ edge, weight, sign }) => {
-    const selected = pairOf(edge) === openPair;
+    const opened = pairOf(edge) === openPair;
     return {
       id: pairOf(edge),
       from: edge.parent,
       to: edge.child,
       width: 0.8 + 2.4 * weight,
       colour: data.colours[sign],
-      opacity: selected ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1),
+      opacity: opened ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1),
       open: edge.open,
-      selected,
+      varies: edge.varies !== null,
+      selected: opened,
       bend: (data.bends[pairOf(edge)] ?? 0) * (edge.parent < edge.child ? -0.5 : 0.5),
       title: withReason(nameOf(edge), edge),
     };
@@ -152,7 +153,7 @@ function listEdges(level, individual) {
     varies_with: "Varies with",
   };
   const rows = shown.map(({ edge, weight, b, sign }) => {
-    const drivers = driversOf(edge).join("; ");
+    const drivers = driversOf(edge).join("; ") || (edge.varies === null ? "" : "covariates that cannot be told apart");
     const row = rowOf([nameOf(edge), weight.toFixed(2), edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, drivers]);
     row.dataset.record = JSON.stringify({
       tau: taus[level],
@@ -165,6 +166,7 @@ function listEdges(level, individual) {
       direction_open: edge.open,
       reason: data.reasons[edge.reason],
       strength: everyone ? b : +b.toPrecision(2), // an individual's is known to one byte
+      ...(everyone ? { lower: edge.interval[0], upper: edge.interval[1] } : {}),
       sign,
       varies_with: drivers,
     });
@@ -203,10 +205,9 @@ function edgeDetail(level, individual) {
   const facts = [
     ["Probability", edge.probability.toFixed(2)],
     ["Direction", directionOf(edge)],
-    ["Mean probability", shares[level].toFixed(2)],
-    ["Where on", `strength ${short(edge.strength, 2)} (${edge.sign})`],
-    ["90% interval", edge.bounds.map((bound) => short(bound, 2)).join(" to ")],
-    ["Varies", `between individuals with probability ${edge.varies.toFixed(2)}`],
+    ["Strength", `${short(edge.strength, 2)} (${edge.sign})`],
+    ["90% interval", edge.interval[0] === null ? "too few rows" : edge.interval.map((bound) => short(bound, 2)).join(" to ")],
+    ["Individuals", edge.varies === null ? "no difference shown" : `differ, ${qText(edge.varies)}`],
   ];
   if (individual !== null) {
     const { weight, b } = viewOf(edge, level, individual);
@@ -223,12 +224,12 @@ function edgeDetail(level, individual) {
 function curvesOf(edge, individual, between) {
   if (!edge.curves.length) return [...between, html("p", { class: "soft" }, "This edge has no covariates, so it is the same for everyone.")];
   const own = strengths(edge, unpacked(edge.b));
-  const [first, ...others] = edge.curves.map(([k, chance, chosen, packed]) => {
+  const [first, ...others] = edge.curves.map(([k, q, chosen, packed]) => {
     const covariate = data.covariates[k], values = unpacked(packed), points = covariate.ranks.length;
     const part = (place) => values.slice(place * points, (place + 1) * points);
     const [mean, lower, upper] = [0, 1, 2].map((place) => strengths(edge, part(place)));
     const dots = unpacked(covariate.individuals).map((rank, who) => [rank, own[who]]);
-    const verdict = `Probability that it varies with this: ${chance.toFixed(2)}${chosen ? " (selected)" : ""}`;
+    const verdict = q === null ? "Not tested" : `${chosen ? "It varies" : "Not shown to vary"} with this: ${qText(q)}`;
     return html("div", { class: "curve" },
       html("h4", {}, `Strength against ${covariate.label}`),
       html("div", { class: "soft" }, verdict),
@@ -253,7 +254,7 @@ function start() {
     byId("groups").append(html("span", {}, glyph, group));
   }
 
-  for (const id of ["level", "size", "individual"]) byId(id).addEventListener("change", redraw);
+  for (const id of ["level", "individual", "size"]) byId(id).addEventListener("change", redraw);
   byId("cutoff").addEventListener("input", redraw);
   byId("focus").addEventListener("change", () => focusOn(picked("focus")));
   byId("reset").addEventListener("click", () => network.fit());
