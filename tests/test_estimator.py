@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -133,3 +133,36 @@ def test_without_scikit_learn_it_names_its_extra():
     code = "import sys; sys.modules['sklearn'] = None; from qdagx_torch import *; print('in'); QuantileDAG()"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout == "in\n" and 'pip install ".[sklearn]"' in run.stderr.splitlines()[-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
+@pytest.mark.parametrize("form", ["column", "series", "obs"])
+def test_groups_follow_their_rows_into_the_folds(form):
+    donors = pd.Series([f"d{k // 5}" for k in range(200)], name="donor")
+    table, groups = (TABLE, donors) if form == "series" else (TABLE.join(donors), "donor")
+    if form == "obs":
+        anndata = pytest.importorskip("anndata", reason='needs the "anndata" extra')
+        named = table.rename(index=str)
+        table = anndata.AnnData(named[["c", "a", "b"]], named[["age", "donor"]])
+    folds = [*GroupKFold(2).split(TABLE, groups=donors)]
+    found = cross_validate(
+        estimator(groups=groups), table, cv=folds, return_estimator=True, error_score="raise"
+    )
+    assert found["test_score"].min() > 0.3
+    for own, (train, _) in zip(found["estimator"], folds, strict=True):
+        assert own.fit_._result.problem.data.shaping.groups.labels.tolist() == donors[train].tolist()
+        assert (list(own.fit_.y), list(own.fit_.x)) == (["c", "a", "b"], ["age"])
+    with pytest.raises(qd.InputError, match="groups has 200 rows"):
+        estimator(groups=donors.tolist()).fit(TABLE[:100])
+
+
+def test_a_series_is_predicted_from_its_past_and_in_its_own_units():
+    table = TABLE.assign(c=TABLE["c"] + 2 * TABLE["a"].shift(fill_value=0), b=np.exp(TABLE["b"] / 4))
+    table = table.set_axis(pd.date_range("2020", periods=200, tz="Europe/Oslo"))
+    model = estimator(lags=1, transform={"b": "log"}).fit(table)
+    pd.testing.assert_frame_equal(model.fit_.y, table[["c", "a", "b"]][1:], check_freq=False)
+    assert model.adjacency_matrix_.shape == (3, 3) and model.causal_order_ == [1, 2, 0]
+    predicted = model.predict(table)
+    assert np.isnan(predicted[0]).all()
+    np.testing.assert_allclose(predicted[1:], model.fit_.predict().sel(tau=0.5))
+    assert model.score(table) > estimator(transform={"b": "log"}).fit(table).score(table) + 0.05
