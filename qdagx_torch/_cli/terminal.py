@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ..plots.edge_views import variation_at
 from ..posterior.arguments import labelled_table
 from ..posterior.assumptions import summary
 from ..posterior.directions import direction_table
@@ -26,14 +27,19 @@ def show_fit(fit: Fit, fdr: float) -> None:
     _show_findings(fit.assumptions())
     print("\n{chains} chains of {draws} draws at each level, from seed {seed}.".format_map(settings))
     pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
-    pairs = labelled_table(result, pairs)
+    varying = {frozenset(ends) for level in fit._levels() for ends in variation_at(fit, level, fdr).edges}
+    ends = zip(pairs["parent"], pairs["child"], strict=True)
+    pairs = labelled_table(result, pairs.assign(varies=["yes" * (frozenset(own) in varying) for own in ends]))
     edges, others = pairs[pairs["levels"] > 0], pairs[pairs["levels"] == 0]
     _show_pairs(
         f"Main edges at FDR {fdr:g} ({min(len(edges), _MAIN_EDGES)} of {len(edges)}), "
         f"with the number of levels, out of {len(settings['taus'])}, that select them:",
         edges.sort_values(["levels", "probability", "prevalence"], ascending=False).head(_MAIN_EDGES),
-        ["levels", "probability", "direction_probability", "prevalence"],
+        ["levels", "probability", "direction_probability", "prevalence", *["varies"] * bool(varying)],
     )
+    if len(edges):
+        which = "those marked under varies" if varying else "no edge"
+        print(f"A prevalence below 1 can be mere doubt. A test shows {which} to differ between individuals.")
     if len(others):
         _show_pairs(
             f"Related, with no linear edge at any level ({min(len(others), _MAIN_EDGES)} of {len(others)}):",
