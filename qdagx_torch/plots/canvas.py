@@ -1,6 +1,7 @@
 """The little that all figures share. matplotlib is imported only when one is drawn."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.legend import Legend
 
 _LONGEST = 28  # characters of a label
+_END = 8  # of those, kept at each end of one that differs from others only in between
 
 
 def result_of(fit: Any) -> Result:
@@ -79,6 +81,37 @@ def shortened(label: Any) -> str:
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
 
 
+def short_names(labels: Iterable[Any]) -> list[str]:
+    """The labels, `shortened`. Those that would then read alike show where they differ, or get a number."""
+    texts = [" ".join(str(label).split()) for label in labels]
+    alike: dict[str, list[str]] = {}
+    for text in dict.fromkeys(texts):
+        alike.setdefault(shortened(text), []).append(text)
+    names = {own[0]: name for name, own in alike.items()}
+    for own in (own for own in alike.values() if len(own) > 1):
+        start = _shared_start(own)
+        shared = _shared_start([text[start:][::-1] for text in own])
+        for text in own:
+            middle = text[start : len(text) - shared][: _LONGEST - 2 * _END - 2]
+            names[text] = f"{text[:_END]}…{middle}…{text[-_END:]}"
+    counts = Counter(names.values())
+    return [
+        names[text] if counts[names[text]] == 1 else f"{names[text][: _LONGEST - 6]} #{number}"
+        for number, text in enumerate(texts, 1)
+    ]
+
+
+def _shared_start(texts: list[str]) -> int:
+    """The length of what they all start with, short of the word in which they part."""
+    first, last = min(texts), max(texts)
+    length = next((k for k, letter in enumerate(first) if letter != last[k]), len(first))
+    return len(re.sub(r"[^\W_]{1,6}$", "", first[:length]))
+
+
+def names_in(result: Result) -> list[str]:
+    return short_names(result.problem.data.responses)
+
+
 def escaped(text: str) -> str:
     """matplotlib would read what stands between dollar signs as a formula."""
     return text.replace("$", r"\$")
@@ -92,10 +125,12 @@ def arrow(parent: Any, child: Any, is_open: bool = False) -> str:
     return f"{plain(parent)} {'—' if is_open else '→'} {plain(child)}"
 
 
-def doubt_note(parent: Any, child: Any, settled: np.ndarray, ends: tuple[int, int]) -> str:
-    """A further line for the title of an effect whose arrow is not settled."""
+def effect_title(result: Result, settled: np.ndarray, ends: tuple[int, int], after: str = "") -> str:
+    """An edge's name, then `after`. Unless its arrow is settled, a further line says whose effect it is."""
+    parent, child = (names_in(result)[end] for end in ends)
     doubt = "against the settled direction" if settled[ends[::-1]] else "direction open"
-    return "" if settled[ends] else f"\n{doubt}: drawn as the effect of {plain(parent)} on {plain(child)}"
+    note = "" if settled[ends] else f"\n{doubt}: drawn as the effect of {plain(parent)} on {plain(child)}"
+    return arrow(parent, child, not settled[ends]) + after + note
 
 
 def q_text(q_value: float) -> str:

@@ -1,5 +1,6 @@
 """Figures of single edges, of the matrix of edges, and of the chains."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,15 +16,18 @@ from .canvas import (
     add_legend,
     arrow,
     axes_or_new,
-    doubt_note,
+    effect_title,
     ends_in,
+    escaped,
     keep_inside,
     level_axis,
     matplotlib,
+    names_in,
     pairs_in,
     plain,
     q_text,
     result_of,
+    short_names,
     size_in_points,
 )
 from .edge_views import (
@@ -89,23 +93,25 @@ def curve(
     places, own = axis.ranks, axis.individuals
     if ranks or axis.discrete:
         ticks = spaced(len(places), len(places) if axis.discrete else 5)
-        texts = [f"{v:.4g}" if isinstance(v, float) else plain(v) for v in axis.values.iloc[ticks]]
-        slanted: dict[str, Any] = {"rotation": 40, "ha": "right"} if len("".join(texts)) > 40 else {}
-        ax.set_xticks(places[ticks], texts, **slanted)
+        texts = short_names(f"{v:.4g}" if isinstance(v, float) else v for v in axis.values.iloc[ticks])
+        slanted: dict[str, Any] = {}
+        if len(texts) <= 3:
+            texts = [textwrap.fill(text, 14) for text in texts]
+        elif len("".join(texts)) > 40:
+            slanted = {"rotation": 40, "ha": "right"}
+        ax.set_xticks(places[ticks], list(map(escaped, texts)), **slanted)
     else:
         places, own = axis.values.to_numpy(), x.iloc[:, column].to_numpy()
     entries = _draw_curve(ax, places, values, axis.discrete, mass)
     shown = spaced(len(x), _DOTS)
     strength = mean_strength(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
     entries.append((ax.scatter(own[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals"))
-    ends = edge.parent, edge.child
-    title = f"{arrow(parent, child, not settled[ends])}, τ = {result.settings.taus[level]:g}"
-    title += doubt_note(parent, child, settled, ends)
+    title = effect_title(result, settled, (edge.parent, edge.child), f", τ = {result.settings.taus[level]:g}")
     if (other_way := 1 - counted / pooled_draws(result)) >= 0.005:
         title += f"\n(without the {other_way:.0%} of draws in which it points the other way)"
     ax.set_title(title, fontsize=10, wrap=True)
     spacing = ", spaced by rank" if ranks and not axis.discrete else ""
-    ax.set(xlabel=plain(x.columns[column]) + spacing, ylabel="strength b")
+    ax.set(xlabel=plain(short_names(x.columns)[column]) + spacing, ylabel="strength b")
     add_legend(ax, entries, title=_verdict(fit, edge, column))
     return ax
 
@@ -167,7 +173,7 @@ def prevalence(
             whose direction is open always counts so.
     """
     result = result_of(fit)
-    taus, labels = result.settings.taus, result.problem.data.responses
+    taus, labels = result.settings.taus, names_in(result)
     shares = _shares(fit, None, individuals)
     mean = shares.mean(axis=0)
     settled = settled_arrows(fit, list(range(len(taus))))
@@ -195,7 +201,7 @@ def prevalence(
     ax.set(ylabel=_PREVALENCE, ylim=(-0.03, 1.03))
     level_axis(ax, taus)
     if entries:
-        add_legend(ax, entries, title=UNTESTED)
+        add_legend(ax, entries, title=textwrap.fill(UNTESTED, 20))
     return ax
 
 
@@ -223,7 +229,7 @@ def heatmap(
         individuals: A label, labels or a mask; by default everyone.
     """
     result, quantity = result_of(fit), choice(quantity, "quantity", ("prevalence", "coefficient"))
-    level, labels = level_of(result.settings.taus, tau), result.problem.data.responses
+    level, labels = level_of(result.settings.taus, tau), names_in(result)
     tau, p = result.settings.taus[level], len(labels)
     if quantity == "prevalence":
         values = _shares(fit, tau, individuals)[0]
@@ -235,12 +241,13 @@ def heatmap(
         largest = np.abs(values).max() or 1.0
         colours, limits, meaning = "RdBu_r", (-largest, largest), "mean strength b"
     longest = max(len(plain(label)) for label in labels)
-    side = float(np.clip(1 + 0.09 * p, 3.2, 24)) + 0.065 * longest
-    ax = axes_or_new(ax, (side + 1, side))
+    # The cells shrink first, so that some 70 responses still fit across a page.
+    side = float(np.clip(0.08 * p, 2.8, 24)) + 0.3 + np.interp(p, [15, 35], [0.07, 0.038]) * longest
+    ax = axes_or_new(ax, (side + 0.85, side + 0.15))
     image = ax.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
     room = min(size_in_points(ax)) / p
     ticks = np.arange(0, p, int(np.ceil(_SMALLEST_FONT / room)))  # every label, unless none would be legible
-    texts, font = [plain(label) for label in labels[ticks]], float(np.clip(0.9 * room, _SMALLEST_FONT, 10))
+    texts, font = [plain(labels[k]) for k in ticks], float(np.clip(0.9 * room, _SMALLEST_FONT, 10))
     ax.set_xticks(ticks, texts, rotation=90, fontsize=font)
     ax.set_yticks(ticks, texts, fontsize=font)
     rules = np.arange(5, p, 5) - 0.5  # to lead the eye from a cell to its labels
@@ -253,7 +260,7 @@ def heatmap(
         ax.scatter(ends.ravel(), ends[:, ::-1].ravel(), area, "white", edgecolors=INK, lw=0.6)
     ax.set_xlim(-0.5, len(result.problem.data.given_responses) - 0.5)  # an earlier row is no child
     ax.set(xlabel="child", ylabel="parent", title=f"τ = {tau:g}" + "   ○ direction open" * bool(len(ends)))
-    ax.figure.colorbar(image, ax=ax, shrink=0.6).set_label(meaning, fontsize=9)
+    ax.figure.colorbar(image, ax=ax, shrink=0.6, aspect=30, pad=0.02).set_label(meaning, fontsize=9)
     keep_inside(ax)
     return ax
 
@@ -282,9 +289,10 @@ def traces(
         draws, level, title = result.guide, 0, "guide"
     if not isinstance(of, str):
         wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
-        wanted[ends_in(result, of, "of")] = True
+        wanted[ends := ends_in(result, of, "of")] = True
         series = edge_traces(draws, level, wanted, fit._fitted).mean[0]
-        meaning = f"mean θ of {plain(of[0])} on {plain(of[1])}"
+        parent, child = (plain(names_in(result)[end]) for end in ends)
+        meaning, title = "mean θ", f"The effect of {parent} on {child}, {title}"
     elif choice(of, "of", ("edge_count", "loss")) == "loss":
         series, meaning = draws.loss[level].mean(axis=-1), "mean loss"
     else:
@@ -293,7 +301,8 @@ def traces(
     hues = COLOURS[:-1]  # a thin yellow line is lost on white
     chains = [ax.plot(line, color=hues[k % len(hues)], lw=0.8, alpha=0.7)[0] for k, line in enumerate(series)]
     (mean,) = ax.plot(series.mean(axis=0), color=INK, lw=2)
-    ax.set(xlabel="kept draw", ylabel=meaning, title=title)
+    ax.set(xlabel="kept draw", ylabel=meaning)
+    ax.set_title(title, fontsize=10, wrap=True)
     ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
     ax.spines[["top", "right"]].set_visible(False)
     add_legend(ax, [(chains[0], "one chain"), (mean, "mean of chains")])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .canvas import axes_or_new, escaped, legend_of, matplotlib, plain, shortened, size_in_points
+from .canvas import axes_or_new, escaped, legend_of, matplotlib, short_names, size_in_points
 from .layout import ROW, arcs, as_pairs, bends, ink_of, label_lines, label_shifts
 from .style import FAINT, INK, Look
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _LEADING = 1.1  # a line's height, in font sizes
 _BOX = 5.4  # the width of a node's box in a new figure, in font sizes
 _TITLE = 26  # points
+_GAP = 0.12  # between panels, in their widths
 _LEAST_SIZE = 220 + 130j  # of a new panel's graph, in points
 _DASHES = (0, (3, 1.6))
 
@@ -40,7 +41,7 @@ class Scene(NamedTuple):
     """
 
     places: np.ndarray
-    labels: list[Any]
+    labels: list[str]
     looks: list[Look]
     shown: np.ndarray
     bold: int | None = None
@@ -55,8 +56,8 @@ class Panel(NamedTuple):
 
 
 def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[Any, str]]) -> "list[Axes]":
-    """A panel on each axes, or in a new figure. The legend is inside the last, so nothing cuts it."""
-    texts = ["\n".join(label_lines(shortened(scene.labels[node]))) for node in np.flatnonzero(scene.shown)]
+    """A panel on each axes, or in a new figure. The legend is along the foot, inside the axes."""
+    texts = ["\n".join(label_lines(scene.labels[node])) for node in np.flatnonzero(scene.shown)]
     font = float(np.interp(len(scene.places), [10, 50], [8.5, 7]))
     extents = np.array([_extent(text) for text in texts]) * (1.0 if scene.bold is None else 1.15)
     key = key + _group_entries([look for look, shown in zip(scene.looks, scene.shown, strict=True) if shown])
@@ -72,7 +73,7 @@ def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[An
     figure = axes[0].figure
     if new:
         figure.get_layout_engine().execute(figure)
-    band = _add_key(axes[-1], key, min(font + 0.5, 8))
+    band = _add_key(axes[-1], key, min(font + 0.5, 8), across=new and len(axes) > 1)
     if new:
         figure.set_figheight(figure.get_figheight() + axes[0].get_gridspec().nrows * band / 72)
         figure.get_layout_engine().execute(figure)
@@ -105,9 +106,9 @@ def _new_axes(count: int, size: complex) -> "list[Axes]":
     rows = -(-count // columns)
     width, height = max(size.real, _LEAST_SIZE.real) + 8, max(size.imag, _LEAST_SIZE.imag) + _TITLE
     figure = matplotlib("pyplot").figure(
-        figsize=(columns * width / 72, rows * height / 72), layout="constrained"
+        figsize=((columns + (columns - 1) * _GAP) * width / 72, rows * height / 72), layout="constrained"
     )
-    grid = figure.add_gridspec(rows, columns)
+    grid = figure.add_gridspec(rows, columns, wspace=_GAP)
     return [figure.add_subplot(grid[place]) for place in range(count)]
 
 
@@ -118,20 +119,25 @@ def _given_axes(axes: Any, count: int) -> "list[Axes]":
     return [axes_or_new(ax, (4, 4)) for ax in given]
 
 
-def _add_key(ax: "Axes", entries: Sequence[tuple[Any, str]], font: float) -> float:
-    """Along the foot of the axes, in as many columns as fit. Returns its height in points."""
+def _add_key(ax: "Axes", entries: Sequence[tuple[Any, str]], font: float, *, across: bool) -> float:
+    """Along the foot of the axes, or `across` the figure, in as many columns as fit. Returns its height."""
     if not entries:
         return 0
     width, height = size_in_points(ax)
-    for columns in range(min(len(entries), 6), 0, -1):
-        place = {"loc": "lower center", "borderaxespad": 0, "columnspacing": 1.4, "handletextpad": 0.6}
+    place = {"loc": "lower center", "borderaxespad": 0, "columnspacing": 1.4, "handletextpad": 0.6}
+    if across:
+        figure = ax.figure
+        width = figure.bbox.width * 72 / figure.dpi
+        blended = matplotlib("transforms").blended_transform_factory(figure.transSubfigure, ax.transAxes)
+        place |= {"bbox_to_anchor": (0.5, 0), "bbox_transform": blended}
+    for columns in range(min(len(entries), 9 if across else 6), 0, -1):
         legend = legend_of(ax, entries, fontsize=font, ncols=columns, **place)
         legend.set_in_layout(False)
         box = np.array(legend.get_window_extent().size) * 72 / ax.figure.dpi
         if box[0] <= 0.94 * width:
             break
     if font > 5 and (box[0] > width or box[1] > height / 2):
-        return _add_key(ax, entries, font - 1)
+        return _add_key(ax, entries, font - 1, across=across)
     return float(box[1]) + 4
 
 
@@ -280,10 +286,9 @@ def _group_entries(looks: list[Look]) -> list[tuple[Any, str]]:
     if all(look.name is None for look in looks):
         return []
     line = matplotlib("lines").Line2D
+    looks = sorted(dict.fromkeys(looks), key=lambda look: look.name is None)
+    names = short_names("no group" if look.name is None else look.name for look in looks)
     return [
-        (
-            line([], [], ls="", marker=look.marker, ms=6.5, mfc=look.colour, mec=INK, mew=0.6),
-            "no group" if look.name is None else plain(look.name),
-        )
-        for look in sorted(dict.fromkeys(looks), key=lambda look: look.name is None)
+        (line([], [], ls="", marker=look.marker, ms=6.5, mfc=look.colour, mec=INK, mew=0.6), escaped(name))
+        for look, name in zip(looks, names, strict=True)
     ]

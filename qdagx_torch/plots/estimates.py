@@ -14,20 +14,22 @@ from .canvas import (
     add_legend,
     arrow,
     axes_or_new,
-    doubt_note,
+    effect_title,
     ends_in,
     keep_inside,
     legend_of,
     level_axis,
     matplotlib,
+    names_in,
     pairs_in,
     plain,
     q_text,
     result_of,
+    short_names,
     size_in_points,
 )
 from .edge_views import mean_strength, settled_arrows, variation_at
-from .style import BLUE, COLOURS, FAINT, GREY, INK, SIGN_COLOURS
+from .style import BLUE, FAINT, GREEN, GREY, INK, PURPLE, SIGN_COLOURS, SKY, YELLOW
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +57,7 @@ def forest(
         standardized: If False, strengths are in the user's units.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
-    level, labels = level_of(result.settings.taus, tau), result.problem.data.responses
+    level, labels = level_of(result.settings.taus, tau), names_in(result)
     tau, everything = result.settings.taus[level], fit._detailed_tables([level], fdr)[0]
     value = "standardized" if standardized else "strength"
     if edges is None:
@@ -147,7 +149,8 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
     """One edge's strength against the quantile level, with the test of the lowest level against the highest.
 
     The line is a quantile regression of the child on its parents. It has no threshold, so it does not drop to
-    0 in a tail merely because an edge is harder to see there. The dots are the strengths of `fit.edges(fdr)`.
+    0 in a tail merely because an edge is harder to see there. The dots are the strengths of `fit.edges(fdr)`,
+    with their intervals. They average over parent sets, and leave the band where those are unsure.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     taus, levels, ends = (
@@ -161,24 +164,27 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
     if np.isnan(lower).all():
         raise InputError(f"{child!r} has too few observed values for a regression. Draw prevalence().")
     settled = settled_arrows(fit, levels)
-    tables = [fit._edge_table(level, fdr).set_index(["parent", "child"])["strength"] for level in levels]
-    selected = [(tau, table[ends]) for tau, table in zip(taus, tables, strict=True) if ends in table.index]
-    if fit._evidence.skeleton.chosen[ends] and fit._evidence.skeleton.tested[ends]:
+    tables = [fit._edge_table(level, fdr).set_index(["parent", "child"], drop=False) for level in levels]
+    own = {level: table.loc[[ends]] for level, table in enumerate(tables) if ends in table.index}
+    tested = fit._evidence.skeleton.chosen & fit._evidence.skeleton.tested
+    if tested[ends]:
         table = fit.compare_levels(taus[0], taus[-1])
-        own = table["parent"].isin([parent, child]) & table["child"].isin([parent, child])
-        verdict = q_text(table.loc[own, "q_value"].min())
+        rows = table["parent"].isin([parent, child]) & table["child"].isin([parent, child])
+        verdict = q_text(table.loc[rows, "q_value"].min())
     else:
-        verdict = "not tested"
+        verdict = "tested only the other way round" if tested[ends[::-1]] else "not tested"
 
     ax = axes_or_new(ax, (6, 3.4))
     ax.axhline(0, color=FAINT, lw=0.7)
     band = ax.fill_between(taus, lower, upper, color=BLUE, alpha=0.2, lw=0)
     (line,) = ax.plot(taus, (lower + upper) / 2, color=BLUE, lw=2)
-    key: list[tuple[Any, str]] = [(line, "quantile regression"), (band, "90% interval")]
-    if selected:
-        places, strengths = np.transpose(selected)
-        key.append((ax.scatter(places, strengths, 22, INK, zorder=3), "posterior, where selected"))
-    title = f"{arrow(parent, child, not settled[ends])}{doubt_note(parent, child, settled, ends)}"
+    key: list[tuple[Any, str]] = [(line, "regression on all parents"), (band, "its 90% interval")]
+    if own:
+        places, table = [taus[level] for level in own], pd.concat(fit._evidence.detailed(own))
+        dots = ax.scatter(places, table["strength"], 22, INK, zorder=3)
+        bars = ax.vlines(places, table["lower"], table["upper"], INK, lw=0.8)
+        key += [(dots, "strength, where selected"), (bars, "its 90% interval")]
+    title = effect_title(result, settled, ends)
     ax.set_title(f"{title}\nτ = {taus[0]:g} against {taus[-1]:g}: {verdict}", fontsize=10, wrap=True)
     ax.set_ylabel("strength b")
     level_axis(ax, taus)
@@ -191,12 +197,14 @@ def subtypes(
 ) -> "Axes":
     """Each individual's strengths of the edges that a test shows to vary, with the individuals by subtype.
 
+    A row shows standardised strengths less their mean, which its label gives.
+
     Args:
         labels: {individual: group} for everyone, such as a tumour's stage; by default `fit.subtypes()`.
         tau: By default every level counts, and an edge is drawn at the most central one where it varies.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
-    taus, names = result.settings.taus, result.problem.data.responses
+    taus, names = result.settings.taus, names_in(result)
     levels = fit._levels() if tau is None else [level_of(taus, tau)]
     groups = _groups(fit, labels)
     found: dict[frozenset, tuple[float, int, int, int]] = {}
@@ -204,7 +212,8 @@ def subtypes(
         for ends, q_value in variation_at(fit, level, fdr).edges.items():
             found.setdefault(frozenset(ends), (q_value, level, *ends))
     shown = sorted(found.values())[:_MOST_EDGES]
-    ax = axes_or_new(ax, (7.2, 1.3 + _ROW * max(len(shown), 6)))
+    widest = max((len(names[j] + names[h]) for *_, j, h in shown), default=0)
+    ax = axes_or_new(ax, (max(7.2, 5.4 + 0.07 * widest), 1.3 + _ROW * max(len(shown), 6)))
     if not shown:
         message = (
             f"No edge is shown to differ between individuals\nat a false discovery rate of {100 * fdr:g}%."
@@ -219,13 +228,14 @@ def subtypes(
         edge = carried(result, level, j, h)
         values.append(mean_strength(result, edge, fit._fitted)[1] * sd[edge.parent] / sd[edge.child])
         is_open = not settled_arrows(fit, [level])[j, h]
-        texts.append(arrow(names[j], names[h], is_open) + f", τ = {taus[level]:g}" * bool(level != usual))
-    matrix = np.array(values)
-    left, _, right = np.linalg.svd(matrix - matrix.mean(axis=1, keepdims=True), full_matrices=False)
+        text = arrow(names[j], names[h], is_open) + f", τ = {taus[level]:g}" * bool(level != usual)
+        texts.append(text + f" (mean {values[-1].mean():.2f})".replace("-", "\N{MINUS SIGN}"))
+    matrix = values - np.mean(values, axis=1, keepdims=True)  # or an edge's mean would hide its changes
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
     order = np.lexsort([right[0] * np.sign(left[0, 0] or 1), groups.codes])
     largest, counts = np.quantile(np.abs(matrix), 0.99) or 1.0, np.bincount(groups.codes)
     image = ax.imshow(
-        matrix[:, order], "RdBu_r", vmin=-largest, vmax=largest, aspect="auto", interpolation="nearest"
+        matrix[:, order], "PuOr_r", vmin=-largest, vmax=largest, aspect="auto", interpolation="nearest"
     )
     ax.set_yticks(range(len(shown)), texts, fontsize=_row_font(ax, len(shown)))
     ax.hlines(np.arange(1, len(shown)) - 0.5, -0.5, len(order) - 0.5, "white", lw=1)
@@ -238,18 +248,18 @@ def subtypes(
     key = []
     if len(counts) > 1:
         borders, height = np.cumsum([0, *counts]) - 0.5, 0.15 + 0.035 * len(shown)
-        colours = [(*COLOURS[1:5], INK, GREY, COLOURS[6])[k % 7] for k in range(len(counts))]
+        colours = [(GREEN, SKY, PURPLE, INK, GREY, YELLOW, BLUE)[k % 7] for k in range(len(counts))]
         bars = ax.bar(borders[:-1], height, counts, -0.56 - height, align="edge", color=colours)
         ax.vlines(borders[1:-1], -0.56 - height, len(shown) - 0.5, INK, lw=0.8)
         ax.set(xlim=(-0.5, borders[-1]), ylim=(len(shown) - 0.5, -0.56 - height))
         key = [
             (bar, f"{'subtype ' * (labels is None)}{plain(name)} ({count:,})")
-            for bar, name, count in zip(bars, groups.categories, counts, strict=True)
+            for bar, name, count in zip(bars, short_names(groups.categories), counts, strict=True)
         ]
     scale = ax.figure.colorbar(
         image, ax=ax, extend="both", shrink=min(10 / len(shown), 1), aspect=12, pad=0.02
     )
-    scale.set_label("standardised\nstrength", fontsize=8.5)
+    scale.set_label("standardised strength\nless its mean", fontsize=8.5)
     scale.ax.tick_params(labelsize=8)
     title = (
         "Edges that vary"

@@ -16,6 +16,17 @@ from ..posterior.fit import Fit
 _NAMED = 6  # a longer list is counted
 _LIBRARIES = {"torch": "PyTorch", "numba": "Numba", "numpy": "NumPy", "scipy": "SciPy"}
 _SCALES = {"log": "the logarithm", "log1p": "the logarithm of one plus the value", "rank": "normal scores"}
+# The checks whose names say too little outside their table.
+_CONCERNS = {
+    "far group": "a group of rows far from the rest",
+    "copy": "responses that nearly copy each other",
+    "sum": "responses with a fixed sum",
+    "common factor": "a hidden common factor",
+    "skew": "skewed responses",
+    "floor": "values piled at a limit",
+    "few values": "responses with few distinct values",
+    "curve": "curved relations",
+}
 
 
 def methods(fit: Fit, fdr: float) -> str:
@@ -79,8 +90,6 @@ def _changes(model: Model, base: Model) -> list[str]:
 
 def _options(fit: Fit) -> Iterator[str]:
     settings = fit.settings
-    if wild := len(fit._result.problem.stand_ins.rows):
-        yield f"We treated {_counted(wild, 'extreme value')} of the responses as missing."
     if isinstance(transform := settings["transform"], str):
         yield f"All responses were transformed to {_SCALES[transform]}, and strengths are on that scale."
     elif transform:
@@ -145,14 +154,14 @@ def _sampling(fit: Fit) -> Iterator[str]:
         f"{settings['backend']} backend, {settings['dtype']})."
     )
     rhat, size = checks["rhat_median"].max(), checks["ess_median"].min()
-    figures = (
-        f" (at worst, a level's median R-hat was {rhat:.2f} and its median effective sample size {size:,.0f})"
-    )
+    figures = [f"a level's median R-hat was {rhat:.2f}", f"its median effective sample size {size:,.0f}"]
+    if np.isfinite(agreement := checks["pair_agreement"].min()):
+        figures.append(f"the correlation between the edges of two halves of its chains {agreement:.2f}")
     if failed := [f"{tau:g}" for tau in checks.loc[~checks["reliable"], "tau"]]:
         verdict = f"did not pass the convergence checks at τ = {_listed(failed)}"
     else:
         verdict = "passed the convergence checks"
-    yield f"The chains {verdict}{figures * bool(np.isfinite(rhat + size))}."
+    yield f"The chains {verdict}{f' (at worst, {_listed(figures)})' * bool(np.isfinite(rhat + size))}."
 
 
 def _inference(fit: Fit, fdr: float) -> Iterator[str]:
@@ -169,14 +178,18 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
         )
     subjects = ["with a covariate"] * any(result.problem.data.covariates_of)
     subjects += ["between the lowest and the highest level"] * (len(result.settings.taus) > 1)
-    yield "The 90% intervals of strengths came from smoothed quantile regressions refitted on the graph."
+    yield (
+        "Strengths are posterior means. Their 90% intervals came from smoothed quantile regressions refitted "
+        "on the graph, and were widened where needed to hold the mean."
+    )
     if subjects:
         yield (
             f"Whether a strength changed {' or '.join(subjects)} was tested by score tests in such "
             "regressions, with weighted Benjamini-Hochberg q-values."
         )
     if checks := fit.assumptions()["check"].unique().tolist():
-        yield f"Checks of the data against the model raised these concerns: {'; '.join(checks)}."
+        concerns = _listed([_CONCERNS.get(check, check) for check in checks])
+        yield f"Checks of the data against the model found signs of {concerns}."
     yield "A causal reading assumes no unmeasured common causes and no feedback."
 
 

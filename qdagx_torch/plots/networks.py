@@ -10,8 +10,9 @@ from .._errors import InputError
 from ..posterior.arguments import choice, fraction, level_of, levels_of, position_of
 from ..posterior.fit import Fit
 from ..posterior.graphs import acyclic_part
-from ..posterior.strengths import carried
-from .canvas import check_comparison, matplotlib, plain, result_of
+from ..posterior.selection import individual_table
+from ..posterior.strengths import carried, cohort_of
+from .canvas import check_comparison, matplotlib, plain, result_of, short_names
 from .drawing import Arrow, Panel, draw_graphs, line_entries, scale_entries
 from .edge_views import pair_probabilities, pair_shares, settled_arrows, sign, spaced, variation_at
 from .scene import fits_in, make_scene, responses_of
@@ -40,8 +41,9 @@ def graph(
 ) -> "Axes":
     """Draw `fit.graph(tau, individual, x=x, fdr=fdr, rule="selected")`: the aggregate, or an individual's.
 
-    An edge's colour is its sign. Where its direction is open it is dashed and has no head. Its width is the
-    probability that the individual has the pair joined; in the aggregate, the mean of that over everyone.
+    An edge's colour is its sign. Where its direction is open it is dashed and has no head; it then closes no
+    cycle, and is drawn also if `fit.graph` leaves it out to avoid one. Its width is the probability that the
+    individual has the pair joined; in the aggregate, the mean of that over everyone.
     A diamond marks an edge that a test shows to differ between individuals.
 
     Args:
@@ -103,7 +105,9 @@ def graphs(
     drawn = [[arrow for arrow in arrows if arrow.weight >= cutoff] for arrows in drawn]
     scene, drawn = make_scene([fit], drawn, nodes=nodes, around=around, groups=groups, positions=positions)
     degrees = np.array([_degrees(arrows, len(scene.labels), size) for arrows in drawn])
-    who = "All individuals" if not personal else "New individual" if individual is None else plain(individual)
+    who = "New individual" if personal else "All individuals"
+    if individual is not None:
+        who = plain(individual) if isinstance(individual, str) else f"Individual {plain(individual)}"
     panels = [
         Panel(f"{who}, τ = {taus[level]:g}", arrows, degree / max(degrees.max(), 4))
         for level, arrows, degree in zip(levels, drawn, degrees, strict=True)
@@ -131,11 +135,15 @@ def _shared_arrows(fit: Fit, level: int, fdr: float) -> list[Arrow]:
 def _own_arrows(fit: Fit, level: int, individual: Any, x: Any, fdr: float) -> list[Arrow]:
     result, arrows = result_of(fit), []
     graph = fit.graph(result.settings.taus[level], individual, x=x, fdr=fdr, rule="selected")
-    place, varying = result.problem.data.responses.get_loc, variation_at(fit, level, fdr).edges
-    for parent, child, edge in graph.edges.data():
-        ends = place(parent), place(child)
-        colour = SIGN_COLOURS["positive" if edge["strength"] > 0 else "negative"]
-        arrows.append(Arrow(*ends, edge["probability"], colour, edge["direction_open"], ends in varying))
+    table = individual_table(result, level, fdr, cohort_of(result, individual, x, "individual"))
+    labels, settled = result.problem.data.responses, settled_arrows(fit, [level])
+    varying = set(map(frozenset, variation_at(fit, level, fdr).edges))
+    for row in table.itertuples():
+        ends, edge = (row.parent, row.child), graph.get_edge_data(labels[row.parent], labels[row.child])
+        if edge is not None or not settled[ends]:  # as in the aggregate, an open one closes no cycle
+            colour = SIGN_COLOURS["positive" if row.strength > 0 else "negative"]
+            is_open = edge is None or edge["direction_open"]
+            arrows.append(Arrow(*ends, row.probability, colour, is_open, frozenset(ends) in varying))
     return arrows
 
 
@@ -201,7 +209,7 @@ def difference(
     options = {"nodes": nodes, "around": around, "groups": groups, "positions": positions}
     scene, (arrows,) = make_scene(fits, [[*found.values(), *others]], **options)
     changed = [arrow for arrow in arrows if arrow.colour != neither]
-    degrees, (first, second) = _degrees(changed, len(scene.labels), "total"), map(plain, names)
+    degrees, (first, second) = _degrees(changed, len(scene.labels), "total"), map(plain, short_names(names))
     count = {0: "no edge is shown to differ", 1: "1 edge differs"}.get(
         len(changed), f"{len(changed)} edges differ"
     )

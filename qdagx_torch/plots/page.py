@@ -27,6 +27,7 @@ from .page_tables import (
     other_pairs,
     related_pairs,
 )
+from .scene import lagged_copies
 from .style import node_looks
 
 _MOST_ROWS = 500  # of a table
@@ -52,7 +53,7 @@ def report(
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     dataset = result.problem.data
-    looks, (n, p) = node_looks(dataset.responses, groups), dataset.given_y.shape
+    looks, (n, p) = node_looks(dataset.responses, groups, lagged_copies([fit])), dataset.given_y.shape
     wanted = (
         np.arange(n)
         if individuals is None
@@ -140,7 +141,7 @@ def _omissions(data: dict[str, Any], n: int, tables: dict[str, list[Row]]) -> li
         )
     if any(edge["more"] for level in data["levels"] for edge in level["edges"]):
         notes.append(
-            f"An edge has curves for up to {MOST_CURVES} covariates that it varies with, "
-            "or else for the likeliest. qdagx_torch.plots.curve draws any other."
+            f"An edge has curves for only {MOST_CURVES} of the covariates that it varies with. "
+            "qdagx_torch.plots.curve draws any other."
         )
     return notes

@@ -154,7 +154,7 @@ def page_data(
         "reasons": list(reasons),
         "shares": {pair: shares[:, e["parent"], e["child"]].round(3).tolist() for pair, e in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],
-        **graph_data(data.responses.tolist(), looks, shares.mean(axis=0), pairs),
+        **graph_data(data.responses.tolist(), looks, shares.mean(axis=0), pairs, len(data.given_responses)),
         "covariates": {
             str(k): {
                 "label": str(data.x.columns[k]),
@@ -198,7 +198,8 @@ def _details(
     # A pair of covariates has no axis, and each of its two has a row of its own.
     effects = {k: effect for k, effect in effects.items() if k in own}
     covariates = list(dict.fromkeys([*effects, *own]))
-    drawn = covariates[: np.clip(sum(chosen for _, chosen in effects.values()), 1, MOST_CURVES)]
+    drivers = sum(chosen for _, chosen in effects.values())
+    drawn = covariates[: np.clip(drivers, 1, MOST_CURVES)]
     lines = dict(zip(drawn, curves.of(edge, drawn), strict=True))
     (probability, b), back = summaries.fitted_means(result, edge, cohort), np.zeros(len(cohort))
     if len((other := reverse(result, edge)).rows):
@@ -215,5 +216,5 @@ def _details(
         "held": _packed(probability),
         "b": _packed((b / span + 1) / 2),
         "curves": [[int(k), *effects.get(k, (None, False)), _packed(line)] for k, line in lines.items()],
-        "more": len(covariates) - len(lines),
+        "more": drivers > len(lines),
     }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .canvas import shortened
+from .canvas import short_names
 from .layout import bends, ink_of, label_lines, label_shifts, node_positions
 from .style import SHAPES, Look
 
@@ -16,15 +16,20 @@ _RADII = 7, 18  # of a node without edges, and of the one with the most
 
 
 def graph_data(
-    labels: list[Any], looks: list[Look], weight: np.ndarray, edges: dict[str, dict[str, Any]]
+    labels: list[Any], looks: list[Look], weight: np.ndarray, edges: dict[str, dict[str, Any]], given: int
 ) -> dict[str, Any]:
-    """`weight` is (p, p). `edges` has one of the page's edges for each pair that some level draws."""
-    lines = [label_lines(shortened(label)) for label in labels]
-    sizes = _FONT * np.array([complex(max(map(_width, own)), len(own) + 0.1) for own in lines])
+    """`weight` is (p, p). `edges` has one of the page's edges for each pair that some level draws.
+
+    After the first `given` labels come their lagged copies. One that has no edge gets no place.
+    """
     ends = np.array([(edge["parent"], edge["child"]) for edge in edges.values()], dtype=int).reshape(-1, 2)
+    kept, names = np.union1d(np.arange(given), ends), short_names(labels)
+    ends, weight = np.searchsorted(kept, ends), weight[np.ix_(kept, kept)]
+    lines = [label_lines(names[node]) for node in kept]
+    sizes = _FONT * np.array([complex(max(map(_width, own)), len(own) + 0.1) for own in lines])
     places = node_positions(weight)
-    bent, degrees = bends(places, ends), np.bincount(ends.ravel(), minlength=len(labels))
-    box = max(_BOX * max(1, np.sqrt(_FEW / len(labels))), np.quantile(sizes.real, 0.9))
+    bent, degrees = bends(places, ends), np.bincount(ends.ravel(), minlength=len(kept))
+    box = max(_BOX * max(1, np.sqrt(_FEW / len(kept))), np.quantile(sizes.real, 0.9))
     margin = 2 * complex(sizes.real.max(), sizes.imag.max() + _RADII[1])
     places = places * box + margin
     radii = 2 + _RADII[0] + np.ptp(_RADII) * np.sqrt(degrees / max(degrees.max(), 4))
@@ -35,6 +40,15 @@ def graph_data(
     shifts, _ = label_shifts(
         places, radii, sizes, inks, complex(places.real.max(), places.imag.max()) + margin
     )
+    placed = {
+        node: {
+            "lines": own,
+            "x": round(at.real),
+            "y": -round(at.imag),
+            "shift": [round(by.real), -round(by.imag)],
+        }
+        for node, own, at, by in zip(kept.tolist(), lines, places, shifts, strict=True)
+    }
     return {
         # For the edge that runs from the lower node to the higher.
         "bends": {
@@ -43,15 +57,12 @@ def graph_data(
         "nodes": [
             {
                 "label": str(label),
-                "lines": own,
-                "x": round(at.real),
-                "y": -round(at.imag),
-                "shift": [round(shift.real), -round(shift.imag)],
+                **placed.get(node, {}),
                 "group": look.name,
                 "colour": look.colour,
                 "shape": SHAPES[look.marker],
             }
-            for label, own, at, shift, look in zip(labels, lines, places, shifts, looks, strict=True)
+            for node, (label, look) in enumerate(zip(labels, looks, strict=True))
         ],
     }
 

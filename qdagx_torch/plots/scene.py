@@ -1,5 +1,6 @@
 """Which responses a graph shows and where, from the arguments that all graphs share."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._errors import InputError
 from ..draws import Result
 from ..posterior.arguments import position_of
 from ..posterior.fit import Fit
+from .canvas import short_names
 from .drawing import Arrow, Scene
 from .edge_views import pair_probabilities, pair_shares
 from .layout import node_positions
@@ -28,6 +30,15 @@ def responses_of(fits: Sequence[Fit]) -> pd.Index:
     return pd.Index(list(labels), dtype=object, tupleize_cols=False)
 
 
+def lagged_copies(fits: Sequence[Fit]) -> dict[Any, Any]:
+    """{the label of a response in an earlier row: that of the response}."""
+    copies: dict[Any, Any] = {}
+    for data in (fit._result.problem.data for fit in fits):
+        given = data.given_responses.tolist()
+        copies.update(zip(data.responses[len(given) :], itertools.cycle(given)))
+    return copies
+
+
 def make_scene(
     fits: list[Fit], panels: list[list[Arrow]], *, nodes: Any, around: Any, groups: Any, positions: Any
 ) -> tuple[Scene, list[list[Arrow]]]:
@@ -38,17 +49,20 @@ def make_scene(
     own, sources = responses_of(fits), fits_in(positions) or fits
     everything = responses_of([*sources, *fits])  # in the sources' order, so that all of them get one layout
     place = everything.get_indexer(own)
-    looks = dict(zip(place, node_looks(own, groups), strict=True))
+    looks = dict(zip(place, node_looks(own, groups, lagged_copies(fits)), strict=True))
     pairs = place[np.array([arrow[:2] for arrows in panels for arrow in arrows], dtype=int).reshape(-1, 2)]
     kept, shown = np.ones(len(everything), bool), np.isin(np.arange(len(everything)), place)
+    joined = _over(sources, everything, lambda result: pair_probabilities(result).max(axis=0)) > 0.5
     if nodes is not None:
         kept = np.isin(np.arange(len(everything)), _named(everything, nodes))
+    elif copies := lagged_copies([*sources, *fits]):  # most have no edge, and would only take room
+        kept = ~everything.isin(list(copies)) | joined.any(axis=0)
+        kept[pairs] = True
     centre = None if around is None else place[position_of(own, around, "around")]
     if centre is not None:
         near = np.isin(np.arange(len(everything)), [centre, *pairs[(pairs == centre).any(axis=1)].ravel()])
-        joined = _over(sources, everything, lambda result: pair_probabilities(result).max(axis=0))
         shown &= near
-        kept &= near | (joined[centre] > 0.5)
+        kept &= near | joined[centre]
         kept[centre] = True
     if not (shown & kept).any():
         raise InputError(f"nodes names none of this fit's responses. Use labels like {own[:5].tolist()}.")
@@ -61,7 +75,7 @@ def make_scene(
     number, drawn = np.cumsum(kept) - 1, (shown & kept)[place]
     scene = Scene(
         places,
-        everything[kept].tolist(),
+        list(itertools.compress(short_names(everything), kept)),
         [looks.get(node, looks[place[0]]) for node in np.flatnonzero(kept)],
         shown[kept],
         None if centre is None else number[centre],

@@ -20,7 +20,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW = COLOURS = (
 INK, FAINT, GREY = "#1D2733", "#7D8894", "#D5DAE0"
 SIGN_COLOURS = {"positive": RED, "negative": BLUE, "both signs": "#3A3A3A"}
 DIFFERENCE_COLOURS = ORANGE, "#5E3C99", "#C3CAD2"  # higher in the first, in the second, and neither
-UNTESTED = "differences are untested"  # the tails have less power, so edges go missing there by chance
+UNTESTED = "levels can differ by chance"  # the tails have less power, so edges go missing there
 # matplotlib's name for each shape, and the report's. Five shapes and seven colours make 35 pairs.
 SHAPES = {"o": "dot", "s": "square", "^": "triangle", "D": "diamond", "v": "triangleDown"}
 
@@ -38,8 +38,11 @@ def look(name: str, place: int) -> Look:
     return Look(name, COLOURS[place % len(COLOURS)], list(SHAPES)[place % len(SHAPES)])
 
 
-def node_looks(responses: pd.Index, groups: Any) -> list[Look]:
-    """One for each response. `groups` maps some or all responses to a group's name, or is None."""
+def node_looks(responses: pd.Index, groups: Any, origins: Mapping[Any, Any]) -> list[Look]:
+    """One for each response. `groups` maps some or all responses to a group's name, or is None.
+
+    `origins` maps a lagged copy to its response, whose group it takes unless it has its own.
+    """
     ungrouped = Look(None, GREY, "o")
     if groups is None:
         return [ungrouped] * len(responses)
@@ -47,6 +50,12 @@ def node_looks(responses: pd.Index, groups: Any) -> list[Look]:
         place: str(group)
         for place, group in by_position(responses, groups, "groups").items()
         if not (pd.api.types.is_scalar(group) and pd.isna(group))
+    }
+    places = {label: place for place, label in enumerate(responses)}
+    named |= {
+        places[copy]: named[places[origin]]
+        for copy, origin in origins.items()
+        if places[copy] not in named and places[origin] in named
     }
     names = list(dict.fromkeys(named.values()))
     if len(names) > (most := len(COLOURS) * len(SHAPES)):

@@ -85,7 +85,13 @@ def test_figures_are_drawn(fitted):
     assert plots.curve(fitted, "y1 (lag 1)", "y1").get_xlabel() in ("age", "sex")
     assert plots.heatmap(fitted).get_xlim() == (-0.5, 4.5)
     assert plots.prevalence(fitted, [("y1 (lag 1)", "y1")]).lines
-    assert "y1 (lag 1)" in [text.get_text() for text in plots.graph(fitted).texts]
+    lagged = set(fitted.edges()["parent"]) & set(LAGGED)
+    ax = plots.graph(fitted, groups=dict.fromkeys(NAMES, "all"))
+    assert {*NAMES, *lagged} <= {text.get_text() for text in ax.texts} and len(
+        ax.collections[0].get_offsets()
+    ) == len(ax.texts)
+    assert len(plots.forest(fitted).get_yticklabels()) == len(fitted.edges(tau=0.5))
+    assert np.isfinite(plots.across_levels(fitted, "y1 (lag 1)", "y1").lines[1].get_ydata()).all()
     pyplot.close("all")
 
 

@@ -1,5 +1,7 @@
 """The figures that rest on tests."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,18 +74,22 @@ def test_an_effect_across_levels_is_drawn_where_it_is_not_selected_too(planted):
     ax = plots.across_levels(planted, A, E)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), [1.15, 0, -1.15], atol=0.3)
     np.testing.assert_allclose(ax.collections[1].get_offsets(), [[0.1, 1.15], [0.9, -1.15]])
+    edges = planted.edges().query("child == @E")
+    np.testing.assert_allclose(np.array(ax.collections[2].get_segments())[..., 1], edges[["lower", "upper"]])
     assert ax.get_title().endswith("τ = 0.1 against 0.9: q < 0.001")
     assert "direction open" in plots.across_levels(planted, C, D).get_title()
     backwards = plots.across_levels(planted, C, B).get_title()
     assert "against the settled direction" in backwards
-    assert backwards.endswith("not tested")
+    assert backwards.endswith("tested only the other way round")
+    assert plots.across_levels(planted, D, E).get_title().endswith("not tested")
 
 
 def test_the_heat_map_orders_individuals_by_subtype_or_by_given_labels(planted):
     ax = plots.subtypes(planted)
-    assert (rows(ax), legend(ax)) == ([f"{A} → {B}"], ["subtype 0 (200)", "subtype 1 (100)"])
-    unit = planted.y[A].std() / planted.y[B].std()
-    np.testing.assert_allclose(ax.images[0].get_array()[0], np.repeat([-0.4, 1.2], [200, 100]) * unit)
+    strengths = np.repeat([-0.4, 1.2], [200, 100]) * planted.y[A].std() / planted.y[B].std()
+    assert rows(ax) == [f"{A} → {B} (mean {strengths.mean():.2f})"]
+    assert legend(ax) == ["subtype 0 (200)", "subtype 1 (100)"]
+    np.testing.assert_allclose(ax.images[0].get_array()[0], strengths - strengths.mean())
     assert ax.images[0].norm(0) == 0.5
     stage = planted.x[SITE].map({"south": "$a$", "north": "b"}).astype(str)[::-1]  # matched by label
     ax = plots.subtypes(planted, stage)
@@ -134,6 +140,22 @@ def test_no_text_overlaps_or_is_cut(planted, name, given):
     ax = FIGURES[name](planted, ax=plt.subplots()[1] if given else None)
     assert len(plt.get_fignums()) == 1
     assert_tidy(ax.figure)
+
+
+@pytest.mark.slow
+def test_very_long_names_stay_apart_and_inside_the_figure():
+    long = "Phosphorylated extracellular kinase {}, normalised to total protein (arbitrary units)".format
+    y, x = (table.rename(columns=long) for table in random_tables(n=120, p=3, q=1))
+    (a, b, c), dose = y.columns, x.iloc[:, 0]
+    y[b] += 3 * dose * y[a]
+    fit = qd.Fit(make_result(y, x, lambda *_: {(a, b): dose, (b, c): 0.5}, taus=(0.2, 0.8)))
+    graph = plots.graphs(fit, groups={name: name for name in y})[-1]
+    assert len({text.get_text() for text in graph.texts}) == len(set(legend(graph)[-3:])) == 3
+    forest, stage = plots.forest(fit), (dose > 0).map(long)
+    assert {re.sub(r"\D", "", row) for row in rows(forest)} == {"01", "12"}
+    others = plots.subtypes(fit, stage), plots.across_levels(fit, a, b), plots.traces(fit, (a, b))
+    for ax in (graph, forest, *others):
+        assert_tidy(ax.figure)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.direction.orders import Doubt
 from qdagx_torch.plots import layout
+from qdagx_torch.plots.canvas import short_names
 from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E
 from tests.plots.reading import areas, arrows, assert_tidy, heads, legend, places, plt
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
@@ -58,11 +59,13 @@ def test_an_overruled_arrow_keeps_its_sign_and_its_curve(ordered):
         plots.curve(ordered, B, A)
 
 
-def test_an_open_arrow_that_would_close_a_cycle_is_still_drawn():
+@pytest.mark.parametrize("individual", [None, "id0"])
+def test_an_open_arrow_that_would_close_a_cycle_is_still_drawn(individual):
     y, _ = random_tables(p=3)
     result = make_result(y, None, lambda *_: dict.fromkeys(itertools.combinations(y, 2), 1.0))
     settled = dict.fromkeys(itertools.pairwise(y), (1, Doubt.NONE))
-    ax = plots.graph(qd.Fit(with_orders(result, settled | {("y2", "y0"): (0.6, Doubt.OPPOSED)})))
+    fit = qd.Fit(with_orders(result, settled | {("y2", "y0"): (0.6, Doubt.OPPOSED)}))
+    ax = plots.graph(fit, individual=individual)
     assert (len(arrows(ax, y)), heads(ax, y)) == (3, set(settled))
 
 
@@ -132,6 +135,15 @@ def test_at_the_lung_size_all_is_legible_and_nothing_overlaps_or_is_cut(large, g
 def test_a_legend_beside_the_axes_stays_in_a_figure_without_a_layout_engine(known):
     ax = plots.prevalence(known, ax=plt.subplots()[1])
     assert_tidy(ax.figure)
+
+
+def test_long_names_that_would_read_alike_show_where_they_differ():
+    long = "Expression of {} in the tumour, in arbitrary units".format
+    assert short_names(["TP53", long("KRAS")]) == ["TP53", "Expression of …bitrary units"]
+    assert short_names(map(long, ["KRAS", "KRT5"])) == ["Expressi…KRAS…ry units", "Expressi…KRT5…ry units"]
+    names = short_names(map(long, ["A", "the long one, left", "the long one, right"]))
+    assert len(set(names)) == 3
+    assert max(map(len, names)) <= 28
 
 
 def test_the_layout_untangles_a_chain_and_keeps_nodes_apart():

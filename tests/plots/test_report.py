@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.plots import page_data
+from tests.options import quick
 from tests.plots.examples import PEOPLE, B, C
 from tests.posterior.handmade import make_result, noisy_result, random_tables
 
@@ -67,7 +69,33 @@ def test_what_does_not_fit_is_left_out_and_the_page_says_so(noisy, tmp_path, mon
     assert data["individuals"][::9] == ["id0", "id49"]
     assert "10 of the 50 individuals" in text
     assert f"have {len(noisy.edges()) - 6} more" in text
-    assert "4 likeliest covariates" in text
+
+
+def test_the_page_says_if_an_edge_has_more_curves_than_it_holds(tmp_path, monkeypatch):
+    y, x = random_tables(n=150, p=2, q=2)
+    y["y1"] += 3 * x.sum(axis=1) * y["y0"]
+    fit = qd.Fit(make_result(y, x, lambda *_: {("y0", "y1"): x.sum(axis=1)}))
+    assert "Left out" not in written(fit, tmp_path)[0]
+    monkeypatch.setattr(page_data, "MOST_CURVES", 1)
+    assert "of the covariates that it varies with" in written(fit, tmp_path)[0]
+
+
+def test_doubt_about_everyone_is_not_called_a_difference(tmp_path):
+    y, x = random_tables(n=100, p=2)
+    y["y1"] += y["y0"]
+    fit = qd.Fit(make_result(y, x, lambda _, chain, draw: {("y0", "y1"): 1.0} if draw else {}, draws=11))
+    text, data = written(fit, tmp_path)
+    (edge,) = data["levels"][0]["edges"]
+    assert (data["shares"]["0 1"], edge["varies"]) == ([0.909], None)
+    assert "No edge is shown to differ" in text
+    assert "91%" not in text
+
+
+def test_a_fit_of_the_first_format_has_a_report(tmp_path):
+    fit = qd.load(Path(__file__).parents[1] / "posterior" / "format1.nc")
+    text, data = written(fit, tmp_path, fdr=1)
+    assert sum(len(level["edges"]) for level in data["levels"]) == len(fit.edges(1)) > 0
+    assert "Directions came from the chains' votes" in html.unescape(text)
 
 
 def test_only_the_chosen_individuals_are_in_the_file(known, tmp_path):
@@ -112,6 +140,16 @@ def test_the_methods_give_this_fits_settings_and_name_nobody(known, tmp_path):
     assert "did not pass the convergence checks at τ = 0.1, 0.5 and 0.9" in other
     assert f"NumPy {np.__version__}" in text
     assert "id0" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
+def test_the_methods_name_a_wild_value_once(tmp_path):
+    y, _ = random_tables(n=100, p=2)
+    y.iloc[0, 1] = -999
+    text = methods_of(quick.fit(y, order=list(y), warmup=5, draws=4), tmp_path)
+    assert text.count("We treated 1 ") == 1
+    assert "found signs of wild values" in text
 
 
 def test_a_curve_from_fewer_draws_is_that_of_them_all(noisy, tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.direction.orders import REASONS, Doubt
+from tests.options import quick
 from tests.plots.examples import DOSE, NAMES, PEOPLE, SITE, A, B, C, D, E
 from tests.posterior.handmade import make_result, random_tables
 
@@ -142,7 +143,7 @@ def test_a_row_of_the_summary_opens_its_edge_which_is_followed_across_levels(pag
         f"{B} → {C}",
         f"{A} → {E}",
     ]
-    assert page.locator("#varying-edges tbody td:nth-child(4)").all_inner_texts() == [DOSE, "site"]
+    assert page.locator("#varying-edges tbody td:nth-child(2)").all_inner_texts() == [DOSE, "site"]
     page.locator("#main-edges tbody tr").nth(2).click()
     assert page.inner_text("#detail h3") == f"{B} → {C}, τ = 0.9"
     page.select_option("#level", label="0.1")
@@ -321,6 +322,21 @@ def test_at_the_lung_size_labels_stand_clear_and_the_tables_work(page, large, tm
     name = column(page, "main-edges", 1)[0]
     page.locator("#main-edges tbody tr:visible").first.click()
     assert page.inner_text("#detail h3").startswith(name)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_earlier_row_is_a_node_only_if_it_has_an_edge(page, tmp_path):
+    y, _ = random_tables(n=100, p=3)
+    y["y0"] += 3 * y["y2"].shift(2, fill_value=0)
+    fit = quick.fit(y, lags=2, order=list(y), warmup=20, draws=10)
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    labels = sorted({*y, *fit.edges()["parent"]})
+    assert "y2 (lag 2)" in labels and len(labels) < 9
+    assert sorted(page.locator("#graph .node").all_text_contents()) == labels
+    assert sorted(page.locator("#focus option").all_text_contents()[1:]) == labels
+    page.locator("#main-edges tbody tr", has_text="y2 (lag 2) → y0").click()
+    assert page.inner_text("#detail h3").startswith("y2 (lag 2) → y0")
 
 
 def test_very_long_names_stretch_nothing(page, tmp_path):

@@ -16,15 +16,15 @@ const NOT_XML = /[\p{Cc}\p{Cs}\uFFFE\uFFFF]/gu; // a saved picture cannot hold t
 
 class Network {
   #box; #picture; #links = svg("g", {}); #tip = html("div", { class: "tip", hidden: "" });
-  #nodes; #edges = []; #items = new WeakMap();
+  #nodes; #placed; #edges = []; #items = new WeakMap();
   #view = { x: 0, y: 0, scale: 1 }; // x and y are at the middle of the box
   #pointers = new Map(); #press = null;
 
-  // `nodes` are {lines, x, y, shift, shape, colour}, where `shift` leads to the label's middle.
+  // `nodes` are {lines, x, y, shift, shape, colour}, where `shift` leads to the label's middle. One without `x` is not shown.
   // `onClick` gets {node}, {edge} or, for the background, {}.
   constructor(box, nodes, onClick) {
     this.#box = box;
-    this.#nodes = nodes.map(({ lines, x, y, shift, shape, colour }, id) => {
+    this.#nodes = nodes.map(({ lines = [], x, y, shift, shape, colour }, id) => {
       const mark = svg("path", { d: OUTLINES[shape], fill: colour, stroke: "#1d2733", "vector-effect": "non-scaling-stroke" });
       const height = (k) => shift[1] + FONT_SIZE * (k + 0.85 - lines.length / 2);
       const spans = lines.map((line, k) => svg("tspan", { x: shift[0], y: height(k) }, line.replace(NOT_XML, " ")));
@@ -34,7 +34,8 @@ class Network {
       return node;
     });
     const font = { "font-size": FONT_SIZE, "font-family": FONT, "text-anchor": "middle" };
-    this.#picture = svg("svg", font, this.#links, ...this.#nodes.map(({ element }) => element));
+    this.#placed = this.#nodes.filter(({ x }) => x !== undefined);
+    this.#picture = svg("svg", font, this.#links, ...this.#placed.map(({ element }) => element));
     box.append(this.#picture, this.#tip);
     new ResizeObserver(() => this.#look({})).observe(box);
     box.addEventListener("pointerdown", (event) => this.#down(event));
@@ -73,12 +74,12 @@ class Network {
     });
     this.#links.replaceChildren(...this.#edges.map(({ element }) => element));
     this.#tip.hidden = true;
-    this.#place(this.#nodes, this.#edges);
+    this.#place(this.#placed, this.#edges);
   }
 
   // Show the nodes with these ids, or all if there is none.
   fit(ids = [], mostScale = 1) {
-    const nodes = ids.length ? ids.map((id) => this.#nodes[id]) : this.#nodes;
+    const nodes = ids.length ? ids.map((id) => this.#nodes[id]) : this.#placed;
     const boxes = nodes.map(({ x, y, element }) => [x, y, element.getBBox()]), margin = 16;
     const left = Math.min(...boxes.map(([x, , box]) => x + box.x)) - margin;
     const right = Math.max(...boxes.map(([x, , box]) => x + box.x + box.width)) + margin;

@@ -245,7 +245,7 @@ function curvesOf(edge, individual, between) {
 function start() {
   const option = (text, value) => html("option", { value }, text);
   byId("individual").append(...data.individuals.map(option));
-  const alphabetical = [...data.nodes.keys()].sort((a, b) => alphabet.compare(labelOf(a), labelOf(b)));
+  const alphabetical = [...data.nodes.keys()].filter((node) => "x" in data.nodes[node]).sort((a, b) => alphabet.compare(labelOf(a), labelOf(b)));
   byId("focus").append(...alphabetical.map((node) => option(labelOf(node), node)));
   for (const [group, { colour, shape }] of new Map(data.nodes.map((node) => [node.group, node]))) {
     if (group === null) continue;
