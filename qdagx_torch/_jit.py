@@ -32,6 +32,8 @@ def source_digest(module: str) -> bytes:
         digest.update(inspect.getsource(sys.modules[name]).encode())
         for key, value in vars(sys.modules[name]).items():
             owner = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+            if owner == f"{name}.{key}":  # a package holds whichever of its modules happen to be imported
+                continue
             if str(owner).startswith(f"{__package__}.") and owner not in names:
                 names.append(str(owner))
             elif key.isupper() and isinstance(value, int | float | str | tuple | np.ndarray):

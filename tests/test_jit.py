@@ -69,3 +69,10 @@ def test_the_kernels_key_covers_all_that_it_compiles(module, name, monkeypatch):
     before = source_digest(numba_engine.__name__)
     monkeypatch.setattr(module, name, getattr(module, name) + 1)
     assert source_digest(numba_engine.__name__) != before
+
+
+def test_the_kernels_key_does_not_depend_on_what_else_was_imported(monkeypatch):
+    importlib.import_module("qdagx_torch.sampler.backends.torch_engine")
+    before = source_digest(numba_engine.__name__)
+    monkeypatch.delattr("qdagx_torch.sampler.backends.torch_engine")
+    assert source_digest(numba_engine.__name__) == before
