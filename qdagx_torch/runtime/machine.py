@@ -51,6 +51,8 @@ class Machine:
 
 
 def _carry_out(job: Job, bar: tqdm, partial: bool) -> Result:
+    # After a fork torch rebuilds its pool at the first such call, and fails if two threads make it at once.
+    torch.set_num_threads(torch.get_num_threads())
     with Run(job, bar) as run, Interrupt() as interrupt:
         if run.needs_orders:
             _find_orders(run, interrupt)
