@@ -27,9 +27,9 @@ def chain(level=None):
     return pd.DataFrame({"c": c + b, "b": b, "a": a, "d": d}, IDS)
 
 
-def gapped():
-    data = qd.simulate(200, 5, 1, seed=4)
-    x = data.x.assign(arm=np.tile(["u", "v"], 100))
+def gapped(n=200):
+    data = qd.simulate(n, 5, 1, seed=4)
+    x = data.x.assign(arm=np.tile(["u", "v"], n // 2))
     return data, *(table.mask(np.random.default_rng(2).random(table.shape) < 0.1) for table in (data.y, x))
 
 
@@ -125,7 +125,7 @@ def test_marks_follow_their_rows_past_dropped_ones():
 
 @pytest.mark.parametrize("guide", [True, False])
 def test_imputing_keeps_everyone_and_finds_the_graph(guide):
-    data, y, x = gapped()
+    data, y, x = gapped(500)  # in 200 rows two of its edges are in doubt even without gaps
     found = fit(
         y, x, missing="impute", chains=4, model=qd.Model(guide=guide), order=None if guide else data.order
     )

@@ -37,7 +37,10 @@ def test_hubs_are_in_the_top_three_at_four_levels():
 
 @pytest.mark.parametrize("measure", ["paper", "variation"])
 def test_covariate_shares_are_given_that_the_edge_is_on(measure):
-    y, x = random_tables(p=4)
+    y, x = random_tables(n=400, p=4)
+    y["y1"] += (1 + x.x0) * y.y0
+    y["y2"] += (1 + x.x0 + x.x1) * y.y0 + (1 + x.x1) * y.y1
+    y["y3"] += y.y0
     thetas = {("y0", "y1"): 20 + 2 * x.x0, ("y0", "y2"): 20 + 2 * (x.x0 + x.x1), ("y0", "y3"): 1.0}
 
     def draw(level, chain, draw):
