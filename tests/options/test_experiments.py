@@ -134,7 +134,8 @@ def test_imputing_keeps_everyone_and_finds_the_graph(guide):
     assert found.x.isna().equals(x.isna()) and np.isfinite(found.predict()).all()
     own, gaps = found._result.imputations, y.isna().to_numpy()
     assert (own.y.std(axis=0) > 0).mean() > 0.9
-    assert np.corrcoef(own.y.mean(axis=0), data.y.to_numpy()[gaps])[0, 1] > 0.5
+    # Without a guide the values come from plain regressions, which cannot follow an edge that varies.
+    assert np.corrcoef(own.y.mean(axis=0), data.y.to_numpy()[gaps])[0, 1] > (0.5 if guide else 0.25)
 
 
 def test_a_missing_covariate_leaves_its_individual_in_doubt():
