@@ -75,15 +75,19 @@ class Folder:
         Args:
             own_checkpoint: Whether the run used the folder's own. If not, any that is there is another run's.
         """
+        from .._threads import give_back
         from ..plots import report
         from ..runtime.checkpoint import delete_checkpoint
 
         with replacing(self.path / _UNFINISHED) as stream:
             stream.write(self._notice)
         saved, edges, directions, page = (self.path / name for name in RESULTS)
+        give_back()
         fit.save(saved)
+        give_back()
         write_csv(fit.edges(fdr), edges)
         write_csv(fit.directions(), directions)
+        give_back()
         report(fit, page, fdr=fdr)
         for name, table in self._tables.items():
             write_csv(table, self.path / name)

@@ -42,7 +42,7 @@ _WEAK_CORRELATION = 0.15  # below this, refitting a partner is not worth its pas
 _TERMS_PER_VISIT = 6
 _FEWEST_JUMPS = 24  # among more parents, a random half are screened in each sweep
 _FIRST_REQUIRED = 0.01  # a required edge must never be 0 for everyone
-_KEPT_BYTES = 24 << 20  # of draws that may wait on the device
+_KEPT_BYTES = 12 << 20  # of draws that may wait on the device
 
 
 class Sizes(NamedTuple):

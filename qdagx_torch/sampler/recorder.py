@@ -119,6 +119,7 @@ class Recorder:
         self._traces.append(traces)
         self._fetched = self.count
         s.kept_count.zero_()
+        give_back()
 
 
 def _host(values: torch.Tensor) -> np.ndarray:
