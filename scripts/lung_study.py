@@ -1,6 +1,20 @@
 """The paper's lung cancer study (its section 5), on a cohort in the authors' layout. See docs/studies.md.
 
 The main fit is saved and the stability rows are written as they come; the same command again resumes.
+Tables give the parent first, where the paper writes child <- parent. Beside fit.nc and the figures:
+
+  shared-edges.csv      Edges that half the patients have, at five or more of the nine levels. The share is
+                        the posterior mean; the paper counts one draw for each patient.
+  covariate-shares.csv  The percentage of selected edges that mRNA, methylation, both or neither influence:
+                        by the paper's score above 0.5, which needs no evidence, and by measure="variation".
+  hubs.csv              Proteins among the top three by in-degree or out-degree, at four or more levels.
+  paper-edges.csv       Each of the paper's edges: found, reversed, undirected (it passes only with both
+                        directions added up) or absent.
+  stability.csv         Each refit against the main fit: the correlation of prevalences, and Jaccard indices.
+  diagnostics.csv       Fit.diagnostics().
+
+Each refit has its own seed, and one of VARIANTS: the threshold's prior mean halved or doubled, or an edge's
+prior odds divided or multiplied by five. --prior-chains makes them cheaper, but adds Monte Carlo error.
 """
 
 import argparse

@@ -1,6 +1,16 @@
 """The paper's simulation study (its section 4). See docs/studies.md.
 
-Rows go to a CSV file as they come; the same command again runs only what is missing.
+Without options it runs the paper's twelve settings with 25 replicates, under both models, in float64. Each
+replicate draws a new graph, where the paper keeps one for each setting. The misspecified order is a uniform
+draw among those at Kendall's tau 0.25 (q=2) or 0.5 (q=5) from the truth.
+
+simulation.csv has a row for each fit and level, with the metrics of common/paper_metrics.py, and
+order_agreement: the share of true edges that run forwards in the method's order. The printed tables are means
+over replicates and levels, geometric for the errors. The paper gives its claims no tolerance: here a rate
+"matches" within 0.05, and an error is "competitive" within a factor of 2.
+
+Rows go to the file as they come; the same command again runs only what is missing. After a change to the
+code, delete the --out folder.
 """
 
 import argparse

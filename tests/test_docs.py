@@ -1,10 +1,11 @@
-"""Runs the ```python blocks of README.md and docs/: a page's blocks in order, in a folder of their own."""
+"""The manual's links and reference, and its ```python blocks: a page's in order, in a folder of their own."""
 
 import re
 import textwrap
 from pathlib import Path
 
 import pytest
+from write_reference import PAGE, reference
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^ *```python *\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
@@ -25,7 +26,46 @@ def run(page):
         exec(compile(block, str(page), "exec"), names)
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if blocks_of(page)]
+def anchors_of(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    titles = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+def links_of(page):
+    """Each local link, as a file and an anchor."""
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
+        path, _, anchor = link.partition("#")
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [page for page in MANUAL if blocks_of(page)]
+
+
+def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
+    broken = [
+        (page.name, path.name, anchor)
+        for page in MANUAL
+        for path, anchor in links_of(page)
+        if not path.exists() or (anchor and anchor not in anchors_of(path))
+    ]
+    assert not broken
+    assert {page.resolve() for page in MANUAL[1:]} <= {path for path, _ in links_of(MANUAL[0])}
+
+
+def test_the_code_names_only_pages_that_exist():
+    files = [
+        path for folder in ("qdagx_torch", "scripts", "benchmarks") for path in (ROOT / folder).rglob("*.py")
+    ]
+    named = {
+        name for path in files for name in re.findall(r"docs/[\w-]+\.md", path.read_text(encoding="utf-8"))
+    }
+    assert named and not [name for name in named if not (ROOT / name).exists()]
+
+
+def test_the_reference_is_current():
+    assert PAGE.read_text(encoding="utf-8") == reference(), "Run: python scripts/write_reference.py"
 
 
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")  # the examples are kept short

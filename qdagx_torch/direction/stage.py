@@ -1,4 +1,4 @@
-"""From the data to the posterior over orders. docs/directions.md describes the method."""
+"""From the data to the posterior over orders. docs/internals.md outlines the method."""
 
 from collections.abc import Callable
 

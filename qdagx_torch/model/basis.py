@@ -1,4 +1,8 @@
-"""One covariate's design columns: the paper's reparameterised P-spline (its section 2.3)."""
+"""One covariate's design columns: the paper's reparameterised P-spline (its section 2.3).
+
+The spline keeps the eigenvectors that hold most of its prior variance, less its linear part. The line and the
+spline's block are each scaled to norm 1.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,10 @@
-"""Which way each pair points and how surely: by the posterior over orders, or else by the chains' votes."""
+"""Which way each pair points and how surely: by the posterior over orders, or else by the chains' votes.
+
+A faint pair, which a level sees and the scores miss, is always open and points as that level's chains favour.
+The chains' orders follow the likelihood, so an open arrow may be shown in a way that hardly any draw has. The
+tables then convert the reverse edge's strength by the ratio of variances, which is exact for least squares
+only, and the arrays hold the edge in the reverse cell.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -293,7 +293,7 @@ class Fit:
         return graphs.as_graph(result.problem.data.responses, table, result.settings.taus[level])
 
     def shared_edges(self, *, share: float = 0.5, levels: int | None = None) -> pd.DataFrame:
-        """The edges whose prevalence reaches `share` at `levels` levels or more: by default, at most levels.
+        """The edges whose prevalence reaches `share` at `levels` levels or more: by default, over half.
 
         The columns are `parent, child, levels, taus` and the mean `prevalence` over all levels. Under the
         default model, `direction_open` and `reason` follow, and an open arrow counts both ways.
@@ -452,11 +452,11 @@ class Fit:
         return self._by_individual(("effect", "lower", "upper"), values, levels, cohort)
 
     def diagnostics(self) -> pd.DataFrame:
-        """A row for each level, to judge the chains by. docs/checking.md explains every column.
+        """A row for each level, to judge the chains by.
 
-        It prints the main ones: `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
+        It prints the columns `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
         `reliable`, with the `problem` and its remedy where that is False. It speaks only of the sampler:
-        `assumptions()` checks whether the model suits the data.
+        `assumptions()` checks whether the model suits the data. docs/checking.md explains both.
         """
         if self._diagnostics is None:
             self._diagnostics = with_rare_edges(self._verdicts, self._result, self._fitted)

@@ -1,4 +1,20 @@
-"""A run as one netCDF file. docs/file-format.md describes it.
+"""A run as one netCDF file. docs/file-format.md gives the outline, and this the rest.
+
+`levels` and `guide` hold the fields of `draws.Draws` and `draws.Records`, `orders` those of `Orders`, and
+`problem` those that `_problem_variables` and `stored_shaping` write. `_header` has the header's keys, and
+`label_codec` the tags of labels that JSON lacks. A reader must take an unknown code in `orders/doubt` as
+open. An absent variable or key means that its option was not used.
+
+A flat variable's `NAME_shapes` has a row for each piece: its rows, its columns (-1 for a vector), 1 if it was
+column-major in memory, and the bytes that each number took. Matrices lie column by column (`by_column = 1`).
+The attribute `numpy_dtype` gives a variable's type: bool is stored as int8, and float16 as its bits in a
+uint16. The filters are HDF5's shuffle and deflate.
+
+- Format 3 lacks the header's `contents`, and all that the options and wild values add.
+- Format 2 is also uncompressed, with Fletcher-32 checksums. Matrices lie row by row, and `NAME_shapes` lacks
+  its last column.
+- Format 1 also lacks `orders`. Its `guide` holds chains of a linear model, and its `arcs` need not make a
+  total order, so its directions are read from the chains' votes.
 
 Every later release must read formats 1 to 4. So a field that `Model` or `Settings` gains needs a default that
 means what those formats did.

@@ -1,4 +1,4 @@
-"""A checkpoint's files: NumPy .npz archives, without pickle. docs/runs.md describes them."""
+"""A checkpoint's files: NumPy .npz archives, without pickle. `checkpoint` describes them."""
 
 import zipfile
 from collections.abc import Mapping

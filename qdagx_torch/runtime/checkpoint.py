@@ -1,7 +1,23 @@
-"""A run's progress in a folder. docs/runs.md describes the format, which every later release must read.
+"""A run's progress in a folder, in a format that every later release must read.
 
 An archive is never changed. It counts once the index names it, and the index is replaced in one step. So
-a crash at any moment leaves the earlier checkpoint or the later one.
+a crash at any moment leaves the earlier checkpoint or the later one. A run holds the system's lock on the
+empty `checkpoint.lock`.
+
+The index, `checkpoint.json`, has these keys in version 3:
+
+- `format` ("qdagx-checkpoint"), `version`, `model`, `settings`, and `data`: SHA-256 digests.
+- `stand_ins`: the `rows`, `columns` and `values` that replace wild values, if any do.
+- `orders`: null, or the name of an `orders-<hex>.npz` with the fields of `Orders`.
+- `pieces`: for each `piece-<hex>.npz` its `file`, its `chains` and `levels` as [start, stop), and `sweeps`.
+  Where two overlap the later counts, and what none covers has not begun. It holds `arcs`, `moves`,
+  `levels/NAME` and `levels/{edges,intercepts}/CHILD/NAME` as in `draws`, and `state/NAME` as in `snapshot`.
+- `inherited`: null, or the `pieces` of the version-1 index from which the run was resumed.
+
+Version 2 lacks `stand_ins` and the options' digests. Version 1 also lacks `orders` and `inherited`: each
+chain ran a guide of its own, so a piece has a `stage` ("guide" or "levels"), `state/law` and `guide/`. On
+resuming, a chain that had begun any level keeps its arcs, and the others take new orders, with a warning.
+If only some had begun, no edge gets a discount, so that all chains share one prior.
 """
 
 import errno

@@ -118,7 +118,7 @@ def simulate(
         design: "bounded" has one or two parents for each response, responses of sd 1 and shuffled
             columns. "paper" is the paper's: its values grow by orders of magnitude down the graph, so
             their variance gives the order away, and a fit needs float64. The others test directions on data
-            that break the model, and docs/directions.md describes them: "linear", "normal", "saturating",
+            that break the model, and docs/directions.md measures them: "linear", "normal", "saturating",
             "curved", "spread-by-parent", "spread-by-covariate", "exponentiated", "hidden-causes",
             "measurement-error", "counts", "ratings", "binary", "floors", "ceilings", "dropouts", "additive",
             "location-scale" and "multiplicative".
@@ -208,6 +208,7 @@ _Design = tuple[np.ndarray, list[int], list[TrueEdge], dict[int, Any]]
 
 
 def _bounded(x: np.ndarray, p: int, rng: np.random.Generator) -> _Design:
+    """Each edge is a constant or one of `_BOUNDED_CURVES`, with a random sign; the noise has sd 0.7."""
     n, q = x.shape
     y, order = np.empty((n, p)), rng.permutation(p).tolist()
     edges, intercepts = [], {}

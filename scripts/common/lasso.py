@@ -1,4 +1,9 @@
-"""The paper's baseline: lasso quantile regression on earlier responses and their products with covariates."""
+"""The paper's baseline: lasso quantile regression on earlier responses and their products with covariates.
+
+The path has ten penalties, down to 2% of the one that empties the model, and gives the ROC curve. The paper
+does not say how it picks one; here three-fold cross-validation does. Unlike in the paper, the features are
+standardised and the intercept is free.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -2,6 +2,10 @@
 
 Edges are indexed (individual, parent, child) and covariates (covariate, parent, child). The diagonal is
 no candidate, and is ignored.
+
+`*_y` rank (individual, parent) pairs by edge probability, and `*_x` (parent, covariate) pairs by the paper's
+score. Every other response is a candidate parent, whatever the order. The errors are at the posterior means
+of the parameters, without intercepts; an edge that the default model has off counts as 0.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""Measure a child afresh, and write its draw to `State.kept`."""
+"""Measure a child afresh, and write its draw to `State.kept`.
+
+In float32 a kept coefficient is rounded to a power of two, at most `_GRAIN` mean check losses over its
+column's norm. That adds under 1% to theta's posterior variance, and makes fits small. The chain goes on
+unrounded.
+"""
 
 from ..state import (
     GLOBAL_SCALE,
