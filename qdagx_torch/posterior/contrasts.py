@@ -14,6 +14,7 @@ from ..draws import Result
 from ..model.options import options_of
 from ..model.problem import Problem
 from .arguments import SAME_LEVEL, labelled_table, position_table
+from .bends import bends
 from .covariates import effect_table
 from .evidence import Ends, Evidence, Family, Skeleton, adjusted, ends_of, support
 from .interactions import NOTHING, Finding, Interactions, plainness_of
@@ -29,6 +30,7 @@ _MOST_CHANGES = 3  # of group along a covariate: one cut, a band, or two bands
 _PLAINLY = 10  # an edge that varies, but with which covariate is unknown, needs a q-value this much smaller
 _ORDINARY, _FEW_TESTS, _MOST_INFLATION = 3.0, 10, 1.7  # see `_inflation`
 _HINT = 0.01  # a q-value
+_BENT = 0.02  # a p-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
 _Tests = dict[Ends, tuple[Finding, float]]  # with how plain the edge is
@@ -186,8 +188,12 @@ def group_tables(
     return tables
 
 
-def _level_tests(data: ChildData, taus: Sequence[float], count: int) -> list[tuple[Finding, float]]:
+def _level_tests(
+    data: ChildData, variation: list[np.ndarray], taus: Sequence[float], count: int
+) -> list[tuple[Finding, float]]:
     """Whether each of the first parents has one slope at two levels.
+
+    A curve, or the edges' `variation` with covariates, would pass for a change of spread if it were left out.
 
     Each level is refitted with the slope held at the other's estimate. Between the two estimates both scores
     are about linear in the slope, and the test is of their nearest joint approach to 0. Unlike a difference
@@ -195,7 +201,9 @@ def _level_tests(data: ChildData, taus: Sequence[float], count: int) -> list[tup
     """
     if data.scant:
         return [(NOTHING, 0.0)] * count
-    fit, tests = Regression(data), []
+    fit, tests = Regression(data, variation), []
+    if (bent := bends(fit, _BENT)).size:
+        fit = Regression(data, [*variation, bent])
     slopes = [fit.estimates(fit.at(tau, SMOOTHING), fit.influence)[0] for tau in taus]
     for place, plainness in enumerate(plainness_of(fit)[:count]):
         held = [fit.holding(place, other[place]) for other in slopes[::-1]]
@@ -212,13 +220,19 @@ def levels_table(
     evidence: Evidence, levels: list[int], cohort: Cohort, quantity: str, mass: float, fdr: float = 1
 ) -> pd.DataFrame:
     """The comparison of two levels among some fitted individuals, for the pairs within `fdr`."""
-    result, skeleton = evidence.result, evidence.skeleton
-    taus, among = (
-        [result.settings.taus[level] for level in levels],
-        _mask(evidence, cohort),
-    )
+    result, skeleton, design = evidence.result, evidence.skeleton, evidence.result.problem.design
+    taus, among = [result.settings.taus[level] for level in levels], _mask(evidence, cohort)
     families = skeleton.families(skeleton.chosen & (skeleton.tested | skeleton.tested.T))
-    tests = _tested(families, lambda family: _level_tests(evidence.data(family, among), taus, family.tested))
+    evidence.prepare(
+        (parent, child) for child, parents, _ in families for parent in parents if design.sources(child)
+    )
+
+    def test(family: Family) -> list[tuple[Finding, float]]:
+        data = evidence.data(family, among)
+        variation = [] if data.scant else evidence.variation(family, data)
+        return _level_tests(data, variation, taus, family.tested)
+
+    tests = _tested(families, test)
     q_values = _q_values(tests, 0.5, len(skeleton.chosen))
     within = {way for ends, q in q_values.items() if q <= fdr for way in (ends, ends[::-1])}
     sides = [(level, cohort) for level in levels]

@@ -23,6 +23,7 @@ _LIKELY = 0.5  # a pair that is this probable at some level is tested
 _POSSIBLE = 0.2  # and one this probable is allowed for, or its share would be credited to a similar parent
 _ROWS_PER_PARENT = 6
 _EVIDENT = 3.0  # standard errors
+_VARIES = 0.01  # a p-value
 # A strength is a mean over draws with other parents than the refit's. Where the two disagree, the interval is
 # stretched to reach this share of its width beyond the strength.
 _MARGIN = 0.15
@@ -167,6 +168,18 @@ class Evidence:
         """The probability that the edge's strength differs between individuals, given that it is joined."""
         both = list(zip(self.findings(ends, "alone"), self.findings(ends), strict=True))
         return 1 - math.prod(1.0 - max(chance(each, tau, len(both)) for each in pair) for pair in both)
+
+    def variation(self, family: Family, data: ChildData) -> list[np.ndarray]:
+        """Columns that let the family's edges follow the covariates with which they plainly vary.
+
+        They are centred, so that a parent's own slope is its mean slope.
+        """
+        columns, room = [], len(data.rows) // _ROWS_PER_PARENT
+        for place, parent in enumerate(family.parents):
+            for finding, shapes in zip(self._findings((parent, family.child), "alone"), data.covariates, strict=True):
+                if finding.p_value < _VARIES and (room := room - shapes.smooth.shape[1]) >= 0:
+                    columns.append(data.centred[:, [place]] * (shapes.smooth - shapes.smooth.mean(axis=0)))
+        return columns
 
     def _tests_of(self, ends: Ends) -> Interactions | None:
         if ends not in self._places:

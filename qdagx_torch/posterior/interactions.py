@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from .bends import bends
 from .regression import SMOOTHING, ChildData, Regression, left_by, tamed
 from .shapes import Probes, orthonormal
 
@@ -32,6 +33,7 @@ _SHARED = 0.45  # and that of the median's with a tail's, before it is taken out
 _SIMULATIONS, _LAST_COUNTED = 10_000, 100
 _ROWS_PER_COLUMN = 5  # of the terms that a test allows for
 _ACTS = 0.01  # the p-value below which a term is allowed for, if it is the only one
+_BENT = 0.1  # and that for a bend, whose cost if it is not real is only some power
 _RELATED = 0.15  # a correlation
 _ACTING = 2.0  # standard errors
 
@@ -96,11 +98,8 @@ def _finding(z: np.ndarray, probes: Probes) -> Finding:
 class _Null:
     """The child's regression when only some terms vary, and the tests of other terms against it."""
 
-    def __init__(self, data: ChildData, terms: frozenset[Term], straight: Term | None = None) -> None:
-        """The term `straight` may vary too, but only linearly."""
-        blocks = [(j, data.covariates[k].smooth) for j, k in sorted(terms)]
-        blocks += [] if straight is None else [(straight[0], data.covariates[straight[1]].straight.columns)]
-        self.fit = fit = Regression(data, [data.centred[:, j, None] * block for j, block in blocks])
+    def __init__(self, fit: Regression, terms: frozenset[Term]) -> None:
+        self.fit = fit
         levels = [fit.at(tau, SMOOTHING) for tau in (0.5, _TAIL, 1 - _TAIL)]
         median, *tails = (level.score for level in levels)
         # A change in one tail leaves the median alone, so what a tail shares with the median is noise.
@@ -136,9 +135,13 @@ class _Null:
         if not own.size or not probes.prior.size:
             return NOTHING
         columns = own * (probes.columns if rivals is None else left_by(rivals, probes.columns))
+        shared = fit.data.shared(probes.columns)
         z = [
             fit.z_scores(
-                columns - fit.basis @ (projector @ columns), score, skewed=score is not fit.centre.score
+                columns - fit.basis @ (projector @ columns),
+                score,
+                skewed=score is not fit.centre.score,
+                shared=shared,
             )
             for projector, score in zip(self._projectors, self._scores, strict=True)
         ]
@@ -160,7 +163,9 @@ class Interactions:
     def __init__(self, data: ChildData, count: int) -> None:
         self._terms = [(j, k) for j in range(count) for k in range(len(data.covariates))]
         self._active: frozenset[Term] = frozenset()
-        self._nulls: dict[tuple, _Null] = {}
+        self._bends, self._nulls = bends(plain := Regression(data), _BENT), dict[tuple, _Null]()
+        if not self._bends.size:
+            self._nulls[frozenset(), None] = _Null(plain, frozenset())
         self.plainness = self._null(data, frozenset()).plainness[:count]
         probes = [shapes.probes("any") for shapes in data.covariates]
         bar, room = _ACTS / np.sqrt(len(self._terms) or 1), len(data.rows) // _ROWS_PER_COLUMN
@@ -201,8 +206,12 @@ class Interactions:
         return found
 
     def _null(self, data: ChildData, given: frozenset[Term], straight: Term | None = None) -> _Null:
+        """The term `straight` may vary too, but only linearly."""
         if (given, straight) not in self._nulls:
-            self._nulls[given, straight] = _Null(data, given, straight)
+            blocks = [(j, data.covariates[k].smooth) for j, k in sorted(given)]
+            blocks += [(straight[0], data.covariates[straight[1]].straight.columns)] if straight else []
+            further = [self._bends, *(data.centred[:, j, None] * block for j, block in blocks)]
+            self._nulls[given, straight] = _Null(Regression(data, further), given)
         return self._nulls[given, straight]
 
 

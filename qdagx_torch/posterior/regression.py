@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import chdtrc, expit, ndtri, stdtrit
+from scipy.special import chdtrc, expit, ndtri, stdtr, stdtrit
 
 from ..model.problem import Problem
 from ..model.shared import group_means
 from .shapes import Shapes, linear_shapes, normal_scores, orthonormal, pair_shapes, shapes_of
 
 _FEWEST_ROWS = 10
-_MANY_GROUPS = 30  # with fewer, a sandwich of the groups' sums is too unsteady
+_SHARED = 0.1  # of a covariate's variance: with so much between groups, their own slopes count in full
 _ROWS_PER_COLUMN = 6  # of the intercept
 _CURVED = 0.02  # the p-value from which a covariate's curves enter the intercept
 _MOST_STEPS = 50
@@ -38,12 +38,14 @@ class Total(NamedTuple):
         sandwich: Right for any noise, but unsteady, and raised by the very effect that a test looks for.
         pooled: Right if every row's score has the same spread.
         rows: The effective number of rows in each sum.
+        freedom: The degrees of freedom of what groups add to both variances.
     """
 
     value: np.ndarray
     sandwich: np.ndarray
     pooled: np.ndarray
     rows: np.ndarray
+    freedom: np.ndarray | float = np.inf
 
 
 @dataclass(frozen=True)
@@ -98,20 +100,35 @@ class ChildData:
                     columns = np.hstack([columns, blocks[k]])
         return columns
 
-    def total(self, weights: np.ndarray, scores: np.ndarray) -> Total:
+    def shared(self, columns: np.ndarray) -> np.ndarray | float:
+        """From 0 to 1, for columns of mean 0 and sd 1: how far they are the same within each group."""
+        if self.groups is None:
+            return 1.0
+        between = np.bincount(self.groups) @ np.square(group_means(columns, self.groups)) / len(columns)
+        return np.minimum(between / _SHARED, 1)
+
+    def total(self, weights: np.ndarray, scores: np.ndarray, shared: np.ndarray | float = 1.0) -> Total:
         """For each column of `weights`, the weighted sum of the rows' scores.
 
-        No test sums over rows anywhere else, so only this needs to know which rows are independent.
+        No test sums over rows anywhere else, so only this needs to know which rows are independent. Where
+        groups have slopes of their own, their sums scatter more than their rows explain. That excess counts
+        as far as what is tested is `shared` by a group's rows.
         """
         squares, spreads = np.square(weights), np.square(scores)
         size = squares.sum(axis=0)
         rows = size**2 / np.maximum(np.einsum("ic,ic->c", squares, squares), 1e-300)
         sandwich, pooled = spreads @ squares / self.worth, size * spreads.mean() / self.worth
-        if self.groups is not None and np.count_nonzero(sizes := np.bincount(self.groups)) >= _MANY_GROUPS:
-            sandwich = np.square(sizes[:, None] * group_means(scores[:, None] * weights, self.groups)).sum(
-                axis=0
-            )
-        return Total(scores @ weights, sandwich, pooled, rows * self.worth)
+        value, rows = scores @ weights, rows * self.worth
+        if self.groups is None:
+            return Total(value, sandwich, pooled, rows)
+        sizes = np.bincount(self.groups)[:, None]
+        shares = sizes * group_means(squares, self.groups) / np.maximum(size, 1e-300)
+        scatter = np.square(sizes * group_means(scores[:, None] * weights, self.groups) - shares * value)
+        freedom = np.maximum(1 / np.maximum(np.square(shares).sum(axis=0), 1 / len(sizes)) - 2, 1)
+        ratio = scatter.sum(axis=0) * (1 + 2 / freedom) / np.maximum(sandwich, 1e-300)
+        factor = 1 + shared * np.maximum(ratio - 1, 0)
+        freedom /= np.maximum(1 - 1 / factor, 1e-3) ** 2  # Satterthwaite's
+        return Total(value, sandwich * factor, pooled * factor, rows, freedom)
 
 
 def child_data(
@@ -327,17 +344,21 @@ class Regression:
         weighted = self.basis.T * density
         return np.linalg.pinv(weighted @ self.basis, hermitian=True) @ weighted
 
-    def z_scores(self, columns: np.ndarray, score: np.ndarray, *, skewed: bool) -> np.ndarray:
+    def z_scores(
+        self, columns: np.ndarray, score: np.ndarray, *, skewed: bool, shared: np.ndarray | float = 1.0
+    ) -> np.ndarray:
         """Score statistics of columns that the fit has been projected out of.
 
         The rows' weights have evened out the noise, so the pooled variance counts for most, unless few rows
         make the sum. A `skewed` score's sandwich is too small when none of those rows is in the tail.
         """
-        total = self.data.total(columns, score)
+        total = self.data.total(columns, score, shared)
         sandwich = np.maximum(total.sandwich, total.pooled) if skewed else total.sandwich
         trust = _POOLED * total.rows / (total.rows + _FEW_ROWS)
         variance = total.pooled**trust * sandwich ** (1 - trust) * len(score) / max(self.spare, 1)
         z = total.value / np.sqrt(variance + 1e-12) * (self.spare > 1)
+        if self.data.groups is not None:
+            z = -np.sign(z) * ndtri(np.maximum(stdtr(total.freedom, -np.abs(z)), 1e-300))
         if skewed:
             return z
         # A sum that is scaled by its own terms has light tails. This is Cornish and Fisher's correction.
@@ -370,6 +391,7 @@ class Regression:
         density = local @ shares
         freedom = density**2 / (np.square(local) @ np.square(shares)) / 2
         total = self.data.total(influence, level.score)
+        freedom = freedom / (1 + freedom / total.freedom)
         error = np.sqrt((total.sandwich + total.pooled) / 2 * n / spare) / density
         # The second term is 0 for a column of the design, and one Newton step for an added one.
         slopes = (self._response * self.weights - level.residuals) @ influence + total.value / density

@@ -24,12 +24,14 @@ class Shapes(NamedTuple):
     Attributes:
         lines, curves: (n, columns): a smooth basis, with which a regression allows for it.
         straight, bent: The probes of a linear effect, and of steps and waves.
+        rank: (n,) of a number with more than two values.
     """
 
     lines: np.ndarray
     curves: np.ndarray
     straight: Probes
     bent: Probes
+    rank: np.ndarray | None = None
 
     @property
     def smooth(self) -> np.ndarray:
@@ -110,4 +112,5 @@ def shapes_of(covariate: pd.Series, rows: np.ndarray, ranked: bool) -> Shapes:
         np.column_stack([line, waves[:, :3], score**2, score**3]),
         _probes(np.column_stack([rank, line]), np.ones(2), 0.5),
         _probes(bent, prior, 0.5),
+        rank,
     )
