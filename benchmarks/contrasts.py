@@ -15,6 +15,7 @@ import pandas as pd
 import statsmodels.api as sm
 from common import console
 from common.ledger import Ledger, Row
+from lung_data import read_lung
 from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
@@ -45,12 +46,15 @@ def diamond(
     return pd.DataFrame({"a": a, "b": b, "c": c, "d": d})
 
 
-def peer_claims(y: pd.DataFrame, x: pd.DataFrame, tau: float | None) -> set[tuple[str, str, str]]:
+def peer_claims(
+    y: pd.DataFrame, x: pd.DataFrame, tau: float | None, graph: Any = PARENTS, covariates_of: Any = None
+) -> set[tuple[str, str, str]]:
     """The products of a parent and a covariate that Benjamini and Hochberg's rule selects."""
     p_values = {}
-    for child, parents in PARENTS.items():
-        products = {(parent, child, name): y[parent] * x[name] for parent in parents for name in x}
-        design = np.column_stack([*products.values(), y[parents], x, np.ones(len(y))])
+    for child, parents in graph.items():
+        own = x[covariates_of[child]] if covariates_of else x
+        products = {(parent, child, name): y[parent] * x[name] for parent in parents for name in own}
+        design = np.column_stack([*products.values(), y[parents], own, np.ones(len(y))])
         found = sm.OLS(y[child], design).fit() if tau is None else sm.QuantReg(y[child], design).fit(tau)
         p_values.update(zip(products, found.pvalues, strict=False))
     q_values = stats.false_discovery_control(list(p_values.values()))
@@ -86,13 +90,19 @@ def verdicts(measure: str, table: pd.DataFrame, real: bool) -> Iterator[Row]:
 
 
 def varying(shape: str, rng: Random, fitter: Fitter, order: Any = tuple("abcd")) -> Iterator[Row]:
-    """The edge from a to b follows one covariate. With normal noise only `order` tells its direction."""
+    """The edge from a to b follows one covariate. If "led", so does a itself.
+
+    With normal noise only `order` tells the direction.
+    """
     x, a, noise = covariates(rng), rng.standard_normal(N), rng.standard_normal(N)
     if shape == "tail":
         a = rng.uniform(0, 3, N)
+    if shape == "led":
+        a += 0.6 * x["age"]
     slope = {
         "groups": 0.2 + 0.35 * x["arm"],
         "line": 0.4 + 0.175 * x["age"],
+        "led": 0.4 + 0.175 * x["age"],
         "threshold": 0.3 + 0.6 * (x["age"] > 0.8),
         "curve": 0.2 + 0.2 * x["age"] ** 2,
         "tail": 0.5 + 1.2 * x["arm"] * np.maximum(noise, 0),
@@ -142,7 +152,23 @@ def constant(noise: str, rng: Random, fitter: Fitter) -> Iterator[Row]:
         yield count(f"covered at {tau}", "quantreg", theirs)
 
 
-def dense(rng: Random, n: int, p: int = 20) -> pd.DataFrame:
+def curved(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """The edge from a to b is the same curve for everyone, and a goes with age."""
+    x = covariates(rng)
+    a = 0.6 * x["age"] + 0.8 * rng.standard_normal(N)
+    y = diamond(rng, a, a + 0.3 * a**2 + rng.standard_normal(N))
+    yield from claim_counts(fitter(y, x, order=tuple("abcd")), y, x, None, 0.5)
+
+
+def clustered(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """Each of 20 groups has its own covariates, and a slope of its own that does not follow them."""
+    groups, a = np.arange(N) % 20, rng.standard_normal(N)
+    x = covariates(rng, 20).iloc[groups].reset_index(drop=True)
+    y = diamond(rng, a, rng.normal(0.7, 0.3, 20)[groups] * a + rng.standard_normal(N))
+    yield from claim_counts(fitter(y, x, order=tuple("abcd"), groups=groups), y, x, None, 0.5)
+
+
+def dense(rng: Random, n: int, p: int = 12) -> pd.DataFrame:
     """Normal responses with three common factors, so that weak edges abound."""
     return pd.DataFrame(
         rng.standard_normal((n, 3)) @ rng.normal(0, 0.7, (3, p)) + rng.standard_normal((n, p))
@@ -188,33 +214,63 @@ def subtypes(rng: Random, fitter: Fitter) -> Iterator[Row]:
     yield count("adjusted Rand index", "qdagx", adjusted_rand_score(planted, labels))
 
 
+def lung(folder: Path, rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """The real data; then with shuffled covariates, as normal data with their correlations, and in halves."""
+    data = read_lung(folder)
+    y, x, rows = data["y"], data["x"], rng.permutation(len(data["y"]))
+    normal = pd.DataFrame(rng.multivariate_normal(y.mean(), y.cov(), len(y)), y.index, y.columns)
+    worlds = {"real": {}, "shuffled": {"x": x.iloc[rows].set_axis(x.index)}, "normal": {"y": normal}}
+    for name, changes in worlds.items():
+        fit = fitter(**data | changes)
+        edges, ours = fit.edges(tau=0.5), fit.covariate_effects(FDR, tau=0.5)[["parent", "child"]].to_numpy()
+        graph = edges.groupby("child")["parent"].apply(list)
+        theirs = peer_claims(fit.y, fit.x.rank(pct=True), None, graph, data["covariates_of"])
+        for method, claims in (("qdagx", ours), ("least squares", theirs)):
+            named = {tuple(claim[:2]) for claim in claims}
+            hits = [ends in named for ends in zip(edges["parent"], edges["child"], strict=True)]
+            yield count(f"{name}: edges with a covariate", method, hits)
+        yield count(f"{name}: varies above 0.5", "qdagx", edges["varies"] > 0.5)
+        levels = fit.compare_levels(0.1, 0.9)
+        yield count(f"{name}: edges that differ by level", "qdagx", (levels["q_value"] < FDR).sum())
+        yield count(f"{name}: subtypes", "qdagx", fit.subtypes().nunique())
+    halves = (fitter(**data | {"y": y.iloc[own], "x": x.iloc[own]}) for own in np.array_split(rows, 2))
+    yield count(
+        "halves: edges that differ", "qdagx", qd.compare(*halves).query("tau == 0.5")["q_value"] < FDR
+    )
+
+
 CASES: dict[str, Callable[[Random, Fitter], Iterator[Row]]] = {
     **{shape: partial(varying, shape) for shape in ("groups", "line", "threshold", "curve", "tail")},
     **{noise: partial(constant, noise) for noise in (*LAWS, "unequal")},
     **{case.__name__: case for case in (gaussian, spread, cohorts, subtypes)},
     "groups-unordered": partial(varying, "groups", order=None),
+    "led": partial(varying, "led"),
+    **{case.__name__: case for case in (curved, clustered)},
 }
 
 
 def main() -> None:
     parser = console.study_parser(__doc__)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    parser.add_argument("--seeds", type=console.count, default=50)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--lung", type=Path, help="a folder of tidy lung data, which gets one seed")
+    parser.add_argument("--seeds", type=console.count, default=40)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "contrasts.csv")
     parser.set_defaults(chains=4)
     arguments = parser.parse_args()
     options, ledger = console.sampler_options(arguments), Ledger(arguments.csv)
     warnings.simplefilter("ignore")  # of short chains, of shuffled groups, and of statsmodels' iterations
-    for case in arguments.cases:
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    cases = CASES | {"lung": partial(lung, arguments.lung)}
+    for case in arguments.cases + ["lung"] * bool(arguments.lung):
         keys = []
-        for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
+        for seed in seeds[:1] if case == "lung" else seeds:
             keys.append({"case": case, "seed": seed, "settings": console.describe(options)})
             if keys[-1] not in ledger:
-                rng = np.random.default_rng([seed, list(CASES).index(case)])
+                rng = np.random.default_rng([seed, list(cases).index(case)])
                 ledger.add(
                     keys[-1],
-                    CASES[case](rng, partial(qd.fit, taus=TAUS, seed=seed, progress=False, **options)),
+                    cases[case](rng, partial(qd.fit, taus=TAUS, seed=seed, progress=False, **options)),
                 )
         sums = ledger.select(keys).groupby(["measure", "method"], sort=False)[["hits", "tries"]].sum()
         console.show(case, sums.assign(rate=sums["hits"] / sums["tries"]).reset_index())

@@ -130,9 +130,9 @@ def _between(data: ChildData, side: np.ndarray, count: int) -> list[tuple[Findin
     return [(tests.terms[place, 0], tests.plainness[place]) for place in range(count)]
 
 
-def _makers(problem: Problem, side: np.ndarray) -> dict[int, bool]:
-    """The covariates of edges that the groups are a cut of, and for each whether they are all of it."""
-    makers = {}
+def _makers(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, bool]:
+    """The covariates of edges that two groups are a cut of, and for each whether they are all of it."""
+    makers, side = {}, one * 1.0 - other
     for k in sorted({k for own in problem.design.covariates_of for k in own}):
         column = problem.data.x.iloc[:, k]
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -141,7 +141,7 @@ def _makers(problem: Problem, side: np.ndarray) -> dict[int, bool]:
         if np.diff(cells[:, 0]).all() and (
             categorical or np.count_nonzero(np.diff(cells[:, 1])) <= _MOST_CHANGES
         ):
-            makers[k] = len(np.unique(values)) == 2
+            makers[k] = len(np.unique(values)) == 2 and not np.isin(values[one], values[other]).any()
     return makers
 
 
@@ -163,7 +163,7 @@ def group_tables(
         data = evidence.data(family, one | other)
         return _between(data, side[data.rows], family.tested)
 
-    tests, makers = _tested(evidence.skeleton.families(wanted), test), _makers(result.problem, side)
+    tests, makers = _tested(evidence.skeleton.families(wanted), test), _makers(result.problem, one, other)
     for level, selected in edges.items():
         own = {ends: tests[ends] for ends in ends_of(selected)}
         direct = _q_values(own, result.settings.taus[level], len(wanted))
@@ -259,7 +259,7 @@ def cohort_table(first: Result, second: Result) -> pd.DataFrame:
             "Fit both with the same taus."
         )
     places, taus = others.get_indexer(names), [first.settings.taus[level] for level in levels[:, 0]]
-    ours, theirs = first.problem.y, second.problem.y[:, places]
+    ours, theirs = first.problem.data.raw_y, second.problem.data.raw_y[:, places]
     shared = len({row.tobytes() for row in ours} & {row.tobytes() for row in theirs})
     if shared > len(ours) - len(np.unique(ours, axis=0)):  # discrete rows also repeat within a cohort
         warn(

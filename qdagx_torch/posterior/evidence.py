@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from .._threads import in_threads
+from ..data.messages import listing, warn
 from ..draws import Result
 from .directions import level_directions
 from .interactions import Finding, Interactions
@@ -129,6 +130,18 @@ class Evidence:
     def data(self, family: Family, among: np.ndarray | None = None) -> ChildData:
         return child_data(self.result.problem, family.child, family.parents, among)
 
+    def warn_of_lost_rows(self) -> None:
+        """A test that finds nothing should not be taken at its word if it saw few of the rows."""
+        data = self.result.problem.data
+        families = {family for family, _ in self._places.values()} if data.incomplete else set()
+        natural = data.natural.sum(axis=0)
+        if thin := {own.child for own in families if len(self.data(own).rows) < natural[own.child] / 2}:
+            warn(
+                f"The tests of edges into {listing(data.responses[sorted(thin)])} use under half of the rows, "
+                "and may miss differences: a row counts only if the child, its parents and its covariates "
+                "were all observed. Leave out the columns with the most missing values."
+            )
+
     def prepare(self, edges: Iterable[Ends]) -> None:
         """Make the tests of some edges side by side."""
         families = {self._places[ends][0] for ends in edges if ends in self._places} - self._tests.keys()
@@ -176,7 +189,9 @@ class Evidence:
         """
         columns, room = [], len(data.rows) // _ROWS_PER_PARENT
         for place, parent in enumerate(family.parents):
-            for finding, shapes in zip(self._findings((parent, family.child), "alone"), data.covariates, strict=True):
+            for finding, shapes in zip(
+                self._findings((parent, family.child), "alone"), data.covariates, strict=True
+            ):
                 if finding.p_value < _VARIES and (room := room - shapes.smooth.shape[1]) >= 0:
                     columns.append(data.centred[:, [place]] * (shapes.smooth - shapes.smooth.mean(axis=0)))
         return columns

@@ -252,6 +252,7 @@ class Fit:
         """
         fdr, levels = fraction(fdr, "fdr"), self._levels(tau)
         effect = choice(effect, "effect", covariates.EFFECTS)
+        self._evidence.warn_of_lost_rows()
         tables = []
         for level, edges in self._selected(levels, fdr).items():
             table = covariates.effect_table(self._evidence, level, edges, effect)
@@ -333,6 +334,7 @@ class Fit:
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
         one = cohort_of(result, first, name="first")
         other = cohort_of(result, second, name="second")
+        self._evidence.warn_of_lost_rows()
         tables = contrasts.group_tables(self._evidence, self._selected(levels), (one, other), quantity, mass)
         return level_table(result, tables, levels)
 
@@ -349,6 +351,7 @@ class Fit:
         result, mass = self._result, fraction(mass, "mass")
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
         levels, cohort = self._levels([first, second]), self._cohort(individuals)
+        self._evidence.warn_of_lost_rows()
         return labelled_table(result, contrasts.levels_table(self._evidence, levels, cohort, quantity, mass))
 
     def subtypes(self, k: int | None = None) -> pd.Series:
@@ -357,6 +360,7 @@ class Fit:
         There are `k` subtypes, by default as many as separate best; but one if no edge surely varies.
         """
         k = None if k is None else count(k, "k", len(self._fitted))
+        self._evidence.warn_of_lost_rows()
         labels = subtypes.clusters(
             subtypes.varying_strengths(self._evidence, self._selected(self._levels())), k
         )
@@ -589,6 +593,7 @@ def compare(first: Fit, second: Fit) -> pd.DataFrame:
     for name, fit in (("first", first), ("second", second)):
         if not isinstance(fit, Fit):
             raise InputError(f"{name} is a {type(fit).__name__}. Give a Fit, as `fit` or `load` returns it.")
+        fit._evidence.warn_of_lost_rows()
     return contrasts.cohort_table(first._result, second._result)
 
 

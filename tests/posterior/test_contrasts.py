@@ -53,6 +53,8 @@ def test_groups_that_a_covariate_makes_agree_with_its_effects(arms):
     assert claims(effects) == {("a", "b", "arm"), ("a", "c", "age")}
     assert claims(fit.compare_groups(x["age"] > 0.5, x["age"] < -0.5)) == {("a", "c")}
     assert not claims(fit.compare_groups(treated, ~treated, quantity="prevalence"))
+    for others in (treated, treated & (x.index < 100)):
+        assert not claims(fit.compare_groups(treated, others))
 
 
 def test_a_grouping_that_is_no_covariate_gets_a_warning_with_what_the_data_suggest(arms):
