@@ -253,7 +253,7 @@ def main() -> None:
     parser = console.study_parser(__doc__)
     parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     parser.add_argument("--lung", type=Path, help="a folder of tidy lung data, which gets one seed")
-    parser.add_argument("--seeds", type=console.count, default=40)
+    parser.add_argument("--seeds", type=console.count, default=20)
     parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "contrasts.csv")
     parser.set_defaults(chains=4)

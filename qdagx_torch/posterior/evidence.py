@@ -137,9 +137,9 @@ class Evidence:
         natural = data.natural.sum(axis=0)
         if thin := {own.child for own in families if len(self.data(own).rows) < natural[own.child] / 2}:
             warn(
-                f"The tests of edges into {listing(data.responses[sorted(thin)])} use under half of the rows, "
-                "and may miss differences: a row counts only if the child, its parents and its covariates "
-                "were all observed. Leave out the columns with the most missing values."
+                f"The tests of edges into {listing(data.responses[sorted(thin)])} use under half of the "
+                "rows, and may miss differences: a row counts only if the child, its parents and its "
+                "covariates were all observed. Leave out the columns with the most missing values."
             )
 
     def prepare(self, edges: Iterable[Ends]) -> None:

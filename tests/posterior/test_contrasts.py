@@ -123,3 +123,12 @@ def test_fits_that_cannot_be_compared():
     ]:
         with pytest.raises(qd.InputError, match=message):
             qd.compare(fit, other)
+
+
+def test_a_curve_or_a_covariates_effect_is_no_difference_between_levels_or_cohorts():
+    rng = np.random.default_rng(0)
+    x, a, noise = covariates(rng, 2000), rng.exponential(size=2000), rng.standard_normal((2, 2000))
+    y = pd.DataFrame({"a": a, "b": 4 * np.tanh(a) + 0.5 * noise[0], "c": (1 + x["age"]) * a + noise[1]})
+    assert not claims(fit_of(y, x).compare_levels(0.1, 0.9))
+    high = a + rng.standard_normal(2000) > 1
+    assert not claims(qd.compare(*(fit_of(y.loc[rows, ["a", "b"]]) for rows in (high, ~high))))

@@ -122,3 +122,22 @@ def test_constant_edges_keep_the_error_rate(noise):
         )
         false += len(fit_of({"a": a, "b": b}, x, taus=TAUS).covariate_effects()) > 0
     assert false <= 17  # at a rate of 0.1, more has a chance of 1%
+
+
+MIMICS = {
+    "square": lambda a, c, step: 0.4 * a**2,
+    "plateau": lambda a, c, step: 2 * np.tanh(a),
+    "product of parents": lambda a, c, step: 0.6 * a * c,
+    "step in parent and child": lambda a, c, step: 3 * step,
+}
+
+
+@pytest.mark.parametrize("mimic", MIMICS)
+def test_a_bend_is_no_variation_where_the_parent_goes_with_the_covariate(mimic):
+    rng = np.random.default_rng(0)
+    x, (a, c, noise) = covariates(rng, 3000), rng.standard_normal((3, 3000))
+    step = x["age"] > 0.5
+    a = 0.7 * a + (2 * step if "step" in mimic else 0.7 * x["age"])
+    b = (0.5 + 0.3 * x["arm"]) * a + 0.5 * c + MIMICS[mimic](a, c, step) + noise
+    fit = fit_of({"a": a, "b": b, "c": c}, x, {("a", "b"): 1, ("c", "b"): 1})
+    assert claims(fit.covariate_effects(0.01)) == {("a", "b", "arm")}

@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 import qdagx_torch as qd
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.shaping import Shaping
 from qdagx_torch.posterior.evidence import adjusted
 from qdagx_torch.posterior.regression import Regression, child_data
 from tests.posterior.handmade import make_problem, make_result, noisy_result
-from tests.posterior.worlds import TAUS, covariates, fit_of, skewed
+from tests.posterior.worlds import TAUS, claims, covariates, fit_of, skewed
 
 
 def test_q_values_are_benjamini_and_hochbergs_for_evident_edges():
@@ -125,3 +127,35 @@ def test_too_few_rows_give_no_interval_and_no_claim(left):
     tables = [fit.covariate_effects(1), fit.compare_levels(0.1, 0.9), qd.compare(fit, fit)]
     for table in [*tables, fit.compare_groups(x["arm"] == 1, x["arm"] == 0)]:
         assert set(table["q_value"]) == {1}
+
+
+@pytest.mark.filterwarnings("error")
+def test_tests_that_lose_most_rows_say_so():
+    rng = np.random.default_rng(0)
+    x, y = covariates(rng, 60), pd.DataFrame(rng.standard_normal((60, 2)), columns=["a", "b"])
+    few, most = (
+        with_masks(fit_of(y, x), missing_x=(np.arange(60)[:, None] < lost) & [False, True])
+        for lost in (20, 40)
+    )
+    few.covariate_effects()
+    for call in (most.covariate_effects, most.subtypes, lambda: most.compare_levels(0.1, 0.9)):
+        with pytest.warns(UserWarning, match="into 'b' use under half of the rows"):
+            call()
+
+
+def in_groups(fit, labels):
+    """As if `groups=` had found no level to take out."""
+    groups = prepare(fit.y, groups=labels).shaping.groups
+    return with_masks(fit, shaping=Shaping(groups=groups))
+
+
+def test_groups_own_slopes_do_not_pass_for_those_of_a_covariate_that_they_share():
+    rng, labels = np.random.default_rng(0), np.arange(3000) % 30
+    x = covariates(rng, 30).iloc[labels].reset_index(drop=True).assign(dose=rng.random(3000))
+    a, noise = rng.standard_normal((2, 3000))
+    slopes = rng.normal(1, 0.5, 30)[labels] + 0.5 * x["dose"]
+    plain = fit_of({"a": a, "b": slopes * a + noise}, x, {("a", "b"): 1.25}, taus=(0.5,))
+    grouped = in_groups(plain, labels)
+    assert claims(plain.covariate_effects()) > claims(grouped.covariate_effects()) == {("a", "b", "dose")}
+    widths = [fit.edges().eval("upper - lower").item() for fit in (plain, grouped)]
+    assert widths[1] > 2 * widths[0]
