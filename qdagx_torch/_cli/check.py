@@ -6,9 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
+from ..direction.batches import MOST_PARENTS
+from ..direction.library import Library
+from ..direction.tables import make_tables
 from ..runtime.devices import compiling, describe, place, triton_version
 from ..runtime.interrupts import interruptibly
 from ..sampler.backends.check import (
@@ -25,6 +29,7 @@ from .timing import environment, fit_phases, simulated_problem
 
 _LUNG = (306, 67, 3)  # individuals, responses, covariates
 _SMALL = (45, 4, 1)  # the torch backend is slow
+_SETS = 120
 
 
 def check_machine(device: Any) -> bool:
@@ -54,6 +59,7 @@ def check_machine(device: Any) -> bool:
             "decisions in float32, as before every fit": partial(_decisions, single, gpu),
             "decisions in float64": partial(_decisions, double, gpu),
             "distributions in float32, against numba": partial(_distributions, single, "triton", gpu, single),
+            "the guide's scores, against the CPU": partial(_scores, single, gpu),
         }
         passed.append(all(_attempt(*check) for check in checks.items()))  # a failure may spoil the device
 
@@ -114,6 +120,22 @@ def _distributions(trial: Trial, backend: str, device: torch.device, reference: 
     return compare_distributions(
         trial.engine(backend, device, CHAINS, seed=1), reference.engine("numba", CPU, CHAINS, seed=2)
     )
+
+
+def _scores(trial: Trial, gpu: torch.device) -> Comparison:
+    """Sets of every size. Every third response is rounded, since a coarse child has a model of its own."""
+    problem, rng = trial.problem, np.random.default_rng(0)
+    y, p = problem.data.y.copy(), len(problem.data.responses)
+    y[:, ::3] = y[:, ::3].round()
+    orders = (rng.permutation(p).tolist() for _ in range(_SETS))
+    keys = [(h, tuple(sorted(others[: k % MOST_PARENTS]))) for k, (h, *others) in enumerate(orders)]
+    ours, theirs = (
+        Library(tables, problem.model, problem.constraints, lambda: None).score(keys).scores
+        for tables in (make_tables(replace(problem.data, y=y), device) for device in (gpu, CPU))
+    )
+    same = np.isclose(ours, theirs, atol=0.1).all(axis=1)
+    # Columns are screened in float32, so now and then a set takes other ones.
+    return Comparison(bool(same.mean() >= 0.9), f"{same.sum()} of {len(same)} parent sets scored alike")
 
 
 def _time(device: torch.device) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back
+from ..data.messages import warn
 from ..direction.orders import Orders
 from ..direction.stage import find_orders
 from ..draws import Result
@@ -24,7 +25,7 @@ from ..sampler.batch import Batch, Saved
 from ..sampler.layout import are_orders
 from ..sampler.schedule import guide_length
 from ..sampler.start import Start
-from .devices import is_out_of_memory, place, warn_of_obstacles
+from .devices import describe, is_out_of_memory, place, warn_of_obstacles
 from .interrupts import Interrupt
 from .job import Job
 from .memory import check_guide, most_cells
@@ -76,7 +77,7 @@ def _find_orders(run: Run, interrupt: Interrupt) -> None:
 def orders_on(
     device: torch.device, problem: Problem, settings: Settings, tick: Callable[[float], None] | None = None
 ) -> Orders:
-    """If the GPU is short of memory, the CPU finds them. `tick` hears the share that is done."""
+    """If the GPU fails or is short of memory, the CPU finds them. `tick` hears the share that is done."""
     find = functools.partial(
         find_orders, problem.data, problem.model, problem.constraints, seed=settings.seed,
         chains=settings.chains, warmup=settings.warmup, draws=guide_length(problem, settings), tick=tick,
@@ -86,9 +87,9 @@ def orders_on(
         try:
             check_guide(problem, device)
             return find(device=device)
-        except (InputError, RuntimeError) as error:
+        except Exception as error:  # a GPU's libraries can fail in any way; any other fault comes again below
             if not (isinstance(error, InputError) or is_out_of_memory(error)):
-                raise
+                warn(f"The guide's scores failed on {device} ({describe(error)}), so they run on the CPU.")
         free_device_memory()
         check_guide(problem, CPU)
     return find(device=CPU)

@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 
 from qdagx_torch._cli import check, main, timing
+from qdagx_torch.direction.tables import make_tables
 from qdagx_torch.runtime import devices
 from qdagx_torch.sampler.backends import check as triton_check
 from qdagx_torch.sampler.backends import engine_class
@@ -21,7 +22,12 @@ def shrunk(monkeypatch):
     monkeypatch.setattr(timing, "fit", partial(timing.fit, chains=2, warmup=4, draws=4))
 
 
-def with_gpus(monkeypatch, kernel=Kernel):
+def with_gpus(monkeypatch, kernel=Kernel, spoil=lambda tables: tables):
+    def tables_on(data, device):
+        tables = make_tables(data, fake_gpu.CPU)
+        return spoil(tables) if device.type == "cuda" else tables
+
+    monkeypatch.setattr(check, "make_tables", tables_on)
     monkeypatch.setattr(timing, "_wait_for", lambda device: None)
     monkeypatch.setattr("torch.cuda.get_device_name", lambda device: "a stand-in")
     return fake_gpu.install(monkeypatch, kernel)
@@ -54,7 +60,7 @@ def test_every_gpu_is_checked_and_the_first_is_timed_beside_the_cpu(monkeypatch,
     used = with_gpus(monkeypatch)
     assert main(["check", "--device", "cuda:1,cuda:0"]) == 0
     text = capsys.readouterr().out
-    assert verdicts(text) == ["ok"] * 8 and "A fit would run on cuda:1, cuda:0, with triton" in text
+    assert verdicts(text) == ["ok"] * 10 and "A fit would run on cuda:1, cuda:0, with triton" in text
     assert re.findall(r"q=1, on (.*):", text) == ["cuda:1", "cpu"] and ("triton", "cuda:1") in used.levels
     assert "The CPU's time over the GPU's" in text and "not measured" not in text
 
@@ -85,6 +91,13 @@ def test_a_bad_kernel_fails(kernel, passed, words, monkeypatch, capsys):
     assert main(["check"]) == 1
     text = capsys.readouterr().out
     assert verdicts(text) == ["ok"] * passed + ["FAILED"] and re.search(words, text, re.DOTALL)
+
+
+def test_a_gpu_whose_scores_are_wrong_fails(monkeypatch, capsys):
+    with_gpus(monkeypatch, spoil=lambda tables: tables._replace(columns=tables.columns.roll(1, 1)))
+    assert main(["check"]) == 1
+    text = capsys.readouterr().out
+    assert verdicts(text) == ["ok"] * 5 + ["FAILED"] and "of 120 parent sets scored alike" in text
 
 
 def test_a_gpu_without_triton_fails_and_the_cpu_is_timed(monkeypatch, capsys):

@@ -101,6 +101,17 @@ def test_scores_that_would_not_fit_start_on_the_cpu(expected, used, monkeypatch)
     assert contents(fit(device="cuda")) == expected and used.scoring == ["cpu"]
 
 
+def test_scores_that_fail_only_on_the_gpu_run_on_the_cpu(expected, used, monkeypatch):
+    def fail():
+        if used.scoring == ["cuda"]:
+            raise RuntimeError("cusolver error")
+
+    small.watch_scoring(monkeypatch, fail)
+    with pytest.warns(UserWarning, match="failed on cuda.*cusolver error.*run on the CPU"):
+        assert contents(fit(device="cuda")) == expected
+
+
+@pytest.mark.filterwarnings("ignore:The guide's scores failed")
 def test_any_other_error_of_the_scores_is_raised(monkeypatch):
     def fail(*arguments, **options):
         raise RuntimeError("the device fell off the bus")
