@@ -21,7 +21,8 @@ _CHANCE = 0.002  # of a false alarm, for each test
 _MOST_ROWS = 2000
 _MOST_COVARIATES = 60
 _LONGEST_SERIES = 20_000
-_COPY, _ROUNDED_COPY = 0.997, 0.7  # rank correlations
+_COPY, _COPY_WITH_SLIPS, _ROUNDED_COPY = 0.997, 0.999, 0.7  # rank correlations
+_ROWS_PER_SLIP = 40
 _SUM = 1e-4  # the share of a response's variance that the others leave
 _SERIAL, _POOLED_SERIAL = 0.2, 0.08  # autocorrelations of a response, and their mean over the responses
 _TREND = 4.0  # standard errors, which even a random walk seldom reaches
@@ -76,8 +77,18 @@ def copies(values: np.ndarray, responses: int, wild: np.ndarray) -> Iterator[tup
         # Rounding makes ties, but never turns two rows round. Few values could agree so by chance.
         steps = np.count_nonzero(np.diff(first)), np.count_nonzero(np.diff(second))
         rounded = (np.diff(second) >= 0).all() and max(steps) >= 4 and min(steps) >= 2
-        if rounded or unit_columns(ranks(pair)).prod(axis=1).sum() > _COPY:
+        if rounded or _agreement(pair) > _COPY or _agreement(_without_slips(pair)) > _COPY_WITH_SLIPS:
             yield one, other
+
+
+def _agreement(pair: np.ndarray) -> float:
+    return unit_columns(ranks(pair)).prod(axis=1).sum()
+
+
+def _without_slips(pair: np.ndarray) -> np.ndarray:
+    """Less the few rows in which two columns differ most. A copy may have a cell mistyped, or filled in."""
+    gaps = np.abs(np.diff(ranks(pair), axis=1))[:, 0]
+    return pair[np.argsort(gaps)[: -1 - len(pair) // _ROWS_PER_SLIP]]
 
 
 def sums(y: np.ndarray) -> np.ndarray:
