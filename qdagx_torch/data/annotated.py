@@ -108,6 +108,8 @@ def _names(x: Any, obs: pd.DataFrame) -> list[str] | None:
         return []
     if isinstance(x, str):
         return [x] if x in obs.columns or not (Path(x).suffix or os.path.exists(x)) else None
+    if isinstance(x, np.ndarray) and x.ndim == 1 and len(x) != len(obs):
+        x = x.tolist()
     is_list = isinstance(x, list | tuple | pd.Index)
     return list(x) if is_list and all(isinstance(name, str) for name in x) else None
 

@@ -21,7 +21,9 @@ ACCESSION = re.compile(  # of a sample in a public repository
     r"(TCGA|TARGET|GTEX)[-._]\w{2,5}[-._]\w.*|(GSM|[SED]R[RXS]|SAMN|SAMEA)\d+|(ACH|C3[LN]|MB)[-.]\d{4,}.*"
     r"|P[-.]\d{7}.*"
 )
-_ROW_NUMBER = re.compile(r"None|index|obs|row[\W_]?(id|no\.?|nr\.?|number|names?)?", re.IGNORECASE)
+_ROW_NUMBER = re.compile(  # R's read.csv calls an unnamed column X, and its fread V1
+    r"None|index|idx|level_0|obs|X|V1|#|row[\W_]?(id|no\.?|nr\.?|num(ber)?|names?)?", re.IGNORECASE
+)
 UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")  # as R and pandas write it, and as they read it back
 _MEASUREMENT = re.compile(r"[^\w#]{0,3}(\d+[.,]\d+\D{0,8}|\d+ ?%)|[$\N{EURO SIGN}\N{POUND SIGN}] ?[\d,]+")
 FEW = 5  # fewer different values may be shared by chance

@@ -36,6 +36,12 @@ _PROBE = re.compile(
     r"|[a-z]{3}-(mir|let)-.+|(gene|protein|probe|metabolite|transcript)[\W_]?\d+",
     re.IGNORECASE,
 )
+# What other tools call the column of variables. A compound or a taxon may also be the individual.
+_MAY_NAME_FEATURES = re.compile(
+    r"((majority|pg)[\W_])?(gene|protein|peptide|probe([\W_]?set)?|mirna|uniprot|metabolite|compound|analyte"
+    r"|lipid|marker|assay|feature|tracking|target|otu|asv|taxon|#otu)s?([\W_]?(id|name|group|accession)s?)?",
+    re.IGNORECASE,
+)
 _WELL_KNOWN_GENE = re.compile(
     r"(TP53|AKT[123]?|EGFR|[KNH]RAS|BRAF|MTOR|PTEN|MYC|ERBB[23]|BRCA[12]|PIK3CA|MAPK\d+|MAP2K\d|RB1|CDKN\d."
     r"|CCN[ABDE]\d|CDK\d|ESR1|STAT\d|CTNNB1|CDH\d|BCL2|CASP\d|VEGFA|TNF|IL\d+[AB]?|GAPDH|ACTB|A1BG|A2M"
@@ -122,6 +128,8 @@ def looks_transposed(frame: pd.DataFrame) -> str:
         return f"its columns are named like samples ({listing(frame.columns)})"
     if _lists_features(rows, columns):
         return f"its rows are named like genes ({listing(frame.index)})"
+    if _MAY_NAME_FEATURES.fullmatch(key(frame.index.name)):
+        return f"its rows are labelled {quoted(frame.index.name)}"
     return ""
 
 

@@ -56,6 +56,7 @@ def match_rows(y: Table, x: Table | None, missing: str | None) -> tuple[pd.DataF
         warn(f"Only {(x if y.ids is None else y).name} have IDs, so the rows are matched by {how}.")
     if labels is None:
         _check_positions(y, x)
+        _warn_of_sorted(y, x)
         in_y = in_x = np.arange(len(y.frame))
     else:
         found = _find(*labels)
@@ -106,12 +107,17 @@ def _find(wanted: pd.Index, among: pd.Index) -> np.ndarray:
 def _warn_of_reordered_copy(y: pd.DataFrame, x: pd.DataFrame) -> None:
     """Two columns with the same values in different orders may be IDs that could not be told from data."""
 
-    def by_values(frame: pd.DataFrame) -> dict[bytes, list[tuple[Hashable, bytes]]]:
+    # Columns of one name, such as cage and seat, may repeat their values and name a row only together.
+    in_both = {*y.columns} & {*x.columns}
+
+    def by_values(frame: pd.DataFrame) -> dict[tuple[Hashable, bytes], list[tuple[Hashable, bytes]]]:
         groups = defaultdict(list)
         for label, column in frame.items():
             values = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "iuf" else np.zeros(0)
-            if "rank" not in key(label).lower() and len(np.unique(values)) >= max(FEW, len(frame) / 4):
-                groups[np.sort(values).tobytes()].append((label, values.tobytes()))
+            distinct = len(np.unique(values))
+            partial = label in in_both and 1 < distinct < len(frame)
+            if "rank" not in key(label).lower() and (partial or distinct >= max(FEW, len(frame) / 4)):
+                groups[label if partial else None, np.sort(values).tobytes()].append((label, values.tobytes()))
         return groups
 
     in_x = by_values(x)
@@ -146,6 +152,21 @@ def _check_positions(y: Table, x: Table) -> None:
             f"There are {n} rows in {y.name} but {m} in {x.name}. "
             f"Give both one row per individual, in the same order or with IDs.{hint}"
         )
+
+
+def _warn_of_sorted(y: Table, x: Table) -> None:
+    """A file without IDs is still in its own order after the other table was read and sorted."""
+    for table, other in ((y, x), (x, y)):
+        numbers = table.row_numbers
+        if table.ids is not None or numbers is None or other.ids is not None:
+            continue
+        is_file = other.labelled and other.row_numbers is None and not other.settled
+        if is_file and not counts_rows(numbers) and counts_rows(numbers.sort_values()):
+            warn(
+                f"The row numbers of {table.name} are out of order, as after sorting, and {other.name} have "
+                "none, so the rows are matched by position. Undo the sorting with sort_index() or, if both "
+                "are in this order, use reset_index(drop=True)."
+            )
 
 
 def _report_unmatched(

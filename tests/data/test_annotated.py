@@ -73,6 +73,7 @@ def test_covariates_from_elsewhere_are_matched_by_name(tmp_path):
         data = prepare(cells(), x)
         np.testing.assert_allclose(data.x, X)
     np.testing.assert_array_equal(new_covariates(data, other), X[::-1])
+    assert list(prepare(cells(), np.array(["x1", "x0"])).x) == ["x1", "x0"]
     assert prepare(cells(), []).x.shape == prepare(cells()).x.shape == (40, 0)
 
 

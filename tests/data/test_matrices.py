@@ -194,6 +194,8 @@ CELL_LINES = ["A549", "MCF7", "HELA", "HCT116", "K562", "U2OS", "PC3", "HT29"]
         labelled(numbered("20{}_s_at", 9), list("abc"), "id"),
         labelled(SYMBOLS, numbered("S{}", 4)),
         labelled(range(9), numbered("Sample_{}", 4)),
+        labelled(numbered("Q1234{}", 9), list("abc"), "Majority protein IDs"),
+        labelled(numbered("peak {}", 9), list("abc"), "Compound"),
     ],
 )
 def test_a_doubtful_orientation_is_kept_with_a_warning(saved, table):

@@ -25,13 +25,28 @@ def test_the_integer_index_aligns_as_in_pandas():
 
 
 @pytest.mark.parametrize("first", [0, 1])
-@pytest.mark.parametrize("name", [None, "index"])
+@pytest.mark.parametrize("name", [None, "index", "X"])
 def test_row_numbers_that_re_pair_a_sorted_table_are_doubted(first, name):
     y, x = (table.set_axis(pd.RangeIndex(first, first + N, name=name)) for table in (Y, X))
     for pair in ((y.sort_values("AKT"), x), (y, x.sort_values("age"))):
         with pytest.warns(UserWarning, match="re-paired by their row numbers.*reset_index"):
             assert prepare(*pair).x.sort_index()["age"].tolist() == X["age"].tolist()
     prepare(y.sort_values("AKT").rename_axis("mouse"), x.rename_axis("mouse"))  # IDs raise no doubt
+
+
+def test_a_sorted_table_beside_a_file_without_ids_is_doubted(saved):
+    y, x = plain(Y).sort_values("AKT"), saved(X.to_csv(index=False))
+    with pytest.warns(UserWarning, match="responses.*out of order.*by position.*sort_index"):
+        prepare(y, x)
+    prepare(y.sort_index(), x)
+    prepare(y, plain(X).to_numpy()[y.index])
+
+
+def test_ids_in_two_columns_that_stand_in_different_orders_are_doubted():
+    seats = {"cage": np.arange(N) // 5, "seat": np.arange(N) % 5}
+    y, x = plain(Y).assign(**seats), plain(X).assign(**seats)[::-1].reset_index(drop=True)
+    with pytest.warns(UserWarning, match="'cage'.*same values in different orders"):
+        prepare(y, x)
 
 
 @pytest.mark.parametrize("cut", [slice(12), slice(15), slice(None)])
