@@ -26,7 +26,7 @@ _MINUS = "\N{MINUS SIGN}\N{EN DASH}"
 _LARGEST = 1e150  # its square is still a float64
 _NUMERIC_CODES = 10  # more different numbers than this among words are measurements, not codes
 _LIMIT = re.compile(
-    r"(?P<bound>[<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}]=? ?[\d.,]+\D{0,8})"
+    r"(?P<bound>[<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}]=? ?[\d.,]+\D{0,8}|n\.?d\.?)"
     r"|\W*((below|above|under) )?([lu]?lo[dq]|[lm]?dl|b(dl|lq|ql|ld|lo[dq])|oor)\W*"
     r"|(below|above|under) .*(detection|limit|range).*|(not |non-?|un)detect.*|undetermined",
     re.IGNORECASE,
@@ -101,6 +101,11 @@ def keys(labels: Iterable[Any]) -> pd.Index:
 def joined(levels: tuple[Any, ...]) -> str:
     """The one label of a row that has several levels of labels."""
     return "_".join(map(key, levels))
+
+
+def with_joined_labels(table: Any) -> Any:
+    """A DataFrame or Series with one label for each row, as a fit's individuals have."""
+    return table.set_axis([*map(joined, table.index)]) if isinstance(table.index, pd.MultiIndex) else table
 
 
 def has_ids(index: pd.Index) -> bool:

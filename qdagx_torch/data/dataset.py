@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .annotated import new_obs, unpacked, unpacked_new
-from .cells import as_categories, is_missing, key, missing_counts, mixed_frame, numeric_frame
+from .cells import as_categories, is_missing, key, keys, missing_counts, mixed_frame, numeric_frame
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_orientation
 from .groups import Groups, Matched, column_named, split_groups
 from .ids import Table, with_shared_ids, without_spare_ids
@@ -45,6 +45,7 @@ class Dataset:
             a plausible value, and a run draws others for each chain.
         shaping: How `y` came from the user's responses.
         layer: The layer of the AnnData that held them, in which new individuals' are sought too.
+        multi_index: The given rows' labels, if they had several levels, which `individuals` joins.
     """
 
     y: np.ndarray
@@ -56,6 +57,7 @@ class Dataset:
     dropped: Dropped = ()
     shaping: Shaping = field(default=Shaping(), kw_only=True)
     layer: str | None = field(default=None, kw_only=True)
+    multi_index: pd.MultiIndex | None = field(default=None, kw_only=True)
     intervened: np.ndarray | None = field(default=None, kw_only=True)
     missing_y: np.ndarray | None = field(default=None, kw_only=True)
     missing_x: np.ndarray | None = field(default=None, kw_only=True)
@@ -63,6 +65,15 @@ class Dataset:
     @property
     def individuals(self) -> pd.Index:
         return self.x.index
+
+    @property
+    def given_individuals(self) -> pd.Index:
+        """A copy of `individuals`, with its levels apart as the user had them."""
+        if self.multi_index is not None:
+            places = keys(self.multi_index).get_indexer(keys(self.individuals))
+            if (places >= 0).all():
+                return self.multi_index[places]
+        return self.individuals.copy()
 
     @property
     def set_for_all(self) -> np.ndarray:
@@ -198,9 +209,13 @@ def prepare(
         gaps if (gaps := table.isna().to_numpy()).any() else None for table in (responses, covariates)
     )
     intervened = intervention_mask(interventions, left, responses, dropped)
-    return replace(
-        data, intervened=intervened, missing_y=in_y, missing_x=in_x, shaping=Shaping(groups=grouping)
-    )
+    data = replace(data, multi_index=_multi_index(y, x), shaping=Shaping(groups=grouping))
+    return replace(data, intervened=intervened, missing_y=in_y, missing_x=in_x)
+
+
+def _multi_index(*tables: Any) -> pd.MultiIndex | None:
+    indexes = (table.index for table in tables if isinstance(table, pd.DataFrame | pd.Series))
+    return next((index.copy() for index in indexes if isinstance(index, pd.MultiIndex)), None)
 
 
 def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:

@@ -14,7 +14,17 @@ import pandas as pd
 from .._errors import InputError
 from . import files
 from .annotated import is_annotated, read_matrix, refuse_layer
-from .cells import NO_IDS, has_ids, is_missing, is_number, is_text, is_word, joined, key, with_numbers
+from .cells import (
+    NO_IDS,
+    has_ids,
+    is_missing,
+    is_number,
+    is_text,
+    is_word,
+    key,
+    with_joined_labels,
+    with_numbers,
+)
 from .files import Row
 from .ids import UNNAMED, Table, counts_rows, index_by, is_id_name, is_label, with_ids
 from .matrices import FEATURE_NAME, GCT, by_variable, is_matrix, is_matrix_header, published_rows
@@ -58,8 +68,7 @@ def as_table(
         frame = _upright(frame, name)
     if repeated := [label for label, count in Counter(map(key, frame.columns)).items() if count > 1]:
         raise InputError(f"Duplicate column names in {name}: {listing(repeated)}. Rename or drop the copies.")
-    if isinstance(frame.index, pd.MultiIndex):
-        frame = frame.set_axis([*map(joined, frame.index)], axis=0)
+    frame = with_joined_labels(frame)
     made_up = frame.index.name == NO_IDS or (frame.attrs.get(_UNLABELLED) and counts_rows(frame.index))
     numbered = not has_ids(frame.index) and not made_up
     if has_ids(frame.index) and key(frame.index.name) in wanted - {*map(key, frame.columns)}:

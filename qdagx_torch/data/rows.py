@@ -117,7 +117,9 @@ def _warn_of_reordered_copy(y: pd.DataFrame, x: pd.DataFrame) -> None:
             distinct = len(np.unique(values))
             partial = label in in_both and 1 < distinct < len(frame)
             if "rank" not in key(label).lower() and (partial or distinct >= max(FEW, len(frame) / 4)):
-                groups[label if partial else None, np.sort(values).tobytes()].append((label, values.tobytes()))
+                groups[label if partial else None, np.sort(values).tobytes()].append(
+                    (label, values.tobytes())
+                )
         return groups
 
     in_x = by_values(x)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..data.cells import with_joined_labels
 from ..posterior.arguments import fraction, level_of
 from ..posterior.fit import Fit
 from ..posterior.strengths import carried
@@ -279,7 +280,7 @@ def _groups(fit: Fit, labels: Any) -> pd.Categorical:
         raise InputError(
             f"labels is a {type(labels).__name__}. Give a dict or a Series, keyed by individual."
         )
-    labels, individuals = pd.Series(labels), fit._fitted.labels
+    labels, individuals = with_joined_labels(pd.Series(labels)), fit._fitted.labels
     if not labels.index.equals(individuals):
         if labels.index.has_duplicates:
             raise InputError(

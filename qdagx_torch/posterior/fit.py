@@ -101,10 +101,13 @@ class Fit:
         """Read-only: taus, chains, warmup, draws, thin, seed, moves, backend, dtype, model and the options.
 
         The options are transform, interactions, lags, groups, required and hidden_factors, the last as a
-        number. `interventions` and `imputed` count the cells that were set or missing, by column.
+        number. `interventions` and `imputed` count the cells that were set or missing, by column; the latter
+        is absent if none was. Unless there are such cells, `fit(y, x, **settings)` takes them all.
         """
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
         options = {"layer": problem.data.layer, **options_of(problem.data), **knowledge_of(problem)}
+        if not options["imputed"]:
+            del options["imputed"]
         return _ReadOnly({**settings, "model": problem.model, **options})
 
     @property
@@ -116,16 +119,15 @@ class Fit:
     def y(self) -> pd.DataFrame:
         """A copy of the responses that were fitted, in the user's units and under the user's labels."""
         data = self._result.problem.data
-        y = pd.DataFrame(data.given_y, data.individuals.copy(), data.given_responses.copy(), copy=True)
+        y = pd.DataFrame(data.given_y, data.given_individuals, data.given_responses.copy(), copy=True)
         return y if data.missing_y is None else y.mask(data.missing_y[:, : y.shape[1]])
 
     @property
     def x(self) -> pd.DataFrame | None:
         """The same of the covariates that were used, as numbers or categories. None if there are none."""
         data = self._result.problem.data
-        if data.missing_x is not None:
-            return data.x.mask(data.missing_x)
-        return data.x.copy() if data.x.shape[1] else None
+        x = data.x.copy() if data.missing_x is None else data.x.mask(data.missing_x)
+        return x.set_axis(data.given_individuals) if x.shape[1] else None
 
     def edge_probability(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, individual, parent, child): the posterior probability that the individual has the edge."""
@@ -366,7 +368,7 @@ class Fit:
         )
         if k is not None and labels.max() + 1 < k:
             warn(f"The graphs differ too little for {k} subtypes, so there are only {labels.max() + 1}.")
-        return pd.Series(labels, self._fitted.labels.copy(), name="subtype")
+        return pd.Series(labels, self._result.problem.data.given_individuals, name="subtype")
 
     def order(self) -> list[Any]:
         """The responses, causes first, as `predict` takes them. Beyond the settled arrows it is a guess."""

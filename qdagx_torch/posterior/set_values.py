@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
+from ..data.cells import with_joined_labels
 from ..data.messages import listing, quoted, warn
 from ..draws import Result
 from .arguments import position_of
@@ -73,6 +74,7 @@ def _numbers(individuals: pd.Index, value: Any, name: str) -> np.ndarray:
     """(individuals,) from one number, or one for each. A Series or a dict is matched by label."""
     if (isinstance(value, xr.DataArray) and value.ndim == 1 and value.indexes) or isinstance(value, Mapping):
         value = value.to_series() if isinstance(value, xr.DataArray) else pd.Series(value)
+    value = with_joined_labels(value) if isinstance(value, pd.Series) else value
     if isinstance(value, pd.Series) and not value.index.equals(individuals):
         if len(absent := individuals[~individuals.isin(value.index)]):
             raise InputError(

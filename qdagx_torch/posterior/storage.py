@@ -129,6 +129,7 @@ def _header(result: Result) -> dict[str, Any]:
         "covariates": encode_index(data.x.columns),
         "given_covariates": None if data.given_covariates is None else encode_index(data.given_covariates),
         "layer": data.layer,
+        "multi_index": None if data.multi_index is None else encode_index(data.multi_index),
         "dropped": encode_label(data.dropped),
         "categories": [
             {**encode_index(dtype.categories), "ordered": bool(dtype.ordered)}
@@ -209,7 +210,8 @@ def _read_problem(group: h5py.Group, header: dict[str, Any]) -> Problem:
     dropped = decode_label(header.get("dropped")) or ()
     data = Dataset(get(group, "y"), x, decode_index(header["responses"]), *roles, given, dropped)
     shaping, pairs = read_shaping(group, header)
-    data = dataclasses.replace(data, shaping=shaping, layer=header.get("layer"))
+    multi_index = decode_index(header["multi_index"]) if header.get("multi_index") else None
+    data = dataclasses.replace(data, shaping=shaping, layer=header.get("layer"), multi_index=multi_index)
     masks: dict[str, Any] = {name: get(group, name) for name in (*_MASKS, "required") if name in group}
     required = masks.pop("required", None)
     data = dataclasses.replace(data, **masks)

@@ -60,7 +60,7 @@ def test_a_star_is_missing_unless_it_is_a_rating():
         assert prepare(Y, X.assign(mark=marks * 8)).x["mark"].tolist() == marks * 8
 
 
-@pytest.mark.parametrize("word", ["<LOD", "< 0.1", "BLQ", "Undetermined", "not detected", ">100"])
+@pytest.mark.parametrize("word", ["<LOD", "< 0.1", "ND", "BLQ", "Undetermined", "not detected", ">100"])
 @pytest.mark.parametrize("numbers", [[0.25], [35, 35, 70], [0.1, 0.4, 1.3, 2.2, 0.9, 3.1]])
 def test_measurements_mostly_beyond_a_limit_are_no_categories(saved, word, numbers):
     x = X.assign(PSA=[word] * (N - len(numbers)) + numbers)

@@ -43,6 +43,19 @@ def rows(fit, wanted):
     return (strength.to_numpy()[0] - 1.5).round().tolist()
 
 
+@pytest.mark.parametrize("kind", ["two levels", "levels with dates"])
+def test_a_fits_tables_keep_several_levels_of_labels(kind, tmp_path):
+    y, x = tables(INDEXES[kind].set_names(["who", "when"]))
+    y.iloc[1, 0] = np.nan
+    fit_of(y, x[::-1], missing="drop").save(tmp_path / "fit.nc")
+    fit, kept = qd.load(tmp_path / "fit.nc"), y["a"].notna()
+    pd.testing.assert_frame_equal(fit.y, y[kept], check_index_type=False)
+    pd.testing.assert_frame_equal(fit.x, x[kept], check_index_type=False)
+    assert fit.subtypes().index.equals(y.index[kept])
+    held = fit.sample(1, do={"a": x["row"][::-1] / 20}).sel(response="a")
+    np.testing.assert_allclose(held[0], x["row"][kept] / 20)
+
+
 @pytest.mark.parametrize("dropped", [[], [1, 4]], ids=["whole", "dropped"])
 @pytest.mark.parametrize("kind", INDEXES)
 def test_a_tables_own_labels_and_masks_select_its_rows(kind, dropped, tmp_path):

@@ -45,6 +45,12 @@ def test_the_pointwise_terms_add_up_to_what_the_sampler_recorded(model):
     np.testing.assert_allclose(group["y"].mean("individual"), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_the_settings_repeat_a_fit():
+    fit = qd.fit(Y, X, **SHORT)
+    assert qd.fit(Y, X, progress=False, **fit.settings).coefficients().identical(fit.coefficients())
+
+
 def test_the_pointwise_terms_come_only_on_request_and_if_they_fit(monkeypatch):
     fit = qd.Fit(noisy_result(Y, X))
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1000))
