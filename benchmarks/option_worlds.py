@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+import qdagx_torch as qd
+from qdagx_torch.study.simulate import true_edges
+
 
 class World(NamedTuple):
     """`slopes` is (parent, child), and `earlier` likewise for parents one row before."""
@@ -57,6 +60,22 @@ def with_factors(n: int, p: int, k: int, shape: str, seed: int, varying: bool = 
     )
 
 
+def bounded(n: int, p: int, k: int, seed: int) -> World:
+    """The simulator's design with two covariates, and factors like loading added to what is measured."""
+    data, rng, slopes = qd.simulate(n, p, 2, seed=seed), np.random.default_rng([seed, k]), np.zeros((p, p))
+    for edge in true_edges(data):
+        slopes[edge.parent, edge.child] = 1
+    loadings = rng.uniform(0.4, 1, (k, p)) * (rng.random((k, p)) < 0.8) * data.y.std().to_numpy()
+    return World(data.y + rng.normal(size=(n, k)) @ loadings, data.x, slopes)
+
+
+def replicated(n: int, p: int, times: int, error: float, seed: int) -> tuple[World, np.ndarray]:
+    """Also the labels. Each of `n` samples of a random graph is measured so many times."""
+    world, labels = with_factors(n, p, 0, "random", seed), np.tile(np.arange(n), times)
+    noise = error * np.random.default_rng([seed, times]).normal(size=(n * times, p))
+    return world._replace(y=world.y.iloc[labels].reset_index(drop=True) + noise), labels
+
+
 def clustered(
     n: int, p: int, sizes: list[int], shape: str, seed: int, varying: bool = False, shared: bool = False
 ) -> tuple[World, np.ndarray]:
@@ -81,13 +100,15 @@ def series(n: int, p: int, shape: str, seed: int) -> World:
 def interacting(n: int, kinds: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """Responses, covariates, and each row's strength of a -> b, which neither covariate alone tells.
 
-    `kinds` is "numbers", "mixed" or "categories". The edge a -> c is the same for everyone.
+    `kinds` is "numbers", "mixed" or "categories"; or "additive", in which the two do not interact. The edge
+    a -> c is the same for everyone.
     """
     rng = np.random.default_rng(seed)
     u, v = rng.uniform(-90, 90, (2, n))
     first, second = np.where(u > 0, "left", "right"), np.array(["p", "q", "r"])[np.digitize(v, [-30, 30])]
     x, b = {
         "numbers": ((u, v), 1.5 * np.cos(np.radians(u - v)) ** 2),
+        "additive": ((u, v), 0.8 + u / 180 + 0.5 * np.sin(np.radians(v))),
         "mixed": ((u, second), 0.6 + u / 90 * ((second == "p") * 1.0 - (second == "r"))),
         "categories": ((first, second), 0.6 + 0.7 * np.sign(u) * ((second == "p") * 1.0 - (second == "r"))),
     }[kinds]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from benchmarks.option_worlds import clustered, with_factors
+from benchmarks.option_worlds import clustered, replicated
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.filling import filled
 from qdagx_torch.model.options import without_groups
@@ -113,15 +113,9 @@ def test_a_response_of_whole_groups_is_refused():
         fit(Y.assign(weight=np.sin(LABELS)), groups=LABELS)
 
 
-def replicated(error):
-    world, labels = with_factors(100, 5, 0, "random", seed=0), np.tile(np.arange(100), 3)
-    noise = error * np.random.default_rng(0).normal(size=(300, 5))
-    return world, world.y.iloc[labels].reset_index(drop=True) + noise, labels
-
-
 @pytest.mark.parametrize("error", [0, 0.1])
 def test_replicates_become_their_median(error):
-    _, y, labels = replicated(error)
+    (y, *_), labels = replicated(100, 5, 3, error, seed=0)
     y, x = y.mask((y.index == 0)[:, None] & (y.columns == "y1")), pd.DataFrame({"age": np.sin(labels)})
     with pytest.warns(UserWarning, match="each of the 100 groups was merged"):
         data = without_groups(filled(prepare(y, x, groups=labels, missing="impute")))
@@ -131,19 +125,19 @@ def test_replicates_become_their_median(error):
 
 @pytest.mark.parametrize(("error", "x"), [(0.7, None), (0.1, pd.DataFrame({"run": np.sin(np.arange(300))}))])
 def test_doubtful_replicates_are_warned_of(error, x):
-    _, y, labels = replicated(error)
+    (y, *_), labels = replicated(100, 5, 3, error, seed=0)
     with pytest.warns(UserWarning, match="related only between groups"):
         assert len(without_groups(prepare(y, x, groups=labels)).y) == 300
 
 
 @pytest.mark.slow
 def test_replicates_keep_their_graph_and_lose_their_finding():
-    world, y, labels = replicated(0.05)
+    (y, *_), labels = replicated(100, 5, 3, 0.05, seed=0)
     with pytest.warns(qd.AssumptionWarning, match="groups="):
         fit(y, order=list(y))
     with pytest.warns(UserWarning, match="look like replicates"):
         fitted = fit(y, groups=labels)
-    assert pairs(fitted.edges()) == pairs(fit(world.y).edges()) != set() and fitted.assumptions().empty
+    assert pairs(fitted.edges()) == pairs(fit(y[:100]).edges()) != set() and fitted.assumptions().empty
 
 
 @pytest.mark.filterwarnings("ignore:Under groups")
