@@ -1,7 +1,7 @@
 """Take out of the responses what rows of a group share, and what hidden factors put in.
 
-Both are the same linear map of every response, so a linear edge keeps its strength. docs/options.md has the
-reasons. Each function returns the part to subtract, (n, columns of `Dataset.y`).
+Both are the same linear map of every response, so a linear edge keeps its strength. `group_part` and
+`factor_part` return the part to subtract, (n, columns of `Dataset.y`).
 """
 
 import math

@@ -132,12 +132,14 @@ def test_doubtful_replicates_are_warned_of(error, x):
 
 @pytest.mark.slow
 def test_replicates_keep_their_graph_and_lose_their_finding():
-    (y, *_), labels = replicated(100, 5, 3, 0.05, seed=0)
+    world, labels = replicated(100, 5, 3, 0.05, seed=0)
+    y = world.y
     with pytest.warns(qd.AssumptionWarning, match="groups="):
         fit(y, order=list(y))
     with pytest.warns(UserWarning, match="look like replicates"):
         fitted = fit(y, groups=labels)
-    assert pairs(fitted.edges()) == pairs(fit(y[:100]).edges()) != set() and fitted.assumptions().empty
+    assert fitted.coefficients().equals(fit(y.groupby(labels).median()).coefficients())
+    assert set() < pairs(fitted.edges()) <= world.pairs() and fitted.assumptions().empty
 
 
 @pytest.mark.filterwarnings("ignore:Under groups")
