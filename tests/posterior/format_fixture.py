@@ -37,9 +37,20 @@ def main():
     data = qd.simulate(60, 3, 1, seed=2)
     x = data.x.assign(stage=np.tile(["I", "II", "III"], 20)).rename(index="P{}".format)
     y = data.y.set_axis([10, 20, 30], axis=1).set_axis(x.index) * [1, 10, 100]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", qd.ConvergenceWarning)
-        fit = qd.fit(y, x, taus=(0.3, 0.7), adjust_for=["stage"], chains=2, warmup=10, draws=4, seed=1)
+    x["dose"] = np.random.default_rng(0).random(60)
+    y.iloc[7, 0], y.iloc[[9, 20], 1], x.iloc[30, 0] = -999, np.nan, np.nan
+    options = {
+        "missing": "impute",
+        "interventions": y[[20]].isin(y[20].iloc[50:]),
+        "required": [(10, 30)],
+        "transform": {30: "rank"},
+        "interactions": [(x.columns[0], "dose")],
+        "groups": np.arange(60) // 5,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        fit = qd.fit(
+            y, x, taus=(0.3, 0.7), adjust_for=["stage"], chains=2, warmup=10, draws=4, seed=1, **options
+        )
     fit.save(path)
     path.with_suffix(".json").write_text(json.dumps(answers(fit)) + "\n")
 
