@@ -1,4 +1,4 @@
-"""Accuracy on data with a known graph, against the project's targets. See docs/accuracy.md.
+"""Accuracy on data with a known graph. See docs/accuracy.md.
 
 Rows go to a CSV file as they come; the same command again runs only what is missing.
 """

@@ -1,6 +1,16 @@
 """qDAGx beside other methods: the same data, accuracy and wall time. See docs/accuracy.md.
 
 Rows go to a CSV file as they come; the same command again runs only what is missing.
+
+Give the peers an environment of their own, with requirements-peers.txt and the extra "study". NOTMAD's package
+brings in torchvision, which it does not use: uninstall that if it fails to import.
+
+--data holds sachs/ and tunnel/, each with responses.csv (a header, no IDs) and truth.csv (parent,child), and
+LUAD_Data/. For directions.py it holds pairs/, whose truth.csv has file,cause,weight.
+
+The peers get standardised responses. qDAGx's graph is edges(fdr=0.1), each pair in its likelier direction. F1
+is against the union of the true graphs, and an undirected edge counts as half an edge each way. The "linear"
+case has n=1,000, p=10 and no normal noise. Times leave out imports and compilation.
 """
 
 import importlib

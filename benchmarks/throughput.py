@@ -1,4 +1,4 @@
-"""The CPU backends side by side, against the project's speed targets. See docs/performance.md.
+"""The CPU backends side by side. See docs/performance.md.
 
 Run it on an idle machine. Whatever is compared takes turns within one run.
 """
