@@ -2,8 +2,8 @@
 
 Rows go to a CSV file as they come; the same command again runs only what is missing.
 
-Give the peers an environment of their own, with requirements-peers.txt and the extra "study". NOTMAD's package
-brings in torchvision, which it does not use: uninstall that if it fails to import.
+Give the peers an environment of their own, with requirements-peers.txt and the extra "study". NOTMAD's
+package brings in torchvision, which it does not use: uninstall that if it fails to import.
 
 --data holds sachs/ and tunnel/, each with responses.csv (a header, no IDs) and truth.csv (parent,child), and
 LUAD_Data/. For directions.py it holds pairs/, whose truth.csv has file,cause,weight.
