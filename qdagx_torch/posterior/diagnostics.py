@@ -24,7 +24,7 @@ _TREE_VALUES = 1 << 23  # rare edges join a variable of the tree only up to this
 # Children, and edges, examined at each level: fewer if their series are long, since the time grows.
 _FEWEST_SERIES, _MOST_SERIES = 20, 200
 _MOST_VALUES = 2_000_000
-_HELD_VALUES = 1 << 19  # of the edges' series, at one time
+_HELD_VALUES = 1 << 18  # of the edges' series, at one time
 
 # The rule reads medians, because the worst of hundreds of noisy statistics is bad in a sound fit too.
 _FEWEST_DRAWS = 10

@@ -61,7 +61,9 @@ def _carry_out(job: Job, bar: tqdm, partial: bool) -> Result:
             _run_levels(run, interrupt)
         if interrupt.asked and not partial:
             raise KeyboardInterrupt
-        return run.result()
+        result = run.result()
+    give_back()
+    return result
 
 
 def _find_orders(run: Run, interrupt: Interrupt) -> None:

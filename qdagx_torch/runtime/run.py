@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from .._errors import InputError
 from .._phases import phase
+from .._threads import give_back
 from ..direction.orders import Orders
 from ..draws import Draws, Result
 from ..model.problem import Settings
@@ -142,6 +143,7 @@ class Run(ExitStack):
                 self.pieces[cells] = self.checkpoint.save(cells, take()) or self.pieces[cells]
             elif self.job.devices[0].type != "cpu":
                 self.pieces[cells] = Piece.holding(cells, take())
+            give_back()
 
     def show_guide(self, share: float) -> None:
         self._guided = max(self._guided, int(min(share, 1.0) * self.job.guide_work))

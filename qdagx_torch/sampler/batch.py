@@ -98,5 +98,5 @@ class Batch:
         if self.sweeps < self._schedule.warmup:
             self._engine.state.tallies.zero_()
         with phase("recording"):
-            state = take_snapshot(self._engine.state, len(self._chains), self.sweeps)
-            return Saved(self._recorder.draws(), self._arcs, state)
+            draws = self._recorder.draws()  # first, since joining them takes room for a while
+            return Saved(draws, self._arcs, take_snapshot(self._engine.state, len(self._chains), self.sweeps))

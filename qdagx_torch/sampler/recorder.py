@@ -22,7 +22,7 @@ from .state import (
 )
 
 _KEYS = ("level", "chain", "draw", "parent")
-_JOINED_AT_ONCE = 8
+_JOINED_AT_ONCE = 4
 
 
 class Recorder:
