@@ -68,6 +68,7 @@ def test_the_reference_is_current():
     assert PAGE.read_text(encoding="utf-8") == reference(), "Run: python scripts/write_reference.py"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")  # the examples are kept short
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):

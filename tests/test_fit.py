@@ -28,6 +28,7 @@ def unions(result):
     return graphs
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.data())
 def test_every_draw_is_acyclic_and_obeys_the_constraints(data):
@@ -64,6 +65,7 @@ def test_the_backends_give_one_fit():
     np.testing.assert_allclose(plain.coefficients(), fused.coefficients(), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [False, True], ids=["unknown order", "known order"])
 def test_the_bounded_design_is_recovered(known):
     data, taus = qd.simulate(250, 10, 2, seed=11), (0.1, 0.5, 0.9)
@@ -78,6 +80,7 @@ def test_the_bounded_design_is_recovered(known):
     assert np.abs(error).mean() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["uniform", "laplace", "exponential"])
 def test_a_pair_points_the_right_way_at_every_level(law):
     cause, noise = getattr(np.random.default_rng(1), law)(size=(2, 500))
@@ -104,6 +107,7 @@ def test_an_edge_in_one_tail_is_found_although_some_chains_have_it_the_wrong_way
     assert fit.edges()[["tau", "parent", "direction_open"]].values.tolist() == [[0.9, "cause", True]]
 
 
+@pytest.mark.slow
 def test_the_chains_orders_respect_the_tiers_and_differ():
     y = np.random.default_rng(0).normal(size=(200, 6)) + np.random.default_rng(1).normal(size=(200, 1))
     result = qd.fit(y, tiers=[[4], [0, 2], [1]], seed=0, **SHORT | {"chains": 5})._result
@@ -113,6 +117,7 @@ def test_the_chains_orders_respect_the_tiers_and_differ():
     assert len(np.unique(result.arcs, axis=0)) > 1
 
 
+@pytest.mark.slow
 def test_a_long_chain_is_untangled():
     y = np.random.default_rng(0).exponential(size=(400, 12))
     for k in range(1, 12):
@@ -121,6 +126,7 @@ def test_a_long_chain_is_untangled():
     assert arcs[:, np.arange(11), np.arange(1, 12)].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "guide", "orders"),
     [

@@ -37,6 +37,7 @@ def verdicts(text):
     return re.findall(r"^  (ok|FAILED) ", text, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_without_a_gpu_it_does_the_cpus_part(capsys):
     assert main(["check", "--device", "cpu"]) == 0
     text = capsys.readouterr().out
@@ -56,6 +57,7 @@ def test_a_fault_in_numba_fails(monkeypatch, capsys):
     assert verdicts(capsys.readouterr().out)[0] == "FAILED"
 
 
+@pytest.mark.slow
 def test_every_gpu_is_checked_and_the_first_is_timed_beside_the_cpu(monkeypatch, capsys):
     used = with_gpus(monkeypatch)
     assert main(["check", "--device", "cuda:1,cuda:0"]) == 0

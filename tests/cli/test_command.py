@@ -70,6 +70,7 @@ def keep_checkpoint(options):
     (options["checkpoint"] / "kept").touch()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("always::UserWarning")
 def test_the_command_gives_pythons_fit(capsys):
     assert main([word for word in FIT if word != "--quiet"]) == 0
@@ -127,6 +128,7 @@ def test_flags_reach_the_fit():
     assert len(pd.read_csv("out/edges.csv")) == len(fit.edges(0.5))
 
 
+@pytest.mark.slow
 def test_order_names_the_columns_of_a_file_without_a_header():
     Y.to_csv("y.csv", header=False, index=False)
     assert main(["fit", "y.csv", "--no-header", "--order", "3,1,0,2", "--out", "out", *SHORT]) == 0
@@ -159,6 +161,7 @@ def test_bad_input_gives_one_message_and_leaves_nothing(capsys, flags, message):
     assert written(".") == {"y.csv", "x.csv"}
 
 
+@pytest.mark.slow
 def test_earlier_results_are_replaced_only_on_request(capsys):
     Path("out").mkdir()
     for name in ("edges.csv", "notes.txt"):
@@ -171,6 +174,7 @@ def test_earlier_results_are_replaced_only_on_request(capsys):
     assert main(FIT) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("short", "message"), [({"draws": 2}, "2 of 6 draws"), ({"chains": 1}, "1 of 2 chains")]
 )
@@ -215,6 +219,7 @@ def test_a_full_disk_keeps_the_checkpoint(instead_of_fit, monkeypatch, capsys):
     assert written("out/qdagx-checkpoint") == {"kept"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [["--no-checkpoint"], ["--checkpoint", "mine"]])
 def test_a_second_run_into_one_folder_is_refused(instead_of_fit, flags, capsys):
     def meanwhile(fit, y, x, options):
@@ -226,6 +231,7 @@ def test_a_second_run_into_one_folder_is_refused(instead_of_fit, flags, capsys):
     assert "Another run is writing" in capsys.readouterr().err and written() == RESULTS
 
 
+@pytest.mark.slow
 def test_a_run_deletes_only_what_it_made_and_what_dead_runs_left():
     assert main([*FIT, "--checkpoint", "out/qdagx-checkpoint"]) == 0
     checkpoint = written("out/qdagx-checkpoint")
@@ -243,6 +249,7 @@ def test_a_run_deletes_only_what_it_made_and_what_dead_runs_left():
     assert written("out/qdagx-checkpoint") == {"notes.txt"}
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_its_truth(capsys):
     assert main(["demo", "--out", "out", "--taus", "0.5", "--chains", "4"]) == 0
     header, row = re.search(r"^( *tau +average_precision.*)\n(.*)", capsys.readouterr().out, re.M).groups()
@@ -252,6 +259,7 @@ def test_the_demo_recovers_its_truth(capsys):
     assert written() == {*RESULTS, "responses.csv", "covariates.csv"}
 
 
+@pytest.mark.slow
 def test_as_a_program_in_an_ascii_terminal():
     Y.add_prefix("\N{GREEK SMALL LETTER BETA}\x1b").to_csv("y.csv")
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}

@@ -50,6 +50,7 @@ def held(request, tmp_path):
     return hold
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.array, sparse.csr_matrix, sparse.csc_array])
 @unwarned
 def test_the_matrix_or_a_layer_and_columns_of_obs(held, kind):

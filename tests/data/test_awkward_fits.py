@@ -34,6 +34,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_the_one_strong_edge_is_found(case):
     fit = qd.fit(*AWKWARD[case], **SHORT)
@@ -43,6 +44,7 @@ def test_the_one_strong_edge_is_found(case):
     assert np.isfinite(fit.predict()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [2.0**40, 2.0**-40])  # near 1e12 and 1e-12, and free of rounding
 def test_units_do_not_matter(unit):
     scaled, plain = qd.fit(Y * unit, X * unit, **SHORT), qd.fit(Y, X, **SHORT)
@@ -50,6 +52,7 @@ def test_units_do_not_matter(unit):
     np.testing.assert_allclose(scaled.predict() / unit, plain.predict(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_more_responses_than_individuals():
     with pytest.warns(UserWarning, match="more responses"):
         fit = qd.fit(np.random.default_rng(1).normal(size=(12, 15)), **SHORT)

@@ -33,6 +33,7 @@ def uniform_pair(seed, n=500):
     return np.column_stack([cause, 0.8 * cause + 0.6 * noise])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effect", "shape"),
     [
@@ -65,6 +66,7 @@ def test_a_few_wild_rows_neither_turn_nor_make_an_arrow(wild):
     assert orders_of(y).edge.sum() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", ["counts", "ratings", "binary", "floors", "ceilings", "dropouts"])
 def test_a_coarse_effect_is_found_and_not_settled_as_a_cause(world):
     for seed in range(3):
@@ -74,6 +76,7 @@ def test_a_coarse_effect_is_found_and_not_settled_as_a_cause(world):
         assert not settled(orders)[effect, cause]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parent_of", [lambda k: k - 1, lambda k: 0], ids=["chain", "star"])
 def test_orders_alone_do_not_settle_a_normal_tree(parent_of):
     y = np.random.default_rng(1).normal(size=(400, 10))
@@ -152,6 +155,7 @@ def test_units_change_nothing():
     np.testing.assert_allclose(first.edge, second.edge, atol=0.02)
 
 
+@pytest.mark.slow
 def test_nothing_is_made_on_another_device_than_the_one_asked_for():
     """With "meta" as torch's default, a tensor made without naming its device fails when it is used."""
     data = qd.simulate(120, 4, 3, "floors", seed=0)
@@ -174,6 +178,7 @@ def test_many_covariates_do_not_become_a_hidden_cause(many):
     assert np.argwhere(settled(orders)).tolist() == [[0, 1], [1, 2], [2, 3]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_limit_whose_ties_are_broken_does_not_turn_an_arrow(sign):
     for seed in range(3):
@@ -188,6 +193,7 @@ def test_a_large_offset_changes_nothing():
     assert orders.discount.min() > -10
 
 
+@pytest.mark.slow
 def test_no_arrow_is_settled_out_of_a_child_with_more_parents_than_are_scored():
     y = np.random.default_rng(0).uniform(-1.7, 1.7, (500, 20))
     y[:, 0] = y.sum(axis=1)

@@ -59,11 +59,13 @@ def p_value(run_chain, seed, arcs, count, sd=1.5):
     return stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "arcs", "sd"), [(0, FREE, 1.5), (1, FREE, 3.0), (2, TIERS, 1.5)])
 def test_orders_follow_the_exact_posterior(seed, arcs, sd):
     assert p_value(chains.run_chain, seed, arcs, 20_000, sd) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "caught"),
     [

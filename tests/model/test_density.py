@@ -134,6 +134,7 @@ WALKS = [layout.MEAN_MOVE, layout.THRESHOLD_MOVE, layout.ETA_MOVE, layout.XI_MOV
 DEFAULT_WALKS = [*WALKS, layout.REDRAW_MOVE, walks._STRETCH]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
     [(name, kind) for name in ("collapsed", "full", "gaps") for kind in DEFAULT_WALKS]

@@ -66,6 +66,7 @@ TAME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", TAME)
 def test_heavy_skewed_and_coarse_data_are_seldom_touched(case):
     rng = np.random.default_rng(1)

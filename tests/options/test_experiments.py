@@ -33,6 +33,7 @@ def gapped(n=200):
     return data, *(table.mask(np.random.default_rng(2).random(table.shape) < 0.1) for table in (data.y, x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["default", "paper", qd.Model(guide=False)])
 def test_a_required_edge_is_in_every_draw_for_everyone(model, tmp_path):
     x = pd.DataFrame({"age": RNG.normal(size=400)}, IDS)
@@ -79,6 +80,7 @@ def test_bad_input_is_refused_by_name(options, message):
         fit(**{"y": chain()} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::qdagx_torch.AssumptionWarning")
 @pytest.mark.parametrize("level", [-3.0, 40.0, RNG.normal(2, 1, 400)], ids=["knocked out", "far", "shifted"])
 def test_an_intervention_settles_what_normal_noise_leaves_open(level):
@@ -123,6 +125,7 @@ def test_marks_follow_their_rows_past_dropped_ones():
     np.testing.assert_array_equal(found._result.problem.data.intervened[:, 1], found.y["b"] == -3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", [True, False])
 def test_imputing_keeps_everyone_and_finds_the_graph(guide):
     data, y, x = gapped(500)  # in 200 rows two of its edges are in doubt even without gaps
@@ -152,6 +155,7 @@ def test_a_missing_covariate_leaves_its_individual_in_doubt():
     assert band["lower"] < 0.2 and band["upper"] > 0.8
 
 
+@pytest.mark.slow
 def test_such_a_run_can_be_cut_resumed_saved_and_extended(tmp_path):
     _, y, x = gapped()
     marks = pd.DataFrame({"y2": y["y2"] > 1})

@@ -10,6 +10,7 @@ from qdagx_torch.model.options import without_factors
 from tests.options.quick import fit, pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "shape", "varying"),
     [(0, "random", False), (0, "hub", False), (0, "hub", True), (0, "chain", False), (2, "random", False)],

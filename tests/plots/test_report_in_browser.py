@@ -88,6 +88,7 @@ def drag(page, start, shift):
     page.mouse.up()
 
 
+@pytest.mark.slow
 def test_the_graph_redraws_for_a_level_and_an_individual(page):
     assert drawn(page) == {(A, B): False, (C, D): True, (A, E): False}
     before = page.locator("#graph").screenshot()
@@ -364,6 +365,7 @@ def test_labels_stay_text(page):
     assert not page.locator("img, u, #detail i, option b").count()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edges", "text"), [({}, "No edges"), ({("y0", "y1"): 1.0}, "the same for everyone")]
 )

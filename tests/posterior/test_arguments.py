@@ -56,6 +56,7 @@ def test_a_fits_tables_keep_several_levels_of_labels(kind, tmp_path):
     np.testing.assert_allclose(held[0], x["row"][kept] / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropped", [[], [1, 4]], ids=["whole", "dropped"])
 @pytest.mark.parametrize("kind", INDEXES)
 def test_a_tables_own_labels_and_masks_select_its_rows(kind, dropped, tmp_path):

@@ -86,6 +86,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", FAULTS)
 def test_a_fault_gives_its_one_finding(text):
     check, *tables = FAULTS[text]
@@ -116,6 +117,7 @@ SOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SOUND)
 def test_sound_data_give_none(case):
     assert findings(*SOUND[case]).empty

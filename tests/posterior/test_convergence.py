@@ -34,6 +34,7 @@ def awkward_series(chains, draws):
 SIZES = [(2, 4), (2, 5), (3, 7), (2, 11), (4, 21), (16, 100), (2, 333)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "draws"), SIZES)
 def test_across_chains_is_arviz(chains, draws):
     series = awkward_series(chains, draws)
@@ -47,6 +48,7 @@ def test_across_chains_is_arviz(chains, draws):
     np.testing.assert_allclose(found[1:], [bulk, tail], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "draws"), [(1, 30), *SIZES])
 def test_within_chains_is_arviz_on_each_chains_centred_scores(chains, draws):
     series = awkward_series(chains, draws)

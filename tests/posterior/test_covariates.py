@@ -60,6 +60,7 @@ def test_an_overruled_arrow_is_tested_as_it_is_shown():
     assert claims(fit.covariate_effects()) == {("a", "b", "arm")}
 
 
+@pytest.mark.slow
 def test_an_effect_in_one_tail_is_seldom_claimed_at_other_levels():
     rng, found = np.random.default_rng(0), []
     for _ in range(20):

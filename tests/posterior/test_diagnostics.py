@@ -80,6 +80,7 @@ def with_order_chains(log_likelihood, edges=lambda *_: {("y0", "y1"): 0.7}):
 CHAIN, DRAW = np.indices((8, 60))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "log_likelihood",

@@ -81,6 +81,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*in both fits", "error::RuntimeWarning")
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_data_give_numbers(case):

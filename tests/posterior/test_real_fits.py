@@ -26,6 +26,7 @@ def fit():
     return quiet_fit(Y, X, taus=TAUS, chains=8)
 
 
+@pytest.mark.slow
 def test_the_samplers_shares_match_the_rebuilt_draws(fit):
     np.testing.assert_allclose(fit.edge_probability().mean("individual"), fit.prevalence(), atol=1e-4)
     for tau in TAUS:
@@ -62,6 +63,7 @@ def test_a_short_run_warns_at_the_callers_line():
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 @pytest.mark.parametrize("model", ["default", "paper"])
 def test_a_saved_fit_extends_to_the_longer_run(tmp_path, model):
@@ -98,6 +100,7 @@ def test_an_easy_fit_whose_orders_hardly_move_is_reliable():
     assert fit.order() == [1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 @pytest.mark.parametrize("used", [["x2"], []])
 def test_a_covariate_that_no_child_has_is_nan(tmp_path, used):

@@ -103,6 +103,7 @@ def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
     assert_same(result, qd.load(tmp_path / "fit.nc")._result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
 def test_every_format_opens_and_gives_the_answers_it_gave(version, saved_again, tmp_path):
@@ -120,6 +121,7 @@ def test_every_format_opens_and_gives_the_answers_it_gave(version, saved_again, 
         np.testing.assert_allclose(now[name], values, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
 def test_every_format_can_be_extended_also_when_saved_again(version, tmp_path):
@@ -168,6 +170,7 @@ def test_arrays_of_many_chunks_and_mixed_types_are_the_same_file_on_any_number_o
     assert (tmp_path / "1.nc").read_bytes() == (tmp_path / "3.nc").read_bytes()
 
 
+@pytest.mark.slow
 def test_reading_a_fit_needs_neither_torch_nor_numba(saved, tmp_path):
     code = (
         "import sys, qdagx_torch as qd, qdagx_torch.plots as plots\n"
@@ -200,6 +203,7 @@ def test_one_changed_bit_among_the_draws(saved, tmp_path, version, place):
         qd.load(tmp_path / "bad.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", ["guide", "orders", "state", "orders/low", "levels/edge_share"])
 def test_a_file_that_has_lost_a_part_is_refused(saved, tmp_path, lost):
     result = saved[0]._result
@@ -234,6 +238,7 @@ def test_a_damaged_heap_is_refused_rather_than_read_for_ever(tmp_path):
         qd.load(tmp_path / "fit.nc")
 
 
+@pytest.mark.slow
 def test_foreign_newer_and_absent_files(saved, tmp_path):
     Y.to_csv(tmp_path / "table.csv")
     xr.Dataset({"a": ("i", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
@@ -251,6 +256,7 @@ def test_foreign_newer_and_absent_files(saved, tmp_path):
             qd.load(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_a_save_that_runs_out_of_room_leaves_the_old_file_and_nothing_else(saved, tmp_path):
     resource = pytest.importorskip("resource")
     (tmp_path / "fit.nc").write_text("old")

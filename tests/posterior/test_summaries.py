@@ -135,6 +135,7 @@ def dense_draws(result, child):
     return b.reshape(len(b), -1, *b.shape[3:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [0.5, 0.9, 1])
 def test_blocks_agree_with_the_dense_draws(monkeypatch, mass):
     monkeypatch.setattr(strengths, "_BLOCK", 1)

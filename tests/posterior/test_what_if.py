@@ -58,6 +58,7 @@ def pooled(samples):
     return samples.stack(row=["sample", "individual"]).T.to_pandas()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taus", [(0.5,), (0.9,), (0.45, 0.55), TAUS])
 def test_samples_match_held_out_rows_into_their_tails(taus):
     samples = true_fit(linear_data(EDGES, NAMES, 2000), taus=taus).sample(10, seed=0)

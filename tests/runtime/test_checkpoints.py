@@ -48,6 +48,7 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "copy")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("sys.platform != 'linux'", reason="forks a process")
 def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
     folder = tmp_path / "run"
@@ -61,6 +62,7 @@ def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
     assert set(files(folder)) == named(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["default", qd.Model(edge_odds="flat")])
 @pytest.mark.parametrize(("before", "after"), [(12, 2), (2, 12), (6, 3)])
 def test_a_run_resumes_in_other_pieces(model, before, after, monkeypatch, tmp_path, save_every_step):
@@ -84,6 +86,7 @@ def test_saves_wait_for_their_interval(monkeypatch, tmp_path):
     assert index(tmp_path)["pieces"] == []
 
 
+@pytest.mark.slow
 def test_more_draws_carry_on(folder, monkeypatch):
     expected = contents(fit(draws=8))
     steps = small.watch_steps(monkeypatch)
@@ -179,6 +182,7 @@ def test_a_second_run_on_the_folder_is_refused(unbroken, monkeypatch, tmp_path):
     assert refusals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spared", [0, 1], ids=["the piece fails", "the index fails"])
 def test_a_full_disk_leaves_the_last_good_checkpoint(spared, folder, monkeypatch, save_every_step):
     expected, replacing, writes = contents(fit(draws=9)), checkpoint.replacing, []

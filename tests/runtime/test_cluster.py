@@ -22,7 +22,7 @@ from tests.runtime import fake_gpu, small, two_nodes
 from tests.runtime.fake_gpu import CPU
 from tests.runtime.small import CALL, contents, fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")]
 
 
 @pytest.fixture(scope="module")

@@ -51,6 +51,7 @@ def hindered(request, monkeypatch):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["auto", "cuda"])
 def test_a_kernel_that_cannot_run_gives_way_to_numba_with_one_warning(device, hindered, unbroken, recwarn):
     used, words = hindered
@@ -87,6 +88,7 @@ def test_the_backend_and_the_devices_of_the_levels_and_the_scores(device, backen
     assert (device in placed.obstacle) == (device in ("mps", "xpu") and backend == "auto")
 
 
+@pytest.mark.slow
 def test_a_sound_kernel_and_a_plain_machine_give_no_warning(unbroken, monkeypatch, recwarn):
     used = fake_gpu.install(monkeypatch)
     assert fit(device="auto").settings["backend"] == "triton"
@@ -116,6 +118,7 @@ def test_triton_is_not_imported_to_learn_its_version(monkeypatch, tmp_path):
     assert triton_version() == "3.3"
 
 
+@pytest.mark.slow
 def test_many_jobs_warn_once(monkeypatch, recwarn):
     fake_gpu.install(monkeypatch, Broken)
     fits = qd.fit_many([CALL | {"device": "cuda", "seed": seed} for seed in range(2)], progress=False)
@@ -123,6 +126,7 @@ def test_many_jobs_warn_once(monkeypatch, recwarn):
     assert [notice.filename for notice in notices(recwarn)] == [__file__]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["auto", "cuda"])
 def test_an_extension_gives_way_too(device, unbroken, monkeypatch, recwarn):
     with monkeypatch.context() as patch:
@@ -134,6 +138,7 @@ def test_an_extension_gives_way_too(device, unbroken, monkeypatch, recwarn):
     assert [notice.filename for notice in notices(recwarn)] == [__file__]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_from_one_backend_to_another(unbroken, monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
         fit(draws=1, checkpoint=tmp_path)
@@ -144,6 +149,7 @@ def test_a_checkpoint_goes_from_one_backend_to_another(unbroken, monkeypatch, tm
     assert contents(fit(checkpoint=tmp_path)) == unbroken
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The checkpoint in")
 def test_a_released_checkpoint_that_fell_back_to_torch_resumes(monkeypatch, tmp_path):
     folder, _ = test_formats.copied("format1", tmp_path, backend="torch")
@@ -185,6 +191,7 @@ class SecondGpu(Kernel):
         super().advance(first, [heat / (1 + (self.gpu.index == 1)) for heat in heats], measure, keep)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are more responses")
 @pytest.mark.parametrize(
     ("kernel", "passing", "failing"),
@@ -224,6 +231,7 @@ def test_the_self_check_runs_the_fits_own_variant_once(model, covariates, monkey
     assert tuple(getattr(state, name) for name in sizes._fields) == sizes and state.on.any()
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_a_full_gpu_are_not_held_against_the_kernel(monkeypatch):
     returned, compilers, went_on = threading.Event(), [], []
 
@@ -253,6 +261,7 @@ def test_ctrl_c_and_a_full_gpu_are_not_held_against_the_kernel(monkeypatch):
     assert fit(device="cuda").settings["backend"] == "triton"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("progress", [True, False])
 def test_a_clock_runs_while_the_kernel_compiles(progress, monkeypatch, capsys):
     ticks, update = threading.Semaphore(0), tqdm.update

@@ -123,6 +123,7 @@ def test_ctrl_c_while_format_1_is_scored_returns_the_begun_chains(tmp_path, monk
     assert_guide_begins_with(result.guide, 0, begun)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("sys.platform != 'linux'", reason="forks a process")
 @pytest.mark.filterwarnings("ignore:The checkpoint in")
 def test_kill_9_while_format_1_resumes_loses_nothing(tmp_path):

@@ -12,6 +12,7 @@ from tests.runtime.small import contents, fit
 pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 
 
+@pytest.mark.slow
 def test_the_draws_so_far_are_a_shorter_run(unbroken, monkeypatch):
     expected = contents(fit(draws=3))
     small.ctrl_c_when(monkeypatch, lambda batch: batch.draws == 3)
@@ -80,6 +81,7 @@ def test_a_second_ctrl_c_saves_nothing_half_done(unbroken, monkeypatch, tmp_path
     assert contents(fit(checkpoint=tmp_path)) == unbroken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("most", "chains"), [(6, 2), (2, 2)])
 def test_in_pieces_the_finished_chains_come_back(most, chains, unbroken, monkeypatch, tmp_path):
     expected = contents(fit(chains=chains))
@@ -100,6 +102,7 @@ def test_in_the_first_piece_its_chains_come_back(monkeypatch):
         assert contents(fit()) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [4, 1])
 def test_devices_stop_at_the_same_sweep(chains, monkeypatch):
     expected = contents(fit(chains=chains, draws=30))

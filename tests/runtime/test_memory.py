@@ -93,6 +93,7 @@ def test_an_extension_that_cannot_fit_is_refused():
         fit().extend(10**12)
 
 
+@pytest.mark.slow
 def test_a_gpus_free_memory_bounds_its_batch(result, monkeypatch):
     needs = memory.estimate(result.problem, result.settings)
     free = memory._DEVICE_RESERVE + 2 * needs.tables + 6 * needs.device_cell
@@ -155,6 +156,7 @@ def test_a_control_groups_limit_is_found(tree, tmp_path):
     assert list(headroom.cgroup_bytes(tmp_path)) == [450]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("sys.platform != 'linux'", reason="other systems do not enforce RLIMIT_AS")
 def test_under_a_real_cap_a_fit_runs_in_pieces_or_is_refused():
     code = """

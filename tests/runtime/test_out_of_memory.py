@@ -11,7 +11,7 @@ from tests.runtime import fake_gpu, small
 from tests.runtime.fake_gpu import run_out_of_memory
 from tests.runtime.small import contents, fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")]
 
 
 @pytest.fixture(autouse=True)

@@ -47,6 +47,7 @@ def test_pieces_hold_each_cell_once_and_fit(chains, levels, most, workers):
     assert len(parts) >= min(workers, chains)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_pieces_change_no_draw(variant, monkeypatch):
     expected = contents(fit(**VARIANTS[variant]))
@@ -57,6 +58,7 @@ def test_pieces_change_no_draw(variant, monkeypatch):
         assert max(len(chains) * len(taus) for chains, taus in steps) == most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["default", "paper"])
 @pytest.mark.parametrize("stop", [20, 100, 170], ids=["hot", "warm", "drawing"])
 def test_a_run_that_reaches_every_stage_survives_pieces_and_a_stop(model, stop, monkeypatch, tmp_path):
@@ -81,6 +83,7 @@ def test_a_run_that_reaches_every_stage_survives_pieces_and_a_stop(model, stop, 
     assert contents(fit(**call, checkpoint=tmp_path)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "devices", "batches"), [(4, 2, 2), (4, 3, 3), (1, 2, 2), (1, 5, 3)])
 def test_devices_share_the_work_and_change_no_draw(chains, devices, batches, monkeypatch):
     expected = contents(fit(chains=chains))
@@ -99,6 +102,7 @@ def test_an_error_on_one_device_reaches_the_caller(monkeypatch):
         fit(device=["cpu", "cpu"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize(("most", "device"), [(99, "auto"), (2, "cpu"), (3, ["cpu", "cpu"])])
 def test_extending_gives_the_longer_run(variant, most, device, monkeypatch):
@@ -114,6 +118,7 @@ def test_extending_gives_the_longer_run(variant, most, device, monkeypatch):
     assert contents(short) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["cuda:99", "abacus", [], ["cpu", None]])
 def test_a_missing_device_is_refused(device):
     with pytest.raises(qd.InputError, match="device="):
@@ -131,6 +136,7 @@ def test_a_gpu_gives_the_same_draws_in_pieces(monkeypatch):
     assert contents(fit(device="cuda", draws=4).extend(2, device="cuda", progress=False)) == expected
 
 
+@pytest.mark.slow
 def test_processes_and_thread_counts_change_no_draw():
     # Large enough for BLAS and torch to use their threads.
     code = """

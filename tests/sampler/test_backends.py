@@ -28,6 +28,7 @@ from tests.sampler.problems import MIXED, assert_same_course, engine, problem
 BOTH = ("torch", "numba")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [True, False], ids=["under orders", "free"])
 def test_every_move_is_decided_alike_over_many_sweeps(ordered):
     counts = assert_same_course(problem(45, 4, "ragged"), BOTH, 40, ordered=ordered, chains=range(4))
@@ -38,6 +39,7 @@ def test_every_move_is_decided_alike_over_many_sweeps(ordered):
     assert (counts[:, 1] < counts[:, 0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BOTH)
 @pytest.mark.parametrize("model", [qd.Model(), MIXED, qd.Model.paper()], ids=["default", "mixed", "flat"])
 def test_lanes_and_the_column_sweep_take_the_same_decisions(model, backend):
@@ -57,6 +59,7 @@ def _on_host(state):
     return state._replace(**{name: getattr(state, name).numpy() for name in ARRAYS}, zero=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
@@ -80,17 +83,20 @@ def test_awkward_shapes_and_other_models_are_decided_alike(shape, options):
     assert assert_same_course(problem(**shape), BOTH, 15, **options)[:, 1].sum() > 50
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are more responses")
 def test_graphs_wider_than_one_word_of_bits_are_decided_alike():
     counts = assert_same_course(problem(20, 67, "none"), BOTH, 2, chains=(0,), taus=(0.5,))
     assert counts[-1, 1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p", "covariates"), [(47, 4, "ragged"), (17, 2, "none"), (64, 9, "shared")])
 def test_float32_is_decided_and_rounded_alike_for_a_while(n, p, covariates):
     assert_same_course(problem(n, p, covariates), BOTH, 4, stride=4, ordered=True, dtype="float32")
 
 
+@pytest.mark.slow
 def test_splines_wider_than_the_short_vector_are_decided_alike(monkeypatch):
     monkeypatch.setattr(basis, "_FEWEST_COLUMNS", 18)
     wide = problem(40, 3)
@@ -98,6 +104,7 @@ def test_splines_wider_than_the_short_vector_are_decided_alike(monkeypatch):
     assert assert_same_course(wide, BOTH, 10)[:, 1].sum() > 50
 
 
+@pytest.mark.slow
 def test_a_hub_may_have_any_number_of_parents():
     y = np.random.default_rng(0).normal(size=(2000, 41))
     y[:, 40] = y[:, :40].sum(axis=1) + 0.3 * y[:, 40]
@@ -106,6 +113,7 @@ def test_a_hub_may_have_any_number_of_parents():
     assert (fit.prevalence().values[0, :40, 40] == 1).all()
 
 
+@pytest.mark.slow
 def test_the_operations_of_a_torch_sweep_do_not_grow_with_the_candidates():
     counts = []
     for p in (4, 32):
@@ -136,6 +144,7 @@ def test_a_backend_that_lacks_an_operation_is_refused():
         Binder(lacking, lambda function: function, lambda value: value).copy(peak)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BOTH)
 def test_a_chain_does_not_depend_on_its_batch(backend):
     small = problem(25, 3, "ragged")
@@ -171,6 +180,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "ordered"), [(qd.Model(), True), (qd.Model(), False), (qd.Model.paper(), False)]
 )
@@ -220,6 +230,7 @@ def test_the_kernels_own_functions_are_numpys(name):
     assert np.isnan(compiled(np.nan))
 
 
+@pytest.mark.slow
 def test_a_second_start_compiles_nothing():
     code = """if True:
         import warnings, qdagx_torch as qd

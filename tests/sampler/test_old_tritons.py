@@ -12,6 +12,8 @@ import pytest
 from qdagx_torch.runtime.devices import OLDEST_TRITON
 from tests.runtime.small import python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("version", ["{}.{}".format(*OLDEST_TRITON), "3.6"])
 def test_the_kernel_compiles_and_its_variants_share_no_binary(version, tmp_path):

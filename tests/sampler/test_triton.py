@@ -18,6 +18,7 @@ needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
+@pytest.mark.slow
 @needs_triton
 def test_the_interpreted_kernel_follows_torch_decision_for_decision():
     run = subprocess.run(
@@ -31,6 +32,7 @@ def test_the_interpreted_kernel_follows_torch_decision_for_decision():
     assert run.stdout.startswith("followed")
 
 
+@pytest.mark.slow
 @needs_triton
 def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing():
     from qdagx_torch.sampler.backends.triton.aot import LUNG, compile_for, registers_and_spills
@@ -43,6 +45,7 @@ def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing(
     assert not compiled.metadata.enable_fp_fusion  # a warp's threads must agree on every sum
 
 
+@pytest.mark.slow
 @needs_triton
 def test_the_column_sweep_compiles_in_float64_with_tiled_rows():
     from qdagx_torch.sampler.backends.triton.aot import LUNG, compile_for

@@ -33,6 +33,7 @@ def run(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_simulation_study(run, tmp_path):
     arguments = ["simulation_study.py", "--settings", "80,5,2", "--replicates", 1, "--out", tmp_path]
     printed = run(*arguments)
@@ -45,6 +46,7 @@ def test_simulation_study(run, tmp_path):
     assert run(*arguments, may_fit=False) == printed
 
 
+@pytest.mark.slow
 def test_lung_study(run, tmp_path, capsys):
     out = tmp_path / "out"
     arguments = ["lung_study.py", write_cohort(tmp_path / "LUAD_Data"), "--out", out]

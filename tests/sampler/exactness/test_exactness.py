@@ -10,6 +10,8 @@ from tests.sampler.exactness.faults import FAULTS, planted
 from tests.sampler.exactness.plans import QUICK, QUICK_FAULTS
 from tests.sampler.exactness.scores import LIMIT, outliers
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("run", QUICK, ids=str)
 def test_sampler_passes(run):
