@@ -11,6 +11,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,10 @@ from qdagx_torch.study.metrics import jaccard
 
 SEEDS = (1, 2)
 HERE = Path(__file__).parents[1]
+
+
+def effective_samples(path: Path) -> list[float]:
+    return qd.load(path).diagnostics()[["ess_median", "ess_min"]].mean().tolist()
 
 
 def run_command(checkout: Path, data: Path, out: Path, seed: int) -> Row:
@@ -50,8 +55,9 @@ def run_command(checkout: Path, data: Path, out: Path, seed: int) -> Row:
     ended = time.perf_counter()
     if status:
         sys.exit("qdagx fit failed")
-    diagnostics = qd.load(out / "fit.nc").diagnostics()
-    seconds, (ess, least) = ended - started, diagnostics[["ess_median", "ess_min"]].mean()
+    # On Linux a child's peak starts from its parent's, so this process must not hold a fit.
+    with ProcessPoolExecutor(1) as pool:
+        seconds, (ess, least) = ended - started, pool.submit(effective_samples, out / "fit.nc").result()
     return {
         "ess_median": ess,
         "ess_min": least,
