@@ -131,7 +131,7 @@ def test_another_run_is_refused_and_nothing_changes(change, message, folder):
         (lambda text: "[1]", "damaged"),
         (lambda text: text.replace('"piece-', '"../piece-'), "damaged"),
         (lambda text: text.replace('"orders-', '"../orders-'), "damaged"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
+        (lambda text: json.dumps(json.loads(text) | {"version": checkpoint.VERSION + 1}), "newer"),
     ],
 )
 def test_a_bad_index_is_refused(spoil, message, folder):

@@ -188,6 +188,7 @@ def test_a_sweep_on_cuda_makes_no_cpu_tensor_and_waits_only_to_end_a_loop(monkey
     """A fake tensor has no values, so anything that asks the device for one raises."""
     # torch's own binding of ~ selects the device first, which a build without CUDA refuses even for a fake.
     monkeypatch.setattr(FakeTensor, "__invert__", lambda mask: torch.bitwise_not(mask), raising=False)
+    monkeypatch.setattr(ops, "_counting", ops._counting.__wrapped__)  # no fake may stay in its cache
     answers = itertools.cycle([True, False])  # each loop over edges takes one turn
     for module in (sweep, keeping):
         monkeypatch.setattr(module, "remaining", lambda _: next(answers))
