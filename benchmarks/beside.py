@@ -20,7 +20,6 @@ from lung_data import read_lung
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qdagx_torch as qd
-from qdagx_torch.model.problem import make_problem
 
 try:
     from qdagx_torch._cli import timing
@@ -65,7 +64,7 @@ def on_torch(engine: Any) -> Any:
 def serve(data: Path) -> None:
     torch.set_num_threads(1)
     lung = timing.default_problem(**read_lung(data))
-    paper = make_problem(lung.data, qd.Model.paper(), lung.constraints)
+    paper = timing.make_problem(lung.data, qd.Model.paper(), lung.constraints)
     makers = {
         "default": lambda: (warmed(lung, True, "float32"), 40),
         "paper": lambda: (warmed(paper, False, "float64"), 4),
