@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..data.dataset import Dataset
 from .ranks import best_predictors, unit_columns
+from .shared import group_means
 
 _FEWEST_ROWS = 20  # smaller conditions count as one
 _MOST_NEIGHBOURS = 10
@@ -25,9 +26,8 @@ def stray_shifts(data: Dataset) -> np.ndarray | None:
     codes = pd.factorize(np.where(sizes[codes.ravel()] < _FEWEST_ROWS, -1, codes.ravel()))[0]
     if not codes.any() or _are_covariates(data.x, codes):
         return None
-    members = codes == np.arange(codes.max() + 1)[:, None]
-    sizes, targets = members.sum(axis=1), members @ ~data.natural
-    means = members @ data.y / sizes[:, None]
+    sizes, means = np.bincount(codes), group_means(data.y, codes)
+    targets = group_means(~data.natural * 1.0, codes) > 0
     within, strays = data.y - means[codes], []
     for child in range(len(data.given_responses)):
         own = within[data.natural[:, child]]

@@ -12,7 +12,7 @@ from ..data.checks import check_constant
 from ..data.dataset import Dataset, new_data, new_groups
 from ..data.interactions import checked_pairs
 from ..data.messages import quoted, warn
-from ..data.rows import kept_places
+from ..data.rows import Dropped, kept_places
 from ..data.series import check_times, histories, lagged_labels, times_of
 from ..data.transforms import fit_transforms, transformed
 from .conditions import stray_shifts
@@ -48,7 +48,7 @@ def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
             f"before it{' in its group' * bool(groups)}. Give longer series, or fewer lags."
         )
     check_times(times_of(given, data.individuals, places), history)
-    rows, lost = history[:, 0], np.delete(np.arange(len(places)), history[:, 0])
+    rows = history[:, 0]
     x = data.x.iloc[rows].copy()
 
     def widened(cells: np.ndarray | None) -> np.ndarray | None:
@@ -60,7 +60,7 @@ def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
         x=x,
         responses=lagged_labels(data.responses, lags),
         covariates_of=data.covariates_of + ((),) * (lags * len(data.responses)),
-        dropped=data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True)),
+        dropped=_dropped_but(data, rows),
         intervened=widened(data.intervened),
         missing_y=widened(data.missing_y),
         missing_x=data.missing_x[rows] if data.missing_x is not None and data.missing_x[rows].any() else None,
@@ -72,6 +72,12 @@ def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
         pd.DataFrame(lagged.y, columns=lagged.responses), x, f" over the rows that lags={lags} leaves"
     )
     return lagged
+
+
+def _dropped_but(data: Dataset, rows: np.ndarray) -> Dropped:
+    """`data.dropped`, once only these rows are kept."""
+    places, lost = kept_places(len(data.y), data.dropped), np.delete(np.arange(len(data.y)), rows)
+    return data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True))
 
 
 def without_groups(data: Dataset) -> Dataset:
@@ -99,7 +105,7 @@ def without_groups(data: Dataset) -> Dataset:
 
 def _merged(data: Dataset, codes: np.ndarray) -> Dataset:
     """Each group's median of what was observed, in the place of its first row."""
-    rows, places = np.unique(codes, return_index=True)[1], kept_places(len(codes), data.dropped)
+    rows = np.unique(codes, return_index=True)[1]
     warn(
         "The rows that share a label in groups look like replicates of one sample. So each of the "
         f"{len(rows)} groups was merged into its median, under the label of its first row."
@@ -111,12 +117,11 @@ def _merged(data: Dataset, codes: np.ndarray) -> Dataset:
         return np.ascontiguousarray(np.where(gaps, values[rows], found)), gaps if gaps.any() else None
 
     (y, missing_y), (x, missing_x) = medians(data.y, data.missing_y), medians(data.x_numbers, data.missing_x)
-    lost = np.delete(np.arange(len(codes)), rows)
     return replace(
         data,
         y=y,
         x=replace(data, x=data.x.iloc[rows]).x_of(x),
-        dropped=data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True)),
+        dropped=_dropped_but(data, rows),
         intervened=None if data.intervened is None else data.intervened[rows],
         missing_y=missing_y,
         missing_x=missing_x,
@@ -201,7 +206,7 @@ def knowledge_of(problem: Problem) -> dict[str, Any]:
     return {
         "required": [(labels[j], labels[h]) for j, h in np.argwhere(problem.constraints.always_on)] or None,
         "interventions": counts(data.intervened, data.given_responses) or None,
-        "imputed": imputed or None,
+        **({"imputed": imputed} if imputed else {}),  # it is no argument of `fit`
     }
 
 

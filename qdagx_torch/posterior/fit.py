@@ -106,8 +106,6 @@ class Fit:
         """
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
         options = {"layer": problem.data.layer, **options_of(problem.data), **knowledge_of(problem)}
-        if not options["imputed"]:
-            del options["imputed"]
         return _ReadOnly({**settings, "model": problem.model, **options})
 
     @property

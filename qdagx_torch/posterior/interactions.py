@@ -70,9 +70,10 @@ def _null_law(correlations: tuple[float, ...], prior: tuple[float, ...]) -> np.n
     """Sorted draws of the log Bayes factor when there is no effect."""
     values, vectors = np.linalg.eigh(np.reshape(correlations, (len(prior), -1)))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    root /= np.linalg.norm(root, axis=0)
     noise, totals = np.random.default_rng(0).standard_normal((4, _SIMULATIONS, len(prior))), []
     for part in np.array_split(noise, 20, axis=1):  # all at once, the temporaries take 100 MB
-        z = part @ (root / np.linalg.norm(root, axis=0))
+        z = part @ root
         scores = np.array([np.tensordot(_CENTRE, z, 1), *z[:3]])
         totals.append(np.logaddexp.reduce(_log_factors(scores, np.array(prior))))
     return np.sort(np.concatenate(totals))
