@@ -1,13 +1,21 @@
 """The paper's simulation study (its section 4). See docs/studies.md.
 
-Without options it runs the paper's twelve settings with 25 replicates, under both models, in float64. Each
-replicate draws a new graph, where the paper keeps one for each setting. The misspecified order is a uniform
-draw among those at Kendall's tau 0.25 (q=2) or 0.5 (q=5) from the truth.
+Without options it runs the paper's twelve settings with 25 replicates, under both models, in float64, with
+two chains for the paper's model and four for the default. Each replicate draws a new graph, where the paper
+keeps one for each setting. The misspecified order is a uniform draw among those at Kendall's tau 0.25 (q=2)
+or 0.5 (q=5) from the truth.
 
-simulation.csv has a row for each fit and level, with the metrics of common/paper_metrics.py, and
-order_agreement: the share of true edges that run forwards in the method's order. The printed tables are means
-over replicates and levels, geometric for the errors. The paper gives its claims no tolerance: here a rate
-"matches" within 0.05, and an error is "competitive" within a factor of 2.
+  designs.csv     The paper's design at each setting, over 25 data sets: the median of the largest value, the
+                  share of data sets that overflow, and the share of true edges that sorting by variance puts
+                  forwards. A data set overflows if float64 rounds a value by more than the intercept's noise.
+                  Where most do, the bounded design takes its place.
+  simulation.csv  A row for each fit and level: the metrics of common/paper_metrics.py, the share of true
+                  edges that run forwards in the method's order, whether the level is reliable, whether the
+                  fit warned of its assumptions, and counts of the arrows in edges().
+  summary.csv     Means over replicates and levels, geometric for the errors, with standard errors.
+
+The paper gives its claims no tolerance: here a rate "matches" within 0.05, and an error is "competitive"
+within a factor of 2.
 
 Rows go to the file as they come; the same command again runs only what is missing. After a change to the
 code, delete the --out folder.
@@ -15,205 +23,132 @@ code, delete the --out folder.
 
 import argparse
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import console
-from common.console import Target
-from common.lasso import fit_lasso
 from common.ledger import Ledger, Row, Trial, run_trials
 from common.orders import misspecified_order, order_agreement, variance_order
-from common.paper_metrics import METRICS, adjusted_mse, estimation_norm, selection_rates
-from common.plug_in import plug_in
+from common.paper_metrics import METRICS
+from common.simulation_rows import positions, score_fit, score_lasso
+from common.simulation_tables import claims, nine_panels, summary
 
 import qdagx_torch as qd
 from qdagx_torch._errors import require
-from qdagx_torch.study.simulate import true_covariates, true_quantiles, true_theta
+from qdagx_torch.posterior.export import write_csv
+
+Size = tuple[int, int, int]
 
 SETTINGS = list(itertools.product((100, 250), (25, 50, 100), (2, 5)))
-ERRORS = ["beta_norm", "theta_norm", "mse"]  # they span orders of magnitude, so means of them are geometric
-TITLES = {
-    **{
-        f"{rate}_{axis}": f"{rate.upper()}, {name}"
-        for rate in ("tpr", "fpr", "auc")
-        for axis, name in (("y", "edges"), ("x", "covariates"))
-    },
-    "beta_norm": "error in beta",
-    "theta_norm": "error in theta",
-    "mse": "adjusted MSE",
-}
-CLOSE_RATE, CLOSE_RATIO = 0.05, 2.0  # how the paper's "matches" and "competitive" are read here
+CHAINS = {"paper": 2, "default": 4}
+MEASURES = [*METRICS, "order_agreement", "reliable", "warned"]
+PAPER_REPLICATES = 25
 
 
-def positions(data: qd.Simulation) -> list[int]:
-    return data.y.columns.get_indexer(data.order).tolist()
+def paper_design(size: Size) -> Row:
+    """A row of designs.csv."""
+    largest, forwards = [], []
+    for seed in range(PAPER_REPLICATES):
+        data = qd.simulate(*size, "paper", seed=seed)
+        y, graph = data.y.to_numpy(), np.zeros((size[1], size[1]), dtype=bool)
+        graph[tuple(data.y.columns.get_indexer(ends) for _, ends in data.edges().items())] = True
+        largest.append(np.abs(y).max())
+        forwards.append(order_agreement(variance_order(y), graph))
+    overflows = np.mean(np.spacing(largest) >= 2)  # the intercepts are uniform on (0, 2)
+    row = {"largest": np.median(largest), "overflows": overflows, "sorted_forwards": np.mean(forwards)}
+    return dict(zip("npq", size, strict=True)) | row
 
 
-def by_covariate(values: np.ndarray) -> np.ndarray:
-    return np.moveaxis(values, -1, 0)
-
-
-def common_metrics(
-    data: qd.Simulation,
-    tau: float,
-    order: Sequence[int],
-    edges: Sequence[np.ndarray],
-    covariates: Sequence[np.ndarray],
-    quantiles: np.ndarray,
-) -> dict[str, float]:
-    """`edges` and `covariates` each hold the scores, then the selection if the method makes its own."""
-    truth = data.coefficients(tau).values[0]
-    rates = selection_rates(truth, *(np.broadcast_to(values, truth.shape) for values in edges))
-    rates += selection_rates(*map(by_covariate, (true_covariates(data), *covariates)))
-    return {
-        "tau": tau,
-        **dict(zip(METRICS, rates, strict=False)),
-        "mse": adjusted_mse(true_quantiles(data, tau)[0], quantiles, positions(data)),
-        "order_agreement": order_agreement(order, truth.any(axis=0)),
-    }
-
-
-def score_fit(data: qd.Simulation, fit: qd.Fit, *, order: list[int] | None) -> Iterator[Row]:
-    norm = partial(estimation_norm, order_known=order is not None)
-    order = order or data.y.columns.get_indexer(fit.order()).tolist()
-    for level, tau in enumerate(fit.settings["taus"]):
-        estimate = plug_in(fit, level)
-        edges = fit.edge_probability(tau=tau).values[0]
-        covariates = fit.covariate_probability(tau=tau, measure="paper").values[0]
-        yield common_metrics(data, tau, order, [edges], [covariates], estimate.quantiles) | {
-            "beta_norm": norm(data.coefficients(tau).values[0], estimate.beta),
-            "theta_norm": norm(true_theta(data, tau)[0], estimate.theta),
-        }
-
-
-def score_lasso(data: qd.Simulation, order: list[int], taus: Sequence[float]) -> Iterator[Row]:
-    y, x = data.y.to_numpy(), np.asarray(data.x)
-    lasso = fit_lasso(y, x, order, taus)
-    for tau, entry, kept, quantiles in zip(
-        taus, lasso.entry, lasso.weights != 0, lasso.predict(y, x), strict=True
-    ):
-        edges, covariates = (entry.max(axis=-1), kept.any(axis=-1)), (entry[..., 1:], kept[..., 1:])
-        yield common_metrics(data, tau, order, edges, covariates, quantiles)
-
-
-def trials(size: tuple[int, int, int], replicate: int, arguments: argparse.Namespace) -> Iterator[Trial]:
-    data, taus = qd.simulate(*size, arguments.design, seed=replicate), arguments.taus
-    options = console.sampler_options(arguments)
-    key = {"design": arguments.design, **dict(zip("npq", size, strict=True)), "replicate": replicate}
+def trials(size: Size, design: str, replicate: int, arguments: argparse.Namespace) -> Iterator[Trial]:
+    data, taus = qd.simulate(*size, design, seed=replicate), arguments.taus
+    key = {"design": design, **dict(zip("npq", size, strict=True)), "replicate": replicate}
     key["taus"] = " ".join(map(str, taus))
     orders: dict[str, list[int] | None] = {"qDAGx": None, "oracle": positions(data)}
     for kendall in arguments.kendall or [0.25 if size[2] <= 2 else 0.5]:
         orders[f"misspecified {kendall}"] = misspecified_order(positions(data), kendall, replicate)
     for model, (method, order) in itertools.product(dict.fromkeys(arguments.models), orders.items()):
+        if order and model not in arguments.told:
+            continue
+        options = {"chains": CHAINS[model]} | console.sampler_options(arguments)
         job = {"y": data.y, "x": data.x, "taus": taus, "model": model, "dtype": "float64", "seed": replicate}
         job |= options | {"order": order and list(data.y.columns[order])}
         own = {"model": model, "method": method, "settings": console.describe(options)}
         yield Trial(key | own, [job], partial(score_fit, data, order=order))
-    for method, order in (
-        ("lasso", positions(data)),
-        ("sort by variance", variance_order(data.y.to_numpy())),
-    ):
-        own = {"model": "baseline", "method": method, "settings": "default"}
-        yield Trial(key | own, [], partial(score_lasso, data, order, taus))
+    if arguments.lasso is None or size in arguments.lasso:
+        baselines = {"lasso": positions(data), "sort by variance": variance_order(data.y.to_numpy())}
+        for method, order in baselines.items():
+            own = {"model": "baseline", "method": method, "settings": "default"}
+            yield Trial(key | own, [], partial(score_lasso, data, order, taus))
 
 
-def summary(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each method: means over replicates and levels."""
-    means = rows.groupby("method", sort=False)[[*METRICS, "order_agreement"]].mean()
-    means[ERRORS] = np.exp(np.log(rows[ERRORS]).groupby(rows.method).mean())
-    return means
-
-
-def claims(means: pd.DataFrame) -> Iterator[Target]:
-    """The paper's claims as ranges, for one setting and model."""
-    ours, oracle, lasso = (means.loc[method] for method in ("qDAGx", "oracle", "lasso"))
-    wrong = means[means.index.str.startswith("misspecified")]
-    for metric in ("tpr_y", "auc_y", "auc_x"):
-        yield Target(
-            f"{TITLES[metric]} matches the oracle's: difference", ours[metric] - oracle[metric], -CLOSE_RATE
-        )
-    yield Target(
-        "TPR, covariates is far above the misspecified: difference",
-        ours.tpr_x - wrong.tpr_x.max(),
-        CLOSE_RATE,
-    )
-    for metric in ("beta_norm", "theta_norm"):
-        best = min(oracle[metric], wrong[metric].min())
-        yield Target(f"{TITLES[metric]} is the lowest: ratio to the next", ours[metric] / best, most=1)
-    yield Target(
-        "adjusted MSE is competitive with the oracle's: ratio", ours.mse / oracle.mse, most=CLOSE_RATIO
-    )
-
-    def worse(one: pd.Series, other: pd.Series, metric: str) -> bool:
-        return one[metric] < other[metric] if metric[:3] in ("tpr", "auc") else one[metric] > other[metric]
-
-    for name, row in wrong.iterrows():
-        worst = sum(worse(row, ours, metric) and worse(row, oracle, metric) for metric in METRICS)
-        yield Target(f"{name} is the worst in all nine metrics: count", worst, len(METRICS))
-    poorer = ("fpr_y", "auc_y", "auc_x", "mse")
-    count = sum(worse(lasso, oracle, metric) for metric in poorer)
-    yield Target("lasso trails the oracle in edge FPR, both AUCs and MSE: count", count, len(poorer))
-
-
-def nine_panels(rows: pd.DataFrame, title: str, path: Path) -> None:
-    """Each metric by level: the mean over replicates, and one sd either side."""
-    figure = require("matplotlib.figure", "study").Figure(figsize=(11, 9), layout="constrained")
-    panels = figure.subplots(3, 3, sharex=True).ravel()
-    for place, (method, own) in enumerate(rows.groupby("method", sort=False)):
-        for axes, metric in zip(panels, METRICS, strict=True):
-            values = (np.log10(own[metric]) if metric in ERRORS else own[metric]).groupby(own.tau)
-            mean, style = values.mean(), {"marker": "osD^vP"[place % 6], "markersize": 4, "linewidth": 1}
-            axes.errorbar(mean.index + 0.008 * (place - 2), mean, values.std(), label=method, **style)
-            axes.set_title(TITLES[metric] + (" (log10)" if metric in ERRORS else ""))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
-    figure.supxlabel("quantile level")
-    figure.suptitle(title)
-    figure.savefig(path, dpi=100)
-
-
-def setting(text: str) -> tuple[int, int, int]:
+def setting(text: str) -> Size:
     n, p, q = map(console.count, text.split(","))
     return n, p, q
 
 
-def main() -> None:
+def parse() -> argparse.Namespace:
     parser = console.study_parser(__doc__)
-    add = parser.add_argument
+    add, sizes = parser.add_argument, {"type": setting, "metavar": "N,P,Q"}
+    add("--settings", nargs="+", **sizes, default=SETTINGS, help="default: the paper's 12")
     add(
-        "--settings",
+        "--replicates",
         nargs="+",
-        type=setting,
-        default=SETTINGS,
-        metavar="N,P,Q",
-        help="default: the paper's 12",
+        type=console.count,
+        default=[PAPER_REPLICATES],
+        help="one number, or one for each p from the smallest",
     )
-    add("--replicates", type=console.count, default=25)
-    add("--models", nargs="+", choices=("paper", "default"), default=["paper", "default"])
+    add("--models", nargs="+", choices=list(CHAINS), default=list(CHAINS))
+    add("--told", nargs="*", choices=list(CHAINS), default=list(CHAINS), help="models also given orders")
+    add("--lasso", nargs="*", **sizes, help="the settings at which the lasso runs; default: all")
     add("--kendall", nargs="+", type=float, help="of the wrong orders; default: 0.25 up to q=2, else 0.5")
     add("--taus", type=console.levels, default=console.LEVELS)
-    add("--design", choices=("paper", "bounded"), default="paper")
+    add("--design", choices=("paper", "bounded"), help="default: the paper's, unless it overflows")
     add("--cluster", help="a Ray address")
     add("--out", type=Path, default=Path("simulation-study"), help="the folder for results and figures")
     arguments = parser.parse_args()
+    widths = sorted({p for _, p, _ in arguments.settings})
+    if len(arguments.replicates) not in (1, len(widths)):
+        parser.error(f"--replicates: give one number, or one for each p of {widths}")
+    arguments.replicates = dict(zip(widths, itertools.cycle(arguments.replicates)))
+    return arguments
+
+
+def main() -> None:
+    arguments = parse()
     require("highspy", "study")
     require("matplotlib", "study")
-    cases = itertools.product(dict.fromkeys(arguments.settings), range(arguments.replicates))
-    rows = run_trials(
-        [trial for size, replicate in cases for trial in trials(size, replicate, arguments)],
-        Ledger(arguments.out / "simulation.csv"),
-        partial(qd.fit_many, cluster=arguments.cluster),
-    )
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    designs = dict.fromkeys(arguments.settings, arguments.design)
+    if arguments.design != "bounded":
+        table = pd.DataFrame(map(paper_design, designs))
+        write_csv(table, arguments.out / "designs.csv")
+        console.show("The paper's design", table)
+        if arguments.design is None:
+            designs = dict(
+                zip(designs, np.where(table.overflows > 0.5, "bounded", "paper").tolist(), strict=True)
+            )
+    planned = [
+        trial
+        for replicate in range(max(arguments.replicates.values()))
+        for size, design in designs.items()
+        if replicate < arguments.replicates[size[1]]
+        for trial in trials(size, design, replicate, arguments)
+    ]
+    ledger = Ledger(arguments.out / "simulation.csv")
+    rows = run_trials(planned, ledger, partial(qd.fit_many, cluster=arguments.cluster))
+    overview = summary(rows, ["design", *"npq", "model", "method"], MEASURES)
+    write_csv(overview.reset_index(), arguments.out / "summary.csv")
     for ((n, p, q), own), model in itertools.product(rows.groupby(list("npq")), arguments.models):
-        own = own[own.model.isin([model, "baseline"])]
-        title = f"n={n}, p={p}, q={q}, model={model}, {arguments.replicates} replicate(s)"
-        console.show(title, summary(own).reset_index())
-        console.show("The paper's claims", console.target_table(claims(summary(own))))
-        nine_panels(
-            own, title, arguments.out / f"simulation-{arguments.design}-{n}-{p}-{q}-{model}-model.png"
-        )
+        own, design = own[own.model.isin([model, "baseline"])], designs[n, p, q]
+        title = f"n={n}, p={p}, q={q}, {design} design, model={model}, {arguments.replicates[p]} replicate(s)"
+        means = summary(own, ["method"], MEASURES)[MEASURES]
+        console.show(title, means.reset_index())
+        if model in arguments.told:
+            console.show("The paper's claims", console.target_table(claims(means)))
+        nine_panels(own, title, arguments.out / f"simulation-{design}-{n}-{p}-{q}-{model}-model.png")
 
 
 if __name__ == "__main__":
