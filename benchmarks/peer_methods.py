@@ -3,11 +3,12 @@
 import contextlib
 import io
 import logging
+import random
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,21 +32,35 @@ class Task:
     order: list[int] | None = None
 
     @property
+    def individual(self) -> bool:
+        """Whether each individual has a true graph of their own."""
+        return self.truth.ndim == 3
+
+    @property
     def standardized(self) -> np.ndarray:
         return ((self.y - self.y.mean()) / self.y.std()).to_numpy()
 
 
-# The graph (parent, child), with 1/2 each way for an undirected edge, and scores that rank the edges:
-# (parent, child), or (individual, parent, child) if the method has a graph for each.
-Answer = tuple[np.ndarray, np.ndarray]
+class Answer(NamedTuple):
+    """Attributes:
+    graph: (parent, child), with 1/2 each way for an undirected edge.
+    score: Ranks the edges: (parent, child), or (individual, parent, child) if each has a graph.
+    doubted: (parent, child), or one value for all: the arrows that the method says may be backwards.
+    """
+
+    graph: np.ndarray
+    score: np.ndarray
+    doubted: np.ndarray | bool = False
 
 
 def qdagx(task: Task) -> Answer:
     fit = qd.fit(task.y, task.x, taus=0.5, seed=task.seed, progress=False, **task.options)
     edges, place = fit.edges(fdr=0.1), task.y.columns.get_indexer
-    graph = np.zeros(task.truth.shape[-2:])
-    graph[place(edges.parent), place(edges.child)] = 1
-    return graph, (fit.prevalence() if task.x is None else fit.edge_probability()).values[0]
+    graph, doubted = np.zeros((2, *task.truth.shape[-2:]), dtype=bool)
+    ends = place(edges.parent), place(edges.child)
+    graph[ends], doubted[ends] = True, edges.direction_open
+    score = fit.edge_probability() if task.individual else fit.prevalence()
+    return Answer(graph, score.values[0], doubted)
 
 
 def _lingam(task: Task) -> Any:
@@ -56,13 +71,25 @@ def _lingam(task: Task) -> Any:
 
 def direct_lingam(task: Task) -> Answer:
     weights = np.abs(_lingam(task).adjacency_matrix_.T)
-    return weights > 0, weights
+    return Answer(weights > 0, weights)
+
+
+def resit(task: Task) -> Answer:
+    """RESIT has no default regressor. Additive splines stand for the GAM of Peters et al. (2014)."""
+    import lingam
+    from sklearn.linear_model import RidgeCV
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import SplineTransformer
+
+    splines = make_pipeline(SplineTransformer(n_knots=8), RidgeCV(np.geomspace(1e-3, 100, 11)))
+    graph = lingam.RESIT(splines, random_state=task.seed).fit(task.standardized).adjacency_matrix_.T != 0
+    return Answer(graph, graph)
 
 
 def _from_marks(marks: np.ndarray) -> Answer:
     """causal-learn's matrix holds, at [i, j], the mark at i's end: -1 a tail, 1 an arrowhead."""
     graph = np.where(marks == marks.T, 0.5 * (marks != 0), marks == -1)
-    return graph, graph
+    return Answer(graph, graph, graph < 1)
 
 
 def pc(task: Task) -> Answer:
@@ -77,6 +104,13 @@ def ges(task: Task) -> Answer:
     return _from_marks(ges(task.standardized)["G"].graph)
 
 
+def boss(task: Task) -> Answer:
+    from causallearn.search.PermutationBased.BOSS import boss
+
+    random.seed(task.seed)  # it shuffles by Python's own generator
+    return _from_marks(boss(task.standardized, verbose=False).graph)
+
+
 def notmad(task: Task) -> Answer:
     from contextualized.easy import ContextualizedBayesianNetworks
     from pytorch_lightning import seed_everything
@@ -87,7 +121,7 @@ def notmad(task: Task) -> Answer:
         model = ContextualizedBayesianNetworks()
         model.fit(context, task.standardized, max_epochs=100)  # early stopping ends it well before
         weights = np.abs(model.predict_networks(context))
-    return weights.mean(axis=0) > NOTMAD_CUTOFF, weights
+    return Answer(weights.mean(axis=0) > NOTMAD_CUTOFF, weights)
 
 
 @contextlib.contextmanager
@@ -107,13 +141,13 @@ def _quiet_in_temporary_folder() -> Iterator[None]:
 def _lasso(task: Task, order: list[int]) -> Answer:
     x = np.empty((len(task.y), 0)) if task.x is None else task.x.to_numpy()
     lasso = fit_lasso(task.standardized, x, order, [0.5])
-    slopes = np.abs(lasso.weights[0, :, :, 0] if task.x is None else lasso.coefficients(x)[0])
-    return lasso.weights[0].any(axis=-1), slopes
+    slopes = np.abs(lasso.coefficients(x)[0])
+    return Answer(lasso.weights[0].any(axis=-1), slopes if task.individual else slopes.mean(axis=0))
 
 
 def empty(task: Task) -> Answer:
     graph = np.zeros(task.truth.shape[-2:])
-    return graph, graph
+    return Answer(graph, graph)
 
 
 OURS = "qDAGx"
@@ -123,6 +157,8 @@ METHODS: dict[str, Callable[[Task], Answer]] = {
     "DirectLiNGAM": direct_lingam,
     "PC": pc,
     "GES": ges,
+    "BOSS": boss,
+    "RESIT": resit,
     "NOTMAD": notmad,
     "lasso": lambda task: _lasso(task, _lingam(task).causal_order_),
     "empty": empty,
@@ -132,6 +168,8 @@ MODULES = {
     "DirectLiNGAM": ("lingam",),
     "PC": ("causallearn.search.ConstraintBased.PC",),
     "GES": ("causallearn.search.ScoreBased.GES",),
+    "BOSS": ("causallearn.search.PermutationBased.BOSS",),
+    "RESIT": ("lingam", "sklearn.linear_model"),
     "NOTMAD": ("contextualized.easy",),
     "lasso": ("lingam", "highspy"),
     ORACLE: ("highspy",),

@@ -10,7 +10,9 @@ LUAD_Data/. For directions.py it holds pairs/, whose truth.csv has file,cause,we
 
 The peers get standardised responses. qDAGx's graph is edges(fdr=0.1), each pair in its likelier direction. F1
 is against the union of the true graphs, and an undirected edge counts as half an edge each way. The "linear"
-case has n=1,000, p=10 and no normal noise. Times leave out imports and compilation.
+case has n=1,000, p=10 and no normal noise; the other worlds of qdagx_torch.simulate have n=400 and p=10.
+`sure` counts the true pairs to which a method gives an arrow without saying that it is in doubt, and
+`backwards` those of them that point the wrong way. Times leave out imports and compilation.
 """
 
 import importlib
@@ -34,17 +36,30 @@ from tqdm import tqdm
 import qdagx_torch as qd
 from qdagx_torch._errors import require
 from qdagx_torch.study.metrics import average_precision, f1_score, skeleton_f1_score
+from qdagx_torch.study.worlds import WORLDS
 
-SIMULATED = ("bounded", "linear")
+BREAKING = tuple(world for world in WORLDS if world != "linear")
+SIMULATED = ("bounded", "linear", *BREAKING)
 MEASURED = ("sachs", "sachs-log", "tunnel")
 CASES = (*SIMULATED, *MEASURED, "malus", "luad")
+FIRST_WORLD_SEED = 7000  # clear of the seeds that directions.py and the tests use
 FOLDS = 5
 HELD_OUT_LEVELS = (0.1, 0.5, 0.9)
 PLAIN = "qDAGx, no covariates"
 FEW = "qDAGx, colours and ir_3 only"
 
 
+def adjacency(y: pd.DataFrame, edges: pd.DataFrame) -> np.ndarray:
+    graph = np.zeros((y.shape[1], y.shape[1]), dtype=bool)
+    for parent, child in zip(edges.parent, edges.child, strict=True):
+        graph[y.columns.get_loc(parent), y.columns.get_loc(child)] = True
+    return graph
+
+
 def simulated_task(case: str, seed: int, options: dict[str, Any]) -> Task:
+    if case in BREAKING:
+        data = qd.simulate(400, 10, int(case == "spread-by-covariate"), case, seed=FIRST_WORLD_SEED + seed)
+        return Task(data.y, data.x, adjacency(data.y, data.edges()), seed, options)
     data = qd.simulate(250, 20, 2, seed=seed) if case == "bounded" else qd.simulate(1000, 10, 0, seed=seed)
     y, truth = data.y, data.coefficients(0.5).values[0]
     if case == "linear":
@@ -60,22 +75,22 @@ def simulated_task(case: str, seed: int, options: dict[str, Any]) -> Task:
 def measured_task(case: str, folder: Path, options: dict[str, Any]) -> Task:
     folder = folder / case.removesuffix("-log")
     y, edges = pd.read_csv(folder / "responses.csv"), pd.read_csv(folder / "truth.csv")
-    truth = np.zeros((y.shape[1], y.shape[1]), dtype=bool)
-    for parent, child in zip(edges.parent, edges.child, strict=True):
-        truth[y.columns.get_loc(parent), y.columns.get_loc(child)] = True
-    return Task(np.log(y) if case.endswith("-log") else y, None, truth, 0, options)
+    return Task(np.log(y) if case.endswith("-log") else y, None, adjacency(y, edges), 0, options)
 
 
 def recover(method: str, task: Task) -> list[Row]:
     start = time.perf_counter()
-    graph, score = METHODS[method](task)
+    graph, score, doubted = METHODS[method](task)
     seconds = time.perf_counter() - start
     union = task.truth.reshape(-1, *graph.shape).any(axis=0)
+    sure = (graph > 0) & ~np.asarray(doubted)
     row = {
         "ap": average_precision(task.truth, np.broadcast_to(score, task.truth.shape)),
         "f1": f1_score(union, graph),
         "skeleton_f1": skeleton_f1_score(union, graph),
         "edges": graph.sum(),
+        "sure": (sure & (union | union.T)).sum(),
+        "backwards": (sure & union.T & ~union).sum(),
         "seconds": seconds,
     }
     return [row]
@@ -159,7 +174,7 @@ def targets(case: str, means: pd.DataFrame) -> Iterator[Target]:
     elif case == "malus":
         for method in (OURS, FEW):
             yield Target(f"{case}: variance that the law explains, {method}", means.r_squared[method], 0.9)
-    else:
+    elif case == "luad":
         for rival in ("lasso", "lasso, no covariates", PLAIN):
             ratio = ours.check_loss / others.check_loss[rival]
             yield Target(f"{case}: check loss over that of {rival}", ratio, below=1)
@@ -186,7 +201,7 @@ def plan(case: str, arguments: Any) -> Iterator[tuple[Row, Callable[[], Any]]]:
         )
         for task in tasks:
             for method in arguments.methods:
-                if (method == "NOTMAD" and task.x is None) or (method == ORACLE and task.order is None):
+                if (method == "NOTMAD" and not task.individual) or (method == ORACLE and task.order is None):
                     continue
                 own = {"seed": task.seed, "method": method} | (
                     {} if method == OURS else {"settings": "default"}
@@ -218,7 +233,7 @@ def main() -> None:
     arguments = parser.parse_args()
     cases = dict.fromkeys(arguments.cases or (CASES if arguments.data else SIMULATED))
     if arguments.data is None and set(cases) - set(SIMULATED):
-        parser.error(f"every case but {' and '.join(SIMULATED)} needs --data")
+        parser.error("the cases that are not simulated need --data")
     ledger, trials = Ledger(arguments.csv), [trial for case in cases for trial in plan(case, arguments)]
     if not trials:
         parser.error("none of these methods takes part in these cases")

@@ -24,10 +24,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from common import console, lung
-from common.cohort import Cohort, read_cohort
+from common.cohort import Cohort, kept_fit, read_cohort
 from common.ledger import Ledger, Row, Trial, run_trials
 
 import qdagx_torch as qd
@@ -49,34 +48,15 @@ VARIANTS: dict[str, Callable[[qd.Model, int, int], dict[str, Any]]] = {
 
 
 def main_fit(cohort: Cohort, arguments: argparse.Namespace) -> qd.Fit:
-    """The saved fit if there is one, once it is known to be of these data and of the settings asked for."""
     given = {
         "taus": arguments.taus,
         "seed": arguments.seed,
+        "moves": arguments.moves,
         "model": arguments.model and as_model(arguments.model),
     }
     options = {name: value for name, value in given.items() if value is not None}
     options |= console.sampler_options(arguments)
-    path = arguments.fit or arguments.out / "fit.nc"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        options = {"seed": 0, "cluster": arguments.cluster} | options
-        fit = qd.fit(cohort.y, cohort.x, covariates_of=cohort.covariates_of, **options)
-        fit.save(path)
-        return fit
-    fit = qd.load(path)
-    data = fit._result.problem.data
-    alike = (
-        list(data.responses) == list(cohort.y)
-        and set(data.x) == set(cohort.x)
-        and len(data.y) == len(cohort.y)
-    )
-    if not (alike and np.allclose(data.y, cohort.y) and np.allclose(data.x, cohort.x[data.x.columns])):
-        raise qd.InputError(f"{path} is a fit of other data. Name another file with --fit.")
-    for name, value in options.items():
-        if fit.settings.get(name, value) != value:
-            raise qd.InputError(f"{path} has {name}={fit.settings[name]}. Name another file with --fit.")
-    return fit
+    return kept_fit(cohort, arguments.fit or arguments.out / "fit.nc", options, arguments.cluster)
 
 
 def stability(fit: qd.Fit, cohort: Cohort, edges: Edges, arguments: argparse.Namespace) -> pd.DataFrame:
@@ -141,6 +121,7 @@ def main() -> None:
     add("--out", type=Path, default=Path("lung-study"), help="the folder for tables and figures")
     add("--fit", type=Path, help="the main fit: read if it exists, else written; default: OUT/fit.nc")
     add("--model", choices=("default", "paper"))
+    add("--moves", choices=("default", "paper"))
     add("--taus", type=console.levels)
     add("--seed", type=int, help="default: 0")
     add("--variants", nargs="*", choices=list(VARIANTS), default=list(VARIANTS), help="refits; default: all")
@@ -161,9 +142,7 @@ def main() -> None:
     cohort = read_cohort(arguments.folder)
     if arguments.patient > len(cohort.y):
         parser.error(f"--patient: the cohort has {len(cohort.y)} rows")
-    name = arguments.paper or next(
-        (n for n in lung.PAPER_EDGES if n in arguments.folder.resolve().name.upper()), ""
-    )
+    name = arguments.paper or lung.cohort_name(arguments.folder)
     published = [edge for edge in lung.PAPER_EDGES.get(name, []) if set(edge) <= set(cohort.y)]
     fit = main_fit(cohort, arguments)
     arguments.out.mkdir(parents=True, exist_ok=True)

@@ -1,11 +1,13 @@
-"""A cohort in the layout that the paper's authors publish."""
+"""A cohort in the layout that the paper's authors publish, and its fit on disk."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import qdagx_torch as qd
 from qdagx_torch import InputError
 
 # Every other protein has an mRNA column for each gene in its name.
@@ -57,6 +59,29 @@ def read_cohort(folder: str | Path) -> Cohort:
     return Cohort(
         pd.DataFrame(y, patients, names), pd.DataFrame(columns, patients), covariates_of, pd.Series(kinds)
     )
+
+
+def kept_fit(cohort: Cohort, path: Path, options: dict[str, Any], cluster: str | None = None) -> qd.Fit:
+    """The fit at `path`, once it is known to be of these data and options. If there is none, it is made."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        options = {"seed": 0, "cluster": cluster} | options
+        fit = qd.fit(cohort.y, cohort.x, covariates_of=cohort.covariates_of, **options)
+        fit.save(path)
+        return fit
+    fit, remedy = qd.load(path), "Move it away, or name another place for the fit."
+    data = fit._result.problem.data
+    alike = (
+        list(data.responses) == list(cohort.y)
+        and set(data.x) == set(cohort.x)
+        and len(data.y) == len(cohort.y)
+    )
+    if not (alike and np.allclose(data.y, cohort.y) and np.allclose(data.x, cohort.x[data.x.columns])):
+        raise InputError(f"{path} is a fit of other data. {remedy}")
+    for name, value in options.items():
+        if fit.settings.get(name, value) != value:
+            raise InputError(f"{path} has {name}={fit.settings[name]}. {remedy}")
+    return fit
 
 
 def _read(path: Path, dtype: type) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The paper's tables for a lung cohort (its section 5), and what the paper reports in them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qdagx_torch.posterior.fit import Fit
+from qdagx_torch.posterior.fit import Fit, compare
 from qdagx_torch.posterior.summaries import on_probability
 from qdagx_torch.study.metrics import jaccard
 
@@ -38,7 +39,18 @@ PAPER_EDGES = {
         ("PGR", "RAD51"),
     ],
 }
+PAPER_HUBS = {
+    "LUAD": {"in": ["CAV1", "GAPDH", "SHC1"], "out": ["ERBB3", "CHEK1", "MRE11A"]},
+    "LUSC": {"in": ["GAPDH", "CAV1", "SHC1"], "out": ["ERBB3", "RAB11A, RAB11B", "PGR"]},
+}
+CLASSES = ["neither", "only mRNA", "only methylation", "both"]
 _HALF = 0.5
+
+
+def cohort_name(folder: Path) -> str:
+    """The paper's name for the cohort if the folder's holds it, else the folder's."""
+    own = folder.resolve().name
+    return next((name for name in PAPER_EDGES if name in own.upper()), own)
 
 
 def edge_verdicts(prevalence: xr.DataArray, edges: Sequence[tuple[str, str]]) -> pd.DataFrame:
@@ -92,11 +104,27 @@ def covariate_shares(fit: Fit, kinds: pd.Series, measure: str) -> pd.DataFrame:
         on = on_probability(fit._result.levels, level)[tuple(places)][:, None]
         acts = scores.to_numpy() > _HALF * (on if zero_when_off else 1)
         kind = kinds[scores["covariate"].to_numpy()].to_numpy()
-        classes = acts[:, kind == "mRNA"].any(axis=1) + 2 * acts[:, kind == "methylation"].any(axis=1)
-        weights = np.bincount(classes, edges["prevalence"], minlength=4)
+        weights = np.bincount(_classes(acts, kind), edges["prevalence"], minlength=4)
         rows[tau] = 100 * weights / (weights.sum() or np.nan)
-    columns = ["neither", "only mRNA", "only methylation", "both"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("tau")
+    return pd.DataFrame.from_dict(rows, orient="index", columns=CLASSES).rename_axis("tau")
+
+
+def shares_by_draw(fit: Fit, kinds: pd.Series) -> pd.Series:
+    """As `covariate_shares` by the paper's score, over all levels, but read from one draw at a time.
+
+    The paper gives each patient the graph of one draw, and does not say whether it averages the score.
+    """
+    result, weights = fit._result, np.zeros(len(CLASSES))
+    kind = kinds[result.problem.data.x.columns].to_numpy()
+    for child, records in enumerate(result.levels.edges):
+        own = kind[[term.covariate for term in result.problem.design.terms(child)]]
+        weights += np.bincount(_classes(records.scores > _HALF, own), records.share, minlength=4)
+    return pd.Series(100 * weights / (weights.sum() or np.nan), CLASSES)
+
+
+def _classes(acts: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """Places in CLASSES, from (edge, column) flags and each column's kind."""
+    return acts[:, kind == "mRNA"].any(axis=1) + 2 * acts[:, kind == "methylation"].any(axis=1)
 
 
 def agreement(first: Fit, second: Fit) -> dict[str, float]:
@@ -112,3 +140,25 @@ def agreement(first: Fit, second: Fit) -> dict[str, float]:
         rows.append((np.corrcoef(shares)[0, 1], jaccard(one, other), pairs))
     table = pd.DataFrame(rows, columns=["correlation", "jaccard", "jaccard_pairs"])
     return {f"{name}_{how}": table[name].agg(how) for name in table for how in ("min", "mean")}
+
+
+def cohorts_side_by_side(fits: Mapping[str, Fit], fdr: float) -> pd.DataFrame:
+    """A row for each pair that `compare` tests in two fits, those that differ most surely first.
+
+    Under a cohort's name stands "forwards", "backwards" or "open", if the pair is among its shared
+    edges. The slopes and `q_value` are from the level that
+    differs most surely, and `levels_differing` counts the levels with a q-value of at most `fdr`.
+    """
+    tests = compare(*fits.values()).sort_values("q_value", kind="stable")
+    pairs = pd.Series(list(map(frozenset, zip(tests.parent, tests.child, strict=True))), tests.index)
+    differing = (tests.q_value <= fdr).groupby(pairs, sort=False).transform("sum")
+    table = tests.assign(levels_differing=differing)[~pairs.duplicated()].drop(columns="difference")
+    for name, fit in fits.items():
+        marks = {}
+        for edge in fit.shared_edges().itertuples():
+            marks[edge.parent, edge.child], marks[edge.child, edge.parent] = (
+                ("open", "open") if edge.direction_open else ("forwards", "backwards")
+            )
+        table[name] = [marks.get(ends, "") for ends in zip(table.parent, table.child, strict=True)]
+    slopes = {side: f"{name} slope" for side, name in zip(("first", "second"), fits, strict=True)}
+    return table.rename(columns=slopes).reset_index(drop=True)

@@ -17,17 +17,23 @@ METRICS = ("tpr_y", "fpr_y", "auc_y", "tpr_x", "fpr_x", "auc_x", "beta_norm", "t
 
 
 def selection_rates(
-    truth: np.ndarray, score: np.ndarray, selected: np.ndarray | None = None
+    truth: np.ndarray,
+    score: np.ndarray,
+    selected: np.ndarray | None = None,
+    *,
+    ignored: np.ndarray | None = None,
 ) -> tuple[float, float, float]:
     """The true positive rate, the false positive rate and the area under the ROC curve.
 
     Each is a mean over the children for which it is defined. Unless `selected` is given, each child takes
-    the cut-off whose false discovery rate is nearest 10%, which only the truth can tell.
+    the cut-off whose false discovery rate is nearest 10%, which only the truth can tell. Entries that are
+    `ignored` count as neither true nor false.
     """
     rates = np.full((truth.shape[-1], 3), np.nan)
     for child in range(truth.shape[-1]):
-        true, value = _candidates(truth, child) != 0, _candidates(score, child)
-        chosen = oracle_selection(true, value) if selected is None else _candidates(selected, child)
+        counted = slice(None) if ignored is None else ~_candidates(ignored, child)
+        true, value = _candidates(truth, child)[counted] != 0, _candidates(score, child)[counted]
+        chosen = oracle_selection(true, value) if selected is None else _candidates(selected, child)[counted]
         positives, negatives = true.sum(), (~true).sum()
         if positives:
             rates[child, 0] = chosen[true].mean()

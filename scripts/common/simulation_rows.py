@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -63,11 +62,9 @@ def score_fit(data: qd.Simulation, fit: qd.Fit, *, order: list[int] | None) -> I
         }
 
 
-def score_lasso(
-    data: qd.Simulation, order: list[int], taus: Sequence[float], **options: Any
-) -> Iterator[Row]:
+def score_lasso(data: qd.Simulation, order: list[int], taus: Sequence[float]) -> Iterator[Row]:
     y, x = data.y.to_numpy(), np.asarray(data.x)
-    lasso = fit_lasso(y, x, order, taus, **options)
+    lasso = fit_lasso(y, x, order, taus)
     for tau, entry, kept, quantiles in zip(
         taus, lasso.entry, lasso.weights != 0, lasso.predict(y, x), strict=True
     ):
