@@ -122,6 +122,8 @@ def _annotated_frame(source: Any, layer: Any = None, check_width: CheckWidth | N
 
 def _matrix(value: Any, name: str) -> np.ndarray:
     kind = type(value).__name__
+    if hasattr(value, "to_adata"):
+        raise InputError(f"An AnnData's raw has no obs of its own. Give {name} as adata.raw.to_adata().")
     if hasattr(value, "detach"):  # a tensor, known without importing torch
         value = value.detach().cpu().to_dense()
         value = (value.double() if value.is_floating_point() else value).numpy(force=True)

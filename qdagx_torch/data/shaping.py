@@ -36,6 +36,10 @@ class Shaping:
     worth: float = 1.0
     pairs: Pairs = ()
 
+    @property
+    def has_stray_shifts(self) -> bool:
+        return self.removed is not None and not self.groups and not self.factors
+
     def to_user(self, values: np.ndarray) -> np.ndarray:
         """(..., the user's responses), from the model's units with `removed` put back."""
         if not self.transforms:

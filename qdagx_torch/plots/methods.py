@@ -26,6 +26,7 @@ _CONCERNS = {
     "floor": "values piled at a limit",
     "few values": "responses with few distinct values",
     "curve": "curved relations",
+    "stray shifts": "batch or off-target effects",
 }
 
 
@@ -112,6 +113,8 @@ def _options(fit: Fit) -> Iterator[str]:
             f"{_counted(int(data.intervened[:, :p].sum()), 'value')} set by intervention acted as parents, "
             "but were left out of their own response's likelihood."
         )
+    if data.shaping.has_stray_shifts:
+        yield "We took out each condition's mean, since the conditions differed beyond their targets."
     if wild := len(fit._result.problem.stand_ins.rows):
         yield (
             f"We treated {_counted(wild, 'wild value')} of the responses as missing, and imputed each once "

@@ -154,8 +154,7 @@ def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Ite
 
 
 def _strays(data: Dataset) -> Iterator[_Finding]:
-    shaping = data.shaping
-    if shaping.removed is not None and not shaping.groups and not shaping.factors:
+    if data.shaping.has_stray_shifts:
         yield _Finding(
             "stray shifts",
             data.responses[~data.natural.all(axis=0)],

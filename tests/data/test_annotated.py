@@ -97,6 +97,7 @@ def test_made_up_names_and_a_column_like_an_id_stay_as_they_are():
         (lambda: prepare(ad.AnnData(obs=OBS, var=Y.T[[]])), "has no X"),
         (lambda: prepare(cells()[[0, 0, 1, 2]]), "obs_names_make_unique"),
         (lambda: prepare(cells()[:, [0, 0, 1]]), "var_names_make_unique"),
+        (lambda: prepare(ad.AnnData(Y.to_numpy(), raw={"X": Y.to_numpy()}).raw), r"raw\.to_adata"),
         (lambda: prepare("absent.h5ad"), "no such file"),
         (lambda: new_data(prepare(cells()), cells()[:, :3], None), "absent from .*: 'y3'"),
         (lambda: new_data(prepare(cells()), ad.AnnData(X), None), "absent from .*: 'y0'"),

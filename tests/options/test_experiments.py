@@ -10,6 +10,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch._cli import main
+from qdagx_torch.plots.methods import methods
 from tests.options.quick import arrows, fit, pairs
 from tests.runtime.small import contents
 
@@ -100,6 +101,7 @@ def test_batch_shifts_between_conditions_make_no_edge(tmp_path):
     found = qd.load(tmp_path / "fit.nc")
     assert pairs(found.edges()) == {frozenset("de")} and found.y.equals(y)
     assert found.assumptions()["check"].tolist() == ["stray shifts"]
+    assert "each condition's mean" in methods(found, 0.1)
     assert found.settings["interventions"] == dict.fromkeys("abc", 100)
     batch = pd.DataFrame({"batch": pd.Categorical(condition)})
     assert fit(y, batch, adjust_for=["batch"], interventions=marks, draws=2).assumptions().empty
