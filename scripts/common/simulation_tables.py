@@ -38,7 +38,7 @@ def summary(rows: pd.DataFrame, by: Sequence[str], measures: Sequence[str]) -> p
     groups = replicates.groupby(list(by), sort=False)
     means = groups.mean()
     means[errors] = np.exp(means[errors])
-    table = means.join(groups.sem(), rsuffix="_se").assign(replicates=groups.size())
+    table = means.join(groups.sem().add_suffix("_se")).assign(replicates=groups.size())
     return table[["replicates", *(name + end for name in measures for end in ("", "_se"))]]
 
 

@@ -5,11 +5,11 @@ NAMES = ["BAK1", "BID", "RAB11A, RAB11B", "MAPK1, MAPK3"]
 WIDTHS = [(2, 1), (0, 1), (1, 2), (1, 1)]  # methylation and mRNA columns
 
 
-def write_cohort(folder, n=80):
+def write_cohort(folder, n=80, slope=1):
     """A small cohort in the authors' layout, in which BID drives BAK1."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(n)
     y = rng.uniform(-1, 1, size=(n, len(NAMES)))
-    y[:, 0] = y[:, 1] + 0.4 * y[:, 0]
+    y[:, 0] = slope * y[:, 1] + 0.4 * y[:, 0]
     (folder / "mRNA_and_methylation").mkdir(parents=True)
     pd.Series(NAMES).to_csv(folder / "protein_names.csv", header=False, index=False)
     np.savetxt(folder / "protein_RPPA.csv", y, delimiter=",")

@@ -35,20 +35,23 @@ def test_variance_order_and_agreement():
     assert order_agreement(order, np.array([[0, 0, 1], [1, 0, 1], [0, 0, 0]])) == 2 / 3
 
 
+@pytest.mark.parametrize("raw", [False, True])
 @pytest.mark.parametrize("tau", [0.2, 0.5])
-def test_path_reaches_the_optimum_of_the_primal_programme(tau):
+def test_path_reaches_the_optimum_of_the_primal_programme(tau, raw):
     pytest.importorskip("highspy")
-    rng, n, shares = np.random.default_rng(0), 61, np.array([1.5, 0.5, 0.1])
+    rng, n, shares = np.random.default_rng(0), 61, np.array([1.5, 0.5, 0.1, 0.001])
     features = rng.normal(2, 1, size=(n, 4)) * [1, 10, 0.1, 1]
     target = 5 + 3 * features[:, 0] + rng.normal(size=n)
-    spread = features.std(axis=0)
-    sign = tau - (target < np.quantile(target, tau))
-    emptying = np.abs(sign @ (features - features.mean(axis=0)) / spread).max()
-    path = lasso_path(features, target, tau, shares)
-    assert not path[0, 1:].any()
+    design = np.column_stack([np.ones(n), features])
+    if raw:
+        emptying = np.full(5, np.abs((tau - (target < 0)) @ design).max())
+    else:
+        spread, sign = features.std(axis=0), tau - (target < np.quantile(target, tau))
+        emptying = np.append(0, spread) * np.abs(sign @ (features - features.mean(axis=0)) / spread).max()
+    path = lasso_path(features, target, tau, shares, raw)
+    assert not path[0, 1:].any() and path[-1, 1:].any()
     for share, solution in zip(shares, path, strict=True):
-        price = np.append(0, share * emptying * spread)
-        design = np.column_stack([np.ones(n), features])
+        price = share * emptying
         primal = linprog(
             np.concatenate([price, price, np.full(n, tau), np.full(n, 1 - tau)]),
             A_eq=np.hstack([design, -design, np.eye(n), -np.eye(n)]),

@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 from common.paper_metrics import adjusted_mse, estimation_norm, oracle_selection, selection_rates
+from common.simulation_tables import summary
 
 
 def test_the_cutoff_has_the_fdr_nearest_ten_percent():
@@ -30,6 +32,13 @@ def test_rates_of_a_given_selection_by_hand(edges):
     assert selection_rates(truth, score, score > 0.25) == pytest.approx((3 / 4, (1 + 1 / 3) / 3, 2 / 3))
 
 
+def test_an_ignored_entry_is_neither_true_nor_false(edges):
+    truth, score = edges
+    # Without the true edge at 0.2, child 0 is perfect.
+    rates = selection_rates(truth, score, ignored=score == 0.2)
+    assert rates == pytest.approx((1, 1 / 9, (1 + 5 / 6) / 2))
+
+
 def test_covariate_rates_by_hand():
     truth, score = np.zeros((2, 3, 2, 2))
     truth[:, 1, 0], score[:, 1, 0] = [1, 1, 0], [0.9, 0.6, 0.7]
@@ -50,3 +59,10 @@ def test_adjusted_mse_by_hand():
     error = np.zeros((2, 11))
     error[:, 0], error[:, 10] = [3, 3], [2, 0]
     assert adjusted_mse(np.ones((2, 11)), 1 + error, range(10, -1, -1)) == 9 / 3 + 2 / 2
+
+
+def test_standard_errors_count_replicates_and_not_levels():
+    rows = pd.DataFrame({"replicate": [0, 0, 1, 1], "auc_y": [0.5, 0.7, 0.9, 0.7], "mse": [1, 100, 1e3, 1e3]})
+    row = summary(rows.assign(method="a"), ["method"], ["auc_y", "mse"]).loc["a"]
+    expected = {"replicates": 2, "auc_y": 0.7, "auc_y_se": 0.1, "mse": 100, "mse_se": np.log(10)}
+    assert row.to_dict() == pytest.approx(expected)

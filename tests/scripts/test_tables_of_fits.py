@@ -35,7 +35,7 @@ def test_hubs_are_in_the_top_three_at_four_levels():
     ]
 
 
-@pytest.mark.parametrize("measure", ["paper", "variation"])
+@pytest.mark.parametrize("measure", ["paper", "variation", "by draw"])
 def test_covariate_shares_are_given_that_the_edge_is_on(measure):
     y, x = random_tables(n=400, p=4)
     y["y1"] += (1 + x.x0) * y.y0
@@ -47,8 +47,12 @@ def test_covariate_shares_are_given_that_the_edge_is_on(measure):
         return thetas | ({} if draw == 0 else {("y1", "y2"): 20 + 2 * x.x1})
 
     kinds = pd.Series({"x0": "mRNA", "x1": "methylation"})
-    shares = lung.covariate_shares(Fit(make_result(y, x, draw)), kinds, measure)
-    np.testing.assert_allclose(shares.loc[0.5], np.array([1, 1, 0.75, 1]) / 3.75 * 100)
+    fit = Fit(make_result(y, x, draw))
+    if measure == "by draw":
+        shares = lung.shares_by_draw(fit, kinds)
+    else:
+        shares = lung.covariate_shares(fit, kinds, measure).loc[0.5]
+    np.testing.assert_allclose(shares, np.array([1, 1, 0.75, 1]) / 3.75 * 100)
 
 
 def test_agreement_tells_a_reversal_from_a_lost_pair():
