@@ -4,11 +4,12 @@ Every fit has the nine levels. Those of the paper's model have one chain, as the
 
   paper                 the paper's model at the paper's length: 5,000 sweeps
   paper-moves           the same with the paper's own moves
-  short                 the paper's model with another seed and 750 sweeps: the control for the next four
+  short                 the paper's model with another seed and 750 sweeps: the control for the next five
   shuffled-covariates   the patients' covariates are dealt out at random, so that no edge depends on them
   shuffled-proteins     each protein is dealt out apart, so that there is no edge
   centred               each protein has a mean of 0
   standardised          and an sd of 1
+  fitted-scale          the likelihood's scale is fitted, where the paper holds it at 1
   default               the default model
   default-shuffled      the default model with shuffled covariates
   default-threshold     the default model with the paper's threshold, in the proteins' own units
@@ -80,6 +81,7 @@ EXPERIMENTS = {
     "shuffled-proteins": Experiment(SHORT, shuffled_proteins),
     "centred": Experiment(SHORT, centred),
     "standardised": Experiment(SHORT, standardised),
+    "fitted-scale": Experiment(SHORT | {"model": dataclasses.replace(qd.Model.paper(), fit_scale=True)}),
     "default": Experiment({}),
     "default-shuffled": Experiment({}, shuffled_covariates),
     "default-threshold": Experiment({"model": qd.Model(standardize=False, threshold_mean=1), "chains": 4}),
