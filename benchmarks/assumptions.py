@@ -151,6 +151,10 @@ def trials(arguments: argparse.Namespace) -> Iterator[tuple[str, str, int, int, 
             if kind in FITTED
             else ("clean fits", kind, n, p, bool(found))
         )
+    for _ in range(arguments.trials // 4):
+        n, p = rng.choice((100, 250)), rng.choice((25, 50))
+        found = checks_of_data(*clean("paper", n, p, rng.choice((2, 5)), rng))
+        yield "faults", "the paper's design", n, p, "long tail" in found
 
 
 def main() -> None:

@@ -10,8 +10,8 @@ or 0.5 (q=5) from the truth.
                   forwards. A data set overflows if float64 rounds a value by more than the intercept's noise.
                   Where most do, the bounded design takes its place.
   simulation.csv  A row for each fit and level: the metrics of common/paper_metrics.py, the share of true
-                  edges that run forwards in the method's order, whether the level is reliable, whether the
-                  fit warned of its assumptions, and counts of the arrows in edges().
+                  edges that run forwards in the method's order, whether the level is reliable, and counts
+                  of the arrows in edges().
   summary.csv     Means over replicates and levels, geometric for the errors, with standard errors.
 
 The paper gives its claims no tolerance: here a rate "matches" within 0.05, and an error is "competitive"
@@ -44,7 +44,7 @@ Size = tuple[int, int, int]
 
 SETTINGS = list(itertools.product((100, 250), (25, 50, 100), (2, 5)))
 CHAINS = {"paper": 2, "default": 4}
-MEASURES = [*METRICS, "order_agreement", "reliable", "warned"]
+MEASURES = [*METRICS, "order_agreement", "reliable"]
 PAPER_REPLICATES = 25
 
 

@@ -23,6 +23,7 @@ _CONCERNS = {
     "sum": "responses with a fixed sum",
     "common factor": "a hidden common factor",
     "skew": "skewed responses",
+    "long tail": "responses that span orders of magnitude",
     "floor": "values piled at a limit",
     "few values": "responses with few distinct values",
     "curve": "curved relations",

@@ -43,6 +43,10 @@ REMEDIES = {
         "adjust_for (--adjust-for)."
     ),
     "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
+    "long tail": (
+        'transform="rank" (--transform rank) makes fewer false edges, but the arrows stay unsafe: give order '
+        "or tiers if you can."
+    ),
     "floor": (
         "If the value is a code, make it a missing value. If it is a limit of detection, read only the "
         "levels beyond it."
@@ -124,6 +128,7 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
         # A trend or a cluster looks like a factor.
         found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
         found += _shapes(table.iloc[:, :p], whole)
+        found += list(_tails(own.responses, whole, found))
         found += _curves(data, y, curves) if curves else []
     rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
     return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy"], dtype=str)
@@ -262,6 +267,19 @@ def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
     if few := [k for k, column in enumerate(y.T) if k not in piles and misfit.has_few_values(column)]:
         named = listing(few, lambda k: f"{len(np.unique(y[:, k]))} in {quoted(labels[k])}")
         yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")
+
+
+def _tails(labels: pd.Index, y: np.ndarray, found: list[_Finding]) -> Iterator[_Finding]:
+    """Of the responses whose shape no other finding explains."""
+    shapes = ("far group", "skew", "floor", "few values")
+    explained = [label for check, subject, _ in found if check in shapes for label in subject]
+    if len(long := labels[[misfit.has_long_tail(column) for column in y.T] & ~labels.isin(explained)]):
+        yield _Finding(
+            "long tail",
+            long,
+            f"Values span orders of magnitude in {_columns(long)}. A few rows then decide the edges, and "
+            "settled arrows are often false or backwards.",
+        )
 
 
 def _likely_curves(result: Result) -> Curves:

@@ -28,6 +28,7 @@ _SERIAL, _POOLED_SERIAL = 0.2, 0.08  # autocorrelations of a response, and their
 _TREND = 4.0  # standard errors, which even a random walk seldom reaches
 _TIME_LEFT = 0.1  # the share of time's variance that the covariates must leave, or they hold it already
 _SKEW = 3.0  # the upper tail's length over the lower's. A lognormal with a log sd of 2/3 has it.
+_LONG_TAIL = 10  # interquartile ranges from the median to the 5% or 95% point. Cauchy's law has 3.2.
 _TIED = 0.07  # the chance that two rows share a value
 _PILE_ROWS, _PILE_SHARE, _PILE_HEIGHT = 5, 0.03, 5
 _NEIGHBOURS, _TWIN = 10, 0.65
@@ -236,6 +237,11 @@ def is_skewed(values: np.ndarray) -> bool:
     lower, upper = np.diff(points)
     log_lower, log_upper = np.diff(np.log(points + (values.min() == 0)))
     return bool(upper > _SKEW * lower and log_upper**2 * lower < log_lower**2 * upper)
+
+
+def has_long_tail(values: np.ndarray) -> bool:
+    low, lower, middle, upper, high = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
+    return bool(max(high - middle, middle - low) > _LONG_TAIL * (upper - lower) > 0)
 
 
 def _tie_chance(values: np.ndarray) -> float:

@@ -47,7 +47,7 @@ def common_metrics(
 def score_fit(data: qd.Simulation, fit: qd.Fit, *, order: list[int] | None) -> Iterator[Row]:
     norm = partial(estimation_norm, order_known=order is not None)
     order = order or data.y.columns.get_indexer(fit.order()).tolist()
-    diagnostics, warned = fit.diagnostics(), int(len(fit.assumptions()) > 0)
+    diagnostics = fit.diagnostics()
     for level, tau in enumerate(fit.settings["taus"]):
         estimate = plug_in(fit, level)
         edges = fit.edge_probability(tau=tau).values[0]
@@ -57,7 +57,6 @@ def score_fit(data: qd.Simulation, fit: qd.Fit, *, order: list[int] | None) -> I
             "theta_norm": norm(true_theta(data, tau)[0], estimate.theta),
             "reliable": int(diagnostics.reliable.iloc[level]),
             "rhat_median": diagnostics.rhat_median.iloc[level],
-            "warned": warned,
             **count_arrows(fit.edges(tau=tau), data.edges()),
         }
 

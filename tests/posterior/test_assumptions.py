@@ -81,6 +81,7 @@ FAULTS = {
     "239 (counting from 0) repeat": ("dependent rows", bare(Y.iloc[ROW % 230]), None),
     "hidden common cause": ("common factor", Y + FACTOR, X),
     "less so in logs: 'c'.": ("skew", Y.assign(c=np.exp(SUBJECTS[:, 0])), X),
+    "orders of magnitude in 'c'.": ("long tail", Y.assign(c=-np.exp(1.7 * SUBJECTS[:, 0])), X),
     "rows of 'c'.": ("floor", Y.assign(c=Y["c"].clip(-1)), X),
     "5 in 'c'": ("few values", Y.assign(c=SUBJECTS[:, 0].round().clip(-2, 2)), X),
 }
@@ -109,6 +110,7 @@ SOUND = {
         Y + SUBJECTS[ROW // 24],
         X.assign(batch=[f"B{row // 24}" for row in ROW]),
     ),
+    "tails of t(2)": (Y.assign(c=np.random.default_rng(1).standard_t(2, N)), X),
     "one series": (Y.assign(c=SERIES["c"]), X),
     "a hub": ((Y + FACTOR).assign(hub=FACTOR), X),
     "doses": (Y, X.assign(dose=10.0 ** (ROW % 4))),
