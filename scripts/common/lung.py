@@ -124,7 +124,7 @@ def shares_by_draw(fit: Fit, kinds: pd.Series) -> pd.Series:
 
 def _classes(acts: np.ndarray, kind: np.ndarray) -> np.ndarray:
     """Places in CLASSES, from (edge, column) flags and each column's kind."""
-    return acts[:, kind == "mRNA"].any(axis=1) + 2 * acts[:, kind == "methylation"].any(axis=1)
+    return np.add(acts[:, kind == "mRNA"].any(axis=1), 2 * acts[:, kind == "methylation"].any(axis=1))
 
 
 def agreement(first: Fit, second: Fit) -> dict[str, float]:

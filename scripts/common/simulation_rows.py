@@ -34,7 +34,9 @@ def common_metrics(
 ) -> dict[str, float]:
     """`edges` and `covariates` each hold the scores, then the selection if the method makes its own."""
     truth = data.coefficients(tau).values[0]
-    rates = selection_rates(truth, *(np.broadcast_to(values, truth.shape) for values in edges))
+    rates: tuple[float, ...] = selection_rates(
+        truth, *(np.broadcast_to(values, truth.shape) for values in edges)
+    )
     rates += selection_rates(*map(by_covariate, (true_covariates(data), *covariates)))
     return {
         "tau": tau,
