@@ -181,7 +181,7 @@ class Fit:
             effect: "any", or only the covariate's "linear" or "nonlinear" part.
             measure: "variation" is the probability that the edge is on, times that of its varying with the
                 covariate by the tests of `covariate_effects`. "paper" is the paper's score
-                1 - 1 / (1 + T^2 L^2), which is high without any evidence.
+                1 - 1 / (1 + T^2 L^2), which is near 0.5 without any evidence.
         """
         levels = self._levels(tau)
         effect = choice(effect, "effect", covariates.EFFECTS)
