@@ -12,11 +12,11 @@ Every fit has the nine levels. Those of the paper's model have one chain, as the
   fitted-scale          the likelihood's scale is fitted, where the paper holds it at 1
   default               the default model
   default-shuffled      the default model with shuffled covariates
-  default-threshold     the default model with the paper's threshold, in the proteins' own units
+  default-threshold     the default model with the paper's threshold, in the proteins' own units; four chains
 
 experiments.csv has a row for each cohort and experiment:
 
-  shared                edges that half the patients have at most levels
+  shared                edges that half the patients have, at five or more levels
   upwards               the share of those whose child has the larger sd
   found, ..., absent    the verdicts on the paper's edges, as in lung_study.py
   in_hubs, out_hubs     as in lung_study.py; `paper_hubs` counts those that are among the paper's six

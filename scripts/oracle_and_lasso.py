@@ -4,11 +4,12 @@ Every method is told the true order, at the one setting where the paper compares
 Each experiment removes one suspect:
 
   the oracle    a run of the paper's length, 20,000 sweeps; or the default model
-  the lasso     the paper's formula, with a penalty on the features as given
+  the lasso     the paper's formula, with a penalty on the features as given, whose path must go lower
   the measure   the true graph given to everyone, which is the best that one graph for all can do; and the AUC
                 of faint and of clear edges apart. An edge is faint if the median size of its term is under a
                 quarter of the median interquartile range of its child, given the parents.
-  the design    the same graph and curves, with each response scaled to an sd of 1 before it acts
+  the design    the same graph and curves, with each response scaled to an sd of 1 before it acts;
+                without the long run
 
 rows.csv gains rows as they come, and the same command again runs only what is missing. summary.csv has their
 means and standard errors.

@@ -9,9 +9,9 @@ or 0.5 (q=5) from the truth.
                   share of data sets that overflow, and the share of true edges that sorting by variance puts
                   forwards. A data set overflows if float64 rounds a value by more than the intercept's noise.
                   Where most do, the bounded design takes its place.
-  simulation.csv  A row for each fit and level: the metrics of common/paper_metrics.py, the share of true
-                  edges that run forwards in the method's order, whether the level is reliable, and counts
-                  of the arrows in edges().
+  simulation.csv  A row for each method and level: the metrics of common/paper_metrics.py, and the share of
+                  true edges that run forwards in the method's order. A fit adds its diagnostics, and counts
+                  of the arrows in edges(). The baselines are the lasso, in the true order or by variance.
   summary.csv     Means over replicates and levels, geometric for the errors, with standard errors.
 
 The paper gives its claims no tolerance: here a rate "matches" within 0.05, and an error is "competitive"

@@ -23,7 +23,7 @@ _CONCERNS = {
     "sum": "responses with a fixed sum",
     "common factor": "a hidden common factor",
     "skew": "skewed responses",
-    "long tail": "responses that span orders of magnitude",
+    "long tail": "responses with very long tails",
     "floor": "values piled at a limit",
     "few values": "responses with few distinct values",
     "curve": "curved relations",

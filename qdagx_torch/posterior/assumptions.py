@@ -44,8 +44,8 @@ REMEDIES = {
     ),
     "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
     "long tail": (
-        'transform="rank" (--transform rank) makes fewer false edges, but the arrows stay unsafe: give order '
-        "or tiers if you can."
+        'Read the arrows as open, unless order or tiers fixes them. transform="rank" (--transform rank) '
+        "limits what a few rows can do and ends this warning, but does not make the arrows safe."
     ),
     "floor": (
         "If the value is a code, make it a missing value. If it is a limit of detection, read only the "
@@ -277,8 +277,8 @@ def _tails(labels: pd.Index, y: np.ndarray, found: list[_Finding]) -> Iterator[_
         yield _Finding(
             "long tail",
             long,
-            f"Values span orders of magnitude in {_columns(long)}. A few rows then decide the edges, and "
-            "settled arrows are often false or backwards.",
+            f"Very long tails in {_columns(long)}. A few rows then decide the edges, and settled arrows are "
+            "often false or backwards.",
         )
 
 

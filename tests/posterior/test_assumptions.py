@@ -81,7 +81,7 @@ FAULTS = {
     "239 (counting from 0) repeat": ("dependent rows", bare(Y.iloc[ROW % 230]), None),
     "hidden common cause": ("common factor", Y + FACTOR, X),
     "less so in logs: 'c'.": ("skew", Y.assign(c=np.exp(SUBJECTS[:, 0])), X),
-    "orders of magnitude in 'c'.": ("long tail", Y.assign(c=-np.exp(1.7 * SUBJECTS[:, 0])), X),
+    "Very long tails in 'c'.": ("long tail", Y.assign(c=-np.exp(1.7 * SUBJECTS[:, 0])), X),
     "rows of 'c'.": ("floor", Y.assign(c=Y["c"].clip(-1)), X),
     "5 in 'c'": ("few values", Y.assign(c=SUBJECTS[:, 0].round().clip(-2, 2)), X),
 }
