@@ -1,57 +1,72 @@
-"""Kill a run at random moments until it finishes, and print how often that was.
+"""Kill a run in every phase of a save, again and again until it finishes, and print where that was.
 
-The runs are forked, since a fresh process would spend most of its life on imports.
+Each run dies one moment later than the one before. Moments are counted, not timed, so a faster or a busier
+machine kills no less. The runs are forked, since a fresh process would spend most of its life on imports.
 """
 
+import itertools
 import json
 import multiprocessing
-import random
-import shutil
+import os
+import signal
 import threading
-import time
+from contextlib import contextmanager
 from pathlib import Path
 
-import pytest
 from tqdm.auto import tqdm
 
 from qdagx_torch.runtime import checkpoint
 from tests.runtime import small
 
+MOMENTS = {
+    f"{file} {phase}"
+    for file in ("checkpoint", "orders", "piece")
+    for phase in ("half written", "written", "in place")
+}
 
-def _wait_for_orders(folder, seconds):
-    deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline and not (checkpoint.read_index(folder) or {}).get("orders"):
-        time.sleep(0.002)
+
+def _fit_until(last, deaths, call):
+    moments, replacing = itertools.count(1), checkpoint.replacing
+
+    def reach(path, phase, last_act=lambda: None):
+        if next(moments) == last:
+            last_act()
+            deaths.put(f"{path.stem.split('-')[0]} {phase}")
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    @contextmanager
+    def watched(path):
+        with replacing(path) as stream:
+            yield stream
+            reach(path, "half written", lambda: stream.truncate(stream.tell() // 2))
+            reach(path, "written", stream.flush)
+        reach(path, "in place")
+
+    checkpoint.replacing = watched
+    small.fit(**call)
 
 
 def main(folder, call=None):
     """A `call` resumes what the folder already holds."""
     tqdm.monitor_interval = 0
     tqdm.set_lock(threading.RLock())  # its own spans processes, and a killed one may hold it
-    checkpoint.SECONDS, checkpoint.SLOWDOWN = 0.0, float("inf")  # most kills then land inside a save
-    call, trial = call or {"seed": None, "draws": 12}, f"{folder}-timing"
-    if Path(folder).exists():
-        shutil.copytree(folder, trial)
-    small.fit()
-    started, ticks = time.perf_counter(), []
-    with pytest.MonkeyPatch.context() as patch:
-        small.watch_scoring(patch, lambda: ticks.append(time.perf_counter()))
-        small.fit(**call, checkpoint=trial)
-    # The orders are found in one go, and take longer than the levels. So each has a pace of its own.
-    scoring, pause = ticks[-1] - started, (time.perf_counter() - ticks[-1]) / 10
-    kills, stands, index = 0, set(), None
+    checkpoint.SECONDS, checkpoint.SLOWDOWN = 0.0, float("inf")  # a save after every step
+    small.fit()  # so that the runs inherit the compiled code
+    forks = multiprocessing.get_context("fork")
+    deaths, moments, stands, last, ordered = forks.SimpleQueue(), set(), set(), 0, False
     while True:
-        where = {"checkpoint": folder, "device": ["cpu"] * random.randint(1, 2)}
-        child = multiprocessing.get_context("fork").Process(target=small.fit, kwargs=call | where)
+        last += 1
+        where = {"checkpoint": folder, "device": ["cpu"] * (1 + last % 2)}
+        child = forks.Process(
+            target=_fit_until, args=(last, deaths, (call or {"seed": None, "draws": 12}) | where)
+        )
         child.start()
-        if not (index and index["orders"]):
-            _wait_for_orders(Path(folder), random.uniform(0, 2 * scoring + pause))
-        child.join(random.uniform(0, pause))
-        child.kill()
         child.join()
-        if child.exitcode >= 0:
-            print(json.dumps({"status": child.exitcode, "kills": kills, "stands": len(stands)}))
+        if deaths.empty():
+            print(json.dumps({"status": child.exitcode, "moments": sorted(moments), "stands": len(stands)}))
             raise SystemExit(child.exitcode)  # so that the test shows the child's error
-        kills, pause, scoring = kills + 1, pause * 1.05, scoring * 1.05
+        moments.add(deaths.get())
         if index := checkpoint.read_index(Path(folder)):
             stands.add(str([piece["sweeps"] for piece in index["pieces"]]))
+            if index["orders"] and not ordered:  # from here on a run's first moments are a piece's
+                last, ordered = 0, True

@@ -8,7 +8,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.runtime import checkpoint
-from tests.runtime import small
+from tests.runtime import killed, small
 from tests.runtime.small import DATA, contents, fit
 
 
@@ -55,6 +55,7 @@ def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
     code = "import sys; from tests.runtime.killed import main; main(sys.argv[1])"
     report = json.loads(small.python(code, folder, OMP_NUM_THREADS="1"))  # OpenMP's threads survive no fork
     assert report["status"] == 0 and report["stands"] >= 3
+    assert set(report["moments"]) == killed.MOMENTS
     expected = contents(fit(seed=index(folder)["settings"]["seed"], draws=12))
     steps = small.watch_steps(monkeypatch)
     assert contents(fit(checkpoint=folder, seed=None, draws=12)) == expected

@@ -11,7 +11,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch.runtime.checkpoint import VERSION
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
-from tests.runtime import small
+from tests.runtime import killed, small
 from tests.runtime.small import contents, fit
 from tests.runtime.test_checkpoints import files, index, named
 
@@ -135,6 +135,7 @@ def test_kill_9_while_format_1_resumes_loses_nothing(tmp_path):
     """
     report = json.loads(small.python(code, folder, OMP_NUM_THREADS="1"))
     assert report["status"] == 0 and report["stands"] >= 3
+    assert set(report["moments"]) == killed.MOMENTS
     assert contents(resume(folder)) == contents(resume(calm))
 
 
