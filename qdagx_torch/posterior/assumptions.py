@@ -45,7 +45,7 @@ REMEDIES = {
     "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
     "long tail": (
         'Read the arrows as open, unless order or tiers fixes them. transform="rank" (--transform rank) '
-        "limits what a few rows can do and ends this warning, but does not make the arrows safe."
+        "limits what a few rows can do, but does not make the arrows safe."
     ),
     "floor": (
         "If the value is a code, make it a missing value. If it is a limit of detection, read only the "
@@ -128,7 +128,7 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
         # A trend or a cluster looks like a factor.
         found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
         found += _shapes(table.iloc[:, :p], whole)
-        found += list(_tails(own.responses, whole, found))
+        found += list(_tails(own, table.iloc[:, :p], whole, found))
         found += _curves(data, y, curves) if curves else []
     rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
     return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy"], dtype=str)
@@ -269,16 +269,22 @@ def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
         yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")
 
 
-def _tails(labels: pd.Index, y: np.ndarray, found: list[_Finding]) -> Iterator[_Finding]:
-    """Of the responses whose shape no other finding explains."""
+def _tails(data: Dataset, given: pd.DataFrame, y: np.ndarray, found: list[_Finding]) -> Iterator[_Finding]:
+    """Of the responses whose shape no other finding explains.
+
+    Ranks hide any tail. They mend one that logs would mend too, and leave the arrows unsafe otherwise.
+    """
+    labels, y = data.responses, y.copy()
+    for k, transform in enumerate(data.shaping.transforms):
+        if transform.name == "rank" and not misfit.is_skewed(values := given.iloc[:, k].to_numpy()):
+            y[:, k] = values
     shapes = ("far group", "skew", "floor", "few values")
     explained = [label for check, subject, _ in found if check in shapes for label in subject]
     if len(long := labels[[misfit.has_long_tail(column) for column in y.T] & ~labels.isin(explained)]):
         yield _Finding(
             "long tail",
             long,
-            f"Very long tails in {_columns(long)}. A few rows then decide the edges, and settled arrows are "
-            "often false or backwards.",
+            f"Very long tails in {_columns(long)}. Settled arrows are then often false or backwards.",
         )
 
 

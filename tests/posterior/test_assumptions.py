@@ -82,6 +82,7 @@ FAULTS = {
     "hidden common cause": ("common factor", Y + FACTOR, X),
     "less so in logs: 'c'.": ("skew", Y.assign(c=np.exp(SUBJECTS[:, 0])), X),
     "Very long tails in 'c'.": ("long tail", Y.assign(c=-np.exp(1.7 * SUBJECTS[:, 0])), X),
+    "Very long tails in 'd'.": ("long tail", Y.assign(d=np.sinh(2.2 * SUBJECTS[:, 0])), X, "rank"),
     "rows of 'c'.": ("floor", Y.assign(c=Y["c"].clip(-1)), X),
     "5 in 'c'": ("few values", Y.assign(c=SUBJECTS[:, 0].round().clip(-2, 2)), X),
 }
@@ -111,6 +112,7 @@ SOUND = {
         X.assign(batch=[f"B{row // 24}" for row in ROW]),
     ),
     "tails of t(2)": (Y.assign(c=np.random.default_rng(1).standard_t(2, N)), X),
+    "ranks of what logs would mend": (Y.assign(c=np.exp(1.7 * SUBJECTS[:, 0])), X, "rank"),
     "one series": (Y.assign(c=SERIES["c"]), X),
     "a hub": ((Y + FACTOR).assign(hub=FACTOR), X),
     "doses": (Y, X.assign(dose=10.0 ** (ROW % 4))),
