@@ -17,6 +17,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._errors import InputError, require
+from ..data.messages import warn
 from ..direction.orders import Orders
 from ..draws import Result
 from ..model.problem import Problem, Settings
@@ -180,7 +181,10 @@ class Cluster:
         for call, outcome in self._pool.finished():
             active, cells = tasks.pop(call)
             if cells is None:
-                active.run.keep_orders(outcome)
+                orders, notices = outcome
+                active.run.keep_orders(orders)
+                for notice in notices:
+                    warn(notice)
                 self._begin_levels(active, tasks)
                 continue
             if isinstance(outcome, int):
@@ -262,10 +266,13 @@ def kernel_obstacle(trials: Sequence[Trial]) -> str:
     return found and f"On the node {socket.gethostname()}: {found}"
 
 
-def find_orders(problem: Problem, settings: Settings, device: torch.device) -> Orders:
+def find_orders(problem: Problem, settings: Settings, device: torch.device) -> tuple[Orders, list[str]]:
+    """And the warnings, for the caller to give."""
     numba.set_num_threads(1)  # a worker has one core
     torch.set_num_threads(1)
-    return orders_on(device, problem, settings)
+    notices: list[str] = []
+    orders = orders_on(device, problem, settings, notify=notices.append)
+    return orders, [f"On the node {socket.gethostname()}: {notice}" for notice in notices]
 
 
 def advance(

@@ -77,7 +77,11 @@ def _find_orders(run: Run, interrupt: Interrupt) -> None:
 
 
 def orders_on(
-    device: torch.device, problem: Problem, settings: Settings, tick: Callable[[float], None] | None = None
+    device: torch.device,
+    problem: Problem,
+    settings: Settings,
+    tick: Callable[[float], None] | None = None,
+    notify: Callable[[str], None] = warn,
 ) -> Orders:
     """If the GPU fails or is short of memory, the CPU finds them. `tick` hears the share that is done."""
     find = functools.partial(
@@ -91,7 +95,7 @@ def orders_on(
             return find(device=device)
         except Exception as error:  # a GPU's libraries can fail in any way; any other fault comes again below
             if not (isinstance(error, InputError) or is_out_of_memory(error)):
-                warn(f"The guide's scores failed on {device} ({describe(error)}), so they run on the CPU.")
+                notify(f"The guide's scores failed on {device} ({describe(error)}), so they run on the CPU.")
         free_device_memory()
         check_guide(problem, CPU)
     return find(device=CPU)

@@ -102,3 +102,16 @@ class SmallWorker(Worker):
     def __init__(self):
         super().__init__()
         run_out_of_memory(self.patch, lambda batch: batch._engine.batch > 2 and batch.draws == 2)
+
+
+class CannotScore(Worker):
+    def __init__(self):
+        super().__init__()
+        find_orders = machine.find_orders
+
+        def failing(*arguments, device, **options):
+            if device != CPU:
+                raise RuntimeError("cusolver error")
+            return find_orders(*arguments, device=device, **options)
+
+        self.patch.setattr(machine, "find_orders", failing)

@@ -218,6 +218,13 @@ def test_a_workers_bad_gpu_sends_the_fit_to_the_cpus(nodes, gpus, unbroken, monk
     assert notice.filename == small.__file__
 
 
+def test_the_caller_hears_that_a_worker_scored_on_its_cpu(nodes, gpus, unbroken, monkeypatch):
+    monkeypatch.setattr(pool, "GpuWorker", fake_gpu.CannotScore)
+    monkeypatch.setattr(pool, "_PATIENCE_SECONDS", 600)
+    with pytest.warns(UserWarning, match="On the node .*cusolver error.*run on the CPU"):
+        assert contents(fit(cluster=nodes.address, device="cuda")) == on_gpus(unbroken)
+
+
 def test_gpus_run_out_of_memory_and_are_lost_and_no_draw_changes(
     nodes, connected, gpus, unbroken, monkeypatch
 ):
