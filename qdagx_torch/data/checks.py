@@ -14,6 +14,7 @@ from .messages import COVARIATES, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, qu
 _SUMMARY_NAME = re.compile(r"(grand )?totals?:?|sum|mean|average|median|std|sd", re.IGNORECASE)
 _ROUNDING = 8 * np.finfo(float).eps
 _BY_CHANCE = 10  # in fewer rows, values may well be all different, or sorted
+_COUNTS_REPEAT = 50  # in so many rows, a count of ordinary spread repeats a value
 _MANY_CATEGORIES = 12
 _FEW_OTHERS = 5
 
@@ -69,12 +70,15 @@ def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
         if len(np.unique(values)) < len(frame):
             continue
         counts = np.ptp(values) == len(values) - 1 and len(whole) < frame.shape[1]  # not a table of ranks
-        likely = is_id_name(label) or counts or (np.diff(values) > 0).all()
+        rising = (np.diff(values) > 0).all()
+        likely = is_id_name(label) or counts or rising
         found = (
             f"Column {quoted(label)} of {name} has a different whole number in each row, and may be an ID."
         )
         if not (leading or is_id_name(label)):
-            doubtful = name == RESPONSES and counts and (values.min() > 1 or (np.diff(values) > 0).all())
+            trailing = label == frame.columns[-1] and not has_ids(frame.index)
+            alone_at_end = trailing and len(whole) == 1 and len(frame) >= _COUNTS_REPEAT
+            doubtful = name == RESPONSES and (rising or alone_at_end or (counts and values.min() > 1))
         elif likely and labelled and name == RESPONSES:
             raise InputError(
                 f"{found} {NAME_THE_ID} If it is a response, use read_table(id_column=False) "

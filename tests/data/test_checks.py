@@ -33,6 +33,8 @@ def test_two_responses_may_have_equal_covariates():
 
 WARNED = {
     r"'mouse' .*may be an ID": (plain(Y).assign(mouse=np.arange(N)[::-1] + 101), None),
+    r"'tube' .*may be an ID": (Y.assign(tube=np.arange(N) ** 2, last=X["purity"]), None),
+    r"'chip' .*may be an ID": (simulate(60, 3, 0, seed=0).y.assign(chip=np.arange(60) * 7919 % 10007), None),
     r"Half or more.*'AKT'": (Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].quantile(0.7))), X),
     r"'rare' are nearly constant": (Y, X.assign(rare=np.arange(N) == 2)),
     r"look alike: 'Male', 'male'": (Y, with_cell(X, "sex", "Male")),
