@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from numbers import Real
@@ -153,6 +153,7 @@ def prepare(
     layer: str | None = None,
     groups: Any = None,
     check_width: CheckWidth | None = None,
+    check_covariates: Callable[[list[int]], None] | None = None,
 ) -> Dataset:
     """Check responses (n, p) and covariates (n, q), each a DataFrame, array, tensor or path.
 
@@ -166,6 +167,7 @@ def prepare(
         layer: Of a `y` that is an AnnData. `x` may then list columns of its obs.
         groups: A label for each row, or the name of the column that holds them.
         check_width: May refuse the number of responses, before the slow work on each of them.
+        check_covariates: Likewise, given how many covariates each response has.
     """
     if not isinstance(missing, str) or missing not in ("error", "drop", "impute"):
         raise InputError(f'missing must be "error", "drop" or "impute", not {quoted(missing)}.')
@@ -180,6 +182,8 @@ def prepare(
     )
     _check_size(responses)
     used, own, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
+    if check_covariates:
+        check_covariates([len(columns) for columns in own])
     given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
     responses = numeric_frame(responses, RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)

@@ -1,6 +1,6 @@
 """How much memory is free, and refusing a fit for want of it, without waiting for torch to load."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from numbers import Integral
 from pathlib import Path, PurePosixPath
@@ -11,7 +11,9 @@ import psutil
 from .._errors import InputError
 from ..data.dataset import as_labels
 
+SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
 _WIDE = 1000  # with fewer responses the full estimate is quick, and its advice is better
+MANY_COVARIATES = 100  # for one response. So many are a whole assay, and likelier a mistake than a plan.
 _SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
 _CGROUP_FILES = {
     "": ("", "memory.max", "memory.current", "inactive_file"),  # version 2
@@ -33,6 +35,28 @@ def check_width(p: int, *, taus: Any, chains: Any, local: bool) -> None:
         if p * p * (4 + 54 * local) <= free:
             remedy += ", or lower chains or the number of taus"
         raise too_large(least, free, "memory or more", remedy)
+
+
+def check_covariates(counts: Sequence[int], *, taus: Any, chains: Any, draws: Any, barred: bool) -> None:
+    """Refuse these numbers of covariates, one for each response, if their draws would alone fill the memory.
+
+    Like `check_width`, a part of `memory.estimate`, where a covariate adds at least 6 bytes to an intercept
+    and to an edge. Edges do not count if some may be `barred`.
+    """
+    if max(counts) < MANY_COVARIATES:
+        return
+    chains, draws = (int(count) if isinstance(count, Integral) else 1 for count in (chains, draws))
+    parents = 0 if barred else min((len(counts) - 1) // 2, SPARSE_PARENTS)
+    least = 6 * sum(counts) * (1 + parents) * len(as_labels(taus)) * chains * draws
+    if least > (free := host_bytes()):
+        raise too_large(least, free, "memory or more", fewer_covariates(max(counts)))
+
+
+def fewer_covariates(count: int) -> str:
+    return (
+        f"A response has {count:,} covariates. Give fewer, name each response's own in covariates_of "
+        "(--covariates-of), or lower draws, chains or the number of taus"
+    )
 
 
 def too_large(least: int, free: int, what: str, remedy: str = _SMALLER_PROBLEM) -> InputError:

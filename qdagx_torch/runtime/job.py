@@ -25,7 +25,7 @@ from ..sampler.backends.check import Trial, trial_of
 from ..sampler.schedule import level_schedule, starts_at_guide
 from .checkpoint import check_index, read_index
 from .devices import Placement
-from .headroom import check_width
+from .headroom import check_covariates, check_width
 from .memory import most_cells
 from .pieces import Cells
 
@@ -117,6 +117,8 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     """A run is refused here, before anything is written."""
     model = as_model(given.model)
     given = replace(given, taus=as_labels(given.taus))  # an iterator is read only once
+    size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
+    barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
     data = prepare(
         given.y,
         given.x,
@@ -126,7 +128,8 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         interventions=given.interventions,
         layer=given.layer,
         groups=given.groups,
-        check_width=partial(check_width, taus=given.taus, chains=given.chains, local=given.cluster is None),
+        check_width=partial(check_width, **size, local=given.cluster is None),
+        check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
     data = filled(options.with_transform(data, given.transform))
     data = options.with_interactions(options.with_lags(data, given.lags, given.y), given.interactions)

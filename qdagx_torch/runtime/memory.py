@@ -15,16 +15,15 @@ from ..sampler.layout import is_collapsed, kept_rows, most_rows, sizes_of
 from ..sampler.schedule import guide_length, starts_at_guide
 from ..sampler.snapshot import stored_sizes
 from ..sampler.state import MOVE_COUNT, WORK_ROWS
-from .headroom import host_bytes, too_large
+from .headroom import MANY_COVARIATES, SPARSE_PARENTS, fewer_covariates, host_bytes, too_large
 
-_SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
 _RESERVE = 350 << 20  # for the compiler, the threads and the summaries
 _DEVICE_RESERVE = 200 << 20
 _TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
 _SORTING_BYTES = 100  # for each row that is fetched
-_VISIT_BYTES = 12 + 8 * _SPARSE_PARENTS
+_VISIT_BYTES = 12 + 8 * SPARSE_PARENTS
 
 
 class Needs(NamedTuple):
@@ -63,7 +62,7 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
 
     edges = float(np.count_nonzero(allowed | allowed.T)) / 2
     if problem.model.edge_odds != "flat":
-        edges = min(edges, _SPARSE_PARENTS * p)
+        edges = min(edges, SPARSE_PARENTS * p)
     draw = sum(edges / p * row(child, False) + row(child, True) + 2 * item for child in range(p))
     off_sums = 0 if collapsed else p * p * item * (max(map(design.width, range(p))) + sizes.edge_terms)
     stored = stored_sizes(sizes)
@@ -111,6 +110,8 @@ def most_cells(
     free = host_bytes()
     least = _least(needs, devices)
     if least > free:
+        if (count := max(map(len, problem.data.covariates_of))) >= MANY_COVARIATES:
+            raise too_large(least, free, "memory", fewer_covariates(count))
         one_draw = estimate(problem, replace(settings, draws=1))
         if _least(estimate(problem, replace(settings, draws=1, chains=1, taus=(0.5,))), devices) > free:
             raise too_large(least, free, "memory")

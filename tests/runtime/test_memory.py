@@ -56,6 +56,27 @@ def test_the_early_refusal_needs_no_more_than_the_full_estimate(monkeypatch):
         assert headroom.check_width(200, taus=0.5, chains=50, local=local) is None
 
 
+def test_too_many_covariates_are_refused_before_their_cells_are_read(monkeypatch):
+    monkeypatch.setattr(headroom, "host_bytes", lambda: 10**9)
+    x = np.full((len(small.DATA.y), 3000), np.nan)
+    with pytest.raises(qd.InputError, match=r"GB of memory.*has 3,000 covariates.*covariates_of"):
+        qd.fit(small.DATA.y.to_numpy(), x)
+
+
+@pytest.mark.parametrize("tiers", [None, [[0], [1, 2, 3, 4]]])
+def test_covariates_are_refused_early_only_if_the_full_estimate_refuses_them(tiers, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = prepare(rng.normal(size=(60, 5)), rng.integers(2, size=(60, 150)))
+    problem = make_problem(data, qd.Model(), make_constraints(data.responses, tiers=tiers))
+    settings = Settings((0.5,), 4, 0, 10**4, 1, 0, "default", "numba", "float32")
+    room = memory.estimate(problem, settings).kept
+    for module in (headroom, memory):
+        monkeypatch.setattr(module, "host_bytes", lambda: room)
+    assert headroom.check_covariates([150] * 5, taus=0.5, chains=4, draws=10**4, barred=bool(tiers)) is None
+    with pytest.raises(qd.InputError, match="has 150 covariates"):
+        memory.most_cells(problem, settings, [CPU])
+
+
 def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
     run = fit()._result
     needs = memory.estimate(run.problem, run.settings)
