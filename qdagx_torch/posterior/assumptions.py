@@ -121,14 +121,14 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
     if len(y) >= misfit.FEWEST_ROWS:
         p, own = len(data.given_responses), replace(data, responses=data.given_responses)
-        cells, news = wild.cells[kept, :p], beyond_the_past(y, p)
+        given, cells, news = table.iloc[:, :p], wild.cells[kept, :p], beyond_the_past(y, p)
         # Taking groups and factors out would disguise a copy, a skew or a tie.
-        whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, table.iloc[:, :p]))
+        whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, given))
         found += _copies(own, whole, numeric[kept], np.hstack([cells, wild_x[kept]]))
         # A trend or a cluster looks like a factor.
         found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
-        found += _shapes(table.iloc[:, :p], whole)
-        found += list(_tails(own, table.iloc[:, :p], whole, found))
+        found += _shapes(given, whole)
+        found += list(_tails(own, given, whole, found))
         found += _curves(data, y, curves) if curves else []
     rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
     return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy"], dtype=str)

@@ -260,10 +260,14 @@ def _machine(ray: Any, host: str) -> str:
 # What the workers run.
 
 
+def _on_this_node(message: str) -> str:
+    return f"On the node {socket.gethostname()}: {message}"
+
+
 def kernel_obstacle(trials: Sequence[Trial]) -> str:
     """Of this worker's GPU, as a value: a worker's warnings do not reach the caller."""
     found = devices.obstacle(torch.device("cuda"), trials)
-    return found and f"On the node {socket.gethostname()}: {found}"
+    return found and _on_this_node(found)
 
 
 def find_orders(problem: Problem, settings: Settings, device: torch.device) -> tuple[Orders, list[str]]:
@@ -272,7 +276,7 @@ def find_orders(problem: Problem, settings: Settings, device: torch.device) -> t
     torch.set_num_threads(1)
     notices: list[str] = []
     orders = orders_on(device, problem, settings, notify=notices.append)
-    return orders, [f"On the node {socket.gethostname()}: {notice}" for notice in notices]
+    return orders, [_on_this_node(notice) for notice in notices]
 
 
 def advance(

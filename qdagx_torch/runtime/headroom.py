@@ -28,8 +28,7 @@ def check_width(p: int, *, taus: Any, chains: Any, local: bool) -> None:
     """
     if p < _WIDE:
         return
-    chains = int(chains) if isinstance(chains, Integral) else 1
-    least = p * p * (2 * chains * (len(as_labels(taus)) + 1) + 54 * local)
+    least = p * p * (2 * _count(chains) * (len(as_labels(taus)) + 1) + 54 * local)
     if least > (free := host_bytes()):
         remedy = f"Fit fewer responses than these {round(p, -2):,} or so"
         if p * p * (4 + 54 * local) <= free:
@@ -45,11 +44,14 @@ def check_covariates(counts: Sequence[int], *, taus: Any, chains: Any, draws: An
     """
     if max(counts) < MANY_COVARIATES:
         return
-    chains, draws = (int(count) if isinstance(count, Integral) else 1 for count in (chains, draws))
     parents = 0 if barred else min((len(counts) - 1) // 2, SPARSE_PARENTS)
-    least = 6 * sum(counts) * (1 + parents) * len(as_labels(taus)) * chains * draws
+    least = 6 * sum(counts) * (1 + parents) * len(as_labels(taus)) * _count(chains) * _count(draws)
     if least > (free := host_bytes()):
         raise too_large(least, free, "memory or more", fewer_covariates(max(counts)))
+
+
+def _count(unchecked: Any) -> int:
+    return int(unchecked) if isinstance(unchecked, Integral) else 1
 
 
 def fewer_covariates(count: int) -> str:

@@ -52,14 +52,12 @@ def main(folder, call=None):
     tqdm.set_lock(threading.RLock())  # its own spans processes, and a killed one may hold it
     checkpoint.SECONDS, checkpoint.SLOWDOWN = 0.0, float("inf")  # a save after every step
     small.fit()  # so that the runs inherit the compiled code
-    forks = multiprocessing.get_context("fork")
+    call, forks = call or {"seed": None, "draws": 12}, multiprocessing.get_context("fork")
     deaths, moments, stands, last, ordered = forks.SimpleQueue(), set(), set(), 0, False
     while True:
         last += 1
         where = {"checkpoint": folder, "device": ["cpu"] * (1 + last % 2)}
-        child = forks.Process(
-            target=_fit_until, args=(last, deaths, (call or {"seed": None, "draws": 12}) | where)
-        )
+        child = forks.Process(target=_fit_until, args=(last, deaths, call | where))
         child.start()
         child.join()
         if deaths.empty():
