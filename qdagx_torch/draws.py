@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .direction.orders import Orders
+from .guide.orders import Orders
 from .model.problem import Problem, Settings
 
 MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..direction.batches import MOST_PARENTS
-from ..direction.library import Library
-from ..direction.tables import make_tables
+from ..guide.batches import MOST_PARENTS
+from ..guide.library import Library
+from ..guide.tables import make_tables
 from ..runtime.devices import compiling, describe, place, triton_version
 from ..runtime.interrupts import interruptibly
 from ..sampler.backends.check import (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
-from .ranks import best_predictors, unit_columns
+from ..stats.ranks import best_predictors, unit_columns
 from .shared import group_means
 
 _FEWEST_ROWS = 20  # smaller conditions count as one

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .ranks import best_predictors, unexplained, unit_columns
+from ..stats.ranks import best_predictors, unexplained, unit_columns
 
 MOST_FOUND = 10  # by "auto"
 _MOST_NEIGHBOURS = 10

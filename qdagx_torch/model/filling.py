@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..data.dataset import Dataset
-from .ranks import best_predictors, normal_scores, unit_columns
+from ..stats.ranks import best_predictors, normal_scores, unit_columns
 
 _PASSES, _TRIMMED = 4, 0.02
 _MOST_PREDICTORS, _ROWS_PER_PREDICTOR = 12, 10

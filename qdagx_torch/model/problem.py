@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..data.dataset import Dataset
+from ..data.wild import NO_STAND_INS, StandIns, Wild, find_wild, stand_ins_for
 from .constraints import Constraints
 from .design import Design, fit_design
 from .prior import chances_on
 from .settings import Model, likelihood_power
-from .wild import NO_STAND_INS, StandIns, Wild, find_wild, stand_ins_for
 
 DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 DEFAULT_CHAINS = 16

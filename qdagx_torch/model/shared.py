@@ -14,11 +14,11 @@ from scipy import linalg, sparse, stats
 from .._errors import InputError
 from ..data.dataset import Dataset
 from ..data.messages import listing, warn
+from ..data.wild import robust_scores, stand_ins_for
+from ..stats.ranks import best_predictors, normal_scores, unit_columns
 from .basis import fit_basis
 from .factors import draw_factors
 from .problem import wild_responses
-from .ranks import best_predictors, normal_scores, unit_columns
-from .wild import robust_scores, stand_ins_for
 
 _TAME = 8.0  # robust sds, beyond which a value pulls no harder on its group or on the factors
 _MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be none

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..direction.orders import Doubt
 from ..draws import Result
+from ..guide.orders import Doubt
 from ..posterior import summaries
 from ..posterior.covariates import effect_table
 from ..posterior.directions import direction_table, scored_arrows

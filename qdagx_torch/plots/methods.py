@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..direction.orders import SETTLED
+from ..guide.orders import SETTLED
 from ..model.settings import Model
 from ..posterior.fit import Fit
 

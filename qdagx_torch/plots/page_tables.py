@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..direction.orders import REASONS, Doubt
+from ..guide.orders import REASONS, Doubt
 from ..posterior.arguments import labelled_table, position_of
 from ..posterior.contrasts import levels_table
 from ..posterior.directions import direction_table

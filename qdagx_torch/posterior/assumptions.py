@@ -12,11 +12,11 @@ from ..data.cells import has_ids
 from ..data.dataset import Dataset
 from ..data.messages import listing, quoted
 from ..data.transforms import transformed
-from ..direction.orders import Shape, larger
+from ..data.wild import Wild, find_wild, stand_ins_for
 from ..draws import Result
+from ..guide.orders import Shape, larger
 from ..model.problem import Problem, wild_responses
 from ..model.shared import beyond_the_past
-from ..model.wild import Wild, find_wild, stand_ins_for
 from . import misfit
 from .directions import scored_arrows
 from .summaries import on_probability

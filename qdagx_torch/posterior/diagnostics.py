@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from .._threads import in_threads
-from ..direction.orders import MOST_ROWS
 from ..draws import MOVES, Draws, Result
+from ..guide.orders import MOST_ROWS
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
 from .strengths import Cohort, level_rows, spaced
 from .summaries import chain_means, on_probability

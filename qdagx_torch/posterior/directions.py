@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..direction.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape, larger
 from ..draws import Result
+from ..guide.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape, larger
 from .summaries import chain_means, draw_counts
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}

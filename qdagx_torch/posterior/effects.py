@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._threads import in_threads
 from ..data.messages import listing, quoted, warn
-from ..direction.orders import Shape
 from ..draws import Result
+from ..guide.orders import Shape
 from .directions import level_directions
 from .equations import Team, noise_rows, share_orders, slices, teams, to_sampler, to_user
 from .strengths import Cohort, pooled_draws, spaced

@@ -16,7 +16,7 @@ from scipy.stats import rankdata
 
 from ..data.transforms import Transform
 from ..draws import Records, Result
-from ..model.ranks import best_predictors, unit_columns
+from ..stats.ranks import best_predictors, unit_columns
 from .strengths import Cohort, level_rows, spaced
 
 _DRAWS = 160  # of the posterior, that are simulated

@@ -6,8 +6,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..direction.orders import Doubt, Orders
 from ..draws import Result
+from ..guide.orders import Doubt, Orders
 from .arguments import position_table
 from .directions import level_arrows, level_directions, scored_arrows
 from .selection import individual_table, joined_probability

@@ -12,8 +12,8 @@ from scipy import fft
 from scipy.linalg import orth
 from scipy.special import chdtrc, ndtri
 
-from ..model.ranks import best_predictors, normal_scores, ranks, unexplained, unit_columns
-from ..model.wild import robust_scores
+from ..data.wild import robust_scores
+from ..stats.ranks import best_predictors, normal_scores, ranks, unexplained, unit_columns
 from .strengths import spaced
 
 FEWEST_ROWS = 20

@@ -32,14 +32,14 @@ import pandas as pd
 from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from ..data.dataset import Dataset
-from ..direction.orders import Orders
+from ..data.wild import NO_STAND_INS, StandIns
 from ..draws import MOVES, Draws, Imputations, Result
+from ..guide.orders import Orders
 from ..model.basis import Basis
 from ..model.constraints import Constraints
 from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from ..model.wild import NO_STAND_INS, StandIns
 from .label_codec import decode_index, decode_label, encode_index, encode_label
 from .netcdf import Variable, check_heaps, end_to_end, get, get_pieces, whole, write_file
 from .stored_shaping import read_shaping, shaping_header, shaping_variables

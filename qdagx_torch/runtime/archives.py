@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..direction.orders import Orders
 from ..draws import DENSE_FIELDS, MOVES, Draws
+from ..guide.orders import Orders
 from ..sampler.batch import Saved
 from .pieces import Cells, select
 

@@ -41,10 +41,10 @@ import pandas as pd
 
 from .._errors import InputError
 from .._files import replacing
-from ..direction.orders import Orders
+from ..data.wild import NO_STAND_INS, StandIns
+from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from ..model.wild import NO_STAND_INS, StandIns
 from ..sampler.batch import Saved
 from ..sampler.schedule import starts_at_guide
 from .archives import is_intact, read_orders, read_piece, write_orders, write_piece

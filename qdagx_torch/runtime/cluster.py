@@ -18,8 +18,8 @@ from tqdm.auto import tqdm
 
 from .._errors import InputError, require
 from ..data.messages import warn
-from ..direction.orders import Orders
 from ..draws import Result
+from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
 from ..sampler.backends.check import Trial, trial_of
 from ..sampler.batch import Saved

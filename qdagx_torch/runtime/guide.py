@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..direction.orders import Orders
 from ..draws import MOVES, RECORD_KINDS, Draws, Records
+from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
 from ..sampler.layout import is_collapsed, sizes_of
 from ..sampler.recorder import join_records

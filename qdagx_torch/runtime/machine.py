@@ -16,9 +16,9 @@ from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back
 from ..data.messages import warn
-from ..direction.orders import Orders
-from ..direction.stage import find_orders
 from ..draws import Result
+from ..guide.orders import Orders
+from ..guide.stage import find_orders
 from ..model.problem import Problem, Settings
 from ..sampler.backends.check import CPU, trial_of
 from ..sampler.batch import Batch, Saved

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..direction.stage import stage_bytes
+from ..guide.stage import stage_bytes
 from ..model.problem import Problem, Settings
 from ..sampler.backends.triton.tiles import gpu_tile
 from ..sampler.layout import is_collapsed, kept_rows, most_rows, sizes_of

@@ -11,8 +11,8 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back
-from ..direction.orders import Orders
 from ..draws import Draws, Result
+from ..guide.orders import Orders
 from ..model.problem import Settings
 from ..sampler.batch import Saved
 from ..sampler.imputation import impute

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from .._threads import in_threads
+from ..data.wild import NO_STAND_INS
 from ..draws import Imputations
 from ..model.filling import drawn_values
 from ..model.problem import Problem
-from ..model.wild import NO_STAND_INS
 from .start import Child, Sample, regress
 
 _FITS, _PASSES = (

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..direction.orders import Orders
 from ..draws import Imputations
+from ..guide.orders import Orders
 from ..model.design import Term
 from ..model.problem import Problem
 from .layout import blank_block, blocks_of

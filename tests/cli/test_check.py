@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from qdagx_torch._cli import check, main, timing
-from qdagx_torch.direction.tables import make_tables
+from qdagx_torch.guide.tables import make_tables
 from qdagx_torch.runtime import devices
 from qdagx_torch.sampler.backends import check as triton_check
 from qdagx_torch.sampler.backends import engine_class

@@ -14,7 +14,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch._cli import main
 from qdagx_torch._files import replacing
-from qdagx_torch.direction.orders import REASONS, Doubt, Shape
+from qdagx_torch.guide.orders import REASONS, Doubt, Shape
 from tests.posterior.handmade import make_result, with_orders
 
 SHORT = [

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import qdagx_torch as qd
-from qdagx_torch.direction.orders import Doubt, Shape
+from qdagx_torch.guide.orders import Doubt, Shape
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
 A, B, C, D, E = NAMES = ["<script>alert(1)</script>", "=1+1", "</script><!--", "_$\\oops$", "{{ 7 * 7 }} & β"]

@@ -8,7 +8,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
-from qdagx_torch.direction.orders import Doubt
+from qdagx_torch.guide.orders import Doubt
 from qdagx_torch.plots.style import DIFFERENCE_COLOURS
 from tests.plots.examples import DOSE, NAMES, SITE, A, B, C, D, E, planted_fit
 from tests.plots.reading import arrows, assert_tidy, heads, legend, places, plt

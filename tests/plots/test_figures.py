@@ -6,7 +6,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
-from qdagx_torch.direction.orders import Doubt
+from qdagx_torch.guide.orders import Doubt
 from qdagx_torch.plots import layout
 from qdagx_torch.plots.canvas import short_names
 from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E

@@ -9,7 +9,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
-from qdagx_torch.direction.orders import REASONS, Doubt
+from qdagx_torch.guide.orders import REASONS, Doubt
 from tests.options import quick
 from tests.plots.examples import DOSE, NAMES, PEOPLE, SITE, A, B, C, D, E
 from tests.posterior.handmade import make_result, random_tables

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from qdagx_torch.data.dataset import Dataset
-from qdagx_torch.direction.orders import Doubt, Orders, Shape
 from qdagx_torch.draws import MOVES, Draws, Records, Result
+from qdagx_torch.guide.orders import Doubt, Orders, Shape
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.design import fit_design
 from qdagx_torch.model.problem import Problem, Settings

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import qdagx_torch as qd
-from qdagx_torch.direction.orders import Doubt
+from qdagx_torch.guide.orders import Doubt
 from tests.posterior.handmade import make_result, with_orders
 from tests.posterior.worlds import TAUS, claims, covariates, fit_of, skewed
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.direction.orders import REASONS, Doubt, Shape
+from qdagx_torch.guide.orders import REASONS, Doubt, Shape
 from tests.posterior.handmade import make_result, random_tables, with_orders
 
 Y, X = random_tables(n=60)

@@ -16,7 +16,7 @@ import xarray as xr
 
 import qdagx_torch as qd
 from qdagx_torch import _threads as threads
-from qdagx_torch.direction.orders import Doubt
+from qdagx_torch.guide.orders import Doubt
 from qdagx_torch.posterior import netcdf, storage
 from tests.posterior.format_fixture import FOLDER, answers
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders

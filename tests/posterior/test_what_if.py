@@ -15,9 +15,9 @@ from scipy.special import ndtri
 import qdagx_torch as qd
 from qdagx_torch.data.shaping import Shaping
 from qdagx_torch.data.transforms import Transform
-from qdagx_torch.direction.orders import Doubt, Shape
+from qdagx_torch.data.wild import StandIns
 from qdagx_torch.draws import Imputations
-from qdagx_torch.model.wild import StandIns
+from qdagx_torch.guide.orders import Doubt, Shape
 from qdagx_torch.posterior import effects, equations
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qdagx_torch as qd
-from qdagx_torch.direction import posterior
-from qdagx_torch.direction.library import WEIGHTINGS
+from qdagx_torch.guide import posterior
+from qdagx_torch.guide.library import WEIGHTINGS
 from qdagx_torch.runtime.pieces import Cells, Piece, cut
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from tests.runtime import small

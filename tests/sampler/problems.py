@@ -9,7 +9,7 @@ import torch
 
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
-from qdagx_torch.direction.orders import Orders
+from qdagx_torch.guide.orders import Orders
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.sampler.backends import engine_class

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from qdagx_torch.direction import chains
-from qdagx_torch.direction.posterior import share_before
-from qdagx_torch.direction.representatives import representatives
+from qdagx_torch.guide import chains
+from qdagx_torch.guide.posterior import share_before
+from qdagx_torch.guide.representatives import representatives
 
 P = 5
 ORDERS = np.array(list(itertools.permutations(range(P))))  # as places

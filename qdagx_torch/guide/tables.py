@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from ..data.dataset import FEWEST_NATURAL, Dataset
-from ..model.wild import NO_STAND_INS, StandIns
+from ..data.wild import NO_STAND_INS, StandIns
 from .covariates import GROUP, covariate_tables, standardized
 from .density import best_density, normal_log_density
 from .orders import MOST_ROWS

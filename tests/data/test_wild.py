@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.model.wild import find_wild, stand_ins_for
+from qdagx_torch.data.wild import find_wild, stand_ins_for
 
 pytestmark = pytest.mark.filterwarnings("error")
 

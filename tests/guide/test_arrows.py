@@ -9,9 +9,9 @@ import torch
 
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
-from qdagx_torch.direction import verdict
-from qdagx_torch.direction.orders import Doubt, Shape
-from qdagx_torch.direction.stage import find_orders
+from qdagx_torch.guide import verdict
+from qdagx_torch.guide.orders import Doubt, Shape
+from qdagx_torch.guide.stage import find_orders
 from qdagx_torch.model.constraints import make_constraints
 
 pytestmark = pytest.mark.filterwarnings("ignore:Half or more", "ignore:.*40 categories")
@@ -162,7 +162,7 @@ def test_nothing_is_made_on_another_device_than_the_one_asked_for():
     y = data.y.assign(spread=np.exp(data.y.y1) * np.random.default_rng(0).exponential(size=120))
     expected = orders_of(y, data.x)
     with pytest.MonkeyPatch.context() as patch, torch.device("meta"):
-        patch.setattr("qdagx_torch.direction.batches.in_threads", lambda work, items, *_: map(work, items))
+        patch.setattr("qdagx_torch.guide.batches.in_threads", lambda work, items, *_: map(work, items))
         np.testing.assert_array_equal(orders_of(y, data.x).direction, expected.direction)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from ..data.dataset import Dataset
+from ..data.wild import NO_STAND_INS, StandIns
 from ..model.constraints import Constraints
 from ..model.settings import Model
-from ..model.wild import NO_STAND_INS, StandIns
 from .batches import CPU_VALUES, one_thread_each
 from .chains import drawn_sets
 from .library import WEIGHTINGS, Library
