@@ -93,6 +93,14 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         help="for fit.nc, edges.csv, directions.csv and report.html",
     )
     add("--fdr", type=_fraction, default=0.1, help="the false discovery rate of the edges (default: 0.1)")
+    add(
+        "--report-individuals",
+        metavar="ID,ID",
+        type=_names,
+        nargs="?",
+        const=["all"],
+        help="put these individuals' IDs, covariates and graphs in report.html; alone, everyone's",
+    )
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     add("--checkpoint", metavar="FOLDER", type=_folder, help="default: in DIR, until the fit is saved")
     add("--no-checkpoint", dest="checkpoint", action="store_const", const=False, help="keep none")
