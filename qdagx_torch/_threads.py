@@ -13,6 +13,8 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from . import _cgroups
+
 _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
 
@@ -21,13 +23,35 @@ _lock, _users, _restore = threading.Lock(), 0, list[Callable[[], None]]()
 
 
 def thread_count() -> int:
-    """What NUMBA_NUM_THREADS or `numba.set_num_threads` ask for; by default every core."""
+    """What NUMBA_NUM_THREADS asks for, or else `core_count`. `numba.set_num_threads` can lower it."""
+    asked = os.environ.get("NUMBA_NUM_THREADS", "")
+    threads = max(1, int(asked)) if asked.isdecimal() else core_count()
     # Asking numba before its thread pool exists would start one, which resets torch's own thread count.
     if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
-        return sys.modules["numba"].get_num_threads()
+        return min(threads, sys.modules["numba"].get_num_threads())
+    return threads
+
+
+def core_count() -> int:
+    """The cores that this process may run on, or fewer under a CPU quota, such as a container's."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, int(limit)) if limit.isdecimal() else cores
+    return min([cores, *_quotas()])
+
+
+@functools.cache
+def _quotas() -> tuple[int, ...]:
+    """Read once, since every step of a fit asks."""
+    return tuple(_cgroups.cpu_quotas())
+
+
+def obey_cpu_quota() -> None:
+    """Lower the threads of torch and BLAS to the quota, if there is one. They count the host's cores."""
+    threads = min(_quotas(), default=sys.maxsize)
+    if (torch := sys.modules.get("torch")) and torch.get_num_threads() > threads:
+        torch.set_num_threads(threads)
+    for library in _blas().lib_controllers:
+        if library.num_threads > threads:
+            library.set_num_threads(threads)
 
 
 @functools.cache

@@ -10,7 +10,19 @@ import qdagx_torch
 
 ROOT = Path(qdagx_torch.__file__).parent
 LAYERS = [
-    *("_errors", "_files", "_threads", "_jit", "_phases", "stats", "data", "model", "guide", "draws"),
+    *(
+        "_cgroups",
+        "_errors",
+        "_files",
+        "_threads",
+        "_jit",
+        "_phases",
+        "stats",
+        "data",
+        "model",
+        "guide",
+        "draws",
+    ),
     *("sampler", "runtime", "posterior", "plots", "study", "_fit", "_estimator", "__init__", "_cli"),
     "__main__",
 ]

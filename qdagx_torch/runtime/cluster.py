@@ -17,6 +17,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._errors import InputError, require
+from .._threads import obey_cpu_quota
 from ..data.messages import warn
 from ..draws import Result
 from ..guide.orders import Orders
@@ -198,6 +199,7 @@ class Cluster:
 @contextmanager
 def connect(address: Any) -> Iterator[Hardware]:
     """The cluster at `address`, or else this machine. A connection that the program made stays as it is."""
+    obey_cpu_quota()
     if address is None:
         yield Machine()
         return

@@ -1,13 +1,12 @@
 """How much memory is free, and refusing a fit for want of it, without waiting for torch to load."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from numbers import Integral
-from pathlib import Path, PurePosixPath
 from typing import Any
 
 import psutil
 
+from .. import _cgroups
 from .._errors import InputError
 from ..data.dataset import as_labels
 
@@ -15,10 +14,6 @@ SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not
 _WIDE = 1000  # with fewer responses the full estimate is quick, and its advice is better
 MANY_COVARIATES = 100  # for one response. So many are a whole assay, and likelier a mistake than a plan.
 _SMALLER_PROBLEM = "Fit fewer responses, covariates or individuals"
-_CGROUP_FILES = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),  # version 2
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-}
 
 
 def check_width(p: int, *, taus: Any, chains: Any, local: bool) -> None:
@@ -74,27 +69,7 @@ def _size(count: int) -> str:
 
 def host_bytes() -> int:
     """The least that the machine, the control group (a container, a Slurm job) and `ulimit` leave."""
-    return max(0, min(psutil.virtual_memory().available, *cgroup_bytes(), *_ulimit_bytes(), 2**62))
-
-
-def cgroup_bytes(root: Path = Path("/")) -> Iterator[int]:
-    """For the process's group and each one above it that has a limit. Idle file cache counts as free."""
-    try:
-        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        return
-    for _, controller, path in groups:
-        if controller not in _CGROUP_FILES:
-            continue
-        mount, limit, usage, cache = _CGROUP_FILES[controller]
-        inner = PurePosixPath(path.lstrip("/"))
-        for group in (inner, *inner.parents):
-            folder = root / "sys/fs/cgroup" / mount / group
-            with suppress(OSError, ValueError):  # no such file, or the limit is "max"
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                stat = folder / "memory.stat"
-                words = stat.read_text().split() if stat.exists() else []
-                yield room + int(dict(zip(words[::2], words[1::2], strict=False)).get(cache, 0))
+    return max(0, min(psutil.virtual_memory().available, *_cgroups.free_bytes(), *_ulimit_bytes(), 2**62))
 
 
 def _ulimit_bytes() -> Iterator[int]:

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from .._errors import InputError
 from .._phases import phase
-from .._threads import give_back
+from .._threads import give_back, obey_cpu_quota
 from ..data.messages import warn
 from ..draws import Result
 from ..guide.orders import Orders
@@ -218,6 +218,7 @@ class _Turn:
 
 def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool = True) -> Result:
     """The result that the same run would have given with `draws` more draws."""
+    obey_cpu_quota()
     problem, earlier = result.problem, result.settings
     if earlier.backend == "numba" and isinstance(device, str) and device == "auto":
         device = "cpu"

@@ -149,34 +149,6 @@ def test_joining_never_holds_the_draws_twice(result):
     np.testing.assert_array_equal(joined.levels.edges[5].coefficients, result.levels.edges[5].coefficients)
 
 
-@pytest.mark.parametrize(
-    "tree",
-    [
-        {
-            "proc/self/cgroup": "0::/job/step\n",
-            "sys/fs/cgroup/job/memory.max": "1000\n",
-            "sys/fs/cgroup/job/memory.current": "700\n",
-            "sys/fs/cgroup/job/memory.stat": "anon 500\ninactive_file 150\n",
-            "sys/fs/cgroup/job/step/memory.max": "max\n",
-            "sys/fs/cgroup/job/step/memory.current": "600\n",
-        },
-        {
-            "proc/self/cgroup": "5:cpu,cpuacct:/\n4:memory:/docker/unseen\n",
-            "sys/fs/cgroup/memory/memory.limit_in_bytes": "1000\n",
-            "sys/fs/cgroup/memory/memory.usage_in_bytes": "700\n",
-            "sys/fs/cgroup/memory/memory.stat": "inactive_file 1\ntotal_inactive_file 150\n",
-        },
-    ],
-    ids=["version 2", "version 1"],
-)
-def test_a_control_groups_limit_is_found(tree, tmp_path):
-    assert not list(headroom.cgroup_bytes(tmp_path))
-    for name, text in tree.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert list(headroom.cgroup_bytes(tmp_path)) == [450]
-
-
 @pytest.mark.slow
 @pytest.mark.skipif("sys.platform != 'linux'", reason="other systems do not enforce RLIMIT_AS")
 def test_under_a_real_cap_a_fit_runs_in_pieces_or_is_refused():
