@@ -1,7 +1,6 @@
 """A fit for others to read: as a few lines, as HTML, as CSV, as GraphML. A user's text stays text."""
 
 import html
-import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -86,10 +85,7 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 def overlaid(graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
-    """The graphs of several levels as one, with the columns that a viewer's style can map.
-
-    It has no attribute of its own, which Cytoscape would give to the last edge, and no NaN, which it rejects.
-    """
+    """The graphs of several levels as one, with the columns that a viewer's style can map."""
     joined = nx.MultiDiGraph()
     joined.add_nodes_from(graphs[0])
     pairs = Counter(frozenset(ends) for graph in graphs for ends in graph.edges)
@@ -101,12 +97,7 @@ def overlaid(graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
             "sign": "negative" if own["strength"] < 0 else "positive",
             "magnitude": abs(own.get("standardized", own["strength"])),
         }
-        known = {
-            name: value
-            for name, value in (own | styling).items()
-            if not (isinstance(value, float) and math.isnan(value))
-        }
-        joined.add_edge(parent, child, f"e{number}", **known)  # the key is the ID, which must be unique
+        joined.add_edge(parent, child, f"e{number}", **own | styling)  # the key is a unique ID
     partners = Counter(end for pair in pairs for end in pair)
     nx.set_node_attributes(joined, {node: partners[node] for node in joined}, "partners")
     return joined
@@ -119,5 +110,12 @@ def write_graphml(graph: nx.DiGraph, path: PathLike) -> None:
         raise InputError("Two responses have labels that read alike as text. Rename one for GraphML.")
     named = nx.relabel_nodes(graph, names)
     nx.set_node_attributes(named, {name: name for name in named}, "name")
+    for *_, attributes in named.edges(data=True):
+        for name in [name for name, value in attributes.items() if pd.isna(value)]:
+            del attributes[name]  # Cytoscape rejects "nan"
+    writer = nx.GraphMLWriter(named, named_key_ids=True)
+    # Cytoscape gives a <data> element to the node or edge that it read last, so the graph's own go first.
+    body = writer.xml.find("graph")
+    body[:] = sorted(body, key=lambda element: element.tag != "data")
     with replacing(path) as stream:
-        nx.write_graphml_xml(named, stream, named_key_ids=True)
+        writer.dump(stream)

@@ -81,6 +81,22 @@ def test_graphml_keeps_parallel_edges_and_holds_one_level_by_default(tmp_path):
         assert graph.graph["tau"] == 0.5 and set(graph.edges) == set(fit.graph().edges)
 
 
+@pytest.mark.parametrize("tau", [0.25, "all"])
+def test_graphml_suits_a_parser_that_gives_data_to_the_element_read_last(tmp_path, tau):
+    """As Cytoscape's does, which also rejects NaN: three rows are too few for an interval."""
+    fit = two_levels(Y.iloc[:3])
+    assert fit.edges(tau=0.25)["lower"].isna().any()
+    fit.export(tmp_path / "graph.graphml", tau=tau)
+    owners, owner = [], None
+    for element in ElementTree.parse(tmp_path / "graph.graphml").iter():
+        if (tag := element.tag.rpartition("}")[2]) != "data":
+            owner = tag
+        elif element.get("key") == "tau":
+            owners.append(owner)
+        assert element.text != "nan"
+    assert owners == (["edge"] * 3 if tau == "all" else ["graph"])
+
+
 def test_a_notebook_shows_the_cautions_and_then_the_edges_as_text():
     page = two_levels(Y.rename(columns={"y0": "<script>&"}))._repr_html_()
     assert "<script>" not in page
