@@ -1,10 +1,10 @@
-"""The results that the command prints to standard output."""
+"""The results that the command prints to standard output. They name nobody, since logs get passed on."""
 
 import pandas as pd
 
 from ..plots.edge_views import variation_at
 from ..posterior.arguments import labelled_table
-from ..posterior.assumptions import summary
+from ..posterior.assumptions import summary, without_individuals
 from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
 from .messages import printable
@@ -24,7 +24,7 @@ def show(title: str, table: pd.DataFrame) -> None:
 def show_fit(fit: Fit, fdr: float) -> None:
     """The findings, the main edges, the related pairs that have none, and the diagnostics."""
     result, settings = fit._result, fit.settings
-    _show_findings(fit.assumptions())
+    _show_findings(without_individuals(fit._findings))
     print("\n{chains} chains of {draws} draws at each level, from seed {seed}.".format_map(settings))
     pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
     varying = {frozenset(ends) for level in fit._levels() for ends in variation_at(fit, level, fdr).edges}

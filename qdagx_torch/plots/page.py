@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from ..posterior.arguments import fraction, level_of, positions_of
-from ..posterior.assumptions import summary
+from ..posterior.assumptions import summary, without_individuals
 from ..posterior.fit import Fit
 from .canvas import check_comparison, result_of
 from .edge_views import variation_at
@@ -89,7 +89,7 @@ def report(
             fdr=fdr,
             settings=fit.settings,
             middle=level_of(result.settings.taus, None),
-            findings=summary(fit.assumptions(), _FINDINGS),
+            findings=summary(without_individuals(fit._findings), _FINDINGS),
             diagnostics=diagnostics.to_dict("records"),
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
             most=_MOST_ROWS,

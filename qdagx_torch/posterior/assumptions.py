@@ -67,9 +67,12 @@ class AssumptionWarning(UserWarning):
 
 
 class _Finding(NamedTuple):
+    """If `finding` names a row or a value of the data, `anonymous` must say the same without them."""
+
     check: str
     subject: Iterable[Any]
     finding: str
+    anonymous: str = ""
 
 
 class Curves(NamedTuple):
@@ -130,8 +133,16 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
         found += _shapes(given, whole)
         found += list(_tails(own, given, whole, found))
         found += _curves(data, y, curves) if curves else []
-    rows = [(check, ", ".join(map(str, labels)), text, REMEDIES[check]) for check, labels, text in found]
-    return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy"], dtype=str)
+    rows = [
+        (check, ", ".join(map(str, labels)), text, REMEDIES[check], anonymous or text)
+        for check, labels, text, anonymous in found
+    ]
+    return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy", "anonymous"], dtype=str)
+
+
+def without_individuals(table: pd.DataFrame) -> pd.DataFrame:
+    """A `findings_table` for outputs that get passed on: no finding names a row or a value."""
+    return table.assign(finding=table["anonymous"])
 
 
 def _rows(index: pd.Index, rows: np.ndarray) -> str:
@@ -155,7 +166,9 @@ def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Ite
     for columns in alike.values():
         rows, labels = np.flatnonzero(cells[:, columns[0]]), table.columns[columns]
         values = listing(pd.unique(table.iloc[rows, columns].to_numpy().ravel()), "{:.7g}".format)
-        yield _Finding(check, labels, text.format(values, _columns(labels), _rows(table.index, rows)))
+        named = text.format(values, _columns(labels), _rows(table.index, rows))
+        counted = f"in {len(rows)} row{'s' * (len(rows) > 1)}"
+        yield _Finding(check, labels, named, text.format("seen", _columns(labels), counted))
 
 
 def _strays(data: Dataset) -> Iterator[_Finding]:
@@ -191,8 +204,9 @@ def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
     harm = "The model takes rows to be independent, so it is too sure, and finds false edges."
     grouped = data.shaping.groups is not None and data.shaping.removed is not None
     if not grouped and len(rows := misfit.repeated_rows(y)):
-        text = f"The responses in {_rows(data.individuals, rows)} repeat those of earlier rows. {harm}"
-        yield _Finding("dependent rows", data.responses, text)
+        text = "The responses in {} repeat those of earlier rows. " + harm
+        named, counted = _rows(data.individuals, rows), f"{len(rows)} of the rows"
+        yield _Finding("dependent rows", data.responses, text.format(named), text.format(counted))
         return
     for name, order in _row_orders(data):
         serial = misfit.serial_dependence(y[order], data.x.iloc[order])
@@ -208,8 +222,10 @@ def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
             return
     if twins := misfit.twin_rows(y):
         pair = _rows(data.individuals, np.array(twins))
-        text = f"Most rows have a near twin, as replicates do: for example {pair}. {harm}"
-        yield _Finding("dependent rows", data.responses, text)
+        text = "Most rows have a near twin, as replicates do{}. " + harm
+        yield _Finding(
+            "dependent rows", data.responses, text.format(f": for example {pair}"), text.format("")
+        )
 
 
 def _trend(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
@@ -262,8 +278,9 @@ def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
         named = listing(
             piles, lambda k: f"{piles[k].median():.7g} in {len(piles[k])} rows of {quoted(labels[k])}"
         )
-        text = f"One value piles up, as at a floor, a ceiling or a code: {named}. {coarse}"
-        yield _Finding("floor", labels[list(piles)], text)
+        counted = listing(piles, lambda k: f"in {len(piles[k])} rows of {quoted(labels[k])}")
+        text = "One value piles up, as at a floor, a ceiling or a code: {}. " + coarse
+        yield _Finding("floor", labels[list(piles)], text.format(named), text.format(counted))
     if few := [k for k, column in enumerate(y.T) if k not in piles and misfit.has_few_values(column)]:
         named = listing(few, lambda k: f"{len(np.unique(y[:, k]))} in {quoted(labels[k])}")
         yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")
@@ -279,7 +296,7 @@ def _tails(data: Dataset, given: pd.DataFrame, y: np.ndarray, found: list[_Findi
         if transform.name == "rank" and not misfit.is_skewed(values := given.iloc[:, k].to_numpy()):
             y[:, k] = values
     shapes = ("far group", "skew", "floor", "few values")
-    explained = [label for check, subject, _ in found if check in shapes for label in subject]
+    explained = [label for check, subject, *_ in found if check in shapes for label in subject]
     if len(long := labels[[misfit.has_long_tail(column) for column in y.T] & ~labels.isin(explained)]):
         yield _Finding(
             "long tail",

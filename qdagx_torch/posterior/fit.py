@@ -29,7 +29,7 @@ from .arguments import (
     levels_of,
     position_of,
 )
-from .assumptions import assumption_table, finding_lines
+from .assumptions import assumption_table, finding_lines, without_individuals
 from .diagnostics import (
     Diagnostics,
     datatree,
@@ -90,7 +90,7 @@ class Fit:
     def _repr_html_(self) -> str:
         taus = self._result.settings.taus
         tau = taus[level_of(taus, None)]
-        cautions = [*finding_lines(self._findings), *problem_lines(self._verdicts)]
+        cautions = [*finding_lines(without_individuals(self._findings)), *problem_lines(self._verdicts)]
         return describe_in_html(self._result, tau, self.edges(tau=tau), cautions)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -402,7 +402,7 @@ class Fit:
 
         `subject` names the columns. An empty table rules out only what docs/checking.md lists.
         """
-        return self._findings.copy()
+        return self._findings.drop(columns="anonymous")
 
     def sample(
         self, size: int, *, do: Any = None, x: Any = None, individuals: Any = None, seed: Any = None

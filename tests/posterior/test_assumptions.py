@@ -1,6 +1,7 @@
 """The checks of the data against the model."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -93,9 +94,9 @@ FAULTS = {
 def test_a_fault_gives_its_one_finding(text):
     check, *tables = FAULTS[text]
     table = findings(*tables)
-    assert list(table) == ["check", "subject", "finding", "remedy"]
     assert table["check"].tolist() == [check]
     assert text in table["finding"][0]
+    assert not re.search(r"P\d{3}|999|rows? \d+(,| \()|-1 in", table["anonymous"][0])
 
 
 SOUND = {
@@ -147,14 +148,17 @@ def test_only_a_curved_edge_is_called_curved(scored):
     assert qd.Fit(result).assumptions().query("check == 'curve'")["subject"].tolist() == ["c -> d"]
 
 
-def test_the_command_and_the_report_begin_with_the_findings_as_text(tmp_path, capsys):
-    y = changed(Y, ["P003"], "a", -999).rename(index={"P003": "<b>\x1b"})
+def test_the_command_and_the_report_begin_with_the_findings_as_text_and_name_nobody(tmp_path, capsys):
+    y = changed(Y, ["P003"], "c", -987.654).rename(columns={"c": "<b>\x1b"})
     fit = qd.Fit(make_result(y, None, lambda *_: {("a", "b"): 1.0}))
     show_fit(fit, 0.1)
     page = plots.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
     for text, label in ((capsys.readouterr().out, "'<b>\\x1b'"), (page, "&lt;b&gt;\\x1b")):
-        marks = ["break the model", "-999", label, "fitted as they are", "What to do", "Main edges"]
+        marks = ["break the model", label, "1 row", "fitted as they are", "What to do", "Main edges"]
         assert sorted(marks, key=text.index) == marks
+        assert "987.6" not in text and not re.search("row[^.]*P003", text)
+    assert re.search("-987.654.*P003", fit.assumptions()["finding"][0])
+    assert not re.search("987.6|P003", fit._repr_html_())
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("format*.nc")), ids=lambda path: path.name)
@@ -177,7 +181,7 @@ def test_wild_values_neither_make_nor_break_an_edge_and_the_fit_keeps_them(tmp_p
     assert pairs_of(fit) == {"ab"}
     assert fit.directions()[["parent", "child", "direction_open"]].to_numpy().tolist() == [["a", "b", False]]
     assert fit.edges()["strength"].to_numpy() == pytest.approx(1, abs=0.1)
-    assert "4 wild values" in methods(fit, 0.1) and "-999" in fit._repr_html_()
+    assert "4 wild values" in methods(fit, 0.1) and "Wild values" in fit._repr_html_()
     assert fit.predict().sizes["individual"] == N
     fit.save(tmp_path / "fit.nc")
     loaded = qd.load(tmp_path / "fit.nc")
