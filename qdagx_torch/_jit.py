@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 
 from ._files import replacing
@@ -41,14 +41,28 @@ def source_digest(module: str) -> bytes:
     return digest.digest()
 
 
+class _OutsideThePackage(CompileResultCacheImpl):
+    """In NUMBA_CACHE_DIR, or else the user's cache folder. There each copy of the package has its own folder.
+
+    numba prefers the package's `__pycache__`, which an uninstall would leave behind to hide the next install.
+    """
+
+    _locator_classes = tuple(  # type: ignore[assignment]
+        locator for locator in CompileResultCacheImpl._locator_classes if "InTree" not in locator.__name__
+    )
+
+
 class _Cache(FunctionCache):
     """numba's own notices changes to the function's file alone, and fails on a damaged file or a full disk.
 
     Here a file begins with a checksum of its content and of the source. Any other is compiled afresh.
     """
 
+    _impl_class = _OutsideThePackage
+
     def _file(self, signature: Any, codegen: Any) -> Path:
-        key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:16]
+        target = signature, codegen.magic_tuple(), numba.__version__
+        key = hashlib.sha256(repr(target).encode()).hexdigest()[:16]
         return Path(self.cache_path, f"{self._impl.filename_base}.{key}.nbc")
 
     def _checksum(self, content: bytes) -> bytes:

@@ -11,6 +11,7 @@ from .guide.orders import Orders
 from .model.problem import Problem, Settings
 
 MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")
+RECORD_KEYS = ("level", "chain", "draw", "parent")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,27 @@ class Records:
     coefficients: np.ndarray
     scores: np.ndarray
     share: np.ndarray
+
+    def where(self, rows: np.ndarray) -> "Records":
+        return Records(**{name: values[rows] for name, values in vars(self).items()})
+
+
+def row_order(*columns: np.ndarray) -> np.ndarray:
+    """That sorts rows by the first column, then by the next. One key is much quicker than `np.lexsort`."""
+    return np.argsort(
+        np.ravel_multi_index(columns, [int(c.max(initial=0)) + 1 for c in columns]), kind="stable"
+    )
+
+
+def join_records(parts: Sequence[Records]) -> Records:
+    """One child's rows from all parts, sorted."""
+    if len(parts) == 1:
+        return parts[0]
+    joined = {
+        field.name: np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Records)
+    }
+    order = row_order(*(joined[key] for key in RECORD_KEYS))
+    return Records(**{name: values.take(order, axis=0) for name, values in joined.items()})
 
 
 @dataclass(frozen=True)
@@ -95,6 +117,15 @@ class Draws:
 RECORD_KINDS = ("edges", "intercepts")
 DENSE_FIELDS = tuple(field.name for field in fields(Draws) if field.name not in RECORD_KINDS)
 _RECORD_FIELDS = tuple(field.name for field in fields(Records))
+
+
+@dataclass(frozen=True)
+class Saved:
+    """Some chains between two sweeps. `sampler.snapshot` describes `state`."""
+
+    levels: Draws
+    arcs: np.ndarray
+    state: dict[str, np.ndarray]
 
 
 class Imputations(NamedTuple):

@@ -2,11 +2,11 @@
 
 import argparse
 import csv
-from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
 from .._errors import InputError
+from .._version import VERSION
 
 _DEVICES = "auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1"
 
@@ -22,7 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Covariate-dependent quantile DAGs: one graph per individual and quantile level.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version('qdagx-torch')}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = parser.add_subparsers(title="commands", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:

@@ -77,7 +77,7 @@ class Folder:
         """
         from .._threads import give_back
         from ..plots import report
-        from ..runtime.checkpoint import delete_checkpoint
+        from ..storage.checkpoint import delete_checkpoint
 
         with replacing(self.path / _UNFINISHED) as stream:
             stream.write(self._notice)

@@ -16,6 +16,7 @@ from ..data.interactions import with_pair_labels
 from ..data.messages import warn
 from ..draws import Result
 from ..model.options import knowledge_of, new_rows, options_of
+from ..storage.fits import read_result, write_result
 from . import contrasts, covariates, graphs, prediction, selection, subtypes, summaries
 from .arguments import (
     choice,
@@ -45,7 +46,6 @@ from .export import describe, describe_in_html, overlaid, write_csv, write_graph
 from .pointwise import pointwise_log_likelihood
 from .samples import samples
 from .set_values import held_values, settings_compared
-from .storage import read_result, write_result
 from .strengths import Cohort, cohort_of, edge_at, newcomers
 
 _EDGE = ("parent", "child")

@@ -19,19 +19,18 @@ from tqdm.auto import tqdm
 from .._errors import InputError, require
 from .._threads import obey_cpu_quota
 from ..data.messages import warn
-from ..draws import Result
+from ..draws import Result, Saved
 from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
 from ..sampler.backends.check import Trial, trial_of
-from ..sampler.batch import Saved
 from ..sampler.layout import are_orders
 from ..sampler.start import Start
+from ..storage.pieces import Cells
 from . import devices, memory
 from .headroom import too_large
 from .interrupts import Interrupt
 from .job import Hardware, Job
 from .machine import Machine, free_device_memory, orders_on, start_batch
-from .pieces import Cells
 from .pool import Call, Pool
 from .run import Run
 

@@ -23,11 +23,11 @@ from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
 from ..sampler.schedule import level_schedule, starts_at_guide
-from .checkpoint import check_index, read_index
+from ..storage.checkpoint import check_index, read_index
+from ..storage.pieces import Cells
 from .devices import Placement
 from .headroom import check_covariates, check_width
 from .memory import most_cells
-from .pieces import Cells
 
 _GUIDE_WORK = 8  # on the progress bar, the orders count as this many warm-ups of each chain
 

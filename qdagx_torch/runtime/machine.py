@@ -16,20 +16,20 @@ from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back, obey_cpu_quota
 from ..data.messages import warn
-from ..draws import Result
+from ..draws import Result, Saved
 from ..guide.orders import Orders
 from ..guide.stage import find_orders
 from ..model.problem import Problem, Settings
 from ..sampler.backends.check import CPU, trial_of
-from ..sampler.batch import Batch, Saved
+from ..sampler.batch import Batch
 from ..sampler.layout import are_orders
 from ..sampler.schedule import guide_length
 from ..sampler.start import Start
+from ..storage.pieces import Cells
 from .devices import describe, is_out_of_memory, place, warn_of_obstacles
 from .interrupts import Interrupt
 from .job import Job
 from .memory import check_guide, most_cells
-from .pieces import Cells
 from .run import Run, progress_bar, warn_if_cut_short
 
 _CATCH_UP_SECONDS = 0.75

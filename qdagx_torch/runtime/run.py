@@ -11,17 +11,17 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back
-from ..draws import Draws, Result
+from ..draws import Draws, Result, Saved
 from ..guide.orders import Orders
 from ..model.problem import Settings
-from ..sampler.batch import Saved
 from ..sampler.imputation import impute
 from ..sampler.schedule import starts_at_guide
 from ..sampler.start import Start, make_start
-from .checkpoint import Timetable, open_checkpoint
-from .guide import Inherited, first_chains, guide_draws
+from ..storage.checkpoint import Timetable, open_checkpoint
+from ..storage.older import Inherited
+from ..storage.pieces import Cells, Piece, cut, join, leading, select_draws
+from .guide import first_chains, guide_draws
 from .job import Job
-from .pieces import Cells, Piece, cut, join, leading, select_draws
 from .progress import meter
 
 
@@ -185,10 +185,8 @@ class Run(ExitStack):
             return earlier.guide and select_draws(earlier.guide, slice(0, settings.chains), slice(0, 1))
         if not problem.guided:
             return None
-        if self._inherited:
-            return self._inherited.guide(problem, settings, orders)
-        assert orders is not None
-        return guide_draws(problem, settings, orders, padded=False)
+        draws = guide_draws(problem, settings, orders) if orders else None
+        return self._inherited.guide(problem, settings.chains, draws) if self._inherited else draws
 
 
 def warn_if_cut_short(job: Job, result: Result, stacklevel: int) -> bool:

@@ -2,31 +2,20 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 
 from .._phases import phase
-from ..draws import Draws
+from ..draws import Saved
 from ..model.problem import Problem, Settings
 from .backends import engine_class
 from .layout import empty_state
 from .recorder import Recorder
 from .schedule import level_schedule
-from .snapshot import Snapshot, restore, take_snapshot
+from .snapshot import restore, take_snapshot
 from .start import Start, place_start
 
 _STEP_SECONDS = 0.25
-
-
-@dataclass(frozen=True)
-class Saved:
-    """A batch between two steps."""
-
-    levels: Draws
-    arcs: np.ndarray
-    state: Snapshot
 
 
 class Batch:

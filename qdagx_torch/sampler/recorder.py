@@ -1,13 +1,10 @@
 """Fetch the draws that an engine has kept, several at a time, and sort them by child."""
 
-from collections.abc import Sequence
-from dataclasses import fields
-
 import numpy as np
 import torch
 
 from .._threads import give_back, in_threads
-from ..draws import Draws, Records
+from ..draws import RECORD_KEYS, Draws, Records, join_records, row_order
 from ..model.problem import Problem
 from .layout import most_rows
 from .state import (
@@ -21,7 +18,6 @@ from .state import (
     State,
 )
 
-_KEYS = ("level", "chain", "draw", "parent")
 _JOINED_AT_ONCE = 4
 
 
@@ -102,12 +98,12 @@ class Recorder:
 
         def take(kind: int) -> Records:
             rows, (width, terms) = by_kind[kind], self._widths[kind]
-            rows = rows[_order(*keys[:, rows])]
+            rows = rows[row_order(*keys[:, rows])]
             own = kept[rows]
             if kind >= s.p:
                 traces[..., kind - s.p] = own[:, [KEPT_LOSS, KEPT_SCALE]].T.reshape(traces.shape[:-1])
             return Records(
-                **{name: values[rows] for name, values in zip(_KEYS, keys, strict=True)},
+                **{name: values[rows] for name, values in zip(RECORD_KEYS, keys, strict=True)},
                 threshold=own[:, KEPT_THRESHOLD].copy(),
                 coefficients=_narrowed(own[:, KEPT_COEFFICIENTS : KEPT_COEFFICIENTS + width]),
                 scores=_halved(own[:, s.kept_scores : s.kept_scores + terms]).numpy(),
@@ -140,21 +136,3 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
     ):
         return half.numpy()
     return values
-
-
-def _order(*columns: np.ndarray) -> np.ndarray:
-    """That sorts rows by the first column, then by the next. One key is much quicker than `np.lexsort`."""
-    return np.argsort(
-        np.ravel_multi_index(columns, [int(c.max(initial=0)) + 1 for c in columns]), kind="stable"
-    )
-
-
-def join_records(parts: Sequence[Records]) -> Records:
-    """One child's rows from all parts, sorted."""
-    if len(parts) == 1:
-        return parts[0]
-    joined = {
-        field.name: np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Records)
-    }
-    order = _order(*(joined[key] for key in _KEYS))
-    return Records(**{name: values.take(order, axis=0) for name, values in joined.items()})

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.storage import VERSION
+from qdagx_torch.storage.fits import VERSION
 
 FOLDER = Path(__file__).parent
 

@@ -17,7 +17,7 @@ import xarray as xr
 import qdagx_torch as qd
 from qdagx_torch import _threads as threads
 from qdagx_torch.guide.orders import Doubt
-from qdagx_torch.posterior import netcdf, storage
+from qdagx_torch.storage import fits, netcdf
 from tests.posterior.format_fixture import FOLDER, answers
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
@@ -105,7 +105,7 @@ def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("saved_again", [False, True])
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+@pytest.mark.parametrize("version", range(1, fits.VERSION + 1))
 def test_every_format_opens_and_gives_the_answers_it_gave(version, saved_again, tmp_path):
     fit = qd.load(FOLDER / f"format{version}.nc")
     if saved_again:
@@ -123,7 +123,7 @@ def test_every_format_opens_and_gives_the_answers_it_gave(version, saved_again, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+@pytest.mark.parametrize("version", range(1, fits.VERSION + 1))
 def test_every_format_can_be_extended_also_when_saved_again(version, tmp_path):
     fit = qd.load(FOLDER / f"format{version}.nc")
     fit.save(tmp_path / "fit.nc")
@@ -145,7 +145,7 @@ def test_orders_in_which_nothing_has_a_parent(tmp_path):
 
 def test_other_netcdf_readers_open_it(saved):
     with xr.open_datatree(saved[1], engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == storage.VERSION
+        assert tree.attrs["format_version"] == fits.VERSION
         np.testing.assert_array_equal(tree["problem"]["y"], Y)
         pieces = [records.coefficients.ravel("F") for records in saved[0]._result.levels.edges]
         np.testing.assert_array_equal(tree["levels"]["edge_coefficients"], np.concatenate(pieces))
@@ -191,9 +191,9 @@ def test_a_truncated_file(saved, tmp_path, kept):
 
 
 @pytest.mark.parametrize("place", [0, 0.3, 0.6, 1])
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+@pytest.mark.parametrize("version", range(1, fits.VERSION + 1))
 def test_one_changed_bit_among_the_draws(saved, tmp_path, version, place):
-    path = saved[1] if version == storage.VERSION else FOLDER / f"format{version}.nc"
+    path = saved[1] if version == fits.VERSION else FOLDER / f"format{version}.nc"
     with h5py.File(path) as file:
         chunk = file["levels/edge_coefficients"].id.get_chunk_info(0)
     content = bytearray(path.read_bytes())
@@ -215,7 +215,7 @@ def test_a_file_that_has_lost_a_part_is_refused(saved, tmp_path, lost):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, storage.VERSION])
+@pytest.mark.parametrize("version", [1, fits.VERSION])
 def test_damage_to_the_files_structure_is_refused_or_harmless(version, tmp_path):
     source, path = FOLDER / f"format{version}.nc", tmp_path / "fit.nc"
     whole, content = qd.load(source), source.read_bytes()
@@ -244,7 +244,7 @@ def test_foreign_newer_and_absent_files(saved, tmp_path):
     xr.Dataset({"a": ("i", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     saved[0].save(tmp_path / "newer.nc")
     with h5netcdf.File(tmp_path / "newer.nc", "a") as file:
-        file.attrs["format_version"] = storage.VERSION + 1
+        file.attrs["format_version"] = fits.VERSION + 1
     messages = {
         "table.csv": "not a qDAGx",
         "other.nc": "not a qDAGx",

@@ -20,5 +20,5 @@ def usual_ctrl_c():
 
 @pytest.fixture
 def save_every_step(monkeypatch):
-    monkeypatch.setattr("qdagx_torch.runtime.checkpoint.SECONDS", 0.0)
-    monkeypatch.setattr("qdagx_torch.runtime.checkpoint.SLOWDOWN", float("inf"))
+    monkeypatch.setattr("qdagx_torch.storage.checkpoint.SECONDS", 0.0)
+    monkeypatch.setattr("qdagx_torch.storage.checkpoint.SLOWDOWN", float("inf"))

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from qdagx_torch.runtime import checkpoint
+from qdagx_torch.storage import checkpoint
 from tests.runtime import small
 
 MOMENTS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.runtime import checkpoint
+from qdagx_torch.storage import checkpoint
 from tests.runtime import killed, small
 from tests.runtime.small import DATA, contents, fit
 

@@ -15,9 +15,9 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.runtime import cluster, pool, versions
-from qdagx_torch.runtime.pieces import Cells
 from qdagx_torch.runtime.run import Run
 from qdagx_torch.sampler.start import make_start
+from qdagx_torch.storage.pieces import Cells
 from tests.runtime import fake_gpu, small, two_nodes
 from tests.runtime.fake_gpu import CPU
 from tests.runtime.small import CALL, contents, fit

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.runtime.checkpoint import VERSION
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
+from qdagx_torch.storage.checkpoint import VERSION
 from tests.runtime import killed, small
 from tests.runtime.small import contents, fit
 from tests.runtime.test_checkpoints import files, index, named

@@ -3,9 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from qdagx_torch.runtime import checkpoint
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from qdagx_torch.sampler.batch import Batch
+from qdagx_torch.storage import checkpoint
 from tests.runtime import small
 from tests.runtime.small import contents, fit
 

@@ -10,11 +10,11 @@ import torch
 import qdagx_torch as qd
 from qdagx_torch._cli import main
 from qdagx_torch.data.dataset import prepare
+from qdagx_torch.draws import Saved
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.runtime import headroom, memory
-from qdagx_torch.runtime.pieces import Cells, Piece, cut, join
-from qdagx_torch.sampler.batch import Saved
+from qdagx_torch.storage.pieces import Cells, Piece, cut, join
 from tests.runtime import small
 from tests.runtime.small import contents, fit
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import qdagx_torch as qd
 from qdagx_torch.guide import posterior
 from qdagx_torch.guide.library import WEIGHTINGS
-from qdagx_torch.runtime.pieces import Cells, Piece, cut
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
+from qdagx_torch.storage.pieces import Cells, Piece, cut
 from tests.runtime import small
 from tests.runtime.small import contents, fit
 

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, Records, Result
+from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, Records, Result, Saved, join_records
 from ..model.problem import Problem, Settings
-from ..sampler.batch import Saved
-from ..sampler.recorder import join_records
-from ..sampler.snapshot import Snapshot
+
+State = dict[str, np.ndarray]
 
 
 class Cells(NamedTuple):
@@ -96,7 +95,7 @@ def select_draws(draws: Draws, chains: slice, levels: slice) -> Draws:
         kept = (chains.start <= records.chain) & (records.chain < chains.stop)
         kept &= (levels.start <= records.level) & (records.level < levels.stop)
         if not kept.all():
-            records = Records(**{name: values[kept] for name, values in vars(records).items()})
+            records = records.where(kept)
         return _renumbered(records, -chains.start, -levels.start)
 
     parts: dict[str, Any] = {name: tuple(map(rows, getattr(draws, name))) for name in RECORD_KINDS}
@@ -107,7 +106,7 @@ def _renumbered(records: Records, chains: int, levels: int) -> Records:
     return replace(records, chain=records.chain + chains, level=records.level + levels)
 
 
-def _blocks_by_cell(state: Snapshot) -> np.ndarray:
+def _blocks_by_cell(state: State) -> np.ndarray:
     """(chain, level) of views. Either the edges that are on have parameters, or all allowed edges do."""
     counts = np.count_nonzero(state["on"], axis=(2, 3))
     if counts.sum() != len(state["blocks"]):
@@ -118,12 +117,12 @@ def _blocks_by_cell(state: Snapshot) -> np.ndarray:
     return cells.reshape(counts.shape)
 
 
-def _joined_blocks(cells: np.ndarray) -> Snapshot:
+def _joined_blocks(cells: np.ndarray) -> State:
     rows = [sum(map(len, chain)) for chain in cells]
     return {"blocks": np.concatenate(list(cells.ravel())), "rows": np.array(rows, np.int64)}
 
 
-def _select_state(state: Snapshot, at: tuple[slice, slice]) -> Snapshot:
+def _select_state(state: State, at: tuple[slice, slice]) -> State:
     blocks = _joined_blocks(_blocks_by_cell(state)[at])
     return {
         name: blocks[name] if name in blocks else values[at[: values.ndim]].copy()
@@ -173,7 +172,7 @@ def _scatter(parts: list[tuple[tuple[slice, ...], np.ndarray]]) -> np.ndarray:
     return whole
 
 
-def _join_states(whole: Cells, parts: dict[Cells, Snapshot]) -> Snapshot:
+def _join_states(whole: Cells, parts: dict[Cells, State]) -> State:
     placed = [(cells.within(whole), state) for cells, state in parts.items()]
     blocks = _joined_blocks(_scatter([(at, _blocks_by_cell(state)) for at, state in placed]))
     return {

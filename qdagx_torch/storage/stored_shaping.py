@@ -9,7 +9,7 @@ from ..data.shaping import Shaping
 from ..data.transforms import Transform
 from ..model.pairs import Pair
 from ..model.problem import Problem
-from .label_codec import decode_index, decode_label, encode_index, encode_label
+from .labels import decode_index, decode_label, encode_index, encode_label
 from .netcdf import Variable, end_to_end, get, get_pieces, whole
 
 _KNOTS = ("values", "scores")

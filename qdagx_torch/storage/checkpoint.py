@@ -42,13 +42,13 @@ import pandas as pd
 from .._errors import InputError
 from .._files import replacing
 from ..data.wild import NO_STAND_INS, StandIns
+from ..draws import Saved
 from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from ..sampler.batch import Saved
 from ..sampler.schedule import starts_at_guide
 from .archives import is_intact, read_orders, read_piece, write_orders, write_piece
-from .guide import Inherited, inherit
+from .older import Inherited, inherit
 from .pieces import Cells, Piece
 
 FORMAT = "qdagx-checkpoint"

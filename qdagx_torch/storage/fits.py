@@ -2,7 +2,7 @@
 
 `levels` and `guide` hold the fields of `draws.Draws` and `draws.Records`, `orders` those of `Orders`, and
 `problem` those that `_problem_variables` and `stored_shaping` write. `_header` has the header's keys, and
-`label_codec` the tags of labels that JSON lacks. A reader must take an unknown code in `orders/doubt` as
+`labels` the tags of labels that JSON lacks. A reader must take an unknown code in `orders/doubt` as
 open. An absent variable or key means that its option was not used.
 
 A flat variable's `NAME_shapes` has a row for each piece: its rows, its columns (-1 for a vector), 1 if it was
@@ -40,7 +40,7 @@ from ..model.constraints import Constraints
 from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model
-from .label_codec import decode_index, decode_label, encode_index, encode_label
+from .labels import decode_index, decode_label, encode_index, encode_label
 from .netcdf import Variable, check_heaps, end_to_end, get, get_pieces, whole, write_file
 from .stored_shaping import read_shaping, shaping_header, shaping_variables
 

@@ -8,9 +8,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..draws import DENSE_FIELDS, MOVES, Draws
+from ..draws import DENSE_FIELDS, MOVES, Draws, Saved
 from ..guide.orders import Orders
-from ..sampler.batch import Saved
 from .pieces import Cells, select
 
 
