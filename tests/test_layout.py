@@ -10,21 +10,9 @@ import qdagx_torch
 
 ROOT = Path(qdagx_torch.__file__).parent
 LAYERS = [
-    *(
-        "_cgroups",
-        "_errors",
-        "_files",
-        "_threads",
-        "_jit",
-        "_phases",
-        "stats",
-        "data",
-        "model",
-        "guide",
-        "draws",
-    ),
-    *("sampler", "runtime", "posterior", "plots", "study", "_fit", "_estimator", "__init__", "_cli"),
-    "__main__",
+    *("_version", "_cgroups", "_errors", "_files", "_threads", "_jit", "_phases"),
+    *("stats", "data", "model", "guide", "draws", "sampler", "storage", "runtime", "posterior"),
+    *("plots", "study", "_fit", "_estimator", "__init__", "_cli", "__main__"),
 ]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
