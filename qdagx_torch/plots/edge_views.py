@@ -18,7 +18,7 @@ from ..posterior.fit import Fit
 from ..posterior.selection import joined_probability
 from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, spaced
 
-_FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
+FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown
 _SIGN_INDIVIDUALS, _SIGN_DRAWS = 1000, 64
 
@@ -129,7 +129,7 @@ def axis_of(covariate: pd.Series, points: int) -> Axis:
     _, first, place = np.unique(numbers.to_numpy(), return_index=True, return_inverse=True)
     chosen, last = spaced(len(first), len(first) if categorical else points), len(first) - 1
     values = covariate.iloc[first[chosen]].reset_index(drop=True)
-    return Axis(values, chosen / last, place / last, categorical or len(first) <= _FEW_VALUES)
+    return Axis(values, chosen / last, place / last, categorical or len(first) <= FEW_VALUES)
 
 
 def cohort_along(result: Result, covariate: int, axis: Axis, among: tuple[int, ...]) -> Cohort:

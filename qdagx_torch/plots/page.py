@@ -15,6 +15,7 @@ from ..posterior.assumptions import summary, without_individuals
 from ..posterior.fit import Fit
 from .canvas import check_comparison, result_of
 from .edge_views import variation_at
+from .grid import FEWEST
 from .methods import methods
 from .page_data import MOST_CURVES, page_data
 from .page_tables import (
@@ -32,6 +33,7 @@ from .style import node_looks
 
 _MOST_ROWS = 500  # of a table
 _FINDINGS = 10  # of each check
+_SCRIPTS = "charts", "tables", "network", "covariates", "report"
 
 
 def report(
@@ -43,22 +45,25 @@ def report(
     individuals: Any = None,
     comparisons: Any = None,
 ) -> Path:
-    """Write the interactive report, and return its path. The page says what was too much to include.
+    """Write the interactive report, and return its path. Unless asked to, it holds nothing of any individual.
+
+    The page says what was too much to include.
 
     Args:
         fdr: As in `fit.edges`.
         groups: {response: group}, such as pathways, for the nodes' colours and shapes.
-        individuals: The labels, or a mask, of those who can be picked in the page; by default everyone.
+        individuals: Labels, a mask or "all": those whose labels, covariates and graphs go into the page.
         comparisons: {title: table}, from `fit.compare_groups`, `fit.compare_levels` or `qd.compare`.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     dataset = result.problem.data
     looks, (n, p) = node_looks(dataset.responses, groups, lagged_copies([fit])), dataset.given_y.shape
-    wanted = (
-        np.arange(n)
-        if individuals is None
-        else positions_of(dataset.individuals, individuals, "individuals", dataset.dropped)
-    )
+    everyone, wanted = isinstance(individuals, str) and individuals == "all", np.arange(0)
+    if everyone:
+        wanted = np.arange(n)
+    elif individuals is not None:
+        wanted = positions_of(dataset.individuals, individuals, "individuals", dataset.dropped)
+    fewest = 1 if everyone else FEWEST
     given = _comparisons(comparisons)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
@@ -67,7 +72,7 @@ def report(
     environment.filters["q"] = lambda value: "< 0.001" if value < 0.001 else f"{value:.2g}"
     with replacing(path) as stream:  # first, so that a bad path is refused before the work
         tests = [variation_at(fit, level, fdr) for level in fit._levels()]
-        data, diagnostics = page_data(fit, fdr, looks, wanted, tests), fit.diagnostics()
+        data, diagnostics = page_data(fit, fdr, looks, wanted, tests, fewest), fit.diagnostics()
         pairs = related_pairs(fit, fdr)
         main, others = main_edges(fit, data), other_pairs(fit, pairs)
         varying = covariate_rows(fit, tests, fdr, main)
@@ -89,7 +94,9 @@ def report(
             fdr=fdr,
             settings=fit.settings,
             middle=level_of(result.settings.taus, None),
-            findings=summary(without_individuals(fit._findings), _FINDINGS),
+            findings=summary(fit._findings if everyone else without_individuals(fit._findings), _FINDINGS),
+            everyone=everyone,
+            fewest=fewest,
             diagnostics=diagnostics.to_dict("records"),
             problems=[(problem, taus.tolist()) for problem, taus in doubts],
             most=_MOST_ROWS,
@@ -101,9 +108,9 @@ def report(
             others=others,
             doubts=open_arrows(pairs),
             methods=methods(fit, fdr),
-            omissions=_omissions(data, n, tables),
+            omissions=_omissions(data, len(wanted), tables),
             style=_asset("report.css"),
-            scripts=[_asset(name) for name in ("charts.js", "tables.js", "network.js", "report.js")],
+            scripts=[_asset(f"{name}.js") for name in _SCRIPTS],
         )
         stream.write(page.encode(errors="xmlcharrefreplace"))
     return as_path(path)
@@ -121,15 +128,15 @@ def _asset(name: str) -> str:
     return (importlib.resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
 
 
-def _omissions(data: dict[str, Any], n: int, tables: dict[str, list[Row]]) -> list[str]:
+def _omissions(data: dict[str, Any], wanted: int, tables: dict[str, list[Row]]) -> list[str]:
     notes = [
         f"{_MOST_ROWS} of the {len(rows):,} {name} are listed, the surest. The fit has them all."
         for name, rows in tables.items()
         if len(rows) > _MOST_ROWS
     ]
-    if (shown := len(data["individuals"])) < n:
+    if (shown := len(data["individuals"])) < wanted:
         notes.append(
-            f"{shown:,} of the {n:,} individuals can be picked here, and only they appear as dots. "
+            f"{shown:,} of the {wanted:,} individuals can be picked here, and only they appear as dots. "
             "Shares and probabilities rest on everyone. "
             "To choose others: qdagx_torch.plots.report(fit, path, individuals=...)."
         )
@@ -143,5 +150,10 @@ def _omissions(data: dict[str, Any], n: int, tables: dict[str, list[Row]]) -> li
         notes.append(
             f"An edge has curves for only {MOST_CURVES} of the covariates that it varies with. "
             "qdagx_torch.plots.curve draws any other."
+        )
+    if data["cramped"]:
+        notes.append(
+            "As you set the covariates, an edge follows only those that it most surely varies with. "
+            "fit.graph(x=...) follows them all."
         )
     return notes

@@ -1,36 +1,34 @@
-"""What the report's script draws from, within a budget of bytes."""
+"""What the report's script draws from, within a budget of bytes.
 
-import base64
+All that is of single individuals comes from the `Cohort` of those who were asked for.
+"""
+
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._threads import in_threads
+from ..draws import Result
 from ..posterior import summaries
 from ..posterior.directions import pair_probability
 from ..posterior.fit import Fit
 from ..posterior.selection import pair_chances
-from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor
-from .edge_views import Axis, Variation, axis_of, cohort_along, counted_draws, pair_shares, reverse, sign
+from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor, unit
+from .edge_views import Variation, counted_draws, pair_shares, reverse, sign
+from .page_curves import MASS, TOP, GridDesign, centred, packed
 from .page_graph import graph_data
 from .style import SIGN_COLOURS, Look
 
-MASS = 0.9
-# Together these keep a page below 10 MB, unless a covariate has dozens of categories.
+# Together these keep a page without individuals below 10 MB, unless a covariate has dozens of categories.
 MOST_EDGES = 4500  # over all levels
 MOST_EDGES_AT_A_LEVEL = 1500  # more cannot be read, and are slow to draw
 MOST_CURVES = 4  # for each edge
+DRAW_BYTES = 2_500_000  # of the draws behind the controls
+_DRAWS = 32, 200  # the fewest and the most of those, for each edge
 MOST_INDIVIDUALS = 1000
 INDIVIDUAL_BYTES = 3_000_000  # an individual takes two for each edge and one for each covariate
-_POINTS = 21
-_CURVE_DRAWS = 800  # evenly spaced; more would not show in a chart of this size
-_TOP = 254  # a byte spans [0, 1] in an even number of steps, so that 0.5, and b = 0, are exact
-
-
-def _packed(values: np.ndarray) -> str:
-    """Numbers in [0, 1], a byte each, as base64."""
-    return base64.b64encode(np.rint(np.clip(values, 0, 1) * _TOP).astype(np.uint8).tobytes()).decode()
 
 
 def _short(value: float) -> float:
@@ -42,76 +40,29 @@ def pair_key(edge: dict[str, Any]) -> str:
     return "{} {}".format(*sorted((edge["parent"], edge["child"])))
 
 
-class _Curves:
-    """Edges' curves. An axis, and the design along it, serve many edges and all levels."""
-
-    def __init__(self, fit: Fit) -> None:
-        self._result = fit._result
-        self._columns: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        self._matrices: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
-        self.axes: dict[int, Axis] = {}
-
-    def of(self, edge: Edge, covariates: list[int]) -> list[np.ndarray]:
-        """(4, points) for each covariate, in the order of `Curve`."""
-        if not covariates:
-            return []
-        matrices = [self._matrix(covariate, edge.child) for covariate in covariates]
-        # A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
-        dtype = np.promote_types(self._result.levels.edges[edge.child].coefficients.dtype, np.float32)
-        matrix = np.vstack(matrices, dtype=dtype)
-        draws = counted_draws(self._result, edge)
-        if draws > _CURVE_DRAWS:
-            rows = edge.rows[spaced(len(edge.rows), round(len(edge.rows) * _CURVE_DRAWS / draws))]
-            edge, draws = edge._replace(rows=rows), _CURVE_DRAWS
-        lines = summaries.band(self._result, edge, matrix, MASS, draws)
-        return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
-
-    def _matrix(self, covariate: int, child: int) -> np.ndarray:
-        """The design along one covariate, with the others at their median or mode."""
-        design = self._result.problem.design
-        among = design.covariates(child)
-        if (covariate, among) not in self._matrices:
-            along = self._basis(covariate)[0]
-            blocks = [along if k == covariate else self._basis(k)[1].repeat(len(along), 0) for k in among]
-            for pair in design.sources(child)[len(among) :]:
-                rows = cohort_along(self._result, covariate, self.axes[covariate], design.members(pair))
-                blocks.append(design.columns(rows.x, pair))
-            self._matrices[covariate, among] = np.column_stack([np.ones(len(along)), *blocks])
-        return self._matrices[covariate, among]
-
-    def _basis(self, covariate: int) -> tuple[np.ndarray, np.ndarray]:
-        """A covariate's columns along its axis, and their one row at its median or mode."""
-        if covariate not in self._columns:
-            problem = self._result.problem
-            column, basis = problem.data.x.iloc[:, covariate], problem.design.bases[covariate]
-            self.axes[covariate] = axis = axis_of(column, _POINTS)
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                usual = column.mode().iloc[:1]
-            else:
-                usual = pd.Series([np.quantile(column.to_numpy(), 0.5, method="lower")])  # no 0.5 if binary
-            self._columns[covariate] = basis.columns(axis.values), basis.columns(usual)
-        return self._columns[covariate]
-
-
 def page_data(
-    fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray, tests: list[Variation]
+    fit: Fit, fdr: float, looks: list[Look], wanted: np.ndarray, tests: list[Variation], fewest: int
 ) -> dict[str, Any]:
     """Plain lists and dicts. Responses and covariates are named by position.
 
     Args:
         wanted: The positions of the individuals to offer. An evenly spaced part is kept if they do not fit.
         tests: One for each level.
+        fewest: As in `grid_of`.
     """
     result = fit._result
     data, taus, shares = result.problem.data, result.settings.taus, pair_shares(result)
     tables = fit._detailed_tables(fit._levels(), fdr)
     each = max(min(MOST_EDGES // len(taus), MOST_EDGES_AT_A_LEVEL), 1)
-    edges = sum(min(len(table), each) for table in tables)
-    room = INDIVIDUAL_BYTES // max(2 * edges + min(data.x.shape[1], MOST_CURVES * edges), 1)
+    ends = np.vstack([table[["parent", "child"]].head(each).to_numpy(int) for table in tables])
+    room = INDIVIDUAL_BYTES // max(2 * len(ends) + data.x.shape[1], 1)
     wanted = wanted[spaced(len(wanted), min(room, MOST_INDIVIDUALS))]
     everyone = np.array_equal(wanted, np.arange(len(data.y)))
     cohort = fit._fitted if everyone else Cohort(result.problem.design, data.x.iloc[wanted])
-    curves, chances = _Curves(fit), pair_chances(result)
+    nodes = set(ends.ravel().tolist())
+    design, chances = GridDesign(result, nodes, fewest), pair_chances(result)
+    widest, edge_bytes = max(map(design.width, nodes), default=1), DRAW_BYTES // max(len(ends), 1)
+    draws = int(np.clip(edge_bytes // widest, *_DRAWS))
     texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
     reasons = {text: number for number, text in enumerate(texts)}
 
@@ -120,8 +71,9 @@ def page_data(
         effects, varying = _effects(tests[level].effects, fdr), tests[level].edges
         for row in table.head(each).itertuples():
             parent, child = int(row.parent), int(row.child)
-            edge = carried(result, level, parent, child)
+            edge, own = carried(result, level, parent, child), effects.get((parent, child), {})
             turned, varies = edge.parent != parent, (parent, child) in varying
+            factor = turning_factor(result, edge) if turned else 1.0
             kept.append(
                 {
                     "parent": parent,
@@ -137,16 +89,17 @@ def page_data(
                     else [None] * 2,
                     "varies": _short(varying[parent, child]) if varies else None,
                     "sign": sign(result, edge, fit._fitted, row.strength, varies=varies),
-                    **_details(fit, edge, cohort, curves, effects.get((parent, child), {}), turned, chances),
+                    **_curves(result, edge, design, own, factor),
+                    **_ways(result, edge, design, [*own], factor, draws, edge_bytes // draws),
+                    **(_individuals(result, edge, cohort, factor, chances) if len(cohort) else {}),
                 }
             )
         return {"tau": taus[level], "selected": len(table), "edges": kept}
 
     levels = list(in_threads(content, range(len(taus))))
-    shown = {curve[0] for level in levels for edge in level["edges"] for curve in edge["curves"]}
     pairs = {pair_key(edge): edge for level in levels for edge in level["edges"]}
     return {
-        "top": _TOP,
+        "top": TOP,
         "mass": MASS,
         "fdr": fdr,
         "colours": SIGN_COLOURS,
@@ -155,18 +108,41 @@ def page_data(
         "shares": {pair: shares[:, e["parent"], e["child"]].round(3).tolist() for pair, e in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],
         **graph_data(data.responses.tolist(), looks, shares.mean(axis=0), pairs, len(data.given_responses)),
+        "draws": min(draws, pooled_draws(result)),
+        "cramped": widest > edge_bytes // draws,
+        **_covariates(design, cohort, [edge for level in levels for edge in level["edges"]]),
+    }
+
+
+def _covariates(design: GridDesign, cohort: Cohort, edges: list[dict[str, Any]]) -> dict[str, Any]:
+    """The `sources` and the `covariates` that the page's edges use."""
+    followed = {k for edge in edges for way in edge["ways"] for k in way["sources"]}
+    sources = {k: design.sources[k] for k in sorted(followed)}
+    used = {k for source in sources.values() for k in source.members}
+    used |= {k for edge in edges for k, *_ in edge["curves"]}
+    drivers = Counter(k for edge in edges for k, _, chosen, _ in edge["curves"] if chosen)
+    return {
+        "sources": {
+            str(k): {
+                "members": source.members,
+                "rank": source.shapes.shape[1],
+                "shapes": packed(centred(source.shapes)),
+            }
+            for k, source in sources.items()
+        },
         "covariates": {
             str(k): {
-                "label": str(data.x.columns[k]),
+                "label": str(cohort.x.columns[k]),
                 "values": [
-                    _short(value) if isinstance(value, float) else str(value) for value in axis.values
+                    value if isinstance(value, float) else str(value) for value in grid.values.tolist()
                 ],
-                "ranks": axis.ranks.round(3).tolist(),
-                "discrete": axis.discrete,
-                "individuals": _packed(axis.individuals[wanted]),
+                "usual": grid.usual,
+                "discrete": grid.discrete,
+                "edges": drivers[k],
+                "individuals": packed(grid.places(cohort.x.iloc[:, k])),
             }
-            for k, axis in sorted(curves.axes.items())
-            if k in shown
+            for k, grid in design.grids.items()
+            if k in used
         },
     }
 
@@ -180,41 +156,55 @@ def _effects(table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
     return effects
 
 
-def _details(
-    fit: Fit,
-    edge: Edge,
-    cohort: Cohort,
-    curves: _Curves,
-    effects: dict[int, tuple],
-    turned: bool,
-    chances: tuple[np.ndarray, np.ndarray],
+def _curves(
+    result: Result, edge: Edge, design: GridDesign, effects: dict[int, tuple], factor: float
 ) -> dict[str, Any]:
-    """An edge's curves and its individuals. Every b is stored as (b / span + 1) / 2.
-
-    `turned` says that the edge stands in for its reverse, in whose units the span then is.
-    """
-    result = fit._result
-    own = result.problem.design.covariates(edge.child)
+    """b is stored `centred`. `factor` converts an edge that stands in for its reverse, here and below."""
     # A pair of covariates has no axis, and each of its two has a row of its own.
+    own = [k for k in result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1]
     effects = {k: effect for k, effect in effects.items() if k in own}
-    covariates = list(dict.fromkeys([*effects, *own]))
     drivers = sum(chosen for _, chosen in effects.values())
-    drawn = covariates[: np.clip(drivers, 1, MOST_CURVES)]
-    lines = dict(zip(drawn, curves.of(edge, drawn), strict=True))
+    drawn = list(dict.fromkeys([*effects, *own]))[: np.clip(drivers, 1, MOST_CURVES)]
+    lines = dict(zip(drawn, design.curves(edge, drawn), strict=True))
+    span = max((np.abs(line[:3]).max() for line in lines.values()), default=0) or 1.0
+    for line in lines.values():
+        line[:3] = centred(line[:3], span)
+    return {
+        "span": _short(span * factor),
+        "curves": [[int(k), *effects.get(k, (None, False)), packed(line)] for k, line in lines.items()],
+        "more": drivers > len(lines),
+    }
+
+
+def _ways(
+    result: Result, edge: Edge, design: GridDesign, first: list[int], factor: float, draws: int, width: int
+) -> dict[str, Any]:
+    """Draws of the edge and then of its reverse, each way with its `share` of the draws that join the pair.
+
+    `unit` takes the mean of the first way's stored b to the strength that the page shows.
+    """
+    ways, other = [], reverse(result, edge)
+    for way in (edge, other):
+        share = len(way.rows) / (len(edge.rows) + len(other.rows))
+        if share:
+            ways.append(
+                {"share": _short(share), **design.draws(way, max(round(share * draws), 1), width, first)}
+            )
+    spans = [way.pop("span") for way in ways]
+    on = len(edge.rows) / counted_draws(result, edge)
+    return {"ways": ways, "unit": _short(spans[0] * on * unit(result, edge) * factor)}
+
+
+def _individuals(
+    result: Result, edge: Edge, cohort: Cohort, factor: float, chances: tuple[np.ndarray, np.ndarray]
+) -> dict[str, Any]:
+    """Each one's probability that the pair is joined, and their b, `centred` by the `reach`."""
     (probability, b), back = summaries.fitted_means(result, edge, cohort), np.zeros(len(cohort))
     if len((other := reverse(result, edge)).rows):
         back = summaries.fitted_means(result, other, cohort)[0]
-        b = b * pooled_draws(result) / (pooled_draws(result) - len(other.rows))
+        b = b * pooled_draws(result) / counted_draws(result, edge)
     (chains, missed), ends = chances, [edge.parent, edge.child]
     counts = np.rint(np.array([probability, back]) * pooled_draws(result))
     probability = pair_probability(result, counts, chains[ends, ends[::-1], None], missed[*ends])
-    span = max(np.abs(values).max() for values in (b, *(line[:3] for line in lines.values()))) or 1.0
-    for line in lines.values():
-        line[:3] = (line[:3] / span + 1) / 2
-    return {
-        "span": _short(span * turning_factor(result, edge) if turned else span),
-        "held": _packed(probability),
-        "b": _packed((b / span + 1) / 2),
-        "curves": [[int(k), *effects.get(k, (None, False)), _packed(line)] for k, line in lines.items()],
-        "more": drivers > len(lines),
-    }
+    reach = np.abs(b).max() or 1.0
+    return {"held": packed(probability), "b": packed(centred(b, reach)), "reach": _short(reach * factor)}

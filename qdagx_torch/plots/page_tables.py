@@ -11,7 +11,8 @@ from ..posterior.contrasts import levels_table
 from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
 from .edge_views import Variation, pair_probabilities, settled_arrows
-from .page_data import MASS, pair_key
+from .page_curves import MASS
+from .page_data import pair_key
 
 _KNOWLEDGE = "Say what you know of the order, with tiers."
 _REMEDIES = {

@@ -84,3 +84,25 @@ def planted_fit(seed=0, *, steady=0.6):
 
     arrows = dict.fromkeys([(A, B), (B, C), (A, E)], (0.99, Doubt.NONE)) | {(C, D): (0.6, Doubt.EVEN)}
     return qd.Fit(with_orders(make_result(y, x, draw, taus=TAUS), arrows))
+
+
+SECRETS = r"MRN(?=\d{7})|Tristan|987\.65|9203\.27"
+
+
+def patients(n=200):
+    """Tables with the `SECRETS`: record numbers, a site of two patients, a wild response and a wild age."""
+    rng = np.random.default_rng(0)
+    ids = pd.Index([f"MRN{number}" for number in 10**6 + rng.choice(10**6, n, replace=False)], name="patient")
+    age, hiv, site = (
+        rng.normal(60, 11, n).round(2),
+        rng.random(n) < 0.3,
+        rng.choice(["Hull", "Leeds", "York"], n),
+    )
+    site = np.where(np.isin(np.arange(n), [7, 90]), "Tristan da Cunha", site)
+    x = pd.DataFrame({"age": age, "hiv": hiv * 1.0, "site": pd.Categorical(site)}, ids)
+    y = pd.DataFrame(rng.standard_normal((n, 4)), ids, list("abcd"))
+    y["b"] += 2 * hiv * y["a"]
+    y["c"] += (age - 60) / 10 * y["b"]
+    y["d"] += 2 * (site == "York") * y["a"]
+    y.iloc[11, 3], x.iloc[5, 0] = -987.654, 9203.27
+    return y, x

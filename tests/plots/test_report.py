@@ -11,7 +11,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
-from qdagx_torch.plots import page_data
+from qdagx_torch.plots import page_curves, page_data
 from tests.options import quick
 from tests.plots.examples import PEOPLE, B, C
 from tests.posterior.handmade import make_result, noisy_result, random_tables
@@ -36,7 +36,7 @@ def noisy():
 
 
 def test_the_page_holds_the_fits_own_numbers(noisy, tmp_path):
-    text, data = written(noisy, tmp_path, fdr=0.3)
+    text, data = written(noisy, tmp_path, fdr=0.3, individuals="all")
     assert "The chains agreed" in text
     probability, b = noisy.edge_probability().to_numpy(), noisy.coefficients().to_numpy()
     rows, effects = [], set()
@@ -44,8 +44,8 @@ def test_the_page_holds_the_fits_own_numbers(noisy, tmp_path):
         for edge in content["edges"]:
             cell = level, slice(None), edge["parent"], edge["child"]
             np.testing.assert_allclose(unpacked(edge["held"], data), probability[cell], atol=0.002)
-            shown = (2 * unpacked(edge["b"], data) - 1) * edge["span"]
-            np.testing.assert_allclose(shown, b[cell], atol=edge["span"] / 200)
+            shown = (2 * unpacked(edge["b"], data) - 1) * edge["reach"]
+            np.testing.assert_allclose(shown, b[cell], atol=edge["reach"] / 200)
             rows.append([content["tau"], f"y{edge['parent']}", f"y{edge['child']}"])
             effects |= {(*rows[-1], f"x{k}") for k, _, chosen, _ in edge["curves"] if chosen}
     assert rows == noisy.edges(0.3)[["tau", "parent", "child"]].to_numpy().tolist()
@@ -53,9 +53,16 @@ def test_the_page_holds_the_fits_own_numbers(noisy, tmp_path):
     assert effects == set(noisy.covariate_effects(0.3).iloc[:, :4].itertuples(index=False, name=None))
 
 
-def test_the_page_opens_with_the_verdict(known, tmp_path):
+def test_the_page_opens_with_the_verdict_and_then_the_graph(known, tmp_path):
     text, _ = written(known, tmp_path)
-    marks = ["did not pass", "Raise draws", "no hidden common cause", "no feedback", "Main edges", "Explore"]
+    marks = [
+        "did not pass",
+        'id="graph"',
+        "Raise draws",
+        "no hidden common cause",
+        "no feedback",
+        "Main edges",
+    ]
     assert sorted(marks, key=text.index) == marks
     assert "The chains agreed" not in text
     assert "Left out" not in text
@@ -64,7 +71,7 @@ def test_the_page_opens_with_the_verdict(known, tmp_path):
 def test_what_does_not_fit_is_left_out_and_the_page_says_so(noisy, tmp_path, monkeypatch):
     monkeypatch.setattr(page_data, "MOST_EDGES", 6)
     monkeypatch.setattr(page_data, "INDIVIDUAL_BYTES", 10 * (2 * 6 + 6))
-    text, data = written(noisy, tmp_path)
+    text, data = written(noisy, tmp_path, individuals="all")
     assert [len(level["edges"]) for level in data["levels"]] == [3, 3]
     assert data["individuals"][::9] == ["id0", "id49"]
     assert "10 of the 50 individuals" in text
@@ -99,7 +106,9 @@ def test_a_fit_of_the_first_format_has_a_report(tmp_path):
 
 
 def test_only_the_chosen_individuals_are_in_the_file(known, tmp_path):
-    _, data = written(known, tmp_path, individuals=[PEOPLE[40], PEOPLE[20]])
+    text, data = written(known, tmp_path, individuals=[PEOPLE[40], PEOPLE[20]])
+    assert text.index("holds personal data") < text.index("graphs of 2 individuals") < text.index("<nav>")
+    assert "Left out" not in text
     assert data["individuals"] == [PEOPLE[40], PEOPLE[20]]
     (varying,) = [edge for edge in data["levels"][0]["edges"] if edge["parent"] == 0]
     assert unpacked(varying["held"], data).tolist() == [1, 0]
@@ -108,11 +117,13 @@ def test_only_the_chosen_individuals_are_in_the_file(known, tmp_path):
 
 def test_an_overruled_arrow_is_in_the_units_of_the_way_shown(ordered, tmp_path, monkeypatch):
     monkeypatch.setattr("qdagx_torch.plots.page._MOST_ROWS", 1)
-    text, data = written(ordered, tmp_path)
+    text, data = written(ordered, tmp_path, individuals="all")
     (edge,) = [edge for edge in data["levels"][2]["edges"] if edge["turned"]]
     row = ordered.edges(tau=0.9).set_index(["parent", "child"]).loc[C, B]
     assert (edge["parent"], edge["sign"], data["reasons"][edge["reason"]]) == (2, "negative", row["reason"])
-    np.testing.assert_allclose((2 * unpacked(edge["b"], data) - 1) * edge["span"], row["strength"], rtol=1e-3)
+    np.testing.assert_allclose(
+        (2 * unpacked(edge["b"], data) - 1) * edge["reach"], row["strength"], rtol=1e-3
+    )
     assert "1 of the 2 pairs without a linear edge" in text
 
 
@@ -156,11 +167,11 @@ def test_a_curve_from_fewer_draws_is_that_of_them_all(noisy, tmp_path, monkeypat
     def curves():
         data = written(noisy, tmp_path)[1]
         edges = [edge for level in data["levels"] for edge in level["edges"]]
-        return np.array([unpacked(edge["curves"][0][-1], data).reshape(4, -1) for edge in edges])
+        return np.hstack([unpacked(edge["curves"][0][-1], data).reshape(4, -1) for edge in edges])
 
     whole = curves()
-    monkeypatch.setattr(page_data, "_CURVE_DRAWS", 80)
-    gaps = np.abs(curves() - whole).mean(axis=(0, 2))
+    monkeypatch.setattr(page_curves, "_CURVE_DRAWS", 80)
+    gaps = np.abs(curves() - whole).mean(axis=1)
     assert 0 < gaps.max() < 0.02
 
 

@@ -10,6 +10,8 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.guide.orders import REASONS, Doubt
+from qdagx_torch.plots import page_data
+from qdagx_torch.posterior import summaries
 from tests.options import quick
 from tests.plots.examples import DOSE, NAMES, PEOPLE, SITE, A, B, C, D, E
 from tests.posterior.handmade import make_result, random_tables
@@ -27,7 +29,8 @@ def browser():
 
 @pytest.fixture(scope="module")
 def path(known, tmp_path_factory):
-    return plots.report(known, tmp_path_factory.mktemp("page") / "report.html", groups={A: "<u>group</u>"})
+    path = tmp_path_factory.mktemp("page") / "report.html"
+    return plots.report(known, path, groups={A: "<u>group</u>"}, individuals="all")
 
 
 @pytest.fixture
@@ -104,7 +107,7 @@ def test_the_graph_redraws_for_a_level_and_an_individual(page):
 
 
 def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path):
-    page.goto(plots.report(ordered, tmp_path / "report.html").as_uri())
+    page.goto(plots.report(ordered, tmp_path / "report.html", individuals=[PEOPLE[40]]).as_uri())
     page.select_option("#level", label="0.9")
     for person in ("Everyone", PEOPLE[40]):
         page.select_option("#individual", label=person)
@@ -237,7 +240,7 @@ def test_a_download_keeps_labels_as_text_and_numbers_as_numbers(page, tmp_path):
     y.columns = names = ["=1+1", "+a", " -b", "@c", "\td", 'e,"f"\n=g', "β'"]
     y.index = [f"={label}" for label in y.index]
     fit = qd.Fit(make_result(y, None, lambda *_: dict.fromkeys(itertools.pairwise(names), -1.0)))
-    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    page.goto(plots.report(fit, tmp_path / "report.html", individuals="=id3").as_uri())
     page.select_option("#individual", label="=id3")
     fit.export(tmp_path / "edges.csv")
     exported = pd.read_csv(tmp_path / "edges.csv")
@@ -287,11 +290,86 @@ def test_an_individuals_graph_is_that_of_their_selected_edges(page, tmp_path):
         return dict.fromkeys(cycle, 1.0) | {(D, E): x["x0"] + (number < 7)}
 
     fit = qd.Fit(make_result(y, x, draw, chains=8, draws=12))
-    page.goto(plots.report(fit, tmp_path / "report.html", fdr=0.15).as_uri())
+    page.goto(plots.report(fit, tmp_path / "report.html", fdr=0.15, individuals="all").as_uri())
     for person, count in (("id0", 2), ("id1", 3)):
         page.select_option("#individual", label=person)
         graph = fit.graph(individual=person, fdr=0.15, rule="selected")
         assert (set(drawn(page)), len(graph.edges)) == (set(graph.edges), count)
+
+
+def test_setting_the_covariates_changes_the_graph_of_a_page_that_holds_nobody(page, known, tmp_path):
+    page.goto(plots.report(known, tmp_path / "report.html").as_uri())
+    assert page.locator("#individual option").all_text_contents() == ["Everyone", "The covariates set below"]
+    assert page.locator("#graph").bounding_box()["y"] < 350
+    page.get_by_label(SITE).select_option("<i>south</i>")
+    assert set(drawn(page)) == {(C, D), (A, E)}
+    page.get_by_label(SITE).select_option("north")
+    for key, sign in (("Home", "negative"), ("End", "positive")):
+        page.get_by_label(DOSE).press(key)
+        assert page.locator("#edges tbody tr", has_text=B).locator("td").all_inner_texts()[5] == sign
+    page.get_by_label(DOSE).press("ArrowLeft")
+    assert (page.inner_text("#covariates output:not(:empty)"), set(drawn(page))) == ("0", {(C, D)})
+    assert set(downloaded(page, "edges")["individual"]) == {f"site = north; {DOSE} = 0"}
+    page.click("#varying-edges tbody tr")
+    assert (page.locator("#detail .marked").count(), page.locator("#detail .individual").count()) == (1, 0)
+    page.select_option("#individual", label="Everyone")
+    assert set(drawn(page)) == {(A, B), (C, D), (A, E)}
+
+
+def at_random_settings(page, count):
+    """The settings as a table of covariates, and for each the page's [parent, child, probability, b]."""
+    rng, covariates, rows, edges = np.random.default_rng(0), page.evaluate("data.covariates"), [], []
+    for _ in range(count):
+        rows.append({})
+        for k, covariate in covariates.items():
+            place, control = rng.integers(len(covariate["values"])), page.locator(f"#covariate-{k}")
+            (control.select_option if covariate["discrete"] else control.fill)(str(place))
+            rows[-1][covariate["label"]] = covariate["values"][place]
+        views = "data.levels[0].edges.map((e) => [e.parent, e.child, ...Object.values(covariates.edgeAt(e))])"
+        edges.append(page.evaluate(views))
+    return pd.DataFrame(rows), edges
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("model", ["default", "paper"])
+def test_the_edges_for_set_covariates_are_the_fits_own(page, tmp_path, model):
+    """With a pair of covariates that act together, a rare category, and edges that point either way."""
+    y, x = random_tables(n=200, p=4, q=2)
+    x["stage"] = ["IV"] * 3 + ["I", "II", "III"] * 65 + ["I"] * 2
+    y["y1"] += (3 + x["x0"]) * (x["stage"] == "II") * y["y0"]
+    y["y2"] += x["x1"] * y["y1"]
+    y["y3"] += 0.5 * y["y0"]
+    fit = quick.fit(
+        y, x, taus=0.5, interactions=[("x0", "stage")], model=model, chains=4, warmup=60, draws=40
+    )
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    settings, found = at_random_settings(page, 8)
+    on, b = fit.edge_probability(x=settings).to_numpy()[0], fit.coefficients(x=settings).to_numpy()[0]
+    reverse = summaries.on_probability(fit._result.levels, 0).T
+    assert np.ptp(on, axis=0).max() > 0.5
+    for row, edges in enumerate(found):
+        for j, h, probability, strength in edges:
+            assert probability == pytest.approx(on[row, j, h] + on[row, h, j], abs=0.05)
+            assert strength * (1 - reverse[j, h]) == pytest.approx(
+                b[row, j, h], abs=0.03 * abs(b[:, j, h]).max()
+            )
+
+
+def test_many_covariates_fold_away_and_a_cramped_page_says_what_its_edges_follow(page, tmp_path, monkeypatch):
+    y, x = random_tables(n=100, p=3, q=9)
+    y["y1"] += 3 * x["x8"] * y["y0"]
+    fit = qd.Fit(make_result(y, x, lambda *_: {("y0", "y1"): (x["x8"], 0.5)}))
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    assert page.locator("#covariates label:visible").count() == 7 and "2 more" in page.inner_text(
+        "#covariates"
+    )
+    assert page.locator("#covariates label").first.inner_text().startswith("◆ x8")
+    monkeypatch.setattr(page_data, "DRAW_BYTES", 32 * 8)
+    page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
+    assert "follows only those" in page.inner_text("#omissions")
+    page.get_by_label("x8").press("End")
+    assert float(column(page, "edges", 5)[0]) == pytest.approx(float(page.inner_text("output")), abs=0.05)
 
 
 def test_the_methods_can_be_copied(page):
@@ -357,18 +435,17 @@ def test_labels_stay_text(page):
     labels = page.locator("#graph .node").all_text_contents()  # a line break takes the place of a space
     assert [label.replace(" ", "") for label in labels] == [name.replace(" ", "") for name in NAMES]
     assert sorted(page.locator("#focus option").all_text_contents()[1:]) == sorted(NAMES)
-    assert page.locator("#individual option").all_text_contents()[1:] == PEOPLE
+    assert page.locator("#individual option").all_text_contents()[2:] == PEOPLE
+    assert DOSE in page.inner_text("#covariates") and "<i>south</i>" in page.inner_text("#covariates")
     assert "<u>group</u>" in page.inner_text("#groups")
     assert "<i>south</i>" in page.text_content("#detail svg")
     assert tooltip(page, 0).startswith(A)
-    assert page.locator("script").count() == 5
+    assert page.locator("script").count() == 6
     assert not page.locator("img, u, #detail i, option b").count()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("edges", "text"), [({}, "No edges"), ({("y0", "y1"): 1.0}, "the same for everyone")]
-)
+@pytest.mark.parametrize(("edges", "text"), [({}, "No edges"), ({("y0", "y1"): 1.0}, "no covariate")])
 def test_one_level_without_covariates(page, tmp_path, edges, text):
     fit = qd.Fit(make_result(random_tables(p=2)[0], None, lambda *_: edges))
     page.goto(plots.report(fit, tmp_path / "report.html").as_uri())

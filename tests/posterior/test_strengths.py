@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qdagx_torch as qd
 from qdagx_torch import _threads as threads
-from qdagx_torch.plots import edge_views, page_data, report
+from qdagx_torch.plots import edge_views, page_curves, report
 from qdagx_torch.posterior import strengths, summaries
 from tests.posterior.handmade import noisy_result, random_tables, with_orders
 
@@ -98,10 +98,13 @@ def test_blas_is_serial_within_tasks_and_as_before_after_a_failure(monkeypatch):
 def test_the_reports_curves_are_those_of_the_figures():
     x = X.assign(stage=pd.Categorical(np.tile(["II", "I", "III", "I"], 10)), batch=np.arange(40) % 2 * 1.0)
     result = with_coefficients(noisy_result(Y, x), "levels", lambda _, values: values.astype("f2"))
-    curves, among = page_data._Curves(qd.Fit(result)), tuple(range(x.shape[1]))
+    design, among = page_curves.GridDesign(result, {0}, fewest=5), tuple(range(x.shape[1]))
+    usual = {x.columns[k]: grid.values[grid.usual] for k, grid in design.grids.items()}
     for edge in strengths.edges_at(result, 0):
-        for k, lines in enumerate(curves.of(edge, list(among))):
-            along = edge_views.cohort_along(result, k, curves.axes[k], among)
+        for k, lines in enumerate(design.curves(edge, list(among))):
+            along = strengths.cohort_of(
+                result, x=pd.DataFrame(usual | {x.columns[k]: design.grids[k].values})
+            )
             np.testing.assert_allclose(
-                lines, edge_views.curve_of(result, edge, along, page_data.MASS), atol=1e-5
+                lines, edge_views.curve_of(result, edge, along, page_curves.MASS), atol=1e-5
             )

@@ -51,32 +51,32 @@ function roundTicks(low, high) {
   return ticks;
 }
 
-// `dots` are the individuals' [rank, b], and `marked` is one of them or undefined.
+// The covariate's values stand evenly on [0, 1]. `dots` are [place, b], and so is `marked`, unless it is undefined.
 function curveChart(covariate, { mean, lower, upper, probability }, dots, marked) {
-  const { ranks, values, discrete } = covariate, last = ranks.length - 1, height = 130;
-  const all = [0, ...lower, ...upper, ...mean, ...dots.map(([, b]) => b)];
+  const { values, discrete } = covariate, last = values.length - 1, height = 130, places = values.map((_, k) => k / last);
+  const all = [0, ...lower, ...upper, ...mean, ...dots.map(([, b]) => b), marked?.[1] ?? 0];
   const pad = (Math.max(...all) - Math.min(...all)) * 0.06 || 1;
   const low = Math.min(...all) - pad, high = Math.max(...all) + pad, margin = discrete ? 0.5 / last : 0;
-  const ticked = discrete ? [...ranks.keys()] : [0, 1, 2, 3, 4].map((k) => Math.round((k * last) / 4));
-  const xTicks = ticked.map((k) => [ranks[k], typeof values[k] === "number" ? short(values[k], 4) : values[k]]);
+  const ticked = [...values.keys()].filter((k) => discrete || k % Math.ceil(last / 6) === 0);
+  const xTicks = ticked.map((k) => [places[k], `${values[k]}`]);
   const name = `Strength against ${covariate.label}`;
   const { chart, x, y, points } = frame({ height, low, high, xTicks, yTicks: roundTicks(low, high), margin, name });
-  const border = (k) => x(k === 0 ? -margin : k > last ? 1 + margin : (ranks[k - 1] + ranks[k]) / 2);
+  const border = (k) => x(k === 0 ? -margin : k > last ? 1 + margin : (places[k - 1] + places[k]) / 2);
   probability.forEach((chance, k) => {
     const box = { x: border(k), width: border(k + 1) - border(k), y: TOP, height };
     if (chance < 0.5) chart.prepend(svg("rect", { ...box, class: "off", fill: "#e3e6ea", "shape-rendering": "crispEdges" }));
   });
   const band = { class: "band", fill: BLUE, opacity: 0.22 };
   if (discrete) {
-    ranks.forEach((rank, k) =>
-      chart.append(svg("rect", { ...band, x: x(rank) - 7, width: 14, y: y(upper[k]), height: y(lower[k]) - y(upper[k]) })));
+    places.forEach((place, k) =>
+      chart.append(svg("rect", { ...band, x: x(place) - 7, width: 14, y: y(upper[k]), height: y(lower[k]) - y(upper[k]) })));
   } else {
-    chart.append(svg("polygon", { ...band, points: [...points(ranks, lower), ...points(ranks, upper).reverse()].join(" ") }));
+    chart.append(svg("polygon", { ...band, points: [...points(places, lower), ...points(places, upper).reverse()].join(" ") }));
   }
-  const dot = ([rank, b], attributes) => svg("circle", { cx: x(rank), cy: y(b), ...attributes });
-  chart.append(...dots.map((place) => dot(place, { r: 1.4, fill: "#1d2733", opacity: 0.3 })));
-  if (discrete) chart.append(...ranks.map((rank, k) => dot([rank, mean[k]], { r: 4, fill: BLUE })));
-  else chart.append(svg("polyline", { class: "mean", points: points(ranks, mean).join(" "), fill: "none", stroke: BLUE, "stroke-width": 2.2 }));
+  const dot = ([place, b], attributes) => svg("circle", { cx: x(place), cy: y(b), ...attributes });
+  chart.append(...dots.map((own) => dot(own, { class: "individual", r: 1.4, fill: "#1d2733", opacity: 0.3 })));
+  if (discrete) chart.append(...places.map((place, k) => dot([place, mean[k]], { r: 4, fill: BLUE })));
+  else chart.append(svg("polyline", { class: "mean", points: points(places, mean).join(" "), fill: "none", stroke: BLUE, "stroke-width": 2.2 }));
   if (marked) chart.append(dot(marked, { class: "marked", r: 5, fill: "#E69F00", stroke: "#1d2733" }));
   return chart;
 }

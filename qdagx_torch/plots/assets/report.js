@@ -4,15 +4,18 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const taus = data.levels.map((level) => level.tau);
+const SET = "set"; // in the place of an individual: whoever has the covariates that the reader has set
 const LEGIBLE_NODES = 120;
 const GLYPHS = { dot: "●", square: "■", triangle: "▲", diamond: "◆", triangleDown: "▼" };
 
 const unpacked = (text) => Array.from(atob(text), (letter) => letter.charCodeAt(0) / data.top);
-const strengths = (edge, values) => values.map((value) => (2 * value - 1) * edge.span);
+const scaled = (span, values) => values.map((value) => (2 * value - 1) * span);
 const pairOf = ({ parent, child }) => `${Math.min(parent, child)} ${Math.max(parent, child)}`;
 const labelOf = (node) => data.nodes[node].label;
 const nameOf = (edge) => `${labelOf(edge.parent)} ${edge.open ? "—" : "→"} ${labelOf(edge.child)}`;
 const picked = (id) => (byId(id).value === "" ? null : Number(byId(id).value));
+const viewed = () => (byId("individual").value === SET ? SET : picked("individual")); // null for everyone
+const whoIs = (individual) => (individual === null ? "everyone" : individual === SET ? "the covariates set" : data.individuals[individual]);
 const withReason = (text, edge) => (edge.open ? `${text}: ${data.reasons[edge.reason]}` : text);
 const directionOf = (edge) => withReason(`${edge.open ? "open" : "settled"} (${edge.direction.toFixed(2)})`, edge);
 const qText = (q) => (q < 0.001 ? "q < 0.001" : `q = ${short(q, 2)}`);
@@ -22,6 +25,10 @@ let openPair = null; // kept when the level or the individual changes, so that o
 let shown = [];
 
 const edgeTable = new Table(byId("edges"));
+const covariates = new Covariates(byId("covariates"), data, () => {
+  byId("individual").value = SET;
+  redraw();
+});
 const network = new Network(byId("graph"), data.nodes, ({ node, edge }) => {
   if (node !== undefined) focusOn(node);
   else if (edge !== undefined) openEdge(edge);
@@ -32,9 +39,13 @@ const network = new Network(byId("graph"), data.nodes, ({ node, edge }) => {
 // An edge as it stands for everyone or for one individual. `weight` is the mean probability, or their own.
 function viewOf(edge, level, individual) {
   if (individual === null) return { edge, weight: data.shares[pairOf(edge)][level], b: edge.strength, sign: edge.sign };
+  const { weight, b } = individual === SET ? covariates.edgeAt(edge) : ownView(edge, individual);
+  return { edge, weight, b, sign: b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
+}
+
+function ownView({ held, b, reach }, individual) {
   const at = (text) => atob(text).charCodeAt(individual) / data.top;
-  const [b] = strengths(edge, [at(edge.b)]);
-  return { edge, weight: at(edge.held), b, sign: b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
+  return { weight: at(held), b: scaled(reach, [at(b)])[0] };
 }
 
 // As `fit.individual_edges` selects, from views that stand surest first. Views that tie go together.
@@ -59,7 +70,7 @@ function acyclic(views) {
 }
 
 function redraw() {
-  const level = picked("level"), individual = picked("individual"), focus = picked("focus");
+  const level = picked("level"), individual = viewed(), focus = picked("focus");
   const cutoff = Number(byId("cutoff").value) / 100, everyone = individual === null;
   const views = data.levels[level].edges.map((edge) => viewOf(edge, level, individual)).sort((a, b) => b.weight - a.weight);
   shown = (everyone ? views : acyclic(selected(views))).filter(({ weight }) => weight >= cutoff);
@@ -73,9 +84,9 @@ function redraw() {
   if (focus !== null) shown = shown.filter(({ edge }) => edge.parent === focus || edge.child === focus);
   drawGraph(degrees, focus);
   byId("cutoff-text").textContent = `${everyone ? "Mean probability" : "Probability"} at least ${cutoff.toFixed(2)}`;
-  byId("width-text").textContent = `Width: ${everyone ? "mean probability" : "probability for this individual"}.`;
-  const who = everyone ? "everyone" : data.individuals[individual];
-  byId("listed").textContent = `Edges drawn for ${who} at τ = ${taus[level]}: ${shown.length}`;
+  byId("width-text").textContent = `Width: ${everyone ? "mean probability" : `probability for ${whoIs(individual)}`}.`;
+  byId("covariates")?.classList.toggle("idle", individual !== SET);
+  byId("listed").textContent = `Edges drawn in the graph for ${whoIs(individual)} at τ = ${taus[level]}: ${shown.length}`;
   listEdges(level, individual);
   const detail = openPair === null ? overview(degrees, focus) : edgeDetail(level, individual);
   byId("detail").replaceChildren(...detail);
@@ -157,7 +168,7 @@ function listEdges(level, individual) {
     const row = rowOf([nameOf(edge), weight.toFixed(2), edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, drivers]);
     row.dataset.record = JSON.stringify({
       tau: taus[level],
-      ...(everyone ? {} : { individual: data.individuals[individual] }),
+      ...(everyone ? {} : { individual: individual === SET ? covariates.describe() : data.individuals[individual] }),
       parent: labelOf(edge.parent),
       child: labelOf(edge.child),
       [Object.keys(head)[1]]: +weight.toFixed(2),
@@ -165,7 +176,7 @@ function listEdges(level, individual) {
       direction_probability: edge.direction,
       direction_open: edge.open,
       reason: data.reasons[edge.reason],
-      strength: everyone ? b : +b.toPrecision(2), // an individual's is known to one byte
+      strength: everyone ? b : +b.toPrecision(2), // it rests on single bytes
       ...(everyone ? { lower: edge.interval[0], upper: edge.interval[1] } : {}),
       sign,
       varies_with: drivers,
@@ -211,7 +222,7 @@ function edgeDetail(level, individual) {
   ];
   if (individual !== null) {
     const { weight, b } = viewOf(edge, level, individual);
-    facts.push([`For ${data.individuals[individual]}`, `probability ${weight.toFixed(2)}, strength ${short(b, 2)}`]);
+    facts.push([`For ${whoIs(individual)}`, `probability ${weight.toFixed(2)}, strength ${short(b, 2)}`]);
   }
   return [
     html("h3", {}, `${nameOf(edge)}, τ = ${taus[level]}`),
@@ -222,23 +233,26 @@ function edgeDetail(level, individual) {
 
 // The likeliest covariate's curve, then `between`, then the other curves.
 function curvesOf(edge, individual, between) {
-  if (!edge.curves.length) return [...between, html("p", { class: "soft" }, "This edge has no covariates, so it is the same for everyone.")];
-  const own = strengths(edge, unpacked(edge.b));
+  if (!edge.curves.length) return [...between, html("p", { class: "soft" }, "This edge has no covariate that can be drawn.")];
+  const own = data.individuals.length ? scaled(edge.reach, unpacked(edge.b)) : [];
   const [first, ...others] = edge.curves.map(([k, q, chosen, packed]) => {
-    const covariate = data.covariates[k], values = unpacked(packed), points = covariate.ranks.length;
+    const covariate = data.covariates[k], values = unpacked(packed), points = covariate.values.length;
     const part = (place) => values.slice(place * points, (place + 1) * points);
-    const [mean, lower, upper] = [0, 1, 2].map((place) => strengths(edge, part(place)));
-    const dots = unpacked(covariate.individuals).map((rank, who) => [rank, own[who]]);
+    const [mean, lower, upper] = [0, 1, 2].map((place) => scaled(edge.span, part(place)));
+    const dots = unpacked(covariate.individuals).map((place, who) => [place, own[who]]);
+    const marked = individual === SET ? [covariates.placeOf(k), covariates.edgeAt(edge).b] : dots[individual];
+    const onAxis = (dot) => dot?.[0] <= 1; // a category that is left out lies beyond
     const verdict = q === null ? "Not tested" : `${chosen ? "It varies" : "Not shown to vary"} with this: ${qText(q)}`;
     return html("div", { class: "curve" },
       html("h4", {}, `Strength against ${covariate.label}`),
       html("div", { class: "soft" }, verdict),
-      curveChart(covariate, { mean, lower, upper, probability: part(3) }, dots, dots[individual]));
+      curveChart(covariate, { mean, lower, upper, probability: part(3) }, dots.filter(onAxis), onAxis(marked) ? marked : undefined));
   });
   const source = edge.turned ? " It is converted from the reverse effect, which is the one that the chains hold." : "";
   const caption =
     `Blue: the effect of ${labelOf(edge.parent)} on ${labelOf(edge.child)}, given that direction, and its ${percent(data.mass)} interval, ` +
-    "with other covariates at typical values. Grey: probably off. Dots: individuals. Values are spaced by rank." + source;
+    "with other covariates at typical values. Grey: probably off. The axis is shrunk where individuals are few." +
+    (own.length ? " Dots: individuals." : "") + (individual === null ? "" : ` Orange: ${whoIs(individual)}.`) + source;
   return [first, html("p", { class: "soft" }, caption), ...between, ...others];
 }
 
