@@ -8,6 +8,7 @@ from typing import NoReturn
 from .._errors import InputError
 from .._version import VERSION
 
+EVERYONE = ["all"]  # as --report-individuals
 _DEVICES = "auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1"
 
 
@@ -98,10 +99,10 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         metavar="ID,ID",
         type=_names,
         nargs="?",
-        const=["all"],
+        const=EVERYONE,
         help="put these individuals' IDs, covariates and graphs in report.html; alone, everyone's",
     )
-    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR, once the new are whole")
     add("--checkpoint", metavar="FOLDER", type=_folder, help="default: in DIR, until the fit is saved")
     add("--no-checkpoint", dest="checkpoint", action="store_const", const=False, help="keep none")
     add("--quiet", action="store_true", help="show no progress")

@@ -36,6 +36,7 @@ def run_bench(arguments: argparse.Namespace) -> int:
     for name in asked:
         place(device, name)  # a refusal comes before anything is written
     table_path, figure_path, fit_path = _prepare_folder(arguments)
+    so_far = table_path.with_stem("bench-unfinished")  # earlier results stay until these are whole
 
     base = Case(**{name: (given or asked)[0] for name, given in values.items()})
     trials = [trial_of(simulated_problem(base.n, base.p, base.q), "default", base.dtype)]
@@ -60,7 +61,7 @@ def run_bench(arguments: argparse.Namespace) -> int:
         rows.append(measure(case, devices[case.backend], arguments.repeats))
         if case == base._replace(backend="triton"):  # the self-check has compiled its kernel
             rows[-1]["first_call_s"] += checking
-        pd.DataFrame(rows).to_csv(table_path, index=False, float_format="%.5g")
+        pd.DataFrame(rows).to_csv(so_far, index=False, float_format="%.5g")
     table = pd.DataFrame(rows)
     print(table[[*Case._fields, *_SHOWN]].to_string(index=False, float_format="{:.4g}".format))
 
@@ -68,6 +69,7 @@ def run_bench(arguments: argparse.Namespace) -> int:
     phases = fit_phases(base.n, base.p, base.q, fastest.devices[0], base.dtype, progress=True).reset_index()
     setting = {"backend": fastest.backend, "dtype": base.dtype, **size, **environment(fastest.devices[0])}
     phases.assign(**setting).to_csv(fit_path, index=False, float_format="%.5g")
+    so_far.replace(table_path)
     show(f"A default fit with n={base.n}, p={base.p} and q={base.q}, on {fastest.backend}:", phases)
     if importlib.util.find_spec("matplotlib"):
         save_throughput(table, base._asdict(), figure_path)

@@ -3,6 +3,7 @@
 import inspect
 from argparse import Namespace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ import qdagx_torch as qd
 
 from .._errors import InputError
 from ..data.annotated import is_annotated
+from ..data.cells import keys
+from ..data.messages import listing
 from ..data.reading import read_file, read_table
 from ..model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
 from ..runtime.headroom import check_width
 from ..study.metrics import average_precision
 from ..study.simulate import Simulation, simulate
+from .arguments import EVERYONE
 from .folder import RESULTS, Folder
 from .messages import INTERRUPTED, end_start_up, say
 from .terminal import show, show_fit
@@ -46,6 +50,7 @@ def run_fit(arguments: Namespace) -> int:
     responses = arguments.responses if is_annotated(arguments.responses) else y  # with its obs
     if arguments.obs and (x is not None or responses is y):
         raise InputError("--obs names covariates in an .h5ad file of responses, in place of --covariates.")
+    _check_reported(arguments.report_individuals, y, x)
     labels = {str(label): label for label in y.columns}  # without a header they are integers
 
     def named(names: list[str]) -> list[Any]:
@@ -76,6 +81,7 @@ def _transform(flags: list[list[str]] | None, responses: pd.Index) -> Any:
 
 def run_demo(arguments: Namespace) -> int:
     truth = simulate(_DEMO_SIZE["n"], _DEMO_SIZE["p"], _DEMO_SIZE["q"], seed=arguments.seed)
+    _check_reported(arguments.report_individuals, truth.y, None)
     return _run(arguments, truth.y, truth.x, {}, truth)
 
 
@@ -116,19 +122,54 @@ def _run(
         finished = all(fit.settings[name] == count for name, count in asked.items())
         if not finished:
             say("Writing the results so far. Ctrl-C again skips that.")
+        individuals, own_checkpoint = (
+            _reported(arguments.report_individuals, fit),
+            arguments.checkpoint is None,
+        )
         try:
-            folder.write(fit, arguments.fdr, finished=finished, own_checkpoint=arguments.checkpoint is None)
+            folder.write(fit, arguments.fdr, individuals, finished=finished, own_checkpoint=own_checkpoint)
         except OSError as error:
             raise OSError(f"Could not write the results to {folder.path}: {error}. {way_on}") from None
     if not finished:
         saved = " in ".join(f"{fit.settings[name]} of {count} {name}" for name, count in asked.items())
-        say(f"Saved {saved} to {folder.path}. {way_on}")
+        kept = f"The earlier results in {folder.path} are unchanged. " * (folder.destination != folder.path)
+        say(f"Saved {saved} to {folder.destination}. {kept}{way_on}")
+        say(_who_is_where(individuals))
         return INTERRUPTED
     show_fit(fit, arguments.fdr)
     if truth is not None:
         _show_recovery(fit, truth, arguments.fdr)
     print(f"\nWrote {', '.join((*RESULTS, *tables))} to {folder.path}")
+    print(_who_is_where(individuals))
     return 0
+
+
+def _check_reported(names: list[str] | None, y: pd.DataFrame, x: pd.DataFrame | None) -> None:
+    """Before the fit, which takes IDs from either table's index, or from a column that both have."""
+    if names is None or names == EVERYONE:
+        return
+    ids = [y.index] if x is None else [y.index, x.index, *(column for _, column in x.items())]
+    if unknown := set(keys(names)).difference(*map(keys, ids)):
+        raise InputError(
+            f"--report-individuals names {listing(sorted(unknown))}, which is no ID in the tables. "
+            "Correct it, or give the flag alone for everyone."
+        )
+
+
+def _reported(names: list[str] | None, fit: qd.Fit) -> Any:
+    """The `individuals` of `plots.report`. A name that was not fitted must not cost a run its results."""
+    if names is None or names == EVERYONE:
+        return names and "all"
+    fitted = keys(names).isin(keys(fit._fitted.labels))
+    if not fitted.all():
+        say(f"warning: The report lacks {np.sum(~fitted)} of --report-individuals, who were not fitted.")
+    return list(compress(names, fitted)) or None
+
+
+def _who_is_where(individuals: Any) -> str:
+    if individuals is None:
+        return "fit.nc holds the data, with the IDs. The report, edges.csv and directions.csv name nobody."
+    return "fit.nc holds the data, and report.html holds individuals' IDs, covariates and graphs."
 
 
 def _show_recovery(fit: qd.Fit, truth: Simulation, fdr: float) -> None:

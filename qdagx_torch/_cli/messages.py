@@ -22,13 +22,16 @@ def printable(text: str) -> str:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """Print each warning once, as one line, and survive a terminal that lacks a label's characters."""
+    """Print each warning once, as one line, and survive a terminal that lacks a label's characters.
+
+    Logs get passed on, so a warning that names individuals is printed in its `anonymous` form.
+    """
     said: set[str] = set()
 
     def show_warning(message: Warning | str, *_where: object) -> None:
         if str(message) not in said:
             said.add(str(message))
-            say(f"warning: {message}")
+            say(f"warning: {getattr(message, 'anonymous', message)}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

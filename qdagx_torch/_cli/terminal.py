@@ -59,6 +59,7 @@ def _show_findings(table: pd.DataFrame) -> None:
         for finding in findings:
             print(f"- {printable(finding)}")
         print(f"  What to do: {remedy}")
+    print('No row or value is named here. In Python, qdagx_torch.load("fit.nc").assumptions() names them.')
 
 
 def _show_pairs(title: str, pairs: pd.DataFrame, columns: list[str]) -> None:

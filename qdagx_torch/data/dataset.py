@@ -313,7 +313,7 @@ def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> np.ndarray:
         )
     if not drop:
         raise InputError(f"{counts} Fill them in, give {IMPUTE}, or drop {lost} with {DROP}.")
-    warn(f"Dropped {lost}. {counts}")
+    warn(f"Dropped {lost}. {counts}", anonymous=f"Dropped {lost}, who lack a value.")
     return complete
 
 

@@ -76,7 +76,8 @@ def split_groups(
         rows = listing(np.flatnonzero(blank), lambda row: row_name(responses.index, row))
         if not drop:
             raise InputError(f"groups has no label for {rows}. Fill them in, or drop them with {DROP}.")
-        warn(f"Dropped {blank.sum()} of {len(blank)} individuals, for whom groups has no label: {rows}.")
+        lost = f"Dropped {blank.sum()} of {len(blank)} individuals, for whom groups has no label"
+        warn(f"{lost}: {rows}.", anonymous=f"{lost}.")
         dropped += tuple(zip(responses.index[blank], places[blank].tolist(), strict=True))
     found = Groups(
         pd.Index(labels, dtype=object, tupleize_cols=False), next(iter(column_named(groups)), None)

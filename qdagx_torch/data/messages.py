@@ -32,9 +32,15 @@ def listing(values: Iterable[Any], show: Callable[[Any], str] = quoted) -> str:
     return ", ".join(map(show, values[:_SHOWN])) + rest
 
 
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that called the package."""
+def naming(warning: Warning, anonymous: str) -> Warning:
+    """A warning that names individuals or their values. The command's log gets the `anonymous` text."""
+    vars(warning)["anonymous"] = anonymous
+    return warning
+
+
+def warn(message: str, *, anonymous: str = "") -> None:
+    """Warn at the line of the user's code that called the package. `anonymous` is as in `naming`."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(naming(UserWarning(message), anonymous or message), stacklevel=level)

@@ -67,13 +67,17 @@ def check_times(times: pd.Index, history: np.ndarray) -> None:
             raise InputError(
                 f"{found} Sort them by time, as with y.sort_index(). Give groups= for several series."
             )
-        warn(f"{found} If those labels are times, sort by them. The rows are taken in the order given.")
-    elif is_time and (long := steps > _LONG_GAP * np.median(steps)).any():
+        remedy = "If those labels are times, sort by them. The rows are taken in the order given."
         warn(
-            f"lags takes each row as one step after the last, but {long.sum()} steps are far longer than "
-            f"most: {place(steps.argmax())}. To break the series there, put in a row of missing values and "
-            'use missing="drop".'
+            f"{found} {remedy}",
+            anonymous=f"lags takes the rows as a series, but their labels do not rise. {remedy}",
         )
+    elif is_time and (long := steps > _LONG_GAP * np.median(steps)).any():
+        found = (
+            f"lags takes each row as one step after the last, but {long.sum()} steps are far longer than most"
+        )
+        remedy = 'To break the series there, put in a row of missing values and use missing="drop".'
+        warn(f"{found}: {place(steps.argmax())}. {remedy}", anonymous=f"{found}. {remedy}")
 
 
 def _moments(index: pd.Index) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.cells import has_ids
 from ..data.dataset import Dataset
-from ..data.messages import listing, quoted
+from ..data.messages import listing, naming, quoted
 from ..data.transforms import transformed
 from ..data.wild import Wild, find_wild, stand_ins_for
 from ..draws import Result
@@ -349,6 +349,9 @@ def finding_lines(table: pd.DataFrame) -> list[str]:
 
 def warn_of_findings(table: pd.DataFrame) -> None:
     """One warning, which points at the caller of the function that calls this."""
-    if lines := finding_lines(table):
-        message = "\n- ".join(["The data break the model. See fit.assumptions().", *lines])
-        warnings.warn(message, AssumptionWarning, stacklevel=3)
+    if len(table):
+        named, anonymous = (
+            "\n- ".join(["The data break the model. See fit.assumptions().", *finding_lines(own)])
+            for own in (table, without_individuals(table))
+        )
+        warnings.warn(naming(AssumptionWarning(named), anonymous), stacklevel=3)

@@ -1,4 +1,5 @@
 import importlib.util
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -28,6 +29,9 @@ def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, ca
     assert set(ordered) == {True}
     assert main(words) == 2
     assert "--overwrite" in capsys.readouterr().err
+    monkeypatch.setattr("qdagx_torch._cli.bench.measure", Mock(side_effect=[{"p": 2}, KeyboardInterrupt]))
+    assert main([*words, "--overwrite"]) == 130
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "bench.csv"), table)
 
 
 def test_bench_names_a_bad_size(tmp_path, capsys):

@@ -4,9 +4,12 @@ import errno
 import functools
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -15,6 +18,7 @@ import qdagx_torch as qd
 from qdagx_torch._cli import main
 from qdagx_torch._files import replacing
 from qdagx_torch.guide.orders import REASONS, Doubt, Shape
+from tests.plots.examples import SECRETS, patients
 from tests.posterior.handmade import make_result, with_orders
 
 SHORT = [
@@ -145,6 +149,7 @@ def test_order_names_the_columns_of_a_file_without_a_header():
         (["--taus", "0.001"], "Too few individuals"),
         (["--chains", "0"], "chains"),
         (["--chains", "many"], "--chains"),
+        (["--report-individuals", "P7,P700"], "names 'P700', which is no ID"),
         (["--fdr", "10"], "--fdr"),
         (["--order", "y1,y2"], "order leaves out"),
         (["--device", "cuda:99"], "cuda:99"),
@@ -192,6 +197,96 @@ def test_an_interrupted_run_is_saved_and_the_same_command_finishes_it(instead_of
     assert main(FIT) == 0
     assert written() == RESULTS
     assert qd.load("out/fit.nc").settings["draws"] == 6
+
+
+def handmade(draws=6, strength=0.5):
+    """What `qd.fit` might return for `FIT`, which asks for 6 draws."""
+    return lambda *_: qd.Fit(make_result(Y, None, lambda *_: {("y1", "y2"): strength}, draws=draws))
+
+
+def contents():
+    return {name: Path("out", name).read_bytes() for name in RESULTS}
+
+
+def strengths():
+    return [qd.load("out/fit.nc").edges()["strength"][0], pd.read_csv("out/edges.csv")["strength"][0]]
+
+
+@pytest.fixture
+def earlier(instead_of_fit):
+    instead_of_fit(handmade())
+    assert main(FIT) == 0
+    return contents()
+
+
+@pytest.mark.parametrize(
+    ("draws", "error", "status"), [(2, None, 130), (6, KeyboardInterrupt, 130), (6, OSError, 1)]
+)
+def test_overwrite_keeps_earlier_results_until_the_new_are_whole(
+    earlier, instead_of_fit, monkeypatch, draws, error, status
+):
+    Path("out/fit.nc").chmod(0o600)
+    instead_of_fit(handmade(draws, 0.9))
+    with monkeypatch.context() as patch:
+        if error:
+            patch.setattr("qdagx_torch.plots.report", mock.Mock(side_effect=error))
+        assert main([*FIT, "--overwrite"]) == status
+    assert contents() == earlier and written() == {*RESULTS, "qdagx-unfinished"}
+    assert qd.load("out/qdagx-unfinished/fit.nc").settings["draws"] == draws
+    assert main(FIT) == 2
+    instead_of_fit(handmade(6, 0.9))
+    assert main(shlex.split(Path("out/qdagx-unfinished/UNFINISHED.txt").read_text().splitlines()[1])[1:]) == 0
+    assert written() == RESULTS and strengths() == pytest.approx([0.9, 0.9])
+    assert Path("out/fit.nc").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit], ids=["Ctrl-C", "killed"])
+def test_a_stop_while_the_results_change_places_leaves_no_mixture(earlier, instead_of_fit, monkeypatch, stop):
+    instead_of_fit(handmade(6, 0.9))
+    moves = mock.Mock(wraps=shutil.move, side_effect=[mock.DEFAULT, stop, *[mock.DEFAULT] * 3])
+    monkeypatch.setattr(shutil, "move", moves)
+    main([*FIT, "--overwrite"])
+    if stop is SystemExit:  # the next run ends the move
+        assert strengths() == pytest.approx([0.9, 0.5]) and main(FIT) == 2
+    assert written() == RESULTS and strengths() == pytest.approx([0.9, 0.9])
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [([], []), (["--report-individuals"], list(IDS)), (["--report-individuals", "P7,P31"], ["P7", "P31"])],
+)
+def test_the_report_holds_those_who_were_asked_for_and_the_command_says_so(
+    instead_of_fit, capsys, flags, named
+):
+    instead_of_fit(handmade())
+    assert main([*FIT, *flags]) == 0
+    assert re.findall(r'"(P\d+)"', Path("out/report.html").read_text(encoding="utf-8")) == named
+    line = capsys.readouterr().out.splitlines()[-1]
+    assert line.startswith("fit.nc holds the data") and ("report.html holds" in line) == bool(named)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_only_the_saved_fit_holds_anything_of_a_patient(capsys):
+    y, x = patients()
+    y.iloc[20, 0] = None
+    y.to_csv("y.csv")
+    x.to_csv("x.csv")
+    assert main([*FIT, "--missing", "drop"]) == 0
+    out, err = capsys.readouterr()
+    assert "Wild values" in out and "Wild values" in err and "Dropped 1 " in err
+    fit = qd.load("out/fit.nc")
+    fit.export("out/graph.graphml", tau="all")
+    assert len(set(re.findall(SECRETS, str([*fit.assumptions()["finding"], *fit.x["site"]])))) == 4
+    texts = {name: Path("out", name).read_text(encoding="utf-8") for name in written() - {"fit.nc"}}
+    for name, text in {"out": out, "err": err, "notebook": repr(fit) + fit._repr_html_(), **texts}.items():
+        assert not re.search(SECRETS, text), name
+
+
+def test_asking_for_someone_who_is_then_dropped_costs_no_results(instead_of_fit, capsys):
+    instead_of_fit(lambda *_: qd.Fit(make_result(Y.drop("P7"), None, lambda *_: {}, draws=6)))
+    assert main([*FIT, "--report-individuals", "P7"]) == 0
+    assert "lacks 1 of --report-individuals" in capsys.readouterr().err and written() == RESULTS
 
 
 def test_an_interruption_before_any_draw_keeps_the_checkpoint(instead_of_fit):
