@@ -29,14 +29,30 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "kernel.py").write_text(SOURCE)
 
-    def run(**constants):
-        spec = importlib.util.spec_from_file_location("kernel", tmp_path / "kernel.py")
+    def run(folder=tmp_path, **constants):
+        spec = importlib.util.spec_from_file_location("kernel", folder / "kernel.py")
         monkeypatch.setitem(sys.modules, "kernel", module := importlib.util.module_from_spec(spec))
         spec.loader.exec_module(module)
         vars(module).update(constants)
         return module.after(1), bool(module.after.stats.cache_hits)
 
     return run
+
+
+@pytest.mark.skipif("sys.platform != 'linux'", reason="moves the cache by XDG_CACHE_HOME")
+def test_each_copy_of_the_source_has_a_place_in_the_users_cache(fresh, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    (other := tmp_path / "other").mkdir()
+    (other / "kernel.py").write_text(SOURCE.replace("STEP = 1", "STEP = 5"))
+    assert [fresh(), fresh(other), fresh(), fresh(other)] == [(2, False), (6, False), (2, True), (6, True)]
+    assert [path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("*.nb?")] == ["home", "home"]
+
+
+def test_without_a_folder_to_write_to_nothing_is_kept(fresh, tmp_path, monkeypatch):
+    (tmp_path / "cache").write_text("a file")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    assert fresh() == (2, False) and not list(tmp_path.rglob("*.nb?"))
 
 
 def test_a_changed_constant_is_compiled_afresh(fresh):
