@@ -16,7 +16,7 @@ import torch
 
 from .._errors import InputError
 from .._phases import phase
-from ..sampler.backends.check import CPU, Trial, compare_decisions
+from ..sampler.backends.check import CPU, Trial, self_check
 from .interrupts import interruptibly
 from .progress import meter
 
@@ -155,7 +155,7 @@ def obstacle(device: torch.device, trials: Sequence[Trial] = ()) -> str:
         return f"Triton is not installed. {_UPGRADE}"
     if version and tuple(map(int, version.split("."))) < OLDEST_TRITON:
         return f"Triton {version} is older than {OLDEST_TRITON[0]}.{OLDEST_TRITON[1]}. {_UPGRADE}"
-    return next(filter(None, (_self_check(device, trial) for trial in trials)), "")
+    return next(filter(None, (_failure(device, trial) for trial in trials)), "")
 
 
 def triton_version() -> str | None:
@@ -170,12 +170,12 @@ def triton_version() -> str | None:
     return found[1].decode() if found else ""
 
 
-def _self_check(device: torch.device, trial: Trial) -> str:
+def _failure(device: torch.device, trial: Trial) -> str:
     gpu = torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
     if (key := (gpu, trial.variant)) not in _verdicts:
         try:
             with phase("self-check"):
-                passed, finding = interruptibly(lambda: compare_decisions(trial, "triton", gpu))
+                passed, finding = interruptibly(lambda: self_check(trial, gpu))
         except Exception as error:  # a compiler or a driver can fail in any way
             if is_out_of_memory(error):  # which may pass, so it is not remembered
                 return f"{device} has too little free memory to try the kernel. Stop what else runs on it."

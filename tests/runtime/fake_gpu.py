@@ -9,7 +9,7 @@ import torch
 
 from qdagx_torch.runtime import devices, machine, memory
 from qdagx_torch.runtime.pool import GpuWorker
-from qdagx_torch.sampler.backends import check, engine_class
+from qdagx_torch.sampler.backends import check, engine_class, verdicts
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from qdagx_torch.sampler.batch import Batch
 
@@ -34,7 +34,7 @@ class Broken(Kernel):
         raise RuntimeError("the assembler failed")
 
 
-def install(patch, kernel=Kernel):
+def install(patch, kernel=Kernel, remember=False):
     """The `kernel` serves the checks. Returns what the scores and the levels are then run on."""
     used, find_orders = SimpleNamespace(scoring=[], levels=[]), machine.find_orders
 
@@ -57,6 +57,8 @@ def install(patch, kernel=Kernel):
     patch.setattr(devices, "torch", seeing)
     patch.setattr(devices, "_touch", lambda device: None)
     patch.setattr(devices, "_verdicts", {})
+    if not remember:  # or a real GPU's verdicts on disk would be taken for these kernels'
+        patch.setattr(verdicts, "_file", lambda gpu, variant: None)
     patch.setattr(devices, "triton_version", lambda: "3.5")
     patch.setattr(memory, "device_bytes", lambda device: 10**12)
     patch.setattr(check, "engine_class", lambda name: kernel if name == "triton" else engine_class(name))

@@ -11,7 +11,7 @@ from ...draws import MOVES
 from ...model.constraints import make_constraints
 from ...model.problem import Problem, Settings
 from ..layout import empty_state, is_masked, sizes_of
-from . import Engine, engine_class
+from . import Engine, engine_class, verdicts
 
 CPU = torch.device("cpu")
 
@@ -80,13 +80,24 @@ class Comparison(NamedTuple):
 def compare_decisions(
     trial: Trial, backend: str, device: torch.device, reference: str = "numba"
 ) -> Comparison:
+    """On a GPU the verdict is recorded, for `self_check`."""
+    found = _compare_lanes(trial, _lanes(trial, backend, device), reference)
+    if backend == "triton" and device.type == "cuda":
+        verdicts.record(device, trial.variant, found.passed)
+    return found
+
+
+def self_check(trial: Trial, gpu: torch.device) -> Comparison:
+    """A kernel that passed in an earlier process need only start, which shows that it can still be built."""
+    if not verdicts.has_passed(gpu, trial.variant):
+        return compare_decisions(trial, "triton", gpu)
+    _lanes(trial, "triton", gpu)
+    return Comparison(True, "it passed before")
+
+
+def _compare_lanes(trial: Trial, lanes: tuple[np.ndarray, ...], reference: str) -> Comparison:
     """A lane, one child in one chain, agrees if both accept the same moves and keep the same draw."""
-    ends = []
-    for name, where in ((backend, device), (reference, CPU)):
-        engine = trial.engine(name, where)
-        engine.advance(0, [1.0] * _SWEEPS, measure=True, keep=True)
-        ends.append(_lanes(engine))
-    (counts, loss, draw), (its_counts, its_loss, its_draw) = ends
+    (counts, loss, draw), (its_counts, its_loss, its_draw) = lanes, _lanes(trial, reference, CPU)
     tolerance, grain = (1e-3, _GRAIN) if trial.dtype == "float32" else (1e-6, 1e-6)
     same = (counts == its_counts).all(axis=1) & np.isclose(loss, its_loss, tolerance, tolerance)
     same &= np.isclose(draw, its_draw, tolerance, grain).all(axis=1)
@@ -98,8 +109,10 @@ def compare_decisions(
     return Comparison(bool(shares.mean() >= overall), finding)
 
 
-def _lanes(engine: Engine) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _lanes(trial: Trial, backend: str, device: torch.device) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each lane's counts, loss and kept values. Its kept rows come in any order, so they are summed."""
+    engine = trial.engine(backend, device)
+    engine.advance(0, [1.0] * _SWEEPS, measure=True, keep=True)
     s, count = engine.state, int(engine.state.kept_count)
     tallies, loss, keys, rows, off = (
         values.cpu().numpy()

@@ -1,0 +1,59 @@
+"""Which kernels have passed their self-check on which GPUs: an empty file for each, in the user's cache.
+
+A failure is not kept, since its cause, such as a missing compiler, may be mended at any time.
+"""
+
+import hashlib
+import os
+import platform
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+import torch
+from numba.misc.appdirs import user_cache_dir
+
+_SOURCE = Path(__file__).parents[1]
+_DRIVER = Path("/proc/driver/nvidia/version")
+
+
+def has_passed(gpu: torch.device, variant: object) -> bool:
+    return (path := _file(gpu, variant)) is not None and os.path.exists(path)
+
+
+def record(gpu: torch.device, variant: object, passed: bool) -> None:
+    if (path := _file(gpu, variant)) is None:
+        return
+    with suppress(OSError):  # the check then runs again
+        if passed:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+        else:
+            path.unlink(missing_ok=True)
+
+
+def _file(gpu: torch.device, variant: object) -> Path | None:
+    """None if the GPU or the user's folder cannot be told."""
+    folder = Path(user_cache_dir("qdagx_torch", appauthor=False), "self-checks")
+    try:
+        key = repr((variant, _hardware(gpu), _versions(), _source()))
+    except Exception:  # torch raises a different type for each build and device
+        return None
+    return folder / hashlib.sha256(key.encode()).hexdigest() if folder.is_absolute() else None
+
+
+def _hardware(gpu: torch.device) -> list[str]:
+    """The properties name the very card, by its UUID."""
+    driver = _DRIVER.read_text() if _DRIVER.exists() else ""
+    return [repr(torch.cuda.get_device_properties(gpu)), driver]
+
+
+def _versions() -> list[object]:
+    """And Triton's settings, which may name another assembler."""
+    libraries = [import_module(name).__version__ for name in ("torch", "triton", "numba", "numpy")]
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("TRITON_"))
+    return [platform.python_version(), *libraries, *settings]
+
+
+def _source() -> list[bytes]:
+    return [path.read_bytes() for path in sorted(_SOURCE.rglob("*.py"))]
