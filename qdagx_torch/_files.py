@@ -3,13 +3,14 @@
 import os
 import re
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from stat import S_ISREG
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from ._errors import InputError
 
@@ -57,21 +58,32 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def clear_partials(folder: Path) -> None:
-    """Delete what killed writers left. A living one holds a lock, which it takes before its first byte."""
+    """Delete what killed writers left. A living one holds a lock, which it takes before its first byte.
+
+    On a disk without locks, a writer counts as dead after an hour without a write.
+    """
     for path in folder.glob(".*.partial"):
         with suppress(OSError):
             found = path.lstat()
-            if (
-                _PARTIAL.fullmatch(path.name)
-                and S_ISREG(found.st_mode)
-                and (found.st_size or time.time() > found.st_mtime + 60)
-            ):
-                with path.open("r+b") as stream:
-                    _lock(stream)
+            idle = time.time() - found.st_mtime
+            if _PARTIAL.fullmatch(path.name) and S_ISREG(found.st_mode) and (found.st_size or idle > 60):
+                if idle < 3600 or has_locks(folder):
+                    with path.open("r+b") as stream:
+                        _lock(stream)
                 path.unlink()
 
 
-def _lock(stream: BinaryIO) -> None:
+def has_locks(folder: Path) -> bool:
+    """Whether the system can lock a file there. On some network disks it cannot."""
+    with tempfile.TemporaryFile(dir=folder) as stream:
+        try:
+            _lock(stream)
+        except OSError:
+            return False
+    return True
+
+
+def _lock(stream: IO[bytes]) -> None:
     if sys.platform != "win32":  # there an open file cannot be deleted anyway
         import fcntl
 

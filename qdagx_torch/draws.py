@@ -159,8 +159,7 @@ class Result:
             `problem.guided`. Its number of draws is its own.
         arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
-        orders: The posterior over orders. None if the model has no guide, or the run began in format 1 and
-            needed no new order.
+        orders: The posterior over orders. None if none was drawn: the directions are then the chains' votes.
         imputations: None unless cells are missing.
     """
 

@@ -49,6 +49,10 @@ def _run(words: list[str]) -> int:
         from .bench import run_bench
 
         return run_bench(arguments)
+    if arguments.command != "check":
+        from ..storage.netcdf import check_can_write
+
+        check_can_write()  # now, not when the run is over
     from .commands import run_check, run_demo, run_fit
 
     return {"check": run_check, "demo": run_demo, "fit": run_fit}[arguments.command](arguments)

@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._files import clear_partials, replacing
 from ..posterior.export import write_csv
 from ..posterior.fit import Fit
+from ..storage.lock import Lock
 
 RESULTS = ("fit.nc", "edges.csv", "directions.csv", "report.html")
 _CHECKPOINT = "qdagx-checkpoint"
@@ -48,15 +49,14 @@ class Folder:
     def claimed(self, *, overwrite: bool) -> Iterator[None]:
         """Make sure that this run alone can write there. A run that writes nothing leaves no new folder."""
         made: list[Path] = []
-        lock = filelock.FileLock(self.path / _LOCK)
+        lock = None
         try:
             try:
                 made = [
                     path for path in (self.checkpoint, self.path, *self.path.parents) if not path.exists()
                 ]
                 self._make()
-                with suppress(NotImplementedError):  # some network disks have no locks
-                    lock.acquire(timeout=0)
+                lock = Lock(self.path / _LOCK)
                 self._check(overwrite)
             except filelock.Timeout:
                 raise InputError(
@@ -68,7 +68,7 @@ class Folder:
                 ) from None
             yield
         finally:
-            if lock.is_locked:
+            if lock:
                 with suppress(OSError):
                     (self.path / _LOCK).unlink()
                 lock.release()

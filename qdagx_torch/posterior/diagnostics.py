@@ -195,8 +195,6 @@ def _acceptance(draws: Draws, level: int) -> dict[str, float]:
 def _drift(result: Result, guide: Draws) -> float:
     # Turning an edge whose direction is open changes two children's losses, but not their sum.
     loss = guide.loss[0].sum(axis=-1, dtype=float)
-    if result.orders is None:  # the guides of format 1 drew coefficients, so their loss never rests
-        return float(within_chains(loss).rhat)
     return descent(loss, _MARGINAL_PARENT / min(len(result.problem.data.y), MOST_ROWS))
 
 
@@ -247,8 +245,10 @@ def _problem(result: Result, row: dict[str, float]) -> str:
         return f"a single chain cannot show that it is stuck{votes}. Raise chains."
     # A guide with too few draws for the figure has hardly run.
     if result.guide is not None and not row["guide_drift"] <= _GUIDE_DRIFT:
-        guide = "the guide" if result.orders is None else "the guide's search of orders"
-        return f"{guide}, which sets the directions, has not settled (see guide_drift). Raise warmup."
+        return (
+            "the guide's search of orders, which sets the directions, has not settled (see guide_drift). "
+            "Raise warmup."
+        )
     if row["rhat_median"] > _RHAT:
         return f"the chains have not settled (median R-hat above {_RHAT}). Raise warmup, and thin or draws."
     if row["ess_median"] < _ESS:

@@ -138,10 +138,9 @@ def level_directions(
 def _votes(result: Result, level: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
     """In a fit that has no posterior over orders, each chain is a vote."""
     by_chain, counts = chain_means(result.levels, level, of_share=False), draw_counts(result, level)
-    weighted = _direction_weights(result, by_chain, counts)
-    forward = weighted[first, second] >= weighted[second, first]
+    forward = counts[first, second] >= counts[second, first]
     parent, child = np.where(forward, first, second), np.where(forward, second, first)
-    direction = weighted[parent, child] / (weighted[parent, child] + weighted[child, parent])
+    direction = counts[parent, child] / (counts[parent, child] + counts[child, parent])
     low = _lower_bound(direction, by_chain[:, parent, child] + by_chain[:, child, parent])
     low[~result.problem.constraints.allowed[child, parent]] = 1
     return (
@@ -153,28 +152,10 @@ def _votes(result: Result, level: int, first: np.ndarray, second: np.ndarray) ->
     )
 
 
-def _direction_weights(result: Result, by_chain: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """(parent, child): `counts`, with most of the luck of the guides' last draws taken out.
-
-    In a fit of format 1, a level follows one draw of its guide, so 16 chains are only 16 votes on a
-    direction. But all the guides' draws tell how often each way should have come up. So where chains were
-    sent both ways, their counts are reweighted to those shares (post-stratification). A pair's total stays.
-    """
-    if result.guide is None:
-        return counts
-    sent = result.arcs & ~result.problem.constraints.arcs
-    following = (by_chain * sent).sum(axis=0) * result.settings.draws
-    due = (
-        chain_means(result.guide, 0, of_share=False).sum(axis=0) * following / np.maximum(sent.sum(axis=0), 1)
-    )
-    share = np.divide(due, due + due.T, out=np.zeros_like(due), where=(both := (due > 0) & (due.T > 0)))
-    return np.where(both, counts - following + share * (following + following.T), counts)
-
-
 def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:
     """Wilson's 95% lower bound on each direction's probability. `joined` is (chain, pair).
 
-    A chain seldom turns an edge, and never against its guide, so it is one vote however many draws it has.
+    A chain seldom turns an edge, so it is one vote however many draws it has.
     """
     votes = joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0)  # Kish's effective number
     spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Generator, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -23,7 +23,8 @@ from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
 from ..sampler.schedule import level_schedule, starts_at_guide
-from ..storage.checkpoint import check_index, read_index
+from ..storage.digests import Digests, option_digests, table_digests
+from ..storage.index import Call, Resumption, resumption
 from ..storage.pieces import Cells
 from .devices import Placement
 from .headroom import check_covariates, check_width
@@ -70,13 +71,14 @@ class Arguments:
 
 @dataclass(frozen=True)
 class Job:
-    """A checked call of `fit`. `earlier` is the result that it extends."""
+    """A checked call of `fit`. `earlier` is the result that it extends. `digests` serve its checkpoint."""
 
     problem: Problem
     settings: Settings
     placement: Placement
     checkpoint: Path | None = None
     earlier: Result | None = None
+    digests: Digests = field(default_factory=dict)
 
     @property
     def devices(self) -> tuple[torch.device, ...]:
@@ -119,7 +121,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     given = replace(given, taus=as_labels(given.taus))  # an iterator is read only once
     size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
     barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
-    data = prepare(
+    prepared = prepare(
         given.y,
         given.x,
         covariates_of=given.covariates_of,
@@ -131,33 +133,31 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         check_width=partial(check_width, **size, local=given.cluster is None),
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
-    data = filled(options.with_transform(data, given.transform))
+    data = filled(options.with_transform(prepared, given.transform))
     data = options.with_interactions(options.with_lags(data, given.lags, given.y), given.interactions)
     known = given.order, given.tiers, given.forbidden, given.required
-    constraints = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
-    constraints = without_parents(constraints, data.responses, data.set_for_all)
+    stated = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
+    constraints = without_parents(stated, data.responses, data.set_for_all)
     data = options.without_factors(options.without_groups(data), given.hidden_factors)
     data = options.without_stray_shifts(data)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = make_problem(data, model, constraints)
-    scoring, index = starts_at_guide(problem, settings), None
+    resumed, digests = Resumption(problem, settings), {}
     if folder := _folder(given.checkpoint):
-        index = read_index(folder)
-        if index and given.seed is None:
-            settings = replace(settings, seed=index["settings"]["seed"])
-        check_index(folder, index, problem, settings, any_backend=given.backend == "auto")
-        if index and not all(map(np.array_equal, index["stand_ins"], problem.stand_ins)):
-            problem = make_problem(data, model, constraints, index["stand_ins"])
-        scoring &= not (index and index["orders"])
+        digests = table_digests(prepared, stated)
+        digests |= option_digests(prepared, data.shaping, given.hidden_factors)
+        call = Call(digests, problem, settings)
+        resumed = resumption(folder, call, any_seed=given.seed is None, any_backend=given.backend == "auto")
+    problem, settings, has_orders, leaves_pairs_open = resumed
     if placement.backend == "triton":
         most_cells(problem, settings, [])  # a refusal should not wait for a compiler
         trials = [trial_of(problem, settings.moves, settings.dtype)]
-        if index and index["inherited"] and problem.guided:  # the arcs of format 1 may leave pairs open
+        if leaves_pairs_open:
             trials.append(replace(trials[0], ordered=False))
         placement = hardware.place(given.device, given.backend, trials, given.progress)
-    job = Job(problem, replace(settings, backend=placement.backend), placement, folder)
-    hardware.check_memory(job, scoring)
+    job = Job(problem, replace(settings, backend=placement.backend), placement, folder, digests=digests)
+    hardware.check_memory(job, starts_at_guide(problem, settings) and not has_orders)
     return job
 
 

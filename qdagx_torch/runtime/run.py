@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 
-import numpy as np
 from tqdm.auto import tqdm
 
 from .._errors import InputError
@@ -18,7 +17,8 @@ from ..sampler.imputation import impute
 from ..sampler.schedule import starts_at_guide
 from ..sampler.start import Start, make_start
 from ..storage.checkpoint import Timetable, open_checkpoint
-from ..storage.older import Inherited
+from ..storage.index import Call
+from ..storage.older import HeadStart
 from ..storage.pieces import Cells, Piece, cut, join, leading, select_draws
 from .guide import first_chains, guide_draws
 from .job import Job
@@ -37,7 +37,7 @@ class Run(ExitStack):
         self.job, self._bar, self._stage = job, bar, ""
         self.checkpoint, self._timetable = None, Timetable()
         self.orders: Orders | None = None
-        self._inherited: Inherited | None = None
+        self._head_start = HeadStart()
         self._imputations = job.earlier.imputations if job.earlier else None
         pieces = [Piece(Cells.all_of(job.settings))]
         if earlier := job.earlier:
@@ -46,10 +46,10 @@ class Run(ExitStack):
         if job.checkpoint:
             with ExitStack() as stack:  # so that a failure here drops the lock
                 self.checkpoint = stack.enter_context(
-                    open_checkpoint(job.checkpoint, job.problem, job.settings)
+                    open_checkpoint(job.checkpoint, Call(job.digests, job.problem, job.settings))
                 )
                 pieces = self.checkpoint.pieces()
-                self.orders, self._inherited = self.checkpoint.orders(), self.checkpoint.inherited()
+                self.orders, self._head_start = self.checkpoint.orders(), self.checkpoint.head_start()
                 self.push(stack.pop_all())
         self.pieces = {piece.cells: piece for piece in pieces}
         self._sweeps = {piece.cells: piece.sweeps for piece in pieces}
@@ -63,26 +63,17 @@ class Run(ExitStack):
 
     @property
     def needs_orders(self) -> bool:
-        job, begun = self.job, len(self._inherited.arcs) if self._inherited else 0
-        wanted = starts_at_guide(job.problem, job.settings) and begun < job.settings.chains
-        return wanted and self.orders is None and job.earlier is None
+        job = self.job
+        settled = self.orders or job.earlier or self._head_start.covers(job.settings.chains)
+        return starts_at_guide(job.problem, job.settings) and not settled
 
     def announce_orders(self) -> None:
         """Call this before they are sought."""
         self.show_guide(0.0)
-        if self._inherited and self.job.problem.guided:
-            chains = self.job.settings.chains
-            warnings.warn(
-                f"The checkpoint in {self.job.checkpoint} is from an earlier release. Every draw that it "
-                f"holds is kept, but {chains - len(self._inherited.arcs)} of its {chains} chains had not "
-                "begun their levels, and take a new order.",
-                stacklevel=2,
-            )
+        self._head_start.warn_of_new_orders(self.job.problem, self.job.settings.chains)
 
     def keep_orders(self, orders: Orders) -> None:
-        if self._inherited and self._inherited.arcs:  # all chains must have one prior, and theirs has none
-            orders = replace(orders, discount=np.zeros_like(orders.discount))
-        self.orders = orders
+        self.orders = orders = self._head_start.orders(orders)
         self.show_guide(1.0)
         if self.checkpoint:
             self.checkpoint.save_orders(orders)
@@ -93,8 +84,7 @@ class Run(ExitStack):
             start = make_start(job.problem, job.settings.chains, self.orders)
             if self._imputations is None:
                 self._imputations = impute(job.problem, job.settings.seed, job.settings.chains, start.parents)
-        start = replace(start, imputations=self._imputations)
-        return self._inherited.over(start) if self._inherited else start
+        return self._head_start.start(replace(start, imputations=self._imputations))
 
     def unfinished(self) -> list[Cells]:
         settings = self.job.settings
@@ -186,7 +176,7 @@ class Run(ExitStack):
         if not problem.guided:
             return None
         draws = guide_draws(problem, settings, orders) if orders else None
-        return self._inherited.guide(problem, settings.chains, draws) if self._inherited else draws
+        return self._head_start.guide(problem, settings.chains, draws)
 
 
 def warn_if_cut_short(job: Job, result: Result, stacklevel: int) -> bool:

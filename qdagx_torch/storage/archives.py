@@ -1,65 +1,89 @@
-"""A checkpoint's files: NumPy .npz archives, without pickle. `checkpoint` describes them."""
+"""A checkpoint's files: NumPy .npz archives, without pickle.
 
+- A problem holds `header`, the bytes of a JSON text, and the arrays that the module `problems` makes. Of a
+  list of arrays, `NAME[]` is the length and `NAME[0]` the first.
+- Orders hold the fields of `Orders`.
+- A piece holds `arcs`, `moves`, `levels/NAME` and `levels/{edges,intercepts}/CHILD/NAME` as in `draws`, and
+  `state/NAME` as in `sampler.snapshot`.
+"""
+
+import json
+import warnings
 import zipfile
-from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
-from ..draws import DENSE_FIELDS, MOVES, Draws, Saved
+from ..draws import DENSE_FIELDS, MOVES, Saved
 from ..guide.orders import Orders
-from .pieces import Cells, select
+from ..model.problem import Problem
+from . import older
+from .arrays import Arrays, as_json, fields_of, prefixed, under
+from .pieces import Cells, draws_in, select
+from .problems import problem_arrays, problem_from, problem_header
+
+_MARKS = {"problem": "header", "orders": "places", "piece": "arcs"}  # an array that each kind has
+
+
+def write_problem(stream: BinaryIO, problem: Problem) -> None:
+    with warnings.catch_warnings(action="ignore"):  # of labels that become text: a run keeps the caller's
+        arrays = {"header": as_json(problem_header(problem))}
+    for name, values in problem_arrays(problem).items():
+        if isinstance(values, list):
+            arrays[f"{name}[]"] = np.array(len(values))
+            arrays |= {f"{name}[{place}]": part for place, part in enumerate(values)}
+        else:
+            arrays[name] = values
+    _write(stream, arrays)
+
+
+def read_problem(path: Path) -> Problem:
+    arrays = _read(path)
+    for name in [name.removesuffix("[]") for name in arrays if name.endswith("[]")]:
+        arrays[name] = [arrays.pop(f"{name}[{place}]") for place in range(arrays.pop(f"{name}[]"))]
+    return problem_from(json.loads(arrays.pop("header").tobytes()), arrays)
+
+
+def write_orders(stream: BinaryIO, orders: Orders) -> None:
+    _write(stream, fields_of(orders))
+
+
+def read_orders(path: Path) -> Orders:
+    return older.todays_orders(_read(path))
 
 
 def write_piece(stream: BinaryIO, saved: Saved) -> None:
-    arrays: dict[str, Any] = {"arcs": saved.arcs, "moves": np.array(MOVES)}
-    arrays |= {f"state/{name}": values for name, values in saved.state.items()}
+    arrays = {"arcs": saved.arcs, "moves": np.array(MOVES)} | prefixed("state/", saved.state)
     arrays |= {f"levels/{name}": getattr(saved.levels, name) for name in DENSE_FIELDS}
     for (kind, name), children in saved.levels.pieces().items():
         arrays |= {f"levels/{kind}/{child}/{name}": values for child, values in enumerate(children)}
     _write(stream, arrays)
 
 
-def write_orders(stream: BinaryIO, orders: Orders) -> None:
-    _write(stream, {field.name: getattr(orders, field.name) for field in fields(Orders)})
+def read_piece(path: Path, held: Cells, wanted: Cells) -> Saved:
+    with np.load(path, allow_pickle=False) as archive:
+        state = older.todays_state(under("state/", archive))
+        return select(Saved(draws_in(archive, "levels"), archive["arcs"], state), held, wanted)
 
 
-def _write(stream: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                np.lib.format.write_array(entry, values, allow_pickle=False)
-
-
-def is_intact(path: Path, array: str) -> bool:
-    """Whether the checksums hold, and it has this array."""
+def is_intact(path: Path) -> bool:
+    """Whether the checksums hold, and it is of the kind that its name says."""
+    mark = _MARKS[path.name.partition("-")[0]]
     try:
         with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None and f"{array}.npy" in archive.namelist()
+            return archive.testzip() is None and f"{mark}.npy" in archive.namelist()
     except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
         return False
 
 
-def read_piece(path: Path, held: Cells, wanted: Cells) -> Saved:
+def _write(stream: BinaryIO, arrays: Arrays) -> None:
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(values), allow_pickle=False)
+
+
+def _read(path: Path) -> Arrays:
     with np.load(path, allow_pickle=False) as archive:
-        state = {name.removeprefix("state/"): archive[name] for name in archive if name.startswith("state/")}
-        state.pop("law", None)  # format 1 has it, and it is 0 in every level
-        return select(Saved(read_draws(archive, "levels"), archive["arcs"], state), held, wanted)
-
-
-def read_orders(path: Path) -> Orders:
-    with np.load(path, allow_pickle=False) as archive:
-        return Orders(**{field.name: archive[field.name] for field in fields(Orders)})
-
-
-def read_draws(archive: Mapping[str, np.ndarray], stage: str) -> Draws:
-    """Its records are read as `select` comes to them, so the cells that are not wanted are never all held."""
-    children = range(archive[f"{stage}/loss"].shape[-1])
-    return Draws.read(
-        lambda name: archive[f"{stage}/{name}"],
-        lambda kind, name: (archive[f"{stage}/{kind}/{child}/{name}"] for child in children),
-        archive["moves"].tolist(),
-        gather=iter,
-    )
+        return dict(archive)

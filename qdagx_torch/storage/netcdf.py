@@ -3,8 +3,16 @@
 HDF5 would deflate one chunk at a time, in a way that is slow on noise. So the chunks are deflated here, in
 threads, and handed to it finished. Each ends in zlib's checksum, which HDF5 tests when it reads one: a
 damaged file fails to load instead of giving wrong answers.
+
+The attribute `numpy_dtype` gives a variable's type: bool is stored as int8, and float16 as its bits in a
+uint16. A list of arrays lies end to end in a flat variable `NAME`. `NAME_shapes` has a row for each array:
+its rows, its columns (-1 for a vector), 1 if it was column-major in memory, and the bytes that each number
+took. Matrices lie column by column if the attribute `by_column` is 1.
+
+h5py and h5netcdf are imported when they are needed, so that a fit can run without them.
 """
 
+import importlib
 import io
 import itertools
 import math
@@ -13,13 +21,16 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
-import h5netcdf
-import h5py
 import numpy as np
 
 from .._threads import in_threads
+from .arrays import Arrays, prefixed
+
+if TYPE_CHECKING:
+    import h5netcdf
+    import h5py
 
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
 _HEAP = b"GCOL\x01\0\0\0"
@@ -38,6 +49,28 @@ class Variable(NamedTuple):
     chunks: Iterable[_Chunk]
 
 
+def _library(name: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"{purpose} a fit needs {name} ({error}). Run: pip install {name}") from error
+
+
+def check_can_write() -> None:
+    for name in ("h5py", "h5netcdf"):
+        _library(name, "Saving")
+
+
+def variables_of(arrays: Arrays, axes: Mapping[str, Sequence[str]]) -> dict[str, Variable]:
+    variables: dict[str, Variable] = {}
+    for name, values in arrays.items():
+        if isinstance(values, list):
+            variables |= _end_to_end(name, values)
+        else:
+            variables[name] = whole(values, axes.get(name, ()))
+    return variables
+
+
 def whole(array: np.ndarray, dims: Sequence[str] = ()) -> Variable:
     def chunks() -> Iterator[_Chunk]:
         steps = _chunk_shape(array.shape)
@@ -48,7 +81,7 @@ def whole(array: np.ndarray, dims: Sequence[str] = ()) -> Variable:
     return Variable(array.shape, array.dtype, dims, {"column_major": int(_column_major(array))}, chunks())
 
 
-def end_to_end(name: str, pieces: Sequence[np.ndarray]) -> dict[str, Variable]:
+def _end_to_end(name: str, pieces: Sequence[np.ndarray]) -> dict[str, Variable]:
     """Vectors or matrices of any sizes and float widths in one flat variable, and a table of their shapes."""
     dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else np.dtype(float)
     size = sum(piece.size for piece in pieces)
@@ -99,6 +132,9 @@ class _Unfailing:
 
 def write_file(stream: Any, variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> None:
     """To an empty, buffered stream. `variables` go by "name" or "group/name"."""
+    import h5netcdf
+    import h5py
+
     image = _Unfailing(stream.raw)
     with h5netcdf.File(image, "w") as file:
         file.attrs.update(attrs)
@@ -117,7 +153,7 @@ def write_file(stream: Any, variables: Mapping[str, Variable], attrs: Mapping[st
         raise image.error[0]
 
 
-def _declare(file: h5netcdf.File, path: str, variable: Variable) -> None:
+def _declare(file: "h5netcdf.File", path: str, variable: Variable) -> None:
     folder, _, name = path.rpartition("/")
     group = file if not folder else file[folder] if folder in file.groups else file.create_group(folder)
     # Unnamed axes share their dimensions, since h5netcdf takes milliseconds to make one.
@@ -160,17 +196,42 @@ def _column_major(array: np.ndarray) -> bool:
     return array.flags.f_contiguous and not array.flags.c_contiguous
 
 
-def get(group: h5py.Group, name: str) -> np.ndarray:
+def open_file(stream: BinaryIO) -> "h5py.File":
+    library = _library("h5py", "Loading")
+    _check_heaps(stream)
+    return library.File(stream, "r")
+
+
+def read_group(group: "h5py.Group") -> Arrays:
+    """Every variable in it or below it: the inverse of `variables_of`."""
+    members = {name: group[name] for name in group}  # its own `items` would hide a damaged link
+    flat = [name for name in members if f"{name}_shapes" in members and members[name].ndim == 1]
+    arrays: Arrays = {name: _get_pieces(group, name) for name in flat}
+    for name, member in members.items():
+        if isinstance(member, Mapping):
+            arrays |= prefixed(f"{name}/", read_group(member))
+        elif not (member.is_scale or name.removesuffix("_shapes") in flat):  # a scale is netCDF's dimension
+            arrays[name] = _get(group, name)
+    return arrays
+
+
+def check_shapes(file: "h5py.File", shapes: Mapping[str, Sequence[int]]) -> None:
+    for path, shape in shapes.items():
+        if file[path].shape != tuple(shape):
+            raise ValueError(f"{path} has the wrong shape")
+
+
+def _get(group: "h5py.Group", name: str) -> np.ndarray:
     variable = _complete(group[name])
     array = np.asarray(variable[...], order="F" if variable.attrs["column_major"] else "C")
     return array.view(_dtype(variable))
 
 
-def get_pieces(group: h5py.Group, name: str) -> list[np.ndarray]:
+def _get_pieces(group: "h5py.Group", name: str) -> list[np.ndarray]:
     """Read one at a time, so that turning them needs no second copy of them all."""
     variable, pieces, start = _complete(group[name]), [], 0
     dtype, by_column = _dtype(variable), bool(variable.attrs.get("by_column"))
-    for rows, columns, column_major, *width in get(group, f"{name}_shapes").tolist():
+    for rows, columns, column_major, *width in _get(group, f"{name}_shapes").tolist():
         shape = (rows,) if columns < 0 else (rows, columns)
         flat = variable[start : start + math.prod(shape)].view(dtype)
         piece = flat.reshape(shape, order="F" if by_column else "C")
@@ -182,7 +243,7 @@ def get_pieces(group: h5py.Group, name: str) -> list[np.ndarray]:
     return pieces
 
 
-def check_heaps(stream: BinaryIO) -> None:
+def _check_heaps(stream: BinaryIO) -> None:
     """HDF5 keeps strings in heaps without a checksum, and loops for ever on one whose sizes are damaged."""
     with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
         start = -1
@@ -197,7 +258,7 @@ def check_heaps(stream: BinaryIO) -> None:
                 raise ValueError("a heap of strings is damaged")
 
 
-def _complete(variable: h5py.Dataset) -> h5py.Dataset:
+def _complete(variable: "h5py.Dataset") -> "h5py.Dataset":
     """HDF5's index of chunks has no checksum. A chunk that it has lost would be read as zeros."""
     if variable.chunks and variable.size:
         for start in itertools.product(*map(range, [0] * variable.ndim, variable.shape, variable.chunks)):
@@ -206,7 +267,7 @@ def _complete(variable: h5py.Dataset) -> h5py.Dataset:
     return variable
 
 
-def _dtype(variable: h5py.Dataset) -> np.dtype:
+def _dtype(variable: "h5py.Dataset") -> np.dtype:
     name = variable.attrs["numpy_dtype"]
     if _STAND_INS.get(name, name) != variable.dtype.name or variable.dtype.kind not in "iuf":
         raise ValueError(f"{variable.name} does not hold {name}")

@@ -1,44 +1,158 @@
-"""The one module that knows the older formats, of fits and of checkpoints."""
+"""The one module that knows the older formats. It turns each into today's, and every release must.
 
-from collections.abc import Sequence
+Fits:
+
+- Format 3 lacks the header's `contents`, and all that the options and wild values add.
+- Format 2 is also uncompressed, with Fletcher-32 checksums. Matrices lie row by row, and `NAME_shapes` lacks
+  its last column.
+- Format 1 also lacks `orders`. Its `guide` holds chains of a linear model, and its `arcs` need not make a
+  total order. So its directions are read from the chains' votes, as in a fit without a guide.
+
+Checkpoints:
+
+- Version 3 lacks `problem`. It has only `stand_ins`: the `rows`, `columns` and `values` that replace wild
+  values, if any do. Its digests are of the data as the options left them.
+- Version 2 lacks `stand_ins` and the options' digests.
+- Version 1 also lacks `orders` and `inherited`. Each chain ran a guide of its own, so a piece has a `stage`
+  ("guide" or "levels"), `state/law` and `guide/`. Once it is resumed, `inherited` lists those pieces.
+"""
+
+import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.wild import StandIns
 from ..draws import RECORD_KINDS, Draws, Records, join_records
-from ..model.problem import Problem
-from .archives import read_draws
-from .pieces import Cells, join_draws, select_draws
+from ..guide.orders import Orders
+from ..model.constraints import Constraints
+from ..model.problem import Problem, make_problem
+from .arrays import Arrays
+from .digests import Digests, codes, digest, table_digests
+from .pieces import Cells, draws_in, join_draws, select_draws
 
 if TYPE_CHECKING:  # its module imports torch
     from ..sampler.start import Start
 
+LITTER = ("checkpoint.json.partial",)  # that a killed run of an earlier release may have left
+
+_Json = dict[str, Any]
+
+
+def todays_fit(version: int, header: _Json, arrays: Arrays) -> tuple[_Json, Arrays]:
+    if version < 4:
+        unused = dict.fromkeys(("given_covariates", "layer", "multi_index", "dropped"))
+        header = unused | {"contents": {}} | header
+        ordered = Constraints(arrays["problem/allowed"], arrays["problem/arcs"]).ordered
+        if header["model"]["guide"] and not ordered and "guide/loss" not in arrays:
+            raise ValueError("it has lost its guide")
+    return header, arrays
+
+
+def todays_orders(arrays: Arrays) -> Orders:
+    """Of a fit or a checkpoint. A field that `Orders` gains needs a value here that changes nothing."""
+    return Orders(**arrays)
+
+
+def todays_state(state: Arrays) -> Arrays:
+    """Of a checkpoint's piece. Version 1 has `law`, which is 0 in every level."""
+    return {name: values for name, values in state.items() if name != "law"}
+
+
+def todays_index(index: _Json) -> _Json:
+    """Of a checkpoint. Its `version` stays, and its `problem` may be None."""
+    if index["version"] < 2:
+        levels = [entry for entry in index["pieces"] if entry["stage"] != "guide"]
+        guides = index["pieces"] if index["model"]["guide"] else None
+        index = index | {"orders": None, "inherited": guides, "pieces": levels}
+    if index["version"] < 4:
+        return index | {"problem": None, "stand_ins": _stand_ins(**index.get("stand_ins", {}))}
+    if not index["problem"]:
+        raise ValueError("it names no problem")
+    return index
+
+
+def _stand_ins(rows: Any = (), columns: Any = (), values: Any = ()) -> StandIns:
+    cells = np.array([rows, columns, values], float)
+    if not np.isfinite(cells).all() or (cells[:2] < 0).any():
+        raise ValueError("its stand-ins are not cells and numbers")
+    return StandIns(cells[0].astype(np.int64), cells[1].astype(np.int64), cells[2])
+
+
+def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
+    """A call's digests, made as this checkpoint's were."""
+    if index["version"] >= 4:
+        return todays
+    data = problem.data
+    digests = table_digests(data, problem.constraints)
+    if (shaping := data.shaping).y is not None or shaping.pairs:
+        names = [codes(transform.name) for transform in shaping.transforms]
+        # Another machine's linear algebra differs in the last digits.
+        rough = [] if shaping.removed is None else (shaping.removed / data.y.std(axis=0)).round(3) + 0.0
+        options = "transform, interactions, lags, groups or hidden_factors"
+        digests[options] = digest(*names, shaping.lags, rough, shaping.pairs)
+    return digests
+
+
+def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:
+    """For one that holds none: the call's, with the stand-ins that the run began with."""
+    return make_problem(asked.data, asked.model, asked.constraints, index["stand_ins"])
+
+
+def leaves_pairs_open(index: _Json, problem: Problem) -> bool:
+    return bool(index["inherited"]) and problem.guided
+
 
 @dataclass(frozen=True)
-class Inherited:
-    """What a format-1 checkpoint holds, by chain. There every chain ran a guide of its own.
+class HeadStart:
+    """What single chains did before the run had orders. Only a run that began in version 1 has any.
+
+    A chain that had begun any level keeps its arcs, and the others take new orders.
 
     Attributes:
+        folder: Of such a run's checkpoint. For any other run it is None, and no method changes anything.
         arcs: (parent, child), of each chain that had begun any of its levels. All its levels keep to them.
         parents: (parent, child), likewise: the edges of one such level, from which the others start.
         guides: The draws that the chain's guide had made.
     """
 
+    folder: Path | None = None
     arcs: dict[int, np.ndarray] = field(default_factory=dict)
     parents: dict[int, np.ndarray] = field(default_factory=dict)
     guides: dict[int, Draws] = field(default_factory=dict)
 
-    def over(self, start: "Start") -> "Start":
+    def covers(self, chains: int) -> bool:
+        """Whether none of them needs an order."""
+        return len(self.arcs) >= chains
+
+    def warn_of_new_orders(self, problem: Problem, chains: int) -> None:
+        if self.folder and problem.guided:
+            warnings.warn(
+                f"The checkpoint in {self.folder} is from an earlier release. Every draw that it holds is "
+                f"kept, but {chains - len(self.arcs)} of its {chains} chains had not begun their levels, and "
+                "take a new order.",
+                stacklevel=2,
+            )
+
+    def orders(self, found: Orders) -> Orders:
+        """All chains must sample one model, and those that had begun gave no edge a discount."""
+        return replace(found, discount=np.zeros_like(found.discount)) if self.arcs else found
+
+    def start(self, start: "Start") -> "Start":
+        if not self.folder:
+            return start
         arcs = start.arcs.copy()
         parents = np.zeros_like(arcs) if start.parents is None else start.parents.copy()
         for chain in self.arcs:
             arcs[chain], parents[chain] = self.arcs[chain], self.parents[chain]
         return replace(start, arcs=arcs, parents=parents)
 
-    def guide(self, problem: Problem, chains: int, new: Draws | None) -> Draws:
+    def guide(self, problem: Problem, chains: int, new: Draws | None) -> Draws | None:
         """Each chain's stored draws, filled up from the `new` ones. Without those all must be complete."""
+        if not self.folder:
+            return new
         new = new and _widened(problem, new)
         parts = {}
         for chain in range(chains):
@@ -48,6 +162,24 @@ class Inherited:
             assert draws is not None
             parts[Cells(range(chain, chain + 1), range(1))] = draws
         return join_draws(Cells(range(chains), range(1)), parts)
+
+
+def head_start(folder: Path, index: _Json) -> HeadStart:
+    """Pieces that share a chain ran the same guide, some for longer."""
+    found = HeadStart(None if index["inherited"] is None else folder)
+    for entry in index["inherited"] or []:
+        chains = range(*entry["chains"])
+        with np.load(folder / entry["file"], allow_pickle=False) as archive:
+            if "levels/loss" in archive:
+                found.arcs.update(zip(chains, archive["arcs"], strict=True))
+                found.parents.update(zip(chains, archive["state/on"][:, 0].mT != 0, strict=True))
+            if "guide/loss" not in archive:
+                continue
+            guide = select_draws(draws_in(archive, "guide"), slice(0, len(chains)), slice(0, 1))
+        for place, chain in enumerate(chains):
+            if chain not in found.guides or found.guides[chain].loss.shape[2] < guide.loss.shape[2]:
+                found.guides[chain] = select_draws(guide, slice(place, place + 1), slice(0, 1))
+    return found
 
 
 def _widened(problem: Problem, draws: Draws) -> Draws:
@@ -79,20 +211,3 @@ def _filled_up(first: Draws, later: Draws) -> Draws:
         pairs = zip(getattr(first, kind), getattr(later, kind), strict=True)
         joined[kind] = tuple(join_records([old, new.where(new.draw >= count)]) for old, new in pairs)
     return replace(first, **joined)
-
-
-def inherit(pieces: Sequence[tuple[Path, range]]) -> Inherited:
-    """From each piece's file and chains. Pieces that share a chain ran the same guide, some for longer."""
-    found = Inherited()
-    for path, chains in pieces:
-        with np.load(path, allow_pickle=False) as archive:
-            if "levels/loss" in archive:
-                found.arcs.update(zip(chains, archive["arcs"], strict=True))
-                found.parents.update(zip(chains, archive["state/on"][:, 0].mT != 0, strict=True))
-            if "guide/loss" not in archive:
-                continue
-            guide = select_draws(read_draws(archive, "guide"), slice(0, len(chains)), slice(0, 1))
-        for place, chain in enumerate(chains):
-            if chain not in found.guides or found.guides[chain].loss.shape[2] < guide.loss.shape[2]:
-                found.guides[chain] = select_draws(guide, slice(place, place + 1), slice(0, 1))
-    return found

@@ -4,7 +4,7 @@ A *cell* is one level of one chain. Its draws do not depend on its company, so a
 alone.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -82,6 +82,17 @@ def cut(piece: Piece, most_cells: int, workers: int) -> list[Piece]:
 
 def _shares(whole: range, count: int) -> Iterator[range]:
     return (whole[len(whole) * k // count : len(whole) * (k + 1) // count] for k in range(count))
+
+
+def draws_in(archive: Mapping[str, np.ndarray], group: str) -> Draws:
+    """Its records are read as `select` comes to them, so the cells that are not wanted are never all held."""
+    children = range(archive[f"{group}/loss"].shape[-1])
+    return Draws.read(
+        lambda name: archive[f"{group}/{name}"],
+        lambda kind, name: (archive[f"{group}/{kind}/{child}/{name}"] for child in children),
+        archive["moves"].tolist(),
+        gather=iter,
+    )
 
 
 def select(saved: Saved, held: Cells, wanted: Cells) -> Saved:

@@ -104,7 +104,7 @@ def test_a_longer_run_is_the_same_by_extending_resuming_or_among_many(fitted, fo
 
 @pytest.mark.parametrize("change", [{"transform": "rank"}, {"interactions": None}, {"hidden_factors": 0}])
 def test_a_checkpoint_refuses_other_options(fitted, folder, change):
-    with pytest.raises(qd.InputError, match="other transform, interactions"):
+    with pytest.raises(qd.InputError, match=f"it has other {next(iter(change))}[.;]"):
         fit(Y, X, **CALL | change, checkpoint=folder / "run")
 
 

@@ -18,16 +18,12 @@ FOLDER = Path(__file__).parent
 
 
 def answers(fit):
-    """Numbers that rest on every part of the file: the draws, the bases, the units and the labels."""
-    edges = fit.edges(1).drop(columns=["lower", "upper", "standardized", "varies"])  # these rest on the data
-    directions = fit.directions().merge(edges, "outer", ["parent", "child"], sort=True)
+    """The draws in the user's units and labels. They rest on no summary that a release might improve."""
     people = fit.coefficients()["individual"].values[:2].tolist()
     return {
         "people": people,
         "coefficients": fit.coefficients(individuals=people).values.tolist(),
         "prevalence": fit.prevalence().values.tolist(),
-        "predictions": fit.predict().sel(individual=people).values.tolist(),
-        "directions": directions.select_dtypes(["number", "bool"]).astype(float).fillna(-1).values.tolist(),
     }
 
 

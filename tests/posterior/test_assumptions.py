@@ -1,6 +1,5 @@
 """The checks of the data against the model."""
 
-import json
 import re
 import warnings
 
@@ -212,7 +211,7 @@ def test_a_checkpoint_goes_on_with_the_values_that_it_began_with(began_with_stan
             return qd.fit(SPOILT, **SHORT | options, checkpoint=tmp_path)
 
     begun = fit(began_with_stand_ins, draws=18)
-    assert ("stand_ins" in json.loads((tmp_path / "checkpoint.json").read_text())) == began_with_stand_ins
+    assert bool(len(begun._result.problem.stand_ins.rows)) == began_with_stand_ins
     resumed = fit(not began_with_stand_ins)
     assert resumed.coefficients().identical(begun.extend(2, progress=False).coefficients())
     assert ("ab" in pairs_of(resumed)) == began_with_stand_ins

@@ -55,7 +55,7 @@ def test_quiet(make):
 
 def test_a_drifting_level_is_named():
     fit = guided(lambda *key: {("y0", "y1"): wobble(*key) + key[0] * key[2] / 30}, taus=(0.2, 0.8))
-    fit._result.levels.loss[1] += np.linspace(0.1, 0, 60)[:, None]
+    fit._result.levels.loss[1] += np.linspace(1, 0, 60)[:, None]
     with pytest.warns(qd.ConvergenceWarning, match=r"At tau=0\.8: .*not settled.*Raise warmup"):
         warn_if_unreliable(fit._verdicts)
     assert fit.diagnostics()["reliable"].tolist() == [True, False]
@@ -63,7 +63,7 @@ def test_a_drifting_level_is_named():
 
 def test_a_drifting_guide_spoils_every_level():
     fit = guided(lambda *key: {("y0", "y1"): wobble(*key)}, taus=(0.2, 0.8))
-    fit._result.guide.loss[0] += np.linspace(0.1, 0, 60)[:, None]
+    fit._result.guide.loss[0] += np.linspace(1, 0, 60)[:, None]
     with pytest.warns(qd.ConvergenceWarning, match=r"At tau=0\.2, 0\.8: the guide.*Raise warmup"):
         warn_if_unreliable(fit._verdicts)
 

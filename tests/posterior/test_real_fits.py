@@ -8,7 +8,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.study.simulate import true_covariates
-from tests.posterior.test_storage import assert_same
+from tests.storage.test_fits import assert_same
 
 DATA = qd.simulate(1250, 5, 2, seed=3)
 Y, X = DATA.y[:250], DATA.x[:250]

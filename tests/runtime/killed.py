@@ -20,7 +20,7 @@ from tests.runtime import small
 
 MOMENTS = {
     f"{file} {phase}"
-    for file in ("checkpoint", "orders", "piece")
+    for file in ("checkpoint", "problem", "orders", "piece")
     for phase in ("half written", "written", "in place")
 }
 
@@ -53,7 +53,7 @@ def main(folder, call=None):
     checkpoint.SECONDS, checkpoint.SLOWDOWN = 0.0, float("inf")  # a save after every step
     small.fit()  # so that the runs inherit the compiled code
     call, forks = call or {"seed": None, "draws": 12}, multiprocessing.get_context("fork")
-    deaths, moments, stands, last, ordered = forks.SimpleQueue(), set(), set(), 0, False
+    deaths, moments, stands, last, written = forks.SimpleQueue(), set(), set(), 0, []
     while True:
         last += 1
         where = {"checkpoint": folder, "device": ["cpu"] * (1 + last % 2)}
@@ -66,5 +66,5 @@ def main(folder, call=None):
         moments.add(deaths.get())
         if index := checkpoint.read_index(Path(folder)):
             stands.add(str([piece["sweeps"] for piece in index["pieces"]]))
-            if index["orders"] and not ordered:  # from here on a run's first moments are a piece's
-                last, ordered = 0, True
+            if written != (now := [kind for kind in ("problem", "orders") if index[kind]]):
+                last, written = 0, now  # from here on a run's first moments are those of the next file

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import qdagx_torch as qd
+from qdagx_torch.model import options
 from qdagx_torch.storage import checkpoint
+from qdagx_torch.storage.index import VERSION
 from tests.runtime import killed, small
 from tests.runtime.small import DATA, contents, fit
 
@@ -23,7 +25,9 @@ def index(folder):
 def named(folder):
     stored = index(folder)
     pieces = stored["pieces"] + (stored["inherited"] or [])
-    return {"checkpoint.json", stored["orders"], *(piece["file"] for piece in pieces)} - {None}
+    return {"checkpoint.json", stored["problem"], stored["orders"], *(piece["file"] for piece in pieces)} - {
+        None
+    }
 
 
 def crash_when(monkeypatch, condition, **call):
@@ -95,6 +99,34 @@ def test_more_draws_carry_on(folder, monkeypatch):
     assert 2 <= len(steps) <= 4
 
 
+GROUPED = {"groups": np.arange(60) // 10}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("call", "rule", "retuned"),
+    [
+        (GROUPED, "group_part", lambda data, codes: (0.1 * data.y, 0.9)),
+        (GROUPED, "are_replicates", lambda data, codes: True),
+        ({"hidden_factors": 1}, "factor_part", lambda data, count: (0.1 * data.y, 1)),
+        ({"interventions": DATA.y > 1}, "stray_shifts", lambda data: 0.1 * data.y),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_run_goes_on_as_it_began_when_a_rule_is_retuned(call, rule, retuned, monkeypatch, tmp_path):
+    expected = contents(fit(**call))
+    fit(**call, draws=2, checkpoint=tmp_path)
+    monkeypatch.setattr(options, rule, retuned)
+    assert contents(fit(**call, checkpoint=tmp_path)) == expected != contents(fit(**call))
+
+
+def test_a_resumed_run_takes_the_labels_of_the_call(folder, unbroken):
+    y, x = (table.rename(index="P{}".format, columns=str.upper) for table in (DATA.y, DATA.x))
+    resumed = fit(y=y, x=x, checkpoint=folder)
+    assert contents(resumed) == unbroken and resumed.y.equals(y) and resumed.x.equals(x)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -107,6 +139,10 @@ def test_more_draws_carry_on(folder, monkeypatch):
             "other covariates_of",
         ),
         ({"order": DATA.order}, "other order"),
+        ({"transform": "rank"}, "has other transform\\."),
+        ({"lags": 1}, "other lags"),
+        ({"groups": np.arange(60) // 10}, "has other groups\\."),
+        ({"hidden_factors": "auto"}, "has other hidden_factors\\."),
         ({"model": qd.Model(edge_sd=1)}, r"Model.edge_sd=0.5, not 1.0"),
         ({"taus": 0.5}, r"taus=\[0.25, 0.5, 0.75\], not \[0.5\]"),
         ({"seed": 12, "chains": 3}, "chains=4, not 3; seed=11, not 12"),
@@ -131,8 +167,10 @@ def test_another_run_is_refused_and_nothing_changes(change, message, folder):
         (lambda text: text[:-20], "damaged"),
         (lambda text: "[1]", "damaged"),
         (lambda text: text.replace('"piece-', '"../piece-'), "damaged"),
+        (lambda text: text.replace('"problem-', '"orders-'), "damaged"),
+        (lambda text: json.dumps(json.loads(text) | {"problem": None}), "damaged"),
         (lambda text: text.replace('"orders-', '"../orders-'), "damaged"),
-        (lambda text: json.dumps(json.loads(text) | {"version": checkpoint.VERSION + 1}), "newer"),
+        (lambda text: json.dumps(json.loads(text) | {"version": VERSION + 1}), "newer"),
     ],
 )
 def test_a_bad_index_is_refused(spoil, message, folder):
@@ -145,7 +183,7 @@ def test_a_bad_index_is_refused(spoil, message, folder):
 
 
 @pytest.mark.parametrize("spoil", [lambda data: data[:-100], lambda data: data.replace(b"<f", b"<i", 1)])
-@pytest.mark.parametrize("kind", ["piece", "orders"])
+@pytest.mark.parametrize("kind", ["piece", "orders", "problem"])
 def test_a_damaged_archive_is_refused(kind, spoil, folder):
     [path] = folder.glob(f"{kind}-*.npz")
     path.write_bytes(spoil(path.read_bytes()))

@@ -10,7 +10,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
-from qdagx_torch.storage.checkpoint import VERSION
+from qdagx_torch.storage.index import VERSION
 from tests.runtime import killed, small
 from tests.runtime.small import contents, fit
 from tests.runtime.test_checkpoints import files, index, named
@@ -171,7 +171,17 @@ def test_format_3_opens_and_resumes(tmp_path, monkeypatch):
     """Both chains have two draws, from data with a wild value, gaps, interventions and a transform."""
     folder, pieces = copied("format3", tmp_path, draws=4)
     stand_ins, scored = index(folder)["stand_ins"], small.watch_scoring(monkeypatch)
-    result = resume(folder, **options_of_format_3())._result
+    stored = dict(np.load(folder / index(folder)["orders"]))
+    with pytest.raises(qd.InputError, match="other transform"):
+        resume(folder, **options_of_format_3() | {"transform": {"b": "rank"}})
+    fitted = resume(folder, **options_of_format_3())
+    result = fitted._result
+    for name, values in stored.items():
+        np.testing.assert_array_equal(getattr(result.orders, name), values)
+    assert index(folder)["version"] == VERSION and set(files(folder)) == named(folder)
+    assert contents(resume(folder, **options_of_format_3(), draws=6)) == contents(
+        fitted.extend(2, progress=False)
+    )
     assert not scored and result.problem.stand_ins.values.tolist() == stand_ins["values"]
     before = np.concatenate([piece["levels/loss"] for piece in pieces], axis=1)
     np.testing.assert_array_equal(result.levels.loss[:, :, :2], before)

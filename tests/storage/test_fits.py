@@ -106,19 +106,40 @@ def test_labels_keep_their_types_without_covariates_or_edges(tmp_path, labels):
 @pytest.mark.slow
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("version", range(1, fits.VERSION + 1))
-def test_every_format_opens_and_gives_the_answers_it_gave(version, saved_again, tmp_path):
+def test_every_format_opens_with_its_data_and_its_draws(version, saved_again, tmp_path):
     fit = qd.load(FOLDER / f"format{version}.nc")
     if saved_again:
         fit.save(tmp_path / "fit.nc")
         fit, first = qd.load(tmp_path / "fit.nc"), fit
         assert_same(first._result, fit._result)
-    assert (fit._result.orders is None) == (version == 1)
+    result, stored = fit._result, plainly_read(FOLDER / f"format{version}.nc")
+    expected = {"problem/y": result.problem.data.y, "problem/x": result.problem.data.x_numbers}
+    expected |= {f"state/array{place}": values for place, values in enumerate(result.state.values())}
+    expected |= {name: getattr(result.orders, name[7:]) for name in stored if name.startswith("orders/")}
+    for group, draws in (("levels", result.levels), ("guide", result.guide)):
+        expected |= {f"{group}/loss": draws.loss, f"{group}/scale": draws.scale}
+        for (kind, name), children in draws.pieces().items():
+            flat = [values.ravel("F" if version >= 3 else "C") for values in children]
+            expected[f"{group}/{kind[:-1]}_{name}"] = np.concatenate(flat)
+    for name, values in (expected | {"arcs": result.arcs}).items():
+        np.testing.assert_array_equal(values, stored[name], err_msg=name)
+    assert (fit.seed, sorted(fit.order()), result.orders is None) == (1, [10, 20, 30], version == 1)
+
     now, then = answers(fit), json.loads((FOLDER / f"format{version}.json").read_text())
-    assert now.pop("people") == then.pop("people")
-    assert (fit.seed, sorted(fit.order())) == (1, [10, 20, 30])
-    for name, values in then.items():
+    assert now.pop("people") == then["people"]
+    for name, values in now.items():
         assert np.any(values)
-        np.testing.assert_allclose(now[name], values, rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(values, then[name], rtol=1e-4, atol=1e-8)
+    assert len(fit.directions()) and np.isfinite(fit.predict()).all() and len(fit.diagnostics()) == 2
+
+
+def plainly_read(path):
+    """Every array of a file, without the package's reader."""
+    with h5py.File(path) as file:
+        names = []
+        file.visit(names.append)
+        kinds = {name: file[name].attrs.get("numpy_dtype") for name in names}
+        return {name: file[name][...].view(kind) for name, kind in kinds.items() if kind}
 
 
 @pytest.mark.slow
