@@ -64,9 +64,25 @@ class QuantileDAG(BaseEstimator):
 
     __init__.__signature__ = _SIGNATURE  # type: ignore[attr-defined]  # scikit-learn reads the options here
 
+    # It has no getter, since scikit-learn takes whatever has an attribute `transform` for a transformer.
+    transform = property(
+        fset=lambda self, value: vars(self).update(transform=value),
+        doc="The option of `fit`. It is set like the others, but only `get_params` reads it.",
+    )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options. Each is also an attribute, except `transform`."""
+        return {name: vars(self)[name] for name in self._get_param_names()}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True  # it is made dense
+        tags.input_tags.allow_nan = self.missing != "error"
+        return tags
+
     def fit(self, X: Any, y: None = None) -> Self:
         """`X` is a DataFrame, an array, an AnnData or a path. `y` is ignored."""
-        options = {option.name: getattr(self, option.name) for option in _OPTIONS}
+        options = {option.name: vars(self)[option.name] for option in _OPTIONS}
         table, labelled = _table(X)
         rows = row_labels(table) if is_annotated(table) else table.index
         for name in options.keys() & _PER_ROW:

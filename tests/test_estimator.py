@@ -8,11 +8,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
+from sklearn.utils.estimator_checks import check_estimator
 
 import qdagx_torch as qd
 
@@ -53,6 +56,56 @@ def test_it_has_the_options_of_fit_and_their_defaults():
         twin.predict(TABLE)
 
 
+# The checks of scikit-learn that fail. These want its own wording or a TypeError for the bad input named,
+# which gets an InputError with the remedy:
+REFUSED_IN_OTHER_WORDS = {
+    "check_complex_data": "complex numbers",
+    "check_dtype_object": "a dict in a cell",
+    "check_estimators_empty_data_messages": "no columns",
+    "check_estimators_nan_inf": "a missing value",
+    "check_fit2d_1feature": "one column",
+    "check_fit2d_1sample": "one row",
+    "check_fit2d_predict1d": "a vector to predict from",
+    "check_n_features_in_after_fitting": "too few columns to predict from",
+}
+# And these want `predict` to give one number for a row, where it gives one for each response:
+ONE_PREDICTION_A_ROW = {"check_estimator_sparse_array", "check_estimator_sparse_matrix"}
+
+
+@pytest.mark.filterwarnings("ignore")  # of its tiny random tables
+def test_scikit_learns_checks_pass_but_for_the_declared_ones():
+    tiny = qd.QuantileDAG(taus=0.5, chains=1, warmup=2, draws=2, thin=1, seed=0, progress=False)
+    results = check_estimator(tiny, on_fail=None)
+    errors = {each["check_name"]: each["exception"] for each in results if each["status"] == "failed"}
+    assert errors.keys() == REFUSED_IN_OTHER_WORDS.keys() | ONE_PREDICTION_A_ROW
+    for name, bad_input in REFUSED_IN_OTHER_WORDS.items():
+        assert isinstance(errors[name].__cause__ or errors[name], qd.InputError), bad_input
+
+
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array, sparse.lil_array])
+def test_a_sparse_table_gives_the_dense_ones_predictions(form, fitted):
+    table = form(TABLE.to_numpy())
+    predicted = estimator(covariates=[1], order=[2, 3, 0]).fit(table).predict(table)
+    np.testing.assert_array_equal(predicted, fitted.predict(TABLE))
+
+
+def test_its_tags_say_whether_values_may_be_missing():
+    allowed = [get_tags(estimator(missing=way)).input_tags.allow_nan for way in ("error", "drop", "impute")]
+    assert allowed == [False, True, True]
+
+
+def test_the_option_transform_does_not_make_it_a_transformer():
+    model = qd.QuantileDAG(transform="log")
+    assert pickle.loads(pickle.dumps(model)).get_params()["transform"] == "log"
+    assert repr(clone(model.set_params(transform="rank"))) == "QuantileDAG(transform='rank')"
+    search = GridSearchCV(estimator(), {"transform": ["log"]}, cv=FOLDS, error_score="raise")
+    search.fit(np.exp(TABLE))
+    assert search.best_estimator_.fit_.coefficients().identical(
+        estimator(transform="log").fit(np.exp(TABLE)).fit_.coefficients()
+    )
+    assert not any(hasattr(each, "transform") for each in (model, search, make_pipeline(model)))
+
+
 def test_it_gives_the_fit_with_lingams_conventions(fitted):
     same = qd.fit(TABLE[["c", "a", "b"]], TABLE[["age"]], order=["a", "b", "c"], **SHORT)
     assert fitted.fit_.coefficients().identical(same.coefficients())
@@ -84,7 +137,7 @@ def test_a_search_prefers_the_graph_that_is_there():
 
 def test_a_pipeline_passes_arrays_or_labels():
     arrays = make_pipeline(StandardScaler(), estimator(covariates=[1], order=[2, 3, 0])).fit(TABLE)
-    labels = make_pipeline(StandardScaler().set_output(transform="pandas"), estimator()).fit(TABLE)
+    labels = make_pipeline(StandardScaler(), estimator()).set_output(transform="pandas").fit(TABLE)
     assert arrays.score(TABLE) == labels.score(TABLE) > 0.3
     with pytest.raises(qd.InputError, match="set_output"):
         make_pipeline(StandardScaler(), estimator()).fit(TABLE)
