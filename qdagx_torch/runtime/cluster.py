@@ -17,7 +17,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._errors import InputError, require
-from .._threads import obey_cpu_quota
+from .._threads import obey_cpu_quota, thread_count
 from ..data.messages import warn
 from ..draws import Result, Saved
 from ..guide.orders import Orders
@@ -120,10 +120,10 @@ class Cluster:
         tasks: _Tasks = {}
         active: list[_Active] = []
         admitted = 0
-        if all(job.devices[0].type == "cpu" for job in jobs):
-            self._pool.release_gpus()
         with ExitStack() as stack:
             stack.callback(self._pool.cancel)
+            if {job.devices[0].type for job in jobs} == {"cpu"}:
+                self._turn_to_cpus()
             while active or admitted < len(jobs):
                 # The caller's code runs between two results, and Ctrl-C must not be held back from it.
                 with Interrupt() as interrupt:
@@ -146,6 +146,27 @@ class Cluster:
                     finished = [done.run.result()]
                 yield done.index, finished.pop()  # so that the caller alone holds it
 
+    def _turn_to_cpus(self) -> None:
+        self._pool.release_gpus()
+        with Interrupt() as interrupt, interrupt.abandoning():
+            self._pool.wait_for_a_core()
+        if interrupt.asked:
+            raise KeyboardInterrupt
+
+    def _guide_cores(self, device: torch.device, room: int, workers: int) -> int:
+        """A guide's share of one node's cores, if it needs `room` bytes and its job may keep `workers` busy.
+
+        Beside a GPU that is the node's cores for each GPU. Otherwise the cores are reserved, so it asks for
+        no more than the free ones' mean over the nodes: some node has as many free now.
+        """
+        if device.type == "cuda":
+            shares = [node.get("CPU", 0) // node["GPU"] for node in self._nodes if node.get("GPU")]
+        else:
+            nodes = self._workers(device)
+            shares = [count for count, memory_bytes in nodes if memory_bytes >= room]
+            shares += [workers, -(-self._pool.free_cores() // len(nodes))]
+        return max(1, int(min(shares)))
+
     def _count(self, job: Job) -> int:
         return sum(count for count, _ in self._workers(job.devices[0]))
 
@@ -155,9 +176,10 @@ class Cluster:
         admitted = _Active(index, run, -(-self._count(job) // jobs), self._ray.put(job.problem))
         if run.needs_orders:
             run.announce_orders()
-            arguments = admitted.problem, job.settings, device
-            call = self._pool.submit(find_orders, arguments, device, memory.guide_bytes(job.problem, device))
-            tasks[call] = admitted, None
+            room = memory.guide_bytes(job.problem, device)
+            cores = self._guide_cores(device, room, admitted.workers)
+            arguments = admitted.problem, job.settings, device, cores
+            tasks[self._pool.submit(find_orders, arguments, device, room, cores)] = admitted, None
         else:
             self._begin_levels(admitted, tasks)
         return admitted
@@ -208,13 +230,7 @@ def connect(address: Any) -> Iterator[Hardware]:
     if ray.is_initialized():
         _check_same(ray, address, host, port)
     else:
-        try:  # Ray itself would go on trying for minutes
-            socket.create_connection((host, port), timeout=10).close()
-        except OSError as error:
-            raise InputError(
-                f"cluster={address!r}: nothing answers there ({error}). Give the address from `ray start`."
-            ) from None
-        ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+        _open(ray, address, host, port)
     Cluster.users += ours
     try:
         with closing(Cluster(ray)) as cluster:
@@ -223,6 +239,19 @@ def connect(address: Any) -> Iterator[Hardware]:
         Cluster.users -= ours
         if ours and not Cluster.users:
             ray.shutdown()
+
+
+def _open(ray: Any, address: str, host: str, port: int) -> None:
+    try:  # Ray itself would go on trying for minutes
+        socket.create_connection((host, port), timeout=10).close()
+    except OSError as error:
+        raise InputError(
+            f"cluster={address!r}: nothing answers there ({error}). Give the address from `ray start`."
+        ) from None
+    try:
+        ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+    except ConnectionError as error:  # such as a missing or wrong token, for which Ray names the remedy
+        raise InputError(f"cluster={address!r}: Ray refused the connection. {error}") from None
 
 
 def _host_and_port(address: Any) -> tuple[str, int]:
@@ -271,10 +300,17 @@ def kernel_obstacle(trials: Sequence[Trial]) -> str:
     return found and _on_this_node(found)
 
 
-def find_orders(problem: Problem, settings: Settings, device: torch.device) -> tuple[Orders, list[str]]:
+def _use_cores(cores: int) -> None:
+    """Set for each call, since Ray reuses a worker's process."""
+    numba.set_num_threads(min(cores, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    torch.set_num_threads(thread_count())
+
+
+def find_orders(
+    problem: Problem, settings: Settings, device: torch.device, cores: int
+) -> tuple[Orders, list[str]]:
     """And the warnings, for the caller to give."""
-    numba.set_num_threads(1)  # a worker has one core
-    torch.set_num_threads(1)
+    _use_cores(cores)
     notices: list[str] = []
     orders = orders_on(device, problem, settings, notify=notices.append)
     return orders, [_on_this_node(notice) for notice in notices]
@@ -290,7 +326,7 @@ def advance(
     seconds: float,
 ) -> Saved | int:
     """If the piece is too large for this worker's GPU: how many cells should fit, or 0 if memory ran out."""
-    numba.set_num_threads(1)
+    _use_cores(1)
     if device.type == "cuda":
         if (most := memory.most_cells(problem, cells.settings(settings), [device])) < cells.size:
             return most

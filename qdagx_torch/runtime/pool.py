@@ -4,6 +4,7 @@ A process stays bound to the first GPU that it used, and Ray would reuse a task'
 """
 
 import copy
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,11 +14,13 @@ from typing import Any
 import torch
 
 from .._errors import InputError
+from ..data.messages import warn
 from . import versions
 
 _RETRIES = 10
 _POLL_SECONDS = 0.2
 _PATIENCE_SECONDS = 30.0  # with the other GPUs once one has answered, since another program may hold them
+_SILENCE_SECONDS = 30.0  # without any worker, before the caller is told
 
 _accepted: list[dict[str, str]] = []  # on a worker: the callers' versions that it was found to share
 
@@ -54,10 +57,11 @@ class Pool:
         self._task = ray.remote(max_retries=_RETRIES, num_cpus=1)(_call)
         # It holds its GPU while idle. If it held a core too, jobs for CPUs could wait for ever.
         self._actor = ray.remote(num_gpus=1, num_cpus=0)(GpuWorker)
-        self._running: dict[Any, tuple[Call | None, Any]] = {}  # an actor that is starting has no call
+        self._running: dict[Any, tuple[Call | None, Any]] = {}  # a request for a worker has no call
         self._waiting: deque[Call] = deque()
         self._idle: list[Any] = []
         self._failed_starts, self._patience = 0, 0.0
+        self._warn_at: float | None = None  # while it has no worker
 
     def check_versions(self) -> None:
         ray, nodes, self._unchecked = self._ray, self._unchecked, []
@@ -73,16 +77,32 @@ class Pool:
         if found := next(filter(None, answers), ""):
             raise InputError(found)
 
+    def free_cores(self) -> int:
+        return int(self._ray.available_resources().get("CPU", 0))
+
+    def wait_for_a_core(self) -> None:
+        """Ray does not tell a queued task from a slow one, so queue a quick one. No other may be running."""
+        if not self.free_cores():
+            self._running[self._task.remote(self._versions, int)] = None, None
+        while self._running:
+            list(self.finished())
+
     def submit(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], device: torch.device, memory: int
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        device: torch.device,
+        memory: int,
+        cores: int = 1,
     ) -> Call:
+        """`memory` and `cores` are reserved for a task. An actor reserves only its GPU."""
         call = Call(function, arguments)
         if device.type == "cuda":
             self._waiting.append(call)
             self._dispatch()
         else:
-            task = self._task.options(memory=memory).remote(self._versions, function, *arguments)
-            self._running[task] = call, None
+            task = self._task.options(memory=memory, num_cpus=cores)
+            self._running[task.remote(self._versions, function, *arguments)] = call, None
         return call
 
     def on_every_gpu(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -102,6 +122,7 @@ class Pool:
     def finished(self) -> Iterator[tuple[Call, Any]]:
         """Waits a moment for a call to end, and gives it with its outcome."""
         self._dispatch()
+        self._warn_if_kept_waiting()
         for task in self._ray.wait(list(self._running), timeout=_POLL_SECONDS)[0]:
             call, actor = self._running.pop(task)
             if actor is not None:
@@ -116,6 +137,21 @@ class Pool:
             else:
                 if call:
                     yield call, outcome
+
+    def _warn_if_kept_waiting(self) -> None:
+        """Once for each wait. It has no end, since a place in a shared cluster's queue is worth keeping."""
+        if self._idle or any(call for call, _ in self._running.values()):
+            self._warn_at = None
+        elif self._warn_at is None:
+            self._warn_at = time.monotonic() + _SILENCE_SECONDS
+        elif time.monotonic() > self._warn_at:
+            self._warn_at = math.inf
+            kind, other = ("GPU", 'give device="cpu"') if self._actors() else ("core", "leave out cluster")
+            warn(
+                f"No {kind} of the cluster has answered for {_SILENCE_SECONDS:.0f} seconds. Its workers may "
+                f"be slow to start, or other jobs may hold every {kind}: see `ray status`. The fit goes on "
+                f"waiting. To do without, press Ctrl-C and {other}."
+            )
 
     def _replace(self, call: Call | None) -> bool:
         """The last actor to answer is lost. Returns whether it is worth trying again."""

@@ -7,11 +7,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+import warnings
+from contextlib import contextmanager, suppress
 from types import SimpleNamespace
 
 import psutil
 import pytest
+import torch
 
 import qdagx_torch as qd
 from qdagx_torch.runtime import cluster, pool, versions
@@ -43,8 +45,8 @@ def nodes():
             def answer():
                 return next(line for line in process.stdout if line.startswith("ready")).split()[1]
 
-            def replace(gpus=0, path=""):
-                print(gpus, path, file=process.stdin, flush=True)
+            def replace(cores=1, gpus=0, path=""):
+                print(cores, gpus, path, file=process.stdin, flush=True)
                 answer()
 
             yield SimpleNamespace(address=answer(), replace=replace, process=psutil.Process(process.pid))
@@ -107,6 +109,17 @@ def test_an_address_that_does_not_answer_is_refused(nodes, silent_address):
         fit(cluster=silent_address)
 
 
+def test_a_wrong_token_is_refused_with_the_remedy(nodes):
+    code = """
+import sys, qdagx_torch as qd
+try:
+    qd.fit_many([], cluster=sys.argv[1])
+except qd.InputError as error:
+    print(error)
+"""
+    assert "ray get-auth-token" in small.python(code, nodes.address, RAY_AUTH_TOKEN="of another cluster")
+
+
 def test_a_fit_opens_and_closes_its_own_connection(nodes, unbroken, monkeypatch):
     import ray
 
@@ -166,11 +179,33 @@ def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, 
 
 def test_the_shortest_task_still_gets_on(monkeypatch):
     """Or a start that outlasts a task would be begun again for ever."""
-    monkeypatch.setattr("numba.set_num_threads", lambda count: None)  # this process is no worker
+    monkeypatch.setattr(cluster, "_use_cores", lambda count: None)  # this process is no worker
     run = fit(draws=1)._result
     start = make_start(run.problem, run.settings.chains, run.orders)
     saved = cluster.advance(run.problem, run.settings, Cells.all_of(run.settings), start, None, CPU, 0.0)
     assert saved.state["sweeps"].min() > 0
+
+
+@pytest.mark.parametrize(
+    ("resources", "free", "workers", "cores"),
+    [
+        ([{"CPU": 16}, {"CPU": 16}], 32, 32, 16),
+        ([{"CPU": 16}, {"CPU": 16}], 32, 4, 4),  # among eight jobs
+        ([{"CPU": 16}, {"CPU": 16}], 5, 32, 3),
+        ([{"CPU": 16}, {"CPU": 16}], 0, 32, 1),
+        ([{"CPU": 4}, {"CPU": 64, "memory": 1}], 68, 68, 4),
+        ([{"CPU": 2}, {"CPU": 16, "GPU": 2}], 18, 2, 8),
+        ([{"GPU": 2}], 0, 2, 1),
+    ],
+)
+def test_a_guide_gets_a_share_of_cores_that_one_node_can_give(resources, free, workers, cores):
+    ray = SimpleNamespace(
+        nodes=lambda: [{"Alive": True, "Resources": {"memory": 100} | node} for node in resources],
+        available_resources=lambda: {"CPU": free},
+        remote=lambda **options: str,
+    )
+    device = torch.device("cuda" if "GPU" in resources[-1] else "cpu")
+    assert cluster.Cluster(ray)._guide_cores(device, 50, workers) == cores
 
 
 def test_killed_workers_and_a_lost_node_change_no_draw(nodes, connected, monkeypatch):
@@ -201,8 +236,8 @@ def replace_node(nodes, ray, **node):
 
 @pytest.fixture(scope="module")
 def gpus(nodes, connected):
-    """Ray takes the number on trust."""
-    replace_node(nodes, connected, gpus=2)
+    """Ray takes the numbers on trust."""
+    replace_node(nodes, connected, cores=2, gpus=2)
 
 
 def on_gpus(unbroken):
@@ -223,6 +258,75 @@ def test_the_caller_hears_that_a_worker_scored_on_its_cpu(nodes, gpus, unbroken,
     monkeypatch.setattr(pool, "_PATIENCE_SECONDS", 600)
     with pytest.warns(UserWarning, match="On the node .*cusolver error.*run on the CPU"):
         assert contents(fit(cluster=nodes.address, device="cuda")) == on_gpus(unbroken)
+
+
+def test_a_guide_runs_on_the_cores_that_it_reserves(nodes, gpus, unbroken, monkeypatch):
+    find_orders = cluster.find_orders
+
+    def reporting(*arguments):
+        import ray
+
+        orders, _ = find_orders(*arguments)
+        reserved = ray.get_runtime_context().get_assigned_resources()["CPU"]
+        return orders, [f"{reserved:.0f} cores, {cluster.thread_count()} threads"]
+
+    monkeypatch.setattr(cluster, "find_orders", reporting)
+    monkeypatch.setattr(cluster.Cluster, "_guide_cores", lambda *arguments: 2)
+    with pytest.warns(UserWarning, match=f"2 cores, {min(2, cluster.thread_count())} threads"):
+        assert contents(fit(cluster=nodes.address)) == unbroken
+
+
+@contextmanager
+def held_by_another_job(ray, kind, monkeypatch, on_warning):
+    """All of the cluster's CPUs or GPUs. `on_warning` gets a function that frees them. Gives the warnings."""
+
+    @ray.remote(**{"num_cpus": 0, f"num_{kind.lower()}s": 1})
+    class Holder:
+        def ready(self):
+            pass
+
+    holders = [Holder.remote() for _ in range(int(ray.cluster_resources()[kind]))]
+    ray.get([holder.ready.remote() for holder in holders])
+    while ray.available_resources().get(kind):
+        time.sleep(0.05)
+    heard = []
+
+    def free():
+        while holders:
+            ray.kill(holders.pop())
+
+    def show(message, *where):
+        heard.append(str(message))
+        on_warning(free)
+
+    monkeypatch.setattr(pool, "_SILENCE_SECONDS", 1)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            yield heard
+    finally:
+        free()
+
+
+@pytest.mark.parametrize(("kind", "device", "word"), [("GPU", "cuda", "GPU"), ("CPU", "cpu", "core")])
+def test_a_fit_says_that_it_waits_for_other_jobs_and_then_runs(
+    kind, device, word, nodes, connected, gpus, unbroken, monkeypatch
+):
+    monkeypatch.setattr(pool, "GpuWorker", fake_gpu.Worker)
+    with held_by_another_job(connected, kind, monkeypatch, lambda free: free()) as heard:
+        fitted = fit(cluster=nodes.address, device=device)
+    assert contents(fitted) == (on_gpus(unbroken) if kind == "GPU" else unbroken)
+    assert len(heard) == 1 and heard[0].startswith(f"No {word} of the cluster has answered")
+
+
+@pytest.mark.parametrize(("kind", "device"), [("GPU", "cuda"), ("CPU", "cpu")])
+def test_ctrl_c_ends_a_wait_for_other_jobs(kind, device, nodes, connected, gpus, monkeypatch):
+    with (
+        held_by_another_job(connected, kind, monkeypatch, lambda free: small.press_ctrl_c()),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        fit(cluster=nodes.address, device=device)
 
 
 def test_gpus_run_out_of_memory_and_are_lost_and_no_draw_changes(

@@ -1,6 +1,6 @@
 """A Ray cluster of two one-core nodes on loopback. It prints its address, and lasts until its input closes.
 
-A line on its input kills the second node and starts a new one: its number of GPUs, then its PYTHONPATH.
+A line on its input kills the second node and starts a new one: its cores, its GPUs and its PYTHONPATH.
 """
 
 import os
@@ -37,10 +37,10 @@ def main():
         second = cluster.add_node(**node)
         print(f"ready {cluster.address}", flush=True)
         for line in sys.stdin:
-            gpus, _, path = line.strip().partition(" ")
+            cores, gpus, path = line.removesuffix("\n").split(" ", 2)
             os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [path, own_path]))
             cluster.remove_node(second, allow_graceful=False)
-            second = cluster.add_node(**node | {"num_gpus": int(gpus)})
+            second = cluster.add_node(**node | {"num_cpus": int(cores), "num_gpus": int(gpus)})
             print("ready again", flush=True)
     finally:
         cluster.shutdown()
