@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import is_missing, key, keys
-from .ids import FEW, Table, counts_rows, is_bare, mostly
+from .ids import FEW, Table, counts_rows, is_bare
 from .messages import COVARIATES, DROP, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
 
 _TCGA = re.compile(r"TCGA[-._]\w\w[-._]\w{4}([-._].*)?", re.IGNORECASE)
@@ -29,7 +29,8 @@ def check_ids(table: Table) -> None:
     source = "" if index.name is None else f" (column {quoted(index.name)})"
     if blank := [row + 1 for row, label in enumerate(index) if is_missing(label)]:
         raise InputError(
-            f"IDs are missing in {table.name}{source}: data rows {listing(blank)}. Fill them in."
+            f"IDs are missing in {table.name}{source}: data rows {listing(blank)}. Fill them in"
+            + (", or remove that row if it holds units." if blank == [1] else ".")
         )
     if (repeated := keys(index).duplicated()).any():
         remedy = "If that column is data, use read_table(id_column=False) (--no-id-column, --no-x-id-column)."
@@ -85,23 +86,28 @@ def match_rows(y: Table, x: Table | None, missing: str | None) -> tuple[pd.DataF
 
 def _find(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     """The position of each label, or -1. A TCGA barcode begins with that of its patient and of its sample."""
-    found = keys(among).get_indexer(keys(wanted))
-    if (found >= 0).any() or not (mostly(_TCGA, wanted) and mostly(_TCGA, among)):
+    given = keys(wanted), keys(among)
+    found = given[1].get_indexer(given[0])
+    barcodes = [labels.where([bool(_TCGA.fullmatch(label)) for label in labels]) for labels in given]
+    if any(labels.isna().all() for labels in barcodes) or (found[barcodes[0].notna()] >= 0).all():
         return found
-    length = min(int(np.median(keys(labels).str.len())) for labels in (wanted, among))
+    length = min(int(np.median(labels.dropna().str.len())) for labels in barcodes)
     left, right = (
-        keys(labels).str[:length].str.upper().str.replace("[._]", "-", regex=True)
-        for labels in (wanted, among)
+        labels.str[:length].str.upper().str.replace("[._]", "-", regex=True) for labels in barcodes
     )
-    if not right.is_unique or ((short := right.get_indexer(left)) < 0).all():
+    place = {right[k]: k for k in np.flatnonzero(right.notna() & ~right.duplicated(keep=False))}
+    short = np.array([place.get(label, -1) for label in left])
+    short[found >= 0] = -1
+    if (short < 0).all():
         return found
-    first, twice = int(np.argmax(short >= 0)), left[left.duplicated() & (short >= 0)].unique()
+    found = np.maximum(found, short)
+    first, twice = int(np.argmax(short >= 0)), left[pd.Index(found).duplicated() & (found >= 0)].unique()
     warn(
         f"The rows are matched by the first {length} characters of their TCGA barcodes, as "
         f"{quoted(wanted[first])} with {quoted(among[short[first]])}."
         + (f" Several samples share the covariates of {listing(twice)}." if len(twice) else "")
     )
-    return short
+    return found
 
 
 def _warn_of_reordered_copy(y: pd.DataFrame, x: pd.DataFrame) -> None:

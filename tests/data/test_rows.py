@@ -58,6 +58,28 @@ def test_tcga_samples_find_their_patients(cut):
     assert (list(data.individuals), data.x["age"].tolist()) == (list(y.index), X["age"].tolist())
 
 
+@pytest.mark.parametrize(
+    "in_both", [[], ["LOCAL_PATIENT_1"], ["LOCAL_PATIENT_1", "LOCAL_PATIENT_2"]], ids=len
+)
+def test_other_ids_do_not_stop_barcodes_from_matching(in_both):
+    patients = [f"TCGA-05-{4200 + k}" for k in range(N - 2)]
+    y = Y[: N - 2 + len(in_both)].set_axis([f"{patient}-01" for patient in patients] + in_both)
+    x = X.set_axis([*patients, "LOCAL_PATIENT_1", "LOCAL_PATIENT_2"])
+    with pytest.warns(UserWarning, match="TCGA barcodes|Dropped"):
+        data = prepare(y, x[::-1], missing="drop")
+    assert data.x["age"].tolist() == X["age"][: len(y)].tolist()
+
+
+def test_a_patient_with_two_samples_is_matched_to_neither():
+    patients = [f"TCGA-05-{4200 + k}" for k in range(N - 1)]
+    x = X.set_axis([*(f"{patient}-01" for patient in patients), f"{patients[0]}-11"])
+    with (
+        pytest.warns(UserWarning, match="TCGA barcodes"),
+        pytest.raises(InputError, match=r"1 only in the resp.*4200"),
+    ):
+        prepare(Y[:-1].set_axis(patients), x)
+
+
 def test_numeric_ids_are_not_mistaken_for_the_other_tables_row_numbers():
     with pytest.warns(UserWarning, match="matched by position"):
         data = prepare(plain(Y).assign(id=np.arange(N)[::-1]), plain(X))
