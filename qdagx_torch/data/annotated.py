@@ -14,6 +14,7 @@ import pandas as pd
 from .._errors import InputError, require
 from .cells import key
 from .ids import Table
+from .limits import check_shape
 from .messages import COVARIATES, RESPONSES, listing, quoted
 
 
@@ -140,6 +141,7 @@ def _matrix(
             )
     if check_width:
         check_width(len(places))  # while a sparse matrix is still sparse
+    check_shape(len(parts.obs), len(places), "The AnnData")
     try:
         if (values := parts.matrix(layer)) is None:
             raise InputError(f"The AnnData has no X, so give layer= (--layer). {choices}")

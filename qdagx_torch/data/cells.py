@@ -1,7 +1,9 @@
 """What a cell holds (a number, a word or nothing), and so whether a column is of numbers or categories."""
 
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -13,11 +15,12 @@ from .._errors import InputError
 from .messages import COVARIATES, RESPONSES, listing, quoted
 
 NO_IDS = "row"  # an index of this name only counts the rows, and no column is to be taken for the IDs
-_MISSING = re.compile(
-    r"|n/?a|n\.a\.|-?nan|<na>|null|\\n|\.|'--|#(n/a|na|nv|null!|div/0!|value!|num!|ref!|name\?)"
-    r"|\[(not (available|applicable|evaluated|reported)|unknown|discrepancy|pending)\]",
-    re.IGNORECASE,
-)
+MISSING = {
+    *("", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "\\n", ".", "'--"),
+    *("#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?"),
+    *("[not available]", "[not applicable]", "[not evaluated]", "[not reported]"),
+    *("[unknown]", "[discrepancy]", "[pending]"),
+}
 # Among words these are categories: a treatment of "None", a receptor status of "-".
 _MISSING_AMONG_NUMBERS = {"none", "missing", "unknown", "-", "--", "?", "*", "\N{EN DASH}", "\N{EM DASH}"}
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -31,13 +34,14 @@ _LIMIT = re.compile(
     r"|(below|above|under) .*(detection|limit|range).*|(not |non-?|un)detect.*|undetermined",
     re.IGNORECASE,
 )
+_SAMPLED_CELLS = 200
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?")
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group}{_SPACES}]\d{{3}})+)"
     digits = rf"({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+{_MINUS}]?\d+)?"
-    return re.compile(rf"[-+{_MINUS}]?({digits}|inf|infinity)", re.IGNORECASE | re.ASCII)
+    return re.compile(rf"[-+{_MINUS}]?({digits}([{_SPACES}]?%)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -49,7 +53,7 @@ _PLAIN = {
 
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
-        return bool(_MISSING.fullmatch(cell.strip()))
+        return cell.strip().lower() in MISSING
     return pd.api.types.is_scalar(cell) and bool(pd.isna(cell))
 
 
@@ -65,11 +69,20 @@ def is_word(cell: Any) -> bool:
     return not (is_number(cell) or is_missing(cell) or str(cell).strip().lower() in _MISSING_AMONG_NUMBERS)
 
 
-def is_text(cells: Iterable[Any]) -> bool:
+def is_limit(cell: Any) -> bool:
+    """Whether the cell stands for a value beyond a limit of detection."""
+    return bool(_LIMIT.fullmatch(key(cell)))
+
+
+def is_text(column: Iterable[Any]) -> bool:
     """Whether a column is meant as text, rather than as numbers with a stray word or two."""
-    cells = list(cells)
-    if _plain_numbers(cells) is not None:
+    cells = column.array if isinstance(column, pd.Series) else list(column)
+    sample = list(cells[:: 1 + len(cells) // _SAMPLED_CELLS])
+    filled = [cell for cell in sample if not isinstance(cell, str) or cell.lower() not in MISSING]
+    if 2 * len(filled) >= len(sample) and _plain_numbers(filled) is not None:
         return False
+    if sample and all(map(is_word, sample)):
+        return True
     numbers = sum(map(is_number, cells))
     return sum(map(is_word, cells)) > numbers if numbers else not all(map(is_missing, cells))
 
@@ -79,6 +92,14 @@ def key(label: Any) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(label).strip()
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """The key of each cell, or NaN where it is missing."""
+    if pd.api.types.infer_dtype(column) != "string":
+        column = pd.Series([None if is_missing(cell) else key(cell) for cell in column], column.index, object)
+    text = column.str.strip()
+    return text.mask(text.str.lower().isin(MISSING))
 
 
 def keys(labels: Iterable[Any]) -> pd.Index:
@@ -119,39 +140,40 @@ def row_name(index: pd.Index, position: int) -> str:
 
 
 def with_numbers(
-    frame: pd.DataFrame, name: str, decimal: str | None = None, *, doubt_points: bool = False
+    frame: pd.DataFrame,
+    name: str,
+    decimal: str | None = None,
+    marks: Collection[str] = (),
+    doubt_points: bool = False,
 ) -> pd.DataFrame:
-    """A copy whose columns of numbers are float64, however they were typed or spelled.
+    """A copy whose columns of numbers are float64, however they were spelled, with NaN for a missing mark.
 
-    A stray word stays in its column, which is then of objects. Text and categories are left as they are.
-    With `doubt_points`, 1.234 needs other cells to show that the point marks decimals, as 1,234 always does.
+    A stray word stays in its column, which is then of objects.
+
+    Args:
+        marks: The decimal marks of the columns that are already parsed.
+        doubt_points: 1.234 needs other cells to show that the point marks decimals, as 1,234 always does.
     """
-    if (numbers := _plain_frame(frame, decimal is None and not doubt_points)) is not None:
-        return pd.DataFrame(numbers, index=frame.index, columns=frame.columns)
-    columns = [column for _, column in frame.items()]
-    spelled = {
-        k: _spellings(column)
-        for k, column in enumerate(columns)
-        if pd.api.types.is_string_dtype(column.dtype) and not is_text(column.tolist())
-    }
-    elsewhere = {kind for spellings in spelled.values() for kind in spellings} & set(_NUMBER)
-    for k, column in enumerate(columns):
+    parsed = np.array([dtype.kind in "biuf" for dtype in frame.dtypes], dtype=bool)
+    if parsed.all():
+        return pd.DataFrame(frame.to_numpy(float, na_value=np.nan), frame.index, frame.columns, copy=True)
+    others = {int(k): frame.iloc[:, k].reset_index(drop=True) for k in np.flatnonzero(~parsed)}
+    strings = {k: column for k, column in others.items() if pd.api.types.is_string_dtype(column.dtype)}
+    spelled = {k: marks_shown(column.tolist()) for k, column in strings.items() if not is_text(column)}
+    elsewhere = {*marks, *(mark for shown in spelled.values() for mark in shown)} & set(_NUMBER)
+    for k, column in strings.items():
         if k in spelled:
             where = f"Column {quoted(column.name)} of {name}"
-            columns[k] = _parsed(column, decimal or _decimal_mark(spelled[k], elsewhere, doubt_points, where))
-        elif column.dtype.kind in "biuf":
-            columns[k] = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
-    result = pd.DataFrame({k: column.array for k, column in enumerate(columns)}, index=frame.index, copy=True)
-    return result.set_axis(frame.columns, axis=1)
-
-
-def _plain_frame(frame: pd.DataFrame, points: bool) -> np.ndarray | None:
-    """The fast way for a table of nothing but numbers, since going by column takes seconds for a genome."""
-    kinds = {dtype.kind if isinstance(dtype, np.dtype) else "" for dtype in frame.dtypes}
-    if kinds <= set("biuf"):
-        return frame.to_numpy(dtype=float, copy=True)
-    numbers = _plain_numbers(frame.to_numpy().ravel().tolist()) if points and kinds == {"O"} else None
-    return None if numbers is None else numbers.reshape(frame.shape)
+            mark = decimal or _decimal_mark(spelled[k], elsewhere, doubt_points, where)
+            others[k] = _parsed(column, mark, where)
+        else:
+            others[k] = as_text(column)
+    numbers = pd.DataFrame(
+        frame.loc[:, parsed].to_numpy(float, na_value=np.nan), columns=np.flatnonzero(parsed)
+    )
+    result = pd.concat([numbers, pd.DataFrame(others)], axis=1).sort_index(axis=1).copy()
+    result.index, result.columns = frame.index, frame.columns
+    return result
 
 
 def _plain_numbers(cells: list[Any]) -> np.ndarray | None:
@@ -162,13 +184,13 @@ def _plain_numbers(cells: list[Any]) -> np.ndarray | None:
         return None
 
 
-def _spellings(column: pd.Series) -> dict[str, str]:
-    """An example of each kind of number in the column.
+def marks_shown(column: Iterable[Any]) -> dict[str, str]:
+    """An example of each kind of number among the cells.
 
     The kinds are "." and "," where that mark must be the decimal one, "1.234" and "1,234" where it need not
     be, and "both" for a number with both marks.
     """
-    cells = [cell.strip() for cell in column.tolist() if isinstance(cell, str)]
+    cells = [cell.strip() for cell in column if isinstance(cell, str)]
     no_commas = "," not in "".join(cells)
     examples: dict[str, str] = {}
     for cell in cells:
@@ -205,17 +227,29 @@ def _decimal_mark(examples: dict[str, str], elsewhere: set[str], doubt_points: b
     return mark
 
 
-def _parsed(column: pd.Series, mark: str) -> pd.Series:
+def _parsed(column: pd.Series, mark: str, where: str) -> pd.Series:
     def parse(cell: Any) -> Any:
         if isinstance(cell, str) and _NUMBER[mark].fullmatch(cell.strip()):
-            return float(cell.translate(_PLAIN[mark]))
+            plain = cell.translate(_PLAIN[mark]).strip()
+            return float(Decimal(plain[:-1]) / 100 if plain.endswith("%") else plain)
         if is_number(cell):
             return cell if isinstance(cell, str) else float(cell)
         return cell if is_word(cell) else np.nan
 
     if mark == "." and (numbers := _plain_numbers(column.tolist())) is not None:
         return pd.Series(numbers)
-    cells = [parse(cell) for cell in column.tolist()]
+    given = column.tolist()
+    cells = [parse(cell) for cell in given]
+    kinds = {
+        "%" in str(cell): cell
+        for cell, value in zip(given, cells, strict=True)
+        if isinstance(value, float) and abs(value) > 0
+    }
+    if len(kinds) == 2:
+        raise InputError(
+            f"{where} mixes percentages with plain numbers: {quoted(kinds[True])} and "
+            f"{quoted(kinds[False])}. Write all in one way."
+        )
     return pd.Series(cells, dtype=float if all(isinstance(cell, float) for cell in cells) else object)
 
 
@@ -238,10 +272,7 @@ def mixed_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if isinstance(column.dtype, pd.CategoricalDtype):
             frame.isetitem(k, as_categories(column, [*dict.fromkeys(map(key, column.cat.categories))]))
         elif pd.api.types.is_string_dtype(column.dtype) and _holds_categories(column):
-            words = {key(cell) for cell in column if not is_missing(cell)}
-            if len(words) > 2 and "**" not in words:  # a lone star is a gap, unless it is a flag or a rating
-                words.discard("*")
-            frame.isetitem(k, as_categories(column, sorted(words)))
+            frame.isetitem(k, as_categories(column, _categories(column)))
         else:
             remedy = (
                 "Correct the cell, or leave it empty if it is missing. If the column holds categories, "
@@ -251,11 +282,38 @@ def mixed_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame
 
 
+def _categories(column: pd.Series) -> list[str]:
+    """Of words that differ only in case, the commonest stands for all, unless they are genotypes."""
+    counts = column.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    if len(counts) > 2 and "**" not in counts:  # a lone star is a gap, unless it is a flag or a rating
+        counts = counts.drop("*", errors="ignore")
+    folded = [*map(fold_case, counts.index)]
+    alleles = len({*folded}) == 1 and len(folded[0]) <= 2  # A and a; or AB, Ab, aB and ab
+    kinds: dict[str, str] = {}
+    for word, plain in zip(counts.index, folded, strict=True):
+        kinds.setdefault(word if alleles or is_genotype(plain) else plain, word)
+    return sorted(kinds.values())
+
+
+def fold_case(word: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", word).casefold().split())
+
+
+def is_genotype(folded: str) -> bool:
+    """Pairs of a letter, as in Aa, A/a or AaBb, but not the stage II."""
+    return folded != "ii" and bool(re.fullmatch(r"(([a-z])[/|]?\2[ ;,]?)+", folded))
+
+
 def as_categories(column: pd.Series, categories: list[str]) -> pd.Categorical:
-    """The column under the given categories. A cell that is none of them becomes missing."""
+    """The column under the given categories, in any case. A cell that is none of them becomes missing."""
     known = pd.Index([category for category in categories if not is_missing(category)])
-    codes = known.get_indexer([None if is_missing(cell) else key(cell) for cell in column])
-    return pd.Categorical.from_codes(codes, categories=known)
+    folded = Counter(map(fold_case, known))
+    code_of = {word: k for k, word in enumerate(known)}
+    in_any_case = {fold_case(word): k for word, k in code_of.items() if folded[fold_case(word)] == 1}
+    text = as_text(column)
+    for word in {*text.dropna()} - {*known}:
+        code_of[word] = -1 if is_genotype(plain := fold_case(word)) else in_any_case.get(plain, -1)
+    return pd.Categorical.from_codes([code_of.get(word, -1) for word in text], categories=known)
 
 
 def missing_counts(frame: pd.DataFrame, name: str) -> str:
@@ -291,7 +349,7 @@ def _check_numbers(column: pd.Series, name: str, remedy: str) -> None:
         cells = column.tolist()
         rows = [row for row, cell in enumerate(cells) if not (isinstance(cell, float) or is_missing(cell))]
         rows = [row for row in rows if is_word(cells[row])] or rows
-        if _LIMIT.fullmatch(key(cells[rows[0]])):
+        if is_limit(cells[rows[0]]):
             remedy = f"Give a value beyond a limit of detection as a number, such as half of it. {remedy}"
         others = f", and {len(rows) - 1} more cells of text" if len(rows) > 1 else ""
         found = f"{quoted(cells[rows[0]])} in {row_name(column.index, rows[0])}"

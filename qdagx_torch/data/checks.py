@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import NO_IDS, has_ids, key
+from .cells import NO_IDS, fold_case, has_ids, is_genotype, key, keys
 from .ids import Table, is_id_name
+from .limits import check_limit
 from .matrices import FEATURE_NAME, looks_transposed
 from .messages import COVARIATES, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
 
@@ -17,31 +18,32 @@ _BY_CHANCE = 10  # in fewer rows, values may well be all different, or sorted
 _COUNTS_REPEAT = 50  # in so many rows, a count of ordinary spread repeats a value
 _MANY_CATEGORIES = 12
 _FEW_OTHERS = 5
+_FEWER = "Merge rare categories, give the column as groups= (--groups), or remove it"
+_LARGE = 10_000
+_IF_DATA = (
+    "If it is a response, say where the IDs are, with read_table(id_column=) or, if they are the index, "
+    'y.attrs["id_chosen"] = True; or that there are none, with read_table(id_column=False) or '
+    f"pd.DataFrame(y).rename_axis({NO_IDS!r}) (--no-id-column)."
+)
 
 
-def check_orientation(y: Table) -> None:
-    if FEATURE_NAME.fullmatch(key(y.frame.index.name)):
+def check_orientation(y: Table, x: Table | None) -> None:
+    """Refuse responses whose individuals may be in the columns, unless the covariates have the same rows."""
+    if y.upright or not y.labelled or not (reason := looks_transposed(y.frame)):
+        return
+    if x is None or x.ids is None or not keys(y.frame.index).isin(keys(x.ids)).any():
         raise InputError(
-            f"The rows of {y.name} are labelled {quoted(y.frame.index.name)}, so the table looks transposed. "
-            f"Rows must be individuals: {TRANSPOSE}. If they are, rename that column to 'id'."
-        )
-
-
-def warn_of_orientation(y: Table, n: int) -> None:
-    """`n` individuals are fitted."""
-    p = y.frame.shape[1]
-    wide = f"There are more responses ({p}) than individuals ({n})." if p > n else ""
-    if reason := y.labelled and not y.upright and looks_transposed(y.frame):
-        warn(
             f"The table of {y.name} looks transposed: {reason}. If the individuals are in columns, "
-            f"{TRANSPOSE}; if not, read_table(transpose=False) (--no-transpose). {wide}".strip()
+            f"{TRANSPOSE}. If they are in rows, use read_table(transpose=False) or "
+            'y.attrs["transpose"] = False (--no-transpose).'
         )
-    elif wide:
-        warn(
-            wide
-            if y.upright
-            else f"{wide} If the table is transposed, with individuals in columns, {TRANSPOSE}."
-        )
+
+
+def warn_of_width(y: Table, n: int) -> None:
+    """`n` individuals are fitted."""
+    if (p := y.frame.shape[1]) > n:
+        hint = "" if y.upright else f" If the table is transposed, with individuals in columns, {TRANSPOSE}."
+        warn(f"There are more responses ({p}) than individuals ({n}).{hint}")
 
 
 def check_stray_rows(y: pd.DataFrame) -> None:
@@ -59,35 +61,37 @@ def check_stray_rows(y: pd.DataFrame) -> None:
         raise InputError(f"The last row of {RESPONSES} is the total of the rows above it. Remove it.")
 
 
-def check_stray_ids(frame: pd.DataFrame, name: str, labelled: bool) -> None:
+def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
     """Look for numeric IDs among the data, in typed columns whose rows are still in the user's order."""
     if frame.index.name == NO_IDS or len(frame) < _BY_CHANCE:
         return
     numbers = {label: column.dropna().to_numpy() for label, column in frame.items() if column.dtype == float}
     whole = {label: values for label, values in numbers.items() if (values % 1 == 0).all()}
-    for label, values in whole.items():
+    different = {
+        label: values
+        for label, values in whole.items()
+        if len(np.unique(values)) == len(values) >= _BY_CHANCE
+    }
+    measured = len(numbers) - len(whole)
+    for label, values in different.items():
         leading = label == frame.columns[0] and not has_ids(frame.index)
-        if len(np.unique(values)) < len(frame):
-            continue
-        counts = np.ptp(values) == len(values) - 1 and len(whole) < frame.shape[1]  # not a table of ranks
-        rising = (np.diff(values) > 0).all()
-        likely = is_id_name(label) or counts or rising
-        found = (
-            f"Column {quoted(label)} of {name} has a different whole number in each row, and may be an ID."
-        )
-        if not (leading or is_id_name(label)):
-            trailing = label == frame.columns[-1] and not has_ids(frame.index)
-            alone_at_end = trailing and len(whole) == 1 and len(frame) >= _COUNTS_REPEAT
-            doubtful = name == RESPONSES and (rising or alone_at_end or (counts and values.min() > 1))
-        elif likely and labelled and name == RESPONSES:
-            raise InputError(
-                f"{found} {NAME_THE_ID} If it is a response, use read_table(id_column=False) "
-                f"or y.rename_axis({NO_IDS!r}) (--no-id-column)."
-            )
-        else:
-            apart = len(whole) == 1 or values.min() > np.ptp(values)
-            doubtful = likely or label == "index" or (name == RESPONSES and apart)
-        if doubtful:
+        span, rising = np.ptp(values), (np.diff(values) > 0).all()
+        # Counts that range over r are all different with a chance of at most exp(-n * n / 2r).
+        dense = span < len(values) ** 2 / 14 and measured > 0  # unlike a table of ranks
+        if 2 * measured >= len(numbers) - len(different) and measured >= len(different) / 2:
+            large = values.min() >= 0 and _LARGE <= np.median(values) < 1e19
+        else:  # among counts
+            largest = (np.median(own) for other, own in numbers.items() if other != label and len(own))
+            large = 10 * _LARGE <= values.min() < 1e19 and all(values.min() > 100 * size for size in largest)
+        likely = is_id_name(label) or (leading and (dense or rising))
+        where = f"Column {quoted(label)} of {table.name}"
+        found = f"{where} has a different whole number in each row, and may be an ID."
+        judged = table.name == RESPONSES and not table.settled
+        if judged and (large or (dense and values.min() > 1) or (likely and table.labelled)):
+            raise InputError(f"{found} {NAME_THE_ID} Remove it if it is a second ID. {_IF_DATA}")
+        at_edge = label in frame.columns[[0, -1]] and not has_ids(frame.index)
+        alone = at_edge and len(whole) == 1 and (leading or len(frame) >= _COUNTS_REPEAT)
+        if likely or label == "index" or (judged and (rising or alone)):
             warn(f"{found} {NAME_THE_ID} It is fitted as data.")
 
 
@@ -142,9 +146,11 @@ def _check_categories(column: pd.Series) -> None:
             f"{found} for {len(column)} individuals: {listing(categories)}. Write measurements and dates as "
             f"plain numbers, merge rare categories, or remove the column. Is it the ID? {NAME_THE_ID}"
         )
+    check_limit("categories", len(categories), f"Column {quoted(column.name)} of {COVARIATES}", _FEWER)
     if len(categories) > _MANY_CATEGORIES:
         warn(f"{found}, each with its own terms: {listing(categories)}. Write measurements as plain numbers.")
-    if (alike := categories.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)).any():
+    folded = categories.map(fold_case).str.rstrip(".")
+    if (alike := folded.duplicated(keep=False) & ~folded.map(is_genotype).to_numpy(bool)).any():
         warn(f"{found}, of which some look alike: {listing(categories[alike])}. They are kept apart.")
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 
 from .._errors import InputError
 from .annotated import new_obs, unpacked, unpacked_new
-from .cells import as_categories, is_missing, key, keys, missing_counts, mixed_frame, numeric_frame
-from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_orientation
+from .cells import as_categories, as_text, key, keys, missing_counts, mixed_frame, numeric_frame
+from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_width
 from .groups import Groups, Matched, column_named, split_groups
 from .ids import Table, with_shared_ids, without_spare_ids
 from .interventions import intervention_mask
@@ -176,7 +176,7 @@ def prepare(
     column = column_named(groups)
     y, x = unpacked(y, x, layer, named + column, check_width)
     left, right = _tables(y, x, [*(mapping or ()), *column], named + column, check_width=check_width)
-    check_orientation(left)
+    check_orientation(left, right)
     grouping, (responses, covariates, dropped) = split_groups(
         groups, y, left, Matched(*match_rows(left, right, missing)), keep=named, drop=missing == "drop"
     )
@@ -188,8 +188,9 @@ def prepare(
     responses = numeric_frame(responses, RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
     check_stray_rows(responses)
-    check_stray_ids(responses, RESPONSES, left.labelled)
-    check_stray_ids(covariates, COVARIATES, left.labelled)
+    check_stray_ids(responses, left)
+    if right:
+        check_stray_ids(covariates, right)
     if missing == "impute":
         _check_observed(responses, covariates)
     elif not (complete := _complete_rows(responses, covariates, drop=missing == "drop")).all():
@@ -199,7 +200,7 @@ def prepare(
     for k in np.flatnonzero(covariates.dtypes == "category"):
         covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
     check_columns(_bridged(responses), _bridged(covariates), [columns + adjusted for columns in own])
-    warn_of_orientation(left, len(responses))
+    warn_of_width(left, len(responses))
     if given is not None:
         warn(
             f"The covariates {listing(given.delete(used))} are not used, since neither covariates_of nor "
@@ -382,12 +383,12 @@ def _like_fitted(dataset: Dataset, x: pd.DataFrame) -> pd.DataFrame:
     columns = {label: column.array for label, column in numbers.items()}
     for label, column in x.loc[:, is_category].items():
         known = list(dataset.x[label].cat.categories)
-        if unknown := sorted({key(cell) for cell in column if not is_missing(cell)} - set(known)):
+        columns[label] = as_categories(column, known)
+        if unknown := sorted({*as_text(column)[columns[label].isna()].dropna()}):
             raise InputError(
                 f"Column {quoted(label)} of {COVARIATES} has categories that the fit has not seen: "
                 f"{listing(unknown)}. Use {listing(known)}."
             )
-        columns[label] = as_categories(column, known)
     frame = pd.DataFrame({k: columns[label] for k, label in enumerate(x.columns)}, index=x.index)
     frame = frame.set_axis(dataset.x.columns, axis=1)
     _refuse_missing(frame, COVARIATES)
@@ -457,7 +458,9 @@ def _from_pairs(pairs: pd.DataFrame) -> dict[Hashable, list[Any]]:
     mapping: dict[Hashable, list[Any]] = {}
     rows = pairs.iloc[:, [names.index("response"), names.index("covariate")]]
     for response, covariate in rows.itertuples(index=False):
-        mapping.setdefault(response, []).extend([] if pd.isna(covariate) or covariate == "" else [covariate])
+        mapping.setdefault(response, []).extend(
+            [] if pd.isna(covariate) or not key(covariate) else [covariate]
+        )
     return mapping
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import NO_IDS, has_ids, is_missing, is_text, key, keys
+from .cells import NO_IDS, as_text, has_ids, is_missing, is_text, key, keys
 from .messages import RESPONSES, quoted, warn
 
 _ID_NAME = re.compile(
@@ -25,8 +25,10 @@ _ROW_NUMBER = re.compile(  # R's read.csv calls an unnamed column X, and its fre
     r"None|index|idx|level_0|obs|X|V1|#|row[\W_]?(id|no\.?|nr\.?|num(ber)?|names?)?", re.IGNORECASE
 )
 UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")  # as R and pandas write it, and as they read it back
-_MEASUREMENT = re.compile(r"[^\w#]{0,3}(\d+[.,]\d+\D{0,8}|\d+ ?%)|[$\N{EURO SIGN}\N{POUND SIGN}] ?[\d,]+")
+_MEASUREMENT = re.compile(r"[^\w#]{0,3}\d+[.,]\d+\D{0,8}|[$\N{EURO SIGN}\N{POUND SIGN}] ?[\d,]+")
 FEW = 5  # fewer different values may be shared by chance
+_SAMPLED_ROWS = 200
+_COMPARED_ROWS = 20_000
 _WHOLE = re.compile(r"[0-9]+")
 
 
@@ -99,7 +101,8 @@ def with_ids(
         named = is_id_name(label) or (key(label).lower() == "index" and not _may_be_count(frame.iloc[:, k]))
         if not (is_label(frame.iloc[:, k]) if named else k == 0 and _is_spelled_label(frame.iloc[:, 0])):
             continue
-        different = keys(frame.iloc[:, k]).nunique() / max(1, len(frame))
+        top = as_text(frame.iloc[:_COMPARED_ROWS, k])
+        different = top.nunique(dropna=False) / max(1, len(top))
         if different == 1 or categories is None:
             return index_by(frame, k)
         if repeating is None and different > (0.8 if not named else 0.5 if categories else 0):
@@ -123,25 +126,27 @@ def _may_be_count(column: pd.Series) -> bool:
 def index_by(frame: pd.DataFrame, position: int) -> pd.DataFrame:
     """The frame with one column as its index. IDs become integers only if that keeps their spelling."""
     label = frame.columns[position]
-    ids: list[Any] = [None if is_missing(cell) else key(cell) for cell in frame.iloc[:, position]]
-    if all(text and _WHOLE.fullmatch(text) and len(text) < 19 and str(int(text)) == text for text in ids):
-        ids = [int(text) for text in ids]
+    ids = as_text(frame.iloc[:, position])
+    if ids.str.fullmatch("0|[1-9][0-9]{0,17}", na=False).all():
+        ids = ids.astype("int64")
     rest = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
-    return rest.set_axis(pd.Index(ids, name=None if UNNAMED.fullmatch(key(label)) else label), axis=0)
+    name = None if UNNAMED.fullmatch(key(label)) else label
+    return rest.set_axis(pd.Index(ids).infer_objects().rename(name), axis=0)
 
 
-def is_label(column: Iterable[Any]) -> bool:
+def is_label(column: Collection[Any]) -> bool:
     """Text or whole numbers."""
-    cells = [cell for cell in column if not is_missing(cell)]
-    return bool(cells) and (is_text(cells) or all(_WHOLE.fullmatch(key(cell)) for cell in cells))
+    if is_text(column):
+        return True
+    texts = as_text(pd.Series(column)).dropna()
+    return len(texts) > 0 and bool(texts.str.fullmatch(_WHOLE.pattern).all())
 
 
 def _is_spelled_label(column: pd.Series) -> bool:
-    """Text, or whole numbers padded with zeros. Numbers with units, such as 12% or 3.1 mg, are neither."""
-    cells = [cell for cell in column if isinstance(cell, str)]
-    if 2 * sum(bool(_MEASUREMENT.fullmatch(cell)) for cell in cells) > len(column):
+    """Text, or whole numbers padded with zeros. Numbers with units, such as 3.1 mg, are neither."""
+    if column.dtype.kind != "O" or mostly(_MEASUREMENT, column.iloc[:_SAMPLED_ROWS]):
         return False
-    return is_text(column) or (any(re.fullmatch(r"0[0-9]+", cell) for cell in cells) and is_label(column))
+    return is_text(column) or (is_label(column) and as_text(column).str.match("0[0-9]", na=False).any())
 
 
 class _Candidate(NamedTuple):

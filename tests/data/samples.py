@@ -1,6 +1,7 @@
 """Small tables, and a comparison of what was made of them."""
 
 import io
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,17 @@ def with_cell(frame, column, value, row=3):
 
 def plain(frame):
     return frame.reset_index(drop=True)
+
+
+def zipped(text):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("table.csv", text)
+    return buffer.getvalue()
+
+
+def parquet(frame):
+    pytest.importorskip("pyarrow", reason="needs the tables extra")
+    return frame.to_parquet()
 
 
 def workbook(sheets, **options):

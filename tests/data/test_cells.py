@@ -1,11 +1,13 @@
 """Numbers, missing marks and categories."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from qdagx_torch import InputError, read_table
-from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.dataset import new_covariates, prepare
 from tests.data.samples import N, X, Y, assert_same, plain, with_cell, workbook
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -80,6 +82,53 @@ def test_measurements_mostly_of_any_word_are_no_categories():
 def test_ranges_and_doses_are_categories(cells):
     column = cells * (N // len(cells))
     assert prepare(Y, X.assign(group=column)).x["group"].tolist() == column
+
+
+@pytest.mark.parametrize(("spelling", "separator"), [("{}.5%", ","), ("{},5 %", ";")])
+def test_percentages_are_fractions(saved, spelling, separator):
+    x = X.assign(purity=[spelling.format(k) for k in (20, 30, 70)] * 8)
+    for given in (x, saved(x.to_csv(sep=separator))):
+        assert prepare(Y, given).x["purity"].tolist() == [0.205, 0.305, 0.705] * 8
+
+
+def test_percentages_may_name_columns(saved):
+    assert list(read_table(saved(Y.set_axis(["5%", "50%", "95%"], axis=1).to_csv(index=False)))) == [
+        "5%",
+        "50%",
+        "95%",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cells", "meant"),
+    [
+        ("Male male Male MALE Female Female", "Male Male Male Male Female Female"),
+        ("M M m F f f", "M M M f f f"),
+        ("I II ii II III I", "I II II II III I"),
+        *(
+            (kept, kept)
+            for kept in ("AA Aa aa", "A/A A/a a/a", "AaBb AABB aabb", "A a", "AB Ab aB", "AA aa other")
+        ),
+    ],
+)
+def test_case_matters_only_in_genotypes(cells, meant):
+    warnings.filterwarnings("ignore", ".*look alike: 'A")
+    times = N // len(cells.split())
+    assert prepare(Y, X.assign(kind=cells.split() * times)).x["kind"].tolist() == meant.split() * times
+
+
+def test_new_individuals_may_be_typed_in_any_case():
+    data = prepare(Y, X.assign(allele=["AA", "Aa"] * 12))
+    new = {"sex": "MALE", "age": 50, "purity": 0.5, "allele": "Aa"}
+    assert new_covariates(data, new)[["sex", "allele"]].to_numpy().tolist() == [["male", "Aa"]]
+    with pytest.raises(InputError, match="has not seen: 'aa'"):
+        new_covariates(data, new | {"allele": "aa"})
+
+
+def test_missing_marks_among_words_are_read_as_missing(saved):
+    x = X.assign(stage=["early", "[Not Available]", "", "NA", "None", "#N/A"] * 4)
+    for content in (x.to_csv(), workbook({"data": x})):
+        assert read_table(saved(content))["stage"].fillna("?").tolist() == ["early", *"???", "None", "?"] * 4
 
 
 REFUSED = {

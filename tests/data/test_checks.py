@@ -1,9 +1,10 @@
 """Columns and rows that are refused, or kept with a warning."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from qdagx_torch import InputError, simulate
+from qdagx_torch import InputError, read_table, simulate
 from qdagx_torch.data.dataset import prepare
 from tests.data.samples import N, X, Y, plain, with_cell
 
@@ -16,6 +17,7 @@ REFUSED = {
     r"'copy'.*duplicate.*'age'": {"x": X.assign(copy=X["age"])},
     r"'AKT' of the covariates.*duplicate.*responses": {"x": Y[["AKT"]]},
     r"'n' .*may be an ID": {"y": plain(Y).reset_index(names="n"), "x": None},
+    r"'mouse' .*may be an ID": {"y": plain(Y).assign(mouse=np.arange(N)[::-1] + 101), "x": None},
     r"'case_id' .*may be an ID": {"y": Y.assign(case_id=np.arange(N)[::-1] * 3)},
 }
 
@@ -32,12 +34,11 @@ def test_two_responses_may_have_equal_covariates():
 
 
 WARNED = {
-    r"'mouse' .*may be an ID": (plain(Y).assign(mouse=np.arange(N)[::-1] + 101), None),
     r"'tube' .*may be an ID": (Y.assign(tube=np.arange(N) ** 2, last=X["purity"]), None),
     r"'chip' .*may be an ID": (simulate(60, 3, 0, seed=0).y.assign(chip=np.arange(60) * 7919 % 10007), None),
     r"Half or more.*'AKT'": (Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].quantile(0.7))), X),
     r"'rare' are nearly constant": (Y, X.assign(rare=np.arange(N) == 2)),
-    r"look alike: 'Male', 'male'": (Y, with_cell(X, "sex", "Male")),
+    r"look alike: 'Male', 'male'": (Y, with_cell(X, "sex", "Male").astype({"sex": "category"})),
     r"more responses \(24\) than individuals \(3\).*transposed": (Y.T.to_numpy() % 1.37, None),
     r"Only the responses.*by position": (Y, plain(X)),
     r"Column 0 .*may be an ID": (plain(Y).reset_index().to_numpy(), None),
@@ -50,6 +51,37 @@ def test_doubtful_data_are_kept_with_a_warning_at_the_callers_line(message):
     with pytest.warns(UserWarning, match=message) as caught:
         assert prepare(y, x).y.shape == y.shape
     assert caught[0].filename == __file__
+
+
+ACCESSIONS = np.random.default_rng(0).choice(9_000_000, N, replace=False) + 1_000_000
+COUNTS = pd.DataFrame(np.random.default_rng(0).poisson([5, 40, 300], (N, 3)), Y.index, list("abc"))
+
+
+@pytest.mark.parametrize("place", [0, 1, 3])
+@pytest.mark.parametrize("table", [Y, plain(Y), COUNTS], ids=["IDs", "no IDs", "counts"])
+@pytest.mark.parametrize("numbers", [ACCESSIONS, np.r_[np.nan, ACCESSIONS[1:]]], ids=["all", "one missing"])
+def test_large_distinct_whole_numbers_are_no_response(saved, table, place, numbers):
+    y = table.copy()
+    y.insert(place, "specimen bar", numbers)
+    for given in (y, y.to_numpy(), saved(y.to_csv(index=table is Y))):
+        with pytest.raises(InputError, match=r"may be an ID.*--id-column.*If it is a response"):
+            prepare(given)
+
+
+def test_large_whole_numbers_can_be_declared_data(saved):
+    y = Y.assign(reads=ACCESSIONS)
+    marked = y.copy()
+    marked.attrs["id_chosen"] = True
+    for given in (marked, read_table(saved(y.to_csv()), id_column="patient")):
+        data = prepare(given, X[::-1])
+        assert (list(data.responses), data.x["age"].tolist()) == (list(y), X["age"].tolist())
+    for given in (plain(y).rename_axis("row"), read_table(saved(y.to_csv(index=False)), id_column=False)):
+        assert list(prepare(given).responses) == list(y)
+
+
+def test_a_table_of_large_counts_has_no_ids():
+    y = pd.DataFrame(np.random.default_rng(0).lognormal([8, 11, 13], 1, (N, 3)).round(), Y.index, list("abc"))
+    assert list(prepare(y).responses) == list(y)
 
 
 @pytest.mark.usefixtures("recwarn")

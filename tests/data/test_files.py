@@ -20,6 +20,12 @@ def test_a_lone_column_is_not_split(saved, text, values):
     assert read_table(saved(text)).to_dict("list") == {text.splitlines()[0]: values}
 
 
+def test_a_lone_column_may_be_aligned_with_spaces(saved):
+    assert read_table(saved(" dose (mg)\n      1.5\n      NaN\n    12.25\n")).count().to_dict() == {
+        "dose (mg)": 2
+    }
+
+
 def test_other_encodings(saved):
     with pytest.warns(UserWarning, match="Windows-1252.*Müller"):
         assert list(read_table(saved(Y.to_csv().encode("cp1252")))) == list(Y)

@@ -148,9 +148,51 @@ def test_genes_and_samples_may_be_numbers(saved, corner):
     assert (list(found), list(found.index)) == (list(table), [*map(str, table.index)])
 
 
-def test_numbers_that_may_describe_the_genes_are_doubted(saved):
-    with pytest.warns(UserWarning, match="'baseMean'.*read as individuals"):
-        read_table(saved(tsv(BARCODED, "gene", baseMean=[1.5, 2.5, 3.5])))
+LINES = ["22RV1", "A549", "MCF7", "HELA", "KMS11", "RKO", "SW480", "CAKI1"]
+OF_LINES = PLAIN[:8].set_axis(LINES)
+
+
+@pytest.mark.parametrize(
+    ("table", "corner", "notes"),
+    [
+        (BARCODED, "gene", {"baseMean": [1.5, 2.5, 3.5]}),
+        (BARCODED, "ENTITY_STABLE_ID", {"NAME": "a", "IC50": [1.5, 2.5, 3.5]}),
+        (PLAIN, "ENTITY_STABLE_ID", {"NAME": "a", "CONFIDENCE": [0.5, 0.9, 0.7], "TIER2": [1, 2, 1]}),
+        (OF_LINES, "ENTITY_STABLE_ID", {"CHARGE": [0.5, 0.9, 0.7], "DESCRIPTION": "a drug"}),
+        (OF_LINES, "ENTITY_STABLE_ID", {"NAME": "a", "PUBCHEM": [5291, 176870, 123631]}),
+    ],
+)
+def test_numbers_that_describe_the_genes_are_left_out_aloud(saved, table, corner, notes):
+    numeric = ", ".join(repr(name) for name, cells in notes.items() if isinstance(cells, list))
+    with pytest.warns(UserWarning, match=f"{numeric} .*left out"):
+        found = read_table(saved(tsv(table, corner, **notes)), transpose=True)
+    pd.testing.assert_frame_equal(found, table.rename_axis("id"))
+
+
+@pytest.mark.parametrize("corner", ["gene", "Hugo_Symbol"])
+def test_a_sample_with_a_name_of_its_own_is_kept(saved, corner):
+    table = PLAIN.rename({"P000": "Control", "P023": "Pool"})
+    assert list(read_table(saved(tsv(table, corner)), transpose=True).index) == list(table.index)
+
+
+@pytest.mark.parametrize("samples", [3, N])
+def test_a_geo_data_set_loses_every_annotation(saved, samples):
+    table = PLAIN[:samples].set_axis([f"GSM{k}" for k in range(100, 100 + samples)])
+    after = {
+        "Gene title": "a kinase",
+        "GI": [62241010, 206725550, 371502114],
+        "GO:Function ID": 5,
+        "UniGene2": 1.5,
+    }
+    body = matrix(table, "ID_REF", IDENTIFIER=GENES).assign(**after).to_csv(sep="\t")
+    path = saved(f"^DATABASE = Geo\n#ID_REF = Platform\n!dataset_table_begin\n{body}!dataset_table_end\n")
+    pd.testing.assert_frame_equal(read_table(path), table.rename_axis("id"))
+
+
+@pytest.mark.parametrize("lines", [LINES, [f"{line}_LUNG" for line in LINES]], ids=["plain", "CCLE"])
+def test_a_xena_matrix_of_cell_lines_is_turned(saved, lines):
+    table = OF_LINES.set_axis(lines)
+    pd.testing.assert_frame_equal(read_table(saved(tsv(table, "sample"))), table.rename_axis("id"))
 
 
 @pytest.mark.parametrize(
@@ -195,14 +237,24 @@ CELL_LINES = ["A549", "MCF7", "HELA", "HCT116", "K562", "U2OS", "PC3", "HT29"]
         labelled(SYMBOLS, numbered("S{}", 4)),
         labelled(range(9), numbered("Sample_{}", 4)),
         labelled(numbered("Q1234{}", 9), list("abc"), "Majority protein IDs"),
+        labelled(list("abcdefghi"), CELL_LINES[:4]),
+        labelled(SYMBOLS, ["KMS11", "RKO", "SW480", "CAKI-1", "769P"], "sample"),
         labelled(numbered("peak {}", 9), list("abc"), "Compound"),
     ],
 )
-def test_a_doubtful_orientation_is_kept_with_a_warning(saved, table):
-    path = saved(table.to_csv())
-    with pytest.warns(UserWarning, match=r"looks transposed.*transpose=True.*transpose=False"):
-        assert list(prepare(path).responses) == list(table)
-    assert list(prepare(read_table(path, transpose=False)).responses) == list(table)
+def test_a_doubtful_orientation_is_refused_until_it_is_stated(saved, table):
+    path, stated = saved(table.to_csv()), table.copy()
+    for given in (path, table):
+        with pytest.raises(InputError, match=r"looks transposed.*transpose=True.*transpose=False"):
+            prepare(given)
+    stated.attrs["transpose"] = False
+    for given in (read_table(path, transpose=False), stated):
+        assert list(prepare(given).responses) == list(table)
+
+
+def test_covariates_of_the_same_rows_settle_the_orientation():
+    y = labelled([*GENES, *SYMBOLS], ["growth", "size"])
+    assert list(prepare(y, labelled(y.index, ["dose"])).individuals) == list(y.index)
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,9 @@
 import bz2
 import csv
 import gzip
-import io
 import lzma
 import unicodedata
 import warnings
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -18,21 +16,10 @@ from hypothesis import strategies as st
 
 from qdagx_torch import InputError, read_table
 from qdagx_torch.data.dataset import prepare
-from tests.data.samples import X, Y, assert_same, workbook
+from tests.data.samples import X, Y, assert_same, parquet, workbook, zipped
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SHARED = Path(__file__).parents[3] / "shared" / "data"
-
-
-def zipped(text):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        archive.writestr("table.csv", text)
-    return buffer.getvalue()
-
-
-def parquet(frame):
-    pytest.importorskip("pyarrow", reason="needs the tables extra")
-    return frame.to_parquet()
 
 
 def grouped(frame):
@@ -102,6 +89,36 @@ def test_a_note_below_the_table_is_skipped_aloud(saved):
         assert read_table(saved(Y.to_csv() + "Source: the lung study\n")).shape == Y.shape
 
 
+@pytest.mark.parametrize("columns", [["sex", "age"], ["age", "sex", "purity"], ["purity", "age"]], ids=str)
+@pytest.mark.parametrize("label", ["", "-", "Units"])
+@pytest.mark.parametrize("blank", ["", "-", "m/f"])
+def test_a_row_of_units_is_named_as_such(saved, columns, label, blank):
+    units = pd.DataFrame({"sex": blank, "age": "years", "purity": "1"}, pd.Index([label], name="patient"))
+    with pytest.raises(InputError, match=r"Line 2 .*row of units.*'years'"):
+        read_table(saved(pd.concat([units, X])[columns].to_csv()))
+
+
+def test_a_first_individual_below_every_limit_is_no_row_of_units(saved):
+    with pytest.raises(InputError, match="limit of detection"):
+        prepare(saved("id,a,b\nP1,<LOD,<LOD\nP2,1.5,2.5\nP3,2.5,1.5\nP4,3.5,0.5\n"))
+
+
+@pytest.mark.parametrize(
+    ("late", "message"),
+    [("P,1.5", "Line 502 .* has 2 cells"), ("P,1,5,2", "Line 502 .* has 4"), ("id,a,b", "again in line 502")],
+)
+def test_faults_far_down_a_file_are_found(saved, late, message):
+    rows = [f"P{k},{k}.5,2.25" for k in range(500)]
+    with pytest.raises(InputError, match=message):
+        read_table(saved("\n".join(["id,a,b", *rows, late, "Q,1.5,2.5"])))
+
+
+def test_ids_far_down_a_file_keep_their_spelling(saved):
+    ids = [f"P{k}" for k in range(1024)] + [f"{k:05}" for k in range(99)]  # pandas types 1,024 rows at a time
+    table = pd.DataFrame(0.5, pd.Index(ids, name="id"), [f"g{k}" for k in range(600)])
+    assert list(read_table(saved(table.to_csv())).index) == ids
+
+
 @pytest.mark.parametrize(
     ("table", "index"), [(Y, True), (Y, False), (X, True), (Y.round().astype(int), False)]
 )
@@ -155,7 +172,7 @@ def test_wavelengths_in_rows_are_no_individual(saved, corner):
 def test_transposed_files(saved):
     y, x = saved(Y.T.to_csv(), "y"), saved(X.T.to_csv(), "x")
     assert_same(prepare(read_table(y, transpose=True), read_table(x, transpose=True)), prepare(Y, X))
-    with pytest.raises(InputError, match=r"columns of the responses.*--transpose"):
+    with pytest.raises(InputError, match=r"looks transposed.*--transpose"):
         prepare(y, X)
     with pytest.raises(InputError, match=r"'gene'.*--transpose"):
         prepare(saved(Y.T.rename_axis("gene").to_csv()))
@@ -174,7 +191,9 @@ REFUSED = {
     "a,b\nmg,kg\n1.5,2\n3,4\n5,6\n": "Line 2 .*units",
     "a,a\n1.5,2\n3,4\n5,7\n": "Duplicate column names.*'a'",
     "a;b\n1.5;2\n3,5;4\n5;7\n": "mixes decimal marks",
-    "a,b,c\n1.5%,2,1\n3.5%,4,3\n5.1%,7,2\n": r"Column 'a'.*'1.5%'",
+    "a,b,c\n1.5 mg,2,1\n3.5 mg,4,3\n5.1 mg,7,2\n": r"Column 'a'.*'1.5 mg'",
+    "a,b\n20%,2\n0.3,4\n40%,7\n": r"Column 'a'.*mixes percentages.*'40%' and '0.3'",
+    'id,a,b\nP1,"x, y",2\nP2,"x, y"\nP3,"x, z",2\nP4,z,1\n': "Line 3 .* has 2 cells",
     b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\x00\x00": "not a table.*Save it as",
     gzip.compress(Y.to_csv().encode(), mtime=0)[:-20]: "cut short",
     b"PK\x03\x04 and no more": "cut short",
@@ -201,7 +220,7 @@ def test_bad_options_are_named(saved, options):
 CELLS = st.sampled_from(["", "1", "2", "0.5", "1,5", "NA", "a", "b", "id", "#", '"', "a b c", "-3e2"])
 
 
-@settings(max_examples=300, deadline=None)
+@settings(max_examples=300, deadline=None, derandomize=True)
 @given(
     st.lists(st.lists(CELLS, max_size=4), max_size=7),
     st.sampled_from(",;\t "),
