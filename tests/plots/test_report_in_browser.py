@@ -361,7 +361,7 @@ def test_many_covariates_fold_away_and_a_cramped_page_says_what_its_edges_follow
     y["y1"] += 3 * x["x8"] * y["y0"]
     fit = qd.Fit(make_result(y, x, lambda *_: {("y0", "y1"): (x["x8"], 0.5)}))
     page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
-    assert page.locator("#covariates label:visible").count() == 7 and "2 more" in page.inner_text(
+    assert page.locator("#covariates label:visible").count() == 5 and "4 more" in page.inner_text(
         "#covariates"
     )
     assert page.locator("#covariates label").first.inner_text().startswith("◆ x8")

@@ -1,7 +1,7 @@
 "use strict";
 // The controls that set the covariates, and each edge as it stands for that setting.
 
-const IN_SIGHT = 7; // controls; the others fold away
+const IN_SIGHT = 5; // controls; the others fold away
 
 class Covariates {
   #data; #setting = new Map(); // from a covariate's number to the position of its value
