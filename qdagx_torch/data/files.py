@@ -11,6 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from .._errors import InputError, require
@@ -24,7 +25,7 @@ PARQUET = b"PAR1\x15"
 # A table has too few words to tell one legacy encoding from another.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a"
-_CHUNK = 2**25
+_CHUNK = 2**18
 
 
 def read_bytes(path: Path) -> bytes:
@@ -69,28 +70,35 @@ def decoded(content: bytes, path: Path, encoding: str | None) -> bytes:
         encoding
         or chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]
     )
+    unreadable = InputError(
+        f"{path} is not a table in {encoding or 'a known format'}. Save it as UTF-8 CSV, xlsx or Parquet."
+    )
+    result, lines, text, guessed = io.BytesIO(), 0, "", not encoding and found == "Windows-1252"
     try:
-        text = content.decode(found or "utf-8", "strict" if encoding else "replace")
+        # In pieces, since one wide character would make the whole text take four bytes for each.
+        reader = io.TextIOWrapper(io.BytesIO(content), found or "utf-8", "strict" if encoding else "replace")
+        while piece := reader.read(_CHUNK) + reader.readline(_CHUNK):
+            if "\x00" in piece:
+                raise unreadable
+            if guessed and (odd := re.search(r"[^\x00-\x7f]", piece)):
+                guessed = False
+                warn(
+                    f"{path} is not UTF-8, and was read as Windows-1252. If the text around "
+                    f"{quoted(piece[max(0, odd.start() - 8) : odd.end() + 8])} is misspelt, "
+                    "name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
+                )
+            text = unicodedata.normalize("NFC", piece)
+            for mark in _INVISIBLE:
+                text = text.replace(mark, "")
+            result.write(written := text.encode())
+            lines += int(np.count_nonzero(np.frombuffer(written, np.uint8) == ord("\n")))
+            check_limit("rows", lines - 1, path)
     except LookupError:
         raise InputError(f"There is no encoding {quoted(encoding)}. Give one like 'cp1252'.") from None
     except UnicodeError:
-        text = "\x00"
-    if "\x00" in text:
-        raise InputError(
-            f"{path} is not a table in {encoding or 'a known format'}. Save it as UTF-8 CSV, xlsx or Parquet."
-        )
-    if not encoding and found == "Windows-1252" and (odd := re.search(r"[^\x00-\x7f]", text)):
-        warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If the text around "
-            f"{quoted(text[max(0, odd.start() - 8) : odd.end() + 8])} is misspelt, "
-            "name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
-        )
-    for mark in filter(text.__contains__, _INVISIBLE):
-        text = text.replace(mark, "")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    check_limit("rows", text.count("\n") - 1, path)
-    return unicodedata.normalize("NFC", text if text.endswith("\n") else text + "\n").encode()
+        raise unreadable from None
+    result.write(b"" if text.endswith("\n") else b"\n")
+    return result.getvalue()
 
 
 def sheet_as_csv(content: bytes, path: Path, sheet: str | None, decimal: str | None) -> bytes:
@@ -130,11 +138,10 @@ def _refusing(fault: str) -> Iterator[None]:
 
 
 def _expanded(stream: IO[bytes], path: Path) -> bytes:
-    chunks = []
-    while chunk := stream.read(_CHUNK):
-        chunks.append(chunk)
-        check_limit("bytes when expanded", sum(map(len, chunks)), path)
-    return b"".join(chunks)
+    content = io.BytesIO()
+    while content.write(stream.read(_CHUNK)):
+        check_limit("bytes when expanded", content.tell(), path)
+    return content.getvalue()
 
 
 def _sheet_rows(page: Any, path: Path) -> Iterator[tuple[Any, ...]]:

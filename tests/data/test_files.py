@@ -1,8 +1,12 @@
 """Encodings, separators, sheets and paths."""
 
+import unicodedata
+
+import pandas as pd
 import pytest
 
 from qdagx_torch import InputError, read_table
+from qdagx_torch.data import files
 from qdagx_torch.data.dataset import prepare
 from tests.data.samples import X, Y, assert_same, workbook
 
@@ -31,6 +35,13 @@ def test_other_encodings(saved):
         assert list(read_table(saved(Y.to_csv().encode("cp1252")))) == list(Y)
     russian = Y.rename(columns={"Müller, B": "белок"})
     assert list(read_table(saved(russian.to_csv().encode("cp1251")), encoding="cp1251")) == list(russian)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_file_is_the_same_in_any_number_of_pieces(saved, monkeypatch, encoding):
+    monkeypatch.setattr(files, "_CHUNK", 50)
+    text = unicodedata.normalize("NFD", Y.to_csv(lineterminator="\r\n")).rstrip()
+    pd.testing.assert_frame_equal(read_table(saved(text.encode(encoding))), Y)
 
 
 def test_sheets(saved):

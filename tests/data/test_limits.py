@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 from qdagx_torch import InputError, read_table
-from qdagx_torch.data import files
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.limits import LIMITS
 from tests.data.samples import Y, parquet, workbook, zipped
@@ -45,7 +44,6 @@ def test_expansion_stops_at_the_limit(saved, monkeypatch, compress):
     path = saved(compress(b"1" * 20_000_000))
     read_table(saved(Y.to_csv(), "clean"))  # for the imports
     monkeypatch.setitem(LIMITS, "bytes when expanded", 10**6)
-    monkeypatch.setattr(files, "_CHUNK", 10**5)
     tracemalloc.start()
     with pytest.raises(InputError, match="1,000,000 bytes when expanded"):
         read_table(path)
