@@ -153,6 +153,8 @@ def _separator(sample: list[str], decimal: str | None) -> str:
 
     if not sample or (all(map(is_number, sample[1:])) and (decimal == "," or "," not in sample[0])):
         return "\t"
+    if 2 * sum(bool(re.search(r"\w\t[-\w]", line)) for line in sample) > len(sample):
+        return "\t"  # names hold commas, as 1,3-diol does, but never tabs
     words = [line.split() or [""] for line in sample]
     phrases = len({row[0] for row in words[1:]}) == 1 or not any(map(is_number, words[-1]))
     usual = [mark for mark in _SEPARATORS if 2 * sum(mark in line for line in sample) > len(sample)]

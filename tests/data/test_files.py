@@ -30,6 +30,11 @@ def test_a_lone_column_may_be_aligned_with_spaces(saved):
     }
 
 
+def test_commas_in_every_row_name_do_not_split_a_table_from_r(saved):
+    table = Y.rename("lung, {}".format).rename_axis(None)
+    pd.testing.assert_frame_equal(read_table(saved(table.to_csv(sep="\t", index_label=False))), table)
+
+
 def test_other_encodings(saved):
     with pytest.warns(UserWarning, match="Windows-1252.*Müller"):
         assert list(read_table(saved(Y.to_csv().encode("cp1252")))) == list(Y)
