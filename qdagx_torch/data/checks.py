@@ -148,10 +148,12 @@ def _check_categories(column: pd.Series) -> None:
         )
     check_limit("categories", len(categories), f"Column {quoted(column.name)} of {COVARIATES}", _FEWER)
     if len(categories) > _MANY_CATEGORIES:
-        warn(f"{found}, each with its own terms: {listing(categories)}. Write measurements as plain numbers.")
+        many, remedy = f"{found}, each with its own terms", "Write measurements as plain numbers."
+        warn(f"{many}: {listing(categories)}. {remedy}", anonymous=f"{many}. {remedy}")
     folded = categories.map(fold_case).str.rstrip(".")
     if (alike := folded.duplicated(keep=False) & ~folded.map(is_genotype).to_numpy(bool)).any():
-        warn(f"{found}, of which some look alike: {listing(categories[alike])}. They are kept apart.")
+        some, fate = f"{found}, of which some look alike", "They are kept apart."
+        warn(f"{some}: {listing(categories[alike])}. {fate}", anonymous=f"{some}. {fate}")
 
 
 def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:

@@ -82,11 +82,10 @@ def decoded(content: bytes, path: Path, encoding: str | None) -> bytes:
                 raise unreadable
             if guessed and (odd := re.search(r"[^\x00-\x7f]", piece)):
                 guessed = False
-                warn(
-                    f"{path} is not UTF-8, and was read as Windows-1252. If the text around "
-                    f"{quoted(piece[max(0, odd.start() - 8) : odd.end() + 8])} is misspelt, "
-                    "name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
-                )
+                guess = f"{path} is not UTF-8, and was read as Windows-1252. If the text"
+                remedy = "is misspelt, name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
+                around = quoted(piece[max(0, odd.start() - 8) : odd.end() + 8])
+                warn(f"{guess} around {around} {remedy}", anonymous=f"{guess} {remedy}")
             text = unicodedata.normalize("NFC", piece)
             for mark in _INVISIBLE:
                 text = text.replace(mark, "")

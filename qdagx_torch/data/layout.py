@@ -152,7 +152,8 @@ def _data(text: Text, top: list[Row], header: bool) -> bytes:
         start = row.end
     if notes:
         note = notes[0]
-        warn(f"Skipped the note below the table in {text.path}, line {note.line}: {quoted(note.cells[0])}.")
+        skipped = f"Skipped the note below the table in {text.path}, line {note.line}"
+        warn(f"{skipped}: {quoted(note.cells[0])}.", anonymous=f"{skipped}.")
     return b"".join(pieces)
 
 

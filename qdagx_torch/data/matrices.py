@@ -268,12 +268,14 @@ def _numeric_annotations(
 
     found = sorted({*takewhile(describes, first), *takewhile(describes, last)})
     if found:
-        warn(
-            f"The columns {listing(map(names.get, found))} of {name} are left out, since they seem to "
-            "describe the rows. If they are individuals, name them like the others."
+        fate = (
+            f"of {name} are left out, since they seem to describe the rows. If they are individuals, name "
+            "them like the others."
         )
+        warn(f"The columns {listing(map(names.get, found))} {fate}", anonymous=f"{len(found)} columns {fate}")
     if accessions and (kept := [names[k] for k in sorted(odd) if k not in found]):
-        warn(f"The columns {listing(kept)} of {name} are read as individuals, though named unlike the rest.")
+        fate = f"of {name} are read as individuals, though named unlike the rest."
+        warn(f"The columns {listing(kept)} {fate}", anonymous=f"{len(kept)} columns {fate}")
     return found
 
 

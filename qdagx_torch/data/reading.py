@@ -76,7 +76,8 @@ def _upright(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         turned = _turned(by_variable(frame, name, None, None)).infer_objects()
     else:
         return frame
-    warn(f"The individuals are the columns of {name}, so the table was transposed: {listing(turned.index)}.")
+    found = f"The individuals are the columns of {name}, so the table was transposed"
+    warn(f"{found}: {listing(turned.index)}.", anonymous=f"{found}.")
     turned.attrs = {_TRANSPOSE: "found"}
     return turned
 

@@ -102,10 +102,12 @@ def _find(wanted: pd.Index, among: pd.Index) -> np.ndarray:
         return found
     found = np.maximum(found, short)
     first, twice = int(np.argmax(short >= 0)), left[pd.Index(found).duplicated() & (found >= 0)].unique()
+    how = f"The rows are matched by the first {length} characters of their TCGA barcodes"
+    shared = " Several samples share the covariates of {}." * bool(len(twice))
     warn(
-        f"The rows are matched by the first {length} characters of their TCGA barcodes, as "
-        f"{quoted(wanted[first])} with {quoted(among[short[first]])}."
-        + (f" Several samples share the covariates of {listing(twice)}." if len(twice) else "")
+        f"{how}, as {quoted(wanted[first])} with {quoted(among[short[first]])}."
+        + shared.format(listing(twice)),
+        anonymous=f"{how}.{shared.format(f'{len(twice)} of the individuals')}",
     )
     return found
 
@@ -192,7 +194,8 @@ def _report_unmatched(
         )
     elif len(only_y) < len(y.frame):
         if missing == "drop":
-            warn(f"Dropped {len(only_y) + len(only_x)} individuals with unmatched IDs. {unmatched}.")
+            lost = f"Dropped {len(only_y) + len(only_x)} individuals with unmatched IDs."
+            warn(f"{lost} {unmatched}.", anonymous=f"{lost} Without {DROP}, the refusal names them.")
             return
         remedy = "Correct the IDs, or leave those individuals out" + (f" with {DROP}." if missing else ".")
     else:

@@ -17,6 +17,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch._cli import main
 from qdagx_torch._files import replacing
+from qdagx_torch.data.dataset import prepare
 from qdagx_torch.guide.orders import REASONS, Doubt, Shape
 from tests.plots.examples import SECRETS, patients
 from tests.posterior.handmade import make_result, with_orders
@@ -281,6 +282,19 @@ def test_only_the_saved_fit_holds_anything_of_a_patient(capsys):
     texts = {name: Path("out", name).read_text(encoding="utf-8") for name in written() - {"fit.nc"}}
     for name, text in {"out": out, "err": err, "notebook": repr(fit) + fit._repr_html_(), **texts}.items():
         assert not re.search(SECRETS, text), name
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_warnings_about_the_tables_name_nobody(instead_of_fit, capsys):
+    barcodes = pd.Index([f"TCGA-ZZ-{k:04d}" for k in range(100)], name="patient")
+    towns = [f"Z\N{LATIN SMALL LETTER U WITH DIAERESIS}rich {k % 30}" for k in range(99)]
+    Y.set_axis(barcodes + "-01").to_csv("y.csv")
+    X[1:].set_axis(barcodes[1:]).assign(town=towns).to_csv("x.csv", encoding="cp1252")
+    instead_of_fit(lambda _, y, x, options: (prepare(y, x, missing="drop"), handmade()())[1])
+    assert main(FIT) == 0
+    err = capsys.readouterr().err
+    assert all(word in err for word in ("barcodes", "unmatched", "Windows-1252", "30 categories"))
+    assert not re.search("TCGA-ZZ|rich", err)
 
 
 def test_asking_for_someone_who_is_then_dropped_costs_no_results(instead_of_fit, capsys):
