@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..guide.batches import MOST_PARENTS
+from ..data.profile import profile_of
+from ..guide.batches import MOST_PARENTS, as_array
 from ..guide.library import Library
 from ..guide.tables import make_tables
 from ..runtime.devices import compiling, describe, place, triton_version
@@ -129,9 +130,10 @@ def _scores(trial: Trial, gpu: torch.device) -> Comparison:
     y[:, ::3] = y[:, ::3].round()
     orders = (rng.permutation(p).tolist() for _ in range(_SETS))
     keys = [(h, tuple(sorted(others[: k % MOST_PARENTS]))) for k, (h, *others) in enumerate(orders)]
+    data = replace(problem.data, y=y)
     ours, theirs = (
-        Library(tables, problem.model, problem.constraints, lambda: None).score(keys).scores
-        for tables in (make_tables(replace(problem.data, y=y), device) for device in (gpu, CPU))
+        Library(tables, problem.model, problem.constraints, lambda: None).score(as_array(keys)).scores
+        for tables in (make_tables(data, profile_of(data), device) for device in (gpu, CPU))
     )
     same = np.isclose(ours, theirs, atol=0.1).all(axis=1)
     # Columns are screened in float32, so now and then a set takes other ones.

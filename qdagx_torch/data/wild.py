@@ -51,11 +51,6 @@ class StandIns(NamedTuple):
             y[self.rows, self.columns] = self.values
         return y
 
-    def mask(self, shape: tuple[int, ...]) -> np.ndarray:
-        cells = np.zeros(shape, bool)
-        cells[self.rows, self.columns] = True
-        return cells
-
 
 NO_STAND_INS = StandIns(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 

@@ -1,30 +1,41 @@
 """Run a computation over many parent sets, in batches of like ones."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._threads import in_threads
-from .columns import Family, family_of, values_per_set
-from .tables import LOG, Tables
+from .columns import Families, shortlist_length
+from .tables import Tables
 
 Key = tuple[int, tuple[int, ...]]  # a child and its parents, rising
 Tick = Callable[[], None]
+Work = Callable[[Families, np.ndarray, bool], Sequence[Tensor]]
 
 MOST_PARENTS = 12
-CPU_VALUES, DEVICE_VALUES = 7 << 20, 48 << 20  # that one batch holds at once
-# A set is padded to the next of these. A batch costs thousands of tensor operations however small it is.
-_SIZES = (2, 4, 6, MOST_PARENTS)
-MOST_THREADS = 6  # more would only wait for the interpreter's lock
+CPU_VALUES, DEVICE_VALUES = 8 << 20, 1 << 30  # of float32, that one batch holds at once
+_MOST_THREADS = 6  # more would only wait for the interpreter's lock
 
 
 def turned(arrow: tuple[Key, Key]) -> tuple[Key, Key]:
     """The sets of an arrow's parent and child once it points the other way, with all other edges kept."""
     (parent, above), (child, beside) = arrow
     return (parent, tuple(sorted({*above, child}))), (child, tuple(node for node in beside if node != parent))
+
+
+def as_array(keys: Sequence[Key]) -> np.ndarray:
+    """(set, 1 + parents) int32: a child and then its parents, padded with -1."""
+    width = max([MOST_PARENTS, *(len(parents) for _, parents in keys)])
+    sets = [(child, *parents, *[-1] * (width - len(parents))) for child, parents in keys]
+    return np.array(sets, np.int32).reshape(-1, 1 + width)
+
+
+def tidied(sets: np.ndarray) -> np.ndarray:
+    """With each set's parents rising, and its padding last."""
+    return np.hstack([sets[:, :1], np.sort(sets[:, 1:].view(np.uint32), axis=1).view(np.int32)])
 
 
 @contextmanager
@@ -38,32 +49,67 @@ def one_thread_each() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def for_families(
-    tables: Tables, keys: Sequence[Key], work: Callable[[list[int], Family, bool], None], tick: Tick
-) -> None:
-    """`work` gets a batch's places among `keys`, its sets, and whether its children are coarse."""
-    coarse, device, p = tables.coarse.tolist(), tables.used.device, len(tables.used)
-    on_cpu, logged = device.type == "cpu", tables.scale_costs[:, LOG].isfinite().tolist()
-    alike = defaultdict(list)
-    for place, (child, parents) in enumerate(keys):
-        size = next((size for size in _SIZES if size >= len(parents)), len(parents))
-        alike[min(size, p - 1), coarse[child]].append(place)
+def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> list[np.ndarray]:
+    """What `work` gives for all of `sets`, which are as from `as_array`. There is at least one.
+
+    It gets a batch, the batch's places among `sets`, and whether its children are coarse.
+    """
+    children, sizes, device = sets[:, 0], (sets[:, 1:] >= 0).sum(axis=1), tables.used.device
+    kinds, on_cpu = 2 * tables.basis_of[children] + tables.coarse[children], device.type == "cpu"
     batches = []
-    for (size, _), places in alike.items():
-        # A batch fits every scale and screens every covariate that any of its children has.
-        places.sort(key=lambda place: (logged[keys[place][0]], keys[place][0]))
-        values = len(places) * values_per_set(tables, size)
-        count = min(len(places), -(-values // (CPU_VALUES if on_cpu else DEVICE_VALUES)))
-        batches += [(values / count, size, part.tolist()) for part in np.array_split(places, count)]
-    batches.sort(reverse=True)  # the small ones fill the threads' last gaps
+    for kind in np.unique(kinds):
+        places = np.flatnonzero(kinds == kind)
+        places = places[np.lexsort([children[places], -sizes[places]])]
+        ends = np.cumsum(_values_per_set(tables, sizes[places] if on_cpu else 0 * places + sizes.max()))
+        count = -(-ends[-1] // (CPU_VALUES if on_cpu else DEVICE_VALUES))
+        batches += filter(
+            len, np.split(places, np.searchsorted(ends, ends[-1] * np.arange(1, count) / count))
+        )
 
     @torch.inference_mode()
-    def run(batch: tuple[float, int, list[int]]) -> None:
+    def run(places: np.ndarray) -> list[np.ndarray]:
         torch.set_num_threads(1)  # each thread has a setting of its own
-        _, size, places = batch
-        padded = [(h, *js, *[h] * (size - len(js))) for h, js in map(keys.__getitem__, places)]
-        sets = torch.as_tensor(np.array(padded, np.int64), device=device)
-        work(places, family_of(tables, sets[:, 0], sets[:, 1:]), coarse[padded[0][0]])
+        families = _families(tables, sets[places, : 1 + max(1, sizes[places[0]])])
+        parts = work(families, places, bool(tables.coarse[children[places[0]]]))
+        # One copy, since the host waits for each.
+        packed = torch.cat([part.reshape(len(places), -1).float() for part in parts], dim=1).cpu().numpy()
+        ends = np.cumsum([part[0].numel() for part in parts])
+        return [own.reshape(part.shape) for own, part in zip(np.hsplit(packed, ends), parts, strict=False)]
 
-    for _ in in_threads(run, batches, MOST_THREADS if on_cpu else 1):
+    found: list[np.ndarray] = []
+    for places, parts in zip(batches, in_threads(run, batches, _MOST_THREADS if on_cpu else 1), strict=True):
+        found = found or [np.empty((len(sets), *part.shape[1:]), np.float32) for part in parts]
+        for whole, part in zip(found, parts, strict=True):
+            whole[places] = part
         tick()
+    return found
+
+
+def _families(tables: Tables, sets: np.ndarray) -> Families:
+    padded = np.where(sets < 0, sets[:, :1], sets)
+    distinct, slots = np.unique(padded[:, 1:], return_inverse=True)
+    sent = torch.as_tensor(
+        np.r_[padded.ravel(), slots.ravel(), distinct].astype(np.int64), device=tables.used.device
+    )
+    own, slots, distinct = sent.split([padded.size, slots.size, len(distinct)])
+    children, parents = own.view(padded.shape)[:, 0], own.view(padded.shape)[:, 1:]
+    used = tables.as_child.index_select(0, children)
+    used *= tables.used.index_select(0, parents.flatten()).view(*parents.shape, -1).prod(1)
+    basis = tables.basis_of[sets[0, 0]]
+    return Families(
+        children=children,
+        parents=parents,
+        present=parents != children[:, None],
+        used=used,
+        rows=used.sum(-1, keepdim=True),
+        terms=tables.terms.index_select(0, distinct),
+        slots=slots.view(parents.shape),
+        basis=tables.bases[basis] if basis >= 0 else None,
+    )
+
+
+def _values_per_set(tables: Tables, sizes: np.ndarray) -> np.ndarray:
+    """About how many values a set of each size holds at once, while it is scored."""
+    (p, n), covariates = tables.used.shape, tables.intercept_columns.shape[1]
+    width = 1 + sizes + shortlist_length(sizes, n) + (3 + sizes) * bool(tables.bases)
+    return n * (2 * width + covariates + 60) + 8 * width**2 + p * (60 + tables.edge_columns.shape[1]) + 8000

@@ -1,7 +1,9 @@
 """Markov chains over orders, compiled for the CPU.
 
-An order's weight is the product, over the children, of the summed weights of the child's parent sets that lie
-wholly before it. A step takes one response out and puts it back at a place drawn from its exact conditional.
+An order's weight is the product, over the children, of the weight of the child's best parent set among those
+that lie wholly before it (Teyssier and Koller, 2005). Each response has a position in (0, 1). Independent
+uniform positions make all orders equally likely, and a Gibbs step on one position then only has to look at
+the few other responses that change a best set.
 """
 
 import math
@@ -11,286 +13,224 @@ import numpy as np
 
 from .._jit import cached_jit
 
-NEGLIGIBLE = 8.0  # a set this far below another that is just as possible is left out of a sum
-_NOTHING = -1e300
-_BITS = 63
-_SHARED = -(2**_BITS)  # the sign bit
-_FAR, _KNOTS_PER_UNIT = 16, 128
-_LOG_SUMS = np.log1p(np.exp(-np.arange(_FAR * _KNOTS_PER_UNIT + 2) / _KNOTS_PER_UNIT))
+NO_TILTS = np.zeros((0, 0))
+_BITS = 63  # the most responses from which a child's candidate sets are made
 
 
-class Menu(NamedTuple):
-    """Parent sets under one weighting of the rows, by child and then best first. One always fits.
-
-    The first 63 responses in a child's sets have a bit each, so that one `and` tells whether an order allows
-    a set. Any others share the sign bit, and a set that has it is checked member by member.
+class Candidates(NamedTuple):
+    """The parent sets that can be a child's best, by child and then best first. Each child's last always fits.
 
     Attributes:
         rows: (set,) where each stands in the library.
-        members: (set, most parents + 1), padded with -1.
-        masks: (set,) the members' bits.
+        masks: (set,) a bit for each parent.
         scores: (set,) log weights.
         first: (p + 1,) where each child's sets begin.
-        named: (p, 64) the response that each of a child's bits stands for, and then -1.
-        links: (link + 1, 3) for each parent in turn, the children whose sets hold it: the child, the parent's
-            bit or 0, and where those sets begin in `holders`.
-        links_first: (p + 1,) where each parent's links begin.
-        holders: The sets of each link, best first.
-        arcs: (parent, child) bool: pairs whose order is fixed.
-        tilts: (first, second) what an order's log weight gains from having a pair so and not the other way.
-            It may be empty.
+        parents: (p, 1 + `_BITS`): for each child, how many bits it uses, and then the response of each.
     """
 
     rows: np.ndarray
-    members: np.ndarray
     masks: np.ndarray
     scores: np.ndarray
     first: np.ndarray
-    named: np.ndarray
-    links: np.ndarray
-    links_first: np.ndarray
-    holders: np.ndarray
-    arcs: np.ndarray
-    tilts: np.ndarray = np.zeros((0, 0))
+    parents: np.ndarray
 
 
-def make_menu(children: np.ndarray, members: np.ndarray, scores: np.ndarray, arcs: np.ndarray) -> Menu:
-    """The library's first p sets are those that every order allows."""
-    rows = np.flatnonzero(scores >= scores[children] - NEGLIGIBLE)
-    rows = rows[np.argsort(-scores[rows])]
-    rows = rows[np.argsort(children[rows].astype(np.min_scalar_type(len(arcs))), kind="stable")]
-    first = np.searchsorted(children[rows], np.arange(len(arcs) + 1))
-    padded = np.full((len(rows), members.shape[1] + 1), -1, np.int32)
-    padded[:, :-1] = members[rows]
-    held = padded[padded >= 0]
-    masks, links, starts = np.zeros(len(rows), np.int64), np.zeros((len(held) + 1, 4), np.int64), first * 0
-    starts[1:] = np.bincount(held, minlength=len(arcs)).cumsum()
-    holders, named = np.empty(len(held), np.int32), np.full((len(arcs), _BITS + 1), -1, np.int32)
-    count = _link(padded, first, starts, masks, links, holders, named)
-    links[count] = len(arcs), 0, 0, len(held)
-    links = links[np.argsort(links[: count + 1, 3])]
-    links_first = np.searchsorted(links[:, 0], np.arange(len(arcs) + 1))
-    return Menu(
-        rows, padded, masks, scores[rows], first, named, links[:, 1:].copy(), links_first, holders, arcs
+def ranking(sets: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(..., set): the sets by child and then best first, under each row of `scores`."""
+    return np.argsort(sets[:, 0] * 2.0**24 - np.clip(scores, -(2.0**22), 2.0**22), axis=-1)
+
+
+@cached_jit
+def candidates(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Candidates:
+    """A set of which a subset does better is never the best. One that would need too many bits is left out."""
+    p, count = sets[ranked[-1], 0] + 1, 0
+    rows, masks, weights = np.empty(len(sets), np.int64), np.empty(len(sets), np.int64), np.empty(len(sets))
+    first, parents, bits = (
+        np.zeros(p + 1, np.int64),
+        np.zeros((p, 1 + _BITS), np.int64),
+        np.zeros(p, np.int64),
     )
+    for row in ranked:
+        child, mask, subsets = sets[row, 0], 0, 0
+        used = parents[child, 0]
+        for parent in sets[row, 1:]:
+            if parent < 0:
+                break
+            if not (0 < bits[parent] <= used and parents[child, bits[parent]] == parent):
+                used += 1
+                bits[parent] = min(used, _BITS)
+                parents[child, bits[parent]] = parent if used <= _BITS else parents[child, _BITS]
+            mask |= 1 << bits[parent] - 1
+        for at in range(first[child], count):
+            subsets += masks[at] & ~mask == 0
+        if used <= _BITS and not subsets:
+            rows[count], masks[count], weights[count], parents[child, 0] = row, mask, scores[row], used
+            count += 1
+        first[child + 1] = count
+    return Candidates(rows, masks, weights, first, parents)
 
 
 @cached_jit
-def _link(
-    members: np.ndarray, first: np.ndarray, free: np.ndarray, masks: np.ndarray, links: np.ndarray,
-    holders: np.ndarray, named: np.ndarray,
-) -> int:  # fmt: skip
-    """Fill the last four, and count the links, each led by its parent. `free` is where its holders begin."""
-    p, count = len(first) - 1, 0
-    link_of = np.full(p, -1)
-    for child in range(p):
-        own = count
-        for at in range(first[child], first[child + 1]):
-            for parent in members[at]:
-                if parent < 0:
-                    break
-                if link_of[parent] < own:
-                    link_of[parent] = count
-                    links[count, 0], links[count, 1], links[count, 3] = parent, child, free[parent]
-                    if count - own < _BITS:
-                        links[count, 2], named[child, count - own] = 1 << (count - own), parent
-                    count += 1
-                bit = links[link_of[parent], 2]
-                masks[at] |= bit if bit else _SHARED
-                holders[free[parent]] = at
-                free[parent] += 1
-    return count
+def earlier(parents: np.ndarray, child: int, positions: np.ndarray, limit: float) -> int:
+    """The mask of the child's candidate parents that lie before `limit`."""
+    mask = 0
+    for bit in range(parents[child, 0]):
+        mask |= np.int64(positions[parents[child, 1 + bit]] < limit) << bit
+    return mask
 
 
 @cached_jit
-def _add(a: float, b: float) -> float:
-    """log(exp(a) + exp(b)) to within 2e-6, from a table."""
-    gap = abs(a - b)
-    if gap >= _FAR:
-        return max(a, b)
-    knot = int(gap * _KNOTS_PER_UNIT)
-    return (
-        max(a, b) + _LOG_SUMS[knot] + (gap * _KNOTS_PER_UNIT - knot) * (_LOG_SUMS[knot + 1] - _LOG_SUMS[knot])
-    )
+def first_fit(masks: np.ndarray, at: int, end: int, allowed: int) -> int:
+    """The first set from `at` on whose parents are all allowed, or `end`."""
+    while at < end and masks[at] & ~allowed:
+        at += 1
+    return at
 
 
 @cached_jit
-def latest(members: np.ndarray, at: int, places: np.ndarray) -> int:
-    """The last place that a member of a set has, or -1."""
-    last, k = -1, 0
-    while members[at, k] >= 0:
-        last = max(last, places[members[at, k]])
-        k += 1
-    return last
+def bounds(arcs: np.ndarray, node: int, positions: np.ndarray) -> tuple[float, float]:
+    """Between which the arcs keep the node. They may be empty."""
+    low, high = 0.0, 1.0
+    for other in range(len(arcs)):
+        low = max(low, positions[other]) if arcs[other, node] else low
+        high = min(high, positions[other]) if arcs[node, other] else high
+    return low, high
 
 
 @cached_jit
-def _late(named: np.ndarray, child: int, places: np.ndarray) -> int:
-    """The child's bits for the responses that stand after it."""
-    late, k = 0, 0
-    while named[child, k] >= 0:
-        late |= (1 << k) * (places[named[child, k]] > places[child])
-        k += 1
-    return late
+def run_chain(
+    table: Candidates,
+    arcs: np.ndarray,
+    tilts: np.ndarray,
+    positions: np.ndarray,
+    heats: np.ndarray,
+    uniforms: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(sweep, response) each: the positions after each sweep, and the best sets as rows of the library.
 
-
-@cached_jit
-def _total(
-    members: np.ndarray, masks: np.ndarray, scores: np.ndarray, start: int, stop: int, late: int,
-    places: np.ndarray, limit: int,
-) -> float:  # fmt: skip
-    """The log of the summed weights of the sets that stand before `limit`. `late` marks those that do not."""
-    total = least = _NOTHING
-    for at in range(start, stop):
-        if scores[at] < least:
-            break
-        if not masks[at] & late and (masks[at] >= 0 or latest(members, at, places) < limit):
-            total, least = _add(total, scores[at]), max(least, scores[at] - NEGLIGIBLE)
-    return total
-
-
-@cached_jit
-def run_chain(menu: Menu, order: np.ndarray, heats: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """(sweep, response): the places after each sweep. `order` lists the responses, and is moved in place.
-
-    A sweep gives every response a step under the weights to the power of its heat. `uniforms` is (sweep, p).
+    Args:
+        arcs: (parent, child) bool: the pairs whose order is fixed. It may be empty.
+        tilts: (first, second): what an order's log weight gains from having a pair so. It may be empty.
+        positions: Where the chain starts. They are moved in place.
+        heats: A sweep gives every response a step, under the weights to the power of its heat.
+        uniforms: (sweep, response).
     """
-    _, members, masks, scores, first, named, links, links_first, holders, arcs, tilts = menu
-    p, bound = len(order), arcs.any()
-    places, trace, late = np.empty(p, np.int32), np.empty((len(heats), p), np.int32), np.empty(p, np.int64)
-    totals, with_it, without = np.empty(p), np.empty(p), np.empty(p)
-    own, weights, losses = np.empty(p), np.empty(p), np.zeros(p)
-    for place in range(p):
-        places[order[place]] = place
+    rows, masks, scores, first, parents = table
+    p = len(positions)
+    trace, visits = np.empty((len(heats), p)), np.empty((len(heats), p), np.int64)
+    before, best, other_best = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(p, np.int64)
+    breaks, steps, links = np.empty(3 * p + 2), np.empty(3 * p + 2), np.empty((p, 2 * p), np.int32)
+    takers = np.zeros(p, np.int64)  # how many children may take each response; `links` has them and its bits
+    for child in range(p):
+        before[child] = earlier(parents, child, positions, positions[child])
+        best[child] = first_fit(masks, first[child], first[child + 1], before[child])
+        for bit in range(parents[child, 0]):
+            node = parents[child, 1 + bit]
+            links[node, 2 * takers[node]], links[node, 2 * takers[node] + 1] = child, bit
+            takers[node] += 1
     for sweep in range(len(heats)):
-        for h in range(p):
-            late[h] = _late(named, h, places)
-            totals[h] = _total(members, masks, scores, first[h], first[h + 1], late[h], places, places[h])
         for node in range(p):
-            old = places[node]
-            for place in range(old, p - 1):
-                order[place] = order[place + 1]
-                places[order[place]] = place
+            # The log weight steps down where the node passes a child that would take it,
+            count = 0
+            for k in range(takers[node]):
+                child, bit = links[node, 2 * k], 1 << np.int64(links[node, 2 * k + 1])
+                now = turned = best[child]
+                if masks[now] & bit:
+                    turned = first_fit(masks, now, first[child + 1] - 1, before[child] ^ bit)
+                elif not before[child] & bit:
+                    turned = first_fit(masks, first[child], now, before[child] ^ bit)
+                other_best[k], breaks[count] = turned, positions[child]
+                steps[count] = -abs(scores[now] - scores[turned])
+                count += turned != now
+            # and up where it passes the last parent of a better set of its own.
+            at = first[node]
+            while True:
+                latest = -1.0
+                for bit in range(parents[node, 0]):
+                    latest = max(latest, positions[parents[node, 1 + bit]] - 2 * (~masks[at] >> bit & 1))
+                lesser = first_fit(masks, at + 1, first[node + 1], earlier(parents, node, positions, latest))
+                if lesser == first[node + 1]:
+                    break
+                breaks[count], steps[count], at = latest, scores[at] - scores[lesser], lesser
+                count += 1
+            for other in range(len(tilts)):
+                if tilts[other, node] != 0:
+                    breaks[count], steps[count] = positions[other], tilts[other, node]
+                    count += 1
 
-            # The total of each child that may take the node, with the node before it and after it.
-            for link in range(links_first[node], links_first[node + 1]):
-                h, bit, mass = links[link, 0], links[link, 1], _NOTHING
-                total, limit, barred, places[node] = totals[h], places[h], late[h] & ~bit, -1
-                least = total - NEGLIGIBLE
-                for entry in range(links[link, 2], links[link + 1, 2]):
-                    at = holders[entry]
-                    if scores[at] < least:
-                        break
-                    if not masks[at] & barred and (masks[at] >= 0 or latest(members, at, places) < limit):
-                        mass, least = _add(mass, scores[at]), max(least, scores[at] - NEGLIGIBLE)
-                with_it[h] = without[h] = total
-                if limit < old:
-                    with_it[h] = _add(total, mass)
-                elif mass > total - 0.1:  # the difference would have few digits
-                    places[node], barred = p, barred | bit
-                    without[h] = _total(members, masks, scores, first[h], first[h + 1], barred, places, limit)
-                elif mass > _NOTHING:
-                    without[h] = total + math.log(1 - math.exp(mass - total))
-                losses[limit] = without[h] - with_it[h]
-
-            # The node's own total at each place. `weights` holds the best set that a place allows.
-            for place in range(p):
-                own[place] = _NOTHING
-            earliest = p
-            for at in range(first[node], first[node + 1]):
-                place = latest(members, at, places) + 1
-                while earliest > place:
-                    earliest -= 1
-                    weights[earliest] = scores[at]
-                if scores[at] >= weights[place] - NEGLIGIBLE:
-                    own[place] = _add(own[place], scores[at])
-            for place in range(len(tilts) - 1):
-                losses[place] += tilts[order[place], node]
-            total, others = _NOTHING, 0.0
-            for place in range(p):
-                total = own[place] = _add(total, own[place])
-                weights[place] = heats[sweep] * (total + others)
-                others, losses[place] = others + losses[place], 0.0
-            low, high = 0, p - 1
-            for place in range((p - 1) * bound):
-                low = place + 1 if arcs[order[place], node] else low
-                high = min(high, place) if arcs[node, order[place]] else high
-            new = _drawn(weights, low, high, uniforms[sweep, node])
-
-            for place in range(p - 1, new, -1):
-                order[place] = order[place - 1]
-                places[order[place]] = place
-            order[new], places[node], totals[node] = node, new, own[new]
-            for link in range(links_first[node], links_first[node + 1]):
-                h, bit = links[link, 0], links[link, 1]
-                totals[h] = with_it[h] if places[h] > new else without[h]
-                late[h] = late[h] & ~bit if places[h] > new else late[h] | bit
-            late[node] = _late(named, node, places)
+            low, high = bounds(arcs, node, positions)
+            new = positions[node] = _drawn(
+                breaks, steps, count, low, high, heats[sweep], uniforms[sweep, node]
+            )
+            before[node] = earlier(parents, node, positions, new)
+            best[node] = first_fit(masks, first[node], first[node + 1], before[node])
+            for k in range(takers[node]):
+                child, bit = links[node, 2 * k], links[node, 2 * k + 1]
+                if (new < positions[child]) != before[child] >> bit & 1:
+                    before[child], best[child] = before[child] ^ 1 << np.int64(bit), other_best[k]
         for node in range(p):
-            trace[sweep, node] = places[node]
-    return trace
+            trace[sweep, node], visits[sweep, node] = positions[node], rows[best[node]]
+    return trace, visits
 
 
 @cached_jit
-def _drawn(log_weights: np.ndarray, low: int, high: int, uniform: float) -> int:
-    """A place from `low` to `high`. The weights are overwritten."""
-    best, mass = _NOTHING, 0.0
-    for place in range(low, high + 1):
-        best = max(best, log_weights[place])
-    last, weight = _NOTHING, 0.0
-    for place in range(low, high + 1):
-        if log_weights[place] != last:
-            last = log_weights[place]
-            weight = math.exp(last - best) if last > best - _FAR else 0.0
-        mass += weight
-        log_weights[place] = mass
-    for place in range(low, high):
-        if uniform * mass < log_weights[place]:
-            return place
-    return high
+def _drawn(
+    breaks: np.ndarray, steps: np.ndarray, count: int, low: float, high: float, heat: float, uniform: float
+) -> float:
+    """A position from the density on (low, high) whose log steps at the breaks. Both arrays are overwritten."""
+    for k in range(count):
+        place, step, at = min(max(breaks[k], low), high), steps[k], k
+        while at and breaks[at - 1] > place:
+            breaks[at], steps[at] = breaks[at - 1], steps[at - 1]
+            at -= 1
+        breaks[at], steps[at] = place, step
+    breaks[count], level, top, left = high, 0.0, -np.inf, low
+    for k in range(count + 1):  # each step becomes the level before its break
+        level, steps[k] = level + steps[k], level
+        top, left = max(top, steps[k]) if breaks[k] > left else top, breaks[k]
+    mass, left = 0.0, low
+    for k in range(count + 1):
+        exponent = min(heat * (steps[k] - top), 0.0)
+        steps[k] = (breaks[k] - left) * math.exp(exponent) if exponent > -30 else 0.0
+        mass, left = mass + steps[k], breaks[k]
+    rest, left, k = uniform * mass, low, 0
+    while k < count and rest >= steps[k]:
+        rest, left, k = rest - steps[k], breaks[k], k + 1
+    return left + (breaks[k] - left) * min(max(rest / (steps[k] + 1e-300), 1e-6), 1 - 1e-6)
+
+
+def best_sets(table: Candidates, positions: np.ndarray) -> np.ndarray:
+    """(order, child): rows of the library, for each order of (order, response) positions or places."""
+    return _best_sets(table, positions.astype(float))
 
 
 @cached_jit
-def set_shares(menu: Menu, trace: np.ndarray) -> np.ndarray:
-    """(set,): each set's probability given an order, averaged over the orders of `trace`."""
-    _, members, masks, scores, first, named = menu[:6]
-    shares = np.zeros(len(scores))
-    for places in trace:
-        for h in range(len(places)):
-            late = _late(named, h, places)
-            total = _total(members, masks, scores, first[h], first[h + 1], late, places, places[h])
-            for at in range(first[h], first[h + 1]):
-                if scores[at] < total - NEGLIGIBLE:
-                    break
-                if not masks[at] & late and (masks[at] >= 0 or latest(members, at, places) < places[h]):
-                    shares[at] += math.exp(scores[at] - total) / len(trace)
-    return shares
+def _best_sets(table: Candidates, positions: np.ndarray) -> np.ndarray:
+    best = np.empty(positions.shape, np.int64)
+    for k in range(len(positions)):
+        for child in range(positions.shape[1]):
+            allowed = earlier(table.parents, child, positions[k], positions[k, child])
+            best[k, child] = table.rows[
+                first_fit(table.masks, table.first[child], table.first[child + 1], allowed)
+            ]
+    return best
 
 
-@cached_jit
-def drawn_sets(menu: Menu, trace: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """(order, child): a row of the library, drawn given each order. A uniform of 0 gives the best set."""
-    rows, members, masks, scores, first, named = menu[:6]
-    drawn = np.empty(trace.shape, np.int64)
-    for k, places in enumerate(trace):
-        for h in range(len(places)):
-            late = _late(named, h, places)
-            total = _total(members, masks, scores, first[h], first[h + 1], late, places, places[h])
-            mass = 0.0
-            for at in range(first[h], first[h + 1]):
-                if scores[at] < total - NEGLIGIBLE:
-                    break
-                if not masks[at] & late and (masks[at] >= 0 or latest(members, at, places) < places[h]):
-                    drawn[k, h] = rows[at]
-                    mass += math.exp(scores[at] - total)
-                    if mass > uniforms[k, h]:
-                        break
-    return drawn
+def places_of(positions: np.ndarray) -> np.ndarray:
+    return np.argsort(np.argsort(positions, axis=-1), axis=-1).astype(np.int32)
 
 
-def random_order(arcs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One that keeps to the arcs. They are transitive, so more of them enter a response than its causes."""
-    order = rng.permutation(len(arcs)).astype(np.int32)
-    bound = (arcs | arcs.T)[order].any(axis=1)
-    order[bound] = order[bound][np.argsort(arcs.sum(axis=0)[order[bound]], kind="stable")]
-    return order
+def positions_of(places: np.ndarray) -> np.ndarray:
+    return (places + 0.5) / places.shape[-1]
+
+
+def random_positions(arcs: np.ndarray, p: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, p), which keep to the arcs. They are transitive, so more enter a response than its causes."""
+    positions = rng.random((count, p))
+    if len(arcs):
+        bound = np.flatnonzero((arcs | arcs.T).any(axis=1))
+        own = positions[:, bound]
+        positions[:, bound] = np.take_along_axis(
+            np.sort(own), places_of(arcs.sum(axis=0)[bound] + own), axis=1
+        )
+    return positions

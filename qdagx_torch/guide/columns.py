@@ -1,7 +1,7 @@
-"""The columns among which a child's mean and spread choose, for a batch of parent sets.
+"""The columns of a child's mean and of its spread, for a batch of parent sets.
 
-Few of them are ever chosen, and every later step costs their number or its square. So they are first screened
-in float32, and only a shortlist is built in float64.
+A parent offers some twenty terms, and a product with each column of the child's covariates. Few are ever kept,
+so score tests pick a shortlist of fixed length, and only that is built.
 """
 
 import functools
@@ -11,258 +11,207 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .covariates import GROUP, INTERCEPT_GROUPS
-from .tables import COSINES, GIVEN, NORMAL, NORMAL_SQUARE, ONES, SCALES, TERMS, Tables
+from ..stats.regression import ALWAYS, Regression
+from .tables import COSINES, FACTOR, FIRST_TERM, GIVEN, LOG, NORMAL, NORMAL_SQUARE, ONES, Tables
 
-_EDGE_GROUPS = 2  # of covariates, kept for each parent
-_SPREAD_TERMS = (NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + 5))
-_SPREAD_GROUPS = 2
-_MEAN_SHORTLIST, _SPREAD_SHORTLIST = 16, 12  # beside the lines; a mean has more for more parents and rows
-_ROWS_PER_EXTRA = 100
-_COVARIATE, _PROJECTION = -1, -2
-_LINE_COST = 0.5  # of any line but the given one, so that a tie goes to that
-_CURVE_COST = 1.0
-_BASIS_COST = 1.25  # for each of its columns; by chance one gains 0.5
-_TERM_COSTS = (0.0, *[_LINE_COST] * (SCALES - 1), *[_CURVE_COST] * (TERMS - SCALES))
+# Prices in log likelihood. A coefficient costs log(n) / 2, and a curve's more, as one of many. A line on
+# another scale costs less, since it mostly stands in for the given line, which has been paid for.
+_CURVE_SURCHARGE, _OTHER_LINE_PRICE = 1.0, 2.0
+_SPREAD_TERMS = (GIVEN, NORMAL, *range(NORMAL_SQUARE, COSINES + 4))
+_SPREAD_SHORTLIST = 8
+COVARIATE = -1  # in the place of a term
 
 
-class Family(NamedTuple):
-    """A batch of children (batch,) with their parents (batch, size). `used` is (batch, n).
+class Families(NamedTuple):
+    """A batch of children, each with a set of parents.
 
-    A smaller set is padded with its child, whose columns are 0.
+    Attributes:
+        children: (batch,).
+        parents: (batch, size). A smaller set is padded with its child.
+        present: (batch, size) false for padding.
+        used: (batch, n) 1 in the rows that count, and else 0.
+        rows: (batch, 1) their number.
+        terms: (distinct parent, term, n), so that one matrix product screens the whole batch.
+        slots: (batch, size) each parent's place in `terms`.
+        basis: The one of `Tables.bases` that all these children take, if any.
     """
 
     children: Tensor
     parents: Tensor
+    present: Tensor
     used: Tensor
-
-    def present(self) -> Tensor:
-        """(batch, size) bool."""
-        return self.parents != self.children[:, None]
+    rows: Tensor
+    terms: Tensor
+    slots: Tensor
+    basis: Tensor | None
 
 
 class Columns(NamedTuple):
     """Column 0 is the constant.
 
     Attributes:
-        values: (batch, width, n), 0 in the rows that are not used.
-        costs: (batch, width) in log likelihood.
+        values: (batch, width, n).
+        prices: (batch, width).
         owners: (batch, width) the place in the set of the parent that a column involves, or -1.
-        terms: (batch, width) which of that parent's terms it is; negative if it holds a covariate.
+        terms: (batch, width) which of that parent's terms it is, or `COVARIATE` if it holds one.
     """
 
     values: Tensor
-    costs: Tensor
+    prices: Tensor
     owners: Tensor
     terms: Tensor
 
-    def lines(self, term: int) -> Tensor:
-        """(batch, width) bool: the parents' `term`, and what pays only beside it."""
-        return (self.terms == term) | (self.terms == _PROJECTION)
+    def regression(
+        self, families: Families, weights: Tensor | None = None, start: Tensor | None = None
+    ) -> Regression:
+        weights = families.used if weights is None else weights
+        return Regression(self.values, weights, families.rows, self.prices, start)
 
-    def by_parent(self, flags: Tensor, size: int) -> Tensor:
-        """(batch, target, size): whether any of a parent's columns is flagged in (batch, target, width)."""
-        owners = (self.owners[:, None] + 1) * flags
-        return flags.new_zeros(*flags.shape[:2], size + 1).scatter_(2, owners, True)[..., 1:]
+    def ownership(self, size: int) -> Tensor:
+        """(batch, width, size): 1 where a column involves that parent."""
+        return (self.owners[..., None] == torch.arange(size, device=self.owners.device)).float()
 
-    def beside(
-        self, values: Tensor, costs: Tensor | float, owners: Tensor | int, term: int = -1
-    ) -> "Columns":
-        """With the further columns `values`."""
-        shape, parts = values.shape[:2], zip(self[1:], (costs, owners, term), strict=True)
-        labels = [torch.cat([old, old.new_zeros(shape) + new], dim=1) for old, new in parts]
-        return Columns(torch.cat([self.values, values], dim=1), *labels)
+    def followed_by(self, other: "Columns") -> "Columns":
+        return Columns(*(torch.cat(parts, dim=1) for parts in zip(self, other, strict=True)))
 
 
-class _Offer(NamedTuple):
-    """Columns by name. They begin with the constant and a line in each parent.
-
-    Attributes:
-        sources: (batch, width) rows of `Tables.columns`.
-        slopes: How many of the last columns, for each parent, are multiplied by its line.
-        labels: (width, 3): as `costs`, `owners` and `terms` of `Columns`.
-    """
-
-    sources: Tensor
-    slopes: int
-    labels: Tensor
+def labelled(values: Tensor, price: float, owners: Tensor | int = -1, term: int = COVARIATE) -> Columns:
+    blank = torch.zeros(values.shape[:2], dtype=torch.int64, device=values.device)
+    return Columns(values, (blank + price).float(), blank + owners, blank + term)
 
 
-def family_of(tables: Tables, children: Tensor, parents: Tensor) -> Family:
-    return Family(children, parents, tables.as_child[children] * tables.used[parents].prod(1))
+def coefficient_price(tables: Tables) -> float:
+    return math.log(tables.used.shape[1]) / 2
 
 
-def values_per_set(tables: Tables, size: int) -> int:
-    """About how many float64 values a set of `size` parents holds at once, while it is scored."""
-    p, n = tables.used.shape
-    offered = size * (TERMS + GROUP * _EDGE_GROUPS) + GROUP * INTERCEPT_GROUPS
-    width = 1 + size + _mean_shortlist(size, n) + (SCALES + 2 * size) * bool(tables.bases.shape[1])
-    rows = max(offered // 2, 2 * width) + width + tables.bases.shape[1] + 64
-    return n * rows + 6 * width**2 + p * (16 + GROUP * tables.edge_groups.shape[1])
+def shortlist_length(size: int | Tensor, n: int) -> int | Tensor:
+    """Of a mean with so many parents."""
+    return 10 + 2 * size + n // 200
 
 
-def led_by(line: int) -> tuple[int, ...]:
-    """All of a parent's terms."""
-    return (line, *(term for term in range(TERMS) if term != line))
+def constant(families: Families) -> Columns:
+    return labelled(torch.ones_like(families.used)[:, None], ALWAYS)
 
 
-def mean_columns(tables: Tables, family: Family, targets: Tensor, terms: tuple[int, ...]) -> Columns:
+def lines(tables: Tables, families: Families, term: int) -> Columns:
+    """One term of each parent, always kept."""
+    places = (FIRST_TERM + families.parents * tables.unshared.shape[1] + term) * families.present
+    return labelled(_rows(tables, places), ALWAYS, torch.arange(places.shape[1], device=places.device), term)
+
+
+def mean_columns(
+    tables: Tables, families: Families, targets: Tensor, terms: tuple[int, ...], weights: Tensor | None = None
+) -> Columns:
     """The constant, each parent's first term, and the columns that add most to those for any target."""
-    offer = _mean_offer(tables, family, terms)
-    projections = _projections(tables, family)
-    most = _mean_shortlist(family.parents.shape[1], family.used.shape[1])
-    columns = _built(tables, family, offer, _shortlist(tables, family, offer, targets, most, projections[0]))
-    return columns.beside(*projections, -1, _PROJECTION) if tables.bases.shape[1] else columns
+    weights = families.used if weights is None else weights
+    first = lines(tables, families, terms[0])
+    kept = constant(families).followed_by(first)
+    if families.basis is not None:
+        # Beside the lines, the covariates' fits of the child and of each line span their joint regression.
+        ends = torch.cat([first.values, targets], dim=1)
+        kept = kept.followed_by(labelled(ends @ families.basis.T @ families.basis, ALWAYS))
+    residual = targets - kept.regression(families, weights).fit(targets).values
+    signals = _unit(residual * weights[:, None])
+    offers = [
+        _term_offers(tables, families, signals, terms[1:], given_line=True),
+        _covariate_offers(tables, families, signals),
+        _product_offers(tables, families, signals),
+    ]
+    n, size = weights.shape[1], families.parents.shape[1]
+    lengths = shortlist_length(families.present.sum(-1, keepdim=True), n)
+    return kept.followed_by(_shortlist(tables, offers, int(shortlist_length(size, n)), lengths))
 
 
-def all_columns(tables: Tables, family: Family, terms: tuple[int, ...]) -> Tensor:
-    """(batch, width, n): all that a mean is offered, if the parents have only these terms."""
-    values = _values(tables, family, _mean_offer(tables, family, terms), tables.columns)
-    return torch.cat([values, _projections(tables, family)[0]], dim=1)
+def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns:
+    """The constant, and the columns that best explain any of `sizes` (batch, target, n), which are centred."""
+    signals = _unit(sizes * families.used[:, None])
+    offers = [
+        _term_offers(tables, families, signals, _SPREAD_TERMS, given_line=False),
+        _covariate_offers(tables, families, signals),
+    ]
+    return constant(families).followed_by(_shortlist(tables, offers, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
 
 
-def spread_columns(tables: Tables, family: Family, sizes: Tensor) -> Columns:
-    """Those that best explain `sizes` (batch, target, n), of residuals. The last target names covariates."""
-    groups, present = tables.intercept_groups[family.children], family.present()
-    signal = (sizes[:, -1:] - sizes[:, -1:].mean(-1, keepdim=True)) * family.used[:, None]
-    stretches = _likeliest(tables, groups, signal, _SPREAD_GROUPS)[:, 0]
-    own = torch.cat(
-        [tables.term_rows(family.parents, _SPREAD_TERMS), tables.line_rows(family.parents)], dim=2
+class _Offers(NamedTuple):
+    """Each field is (batch, offer). A column is the product of the rows `sources` and `factors` of the table."""
+
+    gains: Tensor
+    prices: Tensor
+    sources: Tensor
+    factors: Tensor
+    owners: Tensor
+    terms: Tensor
+
+
+def _offers(gains: Tensor, prices: Tensor, *labels: Tensor | int) -> _Offers:
+    blank = torch.zeros_like(gains, dtype=torch.int64)
+    return _Offers(gains.flatten(1), *((blank + part).flatten(1) for part in (prices, *labels)))
+
+
+def _unit(signals: Tensor) -> Tensor:
+    """So scaled that the square of a product with a standardised column is a score test's z^2 / 2."""
+    return signals / (math.sqrt(2) * torch.linalg.vector_norm(signals, dim=-1, keepdim=True) + 1e-30)
+
+
+def _term_offers(
+    tables: Tables, families: Families, signals: Tensor, terms: tuple[int, ...], *, given_line: bool
+) -> _Offers:
+    """`given_line` says whether each parent's is in the regression already."""
+    (distinct, count, _), (batch, targets, _) = families.terms.shape, signals.shape
+    term = term_numbers(terms, signals.device)
+    products = (signals @ families.terms.flatten(0, 1).T).view(batch, targets, distinct, count)
+    gains = products.take_along_dim(families.slots[:, None, :, None], 2).square_().amax(1)
+    gains = (gains / tables.unshared[families.parents] if given_line else gains)[..., term]
+    price = coefficient_price(tables)
+    prices = torch.where(term <= LOG, _OTHER_LINE_PRICE if given_line else price, price + _CURVE_SURCHARGE)
+    sources = (FIRST_TERM + families.parents[..., None] * count + term) * families.present[..., None]
+    return _offers(gains, prices, sources, ONES, _owners(families), term)
+
+
+def _covariate_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
+    sources = tables.intercept_columns[families.children]
+    gains = (signals @ _rows(tables, sources).mT).square_().amax(1)
+    prices = tables.covariate_prices[families.children, 1:] + (coefficient_price(tables) + _CURVE_SURCHARGE)
+    return _offers(gains, prices, sources, ONES, -1, COVARIATE)
+
+
+def _product_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
+    sources = tables.edge_columns[families.children]
+    factors = FIRST_TERM + families.parents * tables.unshared.shape[1] + FACTOR
+    gains = signals.new_zeros(*factors.shape, sources.shape[1])
+    if sources.shape[1]:
+        weighted = (signals[:, :, None] * _rows(tables, factors)[:, None]).flatten(1, 2)
+        products = (weighted @ _rows(tables, sources).mT).unflatten(1, (signals.shape[1], -1))
+        gains = products.square_().amax(1)
+    prices = tables.covariate_prices[families.children, :1] + (coefficient_price(tables) + _CURVE_SURCHARGE)
+    sources = sources[:, None] * families.present[..., None]
+    return _offers(gains, prices[..., None], sources, factors[..., None], _owners(families), COVARIATE)
+
+
+def _owners(families: Families) -> Tensor:
+    return torch.arange(families.parents.shape[1], device=families.parents.device)[:, None]
+
+
+def _shortlist(tables: Tables, offers: list[_Offers], most: int, lengths: Tensor | int) -> Columns:
+    """The best first. Beyond a set's own `lengths` they are 0, so that its batch does not change its score."""
+    gains, prices, sources, factors, owners, terms = (
+        torch.cat(parts, 1) for parts in zip(*offers, strict=True)
     )
-    terms = (*((term, _TERM_COSTS[term]) for term in _SPREAD_TERMS), (GIVEN, _LINE_COST))
-    offer = _offer(tables, own * present[..., None], terms, stretches, own[..., :0])
-    nothing = family.used[:, None, :][:, :0]
-    return _built(tables, family, offer, _shortlist(tables, family, offer, sizes, _SPREAD_SHORTLIST, nothing))
+    merits = (gains - prices).nan_to_num_(0).masked_fill_(sources == 0, -math.inf)
+    best = merits.topk(min(most, merits.shape[1]), dim=1).indices
+    sources = sources.gather(1, best) * (torch.arange(best.shape[1], device=best.device) < lengths)
+    values = _rows(tables, sources)
+    if len(offers) > 2 and tables.edge_columns.shape[1]:
+        values *= _rows(tables, factors.gather(1, best))
+    return Columns(values, *(part.gather(1, best) for part in (prices, owners, terms)))
 
 
-def _mean_shortlist(size: int, n: int) -> int:
-    return _MEAN_SHORTLIST + 2 * size + n // _ROWS_PER_EXTRA
-
-
-def _mean_offer(tables: Tables, family: Family, terms: tuple[int, ...]) -> _Offer:
-    children, parents, used = family
-    present = family.present()[..., None]
-    lines = tables.terms[parents, NORMAL] * present * used[:, None]
-    residual = unexplained(tables.terms[children, NORMAL, None] * used[:, None], lines, 1e-3)[0]
-    levels = _likeliest(tables, tables.intercept_groups[children], residual, INTERCEPT_GROUPS)[:, 0]
-    slopes = _likeliest(tables, tables.edge_groups[children], residual * tables.lines[parents], _EDGE_GROUPS)
-    priced = tuple((term, _TERM_COSTS[term]) for term in terms)
-    return _offer(tables, tables.term_rows(parents, terms) * present, priced, levels, slopes * present)
-
-
-def _offer(
-    tables: Tables, own: Tensor, terms: tuple[tuple[int, float], ...], levels: Tensor, slopes: Tensor
-) -> _Offer:
-    """`own` is (batch, size, term), `levels` (batch, columns) and `slopes` (batch, size, columns)."""
-    constant = own.new_full((len(own), 1), ONES)
-    sources = torch.cat([constant, own.mT.flatten(1), levels, slopes.flatten(1)], dim=1)
-    # The best of many columns must do better than one that was named beforehand.
-    level, slope = (
-        (part.shape[-1], _CURVE_COST + math.log(max(groups.shape[1], 1)))
-        for part, groups in ((levels, tables.intercept_groups), (slopes, tables.edge_groups))
-    )
-    return _Offer(
-        sources, slope[0], _labels(own.device, tables.used.shape[1], own.shape[1], terms, level, slope)
-    )
+def _rows(tables: Tables, places: Tensor) -> Tensor:
+    """`tables.columns[places]`, which is several times slower on a CPU."""
+    return tables.columns.index_select(0, places.flatten()).view(*places.shape, tables.columns.shape[1])
 
 
 @functools.lru_cache(maxsize=64)
-def _labels(
-    device: torch.device, n: int, size: int, terms: tuple[tuple[int, float], ...],
-    levels: tuple[int, float], slopes: tuple[int, float],
-) -> Tensor:  # fmt: skip
-    """`terms` has each one's cost, and `levels` and `slopes` are a count and a cost."""
-    rows = [(cost, owner, term) for term, cost in terms for owner in range(size)]
-    rows += [(levels[1], -1, _COVARIATE)] * levels[0]
-    rows += [(slopes[1], owner, _COVARIATE) for owner in range(size) for _ in range(slopes[0])]
-    rows = [(0.0, -1, -1), *((math.log(n) / 2 + cost, owner, term) for cost, owner, term in rows)]
-    return torch.tensor(rows, dtype=torch.float64, device=device)
-
-
-def _projections(tables: Tables, family: Family) -> tuple[Tensor, Tensor]:
-    """The covariates' fits of the child and of each parent, which beside the parents span their joint
-    regression, and the cost of each. There are none unless some child has a basis.
-    """
-    children, parents, used = family
-    if not tables.bases.shape[1]:
-        return used[:, None][:, :0], used[:, :0]
-    basis = tables.bases[tables.basis_of[children]]
-    lines = tables.columns[tables.term_rows(parents, (GIVEN, NORMAL)) * family.present()[..., None]]
-    ends = torch.cat([tables.terms[children, :SCALES], lines.flatten(1, 2)], dim=1)
-    costs = ends.new_full(ends.shape[:2], math.log(used.shape[1]) / 2)
-    costs[:, :SCALES] += _BASIS_COST * torch.linalg.vector_norm(basis, dim=(1, 2)).square()[:, None]
-    return ((ends @ basis.mT) @ basis).mul_(used[:, None]), costs
-
-
-def _rows(table: Tensor, places: Tensor) -> Tensor:
-    """`table[places]`, which is several times slower on a CPU."""
-    return table.index_select(0, places.flatten()).view(*places.shape, table.shape[1])
-
-
-def _values(tables: Tables, family: Family, offer: _Offer, table: Tensor) -> Tensor:
-    """(batch, width, n), from `table`, which is `Tables.columns` in some precision."""
-    values, size = _rows(table, offer.sources), family.parents.shape[1]
-    if size and offer.slopes:
-        slopes = values[:, -size * offer.slopes :].unflatten(1, (size, offer.slopes))
-        slopes *= _rows(table, tables.line_rows(family.parents))
-    return _masked(values, family.used)
-
-
-def _masked(values: Tensor, used: Tensor) -> Tensor:
-    sets, rows = (used == 0).nonzero(as_tuple=True)
-    values[sets, :, rows] = 0
-    return values
-
-
-def _shortlist(
-    tables: Tables, family: Family, offer: _Offer, targets: Tensor, most: int, projections: Tensor
-) -> Tensor:
-    """(batch, width): the places of the constant, the lines, and the `most` others that add most to them."""
-    (batch, width), first = offer.sources.shape, 1 + family.parents.shape[1]
-    places = torch.arange(width, device=targets.device).expand(batch, -1)
-    if first + most >= width:
-        return places
-    lines = torch.cat([_rows(tables.columns, offer.sources[:, :first]), projections], dim=1)
-    residual, basis = unexplained(targets * family.used[:, None], _masked(lines, family.used), 1e-6)
-    residual /= residual.abs().amax((1, 2), keepdim=True) + 1e-100
-    values = _values(tables, family, offer, tables.rough_columns)[:, first:]
-    products = (torch.cat([residual, basis], dim=1).float() @ values.mT).square_()
-    squares = torch.linalg.vector_norm(values, dim=-1).square_()
-    left = (squares - products[:, targets.shape[1] :].sum(1)).clamp_min_(0) + 1e-4 * squares + 1e-30
-    merit = products[:, : targets.shape[1]].amax(1) / left
-    return torch.cat([places[:, :first], first + merit.topk(most, dim=1).indices.sort(dim=1).values], dim=1)
-
-
-def _built(tables: Tables, family: Family, offer: _Offer, places: Tensor) -> Columns:
-    labels = offer.labels[places]
-    owners, terms = labels[..., 1].long(), labels[..., 2].long()
-    values = _rows(tables.columns, offer.sources.gather(1, places))
-    sets, slopes = ((owners >= 0) & (terms == _COVARIATE)).nonzero(as_tuple=True)
-    flat, at = values.flatten(0, 1), sets * values.shape[1] + slopes
-    lines = _rows(tables.lines, family.parents[sets, owners[sets, slopes]])
-    flat.index_copy_(0, at, lines.mul_(_rows(flat, at)))
-    return Columns(_masked(values, family.used), labels[..., 0], owners, terms)
-
-
-def unexplained(targets: Tensor, columns: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
-    """The residuals of (batch, target, n), and the columns made orthonormal."""
-    gram = columns @ columns.mT
-    gram.diagonal(dim1=1, dim2=2).add_(ridge)
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    basis = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False) @ columns
-    return torch.baddbmm(targets, targets @ basis.mT, basis, alpha=-1), basis
-
-
-def _likeliest(tables: Tables, groups: Tensor, signals: Tensor, most: int) -> Tensor:
-    """(batch, signal, columns) rows of `Tables.columns`: of each child's `groups`, those that each of its
-    signals follows best.
-    """
-    chosen = groups[:, None].expand(-1, signals.shape[1], -1)
-    if groups.shape[1] > most:
-        distinct, places = groups.unique(return_inverse=True)
-        inner = signals.float() @ _rows(tables.rough_columns, tables.group_rows(distinct).flatten()).T
-        merit = (
-            inner.square_().unflatten(-1, (-1, GROUP)).sum(-1).gather(2, places[:, None].expand_as(chosen))
-        )
-        chosen = chosen.gather(2, merit.topk(most, dim=-1).indices)
-    return tables.group_rows(chosen).flatten(2)
+def term_numbers(terms: tuple[int, ...], device: torch.device) -> Tensor:
+    """Kept, since a GPU waits for each copy from its host."""
+    return torch.tensor(terms, dtype=torch.int64, device=device)

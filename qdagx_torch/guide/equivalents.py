@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 from scipy.special import expit
 
-from .batches import MOST_PARENTS, Key
+from .batches import MOST_PARENTS, Key, as_array
 from .library import Library
 
 Parents = dict[int, set[int]]
@@ -40,8 +40,8 @@ def free_arrows(
     for nodes, rivals, keys, distinct in contests:
         totals = np.array([sum(scores[key] for key in own) for own in keys])
         covered = dict.fromkeys(nodes, 0.0)
-        for key in distinct:
-            covered[key[0]] += shares[library.rows[key]] if key in library.rows else 0
+        for (child, _), row in zip(distinct, library.rows_of(as_array(distinct)), strict=True):
+            covered[child] += shares[row] if row >= 0 else 0
         for child in nodes:
             for parent in parents[child] - compelled[child]:
                 kept = np.array([parent in rival[child] for rival in rivals])
@@ -78,7 +78,7 @@ def _rooted(free: nx.Graph, nodes: list[int], root: int, compelled: Parents) -> 
 def _is_allowed(library: Library, parents: Parents, changed: Parents) -> bool:
     if any(len(own) > MOST_PARENTS or not library.allowed[list(own), h].all() for h, own in changed.items()):
         return False
-    if not library.arcs.any():
+    if not len(library.arcs):
         return True
     graph = nx.DiGraph(np.argwhere(library.arcs).tolist())
     graph.add_edges_from((parent, child) for child, own in (parents | changed).items() for parent in own)

@@ -7,21 +7,26 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from .._jit import cached_jit
 from ..model.constraints import Constraints
 from ..model.settings import Model
-from .batches import MOST_PARENTS, Key, Tick
-from .chains import Menu, make_menu
+from .batches import MOST_PARENTS, Key, Tick, as_array
+from .chains import Candidates, candidates, ranking
 from .scores import Scored, score_sets
 from .tables import Tables
 
 WEIGHTINGS = 256  # of the rows, beside the plain one
-
-_OUTDONE = 0.5
+_WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
 
 
 class Library:
-    """The first p sets are the least: they hold only the required parents, as every other does too."""
+    """The first p sets are the least: they hold only the required parents, as every other does too.
+
+    Attributes:
+        sets: (set, 1 + MOST_PARENTS) as from `as_array`.
+        names: (set,) int64: the sum of `codes`, which are random, for a set's child and for each parent.
+        arcs: (parent, child) bool: the pairs whose order is fixed. Empty if there are none.
+        price: Of one more line, in log likelihood.
+    """
 
     scored: Scored
 
@@ -29,99 +34,122 @@ class Library:
         self, tables: Tables, model: Model, constraints: Constraints, tick: Tick, worth: float = 1.0
     ) -> None:
         """`worth` is as in `Shaping`."""
-        p, n = tables.used.shape
-        self.tables, self.arcs, self.power, self.tick = (
-            tables,
-            constraints.arcs,
-            model.guide_power * worth,
-            tick,
-        )
+        (p, n), device = tables.used.shape, tables.used.device
+        self.tables, self.tick, self.p, self.power = tables, tick, p, model.guide_power * worth
         self.allowed = constraints.allowed
+        self.arcs = np.array(
+            constraints.arcs if constraints.arcs.any() else np.zeros((0, 0)), bool, order="C"
+        )
         # The levels hold any further required parents all the same.
         self.required = constraints.always_on & (constraints.always_on.cumsum(axis=0) < MOST_PARENTS)
         odds = model.edge_odds
         if isinstance(odds, str):
             odds = min(2 / p, 0.5) if odds == "auto" else 1.0
         self._log_odds = math.log(odds)
-        self.price = math.log(n) / 2 - self._log_odds / self.power  # of one more line, in log likelihood
+        self.price = math.log(n) / 2 - self._log_odds / self.power
         # The Bayesian bootstrap. Column 0 leaves the rows as they are.
-        weights = np.random.default_rng(0).standard_gamma(worth, size=(n, 1 + WEIGHTINGS))
+        rng = np.random.default_rng(0)
+        weights = rng.standard_gamma(worth, size=(n, 1 + WEIGHTINGS))
         weights[:, 0] = 1
-        self._weights = torch.as_tensor(weights / weights.mean(axis=0), device=tables.used.device)
-        self.keys: list[Key] = []
-        self.rows: dict[Key, int] = {}
-        self.children, self.members = np.zeros(0, np.int32), np.zeros((0, MOST_PARENTS), np.int32)
-        self._subsets = np.zeros((0, 2), np.int64)
-        self.add([(h, tuple(np.flatnonzero(own).tolist())) for h, own in enumerate(self.required.T)])
+        self._weights = torch.as_tensor((weights / weights.mean(axis=0)).astype(np.float32), device=device)
+        self._allowed = torch.as_tensor(self.allowed, device=device)
+        self.codes = rng.integers(2**59, size=(2, p + 1))
+        self.codes[1, -1] = 0
+        self.sets = as_array(
+            [(h, tuple(np.flatnonzero(own).tolist())) for h, own in enumerate(self.required.T)]
+        )
+        self.scored = self.score(self.sets)
+        self._index()
 
     def __len__(self) -> int:
-        return len(self.keys)
+        return len(self.sets)
 
-    def score(self, keys: Sequence[Key], pools: np.ndarray | None = None) -> Scored:
+    @property
+    def children(self) -> np.ndarray:
+        return self.sets[:, 0]
+
+    @property
+    def members(self) -> np.ndarray:
+        return self.sets[:, 1:]
+
+    def key(self, row: int) -> Key:
+        child, *parents = self.sets[row].tolist()
+        return child, tuple(sorted(parent for parent in parents if parent >= 0))
+
+    def names_of(self, sets: np.ndarray) -> np.ndarray:
+        return self.codes[0, sets[:, 0]] + self.codes[1, sets[:, 1:]].sum(axis=1)
+
+    def rows_of(self, sets: np.ndarray) -> np.ndarray:
+        """-1 for a set that the library lacks."""
+        names = self.names_of(sets)
+        places = np.searchsorted(self.names, names).clip(max=len(self) - 1)
+        return np.where(self.names[places] == names, self._rows[places], -1)
+
+    def score(self, sets: np.ndarray, pools: np.ndarray | None = None) -> Scored:
         """As `score_sets`, but the scores are log weights: tempered, and with the prior's odds."""
-        allowed = torch.as_tensor(self.allowed, device=self._weights.device)
-        scored = score_sets(self.tables, keys, self._weights, allowed, self.tick, pools)
+        scored = score_sets(self.tables, sets, self._weights, self._allowed, self.tick, pools)
         scored.scores[:] *= self.power
-        scored.scores[:] += self._log_odds * np.array([len(parents) for _, parents in keys])[:, None]
+        scored.scores[:] += self._log_odds * np.count_nonzero(sets[:, 1:] >= 0, axis=1, keepdims=True)
         return scored
 
     def log_weights(self, keys: Sequence[Key]) -> np.ndarray:
         """(set, 1 + weighting). Sets that the library lacks are scored, and stay out of it."""
-        rows = np.array([self.rows.get(key, -1) for key in keys], np.int64)
-        scores, missing = self.scored.scores[rows], np.flatnonzero(rows < 0)
-        scores[missing] = self.score([keys[place] for place in missing.tolist()]).scores
+        sets = as_array(keys)
+        rows = self.rows_of(sets)
+        scores = self.scored.scores[rows]
+        if (rows < 0).any():
+            scores[rows < 0] = self.score(sets[rows < 0]).scores
         return scores.astype(float)
 
-    def add(self, keys: Sequence[Key]) -> int:
-        """Score those that are new, and count them."""
-        new = [key for key in dict.fromkeys(keys) if key not in self.rows]
-        if not new:
-            return 0
-        scored = self.score(new)
-        members = np.array(
-            [(*parents, *[-1] * (MOST_PARENTS - len(parents))) for _, parents in new], np.int32
-        )
-        self.scored = (
-            Scored(*map(np.concatenate, zip(self.scored, scored, strict=True))) if self.keys else scored
-        )
-        self.children = np.concatenate([self.children, np.array([child for child, _ in new], np.int32)])
-        self.members = np.concatenate([self.members, members])
-        self.rows.update({key: row for row, key in enumerate(new, len(self.keys))})
-        self.keys += new
-        return len(new)
+    def add(self, sets: np.ndarray) -> None:
+        """They are new and distinct."""
+        self.scored = Scored(*map(np.concatenate, zip(self.scored, self.score(sets), strict=True)))
+        self.sets = np.concatenate([self.sets, sets])
+        self._index()
+        self._share_fits()
 
-    def menu(self, weighting: int) -> Menu:
-        scores = self.scored.scores[:, weighting].astype(float)
-        scores[scores < _best_within(scores.copy(), self._subsets) - _OUTDONE] = -np.inf
-        return make_menu(self.children, self.members, scores, self.arcs)
+    def without_each(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those sets with each parent dropped that may be; the row that each came from; and the parent's worth."""
+        members = self.members[rows]
+        places, slots = np.nonzero((members >= 0) & ~self.required[members, self.children[rows, None]])
+        fewer = self.sets[rows[places]]
+        fewer[np.arange(len(slots)), 1 + slots] = -1
+        return fewer, rows[places], self.scored.worths[rows[places], slots]
 
-    def close(self) -> None:
-        """End the search. From now on a menu leaves out each set of which a subset does clearly better.
+    def _share_fits(self) -> None:
+        """A fit of a set, less one parent, is also a fit of the smaller set, and bounds its score from below.
 
-        Most sets are such. They are possible only where that subset is, so they add time and little weight.
+        A fixed number of steps may stop short of a set's maximum. Without the bound, a worthless parent would
+        be credited with whatever the larger set's steps happened to gain.
         """
-        pairs = [
-            (row, self.rows.get((child, parents[:k] + parents[k + 1 :]), row))
-            for (child, parents), row in sorted(self.rows.items(), key=lambda item: len(item[0][1]))
-            for k in range(len(parents))
-        ]
-        self._subsets = np.array([pair for pair in pairs if pair[0] != pair[1]], np.int64).reshape(-1, 2)
+        fewer, larger, worths = self.without_each(np.arange(len(self)))
+        rows, scores = self.rows_of(fewer), self.scored.scores
+        bounds = scores[larger, 0] + self.power * (self.price - _WALD_MARGIN * worths)
+        raised = scores[:, 0].copy()
+        np.maximum.at(raised, rows[rows >= 0], bounds[rows >= 0])
+        changed = np.flatnonzero(raised > scores[:, 0])
+        scores[changed] += (raised - scores[:, 0])[changed, None]
+
+    def _index(self) -> None:
+        names = self.names_of(self.sets)
+        self._rows = np.argsort(names)
+        self.names = names[self._rows]
+
+    def candidates(self, scores: np.ndarray) -> Candidates:
+        """Under a log weight for each set."""
+        scores = scores.astype(float)
+        return candidates(self.sets, scores, ranking(self.sets, scores))
+
+    def under(self, weighting: int) -> Candidates:
+        return self.candidates(self.scored.scores[:, weighting])
 
     def edges(self) -> sparse.csr_array:
         """(set, parent * p + child): 1 for each edge that a set holds."""
-        p, (rows, slots) = len(self.arcs), np.nonzero(self.members >= 0)
-        cells = self.members[rows, slots].astype(np.int64) * p + self.children[rows]
-        return sparse.csr_array((np.ones(len(rows)), (rows, cells)), (len(self), p * p))
+        rows, slots = np.nonzero(self.members >= 0)
+        cells = self.members[rows, slots].astype(np.int64) * self.p + self.children[rows]
+        return sparse.csr_array((np.ones(len(rows)), (rows, cells)), (len(self), self.p**2))
 
     def first_heat(self) -> float:
         """At which even the strongest edges turn freely."""
         gains = self.scored.scores[:, 0] - self.scored.scores[self.children, 0]
         return 2 / max(float(gains.max()), 4.0)
-
-
-@cached_jit
-def _best_within(scores: np.ndarray, subsets: np.ndarray) -> np.ndarray:
-    """Raise each score to the best of its subsets'. `subsets` pairs a set with one, smaller sets first."""
-    for k in range(len(subsets)):
-        scores[subsets[k, 0]] = max(scores[subsets[k, 0]], scores[subsets[k, 1]])
-    return scores

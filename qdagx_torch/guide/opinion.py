@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .batches import Key, Tick, for_families, turned
-from .columns import Family, all_columns, unexplained
-from .tables import COSINES, NORMAL, NORMAL_SQUARE, Tables
+from ..stats.regression import whitening
+from .batches import Key, Tick, as_array, for_families, turned
+from .columns import Families, mean_columns
+from .tables import COSINES, FACTOR, NORMAL, NORMAL_SQUARE, Tables
 
 _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
@@ -33,6 +34,8 @@ def second_opinions(
     Ranges count only for a `lone` pair, whose ends have no other parents.
     """
     opinions = np.zeros((2, len(arrows)))
+    if not arrows:
+        return opinions[0]
     opinions[0] = _QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
     for k in np.flatnonzero(lone).tolist():
         (parent, _), (child, _) = arrows[k]
@@ -51,7 +54,7 @@ def _range_margin(tables: Tables, parent: int, child: int) -> float:
         return 0.0
 
     def error(given: int, predicted: int) -> float:
-        line, target = (tables.lines[end, used].cpu().numpy() for end in (given, predicted))
+        line, target = (tables.terms[end, FACTOR, used].cpu().numpy() for end in (given, predicted))
         cosines = tables.terms[given, COSINES : COSINES + _cosines(len(used)), used].cpu().numpy()
         design = np.column_stack([np.vander(line, 4), cosines.T])
         residual = target - design @ np.linalg.lstsq(design, target)[0]
@@ -80,22 +83,18 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
 
 
 def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
-    """(set, n): each row's check loss, summed over the levels. It is NaN where a row is wild."""
-    out = np.empty((len(keys), tables.used.shape[1]))
-
-    def work(places: list[int], family: Family, coarse: bool) -> None:
-        out[places] = _losses(tables, family).masked_fill(family.used == 0, math.nan).cpu()
-
-    for_families(tables, keys, work, tick)
-    return out
+    """(set, n): each row's check loss, summed over the levels. It is NaN where a row does not count."""
+    return for_families(tables, as_array(keys), lambda own, *_: [_losses(tables, own)], tick)[0].astype(float)
 
 
-def _losses(tables: Tables, family: Family) -> Tensor:
+def _losses(tables: Tables, families: Families) -> Tensor:
     """By alternating directions (ADMM), so that all steps and levels share one factorisation."""
-    used = family.used[:, None]
+    used = families.used[:, None]
     terms = (NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + _cosines(used.shape[2])))
-    target = tables.targets[family.children, NORMAL, None] * used
-    residual, basis = unexplained(target, all_columns(tables, family, terms), 1e-2)
+    target = tables.targets[families.children, NORMAL, None] * used
+    columns = mean_columns(tables, families, target, terms).values * used
+    basis = whitening(columns @ columns.mT) @ columns
+    residual = torch.baddbmm(target, target @ basis.mT, basis, alpha=-1)
     levels, weights = (target.new_tensor(own)[:, None] for own in (_LEVELS, _LEVEL_WEIGHTS))
     step = _STEP * residual.abs().mean(-1, keepdim=True) + 1e-9
     low, high = step * (levels - 1), step * levels
@@ -105,4 +104,5 @@ def _losses(tables: Tables, family: Family) -> Tensor:
         dual = shifted.clamp(low, high)
         wanted = (target - shifted).add_(dual, alpha=2)
         residual = torch.baddbmm(target, wanted @ basis.mT, basis, alpha=-1)
-    return (weights * residual * (levels - (residual < 0).to(used.dtype))).sum(1)
+    losses = (weights * residual * (levels - (residual < 0).float())).sum(1)
+    return losses.masked_fill(families.used == 0, math.nan)

@@ -33,6 +33,14 @@ REASONS = {
 }
 
 
+class Scale(IntEnum):
+    """On which a child follows its parents."""
+
+    GIVEN = 0
+    NORMAL = 1  # its normal scores
+    LOG = 2  # of its size, if it has one sign
+
+
 class Shape(IntFlag):
     """How a parent acts on its child."""
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .batches import Key, turned
+from .batches import Key, as_array, turned
 from .library import Library
 from .tables import GIVEN
 
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.65)
 _DENSER = 1.3
-_FEW_VALUES = 64  # such a parent may be a bounded count, so its cells are also tried as they are
+_FEW_VALUES = 64  # such a parent may be a bounded count, so its intervals are also tried as they are
 
 
 def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], confidence: float) -> np.ndarray:
@@ -29,10 +29,9 @@ def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], con
     for share in _SHARES:
         plausible |= {share: _is_dense(values, share), -share: _is_dense(-values, share)}
     owners, pools = np.nonzero(np.transpose(list(plausible.values())))
-    reverses = library.score(
-        [turned(arrows[k])[0] for k in owners.tolist()], np.array(list(plausible))[pools]
-    ).scores
     if tried := np.unique(owners).tolist():
+        sets = as_array([turned(arrows[k])[0] for k in owners.tolist()])
+        reverses = library.score(sets, np.array(list(plausible))[pools]).scores
         best = [np.where(owners == k, reverses[:, 0], -np.inf).argmax() for k in tried]
         keys = [key for k in tried for key in (*arrows[k], turned(arrows[k])[1])]
         above, beside, alone = library.log_weights(keys).reshape(len(tried), 3, -1).swapaxes(0, 1)

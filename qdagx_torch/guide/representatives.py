@@ -5,8 +5,9 @@ difference between two seeds. So they are chosen to match the whole posterior's 
 """
 
 import numpy as np
+from scipy import sparse
 
-from .chains import make_menu, run_chain, set_shares
+from .chains import best_sets, places_of, positions_of, run_chain
 from .library import Library
 from .orders import Doubt
 from .posterior import KEPT, Visits
@@ -16,8 +17,7 @@ _FAINT_PAIRS = 20  # for each response, beside the related ones, whose order the
 _JOINED_WEIGHT = 20.0  # of whether a pair is joined, times the variance of that
 _RELATED = 0.1
 _CORRECTED, _RAKINGS = 0.25, 10
-# A level has less power than the scores and keeps fewer edges: a price for each parent, and then a power.
-_LEVEL_PRICE, _LEVEL_POWER = 3.0, 0.5
+_LEVEL_PRICE = 3.0  # for each parent, in log weight: a level has less power than the scores, and keeps fewer
 _FIRST_TEAM, _TEAM = 4, 16
 _PASSES, _SWEEPS = 8, 6
 _TILT, _STEEPEST = 3.0, 4.0  # in log weight. The bound keeps every order plausible
@@ -31,11 +31,10 @@ class _Features:
     ) -> None:
         self._pairs = np.nonzero(np.triu(weights, 1))
         scores = library.scored.scores[:, 0] - _LEVEL_PRICE * (library.members >= 0).sum(axis=1)
-        self._menu = make_menu(library.children, library.members, _LEVEL_POWER * scores, library.arcs)
-        p, edges = len(weights), library.edges()[self._menu.rows]
+        self._table, p, edges = library.candidates(scores), library.p, library.edges()
         first, second = self._pairs
         self._holds = edges[:, first * p + second] + edges[:, second * p + first]
-        joined = np.concatenate([self._joined(part) for part in np.array_split(pool, 32)])
+        joined = self._joined(pool)
         mean = (shares @ joined).clip(0, 1)
         related = np.flatnonzero(mean > _RELATED)
         self._holds, mean = self._holds[:, related], mean[related]
@@ -48,7 +47,11 @@ class _Features:
         return self._gaps(places, self._joined(places))
 
     def _joined(self, places: np.ndarray) -> np.ndarray:
-        return np.array([set_shares(self._menu, own[None]) for own in places]) @ self._holds
+        best, (count, p) = best_sets(self._table, places).ravel(), places.shape
+        taken = sparse.csr_array(
+            (np.ones(len(best)), best, p * np.arange(count + 1)), (count, self._holds.shape[0])
+        )
+        return (taken @ self._holds).toarray()
 
     def _gaps(self, places: np.ndarray, joined: np.ndarray) -> np.ndarray:
         gaps = np.hstack([places[:, self._pairs[0]] < places[:, self._pairs[1]], joined])
@@ -70,7 +73,8 @@ def _raked(pool: np.ndarray, wanted: np.ndarray, joined: np.ndarray) -> np.ndarr
     for k in np.tile(corrected, _RAKINGS):
         now = np.clip(shares[ahead[k]].sum(), 1e-12, 1 - 1e-12)
         shares *= np.where(ahead[k], targets[k] / now, (1 - targets[k]) / (1 - now))
-    return shares / shares.sum()
+        shares /= shares.sum()
+    return shares
 
 
 def chain_orders(
@@ -99,14 +103,15 @@ def chain_orders(
     while len(chosen) < chains:
         picks = _herded(features.of_pool, excess, _TEAM - len(chosen) % _TEAM if chosen else _FIRST_TEAM)
         team, gaps = visited.places[picks], features.of_pool[picks]
-        menus = [library.menu(1 + pick // KEPT) for pick in picks]
+        tables = [library.under(1 + pick // KEPT) for pick in picks]
         surplus += sum(map(before, team))
         for _ in range(_PASSES):
-            for k, menu in enumerate(menus):
+            for k, table in enumerate(tables):
                 surplus -= before(team[k])
-                tilted = menu._replace(tilts=(-_TILT * weights * surplus).clip(-_STEEPEST, _STEEPEST))
-                order, uniforms = np.argsort(team[k]).astype(np.int32), rng.random((_SWEEPS, len(wanted)))
-                met = np.r_[team[k, None], run_chain(tilted, order, np.ones(_SWEEPS), uniforms)]
+                tilts = (-_TILT * weights * surplus).clip(-_STEEPEST, _STEEPEST)
+                start, uniforms = positions_of(team[k]), rng.random((_SWEEPS, len(wanted)))
+                trace = run_chain(table, library.arcs, tilts, start, np.ones(_SWEEPS), uniforms)[0]
+                met = np.r_[team[k, None], places_of(trace)]
                 own = features.of(met)
                 best = _herded(own, excess + gaps.sum(axis=0) - gaps[k], 1)[0]
                 team[k], gaps[k] = met[best], own[best]

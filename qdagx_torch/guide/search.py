@@ -1,165 +1,128 @@
 """Find the parent sets worth scoring.
 
-No child's candidates are fixed beforehand: its best predictors may be its siblings. Instead order chains run
-on the sets scored so far and name the sets next to those that they meet, the device scores these in one
-batch, and so on until few are new.
+No child's candidates are fixed beforehand: its best predictors may be its siblings. In each round some
+searches, each under a fresh weighting of the rows, improve their orders on forecast scores. The unscored sets
+that their orders need, or are one move away from needing, are then scored in one batch. The rounds end when
+few such sets are left.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .._jit import cached_jit
 from .._threads import in_threads
-from .batches import MOST_PARENTS, Key
-from .chains import Menu, latest, random_order, run_chain
-from .library import Library
+from .batches import MOST_PARENTS, tidied
+from .chains import NO_TILTS, Candidates, best_sets, random_positions, run_chain
+from .forecast import LEAST_PROMISE, Evidence, reinsert
+from .library import WEIGHTINGS, Library
 
-_SCOUTS, _BLIND_SCOUTS = 6, 8
-_BLIND_ROUNDS = 4  # under random orders, or the first order that is explored would beat all that are not
-_MOST_ROUNDS = 40
-_SWEEPS = 16
-SETS_PER_CHILD = 240
-_SETS_PER_ROUND, _SMALL_ROUND = 15, 250  # the former for each response
-_FEW = 0.01
+SETS_PER_CHILD = 120  # the most that are scored, on average
+_ROUNDS, _SEARCHES = 12, 6
+_FIRST_PASSES = 4  # of reinsertions in the first round, which starts from random orders
+_HEATS = np.geomspace(0.15, 1, 16)  # of the chain that shakes a search before each later round
 _BREADTH = 4  # how many further parents are tried, one at a time
-_NEAR = 4.0  # in log weight: a set this close to the best has its subsets scored
-_SLACK = 0.7  # the share of a parent's price that a hint must promise
-
-# The kinds of wish. The last four serve an order in which an edge is turned.
-_LARGER, _OUT_OF_ORDER, _SMALLER, _SMALLER_RUNNER_UP = range(4)
-_REPLACED, _TURNED, _TURNED_ON_A_HINT, _TURNED_WITH_OTHERS = range(4, 8)
-# Favouring the sets that fit the scouts' own orders would find higher scores, but arrows would then look sure
-# only because the sets that go with their reverse were never scored. Scouts stay warm for the same reason.
-_WORTHS = np.array([30, 15, 20, 5, 35, 10, 45, 45])
-_LAST_HEAT = 0.4
+# A set is scored if the chance that an order needs it reaches the first. A turned arrow has the second,
+# whatever its forecast: lines say least about just those sets.
+_LEAST_CHANCE, _TURN_CHANCE = 0.1, 0.2
+_FORECAST_ERROR = 0.15  # as a share of what the edges that change are worth
+_FEW = 0.02  # of the library: a round that adds no more is the last
 
 
-def explore(library: Library, progress: Callable[[float], None]) -> None:
-    """The search depends on the data alone, so that every seed samples one posterior."""
-    rng, p = np.random.default_rng(0), len(library.arcs)
-    orders = [random_order(library.arcs, rng) for _ in range(_BLIND_SCOUTS)]
-    budget, quiet = SETS_PER_CHILD * p, 0
-    for turn in range(_MOST_ROUNDS):
-        wishes = _scouted(library, orders if turn < _BLIND_ROUNDS else orders[:_SCOUTS], turn, rng)
-        most = min(max(_SETS_PER_ROUND * p, _SMALL_ROUND), budget - len(library))
-        count = library.add(_worthiest(library, wishes, most))
-        quiet = quiet + 1 if count <= _FEW * len(library) and turn >= _BLIND_ROUNDS else 0
-        progress(max(len(library) / budget, (turn + 1) / _MOST_ROUNDS))
-        if quiet >= 4 or len(library) >= budget:
+def explore(library: Library, progress: Callable[[float], None], effort: int = 1) -> None:
+    """The search depends on the data alone, so that every seed samples one posterior.
+
+    A larger `effort` multiplies its rounds and its budget, to measure how far it is from converged.
+    """
+    rng, p = np.random.default_rng(0), library.p
+    positions = random_positions(library.arcs, p, _SEARCHES, rng)
+    rounds, budget = effort * _ROUNDS, effort * SETS_PER_CHILD * p
+    for turn in range(rounds):
+        sets, chances = _proposals(library, positions, turn)
+        _, first, which = np.unique(library.names_of(sets), return_index=True, return_inverse=True)
+        chances = np.bincount(which, chances) / _SEARCHES * (library.rows_of(sets[first]) < 0)
+        most = (budget - len(library)) // (rounds - turn)
+        best = np.lexsort([first, -chances.round(6)])[: min(most, np.count_nonzero(chances >= _LEAST_CHANCE))]
+        if len(best):
+            library.add(tidied(sets[first[best]]))
+        progress((turn + 1) / rounds)
+        if len(best) <= _FEW * len(library) and turn >= max(1, (effort - 1) * _ROUNDS):
             return
 
 
-def _scouted(library: Library, orders: list[np.ndarray], turn: int, rng: np.random.Generator) -> np.ndarray:
-    """Move each scout's order, under a weighting of its own, and gather `_wishes`."""
-    # A scout keeps near its order for a second round, in which the sets catch up with it.
-    heats = np.geomspace(library.first_heat() if turn % 2 == 0 else _LAST_HEAT / 2, _LAST_HEAT, _SWEEPS)
-    uniforms, wishes = rng.random((len(orders), _SWEEPS, len(library.arcs))), {}
-    hints, promises, blind = library.scored.hints, library.scored.promises, turn < _BLIND_ROUNDS
+def _proposals(library: Library, positions: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+    """Move each search's positions. Gives sets, each with a guess at the chance that an order needs it."""
+    known, p = _evidence(library), library.p
 
-    def run(scout: int) -> None:
-        menu = library.menu(scout and turn // 2 * _SCOUTS + scout)
-        if not blind:
-            run_chain(menu, orders[scout], heats, uniforms[scout])
-        places = np.argsort(orders[scout]).astype(np.int32)
-        wishes[scout] = _wishes(menu, places, hints, promises, _SLACK * library.price, not blind)
+    def run(search: int) -> tuple[np.ndarray, np.ndarray]:
+        rng, own = np.random.default_rng([turn, search]), positions[search]
+        table = library.under(1 + (turn * _SEARCHES + search) % WEIGHTINGS)
+        if turn:
+            run_chain(table, library.arcs, NO_TILTS, own, _HEATS, rng.random((len(_HEATS), p)))
+        order = np.argsort(own)
+        for _ in range(1 if turn else _FIRST_PASSES):
+            sets, shortfalls = reinsert(
+                known, table, library.arcs, order, rng.gumbel(size=2 * p) / library.power
+            )
+        own[order] = (np.arange(p) + 0.5) / p
+        near, further = _neighbours(library, table, own)
+        chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _turned(library, table, own)
+        chances = np.r_[chances * (turn > 0 or chances == 1), np.full(len(turned), _TURN_CHANCE)]
+        return np.concatenate([sets, near, turned]), chances
 
-    run(0)  # it compiles here, where Ctrl-C can stop it
-    for _ in in_threads(run, range(1, len(orders)), None):
+    found = [run(0)]  # it compiles here, where Ctrl-C can stop it
+    for own in in_threads(run, range(1, _SEARCHES), None):
+        found.append(own)
         library.tick()
-    return np.concatenate([wishes[scout] for scout in range(len(orders))])
+    sets, chances = zip(*found, strict=True)
+    return np.concatenate(sets), np.concatenate(chances)
 
 
-def _worthiest(library: Library, wishes: np.ndarray, most: int) -> list[Key]:
-    """The new sets with the most worth, summed over the wishes for them."""
-    rows, dropped, added, also, kinds = wishes.T
-    children, sizes = library.children[rows], (library.members >= 0).sum(axis=1)[rows]
-    possible = library.allowed[added, children] & (sizes + (also >= 0) < MOST_PARENTS) | (added < 0)
-    possible &= ~library.required[dropped, children] | (dropped < 0)
-    # A set's name is a sum of random numbers, one for its child and one for each member.
-    as_child, as_member = np.random.default_rng(0).integers(2**59, size=(2, len(library.arcs) + 1))
-    as_member[-1] = 0
-    known = as_child[library.children] + as_member[library.members].sum(axis=1)
-    names = known[rows] - as_member[dropped] + as_member[added] + as_member[also]
-    new = np.flatnonzero(possible & ~np.isin(names, known))
-    _, first, which = np.unique(names[new], return_index=True, return_inverse=True)
-    chosen = new[first[np.lexsort([first, -np.bincount(which, _WORTHS[kinds[new]])])[:most]]]
-    keys = []
-    for row, without, *further, _ in wishes[chosen].tolist():
-        child, parents = library.keys[row]
-        keys.append((child, tuple(sorted({*parents, *further} - {without, -1}))))
-    return keys
+def _chance(shortfall: np.ndarray, stake: np.ndarray) -> np.ndarray:
+    """That a forecast shortfall is none. Its error grows with the worth of the edges that change."""
+    error = np.sqrt(1 + stake.clip(0)) + _FORECAST_ERROR * stake.clip(0)
+    return np.exp(-np.square(shortfall.clip(0) / error) / 2)
 
 
-@cached_jit
-def _wishes(
-    menu: Menu, places: np.ndarray, hints: np.ndarray, promises: np.ndarray, least: float, turning: bool
-) -> np.ndarray:
-    """Rows of (a set of the library, a parent to drop, two to add, the kind of wish), with -1 for none.
-
-    They improve each child's set under this order, and, if `turning`, under the orders that turn an edge.
-    """
-    p, wishes = len(places), [(0, -1, -1, -1, 0)]
-    direct = (_BREADTH if turning else 1, _LARGER)
-    best = np.empty(p, np.int64)
-    for child in range(p):
-        best[child] = _improve(menu, places, child, hints, promises, least, direct, wishes)
-    moved = places.copy()
-    for child in range(p * turning):
-        for parent in menu.members[best[child]]:
-            if parent < 0 or menu.arcs[parent, child]:
-                continue
-            moved[parent] = p
-            _improve(menu, moved, child, hints, promises, least, (1, _REPLACED), wishes)
-            moved[parent] = places[parent]
-            # The parent takes the child instead, and may then need the child's other parents.
-            row, kind = menu.rows[best[parent]], _TURNED
-            for k in range(hints.shape[1]):
-                if hints[row, k] == child and promises[row, k] >= least:
-                    kind = _TURNED_ON_A_HINT
-            wishes.append((row, -1, child, -1, kind))
-            moved[child] = -1
-            for other in menu.members[best[child]]:
-                if other >= 0 and other != parent:
-                    moved[other] = -1
-            _improve(menu, moved, parent, hints, promises, least, (1, _TURNED_WITH_OTHERS), wishes)
-            for node in range(p):
-                moved[node] = places[node]
-    out = np.empty((len(wishes), 5), np.int64)
-    for k, wish in enumerate(wishes):
-        out[k, 0], out[k, 1], out[k, 2], out[k, 3], out[k, 4] = wish
-    return out
+def _evidence(library: Library) -> Evidence:
+    scored, p = library.scored, library.p
+    relevant = np.zeros((p, p + 1), bool)
+    relevant[library.children[:, None], library.members] = True
+    promising = scored.promises > LEAST_PROMISE * library.price
+    relevant[library.children[:, None], np.where(promising, scored.hints, -1)] = True
+    return Evidence(
+        gram=library.tables.likeness.cpu().numpy() + 1e-4 * np.eye(p),
+        rows=float(library.tables.used.shape[1]),
+        price=library.price,
+        power=library.power,
+        sets=library.sets,
+        codes=library.codes,
+        names=library.names,
+        required=np.ascontiguousarray(library.required),
+        worths=scored.worths,
+        hints=scored.hints,
+        promises=scored.promises,
+        relevant=relevant,
+    )
 
 
-@cached_jit
-def _improve(
-    menu: Menu, places: np.ndarray, child: int, hints: np.ndarray, promises: np.ndarray,
-    least: float, manner: tuple[int, int], wishes: list,
-) -> int:  # fmt: skip
-    """Wish for the neighbours of the child's best set under the order, and return that set.
+def _neighbours(library: Library, table: Candidates, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `reinsert` gives them: the order's best sets, each with one parent fewer or one more."""
+    rows, scored = best_sets(table, positions[None])[0], library.scored
+    members, hints, promises = library.members[rows], scored.hints[rows], scored.promises[rows]
+    fewer, _, worths = library.without_each(rows)
+    possible = (positions[hints] < positions[:, None]) & (promises > 0) & (members[:, -1:] < 0)
+    children, slots = np.nonzero(possible & (possible.cumsum(axis=1) <= _BREADTH))
+    more, promises = library.sets[rows[children]], promises[children, slots]
+    more[:, MOST_PARENTS] = hints[children, slots]
+    shortfalls = np.r_[worths - library.price, library.price - promises]
+    return np.concatenate([fewer, more]), np.column_stack([shortfalls, np.r_[worths, promises]])
 
-    `manner` is how many further parents to try, and the kind of those wishes.
-    """
-    (breadth, kind), limit, best, seen = manner, places[child], -1, 0
-    for at in range(menu.first[child], menu.first[child + 1]):
-        if best >= 0 and (seen > (breadth > 1) or menu.scores[at] < menu.scores[best] - _NEAR):
-            break
-        if latest(menu.members, at, places) < limit:
-            best, seen = at if best < 0 else best, seen + 1
-            smaller = _SMALLER if seen == 1 else _SMALLER_RUNNER_UP
-            for member in menu.members[at]:
-                if member >= 0 and breadth > 1:
-                    wishes.append((menu.rows[at], np.int64(member), -1, -1, smaller))
-    row, leader, taken = menu.rows[best], np.int64(-1), 0
-    for k in range(hints.shape[1]):
-        hint = np.int64(hints[row, k])
-        if promises[row, k] < least or taken == breadth:
-            break
-        if places[hint] < limit:
-            wishes.append((row, -1, hint, -1, kind))
-            if taken == 1 and promises[row, k] > 4 * least:
-                wishes.append((row, -1, leader, hint, kind))
-            leader, taken = hint, taken + 1
-        elif k < breadth - 1:  # so strong that the order may change for it
-            wishes.append((row, -1, hint, -1, _OUT_OF_ORDER))
-    return best
+
+def _turned(library: Library, table: Candidates, positions: np.ndarray) -> np.ndarray:
+    """For each arrow of the order's best graph, its parent's set once that arrow alone is turned."""
+    members = library.members[rows := best_sets(table, positions[None])[0]]
+    children, slots = np.nonzero(members >= 0)
+    sets = library.sets[rows[members[children, slots]]]
+    possible = (sets[:, MOST_PARENTS] < 0) & library.allowed[children, sets[:, 0]]
+    sets[:, MOST_PARENTS] = children
+    return sets[possible]

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 
 from ..data.dataset import Dataset
-from ..data.wild import NO_STAND_INS, StandIns
+from ..data.profile import Profile
 from ..model.constraints import Constraints
 from ..model.settings import Model
 from .batches import CPU_VALUES, one_thread_each
-from .chains import drawn_sets
+from .chains import best_sets
 from .library import WEIGHTINGS, Library
 from .orders import MOST_ROWS, Orders
 from .posterior import plain_visits, weighted_visits
 from .representatives import chain_orders
 from .search import SETS_PER_CHILD, explore
-from .tables import TERMS, make_tables
+from .tables import make_tables, term_count
 from .verdict import judge
 
 _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
@@ -24,7 +24,7 @@ _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
 
 def stage_bytes(n: int, p: int) -> int:
     """The stage's peak working memory, roughly."""
-    tables = 20 * p * (TERMS + 12) * min(n, MOST_ROWS)
+    tables = 20 * p * (term_count(n) + 12) * min(n, MOST_ROWS)
     library = p * min(2**p, SETS_PER_CHILD) * 8 * (WEIGHTINGS + 100)
     return tables + 32 * CPU_VALUES * min(p, 10) // 10 + library
 
@@ -32,6 +32,7 @@ def stage_bytes(n: int, p: int) -> int:
 @one_thread_each()
 def find_orders(
     data: Dataset,
+    profile: Profile,
     model: Model,
     constraints: Constraints,
     *,
@@ -40,8 +41,8 @@ def find_orders(
     warmup: int,
     draws: int,
     device: torch.device,
-    stand_ins: StandIns = NO_STAND_INS,
     tick: Callable[[float], None] | None = None,
+    effort: int = 1,
 ) -> Orders:
     """`draws` is the length of `Orders.visits`. `tick` is called often, with the share that is done."""
     done = 0.0
@@ -52,15 +53,14 @@ def find_orders(
         if tick:
             tick(done)
 
-    library = Library(make_tables(data, device, stand_ins), model, constraints, report, data.shaping.worth)
-    explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)))
-    library.close()
+    library = Library(make_tables(data, profile, device), model, constraints, report, data.shaping.worth)
+    explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)), effort)
     visited = weighted_visits(
         library, seed, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share)
     )
     verdict = judge(library, visited)
     places = chain_orders(library, visited, verdict.wanted, verdict.edge, verdict.doubt, seed, chains)
-    starts = drawn_sets(library.menu(0), places, np.zeros(places.shape))
+    starts = best_sets(library.under(0), places)
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
     report(1.0)
@@ -69,7 +69,7 @@ def find_orders(
         before=visited.before,
         places=places,
         sets=library.members[rows],
-        losses=library.scored.losses[rows].round(9),
+        losses=library.scored.losses[rows].astype(float),
         starts=numbers[: starts.size].reshape(starts.shape).astype(np.int32),
         visits=numbers[starts.size :].reshape(visits.shape).astype(np.int32),
     )

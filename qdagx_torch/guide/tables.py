@@ -1,137 +1,151 @@
-"""What the scores read of the data: each response on its scales, its terms as a parent, the covariates'."""
+"""What the scores read of the data: each response as a child, on its scales, and as a parent, by its terms."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtri
-from scipy.stats import rankdata
 from torch import Tensor
 
 from ..data.dataset import FEWEST_NATURAL, Dataset
-from ..data.wild import NO_STAND_INS, StandIns
-from .covariates import GROUP, covariate_tables, standardized
-from .density import best_density, normal_log_density
-from .orders import MOST_ROWS
+from ..data.profile import Profile
+from ..stats.densities import Density, normal_log_density
+from ..stats.ranks import ranks
+from .covariates import covariate_tables, standardized
+from .orders import MOST_ROWS, Scale
 
-# A response's scales. As a parent it has a line on each, then the curved terms.
-GIVEN, LOG, NORMAL, SCALES = range(4)
-NORMAL_SQUARE, NORMAL_CUBE, SQUARE, COSINES = range(SCALES, SCALES + 4)
-TERMS = COSINES + 12
-ZEROS, ONES, _FIRST_TERM = range(3)  # rows of `Tables.columns`
+# A response's terms as a parent: a line on each `Scale`, then curves. FACTOR, which is the given line or the
+# log's if that is much more symmetric, multiplies covariates.
+GIVEN, NORMAL, LOG = Scale
+FACTOR, FACTOR_SQUARE, NORMAL_CUBE, NORMAL_SQUARE, LOG_SIZE, COSINES = range(3, 9)
+ZEROS, ONES, FIRST_TERM = range(3)  # rows of `Tables.columns`
 
-# Some data fit a line one way and a line in logs the other way equally well: a sum of like gamma values is
-# independent of their ratio. The scale that the user chose then wins.
-_LOG_COST = 3.0
-_NORMAL_SCORES_COST = 2.0  # they bend to the data, in either direction
-_LEAST_RATIO = 1.01  # between the largest and the least value; closer, their logs are a line
-_EXTREME_SHARE = 0.02
-_COARSE_SHARE = 0.1
-_SPIKE_SHARE, _SPIKE_ROWS, _SPIKE_HEIGHT = 0.01, 4, 8
+# In log likelihood. Some data fit a line one way and a line in logs the other way equally well: a sum of like
+# gamma values is independent of their ratio. The scale that the user chose then wins.
+_SCALE_COSTS = {GIVEN: 0.0, NORMAL: 2.0, LOG: 3.0}
+_LEAST_RATIO = 1.01  # between the largest and the least size; closer, their logs are a line
+_LEVERAGE = 8.0  # in median distances from the median: beyond it, a first fit weighs a row down
 
 
 class Tables(NamedTuple):
-    """On one device, and in float64 but for `rough_columns`.
+    """Tensors are float32 or int64, on one device.
 
     Attributes:
         used: (p, n) 0 where a value is wild or missing. Such a row counts for nothing wherever that response
             takes part.
         as_child: (p, n) the same, and also 0 where the value was set from outside or a covariate is missing.
         whole: What `as_child` would be if no cell were missing. Empty if none is.
-        coarse: (p,) whether the response has few values or a spike, so that its rows are scored as cells.
-        targets: (p, scale, n).
+        targets: (p, scale, n), standardised. The log scale is left out if no response has it.
         offsets: (p, scale, n) the log Jacobian less the log marginal density: it turns a target's log density
             into a log likelihood ratio against the response's marginal law.
         scale_costs: (p, scale) infinite where a scale does not exist.
-        cells: (p, 2, n) the normal scores between which the row's recorded value lies.
+        trust: (p, n) Mallows' weights, at most 1: they keep far values from deciding a first fit.
+        intervals: (p, 2, n) the normal scores between which a recorded value lies.
+        columns: (row, n) all that a regression is made of: zeros, ones, `terms`, and the covariates' columns.
+        unshared: (p, term) the share of a term's variance that its response's given line leaves.
         likeness: (p, p) the correlations of the normal scores.
-        columns: (row, n) all that a regression is made of: zeros, ones, `terms`, `lines`, and the covariates'
-            columns in groups of `GROUP`. The last group is 0.
-        rough_columns: The same in float32, for screening.
-        edge_groups, intercept_groups: (p, most) each child's groups, padded with that last one.
-        bases, basis_of: (basis, most, n) and (p,): for a child with too many covariates to choose among, an
-            orthonormal basis of them all. Rows of 0 pad it.
+        edge_columns, intercept_columns: (p, most) each child's covariates, as rows of `columns`.
+        covariate_prices: (p, 2) what a column of either kind costs for being the best of many.
+        bases: (rank, n) each: orthonormal, for covariates that are too many to choose among.
+        basis_of: (p,) on the host: each child's place in `bases`, or -1.
+        coarse: (p,) on the host: whether a response's values are scored as intervals.
+        signs: (p,) on the host. Each response is multiplied by its sign first, so that no score depends on it.
     """
 
     used: Tensor
     as_child: Tensor
     whole: Tensor
-    coarse: Tensor
     targets: Tensor
     offsets: Tensor
     scale_costs: Tensor
-    cells: Tensor
-    likeness: Tensor
+    trust: Tensor
+    intervals: Tensor
     columns: Tensor
-    rough_columns: Tensor
-    edge_groups: Tensor
-    intercept_groups: Tensor
-    bases: Tensor
-    basis_of: Tensor
+    unshared: Tensor
+    likeness: Tensor
+    edge_columns: Tensor
+    intercept_columns: Tensor
+    covariate_prices: Tensor
+    bases: list[Tensor]
+    basis_of: np.ndarray
+    coarse: np.ndarray
+    signs: np.ndarray
 
     @property
     def terms(self) -> Tensor:
-        """(p, TERMS, n) standardised."""
-        return self.columns[_FIRST_TERM:][: len(self.used) * TERMS].unflatten(0, (-1, TERMS))
-
-    @property
-    def lines(self) -> Tensor:
-        """(p, n) the given line, or the log's if that is the more symmetric."""
-        return self.columns[_FIRST_TERM + len(self.used) * TERMS :][: len(self.used)]
-
-    def term_rows(self, responses: Tensor, terms: Sequence[int]) -> Tensor:
-        """(..., term): where they are in `columns`."""
-        return _FIRST_TERM + responses[..., None] * TERMS + responses.new_tensor(terms)
-
-    def line_rows(self, responses: Tensor) -> Tensor:
-        """(..., 1)."""
-        return _FIRST_TERM + len(self.used) * TERMS + responses[..., None]
-
-    def group_rows(self, groups: Tensor) -> Tensor:
-        """(..., GROUP)."""
-        first = _FIRST_TERM + len(self.used) * (TERMS + 1)
-        return groups[..., None] * GROUP + torch.arange(first, first + GROUP, device=groups.device)
+        """(p, term, n), each of sd 1 or all 0."""
+        return self.columns[FIRST_TERM:][: self.unshared.numel()].unflatten(0, self.unshared.shape)
 
 
-def make_tables(data: Dataset, device: torch.device, stand_ins: StandIns = NO_STAND_INS) -> Tables:
-    """A stand-in would blur the evidence for a direction, so it only keeps its place among the ranks."""
-    data, wild = replace(data, y=stand_ins.put_in(data.y)), stand_ins.mask(data.y.shape)
-    rng = np.random.default_rng(0)
-    rows = np.sort(rng.permutation(len(data.y))[:MOST_ROWS])
-    jitter = rng.uniform(size=(data.y.shape[1], len(rows)))
-    natural = data.natural[rows].T
-    described = [_both_roles(*own) for own in zip(data.y[rows].T, wild[rows].T, natural, jitter, strict=True)]
-    used, as_child, coarse, targets, jacobians, exists, cells, terms, lines = (
-        torch.as_tensor(np.array(part), device=device) for part in zip(*described, strict=True)
+def term_count(n: int) -> int:
+    return COSINES + min(12, 4 + n // 100)
+
+
+def scored_rows(n: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(n)[:MOST_ROWS])
+
+
+def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables:
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.as_tensor(
+            array.astype(np.int64 if array.dtype.kind == "i" else np.float32), device=device
+        )
+
+    rows = scored_rows(len(data.y))
+    y, used, natural = data.y[rows].T, ~profile.wild[rows].T, data.natural[rows].T
+    as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
+    signs = np.array([_skew_sign(values[own]) for values, own in zip(y, used, strict=True)])
+    (p, n), y = y.shape, y * signs[:, None]
+    terms, jitter = np.zeros((p, term_count(n), n), np.float32), np.random.default_rng(0).uniform(size=(p, n))
+    targets, jacobians, intervals = np.zeros((p, 3, n)), np.zeros((p, 3, n)), np.zeros((p, 2, n))
+    trust = np.ones((p, n))
+    for k, (seen, own) in enumerate(zip(used, as_child, strict=True)):
+        terms[k][:, seen] = _as_parent(y[k, seen], term_count(n))
+        trust[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / _LEVERAGE).clip(1, 1e6) ** -2
+        targets[k][:, own], jacobians[k][:, own], intervals[k][:, own] = _as_child(y[k, own], jitter[k, own])
+    exists = (targets != targets[:, :1]).any(axis=2) | (np.arange(3) != LOG)
+    scales = 3 if exists[:, LOG].any() else 2
+    costs = np.where(exists, [_SCALE_COSTS[scale] for scale in Scale], math.inf)
+    on_scales = [tensor(part[:, :scales]) for part in (targets, jacobians, costs)]
+
+    centred = (terms - terms.mean(axis=2, keepdims=True)) / np.maximum(terms.std(axis=2, keepdims=True), 1e-9)
+    unshared = (1 - np.square((centred * centred[:, :1]).mean(axis=2))).clip(1e-4)
+    covariates = covariate_tables(data, rows, centred[:, NORMAL], FIRST_TERM + p * term_count(n))
+    constants = np.repeat([[0], [1]], n, axis=1)
+    columns = np.vstack([constants, terms.reshape(-1, n), covariates.columns], dtype=np.float32)
+    observed, with_covariates = _observed(data, rows)
+    return Tables(
+        tensor(used & observed),
+        tensor(as_child & observed & with_covariates),
+        tensor(as_child if data.incomplete else as_child[:0]),
+        on_scales[0],
+        *_against_marginals(*on_scales, tensor(as_child)),
+        *map(tensor, (trust, intervals, columns, unshared, centred[:, NORMAL] @ centred[:, NORMAL].T / n)),
+        *map(tensor, (covariates.of_edges, covariates.of_intercepts, covariates.prices)),
+        [tensor(basis) for basis in covariates.bases],
+        covariates.basis_of,
+        profile.coarse,
+        signs,
     )
-    density, costs = best_density(targets[:, :NORMAL].flatten(0, 1), as_child.repeat_interleave(NORMAL, 0))
-    density = density.unflatten(0, (-1, NORMAL)) + jacobians[:, :NORMAL]
-    own_costs = costs.new_tensor([0, _LOG_COST])
-    costs = (costs.view(-1, NORMAL) + own_costs).masked_fill(~exists[:, :NORMAL], math.inf)
-    best = ((density * as_child[:, None]).sum(-1) - costs).argmax(-1)
-    everyone = torch.arange(len(best), device=device)
-    offsets = jacobians - density[everyone, best, None]
+
+
+def _against_marginals(
+    targets: Tensor, jacobians: Tensor, costs: Tensor, used: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`Tables.offsets` and `scale_costs`. A marginal law is the best density on the given or the log scale."""
+    p, scales, n = targets.shape
+    density = Density(targets.flatten(0, 1), used.repeat_interleave(scales, 0))
+    scores = density.score.view(p, scales) + jacobians.sum(-1) - costs
+    scores[:, NORMAL] = -math.inf
+    best = scores.argmax(-1, keepdim=True)
+    marginals = density.log_densities().view(p, scales, n) + jacobians
+    offsets = jacobians - marginals.take_along_dim(best[..., None], 1)
     offsets[:, NORMAL] = -normal_log_density(targets[:, NORMAL])
     # The normal scores stand on the marginal law, so they alone still pay for it.
-    scale_costs = torch.zeros_like(targets[..., 0])
-    scale_costs[:, :NORMAL] = own_costs - costs[everyone, best, None]
-    scale_costs[:, NORMAL] += _NORMAL_SCORES_COST
-    scale_costs.masked_fill_(~exists, math.inf)
-    likeness = terms[:, NORMAL] @ terms[:, NORMAL].T / len(rows)
-    groups, *covariates = (torch.as_tensor(part, device=device) for part in covariate_tables(data, rows))
-    constants = torch.stack([torch.zeros_like(used[0]), torch.ones_like(used[0])])
-    columns = torch.cat([constants, terms.flatten(0, 1), lines, groups.flatten(0, 1)])
-    whole = as_child if data.incomplete else as_child[:0]
-    if data.incomplete:
-        observed, with_covariates = (torch.as_tensor(own, device=device) for own in _observed(data, rows))
-        used, as_child = used * observed, as_child * observed * with_covariates
-    return Tables(
-        used, as_child, whole, coarse, targets, offsets, scale_costs, cells, likeness, columns,
-        columns.float(), *covariates,
-    )  # fmt: skip
+    relative = costs - (density.cost.view(p, scales) + costs).gather(1, best)
+    relative[:, NORMAL] = costs[:, NORMAL]
+    return offsets, relative
 
 
 def _observed(data: Dataset, rows: np.ndarray) -> np.ndarray:
@@ -148,73 +162,65 @@ def _observed(data: Dataset, rows: np.ndarray) -> np.ndarray:
     return observed
 
 
-def _both_roles(
-    values: np.ndarray, wild: np.ndarray, natural: np.ndarray, jitter: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """A value that was set from outside serves as a parent, but says nothing of its response's own law."""
-    natural = natural | (np.count_nonzero(natural) < FEWEST_NATURAL)
-    tame = np.zeros(len(values), bool)
-    tame[natural] = _tame_rows(values[natural]) & ~wild[natural]
-    used = tame | ~natural
-    described = list(_response(values, used, jitter))
-    if not natural.all():
-        coarse, targets, jacobians, exists, cells, *_ = _response(
-            values[natural], tame[natural], jitter[natural]
-        )
-        described[0], described[3] = coarse, exists
-        for place, own in ((1, targets), (2, jacobians), (4, cells)):
-            described[place][:, natural] = own
-    return used * 1.0, tame * 1.0, *described
+def _skew_sign(values: np.ndarray) -> int:
+    """It changes with the values' sign. Where they are exactly symmetric, the first off centre decides."""
+    centred = values - np.median(values)
+    lean = np.sum(centred[centred > 0]) - np.sum(-centred[centred < 0])
+    return -1 if (lean or centred[np.argmax(centred != 0)]) < 0 else 1
 
 
-def _response(values: np.ndarray, used: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, ...]:
-    n, values = len(values), np.clip(values, values[used].min(), values[used].max())
-    positive = 0 < _LEAST_RATIO * values.min() < values.max()
-    values = values if positive else values - np.median(values)
+def _is_one_signed(values: np.ndarray) -> bool:
+    sizes = np.abs(values)
+    return bool((values.min() > 0 or values.max() < 0) and _LEAST_RATIO * sizes.min() < sizes.max())
+
+
+def _robust_scores(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The distances from the median, in units of their own median, and that unit."""
+    centred = values - np.median(values)
+    unit = float(np.median(np.abs(centred[centred != 0]))) if centred.any() else 1.0
+    return (centred / unit).clip(-1e100, 1e100), unit
+
+
+def _log_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The values in logs, and the log of that map's slope."""
+    if not _is_one_signed(values):
+        return None
+    return np.sign(values) * np.log(np.abs(values)), -np.log(np.abs(values))
+
+
+def _as_parent(values: np.ndarray, count: int) -> np.ndarray:
+    """(term, n)."""
+    rank, scores, logs = ranks(values[:, None])[:, 0], _robust_scores(values)[0], _log_scale(values)
+    normal, (given, log) = ndtri(rank), standardized(np.array([scores, logs[0] if logs else 0 * rank]))
+    in_logs = _is_one_signed(values) and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5
+    factor, size = log if in_logs else given, np.log(np.hypot(1, scores))
+    cosines = np.cos(np.pi * np.arange(1, count - COSINES + 1)[:, None] * rank)
+    terms = standardized(
+        np.vstack([given, normal, log, factor, factor**2, normal**3, normal**2, size, cosines])
+    )
+    # Under long tails the mean is far from most values, whose digits float32 would then lose.
+    terms[GIVEN] = scores / max(scores.std(), 1e-300)
+    terms[FACTOR] = terms[LOG if in_logs else GIVEN]
+    return terms
+
+
+def _as_child(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The targets (scale, n), their log Jacobians, and `Tables.intervals`. Without a log, it is the given."""
+    n, one_signed = len(values), _is_one_signed(values)
+    values = values if one_signed else values - np.median(values)
     distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     above = np.cumsum(counts)[place] / n
-    below = above - counts[place] / n
+    intervals = ndtri(np.array([above - counts[place] / n, above]).clip(1e-300, 1 - 1e-16)).clip(-8, 8)
 
     # Ties are spread over the values that would have been rounded to them.
     gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
     width = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
-    width = np.minimum(width, distinct) if positive else width
-    spread = values + (jitter - 0.5) * np.where(counts > 1, width, 0)[place]
-    logs = np.log(spread) if positive else spread
-    targets = np.array([spread, logs, ndtri((rankdata(spread) - 0.5) / n)])
-    sds = np.maximum(targets[:, used].std(axis=1, keepdims=True), 1e-300)
-    jacobians = np.array([0 * logs, -logs * positive, 0 * logs]) - np.log(sds)
-    targets[:NORMAL] = standardized(targets[:NORMAL], used)
-
-    rank = (above + below) / 2
-    given, log, normal = standardized(
-        np.array([values, np.log(values) if positive else 0 * rank, ndtri(rank)]), used
-    )
-    cosines = np.cos(np.pi * np.arange(1, TERMS - COSINES + 1)[:, None] * rank)
-    line = log if positive and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5 else given
-    terms = standardized(np.vstack([given, log, normal, normal**2, normal**3, line**2, cosines]), used)
-    cells = ndtri(np.array([below, above]).clip(1e-300, 1 - 1e-16)).clip(-8, 8)
-    exists = np.array([True, positive, True])
-    return np.array(_is_coarse(counts)), targets, jacobians, exists, cells, terms, line
-
-
-def _tame_rows(values: np.ndarray) -> np.ndarray:
-    """False beyond the bulk by more than the bulk's whole range, unless the log scale brings the value in."""
-    trimmed = min(max(3, math.ceil(_EXTREME_SHARE * len(values))), len(values) // 8)
-
-    def inside(scale: np.ndarray) -> np.ndarray:
-        low, high = np.sort(scale)[[trimmed, -1 - trimmed]]
-        return ((2 * low - high <= scale) & (scale <= 2 * high - low)) | (low == high)
-
-    tame = inside(values)
-    if np.sort(values)[trimmed] > 0:
-        tame |= (values > 0) & inside(np.log(np.maximum(values, 1e-300)))
-    return tame
-
-
-def _is_coarse(counts: np.ndarray) -> bool:
-    """Rounding makes many small ties. A limit, or a code for "none", makes one that towers over the rest."""
-    n, tallest = counts.sum(), counts.argmax()
-    near = np.median(counts[max(0, tallest - 5) : tallest + 6])
-    spike = counts[tallest] >= max(_SPIKE_ROWS, _SPIKE_SHARE * n, _SPIKE_HEIGHT * near)
-    return bool(spike or counts[tallest] >= max(_SPIKE_ROWS, _COARSE_SHARE * n))
+    width = np.minimum(width, np.abs(distinct)) if one_signed else width
+    values = values + (jitter - 0.5) * np.where(counts > 1, width, 0)[place]
+    scores, unit = _robust_scores(values)
+    given = scores, np.full(n, -np.log(unit))
+    scaled, slopes = np.array([given, given, _log_scale(values) or given]).swapaxes(0, 1)
+    sds = np.maximum(scaled.std(axis=1, keepdims=True), 1e-300)
+    targets = (scaled - np.median(scaled, axis=1, keepdims=True)) / sds
+    targets[NORMAL] = ndtri(ranks(values[:, None])[:, 0])
+    return targets, slopes - np.log(sds) + np.log(unit), intervals

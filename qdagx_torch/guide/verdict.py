@@ -25,7 +25,7 @@ _CROWDED_SHARE = 0.2  # of a response's posterior, in sets that can take no furt
 _SUREST = 0.998  # the weightings are too few to tell larger probabilities apart
 _CLEAR_OPPOSITION = 0.8  # in standard errors
 _COARSE_TRUST = 0.25  # for a lone pair with a coarse end the likelihood is little better than a coin
-_COMMON = 0.02  # a set that is less probable says nothing of shapes and misfit
+_COMMON = 0.1  # a set that is less probable says nothing of shapes and misfit
 _CLEAR_MISFIT = 6.0  # in log likelihood
 _PLAUSIBLE = 0.4  # from this probability on, a pair's edge is not discounted
 _DEEPEST_DISCOUNT = 500.0
@@ -54,7 +54,7 @@ class _Evidence(NamedTuple):
 
 
 def judge(library: Library, visited: Visits) -> Verdict:
-    p, shares = len(library.arcs), visited.shares.mean(axis=0)
+    p, shares = library.p, visited.shares.mean(axis=0)
     edges = (visited.shares @ library.edges()).tocsc()
     edge = np.minimum(edges.mean(axis=0).reshape(p, p), 1)
     joined, fixed = edge + edge.T, library.allowed != library.allowed.T
@@ -87,7 +87,7 @@ def _examined(
     """`wanted`, `direction` and `doubt` for the arrows that the likelihood favours. `ends` is (arrow, 2)."""
     joined, direction, low, flags, misfit = evidence
     arrows = _usual_sets(library, shares, ends)
-    coarse, coarse_child = library.tables.coarse.cpu().numpy()[ends.T]
+    coarse, coarse_child = library.tables.coarse[ends.T]
     robust = (direction >= SETTLED) & (low > 0.5)
     # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
     curved = (flags & (Shape.CURVE | Shape.SPREAD) > 0) | (~robust & (misfit > _CLEAR_MISFIT))
@@ -159,15 +159,15 @@ def _usual_sets(library: Library, shares: np.ndarray, ends: np.ndarray) -> list[
     own, arrows = np.split(ranked, np.bincount(library.children).cumsum()), []
     for parent, child in ends.tolist():
         above = own[parent][(library.members[own[parent]] != child).all(axis=1).argmax()]
-        others = library.keys[own[child][(library.members[own[child]] == parent).any(axis=1).argmax()]][1]
-        arrows.append((library.keys[above], (child, tuple(sorted({*others, parent})))))
+        others = library.key(own[child][(library.members[own[child]] == parent).any(axis=1).argmax()])[1]
+        arrows.append((library.key(above), (child, tuple(sorted({*others, parent})))))
     return arrows
 
 
 def _usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
     """(parent, child): the commonest of `Scored.shapes`."""
     rows, slots = np.nonzero((library.members >= 0) & (shares > 0)[:, None])
-    flags, votes = library.scored.shapes[rows, slots], np.zeros((*library.arcs.shape, 2 * BENT), np.float32)
+    flags, votes = library.scored.shapes[rows, slots], np.zeros((library.p, library.p, 2 * BENT), np.float32)
     np.add.at(
         votes, (library.members[rows, slots], library.children[rows], flags), shares[rows] * (flags > 0)
     )
@@ -176,12 +176,10 @@ def _usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
 
 def _misfit(library: Library, shares: np.ndarray) -> np.ndarray:
     """(child,): how badly lines fit it, over its likely sets."""
-    p = len(library.arcs)
+    p = library.p
     likeliest = np.zeros(p)
     np.maximum.at(likeliest, library.children, shares)
     rows = np.flatnonzero(shares >= np.minimum(_COMMON, likeliest[library.children]))
-    misfit = misfits(
-        library.tables, [library.keys[row] for row in rows], library.scored.totals[rows], library.tick
-    )
+    misfit = misfits(library.tables, library.sets[rows], library.scored.totals[rows], library.tick)
     children, weights = library.children[rows], shares[rows]
     return np.bincount(children, weights * misfit, p) / np.bincount(children, weights, p)

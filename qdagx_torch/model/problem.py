@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..data.wild import NO_STAND_INS, StandIns, Wild, find_wild, stand_ins_for
+from ..data.profile import Profile, profile_of
+from ..data.wild import NO_STAND_INS, StandIns, stand_ins_for
 from .constraints import Constraints
 from .design import Design, fit_design
 from .prior import chances_on
@@ -24,6 +25,7 @@ class Problem:
     model: Model
     design: Design
     constraints: Constraints
+    profile: Profile
     stand_ins: StandIns = NO_STAND_INS
 
     @property
@@ -57,29 +59,19 @@ class Problem:
         return np.log(odds / on if collapsed else odds * (1 - on) / on)
 
 
-def wild_responses(data: Dataset) -> Wild:
-    """An intervention may move its whole row far out, and that is no mishap."""
-    usual = data.natural.all(axis=1)
-    usual |= np.count_nonzero(usual) < len(data.y) / 10
-    found = Wild(np.zeros(data.y.shape, bool), np.zeros(data.y.shape, bool))
-    for whole, own in zip(found, find_wild(data.y[usual], data.raw_y[usual]), strict=True):
-        whole[usual] = own
-        whole &= data.natural
-    return found
-
-
 def make_problem(
     data: Dataset, model: Model, constraints: Constraints, stand_ins: StandIns | None = None
 ) -> Problem:
     """A run that goes on gives the `stand_ins` with which it began."""
+    profile = profile_of(data, stand_ins)
     if not model.standardize:
         stand_ins = NO_STAND_INS
     elif stand_ins is None:
-        stand_ins = stand_ins_for(data.y, wild_responses(data).cells)
+        stand_ins = stand_ins_for(data.y, profile.wild)
     design = fit_design(
         stand_ins.put_in(data.y), data.x, data.covariates_of, data.adjust_for, model, data.shaping.pairs
     )
-    return Problem(data, model, design, constraints, stand_ins)
+    return Problem(data, model, design, constraints, profile, stand_ins)
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from scipy import linalg, sparse, stats
 from .._errors import InputError
 from ..data.dataset import Dataset
 from ..data.messages import listing, warn
+from ..data.profile import profile_of
 from ..data.wild import robust_scores, stand_ins_for
 from ..stats.ranks import best_predictors, normal_scores, unit_columns
 from .basis import fit_basis
 from .factors import draw_factors
-from .problem import wild_responses
 
 _TAME = 8.0  # robust sds, beyond which a value pulls no harder on its group or on the factors
 _MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be none
@@ -235,7 +235,7 @@ def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarra
 
 def _scaled(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The responses' `robust_scores` with a stand-in for each wild value, and their robust sds."""
-    y = stand_ins_for(data.y, wild_responses(data).cells).put_in(data.y)
+    y = stand_ins_for(data.y, profile_of(data).wild).put_in(data.y)
     return robust_scores(y), _tamed(y)[1]
 
 

@@ -11,11 +11,12 @@ import pandas as pd
 from ..data.cells import has_ids
 from ..data.dataset import Dataset
 from ..data.messages import listing, naming, quoted
+from ..data.profile import Cell, Kind, Profile
 from ..data.transforms import transformed
-from ..data.wild import Wild, find_wild, stand_ins_for
+from ..data.wild import find_wild, stand_ins_for
 from ..draws import Result
 from ..guide.orders import Shape, larger
-from ..model.problem import Problem, wild_responses
+from ..model.problem import Problem
 from ..model.shared import beyond_the_past
 from . import misfit
 from .directions import scored_arrows
@@ -91,19 +92,16 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
     """Every check but that of curves needs no more than the data."""
     data, stand_ins = problem.data, problem.stand_ins
     numeric = data.x.select_dtypes(float)
-    wild, wild_x = wild_responses(data), find_wild(numeric.to_numpy(float), by_row=False).cells
-    y = (stand_ins if len(stand_ins.rows) else stand_ins_for(data.y, wild.cells)).put_in(data.y)
-    if len(stand_ins.rows):  # they may stem from another release's rule
-        wild = wild._replace(cells=stand_ins.mask(y.shape))
+    profile, wild_x = problem.profile, find_wild(numeric.to_numpy(float), by_row=False).cells
+    y = (stand_ins if len(stand_ins.rows) else stand_ins_for(data.y, profile.wild)).put_in(data.y)
+    if len(stand_ins.rows):
         fate = "The fit took them for missing, so they make and break no edge."
     else:
         fate = "They were fitted as they are, and can make or hide edges."
-    if data.missing_y is not None:
-        wild = Wild(wild.cells & ~data.missing_y, wild.apart & ~data.missing_y)
     placed = "by their ranks" if problem.model.rank_covariates else "as they are"
     table = pd.DataFrame(data.raw_y, data.individuals, data.responses)
     found = [
-        *_cells("wild values", table, wild.cells, "Wild values: {} in {}, {}. " + fate),
+        *_cells("wild values", table, profile.wild, "Wild values: {} in {}, {}. " + fate),
         *_cells(
             "wild values",
             numeric,
@@ -114,7 +112,7 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
         *_cells(
             "far group",
             table,
-            wild.apart & ~wild.cells,
+            profile.cells == Cell.APART,
             "A group lies far from all other rows: {} in {}, {}. It was fitted as it is, and can make edges.",
         ),
     ]
@@ -124,13 +122,13 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
     if len(y) >= misfit.FEWEST_ROWS:
         p, own = len(data.given_responses), replace(data, responses=data.given_responses)
-        given, cells, news = table.iloc[:, :p], wild.cells[kept, :p], beyond_the_past(y, p)
+        given, cells, news = table.iloc[:, :p], profile.wild[kept, :p], beyond_the_past(y, p)
         # Taking groups and factors out would disguise a copy, a skew or a tie.
         whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, given))
         found += _copies(own, whole, numeric[kept], np.hstack([cells, wild_x[kept]]))
         # A trend or a cluster looks like a factor.
         found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
-        found += _shapes(given, whole)
+        found += _shapes(given, whole, Profile(profile.kinds[:p], profile.cells[kept, :p]))
         found += list(_tails(own, given, whole, found))
         found += _curves(data, y, curves) if curves else []
     rows = [
@@ -263,7 +261,7 @@ def _factor(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
         )
 
 
-def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
+def _shapes(given: pd.DataFrame, y: np.ndarray, profile: Profile) -> Iterator[_Finding]:
     labels = given.columns
     if len(skewed := labels[[misfit.is_skewed(column) for column in y.T]]):
         yield _Finding(
@@ -273,7 +271,8 @@ def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
             "largest values, and false edges patch their misfit.",
         )
     coarse = "Edges there may be missed or false, and an arrow out of such a response stays open."
-    piles = {k: given.iloc[rows, k] for k, column in enumerate(y.T) if len(rows := misfit.pile(column))}
+    piled = np.flatnonzero((profile.kinds == Kind.PILED) & (profile.cells == Cell.INTERVAL).any(axis=0))
+    piles = {k: given.iloc[profile.cells[:, k] == Cell.INTERVAL, k] for k in piled.tolist()}
     if piles:
         named = listing(
             piles, lambda k: f"{piles[k].median():.7g} in {len(piles[k])} rows of {quoted(labels[k])}"
@@ -281,7 +280,7 @@ def _shapes(given: pd.DataFrame, y: np.ndarray) -> Iterator[_Finding]:
         counted = listing(piles, lambda k: f"in {len(piles[k])} rows of {quoted(labels[k])}")
         text = "One value piles up, as at a floor, a ceiling or a code: {}. " + coarse
         yield _Finding("floor", labels[list(piles)], text.format(named), text.format(counted))
-    if few := [k for k, column in enumerate(y.T) if k not in piles and misfit.has_few_values(column)]:
+    if few := np.flatnonzero(profile.kinds == Kind.FEW_VALUES).tolist():
         named = listing(few, lambda k: f"{len(np.unique(y[:, k]))} in {quoted(labels[k])}")
         yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")
 

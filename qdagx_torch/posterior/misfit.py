@@ -30,7 +30,6 @@ _TIME_LEFT = 0.1  # the share of time's variance that the covariates must leave,
 _SKEW = 3.0  # the upper tail's length over the lower's. A lognormal with a log sd of 2/3 has it.
 _LONG_TAIL = 10  # interquartile ranges from the median to the 5% or 95% point. Cauchy's law has 3.2.
 _TIED = 0.07  # the chance that two rows share a value
-_PILE_ROWS, _PILE_SHARE, _PILE_HEIGHT = 5, 0.03, 5
 _NEIGHBOURS, _TWIN = 10, 0.65
 _FEWEST_FOR_A_FACTOR, _MOST_EXAMINED = 5, 100
 # The least gains in BIC, which sparse graphs seldom reach: for a response, for all, and for a response's row.
@@ -247,19 +246,6 @@ def has_long_tail(values: np.ndarray) -> bool:
 def _tie_chance(values: np.ndarray) -> float:
     counts = np.unique(values, return_counts=True)[1]
     return float(counts @ (counts - 1.0)) / max(len(values) * (len(values) - 1.0), 1)
-
-
-def pile(values: np.ndarray) -> np.ndarray:
-    """The rows of a value that towers over its neighbours, as one at a limit does; or none."""
-    distinct, counts = np.unique(values, return_counts=True)
-    tallest = int(counts.argmax())
-    near = np.r_[counts[max(0, tallest - 3) : tallest], counts[tallest + 1 : tallest + 4]]
-    least = max(_PILE_ROWS, _PILE_SHARE * len(values), _PILE_HEIGHT * near.mean() if len(near) else 0)
-    return np.flatnonzero((values == distinct[tallest]) & (counts[tallest] >= least))
-
-
-def has_few_values(values: np.ndarray) -> bool:
-    return _tie_chance(values) > _TIED
 
 
 def curvature(child: np.ndarray, parents: np.ndarray, x: pd.DataFrame, tests: int) -> np.ndarray:

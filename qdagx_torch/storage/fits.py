@@ -21,15 +21,15 @@ from .arrays import Arrays, as_json, fields_of, prefixed, under
 from .problems import problem_arrays, problem_from, problem_header
 
 FORMAT = "qdagx-fit"
-VERSION = 4
+VERSION = 5
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # The names of the axes, for other readers of the file. An array that is not here gets numbered ones.
 _AXES = {
-    ("individual", "response"): ("problem/y", "problem/given_y", "problem/removed"),
+    ("individual", "response"): ("problem/y", "problem/given_y", "problem/removed", "problem/profile_cells"),
     ("individual", "covariate"): ("problem/x",),
-    ("response",): ("problem/centre", "problem/scale"),
+    ("response",): ("problem/centre", "problem/scale", "problem/profile_kinds"),
     ("parent", "child"): (
         *("problem/allowed", "problem/arcs", "orders/edge", "orders/before", "orders/direction"),
         *("orders/low", "orders/doubt", "orders/shape", "orders/discount"),

@@ -2,7 +2,8 @@
 
 Fits:
 
-- Format 3 lacks the header's `contents`, and all that the options and wild values add.
+- Format 4 lacks the profile.
+- Format 3 also lacks the header's `contents`, and all that the options and wild values add.
 - Format 2 is also uncompressed, with Fletcher-32 checksums. Matrices lie row by row, and `NAME_shapes` lacks
   its last column.
 - Format 1 also lacks `orders`. Its `guide` holds chains of a linear model, and its `arcs` need not make a
@@ -24,6 +25,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.dataset import Dataset
+from ..data.profile import Profile, profile_of
 from ..data.wild import StandIns
 from ..draws import RECORD_KINDS, Draws, Records, join_records
 from ..guide.orders import Orders
@@ -49,6 +52,10 @@ def todays_fit(version: int, header: _Json, arrays: Arrays) -> tuple[_Json, Arra
         if header["model"]["guide"] and not ordered and "guide/loss" not in arrays:
             raise ValueError("it has lost its guide")
     return header, arrays
+
+
+def todays_profile(arrays: Arrays, data: Dataset, stand_ins: StandIns) -> Profile:
+    return Profile(**arrays) if arrays else profile_of(data, stand_ins)
 
 
 def todays_orders(arrays: Arrays) -> Orders:

@@ -19,6 +19,7 @@ from ..model.design import Design
 from ..model.pairs import Pair
 from ..model.problem import Problem
 from ..model.settings import Model
+from . import older
 from .arrays import Arrays, fields_of, prefixed, under
 from .labels import decode_index, decode_label, encode_index, encode_label
 
@@ -67,7 +68,7 @@ def problem_arrays(problem: Problem) -> Arrays:
     arrays: Arrays = {"y": data.y, "x": data.x_numbers, "centre": design.centre, "scale": design.scale}
     arrays |= {name: getattr(data, name) for name in _MASKS}
     arrays |= {f"basis_{name}": [getattr(basis, name) for basis in design.bases] for name in _BASIS}
-    arrays |= fields_of(problem.constraints)
+    arrays |= fields_of(problem.constraints) | fields_of(problem.profile, "profile_")
     if len(problem.stand_ins.rows):
         arrays |= fields_of(problem.stand_ins, "stand_in_")
     if not _is_plain(shaping := data.shaping):
@@ -82,13 +83,15 @@ def _is_plain(shaping: Shaping) -> bool:
 
 
 def problem_from(header: dict[str, Any], arrays: Arrays) -> Problem:
-    data, stand_ins = _dataset(header, arrays), under("stand_in_", arrays)
+    data, stored = _dataset(header, arrays), under("stand_in_", arrays)
+    stand_ins = StandIns(**stored) if stored else NO_STAND_INS
     return Problem(
         data=data,
         model=Model(**header["model"]),
         design=_design(header, arrays, data),
         constraints=Constraints(arrays["allowed"], arrays["arcs"], arrays.get("required")),
-        stand_ins=StandIns(**stand_ins) if stand_ins else NO_STAND_INS,
+        profile=older.todays_profile(under("profile_", arrays), data, stand_ins),
+        stand_ins=stand_ins,
     )
 
 

@@ -5,16 +5,16 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from qdagx_torch.guide.density import best_density
+from qdagx_torch.guide.laws import log_density, named_laws
+from qdagx_torch.guide.regression import select, starting_from
 from scipy import stats
 from scipy.integrate import quad
 
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
-from qdagx_torch.guide.density import best_density
 from qdagx_torch.guide.equivalents import compelled_parents
-from qdagx_torch.guide.laws import log_density, named_laws
 from qdagx_torch.guide.opinion import second_opinions
-from qdagx_torch.guide.regression import select, starting_from
 from qdagx_torch.guide.scores import score_sets
 from qdagx_torch.guide.tables import make_tables
 

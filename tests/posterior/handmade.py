@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from qdagx_torch.data.dataset import Dataset
+from qdagx_torch.data.profile import profile_of
 from qdagx_torch.draws import MOVES, Draws, Records, Result
 from qdagx_torch.guide.orders import Doubt, Orders, Shape
 from qdagx_torch.model.constraints import make_constraints
@@ -33,7 +34,9 @@ def make_problem(y, x=None, *, model=PLAIN, covariates_of=None, adjust_for=(), o
     covariates_of = tuple(map(tuple, covariates_of or [shared] * y.shape[1]))
     data = Dataset(y.to_numpy(dtype=float), x, y.columns, covariates_of, tuple(adjust_for))
     design = fit_design(data.y, x, covariates_of, adjust_for, model)
-    return Problem(data, model, design, make_constraints(y.columns, order, forbidden=forbidden))
+    return Problem(
+        data, model, design, make_constraints(y.columns, order, forbidden=forbidden), profile_of(data)
+    )
 
 
 def _records(problem, child, intercept, keys, coefficients, threshold, share=None):

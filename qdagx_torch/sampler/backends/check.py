@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy import stats
 
+from ...data.profile import Profile
 from ...draws import MOVES
 from ...model.constraints import make_constraints
 from ...model.problem import Problem, Settings
@@ -67,6 +68,7 @@ def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = No
         problem.model,
         replace(problem.design, centre=np.zeros(p), scale=np.ones(p)),
         make_constraints(problem.data.responses),
+        Profile.exact(n, p),
     )
     under_orders = problem.model.guide or problem.constraints.ordered
     return Trial(like, moves, dtype, under_orders if ordered is None else ordered)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qdagx_torch import Model
 from qdagx_torch.data.dataset import Dataset
+from qdagx_torch.data.profile import Profile
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.design import fit_design
 from qdagx_torch.model.problem import Problem, Settings
@@ -80,7 +81,7 @@ class Case:
         data = Dataset(y, x, pd.RangeIndex(self.p), covariates_of, adjust_for)
         design = fit_design(y, x, covariates_of, adjust_for, self.model)
         constraints = make_constraints(data.responses, self.order, None, self.forbidden)
-        return Problem(data, self.model, design, constraints)
+        return Problem(data, self.model, design, constraints, Profile.exact(*data.y.shape))
 
     def matrix(self, pairs):
         """(parent, child) bool."""

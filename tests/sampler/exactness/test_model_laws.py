@@ -32,7 +32,7 @@ def test_an_edge_has_the_prior_odds_that_were_asked_for(n, q, edge_odds, collaps
         return reference.draw_edges(1, 0, draws, rng)[0].mean()
 
     found = chance_on(
-        Problem(SimpleNamespace(x=x), model, design, None).edge_log_weights(collapsed), collapsed
+        Problem(SimpleNamespace(x=x), model, design, None, None).edge_log_weights(collapsed), collapsed
     )
     # The weights come from a simulation too, of the chance that an edge without a price is on.
     free = chance_on(np.zeros(p), False)
