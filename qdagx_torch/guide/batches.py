@@ -56,7 +56,7 @@ def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> li
     """
     children, sizes, device = sets[:, 0], (sets[:, 1:] >= 0).sum(axis=1), tables.used.device
     kinds, on_cpu = 2 * tables.basis_of[children] + tables.coarse[children], device.type == "cpu"
-    batches = []
+    batches: list[np.ndarray] = []
     for kind in np.unique(kinds):
         places = np.flatnonzero(kinds == kind)
         places = places[np.lexsort([children[places], -sizes[places]])]

@@ -18,7 +18,7 @@ _BITS = 63  # the most responses from which a child's candidate sets are made
 
 
 class Candidates(NamedTuple):
-    """The parent sets that can be a child's best, by child and then best first. Each child's last always fits.
+    """The parent sets that can be a child's best, by child and then best first. A child's last always fits.
 
     Attributes:
         rows: (set,) where each stands in the library.
@@ -42,7 +42,7 @@ def ranking(sets: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 @cached_jit
 def candidates(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Candidates:
-    """A set of which a subset does better is never the best. One that would need too many bits is left out."""
+    """A set of which a subset does better is never the best. One that needs too many bits is left out."""
     p, count = sets[ranked[-1], 0] + 1, 0
     rows, masks, weights = np.empty(len(sets), np.int64), np.empty(len(sets), np.int64), np.empty(len(sets))
     first, parents, bits = (
@@ -75,7 +75,7 @@ def earlier(parents: np.ndarray, child: int, positions: np.ndarray, limit: float
     """The mask of the child's candidate parents that lie before `limit`."""
     mask = 0
     for bit in range(parents[child, 0]):
-        mask |= np.int64(positions[parents[child, 1 + bit]] < limit) << bit
+        mask |= (positions[parents[child, 1 + bit]] < limit) << bit
     return mask
 
 
@@ -119,7 +119,7 @@ def run_chain(
     p = len(positions)
     trace, visits = np.empty((len(heats), p)), np.empty((len(heats), p), np.int64)
     before, best, other_best = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(p, np.int64)
-    breaks, steps, links = np.empty(3 * p + 2), np.empty(3 * p + 2), np.empty((p, 2 * p), np.int32)
+    breaks, steps, links = np.empty(3 * p + 2), np.empty(3 * p + 2), np.empty((p, 2 * p), np.int64)
     takers = np.zeros(p, np.int64)  # how many children may take each response; `links` has them and its bits
     for child in range(p):
         before[child] = earlier(parents, child, positions, positions[child])
@@ -133,7 +133,7 @@ def run_chain(
             # The log weight steps down where the node passes a child that would take it,
             count = 0
             for k in range(takers[node]):
-                child, bit = links[node, 2 * k], 1 << np.int64(links[node, 2 * k + 1])
+                child, bit = links[node, 2 * k], 1 << links[node, 2 * k + 1]
                 now = turned = best[child]
                 if masks[now] & bit:
                     turned = first_fit(masks, now, first[child + 1] - 1, before[child] ^ bit)
@@ -167,7 +167,7 @@ def run_chain(
             for k in range(takers[node]):
                 child, bit = links[node, 2 * k], links[node, 2 * k + 1]
                 if (new < positions[child]) != before[child] >> bit & 1:
-                    before[child], best[child] = before[child] ^ 1 << np.int64(bit), other_best[k]
+                    before[child], best[child] = before[child] ^ 1 << bit, other_best[k]
         for node in range(p):
             trace[sweep, node], visits[sweep, node] = positions[node], rows[best[node]]
     return trace, visits
@@ -177,7 +177,7 @@ def run_chain(
 def _drawn(
     breaks: np.ndarray, steps: np.ndarray, count: int, low: float, high: float, heat: float, uniform: float
 ) -> float:
-    """A position from the density on (low, high) whose log steps at the breaks. Both arrays are overwritten."""
+    """A position from the density on (low, high) whose log steps at the breaks. It overwrites both."""
     for k in range(count):
         place, step, at = min(max(breaks[k], low), high), steps[k], k
         while at and breaks[at - 1] > place:

@@ -1,13 +1,14 @@
 """The columns of a child's mean and of its spread, for a batch of parent sets.
 
-A parent offers some twenty terms, and a product with each column of the child's covariates. Few are ever kept,
-so score tests pick a shortlist of fixed length, and only that is built.
+A parent offers some twenty terms, and a product with each column of the child's covariates. Few are ever
+kept, so score tests pick a shortlist of fixed length, and only that is built.
 """
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,8 @@ _CURVE_SURCHARGE, _OTHER_LINE_PRICE = 1.0, 2.0
 _SPREAD_TERMS = (GIVEN, NORMAL, *range(NORMAL_SQUARE, COSINES + 4))
 _SPREAD_SHORTLIST = 8
 COVARIATE = -1  # in the place of a term
+
+Sizes = TypeVar("Sizes", int, np.ndarray, Tensor)
 
 
 class Families(NamedTuple):
@@ -84,7 +87,7 @@ def coefficient_price(tables: Tables) -> float:
     return math.log(tables.used.shape[1]) / 2
 
 
-def shortlist_length(size: int | Tensor, n: int) -> int | Tensor:
+def shortlist_length(size: Sizes, n: int) -> Sizes:
     """Of a mean with so many parents."""
     return 10 + 2 * size + n // 200
 
@@ -119,11 +122,11 @@ def mean_columns(
     ]
     n, size = weights.shape[1], families.parents.shape[1]
     lengths = shortlist_length(families.present.sum(-1, keepdim=True), n)
-    return kept.followed_by(_shortlist(tables, offers, int(shortlist_length(size, n)), lengths))
+    return kept.followed_by(_shortlist(tables, offers, shortlist_length(size, n), lengths))
 
 
 def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns:
-    """The constant, and the columns that best explain any of `sizes` (batch, target, n), which are centred."""
+    """The constant, and the columns that best explain any of `sizes` (batch, target, n), each centred."""
     signals = _unit(sizes * families.used[:, None])
     offers = [
         _term_offers(tables, families, signals, _SPREAD_TERMS, given_line=False),
@@ -133,7 +136,7 @@ def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns
 
 
 class _Offers(NamedTuple):
-    """Each field is (batch, offer). A column is the product of the rows `sources` and `factors` of the table."""
+    """Each field is (batch, offer). A column is the table's row `sources` times its row `factors`."""
 
     gains: Tensor
     prices: Tensor
@@ -193,7 +196,7 @@ def _owners(families: Families) -> Tensor:
 
 
 def _shortlist(tables: Tables, offers: list[_Offers], most: int, lengths: Tensor | int) -> Columns:
-    """The best first. Beyond a set's own `lengths` they are 0, so that its batch does not change its score."""
+    """The best first. Beyond a set's own `lengths` they are 0, so that no batch changes its score."""
     gains, prices, sources, factors, owners, terms = (
         torch.cat(parts, 1) for parts in zip(*offers, strict=True)
     )

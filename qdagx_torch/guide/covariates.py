@@ -33,7 +33,7 @@ class Covariates(NamedTuple):
 
 
 def covariate_tables(data: Dataset, rows: np.ndarray, responses: np.ndarray, first: int) -> Covariates:
-    """`responses` is (p, n), standardised. The columns are numbered from `first`, and 0 pads a child's list."""
+    """`responses` is (p, n), standardised. Columns are numbered from `first`, and 0 pads a child's list."""
     x, pairs, n = data.x.iloc[rows], data.shaping.pairs, len(rows)
     blocks = [_columns(column) for _, column in x.items()]
     blocks += [_products(blocks[one], blocks[other], x.dtypes.iloc[[one, other]]) for one, other in pairs]

@@ -109,7 +109,7 @@ class Library:
         self._share_fits()
 
     def without_each(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those sets with each parent dropped that may be; the row that each came from; and the parent's worth."""
+        """Those sets, less each parent that is not required; the row of each; and that parent's worth."""
         members = self.members[rows]
         places, slots = np.nonzero((members >= 0) & ~self.required[members, self.children[rows, None]])
         fewer = self.sets[rows[places]]

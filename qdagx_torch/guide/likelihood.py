@@ -58,7 +58,7 @@ class Explanation(NamedTuple):
 
 
 class _Models(NamedTuple):
-    """Each field is (batch, candidate, ...). `cost` is that of the columns, and `score` the penalised total."""
+    """Each field is (batch, candidate, ...). `cost` is the columns', and `score` the penalised total."""
 
     scale: Tensor
     residual: Tensor
@@ -226,7 +226,7 @@ def _robust_weights(start: _Models, families: Families) -> Tensor:
 
 
 def score_of_lines(tables: Tables, families: Families) -> Tensor:
-    """(batch,): the penalised total of a level's model, which is linear, on the given scale and of one spread."""
+    """(batch,): the penalised total of a level's model: linear, on the given scale, of one spread."""
     batch = _Batch(tables, families)
     target, scale = batch.targets[:, GIVEN, None], torch.full_like(families.children, GIVEN)[:, None]
     regression = mean_columns(tables, families, target, (GIVEN,)).regression(families)

@@ -73,7 +73,7 @@ def _run_block(
     trace: np.ndarray,
     visits: np.ndarray,
 ) -> None:
-    """All the chains of some weightings, without the interpreter's lock. The last two get their last sweeps."""
+    """All the chains of some weightings, without the interpreter's lock. The last two are filled in."""
     restarts, warm = len(starts) // len(scores), len(heats) - trace.shape[1]
     for weighting in range(len(scores)):
         table = candidates(sets, scores[weighting], ranked[weighting])

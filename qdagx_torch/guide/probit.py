@@ -62,6 +62,8 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
         target = working(log_sd, _moments(cuts, mean, log_sd.exp())[1]) if step else target
         spread = stretch.fit(target, selections, spread)
         log_sd = spread.values[:, 0].clamp(math.log(_NARROWEST), 2)
+    assert fitted is not None
+    assert spread is not None
     varying = _moments(_cuts(intervals, mean, log_sd.exp(), used), mean, log_sd.exp())[2]
 
     floor = 1 / used.shape[1]

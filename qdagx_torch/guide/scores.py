@@ -1,4 +1,4 @@
-"""Score parent sets in batches: a penalised log likelihood ratio, and what each parent, or one more, is worth."""
+"""Score parent sets: a penalised log likelihood ratio, and what each parent, or one more, is worth."""
 
 from typing import NamedTuple
 
@@ -131,7 +131,7 @@ def _for_all_rows(tables: Tables, families: Families, scores: Tensor, weights: T
 
 
 def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tensor, Tensor]:
-    """`Scored.shapes` and `worths`. A parent's part of the mean is tested as one column, beside all others."""
+    """`Scored.shapes` and `worths`. A parent's part of the mean is tested as one column among all."""
     columns, mean, size = found.columns, found.mean, families.parents.shape[1]
     owned, kept = columns.ownership(size), mean.kept[:, 0] & (columns.prices > 0)
     first = torch.arange(owned.shape[1], device=owned.device)[:, None].expand(len(owned), -1, 1) == 0

@@ -1,4 +1,4 @@
-"""What the scores read of the data: each response as a child, on its scales, and as a parent, by its terms."""
+"""What the scores read of the data: each response's scales as a child, and its terms as a parent."""
 
 import math
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Tables(NamedTuple):
         bases: (rank, n) each: orthonormal, for covariates that are too many to choose among.
         basis_of: (p,) on the host: each child's place in `bases`, or -1.
         coarse: (p,) on the host: whether a response's values are scored as intervals.
-        signs: (p,) on the host. Each response is multiplied by its sign first, so that no score depends on it.
+        signs: (p,) on the host. Each response is first multiplied by its own, so no score depends on it.
     """
 
     used: Tensor
@@ -107,7 +107,8 @@ def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables
     exists = (targets != targets[:, :1]).any(axis=2) | (np.arange(3) != LOG)
     scales = 3 if exists[:, LOG].any() else 2
     costs = np.where(exists, [_SCALE_COSTS[scale] for scale in Scale], math.inf)
-    on_scales = [tensor(part[:, :scales]) for part in (targets, jacobians, costs)]
+    on_scales, log_slopes, scale_costs = (tensor(part[:, :scales]) for part in (targets, jacobians, costs))
+    offsets, scale_costs = _against_marginals(on_scales, log_slopes, scale_costs, tensor(as_child))
 
     centred = (terms - terms.mean(axis=2, keepdims=True)) / np.maximum(terms.std(axis=2, keepdims=True), 1e-9)
     unshared = (1 - np.square((centred * centred[:, :1]).mean(axis=2))).clip(1e-4)
@@ -116,24 +117,31 @@ def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables
     columns = np.vstack([constants, terms.reshape(-1, n), covariates.columns], dtype=np.float32)
     observed, with_covariates = _observed(data, rows)
     return Tables(
-        tensor(used & observed),
-        tensor(as_child & observed & with_covariates),
-        tensor(as_child if data.incomplete else as_child[:0]),
-        on_scales[0],
-        *_against_marginals(*on_scales, tensor(as_child)),
-        *map(tensor, (trust, intervals, columns, unshared, centred[:, NORMAL] @ centred[:, NORMAL].T / n)),
-        *map(tensor, (covariates.of_edges, covariates.of_intercepts, covariates.prices)),
-        [tensor(basis) for basis in covariates.bases],
-        covariates.basis_of,
-        profile.coarse,
-        signs,
+        used=tensor(used & observed),
+        as_child=tensor(as_child & observed & with_covariates),
+        whole=tensor(as_child if data.incomplete else as_child[:0]),
+        targets=on_scales,
+        offsets=offsets,
+        scale_costs=scale_costs,
+        trust=tensor(trust),
+        intervals=tensor(intervals),
+        columns=tensor(columns),
+        unshared=tensor(unshared),
+        likeness=tensor(centred[:, NORMAL] @ centred[:, NORMAL].T / n),
+        edge_columns=tensor(covariates.of_edges),
+        intercept_columns=tensor(covariates.of_intercepts),
+        covariate_prices=tensor(covariates.prices),
+        bases=[tensor(basis) for basis in covariates.bases],
+        basis_of=covariates.basis_of,
+        coarse=profile.coarse,
+        signs=signs,
     )
 
 
 def _against_marginals(
     targets: Tensor, jacobians: Tensor, costs: Tensor, used: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`Tables.offsets` and `scale_costs`. A marginal law is the best density on the given or the log scale."""
+    """`Tables.offsets` and `scale_costs`. A marginal law is the best density, as given or in logs."""
     p, scales, n = targets.shape
     density = Density(targets.flatten(0, 1), used.repeat_interleave(scales, 0))
     scores = density.score.view(p, scales) + jacobians.sum(-1) - costs

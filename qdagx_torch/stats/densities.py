@@ -1,8 +1,9 @@
 """The density of each row of residuals: the best of the named laws and of some kernel estimates.
 
-Residuals are standardised, with their far values winsorised, and binned, so the cost is linear in their number. Bins are even in asinh(z):
-narrow at the centre, where the mass is, and wide in the tails, so one bandwidth serves both. A kernel estimate
-leaves out the value that it scores. Every `residual` and `used` is (batch, n), the latter 1 or 0.
+Residuals are standardised, with their far values winsorised, and binned, so the cost is linear in their
+number. Bins are even in asinh(z): narrow at the centre, where the mass is, and wide in the tails, so one
+bandwidth serves both. A kernel estimate leaves out the value that it scores. Every `residual` and `used` is
+(batch, n), the latter 1 or 0.
 """
 
 import functools

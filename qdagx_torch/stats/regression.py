@@ -1,10 +1,10 @@
 """Many small weighted regressions at once, each choosing its own columns stepwise.
 
-The work is done by the sweep operator (Goodnight, 1979). Once the columns S of a symmetric matrix G are swept,
-it holds -inv(G_SS) among them, the other columns' coefficients on them, and the products of those columns'
-residuals. One rank-one update then takes a column in or out. The number of steps is fixed, and no shape or
-branch depends on the data, so a GPU never has to wait for its host. Sums over the rows are in float32, and the
-small matrices in float64.
+The work is done by the sweep operator (Goodnight, 1979). Once the columns S of a symmetric matrix G are
+swept, it holds -inv(G_SS) among them, the other columns' coefficients on them, and the products of those
+columns' residuals. One rank-one update then takes a column in or out. The number of steps is fixed, and no
+shape or branch depends on the data, so a GPU never has to wait for its host. Sums over the rows are in
+float32, and the small matrices in float64.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Fitted(NamedTuple):
         coefficients: (batch, target, width).
         kept: (batch, target, width) bool.
         cost: (batch, target): the prices paid.
-        swept: (batch, target, width + 1, width + 1): the Gram matrix at unit diagonal, bordered by the target.
+        swept: (batch, target, width + 1, width + 1): the Gram matrix at unit diagonal, the target last.
         squares: (batch, target): the target's weighted sum of squares.
     """
 
