@@ -1,4 +1,4 @@
-"""What a run keeps. Everything is in the sampler's units: see `Design.standardized`."""
+"""What a run keeps. Everything is in the sampler's units: see `model.shapes`."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
@@ -9,6 +9,7 @@ import pandas as pd
 
 from .guide.orders import Orders
 from .model.problem import Problem, Settings
+from .model.shapes import Table
 
 MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")
 RECORD_KEYS = ("level", "chain", "draw", "parent")
@@ -129,24 +130,34 @@ class Saved:
 
 
 class Imputations(NamedTuple):
-    """Each chain's own values for the missing cells, row by row: (chain, cell). A category is its code."""
+    """Each chain's own values, row by row: (chain, cell).
+
+    `y` and `x` are those of the missing cells, with a category as its code. `z` is for `Problem.intervals`.
+    """
 
     y: np.ndarray
     x: np.ndarray
+    z: np.ndarray
 
     def of(self, chains: Iterable[int]) -> "Imputations":
         return Imputations(*(values[list(chains)] for values in self))
 
-    def tables(self, problem: Problem, chain: int) -> tuple[np.ndarray, pd.DataFrame]:
-        """The responses and the covariates as this chain sees them."""
-        data, y = problem.data, problem.y.copy()
-        if data.missing_y is not None:
-            y[data.missing_y] = self.y[chain]
-        if data.missing_x is None:
-            return y, data.x
+    def table(self, problem: Problem, chain: int) -> Table:
+        """The responses as this chain sees them."""
+        y = problem.maps.table.y.copy()
+        if problem.data.missing_y is not None:
+            y[problem.data.missing_y] = self.y[chain]
+        table = problem.maps.table_of(y)
+        table.z[problem.intervals] = self.z[chain]
+        return table
+
+    def covariates(self, problem: Problem, chain: int) -> pd.DataFrame:
+        """The same of the covariates."""
+        if (data := problem.data).missing_x is None:
+            return data.x
         numbers = data.x_numbers
         numbers[data.missing_x] = self.x[chain]
-        return y, data.x_of(numbers)
+        return data.x_of(numbers)
 
 
 @dataclass(frozen=True)
@@ -160,7 +171,7 @@ class Result:
         arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
         orders: The posterior over orders. None if none was drawn: the directions are then the chains' votes.
-        imputations: None unless cells are missing.
+        imputations: None unless cells are missing or coarse.
     """
 
     problem: Problem
@@ -171,3 +182,7 @@ class Result:
     state: dict[str, np.ndarray]
     orders: Orders | None = None
     imputations: Imputations | None = None
+
+    def table(self, chain: int) -> Table:
+        """The responses as a chain saw them."""
+        return self.imputations.table(self.problem, chain) if self.imputations else self.problem.maps.table

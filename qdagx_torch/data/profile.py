@@ -5,6 +5,7 @@ This is decided once, and stored with the fit. The guide, the levels and the che
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +55,26 @@ class Profile:
     @property
     def wild(self) -> np.ndarray:
         return self.cells == Cell.WILD
+
+
+class Support(NamedTuple):
+    """The values that a response can take."""
+
+    least: float = -np.inf
+    most: float = np.inf
+    whole: bool = False
+
+    @classmethod
+    def of(cls, seen: np.ndarray) -> "Support":
+        """Values of one sign keep it, and shares stay below 1: no nearer to either end than half the least gap."""
+        low, high, whole = seen.min(), seen.max(), bool((seen == seen.round()).all())
+        least = -np.inf if low < 0 else min(low, 1) if whole else low / 2
+        most = high / 2 if high <= 0 else (high + 1) / 2 if low >= 0 and high <= 1 else np.inf
+        return cls(least, most, whole)
+
+    def hold(self, values: np.ndarray) -> np.ndarray:
+        values = values.clip(self.least, self.most)
+        return values.round() + 0.0 if self.whole else values
 
 
 def profile_of(data: Dataset, stand_ins: StandIns | None = None) -> Profile:

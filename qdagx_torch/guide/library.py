@@ -12,7 +12,7 @@ from ..model.settings import Model
 from .batches import MOST_PARENTS, Key, Tick, as_array
 from .chains import Candidates, candidates, ranking
 from .scores import Scored, score_sets
-from .tables import Tables
+from .tables import GIVEN, Tables
 
 WEIGHTINGS = 256  # of the rows, beside the plain one
 _WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
@@ -36,7 +36,7 @@ class Library:
         """`worth` is as in `Shaping`."""
         (p, n), device = tables.used.shape, tables.used.device
         self.tables, self.tick, self.p, self.power = tables, tick, p, model.guide_power * worth
-        self.allowed = constraints.allowed
+        self.allowed, self._tempering = constraints.allowed, model.guide_power
         self.arcs = np.array(
             constraints.arcs if constraints.arcs.any() else np.zeros((0, 0)), bool, order="C"
         )
@@ -91,6 +91,18 @@ class Library:
         scored.scores[:] *= self.power
         scored.scores[:] += self._log_odds * np.count_nonzero(sets[:, 1:] >= 0, axis=1, keepdims=True)
         return scored
+
+    def scales(self, sets: np.ndarray, margin: float) -> np.ndarray:
+        """Each set's best `Scale`, if any but the given one must win by a margin."""
+        costs = self.tables.scale_costs + margin
+        costs[:, GIVEN] -= margin
+        tables = self.tables._replace(scale_costs=costs)
+        return score_sets(tables, sets, self._weights[:, :1], self._allowed, self.tick).scales
+
+    def untempered(self) -> np.ndarray:
+        """(set,): the penalised log likelihoods of the rows as they are, without the prior's odds."""
+        sizes = np.count_nonzero(self.members >= 0, axis=1)
+        return (self.scored.scores[:, 0] - self._log_odds * sizes) / self._tempering
 
     def log_weights(self, keys: Sequence[Key]) -> np.ndarray:
         """(set, 1 + weighting). Sets that the library lacks are scored, and stay out of it."""

@@ -25,7 +25,7 @@ from .columns import (
     mean_columns,
     spread_columns,
 )
-from .tables import FACTOR, GIVEN, LOG_SIZE, NORMAL, Tables
+from .tables import FACTOR, LOG_SIZE, NORMAL, Tables
 
 SELECTIONS = 8, 4, 2  # steps that choose a mean's columns: at first, under new weights, and for a new target
 _NEWTON_STEPS = 2
@@ -223,14 +223,3 @@ def _robust_weights(start: _Models, families: Families) -> Tensor:
     squares = start.residual[:, 0].square().mul_(precision)
     variance = (squares.sqrt().sum(-1, keepdim=True) / families.rows).square() * (math.pi / 2)
     return precision.div_(squares.div_(variance * _ROBUST_DEGREES + 1e-30).add_(1))
-
-
-def score_of_lines(tables: Tables, families: Families) -> Tensor:
-    """(batch,): the penalised total of a level's model: linear, on the given scale, of one spread."""
-    batch = _Batch(tables, families)
-    target, scale = batch.targets[:, GIVEN, None], torch.full_like(families.children, GIVEN)[:, None]
-    regression = mean_columns(tables, families, target, (GIVEN,)).regression(families)
-    first = regression.fit(target, SELECTIONS[0])
-    residual, mean = batch.newton(regression, target, target - first.values, torch.ones_like(target), first)
-    scores = batch.models(scale, target - first.values, first.cost), batch.models(scale, residual, mean.cost)
-    return scores[0].score.maximum(scores[1].score)[:, 0]

@@ -1,9 +1,11 @@
 """What the posterior over orders hands on. Fits and checkpoints store these arrays and codes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
 
 import numpy as np
+
+from ..model.shapes import Shapes
 
 MOST_ROWS = 2000  # that are scored
 SETTLED = 0.9  # the probability from which a direction may be called settled
@@ -33,14 +35,6 @@ REASONS = {
 }
 
 
-class Scale(IntEnum):
-    """On which a child follows its parents."""
-
-    GIVEN = 0
-    NORMAL = 1  # its normal scores
-    LOG = 2  # of its size, if it has one sign
-
-
 class Shape(IntFlag):
     """How a parent acts on its child."""
 
@@ -67,14 +61,14 @@ class Orders:
         doubt: int8, symmetric: the `Doubt` about a pair's likelier direction. It is `FAINT` wherever the
             scores hardly relate the pair, and `NONE` wherever constraints leave one way.
         shape: int8: the `Shape` of the row's effect on the column; 0 if it is never a parent.
-        discount: At most 0: what the levels add to the log prior odds of an edge that could only patch a
-            curve.
+        offset: What the levels add to an edge's log prior odds.
         places: (chain, response) int32: each response's place in the order that a chain's levels run under.
         sets: (set, most parents) int32: parent sets, padded with -1.
         losses: (set,) minus the mean log likelihood ratio of the set's child against its marginal law.
         starts: (chain, child) int32: the row of `sets` from which a chain's levels start.
         visits: (chain, draw, child) int32: the rows of `sets` that an order chain on the unweighted data
             passed through. They serve the diagnostics.
+        shapes: The scales and the curves that the levels follow.
     """
 
     edge: np.ndarray
@@ -83,12 +77,13 @@ class Orders:
     low: np.ndarray
     doubt: np.ndarray
     shape: np.ndarray
-    discount: np.ndarray
+    offset: np.ndarray
     places: np.ndarray
     sets: np.ndarray
     losses: np.ndarray
     starts: np.ndarray
     visits: np.ndarray
+    shapes: Shapes = field(default_factory=Shapes)
 
     def arcs(self) -> np.ndarray:
         """(chain, parent, child) bool: each chain's order as a reachability matrix."""

@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 from ..stats.regression import whitening
 from .batches import MOST_PARENTS, Tick, for_families
 from .columns import COVARIATE, Columns, Families, coefficient_price, constant, lines, term_numbers
-from .likelihood import Explanation, explain, score_of_lines
+from .likelihood import Explanation, explain
 from .orders import Shape
 from .probit import explain_intervals, pooled
 from .tables import COSINES, FACTOR, GIVEN, LOG, NORMAL, NORMAL_SQUARE, Tables
 
 HINTS = 32
-BENT = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
+RESCALED = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
 IMPOSSIBLE = -1e9
 
 _ROWS_PER_PARENT = 4, 8  # the fewest; and the fewest in which all of a set's cells must be observed
@@ -32,7 +32,7 @@ class Scored(NamedTuple):
         losses: (set,) minus its mean over the rows, without costs.
         totals: (set,) its sum less the costs, but for those of the parents' lines.
         scales: (set,) the child's `Scale`.
-        shapes: (set, MOST_PARENTS) each parent's `Shape`, or `BENT`.
+        shapes: (set, MOST_PARENTS) each parent's `Shape`, or `RESCALED`.
         worths: (set, MOST_PARENTS) Wald's estimate of what each parent adds to `totals`.
         hints, promises: (set, HINTS) the responses that would add most as further parents, best first, and a
             score test's estimate of how much.
@@ -91,16 +91,6 @@ def score_sets(
     )
 
 
-def misfits(tables: Tables, sets: np.ndarray, totals: np.ndarray, tick: Tick) -> np.ndarray:
-    """How far each set's `Scored.totals` lies above what lines on the given scales would reach."""
-    reached, fine = totals / 2, ~tables.coarse[sets[:, 0]]
-    if fine.any():
-        [reached[fine]] = for_families(
-            tables, sets[fine], lambda own, *_: [score_of_lines(tables, own)], tick
-        )
-    return np.nan_to_num(totals - reached, posinf=0).clip(0)
-
-
 def _for_all_rows(tables: Tables, families: Families, scores: Tensor, weights: Tensor) -> Tensor:
     """From the scores on the rows in which a set's cells were observed, to what all the rows would give.
 
@@ -146,7 +136,7 @@ def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tens
     worths = ((unique / mean.unexplained()).log1p() * families.rows / 2 - paid).nan_to_num(
         0, 0, 0
     ) * families.present
-    line = torch.where(bent | (found.scale != GIVEN)[:, None], BENT, Shape.LINE)
+    line = torch.where(bent | (found.scale != GIVEN)[:, None], RESCALED, Shape.LINE)
     acts = (worths > coefficient_price(tables)) | varying | (found.spread_gains == 0)
     shapes = torch.where(curve, Shape.CURVE, line * acts) + (found.spread_gains > 0) * Shape.SPREAD
     return shapes * families.present, worths + found.spread_gains

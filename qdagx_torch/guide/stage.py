@@ -5,17 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ..data.dataset import Dataset
-from ..data.profile import Profile
-from ..model.constraints import Constraints
-from ..model.settings import Model
+from ..model.problem import Problem
 from .batches import CPU_VALUES, one_thread_each
 from .chains import best_sets
 from .library import WEIGHTINGS, Library
+from .odds import offsets
 from .orders import MOST_ROWS, Orders
 from .posterior import plain_visits, weighted_visits
 from .representatives import chain_orders
 from .search import SETS_PER_CHILD, explore
+from .shapes import find_shapes
 from .tables import make_tables, term_count
 from .verdict import judge
 
@@ -31,10 +30,7 @@ def stage_bytes(n: int, p: int) -> int:
 
 @one_thread_each()
 def find_orders(
-    data: Dataset,
-    profile: Profile,
-    model: Model,
-    constraints: Constraints,
+    problem: Problem,
     *,
     seed: int,
     chains: int,
@@ -53,7 +49,9 @@ def find_orders(
         if tick:
             tick(done)
 
-    library = Library(make_tables(data, profile, device), model, constraints, report, data.shaping.worth)
+    data, model = problem.data, problem.model
+    tables = make_tables(data, problem.profile, device)
+    library = Library(tables, model, problem.constraints, report, data.shaping.worth)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)), effort)
     visited = weighted_visits(
         library, seed, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share)
@@ -63,9 +61,16 @@ def find_orders(
     starts = best_sets(library.under(0), places)
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
+    shapes, shape = find_shapes(problem, library, visited.shares.mean(axis=0), verdict.flags)
     report(1.0)
     return Orders(
-        **{name: value for name, value in verdict._asdict().items() if name != "wanted"},
+        edge=verdict.edge,
+        direction=verdict.direction,
+        low=verdict.low,
+        doubt=verdict.doubt,
+        shape=shape,
+        shapes=shapes,
+        offset=offsets(library, visited.places, shape, shapes) * (model.edge_odds == "auto"),
         before=visited.before,
         places=places,
         sets=library.members[rows],

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..data.dataset import FEWEST_NATURAL, Dataset
 from ..data.profile import Profile
+from ..model.scales import Scale
 from ..stats.densities import Density, normal_log_density
 from ..stats.ranks import ranks
 from .covariates import covariate_tables, standardized
-from .orders import MOST_ROWS, Scale
+from .orders import MOST_ROWS
 
 # A response's terms as a parent: a line on each `Scale`, then curves. FACTOR, which is the given line or the
 # log's if that is much more symmetric, multiplies covariates.

@@ -14,7 +14,7 @@ from .orders import LEANING, SETTLED, Doubt, Shape, larger
 from .piles import explained_by_a_pile
 from .posterior import Visits
 from .representatives import representatives
-from .scores import BENT, misfits
+from .scores import RESCALED
 
 _CONFIDENCE = 0.95
 _FIRMLY_JOINED = 0.7
@@ -25,32 +25,28 @@ _CROWDED_SHARE = 0.2  # of a response's posterior, in sets that can take no furt
 _SUREST = 0.998  # the weightings are too few to tell larger probabilities apart
 _CLEAR_OPPOSITION = 0.8  # in standard errors
 _COARSE_TRUST = 0.25  # for a lone pair with a coarse end the likelihood is little better than a coin
-_COMMON = 0.1  # a set that is less probable says nothing of shapes and misfit
-_CLEAR_MISFIT = 6.0  # in log likelihood
-_PLAUSIBLE = 0.4  # from this probability on, a pair's edge is not discounted
-_DEEPEST_DISCOUNT = 500.0
 
 
 class Verdict(NamedTuple):
-    """As in `Orders`. `wanted` is the share of the chains that should have the row before the column."""
+    """As in `Orders`. `wanted` is the share of the chains that should have the row before the column,
+    and `flags` the commonest of `Scored.shapes`.
+    """
 
     wanted: np.ndarray
     edge: np.ndarray
     direction: np.ndarray
     low: np.ndarray
     doubt: np.ndarray
-    shape: np.ndarray
-    discount: np.ndarray
+    flags: np.ndarray
 
 
 class _Evidence(NamedTuple):
-    """What the likelihood says of each of some arrows. `misfit` is its child's."""
+    """What the likelihood says of each of some arrows."""
 
     joined: np.ndarray
     direction: np.ndarray
     low: np.ndarray
     flags: np.ndarray
-    misfit: np.ndarray
 
 
 def judge(library: Library, visited: Visits) -> Verdict:
@@ -58,12 +54,12 @@ def judge(library: Library, visited: Visits) -> Verdict:
     edges = (visited.shares @ library.edges()).tocsc()
     edge = np.minimum(edges.mean(axis=0).reshape(p, p), 1)
     joined, fixed = edge + edge.T, library.allowed != library.allowed.T
-    flags, misfit = _usual_flags(library, shares), _misfit(library, shares)
+    flags = _usual_flags(library, shares)
     direction, low = _by_likelihood(library, visited, edges, edge)
     wanted, doubt = np.where(joined > 0.5, direction, visited.before), np.full((p, p), Doubt.FAINT, np.int8)
 
     ahead = np.nonzero((joined > 0.5) & ~fixed & larger(direction))
-    evidence = _Evidence(joined[ahead], direction[ahead], low[ahead], flags[ahead], misfit[ahead[1]])
+    evidence = _Evidence(joined[ahead], direction[ahead], low[ahead], flags[ahead])
     wanted[ahead], direction[ahead], doubt[ahead] = _examined(library, shares, np.transpose(ahead), evidence)
     wanted.T[ahead], direction.T[ahead], doubt.T[ahead] = (
         1 - wanted[ahead],
@@ -74,23 +70,19 @@ def judge(library: Library, visited: Visits) -> Verdict:
     wanted[fixed] = direction[fixed] = low[fixed] = library.allowed[fixed]
     doubt[fixed] = Doubt.NONE
 
-    bent = np.where(flags & BENT, np.where(misfit > _CLEAR_MISFIT, Shape.CURVE, Shape.LINE), 0)
-    discount = -np.minimum(misfit, _DEEPEST_DISCOUNT) * np.clip(1 - joined / _PLAUSIBLE, 0, 1)
-    return Verdict(
-        wanted, edge, direction, low, doubt, (flags & ~BENT | bent).astype(np.int8), discount.round(3)
-    )
+    return Verdict(wanted, edge, direction, low, doubt, flags)
 
 
 def _examined(
     library: Library, shares: np.ndarray, ends: np.ndarray, evidence: _Evidence
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`wanted`, `direction` and `doubt` for the arrows that the likelihood favours. `ends` is (arrow, 2)."""
-    joined, direction, low, flags, misfit = evidence
+    joined, direction, low, flags = evidence
     arrows = _usual_sets(library, shares, ends)
     coarse, coarse_child = library.tables.coarse[ends.T]
     robust = (direction >= SETTLED) & (low > 0.5)
     # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
-    curved = (flags & (Shape.CURVE | Shape.SPREAD) > 0) | (~robust & (misfit > _CLEAR_MISFIT))
+    curved = (flags & (Shape.CURVE | Shape.SPREAD) > 0) | (~robust & (flags & RESCALED > 0))
     asked = np.flatnonzero(curved | coarse | coarse_child)
     wanted, opposed, piled = direction.copy(), np.zeros_like(coarse), np.zeros_like(coarse)
     wanted[asked], opposed[asked] = _weighed(library, [arrows[k] for k in asked], direction[asked])
@@ -167,19 +159,11 @@ def _usual_sets(library: Library, shares: np.ndarray, ends: np.ndarray) -> list[
 def _usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
     """(parent, child): the commonest of `Scored.shapes`."""
     rows, slots = np.nonzero((library.members >= 0) & (shares > 0)[:, None])
-    flags, votes = library.scored.shapes[rows, slots], np.zeros((library.p, library.p, 2 * BENT), np.float32)
+    flags, votes = (
+        library.scored.shapes[rows, slots],
+        np.zeros((library.p, library.p, 2 * RESCALED), np.float32),
+    )
     np.add.at(
         votes, (library.members[rows, slots], library.children[rows], flags), shares[rows] * (flags > 0)
     )
     return votes.argmax(axis=-1)
-
-
-def _misfit(library: Library, shares: np.ndarray) -> np.ndarray:
-    """(child,): how badly lines fit it, over its likely sets."""
-    p = library.p
-    likeliest = np.zeros(p)
-    np.maximum.at(likeliest, library.children, shares)
-    rows = np.flatnonzero(shares >= np.minimum(_COMMON, likeliest[library.children]))
-    misfit = misfits(library.tables, library.sets[rows], library.scored.totals[rows], library.tick)
-    children, weights = library.children[rows], shares[rows]
-    return np.bincount(children, weights * misfit, p) / np.bincount(children, weights, p)

@@ -27,25 +27,26 @@ class Effect(NamedTuple):
 
 def log_posterior(
     problem: Problem, tau: float, effects: Mapping[tuple[int, int], Effect], scales: np.ndarray,
-    arcs: np.ndarray, discount: np.ndarray, collapsed: bool,
+    arcs: np.ndarray, offset: np.ndarray, collapsed: bool,
 ) -> float:  # fmt: skip
-    """Up to a constant, in the sampler's units.
+    """Up to a constant, in the sampler's units, under the first chain's shapes.
 
     Args:
         effects: By (parent, child). An intercept's parent is p.
         scales: (child,) sigma.
-        arcs, discount: (parent, child): the chain's fixed arcs, and what is added to each log prior odds.
+        arcs, offset: (parent, child): the chain's fixed arcs, and what is added to each log prior odds.
         collapsed: The parameters of off edges are integrated out, so `effects` holds only those that are on.
     """
     model, design, (n, p) = problem.model, problem.design, problem.data.y.shape
-    y = np.column_stack([design.standardized(problem.y), np.ones(n)])
-    residuals, on, total = y[:, :p].copy(), np.zeros((p + 1, p), bool), 0.0
+    residuals, on, total = problem.maps.table.z.copy(), np.zeros((p + 1, p), bool), 0.0
     for (parent, child), effect in effects.items():
         intercept, terms = parent == p, design.terms(child, parent == p)
         coefficients = np.repeat(effect.eta, [term.width for term in terms]) * effect.xi
         theta = design.matrix(problem.data.x, child, intercept) @ np.r_[effect.mean, coefficients]
         strength = theta * (np.abs(theta) > effect.threshold)  # equation 5
-        residuals[:, child] -= strength * y[:, parent]
+        residuals[:, child] -= strength * (
+            1 if intercept else problem.maps.column(parent, child, tau=tau, chain=0)
+        )
         on[parent, child] = strength.any()
         if collapsed and not (intercept or strength.any()):
             return -np.inf
@@ -66,7 +67,7 @@ def log_posterior(
         edges & ~problem.constraints.allowed | problem.constraints.always_on & ~edges
     ).any() or not nx.is_directed_acyclic_graph(nx.DiGraph(edges | arcs)):
         return -np.inf
-    total += np.sum(edges * (problem.edge_log_weights(collapsed) + discount))
+    total += np.sum(edges * (problem.edge_log_weights(collapsed) + offset))
     if model.fit_scale:
         total += invgamma.logpdf(scales, model.scale_shape, scale=model.scale_rate).sum()
     densities = np.log(tau * (1 - tau) / scales) - residuals * (tau - (residuals < 0)) / scales

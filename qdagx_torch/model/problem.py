@@ -1,17 +1,18 @@
 """What is sampled, and for how long."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..data.profile import Profile, profile_of
+from ..data.profile import Cell, Profile, Support, profile_of
 from ..data.wild import NO_STAND_INS, StandIns, stand_ins_for
 from .constraints import Constraints
 from .design import Design, fit_design
 from .prior import chances_on
 from .settings import Model, likelihood_power
+from .shapes import Maps, Shapes
 
 DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 DEFAULT_CHAINS = 16
@@ -19,7 +20,7 @@ DEFAULT_CHAINS = 16
 
 @dataclass(frozen=True)
 class Problem:
-    """The posterior to sample. `data` keeps its wild values."""
+    """The posterior to sample. `data` keeps its wild values. `shapes` come from the guide."""
 
     data: Dataset
     model: Model
@@ -27,11 +28,38 @@ class Problem:
     constraints: Constraints
     profile: Profile
     stand_ins: StandIns = NO_STAND_INS
+    shapes: Shapes = field(default_factory=Shapes)
 
     @property
     def y(self) -> np.ndarray:
         """The responses that are fitted: `data.y`, with a stand-in for each wild value."""
         return self.stand_ins.put_in(self.data.y)
+
+    @cached_property
+    def maps(self) -> Maps:
+        return Maps(self.shapes, self.design, self.y)
+
+    def with_shapes(self, shapes: Shapes) -> "Problem":
+        shaped = replace(self, shapes=shapes)
+        vars(shaped).update({name: known for name, known in vars(self).items() if name == "chances_on"})
+        return shaped
+
+    @cached_property
+    def supports(self) -> list[Support]:
+        """Of each response in the user's units. Under lines, any value may be predicted."""
+        if not (self.model.shapes and self.model.guide):
+            return [Support()] * len(self.data.responses)
+        measured = ~np.isin(self.profile.cells, (Cell.MISSING, Cell.WILD))
+        return [Support.of(values[own]) for values, own in zip(self.data.raw_y.T, measured.T, strict=True)]
+
+    @cached_property
+    def intervals(self) -> np.ndarray:
+        """(n, p) bool: the cells whose z each chain draws for itself."""
+        cells = np.zeros(self.data.y.shape, bool)
+        for k, link in self.shapes.links.items():
+            if link.coarse:
+                cells[:, k] = np.less(*link.interval(self.maps.table.y[:, k]))
+        return cells
 
     @property
     def guided(self) -> bool:

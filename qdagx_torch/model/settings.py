@@ -28,11 +28,13 @@ class Model:
         edge_sd, intercept_sd: The prior sd of the constant part of an edge and of an intercept.
         global_scale: The scale of the half-Cauchy prior on the horseshoe's global scale; "auto" is
             2 / q for a child with q > 2 covariates, else 1.
-        edge_odds: The prior odds that an edge is on for anyone; "auto" is 2 / p. "flat" is the paper's
-            prior, which puts no price on an edge.
+        edge_odds: The prior odds that an edge is on for anyone; "auto" is 2 / p, and more for a pair
+            that the guide finds. "flat" is the paper's prior, which puts no price on an edge.
         guide: Run each chain's levels under one order, drawn from scores that allow for curves, changing
             spreads and any noise law. Without it, each level learns directions from its check loss.
         guide_power: The power of the likelihood in those scores.
+        shapes: "auto" lets the guide bend edges, give each response a scale of its own, and take coarse
+            values as intervals. False keeps lines on the given scale.
     """
 
     standardize: bool = True
@@ -50,11 +52,14 @@ class Model:
     edge_odds: float | Literal["auto", "flat"] = "auto"
     guide: bool = True
     guide_power: float = 0.6
+    shapes: Literal["auto", False] = "auto"
 
     def __post_init__(self) -> None:
         for name in ("standardize", "rank_covariates", "fit_scale", "threshold_intercept", "guide"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"Model({name}={getattr(self, name)!r}): give True or False.")
+        if self.shapes is not False and not (isinstance(self.shapes, str) and self.shapes == "auto"):
+            raise InputError(f'Model(shapes={self.shapes!r}): give "auto" or False.')
         for name, words in _NUMBERS.items():
             value = getattr(self, name)
             if isinstance(value, str) and value in words:
@@ -81,6 +86,7 @@ class Model:
             global_scale=1.0,
             edge_odds="flat",
             guide=False,
+            shapes=False,
         )
 
 

@@ -11,12 +11,13 @@ import pandas as pd
 
 from ..draws import Result
 from ..guide.orders import Doubt
+from ..model.shapes import spaced
 from ..posterior import summaries
 from ..posterior.covariates import effect_table
 from ..posterior.directions import direction_table, scored_arrows
 from ..posterior.fit import Fit
 from ..posterior.selection import joined_probability
-from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, spaced
+from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws
 
 FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown

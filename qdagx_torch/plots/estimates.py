@@ -10,7 +10,7 @@ from .._errors import InputError
 from ..data.cells import with_joined_labels
 from ..posterior.arguments import fraction, level_of
 from ..posterior.fit import Fit
-from ..posterior.strengths import carried
+from ..posterior.strengths import carried, standard_unit
 from .canvas import (
     add_legend,
     arrow,
@@ -223,11 +223,11 @@ def subtypes(
         ax.set_axis_off()
         return ax
 
-    sd, values, texts = result.problem.y.std(axis=0), [], []
+    values, texts = [], []
     usual = np.bincount([level for _, level, *_ in shown]).argmax()
     for _, level, j, h in shown:
         edge = carried(result, level, j, h)
-        values.append(mean_strength(result, edge, fit._fitted)[1] * sd[edge.parent] / sd[edge.child])
+        values.append(mean_strength(result, edge, fit._fitted)[1] * standard_unit(result, edge))
         is_open = not settled_arrows(fit, [level])[j, h]
         text = arrow(names[j], names[h], is_open) + f", τ = {taus[level]:g}" * bool(level != usual)
         texts.append(text + f" (mean {values[-1].mean():.2f})".replace("-", "\N{MINUS SIGN}"))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..model.shapes import spaced
 from ..posterior.arguments import choice, fraction, level_of, levels_of, position_of
 from ..posterior.fit import Fit
 from ..posterior.graphs import acyclic_part
@@ -14,7 +15,7 @@ from ..posterior.selection import individual_table
 from ..posterior.strengths import carried, cohort_of
 from .canvas import check_comparison, matplotlib, plain, result_of, short_names
 from .drawing import Arrow, Panel, draw_graphs, line_entries, scale_entries
-from .edge_views import pair_probabilities, pair_shares, settled_arrows, sign, spaced, variation_at
+from .edge_views import pair_probabilities, pair_shares, settled_arrows, sign, variation_at
 from .scene import fits_in, make_scene, responses_of
 from .style import DIFFERENCE_COLOURS, SIGN_COLOURS, UNTESTED
 

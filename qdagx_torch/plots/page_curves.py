@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..draws import Result
+from ..model.shapes import spaced
 from ..posterior import summaries
-from ..posterior.strengths import Edge, spaced
+from ..posterior.strengths import Edge
 from .edge_views import counted_draws
 from .grid import Grid, grid_of
 

@@ -11,11 +11,12 @@ import pandas as pd
 
 from .._threads import in_threads
 from ..draws import Result
+from ..model.shapes import spaced
 from ..posterior import summaries
 from ..posterior.directions import pair_probability
 from ..posterior.fit import Fit
 from ..posterior.selection import pair_chances
-from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, spaced, turning_factor, unit
+from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, turning_factor, unit
 from .edge_views import Variation, counted_draws, pair_shares, reverse, sign
 from .page_curves import MASS, TOP, GridDesign, centred, packed
 from .page_graph import graph_data

@@ -14,13 +14,10 @@ from ..data.messages import listing, naming, quoted
 from ..data.profile import Cell, Kind, Profile
 from ..data.transforms import transformed
 from ..data.wild import find_wild, stand_ins_for
-from ..draws import Result
-from ..guide.orders import Shape, larger
 from ..model.problem import Problem
+from ..model.scales import Scale
 from ..model.shared import beyond_the_past
 from . import misfit
-from .directions import scored_arrows
-from .summaries import on_probability
 
 REMEDIES = {
     "wild values": (
@@ -43,7 +40,6 @@ REMEDIES = {
         "Mark any further targets in interventions. If the conditions are batches, name the batch in "
         "adjust_for (--adjust-for)."
     ),
-    "skew": 'Give these responses transform="log" (--transform log), or "log1p" if they have zeros.',
     "long tail": (
         'Read the arrows as open, unless order or tiers fixes them. transform="rank" (--transform rank) '
         "limits what a few rows can do, but does not make the arrows safe."
@@ -53,14 +49,10 @@ REMEDIES = {
         "levels beyond it."
     ),
     "few values": "Give the unrounded values. Make a treatment or a class a covariate, not a response.",
-    "curve": 'Read such a pair from directions(). transform="rank" (--transform rank) may straighten it.',
 }
 
 _NAMED_ROWS = 20
 _IN_A_LINE = 3  # findings of each check
-# The share of a line's residual variance that a curve explains. Without the scores an edge may point the
-# wrong way, and the reverse of a line is a little curved unless the noise is normal.
-_PLAINLY_CURVED, _CURVED_EITHER_WAY = 0.1, 0.25
 
 
 class AssumptionWarning(UserWarning):
@@ -76,20 +68,7 @@ class _Finding(NamedTuple):
     anonymous: str = ""
 
 
-class Curves(NamedTuple):
-    """(parent, child) masks of the fit's arrows and of those to test, and how curved one must be."""
-
-    arrows: np.ndarray
-    tested: np.ndarray
-    least: float
-
-
-def assumption_table(result: Result) -> pd.DataFrame:
-    return findings_table(result.problem, _likely_curves(result))
-
-
-def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFrame:
-    """Every check but that of curves needs no more than the data."""
+def findings_table(problem: Problem) -> pd.DataFrame:
     data, stand_ins = problem.data, problem.stand_ins
     numeric = data.x.select_dtypes(float)
     profile, wild_x = problem.profile, find_wild(numeric.to_numpy(float), by_row=False).cells
@@ -128,9 +107,12 @@ def findings_table(problem: Problem, curves: Curves | None = None) -> pd.DataFra
         found += _copies(own, whole, numeric[kept], np.hstack([cells, wild_x[kept]]))
         # A trend or a cluster looks like a factor.
         found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
-        found += _shapes(given, whole, Profile(profile.kinds[:p], profile.cells[kept, :p]))
-        found += list(_tails(own, given, whole, found))
-        found += _curves(data, y, curves) if curves else []
+        links = problem.maps.links[:p]
+        kinds = np.where([link.coarse for link in links], Kind.CONTINUOUS, profile.kinds[:p])
+        found += _coarse(given, whole, Profile(kinds, profile.cells[kept, :p]))
+        for k, link in enumerate(links):
+            whole[:, k] = link.forward(whole[:, k]) if link.scale == Scale.LOG else whole[:, k]
+        found += list(_tails(own, given, whole, found, [link.coarse for link in links]))
     rows = [
         (check, ", ".join(map(str, labels)), text, REMEDIES[check], anonymous or text)
         for check, labels, text, anonymous in found
@@ -261,15 +243,9 @@ def _factor(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
         )
 
 
-def _shapes(given: pd.DataFrame, y: np.ndarray, profile: Profile) -> Iterator[_Finding]:
+def _coarse(given: pd.DataFrame, y: np.ndarray, profile: Profile) -> Iterator[_Finding]:
+    """Of the responses that the levels do not take as intervals."""
     labels = given.columns
-    if len(skewed := labels[[misfit.is_skewed(column) for column in y.T]]):
-        yield _Finding(
-            "skew",
-            skewed,
-            f"Strongly skewed, and far less so in logs: {_columns(skewed)}. Straight edges then follow the "
-            "largest values, and false edges patch their misfit.",
-        )
     coarse = "Edges there may be missed or false, and an arrow out of such a response stays open."
     piled = np.flatnonzero((profile.kinds == Kind.PILED) & (profile.cells == Cell.INTERVAL).any(axis=0))
     piles = {k: given.iloc[profile.cells[:, k] == Cell.INTERVAL, k] for k in piled.tolist()}
@@ -285,7 +261,9 @@ def _shapes(given: pd.DataFrame, y: np.ndarray, profile: Profile) -> Iterator[_F
         yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")
 
 
-def _tails(data: Dataset, given: pd.DataFrame, y: np.ndarray, found: list[_Finding]) -> Iterator[_Finding]:
+def _tails(
+    data: Dataset, given: pd.DataFrame, y: np.ndarray, found: list[_Finding], coarse: list[bool]
+) -> Iterator[_Finding]:
     """Of the responses whose shape no other finding explains.
 
     Ranks hide any tail. They mend one that logs would mend too, and leave the arrows unsafe otherwise.
@@ -294,42 +272,15 @@ def _tails(data: Dataset, given: pd.DataFrame, y: np.ndarray, found: list[_Findi
     for k, transform in enumerate(data.shaping.transforms):
         if transform.name == "rank" and not misfit.is_skewed(values := given.iloc[:, k].to_numpy()):
             y[:, k] = values
-    shapes = ("far group", "skew", "floor", "few values")
+    shapes = ("far group", "floor", "few values")
     explained = [label for check, subject, *_ in found if check in shapes for label in subject]
-    if len(long := labels[[misfit.has_long_tail(column) for column in y.T] & ~labels.isin(explained)]):
+    if len(
+        long := labels[[misfit.has_long_tail(column) for column in y.T] & ~(labels.isin(explained) | coarse)]
+    ):
         yield _Finding(
             "long tail",
             long,
             f"Very long tails in {_columns(long)}. Settled arrows are then often false or backwards.",
-        )
-
-
-def _likely_curves(result: Result) -> Curves:
-    if (orders := result.orders) is None:
-        on = np.max([on_probability(result.levels, k) for k in range(len(result.settings.taus))], axis=0)
-        arrows = larger(on) & (on + on.T > 0.5)
-        return Curves(arrows, arrows, _CURVED_EITHER_WAY)
-    arrows = scored_arrows(result, orders).shown & (orders.edge + orders.edge.T > 0.5)
-    return Curves(arrows, arrows & (orders.shape & Shape.CURVE > 0), _PLAINLY_CURVED)
-
-
-def _curves(data: Dataset, y: np.ndarray, curves: Curves) -> Iterator[_Finding]:
-    found = []
-    for child in np.flatnonzero(curves.tested.any(axis=0)).tolist():
-        parents = np.flatnonzero(curves.arrows[:, child])
-        x = data.x.iloc[:, list(data.covariates_of[child] + data.adjust_for)]
-        shares = misfit.curvature(y[:, child], y[:, parents], x, curves.arrows.sum())
-        found += [
-            (share, data.responses[parent], data.responses[child])
-            for parent, share in zip(parents, shares, strict=True)
-            if share > curves.least and curves.tested[parent, child]
-        ]
-    if found := sorted(found, key=lambda curve: -curve[0]):
-        named = listing(found, lambda curve: f"{quoted(curve[2])} against {quoted(curve[1])}")
-        yield _Finding(
-            "curve",
-            [f"{parent} -> {child}" for _, parent, child in found],
-            f"Plainly curved: {named}. The levels fit lines, so they misstate or miss such an edge.",
         )
 
 

@@ -13,6 +13,7 @@ from ..data.messages import listing, warn
 from ..draws import Result
 from ..model.options import options_of
 from ..model.problem import Problem
+from ..model.shapes import Shapes
 from .arguments import SAME_LEVEL, labelled_table, position_table
 from .bends import bends
 from .covariates import effect_table
@@ -271,8 +272,8 @@ def cohort_table(first: Result, second: Result) -> pd.DataFrame:
     def test(family: Family) -> list[tuple[Finding, float]]:
         child, parents, count = family
         both = (
-            child_data(first.problem, child, parents),
-            child_data(second.problem, places[child], places[list(parents)]),
+            child_data(first.problem.with_shapes(Shapes()), child, parents),
+            child_data(second.problem.with_shapes(Shapes()), places[child], places[list(parents)]),
         )
         if any(data.scant for data in both):
             slopes.update({(parent, child): np.full((len(taus), 2), np.nan) for parent in parents[:count]})

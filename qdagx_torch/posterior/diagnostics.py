@@ -15,8 +15,9 @@ import xarray as xr
 from .._threads import in_threads
 from ..draws import MOVES, Draws, Result
 from ..guide.orders import MOST_ROWS
+from ..model.shapes import spaced
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
-from .strengths import Cohort, level_rows, spaced
+from .strengths import Cohort, level_rows
 from .summaries import chain_means, on_probability
 
 RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says little
@@ -65,8 +66,13 @@ def rare_edges(probability: np.ndarray) -> np.ndarray:
     return rare[np.argsort(-probability.flat[rare], kind="stable")]
 
 
-def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) -> EdgeTraces:
-    """For the edges of a (parent, child) mask, in the order of `np.nonzero`. `cohort` is the fitted one."""
+def edge_traces(
+    draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort, units: np.ndarray | None = None
+) -> EdgeTraces:
+    """For the edges of a (parent, child) mask, in the order of `np.nonzero`. `cohort` is the fitted one.
+
+    `units` is (parent, child). By default the traces are in the sampler's.
+    """
     traces = EdgeTraces(*np.zeros((2, wanted.sum(), *draws.loss.shape[1:3])))
     place = wanted.cumsum().reshape(wanted.shape) - 1
     for child in np.flatnonzero(wanted.any(axis=0)).tolist():
@@ -74,11 +80,11 @@ def edge_traces(draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort) ->
         span = level_rows(records, level)
         rows = span.start + np.flatnonzero(wanted[records.parent[span], child])
         parents = records.parent[rows]
-        unit = cohort.design.scale[child] / cohort.design.scale[parents]
+        unit = 1.0 if units is None else units[parents, child]
         cells = place[parents, child], records.chain[rows], records.draw[rows]
         coefficients = records.coefficients.take(rows, axis=0).astype(float)
         traces.mean[cells] = coefficients[:, 0] * unit  # the other columns are centred
-        traces.sd[cells] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * unit
+        traces.sd[cells] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * np.abs(unit)
     return traces
 
 
@@ -99,7 +105,8 @@ def _stage_dataset(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
     if wanted.any():  # ArviZ cannot summarise an empty variable
         traces = np.empty((levels, 2, len(parents), chains, kept))
         for level in range(levels):
-            traces[level] = edge_traces(draws, level, wanted, cohort)
+            tau = result.settings.taus[level] if draws is result.levels else 0.5
+            traces[level] = edge_traces(draws, level, wanted, cohort, result.problem.maps.slopes(tau)[0])
         series["theta_mean"] = ("tau", "edge", "chain", "draw"), traces[:, 0]
         series["theta_sd"] = ("tau", "edge", "chain", "draw"), traces[:, 1]
         # One text label: ArviZ's summary fails on further coordinates along a dimension.

@@ -6,7 +6,7 @@ tables then convert the reverse edge's strength by the ratio of variances, which
 only, and the arrays hold the edge in the reverse cell.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..draws import Result
 from ..guide.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape, larger
+from ..model.problem import Problem
 from .summaries import chain_means, draw_counts
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
@@ -162,6 +163,23 @@ def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:
     return (direction + _Z**2 / (2 * votes) - spread) / (1 + _Z**2 / votes)
 
 
+def shape_words(result: Result, parents: Iterable[int], children: Iterable[int]) -> list[str]:
+    """How each parent acts, as in "curve, spread". A pair that the scores do not relate is a line."""
+    orders, found = result.orders, []
+    for ends in zip(parents, children, strict=True):
+        related = orders is not None and orders.edge[ends] + orders.edge.T[ends] > 0.5
+        flags = int(orders.shape[ends] or orders.shape.T[ends]) if orders and related else 0
+        found.append(", ".join(str(flag.name).lower() for flag in Shape if flags & flag) or "line")
+    return found
+
+
+def scale_word(problem: Problem, response: int) -> str:
+    """ "given", "latent" for a coarse response, or the name of a transform, be it the user's or the guide's."""
+    link, transforms = problem.maps.links[response], problem.data.shaping.transforms
+    chosen = "latent" if link.coarse else ("given", "rank", "log")[link.scale]
+    return (transforms and transforms[response % len(transforms)].name) or chosen
+
+
 def direction_table(result: Result, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The most probable pair first. `tables` are the levels' selected edges. Labels are positions.
 
@@ -219,9 +237,6 @@ def _with_scores(result: Result, orders: Orders, rows: dict[_Pair, dict]) -> dic
                 "direction_open": arrows.doubt[pair] != Doubt.NONE,
                 "reason": reason,
             }
-        ends = row["parent"], row["child"]
-        flags = int(orders.shape[ends] or orders.shape.T[ends]) if related[pair] > 0.5 else 0
-        words = [name.lower() for name, flag in Shape.__members__.items() if flags & flag]
-        probability = max(row["probability"], related[pair])
-        merged[pair] = row | {"probability": probability, "shape": ", ".join(words) or "line"}
+        [words] = shape_words(result, [row["parent"]], [row["child"]])
+        merged[pair] = row | {"probability": max(row["probability"], related[pair]), "shape": words}
     return merged

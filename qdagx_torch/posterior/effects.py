@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._threads import in_threads
-from ..data.messages import listing, quoted, warn
 from ..draws import Result
-from ..guide.orders import Shape
+from ..model.shapes import spaced
 from .directions import level_directions
-from .equations import Team, noise_rows, share_orders, slices, teams, to_sampler, to_user
-from .strengths import Cohort, pooled_draws, spaced
+from .equations import Team, noise_rows, set_at, share_orders, slices, teams, to_user
+from .strengths import Cohort, pooled_draws
 from .summaries import draw_counts
 from .unshared import background_of
 
@@ -35,7 +34,6 @@ def effects(
     levels: list[int],
 ) -> np.ndarray:  # fmt: skip
     """(3, level, individual): the mean and bounds. `settings` is (2, individual). All in the user's units."""
-    _warn_of_curves(result, *ends)
     distinct, copies = _distinct(cohort, settings)
     answer = np.empty((3, len(result.settings.taus), len(distinct)))
     for own in [list(range(answer.shape[1]))] if share_orders(result) else [[level] for level in levels]:
@@ -55,21 +53,6 @@ def _distinct(cohort: Cohort, settings: np.ndarray) -> tuple[np.ndarray, np.ndar
     return first, kinds.ravel()
 
 
-def _warn_of_curves(result: Result, cause: int, outcome: int) -> None:
-    if (orders := result.orders) is None:
-        return
-    related = (orders.edge + orders.edge.T > 0.5) & (orders.direction >= 0.5)
-    graph, labels = nx.DiGraph(related), result.problem.data.responses
-    graph.remove_edges_from([*graph.in_edges(cause), *graph.out_edges(outcome)])
-    between = (nx.descendants(graph, cause) | {cause}) & (nx.ancestors(graph, outcome) | {outcome})
-    if curved := sorted(ends for ends in graph.subgraph(between).edges if orders.shape[ends] & Shape.CURVE):
-        arrows = listing(curved, lambda ends: " -> ".join(quoted(labels[end]) for end in ends))
-        warn(
-            f"This effect passes through a curve ({arrows}), which the levels fit by a line. It may lie far "
-            "outside its interval. Refit with a transform= under which directions() shows a line."
-        )
-
-
 class _Question:
     """One cause and outcome, under the model that some levels make together."""
 
@@ -78,7 +61,7 @@ class _Question:
         levels: list[int],
     ) -> None:  # fmt: skip
         self.result, self.fitted, self.cohort = result, fitted, cohort
-        self.cause, self.outcome, self.settings = cause, outcome, to_sampler(result, cause, settings)
+        self.cause, self.outcome, self.settings = cause, outcome, settings
         self.crew, self.windows = teams(result, levels), _windows(result.settings.taus)[:, levels]
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
         self.background = background_of(result, fitted, cohort)
@@ -126,19 +109,23 @@ class _Question:
         """
         effect = np.zeros((len(team), len(team.levels), len(rows)))
         unsure, plans = np.ones((len(team), len(rows)), bool), self._plans(team, turn)
-        table, needed = team.fitted_y(), {j for plan in plans.values() for j in plan.order}
+        table, needed = self.result.table(team.chain), {j for plan in plans.values() for j in plan.order}
         noises = {j: team.noise(j, self.fitted, table) for j in needed}
         for who in slices(len(rows), team.size(noises) + 2 * len(self.points) * (len(noises) + 2)):
             equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
             for slot, (turned, order) in plans.items():
                 rng = np.random.default_rng([team.chain, team.draws[slot]])
                 shared = self.background.draw(rows[who], self.points.shape, rng)
-                settings = self.settings[:, rows[who], None] - shared(self.cause)
+                settings, given = set_at(
+                    self.result, self.cause, self.settings[:, rows[who], None], shared(self.cause)
+                )
                 values, reached = {self.cause: settings}, {self.cause: np.ones(len(rows[who]), bool)}
                 if turned:
-                    values |= self._regressed(turned, table, settings, rng)
+                    values |= self._regressed(turned, table.z.astype(team.dtype), settings, rng)
                 for j in order:
-                    values[j] = equations[j][slot].solve(rng.permutation(self.points), values)
+                    values[j] = equations[j][slot].solve(
+                        rng.permutation(self.points), values, {self.cause: given}
+                    )
                     strengths = equations[j][slot].strengths
                     if ways := [k for k in strengths if k in reached and self.settled[k, j]]:
                         reached[j] = np.any([reached[k] & strengths[k].any(axis=1) for k in ways], axis=0)

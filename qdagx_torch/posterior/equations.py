@@ -3,10 +3,12 @@
 At given parents and covariates, a draw's levels give a response K quantiles: its knots. A noise is a place
 among the knots. 0 is the lowest and K - 1 the highest, 1.5 lies midway between the second and the third, and
 beyond the ends it counts in units of their distance plus a typical residual. The noise's law is that of the
-fitted rows' own places. So an equation is linear in the parents once its noise is drawn.
+fitted rows' own places. So an equation is a sum of the parents' shapes once its noise is drawn. All values
+are on the responses' own scales.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
@@ -16,8 +18,9 @@ from scipy.stats import rankdata
 
 from ..data.transforms import Transform
 from ..draws import Records, Result
+from ..model.shapes import Table, spaced
 from ..stats.ranks import best_predictors, unit_columns
-from .strengths import Cohort, level_rows, spaced
+from .strengths import Cohort, level_rows
 
 _DRAWS = 160  # of the posterior, that are simulated
 _TEAM = 16  # the most draws whose levels are matched with each other
@@ -68,15 +71,21 @@ class Equation(NamedTuple):
     Attributes:
         strengths: By parent, (individual, level). The intercept comes first, as parent p.
         spread: (individual, 1) each one's multiple of the typical residual, if they differ.
+        shapes: `Team.shapes` for this response.
     """
 
     strengths: dict[int, np.ndarray]
     spread: np.ndarray | None
     noise: Noise
     slot: int
+    shapes: Callable[[int, np.ndarray, np.ndarray | None], list[np.ndarray]]
 
-    def solve(self, shares: np.ndarray, values: Mapping[int, np.ndarray]) -> np.ndarray:
+    def solve(
+        self, shares: np.ndarray, values: Mapping[int, np.ndarray], held: Mapping[int, np.ndarray]
+    ) -> np.ndarray:
         """(..., individual, sample): the response, from its parents' `values`, which broadcast to that.
+
+        `held` has the y of those that were set, which a coarse scale or a log may not give back.
 
         `shares` are uniform numbers: (individual, sample), or (sample,) if everyone has the same noise. Knots
         that cross need no repair: the values' own quantiles are then the rearranged ones.
@@ -89,7 +98,11 @@ class Equation(NamedTuple):
 
         total = _into(np.add, at_noise(intercept), offset if self.spread is None else offset * self.spread)
         for parent, b in edges:
-            total = _into(np.add, _into(np.multiply, at_noise(b), values[parent]), total)
+            shapes = self.shapes(parent, values[parent], held.get(parent))
+            if len(shapes) == 1:
+                total = _into(np.add, _into(np.multiply, at_noise(b), shapes[0]), total)
+            else:
+                total = total + sum(b[:, [k]] * weights[..., k] * own for k, own in enumerate(shapes))
         return total
 
 
@@ -162,17 +175,19 @@ class Team:
     def equations(self, child: int, noise: Noise, cohort: Cohort, who: slice | np.ndarray) -> list[Equation]:
         """One for each draw."""
         spread = self._spread(noise.slopes, self.matrix(cohort, child, True, who))
-        equations = [Equation({}, spread, noise, slot) for slot in range(len(self))]
+        equations = [
+            Equation({}, spread, noise, slot, partial(self.shapes, child)) for slot in range(len(self))
+        ]
         for parent, slots, b in self._strengths(child, cohort, who):
             for slot, own in zip(slots, b, strict=True):
                 equations[slot].strengths[parent] = own
         return equations
 
-    def fitted_y(self) -> np.ndarray:
-        """(row, response) as the chain saw them: in the sampler's units, and with its own imputation."""
-        problem, own = self.result.problem, self.result.imputations
-        y = problem.y if own is None else own.tables(problem, self.chain)[0]
-        return problem.design.standardized(y).astype(self.dtype)
+    def shapes(self, child: int, parent: int, z: np.ndarray, y: np.ndarray | None) -> list[np.ndarray]:
+        """f at the parent's values: for each level, or one for all."""
+        maps, taus = self.result.problem.maps, self.result.settings.taus
+        levels = self.levels if maps.by_level(parent, child) else self.levels[:1]
+        return [maps.f(parent, child, z, y, taus[level], self.chain) for level in levels]
 
     def matrix(self, cohort: Cohort, child: int, intercept: bool, who: slice | np.ndarray) -> np.ndarray:
         """Some rows of a design, with the chain's own values for missing covariates."""
@@ -182,13 +197,15 @@ class Team:
             matrix[own.individuals] = own.matrices[self.chain]
         return matrix[who]
 
-    def noise(self, child: int, fitted: Cohort, table: np.ndarray) -> Noise:
-        """`table` is `fitted_y()`."""
+    def noise(self, child: int, fitted: Cohort, table: Table) -> Noise:
+        """`table` holds the fitted rows as the chain saw them."""
         rows = noise_rows(self.result, child)
         knots = np.zeros((len(self), len(rows), len(self.levels)), self.dtype)
         for parent, slots, b in self._strengths(child, fitted, rows):
-            knots[slots] += b if parent == self.intercept else b * table[rows, parent, None]
-        y, knots = table[rows, child], np.moveaxis(np.sort(knots), 2, 0).copy()
+            if parent != self.intercept:
+                b *= np.transpose(self.shapes(child, parent, table.z[rows, parent], table.y[rows, parent]))
+            knots[slots] += b
+        y, knots = table.z[rows, child].astype(self.dtype), np.moveaxis(np.sort(knots), 2, 0).copy()
         sizes, matrix = np.abs(y - knots[len(knots) // 2]) + _TINY, self.matrix(fitted, child, True, rows)
         # Several levels hold the spread in their distances. One level does not.
         slopes = _spread_slopes(matrix, sizes.mean(axis=0)) if len(knots) == 1 else None
@@ -304,11 +321,14 @@ def transform_of(result: Result, response: int) -> Transform:
     return transforms[response % len(transforms)] if transforms else Transform()
 
 
-def to_sampler(result: Result, response: int, values: np.ndarray) -> np.ndarray:
-    design, own = result.problem.design, transform_of(result, response).forward(values)
-    return ((own - design.centre[response]) / design.scale[response]).astype(result.settings.dtype)
+def set_at(
+    result: Result, response: int, values: np.ndarray, shared: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The z and the y of values in the user's units, without the part that a row has from its `Background`."""
+    y = transform_of(result, response).forward(values) - shared * result.problem.design.scale[response]
+    return result.problem.maps.links[response].forward(y).astype(result.settings.dtype), y
 
 
-def to_user(result: Result, response: int, values: np.ndarray) -> np.ndarray:
-    design = result.problem.design
-    return transform_of(result, response).back(design.centre[response] + design.scale[response] * values)
+def to_user(result: Result, response: int, z: np.ndarray) -> np.ndarray:
+    y = result.problem.maps.links[response].back(z)
+    return result.problem.supports[response].hold(transform_of(result, response).back(y))

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from .._threads import in_threads
 from ..data.messages import listing, warn
 from ..draws import Result
 from .directions import level_directions
 from .interactions import Finding, Interactions
-from .regression import ChildData, Regression, child_data
+from .regression import ChildData, Regression, child_data, shaped
 from .selection import joined_probability
 from .strengths import Cohort, carried
 from .summaries import draw_counts, fitted_means, prevalence
@@ -107,6 +107,18 @@ def adjusted(
     return np.clip(q_values, p_values, 1)
 
 
+def in_units(
+    result: Result, level: int, parents: list[int], child: int, slopes: np.ndarray, halves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A refit's slopes as mean slopes in the user's units, and 90% half-widths with the shapes' own doubt."""
+    sds = result.problem.design.scale
+    units, doubts = (
+        own[parents, child] * sds[parents] / sds[child]
+        for own in result.problem.maps.slopes(result.settings.taus[level])
+    )
+    return slopes * units, np.hypot(halves * units, ndtri(0.95) * slopes * doubts)
+
+
 def chance(finding: Finding, tau: float, covariates: int) -> float:
     """The probability that an edge varies with one of its covariates at a level, given that it is joined."""
     odds = np.exp(min(finding.log_factor, 100)) * ((1 - _PRIOR) ** (-1 / covariates) - 1)
@@ -124,11 +136,12 @@ class Evidence:
             for family in self.skeleton.families(self.skeleton.tested)
             for place, parent in enumerate(family.parents[: family.tested])
         }
+        self._table = result.table(0)
         self._tests: dict[Family, Interactions | None] = {}
         self._parts: dict[tuple[Family, str], dict] = {}
 
     def data(self, family: Family, among: np.ndarray | None = None) -> ChildData:
-        return child_data(self.result.problem, family.child, family.parents, among)
+        return child_data(self.result.problem, family.child, family.parents, among, self._table)
 
     def warn_of_lost_rows(self) -> None:
         """A test that finds nothing should not be taken at its word if it saw few of the rows."""
@@ -205,7 +218,7 @@ class Evidence:
 
     def detailed(self, tables: dict[int, pd.DataFrame]) -> dict[int, pd.DataFrame]:
         """The levels' edge tables with `lower`, `upper`, `standardized` and `varies`."""
-        result, sd = self.result, self.result.problem.y.std(axis=0)
+        result = self.result
         edges = {level: ends_of(table) for level, table in tables.items()}
         self.prepare(
             ends for own in edges.values() for ends in own if result.problem.design.covariates(ends[1])
@@ -221,10 +234,10 @@ class Evidence:
         for level, table in tables.items():
             lower, upper = np.reshape([bounds[child][level, j] for j, child in edges[level]], (-1, 2)).T
             strength, least = table["strength"].to_numpy(), _MARGIN * (upper - lower)
-            answer[level] = table.assign(
+            answer[level] = table.drop(columns="standardized").assign(
                 lower=np.minimum(lower, strength - least),
                 upper=np.maximum(upper, strength + least),
-                standardized=strength * sd[table["parent"]] / sd[table["child"]],
+                standardized=table["standardized"],
                 varies=np.array(
                     [self.varies(ends, result.settings.taus[level]) for ends in edges[level]], float
                 ),
@@ -257,10 +270,11 @@ class Evidence:
                 fit = Regression(data_of(parents), further) if further else steady(parents)
                 influence = dict(zip(parents, fit.influence.T, strict=True))
                 if strays := [parent for parent in own if parent not in parents]:
-                    columns = self.result.problem.y[:, strays][fit.data.rows]
+                    columns = shaped(self.result.problem, child, strays, self._table)[fit.data.rows]
                     influence.update(zip(strays, fit.added(columns).T, strict=True))
                 at = fit.at(self.result.settings.taus[level])
                 slopes, halves = fit.estimates(at, np.column_stack([influence[parent] for parent in own]))
+                slopes, halves = in_units(self.result, level, own, child, slopes, halves)
                 answer.update(
                     {(level, j): (b - h, b + h) for j, b, h in zip(own, slopes, halves, strict=True)}
                 )

@@ -30,7 +30,7 @@ from .arguments import (
     levels_of,
     position_of,
 )
-from .assumptions import assumption_table, finding_lines, without_individuals
+from .assumptions import finding_lines, findings_table, without_individuals
 from .diagnostics import (
     Diagnostics,
     datatree,
@@ -202,22 +202,25 @@ class Fit:
             direction_probability: That it points this way, given that it is joined.
             prevalence: The mean share of individuals who have the edge this way. Under the default model, an
                 open arrow counts both ways.
-            strength: The mean of b where the edge is on, in the user's units. If hardly any draw has it this
+            strength: The mean slope where the edge is on, in the user's units. If hardly any draw has it this
                 way, it is converted from the reverse edge's.
             direction_open: True unless the direction is settled. Read an open arrow as undirected.
             direction_low: A lower bound on `direction_probability` under reweighting of the rows; for a
                 model without a guide, with each chain counting as one vote.
             q_value: The expected share of false pairs among those at least as probable.
             reason: Why the direction is open, in plain words; "" if it is settled.
+            shape: How the parent acts: "line", "curve" or "spread", or several, as in "curve, spread".
+            scale: On which the child follows it: "given", "log", "log1p", "rank", or "latent" if it is coarse.
             lower, upper: A 90% confidence interval for `strength`.
-            standardized: `strength` in sds of the child per sd of the parent.
+            standardized: The sd of the edge's part over the child's sd, with the sign of `strength`. It
+                gives the size of a U, whose mean slope is near 0.
             varies: The probability that the strength differs between individuals, given that it is joined.
         """
         levels = self._levels(tau)
         return level_table(self._result, self._detailed_tables(levels, fdr), levels)
 
     def directions(self) -> pd.DataFrame:
-        """A row for each related pair, most probable first, also where no level has a linear edge.
+        """A row for each related pair, most probable first.
 
         It holds the pairs that the scores behind the directions relate, and those of `edges()`.
 
@@ -523,7 +526,7 @@ class Fit:
 
     @cached_property
     def _findings(self) -> pd.DataFrame:
-        return assumption_table(self._result)
+        return findings_table(self._result.problem)
 
     @cached_property
     def _verdicts(self) -> pd.DataFrame:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 from scipy.linalg import orth
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from ..data.wild import robust_scores
+from ..model.shapes import spaced
 from ..stats.ranks import best_predictors, normal_scores, ranks, unexplained, unit_columns
-from .strengths import spaced
 
 FEWEST_ROWS = 20
 _CHANCE = 0.002  # of a false alarm, for each test
@@ -246,31 +246,3 @@ def has_long_tail(values: np.ndarray) -> bool:
 def _tie_chance(values: np.ndarray) -> float:
     counts = np.unique(values, return_counts=True)[1]
     return float(counts @ (counts - 1.0)) / max(len(values) * (len(values) - 1.0), 1)
-
-
-def curvature(child: np.ndarray, parents: np.ndarray, x: pd.DataFrame, tests: int) -> np.ndarray:
-    """For each parent, the share of the lines' residual variance that a curve explains; 0 if by chance.
-
-    The lines' slopes may vary with `x`, the child's covariates. `tests` is the number made in all.
-    """
-    rows = spaced(len(child), _MOST_ROWS)
-    scores, x = robust_scores(np.column_stack([child, parents])[rows]), x.iloc[rows]
-    tame = (np.abs(scores[:, 1:]) < _TAME).all(axis=1)
-    if tame.sum() < FEWEST_ROWS:
-        return np.zeros(parents.shape[1])
-    target, lines, x, n = scores[tame, 0], scores[tame, 1:], x.loc[tame], tame.sum()
-    offered = [_covariate_columns(column, 6) for _, column in x.items()]
-    offered += [block * line[:, None] for line in lines.T for block in offered]
-    basis = orth(np.column_stack([np.ones(n), lines]))
-    columns = unit_columns(unexplained(np.column_stack([target, *offered]), basis))
-    basis = orth(np.hstack([basis, columns[:, best_predictors(columns, 0, min(n // 8, 24), 2.5 / n**0.5)]]))
-    residual = unexplained(robust_scores(unexplained(target, basis)[:, None]).clip(-4, 4)[:, 0], basis)
-    shares = []
-    for line in lines.T:
-        curves = orth(unexplained(np.column_stack([_curves(line, 5)[:, 1:], line**2]), basis), rcond=1e-6)
-        products, total = curves * residual[:, None], residual @ residual
-        # The score test with a sandwich variance, since a spread that follows the parent is no curve.
-        statistic = np.square(orth(products).sum(axis=0)).sum() if total > 1e-12 else 0
-        is_clear = statistic and chdtrc(curves.shape[1], statistic) < 2 * _CHANCE / tests
-        shares.append(np.square(products.sum(axis=0)).sum() / total if is_clear else 0)
-    return np.array(shares)

@@ -7,7 +7,16 @@ import xarray as xr
 from .._errors import InputError
 from ..draws import Result
 from .arguments import labelled_array
-from .strengths import Cohort, blocks, draw_numbers, edge_blocks, edges_into, level_rows, pooled_draws
+from .strengths import (
+    Cohort,
+    blocks,
+    draw_numbers,
+    edge_blocks,
+    edges_into,
+    level_rows,
+    parent_values,
+    pooled_draws,
+)
 
 _WORKING_COPIES = 4  # of one level's values
 
@@ -38,26 +47,25 @@ def pointwise_log_likelihood(result: Result, levels: list[int], cohort: Cohort) 
 
 
 def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Cohort) -> None:
-    """To (individual, pooled draw): the asymmetric Laplace log densities, in the units of `Dataset.y`."""
+    """To (individual, pooled draw): the asymmetric Laplace log densities, in the units of `Dataset.y`.
+
+    A coarse response has those of the chain's own z.
+    """
     problem, tau = result.problem, result.settings.taus[level]
-    y, counted = problem.design.standardized(problem.y), problem.data.counted
-    own = result.imputations if problem.data.missing_y is not None else None
-    chains = np.array(
-        [problem.design.standardized(own.tables(problem, k)[0]) for k in range(len(own.y))] if own else [y]
-    )
+    counted, chains = problem.data.counted, result.settings.chains if result.imputations else 1
+    tables = [result.table(chain) for chain in range(chains)]
     for child, intercepts in enumerate(result.levels.intercepts[: len(problem.data.given_responses)]):
-        residuals = np.repeat(y[:, child, None], pooled_draws(result), axis=1)
+        residuals = np.repeat([own.z[:, child] for own in tables], pooled_draws(result) // chains, axis=0).T
         span = level_rows(intercepts, level)  # a row for each draw, in order
         for block in blocks(intercepts, np.r_[span], cohort.matrix(child, True), own=cohort.own(child, True)):
             residuals[block.individuals] -= block.b
         for edge in edges_into(result, level, child):
             draws = draw_numbers(result, result.levels.edges[child], edge.rows)
-            tables = result.levels.edges[child].chain[edge.rows] if own else [0]
+            values = parent_values(result, edge, tables)
             for block in edge_blocks(result, edge, cohort):
-                residuals[block.individuals, draws] -= (
-                    block.b * chains[tables, block.individuals, edge.parent].T
-                )
+                residuals[block.individuals, draws] -= block.b * values[block.individuals]
         scale = result.levels.scale[level, ..., child].ravel().astype(float)
         residuals *= (tau - (residuals < 0)) / scale
-        densities = np.log(tau * (1 - tau) / (scale * problem.design.scale[child])) - residuals
+        densities = np.log(tau * (1 - tau) / scale) - residuals
+        densities += problem.maps.links[child].log_slope(problem.maps.table.y[:, child, None])
         total += densities if counted is None else densities * counted[:, child, None]

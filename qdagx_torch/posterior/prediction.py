@@ -5,8 +5,19 @@ from functools import partial
 import numpy as np
 
 from ..draws import Result
+from ..model.shapes import Table
 from .graphs import consensus_order
-from .strengths import Cohort, blocks, draw_numbers, edges_into, level_rows, pooled_draws
+from .strengths import (
+    Cohort,
+    Edge,
+    blocks,
+    draw_numbers,
+    edge_blocks,
+    edges_into,
+    level_rows,
+    parent_values,
+    pooled_draws,
+)
 from .unshared import corrections
 
 _FEWEST = 0.05  # the least share of the draws that a prediction rests on
@@ -36,13 +47,14 @@ def quantiles(result: Result, y: np.ndarray, cohort: Cohort, *, rearrange: bool)
         answer += corrections(result, order, under_order, y, cohort)
     if rearrange:
         answer.sort(axis=0)
-    return data.shaping.to_user(answer)
+    answer, supports = data.shaping.to_user(answer), result.problem.supports
+    return np.stack([supports[k].hold(answer[..., k]) for k in range(answer.shape[-1])], axis=-1)
 
 
 def _model_quantiles(result: Result, rank: np.ndarray, y: np.ndarray, cohort: Cohort) -> np.ndarray:
     """The same in the units of `Dataset.y`."""
-    design, draws = result.problem.design, result.levels
-    parents = design.standardized(y)
+    maps, draws = result.problem.maps, result.levels
+    tables = [maps.table_of(y)]
     answer = np.zeros((len(result.settings.taus), *y.shape))
     for level, total in enumerate(answer):
         for child, used in enumerate(_agreeing_draws(result, level, rank)):
@@ -55,11 +67,20 @@ def _model_quantiles(result: Result, rank: np.ndarray, y: np.ndarray, cohort: Co
             for edge in edges_into(result, level, child):
                 rows = edge.rows[used[draw_numbers(result, records, edge.rows)]]
                 if len(rows) and rank[edge.parent] < rank[child]:
-                    for block in blocks(records, rows, cohort.matrix(child), own=cohort.own(child)):
-                        who = block.individuals
-                        total[who, child] += block.b.sum(axis=1) * parents[who, edge.parent]
+                    total[:, child] += _sum_of_parts(result, edge._replace(rows=rows), tables, cohort)
             total[:, child] /= used.sum()
-    return design.centre + design.scale * answer
+    return maps.back(answer)
+
+
+def _sum_of_parts(result: Result, edge: Edge, tables: list[Table], cohort: Cohort) -> np.ndarray:
+    """(individual,) f(parent) b, summed over the edge's draws. A chain's draws share one f."""
+    total, chains = np.zeros(len(cohort)), result.levels.edges[edge.child].chain[edge.rows]
+    curved = (edge.parent, edge.child) in result.problem.maps.curves
+    for rows in np.split(edge.rows, np.flatnonzero(np.diff(chains) * curved) + 1):
+        values = parent_values(result, edge._replace(rows=rows[:1]), tables)[:, 0]
+        for block in edge_blocks(result, edge._replace(rows=rows), cohort):
+            total[block.individuals] += block.b.sum(axis=1) * values[block.individuals]
+    return total
 
 
 def check_loss(taus: tuple[float, ...], y: np.ndarray, predicted: np.ndarray) -> np.ndarray:

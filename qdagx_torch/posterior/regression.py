@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc, expit, ndtri, stdtr, stdtrit
 
 from ..model.problem import Problem
+from ..model.shapes import Table
 from ..model.shared import group_means
 from .shapes import Shapes, linear_shapes, normal_scores, orthonormal, pair_shapes, shapes_of
 
@@ -54,7 +55,8 @@ class ChildData:
 
     Attributes:
         rows: Their positions among the fitted individuals.
-        response, parents: (n,) and (n, parents), in the user's units.
+        response, parents: (n,) and (n, parents): z and each f at the median, times that response's sd. So
+            the slope of a line between given scales is in the user's units.
         covariates: Those with which its edges may vary.
         adjusters: Those that enter its intercept only.
         groups, worth: Each row's group, if any, and what a row counts for: see `Shaping`.
@@ -132,13 +134,17 @@ class ChildData:
 
 
 def child_data(
-    problem: Problem, child: int, parents: Sequence[int], among: np.ndarray | None = None
+    problem: Problem,
+    child: int,
+    parents: Sequence[int],
+    among: np.ndarray | None = None,
+    table: Table | None = None,
 ) -> ChildData:
     """The rows, response and regressors of a child. `among` is a mask of the individuals to keep to.
 
     A row counts if the child was not set from outside, and if it and all its regressors were observed.
     """
-    data, design, y = problem.data, problem.design, problem.y
+    data, design, (y, z) = problem.data, problem.design, table or problem.maps.table
     kept = np.ones(len(y), dtype=bool) if among is None else among.copy()
     if (counted := data.counted) is not None:
         kept &= counted[:, child]
@@ -156,13 +162,19 @@ def child_data(
     groups = None if (codes := data.group_codes) is None else codes[rows]
     return ChildData(
         rows,
-        y[rows, child],
-        y[:, list(parents)][rows],
+        z[rows, child] * design.scale[child],
+        shaped(problem, child, parents, Table(y, z))[rows],
         every[:count],
         every[count:],
         groups,
         data.shaping.worth,
     )
+
+
+def shaped(problem: Problem, child: int, parents: Sequence[int], table: Table) -> np.ndarray:
+    """(n, parents), as in `ChildData`."""
+    columns = [problem.maps.column(j, child, table) * problem.design.scale[j] for j in parents]
+    return np.reshape(columns, (len(parents), len(table.z))).T
 
 
 def stacked(first: ChildData, second: ChildData) -> tuple[ChildData, np.ndarray]:

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from .._threads import in_threads
 from ..draws import Result
 from .arguments import level_of
-from .equations import Team, mixing, share_orders, slices, teams, to_sampler, to_user
+from .equations import Team, mixing, set_at, share_orders, slices, teams, to_user
 from .strengths import Cohort
 from .summaries import zeros
 from .unshared import background_of
@@ -20,12 +20,11 @@ def samples(
     taus, p = result.settings.taus, len(result.levels.edges)
     answer = zeros((size, len(cohort), p), "size and individuals=")
     crew = teams(result, list(range(len(taus))) if share_orders(result) else [level_of(taus, None)])
-    fixed = {j: to_sampler(result, j, values) for j, values in held.items()}
     background = background_of(result, fitted, cohort)
 
     def fill(task: tuple[Team, dict[int, np.ndarray], int]) -> None:
         team, numbers, seed = task
-        table, own = team.fitted_y(), np.random.default_rng(seed)
+        table, own = result.table(team.chain), np.random.default_rng(seed)
         noises = [team.noise(j, fitted, table) for j in range(p)]
         mixture, most = mixing(noises, len(fitted)), max(map(len, numbers.values()))
         orders = {slot: team.order(slot, range(p), held) for slot in numbers}
@@ -36,10 +35,12 @@ def samples(
                 normal = own.standard_normal((p, who.stop - who.start, len(numbers[slot])))
                 drawn = ndtr(np.tensordot(mixture, normal, 1))
                 shared = background.draw(who, normal.shape[1:], own)
-                values = {j: fixed[j][who, None] - shared(j) for j in held}
+                values, fixed = {}, {}
+                for j in held:
+                    values[j], fixed[j] = set_at(result, j, held[j][who, None], shared(j))
                 for j in order:
                     if j not in held:
-                        values[j] = equations[j][slot].solve(drawn[j], values)
+                        values[j] = equations[j][slot].solve(drawn[j], values, fixed)
                         drawn[j] = to_user(result, j, values[j] + shared(j))
                 answer[numbers[slot], who] = drawn.T
 

@@ -6,8 +6,16 @@ import pandas as pd
 from .._threads import in_threads
 from ..draws import Result
 from .arguments import position_table
-from .directions import allowing, level_arrows, level_directions, missed_pairs, pair_probability
-from .strengths import Cohort, carried, edges_at, too_few, turning_factor
+from .directions import (
+    allowing,
+    level_arrows,
+    level_directions,
+    missed_pairs,
+    pair_probability,
+    scale_word,
+    shape_words,
+)
+from .strengths import Cohort, carried, edges_at, standard_unit, too_few, turning_factor
 from .summaries import draw_counts, edge_means, fitted_means, prevalence
 
 _ROUNDING = 1e-9
@@ -54,7 +62,7 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
     # How the chains' orders split on an open pair says nothing of how many individuals have it.
     either_way = is_open & (result.orders is not None)
     either_way |= too_few(result, counts[parent, child], counts[child, parent])
-    strength = list(
+    strengths = list(
         in_threads(lambda k: _strength(result, level, parent[k], child[k], cohort), range(len(child)))
     )
     table = pd.DataFrame(
@@ -64,21 +72,28 @@ def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.Dat
             "probability": joined[keep],
             "direction_probability": ways["direction_probability"],
             "prevalence": shares[parent, child] + either_way * shares[child, parent],
-            "strength": np.array(strength, dtype=float),
+            "strength": np.reshape(strengths, (-1, 2))[:, 0],
             "direction_open": is_open,
             "direction_low": ways["direction_low"],
             "q_value": q_values(joined)[keep],
             "reason": pd.Series(ways["reason"], dtype=str),
+            "shape": pd.Series(shape_words(result, parent, child), dtype=str),
+            "scale": pd.Series([scale_word(result.problem, own) for own in child], dtype=str),
+            "standardized": np.reshape(strengths, (-1, 2))[:, 1],
         }
     )
     return table.sort_values(["probability", "prevalence"], ascending=False, ignore_index=True)
 
 
-def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohort) -> float:
+def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohort) -> tuple[float, float]:
+    """In the user's units, and standardised."""
     edge = carried(result, level, parent, child)
     held, b = fitted_means(result, edge, cohort)
     strength = b.sum() / held.sum() if held.any() else 0
-    return strength if edge.parent == parent else strength * turning_factor(result, edge)
+    if edge.parent == parent:
+        return strength, strength * standard_unit(result, edge)
+    factor, sds = turning_factor(result, edge), result.problem.y[:, [parent, child]].std(axis=0)
+    return strength * factor, strength * standard_unit(result, edge) * factor * (sds[0] / sds[1]) ** 2
 
 
 def individual_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """From stored coefficients to draws of an edge's strength b, for some individuals and a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..data.messages import listing, warn
 from ..draws import Records, Result
 from ..model.design import Design
 from ..model.problem import Problem
+from ..model.shapes import Table
 from .arguments import positions_of
 
 _BLOCK = 1 << 16  # numbers in a block: few enough to stay in a core's cache
@@ -86,7 +87,7 @@ def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str 
     cohort = Cohort(problem.design, table, places)
     if result.imputations and problem.data.missing_x is not None:
         cohort.unsure = np.flatnonzero(problem.data.missing_x[places].any(axis=1))
-        tables = (result.imputations.tables(problem, chain)[1] for chain in range(result.settings.chains))
+        tables = (result.imputations.covariates(problem, chain) for chain in range(result.settings.chains))
         cohort.imputed = [table.iloc[places].iloc[cohort.unsure] for table in tables]
     return cohort
 
@@ -134,9 +135,24 @@ def draw_numbers(result: Result, records: Records, rows: np.ndarray | slice) -> 
 
 
 def unit(result: Result, edge: Edge) -> float:
-    """The factor that takes b from the sampler's units to the user's."""
-    scale = result.problem.design.scale
-    return float(scale[edge.child] / scale[edge.parent])
+    """The factor that takes b from the sampler's units to a mean slope in the user's."""
+    return float(result.problem.maps.slopes(result.settings.taus[edge.level])[0][edge.parent, edge.child])
+
+
+def standard_unit(result: Result, edge: Edge) -> float:
+    """The factor that takes b from the user's units to the sd of the edge's part over the child's sd."""
+    maps = result.problem.maps
+    part = maps.column(edge.parent, edge.child, tau=result.settings.taus[edge.level])
+    return float(part.std() / maps.table.z[:, edge.child].std() / abs(unit(result, edge)))
+
+
+def parent_values(result: Result, edge: Edge, tables: Sequence[Table]) -> np.ndarray:
+    """(individual, edge's row or 1): f(parent) in each draw, from one table for all chains or one for each."""
+    maps, tau, ends = result.problem.maps, result.settings.taus[edge.level], (edge.parent, edge.child)
+    if len(tables) == 1 and ends not in maps.curves:
+        return maps.column(*ends, tables[0])[:, None]
+    chains, places = np.unique(result.levels.edges[edge.child].chain[edge.rows], return_inverse=True)
+    return np.array([maps.column(*ends, tables[k % len(tables)], tau, k) for k in chains.tolist()])[places].T
 
 
 def level_rows(records: Records, level: int) -> slice:
@@ -164,11 +180,6 @@ def edges_at(result: Result, level: int) -> Iterator[Edge]:
     """Every edge that is on in some draw of the level."""
     for child in range(len(result.levels.edges)):
         yield from edges_into(result, level, child)
-
-
-def spaced(count: int, most: int) -> np.ndarray:
-    """All of `count` positions, or `most` of them, evenly spaced."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def blocks(

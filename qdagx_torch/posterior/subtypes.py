@@ -6,9 +6,10 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
 
+from ..model.shapes import spaced
 from .covariates import effect_table
 from .evidence import Evidence
-from .strengths import carried, spaced
+from .strengths import carried, standard_unit
 from .summaries import fitted_means
 
 # Clusters can be cut from any noise, so some edge must vary beyond reasonable doubt before others count.
@@ -22,13 +23,12 @@ _MOST_STEPS = 100
 def varying_strengths(evidence: Evidence, edges: dict[int, pd.DataFrame]) -> np.ndarray:
     """(individuals, columns): standardised mean strengths of the levels' selected `edges` that vary."""
     result, columns, surest = evidence.result, [np.empty((len(evidence.fitted), 0))], 1.0
-    sd = result.problem.y.std(axis=0)
     for level, selected in edges.items():
         table = effect_table(evidence, level, selected, "alone")
         surest = min([surest, *table["q_value"]])
         for ends in np.unique(table.loc[table["q_value"] <= _PROBABLY, ["parent", "child"]], axis=0).tolist():
             edge = carried(result, level, *ends)
-            columns.append(fitted_means(result, edge, evidence.fitted)[1] * sd[edge.parent] / sd[edge.child])
+            columns.append(fitted_means(result, edge, evidence.fitted)[1] * standard_unit(result, edge))
     return np.column_stack(columns if surest <= _SURELY else columns[:1])
 
 

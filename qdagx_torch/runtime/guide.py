@@ -7,8 +7,8 @@ import numpy as np
 from ..draws import MOVES, Draws, Records
 from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
+from ..model.regress import Sample, ridged, rounded
 from ..sampler.layout import is_collapsed, sizes_of
-from ..sampler.start import Sample, ridged, rounded
 
 
 def first_chains(orders: Orders, chains: int) -> Orders:
@@ -25,7 +25,8 @@ def guide_draws(problem: Problem, settings: Settings, orders: Orders) -> Draws:
     records hold only the constant's coefficient, and no scores.
     """
     (chains, draws, p), design, sample = orders.visits.shape, problem.design, Sample(problem)
-    tame = sample.centre[:, None] + (sample.y - sample.centre[:, None]) * sample.trust
+    columns = (sample.column(k, k) for k in range(p))
+    tame = np.array([centre + (values - centre) * trust for values, centre, trust in columns])
     means = tame.mean(axis=1)
     tame -= means[:, None]
     covariance = tame @ tame.T / tame.shape[1]

@@ -85,7 +85,7 @@ def orders_on(
 ) -> Orders:
     """If the GPU fails or is short of memory, the CPU finds them. `tick` hears the share that is done."""
     find = functools.partial(
-        find_orders, problem.data, problem.profile, problem.model, problem.constraints, seed=settings.seed,
+        find_orders, problem, seed=settings.seed,
         chains=settings.chains, warmup=settings.warmup, draws=guide_length(problem, settings), tick=tick,
     )  # fmt: skip
     if device.type != "cpu":

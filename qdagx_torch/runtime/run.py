@@ -12,7 +12,7 @@ from .._phases import phase
 from .._threads import give_back
 from ..draws import Draws, Result, Saved
 from ..guide.orders import Orders
-from ..model.problem import Settings
+from ..model.problem import Problem
 from ..sampler.imputation import impute
 from ..sampler.schedule import starts_at_guide
 from ..sampler.start import Start, make_start
@@ -83,8 +83,13 @@ class Run(ExitStack):
         with phase("start"):
             start = make_start(job.problem, job.settings.chains, self.orders)
             if self._imputations is None:
-                self._imputations = impute(job.problem, job.settings.seed, job.settings.chains, start.parents)
+                self._imputations = impute(
+                    self._shaped(), job.settings.seed, job.settings.chains, start.parents
+                )
         return self._head_start.start(replace(start, imputations=self._imputations))
+
+    def _shaped(self) -> Problem:
+        return self.job.problem.with_shapes(self.orders.shapes) if self.orders else self.job.problem
 
     def unfinished(self) -> list[Cells]:
         settings = self.job.settings
@@ -164,13 +169,13 @@ class Run(ExitStack):
         if not pieces:
             raise KeyboardInterrupt
         with phase("joining"):
-            result = join(self.job.problem, self.job.settings, pieces)
+            result = join(self._shaped(), self.job.settings, pieces)
             orders = self.orders and first_chains(self.orders, result.settings.chains)
             own = self._imputations and self._imputations.of(range(result.settings.chains))
-            return replace(result, guide=self._guide(result.settings, orders), orders=orders, imputations=own)
+            return replace(result, guide=self._guide(result, orders), orders=orders, imputations=own)
 
-    def _guide(self, settings: Settings, orders: Orders | None) -> Draws | None:
-        problem, earlier = self.job.problem, self.job.earlier
+    def _guide(self, result: Result, orders: Orders | None) -> Draws | None:
+        problem, settings, earlier = result.problem, result.settings, self.job.earlier
         if earlier:
             return earlier.guide and select_draws(earlier.guide, slice(0, settings.chains), slice(0, 1))
         if not problem.guided:

@@ -35,14 +35,14 @@ class Batch:
         start: Start,
         saved: Saved | None = None,
     ) -> None:
-        self._chains, self._device = chains, device
+        self._chains, self._device, problem = chains, device, problem.with_shapes(start.shapes)
         self._arcs = saved.arcs if saved else start.arcs[list(chains)]
         self._schedule = level_schedule(problem, settings)
         engine = engine_class(settings.backend)
         with phase("start"):
             own = start.imputations and start.imputations.of(chains)
             tile = engine.tile(len(problem.data.y))
-            state = empty_state(problem, settings, chains, self._arcs, tile, start.discount, own)
+            state = empty_state(problem, settings, chains, self._arcs, tile, start.offset, own)
             if saved:
                 restore(state, saved.state)
             elif start.parents is not None:

@@ -1,8 +1,8 @@
-"""Each chain's own values for the missing cells.
+"""Each chain's own values for the missing cells, and its own z for the cells that are intervals.
 
-A chain keeps them for the whole run, so its lanes stay independent, and the chains differ as much as the gaps
-leave open. They are drawn under the chain's first graph, with edges that follow the covariates and noise of
-the residuals' own law: a normal imputation would blur both.
+A chain keeps them for the whole run, so its lanes stay independent, and the chains differ as much as the data
+leave open. They are drawn under the chain's first graph, with edges that follow the covariates. A missing
+value has noise of the residuals' own law, since a normal imputation would blur it. An interval's is normal.
 """
 
 from dataclasses import replace
@@ -12,43 +12,41 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from .._threads import in_threads
-from ..data.wild import NO_STAND_INS
 from ..draws import Imputations
 from ..model.filling import drawn_values
 from ..model.problem import Problem
-from .start import Child, Sample, regress
+from ..model.regress import Child, Sample, regress
+from ..model.shapes import Table
+from ..stats.censored import drawn_latent, truncated_normal
 
-_FITS, _PASSES = (
-    2,
-    3,
-)  # the graph's coefficients are fitted so often, each time with so many passes over the gaps
+_FITS, _PASSES = 2, 3  # of the graph's coefficients; and over the gaps, after each
 _CANDIDATES = 24
 _REACH, _BINS = 4.0, 160  # of a residual's density, in asinh of robust sds
 
 
 def impute(problem: Problem, seed: int, chains: int, parents: np.ndarray | None) -> Imputations | None:
     """`parents` is (chain, parent, child). Without them, regressions among all columns do the work."""
-    data = problem.data
-    if not data.incomplete:
+    data, coarse = problem.data, problem.intervals
+    if not (data.incomplete or coarse.any()):
         return None
     in_y, in_x = (
         np.zeros(table.shape, bool) if mask is None else mask
         for table, mask in ((data.y, data.missing_y), (data.x, data.missing_x))
     )
-    whole = replace(problem, data=replace(data, y=problem.y), stand_ins=NO_STAND_INS)
+    unsure = (in_y | coarse).any(axis=0) | in_x.any()
 
-    def draw(chain: int) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng([seed, 4, chain])
+    def draw(chain: int) -> tuple[np.ndarray, ...]:
+        rng, table = np.random.default_rng([seed, 4, chain]), Table(*map(np.copy, problem.maps.table))
         if parents is None:
-            y, x = drawn_values(whole.data, rng)
-        else:
-            y, x = problem.design.standardized(problem.y), data.x_numbers
-            for _ in range(_FITS):
-                graph = _Graph(whole, y, x, parents[chain])
-                for _ in range(_PASSES):
-                    graph.redraw(in_y, in_x, rng)
-            y = problem.design.centre + problem.design.scale * y
-        return y[in_y], x[in_x]
+            y, x = drawn_values(replace(data, y=problem.y), rng)
+            return y[in_y], x[in_x], table.z[coarse]
+        x, nodes = data.x_numbers, np.flatnonzero(unsure | parents[chain, unsure].any(axis=0)).tolist()
+        for _ in range(_FITS):
+            graph = _Graph(problem, table, x, parents[chain], nodes)
+            graph.draw_intervals(coarse & graph.counted, rng)
+            for _ in range(_PASSES):
+                graph.redraw(in_y, in_x, coarse & graph.counted, rng)
+        return table.y[in_y], x[in_x], table.z[coarse]
 
     return Imputations(*map(np.array, zip(*in_threads(draw, range(chains)), strict=True)))
 
@@ -77,58 +75,92 @@ class _Noise(NamedTuple):
 
 
 class _Graph:
-    """Fitted to `y` (standardised) and `x` (numbers), whose missing cells `redraw` changes in place."""
+    """The equations of some `nodes`, fitted to `table` and `x` (numbers), whose cells it changes in place."""
 
-    def __init__(self, problem: Problem, y: np.ndarray, x: np.ndarray, parents: np.ndarray) -> None:
-        data, design, children = problem.data, problem.design, range(y.shape[1])
-        table = data.x_of(x)
-        now = replace(problem, data=replace(data, y=design.centre + design.scale * y, x=table))
-        sample = Sample(now)
-        self.y, self.x, self.design, self.edges = y, x, design, parents
-        self.parents = [np.flatnonzero(parents[:, child]) for child in children]
-        self.coefficients = [regress(sample, Child.of(now, sample, h), self.parents[h]) for h in children]
-        self.columns = [design.columns(table, k) for k in range(len(design.bases) + len(design.pairs))]
-        self.x_of = data.x_of
-        self.thetas = [self._matrix(child) @ self.coefficients[child].T for child in children]
-        self.natural = data.natural
-        counted, everyone = self.natural if data.counted is None else data.counted, np.arange(len(y))
-        self.noises = [_Noise.of(self._residuals(h, everyone)[counted[:, h]]) for h in children]
+    def __init__(
+        self, problem: Problem, table: Table, x: np.ndarray, parents: np.ndarray, nodes: list[int]
+    ) -> None:
+        data, design, covariates = problem.data, problem.design, problem.data.x_of(x)
+        self.table, self.x, self.design, self.edges = table, x, design, parents
+        self.maps, self.x_of, self.natural = problem.maps, data.x_of, data.natural
+        self.counted = self.natural if data.counted is None else data.counted
+        self.parents = {child: np.flatnonzero(parents[:, child]).tolist() for child in nodes}
+        sample, self.coefficients = Sample(problem, table, covariates), {}
+        for child, own in self.parents.items():
+            columns = [sample.column(parent, child) for parent in own]
+            self.coefficients[child] = regress(Child.of(sample, child), sample.column(child, child), columns)
+        sources = {k for child in nodes for k in design.sources(child, intercept=True)}
+        self.columns = {k: design.columns(covariates, k) for k in sources}
+        self.thetas = {child: self._matrix(child) @ self.coefficients[child].T for child in nodes}
+        self.noises = {child: self._noise(child) for child in nodes}
 
     def _matrix(self, child: int) -> np.ndarray:
         own = (self.columns[k] for k in self.design.sources(child, intercept=True))
-        return np.column_stack([np.ones(len(self.y)), *own])
+        return np.column_stack([np.ones(len(self.x)), *own])
 
     def _factors(self, child: int, rows: np.ndarray) -> np.ndarray:
-        return np.column_stack([self.y[np.ix_(rows, self.parents[child])], np.ones(len(rows))])
+        y, z = self.table
+        shapes = (self.maps.f(j, child, z[rows, j], y[rows, j]) for j in self.parents[child])
+        return np.column_stack([*shapes, np.ones(len(rows))])
 
     def _residuals(self, child: int, rows: np.ndarray) -> np.ndarray:
-        return self.y[rows, child] - np.sum(self.thetas[child][rows] * self._factors(child, rows), axis=1)
+        return self.table.z[rows, child] - np.sum(
+            self.thetas[child][rows] * self._factors(child, rows), axis=1
+        )
+
+    def _noise(self, child: int) -> _Noise:
+        return _Noise.of(self._residuals(child, np.flatnonzero(self.counted[:, child])))
 
     def _evidence(self, child: int, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """(rows, candidate): the child's log density, if its location moves by `shifts`."""
         densities = self.noises[child].log_density(self._residuals(child, rows)[:, None] - shifts)
         return densities * self.natural[rows, child, None]
 
-    def redraw(self, in_y: np.ndarray, in_x: np.ndarray, rng: np.random.Generator) -> None:
+    def draw_intervals(self, cells: np.ndarray, rng: np.random.Generator) -> None:
+        """Given the parents alone. Intervals hide some of each edge's size, so that is drawn with them."""
+        for node in np.flatnonzero(cells.any(axis=0)).tolist():
+            rows, (y, z) = np.flatnonzero(self.counted[:, node]), self.table
+            parts = np.column_stack([self.thetas[node][rows] * self._factors(node, rows), np.ones(len(rows))])
+            low, high = self.maps.links[node].interval(y[rows, node])
+            z[rows, node] = drawn_latent(parts.T, z[rows, node], low, high, rng)
+            sizes = np.linalg.lstsq(parts, z[rows, node])[0]
+            self.coefficients[node] *= sizes[:-1, None]
+            self.thetas[node] *= sizes[:-1]
+            self.thetas[node][:, -1] += sizes[-1]
+            self.noises[node] = self._noise(node)
+
+    def redraw(
+        self, in_y: np.ndarray, in_x: np.ndarray, coarse: np.ndarray, rng: np.random.Generator
+    ) -> None:
         """Each cell takes one of some candidates from its prior, the first being its present value."""
         for k in np.flatnonzero(in_x.any(axis=0)).tolist():
             self._redraw_covariate(k, in_x[:, k], rng)
-        for node in np.flatnonzero(in_y.any(axis=0)).tolist():
-            rows = np.flatnonzero(in_y[:, node])
-            steps = rng.choice(self.noises[node].residuals, (len(rows), _CANDIDATES))
-            steps -= self._residuals(node, rows)[:, None]
-            steps[:, 0], evidence = 0, np.zeros(steps.shape)
+        y, z = self.table
+        for node in np.flatnonzero((in_y | coarse).any(axis=0)).tolist():
+            link, noise = self.maps.links[node], self.noises[node]
+            # Children follow a count or a yes by its recorded value, so they say nothing of its z.
+            rows = np.flatnonzero(in_y[:, node] | (coarse[:, node] & (not link.steps)))
+            means, shape = (z[rows, node] - self._residuals(node, rows))[:, None], (len(rows), _CANDIDATES)
+            tried = means + rng.choice(noise.residuals, shape)
+            if (seen := coarse[rows, node]).any():
+                low, high = link.interval(y[rows[seen], node, None])
+                tried[seen] = truncated_normal(
+                    means[seen], noise.sd, low, high, rng.random(tried[seen].shape)
+                )
+            tried[:, 0], evidence = z[rows, node], np.zeros(shape)
             for child in np.flatnonzero(self.edges[node]).tolist():
-                strength = self.thetas[child][rows, np.searchsorted(self.parents[child], node), None]
-                evidence += self._evidence(child, rows, strength * steps)
-            self.y[rows, node] += steps[_chosen(evidence, rng)]
+                strength = self.thetas[child][rows, self.parents[child].index(node), None]
+                shapes = self.maps.f(node, child, tried)
+                evidence += self._evidence(child, rows, strength * (shapes - shapes[:, :1]))
+            z[rows, node] = tried[_chosen(evidence, rng)]
+            y[rows[~seen], node] = link.back(z[rows[~seen], node])
 
     def _redraw_covariate(self, k: int, missing: np.ndarray, rng: np.random.Generator) -> None:
         rows, design = np.flatnonzero(missing), self.design
         donors = rng.choice(np.flatnonzero(~missing), (len(rows), _CANDIDATES))
         donors[:, 0], evidence, changes = rows, np.zeros(donors.shape), dict[int, np.ndarray]()
         tried = {k: self.columns[k][donors], **self._pair_columns(k, rows, donors)}
-        for child, coefficients in enumerate(self.coefficients):
+        for child, coefficients in self.coefficients.items():
             own = design.sources(child, intercept=True)
             for source in (source for source in tried if source in own):
                 start = 1 + sum(design.basis(other).width for other in own[: own.index(source)])

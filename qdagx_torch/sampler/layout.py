@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from ..draws import Imputations
 from ..model.problem import Problem, Settings
 from ..model.settings import global_scale, threshold_mean
+from .regressors import is_masked, lay_out
 from .state import (
     ARRAYS,
     BLOCK_SIZE,
@@ -24,6 +25,10 @@ from .state import (
     KEPT_COEFFICIENTS,
     MEAN,
     MOVE_COUNT,
+    OWN_COLUMNS,
+    OWN_RESPONSES,
+    OWN_SIZE,
+    OWN_SOURCES,
     RECORD,
     REQUIRED,
     START,
@@ -68,11 +73,6 @@ class Blocks(NamedTuple):
 def is_collapsed(problem: Problem, settings: Settings) -> bool:
     """Under a flat prior most edges are on, and the paper's moves cannot give birth to one."""
     return problem.model.edge_odds != "flat" and settings.moves != "paper"
-
-
-def is_masked(problem: Problem) -> bool:
-    """As in `State`."""
-    return problem.data.incomplete or problem.data.counted is not None
 
 
 def _block_size(problem: Problem, child: int, intercept: bool) -> int:
@@ -147,7 +147,7 @@ def empty_state(
     chains: Sequence[int],
     arcs: np.ndarray,
     tile: int,
-    discount: np.ndarray | None = None,
+    offset: np.ndarray | None = None,
     imputations: Imputations | None = None,
 ) -> State:
     """Chains with only the required edges, in numpy arrays. The residuals are still to be built.
@@ -156,11 +156,11 @@ def empty_state(
         chains: The chains' numbers. The batch holds the first one's levels, then the second one's, and so on.
         arcs: (chains, parent, child) fixed arcs.
         tile: Rows are padded to a multiple of this.
-        discount: (parent, child) what is added to each edge's log prior odds.
+        offset: (parent, child) what is added to each edge's log prior odds.
         imputations: Of these chains.
     """
     model, (n, p) = problem.model, problem.data.y.shape
-    y = problem.design.standardized(problem.y)
+    y = problem.maps.table.z
     sizes, padded = sizes_of(problem), -(-n // tile) * tile
     collapsed, paper_moves = is_collapsed(problem, settings), settings.moves == "paper"
     shape, mean = model.threshold_shape, threshold_mean(model, n)
@@ -178,23 +178,23 @@ def empty_state(
     weights = np.tile(problem.edge_log_weights(collapsed)[:, None], p)
 
     rows = kept_rows(sizes, p, batch, settings)
-    responses = np.vstack([y.T, np.ones(n)])
-    gram = responses @ responses.T
-    lengths = np.sqrt(np.diag(gram)[:p])
-    # Rounding makes a tie a tie in every precision.
-    likeness = np.round(np.abs(gram[:p, :p]) / lengths / lengths[:, None], 5) * (1 - np.eye(p))
     strides = [stride for stride in range(1, p) if math.gcd(stride, p) == 1]
-    own = [imputations.tables(problem, k) for k in range(len(chains))] if imputations else []
-    own_y = [problem.design.standardized(y) for y, _ in own if problem.data.missing_y is not None]
-    own_x = [x for _, x in own if problem.data.missing_x is not None]
-    tables, masked = _term_tables(problem, sizes, own_x or [problem.data.x]), is_masked(problem)
-    own_tables = np.zeros((len(chains), 2), int)
-    own_tables[: len(own_y), 0] = 2 * p + 1 + (p + 1) * np.arange(len(own_y))
-    own_tables[: len(own_x), 1] = len(tables["columns"]) // max(len(own_x), 1) * np.arange(len(own_x))
-    if masked:
-        counted = np.ones((n, p)) if problem.data.counted is None else problem.data.counted
-        responses = np.vstack([responses, counted.T, *(np.vstack([y.T, np.ones(n)]) for y in own_y)])
-        tables["children"][:, COUNTED] = counted.sum(axis=0)
+    regressors = lay_out(problem, settings, chains, padded, imputations)
+    own_x = []
+    if imputations and problem.data.missing_x is not None:
+        own_x = [imputations.covariates(problem, k) for k in range(len(chains))]
+    tables = _term_tables(problem, sizes, own_x or [problem.data.x])
+    own_tables = np.zeros((len(chains), len(taus), OWN_SIZE), int)
+    own_tables[..., OWN_RESPONSES] = regressors.starts[:, None]
+    own_tables[: len(own_x), :, OWN_COLUMNS] = (
+        len(tables["columns"]) // len(chains) * np.arange(len(own_x))[:, None]
+    )
+    own_tables[..., OWN_SOURCES] = np.arange(len(taus)) % len(regressors.sources) * p * (p + 1)
+    if problem.data.counted is not None:
+        tables["children"][:, COUNTED] = problem.data.counted.sum(axis=0)
+    lengths = np.sqrt(np.diag(regressors.gram)[:p])
+    # Rounding makes a tie a tie in every precision.
+    likeness = np.round(np.abs(regressors.gram[:p, :p]) / lengths / lengths[:, None], 5) * (1 - np.eye(p))
     required = problem.constraints.always_on.T
     arrays: dict[str, Any] = tables | {
         "parameters": np.zeros(batch * sizes.chain_size + VECTOR, settings.dtype),
@@ -210,13 +210,14 @@ def empty_state(
         "keys": [chain_key(settings.seed, tau, chain) for chain in chains for tau in taus],
         "levels": levels * len(chains),
         "arcs": np.repeat(arcs.transpose(0, 2, 1), len(taus), axis=0),
-        "responses": np.pad(responses, ((0, 0), (0, padded - n))),
-        "gram": gram,
+        "responses": regressors.rows,
+        "sources": regressors.sources,
+        "gram": regressors.gram,
         "likeness": likeness * (likeness > _WEAK_CORRELATION),
         "columns": np.pad(tables["columns"], ((0, 0), (0, padded - n))),
         "allowed": np.where(required, REQUIRED, problem.constraints.allowed.T),
-        "own_tables": np.repeat(own_tables, len(taus), axis=0),
-        "edge_weights": weights if discount is None else weights + discount.T,
+        "own_tables": own_tables,
+        "edge_weights": weights if offset is None else weights + offset.T,
         "strides": strides,
         "work": [0],
         "bits": [0],
@@ -243,6 +244,7 @@ def empty_state(
         p=p,
         nodes=batch * p,
         padded=padded,
+        table_rows=len(regressors.gram),
         tiles=padded // tile,
         edge_visits=visits(sizes.edge_terms),
         intercept_visits=visits(int(tables["children"][:, INTERCEPT_TERMS].max())),
@@ -253,7 +255,7 @@ def empty_state(
         fit_scale=model.fit_scale,
         threshold_intercept=model.threshold_intercept,
         ordered=are_orders(arcs),
-        masked=masked,
+        masked=is_masked(problem),
         rounded=settings.dtype == "float32",
     )
     for child in range(p):

@@ -2,23 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ..draws import Imputations
 from ..guide.orders import Orders
-from ..model.design import Term
 from ..model.problem import Problem
+from ..model.regress import Child, Sample, regress
+from ..model.shapes import Shapes
 from .layout import blank_block, blocks_of
 from .state import ETA, LOCAL_SCALE, MEAN, REQUIRED, XI, State
-
-_MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do
-_REACH = 4.0  # robust sds of a response, beyond which a row loses its leverage
-_HUBER = 2.0  # robust sds of the residual, beyond which a row pulls no harder
-_RIDGE = 1e-4  # of each column's own sum of squares
-_TERMS_PER_FACTOR = 2
 
 
 @dataclass(frozen=True)
@@ -28,13 +23,14 @@ class Start:
     Attributes:
         arcs: (chain, parent, child) bool: the fixed arcs.
         parents: (chain, parent, child) bool: the edges that are on at first. None for an empty start.
-        discount: (parent, child): what is added to each edge's log prior odds, if anything.
-        imputations: None unless cells are missing.
+        offset: (parent, child): what is added to each edge's log prior odds, if anything.
+        imputations: None unless cells are missing or coarse.
     """
 
     arcs: np.ndarray
     parents: np.ndarray | None = None
-    discount: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    shapes: Shapes = field(default_factory=Shapes)
     imputations: Imputations | None = None
 
 
@@ -46,123 +42,11 @@ def make_start(problem: Problem, chains: int, orders: Orders | None) -> Start:
     parents = np.zeros_like(arcs)
     parents[chain, members[chain, child, slot], child] = True
     return Start(
-        arcs, parents & arcs & problem.constraints.allowed | problem.constraints.always_on, orders.discount
+        arcs,
+        parents & arcs & problem.constraints.allowed | problem.constraints.always_on,
+        orders.offset,
+        orders.shapes,
     )
-
-
-class Sample:
-    """Evenly spaced rows of a problem, in the sampler's units.
-
-    Attributes:
-        y: (p, rows).
-        centre: (p,) the medians.
-        trust: (p, rows): 1, falling to 0 for a wild value.
-        counted: (p, rows) bool: as in `Dataset`.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        n, counted = len(problem.data.y), problem.data.counted
-        self._problem, self._rows = problem, np.linspace(0, n - 1, min(n, _MOST_ROWS)).round().astype(int)
-        self._x = problem.data.x.iloc[self._rows]
-        self._columns: dict[int, np.ndarray] = {}
-        self.y = np.ascontiguousarray(problem.design.standardized(problem.y[self._rows]).T)
-        self.counted = np.ones(self.y.shape, bool) if counted is None else counted[self._rows].T
-        self.counted[self.counted.sum(axis=1) < 2] = True  # the spaced rows may miss the few that count
-        self.centre = np.median(self.y, axis=1)
-        self.trust = np.array([_taming(row, _REACH) for row in self.y - self.centre[:, None]])
-
-    def matrix(self, child: int) -> np.ndarray:
-        """(width, rows): the intercept's `Design.matrix`, which begins with the edges'."""
-        design, x = self._problem.design, self._x
-        covariates = design.sources(child, intercept=True)
-        for k in set(covariates) - set(self._columns):
-            self._columns[k] = design.columns(x, k).T
-        return np.vstack([np.ones(len(self._rows)), *(self._columns[k] for k in covariates)])
-
-
-def _taming(centred: np.ndarray, limit: float) -> np.ndarray:
-    """The factors that pull values in to `limit` robust sds. Ties at the centre do not shrink that sd."""
-    distance = np.abs(centred)
-    if not distance.any():
-        return np.ones(len(centred))
-    reach = limit * 1.4826 * np.median(distance[distance > 0])
-    return reach / np.maximum(distance, reach)
-
-
-def ridged(gram: np.ndarray) -> np.ndarray:
-    """(..., k, k), made invertible whatever the columns."""
-    return gram + np.eye(gram.shape[-1]) * (_RIDGE * gram + 1e-100)
-
-
-def rounded(values: np.ndarray) -> np.ndarray:
-    """To 24 bits, so that the last digits of the linear algebra library's sums seldom reach a draw."""
-    fraction, exponent = np.frexp(values)
-    return np.ldexp(np.round(fraction * 2**24), exponent - 24)
-
-
-class Child(NamedTuple):
-    """What all fits of one child share."""
-
-    number: int
-    matrix: np.ndarray
-    squares: np.ndarray
-    terms: list[Term]  # of its intercept
-    edge_terms: int  # the first of those
-
-    @classmethod
-    def of(cls, problem: Problem, sample: Sample, number: int) -> "Child":
-        matrix, design = sample.matrix(number), problem.design
-        return cls(number, matrix, matrix**2, design.terms(number, True), len(design.terms(number)))
-
-
-def regress(sample: Sample, child: Child, parents: np.ndarray) -> np.ndarray:
-    """(parents + 1, width): the coefficients of each edge's theta, then of the intercept's.
-
-    Every factor, a parent or the constant, enters plainly. Its products with covariate terms enter one at a
-    time, while a score test clearly asks for one.
-    """
-    y = sample.y[child.number] - sample.centre[child.number]
-    factors = np.vstack([sample.y[parents] - sample.centre[parents, None], np.ones(len(y))])
-    leverage = sample.trust[[*parents, child.number]].min(axis=0) ** 2 * sample.counted[child.number]
-    chosen = np.zeros((len(factors), len(child.matrix)), bool)
-    chosen[:, 0] = True
-
-    def solve(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        factor, column = np.nonzero(chosen)
-        regressors = factors[factor] * child.matrix[column]
-        weighted = regressors * weights
-        # Unlike BLAS, einsum sums a vector's products in the same order on any number of threads.
-        found = np.linalg.solve(ridged(weighted @ regressors.T), np.einsum("kn,n->k", weighted, y))
-        residual = y - np.einsum("k,kn->n", found, regressors)
-        return found, residual, leverage * _taming(residual, _HUBER)
-
-    _, residual, weights = solve(leverage)
-    for _ in range(_TERMS_PER_FACTOR * len(factors) if child.terms else 0):
-        wanted = _wanted_term(child, factors * (weights * residual), chosen)
-        if wanted is None:
-            break
-        factor, term = wanted
-        chosen[factor, term.start : term.start + term.width] = True
-        _, residual, weights = solve(weights)
-    coefficients = np.zeros(chosen.shape)
-    coefficients[chosen] = solve(weights)[0]
-    coefficients[-1] -= np.einsum("k,kw->w", sample.centre[parents], coefficients[:-1])
-    coefficients[-1, 0] += sample.centre[child.number]
-    return rounded(coefficients)
-
-
-def _wanted_term(child: Child, pulls: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
-    """The factor and the term whose score passes its price by the most. `pulls` is (factor, rows).
-
-    A sandwich variance keeps a spread that follows a covariate from passing for a varying edge.
-    """
-    starts, widths = np.array([(term.start, term.width) for term in child.terms]).T
-    by_column = (pulls @ child.matrix.T) ** 2 / np.maximum(pulls**2 @ child.squares.T, 1e-300)
-    price = widths * math.log(pulls.shape[1]) + 2 * math.log(len(pulls) * len(starts))
-    gains = np.where(chosen[:, starts], 0, np.add.reduceat(by_column, starts, axis=1) - price)
-    gains[:-1, child.edge_terms :] = 0
-    factor, number = divmod(int(rounded(gains).argmax()), len(starts))
-    return (factor, child.terms[number]) if gains[factor, number] > 0 else None
 
 
 class _Fitted(NamedTuple):
@@ -173,7 +57,8 @@ class _Fitted(NamedTuple):
 
 
 def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: np.ndarray) -> _Fitted:
-    coefficients, blocks = regress(sample, child, parents), blocks_of(state, child.number)
+    target, *columns = (sample.column(end, child.number) for end in (child.number, *parents.tolist()))
+    coefficients, blocks = regress(child, target, columns), blocks_of(state, child.number)
     used = coefficients.any(axis=0)
     theta = np.einsum("kw,wn->kn", coefficients[:, used], child.matrix[used])
     usual = state.threshold_shape / state.threshold_rate
@@ -182,8 +67,8 @@ def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: 
     on = np.flatnonzero(thresholds > 1e-12)
     thresholds[required] = 0
     strengths = theta[on] * (np.abs(theta[on]) > thresholds[on, None])
-    residual = sample.y[child.number] - theta[-1] - np.sum(strengths * sample.y[parents[on]], axis=0)
-    residual = residual[sample.counted[child.number]]
+    parts = sum(b * columns[k].values for k, b in zip(on, strengths, strict=True))
+    residual = (target.values - theta[-1] - parts)[child.counted]
     shifts = np.quantile(residual, taus)
     around = residual - shifts[:, None]
     losses = np.mean(around * (taus[:, None] - (around < 0)), axis=1)
@@ -212,7 +97,7 @@ def place_start(problem: Problem, state: State, taus: Sequence[float], parents: 
     sample = Sample(problem)
     on, scale = state.on.reshape(-1, state.p, state.p), state.scale.reshape(-1, state.p)
     for number in range(state.p):
-        child, blocks = Child.of(problem, sample, number), blocks_of(state, number)
+        child, blocks = Child.of(sample, number), blocks_of(state, number)
         fits: dict[bytes, _Fitted] = {}
         for chain, members in enumerate(parents[:, :, number]):
             if (key := members.tobytes()) not in fits:

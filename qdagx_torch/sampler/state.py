@@ -47,6 +47,10 @@ POWER, CURVATURE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(6)
 # edge and the intercept have, and how many individuals enter its likelihood.
 START, BLOCK_SIZE, EDGE_TERMS, INTERCEPT_TERMS, COUNTED, CHILD_SIZE = range(6)
 
+# A row of `State.own_tables`: where the chain's table begins among `responses`, its imputed `columns`, and its
+# level's `sources`. A table has each response as a parent, the intercept's ones, and then further rows.
+OWN_RESPONSES, OWN_COLUMNS, OWN_SOURCES, OWN_SIZE = range(4)
+
 # An entry of `State.allowed` is 0, 1, or this.
 REQUIRED = 2
 
@@ -85,12 +89,13 @@ class State(NamedTuple):
     keys: Indices  # (chain,): the root of the chain's random numbers
     levels: Reals  # (chain, LEVEL_SIZE)
     arcs: Flags  # (node, parent): fixed arcs
-    own_tables: Indices  # (chain, 2) where its imputed `responses` and `columns` begin, or 0
+    own_tables: Indices  # (chain, OWN_SIZE)
 
     # The problem. Rows are padded with zeros, to whole tiles.
-    responses: Reals  # (p + 1, padded): row p is the intercept's ones. See `masked` for further rows.
-    gram: Reals  # (p + 1, p + 1): the responses' inner products
-    likeness: Reals  # (p, p): their absolute correlations, 0 where too weak to matter
+    responses: Reals  # (row, padded): a shared table, the masks if any, and then the chains' own tables
+    sources: Indices  # (level, child, p + 1): each edge's row of a table. The child's own is its target.
+    gram: Reals  # (table_rows, table_rows): the shared table's inner products
+    likeness: Reals  # (p, p): the responses' absolute correlations, 0 where too weak to matter
     columns: Reals  # (column, padded): of every Z, times the child's unit
     column_norms: Reals  # (column,) squared
     column_peaks: Reals  # (column,) the largest absolute value
@@ -118,6 +123,7 @@ class State(NamedTuple):
     p: int
     nodes: int
     padded: int
+    table_rows: int
     tiles: int
     chain_size: int
     edge_terms: int  # the most that any edge has
@@ -135,7 +141,7 @@ class State(NamedTuple):
     fit_scale: bool
     threshold_intercept: bool
     ordered: bool  # every chain's arcs are a total order
-    masked: bool  # `responses` goes on with a row for each child, 1 where it counts, then the chains' own
+    masked: bool  # `responses` has a mask for each child, 1 where it counts
     rounded: bool  # draws are rounded as they are kept
 
 

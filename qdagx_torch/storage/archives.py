@@ -2,7 +2,7 @@
 
 - A problem holds `header`, the bytes of a JSON text, and the arrays that the module `problems` makes. Of a
   list of arrays, `NAME[]` is the length and `NAME[0]` the first.
-- Orders hold the fields of `Orders`.
+- Orders hold what the module `orders` makes.
 - A piece holds `arcs`, `moves`, `levels/NAME` and `levels/{edges,intercepts}/CHILD/NAME` as in `draws`, and
   `state/NAME` as in `sampler.snapshot`.
 """
@@ -19,7 +19,8 @@ from ..draws import DENSE_FIELDS, MOVES, Saved
 from ..guide.orders import Orders
 from ..model.problem import Problem
 from . import older
-from .arrays import Arrays, as_json, fields_of, prefixed, under
+from .arrays import Arrays, as_json, prefixed, under
+from .orders import orders_arrays, orders_from
 from .pieces import Cells, draws_in, select
 from .problems import problem_arrays, problem_from, problem_header
 
@@ -46,11 +47,11 @@ def read_problem(path: Path) -> Problem:
 
 
 def write_orders(stream: BinaryIO, orders: Orders) -> None:
-    _write(stream, fields_of(orders))
+    _write(stream, orders_arrays(orders))
 
 
 def read_orders(path: Path) -> Orders:
-    return older.todays_orders(_read(path))
+    return orders_from(_read(path))
 
 
 def write_piece(stream: BinaryIO, saved: Saved) -> None:

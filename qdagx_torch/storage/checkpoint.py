@@ -80,7 +80,7 @@ class Checkpoint:
     def __init__(self, folder: Path, call: Call, lock: Lock) -> None:
         self.folder, self._lock, self._failing = folder, lock, False
         self._whole = Cells.all_of(call.settings)
-        files: Index = {"problem": None, "orders": None, "inherited": None, "pieces": []}
+        files: Index = {"problem": None, "orders": None, "inherited": None, "lines": False, "pieces": []}
         if stored := read_index(folder):
             check_index(folder, stored, call)
             files = {key: stored[key] for key in files}

@@ -1,7 +1,7 @@
 """A run as one netCDF file. docs/file-format.md gives the outline, and this the rest.
 
-`levels` and `guide` hold the fields of `draws.Draws` and `draws.Records`, `orders` those of `Orders`, and
-`problem` what the module `problems` makes. The header has that module's keys and those that `write_result`
+`levels` and `guide` hold the fields of `draws.Draws` and `draws.Records`, and `orders` and
+`problem` what the modules `orders` and `problems` make. The header has that module's keys and those that `write_result`
 adds, and `labels` has the tags of labels that JSON lacks. A reader must take an unknown code in
 `orders/doubt` as open. `netcdf` says how an array is laid out, and `older` how the earlier formats differ.
 """
@@ -18,6 +18,7 @@ from ..draws import DENSE_FIELDS, MOVES, Draws, Imputations, Result
 from ..model.problem import Settings
 from . import netcdf, older
 from .arrays import Arrays, as_json, fields_of, prefixed, under
+from .orders import orders_arrays, orders_from
 from .problems import problem_arrays, problem_from, problem_header
 
 FORMAT = "qdagx-fit"
@@ -32,7 +33,7 @@ _AXES = {
     ("response",): ("problem/centre", "problem/scale", "problem/profile_kinds"),
     ("parent", "child"): (
         *("problem/allowed", "problem/arcs", "orders/edge", "orders/before", "orders/direction"),
-        *("orders/low", "orders/doubt", "orders/shape", "orders/discount"),
+        *("orders/low", "orders/doubt", "orders/shape", "orders/offset"),
     ),
     ("level", "chain", "draw", "child"): ("levels/loss", "levels/scale", "guide/loss", "guide/scale"),
     ("level", "chain", "move"): ("levels/proposed", "levels/accepted", "guide/proposed", "guide/accepted"),
@@ -64,9 +65,10 @@ def _arrays(result: Result) -> Arrays:
         if draws is not None:
             arrays |= {group + name: getattr(draws, name) for name in DENSE_FIELDS}
             arrays |= {f"{group}{kind[:-1]}_{name}": parts for (kind, name), parts in draws.pieces().items()}
-    for group, record in (("orders/", result.orders), ("imputations/", result.imputations)):
-        if record is not None:
-            arrays |= fields_of(record, group)
+    if result.orders:
+        arrays |= prefixed("orders/", orders_arrays(result.orders))
+    if result.imputations:
+        arrays |= fields_of(result.imputations, "imputations/")
     arrays |= {f"state/array{place}": np.asarray(array) for place, array in enumerate(result.state.values())}
     return arrays | {"arcs": result.arcs}
 
@@ -100,7 +102,10 @@ def read_result(path: PathLike) -> Result:
 
 def _result(header: dict[str, Any], arrays: Arrays) -> Result:
     problem = problem_from(header, under("problem/", arrays))
-    guide, orders = under("guide/", arrays), under("orders/", arrays)
+    guide, stored = under("guide/", arrays), under("orders/", arrays)
+    orders = orders_from(stored) if stored else None
+    problem = problem.with_shapes(orders.shapes) if orders else problem
+    imputed = problem.data.incomplete or problem.intervals.any()
     return Result(
         problem=problem,
         settings=Settings(**{**header["settings"], "taus": tuple(header["settings"]["taus"])}),
@@ -108,8 +113,8 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
         guide=_draws(guide, header["moves"]) if guide else None,
         arcs=arrays["arcs"],
         state={name: arrays[f"state/array{place}"] for place, name in enumerate(header["state"])},
-        orders=older.todays_orders(orders) if orders else None,
-        imputations=Imputations(**under("imputations/", arrays)) if problem.data.incomplete else None,
+        orders=orders,
+        imputations=Imputations(**under("imputations/", arrays)) if imputed else None,
     )
 
 

@@ -4,6 +4,7 @@ Its keys, of which `older` says how they were in earlier versions:
 
 - `format` ("qdagx-checkpoint"), `version`, `model`, `settings`, and `data`: as the module `digests` gives.
 - `problem`: the name of a `problem-<hex>.npz`. The module `archives` describes these files.
+- `lines`: true in a run that began before edges had shapes, and so goes on without them.
 - `orders`: null, or the name of an `orders-<hex>.npz`.
 - `pieces`: for each `piece-<hex>.npz` its `file`, its `chains` and `levels` as [start, stop), and `sweeps`.
   Where two overlap the later counts, and what none covers has not begun.
@@ -142,6 +143,7 @@ def check_archive(path: Path) -> None:
 def check_index(folder: Path, index: Index, call: Call, any_backend: bool = True) -> None:
     """All backends share one state, so any can go on from another's."""
     asked = call.header() | {"data": older.digests_like(index, call.digests, call.problem)}
+    asked["model"] = older.model_like(index, asked["model"])
     found = _differences(index, asked)
     others = [difference for difference in found if not difference.startswith("backend=")]
     if found := others if any_backend else found:

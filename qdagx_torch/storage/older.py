@@ -2,7 +2,7 @@
 
 Fits:
 
-- Format 4 lacks the profile.
+- Format 4 lacks the profile and the shapes: its edges are lines. `orders/offset` is called `discount`.
 - Format 3 also lacks the header's `contents`, and all that the options and wild values add.
 - Format 2 is also uncompressed, with Fletcher-32 checksums. Matrices lie row by row, and `NAME_shapes` lacks
   its last column.
@@ -11,7 +11,7 @@ Fits:
 
 Checkpoints:
 
-- Version 3 lacks `problem`. It has only `stand_ins`: the `rows`, `columns` and `values` that replace wild
+- Version 3 goes on with lines, whatever the call says. It lacks `problem`. It has only `stand_ins`: the `rows`, `columns` and `values` that replace wild
   values, if any do. Its digests are of the data as the options left them.
 - Version 2 lacks `stand_ins` and the options' digests.
 - Version 1 also lacks `orders` and `inherited`. Each chain ran a guide of its own, so a piece has a `stage`
@@ -45,6 +45,10 @@ _Json = dict[str, Any]
 
 
 def todays_fit(version: int, header: _Json, arrays: Arrays) -> tuple[_Json, Arrays]:
+    if version < 5:
+        header = header | {"model": header["model"] | {"shapes": False}}
+        if "imputations/y" in arrays:
+            arrays["imputations/z"] = arrays["imputations/y"][:, :0]
     if version < 4:
         unused = dict.fromkeys(("given_covariates", "layer", "multi_index", "dropped"))
         header = unused | {"contents": {}} | header
@@ -58,9 +62,9 @@ def todays_profile(arrays: Arrays, data: Dataset, stand_ins: StandIns) -> Profil
     return Profile(**arrays) if arrays else profile_of(data, stand_ins)
 
 
-def todays_orders(arrays: Arrays) -> Orders:
+def todays_orders(arrays: Arrays) -> Arrays:
     """Of a fit or a checkpoint. A field that `Orders` gains needs a value here that changes nothing."""
-    return Orders(**arrays)
+    return {"offset" if name == "discount" else name: values for name, values in arrays.items()}
 
 
 def todays_state(state: Arrays) -> Arrays:
@@ -75,6 +79,7 @@ def todays_index(index: _Json) -> _Json:
         guides = index["pieces"] if index["model"]["guide"] else None
         index = index | {"orders": None, "inherited": guides, "pieces": levels}
     if index["version"] < 4:
+        index = index | {"model": index["model"] | {"shapes": False}, "lines": True}
         return index | {"problem": None, "stand_ins": _stand_ins(**index.get("stand_ins", {}))}
     if not index["problem"]:
         raise ValueError("it names no problem")
@@ -104,8 +109,13 @@ def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
 
 
 def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:
-    """For one that holds none: the call's, with the stand-ins that the run began with."""
-    return make_problem(asked.data, asked.model, asked.constraints, index["stand_ins"])
+    """For one that holds none: the call's, with the lines and the stand-ins that the run began with."""
+    return make_problem(asked.data, replace(asked.model, shapes=False), asked.constraints, index["stand_ins"])
+
+
+def model_like(index: _Json, model: _Json) -> _Json:
+    """A call's model, as it is compared with this checkpoint's."""
+    return model | {"shapes": False} if index["lines"] else model
 
 
 def leaves_pairs_open(index: _Json, problem: Problem) -> bool:
@@ -144,8 +154,8 @@ class HeadStart:
             )
 
     def orders(self, found: Orders) -> Orders:
-        """All chains must sample one model, and those that had begun gave no edge a discount."""
-        return replace(found, discount=np.zeros_like(found.discount)) if self.arcs else found
+        """All chains must sample one model, and those that had begun gave no edge an offset."""
+        return replace(found, offset=np.zeros_like(found.offset)) if self.arcs else found
 
     def start(self, start: "Start") -> "Start":
         if not self.folder:

@@ -109,11 +109,11 @@ def test_only_a_clear_second_opinion_opens_an_arrow(monkeypatch, opinion, doubt)
     assert (orders.direction[0, 1] >= 0.9) == (doubt == Doubt.NONE)
 
 
-def test_an_edge_that_could_only_patch_a_curve_is_discounted():
+def test_an_edge_that_could_only_patch_a_curve_is_offseted():
     root, *noise = np.random.default_rng(0).normal(size=(3, 500))
     orders = orders_of(np.column_stack([root, *(root**2 + 0.5 * own for own in noise)]))
-    assert max(orders.discount[1, 2], orders.discount[2, 1]) < -20
-    assert not orders.discount[0, 1:].any()
+    assert max(orders.offset[1, 2], orders.offset[2, 1]) < -20
+    assert not orders.offset[0, 1:].any()
 
 
 @pytest.mark.parametrize(
@@ -190,7 +190,7 @@ def test_a_limit_whose_ties_are_broken_does_not_turn_an_arrow(sign):
 def test_a_large_offset_changes_nothing():
     orders = orders_of(uniform_pair(0) + 1e13)
     assert settled(orders)[0, 1]
-    assert orders.discount.min() > -10
+    assert orders.offset.min() > -10
 
 
 @pytest.mark.slow

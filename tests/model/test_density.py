@@ -37,8 +37,8 @@ class Bench:
     def __init__(self, model, moves="default", **options):
         self.problem = problem(40, P, "shared", model, **options)
         made = engine(self.problem, "torch", moves=moves, chains=(0,), taus=(TAU,))
-        self.s, self.discount = made.state, -np.random.default_rng(0).random((P, P))
-        self.s.edge_weights.add_(torch.tensor(self.discount.T.ravel()))
+        self.s, self.offset = made.state, -np.random.default_rng(0).random((P, P))
+        self.s.edge_weights.add_(torch.tensor(self.offset.T.ravel()))
         made.advance(0, [1.0] * 6, measure=True)
         if own := impute(self.problem, 0, 1, None):
             (y, x), price = own.tables(self.problem, 0), self.problem.chances_on
@@ -67,7 +67,7 @@ class Bench:
         return effects, self.s.scale.numpy().copy()
 
     def density(self, point):
-        return log_posterior(self.problem, TAU, *point, NO_ARCS, self.discount, self.s.collapsed)
+        return log_posterior(self.problem, TAU, *point, NO_ARCS, self.offset, self.s.collapsed)
 
     def tried(self, move, log_uniform):
         """The point that `move` leads to, or None if it stays."""

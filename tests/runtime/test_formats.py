@@ -62,7 +62,7 @@ def test_format_1_opens_and_resumes(tmp_path, monkeypatch):
     # A state that was misread would not fit the data as well as the draws before it did.
     np.testing.assert_allclose(result.levels.loss[:, 0, 2], result.levels.loss[:, 0, 1], rtol=0.5)
     np.testing.assert_array_equal(result.arcs, [begun["arcs"][0], result.orders.arcs()[1]])
-    assert not result.orders.discount.any()
+    assert not result.orders.offset.any()
     assert fitted.edge_probability().shape == (2, 40, 3, 3)
 
     assert index(folder)["version"] == VERSION and set(files(folder)) == named(folder)

@@ -62,17 +62,17 @@ def engine(
 ):
     settings = Settings(taus, len(chains), 0, 1, 1, seed=7, moves=moves, backend=backend, dtype=dtype)
     n, p = problem.data.y.shape
-    arcs, discount = np.repeat(problem.constraints.arcs[None], len(chains), axis=0), None
+    arcs, offset = np.repeat(problem.constraints.arcs[None], len(chains), axis=0), None
     if ordered:  # each chain under an order of its own
         places = np.array([np.random.default_rng(chain).permutation(p) for chain in chains])
-        arcs, discount = places[:, :, None] < places[:, None], -np.random.default_rng(0).random((p, p))
+        arcs, offset = places[:, :, None] < places[:, None], -np.random.default_rng(0).random((p, p))
     kind = engine_class(backend)
     own = impute(problem, 0, max(chains) + 1, None)
-    state = empty_state(problem, settings, chains, arcs, kind.tile(n), discount, own and own.of(chains))
+    state = empty_state(problem, settings, chains, arcs, kind.tile(n), offset, own and own.of(chains))
     return kind(state, torch.device(device))
 
 
-def orders_of(arcs, parents, discount):
+def orders_of(arcs, parents, offset):
     """Orders with these (chain, parent, child) total orders and first parents, which they also visit once."""
     chains, p, _ = arcs.shape
     sets = np.sort(np.where(parents.transpose(0, 2, 1), np.arange(p), -1))[..., ::-1].reshape(-1, p)
@@ -80,7 +80,7 @@ def orders_of(arcs, parents, discount):
     return Orders(
         **dict.fromkeys(("edge", "before", "direction", "low"), even),
         **dict.fromkeys(("doubt", "shape"), np.ones((p, p), np.int8)),
-        discount=discount,
+        offset=offset,
         places=arcs.sum(axis=1, dtype=np.int32),
         sets=sets.astype(np.int32),
         losses=-np.arange(len(sets), dtype=float),

@@ -44,12 +44,12 @@ class Trial:
 
     def engine(self, backend: str, device: torch.device, chains: int = _CHAINS, seed: int = 0) -> Engine:
         (n, p), kind, rng = self.problem.data.y.shape, engine_class(backend), np.random.default_rng(1)
-        discount = -rng.random((p, p))
+        offset = -rng.random((p, p))
         places = np.array([rng.permutation(p) for _ in range(chains // 2)])
         places = np.vstack([places, -places])  # so that half of the chains allow each arc
         arcs = (places[:, :, None] < places[:, None]) & self.ordered
         settings = Settings((0.3,), chains, 0, 1, 1, seed, self.moves, backend, self.dtype)
-        return kind(empty_state(self.problem, settings, range(chains), arcs, kind.tile(n), discount), device)
+        return kind(empty_state(self.problem, settings, range(chains), arcs, kind.tile(n), offset), device)
 
 
 def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = None) -> Trial:

@@ -39,6 +39,8 @@ from .edge import (
     is_on,
     is_required,
     put_values,
+    source_of,
+    squares_of,
     stream_for,
     tally,
     term_at,
@@ -116,8 +118,9 @@ def next_jump(s: State, chain: Chain, child: Index, start: Index, stop: Index, f
         possible = possible & ~is_barred(s, chain.number, parent, child)
         if anywhere(possible):
             coin = log(uniform(s, stream_for(s, chain, JUMP_STREAMS, parent, child), 0))
-            score, term_score = products(s, pull.plain, pull.varying, parent)
-            chance = _birth_log_chance(s, pull, parent, child, score, term_score)
+            source = source_of(s, chain.number, parent, child)
+            score, term_score = products(s, pull.plain, pull.varying, source)
+            chance = _birth_log_chance(s, pull, source, weight_of(s, parent, child), score, term_score)
             on = is_on(s, chain.number, parent, child)
             if anywhere(on):
                 edge = edge_at(s, chain, parent, child)
@@ -179,26 +182,28 @@ def _term_square(pull: Pull, term_score: Real) -> Real:
 
 
 def _birth_log_chance(
-    s: State, pull: Pull, parent: Index, child: Index, score: Real, term_score: Real
+    s: State, pull: Pull, source: Index, weight: Real, score: Real, term_score: Real
 ) -> Real:
-    credit = CREDIT / (pull.curvature * inner_product(s, parent, parent))
+    credit = CREDIT / (pull.curvature * inner_product(s, source, source))
     squared = maximum(score * score, _term_square(pull, term_score))
-    return minimum(LOG_EAGERNESS + weight_of(s, parent, child) + credit * squared, 0.0)
+    return minimum(LOG_EAGERNESS + weight + credit * squared, 0.0)
 
 
 def _death_chance(s: State, edge: Edge, block: Index) -> Real:
     """1 while mu is within four standard errors of 0."""
     mean = get(s.parameters, block + MEAN)
-    relative = mean * mean * curvature(s, edge) * inner_product(s, edge.parent, edge.parent) / 16.0
+    relative = mean * mean * curvature(s, edge) * squares_of(s, edge) / 16.0
     return maximum(1.0 / maximum(relative * relative, 1.0), 0.1)
 
 
 def _proposal(s: State, edge: Edge, partner: Partner, term: Term, residual: Row) -> Proposal:
     """mu steps along the part of the parent that its partner does not explain."""
-    pull, squares = _pull(s, edge, term, residual), inner_product(s, edge.parent, edge.parent)
-    score, term_score = products(s, pull.plain, pull.varying, edge.parent)
+    pull, squares = _pull(s, edge, term, residual), squares_of(s, edge)
+    source = source_of(s, edge.chain, edge.parent, edge.child)
+    other = source_of(s, edge.chain, partner.parent, edge.child)
+    score, term_score = products(s, pull.plain, pull.varying, source)
     chance, information = (
-        _birth_log_chance(s, pull, edge.parent, edge.child, score, term_score),
+        _birth_log_chance(s, pull, source, weight_of(s, edge.parent, edge.child), score, term_score),
         pull.curvature * squares,
     )
     clear = _term_square(pull, term_score) > 0.5 * score * score + 3.0 * information
@@ -206,9 +211,9 @@ def _proposal(s: State, edge: Edge, partner: Partner, term: Term, residual: Row)
     term_centre = OVERSHOOT * term_score * term_variance
     term_sd = sqrt(2.0 * term_variance + 0.1 * term_centre * term_centre)
     if anywhere(partner.slope != 0):
-        partner_score, _unused = products(s, pull.plain, pull.varying, partner.parent)
+        partner_score, _unused = products(s, pull.plain, pull.varying, other)
         score -= partner.slope * partner_score
-    left = maximum(squares - partner.slope * inner_product(s, edge.parent, partner.parent), 0.0)
+    left = maximum(squares - partner.slope * inner_product(s, source, other), 0.0)
     precision = pull.curvature * left + 1.0 / (s.edge_sd * s.edge_sd)
     return Proposal(
         chance, score / precision, 1.3 / sqrt(precision), where(clear, 0.75, s.zero), term_centre, term_sd

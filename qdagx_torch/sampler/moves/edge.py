@@ -15,6 +15,9 @@ from ..state import (
     LEVEL_SIZE,
     LOCAL_SCALE,
     MOVE_COUNT,
+    OWN_COLUMNS,
+    OWN_SIZE,
+    OWN_SOURCES,
     POWER,
     RECORD,
     REQUIRED,
@@ -137,7 +140,7 @@ def term_at(s: State, edge: Edge, number: Index) -> Term:
     record, width = get(s.terms, entry + RECORD), get(s.terms, entry + WIDTH)
     column = get(s.terms, entry + COLUMN)
     if s.masked:
-        column += get(s.own_tables, 2 * edge.chain + 1)
+        column += get(s.own_tables, OWN_SIZE * edge.chain + OWN_COLUMNS)
     return Term(where(exists, record, 0), column, where(exists, width, 0), get(s.terms, entry + GROUP))
 
 
@@ -181,8 +184,19 @@ def weight_of(s: State, parent: Index, child: Index) -> Real:
     return get(s.edge_weights, child * s.p + parent)
 
 
+def source_of(s: State, chain: Index, parent: Index, child: Index) -> Index:
+    """The row of a table that holds the edge's f(parent)."""
+    return get(s.sources, get(s.own_tables, OWN_SIZE * chain + OWN_SOURCES) + child * (s.p + 1) + parent)
+
+
 def inner_product(s: State, a: Index, b: Index) -> Real:
-    return get(s.gram, a * (s.p + 1) + b)
+    """Of two rows of the shared table. It shapes proposals only, so the chain's own need not be the same."""
+    return get(s.gram, a * s.table_rows + b)
+
+
+def squares_of(s: State, edge: Edge) -> Real:
+    source = source_of(s, edge.chain, edge.parent, edge.child)
+    return inner_product(s, source, source)
 
 
 def curvature(s: State, edge: Edge) -> Real:

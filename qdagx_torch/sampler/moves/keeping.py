@@ -28,10 +28,10 @@ from .edge import (
     Term,
     counted,
     edge_at,
-    inner_product,
     intercept_at,
     is_on,
     next_edge,
+    squares_of,
     term_at,
     values_at,
     visit,
@@ -107,7 +107,7 @@ def _keep_edge(s: State, chain: Chain, edge: Edge, mask: Mask) -> None:
     slot, unit = claim(s, mask), get(s.units, edge.child)
     at, loss = slot * s.kept_size, get(s.loss, edge.node)
     loss = where(s.fit_scale, loss, minimum(loss, 1.0))  # the posterior widens with it only if the scale does
-    grain = _GRAIN * loss / sqrt(maximum(edge.power, 1.0) * inner_product(s, edge.parent, edge.parent))
+    grain = _GRAIN * loss / sqrt(maximum(edge.power, 1.0) * squares_of(s, edge))
     put(
         s.kept_keys,
         slot,

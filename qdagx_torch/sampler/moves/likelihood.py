@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..state import LEVEL_SIZE, LOWER, MEAN, UPPER, Index, Mask, Real, Row, State
-from .edge import Edge, term_at, values_at
+from ..state import LEVEL_SIZE, LOWER, MEAN, OWN_RESPONSES, OWN_SIZE, UPPER, Index, Mask, Real, Row, State
+from .edge import Edge, source_of, term_at, values_at
 from .ops import (
     absolute,
     add_columns,
@@ -60,19 +60,19 @@ def strength(theta: Row, threshold: Real) -> Row:
 
 
 def regressor(s: State, edge: Edge) -> Row:
-    """The parent's values. Like the child's own, they are 0 for whoever its likelihood leaves out.
+    """f(parent). Like the child's own values, it is 0 for whoever its likelihood leaves out.
 
     Those individuals' residuals are then 0, whatever the parameters.
     """
-    values = row(s, s.responses, edge.parent)
+    table = get(s.own_tables, OWN_SIZE * edge.chain + OWN_RESPONSES)
+    values = row(s, s.responses, table + source_of(s, edge.chain, edge.parent, edge.child))
     if s.masked:
-        values = _masked_regressor(s, edge)
+        values = _masked(s, edge, values)
     return values
 
 
-def _masked_regressor(s: State, edge: Edge) -> Row:
-    values = row(s, s.responses, get(s.own_tables, 2 * edge.chain) + edge.parent)
-    mask, room = row(s, s.responses, s.p + 1 + edge.child), work_row(s, edge.chain, edge.child, 4)
+def _masked(s: State, edge: Edge, values: Row) -> Row:
+    mask, room = row(s, s.responses, s.table_rows + edge.child), work_row(s, edge.chain, edge.child, 4)
     for i in range(tile_count(s)):
         room = write(room, i, tile(values, i) * tile(mask, i))
     return room

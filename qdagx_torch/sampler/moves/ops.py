@@ -175,7 +175,7 @@ def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: 
 
 def products(s: State, first: Row, second: Row, response: Index) -> tuple[Real, Real]:
     """Of two rows with a response, which in a scan is a whole row of responses."""
-    responses = s.responses.view(-1, s.padded).narrow(0, 0, s.p + 1)
+    responses = s.responses.view(-1, s.padded).narrow(0, 0, s.table_rows)
     if response.shape[1] > 1:
         return (first @ responses.T).gather(1, response), (second @ responses.T).gather(1, response)
     y = row(s, s.responses, response)

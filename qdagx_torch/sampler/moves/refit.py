@@ -8,7 +8,7 @@ correlated parents. It is a shear, so its Jacobian is 1, and the partner k is th
 from typing import NamedTuple
 
 from ..state import MEAN, TERMS, THRESHOLD, Index, Mask, Real, Row, State
-from .edge import Chain, Edge, edge_at, inner_product, put_values, term_at, values_at
+from .edge import Chain, Edge, edge_at, inner_product, put_values, source_of, term_at, values_at
 from .likelihood import NEVER, affine, change_edge, current_noise, theta_of
 from .ops import anywhere, closest_parent, get, put, put_row, row, span, switch, where, work_row
 from .priors import normal_log_ratio
@@ -31,7 +31,11 @@ class Refit(NamedTuple):
 def partner_of(s: State, edge: Edge) -> Partner:
     closest = closest_parent(s, edge.chain, edge.child, edge.parent)
     parent = where(closest >= 0, closest, edge.parent)
-    slope = inner_product(s, edge.parent, parent) / inner_product(s, parent, parent)
+    own, other = (
+        source_of(s, edge.chain, edge.parent, edge.child),
+        source_of(s, edge.chain, parent, edge.child),
+    )
+    slope = inner_product(s, own, other) / inner_product(s, other, other)
     return Partner(parent, where(closest >= 0, slope, 0.0))
 
 

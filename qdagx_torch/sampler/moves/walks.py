@@ -26,7 +26,7 @@ from ..state import (
     Vector,
 )
 from ..streams import SLOTS
-from .edge import Edge, Term, Values, curvature, inner_product, put_values, tally, term_at, values_at
+from .edge import Edge, Term, Values, curvature, put_values, squares_of, tally, term_at, values_at
 from .likelihood import NEVER, add_to_residual, affine, current_noise, edge_loss, peak, theta_of
 from .ops import (
     absolute,
@@ -112,7 +112,7 @@ class Point(NamedTuple):
 def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stream, mask: Mask) -> Mask:
     """A turn for the whole edge, then some for one term each. Returns whether the edge is on after them."""
     noise, was_on = current_noise(s, edge), mask & on
-    information = curvature(s, edge) * inner_product(s, edge.parent, edge.parent)
+    information = curvature(s, edge) * squares_of(s, edge)
     theta, room = work_row(s, edge.chain, edge.child, 1), work_row(s, edge.chain, edge.child, 2)
     loss, extent = 0.0 * information, 0.0 * information
     known = was_on  # whether theta is: many off edges never need it

@@ -107,9 +107,9 @@ class Case:
         ordered = self.precedence(order)
         allowed = ~(self.matrix(self.forbidden) | ordered.T | np.eye(self.p, dtype=bool))
         arcs = np.array([self.precedence(own) for own in self.orders] or [ordered | self.matrix(self.arcs)])
-        discount = DISCOUNT if self.orders else np.zeros((self.p, self.p))
+        offset = DISCOUNT if self.orders else np.zeros((self.p, self.p))
         return Reference(
-            self.model, problem.design, problem.data.x, self.tau, arcs, allowed, weights, discount, collapsed
+            self.model, problem.design, problem.data.x, self.tau, arcs, allowed, weights, offset, collapsed
         )
 
 

@@ -30,7 +30,7 @@ class _Batch:
 
     def _empty(self, count):
         arcs, tile = self.reference.arcs_of(count), self.engine_type.tile(self.case.n)
-        return empty_state(self.problem, self.settings, range(count), arcs, tile, self.reference.discount)
+        return empty_state(self.problem, self.settings, range(count), arcs, tile, self.reference.offset)
 
     def _places(self, h):
         """{field: (where it lies in a block, the unit that it is held in)}"""

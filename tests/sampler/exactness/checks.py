@@ -94,10 +94,10 @@ def _averages(chains, warmup, y, thin=10, draws=10):
 
 
 def fit_follows_its_orders(case, effort, seed, taus=(0.3, 0.8), draws=20):
-    """Given the case's orders and discount, and a full graph to start from, `fit` gives each posterior."""
+    """Given the case's orders and offset, and a full graph to start from, `fit` gives each posterior."""
     chains, reference = 300 * effort, case.reference
     arcs = reference.arcs_of(chains)
-    orders = orders_of(arcs, arcs & reference.allowed, reference.discount)
+    orders = orders_of(arcs, arcs & reference.allowed, reference.offset)
     with (
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
         mock.patch("qdagx_torch.runtime.machine.find_orders", return_value=orders),

@@ -45,7 +45,7 @@ FAULTS = {
     "missing Jacobian": (_users(threshold_log_ratio), "threshold_log_ratio", _without_jacobian),
     "stale residual": ([refit], "put_row", _keep_old_residual),
     "wrong reversal ratio": ([reversal], "_carry_log_ratio", _ignore_stretch),
-    "transposed discount": (_users(weight_of), "weight_of", _transposed_weight),
+    "transposed offset": (_users(weight_of), "weight_of", _transposed_weight),
     "typo in m": (_users(priors.draw_sign), "draw_sign", _sign_as_printed),
 }
 

@@ -74,7 +74,7 @@ QUICK_FAULTS = {
     "missing Jacobian": Run(prior_is_kept, "level-plain", ("torch",), 2),
     "stale residual": Run(posterior_is_kept, "level-plain", ("torch",), 2),
     "wrong reversal ratio": Run(prior_is_kept, "level-plain", ("torch",), 2),
-    "transposed discount": Run(prior_is_kept, "orders-plain", ("torch",), 2),
+    "transposed offset": Run(prior_is_kept, "orders-plain", ("torch",), 2),
     "typo in m": Run(prior_is_kept, "paper-ordered", ("torch",), 2),
 }
 
@@ -93,6 +93,6 @@ LONG_FAULTS = {
     "missing Jacobian": _against("level-plain"),
     "stale residual": _against("level-plain"),
     "wrong reversal ratio": _against("level-plain"),
-    "transposed discount": _against("orders-plain"),
+    "transposed offset": _against("orders-plain"),
     "typo in m": _against("paper-ordered"),
 }

@@ -61,13 +61,13 @@ class Reference:
         arcs: (turns, parent, child) bool: the fixed arcs, which the rows of a sample take in turn.
         allowed: (parent, child) bool: the edges that may be on.
         log_weights: (p,) the log of what an edge that is on multiplies the prior by.
-        discount: (parent, child) what is added to that.
+        offset: (parent, child) what is added to that.
         collapsed: Whether an off edge counts 1, or else the prior density of its parameters.
     """
 
-    def __init__(self, model, design, x, tau, arcs, allowed, log_weights, discount, collapsed):
+    def __init__(self, model, design, x, tau, arcs, allowed, log_weights, offset, collapsed):
         self.model, self.arcs, self.allowed = model, arcs, allowed
-        self.log_weights, self.discount, self.collapsed = log_weights, discount, collapsed
+        self.log_weights, self.offset, self.collapsed = log_weights, offset, collapsed
         self.n, self.p = len(x), len(allowed)
         self.columns = [design.matrix(x, h, intercept=True)[:, 1:] for h in range(self.p)]
         self.terms = [design.terms(h, intercept=True) for h in range(self.p)]
@@ -115,7 +115,7 @@ class Reference:
 
     def draw_edges(self, j, h, size, rng):
         """Independent edges from j into h under the graph prior, by rejection."""
-        weight, parts, missing = np.exp(self.log_weights[h] + self.discount[j, h]), [], size
+        weight, parts, missing = np.exp(self.log_weights[h] + self.offset[j, h]), [], size
         while missing > 0:
             blocks = self._draw_blocks(h, missing + 50, False, rng)
             on, chance = blocks[0], rng.random(missing + 50)

@@ -1,0 +1,271 @@
+"""Choose each child's scale and each edge's shape, for the levels.
+
+The scores say where a line on the given scale may not do. There the child is fitted again in the levels' own
+terms, as z = b_0(x) + sum_j m_j(y_j) b_j(x) + s(parents) * noise. Each m_j and each part of s is a line or a
+natural spline, chosen by BIC under Huber's weights.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.profile import Cell
+from ..model.problem import Problem
+from ..model.regress import HUBER, Child, Column, Sample, regress, ridged, rounded, taming
+from ..model.scales import Link, fit_link
+from ..model.shapes import NOISE_LEVELS, WEIGHTINGS, Curve, Fitted, Shapes
+from ..stats.censored import drawn_latent
+from ..stats.splines import natural_spline
+from .library import Library
+from .orders import Shape
+from .scores import RESCALED
+
+_CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
+_LIKELY = 0.1  # the probability from which an edge gets a shape of its own
+_KNOTS, _FIRST_KNOTS = (2, 3, 4, 5, 7, 10), 5
+_OUTER_KNOT = 0.02  # its quantile
+# In log likelihood. A first bend or another axis pays a surcharge. Once an edge is curved, further knots cost
+# little, since their noise reaches the intervals and the bias of too few would not.
+_SURCHARGE, _KNOT_PRICE = 2.0, 1.5
+_LEAST_SPREAD = 0.15  # as a share of the mean
+_POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
+
+
+def find_shapes(
+    problem: Problem, library: Library, shares: np.ndarray, flags: np.ndarray
+) -> tuple[Shapes, np.ndarray]:
+    """With each edge's `Shape`. `shares` are the sets' probabilities, and `flags` the scores' own shapes."""
+    if not problem.model.shapes:
+        return Shapes(), np.where(flags & RESCALED, flags ^ RESCALED | Shape.LINE, flags).astype(np.int8)
+    ranked = np.lexsort([-shares, library.children])
+    likely = np.split(ranked, np.bincount(library.children).cumsum()[:-1])
+    links = _links(problem, library, library.sets[[rows[0] for rows in likely]])
+    sample, fitted, curves = Sample(problem.with_shapes(Shapes(links))), dict[int, Fitted](), {}
+    edge, moved = (shares @ library.edges()).reshape(flags.shape), np.isin(np.arange(library.p), list(links))
+    doubtful = (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
+    shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
+    for child, rows in enumerate(likely):
+        waiting = set(np.flatnonzero(doubtful[:, child]).tolist())
+        for row in rows:
+            if not (waiting or (child in links and child not in fitted)):
+                break
+            parents = library.key(row)[1]
+            if waiting.isdisjoint(parents) and (child in fitted or child not in links):
+                continue
+            model = _Additive(sample, child, parents, doubtful[parents, child], flags[parents, child])
+            if child in links:
+                fitted.setdefault(child, model.fitted())
+            for parent, curve, bends in model.curves():
+                if parent in waiting:
+                    curves[parent, child] = curve
+                    shape[parent, child] ^= (shape[parent, child] & Shape.LINE | Shape.CURVE) * bends
+            waiting -= set(parents)
+    return Shapes(links, fitted, curves), shape.astype(np.int8)
+
+
+def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Link]:
+    """Judged in each child's likeliest set. An explicit transform stands, and so does what is left of groups."""
+    shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
+    if shaping.removed is not None:
+        return {}
+    scales, links, given = library.scales(sets, _CLEAR_SCALE), {}, len(problem.data.given_responses)
+    for k, (values, own) in enumerate(zip(problem.y.T, cells.T, strict=True)):
+        if not (shaping.transforms and shaping.transforms[k % given].name):
+            seen = values[own != Cell.MISSING]
+            links[k] = fit_link(seen, kinds[k], scales[k % given])
+    return {k: link for k, link in links.items() if link}
+
+
+class _Basis(NamedTuple):
+    """A line or a natural spline along an axis of a parent. `columns` is (column, row), and centred."""
+
+    axis: int
+    values: np.ndarray
+    knots: np.ndarray
+    columns: np.ndarray
+
+
+def _bases(sample: Sample, parent: int, axes: Sequence[int], counts: Sequence[int]) -> Iterator[_Basis]:
+    for axis in axes:
+        values = sample.problem.maps.along(axis, parent, sample.table.z[:, parent], sample.table.y[:, parent])
+        ordered = np.sort(values)
+        for count in counts:
+            places = np.linspace(_OUTER_KNOT, 1 - _OUTER_KNOT, count) * (len(values) - 1)
+            knots = np.unique(ordered[places.round().astype(int)])
+            knots = knots if len(knots) > 1 else np.array([ordered[0], max(ordered[-1], ordered[0] + 1)])
+            columns = natural_spline(values, knots)
+            yield _Basis(axis, values, knots, columns - columns.mean(axis=1, keepdims=True))
+
+
+def _solve(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Weighted least squares, of (column, row) and (..., row)."""
+    weighted = columns * weights
+    return np.linalg.solve(ridged(weighted @ columns.T, 1e-10), weighted @ targets.T).T
+
+
+class _Additive:
+    """One child's fit. `doubtful` and `flags` have an entry for each parent."""
+
+    def __init__(
+        self, sample: Sample, child: int, parents: Sequence[int], doubtful: np.ndarray, flags: np.ndarray
+    ) -> None:
+        self.sample, self.parents, self.design = sample, parents, Child.of(sample, child)
+        self.axes, self.used = [sample.problem.maps.axes(parent) for parent in parents], self.design.counted
+        self.rng, self.spreading = np.random.default_rng(0), np.flatnonzero(flags & Shape.SPREAD).tolist()
+        self.target, self.spread = sample.column(child, child), np.ones(len(sample.rows))
+        self.means = [
+            next(_bases(sample, parent, axes[:1], [_FIRST_KNOTS if own else 2]))
+            for parent, axes, own in zip(parents, self.axes, doubtful, strict=True)
+        ]
+        self.sizes: dict[int, _Basis] = {}
+        self.courses, self.intercept = (
+            np.ones((len(parents), len(self.spread))),
+            np.ones((1, len(self.spread))),
+        )
+        self.weights = (
+            self.used * np.min([sample.column(end, child).trust for end in (child, *parents)], axis=0) ** 2
+        )
+        lines = [sample.column(parent, child) for parent in parents]
+        self._follow_covariates(lines)
+        self._refit()
+        if (link := sample.problem.maps.links[child]).coarse:
+            low, high = link.interval(sample.table.y[:, child])
+            self.target = Column.of(drawn_latent(self._columns(), self.target.values, low, high, self.rng))
+            self._refit()
+        self._follow_covariates([Column.of(self._part(k)) for k in range(len(parents))])
+        for _ in range(2):
+            self._fit_spread()
+            self._refit()
+        for k in np.flatnonzero(doubtful).tolist():
+            others = self._columns(without=k)
+            self.means[k] = self._best(k, self.target.values, others, self.weights, self.courses[k])
+        self._refit()
+        self._fit_spread()
+
+    def _follow_covariates(self, shapes: list[Column]) -> None:
+        """Each edge's b(x), at a root mean square of 1, and the columns of the intercept."""
+        if self.design.terms:
+            coefficients = regress(self.design, self.target, shapes)
+            courses = coefficients[:-1] @ self.design.matrix + 1e-30
+            self.courses = courses / np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
+            self.intercept = self.design.matrix[np.r_[True, coefficients[-1, 1:] != 0]]
+
+    def _columns(self, without: int = -1) -> np.ndarray:
+        own = (basis.columns * self.courses[k] for k, basis in enumerate(self.means) if k != without)
+        return np.vstack([*own, self.intercept])
+
+    def _part(self, k: int) -> np.ndarray:
+        return self._of(k, self.coefficients, self.means) @ self.means[k].columns
+
+    @staticmethod
+    def _of(k: int, coefficients: np.ndarray, bases: Sequence[_Basis]) -> np.ndarray:
+        start = sum(len(basis.columns) for basis in bases[:k])
+        return coefficients[..., start : start + len(bases[k].columns)]
+
+    def _refit(self) -> None:
+        columns = self._columns()
+        for _ in range(3):
+            self.coefficients = _solve(columns, self.weights, self.target.values)
+            self.residual = self.target.values - self.coefficients @ columns
+            self.weights = self.used * taming(self.residual / self.spread, HUBER) / self.spread**2
+
+    def _size_columns(self, without: int = -1) -> np.ndarray:
+        return np.vstack(
+            [*(own.columns for k, own in self.sizes.items() if k != without), np.ones(len(self.spread))]
+        )
+
+    def _fit_spread(self) -> None:
+        """The residuals' sizes, with far ones drawn in, as a sum over the parents that move the spread."""
+        self.size = np.abs(self.residual) * taming(self.residual / self.spread, 2 * HUBER)
+        self.size /= self.size[self.used].mean() + 1e-300
+        for k in self.spreading:
+            self.sizes[k] = self._best(
+                k, self.size, self._size_columns(k), self.used / self.spread**2, same_axis=True
+            )
+        columns = self._size_columns()
+        self.spread = np.maximum(
+            _solve(columns, self.used / self.spread**2, self.size) @ columns, _LEAST_SPREAD
+        )
+
+    def _best(
+        self,
+        k: int,
+        target: np.ndarray,
+        others: np.ndarray,
+        weights: np.ndarray,
+        course: np.ndarray | float = 1.0,
+        same_axis: bool = False,
+    ) -> _Basis:
+        """The basis for a parent, beside the other columns.
+
+        Its gain is Wald's statistic under the sandwich variance of the weighted residuals, halved.
+        """
+        axes, rows = [self.means[k].axis] if same_axis else self.axes[k], np.count_nonzero(self.used)
+        bases = list(
+            _bases(self.sample, self.parents[k], axes, [own for own in _KNOTS if own <= max(2, rows / 10)])
+        )
+        block = np.vstack([*(basis.columns * course for basis in bases), target])
+        block -= _solve(others, weights, block) @ others
+        gram, ends = (block * weights) @ block.T, np.cumsum([0, *(len(basis.columns) for basis in bases)])
+        fits = [
+            np.linalg.solve(ridged(gram[a:b, a:b], 1e-10), gram[a:b, -1])
+            for a, b in pairwise(ends)
+        ]
+        gains = np.array([fit @ gram[a : a + len(fit), -1] for fit, a in zip(fits, ends, strict=False)])
+        best = int(gains.argmax())
+        pulls = weights * (block[-1] - fits[best] @ block[ends[best] : ends[best + 1]])
+        gains *= (
+            rows
+            / 2
+            / (np.sum(pulls**2 / (weights + 1e-300)) + 1e-300)
+            * (1 - len(others) / max(rows, 1))
+        )
+        bends, foreign = np.diff(ends) - 1, np.array([basis.axis != axes[0] for basis in bases])
+        merits = rounded(gains) - _SURCHARGE * foreign
+        if bends[best := int((merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax())]:
+            best = int(np.where(bends > 0, merits - _KNOT_PRICE * bends, -np.inf).argmax())
+        return bases[best]
+
+    def _quantiles(self) -> np.ndarray:
+        return np.quantile((self.residual / self.spread)[self.used], NOISE_LEVELS)
+
+    def fitted(self) -> Fitted:
+        parts = self.target.values - self.residual, self.spread, self._quantiles()
+        return Fitted(*(part.astype(np.float32) for part in parts))
+
+    def curves(self) -> Iterator[tuple[int, Curve, bool]]:
+        """For each parent whose edge is not its usual line, with whether its mean bends.
+
+        Each weighting of the rows, of the Bayesian bootstrap, takes one Newton step from the fit.
+        """
+        shifts = np.r_[
+            np.zeros((1, len(self.spread))),
+            self.rng.exponential(size=(WEIGHTINGS // 2, len(self.spread))) - 1,
+        ]
+        shifts = np.r_[shifts, -shifts[1:]]
+        means = self.coefficients + _solve(self._columns(), self.weights, shifts * self.residual)
+        sizes = _solve(
+            self._size_columns(), self.used / self.spread**2, self.size + shifts * (self.size - self.spread)
+        )
+        for k, (parent, mean) in enumerate(zip(self.parents, self.means, strict=True)):
+            size = self.sizes.get(k, mean)
+            if mean.axis == self.axes[k][0] and len(mean.knots) == len(size.knots) == 2:
+                continue
+            ends = min(mean.knots[0], size.knots[0]), max(mean.knots[-1], size.knots[-1])
+            inside = np.r_[
+                np.linspace(*ends, _POINTS), np.quantile(mean.values.clip(*ends), np.linspace(0, 1, _POINTS))
+            ]
+            steps = np.unique(((inside - ends[0]) / (ends[1] - ends[0])).round(4))
+            points = ends[0] + (ends[1] - ends[0]) * np.r_[-0.5, steps, 1.5]
+            location = self._of(k, means, self.means) @ natural_spline(points, mean.knots)
+            spread, quantiles = 0 * location, 0 * NOISE_LEVELS
+            if k in self.sizes:
+                spread = self._of(
+                    list(self.sizes).index(k), sizes, list(self.sizes.values())
+                ) @ natural_spline(points, size.knots)
+                quantiles = self._quantiles() * np.copysign(1, self.courses[k].mean())
+            parts = (part.astype(np.float32) for part in (location, spread, quantiles))
+            yield parent, Curve(int(mean.axis), points, *parts), len(mean.knots) > 2

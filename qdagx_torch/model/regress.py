@@ -1,0 +1,163 @@
+"""A quick robust regression of one child in the levels' own terms. Shapes, imputations and starts use it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .design import Term
+from .problem import Problem
+from .shapes import Table, spaced
+
+_MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do
+_REACH = 4.0  # robust sds of a response, beyond which a row loses its leverage
+HUBER = 2.0  # robust sds of the residual, beyond which a row pulls no harder
+_RIDGE = 1e-4  # of each column's own sum of squares
+_TERMS_PER_FACTOR = 2
+
+
+class Column(NamedTuple):
+    """With its median, and a weight for each row: 1, falling to 0 for a wild value."""
+
+    values: np.ndarray
+    centre: float
+    trust: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Column":
+        centre = float(np.median(values))
+        return cls(values, centre, taming(values - centre, _REACH))
+
+
+class Sample:
+    """Evenly spaced rows of a problem, in the sampler's units.
+
+    Attributes:
+        table: By default the problem's own.
+        counted: (p, rows) bool: as in `Dataset`.
+    """
+
+    def __init__(self, problem: Problem, table: Table | None = None, x: pd.DataFrame | None = None) -> None:
+        self.problem, self.rows, counted = (
+            problem,
+            spaced(len(problem.data.y), _MOST_ROWS),
+            problem.data.counted,
+        )
+        self.table = Table(*(part[self.rows] for part in table or problem.maps.table))
+        self._x = (problem.data.x if x is None else x).iloc[self.rows]
+        self._blocks: dict[int, np.ndarray] = {}
+        self._columns: dict[tuple[int, int | None], Column] = {}
+        self.counted = np.ones(self.table.z.T.shape, bool) if counted is None else counted[self.rows].T
+        self.counted[self.counted.sum(axis=1) < 2] = True  # the spaced rows may miss the few that count
+
+    def column(self, parent: int, child: int) -> Column:
+        """The edge's f at the median, or for the child itself its z."""
+        maps = self.problem.maps
+        key = parent, child if parent == child or (parent, child) in maps.curves else None
+        if key not in self._columns:
+            values = self.table.z[:, child] if parent == child else maps.column(*key, self.table)
+            self._columns[key] = Column.of(np.ascontiguousarray(values))
+        return self._columns[key]
+
+    def matrix(self, child: int) -> np.ndarray:
+        """(width, rows): the intercept's `Design.matrix`, which begins with the edges'."""
+        design = self.problem.design
+        covariates = design.sources(child, intercept=True)
+        for k in set(covariates) - set(self._blocks):
+            self._blocks[k] = design.columns(self._x, k).T
+        return np.vstack([np.ones(len(self.rows)), *(self._blocks[k] for k in covariates)])
+
+
+def taming(centred: np.ndarray, limit: float) -> np.ndarray:
+    """The factors that pull values in to `limit` robust sds. Ties at the centre do not shrink that sd."""
+    distance = np.abs(centred)
+    if not distance.any():
+        return np.ones(len(centred))
+    reach = limit * 1.4826 * np.median(distance[distance > 0])
+    return reach / np.maximum(distance, reach)
+
+
+def ridged(gram: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
+    """(..., k, k), made invertible whatever the columns."""
+    return gram + np.eye(gram.shape[-1]) * (ridge * gram + 1e-100)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """To 24 bits, so that the last digits of the linear algebra library's sums seldom reach a draw."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2**24), exponent - 24)
+
+
+class Child(NamedTuple):
+    """What all fits of one child share."""
+
+    number: int
+    counted: np.ndarray
+    matrix: np.ndarray
+    squares: np.ndarray
+    terms: list[Term]  # of its intercept
+    edge_terms: int  # the first of those
+
+    @classmethod
+    def of(cls, sample: Sample, number: int) -> "Child":
+        matrix, design = sample.matrix(number), sample.problem.design
+        return cls(
+            number,
+            sample.counted[number],
+            matrix,
+            matrix**2,
+            design.terms(number, True),
+            len(design.terms(number)),
+        )
+
+
+def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarray:
+    """(parents + 1, width): the coefficients of each edge's theta, then of the intercept's.
+
+    Every factor, a parent or the constant, enters plainly. Its products with covariate terms enter one at a
+    time, while a score test clearly asks for one.
+    """
+    y = target.values - target.centre
+    factors = np.vstack([*(own.values - own.centre for own in parents), np.ones(len(y))])
+    leverage = np.min([own.trust for own in (*parents, target)], axis=0) ** 2 * child.counted
+    chosen = np.zeros((len(factors), len(child.matrix)), bool)
+    chosen[:, 0] = True
+
+    def solve(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        factor, column = np.nonzero(chosen)
+        regressors = factors[factor] * child.matrix[column]
+        weighted = regressors * weights
+        # Unlike BLAS, einsum sums a vector's products in the same order on any number of threads.
+        found = np.linalg.solve(ridged(weighted @ regressors.T), np.einsum("kn,n->k", weighted, y))
+        residual = y - np.einsum("k,kn->n", found, regressors)
+        return found, residual, leverage * taming(residual, HUBER)
+
+    _, residual, weights = solve(leverage)
+    for _ in range(_TERMS_PER_FACTOR * len(factors) if child.terms else 0):
+        wanted = _wanted_term(child, factors * (weights * residual), chosen)
+        if wanted is None:
+            break
+        factor, term = wanted
+        chosen[factor, term.start : term.start + term.width] = True
+        _, residual, weights = solve(weights)
+    coefficients = np.zeros(chosen.shape)
+    coefficients[chosen] = solve(weights)[0]
+    coefficients[-1] -= np.einsum("k,kw->w", [own.centre for own in parents], coefficients[:-1])
+    coefficients[-1, 0] += target.centre
+    return rounded(coefficients)
+
+
+def _wanted_term(child: Child, pulls: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
+    """The factor and the term whose score passes its price by the most. `pulls` is (factor, rows).
+
+    A sandwich variance keeps a spread that follows a covariate from passing for a varying edge.
+    """
+    starts, widths = np.array([(term.start, term.width) for term in child.terms]).T
+    by_column = (pulls @ child.matrix.T) ** 2 / np.maximum(pulls**2 @ child.squares.T, 1e-300)
+    price = widths * math.log(pulls.shape[1]) + 2 * math.log(len(pulls) * len(starts))
+    gains = np.where(chosen[:, starts], 0, np.add.reduceat(by_column, starts, axis=1) - price)
+    gains[:-1, child.edge_terms :] = 0
+    factor, number = divmod(int(rounded(gains).argmax()), len(starts))
+    return (factor, child.terms[number]) if gains[factor, number] > 0 else None
