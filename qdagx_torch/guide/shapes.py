@@ -16,7 +16,7 @@ from ..data.profile import Cell
 from ..model.problem import Problem
 from ..model.regress import HUBER, Child, Column, Sample, regress, ridged, rounded, taming
 from ..model.scales import Link, fit_link
-from ..model.shapes import NOISE_LEVELS, WEIGHTINGS, Curve, Fitted, Shapes
+from ..model.shapes import NOISE_LEVELS, VARIANTS, Curve, Fitted, Shapes
 from ..stats.censored import drawn_latent
 from ..stats.splines import natural_spline
 from .library import Library
@@ -25,13 +25,16 @@ from .scores import RESCALED
 
 _CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
 _LIKELY = 0.1  # the probability from which an edge gets a shape of its own
-_KNOTS, _FIRST_KNOTS = (2, 3, 4, 5, 7, 10), 5
+_KNOTS, _FIRST_KNOTS = (2, 3, 4, 5, 7, 9, 12), 5
 _OUTER_KNOT = 0.02  # its quantile
 # In log likelihood. A first bend or another axis pays a surcharge. Once an edge is curved, further knots cost
 # little, since their noise reaches the intervals and the bias of too few would not.
 _SURCHARGE, _KNOT_PRICE = 2.0, 1.5
 _LEAST_SPREAD = 0.15  # as a share of the mean
 _POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
+# (direction, variant): orthogonal, and each of mean 0 and variance 1. A few random draws would be too narrow.
+_SCATTER = np.linalg.qr(np.c_[np.ones(VARIANTS), np.random.default_rng(0).normal(size=(VARIANTS,) * 2)])[0].T[1:]
+_SCATTER *= math.sqrt(VARIANTS)
 
 
 def find_shapes(
@@ -104,6 +107,17 @@ def _solve(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.
     """Weighted least squares, of (column, row) and (..., row)."""
     weighted = columns * weights
     return np.linalg.solve(ridged(weighted @ columns.T, 1e-10), weighted @ targets.T).T
+
+
+def _influence(columns: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(row, column): what each row's score does to the coefficients."""
+    return np.linalg.solve(ridged((columns * weights) @ columns.T, 1e-10), columns * scores).T
+
+
+def _variants(coefficients: np.ndarray, influence: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """(1 + variant, column): the coefficients, and then variants whose covariance is exactly theirs."""
+    root = np.linalg.cholesky(ridged(influence.T @ influence, 1e-10))
+    return np.vstack([coefficients, coefficients + (root @ scatter[: len(root)]).T])
 
 
 class _Additive:
@@ -210,23 +224,18 @@ class _Additive:
         block = np.vstack([*(basis.columns * course for basis in bases), target])
         block -= _solve(others, weights, block) @ others
         gram, ends = (block * weights) @ block.T, np.cumsum([0, *(len(basis.columns) for basis in bases)])
-        fits = [
-            np.linalg.solve(ridged(gram[a:b, a:b], 1e-10), gram[a:b, -1])
-            for a, b in pairwise(ends)
-        ]
+        fits = [np.linalg.solve(ridged(gram[a:b, a:b], 1e-10), gram[a:b, -1]) for a, b in pairwise(ends)]
         gains = np.array([fit @ gram[a : a + len(fit), -1] for fit, a in zip(fits, ends, strict=False)])
         best = int(gains.argmax())
         pulls = weights * (block[-1] - fits[best] @ block[ends[best] : ends[best + 1]])
         gains *= (
-            rows
-            / 2
-            / (np.sum(pulls**2 / (weights + 1e-300)) + 1e-300)
-            * (1 - len(others) / max(rows, 1))
+            rows / 2 / (np.sum(pulls**2 / (weights + 1e-300)) + 1e-300) * (1 - len(others) / max(rows, 1))
         )
         bends, foreign = np.diff(ends) - 1, np.array([basis.axis != axes[0] for basis in bases])
         merits = rounded(gains) - _SURCHARGE * foreign
         if bends[best := int((merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax())]:
             best = int(np.where(bends > 0, merits - _KNOT_PRICE * bends, -np.inf).argmax())
+            best += not same_axis and best + 1 < len(bases) and bases[best + 1].axis == bases[best].axis
         return bases[best]
 
     def _quantiles(self) -> np.ndarray:
@@ -239,17 +248,12 @@ class _Additive:
     def curves(self) -> Iterator[tuple[int, Curve, bool]]:
         """For each parent whose edge is not its usual line, with whether its mean bends.
 
-        Each weighting of the rows, of the Bayesian bootstrap, takes one Newton step from the fit.
+        Its variants are spread as the sandwich covariance of its coefficients says, as a bootstrap's would be.
         """
-        shifts = np.r_[
-            np.zeros((1, len(self.spread))),
-            self.rng.exponential(size=(WEIGHTINGS // 2, len(self.spread))) - 1,
-        ]
-        shifts = np.r_[shifts, -shifts[1:]]
-        means = self.coefficients + _solve(self._columns(), self.weights, shifts * self.residual)
-        sizes = _solve(
-            self._size_columns(), self.used / self.spread**2, self.size + shifts * (self.size - self.spread)
-        )
+        columns, weights = self._columns(), self.weights
+        influence = _influence(columns, weights * taming(self.residual / self.spread, HUBER) ** 2, weights * self.residual)
+        columns, weights = self._size_columns(), self.used / self.spread**2
+        sizes, swayed = _solve(columns, weights, self.size), _influence(columns, weights, weights * (self.size - self.spread))
         for k, (parent, mean) in enumerate(zip(self.parents, self.means, strict=True)):
             size = self.sizes.get(k, mean)
             if mean.axis == self.axes[k][0] and len(mean.knots) == len(size.knots) == 2:
@@ -260,12 +264,12 @@ class _Additive:
             ]
             steps = np.unique(((inside - ends[0]) / (ends[1] - ends[0])).round(4))
             points = ends[0] + (ends[1] - ends[0]) * np.r_[-0.5, steps, 1.5]
-            location = self._of(k, means, self.means) @ natural_spline(points, mean.knots)
+            own = (self._of(k, part, self.means) for part in (self.coefficients, influence))
+            location = _variants(*own, _SCATTER) @ natural_spline(points, mean.knots)
             spread, quantiles = 0 * location, 0 * NOISE_LEVELS
             if k in self.sizes:
-                spread = self._of(
-                    list(self.sizes).index(k), sizes, list(self.sizes.values())
-                ) @ natural_spline(points, size.knots)
+                own = (self._of(list(self.sizes).index(k), part, list(self.sizes.values())) for part in (sizes, swayed))
+                spread = _variants(*own, _SCATTER[::-1]) @ natural_spline(points, size.knots)
                 quantiles = self._quantiles() * np.copysign(1, self.courses[k].mean())
             parts = (part.astype(np.float32) for part in (location, spread, quantiles))
             yield parent, Curve(int(mean.axis), points, *parts), len(mean.knots) > 2

@@ -18,7 +18,7 @@ from ..stats.splines import polyline
 from .design import Design
 from .scales import Link, Scale, given_link, nearest_zero, signed_log
 
-WEIGHTINGS = 16  # of the rows: each chain has the shapes of one, so that their doubt reaches the intervals
+VARIANTS = 16  # of each curve: each chain has one, so that the curve's doubt reaches the intervals
 NOISE_LEVELS = ndtr(np.linspace(-2.5, 2.5, 21))
 _STEP = 0.2  # in z, on each side of a central difference
 
@@ -36,7 +36,7 @@ class Curve(NamedTuple):
 
     Attributes:
         knots: On its `axis`. Between them f is a line, and beyond them too.
-        location, spread: (1 + `WEIGHTINGS`, knot), first for the rows as they are.
+        location, spread: (1 + `VARIANTS`, knot), first the estimate itself.
         quantiles: q at `NOISE_LEVELS`; all 0 if f is the same at every level.
     """
 
@@ -137,7 +137,7 @@ class Maps:
     ) -> np.ndarray:
         """At the parent's values. Several chains add a first axis, but only where their shapes differ."""
         if child is not None and (curve := self.curves.get((parent, child))):
-            heights = self.heights(parent, child, tau)[0 if chain is None else 1 + chain % WEIGHTINGS]
+            heights = self.heights(parent, child, tau)[0 if chain is None else 1 + chain % VARIANTS]
             return polyline(self.along(curve.axis, parent, z, y), curve.knots, heights).astype(z.dtype)
         if not self.links[parent].steps:
             return z
@@ -157,7 +157,7 @@ class Maps:
         return self.f(parent, child, z[:, parent], y[:, parent], tau, chain)
 
     def heights(self, parent: int, child: int, tau: float) -> np.ndarray:
-        """(1 + `WEIGHTINGS`, knot): a curve at a level, standardised. It rises with the parent on the whole."""
+        """(1 + `VARIANTS`, knot): a curve at a level, standardised. It rises with the parent on the whole."""
         key = parent, child, tau if self.by_level(parent, child) else 0.5
         if key not in self._heights:
             curve, (y, z) = self.curves[parent, child], self.table

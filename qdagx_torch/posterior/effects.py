@@ -65,7 +65,8 @@ class _Question:
         self.crew, self.windows = teams(result, levels), _windows(result.settings.taus)[:, levels]
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
         self.background = background_of(result, fitted, cohort)
-        self.settled, joined = _arrows(result, levels)
+        self.settled, shown = _arrows(result, levels)
+        self.as_shown, joined = _chains_as_shown(result, shown, cause, outcome), shown | shown.T
         sure, unsure = self.settled & joined, joined & ~self.settled & ~self.settled.T
         above = list(nx.ancestors(nx.DiGraph(sure), cause))
         unsure[above] = unsure[:, above] = False
@@ -75,11 +76,13 @@ class _Question:
     def answer(self, rows: np.ndarray) -> np.ndarray:
         """(3, level, row).
 
+        The estimate is for the arrows as shown, since a mean over both ways would be right under neither.
         A few chains cannot try every way round of the open arrows. So the interval is widened: to 0 if the
         effect rests on open arrows, and to what it is with those at the cause turned in other ways.
         """
         draws, unsure = self._draws(rows, self.crew, turn=False)
-        mean, own = draws.mean(axis=0), _bounds(draws)
+        chains = np.repeat([team.chain for team in self.crew], list(map(len, self.crew)))
+        mean, own = draws[self.as_shown[chains]].mean(axis=0), _bounds(draws)
         bounds = [own, np.where(_bounds(unsure)[1], 0, own), np.array([mean, mean])]
         if crew := [team for team in self.crew if self._plans(team, turn=True)]:
             crew = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
@@ -170,14 +173,23 @@ def _bounds(draws: np.ndarray) -> np.ndarray:
 
 
 def _arrows(result: Result, levels: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """(parent, child) twice: whether the arrow is settled, and whether some level usually joins the pair."""
-    settled, joined = np.zeros((2, *result.arcs.shape[1:]), bool)
+    """(parent, child) twice: whether the arrow is settled, and whether it is shown for a pair that a level joins."""
+    settled, shown = np.zeros((2, *result.arcs.shape[1:]), bool)
     for level in levels:
         counts = draw_counts(result, level)
         ways = level_directions(result, level, *np.nonzero(np.triu(counts + counts.T)))
         settled[ways["parent"], ways["child"]] |= ways["reason"] == ""
-        joined |= counts + counts.T > pooled_draws(result) / 2
-    return settled, joined
+        ends = ways["parent"], ways["child"]
+        shown[ends] |= (counts + counts.T)[ends] > pooled_draws(result) / 2
+    return settled, shown
+
+
+def _chains_as_shown(result: Result, shown: np.ndarray, cause: int, outcome: int) -> np.ndarray:
+    """(chain,) bool: those whose orders turn the fewest of the shown arrows that lead from cause to outcome."""
+    graph = nx.DiGraph(shown)
+    between = sorted((nx.descendants(graph, cause) | {cause}) & (nx.ancestors(graph, outcome) | {outcome}))
+    turned = (result.arcs[:, between][:, :, between].mT & shown[np.ix_(between, between)]).sum(axis=(1, 2))
+    return turned == turned.min()
 
 
 def _windows(taus: tuple[float, ...]) -> np.ndarray:
