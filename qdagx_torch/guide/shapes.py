@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..data.profile import Cell
 from ..model.problem import Problem
@@ -26,7 +27,7 @@ from .scores import RESCALED
 _CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
 _LIKELY = 0.1  # the probability from which an edge gets a shape of its own
 _KNOTS, _FIRST_KNOTS = (2, 3, 4, 5, 7, 9, 12), 5
-_OUTER_KNOT = 0.02  # its quantile
+_OUTER_KNOT = 2.2  # knots are evenly spaced in the normal scores, out to this one
 # In log likelihood. A first bend or another axis pays a surcharge. Once an edge is curved, further knots cost
 # little, since their noise reaches the intervals and the bias of too few would not.
 _SURCHARGE, _KNOT_PRICE = 2.0, 1.5
@@ -96,7 +97,7 @@ def _bases(sample: Sample, parent: int, axes: Sequence[int], counts: Sequence[in
         values = sample.problem.maps.along(axis, parent, sample.table.z[:, parent], sample.table.y[:, parent])
         ordered = np.sort(values)
         for count in counts:
-            places = np.linspace(_OUTER_KNOT, 1 - _OUTER_KNOT, count) * (len(values) - 1)
+            places = ndtr(np.linspace(-_OUTER_KNOT, _OUTER_KNOT, count)) * (len(values) - 1)
             knots = np.unique(ordered[places.round().astype(int)])
             knots = knots if len(knots) > 1 else np.array([ordered[0], max(ordered[-1], ordered[0] + 1)])
             columns = natural_spline(values, knots)
