@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from ..data.profile import profile_of
+from ..guide.arithmetic import plain_arithmetic
 from ..guide.batches import MOST_PARENTS, as_array
 from ..guide.library import Library
 from ..guide.tables import make_tables
@@ -123,6 +124,7 @@ def _distributions(trial: Trial, backend: str, device: torch.device, reference: 
     )
 
 
+@plain_arithmetic()
 def _scores(trial: Trial, gpu: torch.device) -> Comparison:
     """Sets of every size. Every third response is rounded, since a coarse child has a model of its own."""
     problem, rng = trial.problem, np.random.default_rng(0)

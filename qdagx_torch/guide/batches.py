@@ -1,7 +1,6 @@
 """Run a computation over many parent sets, in batches of like ones."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -36,17 +35,6 @@ def as_array(keys: Sequence[Key]) -> np.ndarray:
 def tidied(sets: np.ndarray) -> np.ndarray:
     """With each set's parents rising, and its padding last."""
     return np.hstack([sets[:, :1], np.sort(sets[:, 1:].view(np.uint32), axis=1).view(np.int32)])
-
-
-@contextmanager
-def one_thread_each() -> Iterator[None]:
-    """Batches are too small for torch to split well, and its sums would depend on how it split them."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> list[np.ndarray]:

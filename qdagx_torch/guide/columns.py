@@ -80,7 +80,7 @@ class Columns(NamedTuple):
 
 def labelled(values: Tensor, price: float, owners: Tensor | int = -1, term: int = COVARIATE) -> Columns:
     blank = torch.zeros(values.shape[:2], dtype=torch.int64, device=values.device)
-    return Columns(values, (blank + price).float(), blank + owners, blank + term)
+    return Columns(values, torch.full_like(blank, price, dtype=torch.float32), blank + owners, blank + term)
 
 
 def coefficient_price(tables: Tables) -> float:
@@ -166,7 +166,8 @@ def _term_offers(
     gains = products.take_along_dim(families.slots[:, None, :, None], 2).square_().amax(1)
     gains = (gains / tables.unshared[families.parents] if given_line else gains)[..., term]
     price = coefficient_price(tables)
-    prices = torch.where(term <= LOG, _OTHER_LINE_PRICE if given_line else price, price + _CURVE_SURCHARGE)
+    prices = torch.full_like(term, price + _CURVE_SURCHARGE, dtype=torch.float32)
+    prices.masked_fill_(term <= LOG, _OTHER_LINE_PRICE if given_line else price)
     sources = (FIRST_TERM + families.parents[..., None] * count + term) * families.present[..., None]
     return _offers(gains, prices, sources, ONES, _owners(families), term)
 

@@ -108,11 +108,18 @@ class _Batch:
         score = score + Density(standard.flatten(0, 1), used.flatten(0, 1)).score.view_as(cost) - cost
         return _Models(scale, residual, spread.log, spread.gains, cost, score.nan_to_num(-1e30, -1e30, -1e30))
 
-    def spread(self, columns: Columns, residual: Tensor, start: Tensor) -> _Spread:
+    def spread(
+        self, columns: Columns, residual: Tensor, start: Tensor, shares: Tensor | None = None
+    ) -> _Spread:
+        """With `shares` (batch, parent) the last column follows the mean, and the parents share its gain."""
         used, rows, size = self.families.used, self.families.rows, self.families.parents.shape[1]
         regression = columns.regression(self.families)
         fitted = fit_spread(regression, residual, start, used, rows)
-        return _Spread(fitted.values, fitted.cost, regression.gains(fitted) @ columns.ownership(size))
+        gains = regression.gains(fitted)
+        by_parent = gains @ columns.ownership(size)
+        if shares is not None:
+            by_parent += (gains[..., -1:] * shares[:, None] - coefficient_price(self.tables)).relu_()
+        return _Spread(fitted.values, fitted.cost, by_parent)
 
     def newton(
         self,
@@ -164,16 +171,17 @@ def explain(tables: Tables, families: Families) -> Explanation:
 
     # Normal scores soften a strong spread or a sharp law, so they would win too early. The best other scale
     # is fitted again, with weights from its spread, and the spread may then also follow the mean's level.
-    start = models.best(_handicaps(models) + (models.scale == NORMAL) * 1e30)
+    start = models.best(_handicaps(models).masked_fill_(models.scale == NORMAL, math.inf))
     scale, target = start.scale, batch.on_scale(targets, start.scale)
     kept = batch.on_scale(mean.kept, scale)[:, 0]
-    mean = columns.regression(families, _robust_weights(start, families), kept).fit(target, SELECTIONS[1])
-    residual = target - mean.values
+    regression = columns.regression(families, _robust_weights(start, families), kept)
+    mean = regression.fit(target, SELECTIONS[1])
+    residual, shares = target - mean.values, _shares(columns, regression, mean, families)
     level = labelled(
         log_distance(mean.values[:, 0], residual[:, 0], used)[:, None], 2 * coefficient_price(tables)
     )
     stretches = stretches.followed_by(level)
-    spread = batch.spread(stretches, residual, start.log_spread)
+    spread = batch.spread(stretches, residual, start.log_spread, shares)
     models = start.beside(batch.models(scale, residual, mean.cost, spread))
     best, start = best.beside(models).best(), models.best(_handicaps(models))
 
@@ -181,7 +189,7 @@ def explain(tables: Tables, families: Families) -> Explanation:
     sd = start.log_spread.exp()
     regression = columns.regression(families, used / sd[:, 0].square(), mean.kept[:, 0])
     residual, mean = batch.newton(regression, target, start.residual, sd)
-    spread = batch.spread(stretches, residual, start.log_spread)
+    spread = batch.spread(stretches, residual, start.log_spread, shares)
     last = batch.models(scale, residual, mean.cost, spread)
     middle = (
         (residual / last.log_spread.exp())
@@ -214,7 +222,13 @@ def explain(tables: Tables, families: Families) -> Explanation:
 
 
 def _handicaps(models: _Models) -> Tensor:
-    return (models.log_spread.amax(-1) > models.log_spread.amin(-1)) * _CLEAR_SPREAD
+    return (models.log_spread.amax(-1) > models.log_spread.amin(-1)).float() * _CLEAR_SPREAD
+
+
+def _shares(columns: Columns, regression: Regression, mean: Fitted, families: Families) -> Tensor:
+    """(batch, parent): each one's share of the mean's variance, as if the columns were uncorrelated."""
+    squares = (mean.coefficients[:, 0].square() * regression.gram.diagonal(dim1=1, dim2=2))[:, None, 1:]
+    return (squares @ columns.ownership(families.parents.shape[1])[:, 1:])[:, 0] / (squares.sum(-1) + 1e-30)
 
 
 def _robust_weights(start: _Models, families: Families) -> Tensor:

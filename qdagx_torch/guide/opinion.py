@@ -37,9 +37,11 @@ def second_opinions(
     if not arrows:
         return opinions[0]
     opinions[0] = _QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
-    for k in np.flatnonzero(lone).tolist():
-        (parent, _), (child, _) = arrows[k]
-        opinions[1, k] = _RANGE_WEIGHT * _range_margin(tables, parent, child)
+    if lone.any():
+        pairs = np.array([(parent, child) for (parent, _), (child, _) in arrows], np.int64)[lone]
+        ends = torch.as_tensor(pairs, device=tables.used.device)
+        terms, used = tables.terms[ends].cpu().numpy(), tables.as_child[ends].all(1).cpu().numpy()
+        opinions[1, lone] = _RANGE_WEIGHT * np.array(list(map(_range_margin, terms[:, 0], terms[:, 1], used)))
     return np.nan_to_num(opinions).clip(-_STRONGEST, _STRONGEST).sum(axis=0)
 
 
@@ -47,16 +49,17 @@ def _cosines(rows: int) -> int:
     return min(12, 2 + rows // _ROWS_PER_COSINE)
 
 
-def _range_margin(tables: Tables, parent: int, child: int) -> float:
-    """The log ratio of two curves' errors, each as a share of the range of what it predicts."""
-    used = tables.as_child[parent] * tables.as_child[child] > 0
+def _range_margin(parent: np.ndarray, child: np.ndarray, used: np.ndarray) -> float:
+    """The log ratio of two curves' errors, each as a share of the range of what it predicts.
+
+    The two ends are (term, n), and `used` is (n,).
+    """
     if not used.any():
         return 0.0
 
-    def error(given: int, predicted: int) -> float:
-        line, target = (tables.terms[end, FACTOR, used].cpu().numpy() for end in (given, predicted))
-        cosines = tables.terms[given, COSINES : COSINES + _cosines(len(used)), used].cpu().numpy()
-        design = np.column_stack([np.vander(line, 4), cosines.T])
+    def error(given: np.ndarray, predicted: np.ndarray) -> float:
+        cosines, target = given[COSINES : COSINES + _cosines(len(used)), used], predicted[FACTOR, used]
+        design = np.column_stack([np.vander(given[FACTOR, used], 4), cosines.T])
         residual = target - design @ np.linalg.lstsq(design, target)[0]
         return residual.std() / max(np.ptp(target), 1e-12) + 1e-9
 

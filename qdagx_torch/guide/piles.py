@@ -30,8 +30,14 @@ def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], con
         plausible |= {share: _is_dense(values, share), -share: _is_dense(-values, share)}
     owners, pools = np.nonzero(np.transpose(list(plausible.values())))
     if tried := np.unique(owners).tolist():
-        sets = as_array([turned(arrows[k])[0] for k in owners.tolist()])
-        reverses = library.score(sets, np.array(list(plausible))[pools]).scores
+        keys = [turned(arrows[k])[0] for k in owners.tolist()]
+        # A pooled score is a ratio to the exact marginal law, and the others to an estimate, which blurs a
+        # pile. The least set shows how far that estimate falls short.
+        both = as_array([*keys, *(library.key(parent) for parent, _ in keys)])
+        scores = library.score(both, np.tile(np.array(list(plausible))[pools], 2)).scores
+        reverses, least = np.split(scores, 2)
+        shortfalls = library.scored.scores[both[: len(keys), 0]] - least
+        reverses += shortfalls * (shortfalls[:, :1] > 0)
         best = [np.where(owners == k, reverses[:, 0], -np.inf).argmax() for k in tried]
         keys = [key for k in tried for key in (*arrows[k], turned(arrows[k])[1])]
         above, beside, alone = library.log_weights(keys).reshape(len(tried), 3, -1).swapaxes(0, 1)

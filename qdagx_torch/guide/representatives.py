@@ -78,9 +78,14 @@ def _raked(pool: np.ndarray, wanted: np.ndarray, joined: np.ndarray) -> np.ndarr
 
 
 def chain_orders(
-    library: Library, visited: Visits, wanted: np.ndarray, edge: np.ndarray, doubt: np.ndarray, seed: int,
+    library: Library,
+    visited: Visits,
+    wanted: np.ndarray,
+    edge: np.ndarray,
+    doubt: np.ndarray,
+    seed: int,
     chains: int,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """(chain, response) places. `wanted` is the share of the chains that should have a pair so.
 
     Orders come in teams, the first four, the next 12 and then 16 at a time, so none depends on `chains`. Each

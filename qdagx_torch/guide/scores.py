@@ -69,7 +69,7 @@ def score_sets(
             found = explain_intervals(tables, families, intervals)
         else:
             found = explain(tables, families)
-        sizes, gains = families.present.sum(-1, keepdim=True), found.gains.sum(-1)
+        sizes, gains = families.present.float().sum(-1, keepdim=True), found.gains.sum(-1)
         scores = found.gains @ weights - found.cost[:, None] - sizes * coefficient_price(tables)
         if len(tables.whole):
             scores = _for_all_rows(tables, families, scores, weights)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from ..model.problem import Problem
-from .batches import CPU_VALUES, one_thread_each
+from .arithmetic import plain_arithmetic
+from .batches import CPU_VALUES
 from .chains import best_sets
 from .library import WEIGHTINGS, Library
 from .odds import offsets
@@ -28,7 +29,7 @@ def stage_bytes(n: int, p: int) -> int:
     return tables + 32 * CPU_VALUES * min(p, 10) // 10 + library
 
 
-@one_thread_each()
+@plain_arithmetic()
 def find_orders(
     problem: Problem,
     *,

@@ -23,8 +23,8 @@ def shrunk(monkeypatch):
 
 
 def with_gpus(monkeypatch, kernel=Kernel, spoil=lambda tables: tables):
-    def tables_on(data, device):
-        tables = make_tables(data, fake_gpu.CPU)
+    def tables_on(data, profile, device):
+        tables = make_tables(data, profile, fake_gpu.CPU)
         return spoil(tables) if device.type == "cuda" else tables
 
     monkeypatch.setattr(check, "make_tables", tables_on)

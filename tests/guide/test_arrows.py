@@ -1,6 +1,6 @@
 """From data to a verdict on each arrow, without the levels."""
 
-from dataclasses import fields
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -8,29 +8,11 @@ import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.data.dataset import prepare
 from qdagx_torch.guide import verdict
 from qdagx_torch.guide.orders import Doubt, Shape
-from qdagx_torch.guide.stage import find_orders
-from qdagx_torch.model.constraints import make_constraints
+from tests.guide.parts import assert_same_verdicts, linear_graph, orders_of, settled, uniform_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore:Half or more", "ignore:.*40 categories")
-
-
-def orders_of(y, x=None, chains=4, seed=0, **constraints):
-    data = prepare(y, x)
-    bound = make_constraints(data.responses, **constraints)
-    options = {"seed": seed, "chains": chains, "warmup": 100, "draws": 5, "device": torch.device("cpu")}
-    return find_orders(data, qd.Model(), bound, **options)
-
-
-def settled(orders):
-    return (orders.doubt == Doubt.NONE) & (orders.direction > 0.5) & (orders.edge + orders.edge.T > 0.5)
-
-
-def uniform_pair(seed, n=500):
-    cause, noise = np.random.default_rng(seed).uniform(-1.7, 1.7, (2, n))
-    return np.column_stack([cause, 0.8 * cause + 0.6 * noise])
 
 
 @pytest.mark.slow
@@ -109,13 +91,6 @@ def test_only_a_clear_second_opinion_opens_an_arrow(monkeypatch, opinion, doubt)
     assert (orders.direction[0, 1] >= 0.9) == (doubt == Doubt.NONE)
 
 
-def test_an_edge_that_could_only_patch_a_curve_is_offseted():
-    root, *noise = np.random.default_rng(0).normal(size=(3, 500))
-    orders = orders_of(np.column_stack([root, *(root**2 + 0.5 * own for own in noise)]))
-    assert max(orders.offset[1, 2], orders.offset[2, 1]) < -20
-    assert not orders.offset[0, 1:].any()
-
-
 @pytest.mark.parametrize(
     "bound", [{"order": ["b", "c", "a"]}, {"tiers": [["b"], ["a"]]}, {"forbidden": [("a", "b")]}], ids=str
 )
@@ -131,8 +106,7 @@ def test_constraints_overrule_the_data(bound):
 def test_the_first_chains_do_not_depend_on_how_many_follow():
     data = qd.simulate(150, 5, 1, "normal", seed=0)
     few, many = (orders_of(data.y, data.x, chains=chains) for chains in (2, 6))
-    for field in fields(few)[:7]:
-        np.testing.assert_array_equal(getattr(few, field.name), getattr(many, field.name), field.name)
+    assert_same_verdicts(few, many)
     np.testing.assert_array_equal(few.places, many.places[:2])
     np.testing.assert_array_equal(few.sets[few.visits], many.sets[many.visits[:2]])
     np.testing.assert_allclose(few.direction + few.direction.T, 1)
@@ -190,7 +164,7 @@ def test_a_limit_whose_ties_are_broken_does_not_turn_an_arrow(sign):
 def test_a_large_offset_changes_nothing():
     orders = orders_of(uniform_pair(0) + 1e13)
     assert settled(orders)[0, 1]
-    assert orders.offset.min() > -10
+    assert orders.shape[0, 1] == Shape.LINE
 
 
 @pytest.mark.slow
@@ -200,3 +174,169 @@ def test_no_arrow_is_settled_out_of_a_child_with_more_parents_than_are_scored():
     orders = orders_of(y)
     assert Doubt.CROWDED in orders.doubt[0]
     assert not settled(orders)[0].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_skewed_pair_has_one_verdict_under_either_sign(seed):
+    cause, noise = np.random.default_rng(seed).gamma(2, size=(2, 500))
+    y = np.column_stack([cause, 0.8 * cause + 0.7 * noise])
+    orders = orders_of(y)
+    assert orders.edge.sum() > 0.99
+    assert not settled(orders)[1, 0]
+    assert_same_verdicts(orders, orders_of(-y))
+    assert_same_verdicts(orders, orders_of(y * [1, -1]))
+
+
+@pytest.mark.parametrize("world", ["curved", "floors", "exponentiated"])
+def test_no_response_s_sign_changes_a_verdict(world):
+    data = qd.simulate(200, 4, 1, world, seed=0)
+    assert_same_verdicts(orders_of(data.y, data.x), orders_of(data.y * [-1, 1, -1, -1], data.x))
+
+
+@pytest.mark.slow
+def test_lines_are_found_and_directed_under_tails_that_have_no_variance():
+    right = backwards = false = edges = 0
+    for seed in range(4):
+        y, truth = linear_graph(np.random.default_rng(seed).standard_t(1.2, (400, 8)), seed)
+        orders = orders_of(y)
+        sure, edges = settled(orders), edges + truth.sum()
+        right, backwards = right + sure[truth].sum(), backwards + sure[truth.T].sum()
+        false += sure[~(truth | truth.T)].sum()
+    assert right >= 0.75 * edges
+    assert backwards + false <= 0.05 * right
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_parent_that_multiplies_the_noise_is_found(seed):
+    cause, noise = np.random.default_rng(seed).normal(size=(2, 500))
+    assert orders_of(np.column_stack([cause, cause * noise])).edge[0, 1] > 0.9
+
+
+def test_a_required_edge_is_in_every_set_and_order():
+    y = pd.DataFrame(uniform_pair(0), columns=["a", "b"]).assign(c=np.random.default_rng(5).normal(size=500))
+    orders = orders_of(y, required=[("b", "c"), ("c", "a")])
+    np.testing.assert_allclose(orders.edge[[1, 2, 1], [2, 0, 0]], 1)
+    assert (orders.places == [2, 0, 1]).all()
+    assert (orders.sets[orders.visits[..., 2]] == 1).any(axis=-1).all()
+
+
+def test_more_required_parents_than_are_scored_still_come_first():
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 16)))
+    orders = orders_of(y, required=[(parent, 0) for parent in range(1, 15)])
+    assert orders.arcs()[:, 1:15, 0].all()
+    assert not orders.edge[0, 1:15].any()
+
+
+def test_under_a_complete_order_the_parents_are_still_chosen():
+    y, truth = linear_graph(np.random.default_rng(0).normal(size=(500, 7)), 0)
+    orders = orders_of(pd.DataFrame(y), order=range(7))
+    np.testing.assert_array_equal(orders.edge > 0.5, truth)
+    assert (orders.places == np.arange(7)).all()
+
+
+def test_tiers_leave_the_pairs_within_one_to_the_data():
+    y = pd.DataFrame(np.hstack([uniform_pair(0), uniform_pair(1)[:, ::-1]]))
+    orders = orders_of(y, tiers=[[2, 3], [0, 1]])
+    assert np.argwhere(settled(orders)).tolist() == [[0, 1], [3, 2]]
+    assert orders.arcs()[:, 2:, :2].all()
+
+
+@pytest.mark.parametrize("target", [0, 1], ids=["cause", "effect"])
+def test_setting_either_end_directs_a_normal_pair(target):
+    cause, noise, doses = np.random.default_rng(0).normal(size=(3, 600))
+    is_set = np.zeros((600, 2), bool)
+    is_set[:300, target] = True
+    cause = np.where(is_set[:, 0], 2 + doses, cause)
+    effect = np.where(is_set[:, 1], doses, cause + 0.7 * noise)
+    assert settled(orders_of(np.column_stack([cause, effect]), interventions=is_set))[0, 1]
+
+
+def test_gaps_neither_turn_nor_make_an_arrow():
+    rng = np.random.default_rng(0)
+    y = np.column_stack([uniform_pair(0, 800), rng.standard_t(3, (800, 3))])
+    y[rng.random(y.shape) < 0.15] = np.nan
+    orders = orders_of(y, missing="impute")
+    assert settled(orders)[0, 1]
+    assert orders.edge.sum() < 1.2
+
+
+def test_responses_that_are_never_observed_together_are_not_joined():
+    y = np.column_stack([uniform_pair(0), uniform_pair(1)])
+    y[:250, 1] = y[250:, 2] = np.nan
+    orders = orders_of(y, missing="impute")
+    assert np.argwhere(orders.edge + orders.edge.T > 0.5).tolist() == [[0, 1], [1, 0], [2, 3], [3, 2]]
+
+
+@pytest.mark.parametrize(("n", "p"), [(5, 2), (6, 9), (12, 3)])
+def test_a_few_rows_of_noise_settle_nothing(n, p):
+    rng = np.random.default_rng(0)
+    orders = orders_of(rng.normal(size=(n, p)), rng.normal(size=(n, 1)))
+    assert not settled(orders).any()
+    np.testing.assert_allclose(orders.direction + orders.direction.T, 1)
+    assert np.isfinite(orders.losses).all()
+
+
+def test_rounding_does_not_turn_an_arrow():
+    assert settled(orders_of(uniform_pair(0).round(1)))[0, 1]
+
+
+def test_a_near_copy_is_joined_to_its_original_and_keeps_the_other_edge():
+    y = uniform_pair(0)
+    orders = orders_of(np.column_stack([y, y[:, 0] + 1e-4 * np.random.default_rng(1).normal(size=500)]))
+    joined = orders.edge + orders.edge.T
+    assert joined[0, 2] > 0.99
+    assert joined[1].sum() == pytest.approx(1, abs=0.2)
+
+
+@contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        lambda: default_dtype(torch.float64),
+        lambda: default_dtype(torch.float16),
+        lambda: torch.autocast("cpu"),
+    ],
+    ids=["float64", "float16", "autocast"],
+)
+def test_torch_s_default_precision_changes_no_digit(setting, monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")  # autocast holds for its own thread alone
+    data = qd.simulate(120, 3, 1, "floors", seed=0)
+    y = data.y.assign(spread=np.exp(data.y.y1) * np.random.default_rng(0).exponential(size=120))
+    y.iloc[:5, 0] = np.nan
+    expected = orders_of(y, data.x, missing="impute")
+    with setting():
+        found = orders_of(y, data.x, missing="impute")
+    assert_same_verdicts(found, expected)
+    np.testing.assert_array_equal(found.losses, expected.losses)
+
+
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_products_are_in_full_precision_while_the_guide_runs(precision):
+    seen = set()
+    torch.set_float32_matmul_precision(precision)
+    try:
+        orders_of(uniform_pair(0, 50), tick=lambda _: seen.add(torch.backends.cuda.matmul.allow_tf32))
+        assert torch.get_float32_matmul_precision() == precision
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {False}
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch has this from 2.9")
+def test_a_backend_s_own_tf32_setting_is_lifted_and_put_back():
+    seen, matmul = set(), torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        orders_of(uniform_pair(0, 50), tick=lambda _: seen.add(matmul.fp32_precision))
+        assert matmul.fp32_precision == "tf32"
+    finally:
+        matmul.fp32_precision = before
+    assert seen == {"ieee"}

@@ -9,12 +9,13 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from qdagx_torch.guide import chains
+from qdagx_torch.guide.batches import as_array
 from qdagx_torch.guide.posterior import share_before
 from qdagx_torch.guide.representatives import representatives
 
 P = 5
 ORDERS = np.array(list(itertools.permutations(range(P))))  # as places
-FREE = np.zeros((P, P), bool)
+FREE = np.zeros((0, 0), bool)
 TIERS = np.zeros((P, P), bool)
 TIERS[np.ix_([0, 3], [1])] = True
 KEYS = [
@@ -25,33 +26,42 @@ KEYS = [
 ]
 
 
-def menu_of(seed, arcs, sd=1.5):
-    """Every parent set, with a random score."""
-    scores = np.random.default_rng(seed).normal(0, sd, len(KEYS))
-    members = np.array([(*parents, *[-1] * (P - 1 - len(parents))) for _, parents in KEYS], np.int32)
-    return chains.make_menu(np.array([child for child, _ in KEYS], np.int32), members, scores, arcs), scores
+def table_of(keys, scores):
+    sets = as_array(keys)
+    return chains.candidates(sets, scores, chains.ranking(sets, scores))
+
+
+def random_scores(seed, sd=1.5):
+    return np.random.default_rng(seed).normal(0, sd, len(KEYS))
 
 
 def enumerated(scores, arcs):
-    """Each order's probability, and each set's given each order."""
+    """Each order's probability, and (order, child) the best set that it allows."""
     children = np.array([child for child, _ in KEYS])
     possible = np.array([[all(own[j] < own[h] for j in js) for h, js in KEYS] for own in ORDERS])
-    logs = np.where(possible, scores, -np.inf)
-    totals = np.column_stack([logsumexp(logs[:, children == child], axis=1) for child in range(P)])
-    kept = ~(arcs & (ORDERS[:, :, None] > ORDERS[:, None, :])).any(axis=(1, 2))
-    weights = np.where(kept, totals.sum(axis=1), -np.inf)
-    return np.exp(weights - logsumexp(weights)), np.exp(logs - totals[:, children])
-
-
-def p_value(run_chain, seed, arcs, count, sd=1.5):
-    """Of the last orders of independent chains, against the exact law."""
-    (menu, scores), rng = menu_of(seed, arcs, sd), np.random.default_rng(seed)
-    number = {tuple(places): k for k, places in enumerate(ORDERS)}
-    heats = np.r_[np.geomspace(0.1, 1, 5), np.ones(15)]
-    ends = (
-        run_chain(menu, chains.random_order(arcs, rng), heats, rng.random((20, P)))[-1] for _ in range(count)
+    best = np.column_stack(
+        [np.where(possible & (children == child), scores, -np.inf).argmax(axis=1) for child in range(P)]
     )
-    seen = np.bincount([number[tuple(places)] for places in ends], minlength=len(ORDERS))
+    weights = scores[best].sum(axis=1)
+    for parent, child in np.argwhere(arcs):
+        weights[ORDERS[:, parent] > ORDERS[:, child]] = -np.inf
+    return np.exp(weights - logsumexp(weights)), best
+
+
+def long_chain(table, p, sweeps, tilts=chains.NO_TILTS):
+    rng = np.random.default_rng(0)
+    return chains.run_chain(table, FREE, tilts, rng.random(p), np.ones(sweeps), rng.random((sweeps, p)))
+
+
+def p_value(run_chain, scores, arcs, count):
+    """Of the last orders of independent chains, against the exact law."""
+    table, rng = table_of(KEYS, scores), np.random.default_rng(0)
+    number = {tuple(places): k for k, places in enumerate(ORDERS)}
+    heats = np.r_[np.geomspace(0.1, 1, 5), np.ones(25)]
+    ends = chains.random_positions(arcs, P, count, rng)
+    for positions in ends:
+        run_chain(table, arcs, chains.NO_TILTS, positions, heats, rng.random((len(heats), P)))
+    seen = np.bincount([number[tuple(places)] for places in chains.places_of(ends)], minlength=len(ORDERS))
     expected = count * enumerated(scores, arcs)[0]
     assert not seen[expected == 0].any()
     common = expected >= 5
@@ -59,10 +69,18 @@ def p_value(run_chain, seed, arcs, count, sd=1.5):
     return stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("seed", "arcs", "sd"), [(0, FREE, 1.5), (1, FREE, 3.0), (2, TIERS, 1.5)])
-def test_orders_follow_the_exact_posterior(seed, arcs, sd):
-    assert p_value(chains.run_chain, seed, arcs, 20_000, sd) > 1e-3
+@pytest.mark.parametrize(
+    ("scores", "arcs"),
+    [
+        (random_scores(0), FREE),
+        (random_scores(1, 3.0), FREE),
+        (random_scores(2), TIERS),
+        (random_scores(3).round(), FREE),
+    ],
+    ids=["mild", "strong", "tiers", "tied scores"],
+)
+def test_orders_follow_the_exact_posterior(scores, arcs):
+    assert p_value(chains.run_chain, scores, arcs, 20_000) > 1e-3
 
 
 @pytest.mark.slow
@@ -70,54 +88,50 @@ def test_orders_follow_the_exact_posterior(seed, arcs, sd):
     ("fault", "caught"),
     [
         ({}, False),
-        ({"_add": max}, True),  # the best set in place of the sum over sets
-        ({"_drawn": lambda weights, low, high, u: chains._drawn(weights, low, high, u**1.3)}, True),
+        ({"_drawn": lambda *given: chains._drawn(*given[:-2], given[-2] / 2, given[-1])}, True),
+        (
+            {"_drawn": lambda breaks, steps, count, *rest: chains._drawn(breaks, steps, count // 2, *rest)},
+            True,
+        ),
     ],
-    ids=["none", "maximum for sum", "early places"],
+    ids=["none", "too hot", "steps left out"],
 )
 def test_the_check_catches_a_planted_fault(fault, caught):
     source = chains.run_chain.py_func
     planted = types.FunctionType(source.__code__, source.__globals__ | fault)
-    assert (p_value(planted, 0, FREE, 1200) < 1e-3) == caught
+    assert (p_value(planted, random_scores(0), FREE, 600) < 1e-3) == caught
 
 
 def test_tilts_multiply_the_weights_of_orders():
-    (menu, scores), rng = menu_of(4, FREE), np.random.default_rng(4)
-    gains, before = rng.normal(0, 0.7, (P, P)), ORDERS[:, :, None] < ORDERS[:, None, :]
+    scores, gains = random_scores(4), np.random.default_rng(4).normal(0, 0.7, (P, P))
+    before = ORDERS[:, :, None] < ORDERS[:, None, :]
     exact = enumerated(scores, FREE)[0] * np.exp((gains * before).sum(axis=(1, 2)))
-    tilted, order = menu._replace(tilts=gains - gains.T), chains.random_order(FREE, rng)
-    trace = chains.run_chain(tilted, order, np.ones(40_000), rng.random((40_000, P)))
+    trace, _ = long_chain(table_of(KEYS, scores), P, 100_000, gains - gains.T)
     np.testing.assert_allclose(share_before(trace), np.average(before, axis=0, weights=exact), atol=0.015)
 
 
-def test_parents_beyond_the_bits_of_a_mask_count_as_the_others_do():
-    """The last response has any one of 79 parents, so its weight is the sum of those before it."""
-    p, rng = 80, np.random.default_rng(0)
-    members = np.r_[np.full(p, -1), np.arange(p - 1)].astype(np.int32)[:, None]
-    scores = np.r_[np.zeros(p), np.linspace(-1, -1.5, p - 1)]
-    children = np.r_[np.arange(p), np.full(p - 1, p - 1)].astype(np.int32)
-    menu = chains.make_menu(children, members, scores, np.zeros((p, p), bool))
-    assert (menu.masks < 0).sum() == p - 1 - 63
-    order = chains.random_order(menu.arcs, rng)
-    trace = chains.run_chain(menu, order, np.ones(40_000), rng.random((40_000, p)))
-    exact = np.r_[1, np.exp(scores[p:]) / 2] / (1 + np.exp(scores[p:]).sum() / 2)
-    shares = np.zeros(len(scores))
-    shares[menu.rows] = chains.set_shares(menu, trace)
-    np.testing.assert_allclose(shares[p - 1 :], exact, rtol=0.05)
-    # Given its parent, which comes before it, any other response does so in two orders of three.
-    ahead = exact[0] / 2 + exact[1:] + (1 - exact[0] - exact[1:]) * 2 / 3
-    np.testing.assert_allclose(share_before(trace)[:-1, -1], ahead, atol=0.015)
+def test_each_order_has_the_best_sets_that_it_allows():
+    table = table_of(KEYS, scores := random_scores(3))
+    np.testing.assert_array_equal(chains.best_sets(table, ORDERS), enumerated(scores, FREE)[1])
+    trace, visits = long_chain(table, P, 500)
+    np.testing.assert_array_equal(visits, chains.best_sets(table, trace))
 
 
-def test_sets_follow_their_exact_law_given_the_order():
-    (menu, scores), trace = menu_of(3, FREE), ORDERS[::7].astype(np.int32)
-    exact = enumerated(scores, FREE)[1][::7].mean(axis=0)
-    shares = np.zeros(len(KEYS))
-    shares[menu.rows] = chains.set_shares(menu, trace)
-    np.testing.assert_allclose(shares, exact, atol=1e-3)
-    trace = np.repeat(trace, 2000, axis=0)
-    drawn = chains.drawn_sets(menu, trace, np.random.default_rng(0).random(trace.shape))
-    np.testing.assert_allclose(np.bincount(drawn.ravel(), minlength=len(KEYS)) / len(trace), exact, atol=0.01)
+def test_a_child_keeps_the_63_best_of_more_candidate_parents():
+    """The last response may have any one of 79. Its k-th best is the best before it in 1 / (k (k + 1)) of all
+    orders, and none of the 63 is before it in 1 / 64.
+    """
+    p = 80
+    keys = [(child, ()) for child in range(p)] + [(p - 1, (parent,)) for parent in range(p - 1)]
+    scores = np.r_[np.zeros(p), np.linspace(1, 0.5, p - 1)]
+    table, ranks = table_of(keys, scores), np.arange(1, 64)
+    trace, visits = long_chain(table, p, 40_000)
+    np.testing.assert_array_equal(visits, chains.best_sets(table, trace))
+    exact = np.r_[1 / 64, np.exp(scores[p:][:63]) / (ranks * (ranks + 1))]
+    shares = np.bincount(visits[:, -1], minlength=len(keys))[p - 1 :] / len(visits)
+    np.testing.assert_allclose(shares[:64], exact / exact.sum(), atol=0.02)
+    assert shares[63] > 0
+    assert not shares[64:].any()
 
 
 def test_a_few_orders_stand_for_all_better_than_chance_does():

@@ -1,85 +1,24 @@
-"""The parts of a node's score, each against a plain computation."""
+"""The score of a parent set, against what the law that made the data would give."""
 
 import itertools
 
 import numpy as np
 import pytest
 import torch
-from qdagx_torch.guide.density import best_density
-from qdagx_torch.guide.laws import log_density, named_laws
-from qdagx_torch.guide.regression import select, starting_from
 from scipy import stats
-from scipy.integrate import quad
 
 import qdagx_torch as qd
-from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.wild import find_wild
+from qdagx_torch.guide.batches import as_array
 from qdagx_torch.guide.equivalents import compelled_parents
 from qdagx_torch.guide.opinion import second_opinions
 from qdagx_torch.guide.scores import score_sets
-from qdagx_torch.guide.tables import make_tables
+from tests.guide.parts import tables_of
 
 
-def tables_of(y, x=None):
-    return make_tables(prepare(y, x), torch.device("cpu"))
-
-
-def scores_of(tables, keys, weights=None):
+def scores_of(tables, keys):
     p, n = tables.used.shape
-    weights = torch.ones(n, 1, dtype=torch.float64) if weights is None else weights
-    return score_sets(tables, keys, weights, ~torch.eye(p, dtype=torch.bool), lambda: None)
-
-
-@pytest.mark.parametrize("law", named_laws())
-def test_a_named_law_has_mass_1_mean_0_and_variance_1(law):
-    def moment(order):
-        halves = (-np.inf, law.mode), (law.mode, np.inf)
-        return sum(quad(lambda r: r**order * np.exp(log_density(law, r)), *half)[0] for half in halves)
-
-    assert [moment(order) for order in range(3)] == pytest.approx([1, 0, 1], abs=1e-6)
-
-
-def test_the_named_laws_have_a_proper_prior():
-    assert np.exp([law.log_prior for law in named_laws()]).sum() == pytest.approx(1)
-
-
-@pytest.mark.parametrize(
-    "law",
-    [stats.norm(3, 5), stats.uniform(), stats.expon(), stats.t(3), stats.gumbel_l(), stats.dweibull(3)],
-    ids=lambda law: law.dist.name,
-)
-def test_the_best_density_is_close_to_the_true_one(law):
-    values = law.rvs(2000, random_state=0)
-    density, _ = best_density(torch.tensor(values)[None], torch.ones(1, 2000, dtype=torch.float64))
-    assert density.mean().item() == pytest.approx(law.logpdf(values).mean(), abs=0.02)
-
-
-def test_selection_keeps_the_columns_that_pay_and_fits_them_by_least_squares():
-    rng = np.random.default_rng(0)
-    design = np.vstack([np.ones(200), rng.normal(size=(8, 200))])
-    design[8] = design[2]
-    target = 1 + design[2] - 0.5 * design[5] + 0.5 * rng.normal(size=200)
-    columns, targets = torch.tensor(design)[None], torch.tensor(target)[None, None]
-    costs, rows = torch.tensor([[0.0] + [4.0] * 7 + [5.0]]), torch.tensor([[200.0]])
-    start, inner = starting_from(columns @ columns.mT, torch.arange(9)[None] == 1, rows), targets @ columns.mT
-    chosen = select(start, inner, targets.square().sum(-1), rows, costs.double())
-    assert chosen.kept()[0, 0].nonzero()[:, 0].tolist() == [0, 2, 5]
-    kept = design[[0, 2, 5]].T
-    np.testing.assert_allclose(chosen.fitted(columns, inner)[0, 0], kept @ np.linalg.lstsq(kept, target)[0])
-
-
-def test_selection_starts_from_no_column_that_the_others_span_and_can_go_on_to_another_target():
-    rng = np.random.default_rng(0)
-    design = np.vstack([np.ones(200), rng.normal(size=(6, 200))])
-    design[2], design[3] = 2 * design[1] - 1, 0
-    columns, rows = torch.tensor(design)[None], torch.tensor([[200.0]])
-    chosen = starting_from(columns @ columns.mT, torch.arange(7)[None] < 5, rows)
-    assert chosen.kept()[0, 0].nonzero()[:, 0].tolist() == [0, 1, 4]
-    for own in ([0, 4, 5], [0, 6]):
-        target = torch.tensor(design[own].sum(axis=0) + 0.1 * rng.normal(size=200))[None, None]
-        inner, costs = target @ columns.mT, torch.tensor([[0.0] + [5.0] * 6]).double()
-        chosen = select(chosen, inner, target.square().sum(-1), rows, costs)
-        fit = design[own].T @ np.linalg.lstsq(design[own].T, target[0, 0].numpy())[0]
-        np.testing.assert_allclose(chosen.fitted(columns, inner)[0, 0], fit, atol=1e-9)
+    return score_sets(tables, as_array(keys), torch.ones(n, 1), ~torch.eye(p, dtype=torch.bool), lambda: None)
 
 
 @pytest.mark.parametrize("record", [lambda v: v, np.exp, lambda v: v**3], ids=["given", "exp", "cube"])
@@ -100,17 +39,41 @@ def test_a_binary_child_gains_what_its_true_probit_does():
     assert -scores_of(tables, [(1, (0,))]).losses[0] == pytest.approx(expected, abs=0.005)
 
 
-def test_rounding_is_not_coarse_but_a_limit_is():
-    values = np.random.default_rng(0).normal(size=(1000, 2))
-    assert tables_of(np.c_[values[:, 0].round(1), values[:, 1].clip(-1.9)]).coarse.tolist() == [False, True]
+def test_long_tails_lose_only_the_cells_that_the_checks_call_wild():
+    y = np.random.default_rng(0).standard_t(2, (1000, 30))
+    wild = find_wild(y).cells
+    assert wild.sum() <= 3
+    np.testing.assert_array_equal(tables_of(y).used.T, ~wild)
 
 
-def test_a_score_does_not_depend_on_its_batch():
-    data = qd.simulate(200, 5, 2, "spread-by-parent", seed=0)
+@pytest.mark.parametrize("world", ["spread-by-parent", "floors"])
+def test_a_score_does_not_depend_on_its_batch(world):
+    """Sets of unlike sizes are padded, and share the matrix products that screen their columns."""
+    data = qd.simulate(200, 5, 2, world, seed=0)
     tables = tables_of(data.y, data.x)
-    keys = [(h, js) for h in range(5) for js in itertools.combinations(sorted({*range(5)} - {h}), 2)]
+    sets = [parents for size in range(5) for parents in itertools.combinations(range(5), size)]
+    keys = [(child, parents) for child in range(5) for parents in sets if child not in parents]
     alone = [scores_of(tables, [key]).scores[0] for key in keys[::3]]
-    np.testing.assert_allclose(scores_of(tables, keys).scores[::3], alone, atol=1e-3)
+    np.testing.assert_allclose(scores_of(tables, keys).scores[::3], alone, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        lambda cause, noise, x: 0.4 * cause + noise,
+        lambda cause, noise, x: 0.4 * cause**2 + noise,
+        lambda cause, noise, x: 0.5 * x * cause + noise,
+        lambda cause, noise, x: np.exp(0.4 * cause) * noise,
+    ],
+    ids=["line", "parabola", "sign by covariate", "spread"],
+)
+def test_a_missing_parent_is_hinted_at_and_then_worth_what_it_gains(effect):
+    cause, noise, x, *others = np.random.default_rng(0).normal(size=(8, 600))
+    tables = tables_of(np.column_stack([effect(cause, noise, x), *others, cause]), x[:, None])
+    scored = scores_of(tables, [(0, (1,)), (0, (1, 6))])
+    assert scored.hints[0, 0] == 6
+    assert scored.worths[1, 1] == pytest.approx(scored.totals[1] - scored.totals[0], rel=0.35)
+    assert scored.worths[1, 0] < 3
 
 
 @pytest.mark.parametrize("lone", [True, False])
