@@ -18,6 +18,7 @@ from .laws import named_laws
 
 _BINS = 96
 _REACH = 3.6  # asinh of 18 sds
+_ROUNDER = 1.5 * 2**15  # float32 has steps of 1/256 here
 _BANDWIDTHS = (0.26, 0.15, 0.09)
 _WINSOR = 20.0  # in geometric mean sizes: no value counts for more in the mean and sd
 _KERNEL_COST = 5.0  # in log likelihood
@@ -63,9 +64,14 @@ class _Histogram(NamedTuple):
     grid: _Grid
     rows: Tensor
     sd: Tensor
-    bins: Tensor
+    bins: Tensor  # (batch, n): the last whose centre lies below each value
+    fractions: Tensor  # (batch, n): how far on the value lies towards the next
     counts: Tensor
     tails: Tensor  # (batch, n): the log density that a value loses beyond the last bin, as under Cauchy's law
+
+    def read(self, values: Tensor) -> Tensor:
+        """From (batch, bin) to (batch, n), by linear interpolation."""
+        return values.gather(1, self.bins).addcmul_(values.diff().gather(1, self.bins), self.fractions)
 
 
 def _histogram(residual: Tensor, used: Tensor) -> _Histogram:
@@ -81,11 +87,13 @@ def _histogram(residual: Tensor, used: Tensor) -> _Histogram:
     z = (residual - mean).mul_(used).div_(sd)
     asinh = z.abs().add_((z * z).add_(1).sqrt_()).log_()  # `torch.asinh` is not vectorised on a CPU
     tails = (asinh - _REACH).relu_().mul_(-2)
-    bins = (
-        asinh.copysign_(z).mul_(_BINS / 2 / _REACH).add_(_BINS / 2).nan_to_num_(0).clamp_(0, _BINS - 1).long()
-    )
-    counts = z.new_zeros(len(z), _BINS).scatter_add_(1, bins, used)
-    return _Histogram(_grid(z.device, z.shape[-1]), rows, sd, bins, counts, tails)
+    # Adding `_ROUNDER` leaves multiples of 1/256, which add up exactly in whatever order a GPU takes them.
+    places = asinh.copysign_(z).mul_(_BINS / 2 / _REACH).add_(_ROUNDER + (_BINS - 1) / 2).sub_(_ROUNDER)
+    bins = places.nan_to_num_(0).clamp_(0, _BINS - 1 - 1 / 256).long()
+    fractions = places.frac_().mul_(used)
+    counts, passed = (z.new_zeros(len(z), _BINS).scatter_add_(1, bins, part) for part in (used, fractions))
+    counts.sub_(passed).add_(passed.roll(1, 1))
+    return _Histogram(_grid(z.device, z.shape[-1]), rows, sd, bins, fractions, counts, tails)
 
 
 class Density:
@@ -97,7 +105,7 @@ class Density:
     """
 
     def __init__(self, residual: Tensor, used: Tensor) -> None:
-        self._histogram = grid, rows, sd, _, counts, tails = _histogram(residual, used)
+        self._histogram = grid, rows, sd, _, _, counts, tails = _histogram(residual, used)
         products = counts @ grid.table
         self._kernels = _left_out(grid, products[:, grid.laws :].unflatten(1, (-1, _BINS)), rows)
         scores = torch.cat([products[:, : grid.laws], (self._kernels * counts[:, None]).sum(-1)], dim=1)
@@ -110,10 +118,10 @@ class Density:
 
     def log_densities(self) -> Tensor:
         """(batch, n)."""
-        (grid, _, sd, bins, _, tails), best = self._histogram, self._best
+        (grid, _, sd, *_, tails), best = self._histogram, self._best
         kernel = self._kernels.take_along_dim((best - grid.laws).clamp_min(0)[:, None, None], 1)[:, 0]
         masses = torch.where(best[:, None] < grid.laws, grid.table.T[best], kernel)
-        return masses.sub_(grid.log_widths).sub_(sd.log()).gather(1, bins).add_(tails)
+        return self._histogram.read(masses.sub_(grid.log_widths).sub_(sd.log())).add_(tails)
 
 
 def newton_steps(residual: Tensor, used: Tensor) -> Tensor:
@@ -121,14 +129,14 @@ def newton_steps(residual: Tensor, used: Tensor) -> Tensor:
 
     Their least-squares fit is a step of Fisher scoring towards the mean that f would choose.
     """
-    grid, rows, sd, bins, counts, _ = _histogram(residual, used)
+    histogram = grid, rows, sd, _, _, counts, _ = _histogram(residual, used)
     smoothed = (counts @ grid.table[:, grid.laws :]).unflatten(1, (-1, _BINS))
     best = (_left_out(grid, smoothed, rows) * counts[:, None]).sum(-1).argmax(-1)
     masses = smoothed.take_along_dim(best[:, None, None], 1)[:, 0].div_(rows).add_(grid.floor)
     slope = (grid.log_widths - masses.log_()) @ grid.slopes
     slope -= (slope * counts).sum(-1, keepdim=True) / rows
     information = ((slope.square() * counts).sum(-1, keepdim=True) / rows).clamp_min(0.5)
-    return (slope * (sd / information)).gather(1, bins)
+    return histogram.read(slope * (sd / information))
 
 
 def _left_out(grid: _Grid, smoothed: Tensor, rows: Tensor) -> Tensor:
