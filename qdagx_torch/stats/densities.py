@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .laws import named_laws
 
-_BINS = 96
+_BINS = 192
 _REACH = 3.6  # asinh of 18 sds
 _ROUNDER = 1.5 * 2**15  # float32 has steps of 1/256 here
 _BANDWIDTHS = (0.26, 0.15, 0.09)

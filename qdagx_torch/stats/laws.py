@@ -20,7 +20,7 @@ _TWO_PIECE: tuple[tuple[Shape, tuple[float, ...]], ...] = (
 _GAMMA_SHAPES, _STUDENT_DEGREES = (1.5, 2, 3, 6), (2.5, 3.5, 6)
 # The edge of a uniform or an exponential law is blurred by so many sds. Under a sharp edge the likelihood
 # would hang on the last digits of the fit, and any spare parent could gain by luck.
-_BLUR = 0.08
+_BLUR = 0.03
 _NORMAL_COST, _COST = 1.4, 3.2  # minus the log of a law's prior
 # A sample's mean and sd place a heavy tail or a sharp edge poorly, so laws come in several sizes and places.
 _STRETCHES, _HEAVY_STRETCHES = (0.8, 0.9, 1, 1.1, 1.25), (0.8, 0.9, 1, 1.1, 1.2, 1.35, 1.5)

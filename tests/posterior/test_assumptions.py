@@ -63,7 +63,7 @@ FAULTS = {
     "9999 in 'c', row 'P009'": ("wild values", changed(np.exp(Y + 3), ["P009"], "c", 9999), X, "log"),
     "9999 in the covariate 'age', row 'P005'": ("wild values", Y, changed(X, ["P005"], "age", 9999)),
     "in 'c', rows 'P000', 'P001'": ("far group", Y.assign(c=Y["c"] + 60 * (ROW < 30)), X),
-    "'a' and 'cm' are copies": ("copy", Y.assign(cm=(5.08 * Y["a"]).round()), X),
+    "'a' and 'cm' are copies": ("copy", Y.assign(cm=(7.62 * Y["a"]).round()), X),
     "'a' and 'slip' are copies": ("copy", Y.assign(slip=2 * Y["a"].mask(ROW < 3, -Y["a"] + 1)), X),
     "'c' and 'odds' are copies": ("copy", Y.assign(odds=-np.exp(Y["c"] / 9)), X),
     "'c' and the covariate 'F' are copies": ("copy", Y, X.assign(F=(1.8 * Y["c"] + 32).round(1))),
