@@ -163,6 +163,7 @@ def explain(tables: Tables, families: Families) -> Explanation:
     columns = mean_columns(tables, families, targets, all_terms(tables), weights)
     mean = columns.regression(families, weights).fit(targets, SELECTIONS[0])
     residual = targets - mean.values
+    residual[:, NORMAL] = _unshrunk(residual[:, NORMAL], mean.values[:, NORMAL], families)
     flat = batch.models(scales, residual, mean.cost)
     stretches = spread_columns(tables, families, working_sizes(residual, flat.log_spread, used, rows))
     spread = batch.spread(stretches, residual, flat.log_spread)
@@ -223,6 +224,13 @@ def explain(tables: Tables, families: Families) -> Explanation:
 
 def _handicaps(models: _Models) -> Tensor:
     return (models.log_spread.amax(-1) > models.log_spread.amin(-1)).float() * _CLEAR_SPREAD
+
+
+def _unshrunk(residual: Tensor, mean: Tensor, families: Families) -> Tensor:
+    """Less their regression on the mean. Weighing down the child's far values shrinks every slope alike."""
+    centred = (mean - (mean * families.used).sum(-1, keepdim=True) / families.rows).mul_(families.used)
+    slope = (residual * centred).sum(-1, keepdim=True) / (centred.square().sum(-1, keepdim=True) + 1e-3)
+    return residual - slope * centred
 
 
 def _shares(columns: Columns, regression: Regression, mean: Fitted, families: Families) -> Tensor:
