@@ -14,6 +14,7 @@ from ..model.scales import Scale
 from ..stats.densities import Density, normal_log_density
 from ..stats.ranks import ranks
 from .covariates import covariate_tables, standardized
+from .floors import latent_values
 from .orders import MOST_ROWS
 
 # A response's terms as a parent: a line on each `Scale`, then curves. FACTOR, which is the given line or the
@@ -100,9 +101,9 @@ def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables
     (p, n), y = y.shape, y * signs[:, None]
     terms, jitter = np.zeros((p, term_count(n), n), np.float32), np.random.default_rng(0).uniform(size=(p, n))
     targets, jacobians, intervals = np.zeros((p, 3, n)), np.zeros((p, 3, n)), np.zeros((p, 2, n))
-    trust = np.ones((p, n))
+    trust, latent = np.ones((p, n)), latent_values(y, profile.kinds)
     for k, (seen, own) in enumerate(zip(used, as_child, strict=True)):
-        terms[k][:, seen] = _as_parent(y[k, seen], term_count(n))
+        terms[k][:, seen] = _as_parent(y[k, seen], latent[k, seen], term_count(n))
         trust[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / _LEVERAGE).clip(1, 1e6) ** -2
         targets[k][:, own], jacobians[k][:, own], intervals[k][:, own] = _as_child(y[k, own], jitter[k, own])
     exists = (targets != targets[:, :1]).any(axis=2) | (np.arange(3) != LOG)
@@ -197,9 +198,9 @@ def _log_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return np.sign(values) * np.log(np.abs(values)), -np.log(np.abs(values))
 
 
-def _as_parent(values: np.ndarray, count: int) -> np.ndarray:
-    """(term, n)."""
-    rank, scores, logs = ranks(values[:, None])[:, 0], _robust_scores(values)[0], _log_scale(values)
+def _as_parent(values: np.ndarray, latent: np.ndarray, count: int) -> np.ndarray:
+    """(term, n). Those that are functions of the ranks take them from `latent`."""
+    rank, scores, logs = ranks(latent[:, None])[:, 0], _robust_scores(values)[0], _log_scale(values)
     normal, (given, log) = ndtri(rank), standardized(np.array([scores, logs[0] if logs else 0 * rank]))
     in_logs = _is_one_signed(values) and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5
     factor, size = log if in_logs else given, np.log(np.hypot(1, scores))

@@ -1,0 +1,30 @@
+"""The ranks by which responses act as parents. One with a floor or a ceiling acts by its value beyond it.
+
+With the recorded value alone, its neighbours would each tell something of the rest, and seem to be joined.
+"""
+
+import math
+
+import numpy as np
+
+from ..data.profile import Kind
+from ..model.scales import Scale, fit_link
+from ..stats.censored import drawn_latent
+from ..stats.ranks import best_predictors, normal_scores, unit_columns
+
+_PREDICTORS, _PASSES = 8, 3
+
+
+def latent_values(y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """(p, n), like `y`, but a censored response is a draw of its z, given the others under a normal copula."""
+    (p, n), values, rng = y.shape, y.copy(), np.random.default_rng(0)
+    links = {
+        k: fit_link(y[k], Kind.PILED, Scale.NORMAL) for k in np.flatnonzero(kinds == Kind.PILED).tolist()
+    }
+    if links := {k: link for k, link in links.items() if link and not link.steps}:
+        scores, clear = normal_scores(y.T), math.sqrt(math.log(n * p * p) / n)  # a correlation beyond chance
+        for k, link in list(links.items()) * _PASSES:
+            others = scores[:, best_predictors(unit_columns(scores), k, _PREDICTORS, clear)]
+            columns = np.vstack([np.ones(n), others.T])
+            values[k] = scores[:, k] = drawn_latent(columns, link.forward(y[k]), *link.interval(y[k]), rng)
+    return values
