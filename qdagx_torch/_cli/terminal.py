@@ -3,6 +3,7 @@
 import pandas as pd
 
 from ..plots.edge_views import variation_at
+from ..plots.methods import codings
 from ..posterior.arguments import labelled_table
 from ..posterior.assumptions import summary, without_individuals
 from ..posterior.directions import direction_table
@@ -22,30 +23,33 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 def show_fit(fit: Fit, fdr: float) -> None:
-    """The findings, the main edges, the related pairs that have none, and the diagnostics."""
+    """The findings, the responses' codes, the main edges and the diagnostics."""
     result, settings = fit._result, fit.settings
     _show_findings(without_individuals(fit._findings))
     print("\n{chains} chains of {draws} draws at each level, from seed {seed}.".format_map(settings))
+    for coding in codings(fit):
+        print(printable(coding))
     pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
     varying = {frozenset(ends) for level in fit._levels() for ends in variation_at(fit, level, fdr).edges}
     ends = zip(pairs["parent"], pairs["child"], strict=True)
     pairs = labelled_table(result, pairs.assign(varies=["yes" * (frozenset(own) in varying) for own in ends]))
-    edges, others = pairs[pairs["levels"] > 0], pairs[pairs["levels"] == 0]
+    edges = pairs[pairs["levels"] > 0]
     _show_pairs(
         f"Main edges at FDR {fdr:g} ({min(len(edges), _MAIN_EDGES)} of {len(edges)}), "
         f"with the number of levels, out of {len(settings['taus'])}, that select them:",
         edges.sort_values(["levels", "probability", "prevalence"], ascending=False).head(_MAIN_EDGES),
-        ["levels", "probability", "direction_probability", "prevalence", *["varies"] * bool(varying)],
+        [
+            "shape",
+            "levels",
+            "probability",
+            "direction_probability",
+            "prevalence",
+            *["varies"] * bool(varying),
+        ],
     )
     if len(edges):
         which = "those marked under varies" if varying else "no edge"
         print(f"A prevalence below 1 can be mere doubt. A test shows {which} to differ between individuals.")
-    if len(others):
-        _show_pairs(
-            f"Related, with no linear edge at any level ({min(len(others), _MAIN_EDGES)} of {len(others)}):",
-            others.head(_MAIN_EDGES),
-            ["probability", "direction_probability", "shape"],
-        )
     title = "Diagnostics of the sampler. Reliable chains do not show that the model suits the data:"
     show(title, fit.diagnostics()[_DIAGNOSTICS])
 

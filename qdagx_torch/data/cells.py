@@ -259,7 +259,10 @@ def numeric_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     frame = with_numbers(frame.astype(coded) if coded else frame, name)
     remedy = "This column must hold numbers: correct the cell or remove the column."
     if name == RESPONSES:
-        remedy += f" A column of categories belongs in {COVARIATES}."
+        remedy += (
+            " Text may be a response if it has two values, or is an ordered pandas category, and is no ID. "
+            f"Any other column of categories belongs in {COVARIATES}."
+        )
     for _, column in frame.items():
         _check_numbers(column, name, remedy)
     return frame
@@ -272,7 +275,7 @@ def mixed_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if isinstance(column.dtype, pd.CategoricalDtype):
             frame.isetitem(k, as_categories(column, [*dict.fromkeys(map(key, column.cat.categories))]))
         elif pd.api.types.is_string_dtype(column.dtype) and _holds_categories(column):
-            frame.isetitem(k, as_categories(column, _categories(column)))
+            frame.isetitem(k, as_categories(column, categories_in(column)))
         else:
             remedy = (
                 "Correct the cell, or leave it empty if it is missing. If the column holds categories, "
@@ -282,7 +285,7 @@ def mixed_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame
 
 
-def _categories(column: pd.Series) -> list[str]:
+def categories_in(column: pd.Series) -> list[str]:
     """Of words that differ only in case, the commonest stands for all, unless they are genotypes."""
     counts = column.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     if len(counts) > 2 and "**" not in counts:  # a lone star is a gap, unless it is a flag or a rating

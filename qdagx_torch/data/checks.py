@@ -160,13 +160,10 @@ def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:
     def others(column: pd.Series) -> int:
         return len(column) - column.value_counts().max()
 
-    if tied := [label for label, column in y.items() if others(column) <= len(y) / 2]:
-        warn(
-            f"Half or more of the values are the same in the responses {listing(tied)}. The model is for "
-            "continuous responses: at a level whose quantile is that value, expect no edges into them."
-        )
-    if flat := [label for label, column in x.items() if others(column) < min(_FEW_OTHERS, len(x) / 10)]:
-        warn(
-            f"The covariates {listing(flat)} are nearly constant: "
-            f"their effects rest on fewer than {_FEW_OTHERS} individuals."
-        )
+    for frame, name in ((y, "responses"), (x, "covariates")):
+        fewest = min(_FEW_OTHERS, len(frame) / 10)
+        if flat := [label for label, column in frame.items() if others(column) < fewest]:
+            warn(
+                f"The {name} {listing(flat)} are nearly constant: "
+                f"their effects rest on fewer than {_FEW_OTHERS} individuals."
+            )

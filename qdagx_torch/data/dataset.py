@@ -15,6 +15,7 @@ from .._errors import InputError
 from .annotated import new_obs, unpacked, unpacked_new
 from .cells import as_categories, as_text, key, keys, missing_counts, mixed_frame, numeric_frame
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_width
+from .codes import Codes, find_codes, with_codes
 from .groups import Groups, Matched, column_named, split_groups
 from .ids import Table, with_shared_ids, without_spare_ids
 from .interventions import intervention_mask
@@ -46,6 +47,7 @@ class Dataset:
         shaping: How `y` came from the user's responses.
         layer: The layer of the AnnData that held them, in which new individuals' are sought too.
         multi_index: The given rows' labels, if they had several levels, which `individuals` joins.
+        codes: The labels of the given responses that were coded as 0, 1, ...
     """
 
     y: np.ndarray
@@ -58,6 +60,7 @@ class Dataset:
     shaping: Shaping = field(default=Shaping(), kw_only=True)
     layer: str | None = field(default=None, kw_only=True)
     multi_index: pd.MultiIndex | None = field(default=None, kw_only=True)
+    codes: Codes = field(default_factory=dict, kw_only=True)
     intervened: np.ndarray | None = field(default=None, kw_only=True)
     missing_y: np.ndarray | None = field(default=None, kw_only=True)
     missing_x: np.ndarray | None = field(default=None, kw_only=True)
@@ -130,6 +133,10 @@ class Dataset:
         """The labels of `given_y`. They lead `responses`, where lagged copies may follow them."""
         return self.responses[: self.given_y.shape[1]]
 
+    def labels_of(self, response: int) -> tuple[str, ...]:
+        """What the codes of a response, or of its lagged copy, stand for. Empty if it holds numbers."""
+        return self.codes.get(response % len(self.given_responses), ())
+
     @property
     def whole_y(self) -> np.ndarray:
         """`y` with the groups' and the factors' part put back."""
@@ -185,7 +192,8 @@ def prepare(
     if check_covariates:
         check_covariates([len(columns) for columns in own])
     given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
-    responses = numeric_frame(responses, RESPONSES)
+    codes = find_codes(responses)
+    responses = numeric_frame(with_codes(responses, codes), RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
     check_stray_rows(responses)
     check_stray_ids(responses, left)
@@ -215,7 +223,7 @@ def prepare(
     )
     intervened = intervention_mask(interventions, left, responses, dropped)
     data = replace(data, multi_index=_multi_index(y, x), shaping=Shaping(groups=grouping))
-    return replace(data, intervened=intervened, missing_y=in_y, missing_x=in_x)
+    return replace(data, codes=codes, intervened=intervened, missing_y=in_y, missing_x=in_x)
 
 
 def _multi_index(*tables: Any) -> pd.MultiIndex | None:
@@ -244,7 +252,7 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
         right and _fitted_columns(right, columns),
         missing=None,
     )
-    responses = numeric_frame(responses, RESPONSES)
+    responses = numeric_frame(with_codes(responses, dataset.codes), RESPONSES)
     _refuse_missing(responses, RESPONSES)
     return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
 

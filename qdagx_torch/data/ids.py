@@ -293,7 +293,7 @@ def without_spare_ids(table: Table, data: Collection[str]) -> Table:
         if key(label) in data or not is_text(column):
             continue
         different = keys(cell for cell in column if not is_missing(cell)).nunique()
-        if table.ids is None:  # no response is text
+        if table.ids is None:  # no response is text that differs in each row
             if table.name == RESPONSES and not table.settled and different == n and _is_spelled_label(column):
                 return without_spare_ids(table.indexed_by(int(k)), data)
         elif 2 * different > n and (is_id_name(label) or mostly(ACCESSION, column)):

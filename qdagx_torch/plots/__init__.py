@@ -4,6 +4,7 @@ from .charts import curve, heatmap, prevalence, traces
 from .estimates import across_levels, forest, subtypes
 from .networks import difference, graph, graphs
 from .page import report
+from .shapes import shape
 
 __all__ = [
     "across_levels",
@@ -15,6 +16,7 @@ __all__ = [
     "heatmap",
     "prevalence",
     "report",
+    "shape",
     "subtypes",
     "traces",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import InputError
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
+from ..posterior.bands import turns
 from ..posterior.covariates import chances_of, effect_table
 from ..posterior.diagnostics import edge_count, edge_traces
 from ..posterior.fit import Fit
@@ -40,7 +41,7 @@ from .edge_views import (
     settled_arrows,
     spaced,
 )
-from .style import BLUE, COLOURS, GREY, INK, UNTESTED, look
+from .style import BLUE, COLOURS, GREY, INK, TURNING, UNTESTED, look
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +87,7 @@ def curve(
         raise InputError(f"The edge points from {child!r} to {parent!r} in every draw. Swap the two.")
     column = _covariate(fit, edge, covariate)
     axis = axis_of(x.iloc[:, column], _POINTS)
-    along = cohort_along(result, column, axis, result.problem.design.covariates(edge.child))
+    along = cohort_along(result, column, axis)
     values = curve_of(result, edge, along, mass)
 
     ax = axes_or_new(ax, _SIZE)
@@ -109,7 +110,7 @@ def curve(
     title = effect_title(result, settled, (edge.parent, edge.child), f", τ = {result.settings.taus[level]:g}")
     if (other_way := 1 - counted / pooled_draws(result)) >= 0.005:
         title += f"\n(without the {other_way:.0%} of draws in which it points the other way)"
-    ax.set_title(title, fontsize=10, wrap=True)
+    ax.set_title(title + f"\n{TURNING}" * turns(result, edge), fontsize=10, wrap=True)
     spacing = ", spaced by rank" if ranks and not axis.discrete else ""
     ax.set(xlabel=plain(short_names(x.columns)[column]) + spacing, ylabel="strength b")
     add_legend(ax, entries, title=_verdict(fit, edge, column))
@@ -225,7 +226,7 @@ def heatmap(
 
     Args:
         quantity: The edge's "prevalence" among the individuals (for one, its probability), or the mean of
-            their "coefficient", in the user's units.
+            their "coefficient", in the user's units. That is a mean slope, and near 0 for a U.
         individuals: A label, labels or a mask; by default everyone.
     """
     result, quantity = result_of(fit), choice(quantity, "quantity", ("prevalence", "coefficient"))

@@ -13,11 +13,12 @@ from ..draws import Result
 from ..guide.orders import Doubt
 from ..model.shapes import spaced
 from ..posterior import summaries
+from ..posterior.bands import turns, typical_row
 from ..posterior.covariates import effect_table
 from ..posterior.directions import direction_table, scored_arrows
 from ..posterior.fit import Fit
 from ..posterior.selection import joined_probability
-from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws
+from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, unit
 
 FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown
@@ -110,7 +111,9 @@ def mean_strength(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarra
 
 
 def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies: bool) -> str:
-    """A key of `SIGN_COLOURS`. If the edge `varies`, its mean `strength` can hide a sign that differs."""
+    """A key of `SIGN_COLOURS`. The mean `strength` hides both signs of a U, and may if the edge `varies`."""
+    if turns(result, edge):
+        return "both signs"
     if not varies:
         return "positive" if strength > 0 else "negative"
     rows = edge.rows[spaced(len(edge.rows), _SIGN_DRAWS)]
@@ -121,7 +124,7 @@ def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies:
         negative += int(np.count_nonzero(block.b < 0))
     if min(positive, negative) >= _MINORITY * (positive + negative):
         return "both signs"
-    return "positive" if positive > negative else "negative"
+    return "positive" if (positive > negative) == (unit(result, edge) > 0) else "negative"
 
 
 def axis_of(covariate: pd.Series, points: int) -> Axis:
@@ -133,18 +136,10 @@ def axis_of(covariate: pd.Series, points: int) -> Axis:
     return Axis(values, chosen / last, place / last, categorical or len(first) <= FEW_VALUES)
 
 
-def cohort_along(result: Result, covariate: int, axis: Axis, among: tuple[int, ...]) -> Cohort:
-    """Made-up individuals who differ in one covariate. The others `among` are at their median or mode."""
-    x = result.problem.data.x
-    table = x.iloc[np.zeros(len(axis.values), dtype=int)].reset_index(drop=True)
-    for k in among:
-        column = x.iloc[:, k]
-        if k == covariate:
-            table.isetitem(k, axis.values.array)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            table.iloc[:, k] = column.mode().iloc[0]
-        else:
-            table.iloc[:, k] = column.quantile(0.5, interpolation="lower")  # a binary one has no 0.5
+def cohort_along(result: Result, covariate: int, axis: Axis) -> Cohort:
+    """Made-up individuals who differ in one covariate. The others are at their median or mode."""
+    table = typical_row(result.problem.data.x).iloc[[0] * len(axis.values)].reset_index(drop=True)
+    table.isetitem(covariate, axis.values.array)
     return Cohort(result.problem.design, table)
 
 

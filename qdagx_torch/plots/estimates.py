@@ -9,8 +9,9 @@ import pandas as pd
 from .._errors import InputError
 from ..data.cells import with_joined_labels
 from ..posterior.arguments import fraction, level_of
+from ..posterior.bands import turns
 from ..posterior.fit import Fit
-from ..posterior.strengths import carried, standard_unit
+from ..posterior.strengths import Edge, carried, edge_blocks, standard_unit
 from .canvas import (
     add_legend,
     arrow,
@@ -29,8 +30,8 @@ from .canvas import (
     short_names,
     size_in_points,
 )
-from .edge_views import mean_strength, settled_arrows, variation_at
-from .style import BLUE, FAINT, GREEN, GREY, INK, PURPLE, SIGN_COLOURS, SKY, YELLOW
+from .edge_views import mean_strength, settled_arrows, sign, variation_at
+from .style import BLUE, FAINT, GREEN, GREY, INK, PURPLE, SIGN_COLOURS, SKY, TURNING, YELLOW
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 _MOST_EDGES = 30  # rows of a figure, unless the caller names them
 _ROW = 0.19  # inches
 _MOST_GROUPS = 20
-_STANDARD = "sds of the child per sd of the parent"
+_STANDARD = "sds of the child per sd of the parent's shape"
 
 
 def forest(
@@ -55,7 +56,8 @@ def forest(
     Args:
         edges: [(parent, child), ...], or a table with those columns, in the order to draw them. By default
             the 30 surest, by strength.
-        standardized: If False, strengths are in the user's units.
+        standardized: If False, strengths are mean slopes in the user's units, and near 0 for a U. If True,
+            a curved edge's interval is that of its size over the draws.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     level, labels = level_of(result.settings.taus, tau), names_in(result)
@@ -66,11 +68,17 @@ def forest(
     else:
         table = everything.iloc[_rows(fit, everything, edges, f"tau={tau:g} and fdr={fdr:g}")]
     factor = (table[value] / table["strength"]).fillna(1)
-    middle, lower, upper = (table[name].mul(factor).to_numpy() for name in ("strength", "lower", "upper"))
+    middle, lower, upper = table[["strength", "lower", "upper"]].mul(factor, axis=0).to_numpy(float, True).T
     pairs, varying = (
         list(zip(table["parent"], table["child"], strict=True)),
         variation_at(fit, level, fdr).edges,
     )
+    held = [carried(result, level, *pair) for pair in pairs]
+    for row, edge in enumerate(held):
+        if standardized and any(
+            ends in result.problem.maps.curves for ends in (pairs[row], pairs[row][::-1])
+        ):
+            lower[row], upper[row] = np.sort(middle[row] * _relative_bounds(fit, edge))
     names = [
         arrow(labels[j], labels[h], is_open)
         for (j, h), is_open in zip(pairs, table["direction_open"], strict=True)
@@ -80,7 +88,8 @@ def forest(
         ax, (max(6.5, 4 + 0.07 * max(map(len, names), default=0)), 1.4 + _ROW * max(len(table), 3))
     )
     rows, font = np.arange(len(table)), _row_font(ax, len(table))
-    colours = np.where(middle > 0, SIGN_COLOURS["positive"], SIGN_COLOURS["negative"])
+    signs = [sign(result, edge, fit._fitted, b, varies=False) for edge, b in zip(held, middle, strict=True)]
+    colours = np.array([SIGN_COLOURS[name] for name in signs], dtype=str)
     ax.axvline(0, color=FAINT, lw=0.7)
     ax.hlines(rows, lower, upper, colours.tolist(), lw=1.3)
     faces = np.where(table["direction_open"], "white", colours)
@@ -111,8 +120,23 @@ def forest(
         faces == "white"
     )
     key += [(line([], [], ls="", marker="d", ms=5, color=INK), "differs between individuals")] * any(varies)
+    key += [(line([], [], color=SIGN_COLOURS["both signs"]), "rises and falls")] * ("both signs" in signs)
     _title_and_key(ax, f"τ = {tau:g}{part if len(everything) else ': no edge is selected'}", key)
     return ax
+
+
+def _relative_bounds(fit: Fit, edge: Edge) -> np.ndarray:
+    """The 90% interval of the individuals' mean b where the edge is on, as multiples of its estimate.
+
+    The interval of a curve's mean slope is no interval of its size: a clear U has a slope of either sign.
+    """
+    totals, counts = np.zeros((2, len(edge.rows)))
+    for block in edge_blocks(fit._result, edge, fit._fitted):
+        totals += block.b.sum(axis=0)
+        counts += block.on.sum(axis=0)
+    if not totals.sum():
+        return np.ones(2)
+    return np.quantile(totals[counts > 0] / counts[counts > 0], [0.05, 0.95]) * counts.sum() / totals.sum()
 
 
 def _rows(fit: Fit, table: pd.DataFrame, edges: Any, selection: str) -> list[int]:
@@ -186,6 +210,7 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
         bars = ax.vlines(places, table["lower"], table["upper"], INK, lw=0.8)
         key += [(dots, "strength, where selected"), (bars, "its 90% interval")]
     title = effect_title(result, settled, ends)
+    title += f"\n{TURNING}" * any(turns(result, carried(result, level, *ends)) for level in own)
     ax.set_title(f"{title}\nτ = {taus[0]:g} against {taus[-1]:g}: {verdict}", fontsize=10, wrap=True)
     ax.set_ylabel("strength b")
     level_axis(ax, taus)

@@ -1,4 +1,4 @@
-"""The values of a covariate that the report may show. None of them tells of any one individual."""
+"""The values of a covariate or a response that the report may show. None tells of any one individual."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
+from ..draws import Result
+from ..posterior.bands import measured
 from .edge_views import FEW_VALUES
 
 FEWEST = 10  # individuals behind each value of a grid
@@ -39,12 +41,24 @@ class Grid(NamedTuple):
 def grid_of(data: Dataset, covariate: int, fewest: int = FEWEST) -> Grid:
     """The values that `fewest` individuals share or, for a measurement, round numbers among them.
 
-    Imputed values count for nobody. The rows of a group count once, since they may be one person's.
+    Imputed values count for nobody.
     """
-    column = data.x.iloc[:, covariate].reset_index(drop=True)
-    people = np.arange(len(column)) if (groups := data.group_codes) is None else groups
-    if data.missing_x is not None:
-        column, people = column[seen := ~data.missing_x[:, covariate]], people[seen]
+    seen = np.ones(len(data.x), bool) if data.missing_x is None else ~data.missing_x[:, covariate]
+    return _grid(data.x.iloc[seen, covariate].reset_index(drop=True), people_of(data)[seen], fewest)
+
+
+def response_grid(result: Result, response: int, fewest: int = FEWEST) -> Grid:
+    """The same of a response, in the user's units. Wild values count for nobody either."""
+    data, seen = result.problem.data, measured(result, response)
+    return _grid(pd.Series(data.raw_y[seen, response]), people_of(data)[seen], fewest)
+
+
+def people_of(data: Dataset) -> np.ndarray:
+    """(n,) a number for each row. The rows of a group share one, since they may be one person's."""
+    return np.arange(len(data.x)) if (groups := data.group_codes) is None else groups
+
+
+def _grid(column: pd.Series, people: np.ndarray, fewest: int) -> Grid:
     if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= FEW_VALUES:
         counts = pd.Series(people, column.index).groupby(column, observed=True).nunique()
         counts = counts[counts >= fewest]

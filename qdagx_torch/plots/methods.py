@@ -11,7 +11,9 @@ import numpy as np
 
 from ..guide.orders import SETTLED
 from ..model.settings import Model
+from ..posterior.directions import scale_word
 from ..posterior.fit import Fit
+from .grid import response_grid
 
 _NAMED = 6  # a longer list is counted
 _LIBRARIES = {"torch": "PyTorch", "numba": "Numba", "numpy": "NumPy", "scipy": "SciPy"}
@@ -22,11 +24,9 @@ _CONCERNS = {
     "copy": "responses that nearly copy each other",
     "sum": "responses with a fixed sum",
     "common factor": "a hidden common factor",
-    "skew": "skewed responses",
     "long tail": "responses with very long tails",
     "floor": "values piled at a limit",
     "few values": "responses with few distinct values",
-    "curve": "curved relations",
     "stray shifts": "batch or off-target effects",
 }
 
@@ -36,6 +36,7 @@ def methods(fit: Fit, fdr: float) -> str:
     parts = (
         _design(fit),
         _options(fit),
+        _shapes(fit),
         _knowledge(fit),
         _sampling(fit),
         _inference(fit, fdr),
@@ -133,6 +134,44 @@ def _options(fit: Fit) -> Iterator[str]:
         yield f"We adjusted for {_counted(factors, 'hidden factor')}, estimated beside a sparse graph."
 
 
+def codings(fit: Fit) -> Iterator[str]:
+    """How each response of labels was coded. Labels are named only if enough individuals have each."""
+    data = fit._result.problem.data
+    for k, labels in data.codes.items():
+        if len(response_grid(fit._result, k).values) == len(labels):
+            codes = _listed([f"{code} for {label}" for code, label in enumerate(labels)])
+        else:
+            codes = f"0 to {len(labels) - 1}"
+        yield f"The response {data.responses[k]} was coded as {codes}."
+
+
+def _shapes(fit: Fit) -> Iterator[str]:
+    problem = fit._result.problem
+    responses, links = problem.data.given_responses, problem.shapes.links
+    if len(problem.data.codes) <= _NAMED:
+        yield from codings(fit)
+    else:
+        yield f"The labels of {_counted(len(problem.data.codes), 'response')} were coded as whole numbers."
+    if not (problem.model.shapes and fit._result.orders is not None):
+        yield "Each edge was linear in its parent."
+        return
+    yield (
+        "An edge was linear in its parent unless the data clearly favoured a natural spline, which could act "
+        "on the child's location or its spread. Shapes were fixed before the levels were sampled, and varied "
+        "between the chains by their estimation error."
+    )
+    chosen: dict[str, list[Any]] = {}
+    for k in sorted(k for k in links if k < len(responses)):
+        chosen.setdefault(scale_word(problem, k), []).append(responses[k])
+    if latent := chosen.pop("latent", None):
+        yield (
+            f"Coarse values of {_named(latent, 'response')} (few distinct values, or a pile at a limit) were "
+            "taken as intervals on a latent normal scale."
+        )
+    if uses := [f"{_SCALES[scale]} for {_named(own, 'response')}" for scale, own in chosen.items()]:
+        yield f"The fit chose as scales {'; '.join(uses)}. Their strengths were converted to the given units."
+
+
 def _knowledge(fit: Fit) -> Iterator[str]:
     constraints = fit._result.problem.constraints
     p = fit._result.problem.data.given_y.shape[1]
@@ -183,8 +222,9 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
     subjects = ["with a covariate"] * any(result.problem.data.covariates_of)
     subjects += ["between the lowest and the highest level"] * (len(result.settings.taus) > 1)
     yield (
-        "Strengths are posterior means. Their 90% intervals came from smoothed quantile regressions refitted "
-        "on the graph, and were widened where needed to hold the mean."
+        "Strengths are posterior means of the slope, averaged over the individuals. Their 90% intervals came "
+        "from smoothed quantile regressions refitted on the graph, and were widened where needed to hold "
+        "the mean."
     )
     if subjects:
         yield (

@@ -142,9 +142,11 @@ def _own_arrows(fit: Fit, level: int, individual: Any, x: Any, fdr: float) -> li
     for row in table.itertuples():
         ends, edge = (row.parent, row.child), graph.get_edge_data(labels[row.parent], labels[row.child])
         if edge is not None or not settled[ends]:  # as in the aggregate, an open one closes no cycle
-            colour = SIGN_COLOURS["positive" if row.strength > 0 else "negative"]
+            name = sign(result, carried(result, level, *ends), fit._fitted, row.strength, varies=False)
             is_open = edge is None or edge["direction_open"]
-            arrows.append(Arrow(*ends, row.probability, colour, is_open, frozenset(ends) in varying))
+            arrows.append(
+                Arrow(*ends, row.probability, SIGN_COLOURS[name], is_open, frozenset(ends) in varying)
+            )
     return arrows
 
 

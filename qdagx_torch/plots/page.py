@@ -18,16 +18,7 @@ from .edge_views import variation_at
 from .grid import FEWEST
 from .methods import methods
 from .page_data import MOST_CURVES, page_data
-from .page_tables import (
-    Row,
-    covariate_rows,
-    difference_rows,
-    level_rows,
-    main_edges,
-    open_arrows,
-    other_pairs,
-    related_pairs,
-)
+from .page_tables import Row, covariate_rows, difference_rows, level_rows, main_edges, open_arrows
 from .scene import lagged_copies
 from .style import node_looks
 
@@ -73,14 +64,12 @@ def report(
     with replacing(path) as stream:  # first, so that a bad path is refused before the work
         tests = [variation_at(fit, level, fdr) for level in fit._levels()]
         data, diagnostics = page_data(fit, fdr, looks, wanted, tests, fewest), fit.diagnostics()
-        pairs = related_pairs(fit, fdr)
-        main, others = main_edges(fit, data), other_pairs(fit, pairs)
+        main = main_edges(fit, data)
         varying = covariate_rows(fit, tests, fdr, main)
         tails = level_rows(fit, fdr, main)
         further = {title: difference_rows(fit, table, fdr, main) for title, table in given.items()}
         tables = {
             "selected pairs": [*main.values()],
-            "pairs without a linear edge": others,
             "covariate effects": varying,
             "differences between levels": tails,
             **{f"differences under “{title}”": rows for title, rows in further.items()},
@@ -105,8 +94,7 @@ def report(
             varying=varying,
             tails=tails,
             further=further,
-            others=others,
-            doubts=open_arrows(pairs),
+            doubts=open_arrows(main),
             methods=methods(fit, fdr),
             omissions=_omissions(data, len(wanted), tables),
             style=_asset("report.css"),

@@ -13,11 +13,13 @@ from .._threads import in_threads
 from ..draws import Result
 from ..model.shapes import spaced
 from ..posterior import summaries
+from ..posterior.bands import turns
 from ..posterior.directions import pair_probability
 from ..posterior.fit import Fit
 from ..posterior.selection import pair_chances
 from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, turning_factor, unit
 from .edge_views import Variation, counted_draws, pair_shares, reverse, sign
+from .page_bands import GridBands
 from .page_curves import MASS, TOP, GridDesign, centred, packed
 from .page_graph import graph_data
 from .style import SIGN_COLOURS, Look
@@ -62,6 +64,7 @@ def page_data(
     cohort = fit._fitted if everyone else Cohort(result.problem.design, data.x.iloc[wanted])
     nodes = set(ends.ravel().tolist())
     design, chances = GridDesign(result, nodes, fewest), pair_chances(result)
+    bands = GridBands(result, nodes, fewest)
     widest, edge_bytes = max(map(design.width, nodes), default=1), DRAW_BYTES // max(len(ends), 1)
     draws = int(np.clip(edge_bytes // widest, *_DRAWS))
     texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
@@ -85,6 +88,11 @@ def page_data(
                     "reason": reasons[row.reason],
                     "turned": turned,
                     "strength": _short(row.strength),
+                    "standardized": _short(row.standardized),
+                    "shape": row.shape,
+                    "scale": row.scale,
+                    "turns": turns(result, edge),
+                    "band": bands.band(edge),
                     "interval": [_short(row.lower), _short(row.upper)]
                     if row.lower <= row.upper
                     else [None] * 2,
@@ -105,6 +113,7 @@ def page_data(
         "fdr": fdr,
         "colours": SIGN_COLOURS,
         "levels": levels,
+        "axes": bands.axes(),
         "reasons": list(reasons),
         "shares": {pair: shares[:, e["parent"], e["child"]].round(3).tolist() for pair, e in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],

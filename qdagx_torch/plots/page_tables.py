@@ -1,5 +1,6 @@
 """The rows of the report's tables."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 from ..guide.orders import REASONS, Doubt
 from ..posterior.arguments import labelled_table, position_of
 from ..posterior.contrasts import levels_table
-from ..posterior.directions import direction_table
 from ..posterior.fit import Fit
 from .edge_views import Variation, pair_probabilities, settled_arrows
 from .page_curves import MASS
@@ -51,10 +51,13 @@ def main_edges(fit: Fit, data: dict[str, Any]) -> dict[str, Row]:
             "direction_open": edge["open"],
             "reason": data["reasons"][edge["reason"]],
             "sign": edge["sign"],
+            "shape": edge["shape"],
+            "scale": edge["scale"],
             "tau": taus[level],
             "strength": edge["strength"],
             "lower": edge["interval"][0],
             "upper": edge["interval"][1],
+            "standardized": edge["standardized"],
             "levels": len(edges),
             **{f"probability_{tau}": chance for tau, chance in zip(taus, own, strict=True)},
         }
@@ -120,20 +123,10 @@ def _tested(fit: Fit, table: pd.DataFrame, main: dict[str, Row]) -> list[Row]:
     return [Row(record, link) for record, link in zip(records, links, strict=True)]
 
 
-def related_pairs(fit: Fit, fdr: float) -> pd.DataFrame:
-    return direction_table(fit._result, [fit._edge_table(level, fdr) for level in fit._levels()])
-
-
-def other_pairs(fit: Fit, pairs: pd.DataFrame) -> list[Row]:
-    """Those of the `related_pairs` that no level selects."""
-    table = pairs[pairs["levels"] == 0].drop(columns=["levels", "prevalence"])
-    return [Row(record, {}) for record in _records(fit, table)]
-
-
-def open_arrows(pairs: pd.DataFrame) -> list[tuple[str, int, str]]:
-    """Each reason for which some of the `related_pairs` are open, their number, and what may help."""
-    counts = pairs.loc[pairs["direction_open"], "reason"].value_counts()
-    return [(reason, count, _REMEDIES.get(reason, _KNOWLEDGE)) for reason, count in counts.items()]
+def open_arrows(main: dict[str, Row]) -> list[tuple[str, int, str]]:
+    """Each reason for which some of the `main_edges` are open, their number, and what may help."""
+    counts = Counter(row.record["reason"] for row in main.values() if row.record["direction_open"])
+    return [(reason, count, _REMEDIES.get(reason, _KNOWLEDGE)) for reason, count in counts.most_common()]
 
 
 def _records(fit: Fit, table: pd.DataFrame) -> list[dict[str, Any]]:

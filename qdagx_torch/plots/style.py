@@ -21,6 +21,7 @@ INK, FAINT, GREY = "#1D2733", "#7D8894", "#D5DAE0"
 SIGN_COLOURS = {"positive": RED, "negative": BLUE, "both signs": "#3A3A3A"}
 DIFFERENCE_COLOURS = ORANGE, "#5E3C99", "#C3CAD2"  # higher in the first, in the second, and neither
 UNTESTED = "levels can differ by chance"  # the tails have less power, so edges go missing there
+TURNING = "it rises and falls, so its mean slope says little: see shape()"
 # matplotlib's name for each shape, and the report's. Five shapes and seven colours make 35 pairs.
 SHAPES = {"o": "dot", "s": "square", "^": "triangle", "D": "diamond", "v": "triangleDown"}
 

@@ -39,6 +39,7 @@ def describe(result: Result, tau: float, edges: pd.DataFrame) -> str:
         lines.append(
             f"  {edge.parent} {arrow} {edge.child}: probability {edge.probability:.2f}, "
             f"strength {edge.strength:.3g}"
+            + f", {edge.shape} of size {abs(edge.standardized):.2f}" * (edge.shape != "line")
             + ", probably varies" * (edge.varies > 0.5)
             + f" ({edge.reason})" * edge.direction_open
         )
@@ -60,9 +61,10 @@ def describe_in_html(result: Result, tau: float, edges: pd.DataFrame, cautions: 
         arrows = top["direction_open"].map({True: "\N{EM DASH}", False: "\N{RIGHTWARDS ARROW}"})
         table = top.assign(**{"": arrows, "why open": top["reason"]})
         columns = ["parent", "", "child", "probability", "strength", "lower", "upper", "varies"]
+        columns += ["shape", "standardized"] * bool((top["shape"] != "line").any())
         columns += ["why open"] * bool(top["direction_open"].any())
         formats = dict.fromkeys(["strength", "lower", "upper"], "{:.3g}".format)
-        formats |= dict.fromkeys(["probability", "varies"], "{:.2f}".format)
+        formats |= dict.fromkeys(["probability", "varies", "standardized"], "{:.2f}".format)
         parts.append(table[columns].to_html(index=False, border=0, formatters=formats))
     # The classes keep a notebook from typesetting what stands between a label's dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

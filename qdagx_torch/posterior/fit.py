@@ -121,6 +121,12 @@ class Fit:
         return y if data.missing_y is None else y.mask(data.missing_y[:, : y.shape[1]])
 
     @property
+    def codes(self) -> dict[Any, list[str]]:
+        """For each response that was given as labels, those that the codes 0, 1, ... stand for."""
+        data = self._result.problem.data
+        return {data.responses.tolist()[k]: list(labels) for k, labels in data.codes.items()}
+
+    @property
     def x(self) -> pd.DataFrame | None:
         """The same of the covariates that were used, as numbers or categories. None if there are none."""
         data = self._result.problem.data
@@ -440,7 +446,7 @@ class Fit:
         """The outcome's quantile with the cause set to `high`, less that with `low`, over all paths.
 
         Args:
-            low, high: A number, or one for each individual. By default the cause's quartiles.
+            low, high: A number, or one for each individual. By default the cause's quartiles, or its two values.
 
         Returns:
             The posterior mean `effect` and its 90% interval `lower`, `upper`, each (tau, individual). The

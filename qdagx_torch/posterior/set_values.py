@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._errors import InputError
 from ..data.cells import with_joined_labels
+from ..data.codes import coded_value
 from ..data.messages import listing, quoted, warn
 from ..draws import Result
 from .arguments import position_of
@@ -33,18 +34,23 @@ def held_values(result: Result, do: Any, cohort: Cohort) -> dict[int, np.ndarray
 
 
 def settings_compared(result: Result, cause: int, low: Any, high: Any, cohort: Cohort) -> np.ndarray:
-    """(2, individual): `low` and `high`, by default the cause's quartiles."""
-    quartiles = np.quantile(_observed(result, cause), [0.25, 0.75])
+    """(2, individual): `low` and `high`, by default the cause's quartiles, or its only two values."""
+    seen, labels = _observed(result, cause), result.problem.data.labels_of(cause)
+    quartiles = np.quantile(seen, [0.25, 0.75], method="nearest" if labels else "linear")
+    if len(distinct := np.unique(seen)) == 2:
+        quartiles = distinct
     if low is None and high is None and quartiles[0] == quartiles[1]:
         label = result.problem.data.responses[cause]
         raise InputError(f"Both quartiles of {quoted(label)} are {quartiles[0]:g}. Give low= and high=.")
-    ends = zip((low, high), quartiles, ("low", "high"), strict=True)
+    defaults = [labels[int(code)] for code in quartiles] if labels else quartiles
+    ends = zip((low, high), defaults, ("low", "high"), strict=True)
     return np.array([_setting(result, cause, q if v is None else v, cohort, name) for v, q, name in ends])
 
 
 def _setting(result: Result, response: int, value: Any, cohort: Cohort, name: str) -> np.ndarray:
     """(individual,) checked values of a response, still in the user's units."""
-    values, transform = _numbers(cohort.labels, value, name), transform_of(result, response)
+    values = _numbers(cohort.labels, value, name, result.problem.data.labels_of(response))
+    transform = transform_of(result, response)
     seen = _observed(result, response)
     ends = np.array([seen.min(), seen.max()])
     with np.errstate(all="ignore"):
@@ -70,8 +76,8 @@ def _observed(result: Result, response: int) -> np.ndarray:
     return data.raw_y[slice(None) if data.missing_y is None else ~data.missing_y[:, response], response]
 
 
-def _numbers(individuals: pd.Index, value: Any, name: str) -> np.ndarray:
-    """(individuals,) from one number, or one for each. A Series or a dict is matched by label."""
+def _numbers(individuals: pd.Index, value: Any, name: str, labels: tuple[str, ...]) -> np.ndarray:
+    """(individuals,) from one number or label, or one for each. A Series or a dict goes by ID."""
     if (isinstance(value, xr.DataArray) and value.ndim == 1 and value.indexes) or isinstance(value, Mapping):
         value = value.to_series() if isinstance(value, xr.DataArray) else pd.Series(value)
     value = with_joined_labels(value) if isinstance(value, pd.Series) else value
@@ -85,8 +91,9 @@ def _numbers(individuals: pd.Index, value: Any, name: str) -> np.ndarray:
                 f"{name} has several values for {listing(value.index[value.index.duplicated()])}. Give one."
             )
         value = value.reindex(individuals)
+    given = coded_value(value, labels, name) if labels else value
     try:
-        values = np.asarray(value.tolist() if isinstance(value, pd.Series) else value)
+        values = np.asarray(given.tolist() if isinstance(given, pd.Series) else given)
     except (TypeError, ValueError):
         values = np.array(None)
     if values.dtype.kind not in "iufb" or not np.isfinite(values).all():

@@ -115,6 +115,7 @@ def band(
             block.on.sum(axis=1) / draws,
         )
     answer[:3] *= unit(result, edge)
+    answer[1:3].sort(axis=0)  # a curve's unit may be negative
     return answer
 
 

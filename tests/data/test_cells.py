@@ -137,7 +137,7 @@ REFUSED = {
     r"'AKT'.*too large": {"y": with_cell(Y, "AKT", 1e200)},
     r"'TP53'.*'high' in row 'P003'": {"y": with_cell(Y, "TP53", "high")},
     r"'AKT'.*'<0.1' in row 3": {"y": plain(with_cell(Y, "AKT", "<0.1")), "x": None},
-    r"'sex' of the responses.*text": {"y": Y.assign(sex=X["sex"])},
+    r"'sex' of the responses.*text": {"y": Y.assign(sex=np.resize(["f", "m", "x"], len(Y)))},
     r"'age'.*'old' in row 'P003'": {"x": with_cell(X, "age", "old")},
     r"'day'.*datetime": {"x": X.assign(day=pd.date_range("2020", periods=N))},
     r"'AKT'.*complex": {"y": Y.astype({"AKT": complex})},

@@ -36,7 +36,10 @@ def test_two_responses_may_have_equal_covariates():
 WARNED = {
     r"'tube' .*may be an ID": (Y.assign(tube=np.arange(N) ** 2, last=X["purity"]), None),
     r"'chip' .*may be an ID": (simulate(60, 3, 0, seed=0).y.assign(chip=np.arange(60) * 7919 % 10007), None),
-    r"Half or more.*'AKT'": (Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].quantile(0.7))), X),
+    r"responses 'AKT' are nearly constant": (
+        Y.assign(AKT=Y["AKT"].clip(lower=Y["AKT"].nlargest(2).min())),
+        X,
+    ),
     r"'rare' are nearly constant": (Y, X.assign(rare=np.arange(N) == 2)),
     r"look alike: 'Male', 'male'": (Y, with_cell(X, "sex", "Male").astype({"sex": "category"})),
     r"more responses \(24\) than individuals \(3\).*transposed": (Y.T.to_numpy() % 1.37, None),

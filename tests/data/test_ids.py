@@ -150,7 +150,7 @@ def test_row_numbers_named_index_are_ids(rows):
 
 def test_a_leading_category_is_never_refused_as_repeated_ids():
     with pytest.raises(InputError, match=r"'sex' of the responses.*belongs in the covariates"):
-        prepare(plain(X))
+        prepare(plain(X).assign(sex=np.resize(["F", "M", "X"], N)))
     y, x = plain(Y)[:3], plain(X)[:3]
     y.insert(0, "Sex", ["F", "M", "F"])
     np.testing.assert_array_equal(new_data(CLEAN, y, x)[0], Y[:3])

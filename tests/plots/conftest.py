@@ -1,6 +1,6 @@
 import pytest
 
-from tests.plots.examples import known_fit, large_fit, ordered_fit, planted_fit
+from tests.plots.examples import known_fit, large_fit, ordered_fit, planted_fit, shaped_fit
 
 
 @pytest.fixture(scope="package")
@@ -21,6 +21,11 @@ def large():
 @pytest.fixture(scope="session")
 def planted():
     return planted_fit()
+
+
+@pytest.fixture(scope="session")
+def shaped():
+    return shaped_fit()
 
 
 @pytest.fixture

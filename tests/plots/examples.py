@@ -1,5 +1,7 @@
 """A small fit whose pictures can be worked out on paper, with labels that are easy to misread."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -106,3 +108,17 @@ def patients(n=200):
     y["d"] += 2 * (site == "York") * y["a"]
     y.iloc[11, 3], x.iloc[5, 0] = -987.654, 9203.27
     return y, x
+
+
+def shaped_fit():
+    """A real fit, in which `a` acts on a U, a spread, a log-normal, a count and a yes or no."""
+    rng, n = np.random.default_rng(0), 500
+    a, *noise = rng.standard_normal((6, n))
+    y = pd.DataFrame({"a": a, "u": a**2 + noise[0] / 2, "spread": np.exp(0.6 * a) * noise[1]})
+    y["log"], y["count"] = np.exp(0.8 * a + 0.6 * noise[2]), rng.poisson(np.exp(0.3 + 0.6 * a))
+    y["ill"] = np.where(a + noise[3] > 0, "<i>ill</i>", "no")
+    y["after"] = 2 * (y["ill"] != "no") + noise[4]
+    y.loc[a.argmax(), "count"] = 17
+    settings = {"chains": 4, "warmup": 60, "draws": 30, "thin": 1, "seed": 1, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        return qd.fit(y, taus=TAUS, tiers=[["a"], list(y)[1:-1], ["after"]], **settings)

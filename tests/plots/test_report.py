@@ -124,7 +124,7 @@ def test_an_overruled_arrow_is_in_the_units_of_the_way_shown(ordered, tmp_path, 
     np.testing.assert_allclose(
         (2 * unpacked(edge["b"], data) - 1) * edge["reach"], row["strength"], rtol=1e-3
     )
-    assert "1 of the 2 pairs without a linear edge" in text
+    assert "1 of the 4 selected pairs" in text
 
 
 def methods_of(fit, folder, **options):

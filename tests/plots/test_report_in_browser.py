@@ -103,7 +103,7 @@ def test_the_graph_redraws_for_a_level_and_an_individual(page):
     for person, sign in ((0, "negative"), (40, "positive")):
         page.select_option("#individual", label=PEOPLE[person])
         cells = page.locator("#edges tbody tr", has_text=A).locator("td").all_inner_texts()
-        assert cells[4:] == ["1" if person else "-1", sign, DOSE]
+        assert cells[4:7] == ["1" if person else "-1", sign, DOSE]
 
 
 def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path):
@@ -120,10 +120,24 @@ def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path)
     page.locator("#edges tbody tr", has_text=reason).click()
     assert reason in page.inner_text("#detail")
     assert "converted from the reverse" in page.inner_text("#detail")
-    rows = [row.locator("td").all_inner_texts() for row in page.locator("#other-pairs tbody tr").all()]
-    assert [(row[0], row[-1]) for row in rows] == [(f"{B} → {D}", "curve, spread"), (f"{D} — {E}", "curve")]
-    assert REASONS[Doubt.FRAGILE] in rows[1][2]
     assert f"{reason}\t1\tLook for a hidden cause" in page.inner_text("#reasons")
+
+
+@pytest.mark.slow
+def test_clicking_an_edge_shows_its_shape_without_dots(page, shaped, tmp_path):
+    page.goto(plots.report(shaped, tmp_path / "report.html").as_uri())
+    page.locator("#edges tbody tr", has_text="a → u").click()
+    steps = page.get_attribute("#detail .shape .mean", "d")[1:].split("L")
+    heights = [-float(step.split(",")[1]) for step in steps]
+    assert len(heights) / 3 < np.argmin(heights) < 2 * len(heights) / 3
+    assert [page.locator(f"#detail .shape {part}").count() for part in (".band", ".level", "circle")] == [
+        1,
+        2,
+        0,
+    ]
+    assert "rises and falls" in page.inner_text("#detail")
+    page.locator("#edges tbody tr", has_text="ill → after").click()
+    assert "<i>ill</i>" in page.text_content("#detail .shape svg")
 
 
 def test_clicking_an_edge_shows_its_curve(page):
@@ -438,7 +452,7 @@ def test_labels_stay_text(page):
     assert page.locator("#individual option").all_text_contents()[2:] == PEOPLE
     assert DOSE in page.inner_text("#covariates") and "<i>south</i>" in page.inner_text("#covariates")
     assert "<u>group</u>" in page.inner_text("#groups")
-    assert "<i>south</i>" in page.text_content("#detail svg")
+    assert "<i>south</i>" in page.text_content("#detail .curve svg")
     assert tooltip(page, 0).startswith(A)
     assert page.locator("script").count() == 6
     assert not page.locator("img, u, #detail i, option b").count()

@@ -47,7 +47,7 @@ function roundTicks(low, high) {
   const power = 10 ** Math.floor(Math.log10((high - low) / 4));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= (high - low) / 5);
   const ticks = [];
-  for (let k = Math.ceil(low / step); k * step <= high; k++) ticks.push([k * step, short(k * step, 2)]);
+  for (let k = Math.ceil(low / step); k * step <= high; k++) ticks.push([k * step, short(k * step, Math.max(2, 1 + Math.floor(Math.log10(Math.abs(k) * 5 || 1))))]);
   return ticks;
 }
 
@@ -78,6 +78,36 @@ function curveChart(covariate, { mean, lower, upper, probability }, dots, marked
   if (discrete) chart.append(...places.map((place, k) => dot([place, mean[k]], { r: 4, fill: BLUE })));
   else chart.append(svg("polyline", { class: "mean", points: points(places, mean).join(" "), fill: "none", stroke: BLUE, "stroke-width": 2.2 }));
   if (marked) chart.append(dot(marked, { class: "marked", r: 5, fill: "#E69F00", stroke: "#1d2733" }));
+  return chart;
+}
+
+// A child against its parent, each on a linear axis. `others` are the middles of other levels, as [tau, heights].
+function shapeChart(parent, child, [middle, lower, upper], others, name) {
+  const { values, discrete } = parent, first = values[0], last = values.at(-1);
+  const placeOf = (value) => (value - first) / (last - first), places = values.map(placeOf);
+  const all = [...lower, ...upper, ...[middle, ...others.map(([, heights]) => heights)].flat()].filter(Number.isFinite);
+  const pad = (Math.max(...all) - Math.min(...all)) * 0.06 || 1, low = Math.min(...all) - pad, high = Math.max(...all) + pad;
+  const ticks = (axis, from, to, longest) =>
+    axis.labels.length || axis.discrete
+      ? axis.values.map((value, k) => [value, axis.labels[k]?.slice(0, longest) ?? short(value, 4)]).filter(([value]) => from <= value && value <= to)
+      : roundTicks(from, to);
+  const xTicks = ticks(parent, first, last).map(([value, text]) => [placeOf(value), text]);
+  const margin = discrete ? 0.5 / (values.length - 1) : 0;
+  const { chart, x, y, points } = frame({ height: 150, low, high, xTicks, yTicks: ticks(child, low, high, 7), margin, name });
+  const line = (heights, colour, width, title) => {
+    const drawn = points(places, heights).map((point, k) => {
+      if (!Number.isFinite(heights[k])) return "";
+      return discrete ? `M${point}m-7,0h14` : Number.isFinite(heights[k - 1]) ? `L${point}` : `M${point}`;
+    });
+    return svg("path", { class: title ? "level" : "mean", d: drawn.join(""), fill: "none", stroke: colour, "stroke-width": width }, svg("title", {}, title));
+  };
+  const band = { class: "band", fill: BLUE, opacity: 0.22 };
+  if (discrete) {
+    chart.append(...places.map((place, k) => svg("rect", { ...band, x: x(place) - 7, width: 14, y: y(upper[k]), height: y(lower[k]) - y(upper[k]) })));
+  } else {
+    chart.append(svg("polygon", { ...band, points: [...points(places, lower), ...points(places, upper).reverse()].join(" ") }));
+  }
+  chart.append(...others.map(([tau, heights]) => line(heights, "#8a95a1", 0.8, `τ = ${tau}`)), line(middle, BLUE, 2.2, ""));
   return chart;
 }
 

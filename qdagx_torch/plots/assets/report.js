@@ -40,7 +40,7 @@ const network = new Network(byId("graph"), data.nodes, ({ node, edge }) => {
 function viewOf(edge, level, individual) {
   if (individual === null) return { edge, weight: data.shares[pairOf(edge)][level], b: edge.strength, sign: edge.sign };
   const { weight, b } = individual === SET ? covariates.edgeAt(edge) : ownView(edge, individual);
-  return { edge, weight, b, sign: b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
+  return { edge, weight, b, sign: edge.turns ? edge.sign : b > 0 ? "positive" : b < 0 ? "negative" : edge.sign };
 }
 
 function ownView({ held, b, reach }, individual) {
@@ -162,10 +162,11 @@ function listEdges(level, individual) {
     strength: everyone ? "Strength where on" : "Strength for them",
     sign: "Sign",
     varies_with: "Varies with",
+    shape: "Shape",
   };
   const rows = shown.map(({ edge, weight, b, sign }) => {
     const drivers = driversOf(edge).join("; ") || (edge.varies === null ? "" : "covariates that cannot be told apart");
-    const row = rowOf([nameOf(edge), weight.toFixed(2), edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, drivers]);
+    const row = rowOf([nameOf(edge), weight.toFixed(2), edge.probability.toFixed(2), directionOf(edge), short(b, 2), sign, drivers, edge.shape]);
     row.dataset.record = JSON.stringify({
       tau: taus[level],
       ...(everyone ? {} : { individual: individual === SET ? covariates.describe() : data.individuals[individual] }),
@@ -176,8 +177,10 @@ function listEdges(level, individual) {
       direction_probability: edge.direction,
       direction_open: edge.open,
       reason: data.reasons[edge.reason],
+      shape: edge.shape,
+      scale: edge.scale,
       strength: everyone ? b : +b.toPrecision(2), // it rests on single bytes
-      ...(everyone ? { lower: edge.interval[0], upper: edge.interval[1] } : {}),
+      ...(everyone ? { lower: edge.interval[0], upper: edge.interval[1], standardized: edge.standardized } : {}),
       sign,
       varies_with: drivers,
     });
@@ -191,7 +194,7 @@ function listEdges(level, individual) {
 function overview(degrees, focus) {
   if (focus !== null) {
     const rows = shown.map(({ edge, sign }) => onActivate(rowOf([nameOf(edge), sign]), () => openEdge(pairOf(edge))));
-    const hint = rows.length ? "Click an edge for its curves, or the background to see all again." : "It has no edge in this graph.";
+    const hint = rows.length ? "Click an edge for its shape, or the background to see all again." : "It has no edge in this graph.";
     return [html("h3", {}, labelOf(focus)), html("p", { class: "soft" }, hint), html("table", {}, ...rows)];
   }
   const total = (node) => degrees.all[node];
@@ -199,7 +202,7 @@ function overview(degrees, focus) {
   const rows = hubs.map((node) => onActivate(rowOf([labelOf(node), degrees.out[node], degrees.in[node], degrees.open[node]]), () => focusOn(node)));
   if (!rows.length) return [html("h3", {}, "No edges"), html("p", { class: "soft" }, "None is selected at this level, or none passes the slider.")];
   return [
-    html("h3", {}, "Click an edge for its curves"),
+    html("h3", {}, "Click an edge for its shape"),
     html("p", { class: "soft" }, "Or click a node to see only its edges. The best connected in this graph:"),
     html("table", {}, rowOf(["Response", "Arrows out", "Arrows in", "Open"], "th"), ...rows),
   ];
@@ -216,6 +219,8 @@ function edgeDetail(level, individual) {
   const facts = [
     ["Probability", edge.probability.toFixed(2)],
     ["Direction", directionOf(edge)],
+    ["Shape", edge.scale === "given" ? edge.shape : `${edge.shape}, on the ${edge.scale} scale`],
+    ["Size", edge.standardized.toFixed(2)],
     ["Strength", `${short(edge.strength, 2)} (${edge.sign})`],
     ["90% interval", edge.interval[0] === null ? "too few rows" : edge.interval.map((bound) => short(bound, 2)).join(" to ")],
     ["Individuals", edge.varies === null ? "no difference shown" : `differ, ${qText(edge.varies)}`],
@@ -227,8 +232,30 @@ function edgeDetail(level, individual) {
   return [
     html("h3", {}, `${nameOf(edge)}, τ = ${taus[level]}`),
     html("table", {}, ...facts.map(([name, value]) => html("tr", {}, html("th", {}, name), html("td", {}, value)))),
+    ...shapeOf(edge, level),
     ...curvesOf(edge, individual, byLevel),
   ];
+}
+
+// The child against the parent. An edge that is `turned` has the band of its reverse.
+function shapeOf(edge, level) {
+  if (!edge.band) return [html("p", { class: "soft" }, "Too few individuals stand behind the values of this pair to draw its shape.")];
+  const endsOf = ({ parent, child, turned }) => (turned ? [child, parent] : [parent, child]);
+  const linesOf = ({ band: { range: [low, high], lines } }) => {
+    const heights = unpacked(lines).map((share) => (share > 1 ? NaN : low + share * (high - low))), count = heights.length / 3;
+    return [0, 1, 2].map((k) => heights.slice(k * count, (k + 1) * count));
+  };
+  const [parent, child] = endsOf(edge), lines = linesOf(edge), name = `${labelOf(child)} against ${labelOf(parent)}`;
+  const others = data.levels.flatMap(({ tau, edges }, k) =>
+    edges.filter((other) => k !== level && other.band && `${endsOf(other)}` === `${endsOf(edge)}`).map((other) => [tau, linesOf(other)[0]]));
+  const caption =
+    `Blue: the ${taus[level]} quantile of ${labelOf(child)} and its ${percent(data.mass)} interval, with other parents and covariates at typical values.` +
+    (others.length ? " Grey: the other levels that select this edge." : "") +
+    (lines[0].some(Number.isNaN) ? " The line stops beyond the values that enough individuals have." : "") +
+    (edge.open ? ` The direction is open: this is drawn as the effect of ${labelOf(parent)}.` : "") +
+    (edge.turns ? " It rises and falls, so its strength, a mean slope, says little." : "");
+  return [html("div", { class: "shape" },
+    html("h4", {}, name), shapeChart(data.axes[parent], data.axes[child], lines, others, name), html("p", { class: "soft" }, caption))];
 }
 
 // The likeliest covariate's curve, then `between`, then the other curves.
