@@ -152,7 +152,7 @@ def _shapes(fit: Fit) -> Iterator[str]:
         yield from codings(fit)
     else:
         yield f"The labels of {_counted(len(problem.data.codes), 'response')} were coded as whole numbers."
-    if not (problem.model.shapes and fit._result.orders is not None):
+    if not (links or problem.shapes.curves or (problem.model.shapes and problem.guided)):
         yield "Each edge was linear in its parent."
         return
     yield (

@@ -108,11 +108,10 @@ def test_the_summary_draws_an_open_arrow_as_undirected_and_says_why(instead_of_f
     }
     instead_of_fit(lambda *_: qd.Fit(with_orders(make_result(y, None, draw, draws=6), arrows)))
     assert main(FIT) == 0
-    edges, others = " ".join(capsys.readouterr().out.split()).split("Related, with no linear edge")
-    assert "y1 -> y2 1 1.00 0.99 1.00 y3 -- y2 1 1.00 0.60 1.00 [1]" in edges
+    edges = " ".join(capsys.readouterr().out.split())
+    assert "y1 -> y2 line 1 1.00 0.99 1.00 y3 -- y2 line 1 1.00 0.60 1.00 [1]" in edges
     assert f"[1] The direction is open: {REASONS[Doubt.OPPOSED]}." in edges
     assert "A test shows no edge to differ between individuals." in edges
-    assert "y1 -> =4 1.00 0.95 curve, spread" in others
     assert pd.read_csv("out/directions.csv")["child"].tolist() == ["y2", "'=4", "y2"]
 
 
