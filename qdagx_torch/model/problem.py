@@ -50,7 +50,12 @@ class Problem:
         if not (self.model.shapes and self.model.guide):
             return [Support()] * len(self.data.responses)
         measured = ~np.isin(self.profile.cells, (Cell.MISSING, Cell.WILD))
-        return [Support.of(values[own]) for values, own in zip(self.data.raw_y.T, measured.T, strict=True)]
+        return [
+            Support(0, len(labels) - 1, True)
+            if (labels := self.data.labels_of(k))
+            else Support.of(values[own])
+            for k, (values, own) in enumerate(zip(self.data.raw_y.T, measured.T, strict=True))
+        ]
 
     @cached_property
     def intervals(self) -> np.ndarray:

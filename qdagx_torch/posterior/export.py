@@ -13,6 +13,8 @@ from .._errors import InputError
 from .._files import PathLike, replacing
 from ..draws import Result
 from ..model.settings import Model
+from .bands import turns
+from .strengths import carried
 
 _SHOWN, _SHOWN_IN_HTML = 5, 10
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -86,17 +88,19 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
         stream.write(frame.to_csv(index=False, lineterminator="\r\n").encode())
 
 
-def overlaid(graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
+def overlaid(result: Result, graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
     """The graphs of several levels as one, with the columns that a viewer's style can map."""
     joined = nx.MultiDiGraph()
     joined.add_nodes_from(graphs[0])
     pairs = Counter(frozenset(ends) for graph in graphs for ends in graph.edges)
     edges = [(graph.graph["tau"], *edge) for graph in graphs for edge in graph.edges(data=True)]
     for number, (tau, parent, child, own) in enumerate(edges):
+        ends = (result.problem.data.responses.get_loc(end) for end in (parent, child))
+        turning = turns(result, carried(result, result.settings.taus.index(tau), *ends))
         styling = {
             "tau": tau,
             "levels": pairs[frozenset((parent, child))],
-            "sign": "negative" if own["strength"] < 0 else "positive",
+            "sign": "both signs" if turning else "negative" if own["strength"] < 0 else "positive",
             "magnitude": abs(own.get("standardized", own["strength"])),
         }
         joined.add_edge(parent, child, f"e{number}", **own | styling)  # the key is a unique ID

@@ -446,7 +446,8 @@ class Fit:
         """The outcome's quantile with the cause set to `high`, less that with `low`, over all paths.
 
         Args:
-            low, high: A number, or one for each individual. By default the cause's quartiles, or its two values.
+            low, high: A number, or one for each individual. By default the cause's quartiles,
+                or its values if it has only two.
 
         Returns:
             The posterior mean `effect` and its 90% interval `lower`, `upper`, each (tau, individual). The
@@ -512,11 +513,12 @@ class Fit:
 
         With a list of levels, or `tau="all"`, a .graphml file holds each level's edges side by side.
         """
+        result = self._result
         suffix, every = as_path(path).suffix.lower(), isinstance(tau, str) and tau == "all"
         tau = None if every else tau
-        taus = [self._result.settings.taus[level] for level in self._levels(tau)]
+        taus = [result.settings.taus[level] for level in self._levels(tau)]
         if suffix == ".graphml" and (every or (tau is not None and len(taus) > 1)):
-            write_graphml(overlaid([self.graph(own, individual, fdr=fdr) for own in taus]), path)
+            write_graphml(overlaid(result, [self.graph(own, individual, fdr=fdr) for own in taus]), path)
         elif suffix == ".graphml":
             write_graphml(self.graph(tau, individual, fdr=fdr), path)
         elif suffix != ".csv":

@@ -109,6 +109,13 @@ def test_a_saved_fit_takes_labels_wherever_it_takes_values(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_samples_are_codes_also_where_the_response_is_fitted_as_a_number():
+    fit = qd.fit(Y.assign(grade=ordered(["I", "II", "III"])), groups=np.arange(N) // 5, **QUICK)
+    assert np.unique(fit.sample(50, seed=0).sel(response="grade")).tolist() == [0, 1, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_estimator_and_the_command_fit_labels(tmp_path, capsys):
     pytest.importorskip("sklearn")
     from qdagx_torch._cli import main

@@ -97,9 +97,10 @@ def test_a_u_has_both_signs_and_a_size_that_is_sure(shaped, tmp_path):
         assert (drawn["a", "u"][0], drawn["a", "log"][0]) == ("both signs", "positive")
     (segment,) = plots.forest(shaped, [("a", "u")]).collections[0].get_segments()
     np.testing.assert_allclose(np.abs(segment[:, 0]), 0.94, atol=0.1)
-    shaped.export(tmp_path / "graph.graphml")
-    edges = nx.read_graphml(tmp_path / "graph.graphml").edges
-    assert (edges["a", "u"]["shape"], edges["a", "log"]["scale"]) == ("curve", "log")
+    shaped.export(tmp_path / "graph.graphml", tau="all")
+    edges = nx.read_graphml(tmp_path / "graph.graphml").edges(data=True)
+    found = {(child, own["shape"], own["scale"], own["sign"]) for _, child, own in edges}
+    assert {("u", "curve", "given", "both signs"), ("log", "line", "log", "positive")} <= found
 
 
 @pytest.mark.slow
