@@ -90,7 +90,7 @@ def _families(tables: Tables, sets: np.ndarray) -> Families:
         present=parents != children[:, None],
         used=used,
         rows=used.sum(-1, keepdim=True),
-        terms=tables.terms.index_select(0, distinct),
+        distinct=distinct,
         slots=slots.view(parents.shape),
         basis=tables.bases[basis] if basis >= 0 else None,
     )

@@ -34,8 +34,8 @@ class Families(NamedTuple):
         present: (batch, size) false for padding.
         used: (batch, n) 1 in the rows that count, and else 0.
         rows: (batch, 1) their number.
-        terms: (distinct parent, term, n), so that one matrix product screens the whole batch.
-        slots: (batch, size) each parent's place in `terms`.
+        distinct: All the batch's parents, once each, so that one matrix product screens their terms.
+        slots: (batch, size) each parent's place in `distinct`.
         basis: The one of `Tables.bases` that all these children take, if any.
     """
 
@@ -44,7 +44,7 @@ class Families(NamedTuple):
     present: Tensor
     used: Tensor
     rows: Tensor
-    terms: Tensor
+    distinct: Tensor
     slots: Tensor
     basis: Tensor | None
 
@@ -160,11 +160,11 @@ def _term_offers(
     tables: Tables, families: Families, signals: Tensor, terms: tuple[int, ...], *, given_line: bool
 ) -> _Offers:
     """`given_line` says whether each parent's is in the regression already."""
-    (distinct, count, _), (batch, targets, _) = families.terms.shape, signals.shape
-    term = term_numbers(terms, signals.device)
-    products = (signals @ families.terms.flatten(0, 1).T).view(batch, targets, distinct, count)
+    count, term = tables.unshared.shape[1], term_numbers(terms, signals.device)
+    values = _rows(tables, FIRST_TERM + families.distinct[:, None] * count + term)
+    products = (signals @ values.flatten(0, 1).T).unflatten(2, values.shape[:2])
     gains = products.take_along_dim(families.slots[:, None, :, None], 2).square_().amax(1)
-    gains = (gains / tables.unshared[families.parents] if given_line else gains)[..., term]
+    gains = gains / tables.unshared[families.parents[..., None], term] if given_line else gains
     price = coefficient_price(tables)
     prices = torch.full_like(term, price + _CURVE_SURCHARGE, dtype=torch.float32)
     prices.masked_fill_(term <= LOG, _OTHER_LINE_PRICE if given_line else price)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,9 @@ from .scores import Scored, score_sets
 from .tables import GIVEN, Tables
 
 WEIGHTINGS = 256  # of the rows, beside the plain one
+# Coarse children need a batch of their own. With fewer rows than this in all, the host scores them in less
+# time than it would take to launch that batch on a GPU.
+_HOST_ROWS = 10_000
 _WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
 
 
@@ -72,6 +76,10 @@ class Library:
     def members(self) -> np.ndarray:
         return self.sets[:, 1:]
 
+    @cached_property
+    def _on_host(self) -> tuple[Tables, torch.Tensor, torch.Tensor]:
+        return self.tables.on_host(), self._weights.cpu(), self._allowed.cpu()
+
     def key(self, row: int) -> Key:
         child, *parents = self.sets[row].tolist()
         return child, tuple(sorted(parent for parent in parents if parent >= 0))
@@ -85,9 +93,10 @@ class Library:
         places = np.searchsorted(self.names, names).clip(max=len(self) - 1)
         return np.where(self.names[places] == names, self._rows[places], -1)
 
-    def score(self, sets: np.ndarray, pools: np.ndarray | None = None) -> Scored:
+    def score(self, sets: np.ndarray, pools: np.ndarray | None = None, *, on_host: bool = False) -> Scored:
         """As `score_sets`, but the scores are log weights: tempered, and with the prior's odds."""
-        scored = score_sets(self.tables, sets, self._weights, self._allowed, self.tick, pools)
+        tables, weights, allowed = self._on_host if on_host else (self.tables, self._weights, self._allowed)
+        scored = score_sets(tables, sets, weights, allowed, self.tick, pools)
         scored.scores[:] *= self.power
         scored.scores[:] += self._log_odds * np.count_nonzero(sets[:, 1:] >= 0, axis=1, keepdims=True)
         return scored
@@ -115,8 +124,11 @@ class Library:
 
     def add(self, sets: np.ndarray) -> None:
         """They are new and distinct."""
-        self.scored = Scored(*map(np.concatenate, zip(self.scored, self.score(sets), strict=True)))
-        self.sets = np.concatenate([self.sets, sets])
+        few = self.tables.coarse[sets[:, 0]]
+        few &= np.count_nonzero(few) * self.tables.used.shape[1] <= _HOST_ROWS
+        parts = [self.score(sets[own], on_host=own is few) for own in (~few, few) if own.any()]
+        self.scored = Scored(*map(np.concatenate, zip(self.scored, *parts, strict=True)))
+        self.sets = np.concatenate([self.sets, sets[~few], sets[few]])
         self._index()
         self._share_fits()
 

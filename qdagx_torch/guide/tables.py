@@ -79,6 +79,10 @@ class Tables(NamedTuple):
         """(p, term, n), each of sd 1 or all 0."""
         return self.columns[FIRST_TERM:][: self.unshared.numel()].unflatten(0, self.unshared.shape)
 
+    def on_host(self) -> "Tables":
+        tensors = {name: part.cpu() for name, part in self._asdict().items() if isinstance(part, Tensor)}
+        return self._replace(**tensors, bases=[basis.cpu() for basis in self.bases])
+
 
 def term_count(n: int) -> int:
     return COSINES + min(12, 4 + n // 100)

@@ -35,7 +35,7 @@ class Batch:
         start: Start,
         saved: Saved | None = None,
     ) -> None:
-        self._chains, self._device, problem = chains, device, problem.with_shapes(start.shapes)
+        self._chains, problem = chains, problem.with_shapes(start.shapes)
         self._arcs = saved.arcs if saved else start.arcs[list(chains)]
         self._schedule = level_schedule(problem, settings)
         engine = engine_class(settings.backend)
@@ -72,8 +72,8 @@ class Batch:
         with phase("sampling"):
             heats = [schedule.heat(sweep) for sweep in range(first, last)]
             self._engine.advance(first, heats, measure=keep, keep=keep)
-            if self._device.type == "cuda":
-                torch.cuda.synchronize(self._device)  # or the progress would run ahead of the work
+            # Reading this waits for the device, or the progress would run ahead of the work.
+            rows = int(self._engine.state.kept_count)
         pace = (time.perf_counter() - started) / (last - first)
         self._stride = max(1, min(4 * self._stride, int(_STEP_SECONDS / max(pace, 1e-9))))
         self.sweeps = last
@@ -81,7 +81,7 @@ class Batch:
             self._engine.state.tallies.zero_()
         if keep:
             with phase("recording"):
-                self._recorder.add_draw()
+                self._recorder.add_draw(rows)
 
     def saved(self) -> Saved:
         if self.sweeps < self._schedule.warmup:

@@ -45,12 +45,13 @@ class Recorder:
             ):
                 sums.copy_(torch.tensor(values, device="cpu"))
         self.count = self._fetched = self._traces[0].shape[3]
+        self._rows = 0  # that wait on the device
 
-    def add_draw(self) -> None:
-        """Call this whenever the engine has kept one. There is then room for the next, however large."""
+    def add_draw(self, rows: int) -> None:
+        """Call this with `kept_count` after each draw. There is then room for the next, however large."""
         s = self._state
-        self.count += 1
-        if int(s.kept_count) + most_rows(s.p, len(s.keys)) >= len(s.kept_keys):
+        self.count, self._rows = self.count + 1, rows
+        if rows + most_rows(s.p, len(s.keys)) >= len(s.kept_keys):
             self._fetch()
 
     def draws(self) -> Draws:
@@ -85,7 +86,7 @@ class Recorder:
         return sums[..., KEPT_COEFFICIENTS:][..., :width], sums[..., s.kept_scores :][..., : s.edge_terms]
 
     def _fetch(self) -> None:
-        s, count = self._state, int(self._state.kept_count)
+        s, count = self._state, self._rows
         kept = _host(s.kept[: count * s.kept_size]).reshape(count, s.kept_size)
         rest, parent = np.divmod(_host(s.kept_keys[:count]), s.p + 1)
         sweep, node = np.divmod(rest, s.nodes)
@@ -113,7 +114,7 @@ class Recorder:
         for parts, records in zip(self._parts, in_threads(take, range(2 * s.p)), strict=True):
             parts.append(records)
         self._traces.append(traces)
-        self._fetched = self.count
+        self._fetched, self._rows = self.count, 0
         s.kept_count.zero_()
         give_back()
 

@@ -9,6 +9,7 @@ float32, and the small matrices in float64.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,7 +60,7 @@ class Regression:
         self, columns: Tensor, weights: Tensor, rows: Tensor, prices: Tensor, start: Tensor | None = None
     ) -> None:
         self.columns, self._weights, self._rows, self._prices = columns, weights[:, None], rows, prices
-        self.gram = (columns * self._weights) @ columns.mT
+        self.gram = _gram(columns * self._weights.sqrt())
         unit, self._scale = _unit_diagonal(self.gram)
         start = prices == ALWAYS if start is None else start
         identity = torch.eye(unit.shape[1], dtype=unit.dtype, device=unit.device)
@@ -129,6 +130,15 @@ class Regression:
         )
         gains = shares.float().log1p() * (self._rows / 2)[..., None] - prices
         return torch.where(fitted.kept & (prices > 0), gains.nan_to_num(0).clamp_min(1e-3), 0)
+
+
+def _gram(columns: Tensor) -> Tensor:
+    """On a CPU numpy takes half the time, since it computes one triangle only."""
+    if not columns.is_cpu:
+        return columns @ columns.mT
+    values = columns.numpy()
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(values @ values.swapaxes(1, 2))
 
 
 def _unit_diagonal(gram: Tensor) -> tuple[Tensor, Tensor]:

@@ -169,11 +169,14 @@ def test_a_large_offset_changes_nothing():
 
 @pytest.mark.slow
 def test_no_arrow_is_settled_out_of_a_child_with_more_parents_than_are_scored():
-    y = np.random.default_rng(0).uniform(-1.7, 1.7, (500, 20))
-    y[:, 0] = y.sum(axis=1)
-    orders = orders_of(y)
-    assert Doubt.CROWDED in orders.doubt[0]
-    assert not settled(orders)[0].any()
+    doubts = set()
+    for seed in range(4):  # in some, no arrow leaves that child at all
+        y = np.random.default_rng(seed).uniform(-1.7, 1.7, (500, 20))
+        y[:, 0] = y.sum(axis=1)
+        orders = orders_of(y)
+        doubts.update(orders.doubt[0])
+        assert not settled(orders)[0].any()
+    assert Doubt.CROWDED in doubts
 
 
 @pytest.mark.parametrize("seed", range(3))
