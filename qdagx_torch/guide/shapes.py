@@ -3,6 +3,8 @@
 The scores say where a line on the given scale may not do, and only there is the child fitted again.
 """
 
+from functools import lru_cache, partial
+
 import numpy as np
 
 from ..data.profile import Cell
@@ -10,13 +12,14 @@ from ..model.problem import Problem
 from ..model.regress import Sample
 from ..model.scales import Link, fit_link
 from ..model.shapes import Fitted, Shapes
-from .additive import Additive
+from .additive import Additive, Spline, splines_of
 from .library import Library
 from .orders import Shape
 from .scores import RESCALED
 
 _CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
-_LIKELY = 0.1  # the probability from which an edge gets a shape of its own
+_LIKELY = 0.15  # the probability from which an edge gets a shape of its own
+_KEPT = 128  # parents whose splines are kept
 
 
 def find_shapes(
@@ -29,9 +32,17 @@ def find_shapes(
     likely = np.split(ranked, np.bincount(library.children).cumsum()[:-1])
     links = _links(problem, library, library.sets[[rows[0] for rows in likely]])
     sample, fitted, curves = Sample(problem.with_shapes(Shapes(links))), dict[int, Fitted](), {}
+    splines = lru_cache(_KEPT)(partial(splines_of, sample))
     edge, moved = (shares @ library.edges()).reshape(flags.shape), np.isin(np.arange(library.p), list(links))
     doubtful = (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
+
+    def offered(parent: int, child: int) -> list[Spline]:
+        """A coarse child's z is drawn under the fit, and would confirm any bend. So the scores must see one."""
+        own = splines(parent) if doubtful[parent, child] else splines(parent)[:1]
+        straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
+        return [spline for spline in own if len(spline.knots) == 2 or not straight]
+
     for child, rows in enumerate(likely):
         waiting = set(np.flatnonzero(doubtful[:, child]).tolist())
         for row in rows:
@@ -40,19 +51,28 @@ def find_shapes(
             parents = library.key(row)[1]
             if waiting.isdisjoint(parents) and (child in fitted or child not in links):
                 continue
-            model = Additive(sample, child, parents, doubtful[parents, child], flags[parents, child])
-            if child in links:
-                fitted.setdefault(child, model.fitted())
-            for parent, curve, bends in model.curves():
-                if parent in waiting:
+            own = {j: offered(j, child) for j in parents}
+            wanted, spreading = (
+                waiting.intersection(parents),
+                {j for j in parents if flags[j, child] & Shape.SPREAD},
+            )
+            model = Additive(sample, child, own, wanted, spreading)
+            if child in links and child not in fitted:
+                fitted[child] = model.fitted()
+            for parent in sorted(wanted):
+                if curve := model.curve(parent):
                     curves[parent, child] = curve
-                    shape[parent, child] ^= (shape[parent, child] & Shape.LINE | Shape.CURVE) * bends
-            waiting -= set(parents)
+                if model.bends(parent):
+                    shape[parent, child] = shape[parent, child] & Shape.SPREAD | Shape.CURVE
+            waiting -= wanted
     return Shapes(links, fitted, curves), shape.astype(np.int8)
 
 
 def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Link]:
-    """Judged in each child's likeliest set. An explicit transform stands, and so does what is left of groups."""
+    """Judged in each child's likeliest set. An explicit transform stands.
+
+    What groups or factors leave of a response stays on the given scale, on which they were taken out.
+    """
     shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
     if shaping.removed is not None:
         return {}

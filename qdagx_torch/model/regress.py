@@ -73,9 +73,10 @@ class Sample:
 def taming(centred: np.ndarray, limit: float) -> np.ndarray:
     """The factors that pull values in to `limit` robust sds. Ties at the centre do not shrink that sd."""
     distance = np.abs(centred)
-    if not distance.any():
+    if not len(ordered := np.sort(distance[distance > 0])):
         return np.ones(len(centred))
-    reach = limit * 1.4826 * np.median(distance[distance > 0])
+    # `np.median` would take most of a small regression's time.
+    reach = limit * 1.4826 * ((ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2)
     return reach / np.maximum(distance, reach)
 
 
