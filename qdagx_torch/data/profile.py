@@ -13,7 +13,7 @@ from .dataset import Dataset
 from .wild import StandIns, find_wild
 
 _FEWEST_TIED = 4
-_FEW_VALUES_SHARE = 0.1  # of the rows, at the commonest value
+TIED = 0.07  # the chance that two rows share a value, from which a column has few values
 _PILE_SHARE, _PILE_HEIGHT, _NEIGHBOURS = 0.01, 8, 5
 
 
@@ -66,7 +66,7 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, seen: np.ndarray) -> "Support":
-        """Values of one sign keep it, and shares stay below 1: no nearer to either end than half the least gap."""
+        """Values of one sign keep it, and shares stay within 1. They may go halfway to such a bound."""
         low, high, whole = seen.min(), seen.max(), bool((seen == seen.round()).all())
         least = -np.inf if low < 0 else min(low, 1) if whole else low / 2
         most = high / 2 if high <= 0 else (high + 1) / 2 if low >= 0 and high <= 1 else np.inf
@@ -98,6 +98,11 @@ def profile_of(data: Dataset, stand_ins: StandIns | None = None) -> Profile:
     return Profile(kinds, cells)
 
 
+def tie_chance(values: np.ndarray) -> float:
+    counts = np.unique(values, return_counts=True)[1]
+    return float(counts @ (counts - 1.0)) / max(len(values) * (len(values) - 1.0), 1)
+
+
 def _kind_of(values: np.ndarray) -> tuple[Kind, np.ndarray]:
     """With a mask of the values that stand for a range."""
     distinct, counts = np.unique(values, return_counts=True)
@@ -106,6 +111,6 @@ def _kind_of(values: np.ndarray) -> tuple[Kind, np.ndarray]:
         at = int(counts.argmax())
         if tallest >= _PILE_HEIGHT * np.median(counts[max(0, at - _NEIGHBOURS) : at + _NEIGHBOURS + 1]):
             return Kind.PILED, values == distinct[at]
-        if tallest >= _FEW_VALUES_SHARE * len(values):
+        if tie_chance(values) > TIED:
             return Kind.FEW_VALUES, np.ones(len(values), bool)
     return Kind.CONTINUOUS, np.zeros(len(values), bool)

@@ -217,7 +217,7 @@ def _best(
 ) -> Spline:
     """Beside the other columns. A curve is then taken `finer` by so many steps.
 
-    A spline's gain is the fall in the weighted squares, over twice the noise's variance under the richest fit.
+    A spline's gain is the fall in the weighted squares, over twice the noise's variance in the best fit.
     """
     block, rows = np.vstack([*(own.columns * course for own in splines), target]), np.count_nonzero(weights)
     block -= _solve(others, weights, block) @ others

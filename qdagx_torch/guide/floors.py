@@ -16,7 +16,7 @@ _PREDICTORS, _PASSES = 8, 3
 
 
 def latent_values(y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """(p, n), like `y`, but a censored response is a draw of its z, given the others under a normal copula."""
+    """(p, n), like `y`, but a censored response is its z, drawn given the others in a normal copula."""
     (p, n), values, rng = y.shape, y.copy(), np.random.default_rng(0)
     links = {
         k: fit_link(y[k], Kind.PILED, Scale.NORMAL) for k in np.flatnonzero(kinds == Kind.PILED).tolist()

@@ -2,7 +2,7 @@
 
 A level sees a fraction of what the data say, through a tempered likelihood and a threshold, so alone it drops
 weak edges. The guide's own scores are tempered too, for the sake of the directions. Whether a pair is joined
-is judged here without tempering, and under a density of the graph that is learnt by EM (Scott and Berger, 2010).
+is judged here without tempering, and under a density of the graph that is learnt by EM.
 """
 
 import math

@@ -38,7 +38,7 @@ def find_shapes(
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
 
     def offered(parent: int, child: int) -> list[Spline]:
-        """A coarse child's z is drawn under the fit, and would confirm any bend. So the scores must see one."""
+        """A coarse child's z is drawn under the fit, and would confirm any bend. The scores must see it."""
         own = splines(parent) if doubtful[parent, child] else splines(parent)[:1]
         straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
         return [spline for spline in own if len(spline.knots) == 2 or not straight]

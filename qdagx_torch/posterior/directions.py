@@ -174,7 +174,7 @@ def shape_words(result: Result, parents: Iterable[int], children: Iterable[int])
 
 
 def scale_word(problem: Problem, response: int) -> str:
-    """ "given", "latent" for a coarse response, or the name of a transform, be it the user's or the guide's."""
+    """The name of the user's transform, or else of the guide's scale."""
     link, transforms = problem.maps.links[response], problem.data.shaping.transforms
     chosen = "latent" if link.coarse else ("given", "rank", "log")[link.scale]
     return (transforms and transforms[response % len(transforms)].name) or chosen

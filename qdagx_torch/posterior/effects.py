@@ -173,7 +173,7 @@ def _bounds(draws: np.ndarray) -> np.ndarray:
 
 
 def _arrows(result: Result, levels: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """(parent, child) twice: whether the arrow is settled, and whether it is shown for a pair that a level joins."""
+    """(parent, child) twice: whether the arrow is settled, and whether some level joins and shows it."""
     settled, shown = np.zeros((2, *result.arcs.shape[1:]), bool)
     for level in levels:
         counts = draw_counts(result, level)
@@ -185,7 +185,7 @@ def _arrows(result: Result, levels: list[int]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _chains_as_shown(result: Result, shown: np.ndarray, cause: int, outcome: int) -> np.ndarray:
-    """(chain,) bool: those whose orders turn the fewest of the shown arrows that lead from cause to outcome."""
+    """(chain,) bool: those whose orders turn the fewest shown arrows on the way to the outcome."""
     graph = nx.DiGraph(shown)
     between = sorted((nx.descendants(graph, cause) | {cause}) & (nx.ancestors(graph, outcome) | {outcome}))
     turned = (result.arcs[:, between][:, :, between].mT & shown[np.ix_(between, between)]).sum(axis=(1, 2))

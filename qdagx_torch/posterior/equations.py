@@ -324,7 +324,7 @@ def transform_of(result: Result, response: int) -> Transform:
 def set_at(
     result: Result, response: int, values: np.ndarray, shared: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The z and the y of values in the user's units, without the part that a row has from its `Background`."""
+    """The z and the y of values in the user's units, without a row's part from its `Background`."""
     y = transform_of(result, response).forward(values) - shared * result.problem.design.scale[response]
     return result.problem.maps.links[response].forward(y).astype(result.settings.dtype), y
 

@@ -216,7 +216,7 @@ class Fit:
             q_value: The expected share of false pairs among those at least as probable.
             reason: Why the direction is open, in plain words; "" if it is settled.
             shape: How the parent acts: "line", "curve" or "spread", or several, as in "curve, spread".
-            scale: On which the child follows it: "given", "log", "log1p", "rank", or "latent" if it is coarse.
+            scale: On which the child follows it: "given", "log", "log1p", "rank", or if coarse "latent".
             lower, upper: A 90% confidence interval for `strength`.
             standardized: The sd of the edge's part over the child's sd, with the sign of `strength`. It
                 gives the size of a U, whose mean slope is near 0.

@@ -12,6 +12,7 @@ from scipy import fft
 from scipy.linalg import orth
 from scipy.special import ndtri
 
+from ..data.profile import TIED, tie_chance
 from ..data.wild import robust_scores
 from ..model.shapes import spaced
 from ..stats.ranks import best_predictors, normal_scores, ranks, unexplained, unit_columns
@@ -29,7 +30,7 @@ _TREND = 4.0  # standard errors, which even a random walk seldom reaches
 _TIME_LEFT = 0.1  # the share of time's variance that the covariates must leave, or they hold it already
 _SKEW = 3.0  # the upper tail's length over the lower's. A lognormal with a log sd of 2/3 has it.
 _LONG_TAIL = 10  # interquartile ranges from the median to the 5% or 95% point. Cauchy's law has 3.2.
-_TIED = 0.07  # the chance that two rows share a value
+
 _NEIGHBOURS, _TWIN = 10, 0.65
 _FEWEST_FOR_A_FACTOR, _MOST_EXAMINED = 5, 100
 # The least gains in BIC, which sparse graphs seldom reach: for a response, for all, and for a response's row.
@@ -106,7 +107,7 @@ def repeated_rows(y: np.ndarray) -> np.ndarray:
     repeats = pd.DataFrame(y).duplicated().to_numpy()
     distinct = y[~repeats]
     # Related responses tie together, so only the three finest count.
-    chance = np.sort([_tie_chance(column) + 1 / len(y) ** 2 for column in distinct.T])[:3].prod()
+    chance = np.sort([tie_chance(column) + 1 / len(y) ** 2 for column in distinct.T])[:3].prod()
     by_chance = 10 * chance * len(y) ** 2
     return np.flatnonzero(repeats & (repeats.sum() >= max(2, 0.02 * len(y)) + by_chance))
 
@@ -170,7 +171,7 @@ def trends(y: np.ndarray, p: int, x: pd.DataFrame) -> np.ndarray:
 def twin_rows(y: np.ndarray) -> tuple[int, int] | None:
     """The closest two rows, if most rows lie far closer to another than any smooth law would put them."""
     y = y[:_MOST_ROWS]
-    if len(y) < 3 * _NEIGHBOURS or sum(fine := [_tie_chance(column) < _TIED for column in y.T]) < 4:
+    if len(y) < 3 * _NEIGHBOURS or sum(fine := [tie_chance(column) < TIED for column in y.T]) < 4:
         return None
     left, singular, _ = np.linalg.svd(unit_columns(normal_scores(y[:, fine])), full_matrices=False)
     variances = singular**2 / (singular**2 + sum(fine) / len(y))  # whitened, as far as the rows can tell
@@ -241,8 +242,3 @@ def is_skewed(values: np.ndarray) -> bool:
 def has_long_tail(values: np.ndarray) -> bool:
     low, lower, middle, upper, high = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
     return bool(max(high - middle, middle - low) > _LONG_TAIL * (upper - lower) > 0)
-
-
-def _tie_chance(values: np.ndarray) -> float:
-    counts = np.unique(values, return_counts=True)[1]
-    return float(counts @ (counts - 1.0)) / max(len(values) * (len(values) - 1.0), 1)

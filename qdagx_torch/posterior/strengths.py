@@ -147,7 +147,7 @@ def standard_unit(result: Result, edge: Edge) -> float:
 
 
 def parent_values(result: Result, edge: Edge, tables: Sequence[Table]) -> np.ndarray:
-    """(individual, edge's row or 1): f(parent) in each draw, from one table for all chains or one for each."""
+    """(individual, edge's row or 1): f(parent) in each draw, from one table, or one for each chain."""
     maps, tau, ends = result.problem.maps, result.settings.taus[edge.level], (edge.parent, edge.child)
     if len(tables) == 1 and ends not in maps.curves:
         return maps.column(*ends, tables[0])[:, None]

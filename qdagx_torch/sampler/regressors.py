@@ -1,4 +1,4 @@
-"""The rows that the edges multiply and that the children fit, for a batch of chains. See `State.responses`."""
+"""The rows that the edges multiply and that the children fit. See `State.responses`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

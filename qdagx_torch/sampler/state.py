@@ -47,8 +47,8 @@ POWER, CURVATURE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(6)
 # edge and the intercept have, and how many individuals enter its likelihood.
 START, BLOCK_SIZE, EDGE_TERMS, INTERCEPT_TERMS, COUNTED, CHILD_SIZE = range(6)
 
-# A row of `State.own_tables`: where the chain's table begins among `responses`, its imputed `columns`, and its
-# level's `sources`. A table has each response as a parent, the intercept's ones, and then further rows.
+# A row of `State.own_tables`: where the chain's table begins among `responses`, its imputed `columns`, and
+# its level's `sources`. A table has each response as a parent, the intercept's ones, and then further rows.
 OWN_RESPONSES, OWN_COLUMNS, OWN_SOURCES, OWN_SIZE = range(4)
 
 # An entry of `State.allowed` is 0, 1, or this.

@@ -1,8 +1,8 @@
 """A run as one netCDF file. docs/file-format.md gives the outline, and this the rest.
 
 `levels` and `guide` hold the fields of `draws.Draws` and `draws.Records`, and `orders` and
-`problem` what the modules `orders` and `problems` make. The header has that module's keys and those that `write_result`
-adds, and `labels` has the tags of labels that JSON lacks. A reader must take an unknown code in
+`problem` what the modules `orders` and `problems` make. The header has the latter's keys and those that
+`write_result` adds, and `labels` has the tags of labels that JSON lacks. A reader must take a new code in
 `orders/doubt` as open. `netcdf` says how an array is laid out, and `older` how the earlier formats differ.
 """
 

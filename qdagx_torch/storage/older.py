@@ -11,8 +11,9 @@ Fits:
 
 Checkpoints:
 
-- Version 3 goes on with lines, whatever the call says. It lacks `problem`. It has only `stand_ins`: the `rows`, `columns` and `values` that replace wild
-  values, if any do. Its digests are of the data as the options left them.
+- Version 3 goes on with lines, whatever the call says. It lacks `problem`, and has only `stand_ins`: the
+  `rows`, `columns` and `values` that replace wild values, if any do. Its digests are of the data as the
+  options left them.
 - Version 2 lacks `stand_ins` and the options' digests.
 - Version 1 also lacks `orders` and `inherited`. Each chain ran a guide of its own, so a piece has a `stage`
   ("guide" or "levels"), `state/law` and `guide/`. Once it is resumed, `inherited` lists those pieces.

@@ -1,7 +1,7 @@
 """`Orders` as named arrays, and back. Fits and checkpoints both store it so.
 
-Its `Shapes` are `KIND_NAME`, for the kinds `link`, `fitted` and `curve`, and each field of that class. `KIND_of`
-holds their responses, or (parent, child). Fields that are arrays are joined along their last axis, and
+Its `Shapes` are `KIND_NAME`, for the kinds `link`, `fitted` and `curve`, and each field of that class.
+`KIND_of` holds their responses, or (parent, child). Arrays are joined along their last axis, and
 `KIND_NAME_ends` says where each ends.
 """
 

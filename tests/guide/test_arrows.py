@@ -12,8 +12,6 @@ from qdagx_torch.guide import verdict
 from qdagx_torch.guide.orders import Doubt, Shape
 from tests.guide.parts import assert_same_verdicts, linear_graph, orders_of, settled, uniform_pair
 
-pytestmark = pytest.mark.filterwarnings("ignore:Half or more", "ignore:.*40 categories")
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

@@ -28,7 +28,6 @@ def test_the_gain_of_a_parent_is_the_mutual_information_on_any_scale(record):
     assert losses[1] - losses[0] == pytest.approx(-np.log(1 - np.corrcoef(y.T)[0, 1] ** 2) / 2, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:Half or more")
 def test_a_binary_child_gains_what_its_true_probit_does():
     cause, noise = np.random.default_rng(0).normal(size=(2, 2000))
     effect = cause + noise > 0.5

@@ -41,7 +41,8 @@ class Bench:
         self.s.edge_weights.add_(torch.tensor(self.offset.T.ravel()))
         made.advance(0, [1.0] * 6, measure=True)
         if own := impute(self.problem, 0, 1, None):
-            (y, x), price = own.tables(self.problem, 0), self.problem.chances_on
+            y, x = own.table(self.problem, 0).y, own.covariates(self.problem, 0)
+            price = self.problem.chances_on
             self.problem = replace(self.problem, data=replace(self.problem.data, y=y, x=x))
             vars(self.problem)["chances_on"] = price
         self.before = self.point()
@@ -94,6 +95,7 @@ def benches():
     return {
         "collapsed": Bench(LOOSE),
         "gaps": Bench(LOOSE, gaps=True, required=[(2, 0)]),
+        "curves": Bench(LOOSE, curves=True),
         "full": Bench(replace(loose, edge_odds="flat")),
         "paper's": Bench(loose, "paper"),
     }
@@ -137,7 +139,7 @@ DEFAULT_WALKS = [*WALKS, layout.REDRAW_MOVE, walks._STRETCH]
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(name, kind) for name in ("collapsed", "full", "gaps") for kind in DEFAULT_WALKS]
+    [(name, kind) for name in ("collapsed", "full", "gaps", "curves") for kind in DEFAULT_WALKS]
     + [("paper's", k) for k in WALKS],
 )
 def test_a_walk(benches, name, kind, monkeypatch):
@@ -204,7 +206,9 @@ def newborn_density(bench, effect, proposal, unit):
     )
 
 
-@pytest.mark.parametrize(("name", "term_chance"), [("collapsed", 0.0), ("collapsed", 0.75), ("gaps", 0.75)])
+@pytest.mark.parametrize(
+    ("name", "term_chance"), [("collapsed", 0.0), ("collapsed", 0.75), ("gaps", 0.75), ("curves", 0.75)]
+)
 def test_births_and_deaths(benches, name, term_chance, monkeypatch):
     bench, checked = benches[name], {True: 0, False: 0}
     s, seen, propose, death_chance = bench.s, {}, births._proposal, births._death_chance

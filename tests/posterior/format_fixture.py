@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import qdagx_torch as qd
 from qdagx_torch.storage.fits import VERSION
@@ -27,22 +28,23 @@ def answers(fit):
     }
 
 
+def shaped_tables():
+    """With a log scale, a curve that moves the spread, a yes or no, gaps and a wild value."""
+    rng = np.random.default_rng(0)
+    age, dose, a, b, c = rng.normal(size=(5, 150)).round(3)
+    x = pd.DataFrame({"age": age, "dose": dose, "stage": np.tile(["I", "II", "III"], 50)})
+    y = pd.DataFrame(
+        {10: np.exp(2 * a), 20: 10 * a**2 + 3 * np.exp(a / 2) * b, 30: np.where(a + c > 0, "yes", "no")}
+    )
+    y.iloc[7, 1], y.iloc[[9, 20], 1], x.iloc[30, 0] = -999, np.nan, np.nan
+    return y.rename(index="P{}".format), x.rename(index="P{}".format)
+
+
 def main():
     if (path := FOLDER / f"format{VERSION}.nc").exists():
         raise SystemExit(f"{path} exists. Remove it only if format {VERSION} has not been released.")
-    data = qd.simulate(60, 3, 1, seed=2)
-    x = data.x.assign(stage=np.tile(["I", "II", "III"], 20)).rename(index="P{}".format)
-    y = data.y.set_axis([10, 20, 30], axis=1).set_axis(x.index) * [1, 10, 100]
-    x["dose"] = np.random.default_rng(0).random(60)
-    y.iloc[7, 0], y.iloc[[9, 20], 1], x.iloc[30, 0] = -999, np.nan, np.nan
-    options = {
-        "missing": "impute",
-        "interventions": y[[20]].isin(y[20].iloc[50:]),
-        "required": [(10, 30)],
-        "transform": {30: "rank"},
-        "interactions": [(x.columns[0], "dose")],
-        "groups": np.arange(60) // 5,
-    }
+    y, x = shaped_tables()
+    options = {"missing": "impute", "required": [(10, 30)], "interactions": [("age", "dose")]}
     with warnings.catch_warnings(action="ignore"):
         fit = qd.fit(
             y, x, taus=(0.3, 0.7), adjust_for=["stage"], chains=2, warmup=10, draws=4, seed=1, **options

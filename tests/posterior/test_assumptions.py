@@ -13,14 +13,13 @@ from qdagx_torch import plots
 from qdagx_torch._cli.terminal import show_fit
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.wild import NO_STAND_INS
-from qdagx_torch.guide.orders import Doubt, Shape
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.options import with_transform
 from qdagx_torch.model.problem import make_problem
 from qdagx_torch.plots.methods import methods
 from qdagx_torch.posterior.assumptions import findings_table
 from tests.posterior.format_fixture import FOLDER
-from tests.posterior.handmade import make_result, with_orders
+from tests.posterior.handmade import make_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning", "error::RuntimeWarning")
 N, RNG = 240, np.random.default_rng(0)
@@ -131,20 +130,6 @@ def test_sound_data_give_none(case):
 def test_simulated_data_seldom_give_one():
     sets = [qd.simulate(40 + 15 * seed, 2 + seed % 14, seed % 3, seed=seed) for seed in range(40)]
     assert sum(not findings(data.y, data.x).empty for data in sets) <= 2
-
-
-@pytest.mark.parametrize("scored", [False, True])
-def test_only_a_curved_edge_is_called_curved(scored):
-    slope = np.sin(X["age"] / 6)
-    y = Y.assign(
-        d=np.tanh(2 * Y["c"]) + 0.1 * Y["d"], f=slope * Y["e"] + Y["f"], h=np.exp(Y["g"] / 3) * Y["h"]
-    )
-    pairs = ["ab", "cd", "ef", "gh"]
-    result = make_result(y, X[["age"]], lambda *_: dict.fromkeys(map(tuple, pairs), 1.0))
-    if scored:
-        arrows = dict.fromkeys(map(tuple, pairs), (0.99, Doubt.NONE, Shape.CURVE))
-        result = with_orders(result, arrows, [list(y)] * 2)
-    assert qd.Fit(result).assumptions().query("check == 'curve'")["subject"].tolist() == ["c -> d"]
 
 
 def test_the_command_and_the_report_begin_with_the_findings_as_text_and_name_nobody(tmp_path, capsys):

@@ -35,7 +35,16 @@ def test_the_scores_set_directions_at_every_level_whatever_the_chains_vote():
     arrows = {("y0", "y1"): (0.97, Doubt.NONE), ("y3", "y2"): (0.95, Doubt.FRAGILE)}
     fit = split_fit(draw, 3, arrows, chains=4, taus=(0.1, 0.9))
     table = fit.edges()
-    assert list(table)[-6:] == ["q_value", "reason", "lower", "upper", "standardized", "varies"]
+    assert list(table)[-8:] == [
+        "q_value",
+        "reason",
+        "shape",
+        "scale",
+        "lower",
+        "upper",
+        "standardized",
+        "varies",
+    ]
     assert pairs(table) == [("y3", "y2"), ("y0", "y1")] * 2
     assert table["direction_open"].tolist() == [True, False] * 2
     assert table["reason"].tolist() == [REASONS[Doubt.FRAGILE], ""] * 2

@@ -1,7 +1,6 @@
 """`sample` and `effect` on draws that are written down, and on a real fit against the truth."""
 
 import tracemalloc
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -178,7 +177,7 @@ def bounds(fit, cause, outcome):
 
 def test_each_draw_is_simulated_under_its_own_chains_order():
     fit = pair_fit(["abc", "abc", "abc", "bac"], Doubt.EVEN)
-    assert bounds(fit, "a", "c")[:2] == pytest.approx([0.75 * 2, 0])
+    assert bounds(fit, "a", "c")[:2] == pytest.approx([2, 0])  # the estimate is for the arrow as shown
     low, high = (fit.sample(8, do={"a": value}, seed=0).sel(response="c") for value in (0, 1))
     assert np.sort((high - low)[:, 0]) == pytest.approx([0] * 2 + [2] * 6)
 
@@ -197,14 +196,6 @@ def test_an_open_arrow_counts_both_ways_although_every_chain_takes_one():
     assert bounds(unsure, "a", "c") == pytest.approx([2, 0, 2.1], abs=0.25)
     assert bounds(unsure, "b", "a") == pytest.approx([0, 0, 0.55], abs=0.08)
     assert bounds(unsure, "b", "c") == pytest.approx([2, 2, 2]) and not bounds(unsure, "c", "a").any()
-
-
-def test_an_effect_through_a_curve_says_so():
-    fit = pair_fit(["abc"], Doubt.NONE, Shape.CURVE)
-    with pytest.warns(UserWarning, match=r"through a curve \('a' -> 'b'\)"):
-        bounds(fit, "a", "c")
-    with warnings.catch_warnings(action="error"):
-        assert bounds(fit, "b", "c").all() and not bounds(fit, "c", "a").any()
 
 
 def test_levels_with_graphs_of_their_own_are_separate_models():
@@ -320,7 +311,7 @@ def test_values_that_were_set_or_filled_in_are_no_residuals(fit):
     y = fit._result.problem.data.y.copy()
     intervened, missing = np.zeros((2, *y.shape), bool)
     intervened[:200, 3] = missing[400:, 1] = True
-    own = Imputations(np.tile(y[missing], (2, 1)), np.empty((2, 0)))  # the chains filled in the true values
+    own = Imputations(np.tile(y[missing], (2, 1)), *np.empty((2, 2, 0)))  # the true values
     y[intervened], y[missing] = 30, -30
     result = with_data(fit, y=y, intervened=intervened, missing_y=missing)._result
     found = qd.Fit(replace(result, imputations=own))
@@ -331,7 +322,7 @@ def test_values_that_were_set_or_filled_in_are_no_residuals(fit):
 def test_a_missing_covariate_is_each_chains_own(varying):
     fit, x = varying
     missing = np.arange(len(x))[:, None] == 0
-    own = Imputations(np.empty((2, 0)), np.array([[0.5], [-1.0]]))
+    own = Imputations(np.empty((2, 0)), np.array([[0.5], [-1.0]]), np.empty((2, 0)))
     fit = qd.Fit(replace(with_data(fit, missing_x=missing)._result, imputations=own))
     assert bounds(fit, "a", "b")[::3] == pytest.approx([-0.25, -1, 0.5])
 

@@ -11,6 +11,7 @@ import pytest
 import qdagx_torch as qd
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from qdagx_torch.storage.index import VERSION
+from tests.posterior.format_fixture import shaped_tables
 from tests.runtime import killed, small
 from tests.runtime.small import contents, fit
 from tests.runtime.test_checkpoints import files, index, named
@@ -147,7 +148,7 @@ def test_format_2_opens_and_resumes(tmp_path, monkeypatch):
     result = resume(folder)._result
     assert not scored and result.levels.loss.shape == (2, 2, 4, 3)
     for name, values in stored.items():
-        np.testing.assert_array_equal(getattr(result.orders, name), values)
+        np.testing.assert_array_equal(getattr(result.orders, name.replace("discount", "offset")), values)
     np.testing.assert_array_equal(result.arcs, result.orders.arcs())
     np.testing.assert_array_equal(result.levels.loss[:, :1, :2], begun["levels/loss"])
     np.testing.assert_allclose(result.levels.loss[:, 0, 2], result.levels.loss[:, 0, 1], rtol=0.5)
@@ -177,7 +178,7 @@ def test_format_3_opens_and_resumes(tmp_path, monkeypatch):
     fitted = resume(folder, **options_of_format_3())
     result = fitted._result
     for name, values in stored.items():
-        np.testing.assert_array_equal(getattr(result.orders, name), values)
+        np.testing.assert_array_equal(getattr(result.orders, name.replace("discount", "offset")), values)
     assert index(folder)["version"] == VERSION and set(files(folder)) == named(folder)
     assert contents(resume(folder, **options_of_format_3(), draws=6)) == contents(
         fitted.extend(2, progress=False)
@@ -186,3 +187,29 @@ def test_format_3_opens_and_resumes(tmp_path, monkeypatch):
     before = np.concatenate([piece["levels/loss"] for piece in pieces], axis=1)
     np.testing.assert_array_equal(result.levels.loss[:, :, :2], before)
     np.testing.assert_allclose(result.levels.loss[:, :, 2], result.levels.loss[:, :, 1], rtol=0.5)
+
+
+def call_of_format_4():
+    y, x = shaped_tables()
+    return {"y": y, "x": x, "missing": "impute", "taus": (0.25, 0.5), "chains": 2, "warmup": 10, "seed": 5}
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
+def test_format_4_opens_and_resumes(tmp_path, monkeypatch):
+    """Both chains have two draws, under a log scale, a curve and a latent scale."""
+    folder, pieces = copied("format4", tmp_path)
+    scored = small.watch_scoring(monkeypatch)
+    result = qd.fit(**call_of_format_4(), draws=4, checkpoint=folder, progress=False)._result
+    assert not scored and set(result.problem.shapes.links) == {0, 2} and result.problem.maps.by_level(0, 1)
+    before = np.concatenate([piece["levels/loss"] for piece in pieces], axis=1)
+    np.testing.assert_array_equal(result.levels.loss[:, :, :2], before)
+    np.testing.assert_allclose(result.levels.loss[:, :, 2], result.levels.loss[:, :, 1], rtol=0.5)
+
+
+def test_a_run_that_began_with_lines_keeps_them_and_no_other_run_does(tmp_path):
+    folder, _ = copied("format2", tmp_path)
+    assert resume(folder).settings["model"].shapes is False
+    assert resume(folder, model=call_of(HERE / "format2")["model"], draws=5).settings["model"].shapes is False
+    fit(model=qd.Model(shapes=False), checkpoint=tmp_path / "lines")
+    with pytest.raises(qd.InputError, match="shapes=False"):
+        fit(checkpoint=tmp_path / "lines")

@@ -13,6 +13,7 @@ from qdagx_torch.guide.orders import Orders
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.sampler.backends import engine_class
+from qdagx_torch.sampler.backends.check import made_up_shapes
 from qdagx_torch.sampler.imputation import impute
 from qdagx_torch.sampler.layout import empty_state
 from qdagx_torch.sampler.recorder import Recorder
@@ -21,7 +22,7 @@ from qdagx_torch.sampler.snapshot import take_snapshot
 MIXED = replace(qd.Model.paper(), edge_odds=0.7, threshold_mean=0.3, fit_scale=True)
 
 
-def problem(n, p, covariates="shared", model=None, gaps=False, **constraints):
+def problem(n, p, covariates="shared", model=None, gaps=False, curves=False, **constraints):
     """Weak, correlated effects, so that edges come, go and turn."""
     rng = np.random.default_rng(n + p)
     x = pd.DataFrame(
@@ -46,7 +47,8 @@ def problem(n, p, covariates="shared", model=None, gaps=False, **constraints):
     if gaps:
         in_y, in_x = rng.random((n, p)) < 0.2, rng.random(data.x.shape) < 0.2
         data = replace(data, intervened=~in_y & (rng.random((n, p)) < 0.1), missing_y=in_y, missing_x=in_x)
-    return make_problem(data, model or qd.Model(), make_constraints(data.responses, **constraints))
+    made = make_problem(data, model or qd.Model(), make_constraints(data.responses, **constraints))
+    return made.with_shapes(made_up_shapes(p, rng)) if curves else made
 
 
 def engine(

@@ -75,6 +75,8 @@ def _on_host(state):
         ({"n": 30, "p": 3}, {"moves": "paper", "ordered": True}),
         ({"n": 30, "p": 3, "model": MIXED}, {}),
         ({"n": 45, "p": 4, "covariates": "ragged", "gaps": True}, {"ordered": True}),
+        ({"n": 45, "p": 4, "curves": True}, {"ordered": True}),
+        ({"n": 30, "p": 3, "curves": True, "gaps": True}, {"ordered": True}),
         ({"n": 30, "p": 3, "gaps": True, "required": [(2, 0)]}, {}),
         ({"n": 30, "p": 3, "gaps": True, "required": [(2, 0)], "model": MIXED}, {"moves": "paper"}),
     ],

@@ -18,6 +18,7 @@ import qdagx_torch as qd
 from qdagx_torch import _threads as threads
 from qdagx_torch.guide.orders import Doubt
 from qdagx_torch.storage import fits, netcdf
+from qdagx_torch.storage.orders import orders_arrays
 from tests.posterior.format_fixture import FOLDER, answers
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
 
@@ -26,7 +27,9 @@ Y, X = random_tables(p=3)
 
 def assert_same(left, right):
     if dataclasses.is_dataclass(left):
-        assert_same(vars(left), vars(right))
+        assert_same(
+            *({own.name: getattr(one, own.name) for own in dataclasses.fields(one)} for one in (left, right))
+        )
     elif isinstance(left, dict):
         assert list(left) == list(right)
         assert_same(tuple(left.values()), tuple(right.values()))
@@ -115,7 +118,9 @@ def test_every_format_opens_with_its_data_and_its_draws(version, saved_again, tm
     result, stored = fit._result, plainly_read(FOLDER / f"format{version}.nc")
     expected = {"problem/y": result.problem.data.y, "problem/x": result.problem.data.x_numbers}
     expected |= {f"state/array{place}": values for place, values in enumerate(result.state.values())}
-    expected |= {name: getattr(result.orders, name[7:]) for name in stored if name.startswith("orders/")}
+    orders = orders_arrays(result.orders) if result.orders else {}
+    names = [name for name in stored if name.startswith("orders/")]
+    expected |= {name: orders[name[7:].replace("discount", "offset")] for name in names}
     for group, draws in (("levels", result.levels), ("guide", result.guide)):
         expected |= {f"{group}/loss": draws.loss, f"{group}/scale": draws.scale}
         for (kind, name), children in draws.pieces().items():

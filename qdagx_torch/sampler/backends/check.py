@@ -11,6 +11,7 @@ from ...data.profile import Profile
 from ...draws import MOVES
 from ...model.constraints import make_constraints
 from ...model.problem import Problem, Settings
+from ...model.shapes import NOISE_LEVELS, VARIANTS, Axis, Curve, Shapes
 from ..layout import empty_state, is_masked, sizes_of
 from . import Engine, engine_class, verdicts
 
@@ -52,6 +53,15 @@ class Trial:
         return kind(empty_state(self.problem, settings, range(chains), arcs, kind.tile(n), offset), device)
 
 
+def made_up_shapes(p: int, rng: np.random.Generator) -> Shapes:
+    """A bend in each edge from the next response, which for every other child differs by level."""
+    knots, curves = np.array([-1.0, 0.0, 1.0]), {}
+    for child in range(p):
+        location, spread = knots + 0.3 * rng.normal(size=(2, 1 + VARIANTS, len(knots)))
+        curves[(child + 1) % p, child] = Curve(Axis.OWN, knots, location, spread, NOISE_LEVELS * (child % 2))
+    return Shapes(curves=curves)
+
+
 def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = None) -> Trial:
     """The fit's own responses might leave every edge off, or be too wild for two roundings to agree."""
     (n, p), rng = problem.data.y.shape, np.random.default_rng(0)
@@ -69,6 +79,7 @@ def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = No
         replace(problem.design, centre=np.zeros(p), scale=np.ones(p)),
         make_constraints(problem.data.responses),
         Profile.exact(n, p),
+        shapes=made_up_shapes(p, rng) if problem.model.shapes and problem.model.guide else Shapes(),
     )
     under_orders = problem.model.guide or problem.constraints.ordered
     return Trial(like, moves, dtype, under_orders if ordered is None else ordered)
