@@ -106,7 +106,7 @@ def test_the_log_likelihood_is_a_density_in_the_users_units(intensities):
         own.to_datatree(tau=0.5, log_likelihood=True).log_likelihood for own in (intensities, in_logs)
     )
     jacobian = -np.log(intensities.y).sum(axis=1).mean() * ours.attrs["power"][0]
-    assert ours.y.mean() == pytest.approx(theirs.y.mean() + jacobian, abs=0.02)
+    assert ours.y.values.mean() == pytest.approx(theirs.y.values.mean() + jacobian, abs=0.02)
 
 
 def test_an_explicit_transform_keeps_its_meaning(intensities):
