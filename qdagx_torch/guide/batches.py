@@ -15,8 +15,8 @@ Tick = Callable[[], None]
 Work = Callable[[Families, np.ndarray, bool], Sequence[Tensor]]
 
 MOST_PARENTS = 12
-CPU_VALUES, DEVICE_VALUES = 8 << 20, 1 << 30  # of float32, that one batch holds at once
-_MOST_THREADS = 6  # more would only wait for the interpreter's lock
+CPU_VALUES, DEVICE_VALUES = 8 << 20, 96 << 20  # of float32, that one batch holds at once
+MOST_THREADS = 6  # more would only wait for the interpreter's lock
 
 
 def turned(arrow: tuple[Key, Key]) -> tuple[Key, Key]:
@@ -65,7 +65,7 @@ def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> li
         return [own.reshape(part.shape) for own, part in zip(np.hsplit(packed, ends), parts, strict=False)]
 
     found: list[np.ndarray] = []
-    for places, parts in zip(batches, in_threads(run, batches, _MOST_THREADS if on_cpu else 1), strict=True):
+    for places, parts in zip(batches, in_threads(run, batches, MOST_THREADS if on_cpu else 1), strict=True):
         found = found or [np.empty((len(sets), *part.shape[1:]), np.float32) for part in parts]
         for whole, part in zip(found, parts, strict=True):
             whole[places] = part

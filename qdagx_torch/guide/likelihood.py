@@ -192,13 +192,10 @@ def explain(tables: Tables, families: Families) -> Explanation:
     residual, mean = batch.newton(regression, target, start.residual, sd)
     spread = batch.spread(stretches, residual, start.log_spread, shares)
     last = batch.models(scale, residual, mean.cost, spread)
-    middle = (
-        (residual / last.log_spread.exp())
-        .masked_fill_(used[:, None] == 0, math.nan)
-        .nanmedian(-1, True)
-        .values
-    )
-    centred = last._replace(residual=residual - middle * last.log_spread.exp())
+    sd = last.log_spread.exp()
+    standard = residual / sd
+    middle = standard.masked_fill(used[:, None] == 0, math.nan).nanmedian(-1, True).values
+    centred = last._replace(residual=standard.sub_(middle).mul_(sd))  # the middle row is exactly on no side
     sided = batch.models(scale, centred.residual, last.cost, batch.by_sides(centred))
     best = best.beside(last).beside(batch.models(scale, residual, mean.cost)).beside(sided).best()
 

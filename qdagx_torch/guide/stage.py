@@ -7,12 +7,12 @@ import torch
 
 from ..model.problem import Problem
 from .arithmetic import plain_arithmetic
-from .batches import CPU_VALUES
+from .batches import CPU_VALUES, DEVICE_VALUES, MOST_THREADS
 from .chains import best_sets
 from .library import WEIGHTINGS, Library
 from .odds import offsets
 from .orders import MOST_ROWS, Orders
-from .posterior import plain_visits, weighted_visits
+from .posterior import KEPT, plain_visits, weighted_visits
 from .representatives import chain_orders
 from .search import SETS_PER_CHILD, explore
 from .shapes import find_shapes
@@ -22,11 +22,15 @@ from .verdict import judge
 _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
 
 
-def stage_bytes(n: int, p: int) -> int:
-    """The stage's peak working memory, roughly."""
-    tables = 20 * p * (term_count(n) + 12) * min(n, MOST_ROWS)
+def stage_bytes(n: int, p: int, scoring: torch.device) -> tuple[int, int]:
+    """The stage's peak working memory, roughly: on the host, and on the GPU if one scores."""
+    tables = 4 * p * (term_count(n) + 12) * min(n, MOST_ROWS)  # they are built through several copies
     library = p * min(2**p, SETS_PER_CHILD) * 8 * (WEIGHTINGS + 100)
-    return tables + 32 * CPU_VALUES * min(p, 10) // 10 + library
+    orders = 8 * WEIGHTINGS * KEPT * p * min(p, 25) + 100 * p**2
+    host, share = 5 * tables + library + orders, min(p, 10) / 10  # few responses fill no batch
+    if scoring.type == "cuda":
+        return host, 2 * tables + int(4 * DEVICE_VALUES * share)
+    return host + int(5 * MOST_THREADS * CPU_VALUES * share), 0
 
 
 @plain_arithmetic()

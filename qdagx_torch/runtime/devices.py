@@ -34,7 +34,7 @@ class Placement(NamedTuple):
 
     Attributes:
         devices: Of the levels. On a cluster, the kind of device.
-        scoring: The device of the guide's scores, which need float64.
+        scoring: The device of the guide's scores, whose small matrices need float64.
         obstacle: Why `backend="auto"` passed over an accelerator, if it did.
     """
 

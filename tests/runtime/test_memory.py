@@ -81,7 +81,7 @@ def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
     run = fit()._result
     needs = memory.estimate(run.problem, run.settings)
     monkeypatch.setattr(memory, "host_bytes", lambda: memory._RESERVE + needs.kept + needs.batch(7, CPU))
-    monkeypatch.setattr(memory, "stage_bytes", lambda n, p: 0)
+    monkeypatch.setattr(memory, "stage_bytes", lambda *_: (0, 0))
     steps = small.watch_steps(monkeypatch)
     assert contents(fit()) == unbroken
     assert {chains for chains, *_ in steps} == {range(2), range(2, 4)}
@@ -99,7 +99,7 @@ def test_what_cannot_fit_is_refused_before_anything_is_written(change, remedy, t
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 def test_the_orders_need_room_only_until_they_are_found(unbroken, monkeypatch, tmp_path):
     short = fit(draws=1, checkpoint=tmp_path / "old")
-    monkeypatch.setattr(memory, "stage_bytes", lambda n, p: 10**15)
+    monkeypatch.setattr(memory, "stage_bytes", lambda n, p, device: (10**15 * (device == CPU), 10**15))
     with pytest.raises(qd.InputError, match="Fit fewer responses"):
         fit(checkpoint=tmp_path / "new")
     assert not (tmp_path / "new").exists()
