@@ -141,8 +141,9 @@ class _Batch:
         """A spread for each side of the median: this is what sees a parent that acts in one tail."""
         upper, price = start.residual.sign() / 2, coefficient_price(self.tables)
         own = lines(self.tables, self.families, NORMAL)
-        sided = labelled(torch.cat([upper, start.log_spread * upper], dim=1), price)
-        columns = constant(self.families).followed_by(labelled(start.log_spread, ALWAYS)).followed_by(sided)
+        log_spread = start.log_spread * _has_spread(start)[..., None]  # or it would repeat the constant
+        sided = labelled(torch.cat([upper, log_spread * upper], dim=1), price)
+        columns = constant(self.families).followed_by(labelled(log_spread, ALWAYS)).followed_by(sided)
         columns = columns.followed_by(labelled(own.values * upper, price, own.owners))
         found = self.spread(columns, start.residual, start.log_spread)
         return found._replace(gains=found.gains + start.spread_gains)
@@ -219,8 +220,12 @@ def explain(tables: Tables, families: Families) -> Explanation:
     )
 
 
+def _has_spread(models: _Models) -> Tensor:
+    return models.log_spread.amax(-1) > models.log_spread.amin(-1)
+
+
 def _handicaps(models: _Models) -> Tensor:
-    return (models.log_spread.amax(-1) > models.log_spread.amin(-1)).float() * _CLEAR_SPREAD
+    return _has_spread(models).float() * _CLEAR_SPREAD
 
 
 def _unshrunk(residual: Tensor, mean: Tensor, families: Families) -> Tensor:

@@ -22,8 +22,9 @@ from .verdict import judge
 _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
 
 
-def stage_bytes(n: int, p: int, scoring: torch.device) -> tuple[int, int]:
+def stage_bytes(problem: Problem, scoring: torch.device) -> tuple[int, int]:
     """The stage's peak working memory, roughly: on the host, and on the GPU if one scores."""
+    n, p = problem.data.y.shape
     tables = 4 * p * (term_count(n) + 12) * min(n, MOST_ROWS)  # they are built through several copies
     library = p * min(2**p, SETS_PER_CHILD) * 8 * (WEIGHTINGS + 100)
     orders = 8 * WEIGHTINGS * KEPT * p * min(p, 25) + 100 * p**2

@@ -80,8 +80,8 @@ class Tables(NamedTuple):
         return self.columns[FIRST_TERM:][: self.unshared.numel()].unflatten(0, self.unshared.shape)
 
     def on_host(self) -> "Tables":
-        tensors = {name: part.cpu() for name, part in self._asdict().items() if isinstance(part, Tensor)}
-        return self._replace(**tensors, bases=[basis.cpu() for basis in self.bases])
+        tables = Tables._make(part.cpu() if isinstance(part, Tensor) else part for part in self)
+        return tables._replace(bases=[basis.cpu() for basis in self.bases])
 
 
 def term_count(n: int) -> int:

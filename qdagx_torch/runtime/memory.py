@@ -135,7 +135,7 @@ def most_cells(
 
 def guide_bytes(problem: Problem, device: torch.device) -> int:
     """The host's memory for a process that finds the orders. It is free again before the levels begin."""
-    return _RESERVE + stage_bytes(*problem.data.y.shape, device)[0]
+    return _RESERVE + stage_bytes(problem, device)[0]
 
 
 def check_guide(problem: Problem, device: torch.device) -> None:
@@ -143,7 +143,7 @@ def check_guide(problem: Problem, device: torch.device) -> None:
     if (least := guide_bytes(problem, device)) > (free := host_bytes()):
         raise too_large(least, free, "memory")
     if device.type == "cuda":
-        least, free = _DEVICE_RESERVE + stage_bytes(*problem.data.y.shape, device)[1], device_bytes(device)
+        least, free = _DEVICE_RESERVE + stage_bytes(problem, device)[1], device_bytes(device)
         if least > free:
             raise too_large(least, free, f"memory on {device}")
 

@@ -36,6 +36,8 @@ def contents(fitted):
     def walk(name, value):
         if isinstance(value, np.ndarray):
             yield name, (value.dtype.name, value.shape, hashlib.sha256(value.tobytes()).hexdigest())
+        elif np.isscalar(value):
+            yield name, value
         elif value is not None:
             items = (
                 enumerate(value) if isinstance(value, tuple) else getattr(value, "__dict__", value).items()

@@ -99,7 +99,7 @@ def test_what_cannot_fit_is_refused_before_anything_is_written(change, remedy, t
 @pytest.mark.filterwarnings("ignore::qdagx_torch.ConvergenceWarning")
 def test_the_orders_need_room_only_until_they_are_found(unbroken, monkeypatch, tmp_path):
     short = fit(draws=1, checkpoint=tmp_path / "old")
-    monkeypatch.setattr(memory, "stage_bytes", lambda n, p, device: (10**15 * (device == CPU), 10**15))
+    monkeypatch.setattr(memory, "stage_bytes", lambda _, device: (10**15 * (device == CPU), 10**15))
     with pytest.raises(qd.InputError, match="Fit fewer responses"):
         fit(checkpoint=tmp_path / "new")
     assert not (tmp_path / "new").exists()

@@ -64,15 +64,15 @@ def test_pieces_change_no_draw(variant, monkeypatch):
 def test_a_run_that_reaches_every_stage_survives_pieces_and_a_stop(model, stop, monkeypatch, tmp_path):
     """The other tests' warm-up is too short for restarted order chains, annealing and rebuilt residuals."""
     call, heats, starts = {"model": model, "warmup": 160, "draws": 12, "chains": 2}, set(), []
-    advance, annealed = NumbaEngine.advance, posterior._annealed
-    monkeypatch.setattr(posterior, "_annealed", lambda *given: (starts.append(1), annealed(*given))[1])
+    advance, run_block = NumbaEngine.advance, posterior._run_block
+    monkeypatch.setattr(posterior, "_run_block", lambda *given: (starts.extend(given[4]), run_block(*given)))
     monkeypatch.setattr(
         NumbaEngine,
         "advance",
         lambda one, first, own, **rest: (heats.update(own), advance(one, first, own, **rest)),
     )
     expected = contents(fit(**call))
-    assert len(starts) > 2 * WEIGHTINGS if model == "default" else len(heats) > 100
+    assert len(starts) == 2 * WEIGHTINGS if model == "default" else len(heats) > 100
     monkeypatch.setattr("qdagx_torch.sampler.layout._KEPT_BYTES", 0)  # so that draws are fetched as they come
     monkeypatch.setattr("qdagx_torch.sampler.batch._STEP_SECONDS", 0)
     small.limit_cells(monkeypatch, 2)
