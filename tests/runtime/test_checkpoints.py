@@ -247,7 +247,7 @@ def test_a_real_limit_on_file_size_does_not_end_the_run(unbroken, tmp_path):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with pytest.warns(UserWarning, match="Could not write the checkpoint"):
-        resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
         try:
             fitted = fit(checkpoint=tmp_path)
         finally:
