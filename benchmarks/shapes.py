@@ -37,6 +37,7 @@ EQUATIONS: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]
     "gamma": (lambda a: a, lambda a, u: np.exp(0.7 * a) * stats.gamma.ppf(u, 2)),
 }
 LAWS = {"normal": stats.norm, "uniform": stats.uniform, "exponential": stats.expon, "t3": stats.t(3)}
+LINEAR = ("bounded", "spread-by-parent", "spread-by-covariate")
 CURVED = ("gp1", "gp2", "syntren1", "syntren2", "sachs17")
 WEAK = ("magic-niab", "ecoli70")
 
@@ -67,6 +68,13 @@ def lines(law: str, seed: int) -> Iterator[Row]:
         for parent in {child - 1, int(rng.integers(child))}:
             y[:, child] += rng.choice((-1, 1)) * rng.uniform(0.4, 0.8) * y[:, parent]
     edges = fit(y, taus=0.5, chains=8, seed=seed).edges()
+    yield {"edges": len(edges), "curved": edges["shape"].str.contains("curve").sum()}
+
+
+def simulated_lines(design: str, seed: int) -> Iterator[Row]:
+    """Lines whose slopes or whose noise's size follow a covariate or a parent."""
+    data = qd.simulate(500, 10, 2, design, seed=seed)
+    edges = fit(data.y, data.x, taus=0.5, chains=8, seed=seed).edges()
     yield {"edges": len(edges), "curved": edges["shape"].str.contains("curve").sum()}
 
 
@@ -146,6 +154,7 @@ def plan(part: str, arguments: Any) -> Iterator[tuple[Row, Callable[[], Iterator
         trials = [(case, seed, partial(effect, case, seed)) for case in EQUATIONS for seed in seeds]
     elif part == "lines":
         trials = [(law, seed, partial(lines, law, seed)) for law in LAWS for seed in seeds[::5]]
+        trials += [(own, seed, partial(simulated_lines, own, seed)) for own in LINEAR for seed in seeds[::5]]
     else:
         run, cases = (graph, CURVED + WEAK) if part == "graphs" else (held_out, CURVED)
         trials = [(case, 0, partial(run, arguments.data / case)) for case in cases]

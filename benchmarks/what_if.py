@@ -23,7 +23,7 @@ WORLDS = {
     "unequal": "skewed noise whose size follows a covariate, and edges that pass smoothly through 0",
     "spread": "the noise's size follows a parent",
     "normal": "normal noise and constant edges, so that most arrows are open",
-    "saturating": "each parent acts through tanh, which the levels cannot follow",
+    "saturating": "each parent acts through tanh",
     "hidden": "a hidden cause of all the responses",
 }
 SETTINGS = {

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
 from ..model.regress import HUBER, Child, Column, Sample, regress, ridged, rounded, taming
 from ..model.shapes import NOISE_LEVELS, VARIANTS, Curve, Fitted
@@ -22,6 +22,7 @@ _OUTER_KNOT = 2.2  # knots are evenly spaced in the normal scores, out to this o
 # In log likelihood. A first bend or another axis pays a surcharge. Further knots cost less than BIC's price:
 # their noise reaches the intervals, and the bias of too few would not.
 _SURCHARGE, _KNOT_PRICE = 2.0, 1.5
+_BY_CHANCE = 0.005  # the p-value that bends must also have
 _LEAST_SPREAD = 0.15  # as a share of the mean
 _POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
 _RIDGE = 1e-10
@@ -235,7 +236,20 @@ def _best(
     )
     bends, axes = np.diff(ends) - 1, np.array([own.axis for own in splines])
     merits = rounded(gains) - _SURCHARGE * (axes != axes[0])
-    if bends[best := (merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax()]:
+    best = (merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax()
+    if bends[best] and _chance_of_bends(block[ends[best] : ends[best + 1]], block[-1], weights) < _BY_CHANCE:
         best = np.where(bends > 0, merits - _KNOT_PRICE * bends, -np.inf).argmax()
-        best = min(best + finer, np.flatnonzero(axes == axes[best])[-1])
-    return splines[best]
+        return splines[min(best + finer, np.flatnonzero(axes == axes[best])[-1])]
+    return splines[np.where(bends, -np.inf, merits).argmax()]
+
+
+def _chance_of_bends(columns: np.ndarray, target: np.ndarray, weights: np.ndarray) -> float:
+    """The p-value of Wald's test of a spline against its line, which is its first column.
+
+    Its variance is the sandwich HC3, since BIC would take a spread that the weights miss for a curve.
+    """
+    coefficients, influence = _solve(columns, weights, target), _influence(columns, weights, weights)
+    leverage = np.sum(influence * columns.T, axis=1).clip(max=0.9)
+    influence = influence[:, 1:] * ((target - coefficients @ columns) / (1 - leverage))[:, None]
+    statistic = coefficients[1:] @ np.linalg.solve(ridged(influence.T @ influence, _RIDGE), coefficients[1:])
+    return float(chdtrc(len(columns) - 1, statistic))

@@ -1,6 +1,6 @@
 """Choose each child's scale and each edge's shape, for the levels.
 
-The scores say where a line on the given scale may not do, and only there is the child fitted again.
+Each child is fitted again in its likeliest parent set, and in further sets for any other likely parent.
 """
 
 from functools import lru_cache, partial
@@ -34,7 +34,8 @@ def find_shapes(
     sample, fitted, curves = Sample(problem.with_shapes(Shapes(links))), dict[int, Fitted](), {}
     splines = lru_cache(_KEPT)(partial(splines_of, sample))
     edge, moved = (shares @ library.edges()).reshape(flags.shape), np.isin(np.arange(library.p), list(links))
-    doubtful = (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
+    # The scores multiply only lines by covariates, so they can miss a curve whose sign varies.
+    doubtful = (edge > 0.5) | (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
 
     def offered(parent: int, child: int) -> list[Spline]:
@@ -79,6 +80,6 @@ def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Li
     scales, links, given = library.scales(sets, _CLEAR_SCALE), {}, len(problem.data.given_responses)
     for k, (values, own) in enumerate(zip(problem.y.T, cells.T, strict=True)):
         if not (shaping.transforms and shaping.transforms[k % given].name):
-            seen = values[own != Cell.MISSING]
+            seen = values[(own != Cell.MISSING) & (own != Cell.SET)]
             links[k] = fit_link(seen, kinds[k], scales[k % given])
     return {k: link for k, link in links.items() if link}
