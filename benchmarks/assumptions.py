@@ -1,6 +1,6 @@
 """How often the checks of the data warn: on clean data, and on data with one fault. See docs/checking.md.
 
-All but the check of curves need only the data, so most trials skip the sampler.
+Only the scales come from a fit, so most trials skip the sampler.
 """
 
 import argparse
@@ -81,10 +81,6 @@ def factor(loading: float) -> Fault:
     return lambda y, rng: y + loading * rng.normal(size=(len(y), 1)) * rng.uniform(0.6, 1.2, y.shape[1])
 
 
-def first(change: Callable[[np.ndarray, Rng], np.ndarray]) -> Fault:
-    return lambda y, rng: np.column_stack([change(y[:, 0], rng), y[:, 1:]])
-
-
 # The check that should fire, and the fault, which meets responses of sd 1.
 FAULTS: dict[str, tuple[str, Fault]] = {
     "-999 or 9999 in 1 to 10 rows": ("wild values", put((-999, 9999), 10)),
@@ -114,11 +110,8 @@ FAULTS: dict[str, tuple[str, Fault]] = {
     ),
     "a factor with loadings near 1": ("common factor", factor(1.0)),
     "a factor with loadings near 0.5": ("common factor", factor(0.5)),
-    "exponentiated": ("skew", lambda y, rng: np.exp(y)),
-    "a floor of 10% to 40%": ("floor", first(lambda v, rng: v.clip(np.quantile(v, rng.uniform(0.1, 0.4))))),
-    "a rating of 1 to 5": ("few values", first(lambda v, rng: (3 + v).round().clip(1, 5))),
 }
-FITTED = {"curved": "curve", "saturating": "curve"}
+FOLLOWED = ("curved", "saturating", "exponentiated", "counts", "ratings", "binary", "floors")  # no faults
 
 
 def checks_of_data(y: pd.DataFrame, x: pd.DataFrame | None) -> set[str]:
@@ -127,7 +120,7 @@ def checks_of_data(y: pd.DataFrame, x: pd.DataFrame | None) -> set[str]:
 
 
 def checks_of_fit(y: pd.DataFrame, x: pd.DataFrame | None) -> set[str]:
-    """The scores name the curves, so the levels need hardly run."""
+    """The guide chooses the scales, so the levels need hardly run."""
     fit = qd.fit(y, x, taus=0.5, chains=1, warmup=20, draws=1, thin=1, seed=0, progress=False)
     return set(fit.assumptions()["check"])
 
@@ -143,17 +136,13 @@ def trials(arguments: argparse.Namespace) -> Iterator[tuple[str, str, int, int, 
         y, x = clean(rng.choice(("bounded", "normal", "Laplace")), n, p, rng.choice((0, 2)), rng)
         y = pd.DataFrame(fault((y / y.std()).to_numpy(copy=True), rng))
         yield "faults", name, n, p, check in checks_of_data(y, x)
-    for kind in (*CLEAN, *FITTED) * arguments.fits:
+    for kind in (*CLEAN, *FOLLOWED) * arguments.fits:
         n, p = rng.choice(ROWS[:4] if kind in CLEAN else ROWS[1:4]), rng.choice(RESPONSES[:3])
         found = checks_of_fit(*clean(kind, n, p, rng.choice((0, 2)), rng))
-        yield (
-            ("faults", kind, n, p, FITTED[kind] in found)
-            if kind in FITTED
-            else ("clean fits", kind, n, p, bool(found))
-        )
+        yield "clean fits" if kind in CLEAN else "followed", kind, n, p, bool(found)
     for _ in range(arguments.trials // 4):
         n, p = rng.choice((100, 250)), rng.choice((25, 50))
-        found = checks_of_data(*clean("paper", n, p, rng.choice((2, 5)), rng))
+        found = checks_of_fit(*clean("paper", n, p, rng.choice((2, 5)), rng))
         yield "faults", "the paper's design", n, p, "long tail" in found
 
 
