@@ -28,7 +28,7 @@ from .columns import (
 from .tables import FACTOR, LOG_SIZE, NORMAL, Tables
 
 SELECTIONS = 8, 4, 2  # steps that choose a mean's columns: at first, under new weights, and for a new target
-_NEWTON_STEPS = 2
+_NEWTON_STEPS, _MEDIAN_STEPS = 2, 2
 # In log likelihood. Under a sharp or skewed law least squares is far from the maximum, and a false spread can
 # gain this much on it.
 _CLEAR_SPREAD = 10.0
@@ -137,6 +137,17 @@ class _Batch:
         assert mean is not None
         return residual, mean
 
+    def median(self, regression: Regression, residual: Tensor, spread: Tensor, mean: Fitted) -> Tensor:
+        """The residuals about the median, on the columns of `mean`: Fisher scoring for the absolute loss.
+
+        A step regresses sign(r) / (2 f(0)), which under a normal law is sign(r) E|r| pi / 2.
+        """
+        used, rows = self.families.used[:, None], self.families.rows[:, None]
+        length = spread * ((residual / spread).abs_().mul_(used).sum(-1, keepdim=True) / rows * (math.pi / 2))
+        for _ in range(_MEDIAN_STEPS):
+            residual = residual - regression.fit(residual.sign().mul_(length), 0, mean).values
+        return residual
+
     def by_sides(self, start: _Models) -> _Spread:
         """A spread for each side of the median: this is what sees a parent that acts in one tail."""
         upper, price = start.residual.sign() / 2, coefficient_price(self.tables)
@@ -193,10 +204,7 @@ def explain(tables: Tables, families: Families) -> Explanation:
     residual, mean = batch.newton(regression, target, start.residual, sd)
     spread = batch.spread(stretches, residual, start.log_spread, shares)
     last = batch.models(scale, residual, mean.cost, spread)
-    sd = last.log_spread.exp()
-    standard = residual / sd
-    middle = standard.masked_fill(used[:, None] == 0, math.nan).nanmedian(-1, True).values
-    centred = last._replace(residual=standard.sub_(middle).mul_(sd))  # the middle row is exactly on no side
+    centred = last._replace(residual=batch.median(regression, residual, sd, mean))
     sided = batch.models(scale, centred.residual, last.cost, batch.by_sides(centred))
     best = best.beside(last).beside(batch.models(scale, residual, mean.cost)).beside(sided).best()
 

@@ -119,10 +119,18 @@ def _neighbours(library: Library, table: Candidates, positions: np.ndarray) -> t
 
 
 def _turned(library: Library, table: Candidates, positions: np.ndarray) -> np.ndarray:
-    """For each arrow of the order's best graph, its parent's set once that arrow alone is turned."""
+    """For each arrow of the order's best graph, its parent's set once that arrow alone is turned.
+
+    If the child is no collider, the parent also gets the set that it has when the arrows above it turn too.
+    Otherwise a chain could stay rooted in its middle.
+    """
     members = library.members[rows := best_sets(table, positions[None])[0]]
     children, slots = np.nonzero(members >= 0)
     sets = library.sets[rows[members[children, slots]]]
     possible = (sets[:, MOST_PARENTS] < 0) & library.allowed[children, sets[:, 0]]
-    sets[:, MOST_PARENTS] = children
-    return sets[possible]
+    others = np.where(members[children] == sets[:, :1], -1, members[children])
+    shared = (others[:, :, None] == sets[:, None, 1:]).any(axis=2).all(axis=1)
+    rooted = np.column_stack([sets[:, 0], others])
+    rooted[np.arange(len(slots)), 1 + slots] = sets[:, MOST_PARENTS] = children
+    free = shared & ~library.required[:, sets[:, 0]].any(axis=0)
+    return np.concatenate([sets[possible], rooted[possible & free]])

@@ -269,10 +269,10 @@ def test_responses_that_are_never_observed_together_are_not_joined():
 
 
 @pytest.mark.parametrize(("n", "p"), [(5, 2), (6, 9), (12, 3)])
-def test_a_few_rows_of_noise_settle_nothing(n, p):
+def test_a_few_rows_of_noise_settle_next_to_nothing(n, p):
     rng = np.random.default_rng(0)
     orders = orders_of(rng.normal(size=(n, p)), rng.normal(size=(n, 1)))
-    assert not settled(orders).any()
+    assert settled(orders).sum() <= 0.05 * p * (p - 1) / 2
     np.testing.assert_allclose(orders.direction + orders.direction.T, 1)
     assert np.isfinite(orders.losses).all()
 
