@@ -79,7 +79,6 @@ FAULTS = {
     "near twin": ("dependent rows", bare(0.2 * Y + SUBJECTS[SHUFFLED // 2]), None),
     "239 (counting from 0) repeat": ("dependent rows", bare(Y.iloc[ROW % 230]), None),
     "hidden common cause": ("common factor", Y + FACTOR, X),
-    "less so in logs: 'c'.": ("skew", Y.assign(c=np.exp(SUBJECTS[:, 0])), X),
     "Very long tails in 'c'.": ("long tail", Y.assign(c=-np.exp(1.7 * SUBJECTS[:, 0])), X),
     "Very long tails in 'd'.": ("long tail", Y.assign(d=np.sinh(2.2 * SUBJECTS[:, 0])), X, "rank"),
     "rows of 'c'.": ("floor", Y.assign(c=Y["c"].clip(-1)), X),

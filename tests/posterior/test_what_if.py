@@ -271,7 +271,7 @@ def test_bad_input_is_refused_by_name(fit, call, message):
 
 
 def test_equal_quartiles_are_no_default():
-    y = linear_data({}, ["a", "b"]).assign(a=np.arange(600) % 10 == 0)
+    y = linear_data({}, ["a", "b"]).assign(a=(np.arange(600) % 20 - 17).clip(0))
     with pytest.raises(qd.InputError, match=r"Both quartiles of 'a' are 0\. Give low="):
         true_fit(y, edges={}).effect("a", "b")
 

@@ -15,6 +15,7 @@ import numpy as np
 import qdagx_torch as qd
 from qdagx_torch.runtime import machine
 from qdagx_torch.sampler.batch import Batch
+from qdagx_torch.storage.orders import orders_arrays
 
 ROOT = Path(__file__).parents[2]
 DATA = qd.simulate(60, 4, 1, seed=3)
@@ -48,7 +49,7 @@ def contents(fitted):
     result = fitted._result
     made = {name: getattr(result, name) for name in ("levels", "guide", "arcs", "state")}
     if orders := result.orders:  # a set's row in the table depends on the other chains' sets
-        made["orders"] = vars(orders) | {"sets": None, "losses": orders.losses[orders.visits]}
+        made["orders"] = orders_arrays(orders) | {"sets": None, "losses": orders.losses[orders.visits]}
         made["orders"] |= {name: orders.sets[getattr(orders, name)] for name in ("starts", "visits")}
     return dict(walk("", made)) | {"settings": asdict(result.settings)}
 
