@@ -199,6 +199,30 @@ def _drawn(
     return left + (breaks[k] - left) * min(max(rest / (steps[k] + 1e-300), 1e-6), 1 - 1e-6)
 
 
+@cached_jit
+def run_block(
+    sets: np.ndarray,
+    scores: np.ndarray,
+    ranked: np.ndarray,
+    arcs: np.ndarray,
+    starts: np.ndarray,
+    heats: np.ndarray,
+    uniforms: np.ndarray,
+    trace: np.ndarray,
+    visits: np.ndarray,
+) -> None:
+    """All the chains of some weightings, without the interpreter's lock. The last two are filled in."""
+    restarts, warm = len(starts) // len(scores), len(heats) - trace.shape[1]
+    for weighting in range(len(scores)):
+        table = candidates(sets, scores[weighting], ranked[weighting])
+        for chain in range(weighting * restarts, (weighting + 1) * restarts):
+            positions, rows = run_chain(table, arcs, np.zeros((0, 0)), starts[chain], heats, uniforms[chain])
+            for sweep in range(trace.shape[1]):
+                for node in range(trace.shape[2]):
+                    trace[chain, sweep, node] = positions[warm + sweep, node]
+                    visits[chain, sweep, node] = rows[warm + sweep, node]
+
+
 def best_sets(table: Candidates, positions: np.ndarray) -> np.ndarray:
     """(order, child): rows of the library, for each order of (order, response) positions or places."""
     return _best_sets(table, positions.astype(float))

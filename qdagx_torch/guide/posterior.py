@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._jit import cached_jit
 from .._threads import in_threads
-from .chains import NO_TILTS, candidates, places_of, random_positions, ranking, run_chain
+from .chains import NO_TILTS, places_of, random_positions, ranking, run_block, run_chain
 from .library import WEIGHTINGS, Library
 
 KEPT = 4  # orders of each weighting, among which the levels' are chosen
 # Some pairs turn only while a chain is hot, so short chains say more together than one long chain does.
 # Too short, they stay tangled, so each restart needs this much of `warmup`.
-_MOST_RESTARTS, _WARMUP_PER_RESTART = 3, 80
-_WARM, _COLD = 4, 8  # what `warmup` is divided by, for the sweeps of all together
+_MOST_RESTARTS, _WARMUP_PER_RESTART = 2, 120
+_WARM, _COLD = 6, 12  # what `warmup` is divided by, for the sweeps of all together
 _BLOCK = 8  # weightings, between which progress is told and Ctrl-C is heard
 
 
@@ -47,7 +46,7 @@ def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable
         starts, uniforms = random_positions(library.arcs, p, count, rng), rng.random((count, len(heats), p))
         trace, visits = np.empty((count, cold, p)), np.empty((count, cold, p), np.int64)
         ranked = ranking(library.sets, scores)
-        _run_block(library.sets, scores, ranked, library.arcs, starts, heats, uniforms, trace, visits)
+        run_block(library.sets, scores, ranked, library.arcs, starts, heats, uniforms, trace, visits)
         counts = [np.bincount(own, minlength=len(library)) for own in visits.reshape(_BLOCK, -1)]
         kept = trace.reshape(_BLOCK, -1, p)[:, :: -(restarts * cold // KEPT)][:, :KEPT]
         return sparse.csr_array(np.array(counts) / (restarts * cold)), places_of(kept.reshape(-1, p))
@@ -61,33 +60,9 @@ def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable
     return Visits(sparse.vstack(shares, format="csr"), pool, share_before(pool))
 
 
-@cached_jit
-def _run_block(
-    sets: np.ndarray,
-    scores: np.ndarray,
-    ranked: np.ndarray,
-    arcs: np.ndarray,
-    starts: np.ndarray,
-    heats: np.ndarray,
-    uniforms: np.ndarray,
-    trace: np.ndarray,
-    visits: np.ndarray,
-) -> None:
-    """All the chains of some weightings, without the interpreter's lock. The last two are filled in."""
-    restarts, warm = len(starts) // len(scores), len(heats) - trace.shape[1]
-    for weighting in range(len(scores)):
-        table = candidates(sets, scores[weighting], ranked[weighting])
-        for chain in range(weighting * restarts, (weighting + 1) * restarts):
-            positions, rows = run_chain(table, arcs, np.zeros((0, 0)), starts[chain], heats, uniforms[chain])
-            for sweep in range(trace.shape[1]):
-                for node in range(trace.shape[2]):
-                    trace[chain, sweep, node] = positions[warm + sweep, node]
-                    visits[chain, sweep, node] = rows[warm + sweep, node]
-
-
 def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:
     """(chain, draw, child): the sets that chains on the unweighted rows pass through."""
-    table, heats = library.under(0), _heats(library, warmup // _WARM, draws)
+    table, heats = library.under(0), _heats(library, warmup // 4, draws)
     visits = np.empty((chains, draws, library.p), np.int64)
 
     def run(chain: int) -> None:

@@ -106,8 +106,8 @@ def assert_same_course(problem, backends, sweeps, stride=1, **options):
     first, second = (take_snapshot(one.state, 1, sweeps) for one in engines)
     for name, values in first.items():
         close(values, second[name], err_msg=name)
-    for recorder in recorders:
-        recorder.add_draw()
+    for recorder, one in zip(recorders, engines, strict=True):
+        recorder.add_draw(int(one.state.kept_count))
     first, second = (recorder.draws() for recorder in recorders)
     for name in ("loss", "scale", "off_coefficients", "off_scores"):
         close(getattr(first, name), getattr(second, name), err_msg=name)

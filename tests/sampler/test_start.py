@@ -43,7 +43,7 @@ def started(problem, settings=SETTINGS):
     """The start as a draw, and its (chain, level, child, n) residuals."""
     batch = Batch(problem, settings, range(2), torch.device("cpu"), make_start(problem, 2, orders()))
     batch._engine.advance(0, [], measure=True, keep=True)
-    batch._recorder.add_draw()
+    batch._recorder.add_draw(int(batch._engine.state.kept_count))
     saved = batch.saved()
     return saved.levels, saved.state["residual"]
 
