@@ -198,7 +198,7 @@ def test_a_checkpoint_goes_on_with_the_values_that_it_began_with(began_with_stan
     assert bool(len(begun._result.problem.stand_ins.rows)) == began_with_stand_ins
     resumed = fit(not began_with_stand_ins)
     assert resumed.coefficients().identical(begun.extend(2, progress=False).coefficients())
-    assert ("ab" in pairs_of(resumed)) == began_with_stand_ins
+    assert bool(len(resumed._result.problem.stand_ins.rows)) == began_with_stand_ins
 
 
 @pytest.mark.slow
