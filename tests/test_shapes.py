@@ -209,3 +209,8 @@ def test_weak_edges_are_kept_where_many_are_found_and_noise_stays_empty():
     near = np.abs(found.parent - found.child) == 1
     assert near.sum() >= 17 and (~near).mean() <= 0.1
     assert fit(noise).edges().empty
+
+
+def test_a_curves_coefficient_interval_holds_the_doubt_of_its_mean_slope(square):
+    band, edges = square.coefficient_interval("a", "b", individuals=[0]).squeeze(), square.edges()
+    assert (band.upper - band.lower).values == pytest.approx((edges.upper - edges.lower).values, rel=0.25)

@@ -1,6 +1,7 @@
 """Posterior means and intervals of edges, as plain arrays."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._errors import InputError
 from ..draws import Draws, Result
@@ -100,7 +101,8 @@ def band(
 ) -> np.ndarray:
     """(4, rows of a design): b's mean and equal-tailed bounds in the user's units, and its chance to be on.
 
-    Of the `draws` that count, by default all, those in which the edge is off count as 0.
+    Of the `draws` that count, by default all, those in which the edge is off count as 0. A curve's
+    bounds also hold the doubt of its mean slope, which the draws of b do not see.
     """
     draws, answer = draws or pooled_draws(result), np.empty((4, len(matrix)))
     # Order statistics, not interpolation: no bound falls in the gap between 0 and the threshold.
@@ -114,8 +116,12 @@ def band(
             b[:, -1 - tail],
             block.on.sum(axis=1) / draws,
         )
+    doubt = result.problem.maps.slopes(result.settings.taus[edge.level])[1][edge.parent, edge.child]
+    further = ndtri(1 - (tail + 0.5) / draws) * doubt * answer[0]
     answer[:3] *= unit(result, edge)
     answer[1:3].sort(axis=0)  # a curve's unit may be negative
+    if doubt:
+        answer[1:3] = answer[0] + [[-1], [1]] * np.hypot(answer[1:3] - answer[0], further)
     return answer
 
 
