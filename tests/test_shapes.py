@@ -214,3 +214,9 @@ def test_weak_edges_are_kept_where_many_are_found_and_noise_stays_empty():
 def test_a_curves_coefficient_interval_holds_the_doubt_of_its_mean_slope(square):
     band, edges = square.coefficient_interval("a", "b", individuals=[0]).squeeze(), square.edges()
     assert (band.upper - band.lower).values == pytest.approx((edges.upper - edges.lower).values, rel=0.25)
+
+
+@pytest.mark.parametrize("y", [{"a": A, "b": A**2 + E / 2}, {"a": A.clip(0), "b": A + E / 2}], ids=range(2))
+def test_chains_with_their_own_shapes_are_not_called_unsettled_under_a_given_order(y):
+    verdict = fit(y, taus=0.5, draws=100, order=["a", "b"]).diagnostics()
+    assert verdict.reliable.item() and verdict.rhat_max.item() < 1.2

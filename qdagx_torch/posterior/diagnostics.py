@@ -168,8 +168,10 @@ def _mixing(batches: Iterable[np.ndarray], own_targets: bool) -> pd.DataFrame:
 
 def _stages(result: Result) -> list[_Stage]:
     """The guide, if there is one, and then each level."""
-    guided = result.guide is not None
-    levels = [(result.levels, level, guided) for level in range(len(result.settings.taus))]
+    # Under one order too, each chain has its own variant of a curve and its own z in an interval.
+    problem = result.problem
+    apart = bool(result.guide is not None or problem.shapes.curves or problem.intervals.any())
+    levels = [(result.levels, level, apart) for level in range(len(result.settings.taus))]
     return levels if result.guide is None else [(result.guide, 0, False), *levels]
 
 
