@@ -220,3 +220,9 @@ def test_a_curves_coefficient_interval_holds_the_doubt_of_its_mean_slope(square)
 def test_chains_with_their_own_shapes_are_not_called_unsettled_under_a_given_order(y):
     verdict = fit(y, taus=0.5, draws=100, order=["a", "b"]).diagnostics()
     assert verdict.reliable.item() and verdict.rhat_max.item() < 1.2
+
+
+@pytest.mark.filterwarnings("ignore:The data break the model")
+def test_a_fitted_rows_wild_value_predicts_by_its_stand_in():
+    fitted = fit({"a": np.r_[999, A[1:]], "b": np.exp(A / 2 + E / 2)}, taus=0.5, order=["a", "b"])
+    assert fitted.check_loss().sel(child="b").item() < 0.3

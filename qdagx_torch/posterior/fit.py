@@ -386,8 +386,9 @@ class Fit:
         """(tau, individual, child): each response's quantiles, given the responses before it in `order()`.
 
         Args:
-            y, x: The responses and covariates of new individuals; by default the fitted ones. Under `lags`
-                the first rows of a series serve only as the others' past.
+            y, x: The responses and covariates of new individuals; by default the fitted ones, whose wild
+                values act by their stand-ins. Under `lags` the first rows of a series serve only as the
+                others' past.
             rearrange: Sort each individual's quantiles over the levels, so that they do not cross.
         """
         _, parents, cohort = self._observations(y, x)
@@ -571,7 +572,8 @@ class Fit:
         """The responses in the user's units, the same as `Dataset.whole_y`, and whose they are."""
         problem = self._result.problem
         if y is None and x is None:
-            return problem.data.given_y, problem.data.whole_y, self._fitted
+            removed = problem.data.shaping.removed
+            return problem.data.given_y, problem.y if removed is None else problem.y + removed, self._fitted
         if y is None:
             raise InputError("A response is predicted from its parents: give the new individuals' y too.")
         responses, parents, table = new_rows(problem.data, y, x)
