@@ -226,3 +226,10 @@ def test_chains_with_their_own_shapes_are_not_called_unsettled_under_a_given_ord
 def test_a_fitted_rows_wild_value_predicts_by_its_stand_in():
     fitted = fit({"a": np.r_[999, A[1:]], "b": np.exp(A / 2 + E / 2)}, taus=0.5, order=["a", "b"])
     assert fitted.check_loss().sel(child="b").item() < 0.3
+
+
+def test_a_knockout_on_the_log_scale_leaves_the_log_likelihood_finite():
+    out = np.arange(500) < 60
+    y = {"a": np.exp(A) * ~out, "b": np.exp(A) * ~out + E}
+    fitted = fit(y, taus=0.5, interventions=pd.DataFrame({"a": out, "b": False}))
+    assert np.isfinite(fitted.to_datatree(log_likelihood=True).log_likelihood.y).all()

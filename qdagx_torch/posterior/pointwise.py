@@ -67,5 +67,6 @@ def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Co
         scale = result.levels.scale[level, ..., child].ravel().astype(float)
         residuals *= (tau - (residuals < 0)) / scale
         densities = np.log(tau * (1 - tau) / scale) - residuals
-        densities += problem.maps.links[child].log_slope(problem.maps.table.y[:, child, None])
+        rows = slice(None) if counted is None else counted[:, child]  # a value that was set may have no log
+        densities[rows] += problem.maps.links[child].log_slope(problem.maps.table.y[rows, child, None])
         total += densities if counted is None else densities * counted[:, child, None]
