@@ -233,3 +233,11 @@ def test_a_knockout_on_the_log_scale_leaves_the_log_likelihood_finite():
     y = {"a": np.exp(A) * ~out, "b": np.exp(A) * ~out + E}
     fitted = fit(y, taus=0.5, interventions=pd.DataFrame({"a": out, "b": False}))
     assert np.isfinite(fitted.to_datatree(log_likelihood=True).log_likelihood.y).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_line_far_from_zero_is_followed_until_it_nears_zero(sign):
+    fitted = fit({"a": 100 + 10 * A, "b": sign * (100 + 10 * A + 2 * E)}, taus=0.5, order=["a", "b"])
+    assert effect(fitted, 15, 100).effect.item() == pytest.approx(sign * 85, abs=4)
+    assert (sign * fitted.sample(5, do={"a": -50}, seed=0).sel(response="b") > 0).all()

@@ -66,10 +66,14 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, seen: np.ndarray) -> "Support":
-        """Values of one sign keep it, and shares stay within 1. They may go halfway to such a bound."""
+        """Values of one sign keep it, and shares stay within 1.
+
+        They may go halfway to such a bound, or to a tenth of their sd from it if that is nearer.
+        """
         low, high, whole = seen.min(), seen.max(), bool((seen == seen.round()).all())
-        least = -np.inf if low < 0 else min(low, 1) if whole else low / 2
-        most = high / 2 if high <= 0 else (high + 1) / 2 if low >= 0 and high <= 1 else np.inf
+        near, top = seen.std() / 10, 0 if high <= 0 else 1 if low >= 0 and high <= 1 else np.inf
+        least = -np.inf if low < 0 else min(low, 1) if whole else min(low / 2, near)
+        most = max(high, -1) if whole and high <= 0 else top - min((top - high) / 2, near)
         return cls(least, most, whole)
 
     def hold(self, values: np.ndarray) -> np.ndarray:
