@@ -356,7 +356,10 @@ class Fit:
         quantity: str = "coefficient",
         mass: float = 0.9,
     ) -> pd.DataFrame:
-        """How each edge differs between two levels. Otherwise as `compare_groups`, without `tau`."""
+        """How each edge differs between two levels. Otherwise as `compare_groups`, without `tau`.
+
+        `q_value` tests on the child's scale, so a line in logs differs in the user's units but not by it.
+        """
         result, mass = self._result, fraction(mass, "mass")
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
         levels, cohort = self._levels([first, second]), self._cohort(individuals)
