@@ -1,4 +1,4 @@
-"""The guide's time beside that of another checkout, and how far its search is from converged.
+"""The guide's time beside that of another checkout, or else how far its search is from converged.
 
 Each timing runs in a fresh process, after a small problem has loaded the compiled code. Convergence is the
 share of the settled arrows that a longer search opens or reverses, beside the share that another seed does.
@@ -79,25 +79,27 @@ def convergence(folder: Path) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with a folder of tidy tables for each case")
-    parser.add_argument("other", type=Path, nargs="?", help="a checkout; without one, nothing is timed")
+    parser.add_argument("other", type=Path, nargs="?", help="a checkout to time; without one, convergence")
     parser.add_argument("--cases", nargs="+", choices=SPEED_UPS, default=list(SPEED_UPS))
     parser.add_argument("--repeats", type=console.count, default=1)
-    parser.add_argument("--csv", type=Path, default=HERE / "results" / "guide.csv")
+    parser.add_argument("--out", type=Path, default=HERE / "results")
     parser.add_argument("--time-one", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     if arguments.time_one:
         return print(seconds(arguments.data))
     rows, targets = [], []
+    path = arguments.out / ("guide-speed.csv" if arguments.other else "guide-convergence.csv")
     for case in arguments.cases:
-        row = {"case": case} | convergence(arguments.data / case)
-        targets.append(console.Target(f"{case}: settled arrows lost", row["longer_lost"], most=0.05))
         if arguments.other:
-            row |= speed(arguments.data / case, arguments.other, arguments.repeats)
+            row = {"case": case} | speed(arguments.data / case, arguments.other, arguments.repeats)
             targets.append(console.Target(f"{case}: times as fast", row["speed_up"], least=SPEED_UPS[case]))
+        else:
+            row = {"case": case} | convergence(arguments.data / case)
+            targets.append(console.Target(f"{case}: settled arrows lost", row["longer_lost"], most=0.05))
         rows.append(row)
         table = pd.DataFrame(rows)
-        table.assign(**timing.environment(CPU)).to_csv(arguments.csv, index=False, float_format="%.4g")
+        table.assign(**timing.environment(CPU)).to_csv(path, index=False, float_format="%.4g")
     console.show("The guide", table)
     console.show("Targets", console.target_table(targets))
 
