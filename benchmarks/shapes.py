@@ -117,6 +117,15 @@ def held_out(folder: Path) -> Iterator[Row]:
         }
 
 
+def tunnel(folder: Path, experiment: str) -> Iterator[Row]:
+    """Each response's mean with `red` set as in a real experiment, beyond the fitted range. In its sds."""
+    y, seen = (pd.read_csv(folder / f"{name}.csv") for name in ("responses", experiment))
+    fitted, red = fit(y, taus=TAUS, seed=0), np.resize(seen.red.to_numpy(), len(y))
+    means = fitted.sample(20, do={"red": red}, seed=0).mean(["sample", "individual"]).to_series()
+    children = pd.read_csv(folder / "truth.csv").query("parent == 'red'").child
+    yield from ({"error": abs(means[child] - seen[child].mean()) / y[child].std()} for child in children)
+
+
 def check_loss(residuals: np.ndarray) -> float:
     return float(np.mean(residuals * (TAUS[:, None] - (residuals < 0))))
 
@@ -128,6 +137,8 @@ def targets(part: str, case: str, rows: pd.DataFrame) -> Iterator[Target]:
         yield Target(f"{case}: error over the spline's", total.error / total.peer_error, most=1.3)
     elif part == "lines":
         yield Target(f"{case}: edges called curved", total.curved / total.edges, most=0.05)
+    elif part == "tunnel":
+        yield Target(f"{case}: the largest error of a child's mean, in sds", rows.error.max(), most=0.2)
     elif part == "held-out":
         yield Target(f"{case}: check loss removed", total.ours, 0.97 * max(total.ridge, total.boosting))
     else:
@@ -155,23 +166,25 @@ def plan(part: str, arguments: Any) -> Iterator[tuple[Row, Callable[[], Iterator
     elif part == "lines":
         trials = [(law, seed, partial(lines, law, seed)) for law in LAWS for seed in seeds[::5]]
         trials += [(own, seed, partial(simulated_lines, own, seed)) for own in LINEAR for seed in seeds[::5]]
+    elif part == "tunnel":
+        trials = [(own, 0, partial(tunnel, arguments.data / part, own)) for own in ("red_mid", "red_strong")]
     else:
         run, cases = (graph, CURVED + WEAK) if part == "graphs" else (held_out, CURVED)
-        trials = [(case, 0, partial(run, arguments.data / case)) for case in cases]
+        trials = [(case, 0, partial(run, arguments.data / "graphs" / case)) for case in cases]
     return (({"part": part, "case": case, "seed": seed}, trial) for case, seed, trial in trials)
 
 
 def main() -> None:
-    parser, parts = console.study_parser(__doc__), ("effects", "lines", "graphs", "held-out")
+    parser, parts = console.study_parser(__doc__), ("effects", "lines", "graphs", "held-out", "tunnel")
     parser.add_argument("--parts", nargs="+", choices=parts)
-    parser.add_argument("--data", type=Path, help="a folder that holds gp1/, syntren1/ and the other graphs")
+    parser.add_argument("--data", type=Path, help="a folder that holds tunnel/ and graphs/gp1/ and so on")
     parser.add_argument("--seeds", type=console.count, default=40)
     parser.add_argument("--first-seed", type=int, default=2000, help="raise it for data that nobody has seen")
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "shapes.csv")
     arguments = parser.parse_args()
     wanted = arguments.parts or (parts if arguments.data else parts[:2])
     if arguments.data is None and set(wanted) & set(parts[2:]):
-        parser.error("graphs and held-out need --data")
+        parser.error("graphs, held-out and tunnel need --data")
     fit.keywords.update(console.sampler_options(arguments))
     warnings.simplefilter("ignore")
     settings = {"settings": console.describe(console.sampler_options(arguments))}

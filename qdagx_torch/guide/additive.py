@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from ..model.regress import HUBER, Child, Column, Sample, regress, ridged, rounded, taming
-from ..model.shapes import NOISE_LEVELS, VARIANTS, Curve, Fitted
+from ..model.scales import Scale
+from ..model.shapes import NOISE_LEVELS, VARIANTS, Axis, Curve, Fitted
 from ..stats.censored import drawn_latent
 from ..stats.splines import natural_spline
 
@@ -25,6 +26,8 @@ _SURCHARGE, _KNOT_PRICE = 2.0, 1.5
 _BY_CHANCE = 0.005  # the p-value that bends must also have
 _LEAST_SPREAD = 0.15  # as a share of the mean
 _POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
+_BEYOND = 2.0 ** np.arange(-3, 4)  # and so far outside its range, in units of that
+_OUTER_SHARE = 1 / 3  # of the range: a curve goes on beyond it with its mean slope over this part
 _RIDGE = 1e-10
 
 # (direction, variant): orthogonal, and each of mean 0 and variance 1. A few random draws would be too narrow.
@@ -73,7 +76,7 @@ class Additive:
         wanted: set[int],
         spreading: set[int],
     ) -> None:
-        self._design, self._splines = Child.of(sample, child), splines
+        self._design, self._splines, self._links = Child.of(sample, child), splines, sample.problem.maps.links
         self._used, self._ones = self._design.counted, np.ones(len(sample.rows))
         self._target, self._spread = sample.column(child, child), self._ones
         self._means = {j: _provisional(own) for j, own in splines.items()}
@@ -84,7 +87,7 @@ class Additive:
 
         self._follow_covariates(lines)
         self._fit_mean()
-        if (link := sample.problem.maps.links[child]).coarse:
+        if (link := self._links[child]).coarse:
             bounds, rng = link.interval(sample.table.y[:, child]), np.random.default_rng(0)
             self._target = Column.of(drawn_latent(self._mean_columns(), self._target.values, *bounds, rng))
             self._fit_mean()
@@ -156,16 +159,20 @@ class Additive:
         size = self._sizes.get(parent, mean)
         if mean.axis == self._splines[parent][0].axis and len(mean.knots) == len(size.knots) == 2:
             return None
-        low, high = min(mean.knots[0], size.knots[0]), max(mean.knots[-1], size.knots[-1])
-        even = np.linspace(0, 1, _POINTS)
-        steps = np.quantile((mean.values - low) / (high - low), even).clip(0, 1)
-        points = low + (high - low) * np.unique(np.r_[-0.5, even, steps, 1.5].round(4))
+        low, high, even = mean.values.min(), mean.values.max(), np.linspace(0, 1, _POINTS)
+        steps = np.r_[even, np.quantile((mean.values - low) / (high - low), even)].round(4)
+        points = low + (high - low) * np.unique(np.r_[-_BEYOND, steps, 1 + _BEYOND])
 
         # The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0.
         curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2
         influence = _influence(self._mean_columns(), curvature, self._weights * self._residual)
         own = (_by_parent(part, self._means)[parent] for part in (self._coefficients, influence))
-        location = _variants(_SCATTER, *own) @ natural_spline(points, mean.knots)
+        location = _variants(_SCATTER, *own) @ _extended(points, mean)
+        child, own_scale = self._links[self._design.number], self._links[parent].scale
+        in_units = mean.axis == Axis.GIVEN or (mean.axis == Axis.OWN and own_scale == Scale.GIVEN)
+        if child.scale == Scale.LOG and in_units and self.bends(parent):
+            sign = np.sign(child.values[0]) * np.copysign(1, self._courses[parent].mean())
+            location = _straightened(location, sign * child.scores[1])
         spread, quantiles = 0 * location, 0 * NOISE_LEVELS
         if parent in self._sizes:
             columns, weights = self._size_columns(), self._precision
@@ -174,11 +181,28 @@ class Additive:
                 _by_parent(part, self._sizes)[parent]
                 for part in (_solve(columns, weights, self._size), influence)
             )
-            spread = _variants(_SCATTER[::-1], *own) @ natural_spline(points, size.knots)
+            spread = _variants(_SCATTER[::-1], *own) @ _extended(points, size)
             quantiles = self._quantiles() * np.copysign(1, self._courses[parent].mean())
         return Curve(
             int(mean.axis), points, *(part.astype(np.float32) for part in (location, spread, quantiles))
         )
+
+
+def _extended(points: np.ndarray, spline: Spline) -> np.ndarray:
+    """(column, point): the basis, which goes on as a line. A spline's own last slope would be mostly noise."""
+    low, high = spline.values.min(), spline.values.max()
+    inside, reach = points.clip(low, high), _OUTER_SHARE * (high - low) * np.where(points < low, 1, -1)
+    columns = natural_spline(inside, spline.knots)
+    return columns + (natural_spline(inside + reach, spline.knots) - columns) / reach * (points - inside)
+
+
+def _straightened(heights: np.ndarray, log_sd: float) -> np.ndarray:
+    """For a child in logs: beyond the range its size grows as a line in its own units, not exponentially."""
+    count, heights = len(_BEYOND), heights.copy()
+    for outside, end in ((slice(count), count), (slice(-count, None), -count - 1)):
+        rise = (heights[:, outside] - heights[:, [end]]) * log_sd
+        heights[:, outside] = heights[:, [end]] + np.where(rise > 0, np.log1p(rise.clip(0)), rise) / log_sd
+    return heights
 
 
 def _provisional(splines: list[Spline]) -> Spline:

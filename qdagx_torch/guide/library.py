@@ -20,6 +20,7 @@ WEIGHTINGS = 256  # of the rows, beside the plain one
 # time than it would take to launch that batch on a GPU.
 _HOST_ROWS = 10_000
 _WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
+_SHORTFALL = 0.2  # the most by which a fit may stop short, as a share of its score
 
 
 class Library:
@@ -144,13 +145,17 @@ class Library:
         """A fit of a set, less one parent, is also a fit of the smaller set, and bounds its score from below.
 
         A fixed number of steps may stop short of a set's maximum. Without the bound, a worthless parent would
-        be credited with whatever the larger set's steps happened to gain.
+        be credited with whatever the larger set's steps happened to gain. A bound far above a set's own
+        score shows instead that Wald's estimate has failed, as it can for a strong curve, and is left out.
         """
         fewer, larger, worths = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
         bounds = scores[larger, 0] + self.power * (self.price - _WALD_MARGIN * worths)
         raised = scores[:, 0].copy()
-        np.maximum.at(raised, rows[rows >= 0], bounds[rows >= 0])
+        credible = (rows >= 0) & (
+            bounds <= raised[rows] + _SHORTFALL * raised[rows].clip(0) + self.power * self.price
+        )
+        np.maximum.at(raised, rows[credible], bounds[credible])
         changed = np.flatnonzero(raised > scores[:, 0])
         scores[changed] += (raised - scores[:, 0])[changed, None]
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..stats.densities import Density, newton_steps
-from ..stats.regression import ALWAYS, Fitted, Regression
+from ..stats.regression import Fitted, Regression
 from ..stats.spread import fit_spread, log_distance, working_sizes
 from .columns import (
     Columns,
@@ -28,7 +28,7 @@ from .columns import (
 from .tables import FACTOR, LOG_SIZE, NORMAL, Tables
 
 SELECTIONS = 8, 4, 2  # steps that choose a mean's columns: at first, under new weights, and for a new target
-_NEWTON_STEPS, _MEDIAN_STEPS = 2, 2
+_NEWTON_STEPS, _MEDIAN_STEPS = 2, 4
 # In log likelihood. Under a sharp or skewed law least squares is far from the maximum, and a false spread can
 # gain this much on it.
 _CLEAR_SPREAD = 10.0
@@ -148,16 +148,23 @@ class _Batch:
             residual = residual - regression.fit(residual.sign().mul_(length), 0, mean).values
         return residual
 
-    def by_sides(self, start: _Models) -> _Spread:
-        """A spread for each side of the median: this is what sees a parent that acts in one tail."""
-        upper, price = start.residual.sign() / 2, coefficient_price(self.tables)
+    def by_sides(self, residual: Tensor, start: _Spread) -> _Spread:
+        """A spread for each side of the median: this is what sees a parent that acts in one tail.
+
+        The spread so far is one more column, at the price that it has paid.
+        """
+        upper, price = (residual > 0).float(), coefficient_price(self.tables)
         own = lines(self.tables, self.families, NORMAL)
-        log_spread = start.log_spread * _has_spread(start)[..., None]  # or it would repeat the constant
-        sided = labelled(torch.cat([upper, log_spread * upper], dim=1), price)
-        columns = constant(self.families).followed_by(labelled(log_spread, ALWAYS)).followed_by(sided)
-        columns = columns.followed_by(labelled(own.values * upper, price, own.owners))
-        found = self.spread(columns, start.residual, start.log_spread)
-        return found._replace(gains=found.gains + start.spread_gains)
+        columns = constant(self.families).followed_by(
+            labelled(start.log, 0.0)._replace(prices=start.cost.clamp_min(price))
+        )
+        columns = columns.followed_by(labelled(upper - 0.5, 0.0))  # it spares the noise a skewed law
+        for side in (upper, 1 - upper):
+            columns = columns.followed_by(labelled(own.values * side, price, own.owners))
+        regression = columns.regression(self.families)
+        fitted = fit_spread(regression, residual, start.log, self.families.used, self.families.rows)
+        gains = regression.gains(fitted) @ columns.ownership(own.owners.shape[1])
+        return _Spread(fitted.values, fitted.cost, gains + start.gains * fitted.kept[..., 1:2])
 
 
 def all_terms(tables: Tables) -> tuple[int, ...]:
@@ -204,8 +211,8 @@ def explain(tables: Tables, families: Families) -> Explanation:
     residual, mean = batch.newton(regression, target, start.residual, sd)
     spread = batch.spread(stretches, residual, start.log_spread, shares)
     last = batch.models(scale, residual, mean.cost, spread)
-    centred = last._replace(residual=batch.median(regression, residual, sd, mean))
-    sided = batch.models(scale, centred.residual, last.cost, batch.by_sides(centred))
+    centred = batch.median(regression, residual, sd, mean)
+    sided = batch.models(scale, centred, mean.cost, batch.by_sides(centred, spread))
     best = best.beside(last).beside(batch.models(scale, residual, mean.cost)).beside(sided).best()
 
     density = Density(best.log_spread[:, 0].neg().exp_().mul_(best.residual[:, 0]), used)

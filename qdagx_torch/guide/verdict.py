@@ -18,9 +18,7 @@ from .scores import RESCALED
 
 _CONFIDENCE = 0.95
 _FIRMLY_JOINED = 0.7
-_INTO_COARSE = (
-    0.99  # the lower bound that an arrow into a coarse response needs: a coarse cause can mimic one
-)
+_INTO_COARSE = 0.99  # the lower bound that an arrow into a coarse response needs: a coarse cause mimics one
 _CROWDED_SHARE = 0.2  # of a response's posterior, in sets that can take no further parent
 _SUREST = 0.998  # the weightings are too few to tell larger probabilities apart
 _CLEAR_OPPOSITION = 0.8  # in standard errors

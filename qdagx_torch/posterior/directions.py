@@ -98,8 +98,13 @@ def missed_pairs(orders: Orders) -> np.ndarray:
     direction open: a level in the tails sees a spread as a line, but only the right way round.
     """
     missed = (orders.edge < 0.5 * orders.before) | (orders.before == 0)
-    spread = (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
+    spread = open_spreads(orders)
     return (missed & missed.T) | spread | spread.T
+
+
+def open_spreads(orders: Orders) -> np.ndarray:
+    """(parent, child): the likely edges that move the spread, and whose direction is open."""
+    return (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
 
 
 def pair_probability(

@@ -11,6 +11,7 @@ from .directions import (
     level_arrows,
     level_directions,
     missed_pairs,
+    open_spreads,
     pair_probability,
     scale_word,
     shape_words,
@@ -45,7 +46,11 @@ def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
 def pair_chances(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The last two arguments of `pair_probability`, for all pairs."""
     chains = allowing(result)
-    return chains, np.zeros(chains.shape, bool) if result.orders is None else missed_pairs(result.orders)
+    if (orders := result.orders) is None:
+        return chains, np.zeros(chains.shape, bool)
+    # The reverse of a spread is a curve at every level, and so hides at which ones the spread acts.
+    reverse = open_spreads(orders).T
+    return chains * ~reverse, missed_pairs(orders)
 
 
 def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:
