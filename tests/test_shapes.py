@@ -241,3 +241,24 @@ def test_a_line_far_from_zero_is_followed_until_it_nears_zero(sign):
     fitted = fit({"a": 100 + 10 * A, "b": sign * (100 + 10 * A + 2 * E)}, taus=0.5, order=["a", "b"])
     assert effect(fitted, 15, 100).effect.item() == pytest.approx(sign * 85, abs=4)
     assert (sign * fitted.sample(5, do={"a": -50}, seed=0).sel(response="b") > 0).all()
+
+
+def test_an_effect_on_a_rounded_measurement_is_neither_rounded_nor_capped():
+    many = fit({"a": 10 * A, "b": np.round(3 * A + 20 + 5 * E)}, order=["a", "b"], taus=0.5)
+    assert effect(many, 0, 1).effect.item() == pytest.approx(0.3, abs=0.06)
+    few = fit({"a": A, "b": np.round(20 + 2 * A + 1.5 * E)}, order=["a", "b"], taus=0.5)
+    with pytest.warns(UserWarning, match="far outside"):
+        assert effect(few, -7, 7).effect.item() == pytest.approx(28, rel=0.2)
+    assert few.edges()["scale"].item() == "latent"
+
+
+def test_setting_a_floored_parent_sets_its_hidden_value():
+    fitted = fit({"a": A.clip(0), "b": A + 0.3 * E}, order=["a", "b"], taus=0.5)
+    assert [effect(fitted, low, low + 1).effect.item() for low in (-1, 0)] == pytest.approx([1, 1], abs=0.25)
+
+
+def test_a_nearly_straight_curve_goes_on_with_its_overall_slope():
+    a = SHARP[0]
+    fitted = fit({"a": a, "b": a + 0.1 * np.sin(4 * a) + 0.1 * E}, order=["a", "b"], taus=0.5)
+    assert fitted.edges()["shape"].item() == "curve"
+    assert effect(fitted, 2, 3).effect.item() == pytest.approx(1, abs=0.1)

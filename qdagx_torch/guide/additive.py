@@ -15,6 +15,7 @@ from ..model.regress import HUBER, Child, Column, Sample, regress, ridged, round
 from ..model.scales import Scale
 from ..model.shapes import NOISE_LEVELS, VARIANTS, Axis, Curve, Fitted
 from ..stats.censored import drawn_latent
+from ..stats.ranks import unit_columns
 from ..stats.splines import natural_spline
 
 _KNOTS, _ROWS_PER_KNOT = (2, 3, 4, 5, 7, 9, 12), 10
@@ -27,7 +28,7 @@ _BY_CHANCE = 0.005  # the p-value that bends must also have
 _LEAST_SPREAD = 0.15  # as a share of the mean
 _POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
 _BEYOND = 2.0 ** np.arange(-3, 4)  # and so far outside its range, in units of that
-_OUTER_SHARE = 1 / 3  # of the range: a curve goes on beyond it with its mean slope over this part
+_OUTER_PART = (0.02, 0.1), (1, 1 / 3)  # of the range, by the share of a curve that a line leaves
 _RIDGE = 1e-10
 
 # (direction, variant): orthogonal, and each of mean 0 and variance 1. A few random draws would be too narrow.
@@ -153,6 +154,14 @@ class Additive:
     def bends(self, parent: int) -> bool:
         return len(self._means[parent].knots) > 2
 
+    def _log_sd(self, parent: int) -> float:
+        """What a unit of a bent edge adds to the log of the child's size, from a parent in its units."""
+        child, axis = self._links[self._design.number], self._means[parent].axis
+        in_units = axis == Axis.GIVEN or (axis == Axis.OWN and self._links[parent].scale == Scale.GIVEN)
+        if not (child.scale == Scale.LOG and in_units and self.bends(parent)):
+            return 0.0
+        return float(np.copysign(child.scores[1], child.values[0] * self._courses[parent].mean()))
+
     def curve(self, parent: int) -> Curve | None:
         """None if the edge is its usual line."""
         mean = self._means[parent]
@@ -167,12 +176,7 @@ class Additive:
         curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2
         influence = _influence(self._mean_columns(), curvature, self._weights * self._residual)
         own = (_by_parent(part, self._means)[parent] for part in (self._coefficients, influence))
-        location = _variants(_SCATTER, *own) @ _extended(points, mean)
-        child, own_scale = self._links[self._design.number], self._links[parent].scale
-        in_units = mean.axis == Axis.GIVEN or (mean.axis == Axis.OWN and own_scale == Scale.GIVEN)
-        if child.scale == Scale.LOG and in_units and self.bends(parent):
-            sign = np.sign(child.values[0]) * np.copysign(1, self._courses[parent].mean())
-            location = _straightened(location, sign * child.scores[1])
+        location = _extended(_variants(_SCATTER, *own), mean, points, self._log_sd(parent))
         spread, quantiles = 0 * location, 0 * NOISE_LEVELS
         if parent in self._sizes:
             columns, weights = self._size_columns(), self._precision
@@ -181,28 +185,33 @@ class Additive:
                 _by_parent(part, self._sizes)[parent]
                 for part in (_solve(columns, weights, self._size), influence)
             )
-            spread = _variants(_SCATTER[::-1], *own) @ _extended(points, size)
+            spread = _extended(_variants(_SCATTER[::-1], *own), size, points)
             quantiles = self._quantiles() * np.copysign(1, self._courses[parent].mean())
         return Curve(
             int(mean.axis), points, *(part.astype(np.float32) for part in (location, spread, quantiles))
         )
 
 
-def _extended(points: np.ndarray, spline: Spline) -> np.ndarray:
-    """(column, point): the basis, which goes on as a line. A spline's own last slope would be mostly noise."""
+def _extended(
+    coefficients: np.ndarray, spline: Spline, points: np.ndarray, log_sd: float = 0.0
+) -> np.ndarray:
+    """(variant, point): the curve, which beyond its range goes on with its mean slope over the outer part.
+
+    A spline's own last slope would be mostly noise. The straighter the curve, the longer is that part. For a
+    child in logs, with that sd, its size grows as a line in its own units, and not exponentially.
+    """
     low, high = spline.values.min(), spline.values.max()
-    inside, reach = points.clip(low, high), _OUTER_SHARE * (high - low) * np.where(points < low, 1, -1)
-    columns = natural_spline(inside, spline.knots)
-    return columns + (natural_spline(inside + reach, spline.knots) - columns) / reach * (points - inside)
-
-
-def _straightened(heights: np.ndarray, log_sd: float) -> np.ndarray:
-    """For a child in logs: beyond the range its size grows as a line in its own units, not exponentially."""
-    count, heights = len(_BEYOND), heights.copy()
-    for outside, end in ((slice(count), count), (slice(-count, None), -count - 1)):
-        rise = (heights[:, outside] - heights[:, [end]]) * log_sd
-        heights[:, outside] = heights[:, [end]] + np.where(rise > 0, np.log1p(rise.clip(0)), rise) / log_sd
-    return heights
+    bent = (
+        1 - np.prod(unit_columns(np.c_[coefficients[0] @ spline.columns, spline.values]), axis=1).sum() ** 2
+    )
+    reach = np.interp(bent, *_OUTER_PART) * (high - low) * np.where(points < low, 1, -1)
+    inside = points.clip(low, high)
+    heights, inner = (coefficients @ natural_spline(own, spline.knots) for own in (inside, inside + reach))
+    rises, steps = heights - inner, (inside - points) / reach
+    if not log_sd:
+        return heights + rises * steps
+    growth = np.log1p(-np.expm1(-(rises * log_sd).clip(0)) * steps) / log_sd
+    return heights + np.where(rises * log_sd > 0, growth, rises * steps)
 
 
 def _provisional(splines: list[Spline]) -> Spline:

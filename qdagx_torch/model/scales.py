@@ -14,6 +14,7 @@ from ..stats.splines import polyline
 
 _KNOTS = ndtr(np.linspace(-2.4, 2.4, 13))  # the quantiles through which normal scores are interpolated
 _FARTHEST = 40.0  # stands for an infinite z
+_HIGHEST_RATING, _RARE, _MOST_FURTHER = 10, 0.01, 200
 _LARGEST_LOG = 700.0  # its exponential is still a float64
 
 
@@ -59,7 +60,7 @@ class Link(NamedTuple):
         """On the scale NORMAL: the least and the largest z that each value may stand for."""
         if self.steps:
             place = ((self.values[1:] + self.values[:-1]) / 2).searchsorted(y)
-            return np.r_[-_FARTHEST, self.scores][place], self.scores[place]
+            return np.r_[min(-_FARTHEST, self.scores[0] - 1), self.scores][place], self.scores[place]
         z = polyline(np.clip(y, self.floor, self.ceiling), self.values, self.scores)
         return np.where(y <= self.floor, -_FARTHEST, z), np.where(y >= self.ceiling, _FARTHEST, z)
 
@@ -99,8 +100,7 @@ def fit_link(seen: np.ndarray, kind: int, scale: int) -> Link | None:
     """From a response's own values. None leaves it on the given scale."""
     distinct, counts = np.unique(seen, return_counts=True)
     if kind == Kind.FEW_VALUES or (kind == Kind.PILED and (seen == seen.round()).all()):
-        tops = ndtri(counts.cumsum() / len(seen)).clip(max=_FARTHEST)
-        return Link(Scale.NORMAL, distinct, tops, steps=True) if len(distinct) > 1 else None
+        return _steps(distinct, counts) if len(distinct) > 1 else None
     if kind == Kind.PILED:
         # The other end may be a limit too, as for a share that is often 0 and sometimes 1.
         tall = counts[[0, -1]] >= max(2, counts.max() / 10)
@@ -113,6 +113,24 @@ def fit_link(seen: np.ndarray, kind: int, scale: int) -> Link | None:
         logs = signed_log(seen, nearest)
         return Link(Scale.LOG, np.array([nearest]), np.array([logs.mean(), logs.std()]))
     return _normal_scores(seen) if scale == Scale.NORMAL else None
+
+
+def _steps(values: np.ndarray, counts: np.ndarray) -> Link:
+    """Whole numbers beyond any rating go on past an end that few rows reach, in steps of the usual size."""
+    n, whole = counts.sum(), (values == values.round()).all() and np.abs(values).max() > _HIGHEST_RATING
+    cuts, middle = ndtri(counts.cumsum()[:-1] / n), (len(values) - 1) // 2
+    if whole and len(values) > 4:
+        further, end = np.arange(min(3 * np.ptp(values), _MOST_FURTHER)), -ndtri(0.5 / n)
+        rare = counts[[0, -1]] <= max(2, _RARE * n)
+        above = further[: len(further) * rare[1]]
+        below = further[: int(values[0]) if values[0] >= 0 else None][: len(further) * rare[0]][::-1]
+        up, down = (
+            (end - side * cuts[middle]) / abs(last - values[middle])
+            for side, last in ((1, values[-1]), (-1, values[0]))
+        )
+        values = np.r_[values[0] - 1 - below, values, values[-1] + 1 + above]
+        cuts = np.r_[-end - down * below, cuts, end + up * above]
+    return Link(Scale.NORMAL, values, np.r_[cuts, max(_FARTHEST, cuts[-1] + 1)], steps=True)
 
 
 def _normal_scores(seen: np.ndarray, floor: float = -np.inf, ceiling: float = np.inf) -> Link | None:

@@ -134,7 +134,7 @@ class _Question:
                         reached[j] = np.any([reached[k] & strengths[k].any(axis=1) for k in ways], axis=0)
                 low, high = np.sort(values[self.outcome] + shared(self.outcome))
                 quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
-                low, high = to_user(self.result, self.outcome, quantiles)
+                low, high = to_user(self.result, self.outcome, quantiles, rounded=False)
                 effect[slot, :, who] = (high - low).T
                 unsure[slot, who] = np.logical_not(reached.get(self.outcome, False))
         return effect[list(plans)] if turn else effect, unsure

@@ -326,9 +326,12 @@ def set_at(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The z and the y of values in the user's units, without a row's part from its `Background`."""
     y = transform_of(result, response).forward(values) - shared * result.problem.design.scale[response]
-    return result.problem.maps.links[response].forward(y).astype(result.settings.dtype), y
+    link = result.problem.maps.links[response]
+    # It is the hidden value that is set, also at a floor or beyond it.
+    z = link._replace(floor=-np.inf, ceiling=np.inf).forward(y)
+    return z.astype(result.settings.dtype), y.clip(link.floor, link.ceiling)
 
 
-def to_user(result: Result, response: int, z: np.ndarray) -> np.ndarray:
-    y = result.problem.maps.links[response].back(z)
-    return result.problem.supports[response].hold(transform_of(result, response).back(y))
+def to_user(result: Result, response: int, z: np.ndarray, rounded: bool = True) -> np.ndarray:
+    y, support = result.problem.maps.links[response].back(z), result.problem.supports[response]
+    return support._replace(whole=support.whole and rounded).hold(transform_of(result, response).back(y))
