@@ -155,9 +155,10 @@ class _Batch:
         """
         upper, price = (residual > 0).float(), coefficient_price(self.tables)
         own = lines(self.tables, self.families, NORMAL)
-        columns = constant(self.families).followed_by(
-            labelled(start.log, 0.0)._replace(prices=start.cost.clamp_min(price))
-        )
+        so_far = labelled(
+            start.log * (start.cost > 0)[..., None], 0.0
+        )  # a flat one would repeat the constant
+        columns = constant(self.families).followed_by(so_far._replace(prices=start.cost.clamp_min(price)))
         columns = columns.followed_by(labelled(upper - 0.5, 0.0))  # it spares the noise a skewed law
         for side in (upper, 1 - upper):
             columns = columns.followed_by(labelled(own.values * side, price, own.owners))
