@@ -7,11 +7,12 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from .._threads import in_threads
 from ..data.profile import Cell
 from ..model.problem import Problem
 from ..model.regress import Sample
 from ..model.scales import Link, fit_link
-from ..model.shapes import Fitted, Shapes
+from ..model.shapes import Curve, Fitted, Shapes
 from .additive import Additive, Spline, splines_of
 from .library import Library
 from .orders import Shape
@@ -19,7 +20,8 @@ from .scores import RESCALED
 
 _CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
 _LIKELY = 0.15  # the probability from which an edge gets a shape of its own
-_KEPT = 128  # parents whose splines are kept
+_KEPT = 200  # parents whose splines are kept
+_MOST_THREADS, _THREADED_ROWS = 4, 1000
 
 
 def find_shapes(
@@ -31,7 +33,8 @@ def find_shapes(
     ranked = np.lexsort([-shares, library.children])
     likely = np.split(ranked, np.bincount(library.children).cumsum()[:-1])
     links = _links(problem, library, library.sets[[rows[0] for rows in likely]])
-    sample, fitted, curves = Sample(problem.with_shapes(Shapes(links))), dict[int, Fitted](), {}
+    sample = Sample(problem.with_shapes(Shapes(links)))
+    fitted, curves = dict[int, Fitted](), dict[tuple[int, int], Curve]()
     splines = lru_cache(_KEPT)(partial(splines_of, sample))
     edge, moved = (shares @ library.edges()).reshape(flags.shape), np.isin(np.arange(library.p), list(links))
     # The scores multiply only lines by covariates, so they can miss a curve whose sign varies.
@@ -44,28 +47,31 @@ def find_shapes(
         straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
         return [spline for spline in own if len(spline.knots) == 2 or not straight]
 
-    for child, rows in enumerate(likely):
-        waiting = set(np.flatnonzero(doubtful[:, child]).tolist())
-        for row in rows:
-            if not (waiting or (child in links and child not in fitted)):
+    def fit_child(child: int) -> tuple[Fitted | None, dict[int, tuple[Curve | None, bool]]]:
+        """With each parent's curve, and whether it bends."""
+        waiting, own = set(np.flatnonzero(doubtful[:, child]).tolist()), None
+        edges: dict[int, tuple[Curve | None, bool]] = {}
+        for row in likely[child]:
+            parents, needed = library.key(row)[1], child in links and own is None
+            if (wanted := waiting.intersection(parents)) or needed:
+                spreading = {j for j in parents if flags[j, child] & Shape.SPREAD}
+                model = Additive(sample, child, {j: offered(j, child) for j in parents}, wanted, spreading)
+                own = model.fitted() if needed else own
+                edges |= {j: (model.curve(j), model.bends(j)) for j in sorted(wanted)}
+                waiting -= wanted
+            if not waiting:
                 break
-            parents = library.key(row)[1]
-            if waiting.isdisjoint(parents) and (child in fitted or child not in links):
-                continue
-            own = {j: offered(j, child) for j in parents}
-            wanted, spreading = (
-                waiting.intersection(parents),
-                {j for j in parents if flags[j, child] & Shape.SPREAD},
-            )
-            model = Additive(sample, child, own, wanted, spreading)
-            if child in links and child not in fitted:
-                fitted[child] = model.fitted()
-            for parent in sorted(wanted):
-                if curve := model.curve(parent):
-                    curves[parent, child] = curve
-                if model.bends(parent):
-                    shape[parent, child] = shape[parent, child] & Shape.SPREAD | Shape.CURVE
-            waiting -= wanted
+        return own, edges
+
+    # With few rows the threads would only wait for the interpreter's lock.
+    threads = _MOST_THREADS if len(sample.rows) >= _THREADED_ROWS else 1
+    for child, (own, edges) in enumerate(in_threads(fit_child, range(library.p), threads)):
+        fitted |= {child: own} if own else {}
+        for parent, (curve, bends) in edges.items():
+            curves |= {(parent, child): curve} if curve else {}
+            if bends:
+                shape[parent, child] = shape[parent, child] & Shape.SPREAD | Shape.CURVE
+        library.tick()
     return Shapes(links, fitted, curves), shape.astype(np.int8)
 
 
