@@ -15,9 +15,9 @@ from scipy.signal import lfilter
 
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
+from qdagx_torch.inference.assumptions import findings_table
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import make_problem
-from qdagx_torch.posterior.assumptions import findings_table
 
 Rng = np.random.Generator
 Tables = tuple[pd.DataFrame, pd.DataFrame | None]

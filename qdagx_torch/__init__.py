@@ -8,27 +8,27 @@ TYPE_CHECKING = False  # as typing's, whose import would lengthen the time in wh
 if TYPE_CHECKING:
     from typing import Any
 
+    from ._answers import Fit, compare, load
     from ._estimator import QuantileDAG
     from ._fit import fit, fit_many
     from .data.reading import read_table
+    from .inference.assumptions import AssumptionWarning
     from .model.settings import Model
-    from .posterior.assumptions import AssumptionWarning
     from .posterior.diagnostics import ConvergenceWarning
-    from .posterior.fit import Fit, compare, load
     from .study.simulate import Simulation, simulate
 
 # Each is imported when it is first used: `qdagx --help` need not wait for pandas, nor `load` for torch.
 _HOMES = {
-    "AssumptionWarning": ".posterior.assumptions",
+    "AssumptionWarning": ".inference.assumptions",
     "ConvergenceWarning": ".posterior.diagnostics",
-    "Fit": ".posterior.fit",
+    "Fit": "._answers",
     "Model": ".model.settings",
     "QuantileDAG": "._estimator",
     "Simulation": ".study.simulate",
-    "compare": ".posterior.fit",
+    "compare": "._answers",
     "fit": "._fit",
     "fit_many": "._fit",
-    "load": ".posterior.fit",
+    "load": "._answers",
     "read_table": ".data.reading",
     "simulate": ".study.simulate",
 }

@@ -20,7 +20,7 @@ from .data.interventions import intervention_mask
 from .data.messages import RESPONSES, listing
 from .data.reading import as_table, read_table
 from .posterior.arguments import level_of
-from .posterior.prediction import check_loss
+from .simulation.prediction import check_loss
 
 try:
     from sklearn.base import BaseEstimator

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ._answers import Fit
 from ._errors import InputError
 from ._phases import phase
+from .inference.assumptions import warn_of_findings
 from .model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
 from .model.settings import Model
-from .posterior.assumptions import warn_of_findings
 from .posterior.diagnostics import warn_if_unreliable
-from .posterior.fit import Fit
 from .runtime.cluster import connect
 from .runtime.devices import warn_of_obstacles
 from .runtime.interrupts import Interrupt

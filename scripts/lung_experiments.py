@@ -43,7 +43,7 @@ from common.cohort import Cohort, kept_fit, read_cohort
 from common.ledger import Ledger, Row
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.export import write_csv
+from qdagx_torch._export import write_csv
 
 VERDICTS = ("found", "reversed", "undirected", "absent")
 FDR = 0.1

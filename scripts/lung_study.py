@@ -32,8 +32,8 @@ from common.ledger import Ledger, Row, Trial, run_trials
 import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch._errors import require
+from qdagx_torch._export import write_csv
 from qdagx_torch.model.settings import as_model, threshold_mean
-from qdagx_torch.posterior.export import write_csv
 
 Edges = list[tuple[str, str]]
 

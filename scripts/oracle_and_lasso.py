@@ -31,7 +31,7 @@ from common.simulation_rows import by_covariate, positions
 from common.simulation_tables import summary
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.export import write_csv
+from qdagx_torch._export import write_csv
 from qdagx_torch.study.simulate import true_covariates, true_edges
 
 ORACLES: dict[str, dict[str, Any]] = {

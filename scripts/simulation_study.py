@@ -38,7 +38,7 @@ from common.simulation_tables import claims, nine_panels, summary
 
 import qdagx_torch as qd
 from qdagx_torch._errors import require
-from qdagx_torch.posterior.export import write_csv
+from qdagx_torch._export import write_csv
 
 Size = tuple[int, int, int]
 

@@ -12,6 +12,7 @@ ROOT = Path(qdagx_torch.__file__).parent
 LAYERS = [
     *("_version", "_cgroups", "_errors", "_files", "_threads", "_jit", "_phases"),
     *("stats", "data", "model", "guide", "draws", "sampler", "storage", "runtime", "posterior"),
+    *("inference", "simulation", "_export", "_answers"),
     *("plots", "study", "_fit", "_estimator", "__init__", "_cli", "__main__"),
 ]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}

@@ -11,10 +11,10 @@ from typing import Any
 import filelock
 import pandas as pd
 
+from .._answers import Fit
 from .._errors import InputError
+from .._export import write_csv
 from .._files import clear_partials, replacing
-from ..posterior.export import write_csv
-from ..posterior.fit import Fit
 from ..storage.lock import Lock
 
 RESULTS = ("fit.nc", "edges.csv", "directions.csv", "report.html")

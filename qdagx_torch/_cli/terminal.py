@@ -2,12 +2,12 @@
 
 import pandas as pd
 
+from .._answers import Fit
+from ..inference.assumptions import summary, without_individuals
 from ..plots.edge_views import variation_at
 from ..plots.methods import codings
 from ..posterior.arguments import labelled_table
-from ..posterior.assumptions import summary, without_individuals
 from ..posterior.directions import direction_table
-from ..posterior.fit import Fit
 from .messages import printable
 
 _MAIN_EDGES = 20

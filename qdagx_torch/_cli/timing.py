@@ -20,10 +20,10 @@ from .. import _phases
 from .._fit import fit
 from .._threads import thread_count
 from ..data.dataset import prepare
+from ..inference.assumptions import AssumptionWarning
 from ..model.constraints import make_constraints
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model
-from ..posterior.assumptions import AssumptionWarning
 from ..posterior.convergence import within_chains
 from ..posterior.diagnostics import ConvergenceWarning
 from ..runtime.devices import place

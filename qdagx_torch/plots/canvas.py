@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from .._errors import InputError, require
 from ..draws import Result
 from ..posterior.arguments import position_of
-from ..posterior.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

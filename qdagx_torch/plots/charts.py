@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._answers import Fit
 from .._errors import InputError
+from ..inference.covariates import chances_of, effect_table
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
-from ..posterior.bands import turns
-from ..posterior.covariates import chances_of, effect_table
 from ..posterior.diagnostics import edge_count, edge_traces
-from ..posterior.fit import Fit
 from ..posterior.strengths import Edge, carried, edge_at, edges_at, pooled_draws
+from ..simulation.bands import turns
 from .canvas import (
     add_legend,
     arrow,

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from ..draws import Result
 from ..guide.orders import Doubt
+from ..inference.covariates import effect_table
 from ..model.shapes import spaced
 from ..posterior import summaries
-from ..posterior.bands import turns, typical_row
-from ..posterior.covariates import effect_table
 from ..posterior.directions import direction_table, scored_arrows
-from ..posterior.fit import Fit
 from ..posterior.selection import joined_probability
 from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, unit
+from ..simulation.bands import turns, typical_row
 
 FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from .._errors import InputError
 from ..data.cells import with_joined_labels
 from ..posterior.arguments import fraction, level_of
-from ..posterior.bands import turns
-from ..posterior.fit import Fit
 from ..posterior.strengths import Edge, carried, edge_blocks, standard_unit
+from ..simulation.bands import turns
 from .canvas import (
     add_legend,
     arrow,

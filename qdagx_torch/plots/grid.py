@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data.dataset import Dataset
 from ..draws import Result
-from ..posterior.bands import measured
+from ..simulation.bands import measured
 from .edge_views import FEW_VALUES
 
 FEWEST = 10  # individuals behind each value of a grid

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._answers import Fit
 from ..guide.orders import SETTLED
 from ..model.settings import Model
 from ..posterior.directions import scale_word
-from ..posterior.fit import Fit
 from .grid import response_grid
 
 _NAMED = 6  # a longer list is counted

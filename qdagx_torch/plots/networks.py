@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from .._errors import InputError
 from ..model.shapes import spaced
 from ..posterior.arguments import choice, fraction, level_of, levels_of, position_of
-from ..posterior.fit import Fit
 from ..posterior.graphs import acyclic_part
 from ..posterior.selection import individual_table
 from ..posterior.strengths import carried, cohort_of

@@ -8,11 +8,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from .._answers import Fit
 from .._errors import InputError
 from .._files import PathLike, as_path, replacing
+from ..inference.assumptions import summary, without_individuals
 from ..posterior.arguments import fraction, level_of, positions_of
-from ..posterior.assumptions import summary, without_individuals
-from ..posterior.fit import Fit
 from .canvas import check_comparison, result_of
 from .edge_views import variation_at
 from .grid import FEWEST

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..draws import Result
 from ..model.scales import Scale
-from ..posterior.bands import Bands, measured
-from ..posterior.equations import transform_of
 from ..posterior.strengths import Edge
+from ..simulation.bands import Bands, measured
+from ..simulation.equations import transform_of
 from .grid import Grid, people_of, response_grid
 from .page_curves import MASS, packed
 

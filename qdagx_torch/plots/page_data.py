@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from .._threads import in_threads
 from ..draws import Result
 from ..model.shapes import spaced
 from ..posterior import summaries
-from ..posterior.bands import turns
 from ..posterior.directions import pair_probability
-from ..posterior.fit import Fit
 from ..posterior.selection import pair_chances
 from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, turning_factor, unit
+from ..simulation.bands import turns
 from .edge_views import Variation, counted_draws, pair_shares, reverse, sign
 from .page_bands import GridBands
 from .page_curves import MASS, TOP, GridDesign, centred, packed

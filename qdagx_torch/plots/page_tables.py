@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from ..guide.orders import REASONS, Doubt
+from ..inference.contrasts import levels_table
 from ..posterior.arguments import labelled_table, position_of
-from ..posterior.contrasts import levels_table
-from ..posterior.fit import Fit
 from .edge_views import Variation, pair_probabilities, settled_arrows
 from .page_curves import MASS
 from .page_data import pair_key

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._answers import Fit
 from .._errors import InputError
 from ..draws import Result
 from ..posterior.arguments import position_of
-from ..posterior.fit import Fit
 from .canvas import short_names
 from .drawing import Arrow, Scene
 from .edge_views import pair_probabilities, pair_shares

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._answers import Fit
 from .._errors import InputError
 from ..draws import Result
 from ..posterior.arguments import fraction, level_of, levels_of
-from ..posterior.bands import Band, Bands, measured
 from ..posterior.directions import scale_word
-from ..posterior.equations import transform_of
-from ..posterior.fit import Fit
 from ..posterior.strengths import edge_at, too_few
+from ..simulation.bands import Band, Bands, measured
+from ..simulation.equations import transform_of
 from .canvas import add_legend, axes_or_new, effect_title, ends_in, matplotlib, names_in, plain, result_of
 from .edge_views import FEW_VALUES, settled_arrows
 from .style import BLUE, GREEN, INK, RED

@@ -1,1 +1,1 @@
-"""The fit and its answers. Private, but for `qdagx_torch.Fit` and `qdagx_torch.load`."""
+"""Summaries of the draws: edges, graphs and diagnostics."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qdagx_torch.posterior.fit import Fit, compare
+from qdagx_torch._answers import Fit, compare
 from qdagx_torch.posterior.summaries import on_probability
 from qdagx_torch.study.metrics import jaccard
 

@@ -1,10 +1,10 @@
-"""The paper's point estimates: each function evaluated at the posterior.summaries of its parameters."""
+"""The paper's point estimates: each function evaluated at the posterior summaries of its parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qdagx_torch.posterior.fit import Fit
+from qdagx_torch._answers import Fit
 from qdagx_torch.posterior.strengths import level_rows
 from qdagx_torch.posterior.summaries import child_thresholds, parameter_means
 

@@ -7,10 +7,10 @@ import pytest
 import qdagx_torch as qd
 from benchmarks.option_worlds import series
 from qdagx_torch.data.dataset import prepare
+from qdagx_torch.inference.assumptions import findings_table
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.options import with_lags
 from qdagx_torch.model.problem import make_problem
-from qdagx_torch.posterior.assumptions import findings_table
 from tests.options.quick import arrows, fit, pairs
 
 COUNTS = pd.DataFrame({"a": np.arange(30.0) + 0.5, "b": np.sin(np.arange(30))})  # a tells its row

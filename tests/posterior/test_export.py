@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.export import write_csv
+from qdagx_torch._export import write_csv
 from tests.posterior.handmade import make_result, noisy_result, random_tables
 
 Y, X = random_tables(p=4)

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import silhouette_score
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.subtypes import _silhouette
+from qdagx_torch.inference.subtypes import _silhouette
 from tests.posterior.worlds import covariates, fit_of
 
 

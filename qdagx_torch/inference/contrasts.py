@@ -14,14 +14,24 @@ from ..draws import Result
 from ..model.options import options_of
 from ..model.problem import Problem
 from ..model.shapes import Shapes
-from .arguments import SAME_LEVEL, labelled_table, position_table
+from ..posterior.arguments import SAME_LEVEL, labelled_table, position_table
+from ..posterior.strengths import (
+    Cohort,
+    Edge,
+    carried,
+    draw_numbers,
+    edge_at,
+    edge_blocks,
+    edges_at,
+    pooled_draws,
+    unit,
+)
 from .bends import bends
 from .covariates import effect_table
 from .evidence import Ends, Evidence, Family, Skeleton, adjusted, ends_of, support
 from .interactions import NOTHING, Finding, Interactions, plainness_of
 from .regression import SMOOTHING, ChildData, Regression, child_data, stacked
 from .shapes import linear_shapes
-from .strengths import Cohort, Edge, carried, draw_numbers, edge_at, edge_blocks, edges_at, pooled_draws, unit
 
 QUANTITIES = ("coefficient", "prevalence")
 

@@ -5,10 +5,10 @@ import pandas as pd
 
 from ..draws import Result
 from ..model.design import Term
-from .arguments import position_table
+from ..posterior.arguments import position_table
+from ..posterior.strengths import too_few
+from ..posterior.summaries import on_probability, parameter_means, zeros
 from .evidence import Ends, Evidence, adjusted, chance, ends_of
-from .strengths import too_few
-from .summaries import on_probability, parameter_means, zeros
 
 EFFECTS = ("any", "linear", "nonlinear")
 MEASURES = ("variation", "paper")

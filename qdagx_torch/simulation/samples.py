@@ -5,10 +5,10 @@ from scipy.special import ndtr
 
 from .._threads import in_threads
 from ..draws import Result
-from .arguments import level_of
+from ..posterior.arguments import level_of
+from ..posterior.strengths import Cohort
+from ..posterior.summaries import zeros
 from .equations import Team, mixing, set_at, share_orders, slices, teams, to_user
-from .strengths import Cohort
-from .summaries import zeros
 from .unshared import background_of
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.shaping import Shaping
-from qdagx_torch.posterior.evidence import adjusted
-from qdagx_torch.posterior.regression import Regression, child_data
+from qdagx_torch.inference.evidence import adjusted
+from qdagx_torch.inference.regression import Regression, child_data
 from tests.posterior.handmade import make_problem, make_result, noisy_result
 from tests.posterior.worlds import TAUS, claims, covariates, fit_of, skewed
 

@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, require
-from .._files import PathLike, as_path
-from ..data.interactions import with_pair_labels
-from ..data.messages import warn
-from ..draws import Result
-from ..model.options import knowledge_of, new_rows, options_of
-from ..storage.fits import read_result, write_result
-from . import contrasts, covariates, graphs, prediction, selection, subtypes, summaries
-from .arguments import (
+from ._errors import InputError, require
+from ._export import describe, describe_in_html, overlaid, write_csv, write_graphml
+from ._files import PathLike, as_path
+from .data.interactions import with_pair_labels
+from .data.messages import warn
+from .draws import Result
+from .inference import contrasts, covariates, subtypes
+from .inference.assumptions import finding_lines, findings_table, without_individuals
+from .inference.evidence import Evidence
+from .model.options import knowledge_of, new_rows, options_of
+from .posterior import graphs, selection, summaries
+from .posterior.arguments import (
     choice,
     count,
     fraction,
@@ -30,8 +33,7 @@ from .arguments import (
     levels_of,
     position_of,
 )
-from .assumptions import finding_lines, findings_table, without_individuals
-from .diagnostics import (
+from .posterior.diagnostics import (
     Diagnostics,
     datatree,
     diagnostics_table,
@@ -39,14 +41,14 @@ from .diagnostics import (
     warn_if_unreliable,
     with_rare_edges,
 )
-from .directions import direction_table
-from .effects import effects
-from .evidence import Evidence
-from .export import describe, describe_in_html, overlaid, write_csv, write_graphml
-from .pointwise import pointwise_log_likelihood
-from .samples import samples
-from .set_values import held_values, settings_compared
-from .strengths import Cohort, cohort_of, edge_at, newcomers
+from .posterior.directions import direction_table
+from .posterior.pointwise import pointwise_log_likelihood
+from .posterior.strengths import Cohort, cohort_of, edge_at, newcomers
+from .simulation import prediction
+from .simulation.effects import effects
+from .simulation.samples import samples
+from .simulation.set_values import held_values, settings_compared
+from .storage.fits import read_result, write_result
 
 _EDGE = ("parent", "child")
 _DEFAULT_FDR = 0.1
@@ -505,7 +507,7 @@ class Fit:
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
-        from ..runtime.machine import extend  # with torch and numba, which reading a fit does not need
+        from .runtime.machine import extend  # with torch and numba, which reading a fit does not need
 
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
         if longer._result.settings.draws == self._result.settings.draws + draws:  # not after Ctrl-C

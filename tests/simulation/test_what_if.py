@@ -17,7 +17,7 @@ from qdagx_torch.data.transforms import Transform
 from qdagx_torch.data.wild import StandIns
 from qdagx_torch.draws import Imputations
 from qdagx_torch.guide.orders import Doubt, Shape
-from qdagx_torch.posterior import effects, equations
+from qdagx_torch.simulation import effects, equations
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
 
 TAUS = (0.1, 0.5, 0.9)

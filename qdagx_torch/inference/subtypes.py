@@ -7,10 +7,10 @@ from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
 
 from ..model.shapes import spaced
+from ..posterior.strengths import carried, standard_unit
+from ..posterior.summaries import fitted_means
 from .covariates import effect_table
 from .evidence import Evidence
-from .strengths import carried, standard_unit
-from .summaries import fitted_means
 
 # Clusters can be cut from any noise, so some edge must vary beyond reasonable doubt before others count.
 _SURELY, _PROBABLY = 0.02, 0.1  # q-values

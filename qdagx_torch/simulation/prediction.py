@@ -6,8 +6,8 @@ import numpy as np
 
 from ..draws import Result
 from ..model.shapes import Table
-from .graphs import consensus_order
-from .strengths import (
+from ..posterior.graphs import consensus_order
+from ..posterior.strengths import (
     Cohort,
     Edge,
     blocks,

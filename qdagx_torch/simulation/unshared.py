@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from ..draws import Result
 from ..model.shared import group_means, telling_columns
-from .strengths import Cohort, cohort_of
+from ..posterior.strengths import Cohort, cohort_of
 
 _RIDGE = 0.5  # rows' worth for each response
 

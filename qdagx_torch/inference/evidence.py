@@ -12,12 +12,12 @@ from scipy.special import ndtr, ndtri
 from .._threads import in_threads
 from ..data.messages import listing, warn
 from ..draws import Result
-from .directions import level_directions
+from ..posterior.directions import level_directions
+from ..posterior.selection import joined_probability
+from ..posterior.strengths import Cohort, carried
+from ..posterior.summaries import draw_counts, fitted_means, prevalence
 from .interactions import Finding, Interactions
 from .regression import ChildData, Regression, child_data, shaped
-from .selection import joined_probability
-from .strengths import Cohort, carried
-from .summaries import draw_counts, fitted_means, prevalence
 
 _PRIOR = 0.25  # that an edge varies, before its test
 _LIKELY = 0.5  # a pair that is this probable at some level is tested

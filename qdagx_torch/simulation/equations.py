@@ -19,8 +19,8 @@ from scipy.stats import rankdata
 from ..data.transforms import Transform
 from ..draws import Records, Result
 from ..model.shapes import Table, spaced
+from ..posterior.strengths import Cohort, level_rows
 from ..stats.ranks import best_predictors, unit_columns
-from .strengths import Cohort, level_rows
 
 _DRAWS = 160  # of the posterior, that are simulated
 _TEAM = 16  # the most draws whose levels are matched with each other

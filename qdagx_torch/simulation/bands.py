@@ -12,8 +12,17 @@ import pandas as pd
 from ..data.profile import Cell
 from ..draws import Records, Result
 from ..model.shapes import VARIANTS, Table, spaced
+from ..posterior.strengths import (
+    Cohort,
+    Edge,
+    blocks,
+    draw_numbers,
+    edge_at,
+    edges_into,
+    level_rows,
+    pooled_draws,
+)
 from .equations import transform_of
-from .strengths import Cohort, Edge, blocks, draw_numbers, edge_at, edges_into, level_rows, pooled_draws
 
 _RESIDUAL_DRAWS = 400  # evenly spaced; more would not move a dot
 _CENTRE = np.linspace(0.05, 0.95, 19)  # the parent's quantiles between which a curve's turns count

@@ -13,11 +13,11 @@ from qdagx_torch import plots
 from qdagx_torch._cli.terminal import show_fit
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.wild import NO_STAND_INS
+from qdagx_torch.inference.assumptions import findings_table
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.options import with_transform
 from qdagx_torch.model.problem import make_problem
 from qdagx_torch.plots.methods import methods
-from qdagx_torch.posterior.assumptions import findings_table
 from tests.posterior.format_fixture import FOLDER
 from tests.posterior.handmade import make_result
 

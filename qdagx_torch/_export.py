@@ -9,12 +9,12 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from .._errors import InputError
-from .._files import PathLike, replacing
-from ..draws import Result
-from ..model.settings import Model
-from .bands import turns
-from .strengths import carried
+from ._errors import InputError
+from ._files import PathLike, replacing
+from .draws import Result
+from .model.settings import Model
+from .posterior.strengths import carried
+from .simulation.bands import turns
 
 _SHOWN, _SHOWN_IN_HTML = 5, 10
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")

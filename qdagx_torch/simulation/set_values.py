@@ -12,9 +12,9 @@ from ..data.cells import with_joined_labels
 from ..data.codes import coded_value
 from ..data.messages import listing, quoted, warn
 from ..draws import Result
-from .arguments import position_of
+from ..posterior.arguments import position_of
+from ..posterior.strengths import Cohort
 from .equations import transform_of
-from .strengths import Cohort
 
 # Distances from the fitted values, in units of their range.
 _FAR = 0.5

@@ -10,10 +10,10 @@ import pandas as pd
 from .._threads import in_threads
 from ..draws import Result
 from ..model.shapes import spaced
-from .directions import level_directions
+from ..posterior.directions import level_directions
+from ..posterior.strengths import Cohort, pooled_draws
+from ..posterior.summaries import draw_counts
 from .equations import Team, noise_rows, set_at, share_orders, slices, teams, to_user
-from .strengths import Cohort, pooled_draws
-from .summaries import draw_counts
 from .unshared import background_of
 
 _TAIL = 0.05  # of the draws, on each side of an interval

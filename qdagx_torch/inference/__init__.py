@@ -1,0 +1,1 @@
+"""Tests of differences, and checks of the data."""

@@ -1,0 +1,1 @@
+"""The fitted model run forwards: predictions, samples and effects."""
