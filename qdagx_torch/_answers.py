@@ -413,9 +413,13 @@ class Fit:
         return labelled_array(self._result, "check_loss", values, self._levels(), ("child",))
 
     def assumptions(self) -> pd.DataFrame:
-        """A row for each way in which the data break the model: `check`, `subject`, `finding` and `remedy`.
+        """A row for each way in which the data depart from the plain model.
 
-        `subject` names the columns. An empty table rules out only what docs/checking.md lists.
+        An empty table rules out only what docs/checking.md lists.
+
+        Columns, after `check`, `subject` (the columns concerned) and `finding`:
+            action: What the fit did about it, or "".
+            remedy: What is left to you, or "". Only such a row gives a warning.
         """
         return self._findings.drop(columns="anonymous")
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from .._answers import Fit
-from ..inference.assumptions import summary, without_individuals
+from ..inference.assumptions import headline, summary, without_individuals
 from ..plots.edge_views import variation_at
 from ..plots.methods import codings
 from ..posterior.arguments import labelled_table
@@ -55,15 +55,13 @@ def show_fit(fit: Fit, fdr: float) -> None:
 
 
 def _show_findings(table: pd.DataFrame) -> None:
-    if table.empty:
-        print("The checks of the data against the model found nothing. They cannot see every hidden cause.")
-        return
-    print("The data break the model, so read the results with care:")
-    for findings, remedy in summary(table, _FINDINGS):
+    print(headline(table) + (". They cannot see every hidden cause." if table.empty else ":"))
+    for findings, action, remedy in summary(table, _FINDINGS):
         for finding in findings:
             print(f"- {printable(finding)}")
-        print(f"  What to do: {remedy}")
-    print('No row or value is named here. In Python, qdagx_torch.load("fit.nc").assumptions() names them.')
+        print(f"  What to do: {remedy}" if remedy else f"  What the fit did: {printable(action)}")
+    if len(table):
+        print('No row or value is named here. In Python, qdagx_torch.load("fit.nc").assumptions() has them.')
 
 
 def _show_pairs(title: str, pairs: pd.DataFrame, columns: list[str]) -> None:

@@ -36,10 +36,6 @@ REMEDIES = {
         "Name what acts on them all, such as batch, purity or loading, in adjust_for (--adjust-for). If it "
         'was not recorded, give hidden_factors="auto" (--hidden-factors auto), or a larger number.'
     ),
-    "stray shifts": (
-        "Mark any further targets in interventions. If the conditions are batches, name the batch in "
-        "adjust_for (--adjust-for)."
-    ),
     "long tail": (
         'Read the arrows as open, unless order or tiers fixes them. transform="rank" (--transform rank) '
         "limits what a few rows can do, but does not make the arrows safe."
@@ -56,16 +52,28 @@ _IN_A_LINE = 3  # findings of each check
 
 
 class AssumptionWarning(UserWarning):
-    """The data break the model in a way that changes results. `Fit.assumptions` has the findings."""
+    """The data break the model in a way that the fit could not mend. `Fit.assumptions` has the findings."""
 
 
 class _Finding(NamedTuple):
-    """If `finding` names a row or a value of the data, `anonymous` must say the same without them."""
+    """If `finding` names a row or a value of the data, `anonymous` must say the same without them.
+
+    `action` is what the fit did about it. Without one, the user gets the check's remedy.
+    """
 
     check: str
     subject: Iterable[Any]
     finding: str
     anonymous: str = ""
+    action: str = ""
+
+
+class Summary(NamedTuple):
+    """Some findings that share what the fit did about them, or else what is left to the user."""
+
+    findings: list[str]
+    action: str
+    remedy: str
 
 
 def findings_table(problem: Problem) -> pd.DataFrame:
@@ -73,14 +81,12 @@ def findings_table(problem: Problem) -> pd.DataFrame:
     numeric = data.x.select_dtypes(float)
     profile, wild_x = problem.profile, find_wild(numeric.to_numpy(float), by_row=False).cells
     y = (stand_ins if len(stand_ins.rows) else stand_ins_for(data.y, profile.wild)).put_in(data.y)
-    if len(stand_ins.rows):
-        fate = "The fit took them for missing, so they make and break no edge."
-    else:
-        fate = "They were fitted as they are, and can make or hide edges."
+    action = "Took them for missing, so they make and break no edge." * bool(len(stand_ins.rows))
+    fate = " They were fitted as they are, and can make or hide edges." * (not action)
     placed = "by their ranks" if problem.model.rank_covariates else "as they are"
     table = pd.DataFrame(data.raw_y, data.individuals, data.responses)
     found = [
-        *_cells("wild values", table, profile.wild, "Wild values: {} in {}, {}. " + fate),
+        *_cells("wild values", table, profile.wild, "Wild values: {} in {}, {}." + fate, action),
         *_cells(
             "wild values",
             numeric,
@@ -114,10 +120,11 @@ def findings_table(problem: Problem) -> pd.DataFrame:
             whole[:, k] = link.forward(whole[:, k]) if link.scale == Scale.LOG else whole[:, k]
         found += list(_tails(own, given, whole, found, [link.coarse for link in links]))
     rows = [
-        (check, ", ".join(map(str, labels)), text, REMEDIES[check], anonymous or text)
-        for check, labels, text, anonymous in found
+        (check, ", ".join(map(str, labels)), text, done, "" if done else REMEDIES[check], anonymous or text)
+        for check, labels, text, anonymous, done in found
     ]
-    return pd.DataFrame(rows, columns=["check", "subject", "finding", "remedy", "anonymous"], dtype=str)
+    columns = ["check", "subject", "finding", "action", "remedy", "anonymous"]
+    return pd.DataFrame(rows, columns=columns, dtype=str)
 
 
 def without_individuals(table: pd.DataFrame) -> pd.DataFrame:
@@ -138,7 +145,9 @@ def _columns(labels: pd.Index) -> str:
     return f"column{'s' * (len(labels) > 1)} " * numbered + listing(labels)
 
 
-def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Iterator[_Finding]:
+def _cells(
+    check: str, table: pd.DataFrame, cells: np.ndarray, text: str, action: str = ""
+) -> Iterator[_Finding]:
     """One finding for all the columns marked in the same rows. `text` takes values, columns and rows."""
     alike: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(cells.any(axis=0)).tolist():
@@ -148,7 +157,7 @@ def _cells(check: str, table: pd.DataFrame, cells: np.ndarray, text: str) -> Ite
         values = listing(pd.unique(table.iloc[rows, columns].to_numpy().ravel()), "{:.7g}".format)
         named = text.format(values, _columns(labels), _rows(table.index, rows))
         counted = f"in {len(rows)} row{'s' * (len(rows) > 1)}"
-        yield _Finding(check, labels, named, text.format("seen", _columns(labels), counted))
+        yield _Finding(check, labels, named, text.format("seen", _columns(labels), counted), action)
 
 
 def _strays(data: Dataset) -> Iterator[_Finding]:
@@ -157,8 +166,8 @@ def _strays(data: Dataset) -> Iterator[_Finding]:
             "stray shifts",
             data.responses[~data.natural.all(axis=0)],
             "The conditions of interventions differ in more than their targets explain, as batches and "
-            "off-target effects do. That would make false edges, so the fit took out each condition's mean. "
-            "The shifts then settle no arrow.",
+            "off-target effects do.",
+            action="Took out each condition's mean. The shifts then make no edge, and settle no arrow.",
         )
 
 
@@ -284,22 +293,31 @@ def _tails(
         )
 
 
-def summary(table: pd.DataFrame, most: int) -> list[tuple[list[str], str]]:
-    """For each check, up to `most` of its findings, and its remedy."""
+def summary(table: pd.DataFrame, most: int) -> list[Summary]:
+    """Up to `most` findings of each kind. Those that are left to the user come first."""
     parts = []
-    for remedy, rows in table.groupby("remedy", sort=False):
+    for _, rows in table.groupby(["action", "remedy"], sort=False):
         rest = [f"fit.assumptions() has {len(rows) - most} more like these."] * (len(rows) > most)
-        parts.append(([*rows["finding"][:most], *rest], str(remedy)))
-    return parts
+        parts.append(Summary([*rows["finding"][:most], *rest], *rows[["action", "remedy"]].iloc[0]))
+    return sorted(parts, key=lambda part: not part.remedy)
+
+
+def headline(table: pd.DataFrame) -> str:
+    if table["remedy"].any():
+        return "The data break the model: read these results with care"
+    if len(table):
+        return "The fit allowed for all that the checks of the data found"
+    return "The checks of the data against the model found nothing"
 
 
 def finding_lines(table: pd.DataFrame) -> list[str]:
-    return [" ".join([*findings, remedy]) for findings, remedy in summary(table, _IN_A_LINE)]
+    """Of those that are left to the user."""
+    return [" ".join([*part.findings, part.remedy]) for part in summary(table, _IN_A_LINE) if part.remedy]
 
 
 def warn_of_findings(table: pd.DataFrame) -> None:
     """One warning, which points at the caller of the function that calls this."""
-    if len(table):
+    if table["remedy"].any():
         named, anonymous = (
             "\n- ".join(["The data break the model. See fit.assumptions().", *finding_lines(own)])
             for own in (table, without_individuals(table))

@@ -27,7 +27,6 @@ _CONCERNS = {
     "long tail": "responses with very long tails",
     "floor": "values piled at a limit",
     "few values": "responses with few distinct values",
-    "stray shifts": "batch or off-target effects",
 }
 
 
@@ -231,7 +230,7 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
             f"Whether a strength changed {' or '.join(subjects)} was tested by score tests in such "
             "regressions, with weighted Benjamini-Hochberg q-values."
         )
-    if checks := fit.assumptions()["check"].unique().tolist():
+    if checks := fit.assumptions().query("remedy != ''")["check"].unique().tolist():
         concerns = _listed([_CONCERNS.get(check, check) for check in checks])
         yield f"Checks of the data against the model found signs of {concerns}."
     yield "A causal reading assumes no unmeasured common causes and no feedback."

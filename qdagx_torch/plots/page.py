@@ -11,7 +11,7 @@ import numpy as np
 from .._answers import Fit
 from .._errors import InputError
 from .._files import PathLike, as_path, replacing
-from ..inference.assumptions import summary, without_individuals
+from ..inference.assumptions import headline, summary, without_individuals
 from ..posterior.arguments import fraction, level_of, positions_of
 from .canvas import check_comparison, result_of
 from .edge_views import variation_at
@@ -83,6 +83,7 @@ def report(
             fdr=fdr,
             settings=fit.settings,
             middle=level_of(result.settings.taus, None),
+            findings_title=headline(fit._findings),
             findings=summary(fit._findings if everyone else without_individuals(fit._findings), _FINDINGS),
             everyone=everyone,
             fewest=fewest,

@@ -274,7 +274,7 @@ def test_only_the_saved_fit_holds_anything_of_a_patient(capsys):
     x.to_csv("x.csv")
     assert main([*FIT, "--missing", "drop"]) == 0
     out, err = capsys.readouterr()
-    assert "Wild values" in out and "Wild values" in err and "Dropped 1 " in err
+    assert "Wild values" in out and "Dropped 1 " in err
     fit = qd.load("out/fit.nc")
     fit.export("out/graph.graphml", tau="all")
     assert len(set(re.findall(SECRETS, str([*fit.assumptions()["finding"], *fit.x["site"]])))) == 4

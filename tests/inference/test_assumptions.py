@@ -49,7 +49,7 @@ def bare(table):
 
 
 FAULTS = {
-    "-999 in 'a', rows 'P003', 'P100'. The fit took": (
+    "-999 in 'a', rows 'P003', 'P100'.": (
         "wild values",
         changed(Y, ["P003", "P100"], "a", -999),
         X,
@@ -146,7 +146,7 @@ def test_the_command_and_the_report_begin_with_the_findings_as_text_and_name_nob
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("format*.nc")), ids=lambda path: path.name)
 def test_a_fit_of_any_format_is_checked(path):
-    assert list(qd.load(path).assumptions()) == ["check", "subject", "finding", "remedy"]
+    assert list(qd.load(path).assumptions()) == ["check", "subject", "finding", "action", "remedy"]
 
 
 SPOILT = changed(changed(Y.iloc[:, :4], ["P003", "P100"], "a", -999), ["P007"], ["c", "d"], [40.5, 37.2])
@@ -158,13 +158,15 @@ def pairs_of(fit):
 
 @pytest.mark.slow
 def test_wild_values_neither_make_nor_break_an_edge_and_the_fit_keeps_them(tmp_path):
-    with pytest.warns(qd.AssumptionWarning, match="(?s)-999.*'P100'.*'P007'") as caught:
+    with warnings.catch_warnings(action="error", category=qd.AssumptionWarning):
         fit = qd.fit(SPOILT, **SHORT)
-    assert [one.filename for one in caught if one.category is qd.AssumptionWarning] == [__file__]
+    table = fit.assumptions()
+    assert re.search("-999.*'P100'.*'P007'", " ".join(table["finding"]))
+    assert table["action"].str.contains("missing").all() and not table["remedy"].any()
     assert pairs_of(fit) == {"ab"}
     assert fit.directions()[["parent", "child", "direction_open"]].to_numpy().tolist() == [["a", "b", False]]
     assert fit.edges()["strength"].to_numpy() == pytest.approx(1, abs=0.1)
-    assert "4 wild values" in methods(fit, 0.1) and "Wild values" in fit._repr_html_()
+    assert "4 wild values" in methods(fit, 0.1)
     assert fit.predict().sizes["individual"] == N
     fit.save(tmp_path / "fit.nc")
     loaded = qd.load(tmp_path / "fit.nc")
@@ -179,8 +181,9 @@ def test_wild_values_neither_make_nor_break_an_edge_and_the_fit_keeps_them(tmp_p
 
 @pytest.mark.slow
 def test_the_papers_model_fits_wild_values_as_they_are_and_says_so():
-    with pytest.warns(qd.AssumptionWarning, match="fitted as they are"):
+    with pytest.warns(qd.AssumptionWarning, match="fitted as they are") as caught:
         [(_, fit)] = qd.fit_many([SHORT | {"y": SPOILT, "model": "paper", "warmup": 2}], progress=False)
+    assert [one.filename for one in caught if one.category is qd.AssumptionWarning] == [__file__]
     np.testing.assert_array_equal(fit._result.problem.y, SPOILT)
 
 

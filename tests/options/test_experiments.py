@@ -96,11 +96,10 @@ def test_batch_shifts_between_conditions_make_no_edge(tmp_path):
     y = pd.DataFrame(rng.normal(size=(400, 8)), columns=list("abcdefgh"))
     y["e"] += y["d"]
     y += rng.normal(0, 1.5, (4, 8))[condition]
-    with pytest.warns(qd.AssumptionWarning, match="more than their targets"):
-        fit(y, interventions=marks).save(tmp_path / "fit.nc")
+    fit(y, interventions=marks).save(tmp_path / "fit.nc")
     found = qd.load(tmp_path / "fit.nc")
     assert pairs(found.edges()) == {frozenset("de")} and found.y.equals(y)
-    assert found.assumptions()["check"].tolist() == ["stray shifts"]
+    assert found.assumptions()[["check", "remedy"]].to_numpy().tolist() == [["stray shifts", ""]]
     assert "each condition's mean" in methods(found, 0.1)
     assert found.settings["interventions"] == dict.fromkeys("abc", 100)
     batch = pd.DataFrame({"batch": pd.Categorical(condition)})
