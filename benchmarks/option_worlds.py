@@ -97,6 +97,17 @@ def series(n: int, p: int, shape: str, seed: int) -> World:
     return World(pd.DataFrame(y[100:], columns=[f"y{k + 1}" for k in range(p)]), None, slopes, earlier)
 
 
+def panel(count: int, visits: int, own: float, seed: int) -> tuple[World, np.ndarray]:
+    """Also the labels. Each subject has its own levels. y1 leads y2 by a step, and y2 acts on y3 at once."""
+    rng, slopes, earlier = np.random.default_rng(seed), np.zeros((3, 3)), own * np.eye(3)
+    earlier[0, 1], slopes[1, 2] = 0.4, 0.5
+    y = _noise(((visits + 20) * count, 3), rng).reshape(-1, count, 3) + rng.normal(size=(count, 3))
+    for step in range(1, len(y)):
+        y[step] = (y[step] + y[step - 1] @ earlier) @ np.linalg.inv(np.eye(3) - slopes)
+    table = pd.DataFrame(y[20:].swapaxes(0, 1).reshape(-1, 3), columns=["y1", "y2", "y3"])
+    return World(table, None, slopes, earlier), np.repeat(np.arange(count), visits)
+
+
 def interacting(n: int, kinds: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """Responses, covariates, and each row's strength of a -> b, which neither covariate alone tells.
 

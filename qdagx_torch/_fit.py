@@ -79,8 +79,8 @@ def fit(
         transform: "log", "log1p", "rank" (normal scores), or {response: one of these}. Strengths are then
             on that scale; predictions come back in the user's units.
         interactions: Pairs of columns of `x` that act together.
-        lags: The rows are a time series, oldest first, and this many earlier rows may be parents. They are
-            labelled like "A (lag 1)".
+        lags: The rows are a time series, and this many earlier steps may hold parents, labelled like
+            "A (lag 1)". Rows are sorted by their dates or times; without any, give the oldest first.
         groups: A label for each row, or the name of a column of `x`. Rows with one label are not independent.
         hidden_factors: How many unmeasured causes of most responses to estimate and take out, or "auto".
         chains: Independent chains for each level. Each runs under one order of the responses.

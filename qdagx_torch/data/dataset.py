@@ -16,12 +16,13 @@ from .annotated import new_obs, unpacked, unpacked_new
 from .cells import as_categories, as_text, key, keys, missing_counts, mixed_frame, numeric_frame
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_width
 from .codes import Codes, find_codes, with_codes
-from .groups import Groups, Matched, column_named, split_groups
+from .groups import Matched, column_named, split_groups
 from .ids import Table, with_shared_ids, without_spare_ids
 from .interventions import intervention_mask
 from .messages import COVARIATES, DROP, IMPUTE, RESPONSES, TRANSPOSE, listing, quoted, warn
 from .reading import CheckWidth, as_table, read_labels
 from .rows import Dropped, check_ids, kept_places, match_rows
+from .series import split_times, with_repeated_times_as_column
 from .shaping import Shaping
 
 FEWEST_NATURAL = 10
@@ -48,6 +49,8 @@ class Dataset:
         layer: The layer of the AnnData that held them, in which new individuals' are sought too.
         multi_index: The given rows' labels, if they had several levels, which `individuals` joins.
         codes: The labels of the given responses that were coded as 0, 1, ...
+        steps: (n,) under `lags`: each row's step in its series.
+        sorted_from: (n,) `places`, if the rows were sorted by time.
     """
 
     y: np.ndarray
@@ -64,6 +67,13 @@ class Dataset:
     intervened: np.ndarray | None = field(default=None, kw_only=True)
     missing_y: np.ndarray | None = field(default=None, kw_only=True)
     missing_x: np.ndarray | None = field(default=None, kw_only=True)
+    steps: np.ndarray | None = field(default=None, kw_only=True)
+    sorted_from: np.ndarray | None = field(default=None, kw_only=True)
+
+    @property
+    def places(self) -> np.ndarray:
+        """(n,) where each row stood among the given responses."""
+        return kept_places(len(self.y), self.dropped) if self.sorted_from is None else self.sorted_from
 
     @property
     def individuals(self) -> pd.Index:
@@ -146,7 +156,7 @@ class Dataset:
     def group_codes(self) -> np.ndarray | None:
         """(n,) each row's group, counted from 0, if there are groups."""
         groups = self.shaping.groups
-        return groups and pd.factorize(groups.codes()[kept_places(len(self.y), self.dropped)])[0]
+        return groups and pd.factorize(groups.codes()[self.places])[0]
 
 
 def prepare(
@@ -159,6 +169,7 @@ def prepare(
     interventions: Any = None,
     layer: str | None = None,
     groups: Any = None,
+    timed: bool = False,
     check_width: CheckWidth | None = None,
     check_covariates: Callable[[list[int]], None] | None = None,
 ) -> Dataset:
@@ -173,6 +184,7 @@ def prepare(
         interventions: Individuals x responses: whether a value was set from outside.
         layer: Of a `y` that is an AnnData. `x` may then list columns of its obs.
         groups: A label for each row, or the name of the column that holds them.
+        timed: The rows are series, and their labels or a column may tell their times.
         check_width: May refuse the number of responses, before the slow work on each of them.
         check_covariates: Likewise, given how many covariates each response has.
     """
@@ -182,11 +194,16 @@ def prepare(
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
     column = column_named(groups)
     y, x = unpacked(y, x, layer, named + column, check_width)
+    y, x = with_repeated_times_as_column(y, x) if timed else (y, x)
     left, right = _tables(y, x, [*(mapping or ()), *column], named + column, check_width=check_width)
     check_orientation(left, right)
-    grouping, (responses, covariates, dropped) = split_groups(
+    grouping, matched = split_groups(
         groups, y, left, Matched(*match_rows(left, right, missing)), keep=named, drop=missing == "drop"
     )
+    steps = None
+    if timed:
+        steps, matched = split_times(y, left.frame, matched, grouping, [*(mapping or ()), *named])
+    responses, covariates, dropped = matched
     _check_size(responses)
     used, own, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
     if check_covariates:
@@ -223,6 +240,7 @@ def prepare(
     )
     intervened = intervention_mask(interventions, left, responses, dropped)
     data = replace(data, multi_index=_multi_index(y, x), shaping=Shaping(groups=grouping))
+    data = replace(data, steps=None if steps is None else steps[data.places])
     return replace(data, codes=codes, intervened=intervened, missing_y=in_y, missing_x=in_x)
 
 
@@ -257,27 +275,26 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
     return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
 
 
-def new_groups(dataset: Dataset, y: Any, x: Any) -> Groups | None:
-    """Those of the rows of `new_data`, if the fit's were a column."""
-    if (groups := dataset.shaping.groups) is None:
-        return None
-    wanted = pd.Index([*dataset.x.columns, *column_named(groups.column)], tupleize_cols=False)
+def new_series(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """For each row of `new_data`: its step, and its series if the fit's groups were a column."""
+    column, groups = column_named(dataset.shaping.groups and dataset.shaping.groups.column), None
+    wanted = pd.Index([*dataset.x.columns, *column], tupleize_cols=False)
     left, right = _new_tables(dataset, *unpacked_new(y, x, dataset.layer, dataset.given_responses, wanted))
     matched = Matched(*match_rows(left, right, missing=None))
     names = [*matched.responses, *matched.covariates, *(y.index.names if isinstance(y, pd.DataFrame) else ())]
-    if groups.column is None or key(groups.column) not in map(key, names):
-        remedy = (
-            "fit with groups= naming a column" if groups.column is None else f"add {quoted(groups.column)}"
-        )
+    if column and key(column[0]) in map(key, names):
+        groups, matched = split_groups(column[0], y, left, matched, keep=(), drop=False)
+    elif dataset.shaping.groups:
+        remedy = f"add {quoted(column[0])}" if column else "fit with groups= naming a column"
         warn(f"The new rows have no groups, and are taken as one series. If they are several, {remedy}.")
-        return None
-    return split_groups(groups.column, y, left, matched, keep=(), drop=False)[0]
+    return split_times(y, left.frame, matched, groups, dataset.given_responses)[0], groups and groups.codes()
 
 
 def _new_tables(dataset: Dataset, y: Any, x: Any) -> tuple[Table, Table | None]:
     responses, columns = dataset.given_responses, dataset.x.columns
     column = column_named(dataset.shaping.groups and dataset.shaping.groups.column)
     y, x = _as_rows(y, responses), _as_rows(x, columns)
+    y, x = with_repeated_times_as_column(y, x) if dataset.shaping.lags else (y, x)
     return _tables(y, x, [*responses, *column], [*columns, *column], dataset.individuals.name)
 
 

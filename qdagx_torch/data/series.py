@@ -1,18 +1,39 @@
-"""`lags=`: which earlier rows each row follows, and the copies of the responses that hold them."""
+"""`lags=`: each row's step in its series, the rows before it, and the labels of the lagged copies."""
 
-import re
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError
 from .cells import key
+from .dates import assembled, is_time_name, readings
+from .groups import Groups, Matched
 from .messages import listing, quoted, warn
+from .rows import kept_places
 
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
-_TIME_NAME = re.compile(r"t|time|date|step|period|year|quarter|month|week|day|hour|minute|second", re.I)
-_LONG_GAP = 6  # usual steps. A weekend with two holidays takes 5.
+_PARTS = ("year", "quarter", "month", "day", "hour", "minute")
+_DAY, _HOUR = 86400.0, 3600.0
+_USUAL = 0.2  # the quantile of the intervals that is one step, so that most steps may be skipped
+_OFF_GRID, _REGULAR = 0.2, 0.8  # in steps; and the share of intervals that near a whole number of them
+_LONG_GAP = 6  # median intervals, which break an irregular series; and open days, which are no holiday
+_HOLIDAYS = 0.08  # the largest share of open days that may be holidays
+
+
+class _Source(NamedTuple):
+    """Labels that may tell the time.
+
+    Attributes:
+        rows: Their places among the given responses.
+        table: "y" or "x" if they are the `columns` of that table, and else "".
+    """
+
+    labels: pd.Index
+    rows: np.ndarray
+    times: list[pd.Index]
+    table: str = ""
+    columns: tuple[Any, ...] = ()
 
 
 def lagged_labels(responses: pd.Index, lags: int) -> pd.Index:
@@ -23,68 +44,183 @@ def lagged_labels(responses: pd.Index, lags: int) -> pd.Index:
     return pd.Index([*responses, *copies], name=responses.name, tupleize_cols=False)
 
 
-def histories(places: np.ndarray, series: np.ndarray | None, lags: int) -> np.ndarray:
+def histories(steps: np.ndarray, series: np.ndarray | None, lags: int) -> np.ndarray:
     """(rows, 1 + lags): each row that has all its past, and then the rows before it, latest first.
 
-    Args:
-        places: (n,) where each row stood in the table as given. A row that was left out breaks its series.
-        series: The series of each row of that table. -1 may be any, and so breaks all.
+    The rows keep their order, unless that is not the order of time in some series.
     """
-    series = np.zeros(places[-1] + 1, int) if series is None else series
-    steps = (pd.Series(series).groupby(series).cumcount().to_numpy() + np.cumsum(series < 0))[places]
-    rows = pd.MultiIndex.from_arrays([series[places], steps])
-    found = [
-        rows.get_indexer(pd.MultiIndex.from_arrays([series[places], steps - k])) for k in range(lags + 1)
-    ]
-    return np.transpose(found)[np.min(found, axis=0) >= 0]
-
-
-def times_of(y: Any, individuals: pd.Index, places: np.ndarray) -> pd.Index:
-    """The labels that may tell the rows' times. Of several levels, that of dates, or else the last."""
-    if not isinstance(index := getattr(y, "index", None), pd.MultiIndex):
-        return individuals
-    levels = [index.get_level_values(k)[places] for k in range(index.nlevels)]
-    return next((level for level in levels if _moments(level) is not None), levels[-1])
-
-
-def check_times(times: pd.Index, history: np.ndarray) -> None:
-    """Refuse a series that runs backwards anywhere, and warn of one with holes."""
-    if (moments := _moments(times)) is None and times.dtype.kind not in "iuf":
-        return
-    numbers = times.to_numpy(float) if moments is None else moments
-    later, earlier = history[:, 0], history[:, 1]
-    steps, is_time = (
-        numbers[later] - numbers[earlier],
-        moments is not None or _TIME_NAME.fullmatch(key(times.name)),
+    series = np.zeros(len(steps), int) if series is None else series
+    rows = pd.MultiIndex.from_arrays([series, steps])
+    found = np.transpose(
+        [rows.get_indexer(pd.MultiIndex.from_arrays([series, steps - k])) for k in range(lags + 1)]
     )
+    if (pd.Series(steps).groupby(series).diff() < 0).any():
+        found = found[np.lexsort([steps, series])]
+    return found[found.min(axis=1) >= 0]
 
-    def place(k: Any) -> str:
-        return f"{quoted(key(times[later[k]]))} follows {quoted(key(times[earlier[k]]))}"
 
-    if (steps <= 0).any():
-        found = f"lags takes the rows as a series, oldest first, but {place(np.argmax(steps <= 0))}."
-        if is_time:
-            raise InputError(
-                f"{found} Sort them by time, as with y.sort_index(). Give groups= for several series."
+def with_repeated_times_as_column(y: Any, x: Any) -> tuple[Any, Any]:
+    """An index of times that several series share names no row."""
+    if not isinstance(y, pd.DataFrame) or y.index.nlevels > 1 or y.index.is_unique or not readings(y.index):
+        return y, x
+    if isinstance(x, pd.DataFrame | pd.Series) and x.index.equals(y.index):
+        x = x.reset_index(drop=True)
+    return y.reset_index(drop=y.index.name in y, names=y.index.name or "date"), x
+
+
+def split_times(
+    y: Any, given: pd.DataFrame, matched: Matched, groups: Groups | None, keep: Collection[Any]
+) -> tuple[np.ndarray, Matched]:
+    """The step of each given row within its series, and the tables without the column of times.
+
+    Without times each row is one step after the last, and a row without a group breaks every series.
+
+    Args:
+        y, given: The responses as they were given, and as they were read.
+        keep: Columns that are named as data.
+    """
+    series, kept = np.zeros(len(given), int) if groups is None else groups.codes(), {*map(key, keep)}
+    steps = pd.Series(series).groupby(series).cumcount().to_numpy() + np.cumsum(series < 0)
+    sources = [own for own in _sources(y, given, matched, groups, kept) if own.times]
+    repeating = []
+    # Dates say more than numbers do.
+    for source in sorted(sources, key=lambda own: not isinstance(own.times[0], pd.DatetimeIndex)):
+        labels, rows, times, table, columns = source
+        codes, sure = series[rows], not table or _is_calendar(source)
+        if (twice := pd.MultiIndex.from_arrays([codes, times[0]]).duplicated() & (codes >= 0)).any():
+            repeating += [labels[twice][0]] * (sure and table != "x")
+        elif sure or _is_monotone(times[0], codes):
+            steps[rows] = _likeliest_steps(times, codes, labels)
+            responses, covariates, dropped = matched
+            if table == "y":
+                responses = responses.drop(columns=list(columns))
+            elif table == "x" and labels.dtype.kind not in "iuf" and key(labels.name) not in kept:
+                covariates = covariates.drop(columns=list(columns))
+            return steps, Matched(responses, covariates, dropped)
+    if repeating:
+        raise InputError(
+            f"lags takes the rows as a series, but the time {quoted(key(repeating[0]))} comes twice"
+            + (
+                " in one group. Keep one row for each time."
+                if groups
+                else ". Give groups= for several series."
             )
-        remedy = "If those labels are times, sort by them. The rows are taken in the order given."
+        )
+    return _counted_steps(_levels(y, given, groups)[-1], series, steps), matched
+
+
+def _levels(y: Any, given: pd.DataFrame, groups: Groups | None) -> list[pd.Index]:
+    if not isinstance(index := getattr(y, "index", None), pd.MultiIndex) or len(index) != len(given):
+        return [given.index]
+    column = groups and groups.column
+    return [index.get_level_values(k) for k, name in enumerate(index.names) if name is None or name != column]
+
+
+def _sources(
+    y: Any, given: pd.DataFrame, matched: Matched, groups: Groups | None, kept: set[str]
+) -> Iterator[_Source]:
+    responses, covariates, dropped = matched
+    every, places = np.arange(len(given)), kept_places(len(responses), dropped)
+
+    def columns(frame: pd.DataFrame, names: list[Any]) -> list[pd.Index]:
+        wanted = (name for name in names if frame[name].dtype.kind in "OM" or is_time_name(name))
+        return [pd.Index(frame[name]) for name in wanted if not frame[name].hasnans]
+
+    for table, rows, candidates in (
+        ("", every, _levels(y, given, groups)[::-1]),
+        ("y", every, columns(given, [name for name in responses if key(name) not in kept])),
+        ("", places, [responses.index] * (not responses.index.isin(given.index).all())),
+        ("x", places, columns(covariates, list(covariates))),
+    ):
+        if parts := {key(own.name).lower(): own for own in candidates if key(own.name).lower() in _PARTS}:
+            names = tuple(own.name for own in parts.values())
+            yield _Source(next(iter(parts.values())), rows, assembled(parts), table, names)
+        for own in candidates:
+            # A covariate's categories, such as 1-2-10, may only look like dates.
+            if table != "x" or own.dtype.kind != "O" or is_time_name(own.name):
+                yield _Source(own, rows, readings(own), table, (own.name,))
+
+
+def _is_calendar(source: _Source) -> bool:
+    """Another column, even one that is called time, may be a measurement."""
+    return isinstance(source.times[0], pd.DatetimeIndex) or key(source.labels.name).lower() == "year"
+
+
+def _is_monotone(times: pd.Index, series: np.ndarray) -> bool:
+    changes = pd.Series(_numbers(times)).groupby(series).diff().dropna()
+    return bool((changes > 0).all() or (changes < 0).all())
+
+
+def _numbers(times: pd.Index) -> np.ndarray:
+    """Of dates, the seconds."""
+    return times.as_unit("us").asi8 / 1e6 if isinstance(times, pd.DatetimeIndex) else times.to_numpy(float)
+
+
+def _likeliest_steps(times: list[pd.Index], series: np.ndarray, labels: pd.Index) -> np.ndarray:
+    """Of several readings, the one under which the rows are in order, and then the fewest are skipped."""
+    if times[0].hasnans:
+        raise InputError("lags needs each row's time, but some are missing. Fill them in, or drop the rows.")
+    found = [_steps(own, series) for own in times]
+    merits = [
+        (_is_monotone(own, series), len(histories(steps, series, 1)))
+        for own, steps in zip(times, found, strict=True)
+    ]
+    best = [steps for steps, merit in zip(found, merits, strict=True) if merit == max(merits)]
+    if any((steps != best[0]).any() for steps in best):
+        raise InputError(
+            f"lags needs the rows' order, but in dates like {quoted(key(labels[0]))} the day may come first "
+            "or second. Write them like 2020-03-25, or convert them with pd.to_datetime(dayfirst=)."
+        )
+    return best[0]
+
+
+def _steps(times: pd.Index, series: np.ndarray) -> np.ndarray:
+    """On a regular grid, a skipped time is a skipped step. Otherwise only a very long interval is one."""
+    order = np.lexsort([_numbers(times), series])
+    times, within = times[order], np.diff(series[order]) == 0
+    intervals = np.diff(_numbers(times))
+    if not (positive := intervals[within & (intervals > 0)]).size:
+        return np.zeros(len(times), int)
+    unit = np.quantile(positive, _USUAL, method="lower")
+    if isinstance(times, pd.DatetimeIndex) and unit <= _DAY + _HOUR:
+        intervals = np.diff(_opening_hours(times, unit))
+    sizes = intervals / unit
+    if np.mean(np.abs(sizes - sizes.round())[within] < _OFF_GRID) < _REGULAR:
+        sizes = 1 + (sizes > _LONG_GAP * np.median(sizes[within]))
+    steps = np.empty(len(times), int)
+    steps[order] = np.r_[0, np.cumsum(np.where(within, sizes.round().clip(1, 1e6), 1))]
+    return steps
+
+
+def _opening_hours(times: pd.DatetimeIndex, unit: float) -> np.ndarray:
+    """Seconds on a clock that stops for weekends, holidays and nights, if no series has rows in those."""
+    local = times.tz_localize(None)
+    days, which = np.unique(local.to_numpy().astype("datetime64[D]"), return_inverse=True)
+    clock, counts = (local - local.normalize()).total_seconds(), np.bincount(local.day_of_week, minlength=7)
+    is_open = (counts > counts.max() / 10) | (np.arange(7) < 4)
+    length = unit if unit > _DAY / 2 else clock.max() - clock.min() + unit
+    nights = length <= _DAY - max(4 * _HOUR, 3 * unit)
+    between = np.busday_count(days[:-1], days[1:], weekmask=is_open).clip(1)
+    weekends = (between < np.diff(days).astype(int)).any()
+    if not (weekends or nights):
+        return _numbers(times)
+    short = between <= _LONG_GAP + 1
+    if weekends and np.sum(between[short] - 1) <= max(_HOLIDAYS * between[short].sum(), 1):
+        between[short] = 1
+    start = np.r_[0, np.cumsum(between)][which] * (length if nights else _DAY)
+    return start + (0 if unit > _DAY / 2 else clock.to_numpy())
+
+
+def _counted_steps(labels: pd.Index, series: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Row numbers that skip a few, as after `dropna`, show where a series is broken."""
+    if labels.dtype.kind not in "iu":
+        return counted
+    changes = pd.Series(labels.to_numpy(float)).groupby(series).diff().dropna()
+    if (changes <= 0).any():
         warn(
-            f"{found} {remedy}",
-            anonymous=f"lags takes the rows as a series, but their labels do not rise. {remedy}",
+            "lags takes the rows in the order given, oldest first, but their labels do not rise. If those "
+            'are times, say so with y.rename_axis("time"). Otherwise use reset_index(drop=True).'
         )
-    elif is_time and (long := steps > _LONG_GAP * np.median(steps)).any():
-        found = (
-            f"lags takes each row as one step after the last, but {long.sum()} steps are far longer than most"
-        )
-        remedy = 'To break the series there, put in a row of missing values and use missing="drop".'
-        warn(f"{found}: {place(steps.argmax())}. {remedy}", anonymous=f"{found}. {remedy}")
-
-
-def _moments(index: pd.Index) -> np.ndarray | None:
-    """As numbers, if the labels are dates or times. Only a date that begins with its year is sure."""
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
-        return index.asi8.astype(float)
-    if index.dtype.kind in "iuf" or not all(_DATE.fullmatch(key(label)) for label in index):
-        return None
-    moments = pd.to_datetime([*map(key, index)], format="ISO8601", utc=True, errors="coerce")
-    return None if moments.hasnans else moments.asi8.astype(float)
+    elif labels.name is None and (changes == 1).mean() > 0.5 and (series >= 0).all():
+        return labels.to_numpy(int)
+    return counted

@@ -9,17 +9,17 @@ import pandas as pd
 
 from .._errors import InputError
 from ..data.checks import check_constant
-from ..data.dataset import Dataset, new_data, new_groups
+from ..data.dataset import Dataset, new_data, new_series
 from ..data.interactions import checked_pairs
 from ..data.messages import quoted, warn
-from ..data.rows import Dropped, kept_places
-from ..data.series import check_times, histories, lagged_labels, times_of
+from ..data.rows import Dropped
+from ..data.series import histories, lagged_labels
 from ..data.transforms import fit_transforms, transformed
 from .conditions import stray_shifts
 from .factors import most_factors
 from .filling import drawn_values
 from .problem import Problem
-from .shared import are_replicates, by_group, factor_part, group_means, group_part
+from .shared import are_replicates, by_group, factor_part, group_means, group_part, panel_part
 
 _FEWEST_ROWS = 10  # that have all their past
 
@@ -31,23 +31,29 @@ def with_transform(data: Dataset, transform: Any) -> Dataset:
     return _shaped(data, transformed(transforms, y), transforms=transforms)
 
 
-def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
-    """`given` is the user's own `y`, whose index may tell the times. A row without its past is left out."""
+def with_lags(data: Dataset, lags: Any) -> Dataset:
+    """In the order of time. A row without its past is left out, as is the only row left of a group."""
     if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < len(data.y):
         raise InputError(
             f"lags={quoted(lags)}: give the number of earlier rows that may be parents, 0 or more and far "
             f"fewer than the {len(data.y)} rows."
         )
-    if not (lags := int(lags)):
+    if not (lags := int(lags)) or data.steps is None:
         return data
-    places, groups = kept_places(len(data.y), data.dropped), data.shaping.groups
-    history = histories(places, groups and groups.codes(), lags)
+    history = histories(data.steps, codes := data.group_codes, lags)
     if len(history) < _FEWEST_ROWS:
         raise InputError(
-            f"lags={lags} leaves {len(history)} of {len(places)} rows, since each needs {lags} unbroken rows "
-            f"before it{' in its group' * bool(groups)}. Give longer series, or fewer lags."
+            f"lags={lags} leaves {len(history)} of {len(data.y)} rows, since each needs the {lags} steps "
+            f"before it{' in its group' * (codes is not None)}. Give longer series, or fewer lags. If every "
+            "row is one step, whatever its time, leave the times out."
         )
-    check_times(times_of(given, data.individuals, places), history)
+    if codes is not None:
+        own = codes[history[:, 0]]
+        if len(history := history[np.bincount(own)[own] > 1]) < _FEWEST_ROWS:
+            raise InputError(
+                f"Under lags={lags} a group needs {lags + 2} rows in succession, or its level cannot be told "
+                "from its own past. Give fewer lags; or give each visit its own columns, in tiers."
+            )
     rows = history[:, 0]
     x = data.x.iloc[rows].copy()
 
@@ -61,6 +67,8 @@ def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
         responses=lagged_labels(data.responses, lags),
         covariates_of=data.covariates_of + ((),) * (lags * len(data.responses)),
         dropped=_dropped_but(data, rows),
+        steps=data.steps[rows],
+        sorted_from=data.places[rows] if (np.diff(rows) < 0).any() else None,
         intervened=widened(data.intervened),
         missing_y=widened(data.missing_y),
         missing_x=data.missing_x[rows] if data.missing_x is not None and data.missing_x[rows].any() else None,
@@ -76,7 +84,7 @@ def with_lags(data: Dataset, lags: Any, given: Any) -> Dataset:
 
 def _dropped_but(data: Dataset, rows: np.ndarray) -> Dropped:
     """`data.dropped`, once only these rows are kept."""
-    places, lost = kept_places(len(data.y), data.dropped), np.delete(np.arange(len(data.y)), rows)
+    places, lost = data.places, np.delete(np.arange(len(data.y)), rows)
     return data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True))
 
 
@@ -99,7 +107,7 @@ def without_groups(data: Dataset) -> Dataset:
     data = _filled_by_group(data, codes)
     if are_replicates(data, codes):
         return _merged(data, codes)
-    part, worth = group_part(data, codes)
+    part, worth = (panel_part if data.shaping.lags else group_part)(data, codes)
     return _shaped(data, data.y - part, removed=part, worth=worth)
 
 
@@ -219,10 +227,8 @@ def new_rows(data: Dataset, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, pd.
     values = transformed(data.shaping.transforms, pd.DataFrame(given, table.index, data.given_responses))
     if not (lags := data.shaping.lags):
         return given, values, table
-    places, groups = np.arange(len(given)), new_groups(data, y, x)
-    if not len(history := histories(places, groups and groups.codes(), lags)):
+    if not len(history := histories(*new_series(data, y, x), lags)):
         raise InputError(
             f"Under lags={lags} a row is predicted from the {lags} before it in its series. Give those too."
         )
-    check_times(times_of(y, table.index, places), history)
     return given[history[:, 0]], values[history].reshape(len(history), -1), table.iloc[history[:, 0]]

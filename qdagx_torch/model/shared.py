@@ -16,6 +16,7 @@ from ..data.dataset import Dataset
 from ..data.messages import listing, warn
 from ..data.profile import profile_of
 from ..data.wild import robust_scores, stand_ins_for
+from ..stats.panels import nickell_correction
 from ..stats.ranks import best_predictors, normal_scores, unit_columns
 from .basis import fit_basis
 from .factors import draw_factors
@@ -115,17 +116,38 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
     ratio of variances is the largest over all sums of responses, so a cause that many share in a group goes
     too. A covariate's effect on a row is left in it.
     """
-    (n, p), sizes = data.given_y.shape, np.bincount(codes)
-    scores, sds = _scaled(data)
+    (rest, sds), m = _beyond_covariates(data, codes), np.bincount(codes)[codes, None]
+    largest, usual = _variance_ratios(rest, codes)
+    left = (1 + m * usual) / (1 + m * largest)  # of a group's mean, in units of the variance within groups
+    shared = (1 - (1 + m * largest) ** -0.5) * group_means(rest, codes)[codes]
+    # Rows of small groups would be left with less spread, which the scores would take for a dependence.
+    part = (rest - (rest - shared) * np.sqrt(m / (m - 1 + left))) * sds
+    worth = 1 / np.mean(m * (m - 1 + left**2) / (m - 1 + left) ** 2)
+    return part + _varying_part(data, data.y - part, shared), float(worth)
+
+
+def panel_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
+    """The same under `lags`, where a row's past holds its group's level and random effects do not apply.
+
+    Each column loses its group's mean. That biases the lagged edges, and the present rows get the bias back.
+    """
+    (rest, sds), m = _beyond_covariates(data, codes), np.bincount(codes)[codes, None]
+    p, shared = len(data.given_responses), group_means(rest, codes)[codes]
+    left = rest - shared
+    correction, precision = nickell_correction(left[:, :p], left[:, p:], codes, np.asarray(data.steps))
+    left[:, :p] += left[:, p:] @ correction
+    part = (rest - left * np.sqrt(m / (m - 1))) * sds
+    return part + _varying_part(data, data.y - part, shared[:, :p]), float(precision * np.mean(1 - 1 / m))
+
+
+def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centred responses in robust sds, less what the covariates do within groups; and those sds."""
+    (n, p), (scores, sds) = data.given_y.shape, _scaled(data)
     levels = by_group(scores, None, codes).transform("median").to_numpy()
     tame = levels + (scores - levels).clip(-_TAME, _TAME)  # a far group must still lose all of its level
     tame -= tame.mean(axis=0)
-    free, (curves, _) = n - len(sizes), _curves(data.x)
-
-    def within(values: np.ndarray) -> np.ndarray:
-        return values - group_means(values, codes)[codes]
-
-    inside, moving = within(tame), within(curves)
+    free, (curves, _) = n - codes.max() - 1, _curves(data.x)
+    inside, moving = (values - group_means(values, codes)[codes] for values in (tame, curves))
     if (still := inside[:, :p].std(axis=0) < 1e-9).any() and free >= _FEWEST_REPEATS:
         raise InputError(
             f"The responses {listing(data.given_responses[still])} never vary within a group of groups. "
@@ -133,18 +155,7 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
         )
     wanted = [k for column in inside.T for k in telling_columns(moving, column, free)]
     chosen = pd.Series(wanted, dtype=int).value_counts().index[: free // _ROWS_PER_COLUMN].to_numpy()
-    explained = curves[:, chosen] @ np.linalg.lstsq(moving[:, chosen], inside)[0]
-    rest = tame - explained
-    # A series that only drifts would otherwise pass for a group's level.
-    largest, usual = _variance_ratios(beyond_the_past(rest, p), codes)
-
-    m = sizes[codes, None]
-    left = (1 + m * usual) / (1 + m * largest)  # of a group's mean, in units of the variance within groups
-    shared = (1 - (1 + m * largest) ** -0.5) * group_means(rest, codes)[codes]
-    # Rows of small groups would be left with less spread, which the scores would take for a dependence.
-    part = (rest - (rest - shared) * np.sqrt(m / (m - 1 + left))) * sds
-    worth = 1 / np.mean(m * (m - 1 + left**2) / (m - 1 + left) ** 2)
-    return part + _varying_part(data, data.y - part, shared[:, :p]), float(worth)
+    return tame - curves[:, chosen] @ np.linalg.lstsq(moving[:, chosen], inside)[0], sds
 
 
 def _mean_squares(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

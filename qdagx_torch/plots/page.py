@@ -53,7 +53,7 @@ def report(
     if everyone:
         wanted = np.arange(n)
     elif individuals is not None:
-        wanted = positions_of(dataset.individuals, individuals, "individuals", dataset.dropped)
+        wanted = positions_of(dataset.individuals, individuals, "individuals", dataset)
     fewest = 1 if everyone else FEWEST
     given = _comparisons(comparisons)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)

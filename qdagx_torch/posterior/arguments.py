@@ -10,9 +10,9 @@ import xarray as xr
 
 from .._errors import InputError
 from ..data.cells import keys
+from ..data.dataset import Dataset
 from ..data.interactions import with_pair_labels
 from ..data.messages import listing, warn
-from ..data.rows import Dropped
 from ..draws import Result
 
 SAME_LEVEL = 1e-6  # wide enough for 0.1 + 0.2, and for a level that went through float32
@@ -53,8 +53,9 @@ def position_of(labels: pd.Index, label: Any, name: str) -> int:
     return int(position)
 
 
-def positions_of(labels: pd.Index, wanted: Any, name: str, dropped: Dropped = ()) -> np.ndarray:
-    """The rows that a label, a list of labels or a boolean mask selects, passing over those `dropped`."""
+def positions_of(labels: pd.Index, wanted: Any, name: str, data: Dataset | None = None) -> np.ndarray:
+    """The rows that a label, a list of labels or a boolean mask selects, passing over `data.dropped`."""
+    dropped = data.dropped if data else ()
     place = {text: k for k, text in enumerate(keys([*labels, *(label for label, _ in dropped)]))}
     if isinstance(wanted, pd.Series) and pd.api.types.infer_dtype(wanted) == "boolean":
         _check_mask(labels, wanted.index, name, place)
@@ -67,7 +68,7 @@ def positions_of(labels: pd.Index, wanted: Any, name: str, dropped: Dropped = ()
         if len(items) not in (n, n + len(gone)):
             given = f", or {n + len(gone)} as before rows were dropped" if gone else ""
             raise InputError(f"{name} is a mask of length {len(items)}. It needs length {n}{given}.")
-        positions = np.flatnonzero(items if len(items) == n else np.delete(items, gone))
+        positions = np.flatnonzero(np.take(items, data.places) if data and len(items) > n else items)
     else:
         found = [
             place[text] if text in place else position_of(labels, item, name)

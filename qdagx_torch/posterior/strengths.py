@@ -81,7 +81,7 @@ def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str 
     table = problem.data.x if x is None else new_covariates(problem.data, x)
     places: Any = slice(None)
     if individuals is not None:
-        places = positions_of(table.index, individuals, name, problem.data.dropped if x is None else ())
+        places = positions_of(table.index, individuals, name, problem.data if x is None else None)
     if x is not None:
         return newcomers(problem, table.iloc[places])
     cohort = Cohort(problem.design, table, places)

@@ -130,11 +130,12 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         interventions=given.interventions,
         layer=given.layer,
         groups=given.groups,
+        timed=isinstance(given.lags, Integral) and int(given.lags) > 0,
         check_width=partial(check_width, **size, local=given.cluster is None),
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
     data = filled(options.with_transform(prepared, given.transform))
-    data = options.with_interactions(options.with_lags(data, given.lags, given.y), given.interactions)
+    data = options.with_interactions(options.with_lags(data, given.lags), given.interactions)
     known = given.order, given.tiers, given.forbidden, given.required
     stated = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(stated, data.responses, data.set_for_all)

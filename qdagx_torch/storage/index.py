@@ -85,7 +85,7 @@ def _with_labels_of(asked: Problem, stored: Problem) -> Problem:
     data = asked.data
     if data.y.shape != stored.data.y.shape:  # only one of the two merged replicates
         return stored
-    names = ("responses", "given_covariates", "dropped", "layer", "multi_index")
+    names = ("responses", "given_covariates", "dropped", "sorted_from", "layer", "multi_index")
     labelled = replace(
         stored.data,
         x=data.x_of(stored.data.x_numbers),

@@ -23,7 +23,7 @@ from . import older
 from .arrays import Arrays, fields_of, prefixed, under
 from .labels import decode_index, decode_label, encode_index, encode_label
 
-_MASKS = ("intervened", "missing_y", "missing_x")
+_BY_ROW = ("intervened", "missing_y", "missing_x", "steps", "sorted_from")
 _BASIS = ("values", "positions", "knots", "weights")
 _KNOTS = ("values", "scores")
 
@@ -68,7 +68,7 @@ def problem_header(problem: Problem) -> dict[str, Any]:
 def problem_arrays(problem: Problem) -> Arrays:
     data, design = problem.data, problem.design
     arrays: Arrays = {"y": data.y, "x": data.x_numbers, "centre": design.centre, "scale": design.scale}
-    arrays |= {name: getattr(data, name) for name in _MASKS}
+    arrays |= {name: getattr(data, name) for name in _BY_ROW}
     arrays |= {f"basis_{name}": [getattr(basis, name) for basis in design.bases] for name in _BASIS}
     arrays |= fields_of(problem.constraints) | fields_of(problem.profile, "profile_")
     if len(problem.stand_ins.rows):
@@ -118,7 +118,7 @@ def _dataset(header: dict[str, Any], arrays: Arrays) -> Dataset:
         layer=header["layer"],
         codes={response: tuple(labels) for response, labels in header.get("codes", ())},
         multi_index=header["multi_index"] and decode_index(header["multi_index"]),
-        **{name: arrays[name] for name in _MASKS if name in arrays},
+        **{name: arrays[name] for name in _BY_ROW if name in arrays},
     )
 
 
