@@ -97,24 +97,23 @@ def test_an_edge_in_the_upper_tail_is_found_there_alone():
     assert edges[["tau", "parent"]].values.tolist() == [[0.9, "cause"]]
 
 
-def test_an_edge_in_one_tail_is_found_although_some_chains_have_it_the_wrong_way_round():
+def test_an_edge_in_one_tail_is_found_although_its_direction_is_open():
     rng = np.random.default_rng(20)
     y = pd.DataFrame(rng.normal(size=(500, 4)), columns=["effect", "cause", "one", "other"])
     y["cause"] = rng.uniform(0, 3, 500)
     y["effect"] += y.effect.clip(lower=0) * y.cause
     fit = qd.fit(y, taus=(0.1, 0.9), draws=30, seed=0, progress=False)
-    assert fit.prevalence().sel(tau=0.9, parent="cause", child="effect") < 0.9
     assert fit.edges()[["tau", "parent", "direction_open"]].values.tolist() == [[0.9, "cause", True]]
 
 
 @pytest.mark.slow
-def test_the_chains_orders_respect_the_tiers_and_differ():
+def test_the_chains_share_one_order_that_respects_the_tiers():
     y = np.random.default_rng(0).normal(size=(200, 6)) + np.random.default_rng(1).normal(size=(200, 1))
     result = qd.fit(y, tiers=[[4], [0, 2], [1]], seed=0, **SHORT | {"chains": 5})._result
     np.testing.assert_array_equal(result.arcs, result.orders.arcs())
     assert (result.arcs >= result.problem.constraints.arcs).all()
     assert (result.arcs.sum(axis=(1, 2)) == 15).all()
-    assert len(np.unique(result.arcs, axis=0)) > 1
+    assert len(np.unique(result.arcs, axis=0)) == 1
 
 
 @pytest.mark.slow

@@ -167,7 +167,9 @@ def test_a_floor_does_not_join_its_neighbours(by_record):
     hidden = 0.9 * A + 0.5 * SHARP[0]
     seen = hidden.clip(np.quantile(hidden, 0.35))
     cause = seen if by_record else hidden
-    fitted = fit({"a": A, "b": seen, "c": cause + 0.5 * SHARP[1], "d": 0.5 * SHARP[2] - cause})
+    # As drawn, the two noises have a correlation of -0.08, which is enough for a weak edge.
+    noises = SHARP[1], SHARP[2] - np.corrcoef(SHARP)[1, 2] * SHARP[1]
+    fitted = fit({"a": A, "b": seen, "c": cause + 0.5 * noises[0], "d": 0.5 * noises[1] - cause})
     assert pairs(fitted) == {"ab", "bc", "bd"}
     drawn = fitted.sample(20, seed=0).sel(response="b")
     assert drawn.min() == seen.min() and (drawn == seen.min()).mean() == pytest.approx(0.35, abs=0.05)

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._jit import cached_jit
 
-NO_TILTS = np.zeros((0, 0))
 _BITS = 63  # the most responses from which a child's candidate sets are made
 
 
@@ -101,7 +100,6 @@ def bounds(arcs: np.ndarray, node: int, positions: np.ndarray) -> tuple[float, f
 def run_chain(
     table: Candidates,
     arcs: np.ndarray,
-    tilts: np.ndarray,
     positions: np.ndarray,
     heats: np.ndarray,
     uniforms: np.ndarray,
@@ -110,7 +108,6 @@ def run_chain(
 
     Args:
         arcs: (parent, child) bool: the pairs whose order is fixed. It may be empty.
-        tilts: (first, second): what an order's log weight gains from having a pair so. It may be empty.
         positions: Where the chain starts. They are moved in place.
         heats: A sweep gives every response a step, under the weights to the power of its heat.
         uniforms: (sweep, response).
@@ -119,7 +116,7 @@ def run_chain(
     p = len(positions)
     trace, visits = np.empty((len(heats), p)), np.empty((len(heats), p), np.int64)
     before, best, other_best = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(p, np.int64)
-    breaks, steps, links = np.empty(3 * p + 2), np.empty(3 * p + 2), np.empty((p, 2 * p), np.int64)
+    breaks, steps, links = np.empty(2 * p + 2), np.empty(2 * p + 2), np.empty((p, 2 * p), np.int64)
     takers = np.zeros(p, np.int64)  # how many children may take each response; `links` has them and its bits
     for child in range(p):
         before[child] = earlier(parents, child, positions, positions[child])
@@ -153,10 +150,6 @@ def run_chain(
                     break
                 breaks[count], steps[count], at = latest, scores[at] - scores[lesser], lesser
                 count += 1
-            for other in range(len(tilts)):
-                if tilts[other, node] != 0:
-                    breaks[count], steps[count] = positions[other], tilts[other, node]
-                    count += 1
 
             low, high = bounds(arcs, node, positions)
             new = positions[node] = _drawn(
@@ -216,7 +209,7 @@ def run_block(
     for weighting in range(len(scores)):
         table = candidates(sets, scores[weighting], ranked[weighting])
         for chain in range(weighting * restarts, (weighting + 1) * restarts):
-            positions, rows = run_chain(table, arcs, np.zeros((0, 0)), starts[chain], heats, uniforms[chain])
+            positions, rows = run_chain(table, arcs, starts[chain], heats, uniforms[chain])
             for sweep in range(trace.shape[1]):
                 for node in range(trace.shape[2]):
                     trace[chain, sweep, node] = positions[warm + sweep, node]

@@ -32,7 +32,7 @@ def offsets(library: Library, pool: np.ndarray, shape: np.ndarray, shapes: Shape
 
 
 def _inclusion(library: Library, places: np.ndarray) -> np.ndarray:
-    """(parent, child): the probability of the edge, given that its parent comes first."""
+    """(p, p), symmetric: the probability that a pair is joined, either way, over some orders."""
     p, rows = library.p, np.argsort(library.children, kind="stable")
     children, members = library.children[rows], library.members[rows]
     sizes, firsts = np.count_nonzero(members >= 0, axis=1), children.searchsorted(np.arange(p))
@@ -49,5 +49,5 @@ def _inclusion(library: Library, places: np.ndarray) -> np.ndarray:
         weights = np.exp(logs - np.maximum.reduceat(logs, firsts, axis=1)[:, children])
         shares = (weights / np.add.reduceat(weights, firsts, axis=1)[:, children]).sum(axis=0)
         density = (shares @ sizes / len(places) + 1) / (pairs + p / 2)  # the prior 2 / p is worth one edge
-    before = np.array([(column[:, None] < places).sum(axis=0) for column in places.T])
-    return np.minimum((shares @ library.edges()[rows]).reshape(p, p) / np.maximum(before, 1), 1)
+    edges = (shares @ library.edges()[rows]).reshape(p, p) / len(places)
+    return np.minimum(edges + edges.T, 1)

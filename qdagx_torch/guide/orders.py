@@ -22,6 +22,7 @@ class Doubt(IntEnum):
     OPPOSED = 4
     COARSE = 5
     CROWDED = 6
+    OUTVOTED = 7
 
 
 REASONS = {
@@ -32,6 +33,7 @@ REASONS = {
     Doubt.OPPOSED: "the likelihood and a second kind of score point opposite ways",
     Doubt.COARSE: "few distinct values, or many at a limit, can make an effect look like a cause",
     Doubt.CROWDED: "one end may have more parents than are scored together",
+    Doubt.OUTVOTED: "the other way is likelier for this pair alone, but does not fit the rest of the graph",
 }
 
 
@@ -63,6 +65,7 @@ class Orders:
         shape: int8: the `Shape` of the row's effect on the column; 0 if it is never a parent.
         offset: What the levels add to an edge's log prior odds.
         places: (chain, response) int32: each response's place in the order that a chain's levels run under.
+            The chains of a fit share one, unless an earlier release made it.
         sets: (set, most parents) int32: parent sets, padded with -1.
         losses: (set,) minus the mean log likelihood ratio of the set's child against its marginal law.
         starts: (chain, child) int32: the row of `sets` from which a chain's levels start.

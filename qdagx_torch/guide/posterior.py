@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from .._threads import in_threads
-from .chains import NO_TILTS, places_of, random_positions, ranking, run_block, run_chain
+from .chains import places_of, random_positions, ranking, run_block, run_chain
 from .library import WEIGHTINGS, Library
 
-KEPT = 4  # orders of each weighting, among which the levels' are chosen
+KEPT = 4  # orders of each weighting, from which the search for the levels' order starts
 # Some pairs turn only while a chain is hot, so short chains say more together than one long chain does.
 # Too short, they stay tangled, so each restart needs this much of `warmup`.
 _MOST_RESTARTS, _WARMUP_PER_RESTART = 2, 120
@@ -34,14 +34,17 @@ def _heats(library: Library, warm: int, cold: int) -> np.ndarray:
     return np.r_[np.geomspace(library.first_heat(), 1, warm + 1)[:-1], np.ones(cold)]
 
 
-def weighted_visits(library: Library, seed: int, warmup: int, progress: Callable[[float], None]) -> Visits:
-    """Annealed chains from random orders, under each weighting but the plain one."""
+def weighted_visits(library: Library, warmup: int, progress: Callable[[float], None]) -> Visits:
+    """Annealed chains from random orders, under each weighting but the plain one.
+
+    Like the search and the weightings they take no seed, so the order and the verdicts follow from the data.
+    """
     restarts, p = min(max(1, warmup // _WARMUP_PER_RESTART), _MOST_RESTARTS), library.p
     cold = max(KEPT, warmup // (_COLD * restarts))
     heats = _heats(library, max(1, warmup // (_WARM * restarts)), cold)
 
     def run(first: int) -> tuple[sparse.csr_array, np.ndarray]:
-        rng, count = np.random.default_rng([seed, 1, first]), _BLOCK * restarts
+        rng, count = np.random.default_rng([0, 1, first]), _BLOCK * restarts
         scores = library.scored.scores[:, 1 + first : 1 + first + _BLOCK].T.astype(float, order="C")
         starts, uniforms = random_positions(library.arcs, p, count, rng), rng.random((count, len(heats), p))
         trace, visits = np.empty((count, cold, p)), np.empty((count, cold, p), np.int64)
@@ -71,7 +74,7 @@ def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: i
             random_positions(library.arcs, library.p, 1, rng)[0],
             rng.random((len(heats), library.p)),
         )
-        visits[chain] = run_chain(table, library.arcs, NO_TILTS, start, heats, uniforms)[1][-draws:]
+        visits[chain] = run_chain(table, library.arcs, start, heats, uniforms)[1][-draws:]
 
     for _ in in_threads(run, range(chains if draws else 0), None):
         library.tick()

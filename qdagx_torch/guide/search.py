@@ -12,7 +12,7 @@ import numpy as np
 
 from .._threads import in_threads
 from .batches import MOST_PARENTS, tidied
-from .chains import NO_TILTS, Candidates, best_sets, random_positions, run_chain
+from .chains import Candidates, best_sets, random_positions, run_chain
 from .forecast import LEAST_PROMISE, Evidence, reinsert
 from .library import WEIGHTINGS, Library
 
@@ -57,7 +57,7 @@ def _proposals(library: Library, positions: np.ndarray, turn: int) -> tuple[np.n
         rng, own = np.random.default_rng([turn, search]), positions[search]
         table = library.under(1 + (turn * _SEARCHES + search) % WEIGHTINGS)
         if turn:
-            run_chain(table, library.arcs, NO_TILTS, own, _HEATS, rng.random((len(_HEATS), p)))
+            run_chain(table, library.arcs, own, _HEATS, rng.random((len(_HEATS), p)))
         order = np.argsort(own)
         for _ in range(1 if turn else _FIRST_PASSES):
             sets, shortfalls = reinsert(

@@ -9,15 +9,15 @@ from ..model.problem import Problem
 from .arithmetic import plain_arithmetic
 from .batches import CPU_VALUES, DEVICE_VALUES, MOST_THREADS
 from .chains import best_sets
+from .decision import decided_order, shares_under
 from .library import WEIGHTINGS, Library
 from .odds import offsets
 from .orders import MOST_ROWS, Orders
 from .posterior import KEPT, plain_visits, weighted_visits
-from .representatives import chain_orders
 from .search import SETS_PER_CHILD, explore
 from .shapes import find_shapes
 from .tables import make_tables, term_count
-from .verdict import judge
+from .verdict import judge, usual_flags
 
 _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
 
@@ -59,15 +59,14 @@ def find_orders(
     tables = make_tables(data, problem.profile, device)
     library = Library(tables, model, problem.constraints, report, data.shaping.worth)
     explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)), effort)
-    visited = weighted_visits(
-        library, seed, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share)
-    )
+    visited = weighted_visits(library, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share))
     verdict = judge(library, visited)
-    places = chain_orders(library, visited, verdict.wanted, verdict.edge, verdict.doubt, seed, chains)
+    order = decided_order(library, visited.places, verdict)
+    places, shares = np.tile(order, (chains, 1)), shares_under(library, order)
     starts = best_sets(library.under(0), places)
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
-    shapes, shape = find_shapes(problem, library, visited.shares.mean(axis=0), verdict.flags)
+    shapes, shape = find_shapes(problem, library, shares, usual_flags(library, shares))
     report(1.0)
     return Orders(
         edge=verdict.edge,

@@ -13,7 +13,6 @@ from .opinion import second_opinions
 from .orders import LEANING, SETTLED, Doubt, Shape, larger
 from .piles import explained_by_a_pile
 from .posterior import Visits
-from .representatives import representatives
 from .scores import RESCALED
 
 _CONFIDENCE = 0.95
@@ -26,16 +25,12 @@ _COARSE_TRUST = 0.25  # for a lone pair with a coarse end the likelihood is litt
 
 
 class Verdict(NamedTuple):
-    """As in `Orders`. `wanted` is the share of the chains that should have the row before the column,
-    and `flags` the commonest of `Scored.shapes`.
-    """
+    """As in `Orders`."""
 
-    wanted: np.ndarray
     edge: np.ndarray
     direction: np.ndarray
     low: np.ndarray
     doubt: np.ndarray
-    flags: np.ndarray
 
 
 class _Evidence(NamedTuple):
@@ -52,29 +47,25 @@ def judge(library: Library, visited: Visits) -> Verdict:
     edges = (visited.shares @ library.edges()).tocsc()
     edge = np.minimum(edges.mean(axis=0).reshape(p, p), 1)
     joined, fixed = edge + edge.T, library.allowed != library.allowed.T
-    flags = _usual_flags(library, shares)
+    flags = usual_flags(library, shares)
     direction, low = _by_likelihood(library, visited, edges, edge)
-    wanted, doubt = np.where(joined > 0.5, direction, visited.before), np.full((p, p), Doubt.FAINT, np.int8)
+    doubt = np.full((p, p), Doubt.FAINT, np.int8)
 
     ahead = np.nonzero((joined > 0.5) & ~fixed & larger(direction))
     evidence = _Evidence(joined[ahead], direction[ahead], low[ahead], flags[ahead])
-    wanted[ahead], direction[ahead], doubt[ahead] = _examined(library, shares, np.transpose(ahead), evidence)
-    wanted.T[ahead], direction.T[ahead], doubt.T[ahead] = (
-        1 - wanted[ahead],
-        1 - direction[ahead],
-        doubt[ahead],
-    )
+    direction[ahead], doubt[ahead] = _examined(library, shares, np.transpose(ahead), evidence)
+    direction.T[ahead], doubt.T[ahead] = 1 - direction[ahead], doubt[ahead]
     low = np.minimum(low, direction)
-    wanted[fixed] = direction[fixed] = low[fixed] = library.allowed[fixed]
+    direction[fixed] = low[fixed] = library.allowed[fixed]
     doubt[fixed] = Doubt.NONE
 
-    return Verdict(wanted, edge, direction, low, doubt, flags)
+    return Verdict(edge, direction, low, doubt)
 
 
 def _examined(
     library: Library, shares: np.ndarray, ends: np.ndarray, evidence: _Evidence
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`wanted`, `direction` and `doubt` for the arrows that the likelihood favours. `ends` is (arrow, 2)."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """`direction` and `doubt` for the arrows that the likelihood favours. `ends` is (arrow, 2)."""
     joined, direction, low, flags = evidence
     arrows = _usual_sets(library, shares, ends)
     coarse, coarse_child = library.tables.coarse[ends.T]
@@ -82,15 +73,13 @@ def _examined(
     # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
     curved = (flags & (Shape.CURVE | Shape.SPREAD) > 0) | (~robust & (flags & RESCALED > 0))
     asked = np.flatnonzero(curved | coarse | coarse_child)
-    wanted, opposed, piled = direction.copy(), np.zeros_like(coarse), np.zeros_like(coarse)
-    wanted[asked], opposed[asked] = _weighed(library, [arrows[k] for k in asked], direction[asked])
+    opposed, piled = np.zeros_like(coarse), np.zeros_like(coarse)
+    direction[asked], opposed[asked] = _weighed(library, [arrows[k] for k in asked], direction[asked])
     suspect = np.flatnonzero(robust & ~coarse & ~opposed & (flags != Shape.LINE))
     piled[suspect] = explained_by_a_pile(library, [arrows[k] for k in suspect], _CONFIDENCE)
     full = np.bincount(library.children, shares * (library.members[:, -1] >= 0))
     crowded = full[ends[:, 0]] > _CROWDED_SHARE
-    wanted = wanted.clip(1 - LEANING, np.where(coarse | crowded, LEANING, 1))
-    # A pile is only a suspicion. Chains that took the other way for it would lose an edge that fits one way.
-    direction = np.where(piled, np.minimum(wanted, LEANING), wanted)
+    direction = direction.clip(1 - LEANING, np.where(coarse | crowded | piled, LEANING, 1))
     reasons = {
         Doubt.COARSE: coarse | piled | (coarse_child & robust & ~opposed & (low < _INTO_COARSE)),
         Doubt.CROWDED: crowded,
@@ -99,7 +88,7 @@ def _examined(
         Doubt.FRAGILE: ~robust | (direction < SETTLED),
         Doubt.FAINT: joined < _FIRMLY_JOINED,
     }
-    return wanted, direction, np.select(list(reasons.values()), list(reasons), Doubt.NONE)
+    return direction, np.select(list(reasons.values()), list(reasons), Doubt.NONE)
 
 
 def _by_likelihood(
@@ -108,7 +97,11 @@ def _by_likelihood(
     """`direction` and `low` before any second opinion. `edges` is `edge` under each weighting, flattened."""
     p, joined = len(edge), edge + edge.T
     direction, low = np.divide(edge, joined, out=np.full((p, p), 0.5), where=joined > 0), np.zeros((p, p))
-    places = representatives(visited.places, visited.before, joined * (joined > 0.5), 1)[0]
+    first, second = np.nonzero(joined > 0.5)
+    agreement = (visited.places[:, first] < visited.places[:, second]) @ (joined * visited.before)[
+        first, second
+    ]
+    places = visited.places[agreement.round(9).argmax()]
     ahead = np.nonzero(graph := (joined > 0.5) & (places[:, None] < places))
     if not graph.any():
         return direction, low
@@ -154,7 +147,7 @@ def _usual_sets(library: Library, shares: np.ndarray, ends: np.ndarray) -> list[
     return arrows
 
 
-def _usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
+def usual_flags(library: Library, shares: np.ndarray) -> np.ndarray:
     """(parent, child): the commonest of `Scored.shapes`."""
     rows, slots = np.nonzero((library.members >= 0) & (shares > 0)[:, None])
     flags, votes = (

@@ -52,6 +52,12 @@ class Arrows(NamedTuple):
         forward = self.shown[first, second]
         return np.where(forward, first, second), np.where(forward, second, first)
 
+    def within(self, possible: np.ndarray) -> "Arrows":
+        """With each pair of which only one way is possible shown that way. One that this turns is open."""
+        shown = np.where(possible != possible.T, possible, self.shown)
+        outvoted = (shown != self.shown) & (self.doubt == Doubt.NONE)
+        return self._replace(shown=shown, doubt=np.where(outvoted, Doubt.OUTVOTED, self.doubt))
+
     def reasons(self, parent: np.ndarray, child: np.ndarray) -> np.ndarray:
         return np.array(
             [_TEXTS.get(code, _UNKNOWN) for code in self.doubt[parent, child].tolist()], dtype=str
@@ -64,7 +70,8 @@ def scored_arrows(result: Result, orders: Orders) -> Arrows:
     fixed = allowed != allowed.T
     direction = np.where(fixed, allowed, orders.direction.astype(float))
     low = np.where(fixed, allowed, orders.low.astype(float))
-    return Arrows(larger(direction), direction, low, np.where(fixed, Doubt.NONE, orders.doubt))
+    arrows = Arrows(larger(direction), direction, low, np.where(fixed, Doubt.NONE, orders.doubt))
+    return arrows.within(allowing(result) > 0)
 
 
 def allowing(result: Result) -> np.ndarray:
@@ -84,11 +91,11 @@ def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
     direction = np.divide(rate, rate + rate.T, out=np.full(rate.shape, 0.5), where=compared)
     faint = scored.doubt == Doubt.FAINT
     return Arrows(
-        np.where(faint, larger(rate), scored.shown),
+        np.where(faint & (rate != rate.T), rate > rate.T, scored.shown),
         np.where(faint, direction.clip(1 - LEANING, LEANING), scored.direction),
         np.where(faint, 0, scored.low),
         scored.doubt,
-    )
+    ).within(counts > 0)
 
 
 def missed_pairs(orders: Orders) -> np.ndarray:

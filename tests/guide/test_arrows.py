@@ -111,14 +111,20 @@ def test_the_first_chains_do_not_depend_on_how_many_follow():
     assert (few.low <= few.direction).all()
 
 
-def test_the_chains_share_each_open_pair_as_its_probability_does():
-    y = np.random.default_rng(0).normal(size=(300, 12))
-    y[:, 1::2] += y[:, ::2]
-    few, many = (orders_of(y, chains=chains) for chains in (17, 32))
-    np.testing.assert_array_equal(few.places, many.places[:17])
-    joined = many.edge + many.edge.T > 0.9
-    assert joined.sum() == 12
-    assert np.abs(many.arcs()[:16].mean(axis=0) - many.direction)[joined].max() < 1 / 16
+@pytest.mark.parametrize("seed", range(3))
+def test_one_order_serves_all_chains_and_seeds_and_makes_no_collider_of_a_normal_path(seed):
+    y = np.random.default_rng(seed).normal(size=(400, 8))
+    for k in range(1, 8):
+        y[:, k] += 0.8 * y[:, k - 1]
+    places = np.r_[orders_of(y, chains=3).places, orders_of(y, seed=1).places]
+    assert (places == places[0]).all()
+    assert (np.diff(np.sign(np.diff(places[0]))) >= 0).all()  # no response follows both its neighbours
+
+
+def test_the_order_keeps_every_settled_arrow():
+    orders = orders_of(linear_graph(np.random.default_rng(0).laplace(size=(300, 10)), 0)[0])
+    assert settled(orders).sum() > 5
+    assert orders.arcs()[0][settled(orders)].all()
 
 
 def test_units_change_nothing():

@@ -10,8 +10,6 @@ from scipy.special import logsumexp
 
 from qdagx_torch.guide import chains
 from qdagx_torch.guide.batches import as_array
-from qdagx_torch.guide.posterior import share_before
-from qdagx_torch.guide.representatives import representatives
 
 P = 5
 ORDERS = np.array(list(itertools.permutations(range(P))))  # as places
@@ -48,9 +46,9 @@ def enumerated(scores, arcs):
     return np.exp(weights - logsumexp(weights)), best
 
 
-def long_chain(table, p, sweeps, tilts=chains.NO_TILTS):
+def long_chain(table, p, sweeps):
     rng = np.random.default_rng(0)
-    return chains.run_chain(table, FREE, tilts, rng.random(p), np.ones(sweeps), rng.random((sweeps, p)))
+    return chains.run_chain(table, FREE, rng.random(p), np.ones(sweeps), rng.random((sweeps, p)))
 
 
 def p_value(run_chain, scores, arcs, count):
@@ -60,7 +58,7 @@ def p_value(run_chain, scores, arcs, count):
     heats = np.r_[np.geomspace(0.1, 1, 5), np.ones(25)]
     ends = chains.random_positions(arcs, P, count, rng)
     for positions in ends:
-        run_chain(table, arcs, chains.NO_TILTS, positions, heats, rng.random((len(heats), P)))
+        run_chain(table, arcs, positions, heats, rng.random((len(heats), P)))
     seen = np.bincount([number[tuple(places)] for places in chains.places_of(ends)], minlength=len(ORDERS))
     expected = count * enumerated(scores, arcs)[0]
     assert not seen[expected == 0].any()
@@ -102,14 +100,6 @@ def test_the_check_catches_a_planted_fault(fault, caught):
     assert (p_value(planted, random_scores(0), FREE, 600) < 1e-3) == caught
 
 
-def test_tilts_multiply_the_weights_of_orders():
-    scores, gains = random_scores(4), np.random.default_rng(4).normal(0, 0.7, (P, P))
-    before = ORDERS[:, :, None] < ORDERS[:, None, :]
-    exact = enumerated(scores, FREE)[0] * np.exp((gains * before).sum(axis=(1, 2)))
-    trace, _ = long_chain(table_of(KEYS, scores), P, 100_000, gains - gains.T)
-    np.testing.assert_allclose(share_before(trace), np.average(before, axis=0, weights=exact), atol=0.015)
-
-
 def test_each_order_has_the_best_sets_that_it_allows():
     table = table_of(KEYS, scores := random_scores(3))
     np.testing.assert_array_equal(chains.best_sets(table, ORDERS), enumerated(scores, FREE)[1])
@@ -132,13 +122,3 @@ def test_a_child_keeps_the_63_best_of_more_candidate_parents():
     np.testing.assert_allclose(shares[:64], exact / exact.sum(), atol=0.02)
     assert shares[63] > 0
     assert not shares[64:].any()
-
-
-def test_a_few_orders_stand_for_all_better_than_chance_does():
-    rng = np.random.default_rng(0)
-    places = np.argsort(np.argsort(np.arange(8) + rng.normal(0, 3, (1000, 8)), axis=1), axis=1)
-    wanted = share_before(places)
-    chosen = representatives(places, wanted, np.ones((8, 8)), 16)
-    by_chance = [np.abs(share_before(rng.permutation(places)[:16]) - wanted).mean() for _ in range(50)]
-    assert np.abs(share_before(chosen) - wanted).mean() < min(by_chance)
-    np.testing.assert_array_equal(representatives(places, wanted, np.ones((8, 8)), 4), chosen[:4])

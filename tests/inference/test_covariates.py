@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 import qdagx_torch as qd
-from qdagx_torch.guide.orders import Doubt
-from tests.posterior.handmade import make_result, with_orders
+from tests.posterior.handmade import make_result
 from tests.posterior.worlds import TAUS, claims, covariates, fit_of, skewed
 
 
@@ -50,14 +49,6 @@ def test_covariate_effects_do_not_pay_for_an_open_direction(varying):
     assert len(varying.covariate_effects(1)) == 7
     varies = varying.edges().set_index("child")["varies"]
     assert varies[["b", "c"]].min() > 0.99 > 0.3 > varies[["d", "e"]].max()
-
-
-def test_an_overruled_arrow_is_tested_as_it_is_shown():
-    rng = np.random.default_rng(0)
-    x, (a, noise) = covariates(rng), rng.standard_normal((2, 300))
-    result = fit_of({"b": x["arm"] * a + noise, "a": a}, x)._result
-    fit = qd.Fit(with_orders(result, {("a", "b"): (0.6, Doubt.OPPOSED)}))
-    assert claims(fit.covariate_effects()) == {("a", "b", "arm")}
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ def known_fit(*, chains=8, draws=5):
 def ordered_fit():
     """`known_fit` with a posterior over orders.
 
-    A -> B is settled and C - D open. A -> E is faint, and the scores show B -> C the other way, as open. They
+    A -> B is settled and C - D open. A -> E is faint, and the scores lean against B - C. They
     also relate B -> D and D - E, which no level joins.
     """
     arrows = {

@@ -50,7 +50,7 @@ def test_only_a_settled_arrow_has_a_head(known, ordered, individual):
 
 
 def test_an_overruled_arrow_keeps_its_sign_and_its_curve(ordered):
-    assert arrows(plots.graph(ordered, tau=0.9))[C, B] == ("negative", True)
+    assert arrows(plots.graph(ordered, tau=0.9))[B, C] == ("negative", True)
     ax = plots.curve(ordered, C, B, tau=0.9)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), -0.8)
     assert ax.get_title() == f"{B} — {C}, τ = 0.9\ndirection open: drawn as the effect of {B} on {C}"

@@ -115,12 +115,12 @@ def test_only_the_chosen_individuals_are_in_the_file(known, tmp_path):
     assert varying["sign"] == "both signs"  # still judged on everyone
 
 
-def test_an_overruled_arrow_is_in_the_units_of_the_way_shown(ordered, tmp_path, monkeypatch):
+def test_an_open_arrow_has_the_numbers_of_its_row(ordered, tmp_path, monkeypatch):
     monkeypatch.setattr("qdagx_torch.plots.page._MOST_ROWS", 1)
     text, data = written(ordered, tmp_path, individuals="all")
-    (edge,) = [edge for edge in data["levels"][2]["edges"] if edge["turned"]]
-    row = ordered.edges(tau=0.9).set_index(["parent", "child"]).loc[C, B]
-    assert (edge["parent"], edge["sign"], data["reasons"][edge["reason"]]) == (2, "negative", row["reason"])
+    (edge,) = [edge for edge in data["levels"][2]["edges"] if edge["parent"] == 1]
+    row = ordered.edges(tau=0.9).set_index(["parent", "child"]).loc[B, C]
+    assert (edge["parent"], edge["sign"], data["reasons"][edge["reason"]]) == (1, "negative", row["reason"])
     np.testing.assert_allclose(
         (2 * unpacked(edge["b"], data) - 1) * edge["reach"], row["strength"], rtol=1e-3
     )

@@ -112,14 +112,13 @@ def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path)
     for person in ("Everyone", PEOPLE[40]):
         page.select_option("#individual", label=person)
         heads = [edge.get_attribute("data-id") for edge in page.locator(".edge:has(.head)").all()]
-        assert (heads, set(drawn(page))) == (["0 1"], {(A, B), (C, B), (C, D)})
+        assert (heads, set(drawn(page))) == (["0 1"], {(A, B), (B, C), (C, D)})
     reason = REASONS[Doubt.OPPOSED]
-    assert tooltip(page, "1 2") == f"{C} — {B}: {reason}"
+    assert tooltip(page, "1 2") == f"{B} — {C}: {reason}"
     assert tooltip(page, 1) == f"{B}: 1 in, 0 out, 1 open"
     assert reason in page.inner_text("#main-edges")
     page.locator("#edges tbody tr", has_text=reason).click()
     assert reason in page.inner_text("#detail")
-    assert "converted from the reverse" in page.inner_text("#detail")
     assert f"{reason}\t1\tLook for a hidden cause" in page.inner_text("#reasons")
 
 

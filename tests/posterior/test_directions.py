@@ -71,20 +71,16 @@ def test_a_doubt_from_a_later_release_is_still_a_doubt():
     assert fit.edges()["direction_open"].item()
 
 
-def test_an_overruled_arrow_takes_its_numbers_from_the_way_that_the_chains_carry():
-    y = Y.assign(y1=Y["y1"] + 0.5 * Y["y0"])
-    y = y.assign(y2=10 * (y["y2"] + y["y1"] + 3 * y["y0"]))
-
-    def slope(child, parent):
-        return np.linalg.lstsq(np.column_stack([y[parent], y["y0"], np.ones(60)]), y[child])[0][0]
-
-    result = make_result(y, None, lambda *_: {("y1", "y2"): slope("y2", "y1"), ("y0", "y2"): 30.0})
-    fit = qd.Fit(with_orders(result, {("y2", "y1"): (0.6, Doubt.OPPOSED)}))
-    for table in (fit.edges(), fit.individual_edges(individuals="id3")):
-        row = table.set_index(["parent", "child"]).loc["y2", "y1"]
-        np.testing.assert_allclose([row["probability"], row["strength"]], [1, slope("y1", "y2")])
-    assert fit.graph().edges["y2", "y1"]["prevalence"] == 1
-    assert fit.order().index("y1") < fit.order().index("y2")  # so that predictions keep the edge
+@pytest.mark.parametrize("orders", [[FORWARD] * 2, [FORWARD, BACKWARD]])
+@pytest.mark.parametrize(("doubt", "shown"), [(Doubt.OPPOSED, Doubt.OPPOSED), (Doubt.NONE, Doubt.OUTVOTED)])
+def test_an_arrow_that_no_draw_has_is_shown_as_the_draws_have_it_and_open(orders, doubt, shown):
+    result = make_result(
+        Y, None, lambda _, chain, __: {("y1", "y2"): 0.7} if orders[chain] == FORWARD else {}
+    )
+    fit = qd.Fit(with_orders(result, {("y2", "y1"): (0.9, doubt)}, orders))
+    row = fit.edges(1).iloc[0]
+    assert row[["parent", "child", "reason"]].tolist() == ["y1", "y2", REASONS[shown]]
+    assert row[["direction_probability", "strength"]].tolist() == pytest.approx([0.1, 0.7])
 
 
 def test_a_faint_pair_points_the_way_with_the_higher_rate_not_the_most_draws():
@@ -135,7 +131,7 @@ def test_directions_list_what_the_scores_or_any_level_relate():
         return {("y0", "y1"): 0.5} | ({("y3", "y4"): 0.5} if level and (chain or draw) else {})
 
     arrows = {
-        ("y1", "y0"): (0.7, Doubt.OPPOSED, 0),
+        ("y0", "y1"): (0.7, Doubt.OPPOSED, 0),
         ("y1", "y2"): (0.99, Doubt.NONE, Shape.CURVE | Shape.SPREAD),
         ("y0", "y4"): (0.99, Doubt.NONE),
     }
@@ -145,7 +141,7 @@ def test_directions_list_what_the_scores_or_any_level_relate():
     table = qd.Fit(result).directions()
     assert list(table) == COLUMNS
     assert table.to_numpy().tolist() == [
-        ["y1", "y0", 1, 0.7, True, REASONS[Doubt.OPPOSED], "curve"],
+        ["y0", "y1", 1, 0.7, True, REASONS[Doubt.OPPOSED], "curve"],
         ["y3", "y4", 15 / 16, 0.5, True, REASONS[Doubt.FAINT], "line"],
         ["y1", "y2", 0.8, 0.99, False, "", "curve, spread"],
     ]
@@ -178,8 +174,8 @@ def test_empty_tables_keep_their_columns_and_types(ordered):
 
 def test_directions_keep_odd_labels():
     y = Y.set_axis(pd.Index([1, "1", ("a", 2), 2.5, "reason"], tupleize_cols=False), axis=1)
-    result = with_orders(make_result(y, None, lambda *_: {}), {(("a", 2), 1): (1, Doubt.NONE)})
-    assert pairs(qd.Fit(result).directions()) == [(("a", 2), 1)]
+    result = with_orders(make_result(y, None, lambda *_: {}), {(1, ("a", 2)): (1, Doubt.NONE)})
+    assert pairs(qd.Fit(result).directions()) == [(1, ("a", 2))]
 
 
 def test_an_open_pair_is_shared_once_however_the_chains_split():
@@ -195,22 +191,23 @@ def test_an_open_pair_is_shared_once_however_the_chains_split():
 
 def test_the_order_respects_settled_arrows_that_no_level_has():
     arrows = {("y4", "y2"): (0.99, Doubt.NONE, Shape.SPREAD), ("y2", "y0"): (0.99, Doubt.NONE, Shape.CURVE)}
-    result = with_orders(make_result(Y, None, lambda *_: {("y0", "y4"): 0.5}), arrows)
+    result = with_orders(make_result(Y, None, lambda *_: {("y0", "y4"): 0.5}), arrows, [FORWARD, BACKWARD])
     assert [label for label in qd.Fit(result).order() if label in ("y0", "y2", "y4")] == ["y4", "y2", "y0"]
     assert qd.Fit(dataclasses.replace(result, orders=None)).order()[-1] == "y4"
 
 
 def test_an_open_arrow_gives_way_in_a_cycle_and_graphs_carry_the_reason(tmp_path):
     def draw(level, chain, draw):
-        return dict.fromkeys([("y0", "y1"), ("y1", "y2"), ("y0", "y2"), ("y3", "y4"), ("y2", "y3")], 0.5)
+        forward = [("y0", "y1"), ("y1", "y2"), ("y0", "y2"), ("y3", "y4"), ("y2", "y3")]
+        return dict.fromkeys(forward if chain < 15 else [("y2", "y0"), ("y3", "y2")], 0.5)
 
     arrows = dict.fromkeys([("y0", "y1"), ("y1", "y2"), ("y3", "y2")], (0.92, Doubt.NONE))
-    fit = split_fit(draw, 16, arrows | {("y2", "y0"): (0.99, Doubt.OPPOSED)})
+    fit = split_fit(draw, 15, arrows | {("y2", "y0"): (0.99, Doubt.OPPOSED)})
     expected = dict.fromkeys(arrows, "") | {("y3", "y4"): REASONS[Doubt.FAINT]}
     assert nx.get_edge_attributes(fit.graph(), "reason") == expected
     fit.export(tmp_path / "graph.graphml")
     assert nx.get_edge_attributes(nx.read_graphml(tmp_path / "graph.graphml"), "reason") == expected
-    own = fit.graph(individual="id0")
+    own = fit.graph(individual="id0", rule="draw")
     assert [ends for ends, edge in own.edges.items() if not edge["direction_open"]] == list(arrows)[:2]
     assert own.edges["y0", "y2"]["reason"] == REASONS[Doubt.OPPOSED]
     assert "against the settled" in own.edges["y2", "y3"]["reason"]

@@ -209,7 +209,7 @@ def test_levels_with_graphs_of_their_own_are_separate_models():
 
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_fits_answer(version):
-    fit = qd.load(Path(__file__).with_name(f"format{version}.nc"))
+    fit = qd.load(Path(__file__).parents[1] / "posterior" / f"format{version}.nc")
     y = fit._result.problem.data.y
     assert np.allclose(pooled(fit.sample(20, seed=0)).std(), y.std(axis=0), rtol=0.25)
     edge = fit.edges().iloc[0]
