@@ -16,7 +16,7 @@ from ._files import PathLike, as_path
 from .data.interactions import with_pair_labels
 from .data.messages import warn
 from .draws import Result
-from .inference import contrasts, covariates, subtypes
+from .inference import cohorts, contrasts, covariates, subtypes
 from .inference.assumptions import finding_lines, findings_table, without_individuals
 from .inference.evidence import Evidence
 from .model.options import knowledge_of, new_rows, options_of
@@ -268,7 +268,7 @@ class Fit:
         for level, edges in self._selected(levels, fdr).items():
             table = covariates.effect_table(self._evidence, level, edges, effect)
             tables.append(
-                covariates.with_parts(self._evidence, level, edges, table[table["q_value"] <= fdr], effect)
+                covariates.with_parts(self._evidence, level, table[table["q_value"] <= fdr], effect)
             )
         return level_table(self._result, tables, levels)
 
@@ -346,7 +346,7 @@ class Fit:
         one = cohort_of(result, first, name="first")
         other = cohort_of(result, second, name="second")
         self._evidence.warn_of_lost_rows()
-        tables = contrasts.group_tables(self._evidence, self._selected(levels), (one, other), quantity, mass)
+        tables = contrasts.group_tables(self._evidence, levels, (one, other), quantity, mass)
         return level_table(result, tables, levels)
 
     def compare_levels(
@@ -605,7 +605,7 @@ class Fit:
         return [self._details[level, fdr] for level in levels]
 
 
-def compare(first: Fit, second: Fit) -> pd.DataFrame:
+def compare(first: Fit, second: Fit, *, mass: float = 0.9) -> pd.DataFrame:
     """How the edges differ between two fits of different individuals, at each level that both have.
 
     Returns:
@@ -616,7 +616,7 @@ def compare(first: Fit, second: Fit) -> pd.DataFrame:
         if not isinstance(fit, Fit):
             raise InputError(f"{name} is a {type(fit).__name__}. Give a Fit, as `fit` or `load` returns it.")
         fit._evidence.warn_of_lost_rows()
-    return contrasts.cohort_table(first._result, second._result)
+    return cohorts.cohort_table(first._evidence, second._evidence, fraction(mass, "mass"))
 
 
 def load(path: PathLike) -> Fit:

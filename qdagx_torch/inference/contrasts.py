@@ -1,82 +1,130 @@
-"""How edges differ between two groups of individuals, two levels, or two cohorts."""
+"""How edges differ between two groups of individuals, or between two levels.
+
+A row's estimates, interval and test all come from one refit of its child.
+"""
 
 import dataclasses
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from .._errors import InputError
-from .._threads import in_threads
 from ..data.messages import listing, warn
 from ..draws import Result
-from ..model.options import options_of
 from ..model.problem import Problem
-from ..model.shapes import Shapes
-from ..posterior.arguments import SAME_LEVEL, labelled_table, position_table
-from ..posterior.strengths import (
-    Cohort,
-    Edge,
-    carried,
-    draw_numbers,
-    edge_at,
-    edge_blocks,
-    edges_at,
-    pooled_draws,
-    unit,
-)
-from .bends import bends
-from .covariates import effect_table
-from .evidence import Ends, Evidence, Family, Skeleton, adjusted, ends_of, support
-from .interactions import NOTHING, Finding, Interactions, plainness_of
-from .regression import SMOOTHING, ChildData, Regression, child_data, stacked
-from .shapes import linear_shapes
+from ..posterior.strengths import Cohort, Edge, draw_numbers, edge_at, edge_blocks, pooled_draws
+from ..stats.multiple import benjamini_hochberg, under_empirical_null
+from ..stats.projection import squares, tamed
+from ..stats.quantile import Levels
+from .evidence import LIKELY, Ends, Evidence, Family, ends_of, selection_weights
+from .interactions import KINDS, Interactions
+from .probes import contrast
+from .regression import ChildData, Estimate
 
 QUANTITIES = ("coefficient", "prevalence")
+ESTIMATES = ["first", "second", "difference", "lower", "upper", "probability"]
 
-_COLUMNS = ["parent", "child", "first", "second", "difference", "lower", "upper", "probability"]
-_RESERVE = 0.5
+_RESERVE = 0.5  # see `selection_weights`
 _MOST_CHANGES = 3  # of group along a covariate: one cut, a band, or two bands
 _PLAINLY = 10  # an edge that varies, but with which covariate is unknown, needs a q-value this much smaller
-_ORDINARY, _FEW_TESTS, _MOST_INFLATION = 3.0, 10, 1.7  # see `_inflation`
 _HINT = 0.01  # a q-value
-_BENT = 0.02  # a p-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
-_Tests = dict[Ends, tuple[Finding, float]]  # with how plain the edge is
+Rows = dict[str, np.ndarray]  # a family's: `ESTIMATES`, `p_value`, `plainness` and `reason`
 
 
-def _cohort_draws(result: Result, edge: Edge, cohort: Cohort, quantity: str) -> np.ndarray:
-    """(pooled draws,) the cohort's mean of b, or the share of it that has the edge."""
-    sums = np.zeros(len(edge.rows))
-    for block in edge_blocks(result, edge, cohort):
-        sums += block.on.sum(axis=0) if quantity == "prevalence" else block.b.sum(axis=0) * unit(result, edge)
-    values = np.zeros(pooled_draws(result))
-    values[draw_numbers(result, result.levels.edges[edge.child], edge.rows)] = sums / len(cohort)
-    return values
+def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
+    """The columns `ESTIMATES`. They are NaN where the data cannot tell."""
+    values = (
+        first,
+        first - difference.value,
+        difference.value,
+        *difference.bounds(mass),
+        1 - difference.p_values / 2,
+    )
+    return dict(zip(ESTIMATES, np.where(difference.error > 0, values, np.nan), strict=True))
 
 
-def difference_table(
-    result: Result, sides: Sequence[Side], quantity: str, mass: float, only: Container[Ends] | None = None
-) -> pd.DataFrame:
-    """A row for each edge that is ever on, on either of two sides, or `only` some. Labels are positions.
+def untested(count: int) -> Rows:
+    rows = dict.fromkeys(ESTIMATES, np.full(count, np.nan))
+    return rows | {"p_value": np.ones(count), "plainness": np.zeros(count), "reason": np.full(count, "")}
 
-    Two levels' draws are paired within a chain, whose levels share their directions.
+
+def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.ndarray) -> pd.DataFrame:
+    """What was `found` of the edges in a (parent, child) mask, with their q-values. Labels are positions.
+
+    Among many alike responses, each fit picks the parents that chance favours at its level or in its cohort,
+    which spreads the statistics of all. So their bulk sets the null law.
     """
-    rows = []
-    for ends in dict.fromkeys(edge[1:3] for level, _ in sides for edge in edges_at(result, level)):
-        if only is not None and ends not in only:
-            continue
-        first, second = (_cohort_draws(result, edge_at(result, k, *ends), who, quantity) for k, who in sides)
-        difference = first - second
-        # Two means of one constant differ by rounding, and always the same way.
-        difference[np.abs(difference) <= 1e-9 * np.abs(first)] = 0
-        bounds = np.quantile(difference, [(1 - mass) / 2, (1 + mass) / 2])
-        sure = np.mean(difference * np.sign(difference.mean()) > 0)
-        rows.append([*ends, first.mean(), second.mean(), difference.mean(), *bounds, sure])
-    table = position_table(rows, _COLUMNS)
-    return table.iloc[np.lexsort([-table["difference"].abs(), -table["probability"]])]
+    ends = np.reshape([(j, h) for h, parents, count in families for j in parents[:count]], (-1, 2)).astype(
+        int
+    )
+    parts = [
+        {name: rows[name][: own.tested] for name in rows} for own, rows in zip(families, found, strict=True)
+    ]
+    columns = {
+        name: np.concatenate([empty, *(rows[name] for rows in parts)]) for name, empty in untested(0).items()
+    }
+    table = pd.DataFrame({"parent": ends[:, 0], "child": ends[:, 1], **columns})[wanted[*ends.T]]
+    responses = len(wanted)
+    p_values = under_empirical_null(table.pop("p_value").to_numpy())
+    # One level selects an edge for certain only if it stands well above the largest of all pairs' errors.
+    largest = np.sqrt(2 * np.log(max(responses * (responses - 1) / 2, 6)))
+    weights = selection_weights(ndtr(table.pop("plainness").to_numpy() - 1 - largest), responses, _RESERVE)
+    table.insert(table.shape[1] - 1, "q_value", np.maximum(benjamini_hochberg(p_values / weights), p_values))
+    return table
+
+
+def explained(table: pd.DataFrame, mass: float) -> pd.DataFrame:
+    """A `reason` stays only where the test finds a difference that the interval does not show."""
+    shown = (table["lower"] > 0) | (table["upper"] < 0)
+    return table.assign(reason=table["reason"].where((table["q_value"] <= 1 - mass + 1e-9) & ~shown, ""))
+
+
+def surest_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.sort_values(["q_value", "probability"], ascending=[True, False], ignore_index=True)
+
+
+class Between:
+    """A child's refit in which its edges may differ between two groups, given as masks of its rows.
+
+    A row's side is 1 in the first, -1 in the second, and 0 in both.
+    """
+
+    def __init__(self, data: ChildData, first: np.ndarray, second: np.ndarray) -> None:
+        side, adjusters = first * 1.0 - second, (*data.covariates, *data.adjusters)
+        self._tests = Interactions(
+            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters)
+        )
+        self.fit, self._found, self._side = self._tests.fit, self._tests.tests("alone"), side - side.mean()
+        self._first, self._second = self._side[first].mean(), self._side[second].mean()
+
+    def tests(self, tau: float) -> Rows:
+        kinds = np.take(KINDS, self._found.kinds[:, 0].argmax(axis=1))
+        return {
+            "p_value": self._found.p_values_at(tau)[:, 0],
+            "plainness": self.fit.plainness,
+            "reason": kinds,
+        }
+
+    def slopes(self, level: Levels, parents: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, Estimate]:
+        """The first group's b for the columns `parents`, and its difference from the second's.
+
+        The difference is the instrumental estimate that goes with the test. The groups' common part is the
+        slope among the `kept` parents only, as in a level that has no others.
+        """
+        fit, common = self.fit, np.zeros(len(parents))
+        probes = tamed(fit.influence(parents, further=False)) * self._side
+        left = fit.span.residuals(probes)
+        for j, _ in self._tests.acting:
+            freed = self._tests.freed([(j, 0)])
+            left[j] += probes[j] @ freed.T @ freed
+        pull = np.sum(left * parents * fit.weights * self._side, axis=1)
+        left /= np.where((squares(left) > 1e-6 * squares(probes)) & (pull != 0), pull, np.inf)[:, None]
+        change = fit.estimate(level, left[None])
+        common[kept] = fit.estimate(level, fit.influence(parents[kept])[None]).value
+        return common + change.value * self._first, change.times(self._first - self._second, np.zeros(1))
 
 
 def _mask(evidence: Evidence, some: Cohort) -> np.ndarray:
@@ -85,65 +133,37 @@ def _mask(evidence: Evidence, some: Cohort) -> np.ndarray:
     return mask
 
 
-def _tested(families: list[Family], test: Callable[[Family], Sequence[tuple[Finding, float]]]) -> _Tests:
-    return {
-        (parent, family.child): found
-        for family, tests in zip(families, in_threads(test, families), strict=True)
-        for parent, found in zip(family.parents, tests, strict=False)
-    }
-
-
-def _inflation(z: np.ndarray) -> float:
-    """The factor by which the variance of the ordinary z-scores exceeds 1, as far as they are many.
-
-    Among many alike responses, each fit picks the parents that chance favours at its level or in its cohort,
-    which spreads the scores of all. So the scores' bulk sets their null law (Efron's empirical null).
-    """
-    z = z[z < _ORDINARY]
-    if len(z) <= _FEW_TESTS:
-        return 1.0
-    excess = 1.3 * (np.mean(z * z) / 0.973 - 1)  # both factors make up for the scores beyond 3
-    return float(np.clip(1 + excess * (1 - _FEW_TESTS / len(z)), 1, _MOST_INFLATION))
-
-
-def _q_values(tests: _Tests, tau: float, responses: int) -> dict[Ends, float]:
-    rows = [(found.p_value, found.p_value_at(tau), plainness) for found, plainness in tests.values()]
-    anywhere, here, plainness = np.reshape(rows, (-1, 3)).T
-    p_values = 2 * ndtr(ndtri(here / 2) / np.sqrt(_inflation(-ndtri(anywhere / 2))))
-    # One level selects an edge for certain only if it stands well above the largest of all pairs' errors.
-    evident = ndtr(plainness - 1 - np.sqrt(2 * np.log(max(responses * (responses - 1) / 2, 6))))
-    return dict(zip(tests, adjusted(p_values, evident, responses, _RESERVE).tolist(), strict=True))
-
-
-def _with_q_values(
-    result: Result, levels: list[int], table: pd.DataFrame, q_values: dict[Ends, float], quantity: str
-) -> pd.DataFrame:
-    """A pair's test goes to the row of the way that the draws carry. Other rows get 1."""
-    cells = np.ones(result.arcs.shape[1:])
-    for ends, q_value in q_values.items():
-        if q_value < 1:
-            edge = max((carried(result, level, *ends) for level in levels), key=lambda edge: len(edge.rows))
-            cells[edge.parent, edge.child] = min(cells[edge.parent, edge.child], q_value)
-    found = cells[table["parent"], table["child"]]
-    if quantity == "prevalence":  # the strengths can differ while everyone has the edge
-        found = np.maximum(found, 1 - table["probability"])
-    return table.assign(q_value=found).sort_values("q_value", kind="stable")
-
-
-def _between(data: ChildData, side: np.ndarray, count: int) -> list[tuple[Finding, float]]:
-    """Whether the mean slopes of the first parents differ with `side`, which is given for each row."""
-    if data.scant or not np.ptp(side):
-        return [(NOTHING, 0.0)] * count
-    adjusters = (*data.covariates, *data.adjusters)
-    tests = Interactions(
-        dataclasses.replace(data, covariates=(linear_shapes(side[:, None]),), adjusters=adjusters), count
+def _shares(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
+    """(pooled draws,) the share of the cohort that has the edge."""
+    values, places = (
+        np.zeros(pooled_draws(result)),
+        draw_numbers(result, result.levels.edges[edge.child], edge.rows),
     )
-    return [(tests.terms[place, 0], tests.plainness[place]) for place in range(count)]
+    for block in edge_blocks(result, edge, cohort):
+        values[places] += block.on.sum(axis=0)
+    return values / len(cohort)
 
 
-def _makers(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, bool]:
-    """The covariates of edges that two groups are a cut of, and for each whether they are all of it."""
-    makers, side = {}, one * 1.0 - other
+def _of_prevalence(result: Result, table: pd.DataFrame, sides: Sequence[Side], mass: float) -> pd.DataFrame:
+    """A comparison with the posterior's prevalences in the place of the slopes. A refit has no threshold.
+
+    Slopes can differ while everyone has the edge, so the q-value also needs the draws to show a difference.
+    Two levels' draws are paired within a chain.
+    """
+    rows = []
+    for ends in ends_of(table):
+        first, second = (_shares(result, edge_at(result, level, *ends), who) for level, who in sides)
+        change = first - second
+        bounds = np.quantile(change, [(1 - mass) / 2, (1 + mass) / 2])
+        rows.append(
+            [first.mean(), second.mean(), change.mean(), *bounds, np.mean(change * change.mean() > 0)]
+        )
+    table = table.assign(**dict(zip(ESTIMATES, np.reshape(rows, (-1, 6)).T, strict=True)), reason="strength")
+    return explained(table.assign(q_value=np.maximum(table["q_value"], 1 - table["probability"])), mass)
+
+
+def _follows_a_covariate(problem: Problem, side: np.ndarray) -> bool:
+    """Whether two groups are a cut of a covariate of edges."""
     for k in sorted({k for own in problem.design.covariates_of for k in own}):
         column = problem.data.x.iloc[:, k]
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -152,43 +172,58 @@ def _makers(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, b
         if np.diff(cells[:, 0]).all() and (
             categorical or np.count_nonzero(np.diff(cells[:, 1])) <= _MOST_CHANGES
         ):
-            makers[k] = len(np.unique(values)) == 2 and not np.isin(values[one], values[other]).any()
-    return makers
+            return True
+    return False
+
+
+def _group_rows(
+    evidence: Evidence, family: Family, levels: list[int], one: np.ndarray, other: np.ndarray, mass: float
+) -> Iterator[Rows]:
+    """For each level."""
+    data = evidence.data(family, one | other)
+    side, taus = (one * 1.0 - other)[data.rows], np.take(evidence.result.settings.taus, levels).tolist()
+    if data.scant or not np.ptp(side):
+        yield from [untested(family.tested)] * len(levels)
+        return
+    between = Between(data, one[data.rows], other[data.rows])
+    for level, tau in zip(levels, taus, strict=True):
+        kept = evidence.support[level][list(family.parents), family.child] > LIKELY
+        first, change = between.slopes(between.fit.at([tau]), evidence.columns(family, data, tau), kept)
+        units, doubts = evidence.units(family, tau)
+        rows = estimates(first * units, change.times(units, doubts), mass) | between.tests(tau)
+        yield rows | {
+            "reason": np.where((change.p_values < 1 - mass) & (doubts > 0), "curve", rows["reason"])
+        }
 
 
 def group_tables(
-    evidence: Evidence, edges: dict[int, pd.DataFrame], groups: Sequence[Cohort], quantity: str, mass: float
+    evidence: Evidence, levels: list[int], groups: Sequence[Cohort], quantity: str, mass: float
 ) -> list[pd.DataFrame]:
-    """Two groups of fitted individuals compared, at each level of the selected `edges`.
+    """Two groups of fitted individuals compared, for the likely edges of each level.
 
     In the model groups differ only through covariates. So a difference counts only if the edge's covariates
-    show it too, and one that `covariate_effects` finds for the very grouping always counts.
+    show it too. That also guards against groups that were cut by a response.
     """
-    result, hints, tables = evidence.result, set(), []
+    result, hints, tables = evidence.result, set[Ends](), []
     one, other = (_mask(evidence, group) for group in groups)
-    side, wanted = one * 1.0 - other, np.zeros_like(evidence.skeleton.tested)
-    for table in edges.values():
-        wanted[table["parent"], table["child"]] = True
-
-    def test(family: Family) -> list[tuple[Finding, float]]:
-        data = evidence.data(family, one | other)
-        return _between(data, side[data.rows], family.tested)
-
-    tests, makers = _tested(evidence.skeleton.families(wanted), test), _makers(result.problem, one, other)
-    for level, selected in edges.items():
-        own = {ends: tests[ends] for ends in ends_of(selected)}
-        direct = _q_values(own, result.settings.taus[level], len(wanted))
-        named, alone = (effect_table(evidence, level, selected, effect) for effect in ("any", "alone"))
-        exact = named[named["covariate"].isin([k for k, whole in makers.items() if whole])]
-        varying, same = (
-            table.groupby(["parent", "child"])["q_value"].min()
-            for table in (pd.concat([named, alone.assign(q_value=_PLAINLY * alone["q_value"])]), exact)
+    families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > LIKELY)
+    found = [list(_group_rows(evidence, family, levels, one, other, mass)) for family in families]
+    for place, level in enumerate(levels):
+        likely = evidence.support[level] > LIKELY
+        table = tested_table(families, [rows[place] for rows in found], likely)
+        varying = np.ones(likely.shape)
+        for effect, factor in (("any", 1), ("alone", _PLAINLY)):
+            terms = evidence.effects(level, effect)
+            np.minimum.at(varying, (terms["parent"], terms["child"]), factor * terms["q_value"])
+        direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
+        table = explained(
+            table.assign(q_value=np.maximum(direct, varying[table["parent"], table["child"]])), mass
         )
-        q_values = {ends: min(max(q, varying.get(ends, 1)), same.get(ends, 1)) for ends, q in direct.items()}
-        hints |= {ends for ends, q in direct.items() if q < _HINT}
-        table = difference_table(result, [(level, group) for group in groups], quantity, mass)
-        tables.append(_with_q_values(result, [level], table, q_values, quantity))
-    if not makers:
+        table.loc[(direct <= 1 - mass) & (table["q_value"] > 1 - mass), "reason"] = "no covariate"
+        if quantity == "prevalence":
+            table = _of_prevalence(result, table, [(level, group) for group in groups], mass)
+        tables.append(surest_first(table))
+    if not _follows_a_covariate(result.problem, one * 1.0 - other):
         names = result.problem.data.responses
         seen = listing([f"{names[parent]} -> {names[child]}" for parent, child in sorted(hints)])
         warn(
@@ -199,107 +234,50 @@ def group_tables(
     return tables
 
 
-def _level_tests(
-    data: ChildData, variation: list[np.ndarray], taus: Sequence[float], count: int
-) -> list[tuple[Finding, float]]:
-    """Whether each of the first parents has one slope at two levels.
+def _level_rows(
+    evidence: Evidence, family: Family, taus: list[float], among: np.ndarray, mass: float
+) -> Rows:
+    """Wald tests that each parent has one b at two levels or, if its shape differs, no part in the spread.
 
-    A curve, or the edges' `variation` with covariates, would pass for a change of spread if it were left out.
-
-    Each level is refitted with the slope held at the other's estimate. Between the two estimates both scores
-    are about linear in the slope, and the test is of their nearest joint approach to 0. Unlike a difference
-    of slopes over its standard error, that needs no estimate of the noise's density, which is unsteady.
+    A curve, or variation with covariates, would pass for a change of spread, so the refit has those.
     """
-    if data.scant:
-        return [(NOTHING, 0.0)] * count
-    fit, tests = Regression(data, variation), []
-    if (bent := bends(fit, _BENT)).size:
-        fit = Regression(data, [*variation, bent])
-    slopes = [fit.estimates(fit.at(tau, SMOOTHING), fit.influence)[0] for tau in taus]
-    for place, plainness in enumerate(plainness_of(fit)[:count]):
-        held = [fit.holding(place, other[place]) for other in slopes[::-1]]
-        one, other = (own.at(tau, SMOOTHING).score for own, tau in zip(held, taus, strict=True))
-        column = held[0].left(data.centred[:, [place]])
-        first, second = (data.total(column, score).value for score in (one, other))
-        score = one * second + other * first
-        z = held[0].z_scores(column, score / max(score.std(), 1e-300), skewed=True)[0] / 2
-        tests.append((Finding(2 * ndtr(-abs(z)), 0.0, np.ones(3)), plainness))
-    return tests
+    if (data := evidence.data(family, among)).scant:
+        return untested(family.tested)
+    fit, tested = evidence.refit(family, data).fit, data.parents.copy()
+    for place, spread in data.spreads.items():
+        tested[place] = spread
+    levels, signs, influence = fit.at(taus), np.array([1, -1])[:, None, None], fit.influence(tested)
+    p_values = fit.estimate(levels, signs * influence).p_values
+    slopes = np.array(
+        [fit.influence(evidence.columns(family, data, tau)) if data.spreads else influence for tau in taus]
+    )
+    units, doubts = np.stack([evidence.units(family, tau) for tau in taus], axis=1)[..., None]
+    change = fit.estimate(levels, signs * units * slopes)
+    change = change._replace(
+        error=np.hypot(change.error, fit.estimate(levels, signs * doubts * slopes).value)
+    )
+    first = fit.estimate(levels, (signs > 0) * units * slopes).value
+    scale = "scale" if family.child in evidence.result.problem.shapes.links else ""
+    reason = np.where(doubts[0, :, 0] > 0, "curve", scale)
+    return estimates(first, change, mass) | {
+        "p_value": p_values,
+        "plainness": fit.plainness,
+        "reason": reason,
+    }
 
 
 def levels_table(
-    evidence: Evidence, levels: list[int], cohort: Cohort, quantity: str, mass: float, fdr: float = 1
+    evidence: Evidence, levels: list[int], cohort: Cohort, quantity: str, mass: float
 ) -> pd.DataFrame:
-    """The comparison of two levels among some fitted individuals, for the pairs within `fdr`."""
-    result, skeleton, design = evidence.result, evidence.skeleton, evidence.result.problem.design
+    """Two levels compared among some fitted individuals, for the pairs that are likely at any level."""
+    result, skeleton = evidence.result, evidence.skeleton
     taus, among = [result.settings.taus[level] for level in levels], _mask(evidence, cohort)
-    families = skeleton.families(skeleton.chosen & (skeleton.tested | skeleton.tested.T))
-    evidence.prepare(
-        (parent, child) for child, parents, _ in families for parent in parents if design.sources(child)
-    )
-
-    def test(family: Family) -> list[tuple[Finding, float]]:
-        data = evidence.data(family, among)
-        variation = [] if data.scant else evidence.variation(family, data)
-        return _level_tests(data, variation, taus, family.tested)
-
-    tests = _tested(families, test)
-    q_values = _q_values(tests, 0.5, len(skeleton.chosen))
-    within = {way for ends, q in q_values.items() if q <= fdr for way in (ends, ends[::-1])}
-    sides = [(level, cohort) for level in levels]
-    table = difference_table(result, sides, quantity, mass, within if fdr < 1 else None)
-    return _with_q_values(result, levels, table, q_values, quantity)
-
-
-def cohort_table(first: Result, second: Result) -> pd.DataFrame:
-    """The comparison of two fits, with labels.
-
-    Each fit has parents and directions of its own, so their strengths are of different regressions. Both
-    cohorts are therefore refitted on the union of their graphs.
-    """
-    names, others = first.problem.data.responses, second.problem.data.responses
-    if len(lone := names.symmetric_difference(others, sort=False)):
-        raise InputError(f"Only one of the fits has {listing(lone)}. Fit both to the same responses.")
-    one, other = (options_of(fit.problem.data)["transform"] for fit in (first, second))
-    if one != other:
-        raise InputError(f"The fits have transform={one!r} and {other!r}. Fit both with the same.")
-    gaps = np.abs(np.subtract.outer(first.settings.taus, second.settings.taus))
-    if not len(levels := np.argwhere(gaps < SAME_LEVEL)):
-        raise InputError(
-            f"The fits share no level: {list(first.settings.taus)} and {list(second.settings.taus)}. "
-            "Fit both with the same taus."
-        )
-    places, taus = others.get_indexer(names), [first.settings.taus[level] for level in levels[:, 0]]
-    ours, theirs = first.problem.data.raw_y, second.problem.data.raw_y[:, places]
-    shared = len({row.tobytes() for row in ours} & {row.tobytes() for row in theirs})
-    if shared > len(ours) - len(np.unique(ours, axis=0)):  # discrete rows also repeat within a cohort
-        warn(
-            f"{shared} rows are in both fits. The test is for different individuals: it will find too little."
-        )
-    cells = np.concatenate([support(first), support(second)[:, places][:, :, places]])
-    skeleton, slopes = Skeleton(cells, min(len(ours), len(theirs))), {}
-
-    def test(family: Family) -> list[tuple[Finding, float]]:
-        child, parents, count = family
-        both = (
-            child_data(first.problem.with_shapes(Shapes()), child, parents),
-            child_data(second.problem.with_shapes(Shapes()), places[child], places[list(parents)]),
-        )
-        if any(data.scant for data in both):
-            slopes.update({(parent, child): np.full((len(taus), 2), np.nan) for parent in parents[:count]})
-            return [(NOTHING, 0.0)] * count
-        fits = [Regression(data) for data in both]
-        found = np.array(
-            [[fit.estimates(fit.at(tau), fit.influence[:, :count])[0] for fit in fits] for tau in taus]
-        )
-        slopes.update({(parents[place], child): found[..., place] for place in range(count)})
-        return _between(*stacked(*both), count)
-
-    tests = _tested(skeleton.families(skeleton.chosen & (skeleton.tested | skeleton.tested.T)), test)
-    rows = [
-        [tau, *ends, *slopes[ends][place], np.subtract(*slopes[ends][place]), q_value]
-        for place, tau in enumerate(taus)
-        for ends, q_value in _q_values(tests, tau, len(names)).items()
-    ]
-    table = position_table(rows, ["tau", "parent", "child", "first", "second", "difference", "q_value"])
-    return labelled_table(first, table.sort_values(["tau", "q_value"], kind="stable"))
+    families = skeleton.families(skeleton.pairs)
+    found = [_level_rows(evidence, family, taus, among, mass) for family in families]
+    table = explained(tested_table(families, found, skeleton.pairs), mass)
+    # Off the given scale, one b makes unlike slopes at two levels.
+    moved = table["child"].isin(list(result.problem.shapes.links)) & (table["probability"] > (1 + mass) / 2)
+    table.loc[moved & (table["q_value"] > 1 - mass), "reason"] = "scale"
+    if quantity == "prevalence":
+        table = _of_prevalence(result, table, [(level, cohort) for level in levels], mass)
+    return surest_first(table)

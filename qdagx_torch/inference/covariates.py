@@ -5,15 +5,13 @@ import pandas as pd
 
 from ..draws import Result
 from ..model.design import Term
-from ..posterior.arguments import position_table
-from ..posterior.strengths import too_few
 from ..posterior.summaries import on_probability, parameter_means, zeros
-from .evidence import Ends, Evidence, adjusted, chance, ends_of
+from .evidence import PRIOR, Evidence
 
 EFFECTS = ("any", "linear", "nonlinear")
 MEASURES = ("variation", "paper")
 
-_RESERVE = 0.03  # see `adjusted`
+_KEYS = ["parent", "child", "covariate"]
 
 
 def _own_terms(terms: list[Term], effect: str) -> list[list[int]]:
@@ -35,29 +33,19 @@ def _paper_scores(result: Result, level: int, child: int, effect: str) -> np.nda
     return answer
 
 
-def _chances(evidence: Evidence, ends: Ends, tau: float, effect: str) -> np.ndarray:
-    """(the child's own covariates,) given that the pair is joined. A part is no likelier than the whole."""
-    parts = [evidence.findings(ends, kind) for kind in {"any", effect}]
-    return np.min([[chance(finding, tau, len(part)) for finding in part] for part in parts], axis=0)
+def chances(evidence: Evidence, level: int, child: int, effect: str = "any") -> np.ndarray:
+    """(parent, the child's own covariates): that the edge varies with each, given that the pair is joined.
 
-
-def chances_of(evidence: Evidence, parent: int, child: int, tau: float, effect: str) -> np.ndarray:
-    """`_chances` for any edge. Where only its reverse is tested, that speaks for the pair."""
-    design, tested = evidence.result.problem.design, evidence.skeleton.tested
-    own = _chances(evidence, (parent, child), tau, effect)
-    if tested[parent, child] or not tested[child, parent]:
-        return own
-    found = dict(zip(design.sources(parent), _chances(evidence, (child, parent), tau, effect), strict=True))
-    return np.array([found.get(k, prior) for k, prior in zip(design.sources(child), own, strict=True)])
-
-
-def _variation(evidence: Evidence, level: int, child: int, on: np.ndarray, effect: str) -> np.ndarray:
-    """(parent, the child's own covariates)."""
-    tau, tested = evidence.result.settings.taus[level], evidence.skeleton.tested
-    answer = np.tile(_chances(evidence, (child, child), tau, effect), (len(on), 1))  # never tested: the prior
-    for parent in np.flatnonzero(tested[:, child] | tested[child]).tolist():
-        answer[parent] = chances_of(evidence, parent, child, tau, effect)
-    return answer * on[:, child, None]
+    Where only its reverse is tested, that speaks for the pair. An edge without a test keeps the prior.
+    """
+    own, table = evidence.result.problem.design.sources(child), evidence.effects(level, effect)
+    parents, children, covariates, probability = (table[name].to_numpy() for name in (*_KEYS, "probability"))
+    answer = np.full((len(evidence.skeleton.tested), len(own)), 1 - (1 - PRIOR) ** (1 / len(own)))
+    for near, far in ((parents, children), (children, parents)):
+        rows = np.flatnonzero(near == child)
+        row, place = np.nonzero(covariates[rows, None] == own)
+        answer[far[rows[row]], place] = probability[rows[row]]
+    return answer
 
 
 def covariate_probability(evidence: Evidence, levels: list[int], effect: str, measure: str) -> np.ndarray:
@@ -75,51 +63,31 @@ def covariate_probability(evidence: Evidence, levels: list[int], effect: str, me
                 answer[place, :, child][:, own] = (
                     _paper_scores(result, level, child, effect)
                     if measure == "paper"
-                    else _variation(evidence, level, child, on, effect)
+                    else chances(evidence, level, child, effect) * on[:, child, None]
                 )
     return answer
 
 
 def effect_table(evidence: Evidence, level: int, edges: pd.DataFrame, effect: str = "any") -> pd.DataFrame:
-    """`probability` and `q_value` for every covariate of a level's selected edges, the surest first.
-
-    Labels are positions. With the `effect` "alone", a covariate need not be told apart from the others.
-    """
-    result, rows = evidence.result, []
-    tau, pairs = result.settings.taus[level], ends_of(edges)
-    evidence.prepare(ends for ends in pairs if result.problem.design.sources(ends[1]))
-    for ends, joined in zip(pairs, edges["probability"], strict=True):
-        if own := result.problem.design.sources(ends[1]):
-            chances = joined * _chances(evidence, ends, tau, effect)
-            for k, probability, finding in zip(own, chances, evidence.findings(ends, effect), strict=True):
-                rows.append([*ends, k, probability, finding.p_value_at(tau), evidence.evident(ends)])
-    table = position_table(rows, ["parent", "child", "covariate", "probability", "q_value", "weight"])
-    weight = table.pop("weight").to_numpy()
-    each = len(table) / max(len(pairs), 1)
-    table["q_value"] = adjusted(table["q_value"].to_numpy(), weight, len(result.levels.edges), _RESERVE, each)
+    """The rows of `Evidence.effects` for some edges, the surest first. Labels are positions."""
+    table, wanted = evidence.effects(level, effect), np.zeros_like(evidence.skeleton.tested)
+    wanted[edges["parent"], edges["child"]] = True
+    table = table[wanted[table["parent"], table["child"]]]
     return table.sort_values(["q_value", "probability"], ascending=[True, False], ignore_index=True)
 
 
-def with_parts(
-    evidence: Evidence, level: int, edges: pd.DataFrame, table: pd.DataFrame, effect: str
-) -> pd.DataFrame:
+def with_parts(evidence: Evidence, level: int, table: pd.DataFrame, effect: str) -> pd.DataFrame:
     """Rows of an `effect_table`, with `linear`, `nonlinear` and `paper_score` before their `q_value`."""
-    result, tau, rows = evidence.result, evidence.result.settings.taus[level], []
-    joined, on = edges.set_index(["parent", "child"])["probability"], on_probability(result.levels, level)
-    for parent, child, covariate in table[["parent", "child", "covariate"]].to_numpy().tolist():
-        place = result.problem.design.sources(child).index(covariate)
-        parts = [
-            joined[parent, child] * _chances(evidence, (parent, child), tau, part)[place]
-            for part in EFFECTS[1:]
+    result, parts = evidence.result, {}
+    for part in EFFECTS[1:]:
+        own = evidence.effects(level, part) if len(table) else table
+        parts[part] = table[_KEYS].merge(own, "left", _KEYS)["probability"].to_numpy()
+    scores = [
+        _paper_scores(result, level, child, effect)[
+            parent, result.problem.design.sources(child).index(covariate)
         ]
-        if too_few(result, on[parent, child], on[child, parent]):
-            parent, child = child, parent
-        scores = _paper_scores(result, level, child, effect)[parent]
-        rows.append(
-            [
-                *parts,
-                dict(zip(result.problem.design.sources(child), scores, strict=True)).get(covariate, 0),
-            ]
-        )
-    parts = position_table(rows, ["linear", "nonlinear", "paper_score"]).set_axis(table.index)
-    return pd.concat([table.drop(columns="q_value"), parts, table["q_value"]], axis=1)
+        for parent, child, covariate in table[_KEYS].to_numpy().tolist()
+    ]
+    return table.drop(columns="q_value").assign(
+        **parts, paper_score=np.array(scores), q_value=table["q_value"]
+    )

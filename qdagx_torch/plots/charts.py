@@ -7,7 +7,7 @@ import numpy as np
 
 from .._answers import Fit
 from .._errors import InputError
-from ..inference.covariates import chances_of, effect_table
+from ..inference.covariates import chances, effect_table
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
 from ..posterior.diagnostics import edge_count, edge_traces
@@ -132,8 +132,7 @@ def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
     if not own:
         raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
     if covariate is None:
-        tau = result.settings.taus[edge.level]
-        return own[int(np.argmax(chances_of(fit._evidence, edge.parent, edge.child, tau, "any")[: len(own)]))]
+        return own[int(np.argmax(chances(fit._evidence, edge.level, edge.child)[edge.parent, : len(own)]))]
     if (column := position_of(labels, covariate, "covariate")) not in own:
         choices = labels[list(own)].tolist()
         raise InputError(f"The edges into {child!r} do not depend on {covariate!r}. Choose from {choices}.")

@@ -96,7 +96,7 @@ def level_rows(fit: Fit, fdr: float, main: dict[str, Row]) -> list[Row]:
     """The selected rows of `fit.compare_levels`, for the lowest level and the highest."""
     if len(levels := fit._levels()) < 2:
         return []
-    table = levels_table(fit._evidence, [0, levels[-1]], fit._fitted, "coefficient", MASS, fdr)
+    table = levels_table(fit._evidence, [0, levels[-1]], fit._fitted, "coefficient", MASS)
     return difference_rows(fit, labelled_table(fit._result, table), fdr, main)
 
 

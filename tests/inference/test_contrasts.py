@@ -16,22 +16,17 @@ def pairs(table):
     return list(zip(table["parent"], table["child"], strict=True))
 
 
-def test_compare_groups_and_levels():
+def test_prevalences_are_compared_by_the_draws():
     def draw(level, chain, draw):
-        gap = -0.1 if (chain, draw) == (0, 0) else 0.5
-        return {("y0", "y1"): 1 + gap * HIGH, ("y1", "y2"): 0.7 + level, ("y3", "y4"): 1.0 * HIGH * level}
+        return {("y1", "y2"): 0.7, ("y3", "y4"): 1.0 * HIGH * level * ((chain, draw) != (0, 0))}
 
     fit = qd.Fit(make_result(Y, X[["x0"]].assign(x0=HIGH * 1.0), draw, taus=(0.1, 0.9)))
-    columns = ["first", "second", "difference", "lower", "upper", "probability"]
-    groups = fit.compare_groups(HIGH, ~HIGH, tau=0.1, mass=1)
-    assert pairs(groups) == [("y0", "y1"), ("y1", "y2")]
-    np.testing.assert_allclose(groups[columns], [[1.425, 1, 0.425, -0.1, 0.5, 7 / 8], [0.7, 0.7, 0, 0, 0, 0]])
-    shares = fit.compare_groups(HIGH, ~HIGH, tau=0.9, quantity="prevalence")
-    assert pairs(shares)[0] == ("y3", "y4")
-    assert shares["difference"].tolist() == [1, 0, 0]
-    levels = fit.compare_levels(0.1, 0.9).sort_values("difference")
-    assert pairs(levels) == [("y1", "y2"), ("y3", "y4"), ("y0", "y1")]
-    np.testing.assert_allclose(levels[["difference", "probability"]], [[-1, 1], [-HIGH.mean(), 1], [0, 0]])
+    groups = fit.compare_groups(HIGH, ~HIGH, tau=0.9, quantity="prevalence", mass=1).set_index("child")
+    np.testing.assert_allclose(
+        groups.loc[["y2", "y4"], "first":"probability"], [[1, 1, 0, 0, 0, 0], [7 / 8, 0, 7 / 8, 0, 1, 7 / 8]]
+    )
+    levels = fit.compare_levels(0.1, 0.9, quantity="prevalence").set_index("child")
+    np.testing.assert_allclose(levels.loc[["y2", "y4"], "difference"], [0, -7 / 8 * HIGH.mean()], atol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +59,7 @@ def test_a_grouping_that_is_no_covariate_gets_a_warning_with_what_the_data_sugge
             table = fit.compare_groups(x["arm"] == 1, x["arm"] == 0)
         assert caught[0].filename == __file__
         assert not claims(table)
+        assert table.set_index("child").loc["b", "reason"].tolist() == ["no covariate"] * 3
 
 
 @pytest.mark.slow
@@ -98,6 +94,7 @@ def test_levels_and_halves_of_one_cohort_seldom_differ():
     assert max(levels, halves) <= 12
 
 
+@pytest.mark.filterwarnings("ignore:The grouping")
 def test_cohorts_are_matched_by_label_and_refitted_on_both_graphs():
     a, b, c = np.random.default_rng(0).standard_normal((3, 2, 1000))
     first = fit_of({"a": a[0], "b": a[0] + b[0], "c": c[0]}, None, {("a", "b"): 1})
@@ -105,7 +102,7 @@ def test_cohorts_are_matched_by_label_and_refitted_on_both_graphs():
         {"c": 0.6 * a[1] + c[1], "b": a[1] + b[1], "a": a[1]}, None, {("a", "c"): 1}, taus=(0.3, 0.5)
     )
     table = qd.compare(first, second)
-    assert list(table) == ["tau", "parent", "child", "first", "second", "difference", "q_value"]
+    assert list(table) == list(first.compare_groups(a[0] > 0, a[0] <= 0))
     assert (pairs(table), claims(table), set(table["tau"])) == ([("a", "c"), ("a", "b")], {("a", "c")}, {0.5})
     np.testing.assert_allclose(
         table[["first", "second", "difference"]], [[0, 0.6, -0.6], [1, 1, 0]], atol=0.15

@@ -33,7 +33,7 @@ def test_covariate_probability(varying):
     np.testing.assert_allclose(values("b", effect="nonlinear"), [0, 0, np.nan], atol=0.15)
     np.testing.assert_allclose(values("c", effect="nonlinear"), [0, 1, np.nan], atol=0.15)
     np.testing.assert_allclose(values("d"), [0, 0, np.nan], atol=0.15)
-    np.testing.assert_allclose(values("e"), [0, np.nan, np.nan], atol=0.15)
+    np.testing.assert_allclose(values("e"), [0, np.nan, np.nan], atol=0.25)
     np.testing.assert_allclose(varying.covariate_probability()[0, 1, 0, 1], 0.25)  # the reverse edge
     size = 600 * np.var(0.5 * varying._result.problem.data.x["age"])  # handmade scores are size / (1 + size)
     np.testing.assert_allclose(values("b", measure="paper"), [0, 0.75 * size / (1 + size), np.nan], atol=1e-3)

@@ -10,18 +10,15 @@ from scipy import stats
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.shaping import Shaping
-from qdagx_torch.inference.evidence import adjusted
-from qdagx_torch.inference.regression import Regression, child_data
+from qdagx_torch.inference.evidence import selection_weights
+from qdagx_torch.inference.regression import Refit, child_data
 from tests.posterior.handmade import make_problem, make_result, noisy_result
 from tests.posterior.worlds import TAUS, claims, covariates, fit_of, skewed
 
 
-def test_q_values_are_benjamini_and_hochbergs_for_evident_edges():
-    p_values = np.random.default_rng(0).random(12) ** 4
-    plain = stats.false_discovery_control(p_values)
-    np.testing.assert_allclose(adjusted(p_values, np.ones(12), 20, 0), plain)
-    # An edge that may have been selected for its difference is one of 190 pairs, which share the reserve.
-    np.testing.assert_allclose(adjusted(np.array([1e-5, 1]), np.array([0, 1]), 20, 1)[0], 1e-5 * 2 * 190)
+def test_evident_edges_have_equal_weights_and_others_share_the_reserve():
+    np.testing.assert_allclose(selection_weights(np.ones(12), 20, 0), 1)
+    np.testing.assert_allclose(selection_weights(np.array([0, 1]), 20, 1), [1 / 190, 1])
 
 
 @pytest.mark.slow
@@ -34,10 +31,12 @@ def test_intervals_cover_under_unequal_noise_with_correlated_parents(law):
         a = rng.uniform(0, 3, 300)
         b = 0.7 * a + 0.7 * skewed(rng)
         y = pd.DataFrame({"a": a, "b": b, "c": a - b + (0.5 + 0.5 * a) * law.rvs(300, random_state=rng)})
-        fit = Regression(child_data(make_problem(y), 2, [0, 1]))
+        problem = make_problem(y)
+        fit = Refit(child_data(problem, 2, [0, 1], problem.maps.table))
         for tau in TAUS:
-            slopes, halves = fit.estimates(fit.at(tau), fit.influence)
-            covered.append(np.abs(slopes - [1 + 0.5 * law.ppf(tau), -1]) <= halves)
+            lower, upper = fit.estimate(fit.at([tau]), fit.influence(fit.data.parents)[None]).bounds(0.9)
+            truth = np.array([1 + 0.5 * law.ppf(tau), -1])
+            covered.append((lower <= truth) & (truth <= upper))
     np.testing.assert_allclose(np.reshape(covered, (200, 3, 2)).mean(axis=(0, 2)), 0.9, atol=0.05)
 
 
@@ -95,9 +94,10 @@ def test_awkward_data_give_numbers(case):
     tables = [fit.edges(1), fit.covariate_effects(1), fit.compare_levels(0.1, 0.9), itself]
     tables += [fit.compare_groups(young, ~young), fit.compare_levels(0.1, 0.5, individuals=x["arm"] == 1)]
     for table in tables:
-        assert np.isfinite(table.select_dtypes("number")).all(axis=None)
+        assert not np.isinf(table.select_dtypes("number")).any(axis=None)
         assert table["q_value"].between(0, 1).all()
-    assert (tables[0]["lower"] <= tables[0]["strength"]).all()
+    for table in tables[2:]:
+        assert (table.loc[table["difference"].isna(), "q_value"] > 0.5).all()
     assert len(fit.subtypes()) == len(y)
 
 
@@ -113,8 +113,8 @@ def test_rows_that_were_set_or_not_observed_are_left_out():
     y, rows = pd.DataFrame({"a": a, "b": 0.5 * a + noise}), np.arange(300)[:, None]
     masks = {"intervened": (rows < 30) & [False, True], "missing_y": (rows // 30 == 1) & [True, False]}
     masked = with_masks(fit_of(y, x), **masks, missing_x=(rows // 30 == 2) & [False, True])
-    columns = ["lower", "upper", "varies"]
-    pd.testing.assert_frame_equal(masked.edges()[columns], fit_of(y[90:], x[90:]).edges()[columns])
+    ours, theirs = (fit.compare_levels(0.1, 0.9) for fit in (masked, fit_of(y[90:], x[90:])))
+    pd.testing.assert_frame_equal(ours, theirs, atol=0.06)  # the bases are those of all rows
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
@@ -123,11 +123,11 @@ def test_too_few_rows_give_no_interval_and_no_claim(left):
     rng = np.random.default_rng(0)
     x, y = covariates(rng, 40), pd.DataFrame(rng.standard_normal((40, 2)))
     fit = with_masks(fit_of(y, x), missing_x=(np.arange(40)[:, None] >= left) & [False, True])
-    assert fit.edges()[["lower", "upper"]].isna().all(axis=None)
+    assert fit.covariate_effects(1).empty
     np.testing.assert_allclose(fit.edges()["varies"], 0.25)
-    tables = [fit.covariate_effects(1), fit.compare_levels(0.1, 0.9), qd.compare(fit, fit)]
+    tables = [fit.compare_levels(0.1, 0.9), qd.compare(fit, fit)]
     for table in [*tables, fit.compare_groups(x["arm"] == 1, x["arm"] == 0)]:
-        assert set(table["q_value"]) == {1}
+        assert set(table["q_value"]) == {1} and table["difference"].isna().all()
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,183 @@
+"""How edges differ between two fits of different individuals.
+
+Each fit has parents, directions, scales and shapes of its own, so their strengths are of different
+regressions. Both cohorts are therefore refitted together: on the union of their graphs, on one scale, and
+with the curves of both.
+"""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from ..data.messages import listing, warn
+from ..data.profile import Kind
+from ..draws import Result
+from ..model.options import options_of
+from ..model.problem import Problem
+from ..model.scales import Link, Scale, fit_link, given_link
+from ..posterior.arguments import SAME_LEVEL, labelled_table
+from ..stats.censored import drawn_latent
+from ..stats.multiple import cauchy_combination
+from ..stats.projection import Span, squares
+from .contrasts import Between, Rows, estimates, explained, surest_first, tested_table, untested
+from .evidence import Evidence, Family, Skeleton
+from .regression import ChildData
+
+_STEP = 0.2  # in z, as in `Maps.slopes`
+
+
+class Pooled:
+    """Two fits' responses as one table. `places` says where the first's columns stand in the second."""
+
+    def __init__(self, first: Evidence, second: Evidence, places: np.ndarray) -> None:
+        self._fits = (first, np.arange(len(places))), (second, places)
+        self.y = np.vstack([fit.result.problem.y[:, own] for fit, own in self._fits])
+        self.links = [self._link(k) for k in range(len(places))]
+
+    def _link(self, k: int) -> Link:
+        """The given scale if both fits keep it, else the log if one has that, else normal scores."""
+        problems, values = [(fit.result.problem, own[k]) for fit, own in self._fits], self.y[:, k]
+        given = given_link(values.mean(), values.std() or 1.0)
+        if not (moved := [(problem, own) for problem, own in problems if own in problem.shapes.links]):
+            return given
+        kind = max(problem.profile.kinds[own] for problem, own in moved)
+        scale = max(problem.shapes.links[own].scale for problem, own in moved)
+        return fit_link(values, kind, scale) or fit_link(values, Kind.CONTINUOUS, Scale.NORMAL) or given
+
+    def _shapes(self, parent: int, child: int) -> tuple[np.ndarray, np.ndarray]:
+        """(1 or 2, row): the edge's line and the sum of the fits' curves; and their derivatives."""
+        link, y = self.links[parent], self.y[:, parent]
+        step = 1e-6 * (y.std() or 1.0)
+        points = (y + step * np.array([[-1], [0], [1]])).ravel()
+        line = (points - y.mean()) / (y.std() or 1.0) if link.steps else link.forward(points)
+        curves = [
+            _curve(fit.result.problem, own[parent], own[child], points)
+            for fit, own in self._fits
+            if (own[parent], own[child]) in fit.result.problem.shapes.curves
+        ]
+        curve = [sum(own * np.copysign(1, own @ curves[0]) for own in curves)] if curves else []
+        below, values, above = np.reshape([line, *curve], (-1, 3, len(y))).swapaxes(0, 1)
+        rises = np.where(np.abs(above - values) < np.abs(values - below), above - values, values - below)
+        return values, rises / step  # the smaller side, since z jumps at a floor
+
+    def _rises(self, child: int, z: np.ndarray) -> np.ndarray:
+        """dy / dz."""
+        return (self.links[child].back(z + _STEP) - self.links[child].back(z - _STEP)) / (2 * _STEP)
+
+    def rows(self, family: Family, taus: list[float], mass: float) -> list[Rows]:
+        """For each level.
+
+        A curve enters less the line that has its mean slope, as one more parent. The line's slope is then the
+        edge's mean slope over the rows of both cohorts, and the curve's says how much it bends.
+        """
+        child, parents, count = family
+        parts = [fit.data(Family(own[child], tuple(own[list(parents)]), 0)) for fit, own in self._fits]
+        if any(part.scant for part in parts):
+            return [untested(count)] * len(taus)
+        rows = np.r_[parts[0].rows, len(self._fits[0][0].fitted) + parts[1].rows]
+        first, z = np.arange(len(rows)) < len(parts[0].rows), self.links[child].forward(self.y[rows, child])
+        rises, curves = self._rises(child, z), {}
+        lines, runs = np.empty((2, len(parents), len(rows)))
+        for place, parent in enumerate(parents):
+            (line, *curve), (run, *bend) = (part[:, rows] for part in self._shapes(parent, child))
+            lines[place], runs[place] = line, run
+            if curve and Span(np.array([np.ones(len(rows)), line, *curve])).rank > 2:
+                curves[place] = curve[0] - line * (bend[0] @ rises) / (run @ rises or 1.0)
+        columns = np.array([*lines, *curves.values()])
+        data = _stacked(parts[0], parts[1], z, columns - np.median(columns, axis=1, keepdims=True))
+        if self.links[child].coarse:
+            data = _with_latent(data, first, *self.links[child].interval(self.y[rows, child]))
+        between, answer = Between(data, first, ~first), []
+        for tau in taus:
+            level, units = between.fit.at([tau]), np.ones(len(columns))
+            quantiles = between.fit.fitted(level)[0] / between.fit.weights
+            units[: len(parents)] = runs @ self._rises(child, quantiles) / len(rows)
+            slopes, change = between.slopes(level, data.parents, np.ones(len(columns), bool))
+            found = estimates(slopes * units, change.times(units, 0 * units), mass) | between.tests(tau)
+            answer.append(_with_curves(found, list(curves), len(parents)))
+        return answer
+
+
+def _curve(problem: Problem, parent: int, child: int, y: np.ndarray) -> np.ndarray:
+    return problem.maps.f(parent, child, problem.maps.links[parent].forward(y), y)
+
+
+def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
+    """One test for each edge, from those of its line and its curve. The curves follow the `count` lines."""
+    p_values, plainness, reason = (rows[name].copy() for name in ("p_value", "plainness", "reason"))
+    reason[curved] = np.where(p_values[count:] < p_values[curved], "curve", reason[curved])
+    p_values[curved] = cauchy_combination(np.c_[p_values[curved], p_values[count:]], np.full(2, 0.5))
+    plainness[curved] = np.maximum(plainness[curved], plainness[count:])
+    return rows | {"p_value": p_values, "plainness": plainness, "reason": reason}
+
+
+def _stacked(first: ChildData, second: ChildData, response: np.ndarray, parents: np.ndarray) -> ChildData:
+    """Two cohorts as one, in which each keeps its own intercept."""
+    adjusters = tuple(
+        own._replace(
+            basis=np.pad(own.basis, ((0, 0), pad)), rank=None if own.rank is None else np.pad(own.rank, pad)
+        )
+        for data, pad in ((first, (0, len(second.rows))), (second, (len(first.rows), 0)))
+        for own in (*data.covariates, *data.adjusters)
+    )
+    groups, worth = None, min(first.worth, second.worth)
+    if first.groups is not None or second.groups is not None:
+        one, other = (
+            np.arange(len(data.rows)) if data.groups is None else data.groups for data in (first, second)
+        )
+        groups = np.r_[one, 1 + one.max() + other]
+    return ChildData(np.arange(len(response)), response, parents, {}, (), adjusters, groups, worth)
+
+
+def _with_latent(data: ChildData, first: np.ndarray, low: np.ndarray, high: np.ndarray) -> ChildData:
+    """A coarse child's z drawn within its intervals, with each cohort's own slopes.
+
+    If the intervals keep the share w of the information, a slope fitted to one draw has 1 / w + 1 - w times
+    the variance that the draw suggests (Rubin's rules). The rows' worth is divided by that.
+    """
+    columns = np.vstack([data.intercept, data.parents, first, first * data.parents])
+    rng, span = np.random.default_rng(0), Span(columns)
+    one, other = (drawn_latent(columns, data.response, low, high, rng) for _ in range(2))
+    kept = max(1 - squares(span.residuals(one - other)) / 2 / max(squares(span.residuals(one)), 1e-200), 0.05)
+    return dataclasses.replace(data, response=one, worth=data.worth / (1 / kept + 1 - kept))
+
+
+def cohort_table(one: Evidence, other: Evidence, mass: float) -> pd.DataFrame:
+    """The comparison of two fits, with labels."""
+    first, second = one.result, other.result
+    places, taus = _matched(first, second)
+    cells = np.concatenate([one.support, other.support[:, places][:, :, places]])
+    skeleton, pooled = Skeleton(cells, min(len(one.fitted), len(other.fitted))), Pooled(one, other, places)
+    families = skeleton.families(skeleton.pairs)
+    found, tables = [pooled.rows(family, taus, mass) for family in families], []
+    for place, tau in enumerate(taus):
+        table = tested_table(families, [rows[place] for rows in found], skeleton.pairs)
+        tables.append(surest_first(explained(table, mass)))
+        tables[-1].insert(0, "tau", tau)
+    return labelled_table(first, pd.concat(tables))
+
+
+def _matched(first: Result, second: Result) -> tuple[np.ndarray, list[float]]:
+    """Where the first fit's responses stand in the second, and the levels of both."""
+    names, others = first.problem.data.responses, second.problem.data.responses
+    if len(lone := names.symmetric_difference(others, sort=False)):
+        raise InputError(f"Only one of the fits has {listing(lone)}. Fit both to the same responses.")
+    one, other = (options_of(fit.problem.data)["transform"] for fit in (first, second))
+    if one != other:
+        raise InputError(f"The fits have transform={one!r} and {other!r}. Fit both with the same.")
+    gaps = np.abs(np.subtract.outer(first.settings.taus, second.settings.taus))
+    if not len(levels := np.argwhere(gaps < SAME_LEVEL)):
+        raise InputError(
+            f"The fits share no level: {list(first.settings.taus)} and {list(second.settings.taus)}. "
+            "Fit both with the same taus."
+        )
+    places, taus = others.get_indexer(names), [first.settings.taus[level] for level in levels[:, 0]]
+    ours, theirs = first.problem.data.raw_y, second.problem.data.raw_y[:, places]
+    shared = len({row.tobytes() for row in ours} & {row.tobytes() for row in theirs})
+    if shared > len(ours) - len(np.unique(ours, axis=0)):  # discrete rows also repeat within a cohort
+        warn(
+            f"{shared} rows are in both fits. The test is for different individuals: it will find too little."
+        )
+    return places, taus
