@@ -1,9 +1,11 @@
 """Error rates and power of the tests of differences, beside statsmodels. See docs/differences.md.
 
 Rows go to a CSV file as they come; the same command again runs only what is missing. Each row is a count of
-`hits` among `tries`. The peers are told the true graph.
+`hits` among `tries`. The peers are told the true graph. The cases whose names begin with "known" tell qDAGx
+too, and sample nothing, so that each seed can have many data sets.
 """
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,9 +22,15 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import qdagx_torch as qd
+from qdagx_torch.stats.splines import natural_spline
 
-N, FDR, TAUS, SHUFFLES = 300, 0.1, (0.1, 0.5, 0.9), 5
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.posterior.worlds import fit_of
+
+N, FDR, TAUS, SHUFFLES, REPEATS = 300, 0.1, (0.1, 0.5, 0.9), 5, 50
 PARENTS = {"b": ["a"], "c": ["a"], "d": ["b", "c"]}
+KNOTS = np.linspace(0.05, 0.95, 5)
+PEERS = ("least squares", "spline", "quantreg")
 LAWS = {"normal": stats.norm(), "skewed": stats.expon(-1), "heavy": stats.t(3)}
 
 Fitter = Callable[..., qd.Fit]
@@ -47,15 +55,29 @@ def diamond(
 
 
 def peer_claims(
-    y: pd.DataFrame, x: pd.DataFrame, tau: float | None, graph: Any = PARENTS, covariates_of: Any = None
+    y: pd.DataFrame,
+    x: pd.DataFrame,
+    method: str,
+    tau: float = 0.5,
+    graph: Any = PARENTS,
+    covariates_of: Any = None,
 ) -> set[tuple[str, str, str]]:
-    """The products of a parent and a covariate that Benjamini and Hochberg's rule selects."""
+    """The products of a parent and a covariate that Benjamini and Hochberg's rule selects.
+
+    "spline" is least squares that holds its error rate: with a natural spline in each parent, and HC3 errors.
+    """
     p_values = {}
     for child, parents in graph.items():
         own = x[covariates_of[child]] if covariates_of else x
         products = {(parent, child, name): y[parent] * x[name] for parent in parents for name in own}
-        design = np.column_stack([*products.values(), y[parents], own, np.ones(len(y))])
-        found = sm.OLS(y[child], design).fit() if tau is None else sm.QuantReg(y[child], design).fit(tau)
+        main = [y[parent].to_numpy() for parent in parents]
+        if method == "spline":
+            main = [natural_spline(values, np.quantile(values, KNOTS)).T for values in main]
+        design = np.column_stack([*products.values(), *main, own, np.ones(len(y))])
+        if method == "quantreg":
+            found = sm.QuantReg(y[child], design).fit(tau)
+        else:
+            found = sm.OLS(y[child], design).fit(cov_type="HC3" if method == "spline" else "nonrobust")
         p_values.update(zip(products, found.pvalues, strict=False))
     q_values = stats.false_discovery_control(list(p_values.values()))
     return {claim for claim, q_value in zip(p_values, q_values, strict=True) if q_value <= FDR}
@@ -65,11 +87,7 @@ def claim_counts(
     fit: qd.Fit, y: pd.DataFrame, x: pd.DataFrame, driver: str | None, tau: float
 ) -> Iterator[Row]:
     ours = fit.covariate_effects(FDR, tau=tau)[["parent", "child", "covariate"]].itertuples(index=False)
-    claims = {
-        "qdagx": set(ours),
-        "least squares": peer_claims(y, x, None),
-        "quantreg": peer_claims(y, x, tau),
-    }
+    claims = {"qdagx": set(ours)} | {method: peer_claims(y, x, method, tau) for method in PEERS}
     for method, made in claims.items():
         true = [{parent, child} == {"a", "b"} and name == driver for parent, child, name in made]
         if driver:
@@ -89,11 +107,8 @@ def verdicts(measure: str, table: pd.DataFrame, real: bool) -> Iterator[Row]:
     yield count(f"{measure}: false share", "qdagx", 1 - true.mean() if len(true) else 0)
 
 
-def varying(shape: str, rng: Random, fitter: Fitter, order: Any = tuple("abcd")) -> Iterator[Row]:
-    """The edge from a to b follows one covariate. If "led", so does a itself.
-
-    With normal noise only `order` tells the direction.
-    """
+def varying_world(shape: str, rng: Random) -> tuple[pd.DataFrame, pd.DataFrame, str, float]:
+    """The edge from a to b follows one covariate, at some level: the last two. If "led", so does a itself."""
     x, a, noise = covariates(rng), rng.standard_normal(N), rng.standard_normal(N)
     if shape == "tail":
         a = rng.uniform(0, 3, N)
@@ -107,9 +122,24 @@ def varying(shape: str, rng: Random, fitter: Fitter, order: Any = tuple("abcd"))
         "curve": 0.2 + 0.2 * x["age"] ** 2,
         "tail": 0.5 + 1.2 * x["arm"] * np.maximum(noise, 0),
     }[shape]
-    y = diamond(rng, a, slope * a + noise)
-    fit, tau = fitter(y, x, order=order), 0.9 if shape == "tail" else 0.5
-    yield from claim_counts(fit, y, x, "arm" if shape in ("groups", "tail") else "age", tau)
+    driver = "arm" if shape in ("groups", "tail") else "age"
+    return diamond(rng, a, slope * a + noise), x, driver, 0.9 if shape == "tail" else 0.5
+
+
+def known(shape: str, rng: Random, _: Fitter) -> Iterator[Row]:
+    """Many such data sets, each with a fit whose draws all hold the true graph."""
+    rows, edges = [], {(parent, child): 0.5 for child in PARENTS for parent in PARENTS[child]}
+    for _repeat in range(REPEATS):
+        y, x, driver, tau = varying_world(shape, rng)
+        rows += claim_counts(fit_of(y, x, edges, taus=(tau,)), y, x, driver, tau)
+    yield from pd.DataFrame(rows).groupby(["measure", "method"], as_index=False).sum().to_dict("records")
+
+
+def varying(shape: str, rng: Random, fitter: Fitter, order: Any = tuple("abcd")) -> Iterator[Row]:
+    """One such data set. With normal noise only `order` tells the direction."""
+    y, x, driver, tau = varying_world(shape, rng)
+    fit = fitter(y, x, order=order)
+    yield from claim_counts(fit, y, x, driver, tau)
     edges = fit.edges(tau=tau)
     yield count("varies above 0.5", "qdagx", (edges["varies"][of_pair(edges)] > 0.5).any())
     if shape == "tail":
@@ -202,6 +232,16 @@ def cohorts(rng: Random, fitter: Fitter) -> Iterator[Row]:
     yield from verdicts("cohorts", qd.compare(*fits).query("tau == 0.5"), True)
 
 
+def shaped_cohorts(rng: Random, fitter: Fitter) -> Iterator[Row]:
+    """A U, a line in logs and a count. The second cohort has larger values of a, and half the U."""
+    fits = []
+    for shift, bend in ((0, 0.6), (1, 0.3)):
+        a, (b, c) = rng.normal(shift, 1, N), rng.standard_normal((2, N))
+        y = {"a": a, "b": bend * a**2 + b, "c": np.exp(0.6 * a + 0.5 * c), "d": rng.poisson(np.exp(0.5 * a))}
+        fits.append(fitter(pd.DataFrame(y), order=tuple("abcd")))
+    yield from verdicts("cohorts", qd.compare(*fits).query("tau == 0.5"), True)
+
+
 def subtypes(rng: Random, fitter: Fitter) -> Iterator[Row]:
     """Three subtypes, cut from age, each of which lacks another of three edges."""
     x = covariates(rng)
@@ -224,7 +264,7 @@ def lung(folder: Path, rng: Random, fitter: Fitter) -> Iterator[Row]:
         fit = fitter(**data | changes)
         edges, ours = fit.edges(tau=0.5), fit.covariate_effects(FDR, tau=0.5)[["parent", "child"]].to_numpy()
         graph = edges.groupby("child")["parent"].apply(list)
-        theirs = peer_claims(fit.y, fit.x.rank(pct=True), None, graph, data["covariates_of"])
+        theirs = peer_claims(fit.y, fit.x.rank(pct=True), "least squares", 0.5, graph, data["covariates_of"])
         for method, claims in (("qdagx", ours), ("least squares", theirs)):
             named = {tuple(claim[:2]) for claim in claims}
             hits = [ends in named for ends in zip(edges["parent"], edges["child"], strict=True)]
@@ -245,7 +285,11 @@ CASES: dict[str, Callable[[Random, Fitter], Iterator[Row]]] = {
     **{case.__name__: case for case in (gaussian, spread, cohorts, subtypes)},
     "groups-unordered": partial(varying, "groups", order=None),
     "led": partial(varying, "led"),
-    **{case.__name__: case for case in (curved, clustered)},
+    **{case.__name__: case for case in (curved, clustered, shaped_cohorts)},
+    **{
+        f"known-{shape}": partial(known, shape)
+        for shape in ("groups", "line", "led", "threshold", "curve", "tail")
+    },
 }
 
 

@@ -256,7 +256,8 @@ class Fit:
         """The covariates that the edges of `edges(fdr)` vary with, selected at the same rate.
 
         Columns, after `tau`, `parent`, `child` and `covariate`:
-            probability: That the pair is joined and, given this direction, varies by the chosen `effect`.
+            probability: That the edge varies by the chosen `effect`, given that the pair is joined. It comes
+                from the same test as `q_value`, and is at least 0.5 where that is at most 0.1.
             linear, nonlinear: The same for each part.
             paper_score: As in `covariate_probability`.
             q_value: From a test on the data. `fdr` applies to it.
@@ -337,9 +338,10 @@ class Fit:
             quantity: The group's mean "coefficient", or the edge's "prevalence" in it.
 
         Returns:
-            For every edge that is ever on: `tau, parent, child`, the means `first` and `second`, their
-            `difference` with its posterior interval `lower, upper`, the `probability` that it has this sign,
-            and a `q_value`. Only that is a test: nearly any two groups differ a little, with a sure sign.
+            For every edge that is likelier than not: `tau, parent, child`, the means `first` and `second`,
+            their `difference` with its interval `lower, upper`, the `probability` that it has this sign, and
+            a `q_value`, which alone allows for the many edges. Where that and the interval disagree, `reason`
+            says why. Coefficients come from the refit that tests them, and prevalences from the draws.
         """
         result, levels, mass = self._result, self._levels(tau), fraction(mass, "mass")
         quantity = choice(quantity, "quantity", contrasts.QUANTITIES)
@@ -609,8 +611,9 @@ def compare(first: Fit, second: Fit, *, mass: float = 0.9) -> pd.DataFrame:
     """How the edges differ between two fits of different individuals, at each level that both have.
 
     Returns:
-        For every pair that either fit finds likelier than not: `tau, parent, child`, the cohorts' mean slopes
-        `first` and `second` given the same parents, their `difference`, and its `q_value`.
+        For every pair that either fit finds likelier than not, the columns of `Fit.compare_groups`. `first`
+        and `second` are the cohorts' mean slopes on the same parents, scale and shapes, over the rows of
+        both.
     """
     for name, fit in (("first", first), ("second", second)):
         if not isinstance(fit, Fit):

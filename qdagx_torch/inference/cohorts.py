@@ -20,7 +20,7 @@ from ..model.scales import Link, Scale, fit_link, given_link
 from ..posterior.arguments import SAME_LEVEL, labelled_table
 from ..stats.censored import drawn_latent
 from ..stats.multiple import cauchy_combination
-from ..stats.projection import Span, squares
+from ..stats.projection import Span, tamed
 from .contrasts import Between, Rows, estimates, explained, surest_first, tested_table, untested
 from .evidence import Evidence, Family, Skeleton
 from .regression import ChildData
@@ -87,6 +87,13 @@ class Pooled:
                 curves[place] = curve[0] - line * (bend[0] @ rises) / (run @ rises or 1.0)
         columns = np.array([*lines, *curves.values()])
         data = _stacked(parts[0], parts[1], z, columns - np.median(columns, axis=1, keepdims=True))
+        tails = [  # a shape that differs between the levels lies in the span of any two of them
+            _curve(fit.result.problem, own[parent], own[child], self.y[rows, parent], 0.9)
+            for parent in parents
+            for fit, own in self._fits
+            if fit.result.problem.maps.by_level(own[parent], own[child])
+        ]
+        data = dataclasses.replace(data, spreads=dict(enumerate(tails)))
         if self.links[child].coarse:
             data = _with_latent(data, first, *self.links[child].interval(self.y[rows, child]))
         between, answer = Between(data, first, ~first), []
@@ -100,8 +107,8 @@ class Pooled:
         return answer
 
 
-def _curve(problem: Problem, parent: int, child: int, y: np.ndarray) -> np.ndarray:
-    return problem.maps.f(parent, child, problem.maps.links[parent].forward(y), y)
+def _curve(problem: Problem, parent: int, child: int, y: np.ndarray, tau: float = 0.5) -> np.ndarray:
+    return problem.maps.f(parent, child, problem.maps.links[parent].forward(y), y, tau)
 
 
 def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
@@ -134,14 +141,14 @@ def _stacked(first: ChildData, second: ChildData, response: np.ndarray, parents:
 def _with_latent(data: ChildData, first: np.ndarray, low: np.ndarray, high: np.ndarray) -> ChildData:
     """A coarse child's z drawn within its intervals, with each cohort's own slopes.
 
-    If the intervals keep the share w of the information, a slope fitted to one draw has 1 / w + 1 - w times
-    the variance that the draw suggests (Rubin's rules). The rows' worth is divided by that.
+    If the intervals keep the share w of the information, a slope fitted to one draw has 2 / w - 1 times the
+    variance that the draw suggests (Rubin's rules, for one imputation). The rows' worth is divided by that.
     """
-    columns = np.vstack([data.intercept, data.parents, first, first * data.parents])
-    rng, span = np.random.default_rng(0), Span(columns)
-    one, other = (drawn_latent(columns, data.response, low, high, rng) for _ in range(2))
-    kept = max(1 - squares(span.residuals(one - other)) / 2 / max(squares(span.residuals(one)), 1e-200), 0.05)
-    return dataclasses.replace(data, response=one, worth=data.worth / (1 / kept + 1 - kept))
+    columns = np.vstack([data.intercept, data.parents, data.parents**2, first, first * data.parents])
+    rng = np.random.default_rng(0)
+    draws = np.array([drawn_latent(columns, data.response, low, high, rng) for _ in range(2)])
+    kept = np.clip(np.prod(tamed(Span(columns).residuals(draws)), axis=0).mean(), 0.05, 1)
+    return dataclasses.replace(data, response=draws[0], worth=data.worth / (2 / kept - 1))
 
 
 def cohort_table(one: Evidence, other: Evidence, mass: float) -> pd.DataFrame:

@@ -28,6 +28,9 @@ ESTIMATES = ["first", "second", "difference", "lower", "upper", "probability"]
 _RESERVE = 0.5  # see `selection_weights`
 _MOST_CHANGES = 3  # of group along a covariate: one cut, a band, or two bands
 _PLAINLY = 10  # an edge that varies, but with which covariate is unknown, needs a q-value this much smaller
+_FITTED = (
+    0.3  # the p-value below which a difference is in the refit: one Newton step reaches only a small one
+)
 _HINT = 0.01  # a q-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
@@ -95,7 +98,7 @@ class Between:
     def __init__(self, data: ChildData, first: np.ndarray, second: np.ndarray) -> None:
         side, adjusters = first * 1.0 - second, (*data.covariates, *data.adjusters)
         self._tests = Interactions(
-            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters)
+            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters), bar=_FITTED
         )
         self.fit, self._found, self._side = self._tests.fit, self._tests.tests("alone"), side - side.mean()
         self._first, self._second = self._side[first].mean(), self._side[second].mean()

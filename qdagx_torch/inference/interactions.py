@@ -14,7 +14,7 @@ from scipy.special import ndtr, softmax
 
 from ..stats.multiple import cauchy_combination
 from ..stats.projection import Span, squares, tamed
-from ..stats.quantile import Levels
+from ..stats.quantile import Levels, typical_size
 from .probes import Probes
 from .regression import ROWS_PER_COLUMN, ChildData, Refit
 
@@ -73,8 +73,8 @@ class Interactions:
         acting: Those terms, each with the places of its columns in the design.
     """
 
-    def __init__(self, data: ChildData, acting: Iterable[Term] | None = None) -> None:
-        """If the `acting` terms are not known, they are sought."""
+    def __init__(self, data: ChildData, acting: Iterable[Term] | None = None, bar: float = _ACTS) -> None:
+        """If the `acting` terms are not known, they are those with a p-value under about `bar`."""
         self.data, self.fit, self.acting = data, Refit(data), dict[Term, np.ndarray]()
         self._further, self._alone = [self.fit.bends()], None
         if self._allow(acting or ()) or len(self._further[0]):
@@ -82,7 +82,7 @@ class Interactions:
         for _ in range(2 if acting is None else 0):
             self._alone = self.tests("alone")
             p_values = self._alone.p_values
-            order = np.argsort(p_values, axis=None)[: np.sum(p_values < _ACTS / np.sqrt(p_values.size or 1))]
+            order = np.argsort(p_values, axis=None)[: np.sum(p_values < bar / np.sqrt(p_values.size or 1))]
             if not self._allow(divmod(place, p_values.shape[1]) for place in order.tolist()):
                 break
             self._refit()
@@ -125,17 +125,26 @@ class Interactions:
         duals = self.fit.span.influence(np.concatenate(places))
         return Span(duals).basis() if len(duals) else duals
 
-    def _z_scores(self, columns: np.ndarray, freed: np.ndarray, shared: np.ndarray | float) -> np.ndarray:
-        """Against the fit without its `freed` part, which is one Newton step towards the null fit."""
+    def _z_scores(
+        self, parent: int, columns: np.ndarray, freed: np.ndarray, shared: np.ndarray
+    ) -> np.ndarray:
+        """Against the fit without its `freed` part, which is one Newton step towards the null fit.
+
+        Precise data show that no model is exact. So the null allows a variation of a small share of the
+        slope, and each z^2 loses what that would add to it.
+        """
         fit, levels, left = self.fit, self._levels, self.fit.span.residuals(columns)
+        allowed = _NEGLIGIBLE * fit.plainness[parent]
         if len(freed):
             left += columns @ freed.T @ freed
             levels = levels._replace(residuals=levels.residuals + fit.fitted(levels) @ freed.T @ freed)
+            allowed /= typical_size(levels.residuals[0])  # the null's noise, where the fit's is 1
         scores = levels.scores()
         scores -= scores.mean(axis=1, keepdims=True)
         # A change in one tail leaves the median alone, so what a tail shares with the median is noise.
         scores[2:] -= np.outer(scores[2:] @ scores[1], scores[1]) / max(squares(scores[1]), 1e-200)
-        return fit.z_scores(left, scores, shared)
+        z = fit.z_scores(left, scores, shared)
+        return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
 
     def tests(self, effect: str) -> Findings:
         """(parent, covariate) of "any" effect, or of its "linear" or "nonlinear" part.
@@ -155,14 +164,12 @@ class Interactions:
         owner, z = np.repeat(np.arange(count), sizes), np.empty((len(data.parents), 4, sum(sizes)))
         for j, parent in enumerate(self.instruments()):
             acting = [term for term in self.acting if term[0] == j]
-            z[j] = self._z_scores(parent * columns, self.freed(acting * (effect == "alone")), shared)
+            z[j] = self._z_scores(j, parent * columns, self.freed(acting * (effect == "alone")), shared)
             for term in acting * (effect != "alone"):
                 own = owner == term[1]
-                z[j][:, own] = self._z_scores(parent * columns[own], self.freed([term], effect), shared[own])
-        # Precise data show that no model is exact. So the null is a variation within a share of the slope.
-        z = np.sign(z) * np.sqrt(
-            np.maximum(z * z - (_NEGLIGIBLE * self.fit.plainness[:, None, None]) ** 2, 0)
-        )
+                z[j][:, own] = self._z_scores(
+                    j, parent * columns[own], self.freed([term], effect), shared[own]
+                )
         for k in np.flatnonzero(sizes):
             found.p_values[:, k], found.kinds[:, k] = _findings(z[..., owner == k], probes[k].prior)
         return found

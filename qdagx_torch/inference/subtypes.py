@@ -39,9 +39,10 @@ def clusters(points: np.ndarray, count: int | None) -> np.ndarray:
     """
     if not np.ptp(points, axis=0).any():
         return np.zeros(len(points), dtype=int)
-    left, sizes, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    points = (left * sizes / sizes[0])[:, :_MOST_COMPONENTS].round(12)
-    some = spaced(len(points), _MOST_ROWS)
+    some, centre = spaced(len(points), _MOST_ROWS), points.mean(axis=0)
+    _, sizes, axes = np.linalg.svd(points[some] - centre, full_matrices=False)
+    axes = axes[:_MOST_COMPONENTS].T / (sizes[0] or 1)
+    points = (points @ axes - centre @ axes).round(10)
     tree, distances = linkage(points[some], "ward"), cdist(points[some], points[some])
     counts = range(2, _MOST_SUBTYPES + 1) if count is None else [count]
     found = [_refined(points, some, fcluster(tree, k, "maxclust")) for k in counts]

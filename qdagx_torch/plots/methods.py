@@ -227,7 +227,7 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
     )
     if subjects:
         yield (
-            f"Whether a strength changed {' or '.join(subjects)} was tested by score tests in such "
+            f"Whether a strength changed {' or '.join(subjects)} was tested by score or Wald tests in such "
             "regressions, with weighted Benjamini-Hochberg q-values."
         )
     if checks := fit.assumptions().query("remedy != ''")["check"].unique().tolist():

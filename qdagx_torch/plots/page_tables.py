@@ -101,7 +101,7 @@ def level_rows(fit: Fit, fdr: float, main: dict[str, Row]) -> list[Row]:
 
 
 def difference_rows(fit: Fit, table: pd.DataFrame, fdr: float, main: dict[str, Row]) -> list[Row]:
-    """The selected rows of a comparison. Its posterior intervals are no test, so they are left out."""
+    """The selected rows of a comparison. Its intervals are no test of many edges, so they are left out."""
     responses, names = fit._result.problem.data.responses, ["first", "second", "difference", "q_value"]
     table = table[table["q_value"] <= fdr]
     ends = {

@@ -133,3 +133,15 @@ def test_a_bend_is_no_variation_where_the_parent_goes_with_the_covariate(mimic):
     b = (0.5 + 0.3 * x["arm"]) * a + 0.5 * c + MIMICS[mimic](a, c, step) + noise
     fit = fit_of({"a": a, "b": b, "c": c}, x, {("a", "b"): 1, ("c", "b"): 1})
     assert claims(fit.covariate_effects(0.01)) == {("a", "b", "arm")}
+
+
+def test_precise_data_name_a_small_variation_but_not_a_negligible_one():
+    rng = np.random.default_rng(0)
+    x, (a, *noise) = covariates(rng, 2000), rng.standard_normal((4, 2000))
+    y = {
+        "a": a,
+        "b": (1 + 0.02 * x["arm"]) * a + noise[0] / 50,
+        "c": (1 + 0.07 * x["arm"]) * a + noise[1] / 50,
+    }
+    y["d"] = (1 + 0.3 * np.tanh(x["age"])) * a + noise[2] / 1e4
+    assert claims(fit_of(y, x).covariate_effects()) == {("a", "c", "arm"), ("a", "d", "age")}
