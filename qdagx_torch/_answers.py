@@ -19,7 +19,7 @@ from .draws import Result
 from .inference import cohorts, contrasts, covariates, subtypes
 from .inference.assumptions import finding_lines, findings_table, without_individuals
 from .inference.evidence import Evidence
-from .model.options import knowledge_of, new_rows, options_of
+from .model.options import fitted_rows, knowledge_of, new_rows, options_of
 from .posterior import graphs, selection, summaries
 from .posterior.arguments import (
     choice,
@@ -119,8 +119,7 @@ class Fit:
     def y(self) -> pd.DataFrame:
         """A copy of the responses that were fitted, in the user's units and under the user's labels."""
         data = self._result.problem.data
-        y = pd.DataFrame(data.given_y, data.given_individuals, data.given_responses.copy(), copy=True)
-        return y if data.missing_y is None else y.mask(data.missing_y[:, : y.shape[1]])
+        return pd.DataFrame(data.observed_y, data.given_individuals, data.given_responses.copy(), copy=True)
 
     @property
     def codes(self) -> dict[Any, list[str]]:
@@ -393,9 +392,9 @@ class Fit:
         """(tau, individual, child): each response's quantiles, given the responses before it in `order()`.
 
         Args:
-            y, x: The responses and covariates of new individuals; by default the fitted ones, whose wild
-                values act by their stand-ins. Under `lags` the first rows of a series serve only as the
-                others' past.
+            y, x: The responses and covariates of new individuals; by default the fitted ones. A response
+                that is missing, a code or wild acts by a plausible value. Under `lags` the first rows of a
+                series serve only as the others' past.
             rearrange: Sort each individual's quantiles over the levels, so that they do not cross.
         """
         _, parents, cohort = self._observations(y, x)
@@ -405,7 +404,7 @@ class Fit:
         )
 
     def check_loss(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
-        """(tau, child): the mean check loss of `predict`, in the user's units. Lower is better.
+        """(tau, child): the mean check loss of `predict` over the observed values. Lower is better.
 
         Losses of two fits can be compared only under one order: fit the second with `order=first.order()`.
         """
@@ -581,13 +580,12 @@ class Fit:
 
     def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, Cohort]:
         """The responses in the user's units, the same as `Dataset.whole_y`, and whose they are."""
-        problem = self._result.problem
+        problem, order = self._result.problem, graphs.consensus_order(self._result)
         if y is None and x is None:
-            removed = problem.data.shaping.removed
-            return problem.data.given_y, problem.y if removed is None else problem.y + removed, self._fitted
+            return *fitted_rows(problem, order), self._fitted
         if y is None:
             raise InputError("A response is predicted from its parents: give the new individuals' y too.")
-        responses, parents, table = new_rows(problem.data, y, x)
+        responses, parents, table = new_rows(problem.data, y, x, order)
         return responses, parents, newcomers(problem, table)
 
     def _edge_table(self, level: int, fdr: float) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from .data.interventions import intervention_mask
 from .data.messages import RESPONSES, listing
 from .data.reading import as_table, read_table
 from .posterior.arguments import level_of
-from .simulation.prediction import check_loss
+from .simulation.prediction import check_loss, quantiles
 
 try:
     from sklearn.base import BaseEstimator
@@ -116,14 +116,14 @@ class QuantileDAG(BaseEstimator):
         """
         responses, covariates = self._new_tables(X)
         observed, predicted = self._predictions(responses, covariates)
-        taus, counted = self.fit_.settings["taus"], ~np.isnan(predicted[0]) & self._natural(responses)
+        taus, counted = self.fit_.settings["taus"], ~np.isnan(observed) & self._natural(responses)
         plain = np.nanquantile(self.fit_.y, taus, axis=0)[:, None]
         ratios = []
         for k in np.flatnonzero(counted.any(axis=0)):
             rows = counted[:, k]
             own, base = (
-                check_loss(taus, observed[rows, k, None], quantiles[..., k, None])
-                for quantiles in (predicted[:, rows], plain)
+                check_loss(taus, observed[rows, k, None], values[..., k, None])
+                for values in (predicted[:, rows], plain)
             )
             ratios += [*(own[base > 0] / base[base > 0])]
         if not ratios:
@@ -170,11 +170,12 @@ class QuantileDAG(BaseEstimator):
             if not len(usable):
                 raise InputError("Every row lacks a value, and only complete ones can be predicted.")
             y, x = y.iloc[usable], None if x is None else x.iloc[usable]
-        (given, covariates), answer = new_data(data, y, x), fit.predict(y, x)
+        given, parents, cohort = fit._observations(y, x)
+        answer = quantiles(fit._result, parents, cohort, rearrange=True)
+        rows = usable[new_data(data, y, x)[1].index.get_indexer(cohort.labels)]
         observed = np.full((total, given.shape[1]), np.nan)
         predicted = np.full((len(answer), *observed.shape), np.nan)
-        observed[usable] = given
-        predicted[:, usable[covariates.index.get_indexer(answer["individual"].to_numpy())]] = answer
+        observed[rows], predicted[:, rows] = given, answer
         return observed, predicted
 
     def _natural(self, y: pd.DataFrame) -> np.ndarray | bool:

@@ -177,7 +177,7 @@ def test_a_floor_does_not_join_its_neighbours(by_record):
 
 def test_gaps_are_filled_along_the_curve():
     y = pd.DataFrame({"a": A, "b": A**2 + 0.3 * E, "c": np.where(F > 0.5, np.nan, A**2 + 0.3 * E + 0.3 * G)})
-    fitted = fit(y.assign(b=y.b.mask(SHARP[0] > 1)), missing="impute", taus=0.5)
+    fitted = fit(y.assign(b=y.b.mask(SHARP[0] > 1)), missing="impute", taus=0.5, order=list("abc"))
     assert pairs(fitted) == {"ab", "bc"}
     assert effect(fitted, 0, 1.5, "ac").effect.item() == pytest.approx(2.25, abs=0.3)
 

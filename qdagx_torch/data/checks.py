@@ -98,7 +98,7 @@ def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
 def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
     """Refuse what cannot be fitted, and warn of what may mislead. `used_by`: each response's covariates."""
     check_constant(y, x)
-    _check_duplicates(y, x, used_by)
+    _check_duplicates(y.ffill().bfill(), x.ffill().bfill(), used_by)
     for _, column in x.items():
         if column.dtype != float:
             _check_categories(column)
@@ -114,7 +114,7 @@ def check_constant(y: pd.DataFrame, x: pd.DataFrame, where: str = "") -> None:
 def _is_constant(column: pd.Series) -> bool:
     if column.dtype != float:
         return column.nunique() == 1
-    return bool(np.ptp(column.to_numpy()) <= _ROUNDING * column.abs().max())
+    return bool(column.max() - column.min() <= _ROUNDING * column.abs().max())
 
 
 def _fingerprint(column: pd.Series) -> bytes:
@@ -158,7 +158,7 @@ def _check_categories(column: pd.Series) -> None:
 
 def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:
     def others(column: pd.Series) -> int:
-        return len(column) - column.value_counts().max()
+        return column.count() - column.value_counts().max()
 
     for frame, name in ((y, "responses"), (x, "covariates")):
         fewest = min(_FEW_OTHERS, len(frame) / 10)

@@ -49,6 +49,7 @@ class Dataset:
         layer: The layer of the AnnData that held them, in which new individuals' are sought too.
         multi_index: The given rows' labels, if they had several levels, which `individuals` joins.
         codes: The labels of the given responses that were coded as 0, 1, ...
+        missing_codes: For each column that held codes such as -999: its label, those, and their rows' labels.
         steps: (n,) under `lags`: each row's step in its series.
         sorted_from: (n,) `places`, if the rows were sorted by time.
     """
@@ -67,6 +68,9 @@ class Dataset:
     intervened: np.ndarray | None = field(default=None, kw_only=True)
     missing_y: np.ndarray | None = field(default=None, kw_only=True)
     missing_x: np.ndarray | None = field(default=None, kw_only=True)
+    missing_codes: tuple[tuple[Any, tuple[float, ...], tuple[Any, ...]], ...] = field(
+        default=(), kw_only=True
+    )
     steps: np.ndarray | None = field(default=None, kw_only=True)
     sorted_from: np.ndarray | None = field(default=None, kw_only=True)
 
@@ -137,6 +141,12 @@ class Dataset:
     def raw_y(self) -> np.ndarray:
         """`given_y` with its lagged copies."""
         return self.y if self.shaping.y is None else self.shaping.y
+
+    @property
+    def observed_y(self) -> np.ndarray:
+        """`given_y` with NaN in the missing cells."""
+        y = self.given_y
+        return y if self.missing_y is None else np.where(self.missing_y[:, : y.shape[1]], np.nan, y)
 
     @property
     def given_responses(self) -> pd.Index:
@@ -224,7 +234,7 @@ def prepare(
         responses, covariates = responses.loc[complete], covariates.loc[complete].copy()
     for k in np.flatnonzero(covariates.dtypes == "category"):
         covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
-    check_columns(_bridged(responses), _bridged(covariates), [columns + adjusted for columns in own])
+    check_columns(responses, covariates, [columns + adjusted for columns in own])
     warn_of_width(left, len(responses))
     if given is not None:
         warn(
@@ -271,7 +281,8 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
         missing=None,
     )
     responses = numeric_frame(with_codes(responses, dataset.codes), RESPONSES)
-    _refuse_missing(responses, RESPONSES)
+    if dataset.missing_y is None:
+        _refuse_missing(responses, RESPONSES)
     return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
 
 
@@ -351,17 +362,6 @@ def _check_observed(y: pd.DataFrame, x: pd.DataFrame) -> None:
                 f"Too few values to impute from in {name}: {listing(frame.columns[seen < least])} have fewer "
                 f"than {least}. Remove those columns."
             )
-        if (mostly := seen < len(frame) / 2).any():
-            warn(
-                f"Most values are missing in {listing(frame.columns[mostly])} of {name}, so their edges "
-                "rest on the imputation. If values are missing because they were low, fill in the limit "
-                "instead."
-            )
-
-
-def _bridged(frame: pd.DataFrame) -> pd.DataFrame:
-    """Complete enough for the checks of whole columns."""
-    return frame.ffill().bfill() if frame.isna().any(axis=None) else frame
 
 
 def _refuse_missing(frame: pd.DataFrame, name: str) -> None:

@@ -26,6 +26,7 @@ _GAP = 2.0  # the least ratio between the distances from the median on a gap's t
 _NINES = re.compile(r"-9(\.9+)?|-?9+[789](\.9+)?|-?(777+|888+)")
 _CODE_CHANCE = 0.02  # it is asked only of a value that stands apart too
 _FEW_VALUES = 10
+_HEAP = 5  # how many times further, or commoner, than the next value a code is among heaped ones
 _MAD = 1.4826  # a normal law's sd over its median distance from the median
 _UNRELATED = 0.35  # the largest correlation that few rows may show by chance
 _PREDICTORS = 5
@@ -83,23 +84,28 @@ def find_wild(values: np.ndarray, given: np.ndarray | None = None, *, by_row: bo
     if n < _FEWEST_ROWS or not p:
         return Wild(cells, apart)
     scores, strictness = robust_scores(values), (n / _USUAL_ROWS) ** 0.5
-    rule = _Rule(min(max(5, n // 50), n // 5), _CHANCE / strictness, max(strictness, 1))
+    rule = _Rule(_handful(n), _CHANCE / strictness, max(strictness, 1))
+    heaped = np.array([*map(_is_heaped, given.T)])
     for k in range(p):
-        cells[:, k] = _codes(given, scores, k, rule.handful)
+        cells[:, k] = code_cells(given[:, k], p, scores)
     if by_row:
         cells[_blank_rows(given)] = True
     for k in range(p):
         for side in (1, -1):
-            few, many = _beyond_a_gap(side * scores[:, k] * ~cells[:, k], _ALONE, rule, tests=p)
+            few, many = _beyond_a_gap(
+                side * scores[:, k] * ~cells[:, k], _ALONE, rule, p, _HEAP if heaped[k] else _GAP
+            )
             cells[:, k] |= few
             apart[:, k] |= many
     if by_row:
         sizes = np.abs(scores) * ~(cells | apart)
+        # The long upper tail of a count is judged in its own column alone.
+        sizes[:, heaped & (given.min(axis=0) >= 0) & (scores.min(axis=0) > -_WHOLE_ROW)] = 0
         ranked = np.sort(sizes, axis=1)[:, ::-1]
         for place, least in {p // 2: _WHOLE_ROW, 1: _IN_COMPANY, 0: _ALONE}.items():
             rows = _beyond_a_gap(ranked[:, place], least * rule.reach, rule)[0]
             cells[rows] |= sizes[rows] >= ranked[rows, place, None]
-        cells |= _coincidences(scores * ~(cells | apart), rule)
+        cells |= _coincidences(scores * ~(cells | apart) * (sizes > 0), rule)
         # With a parent's wild value gone, its children's would seem to explain each other.
         if (tainted := cells.any(axis=1)).any():
             usual = np.abs(scores[~tainted]).max(axis=0, initial=_WHOLE_ROW)
@@ -108,7 +114,9 @@ def find_wild(values: np.ndarray, given: np.ndarray | None = None, *, by_row: bo
     return Wild(cells, apart & ~cells)
 
 
-def _beyond_a_gap(sizes: np.ndarray, least: float, rule: _Rule, tests: int = 1) -> tuple[np.ndarray, ...]:
+def _beyond_a_gap(
+    sizes: np.ndarray, least: float, rule: _Rule, tests: int = 1, gap: float = _GAP
+) -> tuple[np.ndarray, ...]:
     """Masks of the sizes beyond the innermost gap that cuts off a handful, and one that cuts off more.
 
     In a Pareto tail of any index, k log(size_k / size_k+1) are independent exponentials with one mean
@@ -118,7 +126,7 @@ def _beyond_a_gap(sizes: np.ndarray, least: float, rule: _Rule, tests: int = 1) 
     top = np.sort(sizes[sizes > 0])[::-1]
     spacings = np.arange(1, len(top)) * -np.diff(np.log1p(top))
     bars = [np.inf, np.inf]
-    for k in (1 + np.flatnonzero((top[:-1] >= least) & (top[:-1] >= _GAP * top[1:]))).tolist():
+    for k in (1 + np.flatnonzero((top[:-1] >= least) & (top[:-1] >= gap * top[1:]))).tolist():
         if (m := min(_SPACINGS, (len(top) - k) // 2)) >= 3 and 2 * k < len(sizes):
             ratio = spacings[k - 1] / max(spacings[k : k + m].sum(), m / _LIGHTEST)
             if tests * k**2 * (1 + ratio) ** -m < rule.chance:
@@ -150,32 +158,59 @@ def _coincidences(scores: np.ndarray, rule: _Rule) -> np.ndarray:
     return found
 
 
-def _codes(values: np.ndarray, scores: np.ndarray, column: int, handful: int) -> np.ndarray:
-    """(n,): the cells that hold a code for a missing value, at either end of a column."""
-    own, (n, p) = values[:, column], values.shape
-    found, (distinct, counts) = np.zeros(n, bool), np.unique(own, return_counts=True)
+def is_code(value: float) -> bool:
+    """Whether surveys and instruments write this number for a missing value."""
+    return value == -1 or bool(_NINES.fullmatch(f"{value:.7g}"))
+
+
+def code_cells(values: np.ndarray, tests: int, scores: np.ndarray | None = None) -> np.ndarray:
+    """(n,): the cells of a column that hold a code for a missing value, mostly at one of its ends.
+
+    Args:
+        tests: How many columns are searched.
+        scores: The table's `robust_scores`. With them, any value that is too exact for chance is a code.
+    """
+    n, (distinct, counts) = len(values), np.unique(values, return_counts=True)
+    heaped, ranked = _is_heaped(values), np.sort(counts)
+    # -999 again and again among measurements is no measurement, even within their range.
+    tallest = distinct[counts.argmax()]
+    piled = len(distinct) > _FEW_VALUES and ranked[-1] >= _HEAP * ranked[-2] and tallest <= -99
+    found = (values == tallest) & (piled and is_code(tallest))
     for side in (1, -1):
         distinct, counts, family = distinct[::side], counts[::side], []
         # Codes come in families, such as -999 and -998, and only the innermost has a gap beside it.
         for place, value in enumerate(distinct[:-2][:3]):
-            nines = bool(_NINES.fullmatch(f"{value:.7g}"))
-            coincidences = counts[place] - 1 + (nines or value in (0, -1))
-            if not coincidences or 2 * counts[: place + 1].sum() >= n:
+            nines = is_code(value) and value != -1
+            coincidences = counts[place] - 1 + (is_code(value) or value == 0)
+            if not coincidences or (2 * counts[: place + 1].sum() >= n and not (nines and abs(value) > 90)):
                 continue
             family.append(value)
-            rows, rest = np.isin(own, family), own[side * own > side * value]
+            rows, rest = np.isin(values, family), values[side * values > side * value]
             gap, step = abs(distinct[place + 1] - value), np.abs(np.diff(distinct[place + 1 :])).min()
             middle = np.median(rest)
             spread = _MAD * np.median(np.abs(rest - middle)[rest != middle])
-            exact = min(step / abs(value - middle), 1) ** coincidences < _CODE_CHANCE / p
-            impossible = value < 0 <= rest.min() and (nines or value == -1)
+            exact = min(step / abs(value - middle), 1) ** coincidences < _CODE_CHANCE / tests
+            impossible = value < 0 <= rest.min() and is_code(value)
             if gap < 3 * step or not (impossible or (exact and gap > 1.5 * spread)):
                 continue
-            # A common value among a few others is a dose or a class.
-            stray = gap > 4 * spread and len(distinct) > _FEW_VALUES and not _felt(scores[rows])
-            if nines or impossible or rows.sum() <= handful or stray:
+            if nines or impossible:
                 found |= rows
+            elif scores is not None and not (
+                heaped and value and gap < _HEAP * abs(distinct[place + 1] - middle)
+            ):
+                # A common value among a few others is a dose or a class.
+                stray = gap > 4 * spread and len(distinct) > _FEW_VALUES and not _felt(scores[rows])
+                found |= rows & (stray or rows.sum() <= _handful(n))
     return found
+
+
+def _is_heaped(values: np.ndarray) -> bool:
+    """As counts and self-reports are. People answer in round numbers, which lie ever further apart."""
+    return 2 * len(np.unique(values)) < len(values)
+
+
+def _handful(n: int) -> int:
+    return min(max(5, n // 50), n // 5)
 
 
 def _felt(scores: np.ndarray) -> bool:
@@ -188,6 +223,24 @@ def _blank_rows(values: np.ndarray) -> np.ndarray:
     blank = ~values.any(axis=1)
     shares = (np.sum(values[~blank] == 0, axis=0) + 1) / len(values)
     return blank & (shares.max() < 0.1) & (min(len(values) * shares.prod(), 1) ** blank.sum() < _CHANCE)
+
+
+def wild_newcomers(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """As `new`: the values that would be wild in their column of `fitted`. Either may hold NaN.
+
+    An experiment is no mishap: there many rows leave the fitted range, or other responses of the row do.
+    """
+    beyond, cells = (
+        (new < np.nanmin(fitted, axis=0)) | (new > np.nanmax(fitted, axis=0)),
+        np.zeros(new.shape, bool),
+    )
+    for k in np.flatnonzero(beyond.any(axis=0)).tolist():
+        seen = fitted[~np.isnan(fitted[:, k]), k]
+        far = np.abs(new[:, k] - np.median(seen)) > _GAP * np.abs(seen - np.median(seen)).max()
+        if far.sum() <= _handful(_USUAL_ROWS + len(new)):
+            for row in np.flatnonzero(far & (beyond.sum(axis=1) == 1)).tolist():
+                cells[row, k] = find_wild(np.r_[seen, new[row, k]][:, None], by_row=False).cells[-1, 0]
+    return cells
 
 
 def stand_ins_for(y: np.ndarray, cells: np.ndarray) -> StandIns:

@@ -10,9 +10,10 @@ from scipy import sparse
 
 from ..model.constraints import Constraints
 from ..model.settings import Model
-from .batches import MOST_PARENTS, Key, Tick, as_array
+from .batches import MOST_PARENTS, Key, Tick, as_array, tidied
 from .chains import Candidates, candidates, ranking
-from .scores import Scored, score_sets
+from .columns import coefficient_price
+from .scores import IMPOSSIBLE, Scored, normal_gains, score_sets
 from .tables import GIVEN, Tables
 
 WEIGHTINGS = 256  # of the rows, beside the plain one
@@ -20,6 +21,7 @@ WEIGHTINGS = 256  # of the rows, beside the plain one
 # time than it would take to launch that batch on a GPU.
 _HOST_ROWS = 10_000
 _WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
+_WEAK = 2  # prices: the worth up to which a parent is weak. From twice that it is strong.
 _SHORTFALL = 0.2  # the most by which a fit may stop short, as a share of its score
 
 
@@ -96,8 +98,53 @@ class Library:
 
     def score(self, sets: np.ndarray, pools: np.ndarray | None = None, *, on_host: bool = False) -> Scored:
         """As `score_sets`, but the scores are log weights: tempered, and with the prior's odds."""
+        scored = self._score(sets, pools, None, on_host)
+        if len(self.tables.whole):
+            self._pair_up(sets, scored, pools, on_host)
+        return scored
+
+    def _pair_up(self, sets: np.ndarray, scored: Scored, pools: np.ndarray | None, on_host: bool) -> None:
+        """With gaps each set has its own rows, and a parent would gain or lose by which rows its gaps drop.
+
+        So a set scores what it does without its weakest parent, plus that parent's gain on the set's rows.
+        For a weak parent that is the test that dropping incomplete rows would make. A strong one's gain
+        varies much between samples of rows, so its normal part is taken from all of them. The rest tells the
+        direction, and is scaled up only as far as it is beyond chance.
+        """
+        tables, weights, _ = self._on_host if on_host else (self.tables, self._weights, self._allowed)
+        as_child, as_parent = self._gapped
+        members, least = sets[:, 1 : 1 + MOST_PARENTS], self.power * IMPOSSIBLE / 2
+        worths = np.where((members >= 0) & ~self.required[members, sets[:, :1]], scored.worths, np.inf)
+        gapped = as_child[sets[:, 0]] | (as_parent[members] & (members >= 0)).any(axis=1)
+        if not len(
+            rows := np.flatnonzero(gapped & (worths.min(axis=1) < np.inf) & (scored.scores[:, 0] > least))
+        ):
+            return
+        slots, fewer = worths[rows].argmin(axis=1), sets[rows]
+        fewer[np.arange(len(rows)), 1 + slots] = -1
+        fewer, weakest, own = tidied(fewer), members[rows, slots], None if pools is None else pools[rows]
+        same_rows = self._score(fewer, own, weakest, on_host).scores
+        base = self._scores_of(fewer) if own is None else self.score(fewer, own).scores
+        gain = (scored.scores[rows] - same_rows - self._log_odds) / self.power
+        more, less = (normal_gains(tables, part, weights, weakest, self.tick) for part in (sets[rows], fewer))
+        (whole, normal, _), growth, chance = more - less, more[2, :, :1], _WEAK * max(self.price, 1)
+        rest = gain - normal + growth * coefficient_price(tables)
+        luck = normal - whole + rest * np.minimum(1 - 1 / growth, chance / np.abs(rest[:, :1]).clip(1e-9))
+        gain -= luck * (worths[rows, slots, None] / chance - 1).clip(0, 1)
+        paired = base + self.power * gain + self._log_odds
+        scored.scores[rows] = np.where(same_rows > least, paired, scored.scores[rows])
+
+    @cached_property
+    def _gapped(self) -> tuple[np.ndarray, np.ndarray]:
+        """(p,) each: whether a response loses rows as a child, and as a parent."""
+        tables = self.tables
+        return (tables.as_child < tables.whole).any(1).cpu().numpy(), (tables.used == 0).any(1).cpu().numpy()
+
+    def _score(
+        self, sets: np.ndarray, pools: np.ndarray | None, beside: np.ndarray | None, on_host: bool
+    ) -> Scored:
         tables, weights, allowed = self._on_host if on_host else (self.tables, self._weights, self._allowed)
-        scored = score_sets(tables, sets, weights, allowed, self.tick, pools)
+        scored = score_sets(tables, sets, weights, allowed, self.tick, pools, beside)
         scored.scores[:] *= self.power
         scored.scores[:] += self._log_odds * np.count_nonzero(sets[:, 1:] >= 0, axis=1, keepdims=True)
         return scored
@@ -116,12 +163,14 @@ class Library:
 
     def log_weights(self, keys: Sequence[Key]) -> np.ndarray:
         """(set, 1 + weighting). Sets that the library lacks are scored, and stay out of it."""
-        sets = as_array(keys)
+        return self._scores_of(as_array(keys)).astype(float)
+
+    def _scores_of(self, sets: np.ndarray) -> np.ndarray:
         rows = self.rows_of(sets)
         scores = self.scored.scores[rows]
         if (rows < 0).any():
             scores[rows < 0] = self.score(sets[rows < 0]).scores
-        return scores.astype(float)
+        return scores
 
     def add(self, sets: np.ndarray) -> None:
         """They are new and distinct."""

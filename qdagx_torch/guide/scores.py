@@ -20,7 +20,6 @@ RESCALED = 8  # beside the flags of `Shape`: a line, but on another scale than t
 IMPOSSIBLE = -1e9
 
 _ROWS_PER_PARENT = 4, 8  # the fewest; and the fewest in which all of a set's cells must be observed
-_LUCK = 1.5  # about two sds of a row's log likelihood
 _HINT_TERMS = (FACTOR, NORMAL, NORMAL_SQUARE, *range(COSINES + 2, COSINES + 4))
 
 
@@ -55,14 +54,19 @@ def score_sets(
     allowed: Tensor,
     tick: Tick,
     pools: np.ndarray | None = None,
+    beside: np.ndarray | None = None,
 ) -> Scored:
     """`sets` are as from `as_array`, `weights` is (n, weighting), and `allowed` (parent, child).
 
     With `pools` (set,) every child counts as coarse, with some of its values in one interval: see `pooled`.
+    With `beside` (set,) only the rows count in which that response was observed too.
+
+    Scores and worths come from the rows in which a set's cells were observed, and are scaled up to all rows.
     """
     hinting = tables.terms[:, term_numbers(_HINT_TERMS, weights.device)].transpose(0, 1).contiguous()
 
     def work(families: Families, places: np.ndarray, coarse: bool) -> list[Tensor]:
+        families = families if beside is None else _beside(tables, families, beside[places])
         if coarse:
             intervals = tables.intervals[families.children]
             intervals = intervals if pools is None else pooled(intervals, intervals.new_tensor(pools[places]))
@@ -71,13 +75,15 @@ def score_sets(
             found = explain(tables, families)
         sizes, gains = families.present.float().sum(-1, keepdim=True), found.gains.sum(-1)
         scores = found.gains @ weights - found.cost[:, None] - sizes * coefficient_price(tables)
+        shapes, worths = _roles(tables, families, found)
         if len(tables.whole):
-            scores = _for_all_rows(tables, families, scores, weights)
+            growth = _growth(tables, families, weights)
+            scores, worths = scores * growth, worths * growth[:, :1]
         too_few = (families.rows < _ROWS_PER_PARENT[bool(len(tables.whole))] * sizes) & (sizes > 1)
         scores = scores.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).masked_fill(too_few, IMPOSSIBLE)
         promises = _promises(tables, families, found, hinting).nan_to_num(0) * allowed.T[families.children]
         promises, hints = promises.scatter_(1, families.parents, 0).topk(min(HINTS, len(allowed)), dim=1)
-        by_parent = [pad(part, (0, MOST_PARENTS - part.shape[1])) for part in _roles(tables, families, found)]
+        by_parent = [pad(part, (0, MOST_PARENTS - part.shape[1])) for part in (shapes, worths)]
         losses = -gains.nan_to_num(0) / len(weights)
         return [scores, losses, gains - found.cost, found.scale, *by_parent, hints, promises]
 
@@ -91,33 +97,43 @@ def score_sets(
     )
 
 
-def _for_all_rows(tables: Tables, families: Families, scores: Tensor, weights: Tensor) -> Tensor:
-    """From the scores on the rows in which a set's cells were observed, to what all the rows would give.
+def normal_gains(
+    tables: Tables, sets: np.ndarray, weights: Tensor, beside: np.ndarray, tick: Tick
+) -> np.ndarray:
+    """What a regression among normal scores gains: a control variate for `score_sets` under gaps.
 
-    Scaled up alone, they would favour any parent whose gaps happen to drop some badly fitted rows. Much of
-    that luck shows in a normal regression too, which the filled-in values serve well enough. So that part is
-    taken from all the rows, and only the rest is scaled up. Each edge pays for the luck that remains, and
-    pays the same either way round.
+    Returns:
+        (3, set, weighting): the gain on all rows, with their filled-in values; that on the set's own rows,
+        scaled up; and the factor that scales it up.
     """
-    whole, used, target = (
-        tables.whole[families.children],
-        families.used,
-        tables.terms[families.children, NORMAL, None],
-    )
-    rows, columns = whole.sum(-1, keepdim=True), constant(families)
 
-    def normal_losses(columns: Columns) -> Tensor:
-        squares = (
-            (target - columns.regression(families, whole).fit(target).values)[:, 0].square_().mul_(whole)
-        )
-        variance = squares.sum(-1, keepdim=True) / rows + 1e-12
-        return (squares / variance + variance.log()) * whole / 2
+    def work(families: Families, places: np.ndarray, _: bool) -> list[Tensor]:
+        families = _beside(tables, families, beside[places])
+        whole, target = tables.whole[families.children], tables.terms[families.children, NORMAL, None]
 
-    normal = normal_losses(columns) - normal_losses(columns.followed_by(lines(tables, families, NORMAL)))
-    scaled = (scores - (normal * used) @ weights) * (whole @ weights) / (used @ weights).clamp_min(1e-9)
-    gaps = 1 / tables.used.mean(-1) - 1
-    luck = (gaps[families.parents].maximum(gaps[families.children, None]) * used.shape[1]).sqrt()
-    return normal @ weights + scaled - _LUCK * (luck * families.present).sum(-1, keepdim=True)
+        def losses(columns: Columns) -> Tensor:
+            squares = (target - columns.regression(families, whole).fit(target).values)[
+                :, 0
+            ].square_() * whole
+            variance = squares.sum(-1, keepdim=True) / whole.sum(-1, keepdim=True) + 1e-12
+            return (squares / variance + variance.log()) * whole / 2
+
+        columns = constant(families)
+        gains = losses(columns) - losses(columns.followed_by(lines(tables, families, NORMAL)))
+        growth = _growth(tables, families, weights)
+        return [gains @ weights, (gains * families.used) @ weights * growth, growth]
+
+    return np.array(for_families(tables, sets, work, tick))
+
+
+def _beside(tables: Tables, families: Families, others: np.ndarray) -> Families:
+    used = families.used * tables.used[families.children.new_tensor(others)]
+    return families._replace(used=used, rows=used.sum(-1, keepdim=True))
+
+
+def _growth(tables: Tables, families: Families, weights: Tensor) -> Tensor:
+    """(batch, weighting): from a set's own rows to all."""
+    return tables.whole[families.children] @ weights / (families.used @ weights).clamp_min(1)
 
 
 def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,7 @@ from . import misfit
 REMEDIES = {
     "wild values": (
         'Correct a typing error. Make a code or a failed sample a missing value, and give missing="impute" '
-        '(--missing impute). If the values are real, give transform="rank" (--transform rank).'
+        "(--missing impute). Values that are real may stay."
     ),
     "far group": "Remove the rows if they are failed samples. Otherwise add a covariate that marks them.",
     "copy": "Keep one of the two.",
@@ -86,6 +86,7 @@ def findings_table(problem: Problem) -> pd.DataFrame:
     placed = "by their ranks" if problem.model.rank_covariates else "as they are"
     table = pd.DataFrame(data.raw_y, data.individuals, data.responses)
     found = [
+        *_codes(data),
         *_cells("wild values", table, profile.wild, "Wild values: {} in {}, {}." + fate, action),
         *_cells(
             "wild values",
@@ -102,6 +103,8 @@ def findings_table(problem: Problem) -> pd.DataFrame:
         ),
     ]
     found += _strays(data)
+    unseen = profile.wild | (profile.cells == Cell.MISSING)
+    unseen_x = wild_x if data.missing_x is None else wild_x | data.missing_x[:, data.x.dtypes != "category"]
     # Interventions are meant to make piles, clusters and kinks, so the rest looks at the rows without any.
     kept = data.natural.all(axis=1)
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
@@ -110,7 +113,7 @@ def findings_table(problem: Problem) -> pd.DataFrame:
         given, cells, news = table.iloc[:, :p], profile.wild[kept, :p], beyond_the_past(y, p)
         # Taking groups and factors out would disguise a copy, a skew or a tie.
         whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, given))
-        found += _copies(own, whole, numeric[kept], np.hstack([cells, wild_x[kept]]))
+        found += _copies(own, whole, numeric[kept], np.hstack([unseen[kept, :p], unseen_x[kept]]))
         # A trend or a cluster looks like a factor.
         found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
         links = problem.maps.links[:p]
@@ -158,6 +161,17 @@ def _cells(
         named = text.format(values, _columns(labels), _rows(table.index, rows))
         counted = f"in {len(rows)} row{'s' * (len(rows) > 1)}"
         yield _Finding(check, labels, named, text.format("seen", _columns(labels), counted), action)
+
+
+def _codes(data: Dataset) -> Iterator[_Finding]:
+    for label, codes, rows in data.missing_codes:
+        text, column = "Codes for missing values: {} in {}, {}.", _columns(pd.Index([label]))
+        where = _rows(pd.Index(rows, tupleize_cols=False), np.arange(len(rows))).removesuffix(
+            " (counting from 0)"
+        )
+        named = text.format(listing(codes, "{:.7g}".format), column, where)
+        counted = text.format("seen", column, f"in {len(rows)} row{'s' * (len(rows) > 1)}")
+        yield _Finding("wild values", [label], named, counted, "Took them for missing, and imputed them.")
 
 
 def _strays(data: Dataset) -> Iterator[_Finding]:

@@ -10,14 +10,16 @@ import pandas as pd
 from .._errors import InputError
 from ..data.checks import check_constant
 from ..data.dataset import Dataset, new_data, new_series
+from ..data.gaps import without_new_codes
 from ..data.interactions import checked_pairs
-from ..data.messages import quoted, warn
+from ..data.messages import listing, quoted, warn
 from ..data.rows import Dropped
 from ..data.series import histories, lagged_labels
 from ..data.transforms import fit_transforms, transformed
+from ..data.wild import wild_newcomers
 from .conditions import stray_shifts
 from .factors import most_factors
-from .filling import drawn_values
+from .filling import drawn_values, expected_values
 from .problem import Problem
 from .shared import are_replicates, by_group, factor_part, group_means, group_part, panel_part
 
@@ -218,17 +220,43 @@ def knowledge_of(problem: Problem) -> dict[str, Any]:
     }
 
 
-def new_rows(data: Dataset, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+def fitted_rows(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As the first two of `new_rows`. A wild value acts by its stand-in."""
+    data, stand_ins = problem.data, problem.stand_ins
+    given = stand_ins._replace(values=stand_ins.values * np.nan).put_in(data.raw_y)
+    values = _with_gaps(data, problem.y if data.shaping.removed is None else problem.y + data.shaping.removed)
+    return _with_gaps(data, given)[:, : len(data.given_responses)], expected_values(values, values, order)
+
+
+def new_rows(
+    data: Dataset, y: Any, x: Any, order: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """New individuals' responses in the user's units, the same as `Dataset.whole_y`, and their covariates.
 
-    Under `lags` the first rows of each series serve only as the past of the others.
+    A missing value is NaN in the first, and has its `expected_values` in the second. Under `lags` the first
+    rows of each series serve only as the past of the others.
+
+    Args:
+        order: If the rows are to be predicted under it. A wild value is then missing too.
     """
-    given, table = new_data(data, y, x)
-    values = transformed(data.shaping.transforms, pd.DataFrame(given, table.index, data.given_responses))
-    if not (lags := data.shaping.lags):
-        return given, values, table
-    if not len(history := histories(*new_series(data, y, x), lags)):
+    (given, table), p = new_data(data, y, x), len(data.given_responses)
+    fitted, new = (pd.DataFrame(own, columns=data.given_responses) for own in (data.observed_y, given))
+    new = without_new_codes(data, fitted, new.set_axis(table.index))
+    values, whole = transformed(data.shaping.transforms, new), _with_gaps(data, data.whole_y)
+    if order is not None and (wild := wild_newcomers(whole[:, :p], values)).any():
+        warn(
+            f"The new rows hold wild values in {listing(new.columns[wild.any(axis=0)])}, far beyond the "
+            "fitted ones, which count as missing. Correct them, or ask sample(do=) about such a value."
+        )
+        new, values = new.mask(wild), np.where(wild, np.nan, values)
+    lags, history = data.shaping.lags, np.arange(len(new))[:, None]
+    if lags and not len(history := histories(*new_series(data, y, x), lags)):
         raise InputError(
             f"Under lags={lags} a row is predicted from the {lags} before it in its series. Give those too."
         )
-    return given[history[:, 0]], values[history].reshape(len(history), -1), table.iloc[history[:, 0]]
+    values = expected_values(whole, values[history].reshape(len(history), -1), order)
+    return new.to_numpy()[history[:, 0]], values, table.iloc[history[:, 0]]
+
+
+def _with_gaps(data: Dataset, y: np.ndarray) -> np.ndarray:
+    return y if data.missing_y is None else np.where(data.missing_y, np.nan, y)

@@ -131,7 +131,7 @@ def datatree(result: Result, cohort: Cohort) -> xr.DataTree:
     groups = {
         "posterior": posterior,
         "moves": xr.Dataset(counts, {"tau": taus, "chain": posterior["chain"], "move": list(MOVES)}),
-        "observed_data": xr.Dataset({"y": (("individual", "child"), data.given_y.copy())}, observed),
+        "observed_data": xr.Dataset({"y": (("individual", "child"), data.observed_y.copy())}, observed),
     }
     if result.guide is not None:
         groups["guide"] = _stage_dataset(result, result.guide, cohort).squeeze("tau").isel(own)

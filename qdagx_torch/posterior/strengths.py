@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import new_covariates
+from ..data.gaps import without_new_codes
 from ..data.messages import listing, warn
 from ..draws import Records, Result
 from ..model.design import Design
@@ -93,8 +94,12 @@ def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str 
 
 
 def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
-    """The cohort of checked new covariates, with a warning if any lie outside the fitted range."""
-    outside = {}
+    """The cohort of checked new covariates, with a warning if any lie outside the fitted range.
+
+    A code for a missing value counts as the fitted median.
+    """
+    fitted, outside = problem.data.x.select_dtypes(float), {}
+    x = without_new_codes(problem.data, fitted, x).fillna(fitted.median())
     for basis, (label, column) in zip(problem.design.bases, x.items(), strict=True):
         if not isinstance(column.dtype, pd.CategoricalDtype):
             outside[label] = ~column.between(basis.values[0], basis.values[-1]).to_numpy()

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from .._errors import InputError
 from ..data.dataset import as_labels, check_levels, prepare
+from ..data.gaps import check_gaps, from_other_visits, without_codes
 from ..draws import Result
 from ..model import options
 from ..model.constraints import make_constraints, without_parents
@@ -24,7 +25,7 @@ from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
 from ..sampler.schedule import level_schedule, starts_at_guide
 from ..storage.digests import Digests, option_digests, table_digests
-from ..storage.index import Call, Resumption, resumption
+from ..storage.index import Call, Resumption, began_with_lines, resumption
 from ..storage.pieces import Cells
 from .devices import Placement
 from .headroom import check_covariates, check_width
@@ -134,18 +135,22 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         check_width=partial(check_width, **size, local=given.cluster is None),
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
-    data = filled(options.with_transform(prepared, given.transform))
+    data, folder = prepared, _folder(given.checkpoint)
+    if not began_with_lines(folder):
+        data = from_other_visits(without_codes(data) if model.standardize else data)
+    data = filled(options.with_transform(data, given.transform))
     data = options.with_interactions(options.with_lags(data, given.lags), given.interactions)
     known = given.order, given.tiers, given.forbidden, given.required
     stated = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(stated, data.responses, data.set_for_all)
+    check_gaps(data, constraints.allowed)
     data = options.without_factors(options.without_groups(data), given.hidden_factors)
     data = options.without_stray_shifts(data)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = make_problem(data, model, constraints)
     resumed, digests = Resumption(problem, settings), {}
-    if folder := _folder(given.checkpoint):
+    if folder:
         digests = table_digests(prepared, stated)
         digests |= option_digests(prepared, data.shaping, given.hidden_factors)
         call = Call(digests, problem, settings)

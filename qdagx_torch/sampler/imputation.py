@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 from .._threads import in_threads
+from ..data.gaps import blank_owners
 from ..draws import Imputations
 from ..model.filling import drawn_values
 from ..model.problem import Problem
@@ -33,7 +35,7 @@ def impute(problem: Problem, seed: int, chains: int, parents: np.ndarray | None)
         np.zeros(table.shape, bool) if mask is None else mask
         for table, mask in ((data.y, data.missing_y), (data.x, data.missing_x))
     )
-    unsure = (in_y | coarse).any(axis=0) | in_x.any()
+    unsure, owners = (in_y | coarse).any(axis=0) | in_x.any(), blank_owners(data)
 
     def draw(chain: int) -> tuple[np.ndarray, ...]:
         rng, table = np.random.default_rng([seed, 4, chain]), Table(*map(np.copy, problem.maps.table))
@@ -45,7 +47,9 @@ def impute(problem: Problem, seed: int, chains: int, parents: np.ndarray | None)
             graph = _Graph(problem, table, x, parents[chain], nodes)
             graph.draw_intervals(coarse & graph.counted, rng)
             for _ in range(_PASSES):
-                graph.redraw(in_y, in_x, coarse & graph.counted, rng)
+                for k, owner in owners.items():
+                    graph.redraw_covariate(k, in_x[:, k], owner, rng)
+                graph.redraw(in_y, coarse & graph.counted, rng)
         return table.y[in_y], x[in_x], table.z[coarse]
 
     return Imputations(*map(np.array, zip(*in_threads(draw, range(chains)), strict=True)))
@@ -129,12 +133,8 @@ class _Graph:
             self.thetas[node][:, -1] += sizes[-1]
             self.noises[node] = self._noise(node)
 
-    def redraw(
-        self, in_y: np.ndarray, in_x: np.ndarray, coarse: np.ndarray, rng: np.random.Generator
-    ) -> None:
+    def redraw(self, in_y: np.ndarray, coarse: np.ndarray, rng: np.random.Generator) -> None:
         """Each cell takes one of some candidates from its prior, the first being its present value."""
-        for k in np.flatnonzero(in_x.any(axis=0)).tolist():
-            self._redraw_covariate(k, in_x[:, k], rng)
         y, z = self.table
         for node in np.flatnonzero((in_y | coarse).any(axis=0)).tolist():
             link, noise = self.maps.links[node], self.noises[node]
@@ -155,9 +155,12 @@ class _Graph:
             z[rows, node] = tried[_chosen(evidence, rng)]
             y[rows[~seen], node] = link.back(z[rows[~seen], node])
 
-    def _redraw_covariate(self, k: int, missing: np.ndarray, rng: np.random.Generator) -> None:
+    def redraw_covariate(
+        self, k: int, missing: np.ndarray, owner: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Likewise. The blanks of one `owner`, as in `blank_owners`, take one value."""
         rows, design = np.flatnonzero(missing), self.design
-        donors = rng.choice(np.flatnonzero(~missing), (len(rows), _CANDIDATES))
+        donors = rng.choice(np.flatnonzero(~missing), (owner.max() + 1, _CANDIDATES))[owner]
         donors[:, 0], evidence, changes = rows, np.zeros(donors.shape), dict[int, np.ndarray]()
         tried = {k: self.columns[k][donors], **self._pair_columns(k, rows, donors)}
         for child, coefficients in self.coefficients.items():
@@ -170,7 +173,10 @@ class _Graph:
             if child in changes:
                 shifts = np.einsum("rcf,rf->rc", changes[child], self._factors(child, rows))
                 evidence += self._evidence(child, rows, shifts)
-        chosen = _chosen(evidence, rng)
+        chosen = (
+            np.arange(len(rows)),
+            _chosen(pd.DataFrame(evidence).groupby(owner).sum().to_numpy(), rng)[1][owner],
+        )
         self.x[rows, k] = self.x[donors[chosen], k]
         for source, columns in tried.items():
             self.columns[source][rows] = columns[chosen]

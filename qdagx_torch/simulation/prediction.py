@@ -84,6 +84,6 @@ def _sum_of_parts(result: Result, edge: Edge, tables: list[Table], cohort: Cohor
 
 
 def check_loss(taus: tuple[float, ...], y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """(level, child): the mean over individuals."""
-    residual = y - predicted
-    return np.mean(residual * (np.reshape(taus, (-1, 1, 1)) - (residual < 0)), axis=1)
+    """(level, child): the mean over the individuals whose `y` is no NaN."""
+    residual = np.ma.masked_invalid(y - predicted)
+    return (residual * (np.reshape(taus, (-1, 1, 1)) - (residual < 0))).mean(axis=1).filled(np.nan)

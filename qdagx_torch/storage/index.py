@@ -66,6 +66,11 @@ class Resumption(NamedTuple):
     leaves_pairs_open: bool = False
 
 
+def began_with_lines(folder: Path | None) -> bool:
+    """Such a run goes on with its codes for missing values as wild values, and its blanks as they were."""
+    return bool(folder and (read_index(folder) or {}).get("lines"))
+
+
 def resumption(folder: Path, call: Call, *, any_seed: bool, any_backend: bool) -> Resumption:
     """It changes nothing, and needs no lock."""
     if not (index := read_index(folder)):
@@ -85,7 +90,15 @@ def _with_labels_of(asked: Problem, stored: Problem) -> Problem:
     data = asked.data
     if data.y.shape != stored.data.y.shape:  # only one of the two merged replicates
         return stored
-    names = ("responses", "given_covariates", "dropped", "sorted_from", "layer", "multi_index")
+    names = (
+        "responses",
+        "given_covariates",
+        "dropped",
+        "sorted_from",
+        "missing_codes",
+        "layer",
+        "multi_index",
+    )
     labelled = replace(
         stored.data,
         x=data.x_of(stored.data.x_numbers),

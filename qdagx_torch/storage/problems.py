@@ -1,6 +1,6 @@
 """A `Problem` as a header for JSON and named arrays, and back. Fits and checkpoints both store it so.
 
-An absent array, or an absent key "shaping" or "codes", means that its option was not used.
+An absent array, or an absent key such as "shaping", means that its option was not used.
 """
 
 import dataclasses
@@ -49,6 +49,8 @@ def problem_header(problem: Problem) -> dict[str, Any]:
         "adjust_for": data.adjust_for,
         "linear_columns": [basis.linear for basis in problem.design.bases],
     }
+    if data.missing_codes:
+        header["missing_codes"] = encode_label(data.missing_codes)
     if data.codes:
         header["codes"] = list(data.codes.items())
     if not _is_plain(shaping := data.shaping):
@@ -116,6 +118,7 @@ def _dataset(header: dict[str, Any], arrays: Arrays) -> Dataset:
         dropped=decode_label(header["dropped"]) or (),
         shaping=_shaping(header["shaping"], arrays) if "shaping" in header else Shaping(),
         layer=header["layer"],
+        missing_codes=decode_label(header.get("missing_codes")) or (),
         codes={response: tuple(labels) for response, labels in header.get("codes", ())},
         multi_index=header["multi_index"] and decode_index(header["multi_index"]),
         **{name: arrays[name] for name in _BY_ROW if name in arrays},

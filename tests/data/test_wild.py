@@ -52,12 +52,25 @@ def test_units_do_not_matter():
     np.testing.assert_array_equal(find_wild(y * [1e-9, -1, 3, 1e12, 1] + 1e-8).cells, cells)
 
 
+def rounded(values, answers):
+    return np.array(answers, float)[np.abs(np.log(values[..., None] / answers)).argmin(axis=-1)]
+
+
 TAME = {
     "Cauchy": lambda rng: rng.standard_cauchy((300, 6)),
     "lognormal": lambda rng: np.exp(2 * rng.normal(size=(300, 6))),
     "shocks that edges carry": lambda rng: rng.standard_t(2, (300, 6)).cumsum(axis=1),
     "counts": lambda rng: rng.negative_binomial(1, 0.2, (300, 6)) * 1.0,
     "mostly zeros": lambda rng: rng.exponential(size=(300, 3)) * (rng.random((300, 3)) < 0.3),
+    "drinks": lambda rng: rounded(
+        np.exp(0.7 + 0.8 * rng.normal(size=(1000, 3))), [*range(1, 11), 12, 15, 20]
+    ),
+    "minutes": lambda rng: rounded(
+        np.exp(3.3 + 0.8 * rng.normal(size=(300, 3))), [5, 10, 15, 30, 60, 120, 240, 480]
+    ),
+    "every day": lambda rng: np.where(
+        rng.random((300, 3)) < 0.02, 30.0, rng.negative_binomial(1, 0.35, (300, 3))
+    ),
     "doses": lambda rng: rng.choice([0, 1, 10, 100, 1000.0], (300, 2)),
     "a floor": lambda rng: rng.normal(size=(300, 6)).clip(-1),
     "the paper's design": lambda rng: qd.simulate(

@@ -157,7 +157,7 @@ def pairs_of(fit):
 
 
 @pytest.mark.slow
-def test_wild_values_neither_make_nor_break_an_edge_and_the_fit_keeps_them(tmp_path):
+def test_wild_values_neither_make_nor_break_an_edge(tmp_path):
     with warnings.catch_warnings(action="error", category=qd.AssumptionWarning):
         fit = qd.fit(SPOILT, **SHORT)
     table = fit.assumptions()
@@ -166,11 +166,11 @@ def test_wild_values_neither_make_nor_break_an_edge_and_the_fit_keeps_them(tmp_p
     assert pairs_of(fit) == {"ab"}
     assert fit.directions()[["parent", "child", "direction_open"]].to_numpy().tolist() == [["a", "b", False]]
     assert fit.edges()["strength"].to_numpy() == pytest.approx(1, abs=0.1)
-    assert "4 wild values" in methods(fit, 0.1)
+    assert "2 wild values" in methods(fit, 0.1) and "2 missing values" in methods(fit, 0.1)
     assert fit.predict().sizes["individual"] == N
     fit.save(tmp_path / "fit.nc")
     loaded = qd.load(tmp_path / "fit.nc")
-    np.testing.assert_array_equal(loaded._result.problem.data.y, SPOILT)
+    np.testing.assert_array_equal(loaded.y, SPOILT.replace(-999, np.nan))
     pd.testing.assert_frame_equal(loaded.assumptions(), fit.assumptions())
     assert (
         loaded.extend(2, progress=False)

@@ -133,7 +133,7 @@ def test_imputing_keeps_everyone_and_finds_the_graph(guide):
     found = fit(
         y, x, missing="impute", chains=4, model=qd.Model(guide=guide), order=None if guide else data.order
     )
-    assert pairs(found.edges()) == pairs(data.edges())
+    assert pairs(found.edges(0.05)) == pairs(data.edges())
     pd.testing.assert_frame_equal(found.y, y)
     assert found.x.isna().equals(x.isna()) and np.isfinite(found.predict()).all()
     own, gaps = found._result.imputations, y.isna().to_numpy()
