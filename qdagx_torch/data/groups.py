@@ -60,6 +60,7 @@ def split_groups(
     elif (column := _column(covariates, groups)) is not None:
         labels[places] = covariates[column].to_numpy(object)
         covariates = covariates if key(column) in map(key, keep) else covariates.drop(columns=[column])
+        responses = responses.drop(columns=[column], errors="ignore")
     elif (column := _column(responses, groups)) is not None:
         labels[:], responses = table.frame[column].to_numpy(object), responses.drop(columns=[column])
     elif isinstance(y, pd.DataFrame) and groups in y.index.names:

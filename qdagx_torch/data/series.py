@@ -94,8 +94,8 @@ def split_times(
             responses, covariates, dropped = matched
             if table == "y":
                 responses = responses.drop(columns=list(columns))
-            elif table == "x" and labels.dtype.kind not in "iuf" and key(labels.name) not in kept:
-                covariates = covariates.drop(columns=list(columns))
+            if table and labels.dtype.kind not in "iuf" and key(labels.name) not in kept:
+                covariates = covariates.drop(columns=list(columns), errors="ignore")
             return steps, Matched(responses, covariates, dropped)
     if repeating:
         raise InputError(

@@ -175,7 +175,7 @@ def without_factors(data: Dataset, count: Any) -> Dataset:
 
 def without_stray_shifts(data: Dataset) -> Dataset:
     """Less each condition's mean, if the interventions moved more than their targets."""
-    if data.intervened is None or data.shaping.groups or data.shaping.lags:
+    if data.intervened is None or data.shaping.groups:
         return data
     part = stray_shifts(data)
     return data if part is None else _shaped(data, data.y - part, removed=part)

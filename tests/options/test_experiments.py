@@ -106,6 +106,15 @@ def test_batch_shifts_between_conditions_make_no_edge(tmp_path):
     assert fit(y, batch, adjust_for=["batch"], interventions=marks, draws=2).assumptions().empty
 
 
+def test_batch_shifts_make_no_edge_under_lags_either():
+    rng, condition = np.random.default_rng(5), np.arange(600) // 150
+    marks = pd.DataFrame(condition[:, None] == np.arange(1, 4), columns=list("abc"))
+    y = pd.DataFrame(rng.normal(size=(600, 8)), columns=list("abcdefgh"))
+    y["e"] += y["d"].shift(fill_value=0)
+    found = fit(y + rng.normal(0, 1.5, (4, 8))[condition], interventions=marks, lags=1)
+    assert arrows(found.edges()) == {("d (lag 1)", "e")}
+
+
 def test_without_the_intervention_those_arrows_are_open():
     assert fit(chain()).edges()["direction_open"].tolist() == [True, True]
 

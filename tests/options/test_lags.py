@@ -112,7 +112,7 @@ def test_rows_follow_their_times_and_a_skipped_one_breaks_the_series(times):
 
 
 @pytest.mark.parametrize("times", [DAYS[:10], DAYS[:10].strftime("%m/%d/%Y"), np.arange(2000, 2010)])
-@pytest.mark.parametrize("place", ["y", "x", "index"])
+@pytest.mark.parametrize("place", ["y", "x", "both", "index"])
 def test_a_column_tells_the_times_of_a_shuffled_panel(times, place):
     name = "year" if times.dtype.kind == "i" else "date"
     table = COUNTS.assign(firm=np.repeat(list("pqr"), 10), **{name: np.tile(times, 3)})
@@ -120,6 +120,7 @@ def test_a_column_tells_the_times_of_a_shuffled_panel(times, place):
     y, x = {
         "y": (table, None),
         "x": (table[["a", "b"]], table[["firm", name]]),
+        "both": (table, table[["firm", name]]),
         "index": (table.set_index(name), None),
     }[place]
     data = lagged(y, 1, x, groups="firm")
