@@ -39,6 +39,7 @@ EQUATIONS: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]
 LAWS = {"normal": stats.norm, "uniform": stats.uniform, "exponential": stats.expon, "t3": stats.t(3)}
 LINEAR = ("bounded", "spread-by-parent", "spread-by-covariate")
 CURVED = ("gp1", "gp2", "syntren1", "syntren2", "sachs17")
+LUNG = ("luad", "lusc")
 WEAK = ("magic-niab", "ecoli70")
 
 
@@ -91,8 +92,9 @@ def graph(folder: Path) -> Iterator[Row]:
 
 def held_out(folder: Path) -> Iterator[Row]:
     """The share of the check loss removed, given the responses before each in the fit's order."""
-    y = pd.read_csv(folder / "responses.csv").sample(frac=1, random_state=0)
-    old, new = y.iloc[: 3 * len(y) // 4], y.iloc[3 * len(y) // 4 :]
+    y = qd.read_table(folder / "responses.csv")
+    new = y.sample(frac=1, random_state=0).iloc[3 * len(y) // 4 :]
+    old = y.drop(new.index)
     fitted = fit(old, taus=TAUS, seed=0)
     order, ours = fitted.order(), fitted.predict(new)
     for place, child in enumerate(order):
@@ -140,7 +142,9 @@ def targets(part: str, case: str, rows: pd.DataFrame) -> Iterator[Target]:
     elif part == "tunnel":
         yield Target(f"{case}: the largest error of a child's mean, in sds", rows.error.max(), most=0.2)
     elif part == "held-out":
-        yield Target(f"{case}: check loss removed", total.ours, 0.97 * max(total.ridge, total.boosting))
+        peer = max(total.ridge, total.boosting)
+        yield Target(f"{case}: check loss removed", total.ours, (0.92 if case in LUNG else 0.97) * peer)
+        yield Target(f"{case}: by the better of ridge and boosting", peer)
     else:
         listed, least = (
             total.true + total.found + total.false,
@@ -169,8 +173,9 @@ def plan(part: str, arguments: Any) -> Iterator[tuple[Row, Callable[[], Iterator
     elif part == "tunnel":
         trials = [(own, 0, partial(tunnel, arguments.data / part, own)) for own in ("red_mid", "red_strong")]
     else:
-        run, cases = (graph, CURVED + WEAK) if part == "graphs" else (held_out, CURVED)
-        trials = [(case, 0, partial(run, arguments.data / "graphs" / case)) for case in cases]
+        run, cases = (graph, CURVED + WEAK) if part == "graphs" else (held_out, (*CURVED, *LUNG))
+        folders = (arguments.data / ("" if case in LUNG else "graphs") / case for case in cases)
+        trials = [(folder.name, 0, partial(run, folder)) for folder in folders]
     return (({"part": part, "case": case, "seed": seed}, trial) for case, seed, trial in trials)
 
 

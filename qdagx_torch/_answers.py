@@ -107,7 +107,7 @@ class Fit:
         is absent if none was. Unless there are such cells, `fit(y, x, **settings)` takes them all.
         """
         settings, problem = dataclasses.asdict(self._result.settings), self._result.problem
-        options = {"layer": problem.data.layer, **options_of(problem.data), **knowledge_of(problem)}
+        options = {"layer": problem.data.layer, **options_of(problem), **knowledge_of(problem)}
         return _ReadOnly({**settings, "model": problem.model, **options})
 
     @property
@@ -398,7 +398,7 @@ class Fit:
             rearrange: Sort each individual's quantiles over the levels, so that they do not cross.
         """
         _, parents, cohort = self._observations(y, x)
-        values = prediction.quantiles(self._result, parents, cohort, rearrange=rearrange)
+        values = self._predictor.quantiles(parents, cohort, rearrange=rearrange)
         return labelled_array(
             self._result, "prediction", values, self._levels(), ("individual", "child"), cohort.labels
         )
@@ -409,7 +409,7 @@ class Fit:
         Losses of two fits can be compared only under one order: fit the second with `order=first.order()`.
         """
         responses, parents, cohort = self._observations(y, x)
-        predicted = prediction.quantiles(self._result, parents, cohort, rearrange=rearrange)
+        predicted = self._predictor.quantiles(parents, cohort, rearrange=rearrange)
         values = prediction.check_loss(self._result.settings.taus, responses, predicted)
         return labelled_array(self._result, "check_loss", values, self._levels(), ("child",))
 
@@ -546,6 +546,10 @@ class Fit:
     @cached_property
     def _findings(self) -> pd.DataFrame:
         return findings_table(self._result.problem)
+
+    @cached_property
+    def _predictor(self) -> prediction.Predictor:
+        return prediction.Predictor(self._result)
 
     @cached_property
     def _verdicts(self) -> pd.DataFrame:

@@ -19,8 +19,9 @@ from .data.ids import Table
 from .data.interventions import intervention_mask
 from .data.messages import RESPONSES, listing
 from .data.reading import as_table, read_table
+from .model.problem import DEFAULT_FACTORS, is_default
 from .posterior.arguments import level_of
-from .simulation.prediction import check_loss, quantiles
+from .simulation.prediction import check_loss
 
 try:
     from sklearn.base import BaseEstimator
@@ -36,7 +37,13 @@ except ImportError:
 
 _SELF = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
 _COVARIATES = inspect.Parameter("covariates", inspect.Parameter.KEYWORD_ONLY, default=None)
-_OPTIONS = [own for own in inspect.signature(_fit.fit).parameters.values() if own.kind is own.KEYWORD_ONLY]
+_OPTIONS = [
+    own.replace(default=str(own.default))
+    if is_default(own.default)
+    else own  # scikit-learn takes plain types
+    for own in inspect.signature(_fit.fit).parameters.values()
+    if own.kind is own.KEYWORD_ONLY
+]
 _SIGNATURE = inspect.Signature([_SELF, _COVARIATES, *_OPTIONS])
 _PER_ROW = ("groups", "interventions")
 _KEEP_LABELS = 'In a Pipeline, set_output(transform="pandas") keeps the labels.'
@@ -87,6 +94,8 @@ class QuantileDAG(BaseEstimator):
         rows = row_labels(table) if is_annotated(table) else table.index
         for name in options.keys() & _PER_ROW:
             options[name] = _for_rows(name, options[name], rows, labelled)
+        if isinstance(options["hidden_factors"], str) and options["hidden_factors"] == DEFAULT_FACTORS:
+            options["hidden_factors"] = DEFAULT_FACTORS
         self.fit_ = fit = _fit.fit(*self._split(table), **options)
         columns = fit.y.columns.append(pd.Index(self._covariates())) if is_annotated(table) else table.columns
         self._columns, self.n_features_in_ = columns, len(columns)
@@ -171,7 +180,7 @@ class QuantileDAG(BaseEstimator):
                 raise InputError("Every row lacks a value, and only complete ones can be predicted.")
             y, x = y.iloc[usable], None if x is None else x.iloc[usable]
         given, parents, cohort = fit._observations(y, x)
-        answer = quantiles(fit._result, parents, cohort, rearrange=True)
+        answer = fit._predictor.quantiles(parents, cohort, rearrange=True)
         rows = usable[new_data(data, y, x)[1].index.get_indexer(cohort.labels)]
         observed = np.full((total, given.shape[1]), np.nan)
         predicted = np.full((len(answer), *observed.shape), np.nan)

@@ -14,7 +14,7 @@ from ._answers import Fit
 from ._errors import InputError
 from ._phases import phase
 from .inference.assumptions import warn_of_findings
-from .model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
+from .model.problem import DEFAULT_CHAINS, DEFAULT_FACTORS, DEFAULT_TAUS
 from .model.settings import Model
 from .posterior.diagnostics import warn_if_unreliable
 from .runtime.cluster import connect
@@ -43,7 +43,7 @@ def fit(
     interactions: Sequence[tuple[Hashable, Hashable]] | None = None,
     lags: int = 0,
     groups: Any = None,
-    hidden_factors: int | str = 0,
+    hidden_factors: int | str = DEFAULT_FACTORS,
     chains: int = DEFAULT_CHAINS,
     warmup: int = 250,
     draws: int = 100,
@@ -82,7 +82,8 @@ def fit(
         lags: The rows are a time series, and this many earlier steps may hold parents, labelled like
             "A (lag 1)". Rows are sorted by their dates or times; without any, give the oldest first.
         groups: A label for each row, or the name of a column of `x`. Rows with one label are not independent.
-        hidden_factors: How many unmeasured causes of most responses to estimate and take out, or "auto".
+        hidden_factors: How many unmeasured causes of most responses to allow for. "auto" takes as many as
+            the data show, and none under `interventions`; left at that default, also none without a guide.
         chains: Independent chains for each level. Each runs under one order of the responses.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
             Before that the guide draws the orders, and `warmup` sets how long it searches.

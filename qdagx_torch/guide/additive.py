@@ -1,22 +1,25 @@
-"""Fit one child as z = b_0(x) + sum_j m_j(y_j) b_j(x) + s(parents) * noise, to learn its edges' shapes.
+"""Fit one child as z = shift + b_0(x) + sum_j m_j(y_j) b_j(x) + s(parents) * noise, to learn its shapes.
 
-Each m_j, and each parent's part of s, is a line or a natural spline, chosen by BIC under Huber's weights.
+Each m_j, and each parent's part of s, is a line or a natural spline, chosen by BIC under Huber's weights. The
+shift is what `Confounders` tell of the residual. Neighbours make it generalised least squares, fitted by
+turns (Cochrane and Orcutt, 1949).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from ..model.regress import HUBER, Child, Column, Sample, regress, ridged, rounded, taming
+from ..model.regress import HUBER, Child, Column, Sample, least_squares, regress, ridged, rounded, taming
 from ..model.scales import Scale
 from ..model.shapes import NOISE_LEVELS, VARIANTS, Axis, Curve, Fitted
 from ..stats.censored import drawn_latent
 from ..stats.ranks import unit_columns
 from ..stats.splines import natural_spline
+from .confounders import Confounders
 
 _KNOTS, _ROWS_PER_KNOT = (2, 3, 4, 5, 7, 9, 12), 10
 _PROVISIONAL = 3  # the place in `_KNOTS` of the spline that an edge has until its own is chosen
@@ -67,6 +70,7 @@ class Additive:
         splines: For each of its parents, those among which it may choose.
         wanted: The parents whose shapes are chosen. The others keep a provisional one.
         spreading: The parents that move the spread.
+        confounders: If they shift any child, the sample has all the rows.
     """
 
     def __init__(
@@ -76,6 +80,7 @@ class Additive:
         splines: Mapping[int, list[Spline]],
         wanted: set[int],
         spreading: set[int],
+        confounders: Confounders,
     ) -> None:
         self._design, self._splines, self._links = Child.of(sample, child), splines, sample.problem.maps.links
         self._used, self._ones = self._design.counted, np.ones(len(sample.rows))
@@ -85,12 +90,17 @@ class Additive:
         self._courses, self._intercept = dict.fromkeys(splines, self._ones), self._ones[None]
         lines = [sample.column(parent, child) for parent in splines]
         self._weights = self._used * np.min([own.trust for own in (self._target, *lines)], axis=0) ** 2
+        self._confounders = confounders
+        self._carry = confounders.carry(self._target.values, self._weights)
 
         self._follow_covariates(lines)
         self._fit_mean()
         if (link := self._links[child]).coarse:
             bounds, rng = link.interval(sample.table.y[:, child]), np.random.default_rng(0)
-            self._target = Column.of(drawn_latent(self._mean_columns(), self._target.values, *bounds, rng))
+            columns = np.vstack(
+                [self._mean_columns(), *[self._shift(self._coefficients)] * confounders.shift]
+            )
+            self._target = Column.of(drawn_latent(columns, self._target.values, *bounds, rng))
             self._fit_mean()
         parts = _by_parent(self._coefficients, self._means)
         self._follow_covariates([Column.of(parts[j] @ own.columns) for j, own in self._means.items()])
@@ -99,7 +109,7 @@ class Additive:
         for j in sorted(wanted):
             others = self._mean_columns(without=j)
             self._means[j] = _best(
-                splines[j], self._courses[j], others, self._target.values, self._weights, 1
+                splines[j], self._courses[j], others, self._target.values, self._weights, 1, self._news
             )
         self._fit_mean()
         self._fit_spread()
@@ -117,24 +127,38 @@ class Additive:
         own = (spline.columns * self._courses[j] for j, spline in self._means.items() if j != without)
         return np.vstack([*own, self._intercept])
 
+    def _news(self, values: np.ndarray, variant: int = 0) -> np.ndarray:
+        return self._confounders.news(values, self._carry, self._weights, variant)
+
+    def _shift(self, coefficients: np.ndarray) -> np.ndarray:
+        residual = self._target.values - coefficients @ self._mean_columns()
+        return residual - self._news(residual)
+
     def _size_columns(self, without: int = -1) -> np.ndarray:
         return np.vstack([*(own.columns for j, own in self._sizes.items() if j != without), self._ones])
 
     def _follow_covariates(self, shapes: list[Column]) -> None:
         """Each edge's b(x), at a root mean square of 1, and the columns of the intercept."""
         if self._design.terms:
-            coefficients = regress(self._design, self._target, shapes)
+            target, *shapes = (
+                Column.of(self._news(own.values)) if self._confounders.shift else own
+                for own in (self._target, *shapes)
+            )
+            coefficients = regress(self._design, target, shapes)
             courses = coefficients[:-1] @ self._design.matrix + 1e-30
             courses /= np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
             self._courses = dict(zip(self._means, courses, strict=True))
             self._intercept = self._design.matrix[np.r_[True, coefficients[-1, 1:] != 0]]
 
     def _fit_mean(self) -> None:
-        columns = self._mean_columns()
+        table = np.vstack([self._mean_columns(), self._target.values])
         for _ in range(2):
-            self._coefficients = _solve(columns, self._weights, self._target.values)
-            self._residual = self._target.values - self._coefficients @ columns
+            news = self._news(table)
+            self._coefficients = least_squares(news[:-1], self._weights, news[-1])
+            self._residual = news[-1] - self._coefficients @ news[:-1]
             self._weights = self._precision * taming(self._residual / self._spread, HUBER)
+            if self._confounders.neighbours:
+                self._carry = self._confounders.carry(np.r_[-self._coefficients, 1] @ table, self._weights)
 
     def _fit_spread(self) -> None:
         """The residuals' sizes, with far ones drawn in, as a sum over the parents that move the spread."""
@@ -142,7 +166,9 @@ class Additive:
             self._size = np.abs(self._residual) * taming(self._residual / self._spread, 2 * HUBER)
             self._size /= self._size[self._used].mean() + 1e-300
             columns = self._size_columns()
-            self._spread = np.maximum(_solve(columns, self._precision, self._size) @ columns, _LEAST_SPREAD)
+            self._spread = np.maximum(
+                least_squares(columns, self._precision, self._size) @ columns, _LEAST_SPREAD
+            )
 
     def _quantiles(self) -> np.ndarray:
         return np.quantile((self._residual / self._spread)[self._used], NOISE_LEVELS)
@@ -150,6 +176,29 @@ class Additive:
     def fitted(self) -> Fitted:
         parts = self._target.values - self._residual, self._spread, self._quantiles()
         return Fitted(*(part.astype(np.float32) for part in parts))
+
+    def _influence(self) -> np.ndarray:
+        """The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0."""
+        curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2
+        return _influence(self._news(self._mean_columns()), curvature, self._weights * self._residual)
+
+    def _scatter(self, parent: int) -> np.ndarray:
+        """Each edge has its own, or the errors of a path's edges would go together."""
+        return np.roll(_SCATTER, parent + 4 * self._design.number, axis=0)
+
+    def shifts(self) -> np.ndarray:
+        """(1 + variant, row). A variant has its own draw of the factors, and each edge's variant."""
+        table, influences = np.vstack([self._mean_columns(), self._target.values]), self._influence()
+        errors = np.zeros((1 + VARIANTS, len(self._coefficients)))
+        for j, own in _by_parent(influences, self._means).items():
+            _by_parent(errors, self._means)[j][:] = _variants(self._scatter(j), np.zeros(own.shape[1]), own)
+        shifts = np.empty((len(errors), table.shape[1]), np.float32)
+        for variant, error in enumerate(errors):
+            news = self._news(table, variant)
+            shifts[variant] = np.r_[-least_squares(news[:-1], self._weights, news[-1]) - error, 1] @ (
+                table - news
+            )
+        return shifts
 
     def bends(self, parent: int) -> bool:
         return len(self._means[parent].knots) > 2
@@ -172,20 +221,17 @@ class Additive:
         steps = np.r_[even, np.quantile((mean.values - low) / (high - low), even)].round(4)
         points = low + (high - low) * np.unique(np.r_[-_BEYOND, steps, 1 + _BEYOND])
 
-        # The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0.
-        curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2
-        influence = _influence(self._mean_columns(), curvature, self._weights * self._residual)
-        own = (_by_parent(part, self._means)[parent] for part in (self._coefficients, influence))
-        location = _extended(_variants(_SCATTER, *own), mean, points, self._log_sd(parent))
+        own = (_by_parent(part, self._means)[parent] for part in (self._coefficients, self._influence()))
+        location = _extended(_variants(self._scatter(parent), *own), mean, points, self._log_sd(parent))
         spread, quantiles = 0 * location, 0 * NOISE_LEVELS
         if parent in self._sizes:
             columns, weights = self._size_columns(), self._precision
             influence = _influence(columns, weights, weights * (self._size - self._spread))
             own = (
                 _by_parent(part, self._sizes)[parent]
-                for part in (_solve(columns, weights, self._size), influence)
+                for part in (least_squares(columns, weights, self._size), influence)
             )
-            spread = _extended(_variants(_SCATTER[::-1], *own), size, points)
+            spread = _extended(_variants(self._scatter(parent)[::-1], *own), size, points)
             quantiles = self._quantiles() * np.copysign(1, self._courses[parent].mean())
         return Curve(
             int(mean.axis), points, *(part.astype(np.float32) for part in (location, spread, quantiles))
@@ -224,12 +270,6 @@ def _by_parent(coefficients: np.ndarray, splines: Mapping[int, Spline]) -> dict[
     return dict(zip(splines, np.split(coefficients, ends, axis=-1), strict=False))
 
 
-def _solve(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Weighted least squares, of (column, row) and (..., row)."""
-    weighted = columns * weights
-    return np.linalg.solve(ridged(weighted @ columns.T, _RIDGE), weighted @ targets.T).T
-
-
 def _influence(columns: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """(row, column): what each row's score does to the coefficients."""
     return np.linalg.solve(ridged((columns * weights) @ columns.T, _RIDGE), columns * scores).T
@@ -248,13 +288,15 @@ def _best(
     target: np.ndarray,
     weights: np.ndarray,
     finer: int,
+    news: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Spline:
-    """Beside the other columns. A curve is then taken `finer` by so many steps.
+    """Beside the other columns. All pass through `news`. A curve is taken `finer` by so many steps.
 
     A spline's gain is the fall in the weighted squares, over twice the noise's variance in the best fit.
     """
     block, rows = np.vstack([*(own.columns * course for own in splines), target]), np.count_nonzero(weights)
-    block -= _solve(others, weights, block) @ others
+    block, others = news(block), news(others)
+    block -= least_squares(others, weights, block) @ others
     gram, ends = (block * weights) @ block.T, np.cumsum([0, *(len(own.columns) for own in splines)])
     falls = np.array(
         [
@@ -281,7 +323,7 @@ def _chance_of_bends(columns: np.ndarray, target: np.ndarray, weights: np.ndarra
 
     Its variance is the sandwich HC3, since BIC would take a spread that the weights miss for a curve.
     """
-    coefficients, influence = _solve(columns, weights, target), _influence(columns, weights, weights)
+    coefficients, influence = least_squares(columns, weights, target), _influence(columns, weights, weights)
     leverage = np.sum(influence * columns.T, axis=1).clip(max=0.9)
     influence = influence[:, 1:] * ((target - coefficients @ columns) / (1 - leverage))[:, None]
     statistic = coefficients[1:] @ np.linalg.solve(ridged(influence.T @ influence, _RIDGE), coefficients[1:])

@@ -100,4 +100,5 @@ def _values_per_set(tables: Tables, sizes: np.ndarray) -> np.ndarray:
     """About how many values a set of each size holds at once, while it is scored."""
     (p, n), covariates = tables.used.shape, tables.intercept_columns.shape[1]
     width = 1 + sizes + shortlist_length(sizes, n) + (3 + sizes) * bool(tables.bases)
+    width += len(tables.factors) + (1 + sizes) * tables.means.shape[1]
     return n * (2 * width + covariates + 60) + 8 * width**2 + p * (60 + tables.edge_columns.shape[1]) + 8000

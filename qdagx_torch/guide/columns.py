@@ -113,7 +113,12 @@ def mean_columns(
         # Beside the lines, the covariates' fits of the child and of each line span their joint regression.
         ends = torch.cat([first.values, targets], dim=1)
         kept = kept.followed_by(labelled(ends @ families.basis.T @ families.basis, ALWAYS))
-    residual = targets - kept.regression(families, weights).fit(targets).values
+    if len(tables.factors):
+        kept = kept.followed_by(labelled(tables.factors.expand(len(weights), -1, -1), ALWAYS))
+    kept = _with_neighbours(tables, families, kept) if tables.means.shape[1] else kept
+    residual = (
+        targets - kept.regression(families, weights, torch.ones_like(kept.prices).bool()).fit(targets).values
+    )
     signals = _unit(residual * weights[:, None])
     offers = [
         _term_offers(tables, families, signals, terms[1:], given_line=True),
@@ -125,6 +130,15 @@ def mean_columns(
     return kept.followed_by(_shortlist(tables, offers, shortlist_length(size, n), lengths))
 
 
+def _with_neighbours(tables: Tables, families: Families, columns: Columns) -> Columns:
+    """The child's neighbours, and at a price each parent's: those of the child's noise are a sum of both."""
+    theirs = tables.means[families.parents] * families.present[..., None, None]
+    owners = _owners(families).expand(-1, theirs.shape[2]).flatten()
+    return columns.followed_by(labelled(tables.means[families.children], ALWAYS)).followed_by(
+        labelled(theirs.flatten(1, 2), coefficient_price(tables), owners, GIVEN)
+    )
+
+
 def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns:
     """The constant, and the columns that best explain any of `sizes` (batch, target, n), each centred."""
     signals = _unit(sizes * families.used[:, None])
@@ -132,7 +146,10 @@ def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns
         _term_offers(tables, families, signals, _SPREAD_TERMS, given_line=False),
         _covariate_offers(tables, families, signals),
     ]
-    return constant(families).followed_by(_shortlist(tables, offers, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
+    kept = constant(families)
+    if tables.sizes.shape[1]:
+        kept = kept.followed_by(labelled(tables.sizes[families.children], coefficient_price(tables)))
+    return kept.followed_by(_shortlist(tables, offers, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
 
 
 class _Offers(NamedTuple):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import cached_jit
+from ..stats.sparse_dag import sweep
 from .batches import MOST_PARENTS
 from .chains import Candidates, bounds, earlier, first_fit
 
@@ -43,21 +44,6 @@ class Evidence(NamedTuple):
     hints: np.ndarray
     promises: np.ndarray
     relevant: np.ndarray
-
-
-@cached_jit
-def _sweep(matrix: np.ndarray, size: int, pivot: int) -> None:
-    """Take a column into the regression, or out of it. The diagonal is negative for those that are in."""
-    inverse, spare = 1 / matrix[pivot, pivot], len(matrix) - 1
-    for j in range(size):
-        matrix[spare, j] = matrix[pivot, j]
-    for i in range(size):
-        factor = matrix[spare, i] * inverse
-        for j in range(size):
-            matrix[i, j] -= factor * matrix[spare, j]
-    for j in range(size):
-        matrix[pivot, j] = matrix[j, pivot] = matrix[spare, j] * abs(inverse)
-    matrix[pivot, pivot] = -inverse
 
 
 @cached_jit
@@ -99,7 +85,7 @@ def _forecast(
         for j in range(count + 1):
             matrix[i, j] = known.gram[int(nodes[i]), int(nodes[j])]
     for j in range(size):
-        _sweep(matrix, count + 1, j)
+        sweep(matrix, count + 1, j)
     for step in range(2 * MOST_PARENTS):
         best, most = -1, 1e-6
         for j in range(count):
@@ -115,7 +101,7 @@ def _forecast(
         if best < 0:
             break
         size, gained = size + (-1 if matrix[best, best] < 0 else 1), gained + most
-        _sweep(matrix, count + 1, best)
+        sweep(matrix, count + 1, best)
 
     name, size = known.codes[0, child], 0
     for j in range(count):

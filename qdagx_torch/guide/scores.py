@@ -9,18 +9,17 @@ from torch.nn.functional import pad
 
 from ..stats.regression import whitening
 from .batches import MOST_PARENTS, Tick, for_families
-from .columns import COVARIATE, Columns, Families, coefficient_price, constant, lines, term_numbers
+from .columns import COVARIATE, Columns, Families, coefficient_price, constant, lines
 from .likelihood import Explanation, explain
 from .orders import Shape
 from .probit import explain_intervals, pooled
-from .tables import COSINES, FACTOR, GIVEN, LOG, NORMAL, NORMAL_SQUARE, Tables
+from .tables import GIVEN, LOG, NORMAL, Tables
 
 HINTS = 32
 RESCALED = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
 IMPOSSIBLE = -1e9
 
 _ROWS_PER_PARENT = 4, 8  # the fewest; and the fewest in which all of a set's cells must be observed
-_HINT_TERMS = (FACTOR, NORMAL, NORMAL_SQUARE, *range(COSINES + 2, COSINES + 4))
 
 
 class Scored(NamedTuple):
@@ -63,7 +62,6 @@ def score_sets(
 
     Scores and worths come from the rows in which a set's cells were observed, and are scaled up to all rows.
     """
-    hinting = tables.terms[:, term_numbers(_HINT_TERMS, weights.device)].transpose(0, 1).contiguous()
 
     def work(families: Families, places: np.ndarray, coarse: bool) -> list[Tensor]:
         families = families if beside is None else _beside(tables, families, beside[places])
@@ -81,7 +79,7 @@ def score_sets(
             scores, worths = scores * growth, worths * growth[:, :1]
         too_few = (families.rows < _ROWS_PER_PARENT[bool(len(tables.whole))] * sizes) & (sizes > 1)
         scores = scores.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).masked_fill(too_few, IMPOSSIBLE)
-        promises = _promises(tables, families, found, hinting).nan_to_num(0) * allowed.T[families.children]
+        promises = _promises(tables, families, found).nan_to_num(0) * allowed.T[families.children]
         promises, hints = promises.scatter_(1, families.parents, 0).topk(min(HINTS, len(allowed)), dim=1)
         by_parent = [pad(part, (0, MOST_PARENTS - part.shape[1])) for part in (shapes, worths)]
         losses = -gains.nan_to_num(0) / len(weights)
@@ -158,12 +156,9 @@ def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tens
     return shapes * families.present, worths + found.spread_gains
 
 
-def _promises(tables: Tables, families: Families, found: Explanation, terms: Tensor) -> Tensor:
-    """(batch, p): score tests for one more parent, by a line, curves, products with covariates or the spread.
-
-    `terms` is (term, p, n), of `_HINT_TERMS`.
-    """
-    used, rows, price = families.used, families.rows, coefficient_price(tables)
+def _promises(tables: Tables, families: Families, found: Explanation) -> Tensor:
+    """(batch, p): score tests for one more parent: by a line, curves, covariates' products or the spread."""
+    used, rows, price, terms = families.used, families.rows, coefficient_price(tables), tables.hints
     precision = found.log_spread.neg().exp_().mul_(used)
     standard = found.residual * precision
     standard = standard.mul_(rows / (standard.abs().sum(-1, keepdim=True) + 1e-30)).clamp_(-4, 4)

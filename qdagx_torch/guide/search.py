@@ -6,11 +6,13 @@ that their orders need, or are one move away from needing, are then scored in on
 few such sets are left.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import zip_longest
 
 import numpy as np
 
 from .._threads import in_threads
+from ..model.factors import graph_log_prior
 from .batches import MOST_PARENTS, tidied
 from .chains import Candidates, best_sets, random_positions, run_chain
 from .forecast import LEAST_PROMISE, Evidence, reinsert
@@ -25,6 +27,7 @@ _BREADTH = 4  # how many further parents are tried, one at a time
 # whatever its forecast: lines say least about just those sets.
 _LEAST_CHANCE, _TURN_CHANCE = 0.1, 0.2
 _FORECAST_ERROR = 0.15  # as a share of what the edges that change are worth
+_FEWEST_RACED = 3  # rounds
 _FEW = 0.02  # of the library: a round that adds no more is the last
 
 
@@ -33,6 +36,36 @@ def explore(library: Library, progress: Callable[[float], None], effort: int = 1
 
     A larger `effort` multiplies its rounds and its budget, to measure how far it is from converged.
     """
+    for _ in _rounds(library, progress, effort):
+        pass
+
+
+def race(
+    plain: Library, rich: Library, cost: float, progress: Callable[[float], None], effort: int
+) -> Library:
+    """Explore both by turns, and give the one with the better graph, once `rich` has paid its cost.
+
+    A rich model needs fewer edges and finds them sooner, so it has lost once it trails. It has won once it
+    leads by more than the plain search has gained so far.
+    """
+    searches = [_rounds(library, progress, effort) for library in (plain, rich)]
+    best, first = np.full(2, -np.inf), None
+    for turn, ends in enumerate(zip_longest(*searches), 1):
+        own = zip((plain, rich), ends, strict=True)
+        totals = [
+            -np.inf if positions is None else _best_total(library, positions) for library, positions in own
+        ]
+        best = np.maximum(best, np.subtract(totals, [0, cost]))
+        first = best[0] if first is None else first
+        if turn >= _FEWEST_RACED and not 0 < best[1] - best[0] < best[0] - first:
+            break
+    for _ in searches[winner := int(best.argmax())]:
+        pass
+    return (plain, rich)[winner]
+
+
+def _rounds(library: Library, progress: Callable[[float], None], effort: int) -> Iterator[np.ndarray]:
+    """Each search's positions after each round."""
     rng, p = np.random.default_rng(0), library.p
     positions = random_positions(library.arcs, p, _SEARCHES, rng)
     rounds, budget = effort * _ROUNDS, effort * SETS_PER_CHILD * p
@@ -45,8 +78,15 @@ def explore(library: Library, progress: Callable[[float], None], effort: int = 1
         if len(best):
             library.add(tidied(sets[first[best]]))
         progress((turn + 1) / rounds)
+        yield positions
         if len(best) <= _FEW * len(library) and turn >= max(1, (effort - 1) * _ROUNDS):
             return
+
+
+def _best_total(library: Library, positions: np.ndarray) -> float:
+    """Of the searches' graphs: the penalised log likelihood plus the log prior."""
+    graphs, fits = best_sets(library.under(0), positions), library.untempered()
+    return max(fits[rows].sum() + graph_log_prior(library.members[rows]) for rows in graphs)
 
 
 def _proposals(library: Library, positions: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Choose each child's scale and each edge's shape, for the levels.
+"""Choose each child's scale and shift, and each edge's shape, for the levels.
 
 Each child is fitted again in its likeliest parent set, and in further sets for any other likely parent.
 """
@@ -14,32 +14,34 @@ from ..model.regress import Sample
 from ..model.scales import Link, fit_link
 from ..model.shapes import Curve, Fitted, Shapes
 from .additive import Additive, Spline, splines_of
+from .confounders import Confounders
 from .library import Library
 from .orders import Shape
 from .scores import RESCALED
 
 _CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
 _LIKELY = 0.15  # the probability from which an edge gets a shape of its own
-_KEPT = 200  # parents whose splines are kept
+_KEPT_ROWS = 600_000  # summed over the parents whose splines are kept
 _MOST_THREADS, _THREADED_ROWS = 4, 1000
 
 
 def find_shapes(
-    problem: Problem, library: Library, shares: np.ndarray, flags: np.ndarray
+    problem: Problem, confounders: Confounders, library: Library, shares: np.ndarray, flags: np.ndarray
 ) -> tuple[Shapes, np.ndarray]:
     """With each edge's `Shape`. `shares` are the sets' probabilities, and `flags` the scores' own shapes."""
-    if not problem.model.shapes:
-        return Shapes(), np.where(flags & RESCALED, flags ^ RESCALED | Shape.LINE, flags).astype(np.int8)
     ranked = np.lexsort([-shares, library.children])
     likely = np.split(ranked, np.bincount(library.children).cumsum()[:-1])
     links = _links(problem, library, library.sets[[rows[0] for rows in likely]])
-    sample = Sample(problem.with_shapes(Shapes(links)))
-    fitted, curves = dict[int, Fitted](), dict[tuple[int, int], Curve]()
-    splines = lru_cache(_KEPT)(partial(splines_of, sample))
+    sample = Sample(problem.with_shapes(Shapes(links)), whole=confounders.shift)
+    fitted, shifts, curves = dict[int, Fitted](), dict[int, np.ndarray](), dict[tuple[int, int], Curve]()
+    splines = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample))
     edge, moved = (shares @ library.edges()).reshape(flags.shape), np.isin(np.arange(library.p), list(links))
     # The scores multiply only lines by covariates, so they can miss a curve whose sign varies.
     doubtful = (edge > 0.5) | (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
+    if not problem.model.shapes:
+        doubtful, shape = doubtful & False, np.where(flags & RESCALED, flags ^ RESCALED | Shape.LINE, flags)
+    shifted = range(len(problem.data.given_responses) * confounders.shift)
 
     def offered(parent: int, child: int) -> list[Spline]:
         """A coarse child's z is drawn under the fit, and would confirm any bend. The scores must see it."""
@@ -47,41 +49,45 @@ def find_shapes(
         straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
         return [spline for spline in own if len(spline.knots) == 2 or not straight]
 
-    def fit_child(child: int) -> tuple[Fitted | None, dict[int, tuple[Curve | None, bool]]]:
-        """With each parent's curve, and whether it bends."""
-        waiting, own = set(np.flatnonzero(doubtful[:, child]).tolist()), None
+    def fit_child(child: int) -> tuple[Additive | None, dict[int, tuple[Curve | None, bool]]]:
+        """Its likeliest set's fit, if that was needed; and each parent's curve, with whether it bends."""
+        waiting, first = set(np.flatnonzero(doubtful[:, child]).tolist()), None
         edges: dict[int, tuple[Curve | None, bool]] = {}
         for row in likely[child]:
-            parents, needed = library.key(row)[1], child in links and own is None
+            parents, needed = library.key(row)[1], (child in links or child in shifted) and first is None
             if (wanted := waiting.intersection(parents)) or needed:
-                spreading = {j for j in parents if flags[j, child] & Shape.SPREAD}
-                model = Additive(sample, child, {j: offered(j, child) for j in parents}, wanted, spreading)
-                own = model.fitted() if needed else own
+                spreading = {j for j in parents if flags[j, child] & Shape.SPREAD and problem.model.shapes}
+                own = {j: offered(j, child) for j in parents}
+                model = Additive(sample, child, own, wanted, spreading, confounders)
+                first = model if needed else first
                 edges |= {j: (model.curve(j), model.bends(j)) for j in sorted(wanted)}
                 waiting -= wanted
             if not waiting:
                 break
-        return own, edges
+        return first, edges
 
     # With few rows the threads would only wait for the interpreter's lock.
     threads = _MOST_THREADS if len(sample.rows) >= _THREADED_ROWS else 1
     for child, (own, edges) in enumerate(in_threads(fit_child, range(library.p), threads)):
-        fitted |= {child: own} if own else {}
+        fitted |= {child: own.fitted()} if own and child in links else {}
+        shifts |= {child: own.shifts()} if own and child in shifted else {}
         for parent, (curve, bends) in edges.items():
             curves |= {(parent, child): curve} if curve else {}
             if bends:
                 shape[parent, child] = shape[parent, child] & Shape.SPREAD | Shape.CURVE
         library.tick()
-    return Shapes(links, fitted, curves), shape.astype(np.int8)
+    factors = 0 if confounders.factors is None else confounders.factors.shape[1]
+    dependent, worth = bool(problem.model.dependent_rows), confounders.dependence.worth
+    return Shapes(links, fitted, curves, shifts, factors, dependent, worth), shape.astype(np.int8)
 
 
 def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Link]:
     """Judged in each child's likeliest set. An explicit transform stands.
 
-    What groups or factors leave of a response stays on the given scale, on which they were taken out.
+    What groups leave of a response stays on the given scale, on which they were taken out.
     """
     shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
-    if shaping.removed is not None:
+    if shaping.removed is not None or not problem.model.shapes:
         return {}
     scales, links, given = library.scales(sets, _CLEAR_SCALE), {}, len(problem.data.given_responses)
     for k, (values, own) in enumerate(zip(problem.y.T, cells.T, strict=True)):

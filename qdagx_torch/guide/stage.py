@@ -9,12 +9,13 @@ from ..model.problem import Problem
 from .arithmetic import plain_arithmetic
 from .batches import CPU_VALUES, DEVICE_VALUES, MOST_THREADS
 from .chains import best_sets
+from .confounders import Confounders, find_confounders
 from .decision import decided_order, shares_under
 from .library import WEIGHTINGS, Library
 from .odds import offsets
 from .orders import MOST_ROWS, Orders
 from .posterior import KEPT, plain_visits, weighted_visits
-from .search import SETS_PER_CHILD, explore
+from .search import SETS_PER_CHILD, explore, race
 from .shapes import find_shapes
 from .tables import make_tables, term_count
 from .verdict import judge, usual_flags
@@ -55,10 +56,25 @@ def find_orders(
         if tick:
             tick(done)
 
-    data, model = problem.data, problem.model
-    tables = make_tables(data, problem.profile, device)
-    library = Library(tables, model, problem.constraints, report, data.shaping.worth)
-    explore(library, lambda share: report(_SEARCH_SHARE * min(share, 1)), effort)
+    data, model, confounders = problem.data, problem.model, find_confounders(problem)
+
+    def new_library(confounders: Confounders) -> Library:
+        tables = make_tables(data, problem.profile, device, confounders)
+        return Library(tables, model, problem.constraints, report, data.shaping.worth)
+
+    def searching(share: float) -> None:
+        report(_SEARCH_SHARE * min(share, 1))
+
+    library = new_library(confounders)
+    if confounders.factors is not None and problem.hidden_factors == "auto":
+        # A hub, curves or a graph that the proposal missed may explain as much.
+        plain = new_library(without := confounders._replace(factors=None))
+        cost = data.shaping.worth * confounders.factor_cost(plain.tables.used.shape[1])
+        library = race(plain, library, cost, searching, effort)
+        confounders = without if library is plain else confounders
+        del plain
+    else:
+        explore(library, searching, effort)
     visited = weighted_visits(library, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share))
     verdict = judge(library, visited)
     order = decided_order(library, visited.places, verdict)
@@ -66,7 +82,7 @@ def find_orders(
     starts = best_sets(library.under(0), places)
     visits = plain_visits(library, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
-    shapes, shape = find_shapes(problem, library, shares, usual_flags(library, shares))
+    shapes, shape = find_shapes(problem, confounders, library, shares, usual_flags(library, shares))
     report(1.0)
     return Orders(
         edge=verdict.edge,

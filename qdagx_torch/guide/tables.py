@@ -10,9 +10,11 @@ from torch import Tensor
 
 from ..data.dataset import FEWEST_NATURAL, Dataset
 from ..data.profile import Profile
+from ..model.regress import least_squares
 from ..model.scales import Scale
 from ..stats.densities import Density, normal_log_density
-from ..stats.ranks import ranks
+from ..stats.ranks import better_in_logs, ranks
+from .confounders import NO_CONFOUNDERS, Confounders
 from .covariates import covariate_tables, standardized
 from .floors import latent_values
 from .orders import MOST_ROWS
@@ -21,6 +23,7 @@ from .orders import MOST_ROWS
 # log's if that is much more symmetric, multiplies covariates.
 GIVEN, NORMAL, LOG = Scale
 FACTOR, FACTOR_SQUARE, NORMAL_CUBE, NORMAL_SQUARE, LOG_SIZE, COSINES = range(3, 9)
+HINT_TERMS = (FACTOR, NORMAL, NORMAL_SQUARE, COSINES + 2, COSINES + 3)
 ZEROS, ONES, FIRST_TERM = range(3)  # rows of `Tables.columns`
 
 # In log likelihood. Some data fit a line one way and a line in logs the other way equally well: a sum of like
@@ -46,7 +49,9 @@ class Tables(NamedTuple):
         intervals: (p, 2, n) the normal scores between which a recorded value lies.
         columns: (row, n) all that a regression is made of: zeros, ones, `terms`, and the covariates' columns.
         unshared: (p, term) the share of a term's variance that its response's given line leaves.
-        likeness: (p, p) the correlations of the normal scores.
+        hints: (term, p, n) the `HINT_TERMS`, beyond what the confounders tell of them.
+        likeness: (p, p) the correlations of the normal scores among those.
+        factors, means, sizes: As in `Confounders`, with the factors' first draw. Any may be empty.
         edge_columns, intercept_columns: (p, most) each child's covariates, as rows of `columns`.
         covariate_prices: (p, 2) what a column of either kind costs for being the best of many.
         bases: (rank, n) each: orthonormal, for covariates that are too many to choose among.
@@ -65,7 +70,11 @@ class Tables(NamedTuple):
     intervals: Tensor
     columns: Tensor
     unshared: Tensor
+    hints: Tensor
     likeness: Tensor
+    factors: Tensor
+    means: Tensor
+    sizes: Tensor
     edge_columns: Tensor
     intercept_columns: Tensor
     covariate_prices: Tensor
@@ -88,17 +97,19 @@ def term_count(n: int) -> int:
     return COSINES + min(12, 4 + n // 100)
 
 
-def scored_rows(n: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).permutation(n)[:MOST_ROWS])
+def scored_rows(n: int, replicates: np.ndarray) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(np.delete(np.arange(n), replicates))[:MOST_ROWS])
 
 
-def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables:
+def make_tables(
+    data: Dataset, profile: Profile, device: torch.device, confounders: Confounders = NO_CONFOUNDERS
+) -> Tables:
     def tensor(array: np.ndarray) -> Tensor:
         return torch.as_tensor(
             array.astype(np.int64 if array.dtype.kind == "i" else np.float32), device=device
         )
 
-    rows = scored_rows(len(data.y))
+    rows = scored_rows(len(data.y), confounders.dependence.replicates)
     y, used, natural = data.y[rows].T, ~profile.wild[rows].T, data.natural[rows].T
     as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
     signs = np.array([_skew_sign(values[own]) for values, own in zip(y, used, strict=True)])
@@ -122,6 +133,16 @@ def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables
     constants = np.repeat([[0], [1]], n, axis=1)
     columns = np.vstack([constants, terms.reshape(-1, n), covariates.columns], dtype=np.float32)
     observed, with_covariates = _observed(data, rows)
+    factors = np.empty((0, n)) if confounders.factors is None else confounders.factors[0][:, rows]
+    means, sizes = (
+        np.empty((p, 0, n)) if part is None else standardized(part[..., rows])
+        for part in (confounders.means, confounders.sizes)
+    )
+    hints = terms[:, HINT_TERMS]
+    for own, near in zip(hints, means, strict=True) if confounders.shift else ():
+        known = np.vstack([factors, near, np.ones(n)])
+        own[:] = standardized(own - least_squares(known, np.ones(n), own) @ known)
+    scores = standardized(hints[:, HINT_TERMS.index(NORMAL)].astype(float))
     return Tables(
         used=tensor(used & observed),
         as_child=tensor(as_child & observed & with_covariates),
@@ -133,7 +154,11 @@ def make_tables(data: Dataset, profile: Profile, device: torch.device) -> Tables
         intervals=tensor(intervals),
         columns=tensor(columns),
         unshared=tensor(unshared),
-        likeness=tensor(centred[:, NORMAL] @ centred[:, NORMAL].T / n),
+        hints=tensor(hints.swapaxes(0, 1).copy()),
+        likeness=tensor(scores @ scores.T / n),
+        factors=tensor(factors),
+        means=tensor(means),
+        sizes=tensor(sizes),
         edge_columns=tensor(covariates.of_edges),
         intercept_columns=tensor(covariates.of_intercepts),
         covariate_prices=tensor(covariates.prices),
@@ -206,7 +231,7 @@ def _as_parent(values: np.ndarray, latent: np.ndarray, count: int) -> np.ndarray
     """(term, n). Those that are functions of the ranks take them from `latent`."""
     rank, scores, logs = ranks(latent[:, None])[:, 0], _robust_scores(values)[0], _log_scale(values)
     normal, (given, log) = ndtri(rank), standardized(np.array([scores, logs[0] if logs else 0 * rank]))
-    in_logs = _is_one_signed(values) and abs(np.mean(log**3)) < abs(np.mean(given**3)) - 0.5
+    in_logs = _is_one_signed(values) and better_in_logs(given, log)
     factor, size = log if in_logs else given, np.log(np.hypot(1, scores))
     cosines = np.cos(np.pi * np.arange(1, count - COSINES + 1)[:, None] * rank)
     terms = standardized(

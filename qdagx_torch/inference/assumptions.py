@@ -14,6 +14,8 @@ from ..data.messages import listing, naming, quoted
 from ..data.profile import Cell, Kind, Profile
 from ..data.transforms import transformed
 from ..data.wild import find_wild, stand_ins_for
+from ..model.dependence import FEWEST_ROWS
+from ..model.derived import derived_columns
 from ..model.problem import Problem
 from ..model.scales import Scale
 from ..model.shared import beyond_the_past
@@ -26,15 +28,11 @@ REMEDIES = {
     ),
     "far group": "Remove the rows if they are failed samples. Otherwise add a covariate that marks them.",
     "copy": "Keep one of the two.",
-    "sum": "Remove a total, or one of the parts of a whole.",
-    "dependent rows": (
-        "For a time series, give lags=1 (--lags 1), or more lags. For repeated samples or clusters, give "
-        "groups= (--groups). For batches or a trend, name the batch or the time in adjust_for "
-        "(--adjust-for). If the rows are independent and were only sorted, shuffle them."
-    ),
+    "sum": "Remove a total. Give the parts of a whole as logs of their ratios to one part.",
+    "dependent rows": "Fit again with the default model, which allows for this.",
     "common factor": (
         "Name what acts on them all, such as batch, purity or loading, in adjust_for (--adjust-for). If it "
-        'was not recorded, give hidden_factors="auto" (--hidden-factors auto), or a larger number.'
+        'was not recorded, and nothing was set, give hidden_factors="auto" (--hidden-factors auto).'
     ),
     "long tail": (
         'Read the arrows as open, unless order or tiers fixes them. transform="rank" (--transform rank) '
@@ -48,6 +46,7 @@ REMEDIES = {
 }
 
 _NAMED_ROWS = 20
+_HARMLESS_PILE = 0.1  # as a share of the rows
 _IN_A_LINE = 3  # findings of each check
 
 
@@ -103,22 +102,18 @@ def findings_table(problem: Problem) -> pd.DataFrame:
         ),
     ]
     found += _strays(data)
-    unseen = profile.wild | (profile.cells == Cell.MISSING)
-    unseen_x = wild_x if data.missing_x is None else wild_x | data.missing_x[:, data.x.dtypes != "category"]
     # Interventions are meant to make piles, clusters and kinks, so the rest looks at the rows without any.
     kept = data.natural.all(axis=1)
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
-    if len(y) >= misfit.FEWEST_ROWS:
+    if len(y) >= FEWEST_ROWS:
         p, own = len(data.given_responses), replace(data, responses=data.given_responses)
         given, cells, news = table.iloc[:, :p], profile.wild[kept, :p], beyond_the_past(y, p)
-        # Taking groups and factors out would disguise a copy, a skew or a tie.
+        # Taking groups and factors out would disguise a skew or a tie.
         whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, given))
-        found += _copies(own, whole, numeric[kept], np.hstack([unseen[kept, :p], unseen_x[kept]]))
-        # A trend or a cluster looks like a factor.
-        found += list(_dependence(own, news)) or list(_trend(own, y)) or _factor(own, news)
+        found += [*_derived(problem), *_dependence(problem), *_factor(problem, news, data.x)]
         links = problem.maps.links[:p]
         kinds = np.where([link.coarse for link in links], Kind.CONTINUOUS, profile.kinds[:p])
-        found += _coarse(given, whole, Profile(kinds, profile.cells[kept, :p]))
+        found += _coarse(given, whole, Profile(kinds, profile.cells[kept, :p]), problem.model.guide)
         for k, link in enumerate(links):
             whole[:, k] = link.forward(whole[:, k]) if link.scale == Scale.LOG else whole[:, k]
         found += list(_tails(own, given, whole, found, [link.coarse for link in links]))
@@ -185,88 +180,73 @@ def _strays(data: Dataset) -> Iterator[_Finding]:
         )
 
 
-def _copies(data: Dataset, y: np.ndarray, numeric: pd.DataFrame, wild: np.ndarray) -> Iterator[_Finding]:
-    labels, p, copied = [*data.responses, *numeric.columns], len(data.responses), set()
-    for one, other in misfit.copies(np.hstack([y, numeric.to_numpy(float)]), p, wild):
-        used = data.covariates_of[one] + data.adjust_for
-        if other not in copied and (other < p or data.x.columns.get_loc(labels[other]) in used):
-            copied.add(other)
-            yield _Finding(
-                "copy",
-                (labels[one], labels[other]),
-                f"{quoted(labels[one])} and {'the covariate ' * (other >= p)}{quoted(labels[other])} are "
-                "copies, but for their scale or rounding. Each explains the other, which removes true edges.",
-            )
-    kept = [k for k in range(p) if k not in copied]
-    if len(parts := data.responses[kept][misfit.sums(y[:, kept])]):
-        text = f"Each of {_columns(parts)} is a weighted sum of other responses, which removes true edges."
-        yield _Finding("sum", parts, text)
-
-
-def _dependence(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
-    harm = "The model takes rows to be independent, so it is too sure, and finds false edges."
-    grouped = data.shaping.groups is not None and data.shaping.removed is not None
-    if not grouped and len(rows := misfit.repeated_rows(y)):
-        text = "The responses in {} repeat those of earlier rows. " + harm
-        named, counted = _rows(data.individuals, rows), f"{len(rows)} of the rows"
-        yield _Finding("dependent rows", data.responses, text.format(named), text.format(counted))
-        return
-    for name, order in _row_orders(data):
-        serial = misfit.serial_dependence(y[order], data.x.iloc[order])
-        if serial and not (grouped and serial.correlation < 0):  # a group's rows now mirror each other
-            labels = data.responses[serial.responses]
-            who = "Neighbouring rows" if serial.lag == 1 else f"Rows {serial.lag} apart"
-            yield _Finding(
-                "dependent rows",
-                labels,
-                f"{who}{name} depend on each other, as in a time series, a trend or clusters: their "
-                f"correlation is {serial.correlation:.2f} in {_columns(labels)}. {harm}",
-            )
-            return
-    if twins := misfit.twin_rows(y):
-        pair = _rows(data.individuals, np.array(twins))
-        text = "Most rows have a near twin, as replicates do{}. " + harm
-        yield _Finding(
-            "dependent rows", data.responses, text.format(f": for example {pair}"), text.format("")
+def _derived(problem: Problem) -> Iterator[_Finding]:
+    data, p = problem.data, len(problem.data.given_responses)
+    labels = [*data.given_responses, *data.x.columns]
+    for column, sources, sure in derived_columns(problem):
+        apart = (
+            sure
+            and max(column, *sources) < p
+            and not np.delete(problem.constraints.allowed[column], sources).any()
         )
+        action = f"Joined {quoted(labels[column])} to nothing else, so that it takes no true edge." * apart
+        harm = " That removes true edges." * (not apart)
+        if len(sources) == 1:
+            one, other = sorted([column, *sources])
+            text = f"{quoted(labels[one])} and {'the covariate ' * (other >= p)}{quoted(labels[other])}"
+            text += f" are copies, but for their scale or rounding.{harm}"
+            yield _Finding("copy", (labels[one], labels[other]), text, action=action)
+        else:
+            text = f"{quoted(labels[column])} is a weighted sum of {_columns(data.responses[sources])}.{harm}"
+            yield _Finding("sum", data.responses[sorted([column, *sources])], text, action=action)
 
 
-def _trend(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
-    if data.shaping.lags and len(labels := data.responses[misfit.trends(y, len(data.responses), data.x)]) > 1:
+def _dependence(problem: Problem) -> Iterator[_Finding]:
+    data, found, allowed = problem.data, problem.dependence, problem.shapes.dependent
+    key = f", in the order of {found.key}," * bool(found.key)
+
+    def finding(responses: Any, text: str, action: str, anonymous: str = "") -> _Finding:
+        harm = " This model takes rows to be independent, so it is too sure, and finds false edges."
+        named, anonymous = (own + harm * (not allowed) for own in (text, anonymous or text))
+        return _Finding("dependent rows", data.responses[responses], named, anonymous, action * allowed)
+
+    carried = "Allowed for the part of each response's noise that neighbouring rows tell."
+    if levels := found.levels:
+        who = "Neighbouring rows" if levels.lag == 1 else f"Rows {levels.lag} apart"
         text = (
-            f"A trend in time moves {_columns(labels)} beyond what their own earlier rows tell. Other series "
-            "stand in for it, which makes false edges."
+            f"{who}{key} depend on each other, as in a time series, a trend or batches: their correlation is "
+            f"{levels.correlation:.2f} in {_columns(data.responses[levels.responses])}."
         )
-        yield _Finding("dependent rows", labels, text)
-
-
-def _row_orders(data: Dataset) -> Iterator[tuple[str, np.ndarray]]:
-    """The order given, and others that may be those of time or of clusters."""
-    given, labels = np.arange(len(data.y)), data.individuals
-    yield "", given
-    mixed = labels.inferred_type.startswith("mixed") and not isinstance(labels, pd.MultiIndex)
-    keys = [("their labels", labels.astype(str) if mixed else labels)]
-    numeric = data.x.select_dtypes(float)
-    steps = np.diff(np.sort(numeric.to_numpy(float), axis=0), axis=0)
-    ticks = np.mean(steps < 1.001 * steps.min(axis=0), axis=0)  # a clock has no ties, and mostly one step
-    keys += [(quoted(label), column.to_numpy()) for label, column in numeric.loc[:, ticks > 0.5].items()]
-    for name, key in keys:
-        order = np.asarray(key.argsort())
-        if not (np.array_equal(order, given) or np.array_equal(order[::-1], given)):
-            yield f", in the order of {name},", order
-
-
-def _factor(data: Dataset, y: np.ndarray) -> Iterator[_Finding]:
-    if len(labels := data.responses[misfit.common_factor(y, data.x)]):
-        yield _Finding(
-            "common factor",
-            labels,
-            f"Most responses move together in a way that a hidden common cause explains better than edges "
-            f"do, above all {_columns(labels)}. Many edges among them may be false.",
+        yield finding(levels.responses, text, carried)
+    if len(found.trends):
+        text = f"A trend in time moves {_columns(data.responses[found.trends])} beyond what their past tells."
+        yield finding(found.trends, text, carried)
+    if (sizes := found.sizes) and allowed:
+        text = (
+            f"Volatility clusters{key} in {_columns(data.responses[sizes.responses])}: calm comes in spells."
         )
+        yield finding(sizes.responses, text, "Allowed for the volatility around each row.")
+    if len(found.replicates):
+        text = "Some rows repeat others, exactly or as replicates do{}."
+        named = text.format(f": for example {_rows(data.individuals, found.replicates)}")
+        action = f"Counted each row as {found.worth:.2f} of an independent one."
+        yield finding(slice(len(data.given_responses)), named, action, text.format(""))
 
 
-def _coarse(given: pd.DataFrame, y: np.ndarray, profile: Profile) -> Iterator[_Finding]:
+def _factor(problem: Problem, y: np.ndarray, x: pd.DataFrame) -> Iterator[_Finding]:
+    """Where the guide or the user has not settled the matter, a quick check looks for one."""
+    responses, count = problem.data.given_responses, problem.shapes.factors or problem.data.shaping.factors
+    text = "Most responses move together in a way that a hidden common cause explains better than edges do"
+    if count and problem.hidden_factors == "auto":
+        action = f"Allowed for {count} hidden factor{'s' * (count > 1)}, so that edges are read beyond that."
+        yield _Finding("common factor", responses, f"{text}.", action=action)
+    # A trend or a cluster looks like a factor.
+    elif not (problem.hidden_factors or problem.dependence.drifts) and len(own := misfit.common_factor(y, x)):
+        text += f", above all {_columns(responses[own])}. Many edges among them may be false."
+        yield _Finding("common factor", responses[own], text)
+
+
+def _coarse(given: pd.DataFrame, y: np.ndarray, profile: Profile, guided: bool) -> Iterator[_Finding]:
     """Of the responses that the levels do not take as intervals."""
     labels = given.columns
     coarse = "Edges there may be missed or false, and an arrow out of such a response stays open."
@@ -277,8 +257,10 @@ def _coarse(given: pd.DataFrame, y: np.ndarray, profile: Profile) -> Iterator[_F
             piles, lambda k: f"{piles[k].median():.7g} in {len(piles[k])} rows of {quoted(labels[k])}"
         )
         counted = listing(piles, lambda k: f"in {len(piles[k])} rows of {quoted(labels[k])}")
-        text = "One value piles up, as at a floor, a ceiling or a code: {}. " + coarse
-        yield _Finding("floor", labels[list(piles)], text.format(named), text.format(counted))
+        small = guided and max(map(len, piles.values())) < _HARMLESS_PILE * len(given)
+        action = "Scored those values as one interval. They are too few to move a quantile far." * small
+        text = "One value piles up, as at a floor, a ceiling or a code: {}." + f" {coarse}" * (not small)
+        yield _Finding("floor", labels[list(piles)], text.format(named), text.format(counted), action)
     if few := np.flatnonzero(profile.kinds == Kind.FEW_VALUES).tolist():
         named = listing(few, lambda k: f"{len(np.unique(y[:, k]))} in {quoted(labels[k])}")
         yield _Finding("few values", labels[few], f"Few distinct values: {named}. {coarse}")

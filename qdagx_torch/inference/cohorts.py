@@ -171,7 +171,7 @@ def _matched(first: Result, second: Result) -> tuple[np.ndarray, list[float]]:
     names, others = first.problem.data.responses, second.problem.data.responses
     if len(lone := names.symmetric_difference(others, sort=False)):
         raise InputError(f"Only one of the fits has {listing(lone)}. Fit both to the same responses.")
-    one, other = (options_of(fit.problem.data)["transform"] for fit in (first, second))
+    one, other = (options_of(fit.problem)["transform"] for fit in (first, second))
     if one != other:
         raise InputError(f"The fits have transform={one!r} and {other!r}. Fit both with the same.")
     gaps = np.abs(np.subtract.outer(first.settings.taus, second.settings.taus))

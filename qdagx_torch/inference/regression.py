@@ -147,13 +147,13 @@ def child_data(
             spreads[place] = polyline(along, curve.knots, curve.spread[0].astype(float))
     return ChildData(
         rows,
-        table.z[rows, child],
+        maps.target(child, table)[rows],
         shaped(problem, child, parents, table)[:, rows],
         spreads,
         every[:count],
         every[count:],
         None if (codes := data.group_codes) is None else np.unique(codes[rows], return_inverse=True)[1],
-        data.shaping.worth,
+        problem.worth,
     )
 
 

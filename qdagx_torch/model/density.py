@@ -38,7 +38,8 @@ def log_posterior(
         collapsed: The parameters of off edges are integrated out, so `effects` holds only those that are on.
     """
     model, design, (n, p) = problem.model, problem.design, problem.data.y.shape
-    residuals, on, total = problem.maps.table.z.copy(), np.zeros((p + 1, p), bool), 0.0
+    residuals = np.column_stack([problem.maps.target(child, chain=0) for child in range(p)])
+    on, total = np.zeros((p + 1, p), bool), 0.0
     for (parent, child), effect in effects.items():
         intercept, terms = parent == p, design.terms(child, parent == p)
         coefficients = np.repeat(effect.eta, [term.width for term in terms]) * effect.xi

@@ -5,16 +5,18 @@ would take a hub or a chain for a factor.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.special import betaln, logsumexp
 
-from ..stats.ranks import best_predictors, unexplained, unit_columns
+from ..data.messages import warn
+from ..stats.kernel import Kernel
+from ..stats.ranks import unexplained, unit_columns
 
 MOST_FOUND = 10  # by "auto"
-_MOST_NEIGHBOURS = 10
-_CANDIDATES = 3  # for the next child
 # An edge's price, in log(n), in each of the graphs that are tried in turn. The factors have adapted to the
 # last graph, which hides a part of any other edge's worth, so the first comes cheap.
 _PRICES = (1.0, 1.5)
@@ -23,12 +25,13 @@ _CONVEX_STEPS, _STIFFNESS = 100, 0.5
 _STEPS = 24  # of EM, under one graph
 _MARGIN = 5.0  # in BIC, for each factor: the graphs are found greedily, so a smaller gain may be luck
 _DOUBTFUL = 0.4  # the share of its price by which a factor may fall short, and still be real
+_CANDIDATES, _WIDER, _LAW_STEPS = 40, 0.3, 4  # for each row's factors, from a proposal so much wider
 _LEAST_NOISE = 1e-3  # of a response's variance
 
 
 class _Model(NamedTuple):
     """Attributes:
-    parents: As `_sparse_graph` gives them.
+    parents: As `sparse_dag` gives them.
     whitener: (p, p): `whitener @ y` is each response's noise under the DAG, in sds, plus the factors.
     values, vectors: (k,) and (p, k): the leading eigenvalues of that, at least 1, and their vectors.
     """
@@ -45,31 +48,99 @@ def most_factors(n: int, p: int) -> int:
     return max(0, min(int((2 * p + 1 - math.sqrt(8 * p + 1)) / 2), n // 10))
 
 
-def draw_factors(y: np.ndarray, count: int | None) -> tuple[np.ndarray, int]:
-    """(n, k): the factors' values in each row of (n, p); and how many of them may be real.
+class Factors(NamedTuple):
+    """The factors' values, whose prior is standard normal.
 
-    With no `count` there are as many as BIC asks for. They are a draw from their posterior, not its mean.
-    The mean holds each response's own noise, and taking it out would leave the responses negatively
-    correlated. With a draw, the table and the factors have the joint covariance that they would have if the
-    factors had been measured.
+    Attributes:
+        residuals: (n, p) under the sparse graph: each response's noise, plus the factors' part.
+        means, sds: (n, k) and (k,): of the posterior, if the noise is normal.
+        draw: (n, k), with exactly the covariances with the responses that measured factors would have. The
+            means hold each response's own noise, and would leave the responses negatively correlated.
+        shown: How many of them may be real.
+    """
+
+    residuals: np.ndarray
+    means: np.ndarray
+    sds: np.ndarray
+    draw: np.ndarray
+    shown: int
+
+    def posterior(self, count: int) -> tuple[np.ndarray, float]:
+        """(count, n, k) draws under the noise's own laws; and what a row tells, KL(posterior || prior).
+
+        By importance sampling from the normal posterior, within stochastic EM for the loadings and the laws.
+        Unless those laws beat the normal one by BIC, the normal posterior stands, since it is exact.
+        """
+        (n, k), rng, drawn = self.means.shape, np.random.default_rng(1), self.draw
+        steps = rng.standard_normal((n, _CANDIDATES, k), np.float32)
+        sds = self.sds * (1 + _WIDER / k)
+        tried = (self.means[:, None] + steps * sds).astype(np.float32)
+        proposal = -np.square(steps).sum(axis=2) / 2 - np.log(sds).sum() - k * math.log(math.tau) / 2
+        for _ in range(_LAW_STEPS):
+            loadings = np.linalg.lstsq(drawn, self.residuals)[0].astype(np.float32)
+            prior = sum(Kernel.of(own).log_density(tried[..., j]) for j, own in enumerate(drawn.T))
+            fits = np.zeros(proposal.shape)
+            for own, slopes in zip(self.residuals.T.astype(np.float32), loadings.T, strict=True):
+                fits += Kernel.of(own - drawn @ slopes).log_density(own[:, None] - tried @ slopes)
+            weights = fits + prior - proposal
+            chosen = np.argmax(weights + rng.gumbel(size=weights.shape), axis=1)
+            drawn = tried[np.arange(n), chosen]
+        marginals, p = logsumexp(weights, axis=1) - math.log(_CANDIDATES), self.residuals.shape[1]
+        squares = np.square(self.residuals).sum() - np.square(self.means / self.sds).sum()
+        normal = n * np.log(self.sds).sum() - (squares + n * p * math.log(math.tau)) / 2
+        if marginals.sum() - normal < p * math.log(n) / 2:
+            others = self.means + rng.standard_normal((count - 1, n, k)) * self.sds
+            return np.concatenate([self.draw[None], others]), -float(np.log(self.sds).sum())
+        information = np.mean(fits[np.arange(n), chosen] - marginals)  # by Chib's identity
+        more = (np.argmax(weights + rng.gumbel(size=weights.shape), axis=1) for _ in range(count - 1))
+        return tried[np.arange(n), np.array([chosen, *more])].astype(float), float(information)
+
+    def warn_if_needless(self) -> None:
+        if (count := len(self.sds)) > self.shown:
+            shown = f"only {self.shown}" if self.shown else "none"
+            warn(
+                f"hidden_factors={count}, but the data show {shown}. A factor that is not there takes true "
+                'edges with it. Give hidden_factors="auto".'
+            )
+
+
+def fit_factors(y: np.ndarray, count: int | None, lenient: bool = False) -> Factors:
+    """Of (n, p). With no `count` there are as many as BIC asks for.
+
+    With `lenient` a graph also pays for the choice of its edges, as `graph_log_prior` says.
     """
     (n, p), y = y.shape, unit_columns(y) * math.sqrt(len(y))
     correlations = y.T @ y / n + _LEAST_NOISE * np.eye(p)
-    models = _models(correlations, n, count)
-    *_, whitener, values, vectors = min(models, key=_bic) if count is None else models[count]
+    models = _models(correlations, n, count, _with_prior if lenient else _bic)
+    *_, whitener, values, vectors = (
+        min(models, key=_with_prior if lenient else _bic) if count is None else models[count]
+    )
     noise = np.random.default_rng(0).standard_normal((n, len(values)))
     if n > 2 * p:  # then the covariances are met exactly
         noise = unexplained(noise, np.linalg.qr(y)[0])
-    mean = y @ whitener.T @ vectors * np.sqrt(values - 1) / values
-    lenient = [model.bic - k * _DOUBTFUL * p * math.log(n) for k, model in enumerate(models)]
-    return mean + unit_columns(noise) * np.sqrt(n / values), int(np.argmin(lenient[: len(values) + 1]))
+    means = (residuals := y @ whitener.T) @ vectors * np.sqrt(values - 1) / values
+    doubted = [model.bic - k * _DOUBTFUL * p * math.log(n) for k, model in enumerate(models)]
+    draw = means + unit_columns(noise) * np.sqrt(n / values)
+    return Factors(residuals, means, values**-0.5, draw, int(np.argmin(doubted[: len(values) + 1])))
 
 
 def _bic(model: _Model) -> float:
     return model.bic
 
 
-def _models(correlations: np.ndarray, n: int, count: int | None) -> list[_Model]:
+def _with_prior(model: _Model) -> float:
+    return model.bic - 2 * graph_log_prior(model.parents)
+
+
+def graph_log_prior(parents: np.ndarray) -> float:
+    """Of (child, slot), padded with -1. Each response's number of children is uniform, so a hub is cheap."""
+    children = np.bincount(parents[parents >= 0], minlength=len(parents))
+    return float(betaln(1 + children, len(parents) - children).sum())
+
+
+def _models(
+    correlations: np.ndarray, n: int, count: int | None, loss: Callable[[_Model], float]
+) -> list[_Model]:
     """With no factor, one, and so on: to one more than `count`, or else until two in a row gain nothing."""
     p = len(correlations)
     empty = np.full((p, 1), -1)
@@ -81,7 +152,7 @@ def _models(correlations: np.ndarray, n: int, count: int | None) -> list[_Model]
         hub = np.square(models[k].vectors).sum(axis=1).argmax()
         star = np.where(np.arange(p) == hub, -1, hub)[:, None]
         models[k - 1] = min(models[k - 1], _fit(correlations, n, k - 1, star), key=_bic)
-        if count is None and k - np.argmin([*map(_bic, models)]) >= 2:
+        if count is None and k - np.argmin([*map(loss, models)]) >= 2:
             break
     return models
 
@@ -139,47 +210,9 @@ def _without_factors(correlations: np.ndarray, whitener: np.ndarray, k: int) -> 
 
 
 def _sparse_graph(covariance: np.ndarray, n: int, price: float) -> np.ndarray:
-    """(child, most parents), padded with -1: a DAG with few edges, whose directions mean nothing.
+    from ..stats.sparse_dag import sparse_dag  # with numba, which reading a fit does not need
 
-    A response with few neighbours becomes their child and leaves, and so on. One without children goes first:
-    its leaving parts its parents, where another's would join its neighbours.
-    """
-    p, root = len(covariance), np.linalg.cholesky(covariance).T
-    root /= np.linalg.norm(root, axis=0)
-    least, most = math.sqrt(1 - n ** (-price / n)), min(_MOST_NEIGHBOURS, n // 10)
-    neighbours = {child: _neighbours(root, child, most, least) for child in range(p)}
-    parents, known = np.full((p, most), -1), dict[tuple[int, int], list[int]]()
-
-    def without(gone: int, other: int) -> list[int]:
-        if (gone, other) not in known or not set(known[gone, other]) <= neighbours.keys():
-            known[gone, other] = _neighbours(root * (np.arange(p) != gone), other, most, least)
-        return known[gone, other]
-
-    def cost(child: int) -> int:
-        """The links that its leaving adds."""
-        return sum(len(without(child, k)) - len(own) + 1 for k, own in neighbours.items() if child in own)
-
-    while neighbours:
-        fewest = sorted(neighbours, key=lambda k: len(neighbours[k]))[:_CANDIDATES]
-        child = min(fewest, key=cost)
-        own = neighbours.pop(child)
-        neighbours |= {
-            other: without(child, other) for other, theirs in neighbours.items() if child in theirs
-        }
-        parents[child, : len(own)], root[:, child] = own, 0
-    return parents
-
-
-def _neighbours(root: np.ndarray, child: int, most: int, least: float) -> list[int]:
-    """Its best predictors, less those that the later ones made idle."""
-    chosen = best_predictors(root, child, most, least)
-    while len(chosen) > 1:
-        precision = np.linalg.inv(root[:, [child, *chosen]].T @ root[:, [child, *chosen]])
-        partial = np.abs(precision[0, 1:]) / np.sqrt(precision[0, 0] * np.diag(precision)[1:])
-        if partial.min() > least:
-            break
-        del chosen[partial.argmin()]
-    return chosen
+    return sparse_dag(covariance, n, price)
 
 
 def _whitener(covariance: np.ndarray, parents: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from ..data.wild import wild_newcomers
 from .conditions import stray_shifts
 from .factors import most_factors
 from .filling import drawn_values, expected_values
-from .problem import Problem
+from .problem import Problem, is_default
 from .shared import are_replicates, by_group, factor_part, group_means, group_part, panel_part
 
 _FEWEST_ROWS = 10  # that have all their past
@@ -151,24 +151,32 @@ def _filled_by_group(data: Dataset, codes: np.ndarray) -> Dataset:
     return _shaped(data, np.where(missing, drawn, data.y))
 
 
-def without_factors(data: Dataset, count: Any) -> Dataset:
-    """Less what hidden factors put in."""
+def checked_factors(data: Dataset, count: Any, guided: bool) -> int | str:
+    """`hidden_factors` as a number, or "auto" if any may be found."""
     (n, p), auto = data.given_y.shape, isinstance(count, str) and count == "auto"
-    if not auto and (isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 0):
+    if auto:
+        wanted = guided or not is_default(count)
+        return count if wanted and most_factors(n, p) and data.natural.all() else 0
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 0:
         raise InputError(f'hidden_factors={quoted(count)}: give a whole number, 0 or more, or "auto".')
-    if not auto and count > most_factors(n, p):
+    if int(count) > most_factors(n, p):
         raise InputError(
             f"hidden_factors={count} is too many: {p} responses in {n} rows can show at most "
             f"{most_factors(n, p)}. A factor must act on many responses to be told from their edges."
         )
-    if not count or not most_factors(n, p):
-        return data
-    if not data.natural.all():
+    if count and not data.natural.all():
         raise InputError(
             "hidden_factors cannot be combined with interventions, since no factor acts on a value that was "
             "set. Name what the factors stand for, such as batch, in adjust_for."
         )
-    part, found = factor_part(data, None if auto else int(count))
+    return int(count)
+
+
+def without_factors(data: Dataset, count: int | str) -> Dataset:
+    """Less what hidden factors put in. A model without a guide has lines only, for which that is enough."""
+    if not count:
+        return data
+    part, found = factor_part(data, None if count == "auto" else int(count))
     removed = part if data.shaping.removed is None else part + data.shaping.removed
     return _shaped(data, data.y - part, removed=removed, factors=found) if found else data
 
@@ -190,8 +198,9 @@ def _shaped(data: Dataset, y: np.ndarray, **changes: Any) -> Dataset:
     return replace(data, y=y, shaping=replace(data.shaping, y=data.raw_y, **changes))
 
 
-def options_of(data: Dataset) -> dict[str, Any]:
+def options_of(problem: Problem) -> dict[str, Any]:
     """As `fit` takes them. `hidden_factors` is the number that "auto" found."""
+    data = problem.data
     shaping, responses, groups = data.shaping, data.given_responses, data.shaping.groups
     names = {label: own.name for label, own in zip(responses, shaping.transforms, strict=False) if own.name}
     alike = len(names) == len(responses) and len({*names.values()}) == 1
@@ -200,7 +209,7 @@ def options_of(data: Dataset) -> dict[str, Any]:
         "interactions": [tuple(data.x.columns[list(pair)].tolist()) for pair in shaping.pairs] or None,
         "lags": shaping.lags,
         "groups": groups and (groups.labels.tolist() if groups.column is None else groups.column),
-        "hidden_factors": shaping.factors,
+        "hidden_factors": shaping.factors or problem.shapes.factors,
     }
 
 

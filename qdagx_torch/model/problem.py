@@ -9,6 +9,7 @@ from ..data.dataset import Dataset
 from ..data.profile import Cell, Profile, Support, profile_of
 from ..data.wild import NO_STAND_INS, StandIns, stand_ins_for
 from .constraints import Constraints
+from .dependence import Dependence, find_dependence
 from .design import Design, fit_design
 from .prior import chances_on
 from .settings import Model, likelihood_power
@@ -18,9 +19,23 @@ DEFAULT_TAUS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 DEFAULT_CHAINS = 16
 
 
+class _Default(str):
+    """Equal to the word, but known from one that the user gave."""
+
+
+DEFAULT_FACTORS = _Default("auto")
+
+
+def is_default(value: object) -> bool:
+    return isinstance(value, _Default)
+
+
 @dataclass(frozen=True)
 class Problem:
-    """The posterior to sample. `data` keeps its wild values. `shapes` come from the guide."""
+    """The posterior to sample. `data` keeps its wild values. `shapes` come from the guide.
+
+    `hidden_factors` is what the guide is asked for: a number, or "auto".
+    """
 
     data: Dataset
     model: Model
@@ -29,6 +44,7 @@ class Problem:
     profile: Profile
     stand_ins: StandIns = NO_STAND_INS
     shapes: Shapes = field(default_factory=Shapes)
+    hidden_factors: int | str = 0
 
     @property
     def y(self) -> np.ndarray:
@@ -41,8 +57,17 @@ class Problem:
 
     def with_shapes(self, shapes: Shapes) -> "Problem":
         shaped = replace(self, shapes=shapes)
-        vars(shaped).update({name: known for name, known in vars(self).items() if name == "chances_on"})
+        vars(shaped).update({name: vars(self)[name] for name in {"chances_on", "dependence"} & {*vars(self)}})
         return shaped
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return find_dependence(self.data, self.y)
+
+    @property
+    def worth(self) -> float:
+        """What a row counts for in every likelihood: less than 1 in small groups, and among replicates."""
+        return self.data.shaping.worth * self.shapes.worth
 
     @cached_property
     def supports(self) -> list[Support]:
@@ -77,7 +102,7 @@ class Problem:
 
     def power(self, tau: float) -> float:
         """Of a level's likelihood."""
-        return likelihood_power(self.model, tau) * self.data.shaping.worth
+        return likelihood_power(self.model, tau) * self.worth
 
     def edge_log_weights(self, collapsed: bool) -> np.ndarray:
         """(p,) the log of the factor by which each edge into a child multiplies the prior, if it is on.

@@ -39,12 +39,12 @@ class Sample:
         counted: (p, rows) bool: as in `Dataset`.
     """
 
-    def __init__(self, problem: Problem, table: Table | None = None, x: pd.DataFrame | None = None) -> None:
-        self.problem, self.rows, counted = (
-            problem,
-            spaced(len(problem.data.y), _MOST_ROWS),
-            problem.data.counted,
-        )
+    def __init__(
+        self, problem: Problem, table: Table | None = None, x: pd.DataFrame | None = None, whole: bool = False
+    ) -> None:
+        """With `whole` it has all the rows."""
+        n, counted = len(problem.data.y), problem.data.counted
+        self.problem, self.rows = problem, spaced(n, n if whole else _MOST_ROWS)
         self.table = Table(*(part[self.rows] for part in table or problem.maps.table))
         self._x = (problem.data.x if x is None else x).iloc[self.rows]
         self._blocks: dict[int, np.ndarray] = {}
@@ -53,11 +53,14 @@ class Sample:
         self.counted[self.counted.sum(axis=1) < 2] = True  # the spaced rows may miss the few that count
 
     def column(self, parent: int, child: int) -> Column:
-        """The edge's f at the median, or for the child itself its z."""
+        """The edge's f at the median, or for the child itself its z less its shift."""
         maps = self.problem.maps
         key = parent, child if parent == child or (parent, child) in maps.curves else None
         if key not in self._columns:
-            values = self.table.z[:, child] if parent == child else maps.column(*key, self.table)
+            if parent == child:
+                values = self.table.z[:, child] - maps.shift(child)[self.rows]
+            else:
+                values = maps.column(*key, self.table)
             self._columns[key] = Column.of(np.ascontiguousarray(values))
         return self._columns[key]
 
@@ -83,6 +86,12 @@ def taming(centred: np.ndarray, limit: float) -> np.ndarray:
 def ridged(gram: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
     """(..., k, k), made invertible whatever the columns."""
     return gram + np.eye(gram.shape[-1]) * (ridge * gram + 1e-100)
+
+
+def least_squares(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The weighted coefficients, of (column, row) and (..., row)."""
+    weighted = columns * weights
+    return np.linalg.solve(ridged(weighted @ columns.T, 1e-10), weighted @ targets.T).T
 
 
 def rounded(values: np.ndarray) -> np.ndarray:

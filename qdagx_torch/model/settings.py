@@ -35,6 +35,8 @@ class Model:
         guide_power: The power of the likelihood in those scores.
         shapes: "auto" lets the guide bend edges, give each response a scale of its own, and take coarse
             values as intervals. False keeps lines on the given scale.
+        dependent_rows: "auto" lets the guide allow for rows that resemble their neighbours, as in a series,
+            a drift or batches. False takes the rows as independent.
     """
 
     standardize: bool = True
@@ -53,13 +55,17 @@ class Model:
     guide: bool = True
     guide_power: float = 0.6
     shapes: Literal["auto", False] = "auto"
+    dependent_rows: Literal["auto", False] = "auto"
 
     def __post_init__(self) -> None:
         for name in ("standardize", "rank_covariates", "fit_scale", "threshold_intercept", "guide"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"Model({name}={getattr(self, name)!r}): give True or False.")
-        if self.shapes is not False and not (isinstance(self.shapes, str) and self.shapes == "auto"):
-            raise InputError(f'Model(shapes={self.shapes!r}): give "auto" or False.')
+        for name in ("shapes", "dependent_rows"):
+            if (value := getattr(self, name)) is not False and not (
+                isinstance(value, str) and value == "auto"
+            ):
+                raise InputError(f'Model({name}={value!r}): give "auto" or False.')
         for name, words in _NUMBERS.items():
             value = getattr(self, name)
             if isinstance(value, str) and value in words:
@@ -87,6 +93,7 @@ class Model:
             edge_odds="flat",
             guide=False,
             shapes=False,
+            dependent_rows=False,
         )
 
 

@@ -1,9 +1,10 @@
 """The scales g and the shapes f in the one equation behind every answer:
 
-    Q(g_h(y_h) | tau) = b_h0(x) + sum_j f_hj(y_j) b_hj(x)
+    Q(g_h(y_h) | tau) = s_h + b_h0(x) + sum_j f_hj(y_j) b_hj(x)
 
 Unless the guide found another shape, f is the parent's own z = g_j(y_j), or for a parent with few values its
-standardised y. Every f has mean 0 and sd 1 over the fitted rows.
+standardised y. Every f has mean 0 and sd 1 over the fitted rows. The shift s is 0 unless hidden factors or
+neighbouring rows tell something of a fitted row's noise. For any other row it is part of the noise.
 """
 
 from collections.abc import Mapping
@@ -67,11 +68,19 @@ class Shapes:
         links: By response, for those that leave the given scale.
         fitted: For the same.
         curves: By (parent, child).
+        shifts: By child, (1 + `VARIANTS`, row), first the estimate itself.
+        factors: How many hidden factors they hold.
+        dependent: Whether the guide allowed for any `Problem.dependence`.
+        worth: What a row then counts for.
     """
 
     links: Mapping[int, Link] = field(default_factory=dict)
     fitted: Mapping[int, Fitted] = field(default_factory=dict)
     curves: Mapping[tuple[int, int], Curve] = field(default_factory=dict)
+    shifts: Mapping[int, np.ndarray] = field(default_factory=dict)
+    factors: int = 0
+    dependent: bool = False
+    worth: float = 1.0
 
 
 class Table(NamedTuple):
@@ -109,6 +118,16 @@ class Maps:
     def back(self, z: np.ndarray) -> np.ndarray:
         """(..., the first responses)."""
         return np.stack([link.back(z[..., k]) for k, link in enumerate(self.links[: z.shape[-1]])], axis=-1)
+
+    def shift(self, child: int, chain: int | None = None) -> np.ndarray:
+        """(fitted row,) in z."""
+        if child not in self.shapes.shifts:
+            return np.zeros(len(self.table.y))
+        return self.shapes.shifts[child][0 if chain is None else 1 + chain % VARIANTS].astype(float)
+
+    def target(self, child: int, table: Table | None = None, chain: int | None = None) -> np.ndarray:
+        """What the levels fit: the child's z in the fitted rows, less its shift."""
+        return (table or self.table).z[:, child] - self.shift(child, chain)
 
     def by_level(self, parent: int, child: int) -> bool:
         """Whether the edge's shape differs between the levels."""

@@ -19,7 +19,7 @@ from ..data.wild import robust_scores, stand_ins_for
 from ..stats.panels import nickell_correction
 from ..stats.ranks import best_predictors, normal_scores, unit_columns
 from .basis import fit_basis
-from .factors import draw_factors
+from .factors import fit_factors
 
 _TAME = 8.0  # robust sds, beyond which a value pulls no harder on its group or on the factors
 _MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be none
@@ -195,14 +195,11 @@ def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
             tame[:, child] - own @ _slopes(np.hstack([own, factors]), tame[:, child])[: own.shape[1]]
             for child, own in enumerate(known)
         ]
-        factors, shown = draw_factors(np.transpose(rest), count)
-        if not (factors := _unmeasured(factors, tame, curves) if count is None else factors).size:
+        found = fit_factors(np.transpose(rest), count)
+        if not (factors := _unmeasured(found.draw, tame, curves) if count is None else found.draw).size:
             return part, 0
-    if count and shown < count:
-        warn(
-            f"hidden_factors={count}, but the data show {f'only {shown}' if shown else 'none'}. A factor "
-            'that is not there takes true edges with it. Give hidden_factors="auto".'
-        )
+    if count:
+        found.warn_if_needless()
     for child, own in enumerate(known):
         part[:, child] = factors @ _slopes(np.hstack([own, factors]), tame[:, child])[own.shape[1] :]
     part[:, :p] += (1 / weights - 1) * (part + centre)[:, :p]

@@ -129,6 +129,8 @@ def _options(fit: Fit) -> Iterator[str]:
         yield f"A random-effects transformation allowed for dependence within {count:,} groups."
     elif data.shaping.groups and data.shaping.groups.labels.dropna().has_duplicates:
         yield "Each group was fitted as one row, the median of its replicates."
+    if fit._result.problem.shapes.dependent and fit._result.problem.dependence.drifts:
+        yield "Neighbouring rows were alike, so we took out the part of the noise that they predicted."
     if factors := settings["hidden_factors"]:
         yield f"We adjusted for {_counted(factors, 'hidden factor')}, estimated beside a sparse graph."
 

@@ -170,7 +170,9 @@ def _stages(result: Result) -> list[_Stage]:
     """The guide, if there is one, and then each level."""
     # Under one order too, each chain has its own variant of a curve and its own z in an interval.
     problem = result.problem
-    apart = bool(result.guide is not None or problem.shapes.curves or problem.intervals.any())
+    apart = bool(
+        result.guide is not None or problem.shapes.curves or problem.shapes.shifts or problem.intervals.any()
+    )
     levels = [(result.levels, level, apart) for level in range(len(result.settings.taus))]
     return levels if result.guide is None else [(result.guide, 0, False), *levels]
 

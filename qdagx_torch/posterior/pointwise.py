@@ -52,10 +52,12 @@ def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Co
     A coarse response has those of the chain's own z.
     """
     problem, tau = result.problem, result.settings.taus[level]
-    counted, chains = problem.data.counted, result.settings.chains if result.imputations else 1
+    counted, apart = problem.data.counted, result.imputations or problem.shapes.shifts
+    chains = result.settings.chains if apart else 1
     tables = [result.table(chain) for chain in range(chains)]
     for child, intercepts in enumerate(result.levels.intercepts[: len(problem.data.given_responses)]):
-        residuals = np.repeat([own.z[:, child] for own in tables], pooled_draws(result) // chains, axis=0).T
+        targets = [problem.maps.target(child, own, chain) for chain, own in enumerate(tables)]
+        residuals = np.repeat(targets, pooled_draws(result) // chains, axis=0).T
         span = level_rows(intercepts, level)  # a row for each draw, in order
         for block in blocks(intercepts, np.r_[span], cohort.matrix(child, True), own=cohort.own(child, True)):
             residuals[block.individuals] -= block.b

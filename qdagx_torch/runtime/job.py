@@ -19,6 +19,7 @@ from ..data.gaps import check_gaps, from_other_visits, without_codes
 from ..draws import Result
 from ..model import options
 from ..model.constraints import make_constraints, without_parents
+from ..model.derived import with_derived_apart
 from ..model.filling import filled
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
@@ -136,7 +137,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
     data, folder = prepared, _folder(given.checkpoint)
-    if not began_with_lines(folder):
+    if not (lines := began_with_lines(folder)):
         data = from_other_visits(without_codes(data) if model.standardize else data)
     data = filled(options.with_transform(data, given.transform))
     data = options.with_interactions(options.with_lags(data, given.lags), given.interactions)
@@ -144,11 +145,14 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     stated = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(stated, data.responses, data.set_for_all)
     check_gaps(data, constraints.allowed)
-    data = options.without_factors(options.without_groups(data), given.hidden_factors)
-    data = options.without_stray_shifts(data)
+    data = options.without_groups(data)
+    guided = model.guide and not (lines or (constraints.ordered and given.moves == "paper"))
+    factors = options.checked_factors(data, given.hidden_factors, guided)
+    data = options.without_stray_shifts(data if guided else options.without_factors(data, factors))
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
-    problem = make_problem(data, model, constraints)
+    problem = replace(make_problem(data, model, constraints), hidden_factors=factors)
+    problem = with_derived_apart(problem) if guided else problem
     resumed, digests = Resumption(problem, settings), {}
     if folder:
         digests = table_digests(prepared, stated)

@@ -6,11 +6,9 @@ value has noise of the residuals' own law, since a normal imputation would blur 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
 
 from .._threads import in_threads
 from ..data.gaps import blank_owners
@@ -20,10 +18,10 @@ from ..model.problem import Problem
 from ..model.regress import Child, Sample, regress
 from ..model.shapes import Table
 from ..stats.censored import drawn_latent, truncated_normal
+from ..stats.kernel import Kernel
 
 _FITS, _PASSES = 2, 3  # of the graph's coefficients; and over the gaps, after each
 _CANDIDATES = 24
-_REACH, _BINS = 4.0, 160  # of a residual's density, in asinh of robust sds
 
 
 def impute(problem: Problem, seed: int, chains: int, parents: np.ndarray | None) -> Imputations | None:
@@ -53,29 +51,6 @@ def impute(problem: Problem, seed: int, chains: int, parents: np.ndarray | None)
         return table.y[in_y], x[in_x], table.z[coarse]
 
     return Imputations(*map(np.array, zip(*in_threads(draw, range(chains)), strict=True)))
-
-
-class _Noise(NamedTuple):
-    """A kernel estimate with a heavy-tailed floor."""
-
-    residuals: np.ndarray
-    sd: float
-    log_densities: np.ndarray
-
-    @classmethod
-    def of(cls, residuals: np.ndarray) -> "_Noise":
-        sd = float(np.abs(residuals).mean()) * 1.25 + 1e-9
-        counts, ends = np.histogram(
-            np.arcsinh(residuals / sd).clip(-_REACH, _REACH), _BINS, (-_REACH, _REACH)
-        )
-        smooth = gaussian_filter1d(counts * 1.0, 0.6 * len(residuals) ** -0.2 * _BINS / (2 * _REACH))
-        centres = (ends[1:] + ends[:-1]) / 2
-        return cls(residuals, sd, np.log((smooth + 0.02 / np.cosh(centres)) / np.cosh(centres)))
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        return np.interp(
-            np.arcsinh(values / self.sd), np.linspace(-_REACH, _REACH, _BINS), self.log_densities
-        )
 
 
 class _Graph:
@@ -108,12 +83,11 @@ class _Graph:
         return np.column_stack([*shapes, np.ones(len(rows))])
 
     def _residuals(self, child: int, rows: np.ndarray) -> np.ndarray:
-        return self.table.z[rows, child] - np.sum(
-            self.thetas[child][rows] * self._factors(child, rows), axis=1
-        )
+        parts = self.thetas[child][rows] * self._factors(child, rows)
+        return self.maps.target(child, self.table)[rows] - parts.sum(axis=1)
 
-    def _noise(self, child: int) -> _Noise:
-        return _Noise.of(self._residuals(child, np.flatnonzero(self.counted[:, child])))
+    def _noise(self, child: int) -> Kernel:
+        return Kernel.of(self._residuals(child, np.flatnonzero(self.counted[:, child])))
 
     def _evidence(self, child: int, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """(rows, candidate): the child's log density, if its location moves by `shifts`."""
@@ -126,8 +100,9 @@ class _Graph:
             rows, (y, z) = np.flatnonzero(self.counted[:, node]), self.table
             parts = np.column_stack([self.thetas[node][rows] * self._factors(node, rows), np.ones(len(rows))])
             low, high = self.maps.links[node].interval(y[rows, node])
-            z[rows, node] = drawn_latent(parts.T, z[rows, node], low, high, rng)
-            sizes = np.linalg.lstsq(parts, z[rows, node])[0]
+            shift = [self.maps.shift(node)[rows]] * (node in self.maps.shapes.shifts)
+            z[rows, node] = drawn_latent(np.vstack([parts.T, *shift]), z[rows, node], low, high, rng)
+            sizes = np.linalg.lstsq(parts, self.maps.target(node, self.table)[rows])[0]
             self.coefficients[node] *= sizes[:-1, None]
             self.thetas[node] *= sizes[:-1]
             self.thetas[node][:, -1] += sizes[-1]
@@ -141,7 +116,7 @@ class _Graph:
             # Children follow a count or a yes by its recorded value, so they say nothing of its z.
             rows = np.flatnonzero(in_y[:, node] | (coarse[:, node] & (not link.steps)))
             means, shape = (z[rows, node] - self._residuals(node, rows))[:, None], (len(rows), _CANDIDATES)
-            tried = means + rng.choice(noise.residuals, shape)
+            tried = means + rng.choice(noise.values, shape)
             if (seen := coarse[rows, node]).any():
                 low, high = link.interval(y[rows[seen], node, None])
                 tried[seen] = truncated_normal(

@@ -32,7 +32,7 @@ def lay_out(
     maps, (n, p) = problem.maps, problem.data.y.shape
     taus = settings.taus if any(maps.by_level(*ends) for ends in maps.curves) else settings.taus[:1]
     sources = np.tile(np.arange(p + 1), (len(taus), p, 1))
-    further = [(k, k, 0.5) for k, link in enumerate(maps.links) if link.steps]
+    further = [(k, k, 0.5) for k, link in enumerate(maps.links) if link.steps or k in maps.shapes.shifts]
     for row, (child, *_) in enumerate(further, p + 1):
         sources[:, child, child] = row
     for parent, child in maps.curves:
@@ -41,11 +41,16 @@ def lay_out(
         further += [(parent, child, tau) for tau in own]
 
     def rows_of(table: Table, chain: int | None) -> np.ndarray:
-        others = (table.z[:, h] if j == h else maps.column(j, h, table, tau, chain) for j, h, tau in further)
+        others = (
+            maps.target(h, table, chain) if j == h else maps.column(j, h, table, tau, chain)
+            for j, h, tau in further
+        )
         return np.array([*(maps.column(j, None, table) for j in range(p)), np.ones(n), *others])
 
     shared, masks = rows_of(maps.table, None), p * is_masked(problem)
-    apart = bool(maps.curves or (imputations and (imputations.y.size or imputations.z.size)))
+    apart = bool(
+        maps.curves or maps.shapes.shifts or (imputations and (imputations.y.size or imputations.z.size))
+    )
     starts = (masks + len(shared) * np.arange(1, len(chains) + 1)) * apart
     rows = np.zeros((len(shared) + max(masks, starts[-1]), padded), settings.dtype)
     rows[: len(shared), :n] = shared
@@ -56,4 +61,4 @@ def lay_out(
         rows[start : start + len(shared), :n] = rows_of(table, chain)
     # The last digits of a matrix product depend on its shape, which here depends on the batch's levels.
     gram = shared @ shared.T
-    return Regressors(rows, starts, sources, rounded(gram) if maps.curves else gram)
+    return Regressors(rows, starts, sources, rounded(gram) if maps.curves or maps.shapes.shifts else gram)

@@ -1,11 +1,10 @@
 """Conditional quantiles, under one order of the responses."""
 
-from functools import partial
-
 import numpy as np
 
 from ..draws import Result
-from ..model.shapes import Table
+from ..model.shapes import Table, spaced
+from ..posterior.arguments import level_of
 from ..posterior.graphs import consensus_order
 from ..posterior.strengths import (
     Cohort,
@@ -18,8 +17,10 @@ from ..posterior.strengths import (
     parent_values,
     pooled_draws,
 )
-from .unshared import corrections
+from .noise_forecast import Volatility, ridge_on_earlier, tame
+from .unshared import by_covariates
 
+_MOST_ROWS = 3000  # from which the forecast of the noise is learnt
 _FEWEST = 0.05  # the least share of the draws that a prediction rests on
 
 
@@ -38,21 +39,75 @@ def _agreeing_draws(result: Result, level: int, rank: np.ndarray) -> np.ndarray:
     return against <= np.quantile(against, _FEWEST, axis=1, keepdims=True)
 
 
-def quantiles(result: Result, y: np.ndarray, cohort: Cohort, *, rearrange: bool) -> np.ndarray:
-    """(level, individual, child) in the user's units, from rows `y` like those of `Dataset.whole_y`."""
-    data, order = result.problem.data, consensus_order(result)
-    under_order = partial(_model_quantiles, result, np.argsort(order))
-    answer = under_order(y, cohort)[..., : len(data.given_responses)]
-    if data.shaping.removed is not None:
-        answer += corrections(result, order, under_order, y, cohort)
-    if rearrange:
-        answer.sort(axis=0)
-    answer, supports = data.shaping.to_user(answer), result.problem.supports
-    return np.stack([supports[k].hold(answer[..., k]) for k in range(answer.shape[-1])], axis=-1)
+class Predictor:
+    """The model's quantiles, and what `noise_forecast` adds to them. That is learnt on the fitted rows."""
+
+    def __init__(self, result: Result) -> None:
+        problem, self._result, self._order = result.problem, result, consensus_order(result)
+        data, self._p, removed = problem.data, len(problem.data.given_responses), problem.data.shaping.removed
+        self._slopes, self._widening = np.zeros((len(self._order), self._p)), np.zeros((1, 1, 1))
+        self._volatility: Volatility | None = None
+        self._unshared: tuple[Cohort, np.ndarray] | None = None
+        shifted = removed is not None or bool(problem.shapes.shifts)
+        dense = problem.hidden_factors or data.shaping.factors or problem.shapes.shifts
+        volatile = data.shaping.lags and problem.shapes.dependent and problem.dependence.sizes
+        if not (shifted or dense or volatile):
+            return
+        # Groups need all their rows, and a series needs them unbroken.
+        rows = spaced(len(data.y), len(data.y) if removed is not None or volatile else _MOST_ROWS)
+        fitted, y = Cohort(problem.design, data.x, rows), problem.y[rows]
+        whole = y if removed is None else y + removed
+        table, quantiles = problem.maps.table_of(whole), self._quantiles(whole, fitted)
+        errors = (table.z if removed is not None else result.table(0).z[rows])[:, : self._p] - quantiles
+        if removed is not None:  # the part of an error that is no noise of the child's own
+            own = (errors - problem.maps.table.z[:, : self._p] + self._quantiles(y, fitted)).mean(axis=0)
+            self._unshared = fitted, own - own.mean(axis=0)
+            errors -= by_covariates(result, self._unshared[1], fitted)[0]
+        if dense:
+            middle = errors.mean(axis=0) - errors.mean(axis=(0, 1))
+            self._slopes, left = ridge_on_earlier(table.z, middle, self._order)
+            errors += left - middle
+        if volatile and len(errors) > 1:
+            middle, width = _middle_and_width(result, table.z[:, : self._p] - errors)
+            self._volatility = Volatility.of((table.z[:, : self._p] - middle) / width)
+            errors = table.z[:, : self._p] - self._in_spells(table.z[:, : self._p] - errors, table)
+        if shifted or self._volatility:
+            levels = zip(errors, result.settings.taus, strict=True)
+            self._widening = np.array([np.quantile(own, tau, axis=0) for own, tau in levels])[:, None]
+
+    def quantiles(self, y: np.ndarray, cohort: Cohort, *, rearrange: bool) -> np.ndarray:
+        """(level, individual, child) in the user's units, from rows `y` like those of `Dataset.whole_y`."""
+        problem = self._result.problem
+        table = problem.maps.table_of(y)
+        answer = self._quantiles(y, cohort) + tame(table.z) @ self._slopes
+        if self._unshared:
+            answer += by_covariates(self._result, self._unshared[1], self._unshared[0], cohort)[1]
+        answer = self._in_spells(answer, table) + self._widening
+        if rearrange:
+            answer.sort(axis=0)
+        answer = problem.data.shaping.to_user(problem.maps.back(answer))
+        return np.stack([problem.supports[k].hold(answer[..., k]) for k in range(self._p)], axis=-1)
+
+    def _quantiles(self, y: np.ndarray, cohort: Cohort) -> np.ndarray:
+        return _model_quantiles(self._result, np.argsort(self._order), y, cohort)[..., : self._p]
+
+    def _in_spells(self, quantiles: np.ndarray, table: Table) -> np.ndarray:
+        if self._volatility is None:
+            return quantiles
+        middle, width = _middle_and_width(self._result, quantiles)
+        return middle + (quantiles - middle) * self._volatility.sizes(
+            (table.z[:, : self._p] - middle) / width
+        )
+
+
+def _middle_and_width(result: Result, quantiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (level, row, child): the level nearest the median, and how far the outer ones lie apart."""
+    width = np.ptp(quantiles, axis=0)
+    return quantiles[level_of(result.settings.taus, None)], np.maximum(width, width.mean(axis=0) / 4 + 1e-30)
 
 
 def _model_quantiles(result: Result, rank: np.ndarray, y: np.ndarray, cohort: Cohort) -> np.ndarray:
-    """The same in the units of `Dataset.y`."""
+    """(level, individual, child), in z."""
     maps, draws = result.problem.maps, result.levels
     tables = [maps.table_of(y)]
     answer = np.zeros((len(result.settings.taus), *y.shape))
@@ -69,7 +124,7 @@ def _model_quantiles(result: Result, rank: np.ndarray, y: np.ndarray, cohort: Co
                 if len(rows) and rank[edge.parent] < rank[child]:
                     total[:, child] += _sum_of_parts(result, edge._replace(rows=rows), tables, cohort)
             total[:, child] /= used.sum()
-    return maps.back(answer)
+    return answer
 
 
 def _sum_of_parts(result: Result, edge: Edge, tables: list[Table], cohort: Cohort) -> np.ndarray:

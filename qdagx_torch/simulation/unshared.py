@@ -1,52 +1,20 @@
-"""Quantiles and samples for a row whose group's level and hidden factors are not known.
+"""What groups and stray shifts took out of the responses, put back for a row of which it is not known.
 
-The model was fitted without them. Estimated from the row itself they would hold the very value to be
-predicted. So the responses before it stand in for the factors, the covariates for both, and what remains
-widens the quantiles.
+Estimated from the row itself it would hold the very value to be predicted. So the covariates stand in for it,
+and the rest is noise.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..draws import Result
 from ..model.shared import group_means, telling_columns
-from ..posterior.strengths import Cohort, cohort_of
-
-_RIDGE = 0.5  # rows' worth for each response
-
-Quantiles = Callable[[np.ndarray, Cohort], np.ndarray]  # (level, individual, child), as `Dataset.y`
+from ..posterior.strengths import Cohort
 
 
-def corrections(
-    result: Result, order: np.ndarray, quantiles: Quantiles, y: np.ndarray, cohort: Cohort
-) -> np.ndarray:
-    """(level, individual, the user's responses): what to add to `quantiles(y, cohort)`.
-
-    `y` is as `Dataset.whole_y`.
-    """
-    data, fitted = result.problem.data, cohort_of(result)
-    (n, p), whole = data.given_y.shape, data.whole_y
-    errors = (whole - quantiles(whole, fitted))[..., :p]
-    # The part of an error that is no noise of the child's own
-    own = (errors - (data.y - quantiles(data.y, fitted))[..., :p]).mean(axis=0)
-    own -= own.mean(axis=0)
-    known, answer = np.zeros((n, p)), np.zeros((len(y), p))
-    if data.shaping.factors:
-        old, new = (((values - whole.mean(axis=0)) / whole.std(axis=0))[:, order] for values in (whole, y))
-        root = np.linalg.cholesky(old.T @ old + _RIDGE * len(order) * np.eye(len(order)))
-        old, new = (solve_triangular(root, values.T, lower=True).T for values in (old, new))
-        # The first k columns now span the first k responses, so this is each child's regression on its own.
-        slopes = (old.T @ own) * (np.arange(len(order))[:, None] < np.argsort(order)[:p])
-        known, answer = old @ slopes, new @ slopes
-    old, new = _by_covariates(result, own - known, fitted, cohort)
-    levels = zip(errors - known - old, result.settings.taus, strict=True)
-    return answer + new + np.array([np.quantile(left, tau, axis=0) for left, tau in levels])[:, None]
-
-
-def _by_covariates(result: Result, values: np.ndarray, *cohorts: Cohort) -> list[np.ndarray]:
+def by_covariates(result: Result, values: np.ndarray, *cohorts: Cohort) -> list[np.ndarray]:
     """For each cohort, what its covariates tell of (n, responses). The first is the fitted one."""
     codes = result.problem.data.group_codes
     codes = np.arange(len(values)) if codes is None else codes
@@ -86,7 +54,7 @@ def background_of(result: Result, fitted: Cohort, cohort: Cohort) -> Background:
     problem = result.problem
     if (removed := problem.data.shaping.removed) is None:
         return Background()
-    known, centres = _by_covariates(result, removed, fitted, cohort)
+    known, centres = by_covariates(result, removed, fitted, cohort)
     rests = removed - known
     # In a small group the part that was removed goes with the part that was left. Drawn apart, they would
     # add up to too little variance.

@@ -18,6 +18,18 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
     return ndtri(ranks(values))
 
 
+def rank_curves(values: np.ndarray, count: int) -> np.ndarray:
+    """(n, count) smooth functions of a column's rank, the straightest first."""
+    rank = ranks(values[:, None])
+    return np.hstack([ndtri(rank), np.cos(np.pi * rank * np.arange(1, count))])
+
+
+def better_in_logs(values: np.ndarray, logs: np.ndarray) -> bool:
+    """Whether the logs' skewness is clearly the smaller."""
+    given, logged = np.abs(np.sum(unit_columns(np.c_[values / np.abs(values).max(), logs]) ** 3, axis=0))
+    return bool((given - logged) * np.sqrt(len(values)) > 0.5)
+
+
 def unit_columns(values: np.ndarray) -> np.ndarray:
     """Centred and of length 1, so that their products are correlations. A constant becomes 0."""
     centred = values - values.mean(axis=0)

@@ -43,7 +43,7 @@ def option_digests(data: Dataset, shaping: Shaping, hidden_factors: int | str) -
         "interactions": shaping.pairs,
         "lags": shaping.lags and [shaping.lags, kept_places(len(data.y), data.dropped)],
         "groups": shaping.groups and [data.group_codes],
-        "hidden_factors": hidden_factors and [codes(hidden_factors)],
+        "hidden_factors": hidden_factors != "auto" and [codes(hidden_factors)],
     }
     return {name: digest(*arrays) for name, arrays in used.items() if arrays}
 

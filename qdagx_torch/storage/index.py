@@ -67,7 +67,7 @@ class Resumption(NamedTuple):
 
 
 def began_with_lines(folder: Path | None) -> bool:
-    """Such a run goes on with its codes for missing values as wild values, and its blanks as they were."""
+    """Such a run goes on with its codes as wild values, its blanks as they were, and factors taken out."""
     return bool(folder and (read_index(folder) or {}).get("lines"))
 
 

@@ -2,7 +2,8 @@
 
 Fits:
 
-- Format 4 lacks the profile and the shapes: its edges are lines. `orders/offset` is called `discount`.
+- Format 4 lacks the profile and the shapes: its edges are lines, and its rows independent. Its factors were
+  taken out of the data. `orders/offset` is called `discount`.
 - Format 3 also lacks the header's `contents`, and all that the options and wild values add.
 - Format 2 is also uncompressed, with Fletcher-32 checksums. Matrices lie row by row, and `NAME_shapes` lacks
   its last column.
@@ -11,7 +12,7 @@ Fits:
 
 Checkpoints:
 
-- Version 3 goes on with lines, whatever the call says. It lacks `problem`, and has only `stand_ins`: the
+- Version 3 goes on as such a fit, whatever the call says. It lacks `problem`, and has only `stand_ins`: the
   `rows`, `columns` and `values` that replace wild values, if any do. Its digests are of the data as the
   options left them.
 - Version 2 lacks `stand_ins` and the options' digests.
@@ -43,11 +44,12 @@ if TYPE_CHECKING:  # its module imports torch
 LITTER = ("checkpoint.json.partial",)  # that a killed run of an earlier release may have left
 
 _Json = dict[str, Any]
+_PLAIN: _Json = {"shapes": False, "dependent_rows": False}
 
 
 def todays_fit(version: int, header: _Json, arrays: Arrays) -> tuple[_Json, Arrays]:
     if version < 5:
-        header = header | {"model": header["model"] | {"shapes": False}}
+        header = header | {"model": header["model"] | _PLAIN}
         if "imputations/y" in arrays:
             arrays["imputations/z"] = arrays["imputations/y"][:, :0]
     if version < 4:
@@ -80,7 +82,7 @@ def todays_index(index: _Json) -> _Json:
         guides = index["pieces"] if index["model"]["guide"] else None
         index = index | {"orders": None, "inherited": guides, "pieces": levels}
     if index["version"] < 4:
-        index = index | {"model": index["model"] | {"shapes": False}, "lines": True}
+        index = index | {"model": index["model"] | _PLAIN, "lines": True}
         return index | {"problem": None, "stand_ins": _stand_ins(**index.get("stand_ins", {}))}
     if not index["problem"]:
         raise ValueError("it names no problem")
@@ -111,12 +113,12 @@ def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
 
 def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:
     """For one that holds none: the call's, with the lines and the stand-ins that the run began with."""
-    return make_problem(asked.data, replace(asked.model, shapes=False), asked.constraints, index["stand_ins"])
+    return make_problem(asked.data, replace(asked.model, **_PLAIN), asked.constraints, index["stand_ins"])
 
 
 def model_like(index: _Json, model: _Json) -> _Json:
     """A call's model, as it is compared with this checkpoint's."""
-    return model | {"shapes": False} if index["lines"] else model
+    return model | _PLAIN if index["lines"] else model
 
 
 def leaves_pairs_open(index: _Json, problem: Problem) -> bool:

@@ -2,7 +2,7 @@
 
 Its `Shapes` are `KIND_NAME`, for the kinds `link`, `fitted` and `curve`, and each field of that class.
 `KIND_of` holds their responses, or (parent, child). Arrays are joined along their last axis, and
-`KIND_NAME_ends` says where each ends.
+`KIND_NAME_ends` says where each ends. The `shifts` are (child, variant, row), of the first children.
 """
 
 from collections.abc import Iterable, Mapping
@@ -16,10 +16,17 @@ from ..model.shapes import Curve, Fitted, Shapes
 from . import older
 from .arrays import Arrays, fields_of
 
+_NUMBERS = {"factors": 0, "dependent": False, "worth": 1.0}  # each is stored unless it has this value
+
 
 def orders_arrays(orders: Orders) -> Arrays:
     arrays = fields_of(orders)
     shapes = arrays.pop("shapes")
+    arrays |= {
+        name: np.array([value]) for name in _NUMBERS if (value := getattr(shapes, name)) != _NUMBERS[name]
+    }
+    if shapes.shifts:
+        arrays["shifts"] = np.array(list(shapes.shifts.values()))
     if shapes.links:
         arrays |= _joined("link", shapes.links) | _joined("fitted", shapes.fitted)
     return arrays | (_joined("curve", shapes.curves) if shapes.curves else {})
@@ -30,7 +37,9 @@ def orders_from(arrays: Arrays) -> Orders:
     links = {int(k): Link(*parts) for k, *parts in _split("link", Link._fields, arrays)}
     curves = {(int(j), int(h)): Curve(*parts) for (j, h), *parts in _split("curve", Curve._fields, arrays)}
     fitted = {int(k): Fitted(*parts) for k, *parts in _split("fitted", Fitted._fields, arrays)}
-    return Orders(**arrays, shapes=Shapes(links, fitted, curves))
+    numbers = {name: arrays.pop(name).item() for name in _NUMBERS if name in arrays}
+    shapes = Shapes(links, fitted, curves, dict(enumerate(arrays.pop("shifts", ()))), **numbers)
+    return Orders(**arrays, shapes=shapes)
 
 
 def _joined(kind: str, records: Mapping[Any, Any]) -> Arrays:

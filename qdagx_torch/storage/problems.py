@@ -47,6 +47,7 @@ def problem_header(problem: Problem) -> dict[str, Any]:
         ],
         "covariates_of": data.covariates_of,
         "adjust_for": data.adjust_for,
+        "hidden_factors": problem.hidden_factors,
         "linear_columns": [basis.linear for basis in problem.design.bases],
     }
     if data.missing_codes:
@@ -96,6 +97,7 @@ def problem_from(header: dict[str, Any], arrays: Arrays) -> Problem:
         constraints=Constraints(arrays["allowed"], arrays["arcs"], arrays.get("required")),
         profile=older.todays_profile(under("profile_", arrays), data, stand_ins),
         stand_ins=stand_ins,
+        hidden_factors=header.get("hidden_factors", 0),
     )
 
 

@@ -32,9 +32,9 @@ def test_taking_factors_out_leaves_no_negative_correlation():
 @pytest.mark.slow
 def test_the_graph_under_a_factor_is_found_and_new_rows_are_predicted():
     world = with_factors(2400, 16, 1, "random", seed=1)
-    fitted, new = fit(world.y[:400], hidden_factors="auto", taus=(0.2, 0.5)), world.y[400:]
+    fitted, new = fit(world.y[:400], taus=(0.2, 0.5)), world.y[400:]
     found = pairs(fitted.edges(tau=0.5))
-    assert fitted.settings["hidden_factors"] == 1 and fitted.assumptions().empty
+    assert fitted.settings["hidden_factors"] == 1 and not fitted.assumptions()["remedy"].any()
     drawn = fitted.sample(5, seed=0).to_numpy().reshape(-1, 16)
     assert np.abs(np.corrcoef(drawn.T) - new.corr().to_numpy()).max() < 0.2
     assert len(found - world.pairs()) < 0.15 * len(found) and len(found & world.pairs()) > 0.75 * len(

@@ -25,8 +25,6 @@ def lagged(y, lags=1, x=None, **options):
 @pytest.mark.slow
 def test_unrelated_series_follow_only_themselves():
     y = series(300, 5, "empty", seed=0).y
-    with pytest.warns(qd.AssumptionWarning, match="give lags=1"):
-        fit(y, order=list(y))
     fitted = fit(y, lags=1)
     edges = fitted.edges()
     assert fitted.assumptions().empty

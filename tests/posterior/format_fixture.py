@@ -29,9 +29,11 @@ def answers(fit):
 
 
 def shaped_tables():
-    """With a log scale, a curve that moves the spread, a yes or no, gaps and a wild value."""
+    """With a log scale, a curve that moves the spread, a yes or no, batches, gaps and a wild value."""
     rng = np.random.default_rng(0)
     age, dose, a, b, c = rng.normal(size=(5, 150)).round(3)
+    a, c = (own + np.repeat(rng.normal(size=10), 15).round(3) for own in (a, c))
+    a, b = a / 1.5, b + np.repeat(rng.normal(size=10), 15).round(3)
     x = pd.DataFrame({"age": age, "dose": dose, "stage": np.tile(["I", "II", "III"], 50)})
     y = pd.DataFrame(
         {10: np.exp(2 * a), 20: 10 * a**2 + 3 * np.exp(a / 2) * b, 30: np.where(a + c > 0, "yes", "no")}

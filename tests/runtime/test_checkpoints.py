@@ -109,7 +109,7 @@ GROUPED = {"groups": np.arange(60) // 10}
     [
         (GROUPED, "group_part", lambda data, codes: (0.1 * data.y, 0.9)),
         (GROUPED, "are_replicates", lambda data, codes: True),
-        ({"hidden_factors": 1}, "factor_part", lambda data, count: (0.1 * data.y, 1)),
+        ({"hidden_factors": 1, "model": "paper"}, "factor_part", lambda data, count: (0.1 * data.y, 1)),
         ({"interventions": DATA.y > 1}, "stray_shifts", lambda data: 0.1 * data.y),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -142,7 +142,7 @@ def test_a_resumed_run_takes_the_labels_of_the_call(folder, unbroken):
         ({"transform": "rank"}, "has other transform\\."),
         ({"lags": 1}, "other lags"),
         ({"groups": np.arange(60) // 10}, "has other groups\\."),
-        ({"hidden_factors": "auto"}, "has other hidden_factors\\."),
+        ({"hidden_factors": 0}, "has other hidden_factors\\."),
         ({"model": qd.Model(edge_sd=1)}, r"Model.edge_sd=0.5, not 1.0"),
         ({"taus": 0.5}, r"taus=\[0.25, 0.5, 0.75\], not \[0.5\]"),
         ({"seed": 12, "chains": 3}, "chains=4, not 3; seed=11, not 12"),

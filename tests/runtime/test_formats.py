@@ -196,11 +196,12 @@ def call_of_format_4():
 
 @pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
 def test_format_4_opens_and_resumes(tmp_path, monkeypatch):
-    """Both chains have two draws, under a log scale, a curve and a latent scale."""
+    """Both chains have two draws, under a log scale, a curve, a latent scale and shifts."""
     folder, pieces = copied("format4", tmp_path)
     scored = small.watch_scoring(monkeypatch)
     result = qd.fit(**call_of_format_4(), draws=4, checkpoint=folder, progress=False)._result
     assert not scored and set(result.problem.shapes.links) == {0, 2} and result.problem.maps.by_level(0, 1)
+    assert len(result.problem.shapes.shifts) == 3
     before = np.concatenate([piece["levels/loss"] for piece in pieces], axis=1)
     np.testing.assert_array_equal(result.levels.loss[:, :, :2], before)
     np.testing.assert_allclose(result.levels.loss[:, :, 2], result.levels.loss[:, :, 1], rtol=0.5)

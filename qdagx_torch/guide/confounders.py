@@ -1,0 +1,128 @@
+"""What a child's noise may share with other responses or with other rows: hidden factors, and neighbours.
+
+Either would pass for edges. So every parent set is scored beside them, and what they add to each child in its
+best set is handed to the levels as a shift.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.wild import robust_scores
+from ..model.dependence import Dependence
+from ..model.factors import fit_factors, most_factors
+from ..model.neighbours import Neighbours, choose_neighbours, volatility
+from ..model.problem import Problem
+from ..model.regress import least_squares
+from ..model.shapes import VARIANTS, spaced
+from ..model.shared import telling_columns
+from ..stats.ranks import better_in_logs
+
+_TAME = 8.0  # robust sds, beyond which a row pulls no harder
+_MOST_RESPONSES = 100  # from which the factors are estimated: more would add little but time
+
+
+class Confounders(NamedTuple):
+    """The default is none.
+
+    Attributes:
+        means: (p, neighbours, n): each of `neighbours` of each response, beyond its covariates.
+        sizes: (p, 3, n) as from `volatility`, if the noise's size clusters.
+        factors: (1 + `VARIANTS`, factor, n): draws of the hidden factors. The scores take the first.
+        information: What a row tells of them: the Kullback-Leibler divergence of posterior from prior.
+        loadings: How many they have.
+        dependence: That of the rows, if the model allows for it.
+    """
+
+    neighbours: tuple[Neighbours, ...] = ()
+    means: np.ndarray | None = None
+    sizes: np.ndarray | None = None
+    factors: np.ndarray | None = None
+    information: float = 0.0
+    loadings: int = 0
+    dependence: Dependence = Dependence()
+
+    @property
+    def shift(self) -> bool:
+        """Whether they move any child."""
+        return bool(self.neighbours) or self.factors is not None
+
+    def factor_cost(self, rows: int) -> float:
+        """Less this, a graph's score estimates its score with the factors integrated out."""
+        return rows * self.information + self.loadings * math.log(rows) / 2
+
+    def carry(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """rho: the residual's coefficient on each of its neighbours' means."""
+        if not self.neighbours:
+            return np.empty(0)
+        factors = () if self.factors is None else self.factors[0]
+        columns = np.vstack([*(own(residual) for own in self.neighbours), *factors, np.ones_like(weights)])
+        return least_squares(columns, weights, residual)[: len(self.neighbours)]
+
+    def news(self, values: np.ndarray, carry: np.ndarray, weights: np.ndarray, variant: int) -> np.ndarray:
+        """(..., n), less the neighbours' part and then less their regression on one draw of the factors."""
+        values = values - sum(rho * own(values) for rho, own in zip(carry, self.neighbours, strict=True))
+        if self.factors is None:
+            return values
+        factors = self.factors[variant] - (self.factors[variant] @ weights / weights.sum())[:, None]
+        return values - least_squares(factors, weights, values) @ factors
+
+
+NO_CONFOUNDERS = Confounders()
+
+
+def find_confounders(problem: Problem) -> Confounders:
+    """Under `hidden_factors="auto"`, the factors are only proposed."""
+    data, count = problem.data, problem.hidden_factors
+    found = problem.dependence if problem.model.dependent_rows else Dependence()
+    p = len(data.given_responses)
+    if not (found.drifts or found.sizes or (count and most_factors(len(data.y), p))):
+        return Confounders(dependence=found)
+    lines = _beyond_covariates(problem)
+    past = lines[p:].reshape(-1, p, len(data.y)).swapaxes(0, 1)
+    neighbours = choose_neighbours(found, data.group_codes, lines[:p], past)
+    means = np.stack([own(lines) for own in neighbours], axis=1) if neighbours else None
+    news, known = lines.copy(), past if means is None else np.hstack([past, means[:p]])
+    for own, columns in zip(news, known * bool(known.size), strict=False):
+        own -= np.linalg.lstsq(columns.T, own)[0] @ columns
+    sizes = volatility(found, data.group_codes, news) if found.sizes else None
+    if (
+        sizes is not None
+    ):  # for a median regression under a common spread s, the design effect is E s^2 / (E s)^2
+        spread = np.exp(sizes[0, -1])
+        found = found._replace(worth=found.worth * float(spread.mean() ** 2 / np.square(spread).mean()))
+    confounders = Confounders(tuple(neighbours), means, sizes, dependence=found)
+    if not count or not most_factors(len(data.y), p):
+        return confounders
+    factors = fit_factors(
+        news[spaced(p, _MOST_RESPONSES)].T, None if count == "auto" else int(count), lenient=True
+    )
+    if count != "auto":
+        factors.warn_if_needless()
+    if not (found_factors := len(factors.sds)):
+        return confounders
+    draws, information = factors.posterior(1 + VARIANTS)
+    return confounders._replace(
+        factors=draws.swapaxes(1, 2), information=information, loadings=found_factors * p
+    )
+
+
+def _beyond_covariates(problem: Problem) -> np.ndarray:
+    """(p, n): the responses, in logs where that makes them symmetric, less what their covariates tell."""
+    design, y = problem.design, problem.y.copy()
+    for values in y.T:
+        if values.min() >= 0 and better_in_logs(values, logs := np.log(values + (values.min() == 0))):
+            values[:] = logs
+    # A far row is shrunk as a whole. Clipping its cells would bend a skewed factor into several.
+    scores = robust_scores(y)
+    lines = (scores * np.minimum(_TAME / np.abs(scores).max(axis=1, keepdims=True).clip(1), 1)).T
+    lines -= lines.mean(axis=1, keepdims=True)
+    block = lru_cache(None)(lambda source: design.columns(problem.data.x, source))
+    for child, own in enumerate(lines):
+        if sources := design.sources(child % len(problem.data.given_responses), intercept=True):
+            columns = np.hstack([block(source) for source in sources])
+            columns = columns[:, telling_columns(columns, own, len(own))]
+            own -= columns @ np.linalg.lstsq(columns, own)[0]
+    return lines

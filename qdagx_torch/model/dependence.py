@@ -1,0 +1,239 @@
+"""Whether the rows depend on each other: as a series, a trend or batches do, or as replicates do.
+
+Each statistic must be both beyond chance and large enough to matter. `y` is (n, p), without wild values.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import fft
+from scipy.linalg import orth
+from scipy.signal import lfilter
+from scipy.special import ndtri
+
+from ..data.dataset import Dataset
+from ..data.messages import quoted
+from ..data.profile import TIED, tie_chance
+from ..data.wild import robust_scores
+from ..stats.ranks import normal_scores, rank_curves, unexplained, unit_columns
+from .shared import beyond_the_past
+
+FEWEST_ROWS = 20
+TAME = 6  # robust sds; least squares would heed nothing but values beyond
+_CHANCE = 0.002  # of a false alarm, for each test
+_MOST_ROWS = 2000
+_MOST_COVARIATES = 60
+_LONGEST_SERIES = 20_000
+_SERIAL, _POOLED_SERIAL = 0.2, 0.08  # autocorrelations of a response, and their mean over the responses
+_TREND = 4.0  # standard errors, which even a random walk seldom reaches
+_TIME_LEFT = 0.1  # the share of time's variance that the covariates must leave, or they hold it already
+SPELL = 0.9  # the decay, from row to row, of what a row's size tells of the next ones'
+_VOLATILE = 0.12  # the correlation of a size with those before it
+_SORTED = 0.95  # the share of a sort key's steps that go one way: a table may be sorted within a few classes
+_NEIGHBOURS, _TWIN = 10, 0.65
+
+
+class Serial(NamedTuple):
+    """Rows `lag` apart have this mean correlation in these responses."""
+
+    lag: int
+    correlation: float
+    responses: np.ndarray
+
+
+class Dependence(NamedTuple):
+    """The default is none.
+
+    Attributes:
+        order, key: The rows as they follow each other, and in words what orders them so, if not their place.
+        levels, sizes: The dependence of the values in that order, and that of the noise's size.
+        trends: Under `lags`, the responses that follow the time.
+        replicates: The rows that repeat or nearly repeat an earlier one.
+        worth: What a row counts for on account of those: one over the mean size of a row's cluster (Kish).
+    """
+
+    order: np.ndarray = np.empty(0, int)
+    key: str = ""
+    levels: Serial | None = None
+    sizes: Serial | None = None
+    trends: np.ndarray = np.empty(0, int)
+    replicates: np.ndarray = np.empty(0, int)
+    worth: float = 1.0
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.levels or len(self.trends))
+
+
+def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
+    """Interventions are meant to make clusters, so this looks at the rows without any."""
+    natural, p = np.asarray(data.natural.all(axis=1)), len(data.given_responses)
+    if natural.sum() < FEWEST_ROWS:
+        return Dependence()
+    rows, news = np.flatnonzero(natural), beyond_the_past(y, p)
+    grouped = data.shaping.groups is not None and data.shaping.removed is not None
+    if not grouped and (repeats := _repeated_rows(news[rows])):
+        return Dependence(replicates=rows[repeats[0]], worth=repeats[1])
+    found = Dependence()
+    for key, order in _row_orders(data):
+        own = order[natural[order]][:_LONGEST_SERIES]
+        residuals, basis = _beyond_covariates(news[own], data.x.iloc[own])
+        levels = _serial_dependence(residuals, basis)
+        # What was taken out of a group's rows makes them mirror each other.
+        levels = None if levels and grouped and levels.correlation < 0 else levels
+        sizes = _clustered_volatility(residuals, basis, levels)
+        if levels or (sizes and not found.sizes):
+            found = Dependence(order, key, levels, sizes)
+        if levels:
+            return found
+    if data.shaping.lags and len(trends := _trends(y[rows], p, data.x.iloc[rows])) > 1:
+        return found._replace(order=next(_row_orders(data))[1], trends=trends)
+    twins = _twin_rows(news[rows])
+    return found._replace(replicates=rows[twins[0]], worth=twins[1]) if twins else found
+
+
+def _row_orders(data: Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """The order given, and others that may be those of time or of clusters. Groups stay together."""
+    given, labels, groups = np.arange(len(data.y)), data.individuals, data.group_codes
+    mixed = labels.inferred_type.startswith("mixed") and not isinstance(labels, pd.MultiIndex)
+    keys = [("", given), ("their labels", labels.astype(str) if mixed else labels)]
+    numeric = data.x.select_dtypes(float)
+    steps = np.diff(np.sort(numeric.to_numpy(float), axis=0), axis=0)
+    ticks = np.mean(steps < 1.001 * steps.min(axis=0), axis=0)  # a clock has no ties, and mostly one step
+    keys += [(quoted(label), column.to_numpy()) for label, column in numeric.loc[:, ticks > 0.5].items()]
+    for name, key in keys:
+        order = np.asarray(key.argsort())
+        if not (name and (np.array_equal(order, given) or np.array_equal(order[::-1], given))):
+            yield name, order if groups is None else order[np.argsort(groups[order], kind="stable")]
+
+
+def adjusting_basis(scores: np.ndarray, x: pd.DataFrame, extra: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Orthonormal: a constant, `extra`, and curves in the most telling covariates that the rows allow."""
+    n = len(scores)
+    curves = int(np.clip(n // (4 * max(x.shape[1], 1)), 1, 8))
+    blocks = [
+        pd.get_dummies(own).to_numpy(float)
+        if own.dtype == "category"
+        else rank_curves(own.to_numpy(), curves)
+        for _, own in x.items()
+    ]
+    blocks.sort(key=lambda block: -np.square(unit_columns(block).T @ scores).sum(axis=1).max())
+    room = np.cumsum([block.shape[1] for block in blocks]) <= n / 2
+    kept = [block for block, fits in zip(blocks[:_MOST_COVARIATES], room, strict=False) if fits]
+    return orth(np.hstack([np.ones((n, 1)), *extra, *kept]), rcond=1e-8)
+
+
+def _beyond_covariates(y: np.ndarray, x: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals of the normal scores, and the basis that they leave.
+
+    Sorting leaves the rows independent, and the responses then follow only the key. So it joins the basis.
+    """
+    scores, curves = normal_scores(y), min(12, len(y) // 8)
+    keys = [np.c_[normal_scores(key[:, None]), rank_curves(key, curves)] for key in _sort_keys(y)]
+    basis = adjusting_basis(scores, x, keys)
+    return unexplained(scores, basis), basis
+
+
+def _sort_keys(y: np.ndarray) -> np.ndarray:
+    """(key, n): the responses by which the table is sorted, or else their sum.
+
+    Two with many values each would be a trend, since only one key can order the rows so finely.
+    """
+    sums = np.column_stack([y.sum(axis=1), unit_columns(y).sum(axis=1)])
+    for columns in (y, sums):
+        steps = np.sign(np.diff(columns, axis=0))
+        rising, moving = (steps > 0).sum(axis=0), np.abs(steps).sum(axis=0)
+        keys = np.maximum(rising, moving - rising) >= _SORTED * moving
+        if keys.any():
+            trending = columns is y and np.count_nonzero(keys & (moving > len(y) / 4)) > 1
+            return columns[:, keys & (not trending)].T
+    return y[:, :0].T
+
+
+def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Serial | None) -> Serial | None:
+    """Whether the size of what each row adds follows an exponentially weighted mean of the earlier sizes."""
+    (n, p), news = residuals.shape, unit_columns(residuals)
+    if levels:
+        before = np.roll(news, levels.lag, axis=0)
+        news = news - before * np.sum(news * before, axis=0)
+    sizes = unit_columns(unexplained(normal_scores(np.abs(news)), basis))
+    own = np.sum(sizes * unit_columns(lfilter([0, 1], [1, -SPELL], sizes, axis=0)), axis=0)
+    clear = np.flatnonzero(own > max(_VOLATILE, -ndtri(_CHANCE**0.5 / p / 8) / n**0.5))
+    return Serial(1, own[clear].mean(), clear) if len(clear) >= 2 else None
+
+
+def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | None:
+    """In the rows' order. It makes false edges only if two responses have it."""
+    (n, p), residuals = residuals.shape, unit_columns(residuals)
+    free, products = n - basis.shape[1], residuals[1:] * residuals[:-1]
+    own = products.sum(axis=0) + np.sum(basis[1:] * basis[:-1]) / free  # less what fitting itself leaves
+    errors = np.maximum(0.7 * np.linalg.norm(products, axis=0), free**-0.5)  # larger where spreads cluster
+    # Two must pass, so each gets about the root of the chance.
+    clear = np.flatnonzero(np.abs(own) > np.maximum(errors * -ndtri(_CHANCE**0.5 / p / 8), _SERIAL))
+    if len(clear) >= 2:
+        return Serial(1, own[clear].mean(), clear)
+
+    # Clusters may be faint in each response, or interleaved, as when every subject's first visit comes first.
+    signs = unit_columns(residuals / (np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-100))
+    lags = np.arange(1, n // 2 + 1)
+    each = fft.irfft(np.abs(fft.rfft(signs, 2 * n, axis=0)) ** 2, axis=0)[lags] * (n / (n - lags))[:, None]
+    # One dependent response, by itself, must not carry the sum.
+    rest = each.sum(axis=1) - each.max(axis=1).clip(0) * (np.abs(own).max() > 2 * _SERIAL)
+    error = np.linalg.norm(signs.T @ signs) / np.sqrt((n - lags) * free / n)
+    bar = -ndtri(_CHANCE * np.where(lags == 1, 1, 0.2 / len(lags)))
+    found = np.flatnonzero(rest > np.maximum(bar * error, _POOLED_SERIAL * p))
+    if not len(found):
+        return None
+    best = found[(rest / error)[found].argmax()]
+    responses = np.flatnonzero(each[best] > _POOLED_SERIAL)
+    return Serial(int(lags[best]), each[best, responses].mean(), responses)
+
+
+def _trends(y: np.ndarray, p: int, x: pd.DataFrame) -> np.ndarray:
+    """Of the first `p` columns, those that follow the row's number, given their lagged copies after them."""
+    n, time = len(y), unit_columns(np.arange(len(y), dtype=float)[:, None])[:, 0]
+    scores = robust_scores(y).clip(-TAME, TAME)
+    basis = adjusting_basis(scores[:, :p], x)
+    scores, time, found = unexplained(scores, basis), unexplained(time, basis), []
+    for child in range(p * (time @ time > _TIME_LEFT)):
+        past = orth(scores[:, child + p :: p])
+        own, other = unit_columns(unexplained(np.column_stack([scores[:, child], time]), past)).T
+        if (own @ other) ** 2 > _TREND**2 / (_TREND**2 + n - basis.shape[1]):
+            found.append(child)
+    return np.array(found, int)
+
+
+def _repeated_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Those that equal an earlier one, if the responses have too many values for chance; and the worth."""
+    _, first, counts = np.unique(y, axis=0, return_index=True, return_counts=True)
+    # Related responses tie together, so only the three finest count.
+    chance = np.sort([tie_chance(column) + 1 / len(y) ** 2 for column in y[first].T])[:3].prod()
+    if len(y) - len(first) < max(2, 0.02 * len(y)) + 10 * chance * len(y) ** 2:
+        return None
+    return np.delete(np.arange(len(y)), first), len(y) / float(counts @ counts)
+
+
+def _twin_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Likewise, if most rows lie far closer to another than any smooth law would put them."""
+    y = y[:_MOST_ROWS]
+    if len(y) < 3 * _NEIGHBOURS or sum(fine := [tie_chance(column) < TIED for column in y.T]) < 4:
+        return None
+    left, singular, _ = np.linalg.svd(unit_columns(normal_scores(y[:, fine])), full_matrices=False)
+    variances = singular**2 / (singular**2 + sum(fine) / len(y))  # whitened, as far as the rows can tell
+    points = left * np.sqrt(variances)
+    squares = np.square(points).sum(axis=1)
+    distances = (squares + squares[:, None] - 2 * points @ points.T).clip(1e-12)
+    np.fill_diagonal(distances, np.inf)
+    near = np.sort(np.partition(distances, _NEIGHBOURS - 1, axis=1)[:, :_NEIGHBOURS], axis=1)
+    # In d dimensions, the d-th power of the ratio of the first and the last of these has a beta law.
+    dimensions = variances.sum() ** 2 / np.square(variances).sum()
+    usual = (1 - 0.5 ** (1 / (_NEIGHBOURS - 1))) ** (1 / dimensions)
+    twinned = np.sqrt(near[:, 0] / near[:, -1]) <= _TWIN * usual
+    if dimensions < 3.5 or twinned.mean() < 0.5:
+        return None
+    # Within a cluster the distances are alike, and then they leap.
+    reach = near[np.arange(len(y)), np.diff(np.sqrt(near), axis=1).argmax(axis=1)]
+    twins = distances <= (reach * twinned)[:, None]
+    return np.flatnonzero(np.tril(twins).any(axis=1)), 1 / float(1 + twins.sum(axis=1).mean())

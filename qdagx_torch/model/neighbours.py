@@ -1,0 +1,153 @@
+"""Weighted means over each row's neighbours, which predict the part of its noise that they share.
+
+With such means N_k, the noise of a child is e = sum_k rho_k N_k e + u, and u is independent between rows.
+That covers autoregressions, seasons, batches, and drifts, whose forecast is an exponentially weighted mean.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.fft import irfft, rfft
+from scipy.signal import lfilter
+from scipy.special import chdtri
+
+from ..stats.ranks import unit_columns
+from .dependence import SPELL, Dependence
+
+_DECAYS = (0.0, 0.5, 0.8, 0.95)
+_BLOCKS = (2, 3)  # sizes of clusters that are too small to be found one by one
+_MOST_MEANS = 3
+_SMALLEST_BATCH = 4
+_FALSE_CUT = 0.01  # the chance of cutting a batch in two
+_SPELLS = (SPELL, 0.6)  # decays of the volatility
+
+
+Neighbours = Callable[[np.ndarray], np.ndarray]  # from (..., n) to the means of the centred values
+
+
+def earlier_rows(order: np.ndarray, runs: np.ndarray, decay: float, skip: int = 0) -> Neighbours:
+    """The earlier rows of a run but for the last `skip`, with weights that fall by `decay` from row to row.
+
+    `order` has the rows as they follow each other, and `runs` the run of each. A run's first row gets 0.
+    """
+    by_run = np.argsort(runs, kind="stable")
+    order, back, starts = order[by_run], np.argsort(order[by_run]), runs[by_run].searchsorted(runs[by_run])
+    stops = np.maximum(np.arange(len(order)) - skip, starts)
+    faded = decay ** (stops - starts)
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        running = lfilter([0, 1], [1, -decay], values)
+        return running.take(stops, axis=-1) - faded * running.take(starts, axis=-1)
+
+    weights = np.maximum(sums(np.ones(len(order))), 1)
+    return lambda values: (sums(_centred(values).take(order, axis=-1)) / weights).take(back, axis=-1)
+
+
+def whole_cluster(clusters: np.ndarray) -> Neighbours:
+    """All the rows with one label. A mean without the row itself would give it away, if clusters are few."""
+    order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
+    starts = sizes.cumsum() - sizes
+    return lambda values: (np.add.reduceat(_centred(values)[..., order], starts, axis=-1) / sizes)[
+        ..., clusters
+    ]
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=-1, keepdims=True)
+
+
+def choose_neighbours(
+    found: Dependence, groups: np.ndarray | None, lines: np.ndarray, past: np.ndarray
+) -> list[Neighbours]:
+    """By forward selection on BIC, summed over the responses that gain.
+
+    `lines` is (p, n). `past` is (p, lag, n): their lagged copies, which the graph itself may use.
+    """
+    if not found.drifts:
+        return []
+    (p, n), chosen = lines.shape, list[Neighbours]()
+    candidates = list(_candidates(found, _runs(found, groups), lines, past.shape[1]))
+    columns = np.array([lines, *(own(lines) for own, _ in candidates), *past.swapaxes(0, 1)])
+    gram = np.einsum("apn,bpn->pab", *[_centred(columns)] * 2, optimize=True)
+
+    def take_out(k: int) -> None:
+        gram[:] -= gram[:, :, k, None] * gram[:, None, k] / (gram[:, k, k, None, None] + 1e-6)
+
+    for k in range(1 + len(candidates), len(columns)):
+        take_out(k)
+    costs = np.array([cost for _, cost in candidates]) + math.log(n) / 2
+    while len(chosen) < _MOST_MEANS:
+        shares = gram[:, 0] ** 2 / (gram[:, :1, 0] * np.diagonal(gram, axis1=1, axis2=2) + 1e-6)
+        gains = -n / 2 * np.log1p(-shares[:, 1 : 1 + len(candidates)].clip(max=1 - 1e-9))
+        merits = (gains - costs).clip(0).sum(axis=0)
+        if chosen and merits.max() < p * math.log(n) / 4:
+            break
+        chosen.append(candidates[merits.argmax()][0])
+        take_out(1 + int(merits.argmax()))
+    return chosen
+
+
+def volatility(found: Dependence, groups: np.ndarray | None, news: np.ndarray) -> np.ndarray:
+    """(p, 3, n): the log size of (p, n) in the rows around each: a response's own, and then that of all."""
+    order, runs = found.order, _runs(found, groups)
+    sizes = np.abs(news) / (np.abs(news).mean(axis=1, keepdims=True) + 1e-30)
+
+    def around(values: np.ndarray, decay: float) -> np.ndarray:
+        return np.mean([earlier_rows(order[::step], runs[::step], decay)(values) for step in (1, -1)], axis=0)
+
+    means = around(sizes, _SPELLS[0]), *(around(sizes.mean(axis=0), decay) for decay in _SPELLS)
+    return np.log1p(np.stack(np.broadcast_arrays(*means), axis=1).clip(-0.95))
+
+
+def _runs(found: Dependence, groups: np.ndarray | None) -> np.ndarray:
+    return 0 * found.order if groups is None else groups[found.order]
+
+
+def _candidates(
+    found: Dependence, runs: np.ndarray, lines: np.ndarray, lags: int
+) -> Iterator[tuple[Neighbours, float]]:
+    """Each with what it costs a response, in log likelihood."""
+    order, places = found.order, np.arange(len(found.order))
+    for decay in _DECAYS:
+        yield earlier_rows(order, runs, decay, lags), 0
+    if lags:
+        return
+    lag = _season(lines[:, order])
+    periods = [period for period in range(2, lag + 1) if lag % period == 0]
+    yield from ((earlier_rows(order, places % period, 0.0), 0) for period in periods[-1:])
+    blocks = [places // size for size in _BLOCKS]
+    for clusters in (*(places % period for period in periods), *blocks, _batches(lines[:, order].T)):
+        sizes = np.bincount(clusters)
+        if np.median(sizes) < _SMALLEST_BATCH:  # their means would take too much of each row
+            yield earlier_rows(order, clusters, 1.0), 0
+        elif len(sizes) > 1:  # each level has a prior worth one row
+            yield whole_cluster(clusters[np.argsort(order)]), (1 + np.log(sizes)).sum() / 2
+
+
+def _season(lines: np.ndarray) -> int:
+    """The lag from 2 on at which the steps between rows are most alike, over all responses."""
+    steps = unit_columns(np.diff(lines).T)
+    products = irfft(np.square(np.abs(rfft(steps, 2 * len(steps), axis=0))).sum(axis=1))
+    return 2 + int(products[2 : len(steps) // 2 + 2].argmax())
+
+
+def _batches(values: np.ndarray) -> np.ndarray:
+    """(n,) labels for runs of rows with one mean, by binary segmentation (Scott and Knott, 1974).
+
+    The noise's covariance is taken from the steps between rows, which few shifts disturb.
+    """
+    (n, p), steps = values.shape, np.diff(values, axis=0)
+    shrunk = (1 - p / (n + p)) * unit_columns(steps).T @ unit_columns(steps) + p / (n + p) * np.eye(p)
+    white = np.linalg.solve(np.linalg.cholesky(shrunk), (values / (steps.std(axis=0) + 1e-30)).T).T
+    sums, cuts, pending = np.vstack([np.zeros(p), white.cumsum(axis=0)]) * math.sqrt(2), [], [(0, n)]
+    while pending:
+        start, stop = pending.pop()
+        if len(at := np.arange(start + _SMALLEST_BATCH, stop - _SMALLEST_BATCH + 1)):
+            share = (at - start) / (stop - start)
+            gaps = sums[at] - sums[start] - share[:, None] * (sums[stop] - sums[start])
+            squares = np.square(gaps).sum(axis=1) / (share * (stop - at))
+            if squares.max() > chdtri(p, _FALSE_CUT / len(at)):
+                cuts.append(int(at[squares.argmax()]))
+                pending += [(start, cuts[-1]), (cuts[-1], stop)]
+    return np.sort(cuts).searchsorted(np.arange(n), side="right")

@@ -1,0 +1,70 @@
+"""What the rest of a row, and the rows before it, tell of a response's noise.
+
+A sparse graph leaves hidden factors and weak edges in the noise, which the earlier responses then reveal.
+What cannot be foreseen, such as a new row's batch, widens the quantiles. All values are z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.signal import lfilter
+
+from ..model.dependence import SPELL
+
+_RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # as shares of the number of rows
+_FARTHEST = 4.0  # in sds: a value further out tells no more
+
+
+def ridge_on_earlier(z: np.ndarray, errors: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column of the centred `errors`, regressed on the columns of `z` that come before it in `order`.
+
+    One penalty serves all, by generalised cross-validation. With the Cholesky factor of the penalised Gram
+    matrix, the first k whitened columns span the first k responses, so one factor serves every child.
+
+    Returns:
+        The slopes (response, child), for `tame` values; and the errors that cross-validation leaves.
+    """
+    (n, count), columns = errors.shape, tame(z)[:, order]
+    gram, sds = columns.T @ columns, errors.std(axis=0) + 1e-30
+    before = np.arange(len(order))[:, None] < np.argsort(order)[:count]
+    best = np.zeros(before.shape), errors
+    for ridge in _RIDGES:
+        root = np.linalg.cholesky(gram + ridge * n * np.eye(len(order)))
+        white = solve_triangular(root, columns.T, lower=True)
+        slopes = white @ (errors / sds).clip(-_FARTHEST, _FARTHEST) * sds * before
+        left = (errors - white.T @ slopes) / (1 - np.square(white).sum(axis=1) @ before / n)
+        if np.square(left / sds).sum() < np.square(best[1] / sds).sum():
+            best = solve_triangular(root.T, slopes)[np.argsort(order)], left
+    return best
+
+
+def tame(z: np.ndarray) -> np.ndarray:
+    return z.clip(-_FARTHEST, _FARTHEST)
+
+
+class Volatility(NamedTuple):
+    """In a series, the noise's size is 1 + weights' (its own recent sizes, and all the responses', less 1).
+
+    It is an exponentially weighted mean of absolute errors, as in RiskMetrics, with a weight that is fitted.
+    """
+
+    typical: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, errors: np.ndarray) -> "Volatility":
+        """`errors` is (row, response), in the order of time."""
+        unfitted = cls(np.abs(errors).mean(axis=0) + 1e-30, np.zeros(2))
+        recent, sizes = unfitted._recent(errors), np.abs(errors) / unfitted.typical
+        scales = 1 + recent.mean(axis=2).ravel()[:, None]
+        weights = np.linalg.lstsq(recent.reshape(-1, 2) / scales, (sizes.reshape(-1, 1) - 1) / scales)[0]
+        return unfitted._replace(weights=weights[:, 0].clip(0) / max(weights.clip(0).sum(), 1))
+
+    def sizes(self, errors: np.ndarray) -> np.ndarray:
+        """(row, response), from the rows before each."""
+        return 1 + self._recent(errors) @ self.weights
+
+    def _recent(self, errors: np.ndarray) -> np.ndarray:
+        own = lfilter([0, 1 - SPELL], [1, -SPELL], np.abs(errors) / self.typical - 1, axis=0)
+        return np.stack(np.broadcast_arrays(own, own.mean(axis=1, keepdims=True)), axis=2)
