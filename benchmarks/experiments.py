@@ -63,6 +63,21 @@ def gaps(seed: int) -> Iterator[Row]:
         yield {"how": how, "ap": np.mean(precisions), **tally(fit, arrows(data.edges()))}
 
 
+def weak(seed: int) -> Iterator[Row]:
+    """A weak edge a -> b beside a strong one c -> b, into a skewed child. One of the three is 40% missing."""
+    rng = np.random.default_rng(seed)
+    a, c, noise = rng.normal(size=(3, 1000))
+    y, gone = (
+        pd.DataFrame({"a": a, "b": np.exp(0.12 * a + 0.7 * c + 0.6 * noise), "c": c}),
+        rng.random(1000) < 0.4,
+    )
+    for column in y:
+        for missing in ("drop", "impute"):
+            table = y.assign(**{column: y[column].mask(gone)})
+            fit = qd.fit(table, taus=0.5, chains=8, missing=missing, seed=seed, progress=False)
+            yield {"how": f"{column} missing, {missing}", **tally(fit, {("a", "b"), ("c", "b")})}
+
+
 def screen(seed: int) -> Iterator[Row]:
     """Ten responses with normal noise: 200 controls, and 60 rows for each of five targets."""
     rng, p, names = np.random.default_rng(seed), 10, [f"y{k}" for k in range(10)]
@@ -94,6 +109,9 @@ def screen(seed: int) -> Iterator[Row]:
         strays = int((fit.assumptions()["check"] == "stray shifts").sum())
         counts = {"identified": len(identified), "identified_right": right, "stray_shifts": strays}
         yield {"how": how, **counts, **tally(fit, true)}
+
+
+CASES = {"gaps": gaps, "weak": weak, "screen": screen}
 
 
 def gies_graph(y: pd.DataFrame, was_set: pd.DataFrame) -> Arrows:
@@ -130,17 +148,14 @@ def sachs(folder: Path) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with sachs and sachs_all; GIES needs gies")
-    parser.add_argument("--cases", nargs="*", choices=("gaps", "screen"), default=("gaps", "screen"))
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=CASES)
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "experiments.csv")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     ledger, seeds = Ledger(arguments.csv), range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    plans = {
-        case: {seed: {"gaps": gaps, "screen": screen}[case](seed) for seed in seeds}
-        for case in arguments.cases
-    }
+    plans = {case: {seed: CASES[case](seed) for seed in seeds} for case in arguments.cases}
     for case, trials in (plans | ({"sachs": {0: sachs(arguments.data)}} if arguments.data else {})).items():
         keys = [{"case": case, "seed": seed} for seed in trials]
         for key, rows in zip(keys, trials.values(), strict=True):

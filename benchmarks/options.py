@@ -32,6 +32,8 @@ NO_FACTOR = {
 SERIES = {
     "unrelated AR(0.9)": (10, partial(worlds.series, N, 10, "empty")),
     "series with a graph": (5, partial(worlds.series, N, 6, "random")),
+    "panel of four visits, no own lags": (10, partial(worlds.panel, 150, 4, 0.0)),
+    "panel of four visits, own lags": (10, partial(worlds.panel, 150, 4, 0.5)),
 }
 GROUPS = {
     "unrelated, groups of 4": (10, partial(worlds.clustered, N, 8, [4], "empty")),
@@ -49,10 +51,10 @@ def pairs_of(table: pd.DataFrame) -> list[frozenset[str]]:
 
 
 def selection(make: Callable[[int], Any], seed: int, **options: Any) -> Row:
-    """`groups=True` stands for the world's labels."""
+    """`groups=True` stands for the world's labels, which `lags` gets too."""
     made = make(seed)
     world, labels = (made, None) if isinstance(made, worlds.World) else made
-    options |= {"groups": labels} if options.get("groups") else {}
+    options |= {"groups": labels} if options.get("groups") or options.get("lags") else {}
     fit, true = qd.fit(world.y, world.x, seed=seed, **SETTINGS, **options), world.pairs()
     selected, levels = pairs_of(fit.edges()), len(SETTINGS["taus"])
     found = sum(pair in true for pair in selected)

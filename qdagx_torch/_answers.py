@@ -589,7 +589,7 @@ class Fit:
             return *fitted_rows(problem, order), self._fitted
         if y is None:
             raise InputError("A response is predicted from its parents: give the new individuals' y too.")
-        responses, parents, table = new_rows(problem.data, y, x, order)
+        responses, parents, table = new_rows(problem, y, x, order)
         return responses, parents, newcomers(problem, table)
 
     def _edge_table(self, level: int, fdr: float) -> pd.DataFrame:

@@ -78,8 +78,7 @@ def readings(labels: pd.Index) -> list[pd.Index]:
         return found
     raise InputError(
         f"lags needs the rows' dates, but not all can be read in one format: see "
-        f"{quoted(key(labels[np.argmin(dated)]))}. Write them like 2020-03-25 or, if they are no dates, leave "
-        "them out."
+        f"{quoted(key(labels[np.argmin(dated)]))}. Write them like 2020-03-25, or leave them out."
     )
 
 

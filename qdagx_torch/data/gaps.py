@@ -43,8 +43,11 @@ def without_codes(data: Dataset) -> Dataset:
 def without_new_codes(data: Dataset, fitted: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """New rows with NaN for the codes that the fit met in that column, and for any far outside its range."""
     met, new = {label: codes for label, codes, _ in data.missing_codes}, new.copy()
-    for label, seen in fitted.select_dtypes(float).items():
-        low, high, column = seen.min(), seen.max(), new[label]
+    numbers = fitted.select_dtypes(float)
+    lows, highs, values = numbers.min(), numbers.max(), new[numbers.columns].to_numpy(float)
+    strays = ((values < lows.to_numpy()) | (values > highs.to_numpy())).any(axis=0)
+    for label in numbers.columns[strays | numbers.columns.isin(met)]:
+        low, high, column = lows[label], highs[label], new[label]
         far = ~column.between(low - (high - low), high + (high - low)) & (column.abs() > _PLAIN)
         far = column[far | ((column < 0) & (low >= 0) & (high > _PLAIN))].unique()
         # A sweep over values may pass through 99, and then holds its neighbours too.

@@ -228,18 +228,14 @@ def _blank_rows(values: np.ndarray) -> np.ndarray:
 def wild_newcomers(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
     """As `new`: the values that would be wild in their column of `fitted`. Either may hold NaN.
 
-    An experiment is no mishap: there many rows leave the fitted range, or other responses of the row do.
+    An experiment is no mishap: there many rows lie far out, or other responses of the row do too.
     """
-    beyond, cells = (
-        (new < np.nanmin(fitted, axis=0)) | (new > np.nanmax(fitted, axis=0)),
-        np.zeros(new.shape, bool),
-    )
-    for k in np.flatnonzero(beyond.any(axis=0)).tolist():
-        seen = fitted[~np.isnan(fitted[:, k]), k]
-        far = np.abs(new[:, k] - np.median(seen)) > _GAP * np.abs(seen - np.median(seen)).max()
-        if far.sum() <= _handful(_USUAL_ROWS + len(new)):
-            for row in np.flatnonzero(far & (beyond.sum(axis=1) == 1)).tolist():
-                cells[row, k] = find_wild(np.r_[seen, new[row, k]][:, None], by_row=False).cells[-1, 0]
+    middle, cells = np.nanmedian(fitted, axis=0), np.zeros(new.shape, bool)
+    far = np.abs(new - middle) > _GAP * np.nanmax(np.abs(fitted - middle), axis=0)
+    lone = (far.sum(axis=0) <= _handful(_USUAL_ROWS + len(new))) & (far.sum(axis=1, keepdims=True) == 1)
+    for row, k in np.argwhere(far & lone).tolist():
+        column = np.r_[fitted[~np.isnan(fitted[:, k]), k], new[row, k]]
+        cells[row, k] = find_wild(column[:, None], by_row=False).cells[-1, 0]
     return cells
 
 

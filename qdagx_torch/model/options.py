@@ -230,15 +230,14 @@ def knowledge_of(problem: Problem) -> dict[str, Any]:
 
 
 def fitted_rows(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As the first two of `new_rows`. A wild value acts by its stand-in."""
-    data, stand_ins = problem.data, problem.stand_ins
-    given = stand_ins._replace(values=stand_ins.values * np.nan).put_in(data.raw_y)
-    values = _with_gaps(data, problem.y if data.shaping.removed is None else problem.y + data.shaping.removed)
-    return _with_gaps(data, given)[:, : len(data.given_responses)], expected_values(values, values, order)
+    """As the first two of `new_rows`."""
+    data = problem.data
+    given, values = _usable(problem, data.raw_y), _usable(problem, data.whole_y)
+    return given[:, : len(data.given_responses)], expected_values(values, values, order)
 
 
 def new_rows(
-    data: Dataset, y: Any, x: Any, order: np.ndarray | None = None
+    problem: Problem, y: Any, x: Any, order: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """New individuals' responses in the user's units, the same as `Dataset.whole_y`, and their covariates.
 
@@ -248,10 +247,11 @@ def new_rows(
     Args:
         order: If the rows are to be predicted under it. A wild value is then missing too.
     """
+    data = problem.data
     (given, table), p = new_data(data, y, x), len(data.given_responses)
-    fitted, new = (pd.DataFrame(own, columns=data.given_responses) for own in (data.observed_y, given))
-    new = without_new_codes(data, fitted, new.set_axis(table.index))
-    values, whole = transformed(data.shaping.transforms, new), _with_gaps(data, data.whole_y)
+    fitted = pd.DataFrame(_usable(problem, data.raw_y)[:, :p], columns=data.given_responses)
+    new = without_new_codes(data, fitted, pd.DataFrame(given, table.index, data.given_responses))
+    values, whole = transformed(data.shaping.transforms, new), _usable(problem, data.whole_y)
     if order is not None and (wild := wild_newcomers(whole[:, :p], values)).any():
         warn(
             f"The new rows hold wild values in {listing(new.columns[wild.any(axis=0)])}, far beyond the "
@@ -267,5 +267,8 @@ def new_rows(
     return new.to_numpy()[history[:, 0]], values, table.iloc[history[:, 0]]
 
 
-def _with_gaps(data: Dataset, y: np.ndarray) -> np.ndarray:
-    return y if data.missing_y is None else np.where(data.missing_y, np.nan, y)
+def _usable(problem: Problem, y: np.ndarray) -> np.ndarray:
+    """A table like `Dataset.y`, with NaN where a value is missing or has a stand-in."""
+    gaps, stand_ins = problem.data.missing_y, problem.stand_ins
+    y = stand_ins._replace(values=stand_ins.values * np.nan).put_in(y)
+    return y if gaps is None else np.where(gaps, np.nan, y)

@@ -79,6 +79,14 @@ def test_a_code_or_a_wild_value_in_a_new_row_is_missing(value):
     assert fitted.predict(sweep)[0, :, 1].to_numpy() == pytest.approx(1.2 + 0.8 * sweep["a"], rel=0.15)
 
 
+def test_a_wild_value_that_was_fitted_is_missing_when_it_comes_again():
+    y = Y.assign(a=Y["a"].mask(Y.index == 4, 612.3))
+    fitted = fit(y, order=list(y))
+    with pytest.warns(UserWarning, match="wild values in 'a'"):
+        assert fitted.predict(y).equals(fitted.predict()) and fitted.check_loss(y).max() < 0.5
+    assert fitted.predict().max() < 9
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_estimator_scores_no_code():
     pytest.importorskip("sklearn")
