@@ -21,7 +21,16 @@ from ..posterior.arguments import SAME_LEVEL, labelled_table
 from ..stats.censored import drawn_latent
 from ..stats.multiple import cauchy_combination
 from ..stats.projection import Span, tamed
-from .contrasts import Between, Rows, estimates, explained, surest_first, tested_table, untested
+from .contrasts import (
+    Between,
+    Rows,
+    estimates,
+    explained,
+    of_fitted_curve,
+    surest_first,
+    tested_table,
+    untested,
+)
 from .evidence import Evidence, Family, Skeleton
 from .regression import ChildData
 
@@ -113,11 +122,17 @@ def _curve(problem: Problem, parent: int, child: int, y: np.ndarray, tau: float 
 
 def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
     """One test for each edge, from those of its line and its curve. The curves follow the `count` lines."""
-    p_values, plainness, reason = (rows[name].copy() for name in ("p_value", "plainness", "reason"))
-    reason[curved] = np.where(p_values[count:] < p_values[curved], "curve", reason[curved])
+    rows = {name: values.copy() for name, values in rows.items()}
+    p_values, elsewhere, plainness, reason = (
+        rows[name] for name in ("p_value", "elsewhere", "plainness", "reason")
+    )
+    p_values[count:] = of_fitted_curve(p_values[count:])
+    bent = p_values[count:] < p_values[curved]
+    reason[curved] = np.where(bent, "curve", reason[curved])
+    elsewhere[curved] = np.where(bent, elsewhere[count:], elsewhere[curved])
     p_values[curved] = cauchy_combination(np.c_[p_values[curved], p_values[count:]], np.full(2, 0.5))
     plainness[curved] = np.maximum(plainness[curved], plainness[count:])
-    return rows | {"p_value": p_values, "plainness": plainness, "reason": reason}
+    return rows
 
 
 def _stacked(first: ChildData, second: ChildData, response: np.ndarray, parents: np.ndarray) -> ChildData:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr, ndtri
 
 from ..data.messages import listing, warn
 from ..draws import Result
@@ -25,16 +25,17 @@ from .regression import ChildData, Estimate
 QUANTITIES = ("coefficient", "prevalence")
 ESTIMATES = ["first", "second", "difference", "lower", "upper", "probability"]
 
-_RESERVE = 0.5  # see `selection_weights`
+_RESERVE = 1.0  # see `selection_weights`
 _MOST_CHANGES = 3  # of group along a covariate: one cut, a band, or two bands
 _PLAINLY = 10  # an edge that varies, but with which covariate is unknown, needs a q-value this much smaller
 _FITTED = (
     0.3  # the p-value below which a difference is in the refit: one Newton step reaches only a small one
 )
+_CURVE_FREEDOM = 3
 _HINT = 0.01  # a q-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
-Rows = dict[str, np.ndarray]  # a family's: `ESTIMATES`, `p_value`, `plainness` and `reason`
+Rows = dict[str, np.ndarray]  # a family's: `ESTIMATES`, `p_value`, `elsewhere`, `plainness` and `reason`
 
 
 def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
@@ -49,9 +50,19 @@ def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
     return dict(zip(ESTIMATES, np.where(difference.error > 0, values, np.nan), strict=True))
 
 
+def of_fitted_curve(p_values: np.ndarray) -> np.ndarray:
+    """Scheffe's p-values, for tests along a curve that was fitted to the same rows."""
+    return chdtrc(_CURVE_FREEDOM, ndtri(p_values / 2) ** 2)
+
+
 def untested(count: int) -> Rows:
     rows = dict.fromkeys(ESTIMATES, np.full(count, np.nan))
-    return rows | {"p_value": np.ones(count), "plainness": np.zeros(count), "reason": np.full(count, "")}
+    return rows | {
+        "p_value": np.ones(count),
+        "elsewhere": np.zeros(count, bool),
+        "plainness": np.zeros(count),
+        "reason": np.full(count, ""),
+    }
 
 
 def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.ndarray) -> pd.DataFrame:
@@ -71,7 +82,7 @@ def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.n
     }
     table = pd.DataFrame({"parent": ends[:, 0], "child": ends[:, 1], **columns})[wanted[*ends.T]]
     responses = len(wanted)
-    p_values = under_empirical_null(table.pop("p_value").to_numpy())
+    p_values = np.where(table.pop("elsewhere"), 1, under_empirical_null(table.pop("p_value").to_numpy()))
     # One level selects an edge for certain only if it stands well above the largest of all pairs' errors.
     largest = np.sqrt(2 * np.log(max(responses * (responses - 1) / 2, 6)))
     weights = selection_weights(ndtr(table.pop("plainness").to_numpy() - 1 - largest), responses, _RESERVE)
@@ -106,7 +117,8 @@ class Between:
     def tests(self, tau: float) -> Rows:
         kinds = np.take(KINDS, self._found.kinds[:, 0].argmax(axis=1))
         return {
-            "p_value": self._found.p_values_at(tau)[:, 0],
+            "p_value": self._found.p_values[:, 0],
+            "elsewhere": self._found.elsewhere(tau)[:, 0],
             "plainness": self.fit.plainness,
             "reason": kinds,
         }
@@ -165,8 +177,9 @@ def _of_prevalence(result: Result, table: pd.DataFrame, sides: Sequence[Side], m
     return explained(table.assign(q_value=np.maximum(table["q_value"], 1 - table["probability"])), mass)
 
 
-def _follows_a_covariate(problem: Problem, side: np.ndarray) -> bool:
-    """Whether two groups are a cut of a covariate of edges."""
+def _makers(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, bool]:
+    """The covariates of edges that two groups are a cut of, and for each whether they are all of it."""
+    makers, side = {}, one * 1.0 - other
     for k in sorted({k for own in problem.design.covariates_of for k in own}):
         column = problem.data.x.iloc[:, k]
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -175,8 +188,18 @@ def _follows_a_covariate(problem: Problem, side: np.ndarray) -> bool:
         if np.diff(cells[:, 0]).all() and (
             categorical or np.count_nonzero(np.diff(cells[:, 1])) <= _MOST_CHANGES
         ):
-            return True
-    return False
+            makers[k] = len(np.unique(values)) == 2 and bool(side.all())
+    return makers
+
+
+def _q_of_covariates(
+    evidence: Evidence, level: int, effect: str, only: list[int] | None = None
+) -> np.ndarray:
+    """(parent, child): the least q-value among the edge's covariates, or `only` some."""
+    terms, least = evidence.effects(level, effect), np.ones(evidence.skeleton.tested.shape)
+    terms = terms if only is None else terms[terms["covariate"].isin(only)]
+    np.minimum.at(least, (terms["parent"], terms["child"]), terms["q_value"])
+    return least
 
 
 def _group_rows(
@@ -205,28 +228,29 @@ def group_tables(
     """Two groups of fitted individuals compared, for the likely edges of each level.
 
     In the model groups differ only through covariates. So a difference counts only if the edge's covariates
-    show it too. That also guards against groups that were cut by a response.
+    show it too. That also guards against groups that were cut by a response. A difference that
+    `covariate_effects` finds for the very grouping always counts.
     """
     result, hints, tables = evidence.result, set[Ends](), []
     one, other = (_mask(evidence, group) for group in groups)
+    makers = _makers(result.problem, one, other)
     families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > LIKELY)
     found = [list(_group_rows(evidence, family, levels, one, other, mass)) for family in families]
     for place, level in enumerate(levels):
         likely = evidence.support[level] > LIKELY
         table = tested_table(families, [rows[place] for rows in found], likely)
-        varying = np.ones(likely.shape)
-        for effect, factor in (("any", 1), ("alone", _PLAINLY)):
-            terms = evidence.effects(level, effect)
-            np.minimum.at(varying, (terms["parent"], terms["child"]), factor * terms["q_value"])
-        direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
-        table = explained(
-            table.assign(q_value=np.maximum(direct, varying[table["parent"], table["child"]])), mass
+        named, alone, same = (
+            _q_of_covariates(evidence, level, *which)[table["parent"], table["child"]]
+            for which in (("any", None), ("alone", None), ("any", [k for k in makers if makers[k]]))
         )
+        direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
+        q_values = np.minimum(np.maximum(direct, np.minimum(named, _PLAINLY * alone)), same)
+        table = explained(table.assign(q_value=q_values), mass)
         table.loc[(direct <= 1 - mass) & (table["q_value"] > 1 - mass), "reason"] = "no covariate"
         if quantity == "prevalence":
             table = _of_prevalence(result, table, [(level, group) for group in groups], mass)
         tables.append(surest_first(table))
-    if not _follows_a_covariate(result.problem, one * 1.0 - other):
+    if not makers:
         names = result.problem.data.responses
         seen = listing([f"{names[parent]} -> {names[child]}" for parent, child in sorted(hints)])
         warn(
@@ -250,7 +274,8 @@ def _level_rows(
     for place, spread in data.spreads.items():
         tested[place] = spread
     levels, signs, influence = fit.at(taus), np.array([1, -1])[:, None, None], fit.influence(tested)
-    p_values = fit.estimate(levels, signs * influence).p_values
+    p_values, chosen = fit.estimate(levels, signs * influence).p_values, list(data.spreads)
+    p_values[chosen] = of_fitted_curve(p_values[chosen])
     slopes = np.array(
         [fit.influence(evidence.columns(family, data, tau)) if data.spreads else influence for tau in taus]
     )
@@ -262,11 +287,8 @@ def _level_rows(
     first = fit.estimate(levels, (signs > 0) * units * slopes).value
     scale = "scale" if family.child in evidence.result.problem.shapes.links else ""
     reason = np.where(doubts[0, :, 0] > 0, "curve", scale)
-    return estimates(first, change, mass) | {
-        "p_value": p_values,
-        "plainness": fit.plainness,
-        "reason": reason,
-    }
+    rows = untested(len(first)) | estimates(first, change, mass)
+    return rows | {"p_value": p_values, "plainness": fit.plainness, "reason": reason}
 
 
 def levels_table(

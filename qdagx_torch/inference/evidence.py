@@ -24,7 +24,7 @@ PRIOR = 0.25  # that an edge varies, without a test
 LIKELY = 0.5 + 1e-3  # a pair with more `support` at some level is tested
 
 _POSSIBLE = 0.2  # and one this probable is allowed for, or its share would be credited to a similar parent
-_EVIDENT = 3.0  # standard errors
+_EVIDENT = 4.0  # standard errors
 _RESERVE = 0.03  # see `selection_weights`
 _EVEN = 0.1  # the false discovery rate at whose threshold an effect is as likely as not
 
@@ -195,7 +195,8 @@ class Evidence:
         """
         if (level, effect) not in self._tables:
             terms, found = self._findings(effect)
-            p_values, q_values = found.p_values_at(self.result.settings.taus[level]), np.ones(len(terms))
+            p_values = np.where(found.elsewhere(self.result.settings.taus[level]), 1, found.p_values)
+            q_values = np.ones(len(terms))
             likely = self.support[level][terms["parent"], terms["child"]] > LIKELY
             count, evident = int(likely.sum()), terms["evident"].to_numpy()
             each = count / max(len(terms[likely].drop_duplicates(["parent", "child"])), 1)

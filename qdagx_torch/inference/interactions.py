@@ -42,10 +42,9 @@ class Findings(NamedTuple):
     p_values: np.ndarray
     kinds: np.ndarray
 
-    def p_values_at(self, tau: float) -> np.ndarray:
-        """1 where the effect is probably not at this level."""
-        shows = _SHOWS_AT[int(tau >= 0.5 - _MIDDLE) + int(tau > 0.5 + _MIDDLE)]
-        return np.where(self.kinds @ shows > 0.5, self.p_values, 1)
+    def elsewhere(self, tau: float) -> np.ndarray:
+        """Whether an effect is probably not at this level."""
+        return self.kinds @ _SHOWS_AT[int(tau >= 0.5 - _MIDDLE) + int(tau > 0.5 + _MIDDLE)] <= 0.5
 
     @classmethod
     def untested(cls, *shape: int) -> "Findings":

@@ -206,7 +206,7 @@ class Estimate(NamedTuple):
 def _spread(data: ChildData, residuals: np.ndarray) -> np.ndarray:
     """(n,) log-linear in those lines and bends of the parents and covariates that it plainly follows."""
     n, features, size = len(residuals), data.spread_features, np.abs(residuals) / typical_size(residuals)
-    spread, bar = np.ones((1, n)), -ndtri(0.025 / max(len(features), 5))
+    spread, bar = np.ones((1, n)), -ndtri(0.01 / max(len(features), 5))
     if chosen := forward_selection(
         Span(spread), features, tamed(size.clip(max=4)[None]), bar, min(n // 30, 6)
     ):
