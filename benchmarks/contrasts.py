@@ -27,7 +27,7 @@ from qdagx_torch.stats.splines import natural_spline
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.posterior.worlds import fit_of
 
-N, FDR, TAUS, SHUFFLES, REPEATS = 300, 0.1, (0.1, 0.5, 0.9), 5, 50
+N, FDR, TAUS, SHUFFLES, REPEATS = 300, 0.1, (0.1, 0.5, 0.9), 5, 25
 PARENTS = {"b": ["a"], "c": ["a"], "d": ["b", "c"]}
 KNOTS = np.linspace(0.05, 0.95, 5)
 PEERS = ("least squares", "spline", "quantreg")
