@@ -6,6 +6,7 @@ with the curves of both.
 """
 
 import dataclasses
+import math
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ from .contrasts import (
     tested_table,
     untested,
 )
-from .evidence import Evidence, Family, Skeleton
+from .evidence import Evidence, Family, Skeleton, one_by_one
 from .regression import ChildData
 
 _STEP = 0.2  # in z, as in `Maps.slopes`
@@ -82,7 +83,7 @@ class Pooled:
         edge's mean slope over the rows of both cohorts, and the curve's says how much it bends.
         """
         child, parents, count = family
-        parts = [fit.data(Family(own[child], tuple(own[list(parents)]), 0)) for fit, own in self._fits]
+        parts = [_cohort_data(fit, own[child], tuple(own[list(parents)])) for fit, own in self._fits]
         if any(part.scant for part in parts):
             return [untested(count)] * len(taus)
         rows = np.r_[parts[0].rows, len(self._fits[0][0].fitted) + parts[1].rows]
@@ -114,6 +115,18 @@ class Pooled:
             found = estimates(slopes * units, change.times(units, 0 * units), mass) | between.tests(tau)
             answer.append(_with_curves(found, list(curves), len(parents)))
         return answer
+
+
+def _cohort_data(evidence: Evidence, child: int, parents: tuple[int, ...]) -> ChildData:
+    """Rows that resemble their neighbours are grouped in about sqrt(n) runs, for the variance by batch means.
+
+    A fit's shifts cannot serve here: they rest on its own graph, and would pull the refit to its own slopes.
+    """
+    problem, data = evidence.result.problem, evidence.data(Family(child, parents, 0))
+    if data.scant or data.groups is not None or not (problem.shapes.dependent and problem.dependence.drifts):
+        return data
+    places = np.argsort(problem.dependence.order)[data.rows].argsort().argsort()
+    return dataclasses.replace(data, groups=places // math.isqrt(len(places)))
 
 
 def _curve(problem: Problem, parent: int, child: int, y: np.ndarray, tau: float = 0.5) -> np.ndarray:
@@ -173,7 +186,7 @@ def cohort_table(one: Evidence, other: Evidence, mass: float) -> pd.DataFrame:
     cells = np.concatenate([one.support, other.support[:, places][:, :, places]])
     skeleton, pooled = Skeleton(cells, min(len(one.fitted), len(other.fitted))), Pooled(one, other, places)
     families = skeleton.families(skeleton.pairs)
-    found, tables = [pooled.rows(family, taus, mass) for family in families], []
+    found, tables = list(one_by_one(lambda family: pooled.rows(family, taus, mass), families)), []
     for place, tau in enumerate(taus):
         table = tested_table(families, [rows[place] for rows in found], skeleton.pairs)
         tables.append(surest_first(explained(table, mass)))

@@ -17,7 +17,7 @@ from ..posterior.strengths import Cohort, Edge, draw_numbers, edge_at, edge_bloc
 from ..stats.multiple import benjamini_hochberg, under_empirical_null
 from ..stats.projection import squares, tamed
 from ..stats.quantile import Levels
-from .evidence import LIKELY, Ends, Evidence, Family, ends_of, selection_weights
+from .evidence import LIKELY, Ends, Evidence, Family, ends_of, one_by_one, selection_weights
 from .interactions import KINDS, Interactions
 from .probes import contrast
 from .regression import ChildData, Estimate
@@ -235,7 +235,9 @@ def group_tables(
     one, other = (_mask(evidence, group) for group in groups)
     makers = _makers(result.problem, one, other)
     families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > LIKELY)
-    found = [list(_group_rows(evidence, family, levels, one, other, mass)) for family in families]
+    found = list(
+        one_by_one(lambda family: [*_group_rows(evidence, family, levels, one, other, mass)], families)
+    )
     for place, level in enumerate(levels):
         likely = evidence.support[level] > LIKELY
         table = tested_table(families, [rows[place] for rows in found], likely)
@@ -298,7 +300,7 @@ def levels_table(
     result, skeleton = evidence.result, evidence.skeleton
     taus, among = [result.settings.taus[level] for level in levels], _mask(evidence, cohort)
     families = skeleton.families(skeleton.pairs)
-    found = [_level_rows(evidence, family, taus, among, mass) for family in families]
+    found = list(one_by_one(lambda family: _level_rows(evidence, family, taus, among, mass), families))
     table = explained(tested_table(families, found, skeleton.pairs), mass)
     # Off the given scale, one b makes unlike slopes at two levels.
     moved = table["child"].isin(list(result.problem.shapes.links)) & (table["probability"] > (1 + mass) / 2)

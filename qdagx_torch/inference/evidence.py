@@ -30,6 +30,9 @@ _EVEN = 0.1  # the false discovery rate at whose threshold an effect is as likel
 
 Ends = tuple[int, int]
 
+# A refit is many small products. Threads would fight for the interpreter's lock, and BLAS's own would spin.
+one_by_one = partial(in_threads, most=1)
+
 
 class Family(NamedTuple):
     """One regression of a child. The first `tested` parents' edges are tested in it."""
@@ -177,7 +180,7 @@ class Evidence:
         if not first:
             self._findings("any")
         families = [family for family in self._families if design.sources(family.child)]
-        parts = [(np.empty((0, 4)), [Findings.untested(0)] * 2), *in_threads(test, families, most=1)]
+        parts = [(np.empty((0, 4)), [Findings.untested(0)] * 2), *one_by_one(test, families)]
         terms = position_table([rows for rows, _ in parts], ["parent", "child", "covariate", "evident"])
         for place, own in enumerate(effects):
             fields = zip(*(found[place] for _, found in parts), strict=True)

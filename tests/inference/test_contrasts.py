@@ -1,10 +1,14 @@
 """Differences between groups, levels and cohorts."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import qdagx_torch as qd
+from qdagx_torch.model.shapes import Shapes
 from tests.posterior.handmade import make_result, random_tables
 from tests.posterior.worlds import claims, covariates, fit_of, skewed
 
@@ -129,3 +133,14 @@ def test_a_curve_or_a_covariates_effect_is_no_difference_between_levels_or_cohor
     assert not claims(fit_of(y, x).compare_levels(0.1, 0.9))
     high = a + rng.standard_normal(2000) > 1
     assert not claims(qd.compare(*(fit_of(y.loc[rows, ["a", "b"]]) for rows in (high, ~high))))
+
+
+@pytest.mark.slow
+def test_cohorts_of_dependent_rows_seldom_differ():
+    def series():
+        a, noise = lfilter([1], [1, -0.8], rng.standard_normal((2, 300)))
+        result = fit_of({"a": a, "b": a + noise}, taus=(0.5,))._result
+        return qd.Fit(dataclasses.replace(result, problem=result.problem.with_shapes(Shapes(dependent=True))))
+
+    rng = np.random.default_rng(0)
+    assert sum(bool(claims(qd.compare(series(), series()))) for _ in range(50)) <= 7
