@@ -31,6 +31,7 @@ from .posterior.arguments import (
     level_of,
     level_table,
     levels_of,
+    outcomes_of,
     position_of,
 )
 from .posterior.diagnostics import (
@@ -42,8 +43,9 @@ from .posterior.diagnostics import (
     with_rare_edges,
 )
 from .posterior.directions import direction_table
+from .posterior.level import Level
 from .posterior.pointwise import pointwise_log_likelihood
-from .posterior.strengths import Cohort, cohort_of, edge_at, newcomers
+from .posterior.strengths import Cohort, cohort_of, newcomers
 from .simulation import prediction
 from .simulation.effects import effects
 from .simulation.samples import samples
@@ -80,6 +82,7 @@ class Fit:
     def __init__(self, result: Result) -> None:
         self._result = result
         self._fitted = cohort_of(result)
+        self._shown: dict[int, Level] = {}
         self._edge_tables: dict[tuple[int, float], pd.DataFrame] = {}
         self._details: dict[tuple[int, float], pd.DataFrame] = {}
         self._diagnostics: pd.DataFrame | None = None
@@ -139,7 +142,11 @@ class Fit:
         return self._individual_means("edge_probability", self._levels(tau), self._cohort(individuals, x))
 
     def coefficients(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
-        """(tau, individual, parent, child): the posterior mean of b, in the user's units. Off counts as 0."""
+        """(tau, individual, parent, child): the posterior mean of b, in the user's units. Off counts as 0.
+
+        They are a function of the individual's covariates alone, so testing them against an outcome only
+        tests those covariates. docs/results.md gives the right analysis.
+        """
         return self._individual_means("coefficients", self._levels(tau), self._cohort(individuals, x))
 
     def coefficient_interval(
@@ -152,7 +159,7 @@ class Fit:
         individuals: Any = None,
         x: Any = None,
     ) -> xr.Dataset:
-        """One edge's b with its equal-tailed credible interval, in the user's units. Off counts as 0.
+        """One edge's b as in `coefficients`, with its interval. That says how large an absent one could be.
 
         Returns:
             The variables `coefficient`, `lower`, `upper` and `probability`, each (tau, individual).
@@ -164,19 +171,15 @@ class Fit:
             position_of(data.given_responses, child, "child"),
         )
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        bands = [
-            summaries.band(
-                result, edge_at(result, level, *ends), cohort.matrix(ends[1]), mass, own=cohort.own(ends[1])
-            )
-            for level in levels
-        ]
+        matrix, own = cohort.matrix(ends[1]), cohort.own(ends[1])
+        bands = [level.band(level.edge(*ends), matrix, mass, own) for level in map(self._level, levels)]
         names = "coefficient", "lower", "upper", "probability"
         return self._by_individual(names, np.stack(bands, axis=1), levels, cohort)
 
     def prevalence(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, parent, child): the posterior mean share of individuals who have the edge."""
         levels, cohort = self._levels(tau), None if individuals is x is None else self._cohort(individuals, x)
-        values = [summaries.prevalence(self._result, level, cohort) for level in levels]
+        values = [self._level(level).prevalence(cohort) for level in levels]
         return labelled_array(self._result, "prevalence", np.array(values), levels, _EDGE)
 
     def covariate_probability(
@@ -202,15 +205,13 @@ class Fit:
         return answer.reindex(covariate=(given.append(pairs) if len(pairs) else given).rename("covariate"))
 
     def edges(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
-        """The selected pairs of each level, surest first. A pair appears once, in its likelier direction.
+        """The selected pairs of each level, surest first. Every number is for the arrow as shown.
 
         Columns, after `tau`, `parent` and `child`:
             probability: That the pair is joined, either way and for anyone. `fdr` applies to it.
             direction_probability: That it points this way, given that it is joined.
-            prevalence: The mean share of individuals who have the edge this way. Under the default model, an
-                open arrow counts both ways.
-            strength: The mean slope where the edge is on, in the user's units. If hardly any draw has it this
-                way, it is converted from the reverse edge's.
+            prevalence: The mean share of individuals who have the edge.
+            strength: The mean slope where the edge is on, in the user's units.
             direction_open: True unless the direction is settled. Read an open arrow as undirected.
             direction_low: A lower bound on `direction_probability` under reweighting of the rows; for a
                 model without a guide, with each chain counting as one vote.
@@ -218,7 +219,7 @@ class Fit:
             reason: Why the direction is open, in plain words; "" if it is settled.
             shape: How the parent acts: "line", "curve" or "spread", or several, as in "curve, spread".
             scale: On which the child follows it: "given", "log", "log1p", "rank", or if coarse "latent".
-            lower, upper: A 90% confidence interval for `strength`.
+            lower, upper: A 90% interval for `strength`, from the draws with their spread corrected.
             standardized: The sd of the edge's part over the child's sd, with the sign of `strength`. It
                 gives the size of a U, whose mean slope is near 0.
             varies: The probability that the strength differs between individuals, given that it is joined.
@@ -248,7 +249,7 @@ class Fit:
         The columns are `tau, individual, parent, child, probability, direction_probability, strength`.
         """
         fdr, levels, cohort = fraction(fdr, "fdr"), self._levels(tau), self._cohort(individuals, x)
-        tables = [selection.individual_table(self._result, level, fdr, cohort) for level in levels]
+        tables = [selection.individual_table(self._level(level), fdr, cohort) for level in levels]
         return level_table(self._result, tables, levels, cohort.labels)
 
     def covariate_effects(self, fdr: float = 0.1, *, tau: Any = None, effect: str = "any") -> pd.DataFrame:
@@ -279,18 +280,18 @@ class Fit:
         *,
         x: Any = None,
         fdr: float = 0.1,
-        rule: str = "draw",
+        rule: str = "selected",
     ) -> nx.DiGraph:
         """An acyclic graph on all the responses, at one level: by default the one nearest the median.
 
-        The aggregate holds the rows of `edges(fdr)`, with their columns as attributes, less the least
-        sure edge of any cycle. An individual's edges have the attributes `probability` and `strength`, and
-        under the default model `direction_open` and `reason`. For a new individual, give one row as `x`, or
-        several and name one.
+        The aggregate holds the rows of `edges(fdr)`, with their columns as attributes. Without a guide, or in
+        an older fit, they can form a cycle, whose least sure edge is left out. An individual's edges have the
+        attributes `probability`, `strength`, `direction_open` and `reason`. For a new individual, give one
+        row as `x`, or several and name one.
 
         Args:
-            rule: For an individual: the "draw" closest to their posterior mean, as in the paper, which also
-                holds edges by chance; or their "selected" edges, those of `individual_edges(fdr)`.
+            rule: For an individual: their "selected" edges, those of `individual_edges(fdr)`; or the "draw"
+                closest to their posterior mean, as in the paper, which also holds edges by chance.
         """
         result = self._result
         level, fdr = level_of(result.settings.taus, tau), fraction(fdr, "fdr")
@@ -298,35 +299,29 @@ class Fit:
         if individual is None and x is None:
             table = graphs.acyclic_part(result, self._detailed_tables([level], fdr)[0])
         else:
-            cohort = cohort_of(result, individual, x, "individual")
-            if len(cohort) != 1:
-                raise InputError(f"A graph is of one individual, not {len(cohort)}. Name one as individual=.")
-            table = graphs.individual_graph(result, level, cohort, fdr, rule)
+            table = graphs.individual_graph(self._level(level), self._one(individual, x), fdr, rule)
         return graphs.as_graph(result.problem.data.responses, table, result.settings.taus[level])
 
     def shared_edges(self, *, share: float = 0.5, levels: int | None = None) -> pd.DataFrame:
         """The edges whose prevalence reaches `share` at `levels` levels or more: by default, over half.
 
         The columns are `parent, child, levels, taus` and the mean `prevalence` over all levels. Under the
-        default model, `direction_open` and `reason` follow, and an open arrow counts both ways.
+        default model, `direction_open` and `reason` follow.
         """
         fitted = len(self._result.settings.taus)
         levels = fitted // 2 + 1 if levels is None else count(levels, "levels", fitted)
-        return labelled_table(
-            self._result, graphs.shared_table(self._result, fraction(share, "share"), levels)
-        )
+        table = graphs.shared_table([*map(self._level, range(fitted))], fraction(share, "share"), levels)
+        return labelled_table(self._result, table)
 
     def hubs(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
-        """Each response's degrees in each level's aggregate graph, the best connected first.
+        """Each response's degrees among each level's `edges(fdr)`, the best connected first.
 
-        The columns are `tau, response, in_degree, in_rank, out_degree, out_rank` and `open_degree`, which
-        counts those of its edges whose direction is open.
+        The columns are `tau, response, in_degree, in_rank, out_degree, out_rank` and `open_degree`. An edge
+        whose direction is open counts in the last alone, so the three degrees add up to all its edges.
         """
-        result, levels = self._result, self._levels(tau)
-        kept = [graphs.acyclic_part(result, self._edge_table(level, fdr)) for level in levels]
-        return level_table(
-            result, [graphs.hub_table(len(result.levels.edges), table) for table in kept], levels
-        )
+        levels, p = self._levels(tau), len(self._result.levels.edges)
+        tables = [graphs.hub_table(p, self._edge_table(level, fdr)) for level in levels]
+        return level_table(self._result, tables, levels)
 
     def compare_groups(
         self, first: Any, second: Any, *, tau: Any = None, quantity: str = "coefficient", mass: float = 0.9
@@ -384,7 +379,7 @@ class Fit:
         return pd.Series(labels, self._result.problem.data.given_individuals, name="subtype")
 
     def order(self) -> list[Any]:
-        """The responses, causes first, as `predict` takes them. Beyond the settled arrows it is a guess."""
+        """The responses, causes first, as the arrows are shown. Beyond the settled ones it is a guess."""
         responses, order = self._result.problem.data.given_responses, graphs.consensus_order(self._result)
         return responses[order[order < len(responses)]].tolist()
 
@@ -429,7 +424,7 @@ class Fit:
     ) -> xr.DataArray:
         """(sample, individual, response): all responses drawn jointly, given each individual's covariates.
 
-        Each sample comes from one posterior draw, under its own chain's order.
+        Each sample comes from one posterior draw, with the arrows as shown.
 
         Args:
             do: {response: value} to hold fixed. A value is a number, or one for each individual.
@@ -440,41 +435,52 @@ class Fit:
         held = held_values(result, do, cohort)
         values = samples(result, self._fitted, cohort, size, held, rng)
         labels = cohort.labels.to_numpy(copy=True), result.problem.data.given_responses.to_numpy(copy=True)
-        values = values[..., : len(labels[1])]
         return xr.DataArray(values, (np.arange(size), *labels), ("sample", "individual", "response"), "value")
 
     def effect(
         self,
         cause: Any,
-        outcome: Any,
+        outcome: Any = None,
         *,
         low: Any = None,
         high: Any = None,
         tau: Any = None,
         x: Any = None,
         individuals: Any = None,
+        average: bool = False,
     ) -> xr.Dataset:
         """The outcome's quantile with the cause set to `high`, less that with `low`, over all paths.
 
         Args:
+            outcome: A response. A list of them, or by default all the others, adds the dimension `outcome`.
             low, high: A number, or one for each individual. By default the cause's quartiles,
                 or its values if it has only two.
+            average: Give the mean over the individuals, with its own interval, in place of that dimension.
 
         Returns:
-            The posterior mean `effect` and its 90% interval `lower`, `upper`, each (tau, individual). The
-            interval reaches 0 unless settled arrows lead from the cause to the outcome.
+            The posterior mean `effect` for the arrows as shown, its 90% interval `lower`, `upper`, and
+            `open`: whether it rests on an open arrow. The interval then spans both ways. Where no path is
+            found, it says how large the effect could still be. Each is (tau, individual).
         """
         result, data = self._result, self._result.problem.data
-        ends = (
-            position_of(data.responses, cause, "cause"),
-            position_of(data.given_responses, outcome, "outcome"),
-        )
-        if ends[0] == ends[1]:
-            raise InputError(f"cause and outcome are both {cause!r}. Name two different responses.")
+        source, labels = position_of(data.responses, cause, "cause"), data.given_responses
+        outcomes, several = outcomes_of(labels, outcome, source)
+        if not isinstance(average, bool | np.bool_):
+            raise InputError(f"average={average!r}: give True or False.")
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        settings = settings_compared(result, ends[0], low, high, cohort)
-        values = effects(result, self._fitted, cohort, ends, settings, levels)
-        return self._by_individual(("effect", "lower", "upper"), values, levels, cohort)
+        settings, every = (
+            settings_compared(result, source, low, high, cohort),
+            [*map(self._level, self._levels())],
+        )
+        values, is_open = effects(every, levels, cohort, source, outcomes, settings, bool(average))
+        dims, arrays = (
+            ("tau", "individual", "outcome"),
+            zip(("effect", "lower", "upper", "open"), [*values, is_open], strict=True),
+        )
+        coords = {"tau": np.take(result.settings.taus, levels), "outcome": labels[outcomes].to_numpy()}
+        coords |= {} if average else {"individual": cohort.labels.to_numpy(copy=True)}
+        answer = xr.Dataset({name: (dims, array) for name, array in arrays}, coords)
+        return answer.squeeze(["individual"] * bool(average) + ["outcome"] * (not several), drop=True)
 
     def diagnostics(self) -> pd.DataFrame:
         """A row for each level, to judge the chains by.
@@ -511,7 +517,7 @@ class Fit:
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def extend(self, draws: int, *, device: Any = "auto", progress: bool = True) -> "Fit":
-        """A new fit with `draws` more draws in each chain. Each chain keeps its order."""
+        """A new fit with `draws` more draws in each chain. The order stays."""
         from .runtime.machine import extend  # with torch and numba, which reading a fit does not need
 
         longer = Fit(extend(self._result, count(draws, "draws"), device=device, progress=progress))
@@ -562,13 +568,25 @@ class Fit:
     def _levels(self, tau: Any = None) -> list[int]:
         return levels_of(self._result.settings.taus, tau)
 
+    def _level(self, number: int) -> Level:
+        if number not in self._shown:
+            self._shown[number] = Level(self._result, number, self._fitted)
+        return self._shown[number]
+
     def _cohort(self, individuals: Any = None, x: Any = None) -> Cohort:
         if individuals is None and x is None:
             return self._fitted
         return cohort_of(self._result, individuals, x)
 
+    def _one(self, individual: Any, x: Any) -> Cohort:
+        cohort = cohort_of(self._result, individual, x, "individual")
+        if len(cohort) != 1:
+            raise InputError(f"A graph is of one individual, not {len(cohort)}. Name one as individual=.")
+        return cohort
+
     def _individual_means(self, name: str, levels: list[int], cohort: Cohort) -> xr.DataArray:
-        values = summaries.individual_means(self._result, levels, cohort, of_b=name == "coefficients")
+        edges = [self._level(level).edges() for level in levels]
+        values = summaries.individual_means(self._result, edges, cohort, of_b=name == "coefficients")
         return labelled_array(self._result, name, values, levels, ("individual", *_EDGE), cohort.labels)
 
     def _by_individual(
@@ -595,7 +613,7 @@ class Fit:
     def _edge_table(self, level: int, fdr: float) -> pd.DataFrame:
         key = level, fraction(fdr, "fdr")
         if key not in self._edge_tables:
-            self._edge_tables[key] = selection.edge_table(self._result, *key, self._fitted)
+            self._edge_tables[key] = selection.edge_table(self._level(level), key[1])
         return self._edge_tables[key]
 
     def _selected(self, levels: list[int], fdr: float = _DEFAULT_FDR) -> dict[int, pd.DataFrame]:

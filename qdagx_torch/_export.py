@@ -13,7 +13,7 @@ from ._errors import InputError
 from ._files import PathLike, replacing
 from .draws import Result
 from .model.settings import Model
-from .posterior.strengths import carried
+from .posterior.strengths import edge_at
 from .simulation.bands import turns
 
 _SHOWN, _SHOWN_IN_HTML = 5, 10
@@ -96,7 +96,7 @@ def overlaid(result: Result, graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
     edges = [(graph.graph["tau"], *edge) for graph in graphs for edge in graph.edges(data=True)]
     for number, (tau, parent, child, own) in enumerate(edges):
         ends = (result.problem.data.responses.get_loc(end) for end in (parent, child))
-        turning = turns(result, carried(result, result.settings.taus.index(tau), *ends))
+        turning = turns(result, edge_at(result, result.settings.taus.index(tau), *ends))
         styling = {
             "tau": tau,
             "levels": pairs[frozenset((parent, child))],

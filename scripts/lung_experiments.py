@@ -41,6 +41,7 @@ import pandas as pd
 from common import console, lung
 from common.cohort import Cohort, kept_fit, read_cohort
 from common.ledger import Ledger, Row
+from common.plug_in import each_way
 
 import qdagx_torch as qd
 from qdagx_torch._export import write_csv
@@ -90,7 +91,7 @@ EXPERIMENTS = {
 
 def measure(fit: qd.Fit, cohort: Cohort, name: str) -> Row:
     """`cohort` is as published, so that the sds are the proteins' own in every experiment."""
-    prevalence, shared, sd = fit.prevalence(), fit.shared_edges(), cohort.y.std()
+    prevalence, shared, sd = each_way(fit), fit.shared_edges(), cohort.y.std()
     published = [edge for edge in lung.PAPER_EDGES.get(name, []) if set(edge) <= set(cohort.y)]
     verdicts = lung.edge_verdicts(prevalence, published).verdict
     upwards = pd.Series(sd[shared.child].to_numpy() > sd[shared.parent].to_numpy())

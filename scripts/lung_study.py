@@ -28,6 +28,7 @@ import pandas as pd
 from common import console, lung
 from common.cohort import Cohort, kept_fit, read_cohort
 from common.ledger import Ledger, Row, Trial, run_trials
+from common.plug_in import each_way
 
 import qdagx_torch as qd
 from qdagx_torch import plots
@@ -63,7 +64,7 @@ def stability(fit: qd.Fit, cohort: Cohort, edges: Edges, arguments: argparse.Nam
     """A row for each variant: its agreement with the main fit, and its verdict on each of `edges`."""
 
     def score(other: qd.Fit) -> Iterator[Row]:
-        verdicts = lung.edge_verdicts(other.prevalence(), edges).verdict
+        verdicts = lung.edge_verdicts(each_way(other), edges).verdict
         size = {"edges_per_level": len(other.edges()) / len(fit.settings["taus"])}
         yield size | lung.agreement(fit, other) | dict(zip(map(arrow, edges), verdicts, strict=True))
 
@@ -159,9 +160,9 @@ def main() -> None:
     }
     shares = pd.concat(shares, names=["measure", "over levels"]).reset_index()
     report("covariate-shares", "Percentage of edges that each kind of covariate influences", shares)
-    report("hubs", "Hubs", lung.hubs(fit.prevalence()))
+    report("hubs", "Hubs", lung.hubs(each_way(fit)))
     figures(fit, published, arguments.patient - 1, arguments.out)
-    verdicts = lung.edge_verdicts(fit.prevalence(), published)
+    verdicts = lung.edge_verdicts(each_way(fit), published)
     if arguments.variants:
         rows = stability(fit, cohort, published, arguments).set_index("variant")
         arrows = list(map(arrow, published))

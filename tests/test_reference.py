@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
+from qdagx_torch.posterior.strengths import edges_at
+from qdagx_torch.posterior.summaries import individual_means
 
 STORED = Path(__file__).with_name("reference.npz")
 CASES = {
@@ -37,7 +39,9 @@ def draws_of(case):
     for kind in ("edges", "intercepts"):
         for name in ("level", "chain", "draw", "parent", "threshold", "coefficients", "share"):
             found[f"{kind}.{name}"] = np.concatenate([getattr(one, name) for one in getattr(levels, kind)])
-    found["probability"], found["strength"] = fit.edge_probability().values, fit.coefficients().values
+    for name in ("probability", "strength"):  # of each way apart
+        edges = [edges_at(fit._result, level) for level in range(2)]
+        found[name] = individual_means(fit._result, edges, fit._fitted, of_b=name == "strength")
     return {f"{case}/{name}": values for name, values in found.items()}
 
 

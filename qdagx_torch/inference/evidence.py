@@ -11,8 +11,7 @@ from .._threads import in_threads
 from ..data.messages import listing, warn
 from ..draws import Result
 from ..posterior.arguments import position_table
-from ..posterior.directions import level_directions
-from ..posterior.selection import joined_probability
+from ..posterior.directions import joined_probability, level_directions
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import draw_counts, prevalence
 from ..stats.multiple import benjamini_hochberg
@@ -221,30 +220,11 @@ class Evidence:
         return answer
 
     def detailed(self, tables: dict[int, pd.DataFrame]) -> dict[int, pd.DataFrame]:
-        """The levels' edge tables with `lower`, `upper` and `varies`."""
-        answer, intervals = {}, cache(self.intervals)
-        for level, table in tables.items():
-            bounds = np.reshape([intervals(ends)[level] for ends in ends_of(table)], (-1, 2)).T
-            lower, upper = bounds * (table["probability"] / table["prevalence"]).to_numpy()
-            answer[level] = table.drop(columns="standardized").assign(
-                lower=np.minimum(lower, table["strength"]),
-                upper=np.maximum(upper, table["strength"]),
-                standardized=table["standardized"],
-                varies=self.varies(level)[table["parent"], table["child"]],
-            )
-        return answer
-
-    def intervals(self, ends: Ends) -> np.ndarray:
-        """(level, 2): the 90% interval of an edge's refitted slope, whether or not a level selects it."""
-        (parent, child), taus = ends, self.result.settings.taus
-        family = Family(child, (parent, *(j for j in self.skeleton.parents(child) if j != parent)), 1)
-        if (data := self.data(family)).scant:
-            return np.full((len(taus), 2), np.nan)
-        fit, bounds = self.refit(family, data).fit, []
-        for tau in taus:
-            slopes = fit.estimate(fit.at([tau]), fit.influence(self.columns(family, data, tau))[None])
-            bounds.append(slopes.times(*self.units(family, tau)).bounds(0.9)[:, 0])
-        return np.array(bounds)
+        """The levels' edge tables with `varies`."""
+        return {
+            level: table.assign(varies=self.varies(level)[table["parent"], table["child"]])
+            for level, table in tables.items()
+        }
 
 
 def _with_pairs(found: Findings, members: np.ndarray, count: int) -> Findings:

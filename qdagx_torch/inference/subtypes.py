@@ -7,7 +7,7 @@ from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
 
 from ..model.shapes import spaced
-from ..posterior.strengths import carried, standard_unit
+from ..posterior.strengths import edge_at, standard_unit
 from ..posterior.summaries import fitted_means
 from .covariates import effect_table
 from .evidence import Evidence
@@ -27,7 +27,7 @@ def varying_strengths(evidence: Evidence, edges: dict[int, pd.DataFrame]) -> np.
         table = effect_table(evidence, level, selected, "alone")
         surest = min([surest, *table["q_value"]])
         for ends in np.unique(table.loc[table["q_value"] <= _PROBABLY, ["parent", "child"]], axis=0).tolist():
-            edge = carried(result, level, *ends)
+            edge = edge_at(result, level, *ends)
             columns.append(fitted_means(result, edge, evidence.fitted)[1] * standard_unit(result, edge))
     return np.column_stack(columns if surest <= _SURELY else columns[:1])
 

@@ -191,7 +191,7 @@ class Maps:
         return self._heights[key]
 
     def slopes(self, tau: float) -> tuple[np.ndarray, np.ndarray]:
-        """(parent, child): the mean over the rows of dQ(y_h) / dy_j where b is 1, and its sd over the chains.
+        """(parent, child): the mean over the rows of dQ(y_h) / dy_j where b is 1, and its standard error.
 
         It is what takes b to the user's units. A step function has no slope, so each is a central difference.
         """
@@ -222,6 +222,11 @@ class Maps:
                     @ np.bincount(pieces, weights, len(curve.knots) - 1)
                 )
                 slopes[j, h], doubts[j, h] = own[1:].mean(), own[1:].std()
+            for k in (k for k, link in self.shapes.links.items() if link.steps):
+                # Only the rows near a step count. Their number is known as a Poisson count is, and 0 as 1.
+                least = np.diff(self.links[k].values).min() / (2 * _STEP) / sds
+                squares = runs**-2 @ rises[k] ** 2 - len(rows) * (1 / runs @ rises[k] / len(rows)) ** 2
+                doubts[:, k] = np.hypot(doubts[:, k], np.sqrt(squares.clip(0) + least**2) / len(rows))
             # A slope of exactly 0 would lose b.
             slopes = np.where(slopes == 0, 1e-12 * sds / sds[:, None], slopes)
         self._slopes[tau] = slopes, doubts

@@ -11,7 +11,7 @@ from ..inference.covariates import chances, effect_table
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
 from ..posterior.diagnostics import edge_count, edge_traces
-from ..posterior.strengths import Edge, carried, edge_at, edges_at, pooled_draws
+from ..posterior.strengths import Edge
 from ..simulation.bands import turns
 from .canvas import (
     add_legend,
@@ -35,9 +35,8 @@ from .edge_views import (
     Curve,
     axis_of,
     cohort_along,
-    counted_draws,
     curve_of,
-    mean_strength,
+    drawn_ends,
     settled_arrows,
     spaced,
 )
@@ -65,11 +64,10 @@ def curve(
     ranks: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """An edge's strength b against a covariate, with its credible band, shaded where the edge is off.
+    """An edge's strength b against a covariate, with its interval, shaded where the edge is off.
 
     The child's other covariates are at their median, or their commonest category. The dots are the fitted
-    individuals' own mean b. Draws in which the edge points the other way are left out. If the direction is
-    open and hardly any draw has it this way, the reverse edge is drawn, and the title says so.
+    individuals' own mean b. An open pair may be named either way, and is drawn as `fit.edges()` has it.
 
     Args:
         covariate: By default the one that the edge most probably varies with.
@@ -78,17 +76,12 @@ def curve(
     """
     result, mass = result_of(fit), fraction(mass, "mass")
     level, x = level_of(result.settings.taus, tau), result.problem.data.x
-    edge = edge_at(result, level, *ends_in(result, (parent, child), "curve"))
+    edge = fit._level(level).edge(*drawn_ends(fit, [level], ends_in(result, (parent, child), "curve")))
     settled = settled_arrows(fit, [level])
-    if not settled[edge.child, edge.parent]:
-        asked, edge = edge, carried(result, level, edge.parent, edge.child)
-        parent, child = (parent, child) if edge.parent == asked.parent else (child, parent)
-    if not (counted := counted_draws(result, edge)):
-        raise InputError(f"The edge points from {child!r} to {parent!r} in every draw. Swap the two.")
     column = _covariate(fit, edge, covariate)
     axis = axis_of(x.iloc[:, column], _POINTS)
     along = cohort_along(result, column, axis)
-    values = curve_of(result, edge, along, mass)
+    values = curve_of(fit._level(level), edge, along, mass)
 
     ax = axes_or_new(ax, _SIZE)
     places, own = axis.ranks, axis.individuals
@@ -105,11 +98,9 @@ def curve(
         places, own = axis.values.to_numpy(), x.iloc[:, column].to_numpy()
     entries = _draw_curve(ax, places, values, axis.discrete, mass)
     shown = spaced(len(x), _DOTS)
-    strength = mean_strength(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
+    strength = summaries.edge_means(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
     entries.append((ax.scatter(own[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals"))
     title = effect_title(result, settled, (edge.parent, edge.child), f", τ = {result.settings.taus[level]:g}")
-    if (other_way := 1 - counted / pooled_draws(result)) >= 0.005:
-        title += f"\n(without the {other_way:.0%} of draws in which it points the other way)"
     ax.set_title(title + f"\n{TURNING}" * turns(result, edge), fontsize=10, wrap=True)
     spacing = ", spaced by rank" if ranks and not axis.discrete else ""
     ax.set(xlabel=plain(short_names(x.columns)[column]) + spacing, ylabel="strength b")
@@ -169,8 +160,7 @@ def prevalence(
         edges: [(parent, child), ...], or a table with those columns. By default the five whose
             share changes most over the levels.
         individuals: Labels or a mask; by default everyone.
-        directed: If False, count the pair as joined whichever way it points. Under the default model, a pair
-            whose direction is open always counts so.
+        directed: If False, count the pair as joined whichever way it is shown, as an open pair always is.
     """
     result = result_of(fit)
     taus, labels = result.settings.taus, names_in(result)
@@ -178,7 +168,7 @@ def prevalence(
     mean = shares.mean(axis=0)
     settled = settled_arrows(fit, list(range(len(taus))))
     is_open = ~(settled | settled.T)
-    either_way = (is_open & (result.orders is not None)) | (not directed)
+    either_way = is_open | (not directed)
     shares = shares + either_way * shares.transpose(0, 2, 1)
     if edges is None:
         change = np.ptp(shares, axis=0)
@@ -191,8 +181,6 @@ def prevalence(
     entries = []
     for place, (parent, child) in enumerate(pairs):
         text = arrow(labels[parent], labels[child], is_open[parent, child] or not directed)
-        if is_open[parent, child] and not either_way[parent, child]:
-            text += f" (from {plain(labels[parent])})"
         style = look(text, place)
         (line,) = ax.plot(
             taus, shares[:, parent, child], color=style.colour, marker=style.marker, mec=INK, mew=0.4
@@ -236,7 +224,7 @@ def heatmap(
         colours, limits, meaning = "Blues", (0.0, 1.0), _PREVALENCE
     else:
         cohort, values = fit._cohort(individuals), np.zeros((p, p))
-        for edge in edges_at(result, level):
+        for edge in fit._level(level).edges():
             values[edge.parent, edge.child] = summaries.edge_means(result, edge, cohort)[1].mean()
         largest = np.abs(values).max() or 1.0
         colours, limits, meaning = "RdBu_r", (-largest, largest), "mean strength b"

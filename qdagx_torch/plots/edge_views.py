@@ -1,8 +1,4 @@
-"""The numbers behind a drawn edge: its share, its sign and its curves.
-
-A doubt about an edge's direction is no doubt about its strength, so strengths here leave out the draws in
-which the edge points the other way. Draws in which the pair is not joined count as 0.
-"""
+"""The numbers behind a drawn edge: its share, its sign and its curves."""
 
 from typing import NamedTuple
 
@@ -10,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .._answers import Fit
+from .._errors import InputError
 from ..draws import Result
 from ..guide.orders import Doubt
 from ..inference.covariates import effect_table
 from ..model.shapes import spaced
-from ..posterior import summaries
 from ..posterior.directions import direction_table, scored_arrows
-from ..posterior.selection import joined_probability
-from ..posterior.strengths import Cohort, Edge, blocks, edge_at, pooled_draws, unit
+from ..posterior.level import Level
+from ..posterior.strengths import Cohort, Edge, blocks, unit
 from ..simulation.bands import turns, typical_row
 
 FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
@@ -62,16 +58,27 @@ class Variation(NamedTuple):
     edges: dict[tuple[int, int], float]
 
 
-def pair_shares(result: Result) -> np.ndarray:
-    """(level, p, p), symmetric: the mean share of individuals in whom a pair is joined, either way."""
-    shares = np.array([summaries.prevalence(result, level) for level in range(len(result.settings.taus))])
-    return shares + shares.transpose(0, 2, 1)
+def pair_shares(fit: Fit) -> np.ndarray:
+    """(level, p, p), symmetric: the mean share of individuals in whom a pair is joined."""
+    shares = np.array([fit._level(level).prevalence() for level in fit._levels()])
+    return shares + shares.mT
 
 
-def pair_probabilities(result: Result) -> np.ndarray:
+def pair_probabilities(fit: Fit) -> np.ndarray:
     """(level, p, p), symmetric: the probability that a pair is joined for anyone."""
-    levels = range(len(result.settings.taus))
-    return np.array([joined_probability(result, summaries.draw_counts(result, level)) for level in levels])
+    shown = np.array([fit._level(level).probability for level in fit._levels()])
+    return shown + shown.mT
+
+
+def drawn_ends(fit: Fit, levels: list[int], ends: tuple[int, int]) -> tuple[int, int]:
+    """The ends that were asked for. An open pair may be named either way, and is drawn as it is shown."""
+    shown, reverse = np.max([fit._level(level).probability for level in levels], axis=0), ends[::-1]
+    if shown[reverse] <= max(shown[ends], 0.5):
+        return ends
+    if settled_arrows(fit, levels)[reverse]:
+        parent, child = fit._result.problem.data.responses[list(reverse)].tolist()
+        raise InputError(f"The edge points from {parent!r} to {child!r}. Swap the two.")
+    return reverse
 
 
 def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
@@ -80,7 +87,7 @@ def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
     if result.orders is not None:
         arrows = scored_arrows(result, result.orders)
         return arrows.shown & (arrows.doubt == Doubt.NONE)
-    tables = [fit._edge_table(level, 1.0) for level in levels]
+    tables = [fit._level(level).pairs.assign(prevalence=0.0) for level in levels]
     # Over several levels, a few stray draws at one of them must not speak against the others.
     table = direction_table(result, [t if len(tables) == 1 else t[t["probability"] > 0.5] for t in tables])
     settled = np.zeros(result.arcs.shape[1:], dtype=bool)
@@ -93,21 +100,6 @@ def variation_at(fit: Fit, level: int, fdr: float) -> Variation:
     effects, alone = (effect_table(fit._evidence, level, edges, effect) for effect in ("any", "alone"))
     found = pd.concat([effects, alone]).loc[lambda table: table["q_value"] <= fdr]
     return Variation(effects, found.groupby(["parent", "child"])["q_value"].min().to_dict())
-
-
-def reverse(result: Result, edge: Edge) -> Edge:
-    return edge_at(result, edge.level, edge.child, edge.parent)
-
-
-def counted_draws(result: Result, edge: Edge) -> int:
-    """The number of draws in which the edge does not point the other way."""
-    return pooled_draws(result) - len(reverse(result, edge).rows)
-
-
-def mean_strength(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """(individuals,) twice: the probability of the edge, over all draws, and the mean of its b."""
-    probability, b = summaries.edge_means(result, edge, cohort)
-    return probability, b * pooled_draws(result) / counted_draws(result, edge)
 
 
 def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies: bool) -> str:
@@ -143,5 +135,5 @@ def cohort_along(result: Result, covariate: int, axis: Axis) -> Cohort:
     return Cohort(result.problem.design, table)
 
 
-def curve_of(result: Result, edge: Edge, along: Cohort, mass: float) -> Curve:
-    return Curve(*summaries.band(result, edge, along.matrix(edge.child), mass, counted_draws(result, edge)))
+def curve_of(level: Level, edge: Edge, along: Cohort, mass: float) -> Curve:
+    return Curve(*level.band(edge, along.matrix(edge.child), mass))

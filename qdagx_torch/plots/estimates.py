@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._answers import Fit
 from .._errors import InputError
 from ..data.cells import with_joined_labels
 from ..posterior.arguments import fraction, level_of
-from ..posterior.strengths import Edge, carried, edge_blocks, standard_unit
+from ..posterior.strengths import standard_unit
+from ..posterior.summaries import fitted_means
 from ..simulation.bands import turns
 from .canvas import (
     add_legend,
@@ -30,7 +32,7 @@ from .canvas import (
     short_names,
     size_in_points,
 )
-from .edge_views import mean_strength, settled_arrows, sign, variation_at
+from .edge_views import drawn_ends, settled_arrows, sign, variation_at
 from .style import BLUE, FAINT, GREEN, GREY, INK, PURPLE, SIGN_COLOURS, SKY, TURNING, YELLOW
 
 if TYPE_CHECKING:
@@ -73,12 +75,12 @@ def forest(
         list(zip(table["parent"], table["child"], strict=True)),
         variation_at(fit, level, fdr).edges,
     )
-    held = [carried(result, level, *pair) for pair in pairs]
+    held = [fit._level(level).edge(*pair) for pair in pairs]
     for row, edge in enumerate(held):
-        if standardized and any(
-            ends in result.problem.maps.curves for ends in (pairs[row], pairs[row][::-1])
-        ):
-            lower[row], upper[row] = np.sort(middle[row] * _relative_bounds(fit, edge))
+        # A mean slope's interval is none of a curve's size: a clear U has a slope of either sign.
+        if standardized and pairs[row] in result.problem.maps.curves:
+            b, error = fit._level(level).strength(edge)
+            lower[row], upper[row] = np.sort(middle[row] * (1 + ndtri([0.05, 0.95]) * error / b))
     names = [
         arrow(labels[j], labels[h], is_open)
         for (j, h), is_open in zip(pairs, table["direction_open"], strict=True)
@@ -103,7 +105,7 @@ def forest(
     numbers = ax.secondary_yaxis("right")
     digits = ".2f" if standardized else ".3g"
     texts = [
-        f"{b:{digits}} " + (f"({low:{digits}}, {high:{digits}})" if low <= high else "(too few rows)")
+        f"{b:{digits}} ({low:{digits}}, {high:{digits}})"
         for b, low, high in zip(middle, lower, upper, strict=True)
     ]
     numbers.set_yticks(rows, [text.replace("-", "\N{MINUS SIGN}") for text in texts], fontsize=font)
@@ -123,20 +125,6 @@ def forest(
     key += [(line([], [], color=SIGN_COLOURS["both signs"]), "rises and falls")] * ("both signs" in signs)
     _title_and_key(ax, f"τ = {tau:g}{part if len(everything) else ': no edge is selected'}", key)
     return ax
-
-
-def _relative_bounds(fit: Fit, edge: Edge) -> np.ndarray:
-    """The 90% interval of the individuals' mean b where the edge is on, as multiples of its estimate.
-
-    The interval of a curve's mean slope is no interval of its size: a clear U has a slope of either sign.
-    """
-    totals, counts = np.zeros((2, len(edge.rows)))
-    for block in edge_blocks(fit._result, edge, fit._fitted):
-        totals += block.b.sum(axis=0)
-        counts += block.on.sum(axis=0)
-    if not totals.sum():
-        return np.ones(2)
-    return np.quantile(totals[counts > 0] / counts[counts > 0], [0.05, 0.95]) * counts.sum() / totals.sum()
 
 
 def _rows(fit: Fit, table: pd.DataFrame, edges: Any, selection: str) -> list[int]:
@@ -173,9 +161,9 @@ def _title_and_key(ax: "Axes", title: str, key: list[tuple[Any, str]], columns: 
 def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "Axes | None" = None) -> "Axes":
     """One edge's strength against the quantile level, with the test of the lowest level against the highest.
 
-    The line is a quantile regression of the child on its parents. It has no threshold, so it does not drop to
-    0 in a tail merely because an edge is harder to see there. The dots are the strengths of `fit.edges(fdr)`,
-    with their intervals. They average over parent sets, and leave the band where those are unsure.
+    The line is the individuals' mean of `fit.coefficients()`. It drops to 0 where the edge is not seen, as in
+    a tail, and its band then says how large the edge could still be. The dots are the strengths of
+    `fit.edges(fdr)`, which leave out the draws and the individuals without the edge.
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     taus, levels, ends = (
@@ -185,10 +173,11 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
     )
     if len(taus) < 2:
         raise InputError(f"This fit has only the level {taus[0]:g}. Fit several taus, or draw forest().")
-    lower, upper = fit._evidence.intervals(ends).T
-    if np.isnan(lower).all():
-        raise InputError(f"{child!r} has too few observed values for a regression. Draw prevalence().")
-    settled = settled_arrows(fit, levels)
+    settled, lines = settled_arrows(fit, levels), []
+    ends = ends if settled[ends[::-1]] else drawn_ends(fit, levels, ends)
+    for level in map(fit._level, levels):
+        lines.append(level.interval(edge := level.edge(*ends), level.mean_coefficient(edge)))
+    middle, lower, upper = np.transpose(lines)
     tables = [fit._edge_table(level, fdr).set_index(["parent", "child"], drop=False) for level in levels]
     own = {level: table.loc[[ends]] for level, table in enumerate(tables) if ends in table.index}
     tested = fit._evidence.skeleton.chosen & fit._evidence.skeleton.tested
@@ -202,15 +191,15 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
     ax = axes_or_new(ax, (6, 3.4))
     ax.axhline(0, color=FAINT, lw=0.7)
     band = ax.fill_between(taus, lower, upper, color=BLUE, alpha=0.2, lw=0)
-    (line,) = ax.plot(taus, (lower + upper) / 2, color=BLUE, lw=2)
-    key: list[tuple[Any, str]] = [(line, "regression on all parents"), (band, "its 90% interval")]
+    (line,) = ax.plot(taus, middle, color=BLUE, lw=2)
+    key: list[tuple[Any, str]] = [(line, "mean coefficient"), (band, "its 90% interval")]
     if own:
-        places, table = [taus[level] for level in own], pd.concat(fit._evidence.detailed(own))
+        places, table = [taus[level] for level in own], pd.concat(own)
         dots = ax.scatter(places, table["strength"], 22, INK, zorder=3)
         bars = ax.vlines(places, table["lower"], table["upper"], INK, lw=0.8)
         key += [(dots, "strength, where selected"), (bars, "its 90% interval")]
     title = effect_title(result, settled, ends)
-    title += f"\n{TURNING}" * any(turns(result, carried(result, level, *ends)) for level in own)
+    title += f"\n{TURNING}" * any(turns(result, fit._level(level).edge(*ends)) for level in own)
     ax.set_title(f"{title}\nτ = {taus[0]:g} against {taus[-1]:g}: {verdict}", fontsize=10, wrap=True)
     ax.set_ylabel("strength b")
     level_axis(ax, taus)
@@ -251,8 +240,8 @@ def subtypes(
     values, texts = [], []
     usual = np.bincount([level for _, level, *_ in shown]).argmax()
     for _, level, j, h in shown:
-        edge = carried(result, level, j, h)
-        values.append(mean_strength(result, edge, fit._fitted)[1] * standard_unit(result, edge))
+        edge = fit._level(level).edge(j, h)
+        values.append(fitted_means(result, edge, fit._fitted)[1] * standard_unit(result, edge))
         is_open = not settled_arrows(fit, [level])[j, h]
         text = arrow(names[j], names[h], is_open) + f", τ = {taus[level]:g}" * bool(level != usual)
         texts.append(text + f" (mean {values[-1].mean():.2f})".replace("-", "\N{MINUS SIGN}"))

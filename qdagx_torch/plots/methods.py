@@ -224,8 +224,7 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
     subjects += ["between the lowest and the highest level"] * (len(result.settings.taus) > 1)
     yield (
         "Strengths are posterior means of the slope, averaged over the individuals. Their 90% intervals came "
-        "from smoothed quantile regressions refitted on the graph, and were widened where needed to hold "
-        "the mean."
+        "from the draws, with their spread corrected for the working likelihood (Yang, Wang and He, 2016)."
     )
     if subjects:
         yield (

@@ -10,12 +10,10 @@ from .._answers import Fit
 from .._errors import InputError
 from ..model.shapes import spaced
 from ..posterior.arguments import choice, fraction, level_of, levels_of, position_of
-from ..posterior.graphs import acyclic_part
-from ..posterior.selection import individual_table
-from ..posterior.strengths import carried, cohort_of
+from ..posterior.graphs import individual_arrows
 from .canvas import check_comparison, matplotlib, plain, result_of, short_names
 from .drawing import Arrow, Panel, draw_graphs, line_entries, scale_entries
-from .edge_views import pair_probabilities, pair_shares, settled_arrows, sign, variation_at
+from .edge_views import pair_probabilities, settled_arrows, sign, variation_at
 from .scene import fits_in, make_scene, responses_of
 from .style import DIFFERENCE_COLOURS, SIGN_COLOURS, UNTESTED
 
@@ -40,10 +38,10 @@ def graph(
     positions: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw `fit.graph(tau, individual, x=x, fdr=fdr, rule="selected")`: the aggregate, or an individual's.
+    """Draw `fit.graph(tau, individual, x=x, fdr=fdr)`: the aggregate, or an individual's.
 
-    An edge's colour is its sign. Where its direction is open it is dashed and has no head; it then closes no
-    cycle, and is drawn also if `fit.graph` leaves it out to avoid one. Its width is the probability that the
+    An edge's colour is its sign. Where its direction is open it is dashed and has no head.
+    Its width is the probability that the
     individual has the pair joined; in the aggregate, the mean of that over everyone.
     A diamond marks an edge that a test shows to differ between individuals.
 
@@ -120,33 +118,21 @@ def graphs(
     return draw_graphs(axes, scene, panels, key)
 
 
-def _shared_arrows(fit: Fit, level: int, fdr: float) -> list[Arrow]:
-    result, table = result_of(fit), fit._edge_table(level, fdr)
-    shares, varying, arrows = pair_shares(result)[level], variation_at(fit, level, fdr).edges, []
-    # A line without a head closes no cycle.
-    for row in table[
-        table.index.isin(acyclic_part(result, table).index) | table["direction_open"]
-    ].itertuples():
+def _shared_arrows(fit: Fit, number: int, fdr: float) -> list[Arrow]:
+    level, varying, arrows = fit._level(number), variation_at(fit, number, fdr).edges, []
+    for row in fit._edge_table(number, fdr).itertuples():
         ends = row.parent, row.child
-        name = sign(result, carried(result, level, *ends), fit._fitted, row.strength, varies=ends in varying)
-        arrows.append(Arrow(*ends, shares[ends], SIGN_COLOURS[name], row.direction_open, ends in varying))
+        name = sign(level.result, level.edge(*ends), fit._fitted, row.strength, varies=ends in varying)
+        arrows.append(Arrow(*ends, row.prevalence, SIGN_COLOURS[name], row.direction_open, ends in varying))
     return arrows
 
 
-def _own_arrows(fit: Fit, level: int, individual: Any, x: Any, fdr: float) -> list[Arrow]:
-    result, arrows = result_of(fit), []
-    graph = fit.graph(result.settings.taus[level], individual, x=x, fdr=fdr, rule="selected")
-    table = individual_table(result, level, fdr, cohort_of(result, individual, x, "individual"))
-    labels, settled = result.problem.data.responses, settled_arrows(fit, [level])
-    varying = set(map(frozenset, variation_at(fit, level, fdr).edges))
-    for row in table.itertuples():
-        ends, edge = (row.parent, row.child), graph.get_edge_data(labels[row.parent], labels[row.child])
-        if edge is not None or not settled[ends]:  # as in the aggregate, an open one closes no cycle
-            name = sign(result, carried(result, level, *ends), fit._fitted, row.strength, varies=False)
-            is_open = edge is None or edge["direction_open"]
-            arrows.append(
-                Arrow(*ends, row.probability, SIGN_COLOURS[name], is_open, frozenset(ends) in varying)
-            )
+def _own_arrows(fit: Fit, number: int, individual: Any, x: Any, fdr: float) -> list[Arrow]:
+    level, varying, arrows = fit._level(number), variation_at(fit, number, fdr).edges, []
+    for row in individual_arrows(level, fit._one(individual, x), fdr).itertuples():
+        ends = row.parent, row.child
+        name = sign(level.result, level.edge(*ends), fit._fitted, row.strength, varies=False)
+        arrows.append(Arrow(*ends, row.probability, SIGN_COLOURS[name], row.direction_open, ends in varying))
     return arrows
 
 
@@ -236,7 +222,7 @@ def _agreed_arrows(fits: list[Fit], tau: float | None, fdr: float) -> tuple[np.n
     settled, doubted, selected = np.zeros((3, len(responses), len(responses)), dtype=bool)
     for fit in fits:
         place = responses.get_indexer(responses_of([fit]))
-        own, joined = settled_arrows(fit, fit._levels()), pair_probabilities(fit._result).max(axis=0) > 0.5
+        own, joined = settled_arrows(fit, fit._levels()), pair_probabilities(fit).max(axis=0) > 0.5
         settled[np.ix_(place, place)] |= own & joined
         doubted[np.ix_(place, place)] |= ~own & joined
         for level in fit._levels(tau):

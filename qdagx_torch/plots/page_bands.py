@@ -12,6 +12,7 @@ import numpy as np
 
 from ..draws import Result
 from ..model.scales import Scale
+from ..posterior.level import Level
 from ..posterior.strengths import Edge
 from ..simulation.bands import Bands, measured
 from ..simulation.equations import transform_of
@@ -40,12 +41,12 @@ class GridBands:
             }
         return axes
 
-    def band(self, edge: Edge) -> dict[str, Any] | None:
+    def band(self, level: Level, edge: Edge) -> dict[str, Any] | None:
         """The `lines` of a `Band`, packed over its `range`. The middle is NaN where it is cut off."""
         values, limits = self._grids[edge.parent].values.to_numpy(float), self._limits[edge.child]
         if len(values) < 2 or limits is None:
             return None
-        lines = np.array(self._bands.band(edge, values, MASS))
+        lines = np.array(self._bands.band(level, edge, values, MASS))
         held = lines.clip(*limits)
         if self._result.problem.maps.links[edge.child].steps:
             shared = self._grids[edge.child].values.to_numpy(float)

@@ -14,14 +14,12 @@ import pandas as pd
 
 from ..draws import Result
 from ..model.shapes import spaced
-from ..posterior import summaries
+from ..posterior.level import Level
 from ..posterior.strengths import Edge
-from .edge_views import counted_draws
 from .grid import Grid, grid_of
 
 MASS = 0.9
 TOP = 254  # a byte spans [0, 1] in an even number of steps, so that 0.5, and b = 0, are exact
-_CURVE_DRAWS = 800  # evenly spaced; more would not show in a chart of this size
 
 
 def packed(values: np.ndarray) -> str:
@@ -88,18 +86,14 @@ class GridDesign:
         self.grids = {k: grid_of(result.problem.data, k, fewest) for k in used if k < len(design.bases)}
         self.sources = {k: Source(result, k, self.grids) for k in used}
 
-    def curves(self, edge: Edge, covariates: list[int]) -> list[np.ndarray]:
+    def curves(self, level: Level, edge: Edge, covariates: list[int]) -> list[np.ndarray]:
         """(4, values) for each covariate, in the order of `Curve`. The others are at their usual values."""
         if not covariates:
             return []
         result, matrices = self._result, [self._along(k, edge.child) for k in covariates]
-        # A page keeps a byte of each number, and float32 is multiplied and sorted twice as fast.
+        # A page keeps a byte of each number, and float32 is multiplied twice as fast.
         dtype = np.promote_types(result.levels.edges[edge.child].coefficients.dtype, np.float32)
-        draws = counted_draws(result, edge)
-        if draws > _CURVE_DRAWS:
-            rows = edge.rows[spaced(len(edge.rows), round(len(edge.rows) * _CURVE_DRAWS / draws))]
-            edge, draws = edge._replace(rows=rows), _CURVE_DRAWS
-        lines = summaries.band(result, edge, np.vstack(matrices, dtype=dtype), MASS, draws)
+        lines = level.band(edge, np.vstack(matrices, dtype=dtype), MASS)
         return np.split(lines, np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int), axis=1)
 
     def _along(self, covariate: int, child: int) -> np.ndarray:

@@ -14,11 +14,10 @@ from .._threads import in_threads
 from ..draws import Result
 from ..model.shapes import spaced
 from ..posterior import summaries
-from ..posterior.directions import pair_probability
-from ..posterior.selection import pair_chances
-from ..posterior.strengths import Cohort, Edge, carried, pooled_draws, turning_factor, unit
+from ..posterior.level import Level
+from ..posterior.strengths import Cohort, Edge, pooled_draws, unit
 from ..simulation.bands import turns
-from .edge_views import Variation, counted_draws, pair_shares, reverse, sign
+from .edge_views import Variation, pair_shares, sign
 from .page_bands import GridBands
 from .page_curves import MASS, TOP, GridDesign, centred, packed
 from .page_graph import graph_data
@@ -54,7 +53,7 @@ def page_data(
         fewest: As in `grid_of`.
     """
     result = fit._result
-    data, taus, shares = result.problem.data, result.settings.taus, pair_shares(result)
+    data, taus, shares = result.problem.data, result.settings.taus, pair_shares(fit)
     tables = fit._detailed_tables(fit._levels(), fdr)
     each = max(min(MOST_EDGES // len(taus), MOST_EDGES_AT_A_LEVEL), 1)
     ends = np.vstack([table[["parent", "child"]].head(each).to_numpy(int) for table in tables])
@@ -63,21 +62,19 @@ def page_data(
     everyone = np.array_equal(wanted, np.arange(len(data.y)))
     cohort = fit._fitted if everyone else Cohort(result.problem.design, data.x.iloc[wanted])
     nodes = set(ends.ravel().tolist())
-    design, chances = GridDesign(result, nodes, fewest), pair_chances(result)
-    bands = GridBands(result, nodes, fewest)
+    design, bands = GridDesign(result, nodes, fewest), GridBands(result, nodes, fewest)
     widest, edge_bytes = max(map(design.width, nodes), default=1), DRAW_BYTES // max(len(ends), 1)
     draws = int(np.clip(edge_bytes // widest, *_DRAWS))
     texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
     reasons = {text: number for number, text in enumerate(texts)}
 
     def content(level: int) -> dict[str, Any]:
-        table, kept = tables[level], []
+        table, shown, kept = tables[level], fit._level(level), []
         effects, varying = _effects(tests[level].effects, fdr), tests[level].edges
         for row in table.head(each).itertuples():
             parent, child = int(row.parent), int(row.child)
-            edge, own = carried(result, level, parent, child), effects.get((parent, child), {})
-            turned, varies = edge.parent != parent, (parent, child) in varying
-            factor = turning_factor(result, edge) if turned else 1.0
+            edge, own = shown.edge(parent, child), effects.get((parent, child), {})
+            varies = (parent, child) in varying
             kept.append(
                 {
                     "parent": parent,
@@ -86,21 +83,18 @@ def page_data(
                     "direction": _short(row.direction_probability),
                     "open": bool(row.direction_open),
                     "reason": reasons[row.reason],
-                    "turned": turned,
                     "strength": _short(row.strength),
                     "standardized": _short(row.standardized),
                     "shape": row.shape,
                     "scale": row.scale,
                     "turns": turns(result, edge),
-                    "band": bands.band(edge),
-                    "interval": [_short(row.lower), _short(row.upper)]
-                    if row.lower <= row.upper
-                    else [None] * 2,
+                    "band": bands.band(shown, edge),
+                    "interval": [_short(row.lower), _short(row.upper)],
                     "varies": _short(varying[parent, child]) if varies else None,
                     "sign": sign(result, edge, fit._fitted, row.strength, varies=varies),
-                    **_curves(result, edge, design, own, factor),
-                    **_ways(result, edge, design, [*own], factor, draws, edge_bytes // draws),
-                    **(_individuals(result, edge, cohort, factor, chances) if len(cohort) else {}),
+                    **_curves(shown, edge, design, own),
+                    **_draws(result, edge, design, [*own], draws, edge_bytes // draws),
+                    **(_individuals(result, edge, cohort) if len(cohort) else {}),
                 }
             )
         return {"tau": taus[level], "selected": len(table), "edges": kept}
@@ -126,7 +120,7 @@ def page_data(
 
 def _covariates(design: GridDesign, cohort: Cohort, edges: list[dict[str, Any]]) -> dict[str, Any]:
     """The `sources` and the `covariates` that the page's edges use."""
-    followed = {k for edge in edges for way in edge["ways"] for k in way["sources"]}
+    followed = {k for edge in edges for k in edge["sources"]}
     sources = {k: design.sources[k] for k in sorted(followed)}
     used = {k for source in sources.values() for k in source.members}
     used |= {k for edge in edges for k, *_ in edge["curves"]}
@@ -166,55 +160,37 @@ def _effects(table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
     return effects
 
 
-def _curves(
-    result: Result, edge: Edge, design: GridDesign, effects: dict[int, tuple], factor: float
-) -> dict[str, Any]:
-    """b is stored `centred`. `factor` converts an edge that stands in for its reverse, here and below."""
+def _curves(level: Level, edge: Edge, design: GridDesign, effects: dict[int, tuple]) -> dict[str, Any]:
+    """b is stored `centred`."""
     # A pair of covariates has no axis, and each of its two has a row of its own.
-    own = [k for k in result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1]
+    own = [k for k in level.result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1]
     effects = {k: effect for k, effect in effects.items() if k in own}
     drivers = sum(chosen for _, chosen in effects.values())
     drawn = list(dict.fromkeys([*effects, *own]))[: np.clip(drivers, 1, MOST_CURVES)]
-    lines = dict(zip(drawn, design.curves(edge, drawn), strict=True))
+    lines = dict(zip(drawn, design.curves(level, edge, drawn), strict=True))
     span = max((np.abs(line[:3]).max() for line in lines.values()), default=0) or 1.0
     for line in lines.values():
         line[:3] = centred(line[:3], span)
     return {
-        "span": _short(span * factor),
+        "span": _short(span),
         "curves": [[int(k), *effects.get(k, (None, False)), packed(line)] for k, line in lines.items()],
         "more": drivers > len(lines),
     }
 
 
-def _ways(
-    result: Result, edge: Edge, design: GridDesign, first: list[int], factor: float, draws: int, width: int
+def _draws(
+    result: Result, edge: Edge, design: GridDesign, first: list[int], draws: int, width: int
 ) -> dict[str, Any]:
-    """Draws of the edge and then of its reverse, each way with its `share` of the draws that join the pair.
-
-    `unit` takes the mean of the first way's stored b to the strength that the page shows.
-    """
-    ways, other = [], reverse(result, edge)
-    for way in (edge, other):
-        share = len(way.rows) / (len(edge.rows) + len(other.rows))
-        if share:
-            ways.append(
-                {"share": _short(share), **design.draws(way, max(round(share * draws), 1), width, first)}
-            )
-    spans = [way.pop("span") for way in ways]
-    on = len(edge.rows) / counted_draws(result, edge)
-    return {"ways": ways, "unit": _short(spans[0] * on * unit(result, edge) * factor)}
+    """As `GridDesign.draws`. `unit` takes the mean of their stored b to the strength that the page shows."""
+    stored, joined = (
+        design.draws(edge, draws, width, first),
+        len(edge.rows) * edge.weight / pooled_draws(result),
+    )
+    return {"unit": _short(stored.pop("span") * joined * unit(result, edge)), **stored}
 
 
-def _individuals(
-    result: Result, edge: Edge, cohort: Cohort, factor: float, chances: tuple[np.ndarray, np.ndarray]
-) -> dict[str, Any]:
-    """Each one's probability that the pair is joined, and their b, `centred` by the `reach`."""
-    (probability, b), back = summaries.fitted_means(result, edge, cohort), np.zeros(len(cohort))
-    if len((other := reverse(result, edge)).rows):
-        back = summaries.fitted_means(result, other, cohort)[0]
-        b = b * pooled_draws(result) / counted_draws(result, edge)
-    (chains, missed), ends = chances, [edge.parent, edge.child]
-    counts = np.rint(np.array([probability, back]) * pooled_draws(result))
-    probability = pair_probability(result, counts, chains[ends, ends[::-1], None], missed[*ends])
+def _individuals(result: Result, edge: Edge, cohort: Cohort) -> dict[str, Any]:
+    """Each one's probability of the edge, and their b, `centred` by the `reach`."""
+    probability, b = summaries.fitted_means(result, edge, cohort)
     reach = np.abs(b).max() or 1.0
-    return {"held": packed(probability), "b": packed(centred(b, reach)), "reach": _short(reach * factor)}
+    return {"held": packed(probability), "b": packed(centred(b, reach)), "reach": _short(reach)}

@@ -39,7 +39,7 @@ def main_edges(fit: Fit, data: dict[str, Any]) -> dict[str, Row]:
     for level, content in enumerate(data["levels"]):
         for edge in content["edges"]:
             found.setdefault(pair_key(edge), {})[level] = edge
-    taus, chances, rows = fit.settings["taus"], pair_probabilities(fit._result), {}
+    taus, chances, rows = fit.settings["taus"], pair_probabilities(fit), {}
     for pair, edges in sorted(found.items(), key=lambda item: -sum(data["shares"][item[0]])):
         level = max(edges, key=lambda k: (round(data["shares"][pair][k], 2), -abs(taus[k] - 0.5)))
         edge = edges[level]

@@ -9,7 +9,6 @@ import pandas as pd
 
 from .._answers import Fit
 from .._errors import InputError
-from ..draws import Result
 from ..posterior.arguments import position_of
 from .canvas import short_names
 from .drawing import Arrow, Scene
@@ -52,7 +51,7 @@ def make_scene(
     looks = dict(zip(place, node_looks(own, groups, lagged_copies(fits)), strict=True))
     pairs = place[np.array([arrow[:2] for arrows in panels for arrow in arrows], dtype=int).reshape(-1, 2)]
     kept, shown = np.ones(len(everything), bool), np.isin(np.arange(len(everything)), place)
-    joined = _over(sources, everything, lambda result: pair_probabilities(result).max(axis=0)) > 0.5
+    joined = _over(sources, everything, lambda fit: pair_probabilities(fit).max(axis=0)) > 0.5
     if nodes is not None:
         kept = np.isin(np.arange(len(everything)), _named(everything, nodes))
     elif copies := lagged_copies([*sources, *fits]):  # most have no edge, and would only take room
@@ -67,7 +66,7 @@ def make_scene(
     if not (shown & kept).any():
         raise InputError(f"nodes names none of this fit's responses. Use labels like {own[:5].tolist()}.")
     if positions is None or fits_in(positions):
-        weight = _over(sources, everything, lambda result: pair_shares(result).mean(axis=0))
+        weight = _over(sources, everything, lambda fit: pair_shares(fit).mean(axis=0))
         places = node_positions(weight[np.ix_(kept, kept)])
     else:
         kept &= shown
@@ -93,12 +92,12 @@ def _named(responses: pd.Index, nodes: Any) -> list[int]:
     return [position_of(responses, label, "nodes") for label in nodes]
 
 
-def _over(fits: list[Fit], responses: pd.Index, matrix_of: Callable[[Result], np.ndarray]) -> np.ndarray:
+def _over(fits: list[Fit], responses: pd.Index, matrix_of: Callable[[Fit], np.ndarray]) -> np.ndarray:
     """(p, p): each pair's largest value in any of the fits."""
     answer = np.zeros((len(responses),) * 2)
     for fit in fits:
         cells = np.ix_(*[responses.get_indexer(responses_of([fit]))] * 2)
-        answer[cells] = np.maximum(answer[cells], matrix_of(fit._result))
+        answer[cells] = np.maximum(answer[cells], matrix_of(fit))
     return answer
 
 

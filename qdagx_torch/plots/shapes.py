@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._answers import Fit
-from .._errors import InputError
 from ..draws import Result
 from ..posterior.arguments import fraction, level_of, levels_of
 from ..posterior.directions import scale_word
-from ..posterior.strengths import edge_at, too_few
 from ..simulation.bands import Band, Bands, measured
 from ..simulation.equations import transform_of
 from .canvas import add_legend, axes_or_new, effect_title, ends_in, matplotlib, names_in, plain, result_of
-from .edge_views import FEW_VALUES, settled_arrows
+from .edge_views import FEW_VALUES, drawn_ends, settled_arrows
 from .style import BLUE, GREEN, INK, RED
 
 if TYPE_CHECKING:
@@ -31,9 +29,8 @@ def shape(
     """The child's quantiles against the parent, in the user's units, with bands and partial residuals.
 
     Other parents and the covariates are at their median, or their commonest category. A dot is an
-    individual's residual from the level nearest the median, added to that level's curve. Draws in which the
-    edge points the other way are left out. If the direction is open and hardly any draw has it this way, the
-    reverse edge is drawn, and the title says so.
+    individual's residual from the level nearest the median, added to that level's curve. An open pair may be
+    named either way, and is drawn as `fit.edges()` has it.
 
     Args:
         tau: A fitted level or a list of them; by default the lowest, the most central and the highest.
@@ -42,21 +39,17 @@ def shape(
     result, mass = result_of(fit), fraction(mass, "mass")
     taus, ends = result.settings.taus, ends_in(result, (parent, child), "shape")
     levels = sorted({0, level_of(taus, None), len(taus) - 1} if tau is None else levels_of(taus, tau))
-    settled, bands = settled_arrows(fit, levels), Bands(result)
-    draws = [sum(len(edge_at(result, level, *way).rows) for level in levels) for way in (ends, ends[::-1])]
-    if too_few(result, *draws) and not settled[ends[::-1]]:
-        ends = ends[1], ends[0]
-    edges = [edge_at(result, level, *ends) for level in range(len(taus))]
+    settled, bands, ends = settled_arrows(fit, levels), Bands(result), drawn_ends(fit, levels, ends)
+    edges = [fit._level(level).edge(*ends) for level in range(len(taus))]
     edges = [edge for edge in edges if bands.counted(edge).any()]
-    if not (drawn := [edge for edge in edges if edge.level in levels]):
-        raise InputError(f"The edge points from {child!r} to {parent!r} in every draw. Swap the two.")
+    drawn = [edge for edge in edges if edge.level in levels]
 
     ax = axes_or_new(ax, _SIZE)
     (values, step), support = _axis(result, ends[0]), result.problem.supports[ends[1]]
     colours = matplotlib("colors").LinearSegmentedColormap.from_list("levels", [BLUE, GREEN, RED])
     entries: list[tuple[Any, str]] = []
     for place, edge in enumerate(drawn):
-        band = Band(*support.hold(np.array(bands.band(edge, values, mass))))
+        band = Band(*support.hold(np.array(bands.band(fit._level(edge.level), edge, values, mass))))
         colour = colours(place / max(len(drawn) - 1, 1))
         if step:
             places = values + step * 0.4 * (place - (len(drawn) - 1) / 2) / len(drawn)

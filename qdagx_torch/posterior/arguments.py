@@ -53,6 +53,23 @@ def position_of(labels: pd.Index, label: Any, name: str) -> int:
     return int(position)
 
 
+def outcomes_of(labels: pd.Index, wanted: Any, cause: int) -> tuple[list[int], bool]:
+    """The positions of an effect's outcomes, by default all but the cause, and whether they are a list."""
+    if wanted is None:
+        return [k for k in range(len(labels)) if k != cause], True
+    several = not isinstance(wanted, Hashable) or (
+        isinstance(wanted, tuple | range) and wanted not in list(labels)
+    )
+    found = [position_of(labels, label, "outcome") for label in (_as_list(wanted) if several else [wanted])]
+    if cause in found:
+        raise InputError(
+            f"cause and outcome are both {labels.tolist()[cause]!r}. Name two different responses."
+        )
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"outcome={wanted!r}: name at least one response, and each only once.")
+    return found, several
+
+
 def positions_of(labels: pd.Index, wanted: Any, name: str, data: Dataset | None = None) -> np.ndarray:
     """The rows that a label, a list of labels or a boolean mask selects, passing over `data.dropped`."""
     dropped = data.dropped if data else ()

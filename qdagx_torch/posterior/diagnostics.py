@@ -40,7 +40,10 @@ _MARGINAL_PARENT = 10
 
 _MINOR = re.compile(r"(accept|guide)_.*|(rhat|ess)_median|ess_(bulk|tail)_min|pair_agreement|problem")
 
-_Stage = tuple[Draws, int, bool]  # with the level, and whether each chain has a target of its own
+_Stage = tuple[
+    Draws, int, np.ndarray
+]  # with the level, and for each child whether its chains' targets differ
+_Batch = tuple[np.ndarray, np.ndarray]  # (series, chain, draw), and the same for each series
 
 
 class EdgeTraces(NamedTuple):
@@ -151,38 +154,47 @@ def _spaced(draws: Draws, positions: np.ndarray) -> np.ndarray:
     return positions[spaced(len(positions), _room(draws))]
 
 
-def _edge_series(draws: Draws, level: int, edges: np.ndarray, cohort: Cohort) -> Iterator[np.ndarray]:
-    """Batches (series, chain, draw): two series for each of `edges`, flat positions in (parent, child)."""
+def _edge_series(stage: _Stage, edges: np.ndarray, cohort: Cohort) -> Iterator[_Batch]:
+    """Two series for each of `edges`, which are flat positions in (parent, child)."""
+    draws, level, apart = stage
     step = max(1, _HELD_VALUES // draws.loss[0, ..., 0].size)
     for start in range(0, len(edges), step):
         wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
         wanted.flat[edges[start : start + step]] = True
-        yield from edge_traces(draws, level, wanted, cohort)
+        for series in edge_traces(draws, level, wanted, cohort):
+            yield series, apart[np.nonzero(wanted)[1]]
 
 
-def _mixing(batches: Iterable[np.ndarray], own_targets: bool) -> pd.DataFrame:
-    parts = map(within_chains if own_targets else across_chains, batches)
+def _mixing(batches: Iterable[_Batch]) -> pd.DataFrame:
+    parts = [
+        statistics(series[own])
+        for series, apart in batches
+        for statistics, own in ((within_chains, apart), (across_chains, ~apart))
+        if own.any()
+    ]
     mixing = pd.DataFrame(np.hstack([np.empty((3, 0)), *parts]).T, columns=Mixing._fields)
     return mixing.assign(ess=np.fmin(mixing["ess_bulk"], mixing["ess_tail"]))
 
 
 def _stages(result: Result) -> list[_Stage]:
-    """The guide, if there is one, and then each level."""
-    # Under one order too, each chain has its own variant of a curve and its own z in an interval.
-    problem = result.problem
-    apart = bool(
-        result.guide is not None or problem.shapes.curves or problem.shapes.shifts or problem.intervals.any()
-    )
+    """The guide, if there is one, and then each level.
+
+    A chain has a target of its own where it has its own imputed values, shifts, variant of a curve or order.
+    """
+    orders_differ, shifted = (result.arcs != result.arcs[0]).any(), bool(result.problem.shapes.shifts)
+    apart = np.full(len(result.levels.edges), orders_differ or shifted or result.imputations is not None)
+    apart[[child for _, child in result.problem.shapes.curves]] = True
     levels = [(result.levels, level, apart) for level in range(len(result.settings.taus))]
-    return levels if result.guide is None else [(result.guide, 0, False), *levels]
+    return levels if result.guide is None else [(result.guide, 0, np.zeros_like(apart)), *levels]
 
 
 def _statistics(cohort: Cohort, stage: _Stage) -> dict[str, float]:
-    draws, level, own_targets = stage
+    draws, level, apart = stage
     often = _spaced(draws, np.flatnonzero(on_probability(draws, level) >= RARE))
-    losses = draws.loss[level].transpose(2, 0, 1)[_spaced(draws, np.arange(len(draws.edges)))]
-    series = chain([edge_count(draws, level)[None], losses], _edge_series(draws, level, often, cohort))
-    mixing = _mixing(series, own_targets)
+    children = _spaced(draws, np.arange(len(draws.edges)))
+    count = edge_count(draws, level)[None], np.array([apart.any()])
+    losses = draws.loss[level].transpose(2, 0, 1)[children], apart[children]
+    mixing = _mixing(chain([count, losses], _edge_series(stage, often, cohort)))
     chains, pool, pair = agreement(chain_means(draws, level, of_share=True))
     return {
         "rhat_max": mixing["rhat"].max(),
@@ -232,9 +244,9 @@ def with_rare_edges(table: pd.DataFrame, result: Result, cohort: Cohort) -> pd.D
     """
 
     def rare_mixing(stage: _Stage) -> pd.DataFrame:
-        draws, level, own_targets = stage
+        draws, level, _ = stage
         rare = rare_edges(on_probability(draws, level))[: _room(draws)]
-        return _mixing(_edge_series(draws, level, rare, cohort), own_targets)
+        return _mixing(_edge_series(stage, rare, cohort))
 
     table, found = table.copy(), list(in_threads(rare_mixing, _stages(result)))
     parts = {"": found} if result.guide is None else {"": found[1:], "guide_": found[:1]}

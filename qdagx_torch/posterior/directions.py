@@ -1,9 +1,8 @@
 """Which way each pair points and how surely: by the posterior over orders, or else by the chains' votes.
 
-A faint pair, which a level sees and the scores miss, is always open and points as that level's chains favour.
-The chains' orders follow the likelihood, so an open arrow may be shown in a way that hardly any draw has. The
-tables then convert the reverse edge's strength by the ratio of variances, which is exact for least squares
-only, and the arrays hold the edge in the reverse cell.
+An arrow is shown as the chains' order has it. The chains of an older fit have several orders. It shows the
+likelier way, unless no draw has that, and a faint pair, which a level sees and the scores miss, as that
+level's chains favour.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,6 +14,7 @@ import pandas as pd
 from ..draws import Result
 from ..guide.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape, larger
 from ..model.problem import Problem
+from .strengths import pooled_draws
 from .summaries import chain_means, draw_counts
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
@@ -74,6 +74,12 @@ def scored_arrows(result: Result, orders: Orders) -> Arrows:
     return arrows.within(allowing(result) > 0)
 
 
+def one_order(result: Result) -> bool:
+    """Whether all the chains ran under the same complete order."""
+    p = result.arcs.shape[1]
+    return bool(result.arcs.all(axis=0).sum() == p * (p - 1) // 2)
+
+
 def allowing(result: Result) -> np.ndarray:
     """(parent, child): the number of chains in which the edge may be on."""
     return (len(result.arcs) - result.arcs.sum(axis=0).T) * result.problem.constraints.allowed
@@ -98,41 +104,22 @@ def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
     ).within(counts > 0)
 
 
-def missed_pairs(orders: Orders) -> np.ndarray:
-    """(p, p), symmetric: the pairs whose order was drawn without regard to an edge that a level may see.
+def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
+    """(p, p), symmetric: the share of a level's draws that join a pair, from its `draw_counts`.
 
-    The scores leave them unjoined, whichever comes first. Or they join them by a spread, and leave the
-    direction open: a level in the tails sees a spread as a line, but only the right way round.
+    An older fit's chains order by chance a pair that the scores miss or join by an open spread, so about half
+    of them bar an edge that fits one way only. There the odds of each way, among the chains that allow it,
+    are averaged. A way that few chains allow counts only by its plain share.
     """
+    total, plain = result.settings.chains, (counts + counts.T) / pooled_draws(result)
+    if (orders := result.orders) is None or one_order(result):
+        return plain
     missed = (orders.edge < 0.5 * orders.before) | (orders.before == 0)
-    spread = open_spreads(orders)
-    return (missed & missed.T) | spread | spread.T
-
-
-def open_spreads(orders: Orders) -> np.ndarray:
-    """(parent, child): the likely edges that move the spread, and whose direction is open."""
-    return (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
-
-
-def pair_probability(
-    result: Result, counts: np.ndarray, chains: np.ndarray, missed: np.ndarray
-) -> np.ndarray:
-    """The probability that a pair is joined.
-
-    A pair that the scores miss is ordered by chance, so an edge that fits one way only is barred in about
-    half the chains. Had the orders seen the edge, they would have moved its way. So the odds of each way,
-    among the chains that allow it, are averaged. A way that few chains allow counts only by its plain share.
-
-    Args:
-        counts: (2, ...) the number of draws in which the edge is on, each way.
-        chains: (2, ...) the number of chains that allow each way.
-        missed: (...) as `missed_pairs`.
-    """
-    total, draws = result.settings.chains, result.settings.draws
-    plain, held = counts.sum(axis=0) / (total * draws), counts / draws
-    own = chains * held / (np.maximum(chains - held, 0) + _SLACK)
-    odds = np.where(chains >= max(2, total / 4), own, held).sum(axis=0) / total
-    return np.where(missed, np.maximum(plain, odds / (1 + odds)), plain)
+    spread = (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
+    chains, held = allowing(result) * ~spread.T, counts / result.settings.draws
+    own = np.where(chains >= max(2, total / 4), chains * held / (np.maximum(chains - held, 0) + _SLACK), held)
+    odds = (own + own.T) / total
+    return np.where((missed & missed.T) | spread | spread.T, np.maximum(plain, odds / (1 + odds)), plain)
 
 
 def level_directions(

@@ -1,6 +1,6 @@
 """Acyclic graphs out of draws that need not agree with each other."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import networkx as nx
 import numpy as np
@@ -9,14 +9,14 @@ import pandas as pd
 from ..draws import Result
 from ..guide.orders import Doubt, Orders
 from .arguments import position_table
-from .directions import level_arrows, level_directions, scored_arrows
-from .selection import individual_table, joined_probability
-from .strengths import Cohort, draw_numbers, edge_blocks, edges_at, pooled_draws, too_few, unit
+from .directions import joined_probability, level_arrows, one_order, scored_arrows
+from .level import Level
+from .selection import individual_table
+from .strengths import Cohort, draw_numbers, edge_blocks, edges_at, pooled_draws, unit
 from .summaries import draw_counts, prevalence
 
-RULES = ("draw", "selected")
+RULES = ("selected", "draw")
 
-_OWN_WAY = "most individuals have it the other way"
 _AGAINST = "this draw runs against the settled direction"
 
 
@@ -37,7 +37,7 @@ def _grow(arcs: np.ndarray, candidates: Iterable[tuple[int, int]]) -> tuple[np.n
 def acyclic_part(result: Result, table: pd.DataFrame) -> pd.DataFrame:
     """The rows of an edge table that form a DAG: where edges form a cycle, the least probable one goes.
 
-    An arrow that the posterior over orders has settled never gives way to an open one.
+    Under one order they form none. An arrow that a guide has settled never gives way to an open one.
     """
     doubted = table["direction_open"] & (result.orders is not None)
     ranked = table.iloc[np.lexsort([-table["probability"] * table["direction_probability"], doubted])]
@@ -56,7 +56,12 @@ def _settled(result: Result, orders: Orders) -> list[tuple[int, int]]:
 
 
 def consensus_order(result: Result) -> np.ndarray:
-    """(p,) positions, causes first: it keeps the settled arrows, then those that the levels favour most."""
+    """(p,) positions, causes first: the chains' own order, if they share one.
+
+    Otherwise it keeps the settled arrows, and then those that the levels favour most.
+    """
+    if one_order(result):
+        return np.argsort(result.arcs[0].sum(axis=0))
     weight = np.sum([prevalence(result, level) for level in range(len(result.settings.taus))], axis=0)
     # The margin decides first; it is the weight itself where a direction is sure.
     margin = weight - weight.T
@@ -99,16 +104,19 @@ def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataF
     return position_table(parts, ["individual", "parent", "child", "probability", "strength"])
 
 
-def individual_graph(result: Result, level: int, one: Cohort, fdr: float, rule: str) -> pd.DataFrame:
+def individual_graph(level: Level, one: Cohort, fdr: float, rule: str) -> pd.DataFrame:
     """The edges of one individual's DAG, by one of `RULES`. Labels are positions."""
     if rule == "draw":
-        return _with_doubts(
-            result, level, representative_table(result, level, one).drop(columns="individual")
-        )
-    table = individual_table(result, level, fdr, one).drop(columns="individual")
-    ways = level_directions(result, level, *np.sort(table[["parent", "child"]].to_numpy(), axis=1).T)
-    reason = np.where((ways["reason"] == "") & (ways["parent"] != table["parent"]), _OWN_WAY, ways["reason"])
-    return acyclic_part(result, table.assign(direction_open=reason != "", reason=reason))
+        table = representative_table(level.result, level.number, one).drop(columns="individual")
+        return _with_doubts(level.result, level.number, table)
+    return acyclic_part(level.result, individual_arrows(level, one, fdr))
+
+
+def individual_arrows(level: Level, one: Cohort, fdr: float) -> pd.DataFrame:
+    """One individual's selected edges, with `direction_open` and `reason`."""
+    table = individual_table(level, fdr, one).drop(columns="individual")
+    reason = table.merge(level.pairs[["parent", "child", "reason"]], "left")["reason"].to_numpy(str)
+    return table.assign(direction_open=reason != "", reason=reason)
 
 
 def _with_doubts(result: Result, level: int, table: pd.DataFrame) -> pd.DataFrame:
@@ -133,41 +141,34 @@ def as_graph(responses: pd.Index, table: pd.DataFrame, tau: float) -> nx.DiGraph
 
 
 def hub_table(p: int, table: pd.DataFrame) -> pd.DataFrame:
-    """Each response's degrees in a level's aggregate graph, the best connected first."""
-    degrees = pd.DataFrame({"response": np.arange(p)})
+    """Each response's degrees in an edge table, the best connected first. An open arrow leads neither way."""
+    degrees, settled = pd.DataFrame({"response": np.arange(p)}), table[~table["direction_open"]]
     for side, end in (("in", "child"), ("out", "parent")):
-        degrees[f"{side}_degree"] = np.bincount(table[end], minlength=p)
+        degrees[f"{side}_degree"] = np.bincount(settled[end], minlength=p)
         degrees[f"{side}_rank"] = degrees[f"{side}_degree"].rank(method="min", ascending=False).astype(int)
-    unsure = table.loc[table["direction_open"], ["parent", "child"]].to_numpy().ravel()
-    degrees["open_degree"] = np.bincount(unsure, minlength=p)
-    return degrees.iloc[np.argsort(-(degrees["in_degree"] + degrees["out_degree"]).to_numpy(), kind="stable")]
+    total = np.bincount(table[["parent", "child"]].to_numpy().ravel(), minlength=p)
+    degrees["open_degree"] = total - degrees["in_degree"] - degrees["out_degree"]
+    return degrees.iloc[np.argsort(-total, kind="stable")]
 
 
-def shared_table(result: Result, share: float, levels: int) -> pd.DataFrame:
-    """The edges whose prevalence reaches `share` at `levels` levels or more. Labels are positions.
-
-    With a posterior over orders a pair appears once, and its prevalence counts as in an edge table.
-    """
-    taus = np.array(result.settings.taus)
-    shares = np.array([prevalence(result, level) for level in range(len(taus))])
-    arrows = None
-    if result.orders is not None:
-        counts = np.sum([draw_counts(result, level) for level in range(len(taus))], axis=0)
-        arrows = level_arrows(result, result.orders, counts)
-        either_way = (arrows.doubt != Doubt.NONE) | too_few(result, counts, counts.T)
-        shares = (shares + either_way * shares.transpose(0, 2, 1)) * arrows.shown
+def shared_table(levels: Sequence[Level], share: float, fewest: int) -> pd.DataFrame:
+    """The edges whose prevalence reaches `share` at the `fewest` levels or more. Labels are positions."""
+    result, shares = levels[0].result, np.array([level.prevalence() for level in levels])
     held = (shares >= share - 1e-6) & (shares > 0)  # the stored shares are float32
-    parent, child = np.nonzero(held.sum(axis=0) >= levels)
+    parent, child = np.nonzero(held.sum(axis=0) >= fewest)
     table = pd.DataFrame(
         {
             "parent": parent,
             "child": child,
             "levels": held.sum(axis=0)[parent, child],
-            "taus": [tuple(taus[mask].tolist()) for mask in held[:, parent, child].T],
+            "taus": [
+                tuple(np.compress(mask, result.settings.taus).tolist()) for mask in held[:, parent, child].T
+            ],
             "prevalence": shares.mean(axis=0)[parent, child],
         }
     )
-    if arrows is not None:
-        reason = arrows.reasons(parent, child)
+    if result.orders is not None:
+        counts = np.sum([draw_counts(result, level.number) for level in levels], axis=0)
+        reason = level_arrows(result, result.orders, counts).reasons(parent, child)
         table = table.assign(direction_open=reason != "", reason=reason)
     return table.sort_values(["levels", "prevalence"], ascending=False, ignore_index=True)

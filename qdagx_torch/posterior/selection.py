@@ -4,20 +4,11 @@ import numpy as np
 import pandas as pd
 
 from .._threads import in_threads
-from ..draws import Result
 from .arguments import position_table
-from .directions import (
-    allowing,
-    level_arrows,
-    level_directions,
-    missed_pairs,
-    open_spreads,
-    pair_probability,
-    scale_word,
-    shape_words,
-)
-from .strengths import Cohort, carried, edges_at, standard_unit, too_few, turning_factor
-from .summaries import draw_counts, edge_means, fitted_means, prevalence
+from .directions import scale_word, shape_words
+from .level import Level
+from .strengths import Cohort, standard_unit
+from .summaries import edge_means
 
 _ROUNDING = 1e-9
 
@@ -37,99 +28,51 @@ def selected(probability: np.ndarray, fdr: float) -> np.ndarray:
     return (q_values(probability) <= fdr + _ROUNDING) & (probability > min(0.5, 1 - fdr))
 
 
-def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
-    """(p, p), symmetric: the probability that a pair is joined, from a level's `draw_counts`."""
-    chains, missed = pair_chances(result)
-    return pair_probability(result, np.array([counts, counts.T]), np.array([chains, chains.T]), missed)
+def edge_table(level: Level, fdr: float) -> pd.DataFrame:
+    """The selected pairs, surest first. `parent` and `child` are positions."""
+    result, joined = level.result, level.pairs["probability"].to_numpy()
+    pairs = level.pairs.assign(q_value=q_values(joined))[selected(joined, fdr)].reset_index(drop=True)
+    parents, children = pairs["parent"].to_numpy(), pairs["child"].to_numpy()
 
+    def into(child: int) -> np.ndarray:
+        edges = [level.edge(parent, child) for parent in parents[children == child].tolist()]
+        bounds = np.array([level.interval(edge, level.strength(edge)) for edge in edges])
+        return np.column_stack([bounds, bounds[:, 0] * [standard_unit(result, edge) for edge in edges]])
 
-def pair_chances(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The last two arguments of `pair_probability`, for all pairs."""
-    chains = allowing(result)
-    if (orders := result.orders) is None:
-        return chains, np.zeros(chains.shape, bool)
-    # The reverse of a spread is a curve at every level, and so hides at which ones the spread acts.
-    reverse = open_spreads(orders).T
-    return chains * ~reverse, missed_pairs(orders)
-
-
-def edge_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:
-    """The selected pairs of a level, surest first. `parent` and `child` are positions.
-
-    `cohort` is the fitted one.
-    """
-    counts, shares = draw_counts(result, level), prevalence(result, level)
-    first, second = np.nonzero(np.triu(counts + counts.T))
-    joined = joined_probability(result, counts)[first, second]
-    keep = selected(joined, fdr)
-    ways = level_directions(result, level, first[keep], second[keep])
-    parent, child, is_open = ways["parent"], ways["child"], ways["reason"] != ""
-    # How the chains' orders split on an open pair says nothing of how many individuals have it.
-    either_way = is_open & (result.orders is not None)
-    either_way |= too_few(result, counts[parent, child], counts[child, parent])
-    strengths = list(
-        in_threads(lambda k: _strength(result, level, parent[k], child[k], cohort), range(len(child)))
-    )
-    table = pd.DataFrame(
-        {
-            "parent": parent,
-            "child": child,
-            "probability": joined[keep],
-            "direction_probability": ways["direction_probability"],
-            "prevalence": shares[parent, child] + either_way * shares[child, parent],
-            "strength": np.reshape(strengths, (-1, 2))[:, 0],
-            "direction_open": is_open,
-            "direction_low": ways["direction_low"],
-            "q_value": q_values(joined)[keep],
-            "reason": pd.Series(ways["reason"], dtype=str),
-            "shape": pd.Series(shape_words(result, parent, child), dtype=str),
-            "scale": pd.Series([scale_word(result.problem, own) for own in child], dtype=str),
-            "standardized": np.reshape(strengths, (-1, 2))[:, 1],
-        }
+    sizes, distinct = np.empty((len(pairs), 4)), np.unique(children).tolist()
+    for child, found in zip(distinct, in_threads(into, distinct), strict=True):
+        sizes[children == child] = found
+    table = pairs[["parent", "child", "probability", "direction_probability"]].assign(
+        prevalence=level.prevalence()[parents, children],
+        strength=sizes[:, 0],
+        direction_open=(pairs["reason"] != "").astype(bool),
+        **{name: pairs[name] for name in ("direction_low", "q_value", "reason")},
+        shape=pd.Series(shape_words(result, parents, children), dtype=str),
+        scale=pd.Series([scale_word(result.problem, child) for child in children], dtype=str),
+        lower=sizes[:, 1],
+        upper=sizes[:, 2],
+        standardized=sizes[:, 3],
     )
     return table.sort_values(["probability", "prevalence"], ascending=False, ignore_index=True)
 
 
-def _strength(result: Result, level: int, parent: int, child: int, cohort: Cohort) -> tuple[float, float]:
-    """In the user's units, and standardised."""
-    edge = carried(result, level, parent, child)
-    held, b = fitted_means(result, edge, cohort)
-    strength = b.sum() / held.sum() if held.any() else 0
-    if edge.parent == parent:
-        return strength, strength * standard_unit(result, edge)
-    factor, sds = turning_factor(result, edge), result.problem.y[:, [parent, child]].std(axis=0)
-    return strength * factor, strength * standard_unit(result, edge) * factor * (sds[0] / sds[1]) ** 2
-
-
-def individual_table(result: Result, level: int, fdr: float, cohort: Cohort) -> pd.DataFrame:
+def individual_table(level: Level, fdr: float, cohort: Cohort) -> pd.DataFrame:
     """Each individual's selected pairs, the rate held within each individual. Labels are positions."""
-    edges = {(edge.parent, edge.child): edge for edge in edges_at(result, level)}
-    anyone = draw_counts(result, level)
-    arrows = None if result.orders is None else level_arrows(result, result.orders, anyone)
-    (chains, missed), floor = pair_chances(result), min(0.5, 1 - fdr)
-    parts = []
-    for first, second in np.argwhere(np.triu(joined_probability(result, anyone) > floor)).tolist():
-        pair = np.array([[first, second], [second, first]])
-        both = [edges.get(ends) for ends in ((first, second), (second, first))]
-        means = np.array(
-            [edge_means(result, edge, cohort) if edge else np.zeros((2, len(cohort))) for edge in both]
-        )
-        counts = np.rint(means[:, 0] * result.settings.chains * result.settings.draws)
-        joined = pair_probability(result, counts, chains[*pair][:, None], missed[first, second])
+    floor, parts = min(0.5, 1 - fdr), []
+    for row in level.pairs[level.pairs["probability"] > floor].itertuples():
+        joined, b = edge_means(level.result, level.edge(row.parent, row.child), cohort)
         who = np.flatnonzero(joined > floor)
-        if arrows is None:
-            way = counts[:, who].argmax(axis=0)
-            direction = counts[way, who] / counts[:, who].sum(axis=0)
-        else:
-            way = np.full(len(who), int(arrows.shown[second, first]))
-            direction = arrows.direction[*pair[way].T]
-        turned = too_few(result, counts[way, who], counts[1 - way, who])
-        strength = means[way ^ turned, 1, who] / means[way ^ turned, 0, who]
-        if turned.any():
-            strength[turned] *= turning_factor(result, edges[*pair[1 - way[0]]])
-        parts.append(np.column_stack([who, pair[way], joined[who], direction, strength]))
+        own = (
+            who,
+            row.parent,
+            row.child,
+            joined[who].clip(max=1),
+            row.direction_probability,
+            b[who] / joined[who],
+        )
+        parts.append(np.column_stack(np.broadcast_arrays(*own)))
     columns = ["individual", "parent", "child", "probability", "direction_probability", "strength"]
     table = position_table(parts, columns)
     table = table.sort_values(["individual", "probability"], ascending=[True, False], ignore_index=True)
-    own = np.split(table["probability"].to_numpy(), np.flatnonzero(np.diff(table["individual"])) + 1)
-    return table[np.concatenate([selected(probability, fdr) for probability in own])]
+    each = np.split(table["probability"].to_numpy(), np.flatnonzero(np.diff(table["individual"])) + 1)
+    return table[np.concatenate([selected(probability, fdr) for probability in each])]

@@ -17,7 +17,6 @@ from .arguments import positions_of
 
 _BLOCK = 1 << 16  # numbers in a block: few enough to stay in a core's cache
 _FEWEST_INDIVIDUALS = 16  # narrower blocks waste the matrix product
-_FEWEST = 0.05  # the least share of a pair's draws that an edge's own numbers rest on
 
 
 class Own(NamedTuple):
@@ -32,7 +31,6 @@ class Cohort:
 
     Attributes:
         rows: Which rows of the given table they are.
-        means: What `summaries.fitted_means` has found, by (level, parent, child).
         unsure, imputed: The places of those with a missing covariate, and their rows as each chain has them.
     """
 
@@ -43,7 +41,6 @@ class Cohort:
         self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
         self.unsure, self.imputed = np.empty(0, np.intp), list[pd.DataFrame]()
         self._own: dict[tuple[int, ...], Own] = {}
-        self.means: dict[tuple[int, int, int], np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.x)
@@ -113,12 +110,18 @@ def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
 
 
 class Edge(NamedTuple):
-    """One edge at one level. `rows` index its child's `Records`: the draws in which it is on for anyone."""
+    """One edge at one level.
+
+    Attributes:
+        rows: Of its child's `Records`: the draws in which it is on for anyone.
+        weight: For how many draws each of those stands: see `Level`.
+    """
 
     level: int
     parent: int
     child: int
     rows: np.ndarray
+    weight: float = 1.0
 
 
 class Block(NamedTuple):
@@ -187,17 +190,12 @@ def edges_at(result: Result, level: int) -> Iterator[Edge]:
         yield from edges_into(result, level, child)
 
 
-def blocks(
-    records: Records, rows: np.ndarray, matrix: np.ndarray, width: int = 1, own: Own | None = None
-) -> Iterator[Block]:
-    """b = theta * 1(|theta| > t) for the given rows and the individuals of a design matrix, in its dtype.
-
-    In float64, whether an individual has the edge does not depend on who else is asked about. `width` is the
-    number of columns to which the caller will widen a block.
-    """
+def thetas(
+    records: Records, rows: np.ndarray, matrix: np.ndarray, own: Own | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some individuals of a design matrix, and their theta (individuals, rows) in its dtype."""
     coefficients = records.coefficients.take(rows, axis=0).astype(matrix.dtype).T
-    threshold = records.threshold[rows].astype(matrix.dtype)
-    step = max(_FEWEST_INDIVIDUALS, _BLOCK // max(len(rows), width))
+    step = max(_FEWEST_INDIVIDUALS, _BLOCK // max(len(rows), 1))
     for start in range(0, len(matrix), step):
         individuals = slice(start, start + step)
         theta = matrix[individuals] @ coefficients
@@ -207,6 +205,16 @@ def blocks(
             for chain, rows_of in enumerate(own.matrices):
                 at = np.flatnonzero(records.chain[rows] == chain)
                 theta[np.ix_(own.individuals[inside] - start, at)] = rows_of[inside] @ coefficients[:, at]
+        yield individuals, theta
+
+
+def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray, own: Own | None = None) -> Iterator[Block]:
+    """b = theta * 1(|theta| > t).
+
+    In float64, whether an individual has the edge does not depend on who else is asked about.
+    """
+    threshold = records.threshold[rows].astype(matrix.dtype)
+    for individuals, theta in thetas(records, rows, matrix, own):
         on = np.abs(theta) > threshold
         theta *= on
         yield Block(individuals, on, theta)
@@ -216,34 +224,3 @@ def edge_blocks(result: Result, edge: Edge, cohort: Cohort) -> Iterator[Block]:
     return blocks(
         result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child), own=cohort.own(edge.child)
     )
-
-
-def too_few(result: Result, own: np.ndarray | int, reverse: np.ndarray | int) -> np.ndarray:
-    """Whether the reverse stands in, from the two ways' numbers or shares of draws."""
-    return np.less(own, _FEWEST * (own + reverse)) & (result.orders is not None)
-
-
-def carried(result: Result, level: int, parent: int, child: int) -> Edge:
-    """The edge whose draws describe the arrow from `parent` to `child`: itself, or its reverse.
-
-    The chains' orders follow the likelihood, which a second score can overrule for an open arrow.
-    """
-    edge, reverse = edge_at(result, level, parent, child), edge_at(result, level, child, parent)
-    return reverse if too_few(result, len(edge.rows), len(reverse.rows)) else edge
-
-
-def turning_factor(result: Result, edge: Edge) -> float:
-    """What takes the edge's strength to that of its reverse, with the child's other usual parents held fixed.
-
-    It is the ratio of the two ends' variances given those parents, which is exact for least squares.
-    """
-    y, records = result.problem.y, result.levels.edges[edge.child]
-    draws = np.bincount(records.parent[level_rows(records, edge.level)], minlength=y.shape[1])
-    draws[edge.parent] = 0
-    ends, others = (
-        (y[:, columns] - y[:, columns].mean(axis=0)) / result.problem.design.scale[columns]
-        for columns in ([edge.parent, edge.child], np.flatnonzero(draws > pooled_draws(result) / 2))
-    )
-    left = (ends - others @ np.linalg.lstsq(others, ends)[0]).var(axis=0) + 1e-12 * ends.var(axis=0)
-    parent, child = left * result.problem.design.scale[[edge.parent, edge.child]] ** 2
-    return float(parent / child)

@@ -1,13 +1,12 @@
-"""Posterior means and intervals of edges, as plain arrays."""
+"""Posterior means of edges, as plain arrays."""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._errors import InputError
 from ..draws import Draws, Result
-from .strengths import Cohort, Edge, Own, blocks, edge_blocks, edges_at, level_rows, pooled_draws, unit
-
-_MOST_KEPT = 1 << 22  # numbers
+from .strengths import Cohort, Edge, edge_blocks, level_rows, pooled_draws, unit
 
 
 def zeros(shape: tuple[int, ...], remedy: str) -> np.ndarray:
@@ -25,36 +24,47 @@ def edge_means(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarray, 
     for block in edge_blocks(result, edge, cohort):
         held[block.individuals] = np.bitwise_count(np.packbits(block.on, axis=1)).sum(axis=1)  # the quickest
         total[block.individuals] = block.b.sum(axis=1)
-    return held / pooled_draws(result), total * unit(result, edge) / pooled_draws(result)
+    draws = pooled_draws(result)
+    return held * edge.weight / draws, total * edge.weight * unit(result, edge) / draws
+
+
+def _for_everyone(result: Result, edge: Edge, fitted: Cohort) -> np.ndarray:
+    """(edge's row,) bool: the draws in which everyone has the edge. Their sums need no pass over the rows."""
+    return (result.levels.edges[edge.child].share[edge.rows] == 1) & (not len(fitted.unsure))
 
 
 def fitted_means(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
-    """(2, individuals): `edge_means` for a cohort of fitted individuals, which keeps it while it has room.
-
-    In most draws everyone has the edge. Those are added up before they meet the design.
-    """
-    key = edge.level, edge.parent, edge.child
-    if (means := cohort.means.get(key)) is None:
-        records = result.levels.edges[edge.child]
-        everyone = (records.share[edge.rows] == 1) & (not len(cohort.unsure))
-        means = np.array(edge_means(result, edge._replace(rows=edge.rows[~everyone]), cohort))
-        total = records.coefficients.take(edge.rows[everyone], axis=0).sum(axis=0, dtype=float)
-        draws = pooled_draws(result)
-        means[0] = (np.rint(means[0] * draws) + np.count_nonzero(everyone)) / draws
-        means[1] += cohort.matrix(edge.child) @ total * unit(result, edge) / draws
-        if (len(cohort.means) + 1) * means.size <= _MOST_KEPT:
-            cohort.means[key] = means
+    """(2, individuals): `edge_means` for a cohort of fitted individuals."""
+    everyone = _for_everyone(result, edge, cohort)
+    total = result.levels.edges[edge.child].coefficients.take(edge.rows[everyone], axis=0).sum(0, dtype=float)
+    means = np.array(edge_means(result, edge._replace(rows=edge.rows[~everyone]), cohort))
+    means[0] += np.count_nonzero(everyone) * edge.weight / pooled_draws(result)
+    means[1] += cohort.matrix(edge.child) @ total * edge.weight * unit(result, edge) / pooled_draws(result)
     return means
 
 
-def individual_means(result: Result, levels: list[int], cohort: Cohort, *, of_b: bool) -> np.ndarray:
-    """(level, individual, parent, child): each edge's probability, or the mean of its b."""
+def draw_sums(result: Result, edge: Edge, fitted: Cohort) -> tuple[np.ndarray, np.ndarray]:
+    """(edge's row,) twice: how many of the fitted individuals have the edge, and the sum of their b."""
+    records, everyone = result.levels.edges[edge.child], _for_everyone(result, edge, fitted)
+    totals, rest = np.empty(len(edge.rows)), np.zeros(np.count_nonzero(~everyone))
+    totals[everyone] = records.coefficients.take(edge.rows[everyone], 0) @ fitted.matrix(edge.child).sum(
+        axis=0
+    )
+    for block in edge_blocks(result, edge._replace(rows=edge.rows[~everyone]), fitted):
+        rest += block.b.sum(axis=0)
+    totals[~everyone] = rest
+    return np.rint(records.share[edge.rows].astype(float) * len(fitted)), totals
+
+
+def individual_means(
+    result: Result, levels: Sequence[Iterable[Edge]], cohort: Cohort, *, of_b: bool
+) -> np.ndarray:
+    """(level, individual, parent, child): the probability of each level's edges, or the mean of their b."""
     p = len(result.levels.edges)
     means = zeros((len(levels), len(cohort), p, p), "tau= and individuals=")
-    for place, level in enumerate(levels):
-        for edge in edges_at(result, level):
-            probability, b = edge_means(result, edge, cohort)
-            means[place, :, edge.parent, edge.child] = b if of_b else probability
+    for own, edges in zip(means, levels, strict=True):
+        for edge in edges:
+            own[:, edge.parent, edge.child] = edge_means(result, edge, cohort)[of_b]
     return means
 
 
@@ -81,48 +91,9 @@ def draw_counts(result: Result, level: int) -> np.ndarray:
     return np.rint(on_probability(result.levels, level) * pooled_draws(result))
 
 
-def prevalence(result: Result, level: int, cohort: Cohort | None = None) -> np.ndarray:
-    """(parent, child): the mean share of the cohort, by default the fitted one, who have each edge."""
-    if cohort is None:
-        return chain_means(result.levels, level, of_share=True).mean(axis=0)
-    shares = np.zeros(result.arcs.shape[1:])
-    for edge in edges_at(result, level):
-        shares[edge.parent, edge.child] = edge_means(result, edge, cohort)[0].mean()
-    return shares
-
-
-def band(
-    result: Result,
-    edge: Edge,
-    matrix: np.ndarray,
-    mass: float,
-    draws: int | None = None,
-    own: Own | None = None,
-) -> np.ndarray:
-    """(4, rows of a design): b's mean and equal-tailed bounds in the user's units, and its chance to be on.
-
-    Of the `draws` that count, by default all, those in which the edge is off count as 0. A curve's
-    bounds also hold the doubt of its mean slope, which the draws of b do not see.
-    """
-    draws, answer = draws or pooled_draws(result), np.empty((4, len(matrix)))
-    # Order statistics, not interpolation: no bound falls in the gap between 0 and the threshold.
-    tail = min(int(draws * (1 - mass) / 2 + 1e-9), (draws - 1) // 2)
-    for block in blocks(result.levels.edges[edge.child], edge.rows, matrix, draws, own):
-        b = np.pad(block.b, ((0, 0), (0, draws - len(edge.rows))))
-        b.sort(axis=1)
-        answer[:, block.individuals] = (
-            b.mean(axis=1),
-            b[:, tail],
-            b[:, -1 - tail],
-            block.on.sum(axis=1) / draws,
-        )
-    doubt = result.problem.maps.slopes(result.settings.taus[edge.level])[1][edge.parent, edge.child]
-    further = ndtri(1 - (tail + 0.5) / draws) * doubt * answer[0]
-    answer[:3] *= unit(result, edge)
-    answer[1:3].sort(axis=0)  # a curve's unit may be negative
-    if doubt:
-        answer[1:3] = answer[0] + [[-1], [1]] * np.hypot(answer[1:3] - answer[0], further)
-    return answer
+def prevalence(result: Result, level: int) -> np.ndarray:
+    """(parent, child): the mean share of the fitted individuals who have each edge, each way apart."""
+    return chain_means(result.levels, level, of_share=True).mean(axis=0)
 
 
 def _sums(result: Result, level: int, child: int, values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ import pandas as pd
 from ..data.profile import Cell
 from ..draws import Records, Result
 from ..model.shapes import VARIANTS, Table, spaced
+from ..posterior.level import Level
+from ..posterior.sandwich import corrected
 from ..posterior.strengths import (
     Cohort,
     Edge,
@@ -82,11 +84,13 @@ class Bands:
         counted[draw_numbers(result, result.levels.edges[edge.parent], rows)] = False
         return counted
 
-    def band(self, edge: Edge, values: np.ndarray, mass: float) -> Band:
+    def band(self, level: Level, edge: Edge, values: np.ndarray, mass: float) -> Band:
         """At the parent's `values`, in the user's units. Some draw must be `counted`."""
         result = self._result
         y = transform_of(result, edge.parent).forward(np.asarray(values, float))
-        z = self._draws(edge, result.problem.maps.links[edge.parent].forward(y), y, self.counted(edge))
+        counted, factor = self.counted(edge), level.sandwich(edge.parent, edge.child).factor
+        z = self._draws(edge, result.problem.maps.links[edge.parent].forward(y), y, counted)
+        z = corrected(z, np.flatnonzero(counted) // result.settings.draws, factor)
         z.sort(axis=1)
         tail = min(int(z.shape[1] * (1 - mass) / 2 + 1e-9), (z.shape[1] - 1) // 2)
         return Band(*self._to_user(edge.child, np.array([z.mean(axis=1), z[:, tail], z[:, -1 - tail]])))

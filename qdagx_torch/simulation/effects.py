@@ -1,24 +1,26 @@
 """What setting one response does to another's quantiles. docs/what-if.md describes the method."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._threads import in_threads
-from ..draws import Result
 from ..model.shapes import spaced
-from ..posterior.directions import level_directions
-from ..posterior.strengths import Cohort, pooled_draws
-from ..posterior.summaries import draw_counts
+from ..posterior.level import Level
+from ..posterior.strengths import Cohort
+from ..posterior.summaries import zeros
 from .equations import Team, noise_rows, set_at, share_orders, slices, teams, to_user
+from .lags import Unrolled
+from .paths import paths_between
 from .unshared import background_of
 
 _TAIL = 0.05  # of the draws, on each side of an interval
 _POINTS, _IN_TAIL, _MOST_POINTS = 128, 10, 2000  # simulated in a draw; of them, beyond the outermost level
-_BATCH = 2048  # individuals whose draws of an effect are held at a time
+_BATCH = 512  # individuals whose draws of an effect are held at a time
 _TURNED_TEAMS = 4
 
 
@@ -29,18 +31,57 @@ class _Plan(NamedTuple):
     order: list[int]
 
 
+class _Draws(NamedTuple):
+    """Of an effect, (draw, level, individual) each.
+
+    Attributes:
+        shown: With the arrows as shown.
+        filled: The same, but a draw without a path has an effect of the size that could have been missed.
+        turned: With the open arrows turned at random.
+    """
+
+    shown: np.ndarray
+    filled: np.ndarray
+    turned: np.ndarray
+
+
 def effects(
-    result: Result, fitted: Cohort, cohort: Cohort, ends: tuple[int, int], settings: np.ndarray,
-    levels: list[int],
-) -> np.ndarray:  # fmt: skip
-    """(3, level, individual): the mean and bounds. `settings` is (2, individual). All in the user's units."""
+    levels: Sequence[Level],
+    wanted: list[int],
+    cohort: Cohort,
+    cause: int,
+    outcomes: Sequence[int],
+    settings: np.ndarray,
+    average: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and bounds (3, level, individual, outcome), and whether each rests on an open arrow.
+
+    `levels` are all the fit's, of which some are `wanted`. `settings` is (2, individual), in the user's units
+    like the answer. An `average` counts as one individual.
+    """
     distinct, copies = _distinct(cohort, settings)
-    answer = np.empty((3, len(result.settings.taus), len(distinct)))
-    for own in [list(range(answer.shape[1]))] if share_orders(result) else [[level] for level in levels]:
-        question = _Question(result, fitted, cohort, *ends, settings, own)
-        for start in range(0, len(distinct), _BATCH):
-            answer[:, own, start : start + _BATCH] = question.answer(distinct[start : start + _BATCH])
-    return answer[:, levels][:, :, copies]
+    answer = zeros((3, len(wanted), 1 if average else len(distinct), len(outcomes)), "tau= and individuals=")
+    is_open, shares = np.zeros((len(wanted), 1, len(outcomes)), bool), np.bincount(copies) / len(copies)
+    batches = [slice(start, start + _BATCH) for start in range(0, len(distinct), _BATCH)]
+    models = [(levels, slice(None), wanted)]
+    if not share_orders(levels[0].result):
+        models = [([levels[number]], slice(place, place + 1), [0]) for place, number in enumerate(wanted)]
+    for own, places, taken in models:
+        model = _Model(own, cohort, cause, settings)
+        for k, question in enumerate(_Question(model, outcome) for outcome in outcomes):
+            is_open[places, :, k], sums = bool(question.paths.turnable), [0, 0, 0]
+            for rows in batches:
+                draws = [part[:, taken] for part in question.draws(distinct[rows])]
+                if average:
+                    sums = [
+                        total + part @ shares[rows, None] for total, part in zip(sums, draws, strict=True)
+                    ]
+                else:
+                    answer[:, places, rows, k] = question.summary(_Draws(*draws))
+            if average:
+                answer[:, places, :, k] = question.summary(_Draws(*map(np.asarray, sums)))
+    answer = answer if average else answer[:, :, copies]
+    return answer, np.broadcast_to(is_open, answer.shape[1:]).copy()
 
 
 def _distinct(cohort: Cohort, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,143 +94,155 @@ def _distinct(cohort: Cohort, settings: np.ndarray) -> tuple[np.ndarray, np.ndar
     return first, kinds.ravel()
 
 
-class _Question:
-    """One cause and outcome, under the model that some levels make together."""
+class _Model:
+    """The model that some levels make together, with one cause set. All outcomes share it."""
 
-    def __init__(
-        self, result: Result, fitted: Cohort, cohort: Cohort, cause: int, outcome: int, settings: np.ndarray,
-        levels: list[int],
-    ) -> None:  # fmt: skip
-        self.result, self.fitted, self.cohort = result, fitted, cohort
-        self.cause, self.outcome, self.settings = cause, outcome, settings
-        self.crew, self.windows = teams(result, levels), _windows(result.settings.taus)[:, levels]
+    def __init__(self, levels: Sequence[Level], cohort: Cohort, cause: int, settings: np.ndarray) -> None:
+        result, fitted, numbers = levels[0].result, levels[0].fitted, [level.number for level in levels]
+        self.levels, self.result, self.fitted, self.cohort = levels, result, fitted, cohort
+        self.cause, self.settings, self.nodes = cause, settings, Unrolled(result, [cause])
+        self.crew, self.windows = teams(result, numbers, levels), _windows(result.settings.taus)[:, numbers]
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
         self.background = background_of(result, fitted, cohort)
-        self.settled, shown = _arrows(result, levels)
-        self.as_shown, joined = _chains_as_shown(result, shown, cause, outcome), shown | shown.T
-        sure, unsure = self.settled & joined, joined & ~self.settled & ~self.settled.T
-        above = list(nx.ancestors(nx.DiGraph(sure), cause))
-        unsure[above] = unsure[:, above] = False
-        self.parents, self.neighbours = np.flatnonzero(sure[:, cause]), np.flatnonzero(unsure[cause])
-        self.turnable = sorted(nx.descendants(nx.Graph(unsure), cause))
 
-    def answer(self, rows: np.ndarray) -> np.ndarray:
-        """(3, level, row).
 
-        The estimate is for the arrows as shown, since a mean over both ways would be right under neither.
-        A few chains cannot try every way round of the open arrows. So the interval is widened: to 0 if the
-        effect rests on open arrows, and to what it is with those at the cause turned in other ways.
-        """
-        draws, unsure = self._draws(rows, self.crew, turn=False)
-        chains = np.repeat([team.chain for team in self.crew], list(map(len, self.crew)))
-        mean, own = draws[self.as_shown[chains]].mean(axis=0), _bounds(draws)
-        bounds = [own, np.where(_bounds(unsure)[1], 0, own), np.array([mean, mean])]
-        if crew := [team for team in self.crew if self._plans(team, turn=True)]:
-            crew = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
-            bounds.append(np.quantile(self._draws(rows, crew, turn=True)[0], [0, 1], axis=0))
-        return np.array([mean, np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))])
+class _Question:
+    """One outcome of a `_Model`."""
 
-    def _draws(self, rows: np.ndarray, crew: list[Team], turn: bool) -> list[np.ndarray]:
-        parts = in_threads(partial(self._simulated, rows, turn), crew)
-        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+    def __init__(self, model: _Model, outcome: int) -> None:
+        self.model, self.outcome = model, outcome
+        self.paths = paths_between(model.levels, model.nodes, model.cause, outcome)
+        self._plans = cache(self._plans_of)
+        self._noise = cache(lambda team, j: team.noise(j, model.fitted, model.result.table(team.chain)))
+        # A mean over both ways of an arrow would be right under neither. Under one order no draw turns any.
+        turns = np.array([self._turns(team, slot) for team in model.crew for slot in range(len(team))])
+        self._as_shown = turns == turns.min()
+        crew = [team for team in model.crew if self.paths.turnable and self._plans(team, True)]
+        self._turning = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
 
-    def _plans(self, team: Team, turn: bool) -> dict[int, _Plan]:
+    def draws(self, rows: np.ndarray) -> _Draws:
+        shown, turned = (
+            np.concatenate(
+                [
+                    np.empty((0, len(self.model.levels), len(rows))),
+                    *in_threads(partial(self._simulated, rows, turn), crew),
+                ]
+            )
+            for turn, crew in ((False, self.model.crew), (True, self._turning))
+        )
+        shown = shown[self._as_shown]
+        return _Draws(
+            shown, shown if shown.all() else np.where(shown, shown, self._missed(rows, len(shown))), turned
+        )
+
+    def summary(self, draws: _Draws) -> np.ndarray:
+        """(3, level, row): the mean and the bounds, which span every way round of the open arrows."""
+        mean, tail = draws.shown.mean(axis=0), max(int((len(draws.filled) + 1) * _TAIL) - 1, 0)
+        ends = [*np.sort(draws.filled, axis=0)[[tail, -1 - tail]], *draws.turned]
+        # A coarse outcome moves in steps, and a rare step moves the mean but no bound.
+        ends += [mean, mean * (self.paths.sure or not self.paths.turnable)]
+        return np.array([mean, np.min(ends, axis=0), np.max(ends, axis=0)])
+
+    def _turns(self, team: Team, slot: int) -> int:
+        """How many of the shown arrows on the way a draw has the other way round."""
+        sources = ((*self.model.nodes.source(parent), child) for parent, child in self.paths.shown)
+        return sum(child - shift in team.parents(column, slot) for column, shift, child in sources)
+
+    def _missed(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """(draw, level, row): effects of a direct edge, of a size that `Fit.coefficient_interval` allows."""
+        model, outcome = self.model, self.outcome
+        result, constraints = model.result, model.result.problem.constraints
+        effects, maps = np.zeros((count, len(model.levels), len(rows))), result.problem.maps
+        if (
+            self.paths.backwards
+            or constraints.arcs[outcome, model.cause]
+            or not constraints.allowed[:, outcome].any()
+        ):
+            return effects
+        scores = np.random.default_rng(0).permutation(ndtri((np.arange(count) + 0.5) / count))
+        z, y = set_at(result, model.cause, model.settings[:, rows], 0.0)
+        for place, level in enumerate(model.levels):
+            tau, edge = result.settings.taus[level.number], level.edge(model.cause, outcome)
+            size = np.hypot(*level.coefficient(edge, model.cohort.matrix(outcome)[rows])[0])
+            low, high = maps.f(model.cause, outcome, z, y, tau)
+            usual = np.quantile(maps.table.z[:, outcome], [tau])
+            moved, usual = (
+                to_user(result, outcome, own, rounded=False)
+                for own in (usual + np.outer(scores, size * (high - low)), usual)
+            )
+            effects[:, place] = moved - usual
+        return effects
+
+    def _plans_of(self, team: Team, turn: bool) -> dict[int, _Plan]:
         """For the draws in which the cause reaches the outcome, or with `turn`, a turned response does."""
-        plans, turned = {}, self.turnable if turn else []
-        held = {self.cause, *turned}
+        plans, turned, cause = {}, self.paths.turnable if turn else [], self.model.cause
+        held = {cause, *turned}
         for slot in range(len(team)):
-            order = team.order(slot, [self.outcome], held)
+            order = team.order(slot, self.model.nodes, [self.outcome], held)
             plan = _Plan([j for j in turned if j in order], [j for j in order if j not in held])
-            if plan.turned if turn else self.cause in order:
+            if plan.turned if turn else cause in order:
                 plans[slot] = plan
         return plans
 
-    def _simulated(self, rows: np.ndarray, turn: bool, team: Team) -> tuple[np.ndarray, np.ndarray]:
-        """The effect (draw, level, row), and whether no settled arrows carry it (draw, row).
+    def _simulated(self, rows: np.ndarray, turn: bool, team: Team) -> np.ndarray:
+        """(draw, level, row).
 
         Both settings and all individuals have the same noise, so whatever the cause does not reach cancels
         exactly. The noise is a Latin hypercube that depends on the draw alone.
         """
+        model, plans = self.model, self._plans(team, turn)
+        result, cause, nodes, points = model.result, model.cause, model.nodes, model.points
         effect = np.zeros((len(team), len(team.levels), len(rows)))
-        unsure, plans = np.ones((len(team), len(rows)), bool), self._plans(team, turn)
-        table, needed = self.result.table(team.chain), {j for plan in plans.values() for j in plan.order}
-        noises = {j: team.noise(j, self.fitted, table) for j in needed}
-        for who in slices(len(rows), team.size(noises) + 2 * len(self.points) * (len(noises) + 2)):
-            equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
+        needed = {node for plan in plans.values() for node in plan.order}
+        noises = {j: self._noise(team, j) for j in {nodes.source(node)[0] for node in needed}}
+        table = result.table(team.chain).z
+        for who in (
+            slices(len(rows), team.size(noises) + 2 * len(points) * (len(needed) + 2)) if plans else ()
+        ):
+            equations = {j: team.equations(j, noises[j], model.cohort, rows[who]) for j in noises}
             for slot, (turned, order) in plans.items():
                 rng = np.random.default_rng([team.chain, team.draws[slot]])
-                shared = self.background.draw(rows[who], self.points.shape, rng)
-                settings, given = set_at(
-                    self.result, self.cause, self.settings[:, rows[who], None], shared(self.cause)
-                )
-                values, reached = {self.cause: settings}, {self.cause: np.ones(len(rows[who]), bool)}
-                if turned:
-                    values |= self._regressed(turned, table.z.astype(team.dtype), settings, rng)
-                for j in order:
-                    values[j] = equations[j][slot].solve(
-                        rng.permutation(self.points), values, {self.cause: given}
+                shared = model.background.draw(rows[who], points.shape, rng)
+                settings, given = set_at(result, cause, model.settings[:, rows[who], None], shared(cause))
+                values = {cause: settings, **self._regressed(turned, table, settings, rng)}
+                for node in order:
+                    j = nodes.source(node)[0]
+                    inputs = nodes.inputs(
+                        node, team.parents(j, slot), values, {cause: given}, [cause, *turned]
                     )
-                    strengths = equations[j][slot].strengths
-                    if ways := [k for k in strengths if k in reached and self.settled[k, j]]:
-                        reached[j] = np.any([reached[k] & strengths[k].any(axis=1) for k in ways], axis=0)
+                    values[node] = equations[j][slot].solve(rng.permutation(points), *inputs)
                 low, high = np.sort(values[self.outcome] + shared(self.outcome))
-                quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
-                low, high = to_user(self.result, self.outcome, quantiles, rounded=False)
+                quantiles = np.cumsum([low @ model.windows, (high - low) @ model.windows], axis=0)
+                low, high = to_user(result, self.outcome, quantiles, rounded=False)
                 effect[slot, :, who] = (high - low).T
-                unsure[slot, who] = np.logical_not(reached.get(self.outcome, False))
-        return effect[list(plans)] if turn else effect, unsure
+        return effect[list(plans)] if turn else effect
 
     def _regressed(
         self, responses: list[int], table: np.ndarray, settings: np.ndarray, rng: np.random.Generator
     ) -> dict[int, np.ndarray]:
         """Their values if a random set of the cause's open neighbours were its parents.
 
-        Whatever the rest of the graph, a linear effect is the slope on the cause given the cause's parents.
-        It is taken by least squares over the fitted rows, with lines in the cause's covariates.
+        Whatever the rest of the graph, a linear effect is the slope on the cause given the cause's parents
+        (Maathuis, Kalisch and Bühlmann, 2009). It is taken by least squares over the fitted rows, with lines
+        in the cause's covariates.
         """
-        result, values = self.result, {}
-        chosen = self.neighbours[
-            (rng.random(len(self.neighbours)) < rng.random()) & (self.neighbours != self.outcome)
+        model, values, near = self.model, {}, self.paths.neighbours
+        parents = np.r_[
+            self.paths.parents, near[(rng.random(len(near)) < rng.random()) & (near != self.outcome)]
         ]
-        terms = result.problem.design.terms(self.cause, intercept=True)
+        terms = model.result.problem.design.terms(model.cause, intercept=True)
         lines = [0, *(term.start for term in terms if not term.nonlinear)]
         for response in responses:
-            rows = noise_rows(result, response)
-            y = table[rows[:, None], [self.cause, response, *self.parents, *chosen]]
-            given = np.c_[self.fitted.matrix(self.cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
+            rows = noise_rows(model.result, response)
+            y = table[rows[:, None], [model.cause, response, *parents[parents < table.shape[1]]]]
+            given = np.c_[model.fitted.matrix(model.cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
             cause, own = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
             weights = cause / max(cause @ cause, 1e-12)
             slope = float(weights @ own)
             slope = rng.normal(slope, np.linalg.norm(weights * (own - slope * cause)))
-            rest = np.quantile(y[:, 1] - slope * y[:, 0], self.points).astype(y.dtype)
+            rest = np.quantile(y[:, 1] - slope * y[:, 0], model.points).astype(settings.dtype)
             values[response] = slope * settings + rng.permutation(rest)
         return values
-
-
-def _bounds(draws: np.ndarray) -> np.ndarray:
-    """(2, ...): order statistics, so that no bound falls in the gap between 0 and the other draws."""
-    tail = max(int((len(draws) + 1) * _TAIL) - 1, 0)
-    return np.sort(draws, axis=0)[[tail, -1 - tail]]
-
-
-def _arrows(result: Result, levels: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """(parent, child) twice: whether the arrow is settled, and whether some level joins and shows it."""
-    settled, shown = np.zeros((2, *result.arcs.shape[1:]), bool)
-    for level in levels:
-        counts = draw_counts(result, level)
-        ways = level_directions(result, level, *np.nonzero(np.triu(counts + counts.T)))
-        settled[ways["parent"], ways["child"]] |= ways["reason"] == ""
-        ends = ways["parent"], ways["child"]
-        shown[ends] |= (counts + counts.T)[ends] > pooled_draws(result) / 2
-    return settled, shown
-
-
-def _chains_as_shown(result: Result, shown: np.ndarray, cause: int, outcome: int) -> np.ndarray:
-    """(chain,) bool: those whose orders turn the fewest shown arrows on the way to the outcome."""
-    graph = nx.DiGraph(shown)
-    between = sorted((nx.descendants(graph, cause) | {cause}) & (nx.ancestors(graph, outcome) | {outcome}))
-    turned = (result.arcs[:, between][:, :, between].mT & shown[np.ix_(between, between)]).sum(axis=(1, 2))
-    return turned == turned.min()
 
 
 def _windows(taus: tuple[float, ...]) -> np.ndarray:

@@ -7,7 +7,7 @@ fitted rows' own places. So an equation is a sum of the parents' shapes once its
 are on the responses' own scales.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from graphlib import TopologicalSorter
 from typing import NamedTuple
@@ -19,8 +19,11 @@ from scipy.stats import rankdata
 from ..data.transforms import Transform
 from ..draws import Records, Result
 from ..model.shapes import Table, spaced
+from ..posterior.level import Level
+from ..posterior.sandwich import corrected
 from ..posterior.strengths import Cohort, level_rows
 from ..stats.ranks import best_predictors, unit_columns
+from .lags import Unrolled
 
 _DRAWS = 160  # of the posterior, that are simulated
 _TEAM = 16  # the most draws whose levels are matched with each other
@@ -133,15 +136,21 @@ class _Term(NamedTuple):
 
     records: Records
     rows: np.ndarray
+    spread: np.ndarray | None  # their coefficients with the spread corrected, if it is
     slots: np.ndarray
     cells: tuple[np.ndarray, np.ndarray]  # each row's place in (slots, levels)
 
 
 class Team:
-    """A few draws of one chain, each of which is one acyclic model over the given levels."""
+    """A few draws of one chain, each of which is one acyclic model over the given levels.
 
-    def __init__(self, result: Result, levels: list[int], chain: int, draws: np.ndarray) -> None:
-        self.result, self.levels, self.chain, self.draws = result, levels, chain, draws
+    With `shown`, which holds those levels, the likely edges' spread is corrected for the working likelihood.
+    """
+
+    def __init__(
+        self, result: Result, levels: list[int], chain: int, draws: np.ndarray, shown: Sequence[Level] = ()
+    ) -> None:
+        self.result, self.levels, self.chain, self.draws, self._shown = result, levels, chain, draws, shown
         self.intercept, self.dtype = len(result.levels.edges), np.dtype(result.settings.dtype)
         self._terms: dict[int, dict[int, _Term]] = {}
         self._parents: dict[int, list[list[int]]] = {}
@@ -157,14 +166,15 @@ class Team:
                     self._parents[child][own].append(parent)
         return self._parents[child][slot]
 
-    def order(self, slot: int, wanted: Iterable[int], held: Iterable[int] = ()) -> list[int]:
-        """The wanted responses and their ancestors in one draw, causes first. The `held` have no parents."""
+    def order(self, slot: int, nodes: Unrolled, wanted: Iterable[int], held: Iterable[int]) -> list[int]:
+        """The wanted nodes and their ancestors in one draw, causes first. The `held` have no parents."""
         graph: dict[int, list[int]] = {}
         pending, held = list(wanted), set(held)
         while pending:
-            if (child := pending.pop()) not in graph:
-                graph[child] = [] if child in held else self.parents(child, slot)
-                pending += graph[child]
+            if (node := pending.pop()) not in graph:
+                child, shift = nodes.source(node)
+                graph[node] = [] if node in held else [parent + shift for parent in self.parents(child, slot)]
+                pending += graph[node]
         return list(TopologicalSorter(graph).static_order())
 
     def size(self, children: Iterable[int]) -> int:
@@ -226,10 +236,11 @@ class Team:
     ) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
         """For each term: its parent, its slots, and b (slot, individual, level)."""
         matrices = [self.matrix(cohort, child, intercept, who).T for intercept in (False, True)]
-        for parent, (records, rows, slots, cells) in self._terms_of(child).items():
+        for parent, (records, rows, spread, slots, cells) in self._terms_of(child).items():
             theta = records.coefficients[rows].astype(float) @ matrices[parent == self.intercept]
             b = np.zeros((len(slots), len(self.levels), theta.shape[1]), self.dtype)
-            b[cells] = theta * (np.abs(theta) > records.threshold[rows, None])
+            on = np.abs(theta) > records.threshold[rows, None]
+            b[cells] = on * (theta if spread is None else spread @ matrices[False])
             yield parent, slots, _matched(b)
 
     def _terms_of(self, child: int) -> dict[int, _Term]:
@@ -237,14 +248,28 @@ class Team:
             terms = {}
             for records in (self.result.levels.intercepts[child], self.result.levels.edges[child]):
                 rows = np.concatenate([self._rows(records, level) for level in self.levels])
-                rows = rows[np.isin(records.draw[rows], self.draws)]
-                for parent in np.unique(records.parent[rows]).tolist():
-                    own = rows[records.parent[rows] == parent]
+                taken = np.isin(records.draw[rows], self.draws)
+                for parent in np.unique(records.parent[rows[taken]]).tolist():
+                    every = records.parent[rows] == parent
+                    own, spread = rows[every & taken], self._corrected(child, parent, rows[every])
                     slots, places = np.unique(self.draws.searchsorted(records.draw[own]), return_inverse=True)
                     cells = places, records.level[own] - self.levels[0]
-                    terms[parent] = _Term(records, own, slots, cells)
+                    spread = None if spread is None else spread[taken[every]]
+                    terms[parent] = _Term(records, own, spread, slots, cells)
             self._terms[child] = terms
         return self._terms[child]
+
+    def _corrected(self, child: int, parent: int, rows: np.ndarray) -> np.ndarray | None:
+        """(row, width): an edge's coefficients in all the chain's draws."""
+        if parent == self.intercept or not self._shown:
+            return None
+        records = self.result.levels.edges[child]
+        values = records.coefficients[rows].astype(float)
+        for level in self._shown:
+            if level.probability[parent, child] > 0.5 and (own := records.level[rows] == level.number).any():
+                factor = level.sandwich(parent, child).factor
+                values[own] = corrected(values[own].T, records.chain[rows[own]], factor).T
+        return values
 
     def _rows(self, records: Records, level: int) -> np.ndarray:
         span = level_rows(records, level)
@@ -289,12 +314,14 @@ def share_orders(result: Result) -> bool:
     return bool((result.arcs.sum(axis=(1, 2)) == p * (p - 1) // 2).all())
 
 
-def teams(result: Result, levels: list[int]) -> list[Team]:
+def teams(result: Result, levels: list[int], shown: Sequence[Level] = ()) -> list[Team]:
     """Evenly spaced draws, equally many from each chain. `levels` are consecutive."""
     chains = result.settings.chains
     draws = spaced(result.settings.draws, max(_DRAWS // chains, _TEAM // 2))
     parts = -(-len(draws) // _TEAM)
-    return [Team(result, levels, chain, draws[k::parts]) for chain in range(chains) for k in range(parts)]
+    return [
+        Team(result, levels, chain, draws[k::parts], shown) for chain in range(chains) for k in range(parts)
+    ]
 
 
 def slices(count: int, numbers: int) -> list[slice]:

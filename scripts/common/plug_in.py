@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from qdagx_torch._answers import Fit
-from qdagx_torch.posterior.strengths import level_rows
-from qdagx_torch.posterior.summaries import child_thresholds, parameter_means
+from qdagx_torch.posterior.strengths import edges_at, level_rows
+from qdagx_torch.posterior.summaries import child_thresholds, individual_means, parameter_means, prevalence
 
 
 class PlugIn(NamedTuple):
@@ -35,3 +36,14 @@ def plug_in(fit: Fit, level: int) -> PlugIn:
     standardized = intercept + np.einsum("ij,ijh->ih", design.standardized(data.y), beta)
     unit = design.scale / design.scale[:, None]
     return PlugIn(theta * unit, beta * unit, design.centre + design.scale * standardized)
+
+
+def each_way(fit: Fit) -> xr.DataArray:
+    """`fit.prevalence()` as the paper has it: a draw counts only for the way in which it has a pair."""
+    shown = fit.prevalence()
+    return shown.copy(data=[prevalence(fit._result, level) for level in range(len(shown))])
+
+
+def edge_probability(fit: Fit, level: int) -> np.ndarray:
+    """(individual, parent, child), likewise."""
+    return individual_means(fit._result, [edges_at(fit._result, level)], fit._fitted, of_b=False)[0]

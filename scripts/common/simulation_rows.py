@@ -13,7 +13,7 @@ from .lasso import fit_lasso
 from .ledger import Row
 from .orders import order_agreement
 from .paper_metrics import METRICS, adjusted_mse, estimation_norm, selection_rates
-from .plug_in import plug_in
+from .plug_in import edge_probability, plug_in
 
 
 def positions(data: qd.Simulation) -> list[int]:
@@ -52,7 +52,7 @@ def score_fit(data: qd.Simulation, fit: qd.Fit, *, order: list[int] | None) -> I
     diagnostics = fit.diagnostics()
     for level, tau in enumerate(fit.settings["taus"]):
         estimate = plug_in(fit, level)
-        edges = fit.edge_probability(tau=tau).values[0]
+        edges = edge_probability(fit, level)
         covariates = fit.covariate_probability(tau=tau, measure="paper").values[0]
         yield common_metrics(data, tau, order, [edges], [covariates], estimate.quantiles) | {
             "beta_norm": norm(data.coefficients(tau).values[0], estimate.beta),

@@ -158,5 +158,3 @@ def test_groups_own_slopes_do_not_pass_for_those_of_a_covariate_that_they_share(
     plain = fit_of({"a": a, "b": slopes * a + noise}, x, {("a", "b"): 1.25}, taus=(0.5,))
     grouped = in_groups(plain, labels)
     assert claims(plain.covariate_effects()) > claims(grouped.covariate_effects()) == {("a", "b", "dose")}
-    widths = [fit.edges().eval("upper - lower").item() for fit in (plain, grouped)]
-    assert widths[1] > 2 * widths[0]

@@ -175,9 +175,12 @@ def test_a_curve_has_its_mean_band_and_off_region(known):
     np.testing.assert_allclose(ax.lines[1].get_xydata(), np.column_stack([DOSES, b.mean(axis=1)]), atol=1e-6)
     band, dots = ax.collections
     outline = band.get_paths()[0].vertices
-    for dose, draws in zip(DOSES, b, strict=True):
+    interval = known.coefficient_interval(
+        A, B, tau=0.5, mass=0.9, x=known.x.assign(**{known.x.columns[0]: "north"})
+    )
+    for dose, *bounds in zip(DOSES, interval["lower"][0], interval["upper"][0], strict=True):
         heights = outline[np.isclose(outline[:, 0], dose), 1]
-        np.testing.assert_allclose([heights.min(), heights.max()], [draws.min(), draws.max()], atol=1e-6)
+        np.testing.assert_allclose([heights.min(), heights.max()], bounds, atol=1e-6)
     np.testing.assert_allclose(dots.get_offsets()[:, 1], b.mean(axis=1), atol=1e-6)
     (off,) = ax.patches
     corners = off.get_patch_transform().transform(off.get_path().vertices)[:, 0]
@@ -203,7 +206,6 @@ def test_a_curve_is_in_the_users_units_and_agrees_with_the_fit():
 def test_an_open_direction_does_not_shrink_a_curve(known):
     ax = plots.curve(known, C, D, DOSE)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), 0.5)
-    assert "25% of draws" in ax.get_title()
 
 
 def test_a_category_gets_a_point_each_and_is_otherwise_held_at_its_commonest(known):
@@ -218,7 +220,7 @@ def test_a_category_gets_a_point_each_and_is_otherwise_held_at_its_commonest(kno
 def test_prevalence_against_level(known):
     lines = plots.prevalence(known, [(B, C), (C, D), (A, E)]).lines
     np.testing.assert_allclose(lines[0].get_xdata(), TAUS)
-    np.testing.assert_allclose([line.get_ydata() for line in lines], [[0, 0, 1], [0.75] * 3, [0, 10 / 41, 0]])
+    np.testing.assert_allclose([line.get_ydata() for line in lines], [[0, 0, 1], [1] * 3, [0, 10 / 41, 0]])
     np.testing.assert_allclose(plots.prevalence(known, [(D, C)], directed=False).lines[0].get_ydata(), 1)
     assert plots.prevalence(known, [(A, E)], individuals=PEOPLE[1]).lines[0].get_ydata()[1] == 1
     assert len(plots.prevalence(known, known.edges()).lines) == 4
@@ -227,7 +229,7 @@ def test_prevalence_against_level(known):
 
 def test_the_heat_map_has_parents_in_rows(known):
     expected = np.zeros((5, 5))
-    expected[0, 1], expected[1, 2], expected[2, 3], expected[3, 2] = -1, -0.8, 0.375, 0.125
+    expected[0, 1], expected[1, 2], expected[2, 3] = -1, -0.8, 0.5
     image = plots.heatmap(known, tau=0.9, quantity="coefficient", individuals=PEOPLE[0]).images[0]
     np.testing.assert_allclose(image.get_array(), expected)
     assert image.norm(0) == 0.5

@@ -11,7 +11,7 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch import plots
-from qdagx_torch.plots import page_curves, page_data
+from qdagx_torch.plots import page_data
 from tests.options import quick
 from tests.plots.examples import PEOPLE, B, C
 from tests.posterior.handmade import make_result, noisy_result, random_tables
@@ -161,18 +161,6 @@ def test_the_methods_name_a_wild_value_once(tmp_path):
     text = methods_of(quick.fit(y, order=list(y), warmup=5, draws=4), tmp_path)
     assert text.count("We treated 1 ") == 1
     assert "found signs of wild values" in text
-
-
-def test_a_curve_from_fewer_draws_is_that_of_them_all(noisy, tmp_path, monkeypatch):
-    def curves():
-        data = written(noisy, tmp_path)[1]
-        edges = [edge for level in data["levels"] for edge in level["edges"]]
-        return np.hstack([unpacked(edge["curves"][0][-1], data).reshape(4, -1) for edge in edges])
-
-    whole = curves()
-    monkeypatch.setattr(page_curves, "_CURVE_DRAWS", 80)
-    gaps = np.abs(curves() - whole).mean(axis=1)
-    assert 0 < gaps.max() < 0.02
 
 
 def test_a_fit_without_edges(tmp_path):

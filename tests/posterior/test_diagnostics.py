@@ -121,8 +121,12 @@ def test_chains_that_hold_different_pairs_are_named():
         pairs = [("y0", "y1"), ("y2", "y3")] if key[1] < 4 else [("y0", "y2"), ("y1", "y3")]
         return dict.fromkeys(pairs, wobble(*key))
 
-    with pytest.warns(qd.ConvergenceWarning, match="tau=0.5: .*different edges"):
+    with pytest.warns(qd.ConvergenceWarning, match="tau=0.5: .*not settled"):
         warn_if_unreliable(guided(draw)._verdicts)
+    labels = [f"y{j}" for j in range(len(guided(draw).order()))]
+    older = with_orders(guided(draw)._result, {}, [labels] * 4 + [["y0", "y2", "y1", *labels[3:]]] * 4)
+    with pytest.warns(qd.ConvergenceWarning, match="tau=0.5: .*different edges"):
+        warn_if_unreliable(qd.Fit(older)._verdicts)
 
 
 @pytest.mark.parametrize(

@@ -45,11 +45,11 @@ def test_the_scores_set_directions_at_every_level_whatever_the_chains_vote():
         "standardized",
         "varies",
     ]
-    assert pairs(table) == [("y3", "y2"), ("y0", "y1")] * 2
-    assert table["direction_open"].tolist() == [True, False] * 2
-    assert table["reason"].tolist() == [REASONS[Doubt.FRAGILE], ""] * 2
+    assert pairs(table) == [("y0", "y1"), ("y3", "y2")] * 2
+    assert table["direction_open"].tolist() == [False, True] * 2
+    assert table["reason"].tolist() == ["", REASONS[Doubt.FRAGILE]] * 2
     columns = ["probability", "direction_probability", "direction_low", "prevalence", "strength"]
-    np.testing.assert_allclose(table[columns], [[1, 0.95, 0.75, 1, 0.4], [1, 0.97, 0.77, 0.75, 0.5]] * 2)
+    np.testing.assert_allclose(table[columns], [[1, 0.97, 0.77, 1, 0.5], [1, 0.95, 0.75, 1, 0.4]] * 2)
     assert "y0 -> y1" in repr(fit)
     assert f"y3 -- y2: probability 1.00, strength 0.4 ({REASONS[Doubt.FRAGILE]})" in repr(fit)
     own = fit.individual_edges(tau=0.1, individuals="id0")
@@ -158,7 +158,7 @@ def test_without_orders_the_levels_give_the_directions_and_the_reasons():
         ["y2", "y3", 1, 0.75, True, "the chains disagree on the direction", "line"],
         ["y1", "y0", 1, pytest.approx(2 / 3), True, "the levels disagree on the direction", "line"],
     ]
-    assert fit.edges(tau=0.5)["reason"].tolist() == ["", "", "the chains disagree on the direction"]
+    assert fit.edges(tau=0.5)["reason"].tolist() == ["", "the chains disagree on the direction", ""]
     assert "too few chains" in qd.Fit(make_result(Y, None, lambda *_: {("y0", "y1"): 1})).edges()["reason"][0]
 
 

@@ -83,9 +83,8 @@ def test_graphml_keeps_parallel_edges_and_holds_one_level_by_default(tmp_path):
 
 @pytest.mark.parametrize("tau", [0.25, "all"])
 def test_graphml_suits_a_parser_that_gives_data_to_the_element_read_last(tmp_path, tau):
-    """As Cytoscape's does, which also rejects NaN: three rows are too few for an interval."""
+    """As Cytoscape's does, which also rejects NaN, even from three rows."""
     fit = two_levels(Y.iloc[:3])
-    assert fit.edges(tau=0.25)["lower"].isna().any()
     fit.export(tmp_path / "graph.graphml", tau=tau)
     owners, owner = [], None
     for element in ElementTree.parse(tmp_path / "graph.graphml").iter():

@@ -26,18 +26,16 @@ def test_the_aggregate_drops_the_weakest_edge_of_a_cycle():
     assert graph.edges["y0", "y1"]["direction_probability"] == pytest.approx(5 / 7)
     assert [label for label in fit.order() if label != "y3"] == ["y0", "y1", "y2"]
     hubs = fit.hubs().set_index("response")
-    assert hubs.index[0] == "y1"
-    assert hubs.loc[list(Y), ["in_degree", "out_degree", "open_degree", "in_rank"]].T.to_numpy().tolist() == [
-        [0, 1, 1, 0],
-        [1, 1, 0, 0],
-        [1, 2, 1, 0],
-        [3, 1, 1, 3],
+    assert hubs.loc[list(Y), ["in_degree", "out_degree", "open_degree"]].T.to_numpy().tolist() == [
+        [0] * 4,
+        [0] * 4,
+        [2, 2, 2, 0],
     ]
 
 
-def test_an_individuals_graph_is_the_closest_draw():
+def test_the_papers_graph_of_an_individual_is_the_closest_draw():
     fit = qd.Fit(make_result(Y, None, broken_ring, chains=7))
-    assert set(fit.graph(0.5, "id3").edges) == {*RING[:2], ("y0", "y2")}
+    assert set(fit.graph(0.5, "id3", rule="draw").edges) == {*RING[:2], ("y0", "y2")}
 
 
 def test_representative_graphs_against_a_search_of_all_draws():
@@ -54,7 +52,7 @@ def test_representative_graphs_against_a_search_of_all_draws():
     best = ((on - mean) ** 2).sum(axis=(1, 2)).min(axis=0)
     everyone = representative_table(fit._result, 0, fit._fitted)
     for place, person in enumerate(Y.index):
-        adjacency = nx.to_numpy_array(fit.graph(0.5, person))
+        adjacency = nx.to_numpy_array(fit.graph(0.5, person, rule="draw"))
         assert ((adjacency - mean[..., place]) ** 2).sum() == pytest.approx(best[place])
         assert (everyone["individual"] == place).sum() == adjacency.sum()
     assert set(fit.graph(0.5, x=X.iloc[[7]]).edges) == set(fit.graph(0.5, "id7").edges)
@@ -76,8 +74,8 @@ def test_an_individuals_selected_edges_leave_out_the_chance_edge_of_a_draw_and_a
         return {**broken_ring(level, chain, draw), (f"y{chain % 3}", "y3"): 1.0}
 
     fit = qd.Fit(make_result(Y, None, draw, chains=7))
-    assert fit.graph(individual="id0").in_degree("y3") == 1
-    graph = fit.graph(individual="id0", rule="selected")
+    assert fit.graph(individual="id0", rule="draw").in_degree("y3") == 1
+    graph = fit.graph(individual="id0")
     assert (len(fit.individual_edges(individuals="id0")), list(graph.edges)) == (3, RING[:2])
     assert graph.edges["y0", "y1"]["direction_open"] is True
-    assert not qd.Fit(make_result(Y, None, lambda *_: {})).graph(individual="id0", rule="selected").edges
+    assert not qd.Fit(make_result(Y, None, lambda *_: {})).graph(individual="id0").edges

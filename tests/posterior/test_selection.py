@@ -37,11 +37,11 @@ def test_a_pair_appears_once_in_its_likelier_direction():
 
     fit = qd.Fit(make_result(Y, None, draw, chains=16))
     table = fit.edges().set_index(["parent", "child"])
-    assert table.index.tolist() == [("y2", "y3"), ("y1", "y0")]
+    assert table.index.tolist() == [("y1", "y0"), ("y2", "y3")]
     columns = ["probability", "direction_probability", "prevalence", "strength"]
-    np.testing.assert_allclose(table[columns], [[1, 1, 1, -0.4], [1, 0.75, 0.75, 0.5]])
-    assert table["direction_open"].tolist() == [False, True]
-    np.testing.assert_allclose(table["direction_low"], [0.8064, 0.5050], atol=1e-4)  # Wilson, 16 and 12 of 16
+    np.testing.assert_allclose(table[columns], [[1, 0.75, 1, 0.5], [1, 1, 1, -0.4]])
+    assert table["direction_open"].tolist() == [True, False]
+    np.testing.assert_allclose(table["direction_low"], [0.5050, 0.8064], atol=1e-4)  # Wilson, 12 and 16 of 16
     assert fit.edges(fdr=1)["q_value"].tolist() == [0, 0, 0.25]
 
 

@@ -58,18 +58,14 @@ def test_a_guide_of_constants_needs_no_other_columns():
     assert_same_answers(qd.Fit(lean), qd.Fit(padded))
 
 
-@pytest.mark.parametrize("room", [0, 1 << 20])
-def test_the_short_cut_for_fitted_individuals_gives_the_plain_means(monkeypatch, room):
-    monkeypatch.setattr(summaries, "_MOST_KEPT", room)
+def test_the_short_cut_for_fitted_individuals_gives_the_plain_means():
     cohort = qd.Fit(RESULT)._fitted
-    for edge in [*strengths.edges_at(RESULT, 0), *strengths.edges_at(RESULT, 1)] * 2:
+    for edge in strengths.edges_at(RESULT, 0):
         short, plain = (
             summaries.fitted_means(RESULT, edge, cohort),
             summaries.edge_means(RESULT, edge, cohort),
         )
-        np.testing.assert_array_equal(short[0], plain[0])
-        np.testing.assert_allclose(short[1], plain[1], atol=1e-12)
-    assert bool(cohort.means) == bool(room)
+        np.testing.assert_allclose(short, plain, atol=1e-12)
 
 
 def test_any_number_of_threads_gives_the_same(monkeypatch, tmp_path):
@@ -100,11 +96,12 @@ def test_the_reports_curves_are_those_of_the_figures():
     result = with_coefficients(noisy_result(Y, x), "levels", lambda _, values: values.astype("f2"))
     design, among = page_curves.GridDesign(result, {0}, fewest=5), tuple(range(x.shape[1]))
     usual = {x.columns[k]: grid.values[grid.usual] for k, grid in design.grids.items()}
-    for edge in strengths.edges_at(result, 0):
-        for k, lines in enumerate(design.curves(edge, list(among))):
+    level = qd.Fit(result)._level(0)
+    for edge in level.edges():
+        for k, lines in enumerate(design.curves(level, edge, list(among))):
             along = strengths.cohort_of(
                 result, x=pd.DataFrame(usual | {x.columns[k]: design.grids[k].values})
             )
             np.testing.assert_allclose(
-                lines, edge_views.curve_of(result, edge, along, page_curves.MASS), atol=1e-5
+                lines, edge_views.curve_of(level, edge, along, page_curves.MASS), atol=1e-5
             )

@@ -21,6 +21,7 @@ from qdagx_torch.simulation import effects, equations
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
 
 TAUS = (0.1, 0.5, 0.9)
+ESTIMATES = ["effect", "lower", "upper"]
 NAMES = ["u", "a", "b", "c", "z"]
 EDGES = {("u", "a"): 0.8, ("u", "c"): -0.7, ("a", "b"): 0.5, ("b", "c"): 0.6, ("a", "c"): 0.4}
 
@@ -124,8 +125,8 @@ def test_a_value_for_each_individual_is_matched_by_label(varying):
 
 def test_an_effect_adds_up_its_paths_and_ignores_a_common_cause(fit):
     found, y = fit.effect("a", "c"), linear_data(EDGES, NAMES)
-    assert list(found) == ["effect", "lower", "upper"] and found["effect"].dims == ("tau", "individual")
-    assert np.allclose(found.to_dataarray(), 0.7 * stats.iqr(y["a"]))
+    assert list(found) == [*ESTIMATES, "open"] and found["effect"].dims == ("tau", "individual")
+    assert np.allclose(found[ESTIMATES].to_dataarray(), 0.7 * stats.iqr(y["a"]))
     assert np.allclose(fit.effect("u", "c", low=1, high=0, tau=0.9)["effect"], 0.7 - 0.8 * 0.7)
     for ends in (("c", "a"), ("z", "c"), ("b", "a")):
         assert not fit.effect(*ends).to_dataarray().any()
@@ -172,7 +173,9 @@ def pair_fit(orders, doubt, shape=Shape.LINE):
 
 
 def bounds(fit, cause, outcome):
-    return fit.effect(cause, outcome, low=0, high=1, individuals="id0").to_dataarray().values.ravel()
+    return (
+        fit.effect(cause, outcome, low=0, high=1, individuals="id0")[ESTIMATES].to_dataarray().values.ravel()
+    )
 
 
 def test_each_draw_is_simulated_under_its_own_chains_order():
@@ -182,12 +185,35 @@ def test_each_draw_is_simulated_under_its_own_chains_order():
     assert np.sort((high - low)[:, 0]) == pytest.approx([0] * 2 + [2] * 6)
 
 
-def test_the_mean_lies_in_the_interval_although_few_draws_have_the_edge():
-    y = linear_data({}, ["a", "b"])
-    result = make_result(
-        y, None, lambda *key: {} if any(key) else {("a", "b"): 1}, draws=25, order=["a", "b"]
-    )
-    assert bounds(qd.Fit(result), "a", "b") == pytest.approx([0.02, 0, 0.02])
+def test_several_outcomes_and_the_average_are_those_of_the_single_calls():
+    fit = qd.Fit(noisy_result(*random_tables(), draws=4, order=[f"y{j}" for j in range(5)]))
+    every, mean = fit.effect("y1"), fit.effect("y1", ["y4", "y2"], average=True)
+    assert every["outcome"].values.tolist() == ["y0", "y2", "y3", "y4"]
+    assert every.sel(outcome="y4", drop=True).identical(fit.effect("y1", "y4"))
+    assert mean["effect"].dims == ("tau", "outcome")
+    xr.testing.assert_allclose(mean["effect"], every["effect"].sel(outcome=["y4", "y2"]).mean("individual"))
+    widths = (own["upper"] - own["lower"] for own in (mean, every.mean("individual")))
+    assert (next(widths) <= next(widths) + 1e-6).all()
+
+
+@pytest.mark.parametrize(
+    ("cause", "outcome", "is_open"),
+    [
+        ("u", "c", False),
+        ("u", "z", True),
+        ("z", "c", True),
+        ("z", "b", True),
+        ("c", "z", False),
+        ("a", "u", False),
+    ],
+)
+def test_an_effect_is_open_if_an_open_arrow_lies_on_a_path_either_way_round(cause, outcome, is_open):
+    edges = {("u", "a"): 0.8, ("a", "b"): 0.5, ("b", "c"): 0.6, ("a", "z"): 0.7}
+    arrows = dict.fromkeys(edges, (1, Doubt.NONE)) | {("a", "z"): (0.6, Doubt.EVEN)}
+    fit = qd.Fit(with_orders(make_result(linear_data(edges, NAMES), None, lambda *_: edges), arrows))
+    found = fit.effect(cause, outcome, low=0, high=1, average=True).squeeze()
+    assert found["open"] == is_open
+    assert (found["lower"] <= 0 < 0.1 < found["upper"]) == is_open
 
 
 def test_an_open_arrow_counts_both_ways_although_every_chain_takes_one():
@@ -258,7 +284,9 @@ def test_memory_does_not_grow_with_the_individuals(varying, monkeypatch):
         (lambda fit: fit.sample(2, do={"a": pd.Series(np.ones(600))}), "no value for 'id0'"),
         (lambda fit: fit.sample(2, do={"a": 1e30}), "Check its units"),
         (lambda fit: fit.effect("w", "a"), "cause names 'w'"),
-        (lambda fit: fit.effect("a", ["b"]), "outcome names"),
+        (lambda fit: fit.effect("a", ["b", "w"]), "outcome names 'w'"),
+        (lambda fit: fit.effect("a", ["b", "b"]), "each only once"),
+        (lambda fit: fit.effect("a", average="yes"), "average='yes'"),
         (lambda fit: fit.effect("a", "a"), "both 'a'"),
         (lambda fit: fit.effect("a", "b", tau=0.3), "tau=0.3 was not fitted"),
         (lambda fit: fit.effect("a", "b", high=np.inf), "high must be a finite number"),

@@ -46,10 +46,9 @@ class Covariates {
   }
 
   // The probability that the pair is joined, as `weight`, and the edge's mean strength `b`.
-  edgeAt({ ways, probability, unit }) {
-    const means = ways.map((way) => this.#means(way));
-    const on = ways.reduce((sum, { share }, k) => sum + share * means[k].on, 0);
-    return { weight: probability * Math.min(on, 1), b: unit * means[0].b };
+  edgeAt(edge) {
+    const { on, b } = this.#means(edge);
+    return { weight: edge.probability * on, b: edge.unit * b };
   }
 
   // A draw is a threshold, theta at the usual values, and a coefficient for each shape. b is theta beyond the threshold, else 0.

@@ -222,7 +222,7 @@ function edgeDetail(level, individual) {
     ["Shape", edge.scale === "given" ? edge.shape : `${edge.shape}, on the ${edge.scale} scale`],
     ["Size", edge.standardized.toFixed(2)],
     ["Strength", `${short(edge.strength, 2)} (${edge.sign})`],
-    ["90% interval", edge.interval[0] === null ? "too few rows" : edge.interval.map((bound) => short(bound, 2)).join(" to ")],
+    ["90% interval", edge.interval.map((bound) => short(bound, 2)).join(" to ")],
     ["Individuals", edge.varies === null ? "no difference shown" : `differ, ${qText(edge.varies)}`],
   ];
   if (individual !== null) {
@@ -237,17 +237,16 @@ function edgeDetail(level, individual) {
   ];
 }
 
-// The child against the parent. An edge that is `turned` has the band of its reverse.
+// The child against the parent.
 function shapeOf(edge, level) {
   if (!edge.band) return [html("p", { class: "soft" }, "Too few individuals stand behind the values of this pair to draw its shape.")];
-  const endsOf = ({ parent, child, turned }) => (turned ? [child, parent] : [parent, child]);
   const linesOf = ({ band: { range: [low, high], lines } }) => {
     const heights = unpacked(lines).map((share) => (share > 1 ? NaN : low + share * (high - low))), count = heights.length / 3;
     return [0, 1, 2].map((k) => heights.slice(k * count, (k + 1) * count));
   };
-  const [parent, child] = endsOf(edge), lines = linesOf(edge), name = `${labelOf(child)} against ${labelOf(parent)}`;
+  const { parent, child } = edge, lines = linesOf(edge), name = `${labelOf(child)} against ${labelOf(parent)}`;
   const others = data.levels.flatMap(({ tau, edges }, k) =>
-    edges.filter((other) => k !== level && other.band && `${endsOf(other)}` === `${endsOf(edge)}`).map((other) => [tau, linesOf(other)[0]]));
+    edges.filter((other) => k !== level && other.band && other.parent === parent && other.child === child).map((other) => [tau, linesOf(other)[0]]));
   const caption =
     `Blue: the ${taus[level]} quantile of ${labelOf(child)} and its ${percent(data.mass)} interval, with other parents and covariates at typical values.` +
     (others.length ? " Grey: the other levels that select this edge." : "") +
@@ -275,11 +274,10 @@ function curvesOf(edge, individual, between) {
       html("div", { class: "soft" }, verdict),
       curveChart(covariate, { mean, lower, upper, probability: part(3) }, dots.filter(onAxis), onAxis(marked) ? marked : undefined));
   });
-  const source = edge.turned ? " It is converted from the reverse effect, which is the one that the chains hold." : "";
   const caption =
     `Blue: the effect of ${labelOf(edge.parent)} on ${labelOf(edge.child)}, given that direction, and its ${percent(data.mass)} interval, ` +
     "with other covariates at typical values. Grey: probably off. The axis is shrunk where individuals are few." +
-    (own.length ? " Dots: individuals." : "") + (individual === null ? "" : ` Orange: ${whoIs(individual)}.`) + source;
+    (own.length ? " Dots: individuals." : "") + (individual === null ? "" : ` Orange: ${whoIs(individual)}.`);
   return [first, html("p", { class: "soft" }, caption), ...between, ...others];
 }
 

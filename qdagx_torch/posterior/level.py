@@ -1,0 +1,141 @@
+"""One level's edges as they are shown: each pair one way, with its estimates and their intervals.
+
+Under one order every draw has a pair the same way. Otherwise, as without a guide or in an older fit, an edge
+is read from the draws that have it as shown, which are weighted up to stand for all that join the pair.
+
+An interval is the estimate, plus and minus a normal quantile times the draws' root mean square distance from
+it. For that, the draws' spread is corrected for the working likelihood, and theta is taken without its
+threshold. What a refit without threshold or prior would add counts too, and so does its error where the draws
+lack the edge: off means small, and not nothing.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..draws import Result
+from . import summaries
+from .directions import joined_probability, level_directions
+from .sandwich import Sandwich, corrected, sandwiches
+from .strengths import Cohort, Edge, Own, edge_at, edges_at, pooled_draws, thetas, unit
+
+_MOST_MASS = 1 - 1e-9
+
+
+class Estimate(NamedTuple):
+    """Of b in the sampler's units, with its standard error."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+
+class Level:
+    """Attributes:
+    pairs: A row for each pair that some draw joins: as `level_directions`, with its `probability`.
+    probability: (parent, child) that the pair is joined, in the cell of the way that is shown; else 0.
+    settled: (parent, child) bool, of those.
+    """
+
+    def __init__(self, result: Result, number: int, fitted: Cohort) -> None:
+        self.result, self.number, self.fitted = result, number, fitted
+        counts = summaries.draw_counts(result, number)
+        ways = level_directions(result, number, *np.nonzero(np.triu(counts + counts.T)))
+        ends = ways["parent"], ways["child"]
+        self.probability, self.settled = np.zeros(counts.shape), np.zeros(counts.shape, bool)
+        self.probability[ends] = joined_probability(result, counts)[ends]
+        self.settled[ends] = ways["reason"] == ""
+        self.pairs = pd.DataFrame(ways).astype({"reason": str}).assign(probability=self.probability[ends])
+        self._weights = self.probability / np.maximum(counts / pooled_draws(result), 1e-300)
+        self._sandwiches: dict[tuple[int, int], Sandwich] = {}
+
+    def edge(self, parent: int, child: int) -> Edge:
+        """Without any draw if the pair is shown the other way."""
+        edge, weight = edge_at(self.result, self.number, parent, child), self._weights[parent, child]
+        return edge._replace(rows=edge.rows if weight else edge.rows[:0], weight=weight)
+
+    def edges(self) -> Iterator[Edge]:
+        for edge in edges_at(self.result, self.number):
+            if weight := self._weights[edge.parent, edge.child]:
+                yield edge._replace(weight=weight)
+
+    def prevalence(self, cohort: Cohort | None = None) -> np.ndarray:
+        """(parent, child): the mean share of the cohort, by default the fitted one, who have each edge."""
+        if cohort is None:
+            return summaries.prevalence(self.result, self.number) * self._weights
+        shares = np.zeros(self.probability.shape)
+        for edge in self.edges():
+            shares[edge.parent, edge.child] = summaries.edge_means(self.result, edge, cohort)[0].mean()
+        return shares
+
+    def could_join(self, parent: int, child: int) -> bool:
+        """Unless the constraints bar the edge, or it would close a cycle of settled arrows."""
+        sure = nx.DiGraph(self.settled & (self.probability > 0.5))
+        return bool(self.result.problem.constraints.allowed[parent, child]) and (
+            self.probability[parent, child] > 0 or not nx.has_path(sure, child, parent)
+        )
+
+    def sandwich(self, parent: int, child: int) -> Sandwich:
+        if (parent, child) not in self._sandwiches:
+            held = np.flatnonzero(self.probability[:, child] > 0.5)
+            wanted = [j for j in {parent, *held.tolist()} if (j, child) not in self._sandwiches]
+            weights = self._weights[:, child]
+            found = sandwiches(self.result, self.fitted, self.number, child, weights, held, wanted)
+            self._sandwiches.update({(j, child): own for j, own in found.items()})
+        return self._sandwiches[parent, child]
+
+    def strength(self, edge: Edge) -> Estimate:
+        """The mean of b over the fitted individuals and the draws, where the edge is on. It needs a draw."""
+        counts, totals = summaries.draw_sums(self.result, edge, self.fitted)
+        value = totals.sum() / max(counts.sum(), 1)
+        draws = np.divide(totals, counts, out=np.full(len(counts), value), where=counts > 0)
+        return Estimate(value, self._error(edge, draws, value, value * self._joined(edge)))
+
+    def mean_coefficient(self, edge: Edge) -> Estimate:
+        """The same over all individuals and draws: off counts as 0."""
+        draws = summaries.draw_sums(self.result, edge, self.fitted)[1] / len(self.fitted)
+        value = draws.sum() * edge.weight / pooled_draws(self.result)
+        return Estimate(value, self._error(edge, draws, value, value))
+
+    def coefficient(
+        self, edge: Edge, matrix: np.ndarray, own: Own | None = None
+    ) -> tuple[Estimate, np.ndarray]:
+        """For each row of a design: b, of which off counts as 0, and the probability that it is on."""
+        records, share = self.result.levels.edges[edge.child], edge.weight / pooled_draws(self.result)
+        value, error, probability = np.empty((3, len(matrix)))
+        for who, theta in thetas(records, edge.rows, matrix, own):
+            on = np.abs(theta) > records.threshold[edge.rows]
+            value[who], probability[who] = (theta * on).sum(axis=1) * share, on.sum(axis=1) * share
+            error[who] = self._error(edge, theta, value[who], value[who])
+        return Estimate(value, error), probability
+
+    def interval(self, edge: Edge, estimate: Estimate, mass: float = 0.9) -> np.ndarray:
+        """(3, ...): the estimate and its bounds in the user's units. A mean slope adds its own doubt."""
+        maps, factor = self.result.problem.maps, unit(self.result, edge)
+        doubt = maps.slopes(self.result.settings.taus[self.number])[1][edge.parent, edge.child]
+        error = np.hypot(estimate.error * factor, estimate.value * doubt)
+        middle, half = estimate.value * factor, ndtri((1 + min(mass, _MOST_MASS)) / 2) * error
+        return np.array([middle, middle - half, middle + half])
+
+    def band(self, edge: Edge, matrix: np.ndarray, mass: float, own: Own | None = None) -> np.ndarray:
+        """(4, rows of a design): the `interval` of the `coefficient`, and its probability."""
+        if not len(edge.rows) and not self.could_join(edge.parent, edge.child):
+            return np.zeros((4, len(matrix)))
+        estimate, probability = self.coefficient(edge, matrix, own)
+        return np.vstack([self.interval(edge, estimate, mass), probability])
+
+    def _joined(self, edge: Edge) -> float:
+        return min(len(edge.rows) * edge.weight / pooled_draws(self.result), 1)
+
+    def _error(self, edge: Edge, draws: np.ndarray, value: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Of a `value`, from its (..., edge's row) draws. `mean` counts the draws without the edge as 0."""
+        (factor, step, error), joined = self.sandwich(edge.parent, edge.child), self._joined(edge)
+        variance = (1 - joined) * error**2 + (mean + step - value) ** 2
+        if joined:
+            gaps = corrected(draws, self.result.levels.edges[edge.child].chain[edge.rows], factor)
+            gaps -= np.expand_dims(value, -1)
+            variance += joined * np.einsum("...d,...d->...", gaps, gaps) / len(edge.rows)
+        return np.sqrt(variance)

@@ -1,0 +1,122 @@
+"""Correct the draws' spread for the working likelihood, as Yang, Wang and He (2016) do.
+
+Take one slope. Let r be its parent's column, less what the child's other parents and the covariates explain,
+and let H = sum f_i r_i^2, with f_i the density of row i's noise at the quantile. Under the asymmetric Laplace
+likelihood, of scale sigma and raised to a power w, the slope has
+
+    posterior variance = sigma / (w H),        sampling variance = tau (1 - tau) sum r_i^2 / H^2.
+
+So its draws' distances from their mean are multiplied by the root of the ratio. H is the slope of the score
+S(s) = sum r_i (tau - [e_i < s r_i]) of the residuals e, across Hall and Sheather's window. That holds under
+unequal noise, and is steadier than the draws' own covariance, from which Yang, Wang and He take H.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..draws import Result
+from .strengths import Cohort, blocks, draw_numbers, level_rows, pooled_draws
+
+_DRAWS = 48  # whose mean gives the residuals
+_FEWEST_IN_WINDOW = 8.0
+
+
+class Sandwich(NamedTuple):
+    """Of one edge at one level, in the sampler's units.
+
+    Attributes:
+        factor: The sampling sd over the posterior's.
+        step, error: What a quantile regression without threshold or prior adds to the edge's mean b, and its
+            standard error. They tell how large an edge that the draws lack could be.
+    """
+
+    factor: float
+    step: float
+    error: float
+
+
+def sandwiches(
+    result: Result,
+    fitted: Cohort,
+    level: int,
+    child: int,
+    weights: np.ndarray,
+    held: np.ndarray,
+    parents: list[int],
+) -> dict[int, Sandwich]:
+    """By parent. `weights` (p,) are those of the edges into the child, and `held` are its likely parents."""
+    problem, tau, table = result.problem, result.settings.taus[level], result.table(0)
+    rows = slice(None) if (counted := problem.data.counted) is None else counted[:, child]
+    residuals = (problem.maps.target(child, table) - _mean_quantile(result, fitted, level, child, weights))[
+        rows
+    ]
+    residuals -= np.quantile(residuals, tau)
+    lines = [0, *(term.start for term in problem.design.terms(child, intercept=True) if not term.nonlinear)]
+    columns = {j: problem.maps.column(j, child, table, tau)[rows] for j in {*held.tolist(), *parents}}
+    covariates = fitted.matrix(child, intercept=True)[:, lines[: max(len(residuals) // 4, 1)]][rows]
+    groups = None if (codes := problem.data.group_codes) is None else codes[rows]
+    scale, found = float(result.levels.scale[level, ..., child].mean()), {}
+    for parent in parents:
+        others = np.column_stack([covariates, *(columns[j] for j in held if j != parent)])
+        left = columns[parent] - others @ np.linalg.lstsq(others, columns[parent])[0]
+        step, sparsity, variance = score_line(residuals, left, tau, groups)
+        variance /= problem.worth
+        factor = np.sqrt(variance * sparsity * problem.power(tau) / scale)
+        found[parent] = Sandwich(float(factor), step, float(np.sqrt(variance) * sparsity))
+    return found
+
+
+def score_line(
+    residuals: np.ndarray, column: np.ndarray, tau: float, groups: np.ndarray | None = None
+) -> tuple[float, float, float]:
+    """The root of the score S, 1 / H, and the variance of S.
+
+    That variance is raised to a t law's, since H rests on the few rows within the window, and by the design
+    effect of groups that have slopes of their own.
+    """
+    column = np.where(column == 0, 1e-12, column)
+    n, sizes, z = len(column), np.abs(column), ndtri(tau)
+    roots = residuals / column  # at each of which S falls by that row's size
+    order = roots.argsort()
+    fallen = np.cumsum(sizes[order]) - sizes[order] / 2
+    share = min((0.917 * np.exp(-z * z) / (2 * z * z + 1) / n) ** (1 / 3), 0.75 * min(tau, 1 - tau))
+    window, start = share * sizes.sum(), tau * column.sum() + sizes[column < 0].sum()
+    low, root, high = np.interp(start + window * np.array([-1, 0, 1]), fallen, roots[order])
+    freedom = max(2 * share * sizes.sum() ** 2 / (sizes @ sizes), _FEWEST_IN_WINDOW) / 2
+    variance = tau * (1 - tau) * (sizes @ sizes) * freedom / (freedom - 2)
+    if groups is not None:
+        scores = column * (tau - (residuals < root * column))
+        sums = np.bincount(groups, scores)
+        variance *= max(sums @ sums / (scores @ scores) * len(sums) / max(len(sums) - 3, 1), 1)
+    return float(root), float((high - low) / (2 * window)), float(variance)
+
+
+def _mean_quantile(result: Result, fitted: Cohort, level: int, child: int, weights: np.ndarray) -> np.ndarray:
+    """(n,) on the child's scale, over evenly spaced draws."""
+    every, total, table = max(pooled_draws(result) // _DRAWS, 1), np.zeros(len(fitted)), result.table(0)
+    for intercept, records in enumerate((result.levels.edges[child], result.levels.intercepts[child])):
+        span = level_rows(records, level)
+        rows = span.start + np.flatnonzero(draw_numbers(result, records, span) % every == 0)
+        parents, places = np.unique(records.parent[rows], return_inverse=True)
+        members, columns = np.eye(len(parents))[places], np.ones((len(total), len(parents)))
+        for k, parent in enumerate([] if intercept else parents.tolist()):
+            columns[:, k] = weights[parent] * result.problem.maps.column(
+                parent, child, table, result.settings.taus[level]
+            )
+        for block in blocks(records, rows, fitted.matrix(child, bool(intercept))):
+            total[block.individuals] += np.einsum("ik,ik->i", block.b @ members, columns[block.individuals])
+    return total / len(range(0, pooled_draws(result), every))
+
+
+def corrected(values: np.ndarray, chains: np.ndarray, factor: float) -> np.ndarray:
+    """(..., draw), with their distances from their chain's mean multiplied. `chains` is (draw,), and sorted.
+
+    Chains also differ by their curves and imputed values. That doubt is no matter of the likelihood, and
+    stays.
+    """
+    starts = np.flatnonzero(np.diff(chains, prepend=-1))
+    counts = np.diff(starts, append=len(chains))
+    means = np.add.reduceat(values, starts, axis=-1) / counts.astype(values.dtype)
+    return factor * values + np.repeat((1 - factor) * means, counts, axis=-1)
