@@ -15,7 +15,6 @@ from scipy.special import ndtr, softmax
 from ..stats.multiple import cauchy_combination
 from ..stats.projection import Span, squares, tamed
 from ..stats.quantile import Levels, typical_size
-from .probes import Probes
 from .regression import ROWS_PER_COLUMN, ChildData, Refit
 
 KINDS = ("all levels", "lower tail", "upper tail", "both tails", "all levels")  # the last in unlike ways
@@ -32,6 +31,7 @@ _OVERLAP = 0.45  # under normal noise, the correlation of the median's score wit
 _NEGLIGIBLE = 0.025  # the sd of a slope's variation, as a share of the slope, that counts as none
 _ACTS = 0.01  # the p-value below which a term is allowed for, if it is the only one
 _RELATED = 0.15  # a correlation
+_BLOCK = 1 << 17  # numbers: the probes are tested so many at a time
 
 Term = tuple[int, int]  # the places of a parent and of a covariate in a `ChildData`
 
@@ -101,8 +101,10 @@ class Interactions:
         return len(self.data.rows) // ROWS_PER_COLUMN
 
     def _refit(self) -> None:
-        self.fit, self._alone = Refit(self.data, self._further, self.fit.residuals), None
+        start, self._alone = self.fit.residuals, None
+        del self.fit  # or two designs would be held at once
         vars(self).pop("_levels", None)
+        self.fit = Refit(self.data, self._further, start)
 
     @cached_property
     def _levels(self) -> Levels:
@@ -125,24 +127,28 @@ class Interactions:
         return Span(duals).basis() if len(duals) else duals
 
     def _z_scores(
-        self, parent: int, columns: np.ndarray, freed: np.ndarray, shared: np.ndarray
+        self, parent: int, instrument: np.ndarray, probes: np.ndarray, freed: np.ndarray
     ) -> np.ndarray:
         """Against the fit without its `freed` part, which is one Newton step towards the null fit.
 
         Precise data show that no model is exact. So the null allows a variation of a small share of the
         slope, and each z^2 loses what that would add to it.
         """
-        fit, levels, left = self.fit, self._levels, self.fit.span.residuals(columns)
-        allowed = _NEGLIGIBLE * fit.plainness[parent]
+        fit, levels, allowed = self.fit, self._levels, _NEGLIGIBLE * self.fit.plainness[parent]
         if len(freed):
-            left += columns @ freed.T @ freed
             levels = levels._replace(residuals=levels.residuals + fit.fitted(levels) @ freed.T @ freed)
             allowed /= typical_size(levels.residuals[0])  # the null's noise, where the fit's is 1
         scores = levels.scores()
         scores -= scores.mean(axis=1, keepdims=True)
         # A change in one tail leaves the median alone, so what a tail shares with the median is noise.
         scores[2:] -= np.outer(scores[2:] @ scores[1], scores[1]) / max(squares(scores[1]), 1e-200)
-        z = fit.z_scores(left, scores, shared)
+        z, step = np.empty((len(scores), len(probes))), max(_BLOCK // len(instrument), 1)
+        for start in range(0, len(probes), step):
+            block = slice(start, start + step)
+            left = fit.span.residuals(columns := instrument * probes[block])
+            if len(freed):
+                left += columns @ freed.T @ freed
+            z[:, block] = fit.z_scores(left, scores, self.data.shared(probes[block]))
         return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
 
     def tests(self, effect: str) -> Findings:
@@ -154,34 +160,33 @@ class Interactions:
         data, count = self.data, len(self.data.covariates)
         if self._alone and (effect == "alone" or (effect == "any" and count == 1)):
             return self._alone
-        probes = [own.probes(effect) for own in data.covariates]
-        found = Findings.untested(len(data.parents), count)
-        if not sum(sizes := [len(own.prior) for own in probes]):
-            return found
-        shared = np.broadcast_to(data.shared(np.vstack([own.columns for own in probes])), sum(sizes))
-        columns = np.vstack([own.columns for own in probes] if effect == "alone" else _apart(data, probes))
-        owner, z = np.repeat(np.arange(count), sizes), np.empty((len(data.parents), 4, sum(sizes)))
-        for j, parent in enumerate(self.instruments()):
+        probes, priors = _stacked_probes(data, effect)
+        owner = np.repeat(np.arange(count), [len(prior) for prior in priors])
+        found, z = Findings.untested(len(data.parents), count), np.empty((len(data.parents), 4, len(owner)))
+        for j, instrument in enumerate(self.instruments()):
             acting = [term for term in self.acting if term[0] == j]
-            z[j] = self._z_scores(j, parent * columns, self.freed(acting * (effect == "alone")), shared)
-            for term in acting * (effect != "alone"):
+            z[j] = self._z_scores(j, instrument, probes, self.freed(acting if effect == "alone" else []))
+            for term in [] if effect == "alone" else acting:
                 own = owner == term[1]
-                z[j][:, own] = self._z_scores(
-                    j, parent * columns[own], self.freed([term], effect), shared[own]
-                )
-        for k in np.flatnonzero(sizes):
-            found.p_values[:, k], found.kinds[:, k] = _findings(z[..., owner == k], probes[k].prior)
+                z[j][:, own] = self._z_scores(j, instrument, probes[own], self.freed([term], effect))
+        for k in np.unique(owner):
+            found.p_values[:, k], found.kinds[:, k] = _findings(z[..., owner == k], priors[k])
         return found
 
 
-def _apart(data: ChildData, probes: list[Probes]) -> list[np.ndarray]:
-    """Each covariate's probes, less their share in the lines of the others that go with it."""
+def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    """All the covariates' probes, and each one's prior.
+
+    Unless they are tested "alone", they lose their share in the lines of the covariates that go with theirs.
+    """
     n, lines = len(data.rows), np.vstack([own.basis[: own.lines] for own in data.covariates])
-    owner = np.repeat(np.arange(len(probes)), [own.lines for own in data.covariates])
-    related, answer = np.abs(lines @ lines.T) > max(_RELATED, 3 / np.sqrt(n)), []
-    for k, (columns, _) in enumerate(probes):
+    owner = np.repeat(np.arange(len(data.covariates)), [own.lines for own in data.covariates])
+    related, blocks, priors = np.abs(lines @ lines.T) > max(_RELATED, 3 / np.sqrt(n)), [], []
+    for k, covariate in enumerate(data.covariates):
+        columns, prior = covariate.probes(effect)
         rivals = np.isin(owner, owner[related[owner == k].any(axis=0)]) & (owner != k)
-        answer.append(
-            Span(lines[rivals][: n // ROWS_PER_COLUMN]).residuals(columns) if rivals.any() else columns
-        )
-    return answer
+        if effect != "alone" and rivals.any():
+            columns = Span(lines[rivals][: n // ROWS_PER_COLUMN]).residuals(columns)
+        blocks.append(columns)
+        priors.append(prior)
+    return np.vstack(blocks), priors
