@@ -128,7 +128,11 @@ def _sources(
 
     for table, rows, candidates in (
         ("", every, _levels(y, given, groups)[::-1]),
-        ("y", every, columns(given, [name for name in responses if key(name) not in kept])),
+        (
+            "y",
+            every,
+            columns(given, [name for name in responses if key(name) not in kept or name in covariates]),
+        ),
         ("", places, [responses.index] * (not responses.index.isin(given.index).all())),
         ("x", places, columns(covariates, list(covariates))),
     ):

@@ -50,6 +50,7 @@ class Predictor:
         self._unshared: tuple[Cohort, np.ndarray] | None = None
         shifted = removed is not None or bool(problem.shapes.shifts)
         dense = problem.hidden_factors or data.shaping.factors or problem.shapes.shifts
+        dense = dense or (data.shaping.lags if data.shaping.groups else 0)  # the past tells a group's level
         volatile = data.shaping.lags and problem.shapes.dependent and problem.dependence.sizes
         if not (shifted or dense or volatile):
             return

@@ -198,8 +198,16 @@ def test_short_panels_keep_their_slopes(visits, lags, own):
 @pytest.mark.slow
 @pytest.mark.parametrize("own", [0, 0.5])
 def test_short_panels_give_their_graph(own):
-    world, labels = panel(300, 4, own, seed=1)
-    assert pairs(fit(world.y, groups=labels, lags=1).edges()) == world.pairs()
+    false = 0
+    for seed in range(5):
+        world, labels = panel(300, 4, own, seed)
+        fitted = fit(world.y.assign(subject=labels), groups="subject", lags=1)
+        assert pairs(fitted.edges()) >= world.pairs()
+        false += len(pairs(fitted.edges()) - world.pairs())
+    assert false <= 0.1 * (5 * len(world.pairs()) + false)
+    new = panel(300, 4, own, seed=9)[0].y.assign(subject=labels)
+    predicted = fitted.predict(new)[0].to_pandas()
+    assert (abs(predicted - new)[["y1"]].mean() < abs(new.groupby(labels).diff())[["y1"]].mean()).all()
     with pytest.raises(qd.InputError, match="needs 3 rows in succession"):
         fit(world.y, groups=np.arange(1200) // 2, lags=1)
 

@@ -157,7 +157,7 @@ def test_the_methods_give_this_fits_settings_and_name_nobody(known, tmp_path):
 @pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
 def test_the_methods_name_a_wild_value_once(tmp_path):
     y, _ = random_tables(n=100, p=2)
-    y.iloc[0, 1] = -999
+    y.iloc[0, 1] = 1e4 / 3
     text = methods_of(quick.fit(y, order=list(y), warmup=5, draws=4), tmp_path)
     assert text.count("We treated 1 ") == 1
     assert "found signs of wild values" in text
