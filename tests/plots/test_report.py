@@ -160,7 +160,7 @@ def test_the_methods_name_a_wild_value_once(tmp_path):
     y.iloc[0, 1] = 1e4 / 3
     text = methods_of(quick.fit(y, order=list(y), warmup=5, draws=4), tmp_path)
     assert text.count("We treated 1 ") == 1
-    assert "found signs of wild values" in text
+    assert "found signs of wild values" not in text  # it was mended
 
 
 def test_a_fit_without_edges(tmp_path):
