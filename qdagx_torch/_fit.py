@@ -84,7 +84,7 @@ def fit(
         groups: A label for each row, or the name of a column of `x`. Rows with one label are not independent.
         hidden_factors: How many unmeasured causes of most responses to allow for. "auto" takes as many as
             the data show, and none under `interventions`; left at that default, also none without a guide.
-        chains: Independent chains for each level. Each runs under one order of the responses.
+        chains: Independent chains for each level. All run under the order that the guide decides.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
             Before that the guide draws the orders, and `warmup` sets how long it searches.
         moves: "default", or "paper" for the paper's own, which mix far more slowly.

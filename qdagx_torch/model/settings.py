@@ -30,7 +30,7 @@ class Model:
             2 / q for a child with q > 2 covariates, else 1.
         edge_odds: The prior odds that an edge is on for anyone; "auto" is 2 / p, and more for a pair
             that the guide finds. "flat" is the paper's prior, which puts no price on an edge.
-        guide: Run each chain's levels under one order, drawn from scores that allow for curves, changing
+        guide: Run all the levels under one order, decided by scores that allow for curves, changing
             spreads and any noise law. Without it, each level learns directions from its check loss.
         guide_power: The power of the likelihood in those scores.
         shapes: "auto" lets the guide bend edges, give each response a scale of its own, and take coarse

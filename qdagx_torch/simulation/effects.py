@@ -1,7 +1,7 @@
 """What setting one response does to another's quantiles. docs/what-if.md describes the method."""
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +20,19 @@ from .unshared import background_of
 
 _TAIL = 0.05  # of the draws, on each side of an interval
 _POINTS, _IN_TAIL, _MOST_POINTS = 128, 10, 2000  # simulated in a draw; of them, beyond the outermost level
-_BATCH = 512  # individuals whose draws of an effect are held at a time
+_BATCH, _LEAST_BATCH = 512, 32  # individuals whose draws are held at a time: for one outcome, and for many
 _TURNED_TEAMS = 4
 
 
 class _Plan(NamedTuple):
-    """What one draw simulates: the responses that are regressed on the cause, then the others in order."""
+    """What one draw simulates: the responses that are regressed on the cause, then the others in order.
+
+    `moved` are the places of the outcomes that it reaches.
+    """
 
     turned: list[int]
     order: list[int]
+    moved: list[int]
 
 
 class _Draws(NamedTuple):
@@ -62,24 +66,25 @@ def effects(
     distinct, copies = _distinct(cohort, settings)
     answer = zeros((3, len(wanted), 1 if average else len(distinct), len(outcomes)), "tau= and individuals=")
     is_open, shares = np.zeros((len(wanted), 1, len(outcomes)), bool), np.bincount(copies) / len(copies)
-    batches = [slice(start, start + _BATCH) for start in range(0, len(distinct), _BATCH)]
+    step = max(_BATCH // len(outcomes), _LEAST_BATCH)
     models = [(levels, slice(None), wanted)]
     if not share_orders(levels[0].result):
         models = [([levels[number]], slice(place, place + 1), [0]) for place, number in enumerate(wanted)]
     for own, places, taken in models:
         model = _Model(own, cohort, cause, settings)
-        for k, question in enumerate(_Question(model, outcome) for outcome in outcomes):
-            is_open[places, :, k], sums = bool(question.paths.turnable), [0, 0, 0]
-            for rows in batches:
-                draws = [part[:, taken] for part in question.draws(distinct[rows])]
+        questions, sums = [_Question(model, outcome) for outcome in outcomes], dict[int, _Draws]()
+        is_open[places] = [bool(question.paths.turnable) for question in questions]
+        for rows in (slice(start, start + step) for start in range(0, len(distinct), step)):
+            shown = model.draws(distinct[rows], tuple(outcomes), model.crew)
+            for k, question in enumerate(questions):
+                draws = _Draws(*(part[:, taken] for part in question.draws(distinct[rows], shown[..., k])))
                 if average:
-                    sums = [
-                        total + part @ shares[rows, None] for total, part in zip(sums, draws, strict=True)
-                    ]
+                    parts = zip(draws, sums.get(k, (0, 0, 0)), strict=True)
+                    sums[k] = _Draws(*(part @ shares[rows, None] + total for part, total in parts))
                 else:
-                    answer[:, places, rows, k] = question.summary(_Draws(*draws))
-            if average:
-                answer[:, places, :, k] = question.summary(_Draws(*map(np.asarray, sums)))
+                    answer[:, places, rows, k] = question.summary(draws)
+        for k, draws in sums.items():
+            answer[:, places, :, k] = questions[k].summary(draws)
     answer = answer if average else answer[:, :, copies]
     return answer, np.broadcast_to(is_open, answer.shape[1:]).copy()
 
@@ -104,6 +109,73 @@ class _Model:
         self.crew, self.windows = teams(result, numbers, levels), _windows(result.settings.taus)[:, numbers]
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
         self.background = background_of(result, fitted, cohort)
+        self.plans, self.table = cache(self._plans), lru_cache(_TURNED_TEAMS)(result.table)
+        self._noise = cache(lambda team, j: team.noise(j, fitted, result.table(team.chain)))
+
+    def draws(
+        self,
+        rows: np.ndarray,
+        outcomes: tuple[int, ...],
+        crew: list[Team],
+        turning: "_Question | None" = None,
+    ) -> np.ndarray:
+        """(draw, level, row, outcome). With `turning`, only the draws that its open arrows could change."""
+        parts = in_threads(partial(self._simulated, rows, outcomes, turning), crew)
+        return np.concatenate([np.empty((0, len(self.levels), len(rows), len(outcomes))), *parts])
+
+    def _plans(self, team: Team, outcomes: tuple[int, ...], turned: tuple[int, ...]) -> dict[int, _Plan]:
+        """For the draws in which the cause reaches an outcome. With `turned`, one of those must."""
+        plans, held = {}, {self.cause, *turned}
+        for slot in range(len(team)):
+            reached = set(turned or held)
+            for node in team.order(slot, self.nodes, outcomes, held):
+                column, shift = self.nodes.source(node)
+                if node not in held and any(
+                    parent + shift in reached for parent in team.parents(column, slot)
+                ):
+                    reached.add(node)
+            if moved := [k for k, outcome in enumerate(outcomes) if outcome in reached]:
+                order = team.order(slot, self.nodes, reached.intersection(outcomes), held)
+                plans[slot] = _Plan(
+                    [j for j in turned if j in order], [j for j in order if j not in held], moved
+                )
+        return plans
+
+    def _simulated(
+        self, rows: np.ndarray, outcomes: tuple[int, ...], turning: "_Question | None", team: Team
+    ) -> np.ndarray:
+        """Both settings and all individuals have the same noise, so what the cause does not reach cancels.
+
+        The noise is a Latin hypercube that depends on the draw alone.
+        """
+        result, cause, nodes, points = self.result, self.cause, self.nodes, self.points
+        plans = self.plans(team, outcomes, tuple(turning.paths.turnable) if turning else ())
+        effect = np.zeros((len(team), len(team.levels), len(rows), len(outcomes)))
+        needed = {node for plan in plans.values() for node in plan.order}
+        noises = {j: self._noise(team, j) for j in {nodes.source(node)[0] for node in needed}}
+        for who in slices(len(rows), team.size(noises) + 2 * len(points) * (len(needed) + 2)):
+            equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
+            for slot, (turned, order, moved) in plans.items():
+                rng = np.random.default_rng([team.chain, team.draws[slot]])
+                shared = self.background.draw(rows[who], points.shape, rng)
+                shares = rng.permuted(np.tile(points, (nodes.count, 1)), axis=1)
+                settings, given = set_at(result, cause, self.settings[:, rows[who], None], shared(cause))
+                values = {
+                    cause: settings,
+                    **(turning.regressed(turned, team, settings, rng) if turning else {}),
+                }
+                for node in order:
+                    j = nodes.source(node)[0]
+                    inputs = nodes.inputs(
+                        node, team.parents(j, slot), values, {cause: given}, [cause, *turned]
+                    )
+                    values[node] = equations[j][slot].solve(shares[node], *inputs)
+                for k in moved:
+                    low, high = np.sort(values[outcomes[k]] + shared(outcomes[k]))
+                    quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
+                    low, high = to_user(result, outcomes[k], quantiles, rounded=False)
+                    effect[slot, :, who, k] = (high - low).T
+        return effect[list(plans)] if turning else effect
 
 
 class _Question:
@@ -112,28 +184,18 @@ class _Question:
     def __init__(self, model: _Model, outcome: int) -> None:
         self.model, self.outcome = model, outcome
         self.paths = paths_between(model.levels, model.nodes, model.cause, outcome)
-        self._plans = cache(self._plans_of)
-        self._noise = cache(lambda team, j: team.noise(j, model.fitted, model.result.table(team.chain)))
         # A mean over both ways of an arrow would be right under neither. Under one order no draw turns any.
         turns = np.array([self._turns(team, slot) for team in model.crew for slot in range(len(team))])
         self._as_shown = turns == turns.min()
-        crew = [team for team in model.crew if self.paths.turnable and self._plans(team, True)]
+        turnable = tuple(self.paths.turnable)
+        crew = [team for team in model.crew if turnable and model.plans(team, (outcome,), turnable)]
         self._turning = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
 
-    def draws(self, rows: np.ndarray) -> _Draws:
-        shown, turned = (
-            np.concatenate(
-                [
-                    np.empty((0, len(self.model.levels), len(rows))),
-                    *in_threads(partial(self._simulated, rows, turn), crew),
-                ]
-            )
-            for turn, crew in ((False, self.model.crew), (True, self._turning))
-        )
-        shown = shown[self._as_shown]
-        return _Draws(
-            shown, shown if shown.all() else np.where(shown, shown, self._missed(rows, len(shown))), turned
-        )
+    def draws(self, rows: np.ndarray, simulated: np.ndarray) -> _Draws:
+        """From those that the model has `simulated` for this outcome."""
+        shown = simulated[self._as_shown]
+        filled = shown if shown.all() else np.where(shown, shown, self._missed(rows, len(shown)))
+        return _Draws(shown, filled, self.model.draws(rows, (self.outcome,), self._turning, self)[..., 0])
 
     def summary(self, draws: _Draws) -> np.ndarray:
         """(3, level, row): the mean and the bounds, which span every way round of the open arrows."""
@@ -173,52 +235,8 @@ class _Question:
             effects[:, place] = moved - usual
         return effects
 
-    def _plans_of(self, team: Team, turn: bool) -> dict[int, _Plan]:
-        """For the draws in which the cause reaches the outcome, or with `turn`, a turned response does."""
-        plans, turned, cause = {}, self.paths.turnable if turn else [], self.model.cause
-        held = {cause, *turned}
-        for slot in range(len(team)):
-            order = team.order(slot, self.model.nodes, [self.outcome], held)
-            plan = _Plan([j for j in turned if j in order], [j for j in order if j not in held])
-            if plan.turned if turn else cause in order:
-                plans[slot] = plan
-        return plans
-
-    def _simulated(self, rows: np.ndarray, turn: bool, team: Team) -> np.ndarray:
-        """(draw, level, row).
-
-        Both settings and all individuals have the same noise, so whatever the cause does not reach cancels
-        exactly. The noise is a Latin hypercube that depends on the draw alone.
-        """
-        model, plans = self.model, self._plans(team, turn)
-        result, cause, nodes, points = model.result, model.cause, model.nodes, model.points
-        effect = np.zeros((len(team), len(team.levels), len(rows)))
-        needed = {node for plan in plans.values() for node in plan.order}
-        noises = {j: self._noise(team, j) for j in {nodes.source(node)[0] for node in needed}}
-        table = result.table(team.chain).z
-        for who in (
-            slices(len(rows), team.size(noises) + 2 * len(points) * (len(needed) + 2)) if plans else ()
-        ):
-            equations = {j: team.equations(j, noises[j], model.cohort, rows[who]) for j in noises}
-            for slot, (turned, order) in plans.items():
-                rng = np.random.default_rng([team.chain, team.draws[slot]])
-                shared = model.background.draw(rows[who], points.shape, rng)
-                settings, given = set_at(result, cause, model.settings[:, rows[who], None], shared(cause))
-                values = {cause: settings, **self._regressed(turned, table, settings, rng)}
-                for node in order:
-                    j = nodes.source(node)[0]
-                    inputs = nodes.inputs(
-                        node, team.parents(j, slot), values, {cause: given}, [cause, *turned]
-                    )
-                    values[node] = equations[j][slot].solve(rng.permutation(points), *inputs)
-                low, high = np.sort(values[self.outcome] + shared(self.outcome))
-                quantiles = np.cumsum([low @ model.windows, (high - low) @ model.windows], axis=0)
-                low, high = to_user(result, self.outcome, quantiles, rounded=False)
-                effect[slot, :, who] = (high - low).T
-        return effect[list(plans)] if turn else effect
-
-    def _regressed(
-        self, responses: list[int], table: np.ndarray, settings: np.ndarray, rng: np.random.Generator
+    def regressed(
+        self, responses: list[int], team: Team, settings: np.ndarray, rng: np.random.Generator
     ) -> dict[int, np.ndarray]:
         """Their values if a random set of the cause's open neighbours were its parents.
 
@@ -227,6 +245,7 @@ class _Question:
         in the cause's covariates.
         """
         model, values, near = self.model, {}, self.paths.neighbours
+        table = model.table(team.chain).z
         parents = np.r_[
             self.paths.parents, near[(rng.random(len(near)) < rng.random()) & (near != self.outcome)]
         ]
