@@ -25,6 +25,7 @@ LIKELY = 0.5 + 1e-3  # a pair with more `support` at some level is tested
 _POSSIBLE = 0.2  # and one this probable is allowed for, or its share would be credited to a similar parent
 _EVIDENT = 4.0  # standard errors
 _RESERVE = 0.03  # see `selection_weights`
+_LEAST_PENALTY = 4  # see `Evidence.effects`
 _EVEN = 0.1  # the false discovery rate at whose threshold an effect is as likely as not
 
 Ends = tuple[int, int]
@@ -183,7 +184,11 @@ class Evidence:
         terms = position_table([rows for rows, _ in parts], ["parent", "child", "covariate", "evident"])
         for place, own in enumerate(effects):
             fields = zip(*(found[place] for _, found in parts), strict=True)
-            self._found[own] = terms, Findings(*map(np.concatenate, fields))
+            joined = Findings(*map(np.concatenate, fields))
+            if not first:  # a part is no likelier than the whole
+                whole = self._found["any"][1]
+                joined = whole._replace(p_values=np.maximum(joined.p_values, whole.p_values))
+            self._found[own] = terms, joined
         return self._found[effect]
 
     def effects(self, level: int, effect: str = "any") -> pd.DataFrame:
@@ -194,6 +199,10 @@ class Evidence:
         that rule's threshold at the rate 0.1. For a Bayes factor is about proportional to 1 / p (Good, 1958),
         and the threshold adapts to the share of true effects as a learnt prior would (Bogdan and others,
         2011).
+
+        Many sure effects would leave room under the rate for a few that are probably false. So among several
+        tests a q-value is at least four times its p-value: above 0.025 that is too weak to make an effect
+        likely.
         """
         if (level, effect) not in self._tables:
             terms, found = self._findings(effect)
@@ -202,12 +211,13 @@ class Evidence:
             likely = self.support[level][terms["parent"], terms["child"]] > LIKELY
             count, evident = int(likely.sum()), terms["evident"].to_numpy()
             each = count / max(len(terms[likely].drop_duplicates(["parent", "child"])), 1)
-            weighted = p_values.copy()
+            weighted, least = p_values.copy(), np.minimum(p_values * np.clip(count, 1, _LEAST_PENALTY), 1)
             weighted[likely] /= selection_weights(evident[likely], len(self.skeleton.tested), _RESERVE, each)
-            q_values[likely] = np.maximum(benjamini_hochberg(weighted[likely]), p_values[likely])
+            q_values[likely] = benjamini_hochberg(weighted[likely])
             threshold = _EVEN * max(int(np.sum(q_values <= _EVEN)), 1) / max(count, 1)
-            probability = 1 / (1 + np.maximum(weighted / threshold, p_values / _EVEN))
-            self._tables[level, effect] = terms.iloc[:, :3].assign(probability=probability, q_value=q_values)
+            probability = 1 / (1 + np.maximum(weighted / threshold, least / _EVEN))
+            columns = {"probability": probability, "q_value": np.maximum(q_values, least)}
+            self._tables[level, effect] = terms.iloc[:, :3].assign(**columns)
         return self._tables[level, effect]
 
     def varies(self, level: int) -> np.ndarray:

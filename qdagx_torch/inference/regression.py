@@ -2,8 +2,7 @@
 
 A level's posterior rests on a working likelihood, and is no sampling distribution. So the draws choose the
 graph, and the tests come from here, with the model's scales, shapes and bases. Each row is divided by an
-estimate of its noise's spread, so that one design and one projection serve all levels. Arrays are (column,
-row).
+estimate of its noise's spread, so that one design serves all levels. Arrays are (column, row).
 """
 
 from collections.abc import Callable, Sequence
@@ -28,11 +27,8 @@ ROWS_PER_COLUMN = 6  # for each part of a design: the intercept, the parents, th
 
 _FEWEST_ROWS = 10
 _SHARED = 0.1  # of a covariate's variance: with so much between groups, their own slopes count in full
-_CURVED, _BENT, _STEP = (
-    2.5,
-    1.9,
-    3.5,
-)  # standard errors from which a curve, a bend or the best step is allowed for
+# In standard errors: from here a covariate's curve, a parent's bend and the best step are allowed for.
+_CURVED, _BENT, _STEP = 2.5, 1.9, 3.5
 _KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)
 _MOST_PAIRED = 8  # parents
 _SPREAD_RANGE = 5.0  # a row's spread is within this factor of the typical one

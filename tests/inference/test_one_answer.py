@@ -67,6 +67,7 @@ def test_a_listed_covariate_is_probable_and_its_edge_varies(fits):
         assert ((table["probability"] >= 0.5) == (table["q_value"] <= 0.1)).all()
         assert (table.loc[table["q_value"] <= 0.02, "probability"] > 0.83).all()
         assert (table["varies"] >= table["probability"]).all()
+        assert (table[["linear", "nonlinear"]].max(axis=1) <= table["probability"]).all()
         assert ("a", "line", "arm") in claims(table)
 
 
