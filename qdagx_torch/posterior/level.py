@@ -19,10 +19,22 @@ from scipy.special import ndtri
 
 from ..draws import Result
 from . import summaries
-from .directions import joined_probability, level_directions
+from .directions import joined_probability, level_directions, one_order
 from .sandwich import Sandwich, corrected, sandwiches
-from .strengths import Cohort, Edge, Own, edge_at, edges_at, pooled_draws, thetas, unit
+from .strengths import (
+    Cohort,
+    Edge,
+    Own,
+    draw_numbers,
+    edge_at,
+    edges_at,
+    edges_into,
+    pooled_draws,
+    thetas,
+    unit,
+)
 
+_FEWEST = 0.05  # the least share of the draws that residuals rest on
 _MOST_MASS = 1 - 1e-9
 
 
@@ -82,8 +94,8 @@ class Level:
         if (parent, child) not in self._sandwiches:
             held = np.flatnonzero(self.probability[:, child] > 0.5)
             wanted = [j for j in {parent, *held.tolist()} if (j, child) not in self._sandwiches]
-            weights = self._weights[:, child]
-            found = sandwiches(self.result, self.fitted, self.number, child, weights, held, wanted)
+            draws = self._draws_as_shown(child, held)
+            found = sandwiches(self.result, self.fitted, self.number, child, draws, held, wanted)
             self._sandwiches.update({(j, child): own for j, own in found.items()})
         return self._sandwiches[parent, child]
 
@@ -116,7 +128,11 @@ class Level:
         """(3, ...): the estimate and its bounds in the user's units. A mean slope adds its own doubt."""
         maps, factor = self.result.problem.maps, unit(self.result, edge)
         doubt = maps.slopes(self.result.settings.taus[self.number])[1][edge.parent, edge.child]
-        error = np.hypot(estimate.error * factor, estimate.value * doubt)
+        size = abs(factor)
+        if maps.links[edge.child].steps:  # an absent edge would spread the rows' quantiles over the steps
+            sds, joined = self.result.problem.design.scale, self._joined(edge)
+            size = joined * size + (1 - joined) * sds[edge.child] / sds[edge.parent]
+        error = np.hypot(estimate.error * size, estimate.value * doubt)
         middle, half = estimate.value * factor, ndtri((1 + min(mass, _MOST_MASS)) / 2) * error
         return np.array([middle, middle - half, middle + half])
 
@@ -126,6 +142,18 @@ class Level:
             return np.zeros((4, len(matrix)))
         estimate, probability = self.coefficient(edge, matrix, own)
         return np.vstack([self.interval(edge, estimate, mass), probability])
+
+    def _draws_as_shown(self, child: int, parents: np.ndarray) -> np.ndarray:
+        """The pooled draws in which the fewest individuals have a pair at the child the other way round."""
+        result, against = self.result, np.zeros(pooled_draws(self.result))
+        if not one_order(result):
+            turned = [
+                own for own in edges_into(result, self.number, child) if not self._weights[own.parent, child]
+            ]
+            for edge in [*turned, *(edge_at(result, self.number, child, parent) for parent in parents)]:
+                records = result.levels.edges[edge.child]
+                against[draw_numbers(result, records, edge.rows)] += records.share[edge.rows]
+        return np.flatnonzero(against <= np.quantile(against, _FEWEST))
 
     def _joined(self, edge: Edge) -> float:
         return min(len(edge.rows) * edge.weight / pooled_draws(self.result), 1)

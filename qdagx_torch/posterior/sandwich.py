@@ -17,7 +17,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..draws import Result
-from .strengths import Cohort, blocks, draw_numbers, level_rows, pooled_draws
+from ..model.shapes import spaced
+from .strengths import Cohort, blocks, draw_numbers, level_rows
 
 _DRAWS = 48  # whose mean gives the residuals
 _FEWEST_IN_WINDOW = 8.0
@@ -42,14 +43,14 @@ def sandwiches(
     fitted: Cohort,
     level: int,
     child: int,
-    weights: np.ndarray,
+    draws: np.ndarray,
     held: np.ndarray,
     parents: list[int],
 ) -> dict[int, Sandwich]:
-    """By parent. `weights` (p,) are those of the edges into the child, and `held` are its likely parents."""
+    """By parent. The residuals come from some of the pooled `draws`, and `held` are the likely parents."""
     problem, tau, table = result.problem, result.settings.taus[level], result.table(0)
     rows = slice(None) if (counted := problem.data.counted) is None else counted[:, child]
-    residuals = (problem.maps.target(child, table) - _mean_quantile(result, fitted, level, child, weights))[
+    residuals = (problem.maps.target(child, table) - _mean_quantile(result, fitted, level, child, draws))[
         rows
     ]
     residuals -= np.quantile(residuals, tau)
@@ -93,21 +94,19 @@ def score_line(
     return float(root), float((high - low) / (2 * window)), float(variance)
 
 
-def _mean_quantile(result: Result, fitted: Cohort, level: int, child: int, weights: np.ndarray) -> np.ndarray:
-    """(n,) on the child's scale, over evenly spaced draws."""
-    every, total, table = max(pooled_draws(result) // _DRAWS, 1), np.zeros(len(fitted)), result.table(0)
+def _mean_quantile(result: Result, fitted: Cohort, level: int, child: int, draws: np.ndarray) -> np.ndarray:
+    """(n,) on the child's scale, over evenly spaced ones of the `draws`."""
+    draws, total, table = draws[spaced(len(draws), _DRAWS)], np.zeros(len(fitted)), result.table(0)
     for intercept, records in enumerate((result.levels.edges[child], result.levels.intercepts[child])):
         span = level_rows(records, level)
-        rows = span.start + np.flatnonzero(draw_numbers(result, records, span) % every == 0)
+        rows = span.start + np.flatnonzero(np.isin(draw_numbers(result, records, span), draws))
         parents, places = np.unique(records.parent[rows], return_inverse=True)
         members, columns = np.eye(len(parents))[places], np.ones((len(total), len(parents)))
         for k, parent in enumerate([] if intercept else parents.tolist()):
-            columns[:, k] = weights[parent] * result.problem.maps.column(
-                parent, child, table, result.settings.taus[level]
-            )
+            columns[:, k] = result.problem.maps.column(parent, child, table, result.settings.taus[level])
         for block in blocks(records, rows, fitted.matrix(child, bool(intercept))):
             total[block.individuals] += np.einsum("ik,ik->i", block.b @ members, columns[block.individuals])
-    return total / len(range(0, pooled_draws(result), every))
+    return total / len(draws)
 
 
 def corrected(values: np.ndarray, chains: np.ndarray, factor: float) -> np.ndarray:

@@ -227,12 +227,14 @@ class _Question:
             tau, edge = result.settings.taus[level.number], level.edge(model.cause, outcome)
             size = np.hypot(*level.coefficient(edge, model.cohort.matrix(outcome)[rows])[0])
             low, high = maps.f(model.cause, outcome, z, y, tau)
-            usual = np.quantile(maps.table.z[:, outcome], [tau])
-            moved, usual = (
-                to_user(result, outcome, own, rounded=False)
-                for own in (usual + np.outer(scores, size * (high - low)), usual)
+            usual, change = (
+                np.quantile(maps.table.z[:, outcome], [tau]),
+                np.outer(scores, size * (high - low)),
             )
+            moved, usual = (to_user(result, outcome, own, rounded=False) for own in (usual + change, usual))
             effects[:, place] = moved - usual
+            if maps.links[outcome].steps:  # where no step is passed, the move towards one
+                effects[:, place] += (moved == usual) * change * result.problem.design.scale[outcome]
         return effects
 
     def regressed(

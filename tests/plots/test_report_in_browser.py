@@ -11,7 +11,6 @@ import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.guide.orders import REASONS, Doubt
 from qdagx_torch.plots import page_data
-from qdagx_torch.posterior import summaries
 from tests.options import quick
 from tests.plots.examples import DOSE, NAMES, PEOPLE, SITE, A, B, C, D, E
 from tests.posterior.handmade import make_result, random_tables
@@ -359,14 +358,11 @@ def test_the_edges_for_set_covariates_are_the_fits_own(page, tmp_path, model):
     page.goto(plots.report(fit, tmp_path / "report.html").as_uri())
     settings, found = at_random_settings(page, 8)
     on, b = fit.edge_probability(x=settings).to_numpy()[0], fit.coefficients(x=settings).to_numpy()[0]
-    reverse = summaries.on_probability(fit._result.levels, 0).T
     assert np.ptp(on, axis=0).max() > 0.5
     for row, edges in enumerate(found):
         for j, h, probability, strength in edges:
-            assert probability == pytest.approx(on[row, j, h] + on[row, h, j], abs=0.05)
-            assert strength * (1 - reverse[j, h]) == pytest.approx(
-                b[row, j, h], abs=0.03 * abs(b[:, j, h]).max()
-            )
+            assert probability == pytest.approx(on[row, j, h], abs=0.05)
+            assert strength == pytest.approx(b[row, j, h], abs=0.03 * abs(b[:, j, h]).max())
 
 
 def test_many_covariates_fold_away_and_a_cramped_page_says_what_its_edges_follow(page, tmp_path, monkeypatch):
