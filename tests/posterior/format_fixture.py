@@ -13,18 +13,22 @@ import numpy as np
 import pandas as pd
 
 import qdagx_torch as qd
+from qdagx_torch.posterior.strengths import cohort_of, edges_at
+from qdagx_torch.posterior.summaries import individual_means, prevalence
 from qdagx_torch.storage.fits import VERSION
 
 FOLDER = Path(__file__).parent
 
 
 def answers(fit):
-    """The draws in the user's units and labels. They rest on no summary that a release might improve."""
-    people = fit.coefficients()["individual"].values[:2].tolist()
+    """The draws' means in the user's units, each way apart. No release can improve on them."""
+    result, people = fit._result, fit.coefficients()["individual"].values[:2].tolist()
+    levels = range(len(result.settings.taus))
+    edges = [edges_at(result, level) for level in levels]
     return {
         "people": people,
-        "coefficients": fit.coefficients(individuals=people).values.tolist(),
-        "prevalence": fit.prevalence().values.tolist(),
+        "coefficients": individual_means(result, edges, cohort_of(result, people), of_b=True).tolist(),
+        "prevalence": [prevalence(result, level).tolist() for level in levels],
     }
 
 
