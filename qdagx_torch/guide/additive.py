@@ -90,16 +90,17 @@ class Additive:
         self._courses, self._intercept = dict.fromkeys(splines, self._ones), self._ones[None]
         lines = [sample.column(parent, child) for parent in splines]
         self._weights = self._used * np.min([own.trust for own in (self._target, *lines)], axis=0) ** 2
-        self._confounders = confounders
+        self._confounders, self._leaks = confounders, np.empty((0, len(self._ones)))
         self._carry = confounders.carry(self._target.values, self._weights)
 
         self._follow_covariates(lines)
         self._fit_mean()
         if (link := self._links[child]).coarse:
             bounds, rng = link.interval(sample.table.y[:, child]), np.random.default_rng(0)
-            columns = np.vstack(
-                [self._mean_columns(), *[self._shift(self._coefficients)] * confounders.shift]
-            )
+            columns = self._mean_columns()
+            if confounders.shift:
+                raw = self._target.values - self._coefficients @ columns
+                columns = np.vstack([columns, self._shift(self._coefficients, raw)])
             self._target = Column.of(drawn_latent(columns, self._target.values, *bounds, rng))
             self._fit_mean()
         parts = _by_parent(self._coefficients, self._means)
@@ -125,14 +126,14 @@ class Additive:
 
     def _mean_columns(self, without: int = -1) -> np.ndarray:
         own = (spline.columns * self._courses[j] for j, spline in self._means.items() if j != without)
-        return np.vstack([*own, self._intercept])
+        return np.vstack([*own, self._intercept, self._leaks])
 
     def _news(self, values: np.ndarray, variant: int = 0) -> np.ndarray:
         return self._confounders.news(values, self._carry, self._weights, variant)
 
-    def _shift(self, coefficients: np.ndarray) -> np.ndarray:
-        residual = self._target.values - coefficients @ self._mean_columns()
-        return residual - self._news(residual)
+    def _shift(self, coefficients: np.ndarray, residual: np.ndarray, variant: int = 0) -> np.ndarray:
+        leaked = coefficients[len(coefficients) - len(self._leaks) :] @ self._leaks
+        return leaked + residual - self._news(residual, variant)
 
     def _size_columns(self, without: int = -1) -> np.ndarray:
         return np.vstack([*(own.columns for j, own in self._sizes.items() if j != without), self._ones])
@@ -140,14 +141,19 @@ class Additive:
     def _follow_covariates(self, shapes: list[Column]) -> None:
         """Each edge's b(x), at a root mean square of 1, and the columns of the intercept."""
         if self._design.terms:
-            target, *shapes = (
+            target, *news = (
                 Column.of(self._news(own.values)) if self._confounders.shift else own
                 for own in (self._target, *shapes)
             )
-            coefficients = regress(self._design, target, shapes)
+            coefficients = regress(self._design, target, news)
             courses = coefficients[:-1] @ self._design.matrix + 1e-30
             courses /= np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
             self._courses = dict(zip(self._means, courses, strict=True))
+            if self._confounders.shift and shapes:
+                # The confounders' part of a parent may lie in its measurement, and not act on the child.
+                parts = np.array([own.values - clean.values for own, clean in zip(shapes, news, strict=True)])
+                leaks = parts * (courses - courses.mean(axis=1, keepdims=True))
+                self._leaks = leaks[coefficients[:-1, 1:].any(axis=1) & parts.any(axis=1)]
             self._intercept = self._design.matrix[np.r_[True, coefficients[-1, 1:] != 0]]
 
     def _fit_mean(self) -> None:
@@ -195,9 +201,8 @@ class Additive:
         shifts = np.empty((len(errors), table.shape[1]), np.float32)
         for variant, error in enumerate(errors):
             news = self._news(table, variant)
-            shifts[variant] = np.r_[-least_squares(news[:-1], self._weights, news[-1]) - error, 1] @ (
-                table - news
-            )
+            coefficients = least_squares(news[:-1], self._weights, news[-1]) + error
+            shifts[variant] = self._shift(coefficients, table[-1] - coefficients @ table[:-1], variant)
         return shifts
 
     def bends(self, parent: int) -> bool:

@@ -123,8 +123,15 @@ def mean_columns(
     offers = [
         _term_offers(tables, families, signals, terms[1:], given_line=True),
         _covariate_offers(tables, families, signals),
-        _product_offers(tables, families, signals),
+        _product_offers(
+            tables, families, signals, FIRST_TERM + families.parents * tables.unshared.shape[1] + FACTOR
+        ),
     ]
+    if tables.further.shape[1]:
+        # A loading or a batch is added to what is measured, and so does not pass along an edge that varies.
+        offers.append(_product_offers(tables, families, signals, tables.further[families.parents, 0]))
+    if tables.further.shape[1] > 1:
+        offers.append(_bend_offers(tables, families, signals))
     n, size = weights.shape[1], families.parents.shape[1]
     lengths = shortlist_length(families.present.sum(-1, keepdim=True), n)
     return kept.followed_by(_shortlist(tables, offers, shortlist_length(size, n), lengths))
@@ -196,9 +203,9 @@ def _covariate_offers(tables: Tables, families: Families, signals: Tensor) -> _O
     return _offers(gains, prices, sources, ONES, -1, COVARIATE)
 
 
-def _product_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
+def _product_offers(tables: Tables, families: Families, signals: Tensor, factors: Tensor) -> _Offers:
+    """`factors` is (batch, parent): the rows of the table that multiply the covariates."""
     sources = tables.edge_columns[families.children]
-    factors = FIRST_TERM + families.parents * tables.unshared.shape[1] + FACTOR
     gains = signals.new_zeros(*factors.shape, sources.shape[1])
     if sources.shape[1]:
         weighted = (signals[:, :, None] * _rows(tables, factors)[:, None]).flatten(1, 2)
@@ -207,6 +214,14 @@ def _product_offers(tables: Tables, families: Families, signals: Tensor) -> _Off
     prices = tables.covariate_prices[families.children, :1] + (coefficient_price(tables) + _CURVE_SURCHARGE)
     sources = sources[:, None] * families.present[..., None]
     return _offers(gains, prices[..., None], sources, factors[..., None], _owners(families), COVARIATE)
+
+
+def _bend_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
+    """The neighbours of a child's noise hold those of its parents' curves."""
+    sources = tables.further[families.parents, 1:] * families.present[..., None]
+    gains = (signals @ _rows(tables, sources.flatten(1)).mT).square_().amax(1).view(sources.shape)
+    prices = torch.full_like(gains, coefficient_price(tables) + _CURVE_SURCHARGE)
+    return _offers(gains, prices, sources, ONES, _owners(families), GIVEN)
 
 
 def _owners(families: Families) -> Tensor:

@@ -18,7 +18,7 @@ from ..model.problem import Problem
 from ..model.regress import least_squares
 from ..model.shapes import VARIANTS, spaced
 from ..model.shared import telling_columns
-from ..stats.ranks import better_in_logs
+from ..stats.ranks import better_in_logs, rank_curves
 
 _TAME = 8.0  # robust sds, beyond which a row pulls no harder
 _MOST_RESPONSES = 100  # from which the factors are estimated: more would add little but time
@@ -29,6 +29,7 @@ class Confounders(NamedTuple):
 
     Attributes:
         means: (p, neighbours, n): each of `neighbours` of each response, beyond its covariates.
+        bends: (p, 3, n): the first of `neighbours` of curves in each response.
         sizes: (p, 3, n) as from `volatility`, if the noise's size clusters.
         factors: (1 + `VARIANTS`, factor, n): draws of the hidden factors. The scores take the first.
         information: What a row tells of them: the Kullback-Leibler divergence of posterior from prior.
@@ -38,6 +39,7 @@ class Confounders(NamedTuple):
 
     neighbours: tuple[Neighbours, ...] = ()
     means: np.ndarray | None = None
+    bends: np.ndarray | None = None
     sizes: np.ndarray | None = None
     factors: np.ndarray | None = None
     information: float = 0.0
@@ -84,6 +86,9 @@ def find_confounders(problem: Problem) -> Confounders:
     past = lines[p:].reshape(-1, p, len(data.y)).swapaxes(0, 1)
     neighbours = choose_neighbours(found, data.group_codes, lines[:p], past)
     means = np.stack([own(lines) for own in neighbours], axis=1) if neighbours else None
+    bends = (
+        neighbours[0](np.array([rank_curves(own, 4)[:, 1:].T for own in problem.y.T])) if neighbours else None
+    )
     news, known = lines.copy(), past if means is None else np.hstack([past, means[:p]])
     for own, columns in zip(news, known * bool(known.size), strict=False):
         own -= np.linalg.lstsq(columns.T, own)[0] @ columns
@@ -93,7 +98,7 @@ def find_confounders(problem: Problem) -> Confounders:
     ):  # for a median regression under a common spread s, the design effect is E s^2 / (E s)^2
         spread = np.exp(sizes[0, -1])
         found = found._replace(worth=found.worth * float(spread.mean() ** 2 / np.square(spread).mean()))
-    confounders = Confounders(tuple(neighbours), means, sizes, dependence=found)
+    confounders = Confounders(tuple(neighbours), means, bends, sizes, dependence=found)
     if not count or not most_factors(len(data.y), p):
         return confounders
     factors = fit_factors(

@@ -13,7 +13,7 @@ from ..data.profile import Profile
 from ..model.regress import least_squares
 from ..model.scales import Scale
 from ..stats.densities import Density, normal_log_density
-from ..stats.ranks import better_in_logs, ranks
+from ..stats.ranks import better_in_logs, normal_scores, ranks
 from .confounders import NO_CONFOUNDERS, Confounders
 from .covariates import covariate_tables, standardized
 from .floors import latent_values
@@ -52,6 +52,7 @@ class Tables(NamedTuple):
         hints: (term, p, n) the `HINT_TERMS`, beyond what the confounders tell of them.
         likeness: (p, p) the correlations of the normal scores among those.
         factors, means, sizes: As in `Confounders`, with the factors' first draw. Any may be empty.
+        further: (p, any) rows of `columns`, if confounders shift: the first of `hints`, and then the `bends`.
         edge_columns, intercept_columns: (p, most) each child's covariates, as rows of `columns`.
         covariate_prices: (p, 2) what a column of either kind costs for being the best of many.
         bases: (rank, n) each: orthonormal, for covariates that are too many to choose among.
@@ -75,6 +76,7 @@ class Tables(NamedTuple):
     factors: Tensor
     means: Tensor
     sizes: Tensor
+    further: Tensor
     edge_columns: Tensor
     intercept_columns: Tensor
     covariate_prices: Tensor
@@ -97,8 +99,11 @@ def term_count(n: int) -> int:
     return COSINES + min(12, 4 + n // 100)
 
 
-def scored_rows(n: int, replicates: np.ndarray) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).permutation(np.delete(np.arange(n), replicates))[:MOST_ROWS])
+def scored_rows(y: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Shuffled from an order that the values alone decide, so that sorting a table changes no score."""
+    rows = np.delete(np.arange(len(y)), replicates)
+    totals = normal_scores(y[rows]) @ [_skew_sign(values) for values in y[rows].T]
+    return np.random.default_rng(0).permutation(rows[np.argsort(totals.round(9), kind="stable")])[:MOST_ROWS]
 
 
 def make_tables(
@@ -109,7 +114,7 @@ def make_tables(
             array.astype(np.int64 if array.dtype.kind == "i" else np.float32), device=device
         )
 
-    rows = scored_rows(len(data.y), confounders.dependence.replicates)
+    rows = scored_rows(data.y, confounders.dependence.replicates)
     y, used, natural = data.y[rows].T, ~profile.wild[rows].T, data.natural[rows].T
     as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
     signs = np.array([_skew_sign(values[own]) for values, own in zip(y, used, strict=True)])
@@ -130,19 +135,20 @@ def make_tables(
     centred = (terms - terms.mean(axis=2, keepdims=True)) / np.maximum(terms.std(axis=2, keepdims=True), 1e-9)
     unshared = (1 - np.square((centred * centred[:, :1]).mean(axis=2))).clip(1e-4)
     covariates = covariate_tables(data, rows, centred[:, NORMAL], FIRST_TERM + p * term_count(n))
-    constants = np.repeat([[0], [1]], n, axis=1)
-    columns = np.vstack([constants, terms.reshape(-1, n), covariates.columns], dtype=np.float32)
     observed, with_covariates = _observed(data, rows)
     factors = np.empty((0, n)) if confounders.factors is None else confounders.factors[0][:, rows]
-    means, sizes = (
+    means, bends, sizes = (
         np.empty((p, 0, n)) if part is None else standardized(part[..., rows])
-        for part in (confounders.means, confounders.sizes)
+        for part in (confounders.means, confounders.bends, confounders.sizes)
     )
     hints = terms[:, HINT_TERMS]
     for own, near in zip(hints, means, strict=True) if confounders.shift else ():
         known = np.vstack([factors, near, np.ones(n)])
         own[:] = standardized(own - least_squares(known, np.ones(n), own) @ known)
     scores = standardized(hints[:, HINT_TERMS.index(NORMAL)].astype(float))
+    further = np.hstack([hints[:, : int(confounders.shift)], bends])
+    parts = np.repeat([[0], [1]], n, axis=1), terms.reshape(-1, n), covariates.columns, further.reshape(-1, n)
+    columns = np.vstack(parts, dtype=np.float32)
     return Tables(
         used=tensor(used & observed),
         as_child=tensor(as_child & observed & with_covariates),
@@ -159,6 +165,7 @@ def make_tables(
         factors=tensor(factors),
         means=tensor(means),
         sizes=tensor(sizes),
+        further=tensor(np.arange(len(columns) - len(parts[-1]), len(columns)).reshape(further.shape[:2])),
         edge_columns=tensor(covariates.of_edges),
         intercept_columns=tensor(covariates.of_intercepts),
         covariate_prices=tensor(covariates.prices),
