@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import qdagx_torch as qd
 from qdagx_torch.study.simulate import true_edges
@@ -95,6 +96,24 @@ def series(n: int, p: int, shape: str, seed: int) -> World:
     for row in range(1, len(y)):
         y[row] = (y[row] + y[row - 1] @ earlier) @ total
     return World(pd.DataFrame(y[100:], columns=[f"y{k + 1}" for k in range(p)]), None, slopes, earlier)
+
+
+# Each makes independent noise (n, p) depend on its neighbours.
+NOISES = {
+    "AR(0.9)": lambda e, rng: lfilter([1], [1, -0.9], e, axis=0),
+    "random walks": lambda e, rng: e.cumsum(axis=0),
+    "drift": lambda e, rng: e + 0.2 * rng.normal(size=e.shape).cumsum(axis=0),
+    "batches": lambda e, rng: e + rng.normal(0, 1.5, e.shape)[np.arange(len(e)) // 30],
+    "seasons": lambda e, rng: e + rng.normal(0, 1.5, e.shape)[np.arange(len(e)) % 12],
+    "shuffled replicates": lambda e, rng: rng.permutation(0.1 * e + e[np.arange(len(e)) // 3]),
+    "volatility": lambda e, rng: e * np.exp(lfilter([0.1], [1, -0.98], rng.normal(size=(len(e), 1)), axis=0)),
+}
+
+
+def dependent(n: int, p: int, kind: str, shape: str, seed: int) -> World:
+    """A graph within each row, with noise of one of `NOISES`."""
+    rng = np.random.default_rng(seed)
+    return _world(NOISES[kind](_noise((n, p), rng), rng), graph(p, shape, rng), False, rng)
 
 
 def panel(count: int, visits: int, own: float, seed: int) -> tuple[World, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Fits with and without `hidden_factors`, `lags`, `groups` and `interactions`. Finished trials are kept.
+"""Fits with and without `hidden_factors`, `dependent_rows`, `lags`, `groups` and `interactions`. It resumes.
 
 Every fit has the levels 0.1, 0.5 and 0.9, and 4 short chains. Pairs are those of `edges(0.1)`, per level.
 """
@@ -22,12 +22,19 @@ N, COLOURS, POLARISERS = 400, ["red", "green", "blue"], ("pol_1", "pol_2")
 
 # Each case: its number of data sets, and the maker of a world, with the groups' labels if it has any.
 FACTORS = {
+    "one factor, eight unrelated responses": (10, partial(worlds.with_factors, N, 8, 1, "empty")),
+    "one factor, a graph on 12": (10, partial(worlds.with_factors, N, 12, 1, "random")),
     "two factors": (4, partial(worlds.with_factors, N, 40, 2, "random")),
     "two factors, bounded design": (3, partial(worlds.bounded, N, 40, 2)),
 }
 NO_FACTOR = {
     **{shape: partial(worlds.with_factors, N, 40, 0, shape) for shape in ("random", "hub", "chain")},
     "bounded design": partial(worlds.bounded, N, 40, 0),
+}
+DEPENDENT = {
+    f"{kind}, {shape}": (5, partial(worlds.dependent, N, 8, kind, shape))
+    for kind in worlds.NOISES
+    for shape in ("empty", "random")
 }
 SERIES = {
     "unrelated AR(0.9)": (10, partial(worlds.series, N, 10, "empty")),
@@ -55,6 +62,7 @@ def selection(make: Callable[[int], Any], seed: int, **options: Any) -> Row:
     made = make(seed)
     world, labels = (made, None) if isinstance(made, worlds.World) else made
     options |= {"groups": labels} if options.get("groups") or options.get("lags") else {}
+    options |= {"model": qd.Model(dependent_rows=options.pop("dependent_rows", "auto"))}
     fit, true = qd.fit(world.y, world.x, seed=seed, **SETTINGS, **options), world.pairs()
     selected, levels = pairs_of(fit.edges()), len(SETTINGS["taus"])
     found = sum(pair in true for pair in selected)
@@ -64,14 +72,14 @@ def selection(make: Callable[[int], Any], seed: int, **options: Any) -> Row:
         "false": (len(selected) - found) / levels,
         "false_directions": len(set(pairs_of(fit.directions())) - true),
         "factors": fit.settings["hidden_factors"],
-        "warned": int(fit.assumptions()["check"].isin(["dependent rows", "common factor"]).any()),
+        "warned": int(fit.assumptions()["remedy"].any()),
     }
 
 
 def factors_found(make: Callable[[int], worlds.World], seed: int) -> Row:
-    """With none, the data are left alone and the fit is the default one. So hardly any draws are needed."""
+    """The guide decides that, so hardly any draws are needed."""
     world, brief = make(seed), SETTINGS | {"chains": 1, "warmup": 0, "draws": 1, "taus": 0.5}
-    fit = qd.fit(world.y, world.x, hidden_factors="auto", order=list(world.y), seed=seed, **brief)
+    fit = qd.fit(world.y, world.x, seed=seed, **brief)
     return {"factors": fit.settings["hidden_factors"]}
 
 
@@ -105,14 +113,14 @@ def trials(part: str, first: int, data: Path | None) -> Trials:
             yield {"part": part, "case": case, "option": option, "seed": seed}, partial(run, seed, **options)
 
     cases, values = {
-        "hidden_factors": (FACTORS, (2, "auto")),
+        "hidden_factors": (FACTORS, ("auto", 0)),
+        "dependent_rows": (DEPENDENT, ("auto", False)),
         "lags": (SERIES, (1,)),
-        "groups": (GROUPS, (True,)),
+        "groups": (GROUPS, (True, None)),
     }.get(part, ({}, ()))
     for case, (count, make) in cases.items():
         for value in values:
             yield from some(case, f"{part}={value}", count, partial(selection, make), **{part: value})
-        yield from some(case, "none", count, partial(selection, make))
     for case, make in NO_FACTOR.items() if part == "hidden_factors" else ():
         yield from some(f"no factor, {case}", "hidden_factors=auto", 10, partial(factors_found, make))
     for paired, option in {True: "interactions", False: "none"}.items() if part == "interactions" else ():
@@ -123,7 +131,7 @@ def trials(part: str, first: int, data: Path | None) -> Trials:
 
 
 def main() -> None:
-    parts = ["hidden_factors", "lags", "groups", "interactions"]
+    parts = ["hidden_factors", "dependent_rows", "lags", "groups", "interactions"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", type=Path, help="a folder that holds tunnel/; without it that is left out")

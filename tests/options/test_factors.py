@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qdagx_torch as qd
-from benchmarks.option_worlds import with_factors
+from benchmarks.option_worlds import bounded, with_factors
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.options import without_factors
 from tests.options.quick import fit, pairs
@@ -15,11 +15,52 @@ from tests.options.quick import fit, pairs
     ("count", "shape", "varying"),
     [(0, "random", False), (0, "hub", False), (0, "hub", True), (0, "chain", False), (2, "random", False)],
 )
-def test_auto_counts_factors_and_takes_no_hub_or_chain_for_one(count, shape, varying):
+def test_without_a_guide_auto_takes_no_hub_or_chain_for_a_factor(count, shape, varying):
     world = with_factors(400, 30 if count else 20, count, shape, seed=0, varying=varying)
     data = prepare(world.y, world.x)
     shaped = without_factors(data, "auto")
     assert shaped.shaping.factors == count and (count or shaped is data)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::qdagx_torch.AssumptionWarning")
+@pytest.mark.parametrize(
+    ("law", "n", "scale"),
+    [("normal", 300, np.array), ("exponential", 2000, np.array), ("laplace", 300, np.exp)],
+)
+def test_by_default_a_common_factor_makes_no_edge(law, n, scale):
+    rng = np.random.default_rng(0)
+    fitted = fit(scale(getattr(rng, law)(size=(n, 7)) + rng.normal(size=(n, 1))))
+    assert len(fitted.edges()) <= 1 and fitted.settings["hidden_factors"] == 1
+    assert "1 hidden factor" in fitted.assumptions().set_index("check")["action"]["common factor"]
+
+
+@pytest.mark.slow
+def test_a_hub_with_curved_edges_is_no_factor():
+    rng = np.random.default_rng(0)
+    hub = rng.normal(size=(400, 1))
+    y = np.hstack([hub, 2 * np.tanh(2 * hub) * rng.uniform(0.5, 1, 9) + 0.3 * rng.normal(size=(400, 9))])
+    fitted = fit(y)
+    assert fitted.settings["hidden_factors"] == 0 and fitted.assumptions().empty
+    assert pairs(fitted.edges()) == {frozenset((0, k)) for k in range(1, 10)}
+
+
+@pytest.mark.slow
+def test_a_loading_does_not_pass_along_edges_that_vary():
+    world = bounded(400, 20, 1, seed=0)
+    found = pairs(fit(world.y, world.x).edges())
+    assert len(found - world.pairs()) <= 0.1 * len(found) and len(found) > 0.9 * len(world.pairs())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
+def test_the_default_is_none_without_a_guide_or_under_interventions():
+    y = with_factors(300, 10, 1, "empty", seed=0).y
+    brief = {"warmup": 2, "draws": 2}
+    assert fit(y, model="paper", **brief).settings["hidden_factors"] == 0
+    assert fit(y, model="paper", hidden_factors="auto", **brief).settings["hidden_factors"] == 1
+    assert fit(y, interventions=y > 3, **brief).settings["hidden_factors"] == 0
+    assert fit(y, hidden_factors=0, **brief).settings["hidden_factors"] == 0
 
 
 def test_taking_factors_out_leaves_no_negative_correlation():
