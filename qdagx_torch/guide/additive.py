@@ -183,6 +183,12 @@ class Additive:
         parts = self._target.values - self._residual, self._spread, self._quantiles()
         return Fitted(*(part.astype(np.float32) for part in parts))
 
+    def noise(self) -> np.ndarray:
+        """The residuals with the factors' part left in, and far ones drawn in."""
+        raw = self._target.values - self._coefficients @ self._mean_columns()
+        noise = self._confounders._replace(factors=None).news(raw, self._carry, self._weights, 0)
+        return noise - self._residual * (1 - taming(self._residual, 2 * HUBER))
+
     def _influence(self) -> np.ndarray:
         """The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0."""
         curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..data.wild import robust_scores
 from ..model.dependence import Dependence
-from ..model.factors import fit_factors, most_factors
+from ..model.factors import Factors, fit_factors, most_factors
 from ..model.neighbours import Neighbours, choose_neighbours, volatility
 from ..model.problem import Problem
 from ..model.regress import least_squares
@@ -21,7 +21,7 @@ from ..model.shared import telling_columns
 from ..stats.ranks import better_in_logs, rank_curves
 
 _TAME = 8.0  # robust sds, beyond which a row pulls no harder
-_MOST_RESPONSES = 100  # from which the factors are estimated: more would add little but time
+MOST_RESPONSES = 100  # from which the factors are estimated: more would add little but time
 
 
 class Confounders(NamedTuple):
@@ -50,6 +50,12 @@ class Confounders(NamedTuple):
     def shift(self) -> bool:
         """Whether they move any child."""
         return bool(self.neighbours) or self.factors is not None
+
+    def with_factors(self, factors: Factors, problem: Problem) -> "Confounders":
+        if not (loadings := len(factors.sds) * len(problem.data.given_responses)):
+            return self
+        draws, information = factors.posterior(1 + VARIANTS)
+        return self._replace(factors=draws.swapaxes(1, 2), information=information, loadings=loadings)
 
     def factor_cost(self, rows: int) -> float:
         """Less this, a graph's score estimates its score with the factors integrated out."""
@@ -93,25 +99,19 @@ def find_confounders(problem: Problem) -> Confounders:
     for own, columns in zip(news, known * bool(known.size), strict=False):
         own -= np.linalg.lstsq(columns.T, own)[0] @ columns
     sizes = volatility(found, data.group_codes, news) if found.sizes else None
-    if (
-        sizes is not None
-    ):  # for a median regression under a common spread s, the design effect is E s^2 / (E s)^2
+    if sizes is not None:
+        # For a median regression under a common spread s, the design effect is E s^2 / (E s)^2.
         spread = np.exp(sizes[0, -1])
         found = found._replace(worth=found.worth * float(spread.mean() ** 2 / np.square(spread).mean()))
     confounders = Confounders(tuple(neighbours), means, bends, sizes, dependence=found)
     if not count or not most_factors(len(data.y), p):
         return confounders
     factors = fit_factors(
-        news[spaced(p, _MOST_RESPONSES)].T, None if count == "auto" else int(count), lenient=True
+        news[spaced(p, MOST_RESPONSES)].T, None if count == "auto" else int(count), lenient=True
     )
     if count != "auto":
         factors.warn_if_needless()
-    if not (found_factors := len(factors.sds)):
-        return confounders
-    draws, information = factors.posterior(1 + VARIANTS)
-    return confounders._replace(
-        factors=draws.swapaxes(1, 2), information=information, loadings=found_factors * p
-    )
+    return confounders.with_factors(factors, problem)
 
 
 def _beyond_covariates(problem: Problem) -> np.ndarray:

@@ -43,7 +43,7 @@ class Library:
         """`worth` is as in `Shaping`."""
         (p, n), device = tables.used.shape, tables.used.device
         self.tables, self.tick, self.p, self.power = tables, tick, p, model.guide_power * worth
-        self.allowed, self._tempering = constraints.allowed, model.guide_power
+        self.allowed, self.tempering = constraints.allowed, model.guide_power
         self.arcs = np.array(
             constraints.arcs if constraints.arcs.any() else np.zeros((0, 0)), bool, order="C"
         )
@@ -159,7 +159,7 @@ class Library:
     def untempered(self) -> np.ndarray:
         """(set,): the penalised log likelihoods of the rows as they are, without the prior's odds."""
         sizes = np.count_nonzero(self.members >= 0, axis=1)
-        return (self.scored.scores[:, 0] - self._log_odds * sizes) / self._tempering
+        return (self.scored.scores[:, 0] - self._log_odds * sizes) / self.tempering
 
     def log_weights(self, keys: Sequence[Key]) -> np.ndarray:
         """(set, 1 + weighting). Sets that the library lacks are scored, and stay out of it."""

@@ -6,8 +6,8 @@ that their orders need, or are one move away from needing, are then scored in on
 few such sets are left.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import zip_longest
+import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,66 +27,57 @@ _BREADTH = 4  # how many further parents are tried, one at a time
 # whatever its forecast: lines say least about just those sets.
 _LEAST_CHANCE, _TURN_CHANCE = 0.1, 0.2
 _FORECAST_ERROR = 0.15  # as a share of what the edges that change are worth
-_FEWEST_RACED = 3  # rounds
 _FEW = 0.02  # of the library: a round that adds no more is the last
 
 
-def explore(library: Library, progress: Callable[[float], None], effort: int = 1) -> None:
-    """The search depends on the data alone, so that every seed samples one posterior.
+class Search:
+    """It depends on the data alone, so that every seed samples one posterior.
 
-    A larger `effort` multiplies its rounds and its budget, to measure how far it is from converged.
+    Args:
+        effort: Multiplies its rounds and its budget, to measure how far it is from converged.
+
+    Attributes:
+        graph: (child,) the library's rows of the best graph so far.
+        totals: After each round, that graph's tempered score plus its `graph_log_prior`.
     """
-    for _ in _rounds(library, progress, effort):
-        pass
 
+    def __init__(self, library: Library, progress: Callable[[float], None], effort: int = 1) -> None:
+        self.library, self._progress, self._effort = library, progress, effort
+        self._positions = random_positions(library.arcs, library.p, _SEARCHES, np.random.default_rng(0))
+        self.graph, self.totals, self.ended = np.arange(library.p), list[float](), False
 
-def race(
-    plain: Library, rich: Library, cost: float, progress: Callable[[float], None], effort: int
-) -> Library:
-    """Explore both by turns, and give the one with the better graph, once `rich` has paid its cost.
+    @property
+    def edges(self) -> int:
+        return int(np.count_nonzero(self.library.members[self.graph] >= 0))
 
-    A rich model needs fewer edges and finds them sooner, so it has lost once it trails. It has won once it
-    leads by more than the plain search has gained so far.
-    """
-    searches = [_rounds(library, progress, effort) for library in (plain, rich)]
-    best, first = np.full(2, -np.inf), None
-    for turn, ends in enumerate(zip_longest(*searches), 1):
-        own = zip((plain, rich), ends, strict=True)
-        totals = [
-            -np.inf if positions is None else _best_total(library, positions) for library, positions in own
-        ]
-        best = np.maximum(best, np.subtract(totals, [0, cost]))
-        first = best[0] if first is None else first
-        if turn >= _FEWEST_RACED and not 0 < best[1] - best[0] < best[0] - first:
-            break
-    for _ in searches[winner := int(best.argmax())]:
-        pass
-    return (plain, rich)[winner]
+    def advance(self, rounds: float = math.inf) -> "Search":
+        """By default to the end."""
+        stop = len(self.totals) + rounds
+        while not self.ended and len(self.totals) < stop:
+            self._score_more()
+            library, fits = self.library, self.library.untempered()
+            graphs = [self.graph, *best_sets(library.under(0), self._positions)]
+            totals = [
+                library.tempering * fits[rows].sum() + graph_log_prior(library.members[rows])
+                for rows in graphs
+            ]
+            self.graph = graphs[np.argmax(totals)]
+            self.totals.append(max(totals))
+        return self
 
-
-def _rounds(library: Library, progress: Callable[[float], None], effort: int) -> Iterator[np.ndarray]:
-    """Each search's positions after each round."""
-    rng, p = np.random.default_rng(0), library.p
-    positions = random_positions(library.arcs, p, _SEARCHES, rng)
-    rounds, budget = effort * _ROUNDS, effort * SETS_PER_CHILD * p
-    for turn in range(rounds):
-        sets, chances = _proposals(library, positions, turn)
+    def _score_more(self) -> None:
+        library, turn, rounds = self.library, len(self.totals), self._effort * _ROUNDS
+        sets, chances = _proposals(library, self._positions, turn)
         _, first, which = np.unique(library.names_of(sets), return_index=True, return_inverse=True)
         chances = np.bincount(which, chances) / _SEARCHES * (library.rows_of(sets[first]) < 0)
-        most = (budget - len(library)) // (rounds - turn)
+        most = (self._effort * SETS_PER_CHILD * library.p - len(library)) // (rounds - turn)
         best = np.lexsort([first, -chances.round(6)])[: min(most, np.count_nonzero(chances >= _LEAST_CHANCE))]
         if len(best):
             library.add(tidied(sets[first[best]]))
-        progress((turn + 1) / rounds)
-        yield positions
-        if len(best) <= _FEW * len(library) and turn >= max(1, (effort - 1) * _ROUNDS):
-            return
-
-
-def _best_total(library: Library, positions: np.ndarray) -> float:
-    """Of the searches' graphs: the penalised log likelihood plus the log prior."""
-    graphs, fits = best_sets(library.under(0), positions), library.untempered()
-    return max(fits[rows].sum() + graph_log_prior(library.members[rows]) for rows in graphs)
+        self._progress((turn + 1) / rounds)
+        self.ended = turn + 1 == rounds or (
+            len(best) <= _FEW * len(library) and turn >= max(1, rounds - _ROUNDS)
+        )
 
 
 def _proposals(library: Library, positions: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:

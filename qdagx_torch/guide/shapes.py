@@ -81,6 +81,19 @@ def find_shapes(
     return Shapes(links, fitted, curves, shifts, factors, dependent, worth), shape.astype(np.int8)
 
 
+def graph_residuals(
+    problem: Problem, confounders: Confounders, library: Library, graph: np.ndarray, children: np.ndarray
+) -> np.ndarray:
+    """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the library are given."""
+    sample = Sample(problem.with_shapes(Shapes(_links(problem, library, library.sets[graph]))), whole=True)
+    splines, found = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample)), []
+    for child, parents in map(library.key, graph[children]):
+        bent = library.scored.shapes[graph[child]] & Shape.CURVE
+        own = {j: splines(j)[: None if bends else 1] for j, bends in zip(parents, bent, strict=False)}
+        found.append(Additive(sample, child, own, set(), set(), confounders).noise())
+    return np.array(found)
+
+
 def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Link]:
     """Judged in each child's likeliest set. An explicit transform stands.
 

@@ -15,7 +15,8 @@ from .library import WEIGHTINGS, Library
 from .odds import offsets
 from .orders import MOST_ROWS, Orders
 from .posterior import KEPT, plain_visits, weighted_visits
-from .search import SETS_PER_CHILD, explore, race
+from .race import race
+from .search import SETS_PER_CHILD, Search
 from .shapes import find_shapes
 from .tables import make_tables, term_count
 from .verdict import judge, usual_flags
@@ -58,23 +59,14 @@ def find_orders(
 
     data, model, confounders = problem.data, problem.model, find_confounders(problem)
 
-    def new_library(confounders: Confounders) -> Library:
+    def start(confounders: Confounders) -> Search:
         tables = make_tables(data, problem.profile, device, confounders)
-        return Library(tables, model, problem.constraints, report, data.shaping.worth)
+        library = Library(tables, model, problem.constraints, report, data.shaping.worth)
+        return Search(library, lambda share: report(_SEARCH_SHARE * share), effort)
 
-    def searching(share: float) -> None:
-        report(_SEARCH_SHARE * min(share, 1))
-
-    library = new_library(confounders)
-    if confounders.factors is not None and problem.hidden_factors == "auto":
-        # A hub, curves or a graph that the proposal missed may explain as much.
-        plain = new_library(without := confounders._replace(factors=None))
-        cost = data.shaping.worth * confounders.factor_cost(plain.tables.used.shape[1])
-        library = race(plain, library, cost, searching, effort)
-        confounders = without if library is plain else confounders
-        del plain
-    else:
-        explore(library, searching, effort)
+    raced = confounders.factors is not None
+    confounders, search = race(problem, confounders, start) if raced else (confounders, start(confounders))
+    library = search.advance().library
     visited = weighted_visits(library, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share))
     verdict = judge(library, visited)
     order = decided_order(library, visited.places, verdict)

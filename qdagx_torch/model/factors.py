@@ -5,7 +5,6 @@ would take a hub or a chain for a factor.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -107,29 +106,42 @@ class Factors(NamedTuple):
 def fit_factors(y: np.ndarray, count: int | None, lenient: bool = False) -> Factors:
     """Of (n, p). With no `count` there are as many as BIC asks for.
 
-    With `lenient` a graph also pays for the choice of its edges, as `graph_log_prior` says.
+    With `lenient` there is one more, if that wins once each graph pays for the choice of its edges.
     """
-    (n, p), y = y.shape, unit_columns(y) * math.sqrt(len(y))
-    correlations = y.T @ y / n + _LEAST_NOISE * np.eye(p)
-    models = _models(correlations, n, count, _with_prior if lenient else _bic)
-    *_, whitener, values, vectors = (
-        min(models, key=_with_prior if lenient else _bic) if count is None else models[count]
-    )
-    noise = np.random.default_rng(0).standard_normal((n, len(values)))
+    models = _models(_correlations(y), len(y), count)
+    if count is None:
+        count = int(np.argmin([*map(_bic, models)]))
+        if lenient:
+            count += int(
+                np.argmin([own.bic - 2 * graph_log_prior(own.parents) for own in models[count:][:2]])
+            )
+    return _factors(y, models, count)
+
+
+def factors_of_residuals(residuals: np.ndarray, count: int, or_fewer: bool) -> Factors:
+    """Of (n, p), from which a graph has been taken out: plain factor analysis."""
+    correlations, empty = _correlations(residuals), np.full((residuals.shape[1], 1), -1)
+    models = [_fit(correlations, len(residuals), k, empty, ()) for k in range(count + 1)]
+    return _factors(residuals, models, int(np.argmin([*map(_bic, models)])) if or_fewer else count)
+
+
+def _correlations(y: np.ndarray) -> np.ndarray:
+    return unit_columns(y).T @ unit_columns(y) + _LEAST_NOISE * np.eye(y.shape[1])
+
+
+def _factors(y: np.ndarray, models: list[_Model], count: int) -> Factors:
+    (n, p), y, (*_, whitener, values, vectors) = y.shape, unit_columns(y) * math.sqrt(len(y)), models[count]
+    noise = np.random.default_rng(0).standard_normal((n, count))
     if n > 2 * p:  # then the covariances are met exactly
         noise = unexplained(noise, np.linalg.qr(y)[0])
     means = (residuals := y @ whitener.T) @ vectors * np.sqrt(values - 1) / values
-    doubted = [model.bic - k * _DOUBTFUL * p * math.log(n) for k, model in enumerate(models)]
+    doubted = [model.bic - k * _DOUBTFUL * p * math.log(n) for k, model in enumerate(models[: count + 1])]
     draw = means + unit_columns(noise) * np.sqrt(n / values)
-    return Factors(residuals, means, values**-0.5, draw, int(np.argmin(doubted[: len(values) + 1])))
+    return Factors(residuals, means, values**-0.5, draw, int(np.argmin(doubted)))
 
 
 def _bic(model: _Model) -> float:
     return model.bic
-
-
-def _with_prior(model: _Model) -> float:
-    return model.bic - 2 * graph_log_prior(model.parents)
 
 
 def graph_log_prior(parents: np.ndarray) -> float:
@@ -138,9 +150,7 @@ def graph_log_prior(parents: np.ndarray) -> float:
     return float(betaln(1 + children, len(parents) - children).sum())
 
 
-def _models(
-    correlations: np.ndarray, n: int, count: int | None, loss: Callable[[_Model], float]
-) -> list[_Model]:
+def _models(correlations: np.ndarray, n: int, count: int | None) -> list[_Model]:
     """With no factor, one, and so on: to one more than `count`, or else until two in a row gain nothing."""
     p = len(correlations)
     empty = np.full((p, 1), -1)
@@ -152,7 +162,7 @@ def _models(
         hub = np.square(models[k].vectors).sum(axis=1).argmax()
         star = np.where(np.arange(p) == hub, -1, hub)[:, None]
         models[k - 1] = min(models[k - 1], _fit(correlations, n, k - 1, star), key=_bic)
-        if count is None and k - np.argmin([*map(loss, models)]) >= 2:
+        if count is None and k - np.argmin([*map(_bic, models)]) >= 2:
             break
     return models
 
@@ -177,10 +187,12 @@ def _convex_graph(correlations: np.ndarray, n: int, price: float) -> np.ndarray:
     return _sparse_graph(np.linalg.inv(precision + low), n, _PRICES[0])
 
 
-def _fit(correlations: np.ndarray, n: int, k: int, parents: np.ndarray) -> _Model:
+def _fit(
+    correlations: np.ndarray, n: int, k: int, parents: np.ndarray, prices: tuple[float, ...] = _PRICES
+) -> _Model:
     """The best that is met on the way from a graph."""
     p, whitener, found = len(correlations), _whitener(correlations, parents), []
-    for price in (None, *(_PRICES if k else _PRICES[-1:])):
+    for price in (None, *(prices if k else prices[-1:])):
         if price:
             parents = _sparse_graph(_without_factors(correlations, whitener, k), n, price)
         for _ in range(_STEPS if k else 1):

@@ -10,7 +10,7 @@ import qdagx_torch as qd
 from qdagx_torch.guide.batches import as_array
 from qdagx_torch.guide.chains import best_sets
 from qdagx_torch.guide.library import Library
-from qdagx_torch.guide.search import explore
+from qdagx_torch.guide.search import Search
 from qdagx_torch.model.constraints import make_constraints
 from tests.guide.parts import linear_graph, orders_of, tables_of
 
@@ -29,7 +29,7 @@ def best_total(library):
 def test_the_search_reaches_the_best_graph_of_all(world):
     data = qd.simulate(300, 6, 1, world, seed=0)
     searched, whole = library_of(data.y, data.x), library_of(data.y, data.x)
-    explore(searched, lambda share: None)
+    Search(searched, lambda share: None).advance()
     sets = [parents for size in range(1, 6) for parents in itertools.combinations(range(6), size)]
     whole.add(as_array([(child, parents) for child in range(6) for parents in sets if child not in parents]))
     assert len(searched) < len(whole)
@@ -39,7 +39,7 @@ def test_the_search_reaches_the_best_graph_of_all(world):
 def test_the_sets_are_distinct_and_keep_to_the_constraints():
     y, _ = linear_graph(np.random.default_rng(0).normal(size=(200, 8)), 0)
     library = library_of(y, tiers=[[4, 5], [0, 1]], forbidden=[(0, 2), (2, 0)], required=[(7, 3)])
-    explore(library, lambda share: None)
+    Search(library, lambda share: None).advance()
     keys = [library.key(row) for row in range(len(library))]
     assert len(set(keys)) == len(keys) > 50
     assert all(len(set(parents)) == len(parents) for _, parents in keys)
