@@ -59,8 +59,12 @@ def split_groups(
         labels[:] = _in_order(groups, y, table, responses.index)
     elif (column := _column(covariates, groups)) is not None:
         labels[places] = covariates[column].to_numpy(object)
+        # The responses may repeat the column. One that only shares its name, as in two arrays, is data.
+        if (twin := _column(responses, groups)) is not None and np.array_equal(
+            pd.factorize(responses[twin])[0], pd.factorize(covariates[column])[0]
+        ):
+            responses = responses.drop(columns=[twin])
         covariates = covariates if key(column) in map(key, keep) else covariates.drop(columns=[column])
-        responses = responses.drop(columns=[column], errors="ignore")
     elif (column := _column(responses, groups)) is not None:
         labels[:], responses = table.frame[column].to_numpy(object), responses.drop(columns=[column])
     elif isinstance(y, pd.DataFrame) and groups in y.index.names:
