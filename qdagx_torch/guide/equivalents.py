@@ -2,14 +2,15 @@
 
 A graph that more orders fit gets more weight, so orders point the ends of a chain outwards, and a hub's edges
 away from it, even when all noise is normal and nothing can be known. Here the equivalent graphs are compared
-directly instead.
+directly instead: by the Bayes factor of those that hold an arrow against those that turn it. Each side's
+likelihood is the mean over its graphs, since the best of many would win by luck.
 """
 
 from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from .batches import MOST_PARENTS, Key, as_array
 from .library import Library
@@ -46,8 +47,8 @@ def free_arrows(
             for parent in parents[child] - compelled[child]:
                 kept = np.array([parent in rival[child] for rival in rivals])
                 if kept.any() and not kept.all():
-                    margins = totals[kept].max(axis=0) - totals[~kept].max(axis=0)
-                    yield parent, child, expit(margins), min(covered[parent], covered[child], 1)
+                    ahead, back = (logsumexp(totals[own], axis=0, b=1 / own.sum()) for own in (kept, ~kept))
+                    yield parent, child, expit(ahead - back), min(covered[parent], covered[child], 1)
 
 
 def compelled_parents(parents: Parents) -> Parents:
