@@ -92,6 +92,7 @@ class Additive:
         self._weights = self._used * np.min([own.trust for own in (self._target, *lines)], axis=0) ** 2
         self._confounders, self._leaks = confounders, np.empty((0, len(self._ones)))
         self._carry = confounders.carry(self._target.values, self._weights)
+        self._worth = worth = sample.problem.data.shaping.worth * confounders.dependence.worth
 
         self._follow_covariates(lines)
         self._fit_mean()
@@ -110,13 +111,15 @@ class Additive:
         for j in sorted(wanted):
             others = self._mean_columns(without=j)
             self._means[j] = _best(
-                splines[j], self._courses[j], others, self._target.values, self._weights, 1, self._news
+                splines[j], self._courses[j], others, self._target.values, self._weights, worth, 1, self._news
             )
         self._fit_mean()
         self._fit_spread()
         for j in sorted(wanted & spreading):
             alike = [own for own in splines[j] if own.axis == self._means[j].axis]
-            self._sizes[j] = _best(alike, self._ones, self._size_columns(j), self._size, self._precision, 0)
+            self._sizes[j] = _best(
+                alike, self._ones, self._size_columns(j), self._size, self._precision, worth, 0
+            )
         self._fit_spread()
         self._fit_mean()
 
@@ -192,7 +195,8 @@ class Additive:
     def _influence(self) -> np.ndarray:
         """The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0."""
         curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2
-        return _influence(self._news(self._mean_columns()), curvature, self._weights * self._residual)
+        scores = self._weights * self._residual / math.sqrt(self._worth)
+        return _influence(self._news(self._mean_columns()), curvature, scores)
 
     def _scatter(self, parent: int) -> np.ndarray:
         """Each edge has its own, or the errors of a path's edges would go together."""
@@ -237,7 +241,9 @@ class Additive:
         spread, quantiles = 0 * location, 0 * NOISE_LEVELS
         if parent in self._sizes:
             columns, weights = self._size_columns(), self._precision
-            influence = _influence(columns, weights, weights * (self._size - self._spread))
+            influence = _influence(
+                columns, weights, weights * (self._size - self._spread) / math.sqrt(self._worth)
+            )
             own = (
                 _by_parent(part, self._sizes)[parent]
                 for part in (least_squares(columns, weights, self._size), influence)
@@ -298,12 +304,14 @@ def _best(
     others: np.ndarray,
     target: np.ndarray,
     weights: np.ndarray,
+    worth: float,
     finer: int,
     news: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Spline:
     """Beside the other columns. All pass through `news`. A curve is taken `finer` by so many steps.
 
-    A spline's gain is the fall in the weighted squares, over twice the noise's variance in the best fit.
+    A spline's gain is the fall in the weighted squares, over twice the noise's variance in the best fit. A
+    row counts for `worth` of an independent one.
     """
     block, rows = np.vstack([*(own.columns * course for own in splines), target]), np.count_nonzero(weights)
     block, others = news(block), news(others)
@@ -317,19 +325,20 @@ def _best(
     )
     gains = (
         falls
-        * max(rows - len(others), 1)
+        * max(rows * worth - len(others), 1)
         / (2 * max(gram[-1, -1] - falls.max(), 1e-12 * gram[-1, -1], 1e-300))
     )
     bends, axes = np.diff(ends) - 1, np.array([own.axis for own in splines])
     merits = rounded(gains) - _SURCHARGE * (axes != axes[0])
     best = (merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax()
-    if bends[best] and _chance_of_bends(block[ends[best] : ends[best + 1]], block[-1], weights) < _BY_CHANCE:
+    columns = block[ends[best] : ends[best + 1]]
+    if bends[best] and _chance_of_bends(columns, block[-1], weights, worth) < _BY_CHANCE:
         best = np.where(bends > 0, merits - _KNOT_PRICE * bends, -np.inf).argmax()
         return splines[min(best + finer, np.flatnonzero(axes == axes[best])[-1])]
     return splines[np.where(bends, -np.inf, merits).argmax()]
 
 
-def _chance_of_bends(columns: np.ndarray, target: np.ndarray, weights: np.ndarray) -> float:
+def _chance_of_bends(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, worth: float) -> float:
     """The p-value of Wald's test of a spline against its line, which is its first column.
 
     Its variance is the sandwich HC3, since BIC would take a spread that the weights miss for a curve.
@@ -338,4 +347,4 @@ def _chance_of_bends(columns: np.ndarray, target: np.ndarray, weights: np.ndarra
     leverage = np.sum(influence * columns.T, axis=1).clip(max=0.9)
     influence = influence[:, 1:] * ((target - coefficients @ columns) / (1 - leverage))[:, None]
     statistic = coefficients[1:] @ np.linalg.solve(ridged(influence.T @ influence, _RIDGE), coefficients[1:])
-    return float(chdtrc(len(columns) - 1, statistic))
+    return float(chdtrc(len(columns) - 1, statistic * worth))

@@ -18,7 +18,7 @@ from ..data.messages import quoted
 from ..data.profile import TIED, tie_chance
 from ..data.wild import robust_scores
 from ..stats.ranks import normal_scores, rank_curves, unexplained, unit_columns
-from .shared import beyond_the_past
+from .shared import are_related, beyond_the_past
 
 FEWEST_ROWS = 20
 TAME = 6  # robust sds; least squares would heed nothing but values beyond
@@ -33,6 +33,7 @@ SPELL = 0.9  # the decay, from row to row, of what a row's size tells of the nex
 _VOLATILE = 0.12  # the correlation of a size with those before it
 _SORTED = 0.95  # the share of a sort key's steps that go one way: a table may be sorted within a few classes
 _NEIGHBOURS, _TWIN = 10, 0.65
+_CLOSED = 0.7  # the least number of clusters of twins, over the number that their mean size implies
 
 
 class Serial(NamedTuple):
@@ -67,6 +68,14 @@ class Dependence(NamedTuple):
         return bool(self.levels or len(self.trends))
 
 
+class _Twins(NamedTuple):
+    """The rows that have an earlier twin, the first twin of each, and a row's worth."""
+
+    later: np.ndarray
+    earlier: np.ndarray
+    worth: float
+
+
 def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
     """Interventions are meant to make clusters, so this looks at the rows without any."""
     natural, p = np.asarray(data.natural.all(axis=1)), len(data.given_responses)
@@ -76,7 +85,9 @@ def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
     grouped = data.shaping.groups is not None and data.shaping.removed is not None
     if not grouped and (repeats := _repeated_rows(news[rows])):
         return Dependence(replicates=rows[repeats[0]], worth=repeats[1])
-    found = Dependence()
+    found, twins = Dependence(), _twin_rows(news[rows])
+    if twins and _merely_replicated(news[rows], data.x.iloc[rows], twins):
+        return Dependence(replicates=rows[twins.later], worth=twins.worth)
     for key, order in _row_orders(data):
         own = order[natural[order]][:_LONGEST_SERIES]
         residuals, basis = _beyond_covariates(news[own], data.x.iloc[own])
@@ -90,8 +101,23 @@ def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
             return found
     if data.shaping.lags and len(trends := _trends(y[rows], p, data.x.iloc[rows])) > 1:
         return found._replace(order=next(_row_orders(data))[1], trends=trends)
-    twins = _twin_rows(news[rows])
-    return found._replace(replicates=rows[twins[0]], worth=twins[1]) if twins else found
+    return found._replace(replicates=rows[twins.later], worth=twins.worth) if twins else found
+
+
+def _merely_replicated(y: np.ndarray, x: pd.DataFrame, twins: _Twins) -> bool:
+    """Whether twins differ by unrelated errors, and the samples that they measure are independent.
+
+    In row order they would pass for batches. But their graph lies between the clusters, and not within.
+    """
+    firsts = np.delete(np.arange(count := min(len(y), _MOST_ROWS)), twins.later)
+    # In a slow series each row is a twin of the last, so next to none comes first.
+    if len(firsts) < max(FEWEST_ROWS, _CLOSED * twins.worth * count):
+        return False
+    errors = y[twins.later] - y[twins.earlier]
+    return not (
+        are_related(errors, len(errors) // 2)  # those of one cluster share a row
+        or _serial_dependence(*_beyond_covariates(y[firsts], x.iloc[firsts]))
+    )
 
 
 def _row_orders(data: Dataset) -> Iterator[tuple[str, np.ndarray]]:
@@ -215,8 +241,8 @@ def _repeated_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
     return np.delete(np.arange(len(y)), first), len(y) / float(counts @ counts)
 
 
-def _twin_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """Likewise, if most rows lie far closer to another than any smooth law would put them."""
+def _twin_rows(y: np.ndarray) -> _Twins | None:
+    """If most rows lie far closer to another than any smooth law would put them."""
     y = y[:_MOST_ROWS]
     if len(y) < 3 * _NEIGHBOURS or sum(fine := [tie_chance(column) < TIED for column in y.T]) < 4:
         return None
@@ -236,4 +262,5 @@ def _twin_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
     # Within a cluster the distances are alike, and then they leap.
     reach = near[np.arange(len(y)), np.diff(np.sqrt(near), axis=1).argmax(axis=1)]
     twins = distances <= (reach * twinned)[:, None]
-    return np.flatnonzero(np.tril(twins).any(axis=1)), 1 / float(1 + twins.sum(axis=1).mean())
+    later = np.flatnonzero(np.tril(twins).any(axis=1))
+    return _Twins(later, twins[later].argmax(axis=1), 1 / float(1 + twins.sum(axis=1).mean()))

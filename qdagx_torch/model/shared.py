@@ -86,7 +86,7 @@ def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
     values = _scaled(data)[0]
     means = group_means(values, codes)
     inside = values - means[codes]
-    if not _related(means, count - 1) or _related(inside[np.bincount(codes)[codes] > 1], n - count):
+    if not are_related(means, count - 1) or are_related(inside[np.bincount(codes)[codes] > 1], n - count):
         return False
     between, within, size = _mean_squares(values, codes)
     ratio = (np.median(linalg.eigvalsh(between, within)[-min(p, count - 1) : -1]) - 1) / size
@@ -100,7 +100,7 @@ def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
     return False
 
 
-def _related(values: np.ndarray, free: int) -> bool:
+def are_related(values: np.ndarray, free: int) -> bool:
     """Whether one pair of columns correlates beyond chance, or all together do."""
     columns = unit_columns(normal_scores(values))
     correlations = (columns.T @ columns)[np.triu_indices(values.shape[1], 1)]

@@ -71,6 +71,7 @@ def test_a_covariate_of_whole_groups_acts_and_new_groups_are_predicted():
         (Y, X, pd.Series(LABELS, IDS)[::-1]),
         (Y, X.assign(subject=LABELS)[::-1], "subject"),
         (Y.assign(subject=LABELS), X, "subject"),
+        (Y.assign(subject=LABELS), X.assign(subject=LABELS)[::-1], "subject"),
         (
             Y.set_axis(pd.MultiIndex.from_arrays([LABELS, IDS], names=["subject", "id"])),
             X.to_numpy(),
@@ -134,8 +135,9 @@ def test_doubtful_replicates_are_warned_of(error, x):
 def test_replicates_keep_their_graph_and_lose_their_finding():
     world, labels = replicated(100, 5, 3, 0.05, seed=0)
     y = world.y
-    with pytest.warns(qd.AssumptionWarning, match="groups="):
-        fit(y, order=list(y))
+    ungrouped = fit(y, order=list(y))
+    [action] = ungrouped.assumptions()["action"]
+    assert action.startswith("Counted each row as 0.3") and set() < pairs(ungrouped.edges()) <= world.pairs()
     with pytest.warns(UserWarning, match="look like replicates"):
         fitted = fit(y, groups=labels)
     assert fitted.coefficients().equals(fit(y.groupby(labels).median()).coefficients())
