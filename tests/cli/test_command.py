@@ -98,15 +98,15 @@ def test_the_command_gives_pythons_fit(capsys):
 
 def test_the_summary_draws_an_open_arrow_as_undirected_and_says_why(instead_of_fit, capsys):
     def draw(level, chain, draw):
-        return {("y1", "y2"): 0.5, ("y2", "y3"): 0.5}
+        return {("y1", "y2"): 0.5, ("y3", "y2"): 0.5}
 
-    y = Y.rename(columns={"y4": "=4"})
+    y, orders = Y.rename(columns={"y4": "=4"}), [["y1", "y3", "y2", "=4"]] * 2
     arrows = {
         ("y1", "y2"): (0.99, Doubt.NONE),
         ("y3", "y2"): (0.6, Doubt.OPPOSED),
         ("y1", "=4"): (0.95, Doubt.NONE, Shape.CURVE | Shape.SPREAD),
     }
-    instead_of_fit(lambda *_: qd.Fit(with_orders(make_result(y, None, draw, draws=6), arrows)))
+    instead_of_fit(lambda *_: qd.Fit(with_orders(make_result(y, None, draw, draws=6), arrows, orders)))
     assert main(FIT) == 0
     edges = " ".join(capsys.readouterr().out.split())
     assert "y1 -> y2 line 1 1.00 0.99 1.00 y3 -- y2 line 1 1.00 0.60 1.00 [1]" in edges

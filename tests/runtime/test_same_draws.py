@@ -60,10 +60,10 @@ def test_pieces_change_no_draw(variant, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["default", "paper"])
-@pytest.mark.parametrize("stop", [20, 100, 170], ids=["hot", "warm", "drawing"])
+@pytest.mark.parametrize("stop", [30, 150, 250], ids=["hot", "warm", "drawing"])
 def test_a_run_that_reaches_every_stage_survives_pieces_and_a_stop(model, stop, monkeypatch, tmp_path):
     """The other tests' warm-up is too short for restarted order chains, annealing and rebuilt residuals."""
-    call, heats, starts = {"model": model, "warmup": 160, "draws": 12, "chains": 2}, set(), []
+    call, heats, starts = {"model": model, "warmup": 240, "draws": 12, "chains": 2}, set(), []
     advance, run_block = NumbaEngine.advance, posterior.run_block
     monkeypatch.setattr(posterior, "run_block", lambda *given: (starts.extend(given[4]), run_block(*given)))
     monkeypatch.setattr(

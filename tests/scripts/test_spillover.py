@@ -16,7 +16,8 @@ def test_a_crash_spills_over_where_the_simulation_has_it(monkeypatch, capsys):
     printed = capsys.readouterr().out
 
     def numbers(start):
-        return [float(value) for value in re.search(rf"^{start}((?: +\S+)+)$", printed, re.M)[1].split()]
+        row = re.search(rf"^{start}((?: +[-.\d]+)+)(?: +False)?$", printed, re.M)  # no arrow is open
+        return [float(value) for value in row[1].split()]
 
     assert numbers(r"builder +calm.*\n +stressed")[2] < -0.5  # through the insurer
     assert numbers("broker +calm")[2] < 0  # by its spread alone
