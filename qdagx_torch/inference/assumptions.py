@@ -222,9 +222,8 @@ def _dependence(problem: Problem) -> Iterator[_Finding]:
         text = f"A trend in time moves {_columns(data.responses[found.trends])} beyond what their past tells."
         yield finding(found.trends, text, carried)
     if (sizes := found.sizes) and allowed:
-        text = (
-            f"Volatility clusters{key} in {_columns(data.responses[sizes.responses])}: calm comes in spells."
-        )
+        text = f"Volatility clusters{key} in {_columns(data.responses[sizes.responses])}: "
+        text += f"calm comes in spells{' or by group' * bool(data.shaping.groups)}."
         yield finding(sizes.responses, text, "Allowed for the volatility around each row.")
     if len(found.replicates):
         text = "Some rows repeat others, exactly or as replicates do{}."

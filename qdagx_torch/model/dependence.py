@@ -94,7 +94,10 @@ def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
         levels = _serial_dependence(residuals, basis)
         # What was taken out of a group's rows makes them mirror each other.
         levels = None if levels and grouped and levels.correlation < 0 else levels
-        sizes = _clustered_volatility(residuals, basis, levels)
+        if grouped:
+            sizes = _volatility_in_groups(residuals, basis, levels, np.asarray(data.group_codes)[own])
+        else:
+            sizes = _clustered_volatility(residuals, basis, levels)
         if levels or (sizes and not found.sizes):
             found = Dependence(order, key, levels, sizes)
         if levels:
@@ -188,6 +191,34 @@ def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Seri
     own = np.sum(sizes * unit_columns(lfilter([0, 1], [1, -SPELL], sizes, axis=0)), axis=0)
     clear = np.flatnonzero(own > max(_VOLATILE, -ndtri(_CHANCE**0.5 / p / 8) / n**0.5))
     return Serial(1, own[clear].mean(), clear) if len(clear) >= 2 else None
+
+
+def _volatility_in_groups(
+    residuals: np.ndarray, basis: np.ndarray, levels: Serial | None, groups: np.ndarray
+) -> Serial | None:
+    """Spells, or else groups that are noisier than others in most responses.
+
+    Rows that have lost their group's level share their size. So this reads Helmert's contrasts, each row
+    against the earlier ones of its group, and compares a response's sizes only with those of the others.
+    """
+
+    def earlier(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = pd.DataFrame(values).groupby(codes)
+        counts = rows.cumcount().to_numpy()[:, None]
+        return (rows.cumsum().to_numpy() - values) / np.maximum(counts, 1), counts
+
+    means, counts = earlier(residuals, groups)
+    if np.count_nonzero(counts > 1) < FEWEST_ROWS:
+        return None
+    free, p = counts[:, 0] > 0, residuals.shape[1]
+    contrasts, basis = ((residuals - means) * np.sqrt(counts / (counts + 1)))[free], orth(basis[free])
+    if spells := _clustered_volatility(contrasts, basis, levels):
+        return spells
+    sizes = unexplained(normal_scores(np.abs(contrasts)), basis)
+    before = earlier(sizes, groups[free])[0]
+    products = unit_columns(sizes) * unit_columns(before.sum(axis=1, keepdims=True) - before)
+    mean, error = products.sum() / p, np.linalg.norm(products.mean(axis=1))
+    return Serial(1, mean, np.arange(p)) if mean > max(_VOLATILE, -ndtri(_CHANCE) * error) else None
 
 
 def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | None:

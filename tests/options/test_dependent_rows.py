@@ -6,7 +6,10 @@ import pytest
 
 import qdagx_torch as qd
 from benchmarks.option_worlds import NOISES, dependent
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.model.dependence import find_dependence
 from qdagx_torch.model.neighbours import earlier_rows, whole_cluster
+from qdagx_torch.model.options import with_lags, without_groups
 from tests.options.quick import fit, pairs
 
 pytestmark = pytest.mark.filterwarnings("error::qdagx_torch.AssumptionWarning")
@@ -95,3 +98,23 @@ def test_sorting_the_rows_changes_no_verdict(key):
     plain, ordered = fit(y, x), fit(*(table.iloc[order].reset_index(drop=True) for table in (y, x)))
     assert pairs(ordered.edges()) == pairs(plain.edges()) and not ordered._result.problem.shapes.shifts
     np.testing.assert_allclose(ordered._result.orders.edge, plain._result.orders.edge, atol=0.02)
+
+
+@pytest.mark.parametrize("visits", [3, 4])
+def test_a_short_panel_has_no_spells_of_volatility(visits):
+    """The rows of a small group mirror each other once its level is gone, and so share their size."""
+    groups = np.arange(600) // visits
+    for rng in map(np.random.default_rng, range(4)):
+        y = rng.normal(size=(600, 5)) + rng.normal(size=(600, 5))[groups]
+        data = without_groups(with_lags(prepare(y, groups=groups, timed=True), 1))
+        assert not find_dependence(data, data.y).sizes
+
+
+@pytest.mark.slow
+def test_groups_that_are_noisier_than_others_make_no_edge_in_the_tails():
+    rng, groups = np.random.default_rng(0), np.arange(600) // 5
+    y = rng.laplace(size=(600, 6)) * np.exp(0.5 * rng.normal(size=(120, 1)))[groups]
+    y[:, 1] += 0.7 * y[:, 0]
+    fitted = fit(y + rng.normal(size=(120, 6))[groups], groups=groups, taus=0.1)
+    assert pairs(fitted.edges()) == pairs(fitted.directions()) == {frozenset([0, 1])}
+    assert fitted.assumptions()["finding"].str.startswith("Volatility").any()
