@@ -68,19 +68,22 @@ def with_repeated_times_as_column(y: Any, x: Any) -> tuple[Any, Any]:
     return y.reset_index(drop=y.index.name in y, names=y.index.name or "date"), x
 
 
+def steps_as_given(series: np.ndarray) -> np.ndarray:
+    """Each row is one step after the last of its series. A row without one, at -1, breaks them all."""
+    return pd.Series(series).groupby(series).cumcount().to_numpy() + np.cumsum(series < 0)
+
+
 def split_times(
     y: Any, given: pd.DataFrame, matched: Matched, groups: Groups | None, keep: Collection[Any]
 ) -> tuple[np.ndarray, Matched]:
     """The step of each given row within its series, and the tables without the column of times.
-
-    Without times each row is one step after the last, and a row without a group breaks every series.
 
     Args:
         y, given: The responses as they were given, and as they were read.
         keep: Columns that are named as data.
     """
     series, kept = np.zeros(len(given), int) if groups is None else groups.codes(), {*map(key, keep)}
-    steps = pd.Series(series).groupby(series).cumcount().to_numpy() + np.cumsum(series < 0)
+    steps = steps_as_given(series)
     sources = [own for own in _sources(y, given, matched, groups, kept) if own.times]
     repeating = []
     # Dates say more than numbers do.

@@ -13,11 +13,11 @@ _PASSES, _TRIMMED = 4, 0.02
 _MOST_PREDICTORS, _ROWS_PER_PREDICTOR = 12, 10
 
 
-def filled(data: Dataset) -> Dataset:
-    """From one that `prepare` gave with gaps. It depends on the data alone."""
+def filled(data: Dataset, doubt: bool = False) -> Dataset:
+    """From one that `prepare` gave with gaps, by `drawn_values`. It depends on the data alone."""
     if not data.incomplete:
         return data
-    y, x = drawn_values(data, np.random.default_rng(0), doubt=False)
+    y, x = drawn_values(data, np.random.default_rng(0), doubt)
     shaping = data.shaping
     if shaping.y is not None:
         shaping = replace(shaping, y=np.where(np.isnan(shaping.y), shaping.to_user(y), shaping.y))

@@ -33,8 +33,8 @@ def with_transform(data: Dataset, transform: Any) -> Dataset:
     return _shaped(data, transformed(transforms, y), transforms=transforms)
 
 
-def with_lags(data: Dataset, lags: Any) -> Dataset:
-    """In the order of time. A row without its past is left out, as is the only row left of a group."""
+def with_lags(data: Dataset, lags: Any, panel: bool = True) -> Dataset:
+    """In the order of time. A row without its past is left out; with `panel`, also a group's only one."""
     if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < len(data.y):
         raise InputError(
             f"lags={quoted(lags)}: give the number of earlier rows that may be parents, 0 or more and far "
@@ -49,7 +49,7 @@ def with_lags(data: Dataset, lags: Any) -> Dataset:
             f"before it{' in its group' * (codes is not None)}. Give longer series, or fewer lags. If every "
             "row is one step, whatever its time, leave the times out."
         )
-    if codes is not None:
+    if panel and codes is not None:
         own = codes[history[:, 0]]
         if len(history := history[np.bincount(own)[own] > 1]) < _FEWEST_ROWS:
             raise InputError(
@@ -90,8 +90,11 @@ def _dropped_but(data: Dataset, rows: np.ndarray) -> Dropped:
     return data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True))
 
 
-def without_groups(data: Dataset) -> Dataset:
-    """Less what the rows of a group share. Replicates of one sample become one row."""
+def without_groups(data: Dataset, panel: bool = True) -> Dataset:
+    """Less what the rows of a group share. Replicates of one sample become one row.
+
+    With `panel`, lagged edges are corrected for the loss of their group's level.
+    """
     if (codes := data.group_codes) is None:
         return data
     if codes.max() == 0:
@@ -109,7 +112,7 @@ def without_groups(data: Dataset) -> Dataset:
     data = _filled_by_group(data, codes)
     if are_replicates(data, codes):
         return _merged(data, codes)
-    part, worth = (panel_part if data.shaping.lags else group_part)(data, codes)
+    part, worth = (panel_part if panel and data.shaping.lags else group_part)(data, codes)
     return _shaped(data, data.y - part, removed=part, worth=worth)
 
 

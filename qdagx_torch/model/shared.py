@@ -117,13 +117,14 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
     too. A covariate's effect on a row is left in it.
     """
     (rest, sds), m = _beyond_covariates(data, codes), np.bincount(codes)[codes, None]
-    largest, usual = _variance_ratios(rest, codes)
+    p = len(data.given_responses)
+    largest, usual = _variance_ratios(beyond_the_past(rest, p), codes)
     left = (1 + m * usual) / (1 + m * largest)  # of a group's mean, in units of the variance within groups
     shared = (1 - (1 + m * largest) ** -0.5) * group_means(rest, codes)[codes]
     # Rows of small groups would be left with less spread, which the scores would take for a dependence.
     part = (rest - (rest - shared) * np.sqrt(m / (m - 1 + left))) * sds
     worth = 1 / np.mean(m * (m - 1 + left**2) / (m - 1 + left) ** 2)
-    return part + _varying_part(data, data.y - part, shared), float(worth)
+    return part + _varying_part(data, data.y - part, shared[:, :p]), float(worth)
 
 
 def panel_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:

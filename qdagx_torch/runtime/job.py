@@ -27,6 +27,7 @@ from ..sampler.backends.check import Trial, trial_of
 from ..sampler.schedule import level_schedule, starts_at_guide
 from ..storage.digests import Digests, option_digests, table_digests
 from ..storage.index import Call, Resumption, began_with_lines, resumption
+from ..storage.older import data_as_it_began
 from ..storage.pieces import Cells
 from .devices import Placement
 from .headroom import check_covariates, check_width
@@ -123,6 +124,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     given = replace(given, taus=as_labels(given.taus))  # an iterator is read only once
     size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
     barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
+    lines = began_with_lines(folder := _folder(given.checkpoint))
     prepared = prepare(
         given.y,
         given.x,
@@ -132,23 +134,26 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         interventions=given.interventions,
         layer=given.layer,
         groups=given.groups,
-        timed=isinstance(given.lags, Integral) and int(given.lags) > 0,
+        timed=isinstance(given.lags, Integral) and int(given.lags) > 0 and not lines,
         check_width=partial(check_width, **size, local=given.cluster is None),
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
-    data, folder = prepared, _folder(given.checkpoint)
-    if not (lines := began_with_lines(folder)):
-        data = from_other_visits(without_codes(data) if model.standardize else data)
-    data = filled(options.with_transform(data, given.transform))
-    data = options.with_interactions(options.with_lags(data, given.lags), given.interactions)
+    if lines:
+        data = data_as_it_began(prepared, given.transform, given.lags, given.hidden_factors)
+    else:
+        data = from_other_visits(without_codes(prepared) if model.standardize else prepared)
+        data = options.with_lags(filled(options.with_transform(data, given.transform)), given.lags)
+    data = options.with_interactions(data, given.interactions)
     known = given.order, given.tiers, given.forbidden, given.required
     stated = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(stated, data.responses, data.set_for_all)
-    check_gaps(data, constraints.allowed)
-    data = options.without_groups(data)
+    if not lines:
+        check_gaps(data, constraints.allowed)
+        data = options.without_groups(data)
     guided = model.guide and not (lines or (constraints.ordered and given.moves == "paper"))
     factors = options.checked_factors(data, given.hidden_factors, guided)
-    data = options.without_stray_shifts(data if guided else options.without_factors(data, factors))
+    if not lines:
+        data = options.without_stray_shifts(data if guided else options.without_factors(data, factors))
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = replace(make_problem(data, model, constraints), hidden_factors=factors)

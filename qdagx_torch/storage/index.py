@@ -67,7 +67,7 @@ class Resumption(NamedTuple):
 
 
 def began_with_lines(folder: Path | None) -> bool:
-    """Such a run goes on with its codes as wild values, its blanks as they were, and factors taken out."""
+    """Such a run goes on with `older.data_as_it_began`."""
     return bool(folder and (read_index(folder) or {}).get("lines"))
 
 
@@ -161,6 +161,8 @@ def check_index(folder: Path, index: Index, call: Call, any_backend: bool = True
     others = [difference for difference in found if not difference.startswith("backend=")]
     if found := others if any_backend else found:
         remedy = _AFRESH if others else 'Give backend="auto" to carry it on.'
+        if any(difference.startswith("other ") for difference in found):
+            remedy = older.advice_on_other_data(index) or remedy
         raise InputError(f"The checkpoint in {folder} is of another run: it has {'; '.join(found)}. {remedy}")
 
 

@@ -14,7 +14,7 @@ Checkpoints:
 
 - Version 3 goes on as such a fit, whatever the call says. It lacks `problem`, and has only `stand_ins`: the
   `rows`, `columns` and `values` that replace wild values, if any do. Its digests are of the data as the
-  options left them.
+  options left them, and `data_as_it_began` says how that was.
 - Version 2 lacks `stand_ins` and the options' digests.
 - Version 1 also lacks `orders` and `inherited`. Each chain ran a guide of its own, so a piece has a `stage`
   ("guide" or "levels"), `state/law` and `guide/`. Once it is resumed, `inherited` lists those pieces.
@@ -28,11 +28,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..data.dataset import Dataset
+from ..data.messages import warn
 from ..data.profile import Profile, profile_of
+from ..data.series import steps_as_given
 from ..data.wild import StandIns
 from ..draws import RECORD_KINDS, Draws, Records, join_records
 from ..guide.orders import Orders
+from ..model import options
 from ..model.constraints import Constraints
+from ..model.filling import filled
 from ..model.problem import Problem, make_problem
 from .arrays import Arrays
 from .digests import Digests, codes, digest, table_digests
@@ -109,6 +113,37 @@ def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
         options = "transform, interactions, lags, groups or hidden_factors"
         digests[options] = digest(*names, shaping.lags, rough, shaping.pairs)
     return digests
+
+
+def data_as_it_began(data: Dataset, transform: Any, lags: Any, hidden_factors: Any) -> Dataset:
+    """Of a run that began with lines, from tables whose times were not read.
+
+    Codes stayed, and factors were taken out. Under lags each row was one step after the last, groups were
+    random effects, and stray shifts stayed.
+    """
+    groups, places = data.shaping.groups, data.places
+    series = groups.codes() if groups else np.zeros(places[-1] + 1, int)
+    data = filled(options.with_transform(data, transform), doubt=True)
+    data = options.with_lags(replace(data, steps=steps_as_given(series)[places]), lags, panel=False)
+    data = options.without_groups(replace(data, steps=None), panel=False)
+    data = options.without_factors(data, options.checked_factors(data, hidden_factors, guided=False))
+    if not data.shaping.lags:
+        return options.without_stray_shifts(data)
+    warn(
+        "The checkpoint is from an earlier release, and goes on as it began: each row is one step after the "
+        "last, and short series in groups get false own lags. If times are skipped or out of order, or "
+        "series are short, fit again with another checkpoint folder."
+    )
+    return data
+
+
+def advice_on_other_data(index: _Json) -> str:
+    """For a checkpoint whose digests are not a call's. They may differ although the user's tables do not."""
+    return (index["version"] < 4) * (
+        "It is from an earlier release, which read some tables differently, and is left as it was. If the "
+        "call is the same, finish it under that release, whose saved fit opens here. Otherwise name another "
+        "checkpoint folder."
+    )
 
 
 def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:

@@ -189,6 +189,31 @@ def test_format_3_opens_and_resumes(tmp_path, monkeypatch):
     np.testing.assert_allclose(result.levels.loss[:, :, 2], result.levels.loss[:, :, 1], rtol=0.5)
 
 
+def options_of_a_panel():
+    y = pd.read_csv(HERE / "format1.csv")[["a", "b", "c"]].set_axis(
+        pd.Index(np.arange(1600, 1640) * 6 // 5, name="year")
+    )
+    y.iloc[[5, 9], 2] = np.nan
+    return {"y": y, "x": None, "missing": "impute", "lags": 1, "groups": [*np.arange(38) // 10, 4, 4]}
+
+
+@pytest.mark.filterwarnings("ignore::qdagx_torch.AssumptionWarning")
+def test_format_3_goes_on_with_the_rows_as_its_release_read_them(tmp_path):
+    """A panel with gaps and skipped years, in which one group has a single row with a past."""
+    folder, pieces = copied("format3-panel", tmp_path, draws=4)
+    before, call = files(folder), options_of_a_panel()
+    with pytest.warns(UserWarning, match="goes on as it began"):
+        with pytest.raises(qd.InputError, match=r"other y.*left as it was"):
+            resume(folder, **call | {"y": call["y"] + 1})
+        assert files(folder) == before
+        fitted = resume(folder, **call)
+        assert contents(resume(folder, **call, draws=6)) == contents(fitted.extend(2, progress=False))
+    assert len(fitted.y) == 35
+    loss = fitted._result.levels.loss
+    np.testing.assert_array_equal(loss[:, :, :2], np.concatenate([own["levels/loss"] for own in pieces], 1))
+    np.testing.assert_allclose(loss[:, :, 2], loss[:, :, 1], rtol=0.5)
+
+
 def call_of_format_4():
     y, x = shaped_tables()
     return {"y": y, "x": x, "missing": "impute", "taus": (0.25, 0.5), "chains": 2, "warmup": 10, "seed": 5}
