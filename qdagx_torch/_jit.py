@@ -16,13 +16,23 @@ from numba.core.serialize import dumps
 from ._files import replacing
 
 
-def cached_jit(function: Any) -> Any:
+def cached_jit(function: Any, **options: Any) -> Any:
     """Compiled on first use. It releases the GIL, so plain threads run it on all cores."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(function, **options)
     with suppress(RuntimeError, OSError):  # there is no folder that numba may write to
         compiled._cache = _Cache(function)
     return compiled
+
+
+def inner_jit(function: Any) -> Any:
+    """For one that makes no array and is called in a hot loop, where counting references would dominate."""
+    return cached_jit(function, _nrt=False, forceinline=True)
+
+
+def summing_jit(function: Any) -> Any:
+    """As `cached_jit`, but sums may be taken in any order, as BLAS takes them, and so in vector registers."""
+    return cached_jit(function, fastmath={"reassoc", "contract"})
 
 
 def source_digest(module: str) -> bytes:

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from . import _cgroups
@@ -108,6 +109,11 @@ def in_threads(
                 ahead.popleft()
         finally:  # none is still at work when this ends or raises
             wait([future for future in ahead if not future.cancel()])
+
+
+def keep_freed_memory() -> None:
+    """Or each batch would have its pages mapped anew. glibc keeps twice the largest block that was freed."""
+    np.empty(31 << 20, np.uint8)
 
 
 def give_back() -> None:

@@ -91,7 +91,9 @@ class Additive:
         lines = [sample.column(parent, child) for parent in splines]
         self._weights = self._used * np.min([own.trust for own in (self._target, *lines)], axis=0) ** 2
         self._confounders, self._leaks = confounders, np.empty((0, len(self._ones)))
-        self._carry = confounders.carry(self._target.values, self._weights)
+        self._carry = confounders.carry(
+            self._target.values, confounders.near(self._target.values), self._weights
+        )
         self._worth = worth = sample.problem.data.shaping.worth * confounders.dependence.worth
 
         self._follow_covariates(lines)
@@ -101,7 +103,7 @@ class Additive:
             columns = self._mean_columns()
             if confounders.shift:
                 raw = self._target.values - self._coefficients @ columns
-                columns = np.vstack([columns, self._shift(self._coefficients, raw)])
+                columns = np.vstack([columns, self._shift(self._coefficients, raw - self._news(raw))])
             self._target = Column.of(drawn_latent(columns, self._target.values, *bounds, rng))
             self._fit_mean()
         parts = _by_parent(self._coefficients, self._means)
@@ -131,12 +133,18 @@ class Additive:
         own = (spline.columns * self._courses[j] for j, spline in self._means.items() if j != without)
         return np.vstack([*own, self._intercept, self._leaks])
 
-    def _news(self, values: np.ndarray, variant: int = 0) -> np.ndarray:
-        return self._confounders.news(values, self._carry, self._weights, variant)
+    def _less_neighbours(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        if not len(self._carry):
+            return values
+        return values - np.tensordot(self._carry, self._confounders.near(values) if near is None else near, 1)
 
-    def _shift(self, coefficients: np.ndarray, residual: np.ndarray, variant: int = 0) -> np.ndarray:
-        leaked = coefficients[len(coefficients) - len(self._leaks) :] @ self._leaks
-        return leaked + residual - self._news(residual, variant)
+    def _news(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """(..., n), less the neighbours' part and then the factors'."""
+        return self._confounders.less_factors(self._less_neighbours(values, near), self._weights)
+
+    def _shift(self, coefficients: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        """`shared` is the confounders' part of the residual."""
+        return coefficients[len(coefficients) - len(self._leaks) :] @ self._leaks + shared
 
     def _size_columns(self, without: int = -1) -> np.ndarray:
         return np.vstack([*(own.columns for j, own in self._sizes.items() if j != without), self._ones])
@@ -144,10 +152,9 @@ class Additive:
     def _follow_covariates(self, shapes: list[Column]) -> None:
         """Each edge's b(x), at a root mean square of 1, and the columns of the intercept."""
         if self._design.terms:
-            target, *news = (
-                Column.of(self._news(own.values)) if self._confounders.shift else own
-                for own in (self._target, *shapes)
-            )
+            target, *news = ends = self._target, *shapes
+            if self._confounders.shift:
+                target, *news = map(Column.of, self._news(np.array([own.values for own in ends])))
             coefficients = regress(self._design, target, news)
             courses = coefficients[:-1] @ self._design.matrix + 1e-30
             courses /= np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
@@ -161,13 +168,15 @@ class Additive:
 
     def _fit_mean(self) -> None:
         table = np.vstack([self._mean_columns(), self._target.values])
+        near = self._confounders.near(table)
         for _ in range(2):
-            news = self._news(table)
+            news = self._news(table, near)
             self._coefficients = least_squares(news[:-1], self._weights, news[-1])
             self._residual = news[-1] - self._coefficients @ news[:-1]
             self._weights = self._precision * taming(self._residual / self._spread, HUBER)
             if self._confounders.neighbours:
-                self._carry = self._confounders.carry(np.r_[-self._coefficients, 1] @ table, self._weights)
+                contrast = np.append(-self._coefficients, 1)
+                self._carry = self._confounders.carry(contrast @ table, contrast @ near, self._weights)
 
     def _fit_spread(self) -> None:
         """The residuals' sizes, with far ones drawn in, as a sum over the parents that move the spread."""
@@ -189,8 +198,7 @@ class Additive:
     def noise(self) -> np.ndarray:
         """The residuals with the factors' part left in, and far ones drawn in."""
         raw = self._target.values - self._coefficients @ self._mean_columns()
-        noise = self._confounders._replace(factors=None).news(raw, self._carry, self._weights, 0)
-        return noise - self._residual * (1 - taming(self._residual, 2 * HUBER))
+        return self._less_neighbours(raw) - self._residual * (1 - taming(self._residual, 2 * HUBER))
 
     def _influence(self) -> np.ndarray:
         """The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0."""
@@ -208,11 +216,12 @@ class Additive:
         errors = np.zeros((1 + VARIANTS, len(self._coefficients)))
         for j, own in _by_parent(influences, self._means).items():
             _by_parent(errors, self._means)[j][:] = _variants(self._scatter(j), np.zeros(own.shape[1]), own)
-        shifts = np.empty((len(errors), table.shape[1]), np.float32)
+        shifts, unshared = np.empty((len(errors), table.shape[1]), np.float32), self._less_neighbours(table)
         for variant, error in enumerate(errors):
-            news = self._news(table, variant)
-            coefficients = least_squares(news[:-1], self._weights, news[-1]) + error
-            shifts[variant] = self._shift(coefficients, table[-1] - coefficients @ table[:-1], variant)
+            if not variant or self._confounders.factors is not None:
+                news = self._confounders.less_factors(unshared, self._weights, variant)
+                shared, best = table - news, least_squares(news[:-1], self._weights, news[-1])
+            shifts[variant] = self._shift(best + error, shared[-1] - (best + error) @ shared[:-1])
         return shifts
 
     def bends(self, parent: int) -> bool:

@@ -50,6 +50,7 @@ def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> li
         places = places[np.lexsort([children[places], -sizes[places]])]
         ends = np.cumsum(_values_per_set(tables, sizes[places] if on_cpu else 0 * places + sizes.max()))
         count = -(-ends[-1] // (CPU_VALUES if on_cpu else DEVICE_VALUES))
+        count += count % 2 * (on_cpu and count > 1)  # so that two cores end together
         batches += filter(
             len, np.split(places, np.searchsorted(ends, ends[-1] * np.arange(1, count) / count))
         )
@@ -75,12 +76,8 @@ def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> li
 
 def _families(tables: Tables, sets: np.ndarray) -> Families:
     padded = np.where(sets < 0, sets[:, :1], sets)
-    distinct, slots = np.unique(padded[:, 1:], return_inverse=True)
-    sent = torch.as_tensor(
-        np.r_[padded.ravel(), slots.ravel(), distinct].astype(np.int64), device=tables.used.device
-    )
-    own, slots, distinct = sent.split([padded.size, slots.size, len(distinct)])
-    children, parents = own.view(padded.shape)[:, 0], own.view(padded.shape)[:, 1:]
+    sent = torch.as_tensor(padded.astype(np.int64), device=tables.used.device)
+    children, parents = sent[:, 0], sent[:, 1:]
     used = tables.as_child.index_select(0, children)
     used *= tables.used.index_select(0, parents.flatten()).view(*parents.shape, -1).prod(1)
     basis = tables.basis_of[sets[0, 0]]
@@ -90,8 +87,6 @@ def _families(tables: Tables, sets: np.ndarray) -> Families:
         present=parents != children[:, None],
         used=used,
         rows=used.sum(-1, keepdim=True),
-        distinct=distinct,
-        slots=slots.view(parents.shape),
         basis=tables.bases[basis] if basis >= 0 else None,
     )
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import cached_jit
+from .._jit import cached_jit, inner_jit
 
 _BITS = 63  # the most responses from which a child's candidate sets are made
 
@@ -69,7 +69,7 @@ def candidates(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Cand
     return Candidates(rows, masks, weights, first, parents)
 
 
-@cached_jit
+@inner_jit
 def earlier(parents: np.ndarray, child: int, positions: np.ndarray, limit: float) -> int:
     """The mask of the child's candidate parents that lie before `limit`."""
     mask = 0
@@ -78,7 +78,7 @@ def earlier(parents: np.ndarray, child: int, positions: np.ndarray, limit: float
     return mask
 
 
-@cached_jit
+@inner_jit
 def first_fit(masks: np.ndarray, at: int, end: int, allowed: int) -> int:
     """The first set from `at` on whose parents are all allowed, or `end`."""
     while at < end and masks[at] & ~allowed:
@@ -86,7 +86,7 @@ def first_fit(masks: np.ndarray, at: int, end: int, allowed: int) -> int:
     return at
 
 
-@cached_jit
+@inner_jit
 def bounds(arcs: np.ndarray, node: int, positions: np.ndarray) -> tuple[float, float]:
     """Between which the arcs keep the node. They may be empty."""
     low, high = 0.0, 1.0
@@ -166,7 +166,7 @@ def run_chain(
     return trace, visits
 
 
-@cached_jit
+@inner_jit
 def _drawn(
     breaks: np.ndarray, steps: np.ndarray, count: int, low: float, high: float, heat: float, uniform: float
 ) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..stats.regression import ALWAYS, Regression
+from ..stats.regression import ALWAYS, Regression, row_products
 from .tables import COSINES, FACTOR, FIRST_TERM, GIVEN, LOG, NORMAL, NORMAL_SQUARE, ONES, Tables
 
 # Prices in log likelihood. A coefficient costs log(n) / 2, and a curve's more, as one of many. A line on
@@ -34,8 +34,6 @@ class Families(NamedTuple):
         present: (batch, size) false for padding.
         used: (batch, n) 1 in the rows that count, and else 0.
         rows: (batch, 1) their number.
-        distinct: All the batch's parents, once each, so that one matrix product screens their terms.
-        slots: (batch, size) each parent's place in `distinct`.
         basis: The one of `Tables.bases` that all these children take, if any.
     """
 
@@ -44,8 +42,6 @@ class Families(NamedTuple):
     present: Tensor
     used: Tensor
     rows: Tensor
-    distinct: Tensor
-    slots: Tensor
     basis: Tensor | None
 
 
@@ -74,8 +70,8 @@ class Columns(NamedTuple):
         """(batch, width, size): 1 where a column involves that parent."""
         return (self.owners[..., None] == torch.arange(size, device=self.owners.device)).float()
 
-    def followed_by(self, other: "Columns") -> "Columns":
-        return Columns(*(torch.cat(parts, dim=1) for parts in zip(self, other, strict=True)))
+    def followed_by(self, *others: "Columns") -> "Columns":
+        return Columns(*(torch.cat(parts, dim=1) for parts in zip(self, *others, strict=True)))
 
 
 def labelled(values: Tensor, price: float, owners: Tensor | int = -1, term: int = COVARIATE) -> Columns:
@@ -99,7 +95,9 @@ def constant(families: Families) -> Columns:
 def lines(tables: Tables, families: Families, term: int) -> Columns:
     """One term of each parent, always kept."""
     places = (FIRST_TERM + families.parents * tables.unshared.shape[1] + term) * families.present
-    return labelled(_rows(tables, places), ALWAYS, torch.arange(places.shape[1], device=places.device), term)
+    return labelled(
+        table_rows(tables, places), ALWAYS, torch.arange(places.shape[1], device=places.device), term
+    )
 
 
 def mean_columns(
@@ -108,14 +106,14 @@ def mean_columns(
     """The constant, each parent's first term, and the columns that add most to those for any target."""
     weights = families.used if weights is None else weights
     first = lines(tables, families, terms[0])
-    kept = constant(families).followed_by(first)
+    parts = [first]
     if families.basis is not None:
         # Beside the lines, the covariates' fits of the child and of each line span their joint regression.
         ends = torch.cat([first.values, targets], dim=1)
-        kept = kept.followed_by(labelled(ends @ families.basis.T @ families.basis, ALWAYS))
+        parts.append(labelled(ends @ families.basis.T @ families.basis, ALWAYS))
     if len(tables.factors):
-        kept = kept.followed_by(labelled(tables.factors.expand(len(weights), -1, -1), ALWAYS))
-    kept = _with_neighbours(tables, families, kept) if tables.means.shape[1] else kept
+        parts.append(labelled(tables.factors.expand(len(weights), -1, -1), ALWAYS))
+    kept = constant(families).followed_by(*parts, *_neighbours(tables, families))
     residual = (
         targets - kept.regression(families, weights, torch.ones_like(kept.prices).bool()).fit(targets).values
     )
@@ -137,13 +135,16 @@ def mean_columns(
     return kept.followed_by(_shortlist(tables, offers, shortlist_length(size, n), lengths))
 
 
-def _with_neighbours(tables: Tables, families: Families, columns: Columns) -> Columns:
+def _neighbours(tables: Tables, families: Families) -> list[Columns]:
     """The child's neighbours, and at a price each parent's: those of the child's noise are a sum of both."""
-    theirs = tables.means[families.parents] * families.present[..., None, None]
-    owners = _owners(families).expand(-1, theirs.shape[2]).flatten()
-    return columns.followed_by(labelled(tables.means[families.children], ALWAYS)).followed_by(
-        labelled(theirs.flatten(1, 2), coefficient_price(tables), owners, GIVEN)
-    )
+    if not tables.means.shape[1]:
+        return []
+    theirs = (tables.means[families.parents] * families.present[..., None]).flatten(1)
+    owners = _owners(families).expand(-1, tables.means.shape[1]).flatten()
+    return [
+        labelled(table_rows(tables, tables.means[families.children]), ALWAYS),
+        labelled(table_rows(tables, theirs), coefficient_price(tables), owners, GIVEN),
+    ]
 
 
 def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns:
@@ -155,7 +156,9 @@ def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns
     ]
     kept = constant(families)
     if tables.sizes.shape[1]:
-        kept = kept.followed_by(labelled(tables.sizes[families.children], coefficient_price(tables)))
+        kept = kept.followed_by(
+            labelled(table_rows(tables, tables.sizes[families.children]), coefficient_price(tables))
+        )
     return kept.followed_by(_shortlist(tables, offers, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
 
 
@@ -180,25 +183,28 @@ def _unit(signals: Tensor) -> Tensor:
     return signals / (math.sqrt(2) * torch.linalg.vector_norm(signals, dim=-1, keepdim=True) + 1e-30)
 
 
+def _tests(tables: Tables, signals: Tensor, sources: Tensor) -> Tensor:
+    """For each of those rows of the table, (batch, ...), the best score test among the signals."""
+    return row_products(signals, tables.columns, sources.flatten(1)).square_().amax(1).view(sources.shape)
+
+
 def _term_offers(
     tables: Tables, families: Families, signals: Tensor, terms: tuple[int, ...], *, given_line: bool
 ) -> _Offers:
     """`given_line` says whether each parent's is in the regression already."""
     count, term = tables.unshared.shape[1], term_numbers(terms, signals.device)
-    values = _rows(tables, FIRST_TERM + families.distinct[:, None] * count + term)
-    products = (signals @ values.flatten(0, 1).T).unflatten(2, values.shape[:2])
-    gains = products.take_along_dim(families.slots[:, None, :, None], 2).square_().amax(1)
+    sources = (FIRST_TERM + families.parents[..., None] * count + term) * families.present[..., None]
+    gains = _tests(tables, signals, sources)
     gains = gains / tables.unshared[families.parents[..., None], term] if given_line else gains
     price = coefficient_price(tables)
     prices = torch.full_like(term, price + _CURVE_SURCHARGE, dtype=torch.float32)
     prices.masked_fill_(term <= LOG, _OTHER_LINE_PRICE if given_line else price)
-    sources = (FIRST_TERM + families.parents[..., None] * count + term) * families.present[..., None]
     return _offers(gains, prices, sources, ONES, _owners(families), term)
 
 
 def _covariate_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
     sources = tables.intercept_columns[families.children]
-    gains = (signals @ _rows(tables, sources).mT).square_().amax(1)
+    gains = _tests(tables, signals, sources)
     prices = tables.covariate_prices[families.children, 1:] + (coefficient_price(tables) + _CURVE_SURCHARGE)
     return _offers(gains, prices, sources, ONES, -1, COVARIATE)
 
@@ -208,8 +214,8 @@ def _product_offers(tables: Tables, families: Families, signals: Tensor, factors
     sources = tables.edge_columns[families.children]
     gains = signals.new_zeros(*factors.shape, sources.shape[1])
     if sources.shape[1]:
-        weighted = (signals[:, :, None] * _rows(tables, factors)[:, None]).flatten(1, 2)
-        products = (weighted @ _rows(tables, sources).mT).unflatten(1, (signals.shape[1], -1))
+        weighted = (signals[:, :, None] * table_rows(tables, factors)[:, None]).flatten(1, 2)
+        products = row_products(weighted, tables.columns, sources).unflatten(1, (signals.shape[1], -1))
         gains = products.square_().amax(1)
     prices = tables.covariate_prices[families.children, :1] + (coefficient_price(tables) + _CURVE_SURCHARGE)
     sources = sources[:, None] * families.present[..., None]
@@ -219,7 +225,7 @@ def _product_offers(tables: Tables, families: Families, signals: Tensor, factors
 def _bend_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
     """The neighbours of a child's noise hold those of its parents' curves."""
     sources = tables.further[families.parents, 1:] * families.present[..., None]
-    gains = (signals @ _rows(tables, sources.flatten(1)).mT).square_().amax(1).view(sources.shape)
+    gains = _tests(tables, signals, sources)
     prices = torch.full_like(gains, coefficient_price(tables) + _CURVE_SURCHARGE)
     return _offers(gains, prices, sources, ONES, _owners(families), GIVEN)
 
@@ -236,13 +242,13 @@ def _shortlist(tables: Tables, offers: list[_Offers], most: int, lengths: Tensor
     merits = (gains - prices).nan_to_num_(0).masked_fill_(sources == 0, -math.inf)
     best = merits.topk(min(most, merits.shape[1]), dim=1).indices
     sources = sources.gather(1, best) * (torch.arange(best.shape[1], device=best.device) < lengths)
-    values = _rows(tables, sources)
+    values = table_rows(tables, sources)
     if len(offers) > 2 and tables.edge_columns.shape[1]:
-        values *= _rows(tables, factors.gather(1, best))
+        values *= table_rows(tables, factors.gather(1, best))
     return Columns(values, *(part.gather(1, best) for part in (prices, owners, terms)))
 
 
-def _rows(tables: Tables, places: Tensor) -> Tensor:
+def table_rows(tables: Tables, places: Tensor) -> Tensor:
     """`tables.columns[places]`, which is several times slower on a CPU."""
     return tables.columns.index_select(0, places.flatten()).view(*places.shape, tables.columns.shape[1])
 

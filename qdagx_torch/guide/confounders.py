@@ -61,24 +61,22 @@ class Confounders(NamedTuple):
         """Less this, a graph's score estimates its score with the factors integrated out."""
         return rows * self.information + self.loadings * math.log(rows) / 2
 
-    def carry(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """rho: the residual's coefficient on each of its neighbours' means."""
-        if not self.neighbours:
-            return np.empty(0)
-        factors = () if self.factors is None else self.factors[0]
-        columns = np.vstack([*(own(residual) for own in self.neighbours), *factors, np.ones_like(weights)])
-        return least_squares(columns, weights, residual)[: len(self.neighbours)]
+    def near(self, values: np.ndarray) -> np.ndarray:
+        """(neighbours, ..., n): their means of the values."""
+        return np.reshape([own(values) for own in self.neighbours], (-1, *values.shape))
 
-    def news(self, values: np.ndarray, carry: np.ndarray, weights: np.ndarray, variant: int) -> np.ndarray:
-        """(..., n), less the neighbours' part and then less their regression on one draw of the factors."""
-        values = values - sum(rho * own(values) for rho, own in zip(carry, self.neighbours, strict=True))
+    def carry(self, residual: np.ndarray, near: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """rho: the residual's coefficient on each of its neighbours' means, `near`."""
+        factors = () if self.factors is None else self.factors[0]
+        columns = np.vstack([near, *factors, np.ones_like(weights)])
+        return least_squares(columns, weights, residual)[: len(near)]
+
+    def less_factors(self, values: np.ndarray, weights: np.ndarray, variant: int = 0) -> np.ndarray:
+        """(..., n), less their regression on one draw of the factors."""
         if self.factors is None:
             return values
         factors = self.factors[variant] - (self.factors[variant] @ weights / weights.sum())[:, None]
         return values - least_squares(factors, weights, values) @ factors
-
-
-NO_CONFOUNDERS = Confounders()
 
 
 def find_confounders(problem: Problem) -> Confounders:

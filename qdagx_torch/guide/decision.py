@@ -9,9 +9,12 @@ Turning each pair its likelier way would not do: that can close a cycle, or make
 levels then have to join.
 """
 
+import math
+
 import numpy as np
 
-from .chains import best_sets, places_of
+from .._jit import cached_jit, inner_jit
+from .chains import Candidates, best_sets, bounds, earlier, first_fit, places_of, positions_of
 from .library import Library
 from .orders import Doubt
 from .verdict import Verdict
@@ -23,36 +26,70 @@ _STARTS = 8
 
 def decided_order(library: Library, pool: np.ndarray, verdict: Verdict) -> np.ndarray:
     """(response,) places. From each of the best orders of `pool`, responses move while the loss falls."""
-    p, table = library.p, library.under(0)
+    table = library.under(0)
     joined = verdict.edge + verdict.edge.T
     set_costs = library.edges() @ (1 - 2 * joined).ravel()
     weights = joined * np.where((verdict.doubt == Doubt.NONE) & (joined > 0.5), _SETTLED_WEIGHT, 1)
     first, second = np.nonzero(np.triu(related := joined > _RELATED))
-    pair_costs = (weights * (1 - 2 * verdict.direction))[first, second]
-    arcs = library.arcs if len(library.arcs) else np.zeros((p, p), bool)
+    pair_costs = np.triu(related) * weights * (1 - 2 * verdict.direction)
 
     def loss(orders: np.ndarray) -> np.ndarray:
         total = set_costs[best_sets(table, orders)].sum(axis=1)
-        return np.round(total + (orders[:, first] < orders[:, second]) @ pair_costs, 6)
+        return np.round(total + (orders[:, first] < orders[:, second]) @ pair_costs[first, second], 6)
 
     def descended(places: np.ndarray) -> np.ndarray:
-        """The loss changes only where a response passes one that it is related to."""
-        moved = True
-        while moved:
-            moved = False
-            for node in range(p):
-                beyond = places[related[node]] + np.sign(places[related[node]] - places[node]) / 2
-                low, high = places[arcs[:, node]].max(initial=-1), places[arcs[node]].min(initial=p)
-                spots = np.r_[places[node], beyond[(beyond > low) & (beyond < high)]]
-                tried = np.where(np.arange(p) == node, spots[:, None], places)
-                if best := loss(tried).argmin():
-                    places, moved = places_of(tried[best]), True
-            library.tick()
-        return places
+        library.tick()
+        positions = positions_of(places)
+        _descend(table, library.arcs, set_costs, pair_costs - pair_costs.T, related, positions)
+        return places_of(positions)
 
     pool = np.unique(pool, axis=0)
     ends = np.array([descended(start) for start in pool[np.argsort(loss(pool), kind="stable")[:_STARTS]]])
     return ends[loss(ends).argmin()]
+
+
+@cached_jit
+def _descend(
+    table: Candidates,
+    arcs: np.ndarray,
+    set_costs: np.ndarray,
+    pair_costs: np.ndarray,
+    related: np.ndarray,
+    positions: np.ndarray,
+) -> None:
+    """Each response in turn moves to its best place just beyond a related one, until none gains."""
+    p, moved = len(positions), True
+    while moved:
+        moved = False
+        for node in range(p):
+            ahead, old = pair_costs[node].copy(), positions[node]  # what it costs to precede each other one
+            for child in range(p):
+                for side in (-1, 1) if child != node else (0, 0):
+                    positions[node] = -2.0 * side
+                    ahead[child] += side * _set_cost(table, set_costs, child, positions)
+            (low, high), new, least = bounds(arcs, node, positions), old, np.inf
+            for other in range(-1, p):
+                spot = (
+                    old if other < 0 else positions[other] + math.copysign(0.25 / p, positions[other] - old)
+                )
+                if other < 0 or (related[node, other] and low < spot < high):
+                    positions[node] = spot
+                    loss = _set_cost(table, set_costs, node, positions)
+                    for child in range(p):
+                        loss += ahead[child] * (spot < positions[child])
+                    new, least = (spot, loss) if loss < least - 1e-6 else (new, least)
+            for other in range(p):
+                positions[other] += ((new < positions[other] < old) - (old < positions[other] < new)) / p
+            positions[node], moved = (
+                new + math.copysign(0.25 / p, old - new) * (new != old),
+                moved or new != old,
+            )
+
+
+@inner_jit
+def _set_cost(table: Candidates, set_costs: np.ndarray, child: int, positions: np.ndarray) -> float:
+    allowed = earlier(table.parents, child, positions, positions[child])
+    return set_costs[table.rows[first_fit(table.masks, table.first[child], table.first[child + 1], allowed)]]
 
 
 def shares_under(library: Library, places: np.ndarray) -> np.ndarray:

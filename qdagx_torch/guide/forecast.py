@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import cached_jit
+from .._jit import cached_jit, inner_jit
 from ..stats.sparse_dag import sweep
 from .batches import MOST_PARENTS
 from .chains import Candidates, bounds, earlier, first_fit
 
 LEAST_PROMISE = 0.3  # as a share of a parent's price
 _MOST = 20  # parents and further ones, among which one forecast chooses
+_REMEMBERED = 4093  # forecasts; a prime
 _MET = 48  # the most unscored sets that a pass reports, for each response
 
 
@@ -46,23 +47,47 @@ class Evidence(NamedTuple):
     relevant: np.ndarray
 
 
-@cached_jit
+class _Work(NamedTuple):
+    """Room for one forecast, and a hash table of earlier ones: most moves change no child's choice."""
+
+    matrix: np.ndarray
+    keys: np.ndarray
+    gains: np.ndarray
+    sets: np.ndarray
+
+
+@inner_jit
 def _forecast(
     known: Evidence,
     table: Candidates,
     child: int,
     positions: np.ndarray,
     limit: float,
-    work: np.ndarray,
+    work: _Work,
     out: np.ndarray,
 ) -> float:
     """The child's best score among the parents before `limit`.
 
     `out` gets the set as a row of `as_array` if it has not been scored, and else a first entry of -1.
     """
-    sets, price, allowed = known.sets, known.price, earlier(table.parents, child, positions, limit)
+    allowed = earlier(table.parents, child, positions, limit)
     at = first_fit(table.masks, table.first[child], table.first[child + 1] - 1, allowed)
-    row, score = table.rows[at], table.scores[at] / known.power
+    key = row = table.rows[at]
+    for k in range(known.hints.shape[1] - 1, -1, -1):
+        promising = known.promises[row, k] > max(LEAST_PROMISE * known.price, 0)
+        key = 2 * key + (promising and positions[known.hints[row, k]] < limit)
+    slot = key % _REMEMBERED
+    if work.keys[slot] != key:
+        work.keys[slot], work.gains[slot] = key, _gain(known, row, key, work.matrix, work.sets[slot])
+    for j in range(len(out)):
+        out[j] = work.sets[slot, j]
+    return table.scores[at] / known.power + work.gains[slot]
+
+
+@inner_jit
+def _gain(known: Evidence, row: int, offered: int, work: np.ndarray, out: np.ndarray) -> float:
+    """Over a scored set, by dropping its parents and adding the hints that have a bit in `offered`."""
+    sets, price, child = known.sets, known.price, known.sets[row, 0]
     nodes, seen, linear, matrix = work[0], work[1], work[2], work[3:]
     size, open_, out[0] = 0, False, -1
     while size < MOST_PARENTS and sets[row, size + 1] >= 0:
@@ -71,14 +96,12 @@ def _forecast(
         size += 1
     count = size
     for k in range(known.hints.shape[1]):
-        if count == _MOST or known.promises[row, k] <= max(LEAST_PROMISE * price, 0):
-            break
-        if positions[known.hints[row, k]] < limit:
+        if count < _MOST and offered >> k & 1:
             nodes[count], seen[count] = known.hints[row, k], known.promises[row, k]
             open_ |= seen[count] > price
             count += 1
     if not open_:
-        return score
+        return 0.0
 
     nodes[count], gained, scale = child, 0.0, max(price, 1.0)
     for i in range(count + 1):
@@ -115,9 +138,9 @@ def _forecast(
         middle = (low + high) // 2
         low, high = (middle + 1, high) if known.names[middle] < name else (low, middle)
     if known.names[low] == name:
-        return score
+        return 0.0
     out[0] = child
-    return score + gained
+    return gained
 
 
 @cached_jit
@@ -132,7 +155,10 @@ def reinsert(
         this order turns.
     """
     p, width = len(order), 1 + MOST_PARENTS
-    positions, current, work = np.empty(p), np.empty(p), np.empty((_MOST + 5, _MOST + 4))
+    positions, current, keys = np.empty(p), np.empty(p), np.full(_REMEMBERED, -1)
+    work = _Work(
+        np.empty((_MOST + 5, _MOST + 4)), keys, np.empty(len(keys)), np.empty((len(keys), width), np.int32)
+    )
     own, other, losses, totals = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
     met, others = np.empty((2, p, width), np.int32), np.empty(p, np.int64)
     found, shortfalls, count = np.empty((_MET * p, width), np.int32), np.zeros((_MET * p, 2)), 0

@@ -174,7 +174,7 @@ class Library:
 
     def add(self, sets: np.ndarray) -> None:
         """They are new and distinct."""
-        few = self.tables.coarse[sets[:, 0]]
+        few = self.tables.coarse[sets[:, 0]] & (not self.tables.used.is_cpu)
         few &= np.count_nonzero(few) * self.tables.used.shape[1] <= _HOST_ROWS
         parts = [self.score(sets[own], on_host=own is few) for own in (~few, few) if own.any()]
         self.scored = Scored(*map(np.concatenate, zip(self.scored, *parts, strict=True)))

@@ -7,6 +7,7 @@ offers candidate models, and keeps the candidate with the best penalised likelih
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -57,6 +58,12 @@ class Explanation(NamedTuple):
     mean: Fitted
 
 
+def _chosen(values: Tensor, places: Tensor) -> Tensor:
+    """(batch, 1, ...): one of each row's. `take_along_dim` is several times slower on a CPU."""
+    first = torch.arange(0, values.shape[0] * values.shape[1], values.shape[1], device=places.device)
+    return values.flatten(0, 1).index_select(0, first + places)[:, None]
+
+
 class _Models(NamedTuple):
     """Each field is (batch, candidate, ...). `cost` is the columns', and `score` the penalised total."""
 
@@ -68,9 +75,8 @@ class _Models(NamedTuple):
     score: Tensor
 
     def best(self, handicap: Tensor | float = 0.0) -> "_Models":
-        batch, count = self.score.shape
-        best = (self.score - handicap).argmax(1) + count * torch.arange(batch, device=self.score.device)
-        return _Models(*(part.flatten(0, 1).index_select(0, best)[:, None] for part in self))
+        best = (self.score - handicap).argmax(1)
+        return _Models(*(_chosen(part, best) for part in self))
 
     def beside(self, other: "_Models") -> "_Models":
         return _Models(*(torch.cat(parts, dim=1) for parts in zip(self, other, strict=True)))
@@ -93,7 +99,7 @@ class _Batch:
         self._constants = (self.offsets * families.used[:, None]).sum(-1) - self.scale_costs
 
     def on_scale(self, values: Tensor, scale: Tensor) -> Tensor:
-        return values.take_along_dim(scale[..., None], 1)
+        return _chosen(values, scale[:, 0])
 
     def models(self, scale: Tensor, residual: Tensor, cost: Tensor, spread: _Spread | None = None) -> _Models:
         used, size = self.families.used[:, None].expand_as(residual), self.families.parents.shape[1]
@@ -109,11 +115,15 @@ class _Batch:
         return _Models(scale, residual, spread.log, spread.gains, cost, score.nan_to_num(-1e30, -1e30, -1e30))
 
     def spread(
-        self, columns: Columns, residual: Tensor, start: Tensor, shares: Tensor | None = None
+        self,
+        columns: Columns,
+        regression: Regression,
+        residual: Tensor,
+        start: Tensor,
+        shares: Tensor | None = None,
     ) -> _Spread:
         """With `shares` (batch, parent) the last column follows the mean, and the parents share its gain."""
         used, rows, size = self.families.used, self.families.rows, self.families.parents.shape[1]
-        regression = columns.regression(self.families)
         fitted = fit_spread(regression, residual, start, used, rows)
         gains = regression.gains(fitted)
         by_parent = gains @ columns.ownership(size)
@@ -158,10 +168,11 @@ class _Batch:
         so_far = labelled(
             start.log * (start.cost > 0)[..., None], 0.0
         )  # a flat one would repeat the constant
-        columns = constant(self.families).followed_by(so_far._replace(prices=start.cost.clamp_min(price)))
-        columns = columns.followed_by(labelled(upper - 0.5, 0.0))  # it spares the noise a skewed law
-        for side in (upper, 1 - upper):
-            columns = columns.followed_by(labelled(own.values * side, price, own.owners))
+        columns = constant(self.families).followed_by(
+            so_far._replace(prices=start.cost.clamp_min(price)),
+            labelled(upper - 0.5, 0.0),  # it spares the noise a skewed law
+            *(labelled(own.values * side, price, own.owners) for side in (upper, 1 - upper)),
+        )
         regression = columns.regression(self.families)
         fitted = fit_spread(regression, residual, start.log, self.families.used, self.families.rows)
         gains = regression.gains(fitted) @ columns.ownership(own.owners.shape[1])
@@ -179,14 +190,15 @@ def explain(tables: Tables, families: Families) -> Explanation:
     scales = torch.arange(targets.shape[1], device=used.device).expand(targets.shape[:2])
 
     # Least squares on every scale, and then a spread.
-    weights = tables.trust[families.parents].amin(1).minimum(tables.trust[families.children]).mul_(used)
+    ends = torch.cat([families.children[:, None], families.parents], dim=1)
+    weights = tables.trust.index_select(0, ends.flatten()).unflatten(0, ends.shape).amin(1).mul_(used)
     columns = mean_columns(tables, families, targets, all_terms(tables), weights)
     mean = columns.regression(families, weights).fit(targets, SELECTIONS[0])
     residual = targets - mean.values
     residual[:, NORMAL] = _unshrunk(residual[:, NORMAL], mean.values[:, NORMAL], families)
     flat = batch.models(scales, residual, mean.cost)
     stretches = spread_columns(tables, families, working_sizes(residual, flat.log_spread, used, rows))
-    spread = batch.spread(stretches, residual, flat.log_spread)
+    spread = batch.spread(stretches, stretches.regression(families), residual, flat.log_spread)
     models = flat.beside(batch.models(scales, residual, mean.cost, spread))
     best = models.best()
 
@@ -202,7 +214,8 @@ def explain(tables: Tables, families: Families) -> Explanation:
         log_distance(mean.values[:, 0], residual[:, 0], used)[:, None], 2 * coefficient_price(tables)
     )
     stretches = stretches.followed_by(level)
-    spread = batch.spread(stretches, residual, start.log_spread, shares)
+    spread_of = partial(batch.spread, stretches, stretches.regression(families), shares=shares)
+    spread = spread_of(residual, start.log_spread)
     models = start.beside(batch.models(scale, residual, mean.cost, spread))
     best, start = best.beside(models).best(), models.best(_handicaps(models))
 
@@ -210,7 +223,7 @@ def explain(tables: Tables, families: Families) -> Explanation:
     sd = start.log_spread.exp()
     regression = columns.regression(families, used / sd[:, 0].square(), mean.kept[:, 0])
     residual, mean = batch.newton(regression, target, start.residual, sd)
-    spread = batch.spread(stretches, residual, start.log_spread, shares)
+    spread = spread_of(residual, start.log_spread)
     last = batch.models(scale, residual, mean.cost, spread)
     centred = batch.median(regression, residual, sd, mean)
     sided = batch.models(scale, centred, mean.cost, batch.by_sides(centred, spread))

@@ -2,7 +2,8 @@
 
 The proposal knows only lines, and its graph is a quick one. So a hub with curved edges, or a graph that it
 missed, may explain as much; and real factors come out blurred, or too many. So the factors must first
-save edges. They are then estimated again from that graph's residuals, and must win by the guide's score.
+explain away edges of the graph that is found without them. They are then estimated again from the residuals
+of their own graph, and must win by the guide's score.
 """
 
 from collections.abc import Callable
@@ -15,18 +16,21 @@ from .search import Search
 from .shapes import graph_residuals
 
 _HEAT = 3  # rounds of each search, after which they are compared
-_FEWER = 0.8  # of the edges: factors that leave more would change little, if they are real at all
+_FEWER = 7 / 8  # of the edges: factors that leave more would change little, if they are real at all
 
 
 def race(
     problem: Problem, proposed: Confounders, start: Callable[[Confounders], Search]
 ) -> tuple[Confounders, Search]:
     """The winner, with its search under way. Factors that the user asked for have no rival."""
-    rich, auto = start(proposed).advance(_HEAT), problem.hidden_factors == "auto"
-    without = proposed._replace(factors=None)
-    plain = start(without).advance(_HEAT) if auto else None
-    if plain and rich.edges > _FEWER * plain.edges:
-        return without, plain
+    without, auto = proposed._replace(factors=None), problem.hidden_factors == "auto"
+    plain, rich = start(without).advance(_HEAT) if auto else None, start(proposed)
+    if plain:
+        sets, price = plain.library.sets[plain.graph], plain.library.price
+        before, after = plain.library.scored.worths[plain.graph], rich.library.score(sets).worths
+        if (after > price).sum() > _FEWER * (before > price).sum():
+            return without, plain
+    rich.advance(_HEAT)
     children = spaced(len(problem.data.given_responses), MOST_RESPONSES)
     residuals = graph_residuals(problem, proposed, rich.library, rich.graph, children)
     factors = factors_of_residuals(residuals.T, len(rich.library.tables.factors), auto)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..stats.regression import whitening
 from .batches import MOST_PARENTS, Tick, for_families
-from .columns import COVARIATE, Columns, Families, coefficient_price, constant, lines
+from .columns import COVARIATE, Columns, Families, coefficient_price, constant, lines, table_rows
 from .likelihood import Explanation, explain
 from .orders import Shape
 from .probit import explain_intervals, pooled
@@ -147,7 +147,7 @@ def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tens
     flags = torch.stack([columns.terms > LOG, columns.terms > GIVEN, columns.terms == COVARIATE], dim=1)
     curve, bent, varying = ((flags & kept[:, None]).float() @ owned > 0).unbind(1)
     paid = ((columns.prices * kept)[:, None] @ owned)[:, 0]
-    worths = ((unique / mean.unexplained()).log1p() * families.rows / 2 - paid).nan_to_num(
+    worths = ((unique / mean.unexplained).log1p() * families.rows / 2 - paid).nan_to_num(
         0, 0, 0
     ) * families.present
     line = torch.where(bent | (found.scale != GIVEN)[:, None], RESCALED, Shape.LINE)
@@ -173,7 +173,7 @@ def _promises(tables: Tables, families: Families, found: Explanation) -> Tensor:
     unshared = (1 - (whitening(within) @ between).square_().sum(1)).clamp_min(0.02)
     squares = tests[:, :2].amax(1) / unshared + (tests[:, 2:] - 2 * price).relu_().sum(1)
     if tables.edge_columns.shape[1]:
-        covariates = tables.columns[tables.edge_columns[families.children, ::2]].mul_(pull[:, None])
+        covariates = table_rows(tables, tables.edge_columns[families.children, ::2]).mul_(pull[:, None])
         varying = (covariates @ terms[0].T).square_().amax(1)
         squares += (varying - 2 * (price + tables.covariate_prices[families.children, :1])).relu_()
     stretches = (sizes @ terms[1:3].flatten(0, 1).T).square_().unflatten(1, (2, -1))

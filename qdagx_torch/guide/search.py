@@ -46,10 +46,6 @@ class Search:
         self._positions = random_positions(library.arcs, library.p, _SEARCHES, np.random.default_rng(0))
         self.graph, self.totals, self.ended = np.arange(library.p), list[float](), False
 
-    @property
-    def edges(self) -> int:
-        return int(np.count_nonzero(self.library.members[self.graph] >= 0))
-
     def advance(self, rounds: float = math.inf) -> "Search":
         """By default to the end."""
         stop = len(self.totals) + rounds
@@ -100,8 +96,8 @@ def _proposals(library: Library, positions: np.ndarray, turn: int) -> tuple[np.n
         chances = np.r_[chances * (turn > 0 or chances == 1), np.full(len(turned), _TURN_CHANCE)]
         return np.concatenate([sets, near, turned]), chances
 
-    found = [run(0)]  # it compiles here, where Ctrl-C can stop it
-    for own in in_threads(run, range(1, _SEARCHES), None):
+    found = [] if turn else [run(0)]  # it compiles here, where Ctrl-C can stop it
+    for own in in_threads(run, range(len(found), _SEARCHES), None):
         found.append(own)
         library.tick()
     sets, chances = zip(*found, strict=True)

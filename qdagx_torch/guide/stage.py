@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from .._threads import keep_freed_memory
 from ..model.problem import Problem
 from .arithmetic import plain_arithmetic
 from .batches import CPU_VALUES, DEVICE_VALUES, MOST_THREADS
@@ -18,7 +19,7 @@ from .posterior import KEPT, plain_visits, weighted_visits
 from .race import race
 from .search import SETS_PER_CHILD, Search
 from .shapes import find_shapes
-from .tables import make_tables, term_count
+from .tables import make_tables, term_count, with_confounders
 from .verdict import judge, usual_flags
 
 _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
@@ -50,6 +51,7 @@ def find_orders(
 ) -> Orders:
     """`draws` is the length of `Orders.visits`. `tick` is called often, with the share that is done."""
     done = 0.0
+    keep_freed_memory()
 
     def report(share: float = 0.0) -> None:
         nonlocal done
@@ -58,9 +60,10 @@ def find_orders(
             tick(done)
 
     data, model, confounders = problem.data, problem.model, find_confounders(problem)
+    plain = make_tables(data, problem.profile, device, confounders.dependence.replicates)
 
     def start(confounders: Confounders) -> Search:
-        tables = make_tables(data, problem.profile, device, confounders)
+        tables = with_confounders(plain, confounders)
         library = Library(tables, model, problem.constraints, report, data.shaping.worth)
         return Search(library, lambda share: report(_SEARCH_SHARE * share), effort)
 

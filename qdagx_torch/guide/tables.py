@@ -1,6 +1,7 @@
 """What the scores read of the data: each response's scales as a child, and its terms as a parent."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..model.regress import least_squares
 from ..model.scales import Scale
 from ..stats.densities import Density, normal_log_density
 from ..stats.ranks import better_in_logs, normal_scores, ranks
-from .confounders import NO_CONFOUNDERS, Confounders
+from .confounders import Confounders
 from .covariates import covariate_tables, standardized
 from .floors import latent_values
 from .orders import MOST_ROWS
@@ -29,6 +30,7 @@ ZEROS, ONES, FIRST_TERM = range(3)  # rows of `Tables.columns`
 # In log likelihood. Some data fit a line one way and a line in logs the other way equally well: a sum of like
 # gamma values is independent of their ratio. The scale that the user chose then wins.
 _SCALE_COSTS = {GIVEN: 0.0, NORMAL: 2.0, LOG: 3.0}
+_NO_ROWS = np.empty(0, np.intp)
 _LEAST_RATIO = 1.01  # between the largest and the least size; closer, their logs are a line
 _LEVERAGE = 8.0  # in median distances from the median: beyond it, a first fit weighs a row down
 
@@ -51,7 +53,8 @@ class Tables(NamedTuple):
         unshared: (p, term) the share of a term's variance that its response's given line leaves.
         hints: (term, p, n) the `HINT_TERMS`, beyond what the confounders tell of them.
         likeness: (p, p) the correlations of the normal scores among those.
-        factors, means, sizes: As in `Confounders`, with the factors' first draw. Any may be empty.
+        factors: (factor, n) the first draw of those in `Confounders`.
+        means, sizes: (p, any) rows of `columns`, with what `Confounders` has under these names.
         further: (p, any) rows of `columns`, if confounders shift: the first of `hints`, and then the `bends`.
         edge_columns, intercept_columns: (p, most) each child's covariates, as rows of `columns`.
         covariate_prices: (p, 2) what a column of either kind costs for being the best of many.
@@ -59,6 +62,7 @@ class Tables(NamedTuple):
         basis_of: (p,) on the host: each child's place in `bases`, or -1.
         coarse: (p,) on the host: whether a response's values are scored as intervals.
         signs: (p,) on the host. Each response is first multiplied by its own, so no score depends on it.
+        rows: (n,) on the host: which of the data's they are.
     """
 
     used: Tensor
@@ -84,6 +88,7 @@ class Tables(NamedTuple):
     basis_of: np.ndarray
     coarse: np.ndarray
     signs: np.ndarray
+    rows: np.ndarray
 
     @property
     def terms(self) -> Tensor:
@@ -107,14 +112,10 @@ def scored_rows(y: np.ndarray, replicates: np.ndarray) -> np.ndarray:
 
 
 def make_tables(
-    data: Dataset, profile: Profile, device: torch.device, confounders: Confounders = NO_CONFOUNDERS
+    data: Dataset, profile: Profile, device: torch.device, replicates: np.ndarray = _NO_ROWS
 ) -> Tables:
-    def tensor(array: np.ndarray) -> Tensor:
-        return torch.as_tensor(
-            array.astype(np.int64 if array.dtype.kind == "i" else np.float32), device=device
-        )
-
-    rows = scored_rows(data.y, confounders.dependence.replicates)
+    """Without confounders."""
+    tensor, rows = partial(_tensor, device=device), scored_rows(data.y, replicates)
     y, used, natural = data.y[rows].T, ~profile.wild[rows].T, data.natural[rows].T
     as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
     signs = np.array([_skew_sign(values[own]) for values, own in zip(y, used, strict=True)])
@@ -136,19 +137,8 @@ def make_tables(
     unshared = (1 - np.square((centred * centred[:, :1]).mean(axis=2))).clip(1e-4)
     covariates = covariate_tables(data, rows, centred[:, NORMAL], FIRST_TERM + p * term_count(n))
     observed, with_covariates = _observed(data, rows)
-    factors = np.empty((0, n)) if confounders.factors is None else confounders.factors[0][:, rows]
-    means, bends, sizes = (
-        np.empty((p, 0, n)) if part is None else standardized(part[..., rows])
-        for part in (confounders.means, confounders.bends, confounders.sizes)
-    )
-    hints = terms[:, HINT_TERMS]
-    for own, near in zip(hints, means, strict=True) if confounders.shift else ():
-        known = np.vstack([factors, near, np.ones(n)])
-        own[:] = standardized(own - least_squares(known, np.ones(n), own) @ known)
-    scores = standardized(hints[:, HINT_TERMS.index(NORMAL)].astype(float))
-    further = np.hstack([hints[:, : int(confounders.shift)], bends])
-    parts = np.repeat([[0], [1]], n, axis=1), terms.reshape(-1, n), covariates.columns, further.reshape(-1, n)
-    columns = np.vstack(parts, dtype=np.float32)
+    parts = np.repeat([[0], [1]], n, axis=1), terms.reshape(-1, n), covariates.columns
+    none = tensor(np.empty((p, 0), np.int64))
     return Tables(
         used=tensor(used & observed),
         as_child=tensor(as_child & observed & with_covariates),
@@ -158,14 +148,14 @@ def make_tables(
         scale_costs=scale_costs,
         trust=tensor(trust),
         intervals=tensor(intervals),
-        columns=tensor(columns),
+        columns=tensor(np.vstack(parts, dtype=np.float32)),
         unshared=tensor(unshared),
-        hints=tensor(hints.swapaxes(0, 1).copy()),
-        likeness=tensor(scores @ scores.T / n),
-        factors=tensor(factors),
-        means=tensor(means),
-        sizes=tensor(sizes),
-        further=tensor(np.arange(len(columns) - len(parts[-1]), len(columns)).reshape(further.shape[:2])),
+        hints=tensor(terms[:, HINT_TERMS].swapaxes(0, 1)),
+        likeness=tensor(_likeness(terms[:, NORMAL])),
+        factors=tensor(np.empty((0, n))),
+        means=none,
+        sizes=none,
+        further=none,
         edge_columns=tensor(covariates.of_edges),
         intercept_columns=tensor(covariates.of_intercepts),
         covariate_prices=tensor(covariates.prices),
@@ -173,7 +163,44 @@ def make_tables(
         basis_of=covariates.basis_of,
         coarse=profile.coarse,
         signs=signs,
+        rows=rows,
     )
+
+
+def with_confounders(tables: Tables, confounders: Confounders) -> Tables:
+    (p, n), tensor = tables.used.shape, partial(_tensor, device=tables.used.device)
+    factors = np.empty((0, n)) if confounders.factors is None else confounders.factors[0][:, tables.rows]
+    means, bends, sizes = (
+        np.empty((p, 0, n)) if part is None else standardized(part[..., tables.rows])
+        for part in (confounders.means, confounders.bends, confounders.sizes)
+    )
+    hints = tables.hints.cpu().numpy().swapaxes(0, 1).copy()
+    for own, near in zip(hints, means, strict=True) if confounders.shift else ():
+        known = np.vstack([factors, near, np.ones(n)])
+        own[:] = standardized(own - least_squares(known, np.ones(n), own) @ known)
+    shared = np.hstack([means, sizes, hints[:, : int(confounders.shift)], bends])
+    places = len(tables.columns) + np.arange(p * shared.shape[1]).reshape(p, -1)
+    means, sizes, further = np.hsplit(places, np.cumsum([means.shape[1], sizes.shape[1]]))
+    return tables._replace(
+        columns=torch.cat([tables.columns, tensor(shared.reshape(-1, n))]),
+        hints=tensor(hints.swapaxes(0, 1)),
+        likeness=tensor(_likeness(hints[:, HINT_TERMS.index(NORMAL)])),
+        factors=tensor(factors),
+        means=tensor(means),
+        sizes=tensor(sizes),
+        further=tensor(further),
+    )
+
+
+def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.as_tensor(
+        array.astype(np.int64 if array.dtype.kind == "i" else np.float32, "C"), device=device
+    )
+
+
+def _likeness(scores: np.ndarray) -> np.ndarray:
+    scores = standardized(scores.astype(float))
+    return scores @ scores.T / scores.shape[1]
 
 
 def _against_marginals(

@@ -27,7 +27,7 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Column":
-        centre = float(np.median(values))
+        centre = _median(values)
         return cls(values, centre, taming(values - centre, _REACH))
 
 
@@ -73,19 +73,27 @@ class Sample:
         return np.vstack([np.ones(len(self.rows)), *(self._blocks[k] for k in covariates)])
 
 
+def _median(values: np.ndarray) -> float:
+    """`np.median` would take most of a small regression's time."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
 def taming(centred: np.ndarray, limit: float) -> np.ndarray:
     """The factors that pull values in to `limit` robust sds. Ties at the centre do not shrink that sd."""
     distance = np.abs(centred)
-    if not len(ordered := np.sort(distance[distance > 0])):
+    if not len(positive := distance[distance > 0]):
         return np.ones(len(centred))
-    # `np.median` would take most of a small regression's time.
-    reach = limit * 1.4826 * ((ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2)
+    reach = limit * 1.4826 * _median(positive)
     return reach / np.maximum(distance, reach)
 
 
 def ridged(gram: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
     """(..., k, k), made invertible whatever the columns."""
-    return gram + np.eye(gram.shape[-1]) * (ridge * gram + 1e-100)
+    gram = gram.copy()
+    diagonal = np.einsum("...ii->...i", gram)
+    diagonal += ridge * diagonal + 1e-100
+    return gram
 
 
 def least_squares(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -46,14 +46,19 @@ def test_long_tails_lose_only_the_cells_that_the_checks_call_wild():
 
 
 @pytest.mark.parametrize("world", ["spread-by-parent", "floors"])
-def test_a_score_does_not_depend_on_its_batch(world):
-    """Sets of unlike sizes are padded, and share the matrix products that screen their columns."""
+def test_a_score_depends_neither_on_its_batch_nor_on_the_device(world, monkeypatch):
+    """Sets of unlike sizes are padded. A GPU takes in tensors the steps that a CPU takes in loops."""
     data = qd.simulate(200, 5, 2, world, seed=0)
     tables = tables_of(data.y, data.x)
     sets = [parents for size in range(5) for parents in itertools.combinations(range(5), size)]
     keys = [(child, parents) for child in range(5) for parents in sets if child not in parents]
     alone = [scores_of(tables, [key]).scores[0] for key in keys[::3]]
-    np.testing.assert_allclose(scores_of(tables, keys).scores[::3], alone, atol=0.01)
+    together = scores_of(tables, keys)
+    np.testing.assert_allclose(together.scores[::3], alone, atol=0.01)
+    monkeypatch.setattr("qdagx_torch.stats.regression._is_compiled", lambda _: False)
+    in_tensors = scores_of(tables, keys)
+    np.testing.assert_allclose(in_tensors.scores, together.scores, atol=0.01)
+    np.testing.assert_allclose(in_tensors.worths, together.worths, atol=0.05)
 
 
 @pytest.mark.parametrize(

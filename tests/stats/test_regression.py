@@ -7,6 +7,11 @@ import torch
 from qdagx_torch.stats.regression import ALWAYS, Regression, whitening
 
 
+@pytest.fixture(autouse=True, params=["loops", "tensors"])
+def _either_way(request, monkeypatch):
+    monkeypatch.setattr("qdagx_torch.stats.regression._is_compiled", lambda _: request.param == "loops")
+
+
 def tensor(values):
     return torch.tensor(np.array(values), dtype=torch.float32)
 
@@ -56,7 +61,7 @@ def test_steps_climb_to_a_set_that_no_neighbour_beats_and_fit_it_by_least_square
     coefficients, squares = least_squares(design[kept(fitted)], target, weights)
     np.testing.assert_allclose(fitted.coefficients[0, 0, kept(fitted)], coefficients, atol=1e-4)
     np.testing.assert_allclose(fitted.values[0, 0], coefficients @ design[kept(fitted)], atol=1e-3)
-    assert fitted.unexplained().item() == pytest.approx(squares, rel=1e-4)
+    assert fitted.unexplained.item() == pytest.approx(squares, rel=1e-4)
     assert fitted.cost.item() == pytest.approx(prices[kept(fitted)[1:]].sum())
     gains = [score(columns) - score(columns - {k}) if k in columns and k else 0 for k in range(9)]
     np.testing.assert_allclose(regression.gains(fitted)[0, 0], gains, atol=0.01)
