@@ -24,16 +24,20 @@ _SPELLS = (SPELL, 0.6)  # decays of the volatility
 
 
 Neighbours = Callable[[np.ndarray], np.ndarray]  # from (..., n) to the means of the centred values
+_Candidate = tuple[Neighbours, np.ndarray | float]  # with what it costs each response, in log likelihood
 
 
 def earlier_rows(order: np.ndarray, runs: np.ndarray, decay: float, skip: int = 0) -> Neighbours:
     """The earlier rows of a run but for the last `skip`, with weights that fall by `decay` from row to row.
 
     `order` has the rows as they follow each other, and `runs` the run of each. A run's first row gets 0.
+    That of a lone run gets its second row instead, or a series that wanders far would begin with an outlier.
     """
     by_run = np.argsort(runs, kind="stable")
     order, back, starts = order[by_run], np.argsort(order[by_run]), runs[by_run].searchsorted(runs[by_run])
     stops = np.maximum(np.arange(len(order)) - skip, starts)
+    if not (skip or starts.any()):
+        starts[0], stops[0] = 1, 2
     faded = decay ** (stops - starts)
 
     def sums(values: np.ndarray) -> np.ndarray:
@@ -68,6 +72,7 @@ def choose_neighbours(
         return []
     (p, n), chosen = lines.shape, list[Neighbours]()
     candidates = list(_candidates(found, _runs(found, groups), lines, past.shape[1]))
+    candidates += [] if past.shape[1] else _found_batches(found.order, lines)
     columns = np.array([lines, *(own(lines) for own, _ in candidates), *past.swapaxes(0, 1)])
     gram = np.einsum("apn,bpn->pab", *[_centred(columns)] * 2, optimize=True)
 
@@ -76,7 +81,7 @@ def choose_neighbours(
 
     for k in range(1 + len(candidates), len(columns)):
         take_out(k)
-    costs = np.array([cost for _, cost in candidates]) + math.log(n) / 2
+    costs = np.column_stack([np.broadcast_to(cost, p) for _, cost in candidates]) + math.log(n) / 2
     while len(chosen) < _MOST_MEANS:
         shares = gram[:, 0] ** 2 / (gram[:, :1, 0] * np.diagonal(gram, axis1=1, axis2=2) + 1e-6)
         gains = -n / 2 * np.log1p(-shares[:, 1 : 1 + len(candidates)].clip(max=1 - 1e-9))
@@ -104,10 +109,7 @@ def _runs(found: Dependence, groups: np.ndarray | None) -> np.ndarray:
     return 0 * found.order if groups is None else groups[found.order]
 
 
-def _candidates(
-    found: Dependence, runs: np.ndarray, lines: np.ndarray, lags: int
-) -> Iterator[tuple[Neighbours, float]]:
-    """Each with what it costs a response, in log likelihood."""
+def _candidates(found: Dependence, runs: np.ndarray, lines: np.ndarray, lags: int) -> Iterator[_Candidate]:
     order, places = found.order, np.arange(len(found.order))
     for decay in _DECAYS:
         yield earlier_rows(order, runs, decay, lags), 0
@@ -117,12 +119,25 @@ def _candidates(
     periods = [period for period in range(2, lag + 1) if lag % period == 0]
     yield from ((earlier_rows(order, places % period, 0.0), 0) for period in periods[-1:])
     blocks = [places // size for size in _BLOCKS]
-    for clusters in (*(places % period for period in periods), *blocks, _batches(lines[:, order].T)):
-        sizes = np.bincount(clusters)
-        if np.median(sizes) < _SMALLEST_BATCH:  # their means would take too much of each row
+    for clusters in (*(places % period for period in periods), *blocks):
+        if np.median(np.bincount(clusters)) < _SMALLEST_BATCH:  # their means would take too much of each row
             yield earlier_rows(order, clusters, 1.0), 0
-        elif len(sizes) > 1:  # each level has a prior worth one row
-            yield whole_cluster(clusters[np.argsort(order)]), (1 + np.log(sizes)).sum() / 2
+        else:
+            yield _levels(clusters[np.argsort(order)], lines)
+
+
+def _found_batches(order: np.ndarray, lines: np.ndarray) -> list[_Candidate]:
+    """If there are any. The responses share the cost of choosing the cuts."""
+    (p, n), batches = lines.shape, _batches(lines[:, order].T)
+    (means, cost), cuts = _levels(batches[np.argsort(order)], lines), int(batches.max())
+    return [(means, cost + math.log(math.comb(n, cuts)) / p)] if cuts else []
+
+
+def _levels(clusters: np.ndarray, lines: np.ndarray) -> _Candidate:
+    """At the cost of random effects: (1 + log(size * variance between / within)) / 2 for each cluster."""
+    means, sizes = whole_cluster(clusters), np.bincount(clusters)
+    ratios = means(lines).var(axis=1) / ((lines - means(lines)).var(axis=1) + 1e-30)
+    return means, (1 + np.log(np.outer(ratios.clip(1), sizes))).sum(axis=1) / 2
 
 
 def _season(lines: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.dependence import find_dependence
 from qdagx_torch.model.neighbours import earlier_rows, whole_cluster
 from qdagx_torch.model.options import with_lags, without_groups
+from tests.guide.parts import orders_of, settled
 from tests.options.quick import fit, pairs
 
 pytestmark = pytest.mark.filterwarnings("error::qdagx_torch.AssumptionWarning")
@@ -122,3 +123,16 @@ def test_groups_that_are_noisier_than_others_make_few_edges_in_the_tails():
         assert frozenset([0, 1]) in pairs(fitted.edges())
         false += len(fitted.edges()) - 1
     assert false <= 2
+
+
+@pytest.mark.parametrize("kind", ["AR(0.9)", "random walks"])
+def test_arrows_among_series_are_settled_as_among_their_innovations(kind):
+    """A series can be cut into runs that look like batches, whose means would blur its noise's law."""
+    world = dependent(400, 8, kind, "random", seed=57)
+    found, true = settled(orders_of(world.y)), world.slopes != 0
+    assert (found & true).sum() >= 0.7 * true.sum() and not (found & ~true).any()
+
+
+def test_the_first_row_of_a_lone_series_takes_the_second():
+    found = earlier_rows(np.array([2, 0, 1]), np.zeros(3, int), 0.5)(np.array([3.0, -1.0, -2.0]))
+    np.testing.assert_allclose(found, [-2, (3 - 1) / 1.5, 3])
