@@ -19,7 +19,6 @@ from ..data.reading import read_file, read_table
 from ..model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
 from ..runtime.headroom import check_width
 from ..study.metrics import average_precision
-from ..study.simulate import Simulation, simulate
 from .arguments import EVERYONE
 from .folder import RESULTS, Folder
 from .messages import INTERRUPTED, end_start_up, say
@@ -80,7 +79,7 @@ def _transform(flags: list[list[str]] | None, responses: pd.Index) -> Any:
 
 
 def run_demo(arguments: Namespace) -> int:
-    truth = simulate(_DEMO_SIZE["n"], _DEMO_SIZE["p"], _DEMO_SIZE["q"], seed=arguments.seed)
+    truth = qd.simulate(_DEMO_SIZE["n"], _DEMO_SIZE["p"], _DEMO_SIZE["q"], seed=arguments.seed)
     _check_reported(arguments.report_individuals, truth.y, None)
     return _run(arguments, truth.y, truth.x, {}, truth)
 
@@ -102,7 +101,7 @@ def _run(
     y: Any,
     x: Any,
     constraints: dict[str, Any],
-    truth: Simulation | None = None,
+    truth: "qd.Simulation | None" = None,
 ) -> int:
     tables = {} if truth is None or x is None else {"responses.csv": y, "covariates.csv": x}
     folder = Folder(arguments.out, arguments.words, tables)
@@ -172,7 +171,7 @@ def _who_is_where(individuals: Any) -> str:
     return "fit.nc holds the data, and report.html holds individuals' IDs, covariates and graphs."
 
 
-def _show_recovery(fit: qd.Fit, truth: Simulation, fdr: float) -> None:
+def _show_recovery(fit: qd.Fit, truth: "qd.Simulation", fdr: float) -> None:
     rows = []
     for tau in fit.settings["taus"]:
         present = truth.coefficients(tau)[0] != 0

@@ -1,5 +1,6 @@
 """The command's messages on standard error, and Ctrl-C while it starts. Nothing here is slow to import."""
 
+import gc
 import io
 import os
 import signal
@@ -44,15 +45,19 @@ def begin_start_up() -> None:
     """Until `end_start_up`, Ctrl-C ends the process on the spot.
 
     A library that is being imported may swallow a KeyboardInterrupt, turn it into another error, or abort.
+    Imports make little garbage, and the search for it would take a fifth of their time.
     """
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _leave)
+        gc.disable()
 
 
 def end_start_up() -> None:
     """Call this before anything is written that would need tidying."""
     if signal.getsignal(signal.SIGINT) is _leave:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        gc.freeze()
+        gc.enable()
 
 
 def _leave(*_: object) -> None:

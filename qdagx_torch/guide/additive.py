@@ -325,17 +325,18 @@ def _best(
     block, rows = np.vstack([*(own.columns * course for own in splines), target]), np.count_nonzero(weights)
     block, others = news(block), news(others)
     block -= least_squares(others, weights, block) @ others
-    gram, ends = (block * weights) @ block.T, np.cumsum([0, *(len(own.columns) for own in splines)])
+    weighted, ends = block * weights, np.cumsum([0, *(len(own.columns) for own in splines)])
+    pulls = weighted @ block[-1]
     falls = np.array(
         [
-            gram[a:b, -1] @ np.linalg.solve(ridged(gram[a:b, a:b], _RIDGE), gram[a:b, -1])
+            pulls[a:b] @ np.linalg.solve(ridged(weighted[a:b] @ block[a:b].T, _RIDGE), pulls[a:b])
             for a, b in pairwise(ends)
         ]
     )
     gains = (
         falls
         * max(rows * worth - len(others), 1)
-        / (2 * max(gram[-1, -1] - falls.max(), 1e-12 * gram[-1, -1], 1e-300))
+        / (2 * max(pulls[-1] - falls.max(), 1e-12 * pulls[-1], 1e-300))
     )
     bends, axes = np.diff(ends) - 1, np.array([own.axis for own in splines])
     merits = rounded(gains) - _SURCHARGE * (axes != axes[0])

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 from scipy.linalg import orth
-from scipy.signal import lfilter
 from scipy.special import ndtri
 
 from ..data.dataset import Dataset
 from ..data.messages import quoted
 from ..data.profile import TIED, tie_chance
 from ..data.wild import robust_scores
+from ..stats.panels import discounted_sums
 from ..stats.ranks import normal_scores, rank_curves, unexplained, unit_columns
 from .shared import are_related, beyond_the_past
 
@@ -188,7 +188,7 @@ def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Seri
         before = np.roll(news, levels.lag, axis=0)
         news = news - before * np.sum(news * before, axis=0)
     sizes = unit_columns(unexplained(normal_scores(np.abs(news)), basis))
-    own = np.sum(sizes * unit_columns(lfilter([0, 1], [1, -SPELL], sizes, axis=0)), axis=0)
+    own = np.sum(sizes * unit_columns(discounted_sums(sizes.T, SPELL).T), axis=0)
     clear = np.flatnonzero(own > max(_VOLATILE, -ndtri(_CHANCE**0.5 / p / 8) / n**0.5))
     return Serial(1, own[clear].mean(), clear) if len(clear) >= 2 else None
 

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.fft import irfft, rfft
-from scipy.signal import lfilter
 from scipy.special import chdtri
 
+from .._jit import cached_jit
+from ..stats.panels import discounted_sums
 from ..stats.ranks import unit_columns
 from .dependence import SPELL, Dependence
 
@@ -34,18 +35,40 @@ def earlier_rows(order: np.ndarray, runs: np.ndarray, decay: float, skip: int = 
     That of a lone run gets its second row instead, or a series that wanders far would begin with an outlier.
     """
     by_run = np.argsort(runs, kind="stable")
-    order, back, starts = order[by_run], np.argsort(order[by_run]), runs[by_run].searchsorted(runs[by_run])
+    order, starts = order[by_run], runs[by_run].searchsorted(runs[by_run])
     stops = np.maximum(np.arange(len(order)) - skip, starts)
     if not (skip or starts.any()):
         starts[0], stops[0] = 1, 2
     faded = decay ** (stops - starts)
 
-    def sums(values: np.ndarray) -> np.ndarray:
-        running = lfilter([0, 1], [1, -decay], values)
-        return running.take(stops, axis=-1) - faded * running.take(starts, axis=-1)
+    def means(values: np.ndarray) -> np.ndarray:
+        found = _centred(np.array(values, float, order="C"))
+        _faded_means(found.reshape(-1, len(order)), order, starts, stops, decay, faded, weights)
+        return found
 
-    weights = np.maximum(sums(np.ones(len(order))), 1)
-    return lambda values: (sums(_centred(values).take(order, axis=-1)) / weights).take(back, axis=-1)
+    running = discounted_sums(np.ones(len(order)), decay)
+    weights = np.maximum(running[stops] - faded * running[starts], 1)
+    return means
+
+
+@cached_jit
+def _faded_means(
+    table: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    decay: float,
+    faded: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """In place, for each row of the table: differences of its `discounted_sums` along the order."""
+    running = np.zeros(len(order) + 1)
+    for values in table:
+        total = 0.0
+        for i in range(len(order)):
+            running[i + 1] = total = decay * total + values[order[i]]
+        for i in range(len(order)):
+            values[order[i]] = (running[stops[i]] - faded[i] * running[starts[i]]) / weights[i]
 
 
 def whole_cluster(clusters: np.ndarray) -> Neighbours:

@@ -9,7 +9,8 @@ import math
 import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse
+from scipy.special import chdtrc
 
 from .._errors import InputError
 from ..data.dataset import Dataset
@@ -105,7 +106,7 @@ def are_related(values: np.ndarray, free: int) -> bool:
     columns = unit_columns(normal_scores(values))
     correlations = (columns.T @ columns)[np.triu_indices(values.shape[1], 1)]
     squares = np.arctanh(correlations.clip(-0.999, 0.999)) ** 2 * (free - 2)
-    chances = stats.chi2.sf(squares.max(), 1) * len(squares), stats.chi2.sf(squares.sum(), len(squares))
+    chances = chdtrc(1, squares.max()) * len(squares), chdtrc(len(squares), squares.sum())
     return min(chances) < _CHANCE / 2
 
 

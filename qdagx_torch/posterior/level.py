@@ -62,6 +62,7 @@ class Level:
         self.settled[ends] = ways["reason"] == ""
         self.pairs = pd.DataFrame(ways).astype({"reason": str}).assign(probability=self.probability[ends])
         self._weights = self.probability / np.maximum(counts / pooled_draws(result), 1e-300)
+        self._one_order = one_order(result)
         self._sandwiches: dict[tuple[int, int], Sandwich] = {}
 
     def edge(self, parent: int, child: int) -> Edge:
@@ -146,13 +147,14 @@ class Level:
     def _draws_as_shown(self, child: int, parents: np.ndarray) -> np.ndarray:
         """The pooled draws in which the fewest individuals have a pair at the child the other way round."""
         result, against = self.result, np.zeros(pooled_draws(self.result))
-        if not one_order(result):
-            turned = [
-                own for own in edges_into(result, self.number, child) if not self._weights[own.parent, child]
-            ]
-            for edge in [*turned, *(edge_at(result, self.number, child, parent) for parent in parents)]:
-                records = result.levels.edges[edge.child]
-                against[draw_numbers(result, records, edge.rows)] += records.share[edge.rows]
+        if self._one_order:
+            return np.arange(len(against))
+        turned = [
+            own for own in edges_into(result, self.number, child) if not self._weights[own.parent, child]
+        ]
+        for edge in [*turned, *(edge_at(result, self.number, child, parent) for parent in parents)]:
+            records = result.levels.edges[edge.child]
+            against[draw_numbers(result, records, edge.rows)] += records.share[edge.rows]
         return np.flatnonzero(against <= np.quantile(against, _FEWEST))
 
     def _joined(self, edge: Edge) -> float:

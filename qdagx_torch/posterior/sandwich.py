@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from ..draws import Result
 from ..model.shapes import spaced
-from .strengths import Cohort, blocks, draw_numbers, level_rows
+from .strengths import Cohort, blocks, draw_numbers, level_rows, pooled_draws
 
 _DRAWS = 48  # whose mean gives the residuals
 _FEWEST_IN_WINDOW = 8.0
@@ -53,7 +53,7 @@ def sandwiches(
     residuals = (problem.maps.target(child, table) - _mean_quantile(result, fitted, level, child, draws))[
         rows
     ]
-    residuals -= np.quantile(residuals, tau)
+    residuals -= np.interp(tau * (len(residuals) - 1), np.arange(len(residuals)), np.sort(residuals))
     lines = [0, *(term.start for term in problem.design.terms(child, intercept=True) if not term.nonlinear)]
     columns = {j: problem.maps.column(j, child, table, tau)[rows] for j in {*held.tolist(), *parents}}
     covariates = fitted.matrix(child, intercept=True)[:, lines[: max(len(residuals) // 4, 1)]][rows]
@@ -81,12 +81,12 @@ def score_line(
     n, sizes, z = len(column), np.abs(column), ndtri(tau)
     roots = residuals / column  # at each of which S falls by that row's size
     order = roots.argsort()
-    fallen = np.cumsum(sizes[order]) - sizes[order] / 2
+    fallen, total, squares = sizes[order].cumsum() - sizes[order] / 2, sizes.sum(), sizes @ sizes
     share = min((0.917 * np.exp(-z * z) / (2 * z * z + 1) / n) ** (1 / 3), 0.75 * min(tau, 1 - tau))
-    window, start = share * sizes.sum(), tau * column.sum() + sizes[column < 0].sum()
+    window, start = share * total, total / 2 + (tau - 0.5) * column.sum()
     low, root, high = np.interp(start + window * np.array([-1, 0, 1]), fallen, roots[order])
-    freedom = max(2 * share * sizes.sum() ** 2 / (sizes @ sizes), _FEWEST_IN_WINDOW) / 2
-    variance = tau * (1 - tau) * (sizes @ sizes) * freedom / (freedom - 2)
+    freedom = max(2 * share * total**2 / squares, _FEWEST_IN_WINDOW) / 2
+    variance = tau * (1 - tau) * squares * freedom / (freedom - 2)
     if groups is not None:
         scores = column * (tau - (residuals < root * column))
         sums = np.bincount(groups, scores)
@@ -96,17 +96,21 @@ def score_line(
 
 def _mean_quantile(result: Result, fitted: Cohort, level: int, child: int, draws: np.ndarray) -> np.ndarray:
     """(n,) on the child's scale, over evenly spaced ones of the `draws`."""
-    draws, total, table = draws[spaced(len(draws), _DRAWS)], np.zeros(len(fitted)), result.table(0)
+    taken, total, table = np.zeros(pooled_draws(result), bool), np.zeros(len(fitted)), result.table(0)
+    taken[draws[spaced(len(draws), _DRAWS)]] = True
     for intercept, records in enumerate((result.levels.edges[child], result.levels.intercepts[child])):
-        span = level_rows(records, level)
-        rows = span.start + np.flatnonzero(np.isin(draw_numbers(result, records, span), draws))
-        parents, places = np.unique(records.parent[rows], return_inverse=True)
-        members, columns = np.eye(len(parents))[places], np.ones((len(total), len(parents)))
+        span, matrix = level_rows(records, level), fitted.matrix(child, bool(intercept))
+        rows = span.start + np.flatnonzero(taken[draw_numbers(result, records, span)])
+        if not records.threshold[rows].any() and intercept:
+            total += matrix @ records.coefficients[rows].sum(axis=0, dtype=float)
+            continue
+        parents = np.flatnonzero(np.bincount(records.parent[rows]))
+        members, columns = 1.0 * (records.parent[rows, None] == parents), np.ones((len(total), len(parents)))
         for k, parent in enumerate([] if intercept else parents.tolist()):
             columns[:, k] = result.problem.maps.column(parent, child, table, result.settings.taus[level])
-        for block in blocks(records, rows, fitted.matrix(child, bool(intercept))):
+        for block in blocks(records, rows, matrix):
             total[block.individuals] += np.einsum("ik,ik->i", block.b @ members, columns[block.individuals])
-    return total / len(draws)
+    return total / np.count_nonzero(taken)
 
 
 def corrected(values: np.ndarray, chains: np.ndarray, factor: float) -> np.ndarray:
@@ -115,7 +119,6 @@ def corrected(values: np.ndarray, chains: np.ndarray, factor: float) -> np.ndarr
     Chains also differ by their curves and imputed values. That doubt is no matter of the likelihood, and
     stays.
     """
-    starts = np.flatnonzero(np.diff(chains, prepend=-1))
-    counts = np.diff(starts, append=len(chains))
-    means = np.add.reduceat(values, starts, axis=-1) / counts.astype(values.dtype)
+    counts = (counts := np.bincount(chains))[counts > 0]
+    means = np.add.reduceat(values, counts.cumsum() - counts, axis=-1) / counts.astype(values.dtype)
     return factor * values + np.repeat((1 - factor) * means, counts, axis=-1)

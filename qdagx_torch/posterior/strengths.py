@@ -15,7 +15,7 @@ from ..model.problem import Problem
 from ..model.shapes import Table
 from .arguments import positions_of
 
-_BLOCK = 1 << 16  # numbers in a block: few enough to stay in a core's cache
+_BLOCK = 1 << 17  # numbers in a block: few enough to stay in a core's cache
 _FEWEST_INDIVIDUALS = 16  # narrower blocks waste the matrix product
 
 

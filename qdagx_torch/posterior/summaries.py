@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..draws import Draws, Result
-from .strengths import Cohort, Edge, edge_blocks, level_rows, pooled_draws, unit
+from .strengths import Cohort, Edge, blocks, edge_blocks, level_rows, pooled_draws, unit
 
 
 def zeros(shape: tuple[int, ...], remedy: str) -> np.ndarray:
@@ -46,13 +46,13 @@ def fitted_means(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
 def draw_sums(result: Result, edge: Edge, fitted: Cohort) -> tuple[np.ndarray, np.ndarray]:
     """(edge's row,) twice: how many of the fitted individuals have the edge, and the sum of their b."""
     records, everyone = result.levels.edges[edge.child], _for_everyone(result, edge, fitted)
-    totals, rest = np.empty(len(edge.rows)), np.zeros(np.count_nonzero(~everyone))
-    totals[everyone] = records.coefficients.take(edge.rows[everyone], 0) @ fitted.matrix(edge.child).sum(
-        axis=0
-    )
-    for block in edge_blocks(result, edge._replace(rows=edge.rows[~everyone]), fitted):
-        rest += block.b.sum(axis=0)
-    totals[~everyone] = rest
+    matrix, rest = fitted.matrix(edge.child), edge.rows[~everyone]
+    totals, sums = np.empty(len(edge.rows)), np.zeros(len(rest))
+    totals[everyone] = records.coefficients.take(edge.rows[everyone], 0) @ matrix.sum(axis=0)
+    matrix = matrix.astype(result.settings.dtype)  # as precise as the draws
+    for block in blocks(records, rest, matrix, fitted.own(edge.child)) if len(rest) else ():
+        sums += np.ones(len(block.b), matrix.dtype) @ block.b
+    totals[~everyone] = sums
     return np.rint(records.share[edge.rows].astype(float) * len(fitted)), totals
 
 

@@ -4,6 +4,7 @@ On the child's scale each draw gives a + f(parent) b, with its own chain's f. Dr
 the other way are left out, and those in which the pair is not joined are flat.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +76,7 @@ class Bands:
         self._lines = np.hstack(
             [problem.maps.column(k, None, self._medians) for k in range(problem.y.shape[1])]
         )
+        self._terms = lru_cache(2 * len(self._lines))(self._typical_terms)
 
     def counted(self, edge: Edge) -> np.ndarray:
         """(pooled draws,) bool: those in which the edge does not point the other way."""
@@ -127,25 +129,28 @@ class Bands:
         theta = records.coefficients[rows].astype(float) @ self._typical.matrix(child, intercept)[0]
         return theta * (np.abs(theta) > records.threshold[rows])
 
-    def _draws(self, edge: Edge, z: np.ndarray, y: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        """(values, counted draws): the child's quantile on its scale."""
-        result, child, total = self._result, edge.child, len(counted)
-        rows = level_rows(records := result.levels.intercepts[child], edge.level)
+    def _typical_terms(self, level: int, child: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each record's b, and what it adds at the medians; and each draw's intercept."""
+        result, maps = self._result, self._result.problem.maps
+        rows = level_rows(records := result.levels.intercepts[child], level)
         b = self._typical_strengths(records, rows, child, True)
-        rest = np.bincount(draw_numbers(result, records, rows), b, total)
+        intercepts = np.bincount(draw_numbers(result, records, rows), b, pooled_draws(result))
 
         held = np.repeat(self._lines[:, None], VARIANTS, axis=1)
-        for parent in range(len(held)):
-            if (parent, child) in result.problem.maps.curves:
-                medians = self._medians.z[:, parent], self._medians.y[:, parent]
-                held[parent] = self._shapes(edge._replace(parent=parent), *medians)[0]
-        held[edge.parent] = 0
-        rows = level_rows(records := result.levels.edges[child], edge.level)
-        b, parents = self._typical_strengths(records, rows, child, False), records.parent[rows]
-        numbers = draw_numbers(result, records, rows)
-        rest += np.bincount(numbers, b * held[parents, records.chain[rows] % VARIANTS], total)
+        for parent in (parent for parent in range(len(held)) if (parent, child) in maps.curves):
+            medians = self._medians.z[:, parent], self._medians.y[:, parent]
+            held[parent] = self._shapes(Edge(level, parent, child, np.empty(0)), *medians)[0]
+        rows = level_rows(records := result.levels.edges[child], level)
+        b = self._typical_strengths(records, rows, child, False)
+        return b, b * held[records.parent[rows], records.chain[rows] % VARIANTS], intercepts
 
-        strengths = np.bincount(numbers, b * (parents == edge.parent), total)
+    def _draws(self, edge: Edge, z: np.ndarray, y: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """(values, counted draws): the child's quantile on its scale."""
+        result, (b, parts, intercepts) = self._result, self._terms(edge.level, edge.child)
+        rows = level_rows(records := result.levels.edges[edge.child], edge.level)
+        numbers, own = draw_numbers(result, records, rows), records.parent[rows] == edge.parent
+        rest = intercepts + np.bincount(numbers, parts * ~own, len(counted))
+        strengths = np.bincount(numbers, b * own, len(counted))
         variants = np.flatnonzero(counted) // result.settings.draws % VARIANTS
         return rest[counted] + self._shapes(edge, z, y).take(variants, axis=1) * strengths[counted]
 

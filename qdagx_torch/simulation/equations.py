@@ -13,8 +13,6 @@ from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from ..data.transforms import Transform
 from ..draws import Records, Result
@@ -22,7 +20,7 @@ from ..model.shapes import Table, spaced
 from ..posterior.level import Level
 from ..posterior.sandwich import corrected
 from ..posterior.strengths import Cohort, level_rows
-from ..stats.ranks import best_predictors, unit_columns
+from ..stats.ranks import best_predictors, normal_scores, unit_columns
 from .lags import Unrolled
 
 _DRAWS = 160  # of the posterior, that are simulated
@@ -122,7 +120,7 @@ def mixing(noises: list[Noise], count: int) -> np.ndarray:
     """
     scores = np.zeros((count, len(noises)))
     for column, noise in zip(scores.T, noises, strict=True):
-        column[noise.rows] = ndtri((rankdata(noise.means) - 0.5) / len(noise.rows))
+        column[noise.rows] = normal_scores(noise.means[:, None])[:, 0]
     scores /= np.linalg.norm(scores, axis=0) + _TINY
     correlation, identity = scores.T @ scores, np.eye(len(noises))
     np.fill_diagonal(correlation, 0)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.signal import lfilter
 
 from ..model.dependence import SPELL
+from ..stats.panels import discounted_sums
 
 _RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # as shares of the number of rows
 _FARTHEST = 4.0  # in sds: a value further out tells no more
@@ -66,5 +66,5 @@ class Volatility(NamedTuple):
         return 1 + self._recent(errors) @ self.weights
 
     def _recent(self, errors: np.ndarray) -> np.ndarray:
-        own = lfilter([0, 1 - SPELL], [1, -SPELL], np.abs(errors) / self.typical - 1, axis=0)
+        own = (1 - SPELL) * discounted_sums((np.abs(errors) / self.typical - 1).T, SPELL).T
         return np.stack(np.broadcast_arrays(own, own.mean(axis=1, keepdims=True)), axis=2)

@@ -1,4 +1,4 @@
-"""Vector autoregressions on many short series, each with a level of its own."""
+"""Series: discounted sums, and vector autoregressions on many short ones, each with a level of its own."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,16 @@ import pandas as pd
 _FARTHEST = 50  # steps, beyond which a shock is taken to have died out
 _ITERATIONS = 100
 _ROWS_PER_COLUMN = 5
+
+
+def discounted_sums(values: np.ndarray, decay: float) -> np.ndarray:
+    """s_i = sum over k < i of decay^(i - 1 - k) values_k, along the last axis. A pass doubles the reach."""
+    sums, reach = np.zeros(values.shape), 1
+    sums[..., 1:] = values[..., :-1]
+    while reach < values.shape[-1] and decay**reach > 1e-16:
+        sums[..., reach:] += decay**reach * sums[..., :-reach]
+        reach *= 2
+    return sums
 
 
 def nickell_correction(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy.special import stdtrit
 
 from ...data.profile import Profile
 from ...draws import MOVES
@@ -147,9 +147,9 @@ def compare_distributions(first: Engine, second: Engine) -> Comparison:
     differences = np.column_stack([ours[name] - theirs[name] for name in ours])
     if not np.isfinite(differences).all():
         return Comparison(False, "some values are not finite")
-    errors = np.maximum(stats.sem(differences), 1e-12)
+    errors = np.maximum(differences.std(axis=0, ddof=1) / len(differences) ** 0.5, 1e-12)
     sizes = np.abs(differences.mean(axis=0)) / errors
-    limit = stats.t.isf(_FALSE_ALARMS / 2 / len(sizes), len(differences) - 1)
+    limit = -stdtrit(len(differences) - 1, _FALSE_ALARMS / 2 / len(sizes))
     finding = (
         f"the largest of {len(sizes)} differences is {sizes.max():.1f} standard errors (limit {limit:.1f})"
     )
