@@ -54,7 +54,8 @@ class Confounders(NamedTuple):
     def with_factors(self, factors: Factors, problem: Problem) -> "Confounders":
         if not (loadings := len(factors.sds) * len(problem.data.given_responses)):
             return self
-        draws, information = factors.posterior(1 + VARIANTS)
+        coarse = problem.profile.coarse[spaced(len(problem.data.given_responses), MOST_RESPONSES)]
+        draws, information = factors.posterior(1 + VARIANTS, coarse)
         return self._replace(factors=draws.swapaxes(1, 2), information=information, loadings=loadings)
 
     def factor_cost(self, rows: int) -> float:

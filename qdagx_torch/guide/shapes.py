@@ -8,10 +8,10 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._threads import in_threads
-from ..data.profile import Cell
+from ..data.profile import Cell, Kind
 from ..model.problem import Problem
 from ..model.regress import Sample
-from ..model.scales import Link, fit_link
+from ..model.scales import Link, Scale, fit_link
 from ..model.shapes import Curve, Fitted, Shapes
 from .additive import Additive, Spline, splines_of
 from .confounders import Confounders
@@ -85,7 +85,9 @@ def graph_residuals(
     problem: Problem, confounders: Confounders, library: Library, graph: np.ndarray, children: np.ndarray
 ) -> np.ndarray:
     """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the library are given."""
-    sample = Sample(problem.with_shapes(Shapes(_links(problem, library, library.sets[graph]))), whole=True)
+    # Hidden values behind coarse records would tell more of the factors than the scores are given.
+    links = _links(problem, library, library.sets[graph], latent=False)
+    sample = Sample(problem.with_shapes(Shapes(links)), whole=True)
     splines, found = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample)), []
     for child, parents in map(library.key, graph[children]):
         bent = library.scored.shapes[graph[child]] & Shape.CURVE
@@ -94,10 +96,11 @@ def graph_residuals(
     return np.array(found)
 
 
-def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Link]:
+def _links(problem: Problem, library: Library, sets: np.ndarray, latent: bool = True) -> dict[int, Link]:
     """Judged in each child's likeliest set. An explicit transform stands.
 
-    What groups leave of a response stays on the given scale, on which they were taken out.
+    What groups leave of a response stays on the given scale, on which they were taken out. Without
+    `latent`, a coarse response gets the normal scores of its records.
     """
     shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
     if shaping.removed is not None or not problem.model.shapes:
@@ -106,5 +109,8 @@ def _links(problem: Problem, library: Library, sets: np.ndarray) -> dict[int, Li
     for k, (values, own) in enumerate(zip(problem.y.T, cells.T, strict=True)):
         if not (shaping.transforms and shaping.transforms[k % given].name):
             seen = values[(own != Cell.MISSING) & (own != Cell.SET)]
-            links[k] = fit_link(seen, kinds[k], scales[k % given])
+            plain = not latent and kinds[k] != Kind.CONTINUOUS
+            links[k] = fit_link(
+                seen, *(Kind.CONTINUOUS, Scale.NORMAL) if plain else (kinds[k], scales[k % given])
+            )
     return {k: link for k, link in links.items() if link}

@@ -64,11 +64,12 @@ class Factors(NamedTuple):
     draw: np.ndarray
     shown: int
 
-    def posterior(self, count: int) -> tuple[np.ndarray, float]:
+    def posterior(self, count: int, coarse: np.ndarray) -> tuple[np.ndarray, float]:
         """(count, n, k) draws under the noise's own laws; and what a row tells, KL(posterior || prior).
 
         By importance sampling from the normal posterior, within stochastic EM for the loadings and the laws.
-        Unless those laws beat the normal one by BIC, the normal posterior stands, since it is exact.
+        Unless those laws beat the normal one by BIC, the normal posterior stands, since it is exact. The
+        responses that are `coarse` (p,) keep the normal law, since their ties would pass for a sharp one.
         """
         (n, k), rng, drawn = self.means.shape, np.random.default_rng(1), self.draw
         steps = rng.standard_normal((n, _CANDIDATES, k), np.float32)
@@ -79,8 +80,14 @@ class Factors(NamedTuple):
             loadings = np.linalg.lstsq(drawn, self.residuals)[0].astype(np.float32)
             prior = sum(Kernel.of(own).log_density(tried[..., j]) for j, own in enumerate(drawn.T))
             fits = np.zeros(proposal.shape)
-            for own, slopes in zip(self.residuals.T.astype(np.float32), loadings.T, strict=True):
-                fits += Kernel.of(own - drawn @ slopes).log_density(own[:, None] - tried @ slopes)
+            for own, slopes, tied in zip(
+                self.residuals.T.astype(np.float32), loadings.T, coarse, strict=True
+            ):
+                noise, others = own - drawn @ slopes, own[:, None] - tried @ slopes
+                if tied:
+                    fits -= (np.square(others) / noise.var() + math.log(math.tau * noise.var())) / 2
+                else:
+                    fits += Kernel.of(noise).log_density(others)
             weights = fits + prior - proposal
             chosen = np.argmax(weights + rng.gumbel(size=weights.shape), axis=1)
             drawn = tried[np.arange(n), chosen]

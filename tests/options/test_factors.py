@@ -106,3 +106,11 @@ def test_a_skewed_factor_is_one_factor_and_a_failed_sample_none():
 def test_a_factor_that_is_not_there_is_warned_of():
     with pytest.warns(UserWarning, match="hidden_factors=2, but the data show only 1"):
         without_factors(prepare(with_factors(400, 16, 1, "random", seed=0).y), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cuts", [[0.3], [-1.5, -0.5, 0.5, 1.5]], ids=["yes or no", "ratings"])
+def test_the_items_of_a_questionnaire_show_their_factor_and_no_graph(cuts):
+    rng = np.random.default_rng(2)
+    fitted = fit(np.digitize(rng.normal(size=(400, 8)) + rng.normal(size=(400, 1)), cuts))
+    assert fitted.settings["hidden_factors"] == 1 and len(fitted.edges()) <= 1
