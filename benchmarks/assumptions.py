@@ -1,6 +1,6 @@
-"""How often the checks of the data warn: on clean data, and on data with one fault. See docs/checking.md.
+"""How often the checks have a finding: on clean data, and on data with one fault. See docs/checking.md.
 
-Only the scales come from a fit, so most trials skip the sampler.
+Only the scales and the hidden factors come from a fit, so most trials skip the sampler.
 """
 
 import argparse
@@ -126,7 +126,7 @@ def checks_of_fit(y: pd.DataFrame, x: pd.DataFrame | None) -> set[str]:
 
 
 def trials(arguments: argparse.Namespace) -> Iterator[tuple[str, str, int, int, bool]]:
-    """The part, the case, n, p, and whether it warned."""
+    """The part, the case, n, p, and whether it had a finding."""
     rng = np.random.default_rng(arguments.seed)
     for kind in CLEAN * arguments.trials:
         n, p, q = rng.choice(ROWS), rng.choice(RESPONSES), rng.choice((0, 2, 5))
@@ -135,7 +135,8 @@ def trials(arguments: argparse.Namespace) -> Iterator[tuple[str, str, int, int, 
         n, p = rng.choice(ROWS[1:4]), rng.choice(RESPONSES[2:5])
         y, x = clean(rng.choice(("bounded", "normal", "Laplace")), n, p, rng.choice((0, 2)), rng)
         y = pd.DataFrame(fault((y / y.std()).to_numpy(copy=True), rng))
-        yield "faults", name, n, p, check in checks_of_data(y, x)
+        checks = checks_of_fit if check == "common factor" else checks_of_data
+        yield "faults", name, n, p, check in checks(y, x)
     for kind in (*CLEAN, *FOLLOWED) * arguments.fits:
         n, p = rng.choice(ROWS[:4] if kind in CLEAN else ROWS[1:4]), rng.choice(RESPONSES[:3])
         found = checks_of_fit(*clean(kind, n, p, rng.choice((0, 2)), rng))
@@ -156,13 +157,13 @@ def main() -> None:
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "assumptions.csv")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    rows = pd.DataFrame(trials(arguments), columns=["part", "case", "n", "p", "warned"])
+    rows = pd.DataFrame(trials(arguments), columns=["part", "case", "n", "p", "found"])
     table = (
-        rows.groupby(["part", "case"], sort=False)["warned"].agg(warned="sum", trials="size").reset_index()
+        rows.groupby(["part", "case"], sort=False)["found"].agg(found="sum", trials="size").reset_index()
     )
-    console.show("Trials that warned", table)
+    console.show("Trials with a finding", table)
     for size in ("n", "p"):
-        console.show(f"Share that warned, by {size}", rows.pivot_table("warned", "part", size).reset_index())
+        console.show(f"Share with a finding, by {size}", rows.pivot_table("found", "part", size).reset_index())
     table.to_csv(arguments.csv, index=False)
 
 
