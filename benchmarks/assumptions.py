@@ -158,12 +158,12 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     rows = pd.DataFrame(trials(arguments), columns=["part", "case", "n", "p", "found"])
-    table = (
-        rows.groupby(["part", "case"], sort=False)["found"].agg(found="sum", trials="size").reset_index()
-    )
+    table = rows.groupby(["part", "case"], sort=False)["found"].agg(found="sum", trials="size").reset_index()
     console.show("Trials with a finding", table)
     for size in ("n", "p"):
-        console.show(f"Share with a finding, by {size}", rows.pivot_table("found", "part", size).reset_index())
+        console.show(
+            f"Share with a finding, by {size}", rows.pivot_table("found", "part", size).reset_index()
+        )
     table.to_csv(arguments.csv, index=False)
 
 

@@ -9,12 +9,17 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.signal import lfilter
 
 import qdagx_torch as qd
 
 TAUS, CHILDREN, SLOPE, CUT = np.array([0.1, 0.5, 0.9]), 8, 0.8, 0.3
 LAWS = {"heavy tails": stats.t(2.5), "skewed": stats.expon(-1)}
-WORLDS = ("normal", *LAWS, "spread rises", "spread is a V", "binary child")
+SHARED = {  # noise that neighbouring rows share
+    "AR(0.9)": lambda e, rng: lfilter([1], [1, -0.9], e, axis=0),
+    "drift": lambda e, rng: e + 0.2 * rng.normal(size=e.shape).cumsum(axis=0),
+}
+WORLDS = ("normal", *LAWS, "spread rises", "spread is a V", "binary child", *SHARED)
 
 
 def world(name: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +31,8 @@ def world(name: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.n
         noise, true = noise * (1 + 0.25 * first), true + 0.25 * stats.norm.ppf(TAUS)
     if name == "spread is a V":
         noise *= 0.3 + 0.7 * np.abs(first)
+    if name in SHARED:
+        first, second, noise = np.split(SHARED[name](np.c_[first, second, noise], rng), [1, 2], axis=1)
     second = 0.6 * first + 0.8 * second
     children = SLOPE * first + 0.5 * second + noise
     if name == "binary child":  # its quantile steps once, so the mean slope is the cause's density there
