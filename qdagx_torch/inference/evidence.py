@@ -32,6 +32,7 @@ Ends = tuple[int, int]
 
 # A refit is many small products. Threads would fight for the interpreter's lock, and BLAS's own would spin.
 one_by_one = partial(in_threads, most=1)
+_THREADED_ROWS = range(1000, 10_000)  # the products are then long enough, and a few designs still small
 
 
 class Family(NamedTuple):
@@ -180,7 +181,8 @@ class Evidence:
         if not first:
             self._findings("any")
         families = [family for family in self._families if design.sources(family.child)]
-        parts = [(np.empty((0, 4)), [Findings.untested(0)] * 2), *one_by_one(test, families)]
+        threads = 4 if len(self.fitted) in _THREADED_ROWS else 1
+        parts = [(np.empty((0, 4)), [Findings.untested(0)] * 2), *in_threads(test, families, threads)]
         terms = position_table([rows for rows, _ in parts], ["parent", "child", "covariate", "evident"])
         for place, own in enumerate(effects):
             fields = zip(*(found[place] for _, found in parts), strict=True)
