@@ -9,6 +9,7 @@ import numpy as np
 
 from .._threads import in_threads
 from ..data.profile import Cell, Kind
+from ..model.factors import with_slopes_refitted
 from ..model.problem import Problem
 from ..model.regress import Sample
 from ..model.scales import Link, Scale, fit_link
@@ -84,7 +85,10 @@ def find_shapes(
 def graph_residuals(
     problem: Problem, confounders: Confounders, library: Library, graph: np.ndarray, children: np.ndarray
 ) -> np.ndarray:
-    """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the library are given."""
+    """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the library are given.
+
+    The slopes are then fitted again together with the factors, or they would hand on the proposal's faults.
+    """
     # Hidden values behind coarse records would tell more of the factors than the scores are given.
     links = _links(problem, library, library.sets[graph], latent=False)
     sample = Sample(problem.with_shapes(Shapes(links)), whole=True)
@@ -93,7 +97,8 @@ def graph_residuals(
         bent = library.scored.shapes[graph[child]] & Shape.CURVE
         own = {j: splines(j)[: None if bends else 1] for j, bends in zip(parents, bent, strict=False)}
         found.append(Additive(sample, child, own, set(), set(), confounders).noise())
-    return np.array(found)
+    edges = (library.members[graph[children]] == np.arange(library.p)[:, None, None]).any(axis=2)
+    return with_slopes_refitted(np.transpose(found), sample.table.z, edges, len(library.tables.factors)).T
 
 
 def _links(problem: Problem, library: Library, sets: np.ndarray, latent: bool = True) -> dict[int, Link]:

@@ -21,7 +21,7 @@ MOST_FOUND = 10  # by "auto"
 _PRICES = (1.0, 1.5)
 _RANK_PRICES = (1.0, 1.4)  # in the convex fits from which the search starts
 _CONVEX_STEPS, _STIFFNESS = 100, 0.5
-_STEPS = 24  # of EM, under one graph
+_STEPS, _GLS_STEPS = 24, 6  # under one graph: of EM, and of generalised least squares
 _MARGIN = 5.0  # in BIC, for each factor: the graphs are found greedily, so a smaller gain may be luck
 _DOUBTFUL = 0.4  # the share of its price by which a factor may fall short, and still be real
 _CANDIDATES, _WIDER, _LAW_STEPS = 40, 0.3, 4  # for each row's factors, from a proposal so much wider
@@ -130,6 +130,26 @@ def factors_of_residuals(residuals: np.ndarray, count: int, or_fewer: bool) -> F
     correlations, empty = _correlations(residuals), np.full((residuals.shape[1], 1), -1)
     models = [_fit(correlations, len(residuals), k, empty, ()) for k in range(count + 1)]
     return _factors(residuals, models, int(np.argmin([*map(_bic, models)])) if or_fewer else count)
+
+
+def with_slopes_refitted(
+    residuals: np.ndarray, lines: np.ndarray, edges: np.ndarray, count: int
+) -> np.ndarray:
+    """(n, p) residuals of a graph, once its slopes are fitted together with `count` factors.
+
+    `lines` is (n, parent), and `edges` (parent, child). This is iterated generalised least squares under the
+    factors' covariance, which maximises the likelihood, since a DAG's Jacobian is 1.
+    """
+    (n, p), (parents, children), lines = residuals.shape, np.nonzero(edges), unit_columns(lines)
+    gram, slopes, left = _correlations(lines)[np.ix_(parents, parents)], np.zeros(edges.shape), residuals
+    for _ in range(_GLS_STEPS * edges.any()):
+        *_, whitener, values, vectors = _fit(_correlations(left), n, count, np.full((p, 1), -1), ())
+        whitener = whitener / left.std(axis=0)
+        precision = whitener.T @ (np.eye(p) - vectors * (1 - 1 / values) @ vectors.T) @ whitener
+        scores = (lines.T @ residuals @ precision)[parents, children]
+        slopes[edges] = np.linalg.solve(gram * precision[np.ix_(children, children)], scores)
+        left = residuals - lines @ slopes
+    return left
 
 
 def _correlations(y: np.ndarray) -> np.ndarray:

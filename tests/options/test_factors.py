@@ -6,6 +6,7 @@ import pytest
 import qdagx_torch as qd
 from benchmarks.option_worlds import bounded, with_factors
 from qdagx_torch.data.dataset import prepare
+from qdagx_torch.model.factors import with_slopes_refitted
 from qdagx_torch.model.options import without_factors
 from tests.options.quick import fit, pairs
 
@@ -114,3 +115,13 @@ def test_the_items_of_a_questionnaire_show_their_factor_and_no_graph(cuts):
     rng = np.random.default_rng(2)
     fitted = fit(np.digitize(rng.normal(size=(400, 8)) + rng.normal(size=(400, 1)), cuts))
     assert fitted.settings["hidden_factors"] == 1 and len(fitted.edges()) <= 1
+
+
+def test_slopes_that_took_up_a_factor_give_it_back():
+    world = with_factors(4000, 12, 1, "random", seed=3)
+    y, edges, plain = world.y.to_numpy(), world.slopes != 0, np.zeros((12, 12))
+    for child, own in enumerate(edges.T):
+        plain[own, child] = np.linalg.lstsq(y[:, own], y[:, child])[0]
+    left = with_slopes_refitted(y - y @ plain, y, edges, 1)
+    refitted = np.linalg.lstsq(np.c_[y, np.ones(len(y))], y - left)[0][:-1]
+    assert np.abs(refitted - world.slopes).max() < 0.1 < 0.3 < np.abs(plain - world.slopes).max()
