@@ -19,7 +19,7 @@ from .draws import Result
 from .inference import cohorts, contrasts, covariates, subtypes
 from .inference.assumptions import finding_lines, findings_table, without_individuals
 from .inference.evidence import Evidence
-from .model.options import fitted_rows, knowledge_of, new_rows, options_of
+from .model.options import fitted_rows, knowledge_of, new_rows, options_of, warn_of_wild
 from .posterior import graphs, selection, summaries
 from .posterior.arguments import (
     choice,
@@ -47,9 +47,15 @@ from .posterior.level import Level
 from .posterior.pointwise import pointwise_log_likelihood
 from .posterior.strengths import Cohort, cohort_of, newcomers
 from .simulation import prediction
+from .simulation.counterfactuals import counterfactuals
 from .simulation.effects import effects
+from .simulation.forecasts import Forecaster
+from .simulation.history import history_of
+from .simulation.residuals import Residuals
+from .simulation.root_causes import root_causes
+from .simulation.rows import rows_asked
 from .simulation.samples import samples
-from .simulation.set_values import held_values, settings_compared
+from .simulation.set_values import held_values, refuse_earlier_rows, seen_values, settings_compared
 from .storage.fits import read_result, write_result
 
 _EDGE = ("parent", "child")
@@ -420,7 +426,14 @@ class Fit:
         return self._findings.drop(columns="anonymous")
 
     def sample(
-        self, size: int, *, do: Any = None, x: Any = None, individuals: Any = None, seed: Any = None
+        self,
+        size: int,
+        *,
+        do: Any = None,
+        given: Any = None,
+        x: Any = None,
+        individuals: Any = None,
+        seed: Any = None,
     ) -> xr.DataArray:
         """(sample, individual, response): all responses drawn jointly, given each individual's covariates.
 
@@ -428,14 +441,73 @@ class Fit:
 
         Args:
             do: {response: value} to hold fixed. A value is a number, or one for each individual.
-            seed: A whole number or a NumPy Generator. The same seed gives the same noise, whatever `do` is.
+            given: The same for values that were seen. They tell of their causes too, whichever way the
+                arrows point.
+            seed: A whole number or a NumPy Generator. Without `given`, the same seed gives the same noise,
+                whatever `do` is.
         """
         result, size, rng = self._result, count(size, "size"), generator(seed)
         cohort = self._cohort(individuals, x)
         held = held_values(result, do, cohort)
-        values = samples(result, self._fitted, cohort, size, held, rng)
-        labels = cohort.labels.to_numpy(copy=True), result.problem.data.given_responses.to_numpy(copy=True)
-        return xr.DataArray(values, (np.arange(size), *labels), ("sample", "individual", "response"), "value")
+        values = samples(
+            result, self._fitted, cohort, size, held, seen_values(result, given, cohort, held), rng
+        )
+        return self._by_response(values, sample=np.arange(size), individual=cohort.labels)
+
+    def counterfactual(self, do: Any, *, y: Any = None, x: Any = None, individuals: Any = None) -> xr.Dataset:
+        """What each individual's own responses would have been, had some been set. Each keeps its level.
+
+        Args:
+            do: As in `sample`.
+            y, x: The responses and covariates of new individuals; by default the fitted ones. A response
+                that is missing, a code or wild takes plausible values.
+
+        Returns:
+            The posterior median `value` for the arrows as shown, and its 90% interval `lower`, `upper`, which
+            spans both ways of an open arrow. Each is (individual, response).
+        """
+        result, rows = self._result, rows_asked(self._result, y, x, individuals)
+        if not (held := held_values(result, do, rows.cohort)):
+            raise InputError("do sets nothing. Name a response, as in do={response: value}.")
+        refuse_earlier_rows(result, held, "To follow it through the later rows, use forecast(do=) or effect.")
+        if rows.new:
+            warn_of_wild(result.problem.data, rows.wild[:, : rows.given.shape[1]])
+        values = counterfactuals([*map(self._level, self._levels())], rows, held)
+        arrays = (self._by_response(own, individual=rows.cohort.labels) for own in values)
+        return xr.Dataset(dict(zip(("value", "lower", "upper"), arrays, strict=True)))
+
+    def root_causes(self, y: Any = None, x: Any = None, *, individuals: Any = None) -> pd.DataFrame:
+        """Each individual's responses, ranked by how abnormal each is given its parents.
+
+        `y` and `x` are as in `counterfactual`. A value that is missing or was set has no row.
+
+        Columns, after `individual` and `response`:
+            level: The quantile level at which the value lies, given its parents, covariates and any factors.
+            q_value: From both tails. The false discovery rate holds within each individual.
+            open: Whether an open arrow joins the response, so that the cause may lie at its other end.
+        """
+        rows = rows_asked(self._result, y, x, individuals)
+        table = root_causes(self._residuals, [*map(self._level, self._levels())], rows)
+        return labelled_table(self._result, table, rows.cohort.labels)
+
+    def forecast(
+        self, steps: int, *, size: int = 1000, y: Any = None, x: Any = None, do: Any = None, seed: Any = None
+    ) -> xr.DataArray:
+        """(sample, step, response) under `lags`: paths from a series' last rows. Steps count from 1.
+
+        Args:
+            y: The series so far; by default the fitted one. Its last 100 rows tell of the volatility.
+            x: The covariates of the steps, or one row for them all; or those of the rows of `y`, followed by
+                any steps'. The last ones that are known hold from then on.
+            do: {response: value} to set in the first step. Less the paths without it, under the same
+                `seed`, that is an impulse response.
+        """
+        result, steps, size, rng = self._result, count(steps, "steps"), count(size, "size"), generator(seed)
+        history = history_of(result, self._fitted, y, x, steps)
+        held = held_values(result, do, Cohort(result.problem.design, history.future.x, slice(1)))
+        refuse_earlier_rows(result, held, "Here do sets the first step. To start from another past, give y.")
+        values = self._forecaster.paths(history, steps, size, held, rng)
+        return self._by_response(values, sample=np.arange(size), step=np.arange(1, steps + 1))
 
     def effect(
         self,
@@ -558,6 +630,14 @@ class Fit:
         return prediction.Predictor(self._result)
 
     @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals(self._result, self._fitted)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(self._residuals)
+
+    @cached_property
     def _verdicts(self) -> pd.DataFrame:
         return diagnostics_table(self._result, self._fitted)
 
@@ -599,6 +679,11 @@ class Fit:
                 for name, array in zip(names, values, strict=True)
             }
         )
+
+    def _by_response(self, values: np.ndarray, **axes: Any) -> xr.DataArray:
+        axes["response"] = self._result.problem.data.given_responses
+        labels = [pd.Index(own).to_numpy(copy=True) for own in axes.values()]
+        return xr.DataArray(values, labels, list(axes), "value")
 
     def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, Cohort]:
         """The responses in the user's units, the same as `Dataset.whole_y`, and whose they are."""

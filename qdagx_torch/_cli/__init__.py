@@ -49,6 +49,10 @@ def _run(words: list[str]) -> int:
         from .bench import run_bench
 
         return run_bench(arguments)
+    if arguments.command == "ask":
+        from .ask import run_ask
+
+        return run_ask(arguments)
     if arguments.command != "check":
         from ..storage.netcdf import check_can_write
 

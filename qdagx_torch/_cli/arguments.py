@@ -3,13 +3,36 @@
 import argparse
 import csv
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._errors import InputError
 from .._version import VERSION
 
 EVERYONE = ["all"]  # as --report-individuals
 _DEVICES = "auto, cpu, cuda, cuda:1, or several: cuda:0,cuda:1"
+_QUESTIONS = {  # what each asks, the flags that it needs, and its others
+    "counterfactual": (
+        "What would each individual's responses have been?",
+        "do",
+        "responses covariates individuals",
+    ),
+    "root-causes": (
+        "Which responses are abnormal given their parents?",
+        "",
+        "responses covariates individuals",
+    ),
+    "effect": (
+        "How does a cause move the others' quantiles?",
+        "cause",
+        "outcome low high taus average covariates individuals",
+    ),
+    "sample": ("Draw the responses, with some set or seen.", "size", "do given seed covariates individuals"),
+    "forecast": (
+        "Draw paths of a series that was fitted with --lags.",
+        "steps",
+        "size do seed responses covariates",
+    ),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,12 +69,42 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(fit, "", "reading the responses")
     _add_reading(fit, "x-", "reading the covariates")
 
+    _add_questions(command("ask", "Put a question to a saved fit, and write the answer as CSV."))
+
     check = command("check", "Test this machine's fastest path, and say what a fit would run on.")
     check.add_argument("--device", metavar="D", type=_devices, default="auto", help=_DEVICES)
 
     bench = command("bench", "Measure the sampler's throughput, and a whole fit's time, on this machine.")
     _add_bench(bench)
     return parser
+
+
+def _add_questions(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a fit.nc")
+    questions = parser.add_subparsers(title="questions", dest="question", required=True)
+    setting: dict[str, Any] = {"metavar": "NAME=VALUE", "type": _setting, "action": "append"}
+    flags: dict[str, dict[str, Any]] = {
+        "cause": {"metavar": "NAME", "help": "the response that is set"},
+        "outcome": {"metavar": "A,B", "type": _names, "help": "default: all the others"},
+        "low": {"metavar": "VALUE", "help": "of the cause (default: its lower quartile)"},
+        "high": {"metavar": "VALUE", "help": "likewise"},
+        "taus": {"metavar": "0.1,0.9", "type": _levels, "help": "default: all that were fitted"},
+        "average": {"action": "store_true", "help": "the mean over the individuals"},
+        "do": {**setting, "help": "set a response; repeat it for each"},
+        "given": {**setting, "help": "a response was seen to have this value; repeat it for each"},
+        "steps": {"metavar": "N", "type": int, "help": "how far ahead"},
+        "size": {"metavar": "N", "type": int, "help": "the number of samples"},
+        "seed": {"metavar": "N", "type": int, "help": "the same seed gives the same samples"},
+        "responses": {"metavar": "FILE", "help": "new rows, in place of the fitted ones"},
+        "covariates": {"metavar": "FILE", "help": "of the new rows"},
+        "individuals": {"metavar": "ID,ID", "type": _names, "help": "default: everyone"},
+    }
+    for name, (purpose, needed, optional) in _QUESTIONS.items():
+        add = questions.add_parser(name, help=purpose, description=purpose, allow_abbrev=False).add_argument
+        for flag in (*needed.split(), *optional.split()):
+            add(f"--{flag}", required=flag in needed.split(), **flags[flag])
+        add("--out", metavar="FILE", type=Path, required=True, help="the CSV file to write")
+        add("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
 def _add_bench(parser: argparse.ArgumentParser) -> None:
@@ -175,6 +228,13 @@ def _names(text: str) -> list[str]:
     if not names or not all(names):
         raise argparse.ArgumentTypeError(f"give names separated by commas, not {text!r}")
     return names
+
+
+def _setting(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.rpartition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"give a response and its value, like EGFR=-1.5, not {text!r}")
+    return name, value
 
 
 def _counts(text: str) -> list[int]:

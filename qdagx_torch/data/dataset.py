@@ -268,8 +268,11 @@ def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
     return _like_fitted(dataset, _fitted_columns(table, columns).frame)
 
 
-def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame]:
-    """Responses (new individuals, p) and covariates (new individuals, q), matched as in `prepare`."""
+def new_data(dataset: Dataset, y: Any, x: Any, gaps: bool = False) -> tuple[np.ndarray, pd.DataFrame]:
+    """Responses (new individuals, p) and covariates (new individuals, q), matched as in `prepare`.
+
+    Responses may be missing if fitted ones were, or with `gaps`.
+    """
     columns = dataset.x.columns
     y, x = unpacked_new(y, x, dataset.layer, dataset.given_responses, columns)
     if x is None and len(columns):
@@ -281,7 +284,7 @@ def new_data(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, pd.DataFrame
         missing=None,
     )
     responses = numeric_frame(with_codes(responses, dataset.codes), RESPONSES)
-    if dataset.missing_y is None:
+    if dataset.missing_y is None and not gaps:
         _refuse_missing(responses, RESPONSES)
     return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
 

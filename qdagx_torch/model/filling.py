@@ -69,10 +69,13 @@ def drawn_values(
     return values[:, :p].copy(), values[:, p:]
 
 
-def expected_values(fitted: np.ndarray, new: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
+def expected_values(
+    fitted: np.ndarray, new: np.ndarray, order: np.ndarray | None = None, levels: np.ndarray | None = None
+) -> np.ndarray:
     """`new`, with each NaN replaced by its median given the row's other values, under a normal copula.
 
-    With an `order` of the columns only earlier ones count, so no value helps to predict itself.
+    With an `order` of the columns only earlier ones count, so no value helps to predict itself. With
+    `levels`, one for each column, those quantiles take the median's place.
     """
     if not np.isnan(new).any():
         return new
@@ -89,6 +92,8 @@ def expected_values(fitted: np.ndarray, new: np.ndarray, order: np.ndarray | Non
         chosen = _predictors(scores[seen] * usable, k)
         slopes = np.linalg.lstsq(scores[seen][:, chosen], scores[seen, k])[0]
         known[gaps[:, k], k] = known[gaps[:, k]][:, chosen] @ slopes
+        if levels is not None:
+            known[gaps[:, k], k] += np.quantile(scores[seen, k] - scores[seen][:, chosen] @ slopes, levels[k])
         new[gaps[:, k], k] = np.quantile(fitted[seen, k], ndtr(known[gaps[:, k], k]), method="nearest")
     return new
 

@@ -235,42 +235,55 @@ def knowledge_of(problem: Problem) -> dict[str, Any]:
 def fitted_rows(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As the first two of `new_rows`."""
     data = problem.data
-    given, values = _usable(problem, data.raw_y), _usable(problem, data.whole_y)
+    given, values = usable(problem, data.raw_y), usable(problem, data.whole_y)
     return given[:, : len(data.given_responses)], expected_values(values, values, order)
 
 
 def new_rows(
-    problem: Problem, y: Any, x: Any, order: np.ndarray | None = None
+    problem: Problem, y: Any, x: Any, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """New individuals' responses in the user's units, the same as `Dataset.whole_y`, and their covariates.
 
-    A missing value is NaN in the first, and has its `expected_values` in the second. Under `lags` the first
-    rows of each series serve only as the past of the others.
-
-    Args:
-        order: If the rows are to be predicted under it. A wild value is then missing too.
+    A missing or wild value is NaN in the first, and has its `expected_values` under `order` in the second.
     """
-    data = problem.data
-    (given, table), p = new_data(data, y, x), len(data.given_responses)
-    fitted = pd.DataFrame(_usable(problem, data.raw_y)[:, :p], columns=data.given_responses)
-    new = without_new_codes(data, fitted, pd.DataFrame(given, table.index, data.given_responses))
-    values, whole = transformed(data.shaping.transforms, new), _usable(problem, data.whole_y)
-    if order is not None and (wild := wild_newcomers(whole[:, :p], values)).any():
+    given, table = new_data(problem.data, y, x)
+    given, values, wild = new_responses(problem, given, table.index)
+    warn_of_wild(problem.data, wild)
+    given, values = (np.where(wild, np.nan, own) for own in (given, values))
+    history, whole = new_histories(problem.data, y, x, len(given)), usable(problem, problem.data.whole_y)
+    values = expected_values(whole, values[history].reshape(len(history), -1), order)
+    return given[history[:, 0]], values, table.iloc[history[:, 0]]
+
+
+def new_responses(problem: Problem, given: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, ...]:
+    """Those of `new_data` with NaN for each code; the same in the model's units; and which are wild."""
+    data, p = problem.data, len(problem.data.given_responses)
+    fitted = pd.DataFrame(usable(problem, data.raw_y)[:, :p], columns=data.given_responses)
+    new = without_new_codes(data, fitted, pd.DataFrame(given, labels, data.given_responses))
+    values = transformed(data.shaping.transforms, new)
+    return new.to_numpy(), values, wild_newcomers(usable(problem, data.whole_y)[:, :p], values)
+
+
+def warn_of_wild(data: Dataset, wild: np.ndarray) -> None:
+    if wild.any():
         warn(
-            f"The new rows hold wild values in {listing(new.columns[wild.any(axis=0)])}, far beyond the "
-            "fitted ones, which count as missing. Correct them, or ask sample(do=) about such a value."
+            f"The new rows hold wild values in {listing(data.given_responses[wild.any(axis=0)])}, far beyond "
+            "the fitted ones, which count as missing. Correct them, or ask sample(do=) about such a value."
         )
-        new, values = new.mask(wild), np.where(wild, np.nan, values)
-    lags, history = data.shaping.lags, np.arange(len(new))[:, None]
-    if lags and not len(history := histories(*new_series(data, y, x), lags)):
+
+
+def new_histories(data: Dataset, y: Any, x: Any, count: int) -> np.ndarray:
+    """The `histories` of `count` new rows. Under `lags` a series' first rows serve only as a past."""
+    if not (lags := data.shaping.lags):
+        return np.arange(count)[:, None]
+    if not len(history := histories(*new_series(data, y, x), lags)):
         raise InputError(
             f"Under lags={lags} a row is predicted from the {lags} before it in its series. Give those too."
         )
-    values = expected_values(whole, values[history].reshape(len(history), -1), order)
-    return new.to_numpy()[history[:, 0]], values, table.iloc[history[:, 0]]
+    return history
 
 
-def _usable(problem: Problem, y: np.ndarray) -> np.ndarray:
+def usable(problem: Problem, y: np.ndarray) -> np.ndarray:
     """A table like `Dataset.y`, with NaN where a value is missing or has a stand-in."""
     gaps, stand_ins = problem.data.missing_y, problem.stand_ins
     y = stand_ins._replace(values=stand_ins.values * np.nan).put_in(y)

@@ -2,6 +2,7 @@
 
 from .charts import curve, heatmap, prevalence, traces
 from .estimates import across_levels, forest, subtypes
+from .individuals import individual
 from .networks import difference, graph, graphs
 from .page import report
 from .shapes import shape
@@ -14,6 +15,7 @@ __all__ = [
     "graph",
     "graphs",
     "heatmap",
+    "individual",
     "prevalence",
     "report",
     "shape",

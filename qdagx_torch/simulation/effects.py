@@ -13,15 +13,13 @@ from ..model.shapes import spaced
 from ..posterior.level import Level
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import zeros
-from .equations import Team, noise_rows, set_at, share_orders, slices, teams, to_user
+from .equations import Team, bounds_of, noise_rows, set_at, share_orders, slices, teams, to_user
 from .lags import Unrolled
-from .paths import paths_between
+from .paths import TURNED_TEAMS, Arrows, adjusted_slope, some_parents
 from .unshared import background_of
 
-_TAIL = 0.05  # of the draws, on each side of an interval
 _POINTS, _IN_TAIL, _MOST_POINTS = 128, 10, 2000  # simulated in a draw; of them, beyond the outermost level
-_BATCH, _LEAST_BATCH = 512, 32  # individuals whose draws are held at a time: for one outcome, and for many
-_TURNED_TEAMS = 4
+_BATCH, _LEAST_BATCH = 512, 128  # individuals whose draws are held at a time: for one outcome, and for many
 
 
 class _Plan(NamedTuple):
@@ -66,7 +64,7 @@ def effects(
     distinct, copies = _distinct(cohort, settings)
     answer = zeros((3, len(wanted), 1 if average else len(distinct), len(outcomes)), "tau= and individuals=")
     is_open, shares = np.zeros((len(wanted), 1, len(outcomes)), bool), np.bincount(copies) / len(copies)
-    step = max(_BATCH // len(outcomes), _LEAST_BATCH)
+    step = min(max(_BATCH // len(outcomes), _LEAST_BATCH), _BATCH)
     models = [(levels, slice(None), wanted)]
     if not share_orders(levels[0].result):
         models = [([levels[number]], slice(place, place + 1), [0]) for place, number in enumerate(wanted)]
@@ -108,8 +106,8 @@ class _Model:
         self.cause, self.settings, self.nodes = cause, settings, Unrolled(result, [cause])
         self.crew, self.windows = teams(result, numbers, levels), _windows(result.settings.taus)[:, numbers]
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
-        self.background = background_of(result, fitted, cohort)
-        self.plans, self.table = cache(self._plans), lru_cache(_TURNED_TEAMS)(result.table)
+        self.background, self.arrows = background_of(result, fitted, cohort), Arrows(levels, self.nodes)
+        self.plans, self.table = cache(self._plans), lru_cache(TURNED_TEAMS)(result.table)
         self._noise = cache(lambda team, j: team.noise(j, fitted, result.table(team.chain)))
 
     def draws(
@@ -183,13 +181,13 @@ class _Question:
 
     def __init__(self, model: _Model, outcome: int) -> None:
         self.model, self.outcome = model, outcome
-        self.paths = paths_between(model.levels, model.nodes, model.cause, outcome)
+        self.paths = model.arrows.paths(model.cause, outcome)
         # A mean over both ways of an arrow would be right under neither. Under one order no draw turns any.
         turns = np.array([self._turns(team, slot) for team in model.crew for slot in range(len(team))])
         self._as_shown = turns == turns.min()
         turnable = tuple(self.paths.turnable)
         crew = [team for team in model.crew if turnable and model.plans(team, (outcome,), turnable)]
-        self._turning = [crew[k] for k in spaced(len(crew), _TURNED_TEAMS)]
+        self._turning = [crew[k] for k in spaced(len(crew), TURNED_TEAMS)]
 
     def draws(self, rows: np.ndarray, simulated: np.ndarray) -> _Draws:
         """From those that the model has `simulated` for this outcome."""
@@ -199,8 +197,7 @@ class _Question:
 
     def summary(self, draws: _Draws) -> np.ndarray:
         """(3, level, row): the mean and the bounds, which span every way round of the open arrows."""
-        mean, tail = draws.shown.mean(axis=0), max(int((len(draws.filled) + 1) * _TAIL) - 1, 0)
-        ends = [*np.sort(draws.filled, axis=0)[[tail, -1 - tail]], *draws.turned]
+        mean, ends = draws.shown.mean(axis=0), [*bounds_of(draws.filled), *draws.turned]
         # A coarse outcome moves in steps, and a rare step moves the mean but no bound.
         ends += [mean, mean * (self.paths.sure or not self.paths.turnable)]
         return np.array([mean, np.min(ends, axis=0), np.max(ends, axis=0)])
@@ -240,29 +237,14 @@ class _Question:
     def regressed(
         self, responses: list[int], team: Team, settings: np.ndarray, rng: np.random.Generator
     ) -> dict[int, np.ndarray]:
-        """Their values if a random set of the cause's open neighbours were its parents.
-
-        Whatever the rest of the graph, a linear effect is the slope on the cause given the cause's parents
-        (Maathuis, Kalisch and Bühlmann, 2009). It is taken by least squares over the fitted rows, with lines
-        in the cause's covariates.
-        """
-        model, values, near = self.model, {}, self.paths.neighbours
-        table = model.table(team.chain).z
-        parents = np.r_[
-            self.paths.parents, near[(rng.random(len(near)) < rng.random()) & (near != self.outcome)]
-        ]
-        terms = model.result.problem.design.terms(model.cause, intercept=True)
-        lines = [0, *(term.start for term in terms if not term.nonlinear)]
+        """Their values if a random set of the cause's open neighbours were its parents."""
+        model, values, parents = self.model, {}, some_parents(self.paths, rng)
+        z, parents = model.table(team.chain).z, parents[parents != self.outcome]
         for response in responses:
-            rows = noise_rows(model.result, response)
-            y = table[rows[:, None], [model.cause, response, *parents[parents < table.shape[1]]]]
-            given = np.c_[model.fitted.matrix(model.cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
-            cause, own = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
-            weights = cause / max(cause @ cause, 1e-12)
-            slope = float(weights @ own)
-            slope = rng.normal(slope, np.linalg.norm(weights * (own - slope * cause)))
-            rest = np.quantile(y[:, 1] - slope * y[:, 0], model.points).astype(settings.dtype)
-            values[response] = slope * settings + rng.permutation(rest)
+            slope = adjusted_slope(model.levels[0], z, model.cause, response, parents, rng)
+            rows = z[noise_rows(model.result, response)]
+            rest = np.quantile(rows[:, response] - slope * rows[:, model.cause], model.points)
+            values[response] = slope * settings + rng.permutation(rest.astype(settings.dtype))
         return values
 
 

@@ -13,21 +13,27 @@ from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ..data.transforms import Transform
 from ..draws import Records, Result
-from ..model.shapes import Table, spaced
+from ..model.shapes import VARIANTS, Table, spaced
+from ..posterior.arguments import level_of
 from ..posterior.level import Level
 from ..posterior.sandwich import corrected
 from ..posterior.strengths import Cohort, level_rows
 from ..stats.ranks import best_predictors, normal_scores, unit_columns
+from ..stats.splines import polyline
+from .knots import Knots
 from .lags import Unrolled
 
-_DRAWS = 160  # of the posterior, that are simulated
+DRAWS = 160  # of the posterior, that are simulated for an interval
+_TAIL = 0.05  # of the draws, on each side of an interval
 _TEAM = 16  # the most draws whose levels are matched with each other
 _MOST_ROWS = 4000  # that give a response's noise
 _ROOM = 1 << 23  # numbers that a team works on at a time
 _SPREAD_TERMS, _LEAST_SPREAD = 6, 0.25
+_SCORES = np.linspace(-1, 1, 11)  # where the noise's law is read, as shares of the largest normal score
 _TINY = 1e-12
 
 
@@ -39,6 +45,7 @@ class Noise(NamedTuple):
         typical: (draw,) the mean distance of the rows from their middle knot.
         slopes: On the intercept's design: each individual's multiple of `typical`. None if it is 1.
         rows, means: (row,) which rows those are, and the mean place of each over the draws.
+        knots: (draw, level): their mean over the rows, less the middle one.
     """
 
     places: np.ndarray
@@ -46,6 +53,19 @@ class Noise(NamedTuple):
     slopes: np.ndarray | None
     rows: np.ndarray
     means: np.ndarray
+    knots: np.ndarray
+
+    def usual(self, slot: int) -> Knots:
+        """Carried to these knots a value becomes a residual, which has one law for everyone."""
+        return Knots.of(self.knots[slot, :, None, None], self.typical[slot])
+
+    def law(self, slot: int) -> tuple[np.ndarray, np.ndarray]:
+        """A few residuals and their normal scores. Lines between them give a law that has a density."""
+        known = self.places[slot]
+        scores = _SCORES * -ndtri(min(2 / len(known), 0.25))
+        places = known[None, (ndtr(scores) * len(known)).astype(np.intp)]
+        residuals = Knots.of_places(self.knots.shape[1], known.dtype).carry(places, self.usual(slot))[0]
+        return residuals + scores * 1e-3 * self.typical[slot], scores  # they must rise strictly
 
     def weights(self, slot: int, shares: np.ndarray, knots: int) -> tuple[np.ndarray, np.ndarray]:
         """The noise's quantiles at `shares`, as a weight for each knot on a new last axis, and an offset."""
@@ -79,7 +99,7 @@ class Equation(NamedTuple):
     spread: np.ndarray | None
     noise: Noise
     slot: int
-    shapes: Callable[[int, np.ndarray, np.ndarray | None], list[np.ndarray]]
+    shapes: Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
 
     def solve(
         self, shares: np.ndarray, values: Mapping[int, np.ndarray], held: Mapping[int, np.ndarray]
@@ -95,7 +115,7 @@ class Equation(NamedTuple):
         weights, offset = self.noise.weights(self.slot, shares, intercept.shape[1])
 
         def at_noise(b: np.ndarray) -> np.ndarray:
-            return b @ weights.T if shares.ndim == 1 else np.einsum("isk,ik->is", weights, b)
+            return b @ weights.T if shares.ndim == 1 else (weights @ b[:, :, None])[..., 0]
 
         total = _into(np.add, at_noise(intercept), offset if self.spread is None else offset * self.spread)
         for parent, b in edges:
@@ -106,27 +126,43 @@ class Equation(NamedTuple):
                 total = total + sum(b[:, [k]] * weights[..., k] * own for k, own in enumerate(shapes))
         return total
 
+    def knots(self, values: Mapping[int, np.ndarray], held: Mapping[int, np.ndarray]) -> Knots:
+        """(level, individual, sample), at the parents' `values`. Those have two axes; else as `solve`."""
+        (_, intercept), *edges = self.strengths.items()
+        total = intercept.T[:, :, None]
+        for parent, b in edges:
+            total = total + b.T[:, :, None] * self.shapes(parent, values[parent], held.get(parent))
+        typical = self.noise.typical[self.slot]
+        return Knots.of(np.sort(total, axis=0), typical if self.spread is None else typical * self.spread)
+
+    def scores(self, knots: Knots, *ends: np.ndarray) -> list[np.ndarray]:
+        """The normal score of the level at which each value lies."""
+        law, usual = self.noise.law(self.slot), self.noise.usual(self.slot)
+        return [polyline(knots.carry(z, usual), *law) for z in ends]
+
+    def at_scores(self, knots: Knots, scores: np.ndarray) -> np.ndarray:
+        """The inverse of `scores`."""
+        residuals = polyline(scores, *self.noise.law(self.slot)[::-1])
+        return self.noise.usual(self.slot).carry(residuals, knots)
+
 
 def _into(operation: np.ufunc, own: np.ndarray, other: np.ndarray) -> np.ndarray:
     """In place where the shapes allow it, which halves the time."""
     return operation(own, other, out=own if own.ndim >= other.ndim else None)
 
 
-def mixing(noises: list[Noise], count: int) -> np.ndarray:
-    """(noise, noise): what gives independent normals the noises' correlation. `count` rows were fitted.
+def leftover_correlation(noises: np.ndarray) -> np.ndarray:
+    """(noise, noise): of the Gaussian copula that joins them. `noises` is (row, noise), and may hold NaN.
 
     A sparse graph leaves out weak edges and hidden causes, which stay in the residuals. The correlations of
     their normal scores shrink by the share that chance explains, so to about 0 if the graph leaves out none.
     """
-    scores = np.zeros((count, len(noises)))
-    for column, noise in zip(scores.T, noises, strict=True):
-        column[noise.rows] = normal_scores(noise.means[:, None])[:, 0]
+    scores = normal_scores(noises)
     scores /= np.linalg.norm(scores, axis=0) + _TINY
-    correlation, identity = scores.T @ scores, np.eye(len(noises))
+    correlation, identity = scores.T @ scores, np.eye(noises.shape[1])
     np.fill_diagonal(correlation, 0)
-    chance = (1 - identity).sum() / np.mean([len(noise.rows) for noise in noises])
-    kept = max(0, 1 - chance / (np.sum(correlation**2) + _TINY))
-    return np.linalg.cholesky(identity + kept * correlation)
+    chance = (1 - identity).sum() / np.isfinite(noises).sum(axis=0).mean()
+    return identity + max(0, 1 - chance / (np.sum(correlation**2) + _TINY)) * correlation
 
 
 class _Term(NamedTuple):
@@ -142,13 +178,21 @@ class _Term(NamedTuple):
 class Team:
     """A few draws of one chain, each of which is one acyclic model over the given levels.
 
+    They are numbered from `first` among those of all the teams.
     With `shown`, which holds those levels, the likely edges' spread is corrected for the working likelihood.
     """
 
     def __init__(
-        self, result: Result, levels: list[int], chain: int, draws: np.ndarray, shown: Sequence[Level] = ()
+        self,
+        result: Result,
+        levels: list[int],
+        chain: int,
+        draws: np.ndarray,
+        first: int,
+        shown: Sequence[Level],
     ) -> None:
         self.result, self.levels, self.chain, self.draws, self._shown = result, levels, chain, draws, shown
+        self.first = first
         self.intercept, self.dtype = len(result.levels.edges), np.dtype(result.settings.dtype)
         self._terms: dict[int, dict[int, _Term]] = {}
         self._parents: dict[int, list[list[int]]] = {}
@@ -191,11 +235,16 @@ class Team:
                 equations[slot].strengths[parent] = own
         return equations
 
-    def shapes(self, child: int, parent: int, z: np.ndarray, y: np.ndarray | None) -> list[np.ndarray]:
-        """f at the parent's values: for each level, or one for all."""
+    def shapes(self, child: int, parent: int, z: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+        """f at the parent's values, on a new first axis: for each level, or one for all."""
         maps, taus = self.result.problem.maps, self.result.settings.taus
-        levels = self.levels if maps.by_level(parent, child) else self.levels[:1]
-        return [maps.f(parent, child, z, y, taus[level], self.chain) for level in levels]
+        if not maps.by_level(parent, child):
+            return maps.f(parent, child, z, y, chain=self.chain)[None]
+        curve = maps.curves[parent, child]
+        heights = np.array(
+            [maps.heights(parent, child, taus[k])[1 + self.chain % VARIANTS] for k in self.levels]
+        )
+        return polyline(maps.along(curve.axis, parent, z, y), curve.knots, heights).astype(z.dtype)
 
     def matrix(self, cohort: Cohort, child: int, intercept: bool, who: slice | np.ndarray) -> np.ndarray:
         """Some rows of a design, with the chain's own values for missing covariates."""
@@ -218,11 +267,10 @@ class Team:
         # Several levels hold the spread in their distances. One level does not.
         slopes = _spread_slopes(matrix, sizes.mean(axis=0)) if len(knots) == 1 else None
         typical, spread = sizes.mean(axis=1), self._spread(slopes, matrix)
-        # The ends' distance alone would be 0 with one level, and mostly noise with close ones.
-        unit = knots[-1] - knots[0] + typical[:, None] * (1 if spread is None else spread.T)
-        passed = ((y - knots[:-1]) / (np.diff(knots, axis=0) + _TINY)).clip(0, 1).sum(axis=0)
-        places = passed + (y - y.clip(knots[0], knots[-1])) / unit
-        return Noise(np.sort(places), typical, slopes, rows, places.mean(axis=0))
+        own = Knots.of(knots, typical[:, None] * (1 if spread is None else spread.T))
+        places, usual = own.carry(y, Knots.of_places(len(knots), self.dtype)), knots.mean(axis=2)
+        usual -= usual[len(knots) // 2].copy()
+        return Noise(np.sort(places), typical, slopes, rows, places.mean(axis=0), usual.T)
 
     def _spread(self, slopes: np.ndarray | None, matrix: np.ndarray) -> np.ndarray | None:
         return (
@@ -312,14 +360,27 @@ def share_orders(result: Result) -> bool:
     return bool((result.arcs.sum(axis=(1, 2)) == p * (p - 1) // 2).all())
 
 
-def teams(result: Result, levels: list[int], shown: Sequence[Level] = ()) -> list[Team]:
-    """Evenly spaced draws, equally many from each chain. `levels` are consecutive."""
+def joint_levels(result: Result) -> list[int]:
+    """Those that make the one model of all the responses together."""
+    taus = result.settings.taus
+    return list(range(len(taus))) if share_orders(result) else [level_of(taus, None)]
+
+
+def teams(result: Result, levels: list[int], shown: Sequence[Level] = (), count: int = DRAWS) -> list[Team]:
+    """About `count` evenly spaced draws, equally many from each chain. `levels` are consecutive."""
     chains = result.settings.chains
-    draws = spaced(result.settings.draws, max(_DRAWS // chains, _TEAM // 2))
-    parts = -(-len(draws) // _TEAM)
-    return [
-        Team(result, levels, chain, draws[k::parts], shown) for chain in range(chains) for k in range(parts)
-    ]
+    # Matching the levels by rank takes several draws of a chain, and matters only for an interval.
+    draws = spaced(result.settings.draws, max(count // chains, _TEAM // 2 if shown else 1))
+    crew, parts = list[Team](), -(-len(draws) // _TEAM)
+    for chain, k in np.ndindex(chains, parts):
+        crew.append(Team(result, levels, chain, draws[k::parts], sum(map(len, crew)), shown))
+    return crew
+
+
+def bounds_of(draws: np.ndarray) -> np.ndarray:
+    """(2, ...): the draws, on the first axis, between which another falls with a probability of 90%."""
+    tail = max(int((len(draws) + 1) * _TAIL) - 1, 0)
+    return np.sort(draws, axis=0)[[tail, -1 - tail]]
 
 
 def slices(count: int, numbers: int) -> list[slice]:

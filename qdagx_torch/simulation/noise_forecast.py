@@ -55,16 +55,56 @@ class Volatility(NamedTuple):
     @classmethod
     def of(cls, errors: np.ndarray) -> "Volatility":
         """`errors` is (row, response), in the order of time."""
-        unfitted = cls(np.abs(errors).mean(axis=0) + 1e-30, np.zeros(2))
-        recent, sizes = unfitted._recent(errors), np.abs(errors) / unfitted.typical
+        unfitted = cls(np.nanmean(np.abs(errors), axis=0) + 1e-30, np.zeros(2))
+        excess = unfitted.excess(errors)
+        recent = _own_and_all(recent_means(excess)[:-1])
         scales = 1 + recent.mean(axis=2).ravel()[:, None]
-        weights = np.linalg.lstsq(recent.reshape(-1, 2) / scales, (sizes.reshape(-1, 1) - 1) / scales)[0]
+        weights = np.linalg.lstsq(recent.reshape(-1, 2) / scales, excess.reshape(-1, 1) / scales)[0]
         return unfitted._replace(weights=weights[:, 0].clip(0) / max(weights.clip(0).sum(), 1))
 
     def sizes(self, errors: np.ndarray) -> np.ndarray:
         """(row, response), from the rows before each."""
-        return 1 + self._recent(errors) @ self.weights
+        return self.at(recent_means(self.excess(errors))[:-1])
 
-    def _recent(self, errors: np.ndarray) -> np.ndarray:
-        own = (1 - SPELL) * discounted_sums((np.abs(errors) / self.typical - 1).T, SPELL).T
-        return np.stack(np.broadcast_arrays(own, own.mean(axis=1, keepdims=True)), axis=2)
+    def excess(self, errors: np.ndarray) -> np.ndarray:
+        """An unknown error counts as a typical one."""
+        return np.nan_to_num(np.abs(errors) / self.typical - 1)
+
+    def at(self, recent: np.ndarray) -> np.ndarray:
+        """(row, response), from the `recent_means` of the `excess`."""
+        return 1 + _own_and_all(recent) @ self.weights
+
+
+def _own_and_all(recent: np.ndarray) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(recent, recent.mean(axis=1, keepdims=True)), axis=2)
+
+
+class Persistence(NamedTuple):
+    """In a series, a noise's normal score is slopes' (the last one, their recent mean) + sd * a new one.
+
+    That is what remains of drifts and of lasting factors, which the edges were fitted without.
+    """
+
+    slopes: np.ndarray
+    sds: np.ndarray
+
+    @classmethod
+    def of(cls, scores: np.ndarray) -> "Persistence":
+        """`scores` is (row, response), in the order of time."""
+        past = np.stack([scores[:-1], recent_means(scores)[1:-1]], axis=2).swapaxes(0, 1)
+        slopes = (np.linalg.pinv(past) @ scores[1:].T[..., None])[..., 0].T
+        left = scores[1:] - np.einsum("jrk,kj->rj", past, slopes)
+        return cls(slopes, left.std(axis=0) / (scores.std(axis=0) + 1e-30))
+
+    def expected(self, last: np.ndarray, recent: np.ndarray) -> np.ndarray:
+        return self.slopes[0] * last + self.slopes[1] * recent
+
+
+def recent_means(values: np.ndarray) -> np.ndarray:
+    """(1 + row, response): exponentially weighted means of the rows before each, and then of all."""
+    return (1 - SPELL) * discounted_sums(np.vstack([values, np.zeros(values.shape[1])]).T, SPELL).T
+
+
+def next_mean(recent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """One more step of `recent_means`."""
+    return SPELL * recent + (1 - SPELL) * values

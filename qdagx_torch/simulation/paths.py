@@ -7,7 +7,10 @@ import networkx as nx
 import numpy as np
 
 from ..posterior.level import Level
+from .equations import noise_rows
 from .lags import Unrolled
+
+TURNED_TEAMS = 4  # that are simulated again, with the open arrows turned at random
 
 
 class Paths(NamedTuple):
@@ -29,27 +32,33 @@ class Paths(NamedTuple):
     neighbours: np.ndarray
 
 
-def paths_between(levels: Sequence[Level], nodes: Unrolled, cause: int, outcome: int) -> Paths:
-    likely = np.array([level.probability > 0.5 for level in levels])
-    shown = nodes.graph(np.max(likely, axis=0))
-    sure = nodes.graph((likely & [level.settled for level in levels]).any(axis=0))
-    unsure = (shown | shown.T) & ~(sure | sure.T)
-    settled, as_shown, possible = nx.DiGraph(sure), nx.DiGraph(shown), nx.DiGraph(sure | unsure)
-    above = np.isin(np.arange(len(sure)), list(nx.ancestors(settled, cause)))
-    possible.remove_nodes_from(set(np.flatnonzero(above).tolist()))
-    # An edge lies on a path without a repeated node if it shares a cycle with one that joins the two ends.
-    walked = _between(possible, cause, outcome)
-    skeleton = nx.Graph([(cause, outcome), *walked])
-    block = next(own for own in nx.biconnected_components(skeleton) if {cause, outcome} <= own)
-    turnable = {end for ends in walked for end in ends if unsure[ends] and {*ends} <= block}
-    return Paths(
-        _between(as_shown, cause, outcome),
-        nx.has_path(settled, cause, outcome),
-        nx.has_path(as_shown, outcome, cause),
-        sorted(turnable - {cause}),
-        np.flatnonzero(sure[:, cause] | (unsure[cause] & above)),
-        np.flatnonzero(unsure[cause] & ~above),
-    )
+class Arrows:
+    """The pairs that some level finds likelier than not, between `Unrolled` nodes."""
+
+    def __init__(self, levels: Sequence[Level], nodes: Unrolled) -> None:
+        likely = np.array([level.probability > 0.5 for level in levels])
+        shown = nodes.graph(np.max(likely, axis=0))
+        self._sure = nodes.graph((likely & [level.settled for level in levels]).any(axis=0))
+        self.unsure = (shown | shown.T) & ~(self._sure | self._sure.T)
+        self._settled, self._shown = nx.DiGraph(self._sure), nx.DiGraph(shown)
+        self._possible = nx.DiGraph(self._sure | self.unsure)
+
+    def paths(self, cause: int, outcome: int) -> Paths:
+        above, unsure = list(nx.ancestors(self._settled, cause)), self.unsure
+        # An edge lies on a path without a repeated node if it shares a cycle with one that joins the ends.
+        walked = _between(nx.restricted_view(self._possible, above, []), cause, outcome)
+        skeleton = nx.Graph([(cause, outcome), *walked])
+        block = next(own for own in nx.biconnected_components(skeleton) if {cause, outcome} <= own)
+        turnable = {end for ends in walked for end in ends if unsure[ends] and {*ends} <= block}
+        is_above = np.isin(np.arange(len(unsure)), above)
+        return Paths(
+            _between(self._shown, cause, outcome),
+            nx.has_path(self._settled, cause, outcome),
+            nx.has_path(self._shown, outcome, cause),
+            sorted(turnable - {cause}),
+            np.flatnonzero(self._sure[:, cause] | (unsure[cause] & is_above)),
+            np.flatnonzero(unsure[cause] & ~is_above),
+        )
 
 
 def _between(graph: nx.DiGraph, cause: int, outcome: int) -> list[tuple[int, int]]:
@@ -59,3 +68,29 @@ def _between(graph: nx.DiGraph, cause: int, outcome: int) -> list[tuple[int, int
     graph = nx.restricted_view(graph, [], [*graph.in_edges(cause), *graph.out_edges(outcome)])
     reached, reaching = nx.descendants(graph, cause) | {cause}, nx.ancestors(graph, outcome) | {outcome}
     return list(graph.subgraph(reached & reaching).edges)
+
+
+def some_parents(paths: Paths, rng: np.random.Generator) -> np.ndarray:
+    """The cause's parents in any case, and a random set of its open neighbours."""
+    near = paths.neighbours
+    return np.r_[paths.parents, near[rng.random(len(near)) < rng.random()]]
+
+
+def adjusted_slope(
+    level: Level, z: np.ndarray, cause: int, response: int, parents: np.ndarray, rng: np.random.Generator
+) -> float:
+    """A draw of the cause's effect on a response, if it had these parents. `z` holds the fitted rows.
+
+    Whatever the rest of the graph, a linear effect is the slope on the cause given the cause's parents
+    (Maathuis, Kalisch and Bühlmann, 2009). It is fitted by least squares, with lines in its covariates.
+    """
+    if response in parents:
+        return 0.0
+    terms, rows = level.result.problem.design.terms(cause, intercept=True), noise_rows(level.result, response)
+    lines = [0, *(term.start for term in terms if not term.nonlinear)]
+    y = z[rows[:, None], [cause, response, *parents[parents < z.shape[1]]]]
+    given = np.c_[level.fitted.matrix(cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
+    left, own = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
+    weights = left / max(left @ left, 1e-12)
+    slope = float(weights @ own)
+    return rng.normal(slope, np.linalg.norm(weights * (own - slope * left)))

@@ -1,6 +1,6 @@
-"""The values at which a user sets responses, checked: `do`, `low` and `high`, all in the user's units."""
+"""The values that a user gives responses, checked: `do`, `given`, `low` and `high`, in the user's units."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,40 @@ _FAR = 0.5
 _ABSURD = 1e6  # further out, the noise would be lost to rounding
 
 
-def held_values(result: Result, do: Any, cohort: Cohort) -> dict[int, np.ndarray]:
+def held_values(result: Result, do: Any, cohort: Cohort, name: str = "do") -> dict[int, np.ndarray]:
     """By the response's position: (individual,) what `do` sets it to."""
     if do is not None and not isinstance(do, Mapping | pd.Series | pd.DataFrame):
-        raise InputError(f"do={quoted(do)}: give a dict, as in do={{response: value}}.")
+        raise InputError(f"{name}={quoted(do)}: give a dict, as in {name}={{response: value}}.")
     held = {}
     for label, value in () if do is None else do.items():
-        if (response := position_of(result.problem.data.responses, label, "do")) in held:
-            raise InputError(f"do names {label!r} twice. Give it one value.")
-        held[response] = _setting(result, response, value, cohort, f"do[{label!r}]")
+        if (response := position_of(result.problem.data.responses, label, name)) in held:
+            raise InputError(f"{name} names {label!r} twice. Give it one value.")
+        held[response] = _setting(result, response, value, cohort, f"{name}[{label!r}]")
     return held
+
+
+def seen_values(result: Result, given: Any, cohort: Cohort, held: Collection[int]) -> dict[int, np.ndarray]:
+    """The same for `given`, whose values must be ones that can be seen."""
+    seen, labels = held_values(result, given, cohort, "given"), result.problem.data.responses.tolist()
+    for response, values in seen.items():
+        if response in held:
+            raise InputError(
+                f"do and given both name {labels[response]!r}. It is either set or seen: keep one."
+            )
+        link = result.problem.maps.links[response]
+        nearest = link.back(link.forward(values)) if link.steps else values.clip(link.floor, link.ceiling)
+        if (odd := ~np.isclose(nearest, values, 1e-6, 0)).any():
+            raise InputError(
+                f"given[{labels[response]!r}] holds {values[odd][0]:g}, which that response never takes. "
+                f"Give one that it does, such as {nearest[odd][0]:g}."
+            )
+    return seen
+
+
+def refuse_earlier_rows(result: Result, held: Collection[int], remedy: str) -> None:
+    data = result.problem.data
+    if earlier := [k for k in held if k >= len(data.given_responses)]:
+        raise InputError(f"do names {listing(data.responses[earlier])}, in an earlier row. {remedy}")
 
 
 def settings_compared(result: Result, cause: int, low: Any, high: Any, cohort: Cohort) -> np.ndarray:

@@ -44,10 +44,22 @@ class Background(NamedTuple):
         self, who: slice | np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
     ) -> Callable[[int], np.ndarray | float]:
         """For each response, values that broadcast to (individual, sample). `shape` may omit the first."""
+        return self.at(who, np.zeros(()) if self.centres is None else rng.random(shape))
+
+    def at(self, who: slice | np.ndarray, shares: np.ndarray) -> Callable[[int], np.ndarray | float]:
+        """The same from uniform numbers."""
         if (centres := self.centres) is None:
             return lambda response: 0.0
-        rows = rng.integers(len(self.rests), size=shape)
+        rows = np.minimum(shares * len(self.rests), len(self.rests) - 1).astype(np.intp)
         return lambda response: centres[who, response, None] + self.rests[rows, response]
+
+    def sorted_by(self, response: int) -> "Background":
+        """So that close shares give that response close values."""
+        return (
+            self
+            if self.centres is None
+            else self._replace(rests=self.rests[self.rests[:, response].argsort()])
+        )
 
 
 def background_of(result: Result, fitted: Cohort, cohort: Cohort) -> Background:
@@ -64,3 +76,26 @@ def background_of(result: Result, fitted: Cohort, cohort: Cohort) -> Background:
     return Background(
         *((part / problem.design.scale).astype(result.settings.dtype) for part in (centres, rests))
     )
+
+
+def series_level(
+    result: Result, fitted: Cohort, cohort: Cohort, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(response,) twice: the posterior mean and sd of a series' level under `groups` and `lags`.
+
+    `y` holds its rows, with NaN for a gap. Levels are normal around what the covariates tell. The mean of m
+    rows misses the level with the variance that it would have in an AR(1) series: s^2 (1 + r) / (1 - r) / m.
+    """
+    problem, p = result.problem, y.shape[1]
+    whole, left, codes = problem.data.whole_y[:, :p], problem.y, np.asarray(problem.data.group_codes)
+    told, expected = by_covariates(result, whole, fitted, cohort)
+    centre = by_covariates(result, whole - problem.data.y[:, :p], fitted, cohort)[1].mean(axis=0)
+    carried = np.corrcoef(left[:, : 2 * p].T).diagonal(p).clip(0, 0.99)
+
+    def error(rows: np.ndarray | float) -> np.ndarray:
+        return left[:, :p].var(axis=0) * np.minimum((1 + carried) / (1 - carried) / rows, 1)
+
+    means, seen = group_means(whole - told, codes), np.isfinite(y).sum(axis=0)
+    between = np.maximum(means.var(axis=0, ddof=1) - error(len(codes) / len(means)), 0)
+    weight = (seen > 0) * between / (between + error(seen.clip(1)))
+    return centre + weight * np.nansum(y - expected, axis=0) / seen.clip(1), np.sqrt((1 - weight) * between)

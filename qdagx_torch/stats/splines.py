@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_MANY = 4096
+
 
 def natural_spline(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """(len(knots) - 1, len(values)): a natural cubic spline's basis without the constant, led by the line.
@@ -16,6 +18,16 @@ def natural_spline(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 def polyline(values: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """(..., *values.shape): the lines that join `heights` (..., knot). The knots rise strictly."""
-    piece = knots[1:-1].searchsorted(values)
-    slopes = np.diff(heights) / np.diff(knots)
+    piece = _passed(knots[1:-1], values)
+    slopes = (heights[..., 1:] - heights[..., :-1]) / (knots[1:] - knots[:-1])
     return heights.take(piece, -1) + slopes.take(piece, -1) * (values - knots.take(piece))
+
+
+def _passed(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """As `knots.searchsorted(values)`. With few knots and many values, counting is several times quicker."""
+    if np.size(values) < _MANY or len(knots) > np.iinfo(np.uint8).max:
+        return knots.searchsorted(values)
+    values, count = values.astype(np.result_type(knots, values), copy=False), np.zeros(values.shape, np.uint8)
+    for knot in knots:
+        count += (values > knot).view(np.uint8)
+    return count.astype(np.intp)

@@ -13,15 +13,16 @@ def test_a_crash_spills_over_where_the_simulation_has_it(monkeypatch, capsys):
     script = str(Path(__file__).parents[2] / "scripts" / "spillover.py")
     monkeypatch.setattr("sys.argv", [script, "--days", "800", "--chains", "4"])
     runpy.run_path(script, run_name="__main__")
-    printed = capsys.readouterr().out
+    _, _, delta, impulse, risk = capsys.readouterr().out.split("\n\n")
 
-    def numbers(start):
-        row = re.search(rf"^{start}((?: +[-.\d]+)+)(?: +False)?$", printed, re.M)  # no arrow is open
-        return [float(value) for value in row[1].split()]
+    def numbers(table, name):
+        return [float(value) for value in re.search(rf"^{name}(.*)$", table, re.M)[1].split()]
 
-    assert numbers(r"builder +calm.*\n +stressed")[2] < -0.5  # through the insurer
-    assert numbers("broker +calm")[2] < 0  # by its spread alone
-    for start in ("builder +calm", "utility +calm"):
-        _, lower, upper = numbers(start)
-        assert lower <= 0 <= upper
-    assert numbers("calm")[0] < numbers("calm")[1] < numbers("stressed")[1]  # the values at risk
+    calm, stressed = numbers(delta, "insurer")
+    assert stressed < calm - 1 and numbers(delta, "broker")[0] < -1  # the broker by its spread
+    assert (
+        numbers(delta, "utility")[0] < -0.1 and abs(numbers(impulse, "utility")[0]) < 0.05
+    )  # by the market alone
+    today, tomorrow, later = numbers(impulse, "builder")
+    assert tomorrow < -0.5 and abs(today) < 0.1 and abs(later) < 0.1  # through the insurer
+    assert numbers(risk, "crash")[-1] > numbers(risk, "spared")[-1]

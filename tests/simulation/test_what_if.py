@@ -16,30 +16,12 @@ from qdagx_torch.data.shaping import Shaping
 from qdagx_torch.data.transforms import Transform
 from qdagx_torch.data.wild import StandIns
 from qdagx_torch.draws import Imputations
-from qdagx_torch.guide.orders import Doubt, Shape
+from qdagx_torch.guide.orders import Doubt
 from qdagx_torch.simulation import effects, equations
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
+from tests.simulation.linear import EDGES, NAMES, TAUS, linear_data, pair_fit, true_fit, with_data
 
-TAUS = (0.1, 0.5, 0.9)
 ESTIMATES = ["effect", "lower", "upper"]
-NAMES = ["u", "a", "b", "c", "z"]
-EDGES = {("u", "a"): 0.8, ("u", "c"): -0.7, ("a", "b"): 0.5, ("b", "c"): 0.6, ("a", "c"): 0.4}
-
-
-def linear_data(edges, names, n=600, seed=0):
-    """The noise is exponential less 1."""
-    rng = np.random.default_rng(seed)
-    y = pd.DataFrame(rng.exponential(size=(n, len(names))) - 1, [f"id{i}" for i in range(n)], names)
-    for (parent, child), b in sorted(edges.items(), key=lambda item: names.index(item[0][1])):
-        y[child] += b * y[parent]
-    return y
-
-
-def true_fit(y, x=None, edges=EDGES, taus=TAUS):
-    def draw(level, chain, number):
-        return edges | {(INTERCEPT, name): stats.expon.ppf(taus[level]) - 1 for name in y}
-
-    return qd.Fit(make_result(y, x, draw, taus=taus, order=list(y)))
 
 
 @pytest.fixture(scope="module")
@@ -157,19 +139,6 @@ def test_the_levels_errors_do_not_average_out_along_a_path():
     fit = qd.Fit(make_result(y, None, draw, taus=taus, chains=1, draws=48, order=list(y)))
     found = fit.effect("a", "c", low=0, high=1, tau=0.5, individuals="id0")
     assert (found["upper"] - found["lower"]).item() == pytest.approx(2 * 1.645 * 0.1, rel=0.3)
-
-
-def pair_fit(orders, doubt, shape=Shape.LINE):
-    """a and b, and c as b's settled child. Each chain has the edge between a and b as its order allows."""
-    y = linear_data({("a", "b"): 1, ("b", "c"): 2}, ["a", "b", "c"])
-
-    def draw(level, chain, number):
-        return {("b", "c"): 2} | ({("a", "b"): 1} if orders[chain][0] == "a" else {("b", "a"): 0.5})
-
-    arrows = {("a", "b"): (0.95, doubt, shape), ("b", "c"): (1, Doubt.NONE)}
-    return qd.Fit(
-        with_orders(make_result(y, None, draw, chains=len(orders)), arrows, list(map(list, orders)))
-    )
 
 
 def bounds(fit, cause, outcome):
@@ -302,11 +271,6 @@ def test_equal_quartiles_are_no_default():
     y = linear_data({}, ["a", "b"]).assign(a=(np.arange(600) % 20 - 17).clip(0))
     with pytest.raises(qd.InputError, match=r"Both quartiles of 'a' are 0\. Give low="):
         true_fit(y, edges={}).effect("a", "b")
-
-
-def with_data(fit, **fields):
-    problem = fit._result.problem
-    return qd.Fit(replace(fit._result, problem=replace(problem, data=replace(problem.data, **fields))))
 
 
 def test_values_go_in_and_come_out_in_the_users_units(fit):

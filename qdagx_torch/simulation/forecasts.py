@@ -1,0 +1,163 @@
+"""Paths of a series, by filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999).
+
+Each step runs the graph on the steps before it. A noise is a fitted residual over the volatility of its time,
+times that of the path. docs/forecasts.md has the method.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .._errors import InputError
+from .._threads import in_threads
+from ..posterior.summaries import zeros
+from ..stats.ranks import normal_scores
+from .equations import Equation, Team, leftover_correlation, set_at, to_user, transform_of
+from .history import History
+from .lags import Unrolled
+from .noise_forecast import Persistence, Volatility, next_mean, recent_means
+from .residuals import Residuals
+from .samples import dealt
+from .unshared import Background, background_of
+
+
+class Forecaster:
+    """What the fitted rows tell of the noises: their laws, their volatility, their drift and their copula."""
+
+    def __init__(self, residuals: Residuals) -> None:
+        self.residuals, self.result, self.p = residuals, residuals.result, residuals.p
+        problem, self.middle = self.result.problem, np.nanmedian(residuals.within, axis=0)
+        errors = residuals.within - self.middle
+        self.volatility = Volatility.of(errors)
+        if not (problem.shapes.dependent and problem.dependence.sizes):
+            self.volatility = self.volatility._replace(weights=np.zeros(2))
+        errors = errors / self.volatility.sizes(errors)
+        self.laws, scores = [np.sort(own[~np.isnan(own)]) for own in errors.T], normal_scores(errors)
+        self.persistence = Persistence(np.zeros((2, self.p)), np.ones(self.p))
+        if problem.shapes.shifts:
+            self.persistence = Persistence.of(scores)
+        news = scores[1:] - self.persistence.expected(scores[:-1], recent_means(scores)[1:-1])
+        self.mixture = np.linalg.cholesky(leftover_correlation(np.where(np.isnan(errors[1:]), np.nan, news)))
+
+    def paths(
+        self,
+        history: History,
+        steps: int,
+        size: int,
+        held: Mapping[int, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """(sample, step, response) in the user's units. A path has one posterior draw."""
+        answer, crew = zeros((size, steps, self.p), "size and steps"), self.residuals.crew
+        memory, background = self._memory(history), Background()
+        if history.level is None:
+            background = background_of(self.result, self.residuals.fitted, history.future)
+
+        def fill(task: tuple[Team, dict[int, np.ndarray], int]) -> None:
+            team, numbers, seed = task
+            own = np.random.default_rng(seed)
+            paths = [_Paths(self, history, team, slot, len(n), memory, own) for slot, n in numbers.items()]
+            for step in range(steps):
+                if step < len(history.future):
+                    who, noises = slice(step, step + 1), enumerate(self.residuals.noises(team))
+                    equations = [team.equations(j, noise, history.future, who) for j, noise in noises]
+                for path, (slot, taken) in zip(paths, numbers.items(), strict=True):
+                    shared = background.draw(who, (1, len(taken)), own)
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        made = path.step(
+                            [each[slot] for each in equations], shared, {} if step else held, own
+                        )
+                    answer[taken, step] = made
+
+        tasks = zip(crew, dealt(size, crew, rng), rng.integers(2**63, size=len(crew)).tolist(), strict=True)
+        list(in_threads(fill, [task for task in tasks if task[1]]))
+        if len(lost := np.flatnonzero(~np.isfinite(answer).all(axis=(0, 2)))):
+            raise InputError(f"The series explodes in step {lost[0] + 1}. Ask for fewer steps.")
+        return answer
+
+    def _memory(self, history: History) -> np.ndarray:
+        """(3, response): the errors' recent excess of size, their last normal score and the recent ones."""
+        rows = history.rows
+        if not (self.volatility.weights.any() or self.persistence.slopes.any()):
+            return np.zeros((3, self.p))
+        errors = self.residuals.of(rows, rows.table(0, 0).z[None]).mean[0, ..., 0] - self.middle
+        errors = np.where(rows.telling, errors, np.nan)
+        filtered = zip((errors / self.volatility.sizes(errors)).T, self.laws, strict=True)
+        scores = np.nan_to_num([ndtri(np.interp(own, law, _levels(law))) for own, law in filtered]).T
+        return np.array(
+            [recent_means(self.volatility.excess(errors))[-1], scores[-1], recent_means(scores)[-1]]
+        )
+
+    def errors(self, scores: np.ndarray) -> np.ndarray:
+        """(path, response): the filtered errors that have these normal scores."""
+        pairs = zip(ndtr(scores).T, self.laws, strict=True)
+        return np.transpose([np.interp(own, _levels(law), law) for own, law in pairs])
+
+
+def _levels(law: np.ndarray) -> np.ndarray:
+    return (np.arange(len(law)) + 0.5) / len(law)
+
+
+class _Paths:
+    """Those of one posterior draw."""
+
+    def __init__(
+        self,
+        model: Forecaster,
+        history: History,
+        team: Team,
+        slot: int,
+        count: int,
+        memory: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._model, self._slot, p, rows = model, slot, model.p, history.rows
+        self._order = [j for j in team.order(slot, Unrolled(model.result), range(p), ()) if j < p]
+        self._excess, self._last, self._recent = np.repeat(memory[:, None], count, axis=1)
+        last = (rows.table(team.chain, team.first + slot).y[-1] + rows.shared[-1])[:-p]
+        self._past = np.tile(last[:, None, None], count)  # (lagged copy, 1, path), like `Dataset.whole_y`
+        self._level = np.zeros((p, 1, count))
+        if history.level is not None:
+            mean, sd = history.level[..., None, None]
+            self._level = mean + sd * rng.standard_normal(self._level.shape)
+
+    def step(
+        self,
+        equations: list[Equation],
+        background: Callable[[int], np.ndarray | float],
+        held: Mapping[int, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """(path, response), in the user's units."""
+        result, p = self._model.result, self._model.p
+        scale, residuals = result.problem.design.scale, self._residuals(rng)
+        shared = [self._level[k % p] / scale[k] + background(k) for k in range(len(scale))]
+        y = {k: own - shared[k] * scale[k] for k, own in enumerate(self._past, p)}
+        z, made = (
+            {k: result.problem.maps.links[k].forward(own) for k, own in y.items()},
+            np.empty_like(residuals),
+        )
+        for j in self._order:
+            if j in held:
+                (z[j], y[j]), made[:, j] = set_at(result, j, held[j][:, None], shared[j]), held[j]
+            else:
+                knots, usual = (
+                    self._model.residuals.knots(j, equations[j], z, y),
+                    equations[j].noise.usual(self._slot),
+                )
+                z[j] = usual.carry(residuals[None, :, j], knots)
+                made[:, j] = to_user(result, j, z[j] + shared[j])[0]
+        present = [transform_of(result, j).forward(own[None]) for j, own in enumerate(made.T)]
+        self._past = np.concatenate([present, self._past[:-p]])
+        return made
+
+    def _residuals(self, rng: np.random.Generator) -> np.ndarray:
+        """(path, response). They do not depend on `do`, so one seed gives every `do` one noise."""
+        model = self._model
+        news = rng.standard_normal(self._last.shape) @ model.mixture.T * model.persistence.sds
+        self._last = model.persistence.expected(self._last, self._recent) + news
+        errors = model.errors(self._last) * model.volatility.at(self._excess)
+        self._recent = next_mean(self._recent, self._last)
+        self._excess = next_mean(self._excess, model.volatility.excess(errors))
+        return model.middle + errors

@@ -1,0 +1,112 @@
+"""Which of an individual's responses are abnormal given their parents. docs/individuals.md has the method."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..model.shapes import Table
+from ..posterior.level import Level
+from ..stats.multiple import benjamini_hochberg
+from .lags import Unrolled
+from .noise_forecast import tame
+from .paths import Arrows
+from .residuals import Residuals, leverage_factor
+from .rows import Rows
+
+_TAIL, _FEWEST, _MOST = 0.05, 5, 60  # the share of the fitted residuals that make a tail, and their number
+_CENSORED = 6  # one in so many of those
+_INNER = 3  # the tail's law takes their place from the outermost third
+_LIGHTEST = 7  # the tail index that is assumed of any lighter tail
+_LEAST = 1e-15  # so that a level is never 0 or 1
+_TINY = 1e-30
+
+
+def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.DataFrame:
+    """`individual` and `response` are positions. A value that is missing or was set has no row."""
+    result, p = residuals.result, residuals.p
+    reference, ends = residuals.whole if rows.new else residuals.within, rows.intervals(result)
+    recorded = Table(np.nan_to_num(rows.y), ends[0]) if rows.wild.any() else None
+    mean, variance = (np.moveaxis(own, -1, 1) for own in residuals.of(rows, ends, recorded))
+    middle = np.nanmedian(reference, axis=0)
+    found, reference = (mean - middle) / leverage_factor(variance, reference), reference - middle
+    if factors := result.problem.shapes.factors + rows.new * result.problem.data.shaping.factors:
+        sds, coarse = np.nanstd(reference, axis=0), (ends[0] < ends[1])[:, :p]
+        slopes = _through_factors(_tamed(reference, sds), factors) * sds
+        # An interval's nearest point to 0 stands for it.
+        found -= _tamed(np.where(coarse, np.clip(0, *found[:, 0]), found[0, 0]), sds) @ slopes
+        reference -= _tamed(reference, sds) @ slopes
+
+    below, above = np.stack(list(_chances(found, reference)), axis=-1)
+    # A coarse value is as surprising as the nearer end of its interval.
+    p_values, levels = np.minimum(2 * np.minimum(below[1], above[0]), 1), below.mean(axis=0)
+    # A wild parent may be an error, which its children do not follow. So a child takes the kinder reading.
+    reading = p_values.argmax(axis=0)[None]
+    p_values, levels = (np.take_along_axis(own, reading, 0)[0] for own in (p_values, levels))
+
+    who, response = np.nonzero((rows.natural & ~np.isnan(rows.y))[:, :p])
+    p_values, levels = p_values[who, response], levels[who, response].clip(_LEAST, 1 - _LEAST)
+    q_values = [benjamini_hochberg(own) for own in np.split(p_values, np.flatnonzero(np.diff(who)) + 1)]
+    table = {"individual": who, "response": response, "level": levels, "q_value": np.concatenate(q_values)}
+    table["open"] = Arrows(shown, Unrolled(result)).unsure.any(axis=0)[response]
+    return pd.DataFrame(table).iloc[np.lexsort([-np.abs(levels - 0.5), p_values, who])]
+
+
+def _chances(values: np.ndarray, reference: np.ndarray) -> Iterator[np.ndarray]:
+    """For each response, on the last axis: (2, ...) the chances of a smaller residual and of a larger one.
+
+    Few fitted residuals lie in a response's own far tail. So there its chance is the geometric mean of that
+    by its own tail, and that by the tails of all the responses together, each in units of its sd.
+    """
+    laws = [np.sort(own[~np.isnan(own)]) for own in reference.T]
+    middles = [np.median(law) for law in laws]
+    sds = [law.clip(law[1], law[-2]).std() + _TINY for law in laws]
+    sizes = np.concatenate(
+        [np.abs(law - middle) / sd for law, middle, sd in zip(laws, middles, sds, strict=True)]
+    )
+    pooled = np.r_[-np.sort(sizes)[::-1], np.sort(sizes)]
+    for j, law in enumerate(laws):
+        shared = _chance_below(-np.abs(values[..., j] - middles[j]) / sds[j], pooled)[0]
+        sides = _chance_below(values[..., j], law), _chance_below(-values[..., j], -law[::-1])
+        below, above = (
+            np.where(own < edge, np.minimum(np.sqrt(own * shared), edge), own) for own, edge in sides
+        )
+        yield np.where(sides[0][0] < sides[1][0], [below, 1 - below], [1 - above, above])
+
+
+def _chance_below(values: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, float]:
+    """The distribution function of some sorted residuals, and the chance below which it is a Pareto tail.
+
+    There log(1 + distance from the median / mean distance) exceeds its threshold by an exponential amount.
+    If k such amounts sum to s, the next is above e with the predictive probability (1 + e / s)^-k. The
+    largest few are censored, so that a fitted row's own shock does not pass for a heavy tail.
+    """
+    n, middle = len(reference), np.median(reference)
+    k = min(max(min(int(_TAIL * n), _MOST), _FEWEST), (n - 1) // 2)
+    typical, exact = np.abs(reference - middle).mean() + _TINY, max(k - max(k // _CENSORED, 1), 1)
+    sizes, own = (np.log1p(np.maximum(middle - v, 0) / typical) for v in (reference[: k + 1], values))
+    total = max(np.sum(np.minimum(sizes, sizes[k - exact]) - sizes[k]), exact / _LIGHTEST)
+    m, levels = min(max(k // _INNER, _FEWEST), k), np.arange(1, n + 1) / (n + 1)
+    tail = levels[m] * (1 + np.maximum(own - sizes[m], 0) / total) ** -exact
+    return np.where(values < reference[m], tail, np.interp(values, reference, levels)), levels[m]
+
+
+def _tamed(residuals: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """So that one response's shock says little of the factors."""
+    return tame(np.nan_to_num(residuals / (sds + _TINY)))
+
+
+def _through_factors(scores: np.ndarray, count: int) -> np.ndarray:
+    """(other response, response): each column's regression on the others, under a model of `count` factors.
+
+    The loadings are the leading principal axes, and the slopes are -P_jh / P_hh in the precision matrix P.
+    """
+    covariance = scores.T @ scores / len(scores)
+    variances = np.diag(covariance)
+    own = variances / 2
+    for _ in range(10):
+        sizes, axes = np.linalg.eigh(covariance - np.diag(own))
+        loadings = axes[:, -count:] * np.sqrt(sizes[-count:].clip(0))
+        own = np.maximum(variances - np.sum(loadings**2, axis=1), variances / 100 + 1e-12)
+    precision = np.linalg.inv(loadings @ loadings.T + np.diag(own))
+    return np.eye(len(own)) - precision / np.diag(precision)
