@@ -284,7 +284,7 @@ def one_step(case: str, seed: int, data: Path | None) -> Iterator[dict]:
     spread = np.outer(stats.norm.ppf(TAILS), np.sqrt(np.diag(peer.sigma_u)))
     found = {
         "qDAGx": [
-            np.quantile(fit.forecast(1, y=y[day - 100 : day], seed=day)[:, 0], TAILS, axis=0)
+            np.quantile(fit.forecast(1, size=500, y=y[day - 200 : day], seed=day)[:, 0], TAILS, axis=0)
             for day in days.tolist()
         ],
         "statsmodels VAR": [peer.forecast(y.to_numpy()[day - 1 : day], 1) + spread for day in days],

@@ -496,7 +496,7 @@ class Fit:
         """(sample, step, response) under `lags`: paths from a series' last rows. Steps count from 1.
 
         Args:
-            y: The series so far; by default the fitted one. Its last 100 rows tell of the volatility.
+            y: The series so far; by default the fitted one. Its last 200 rows tell of the volatility.
             x: The covariates of the steps, or one row for them all; or those of the rows of `y`, followed by
                 any steps'. The last ones that are known hold from then on.
             do: {response: value} to set in the first step. Less the paths without it, under the same

@@ -31,9 +31,11 @@ class Forecaster:
         errors = residuals.within - self.middle
         self.volatility = Volatility.of(errors)
         if not (problem.shapes.dependent and problem.dependence.sizes):
-            self.volatility = self.volatility._replace(weights=np.zeros(2))
+            self.volatility = self.volatility._replace(weights=np.zeros(3))
         errors = errors / self.volatility.sizes(errors)
         self.laws, scores = [np.sort(own[~np.isnan(own)]) for own in errors.T], normal_scores(errors)
+        # Fed back as they are, errors that are larger on average would let every path's volatility grow.
+        self.inflation = np.nanmean(np.abs(errors), axis=0) / self.volatility.typical
         self.persistence = Persistence(np.zeros((2, self.p)), np.ones(self.p))
         if problem.shapes.shifts:
             self.persistence = Persistence.of(scores)
@@ -77,17 +79,15 @@ class Forecaster:
         return answer
 
     def _memory(self, history: History) -> np.ndarray:
-        """(3, response): the errors' recent excess of size, their last normal score and the recent ones."""
+        """(4, response): `Volatility.memory`, the errors' last normal score and the recent ones."""
         rows = history.rows
         if not (self.volatility.weights.any() or self.persistence.slopes.any()):
-            return np.zeros((3, self.p))
+            return np.zeros((4, self.p))
         errors = self.residuals.of(rows, rows.table(0, 0).z[None]).mean[0, ..., 0] - self.middle
         errors = np.where(rows.telling, errors, np.nan)
         filtered = zip((errors / self.volatility.sizes(errors)).T, self.laws, strict=True)
         scores = np.nan_to_num([ndtri(np.interp(own, law, _levels(law))) for own, law in filtered]).T
-        return np.array(
-            [recent_means(self.volatility.excess(errors))[-1], scores[-1], recent_means(scores)[-1]]
-        )
+        return np.array([*self.volatility.memory(errors)[:, -1], scores[-1], recent_means(scores)[-1]])
 
     def errors(self, scores: np.ndarray) -> np.ndarray:
         """(path, response): the filtered errors that have these normal scores."""
@@ -114,7 +114,8 @@ class _Paths:
     ) -> None:
         self._model, self._slot, p, rows = model, slot, model.p, history.rows
         self._order = [j for j in team.order(slot, Unrolled(model.result), range(p), ()) if j < p]
-        self._excess, self._last, self._recent = np.repeat(memory[:, None], count, axis=1)
+        memory = np.repeat(memory[:, None], count, axis=1)
+        self._sizes, (self._last, self._recent) = memory[:2], memory[2:]
         last = (rows.table(team.chain, team.first + slot).y[-1] + rows.shared[-1])[:-p]
         self._past = np.tile(last[:, None, None], count)  # (lagged copy, 1, path), like `Dataset.whole_y`
         self._level = np.zeros((p, 1, count))
@@ -157,7 +158,7 @@ class _Paths:
         model = self._model
         news = rng.standard_normal(self._last.shape) @ model.mixture.T * model.persistence.sds
         self._last = model.persistence.expected(self._last, self._recent) + news
-        errors = model.errors(self._last) * model.volatility.at(self._excess)
+        errors = model.errors(self._last) * model.volatility.at(self._sizes)
         self._recent = next_mean(self._recent, self._last)
-        self._excess = next_mean(self._excess, model.volatility.excess(errors))
+        self._sizes = model.volatility.after(self._sizes, errors / model.inflation)
         return model.middle + errors

@@ -15,7 +15,7 @@ from ..posterior.strengths import Cohort, newcomers
 from .rows import Rows, fitted_rows, new_rows, told_by
 from .unshared import series_level
 
-_RECENT = 100  # rows that tell of the volatility. Earlier ones would weigh less than 1e-4
+_RECENT = 200  # rows that tell of the volatility. All earlier ones would weigh 0.2%
 
 
 class History(NamedTuple):
@@ -51,6 +51,7 @@ def history_of(result: Result, fitted: Cohort, y: Any, x: Any, steps: int) -> Hi
             f"Under lags={lags} a forecast starts from the last {lags} rows of y, which must follow each "
             "other. Give those, with NaN for what is not known."
         )
+    places = np.r_[places[:-1][(places[:-1] >= 0).all(axis=1)], places[-1:]]
     given, values, wild = new_responses(problem, given[order], table.index[order])
     warn_of_wild(data, wild[-lags:])
     both = newcomers(problem, pd.concat([table.iloc[order], future]))
@@ -62,10 +63,9 @@ def history_of(result: Result, fitted: Cohort, y: Any, x: Any, steps: int) -> Hi
     if data.shaping.groups:
         level = np.array(series_level(result, fitted, past, np.where(wild, np.nan, values)))
         shared[:] = np.tile(level[0], lags + 1)
-    values = np.where(places[..., None] < 0, np.nan, values[places]).reshape(len(places), -1)
-    wild = (wild[places] & (places[..., None] >= 0)).reshape(len(places), -1)
+    # Only the last row can lack its earliest lag, which the next step does not need. It then has no residual.
+    values, wild = (own[places].reshape(len(places), -1) for own in (values, wild))
     rows = new_rows(result, recent, given[places[:, 0]], values, wild, shared)
-    # A row without its past has no residual.
     rows = rows._replace(natural=rows.natural & (places >= 0).all(axis=1, keepdims=True))
     return History(rows, future if len(future) else Cohort(problem.design, past.x, slice(-1, None)), level)
 

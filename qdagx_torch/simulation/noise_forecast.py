@@ -14,6 +14,8 @@ from ..stats.panels import discounted_sums
 
 _RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # as shares of the number of rows
 _FARTHEST = 4.0  # in sds: a value further out tells no more
+_DECAYS = np.array([SPELL, 0.97])[:, None, None]  # from row to row: of the recent sizes, and of the lasting
+_LEAST_SIZE = 0.05  # as after a long run of equal values
 
 
 def ridge_on_earlier(z: np.ndarray, errors: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,9 +46,10 @@ def tame(z: np.ndarray) -> np.ndarray:
 
 
 class Volatility(NamedTuple):
-    """In a series, the noise's size is 1 + weights' (its own recent sizes, and all the responses', less 1).
+    """In a series, the noise's size is weights' (its recent sizes, all the responses', and its lasting ones).
 
-    It is an exponentially weighted mean of absolute errors, as in RiskMetrics, with a weight that is fitted.
+    Each is an exponentially weighted mean of absolute errors, as in RiskMetrics. The weights sum to 1, so the
+    size can leave the fitted range: calm rows say little of how far it may go. Without weights it is 1.
     """
 
     typical: np.ndarray
@@ -55,28 +58,39 @@ class Volatility(NamedTuple):
     @classmethod
     def of(cls, errors: np.ndarray) -> "Volatility":
         """`errors` is (row, response), in the order of time."""
-        unfitted = cls(np.nanmean(np.abs(errors), axis=0) + 1e-30, np.zeros(2))
-        excess = unfitted.excess(errors)
-        recent = _own_and_all(recent_means(excess)[:-1])
-        scales = 1 + recent.mean(axis=2).ravel()[:, None]
-        weights = np.linalg.lstsq(recent.reshape(-1, 2) / scales, excess.reshape(-1, 1) / scales)[0]
-        return unfitted._replace(weights=weights[:, 0].clip(0) / max(weights.clip(0).sum(), 1))
+        unfitted = cls(np.nanmean(np.abs(errors), axis=0) + 1e-30, np.zeros(3))
+        excess = unfitted.excess(errors).reshape(-1, 1)
+        means = _three_means(unfitted.memory(errors)[:, :-1]).reshape(-1, 3)
+        scales, lasting = 1 + means.mean(axis=1, keepdims=True), means[:, 2:]
+        weights = np.linalg.lstsq((means[:, :2] - lasting) / scales, (excess - lasting) / scales)[0][
+            :, 0
+        ].clip(0)
+        weights /= max(weights.sum(), 1)
+        return unfitted._replace(weights=np.r_[weights, 1 - weights.sum()])
 
     def sizes(self, errors: np.ndarray) -> np.ndarray:
         """(row, response), from the rows before each."""
-        return self.at(recent_means(self.excess(errors))[:-1])
+        return self.at(self.memory(errors)[:, :-1])
 
     def excess(self, errors: np.ndarray) -> np.ndarray:
         """An unknown error counts as a typical one."""
         return np.nan_to_num(np.abs(errors) / self.typical - 1)
 
-    def at(self, recent: np.ndarray) -> np.ndarray:
-        """(row, response), from the `recent_means` of the `excess`."""
-        return 1 + _own_and_all(recent) @ self.weights
+    def memory(self, errors: np.ndarray) -> np.ndarray:
+        """(2, 1 + row, response): the `recent_means` of the `excess`, and the lasting ones."""
+        return np.array([recent_means(self.excess(errors), decay) for decay in _DECAYS.ravel()])
+
+    def after(self, memory: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """One step on, for (2, path, response)."""
+        return next_mean(memory, self.excess(errors), _DECAYS)
+
+    def at(self, memory: np.ndarray) -> np.ndarray:
+        return np.maximum(1 + _three_means(memory) @ self.weights, _LEAST_SIZE)
 
 
-def _own_and_all(recent: np.ndarray) -> np.ndarray:
-    return np.stack(np.broadcast_arrays(recent, recent.mean(axis=1, keepdims=True)), axis=2)
+def _three_means(memory: np.ndarray) -> np.ndarray:
+    recent, lasting = memory
+    return np.stack(np.broadcast_arrays(recent, recent.mean(axis=1, keepdims=True), lasting), axis=2)
 
 
 class Persistence(NamedTuple):
@@ -100,11 +114,11 @@ class Persistence(NamedTuple):
         return self.slopes[0] * last + self.slopes[1] * recent
 
 
-def recent_means(values: np.ndarray) -> np.ndarray:
+def recent_means(values: np.ndarray, decay: float = SPELL) -> np.ndarray:
     """(1 + row, response): exponentially weighted means of the rows before each, and then of all."""
-    return (1 - SPELL) * discounted_sums(np.vstack([values, np.zeros(values.shape[1])]).T, SPELL).T
+    return (1 - decay) * discounted_sums(np.vstack([values, np.zeros(values.shape[1])]).T, decay).T
 
 
-def next_mean(recent: np.ndarray, values: np.ndarray) -> np.ndarray:
+def next_mean(recent: np.ndarray, values: np.ndarray, decay: np.ndarray | float = SPELL) -> np.ndarray:
     """One more step of `recent_means`."""
-    return SPELL * recent + (1 - SPELL) * values
+    return decay * recent + (1 - decay) * values
