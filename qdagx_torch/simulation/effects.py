@@ -170,7 +170,8 @@ class _Model:
                     values[node] = equations[j][slot].solve(shares[node], *inputs)
                 for k in moved:
                     low, high = np.sort(values[outcomes[k]] + shared(outcomes[k]))
-                    quantiles = np.cumsum([low @ self.windows, (high - low) @ self.windows], axis=0)
+                    windows = self.windows.astype(low.dtype)
+                    quantiles = np.cumsum([low @ windows, (high - low) @ windows], axis=0, dtype=float)
                     low, high = to_user(result, outcomes[k], quantiles, rounded=False)
                     effect[slot, :, who, k] = (high - low).T
         return effect[list(plans)] if turning else effect
@@ -243,7 +244,8 @@ class _Question:
         for response in responses:
             slope = adjusted_slope(model.levels[0], z, model.cause, response, parents, rng)
             rows = z[noise_rows(model.result, response)]
-            rest = np.quantile(rows[:, response] - slope * rows[:, model.cause], model.points)
+            rest = np.sort(rows[:, response] - slope * rows[:, model.cause])
+            rest = rest[(model.points * len(rest)).astype(np.intp)]
             values[response] = slope * settings + rng.permutation(rest.astype(settings.dtype))
         return values
 

@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 
 from ..data.transforms import Transform
 from ..draws import Records, Result
-from ..model.shapes import VARIANTS, Table, spaced
+from ..model.shapes import VARIANTS, Axis, Table, spaced
 from ..posterior.arguments import level_of
 from ..posterior.level import Level
 from ..posterior.sandwich import corrected
@@ -238,13 +238,15 @@ class Team:
     def shapes(self, child: int, parent: int, z: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         """f at the parent's values, on a new first axis: for each level, or one for all."""
         maps, taus = self.result.problem.maps, self.result.settings.taus
-        if not maps.by_level(parent, child):
-            return maps.f(parent, child, z, y, chain=self.chain)[None]
-        curve = maps.curves[parent, child]
-        heights = np.array(
-            [maps.heights(parent, child, taus[k])[1 + self.chain % VARIANTS] for k in self.levels]
+        if (curve := maps.curves.get((parent, child))) is None:
+            return maps.f(parent, child, z, y)[None]
+        levels, variant = (
+            self.levels if maps.by_level(parent, child) else self.levels[:1],
+            1 + self.chain % VARIANTS,
         )
-        return polyline(maps.along(curve.axis, parent, z, y), curve.knots, heights).astype(z.dtype)
+        heights = np.array([maps.heights(parent, child, taus[k])[variant] for k in levels])
+        along, dtype = maps.along(curve.axis, parent, z, y), None if curve.axis == Axis.GIVEN else z.dtype
+        return polyline(along, curve.knots, heights, dtype).astype(z.dtype, copy=False)
 
     def matrix(self, cohort: Cohort, child: int, intercept: bool, who: slice | np.ndarray) -> np.ndarray:
         """Some rows of a design, with the chain's own values for missing covariates."""
@@ -307,7 +309,7 @@ class Team:
 
     def _corrected(self, child: int, parent: int, rows: np.ndarray) -> np.ndarray | None:
         """(row, width): an edge's coefficients in all the chain's draws."""
-        if parent == self.intercept or not self._shown:
+        if parent == self.intercept or all(level.probability[parent, child] <= 0.5 for level in self._shown):
             return None
         records = self.result.levels.edges[child]
         values = records.coefficients[rows].astype(float)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_MANY = 4096
+_COUNTED = range(512, 1 << 20)  # numbers of values: fewer gain nothing, and more would take much memory
 
 
 def natural_spline(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -16,18 +16,21 @@ def natural_spline(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.vstack([u, cubes[:-1] - cubes[-1]])
 
 
-def polyline(values: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """(..., *values.shape): the lines that join `heights` (..., knot). The knots rise strictly."""
-    piece = _passed(knots[1:-1], values)
+def polyline(
+    values: np.ndarray, knots: np.ndarray, heights: np.ndarray, dtype: np.dtype | None = None
+) -> np.ndarray:
+    """(..., *values.shape): the lines that join `heights` (..., knot). The knots rise strictly.
+
+    A `dtype` of float32 takes half the time, and suits standardised values.
+    """
     slopes = (heights[..., 1:] - heights[..., :-1]) / (knots[1:] - knots[:-1])
+    values, knots, heights, slopes = (np.asarray(own, dtype) for own in (values, knots, heights, slopes))
+    piece = _passed(knots[1:-1], values)
     return heights.take(piece, -1) + slopes.take(piece, -1) * (values - knots.take(piece))
 
 
 def _passed(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """As `knots.searchsorted(values)`. With few knots and many values, counting is several times quicker."""
-    if np.size(values) < _MANY or len(knots) > np.iinfo(np.uint8).max:
+    if values.size not in _COUNTED or len(knots) > np.iinfo(np.uint8).max:
         return knots.searchsorted(values)
-    values, count = values.astype(np.result_type(knots, values), copy=False), np.zeros(values.shape, np.uint8)
-    for knot in knots:
-        count += (values > knot).view(np.uint8)
-    return count.astype(np.intp)
+    return np.less.outer(knots, values).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)

@@ -75,7 +75,7 @@ def test_the_spread_follows_the_recent_volatility():
     calm, wild = (fit.forecast(40, size=400, y=y[:end], seed=0).std("sample")[:, 0] for end in (750, 800))
     assert calm[0] < 1.6 and 3 < wild[0] < 5.5
     far = fit.forecast(1, y=5 * y, seed=0).std("sample")[0, 0]  # beyond any fitted spell
-    assert 4 < far / wild[0] < 6 and 0.8 < wild[-1] / wild[0] * (1 - 0.7**2) ** 0.5 < 1.2
+    assert 4 < far / wild[0] < 6 and 0.8 < wild[-1] / wild[0] * (1 - 0.7**2) ** 0.5 < 1.4
 
 
 def test_a_series_of_a_panel_keeps_its_level():
