@@ -486,7 +486,7 @@ class Fit:
             q_value: From both tails. The false discovery rate holds within each individual.
             open: Whether an open arrow joins the response, so that the cause may lie at its other end.
         """
-        rows = rows_asked(self._result, y, x, individuals)
+        rows = rows_asked(self._result, y, x, individuals, extended=True)
         table = root_causes(self._residuals, [*map(self._level, self._levels())], rows)
         return labelled_table(self._result, table, rows.cohort.labels)
 

@@ -14,6 +14,7 @@ from .messages import RESPONSES, listing, quoted, warn
 NAMES = ("log", "log1p", "rank")
 _FLOORS = {"log": 0.0, "log1p": -1.0}
 _LARGEST_LOG = 700.0  # its exponential is still a float64
+_FAR = 1e6  # times the half of the range
 
 
 class Transform(NamedTuple):
@@ -40,6 +41,14 @@ class Transform(NamedTuple):
         if self.name is None:
             return values
         return (np.exp if self.name == "log" else np.expm1)(np.minimum(values, _LARGEST_LOG))
+
+    def extended(self) -> "Transform":
+        """With a rank that goes on beyond the values that were seen, at the mean slope of each half."""
+        if self.name != "rank":
+            return self
+        own, score = np.array([self.values, self.scores]), self.scores[[0, -1]].mean(keepdims=True)
+        low, high = (own[:, [end]] + _FAR * (own[:, [end]] - [self.back(score), score]) for end in (0, -1))
+        return Transform("rank", *np.hstack([low, own, high]))
 
 
 def fit_transforms(y: pd.DataFrame, transform: Any) -> tuple[Transform, ...]:

@@ -255,12 +255,17 @@ def new_rows(
     return given[history[:, 0]], values, table.iloc[history[:, 0]]
 
 
-def new_responses(problem: Problem, given: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, ...]:
-    """Those of `new_data` with NaN for each code; the same in the model's units; and which are wild."""
+def new_responses(
+    problem: Problem, given: np.ndarray, labels: pd.Index, extended: bool = False
+) -> tuple[np.ndarray, ...]:
+    """Those of `new_data` with NaN for each code; the same in the model's units; and which are wild.
+
+    With `extended`, a rank does not stop at the ends of the fitted range.
+    """
     data, p = problem.data, len(problem.data.given_responses)
     fitted = pd.DataFrame(usable(problem, data.raw_y)[:, :p], columns=data.given_responses)
     new = without_new_codes(data, fitted, pd.DataFrame(given, labels, data.given_responses))
-    values = transformed(data.shaping.transforms, new)
+    values = transformed(tuple(own.extended() if extended else own for own in data.shaping.transforms), new)
     return new.to_numpy(), values, wild_newcomers(usable(problem, data.whole_y)[:, :p], values)
 
 

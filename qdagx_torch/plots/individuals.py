@@ -61,7 +61,7 @@ def individual(
     """
     result, fdr = result_of(fit), fraction(fdr, "fdr")
     number, responses = level_of(result.settings.taus, tau), result.problem.data.responses
-    rows = rows_asked(result, y, x, individual, "individual")
+    rows = rows_asked(result, y, x, individual, "individual", extended=True)
     if len(rows.cohort) != 1:
         raise InputError(f"The figure is of one individual, not {len(rows.cohort)}. Name one as individual=.")
     arrows = _compared_arrows(fit, number, rows.cohort, fdr)

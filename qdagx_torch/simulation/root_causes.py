@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from ..model.problem import Problem
 from ..model.shapes import Table
+from ..model.shared import group_means
 from ..posterior.level import Level
 from ..stats.multiple import benjamini_hochberg
+from ..stats.ranks import normal_scores
 from .lags import Unrolled
 from .noise_forecast import tame
 from .paths import Arrows
@@ -18,6 +21,7 @@ _TAIL, _FEWEST, _MOST = 0.05, 5, 60  # the share of the fitted residuals that ma
 _CENSORED = 6  # one in so many of those
 _INNER = 3  # the tail's law takes their place from the outermost third
 _LIGHTEST = 7  # the tail index that is assumed of any lighter tail
+_BLOCKS = 8  # of neighbouring rows
 _LEAST = 1e-15  # so that a level is never 0 or 1
 _TINY = 1e-30
 
@@ -36,6 +40,7 @@ def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.
         # An interval's nearest point to 0 stands for it.
         found -= _tamed(np.where(coarse, np.clip(0, *found[:, 0]), found[0, 0]), sds) @ slopes
         reference -= _tamed(reference, sds) @ slopes
+    found /= _for_few_blocks(result.problem, reference, rows.new)
 
     below, above = np.stack(list(_chances(found, reference)), axis=-1)
     # A coarse value is as surprising as the nearer end of its interval.
@@ -46,10 +51,29 @@ def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.
 
     who, response = np.nonzero((rows.natural & ~np.isnan(rows.y))[:, :p])
     p_values, levels = p_values[who, response], levels[who, response].clip(_LEAST, 1 - _LEAST)
+    # The fitted rows give a chance with a binomial error. One standard error is added, so that the rate holds
+    # for most fits and not only on average.
+    p_values += np.sqrt(p_values * (1 - p_values) / np.isfinite(reference).sum())
     q_values = [benjamini_hochberg(own) for own in np.split(p_values, np.flatnonzero(np.diff(who)) + 1)]
     table = {"individual": who, "response": response, "level": levels, "q_value": np.concatenate(q_values)}
     table["open"] = Arrows(shown, Unrolled(result)).unsure.any(axis=0)[response]
     return pd.DataFrame(table).iloc[np.lexsort([-np.abs(levels - 0.5), p_values, who])]
+
+
+def _for_few_blocks(problem: Problem, reference: np.ndarray, new: bool) -> float:
+    """How much wider the next residual is than the fitted ones, if those come in groups or in drifting runs.
+
+    With m effective rows the factor is about 1 + 1/m for their mean and sd, and as much again for Student's
+    tails. 1/m is the variance of the residuals' mean over their own, and the blocks' means give it.
+    """
+    codes = problem.data.group_codes if new else None
+    if codes is None and problem.shapes.dependent and problem.dependence.levels:
+        codes = np.argsort(problem.dependence.order) * _BLOCKS // len(reference)
+    if codes is None or (count := len(np.unique(codes))) == len(codes):
+        return 1.0
+    scores = normal_scores(reference)
+    means = group_means(scores, np.unique(codes, return_inverse=True)[1])
+    return float(1 + 2 * means.var(axis=0, ddof=1).mean() / count / scores.var(axis=0).mean())
 
 
 def _chances(values: np.ndarray, reference: np.ndarray) -> Iterator[np.ndarray]:

@@ -58,15 +58,17 @@ class Rows(NamedTuple):
         return np.where(np.isnan(self.y), np.nan, ends.clip(-_FARTHEST, _FARTHEST))
 
 
-def rows_asked(result: Result, y: Any, x: Any, individuals: Any, name: str = "individuals") -> Rows:
-    """From the user's arguments."""
+def rows_asked(
+    result: Result, y: Any, x: Any, individuals: Any, name: str = "individuals", extended: bool = False
+) -> Rows:
+    """From the user's arguments. `extended` is that of `new_responses`."""
     if y is None and x is None:
         return fitted_rows(result, cohort_of(result, individuals, name=name))
     if y is None:
         raise InputError("x gives new individuals, but not what was measured in them. Give their y too.")
     problem = result.problem
     given, table = new_data(problem.data, y, x, gaps=True)
-    given, values, wild = new_responses(problem, given, table.index)
+    given, values, wild = new_responses(problem, given, table.index, extended)
     history = new_histories(problem.data, y, x, len(given))
     if individuals is not None:
         history = history[positions_of(table.index[history[:, 0]], individuals, name)]

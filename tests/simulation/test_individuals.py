@@ -239,3 +239,18 @@ def test_a_transform_and_imputed_values_go_through():
         len(table := fit.root_causes()) == y.count().sum()
         and np.mean(first_of(table)["q_value"] <= 0.1) <= 0.1
     )
+
+
+def test_a_shock_beyond_the_range_of_a_rank_transform_is_found():
+    fit, (new, hit) = quick.fit(linear_data(EDGES, NAMES), transform="rank", order=NAMES), shocked(100, 9)
+    first = first_of(fit.root_causes(new))
+    assert np.mean((first["response"] == hit) & (first["q_value"] <= 0.1)) > 0.75
+
+
+def test_few_effective_rows_keep_the_rate():
+    shares = []
+    for noise in np.random.default_rng(0).normal(size=(4, 1300, 6)):
+        y = pd.DataFrame(noise).ewm(alpha=0.1).mean()[50:]
+        found = quick.fit(y[:300], hidden_factors=0).root_causes(y[300:].sample(frac=1, random_state=0))
+        shares.append(np.mean(first_of(found)["q_value"] <= 0.1))
+    assert np.mean(shares) < 0.12
