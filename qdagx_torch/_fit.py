@@ -45,9 +45,9 @@ def fit(
     groups: Any = None,
     hidden_factors: int | str = DEFAULT_FACTORS,
     chains: int = DEFAULT_CHAINS,
-    warmup: int = 250,
-    draws: int = 100,
-    thin: int = 5,
+    warmup: int | None = None,
+    draws: int | None = None,
+    thin: int | None = None,
     moves: str = "default",
     seed: int | np.random.Generator | None = None,
     device: Any = "auto",
@@ -86,7 +86,8 @@ def fit(
             the data show, and none under `interventions`; left at that default, also none without a guide.
         chains: Independent chains for each level. All run under the order that the guide decides.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
-            Before that the guide draws the orders, and `warmup` sets how long it searches.
+            By default they are 30, 40 and 3. Without a guide, or with the paper's moves or flat prior, they
+            are 250, 100 and 5. `warmup` also sets how long the guide draws orders.
         moves: "default", or "paper" for the paper's own, which mix far more slowly.
         seed: The same seed gives the same draws. By default one is drawn, as it is from a numpy
             Generator; the fit stores it.

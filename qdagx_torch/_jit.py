@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import pickle
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -47,7 +48,8 @@ def source_digest(module: str) -> bytes:
             if str(owner).startswith(f"{__package__}.") and owner not in names:
                 names.append(str(owner))
             elif key.isupper() and isinstance(value, int | float | str | tuple | np.ndarray):
-                digest.update(f"{key}={value.tolist() if isinstance(value, np.ndarray) else value}".encode())
+                text = f"{key}={value.tolist() if isinstance(value, np.ndarray) else value}"
+                digest.update(re.sub(r" at 0x\w+", "", text).encode())  # addresses differ between processes
     return digest.digest()
 
 

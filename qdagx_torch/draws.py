@@ -11,7 +11,7 @@ from .guide.orders import Orders
 from .model.problem import Problem, Settings
 from .model.shapes import Table
 
-MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal")
+MOVES = ("mean", "threshold", "redraw", "eta", "xi", "birth", "death", "reversal", "swap")
 RECORD_KEYS = ("level", "chain", "draw", "parent")
 
 

@@ -1,6 +1,5 @@
 """What `qdagx fit`, `qdagx demo` and `qdagx check` do."""
 
-import inspect
 from argparse import Namespace
 from functools import partial
 from itertools import compress
@@ -17,7 +16,9 @@ from ..data.cells import keys
 from ..data.messages import listing
 from ..data.reading import read_file, read_table
 from ..model.problem import DEFAULT_CHAINS, DEFAULT_TAUS
+from ..model.settings import as_model
 from ..runtime.headroom import check_width
+from ..runtime.job import default_lengths
 from ..study.metrics import average_precision
 from .arguments import EVERYONE
 from .folder import RESULTS, Folder
@@ -109,8 +110,9 @@ def _run(
     if options["checkpoint"] is False:
         options["checkpoint"] = None
     way_on = "Run the same command again to " + ("resume." if options["checkpoint"] else "start afresh.")
-    defaults = inspect.signature(qd.fit).parameters
-    asked = {name: options.get(name, defaults[name].default) for name in ("draws", "chains")}
+    model, moves = as_model(options.get("model", "default")), options.get("moves", "default")
+    defaults = default_lengths(model, moves, options["checkpoint"]) | {"chains": DEFAULT_CHAINS}
+    asked = {name: options.get(name, defaults[name]) for name in ("draws", "chains")}
     end_start_up()
     with folder.claimed(overwrite=arguments.overwrite):
         try:

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +27,12 @@ _FEWEST_SERIES, _MOST_SERIES = 20, 200
 _MOST_VALUES = 2_000_000
 _HELD_VALUES = 1 << 18  # of the edges' series, at one time
 
-# The rule reads medians, because the worst of hundreds of noisy statistics is bad in a sound fit too.
+# The rule reads medians, and the selected edges' worst R-hat only against a wide limit, because
+# the worst of hundreds of noisy statistics is bad in a sound fit too.
 _FEWEST_DRAWS = 10
 _FEWEST_CHAINS = 2
 _GUIDE_DRIFT = 1.3
-_RHAT = 1.2
+_RHAT, _SELECTED_RHAT = 1.2, 2.0
 _ESS = 50
 _PAIR_AGREEMENT = 0.9
 
@@ -209,6 +210,12 @@ def _statistics(cohort: Cohort, stage: _Stage) -> dict[str, float]:
     }
 
 
+def _selected_rhat(cohort: Cohort, stage: _Stage) -> float:
+    """The worst over the mean strengths of all edges that are likelier than not, as any selected one is."""
+    likely = np.flatnonzero(on_probability(*stage[:2]) > 0.5)
+    return _mixing(islice(_edge_series(stage, likely, cohort), 0, None, 2))["rhat"].max()
+
+
 def _acceptance(draws: Draws, level: int) -> dict[str, float]:
     proposed, accepted = draws.proposed[level].sum(axis=0), draws.accepted[level].sum(axis=0)
     rates = np.divide(accepted, proposed, out=np.full(len(MOVES), np.nan), where=proposed > 0)
@@ -231,8 +238,10 @@ def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
         for level, tau in enumerate(result.settings.taus)
     ]
     table = pd.DataFrame(rows).assign(**{f"guide_{name}": value for name, value in guide.items()})
+    levels = _stages(result)[-len(table) :]
+    table.insert(5, "rhat_selected", list(in_threads(partial(_selected_rhat, cohort), levels)))
     problems = [_problem(result, row) for row in table.to_dict("records")]
-    table.insert(5, "reliable", [not problem for problem in problems])
+    table.insert(6, "reliable", [not problem for problem in problems])
     return table.assign(problem=problems)
 
 
@@ -274,6 +283,10 @@ def _problem(result: Result, row: dict[str, float]) -> str:
         )
     if row["rhat_median"] > _RHAT:
         return f"the chains have not settled (median R-hat above {_RHAT}). Raise warmup, and thin or draws."
+    if row["rhat_selected"] > _SELECTED_RHAT:
+        return (
+            f"a selected edge has not mixed (rhat_selected above {_SELECTED_RHAT:g}). Raise warmup and thin."
+        )
     if row["ess_median"] < _ESS:
         return f"the draws hold too little information (median ESS below {_ESS}). Raise draws or thin."
     if row["pair_agreement"] < _PAIR_AGREEMENT:

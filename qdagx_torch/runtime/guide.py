@@ -55,7 +55,7 @@ def guide_draws(problem: Problem, settings: Settings, orders: Orders) -> Draws:
         intercepts.append(records(every, np.full(len(every), p), constants[visited]))
         scale[:, child] = rounded(sds)[visited]
     widths = max(map(design.width, range(p))), sizes_of(problem).edge_terms
-    kept = not is_collapsed(problem, settings)
+    kept = not is_collapsed(problem.model, settings.moves)
     off = [np.zeros((1, chains, p, p, width * kept), settings.dtype) for width in widths]
     return Draws(
         edges=tuple(edges),

@@ -24,7 +24,8 @@ from ..model.filling import filled
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
-from ..sampler.schedule import level_schedule, starts_at_guide
+from ..sampler.layout import is_collapsed
+from ..sampler.schedule import guide_warmup, level_schedule, starts_at_guide
 from ..storage.digests import Digests, option_digests, table_digests
 from ..storage.index import Call, Resumption, began_with_lines, resumption
 from ..storage.older import data_as_it_began
@@ -33,7 +34,7 @@ from .devices import Placement
 from .headroom import check_covariates, check_width
 from .memory import most_cells
 
-_GUIDE_WORK = 8  # on the progress bar, the orders count as this many warm-ups of each chain
+_GUIDE_WORK = 4  # on the progress bar, the orders count as this many warm-ups of each chain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,9 +60,9 @@ class Arguments:
     groups: Any
     hidden_factors: int | str
     chains: int
-    warmup: int
-    draws: int
-    thin: int
+    warmup: int | None
+    draws: int | None
+    thin: int | None
     moves: str
     seed: int | np.random.Generator | None
     device: Any
@@ -89,7 +90,7 @@ class Job:
 
     @property
     def guide_work(self) -> int:
-        sweeps = _GUIDE_WORK * self.settings.chains * max(1, self.settings.warmup)
+        sweeps = _GUIDE_WORK * self.settings.chains * max(1, guide_warmup(self.settings))
         return sweeps * starts_at_guide(self.problem, self.settings)
 
     @property
@@ -121,7 +122,9 @@ class Hardware(Protocol):
 def make_job(given: Arguments, hardware: Hardware) -> Job:
     """A run is refused here, before anything is written."""
     model = as_model(given.model)
-    given = replace(given, taus=as_labels(given.taus))  # an iterator is read only once
+    usual = default_lengths(model, given.moves, given.checkpoint)
+    lengths: dict[str, Any] = {name: count for name, count in usual.items() if getattr(given, name) is None}
+    given = replace(given, taus=as_labels(given.taus), **lengths)  # an iterator is read only once
     size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
     barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
     lines = began_with_lines(folder := _folder(given.checkpoint))
@@ -174,6 +177,13 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     job = Job(problem, replace(settings, backend=placement.backend), placement, folder, digests=digests)
     hardware.check_memory(job, starts_at_guide(problem, settings) and not has_orders)
     return job
+
+
+def default_lengths(model: Model, moves: str, checkpoint: Any) -> dict[str, int]:
+    """Chains that start from fitted parents, and jump, need far fewer sweeps than those that must search."""
+    if model.guide and is_collapsed(model, moves) and not began_with_lines(_folder(checkpoint)):
+        return {"warmup": 30, "draws": 40, "thin": 3}
+    return {"warmup": 250, "draws": 100, "thin": 5}
 
 
 def _settings(given: Arguments, model: Model, individuals: int, backend: str) -> Settings:

@@ -23,7 +23,7 @@ from ..model.problem import Problem, Settings
 from ..sampler.backends.check import CPU, trial_of
 from ..sampler.batch import Batch
 from ..sampler.layout import are_orders
-from ..sampler.schedule import guide_length
+from ..sampler.schedule import guide_length, guide_warmup
 from ..sampler.start import Start
 from ..storage.pieces import Cells
 from .devices import describe, is_out_of_memory, place, warn_of_obstacles
@@ -85,9 +85,14 @@ def orders_on(
 ) -> Orders:
     """If the GPU fails or is short of memory, the CPU finds them. `tick` hears the share that is done."""
     find = functools.partial(
-        find_orders, problem, seed=settings.seed,
-        chains=settings.chains, warmup=settings.warmup, draws=guide_length(problem, settings), tick=tick,
-    )  # fmt: skip
+        find_orders,
+        problem,
+        seed=settings.seed,
+        chains=settings.chains,
+        warmup=guide_warmup(settings),
+        draws=guide_length(problem, settings),
+        tick=tick,
+    )
     if device.type != "cpu":
         try:
             check_guide(problem, device)

@@ -54,7 +54,7 @@ class Needs(NamedTuple):
 
 def estimate(problem: Problem, settings: Settings) -> Needs:
     (n, p), design, sizes = problem.data.y.shape, problem.design, sizes_of(problem)
-    item, collapsed = np.dtype(settings.dtype).itemsize, is_collapsed(problem, settings)
+    item, collapsed = np.dtype(settings.dtype).itemsize, is_collapsed(problem.model, settings.moves)
     allowed = problem.constraints.allowed
 
     def row(child: int, intercept: bool) -> int:

@@ -10,8 +10,9 @@ from scipy.special import ndtri
 
 from ..draws import Imputations
 from ..model.problem import Problem, Settings
-from ..model.settings import global_scale, threshold_mean
+from ..model.settings import Model, global_scale, threshold_mean
 from .regressors import is_masked, lay_out
+from .stand_ins import stand_ins
 from .state import (
     ARRAYS,
     BLOCK_SIZE,
@@ -43,8 +44,8 @@ from .state import (
 )
 from .streams import chain_key
 
-_WEAK_CORRELATION = 0.15  # below this, refitting a partner is not worth its pass over the data
-_TERMS_PER_VISIT = 6
+_WEAK_CORRELATION = 0.4  # below this, refitting a partner is not worth its pass over the data
+_TERMS_PER_VISIT = 3
 _FEWEST_JUMPS = 24  # among more parents, a random half are screened in each sweep
 _FIRST_REQUIRED = 0.01  # a required edge must never be 0 for everyone
 _KEPT_BYTES = 12 << 20  # of draws that may wait on the device
@@ -70,9 +71,9 @@ class Blocks(NamedTuple):
     widths: np.ndarray  # (term,)
 
 
-def is_collapsed(problem: Problem, settings: Settings) -> bool:
+def is_collapsed(model: Model, moves: str) -> bool:
     """Under a flat prior most edges are on, and the paper's moves cannot give birth to one."""
-    return problem.model.edge_odds != "flat" and settings.moves != "paper"
+    return model.edge_odds != "flat" and moves != "paper"
 
 
 def _block_size(problem: Problem, child: int, intercept: bool) -> int:
@@ -162,7 +163,7 @@ def empty_state(
     model, (n, p) = problem.model, problem.data.y.shape
     y = problem.maps.table.z
     sizes, padded = sizes_of(problem), -(-n // tile) * tile
-    collapsed, paper_moves = is_collapsed(problem, settings), settings.moves == "paper"
+    collapsed, paper_moves = is_collapsed(model, settings.moves), settings.moves == "paper"
     shape, mean = model.threshold_shape, threshold_mean(model, n)
 
     taus, batch = settings.taus, len(chains) * len(settings.taus)
@@ -194,8 +195,10 @@ def empty_state(
         tables["children"][:, COUNTED] = problem.data.counted.sum(axis=0)
     lengths = np.sqrt(np.diag(regressors.gram)[:p])
     # Rounding makes a tie a tie in every precision.
-    likeness = np.round(np.abs(regressors.gram[:p, :p]) / lengths / lengths[:, None], 5) * (1 - np.eye(p))
-    required = problem.constraints.always_on.T
+    correlations = np.round(regressors.gram[:p, :p] / lengths / lengths[:, None], 5)
+    likeness, required = np.abs(correlations) * (1 - np.eye(p)), problem.constraints.always_on.T
+    free, distinct = problem.constraints.allowed.T & ~required, {own.tobytes(): own for own in arcs}
+    pairs = {key: stand_ins(correlations, free & own.T) for key, own in distinct.items()}
     arrays: dict[str, Any] = tables | {
         "parameters": np.zeros(batch * sizes.chain_size + VECTOR, settings.dtype),
         "on": np.tile(required, (batch, 1)),
@@ -210,6 +213,7 @@ def empty_state(
         "keys": [chain_key(settings.seed, tau, chain) for chain in chains for tau in taus],
         "levels": levels * len(chains),
         "arcs": np.repeat(arcs.transpose(0, 2, 1), len(taus), axis=0),
+        "stand_ins": np.repeat([pairs[own.tobytes()] for own in arcs], len(taus), axis=0),
         "responses": regressors.rows,
         "sources": regressors.sources,
         "gram": regressors.gram,
@@ -304,9 +308,14 @@ def _term_tables(problem: Problem, sizes: Sizes, xs: Sequence[pd.DataFrame]) -> 
         [np.vstack([*(scale * design.columns(x, k).T for k, scale in starts), spare]) for x in xs]
     )
     matrix = np.ascontiguousarray(matrix)
+    norms, reaches = np.maximum(np.sum(matrix**2, axis=1), 1e-20), np.zeros((p, 2))
+    for child, count in enumerate(children[:, EDGE_TERMS]):
+        for _, first, columns, group in tables[child, :count]:
+            reaches[child, group] += math.sqrt(norms[first : first + columns].sum() / n)
     return {
         "columns": matrix,
-        "column_norms": np.maximum(np.sum(matrix**2, axis=1), 1e-20),
+        "column_norms": norms,
+        "reaches": reaches,
         "column_peaks": np.abs(matrix).max(axis=1),
         "children": children,
         "terms": tables,

@@ -38,6 +38,11 @@ def starts_at_guide(problem: Problem, settings: Settings) -> bool:
     return problem.guided or (problem.model.guide and settings.moves != "paper")
 
 
+def guide_warmup(settings: Settings) -> int:
+    """The order chains start at random, so they take longer than the levels to warm up."""
+    return settings.warmup + min(7 * settings.warmup, 210)
+
+
 def guide_length(problem: Problem, settings: Settings) -> int:
     """The draws in each chain's guide trace. Checkpoints hold this many, so a change needs a migration."""
     multiple = min(max(len(problem.data.responses) // 3, 6), 20)

@@ -63,7 +63,11 @@ RECORD, COLUMN, WIDTH, GROUP, TERM_SIZE = range(5)
 KEPT_THRESHOLD, KEPT_SHARE, KEPT_LOSS, KEPT_SCALE, KEPT_COEFFICIENTS = range(5)
 
 # The moves, as `draws.MOVES` names them.
-MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, MOVE_COUNT = range(9)
+MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, SWAP, MOVE_COUNT = range(
+    10
+)
+
+PAIRS = 8  # of parents that may take each other's place, for each child
 
 WORK_ROWS = 5
 
@@ -89,6 +93,7 @@ class State(NamedTuple):
     keys: Indices  # (chain,): the root of the chain's random numbers
     levels: Reals  # (chain, LEVEL_SIZE)
     arcs: Flags  # (node, parent): fixed arcs
+    stand_ins: Indices  # (node, PAIRS, 2)
     own_tables: Indices  # (chain, OWN_SIZE)
 
     # The problem. Rows are padded with zeros, to whole tiles.
@@ -102,6 +107,7 @@ class State(NamedTuple):
     children: Indices  # (child, CHILD_SIZE)
     terms: Indices  # (child, most_terms, TERM_SIZE)
     units: Reals  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
+    reaches: Reals  # (child, group) how far an edge's terms move theta when each eta is 1: a sum of rms
     allowed: Flags  # (child, parent)
     edge_weights: Reals  # (child, parent) the graph prior's log factor for an edge that is on
     strides: Indices  # (stride_count,): the numbers below p that share no factor with it
@@ -129,7 +135,7 @@ class State(NamedTuple):
     edge_terms: int  # the most that any edge has
     most_terms: int
     widest: int
-    edge_visits: int  # how many of its terms an edge moves in a sweep
+    edge_visits: int  # how many of its terms an edge draws afresh in a sweep
     intercept_visits: int
     jump_steps: int  # how many parents may jump in a sweep
     stride_count: int

@@ -18,6 +18,7 @@ from qdagx_torch.sampler.imputation import impute
 from qdagx_torch.sampler.layout import empty_state
 from qdagx_torch.sampler.recorder import Recorder
 from qdagx_torch.sampler.snapshot import take_snapshot
+from qdagx_torch.sampler.state import MOVE_COUNT
 
 MIXED = replace(qd.Model.paper(), edge_odds=0.7, threshold_mean=0.3, fit_scale=True)
 
@@ -114,4 +115,4 @@ def assert_same_course(problem, backends, sweeps, stride=1, **options):
     for one, other in zip(first.edges + first.intercepts, second.edges + second.intercepts, strict=True):
         for name, values in vars(one).items():
             close(values, getattr(other, name), err_msg=name)
-    return engines[0].state.tallies.view(-1, 8, 2).sum(dim=0).cpu().numpy()
+    return engines[0].state.tallies.view(-1, MOVE_COUNT, 2).sum(dim=0).cpu().numpy()

@@ -19,9 +19,9 @@ from qdagx_torch.sampler.backends.binding import Binder
 from qdagx_torch.sampler.backends.numba import engine as numba_engine
 from qdagx_torch.sampler.backends.numba import ops as numba_ops
 from qdagx_torch.sampler.backends.shared import normal_quantile
-from qdagx_torch.sampler.moves import keeping, ops, sweep
+from qdagx_torch.sampler.moves import keeping, ops, sweep, walks
 from qdagx_torch.sampler.moves.likelihood import peak
-from qdagx_torch.sampler.state import ARRAYS
+from qdagx_torch.sampler.state import ARRAYS, REVERSAL, SWAP
 from qdagx_torch.sampler.streams import SLOTS
 from tests.sampler.problems import MIXED, assert_same_course, engine, problem
 
@@ -32,9 +32,9 @@ BOTH = ("torch", "numba")
 @pytest.mark.parametrize("ordered", [True, False], ids=["under orders", "free"])
 def test_every_move_is_decided_alike_over_many_sweeps(ordered):
     counts = assert_same_course(problem(45, 4, "ragged"), BOTH, 40, ordered=ordered, chains=range(4))
-    if ordered:
-        counts, reversals = counts[:-1], counts[-1]
-        assert not reversals.any()
+    idle = REVERSAL if ordered else SWAP
+    assert not counts[idle].any()
+    counts = np.delete(counts, idle, axis=0)
     assert (counts[:, 1] > 0).all()
     assert (counts[:, 1] < counts[:, 0]).all()
 
@@ -194,6 +194,8 @@ def test_a_sweep_on_cuda_makes_no_cpu_tensor_and_waits_only_to_end_a_loop(monkey
     answers = itertools.cycle([True, False])  # each loop over edges takes one turn
     for module in (sweep, keeping):
         monkeypatch.setattr(module, "remaining", lambda _: next(answers))
+    turns = itertools.cycle([True] * 4 + [False])  # enough for every kind of walk
+    monkeypatch.setattr(walks, "remaining", lambda _: next(turns))
     fake = engine(problem(17, 2, model=model), "torch", ordered=ordered, dtype="float32")
     real = {name: getattr(fake.state, name) for name in (*ARRAYS, "zero")}
     with FakeTensorMode():

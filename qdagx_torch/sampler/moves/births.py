@@ -1,8 +1,7 @@
 """Birth and death of an edge, for the sampler that integrates the parameters of off edges out.
 
-Each parent in turn may *jump*. A birth is tried with a chance that grows with the evidence in the residual, a
-death with one that falls with the edge's strength, and both chances enter the acceptance ratio. So an off
-edge costs two inner products, seldom more.
+Each parent in turn may *jump*. A death is always tried, and a birth with a chance that grows with the
+evidence in the residual. That chance enters the ratio. So an off edge costs two inner products, seldom more.
 """
 
 from typing import NamedTuple
@@ -75,12 +74,12 @@ from .ops import (
     work_row,
     write,
 )
-from .priors import bounded, draw_half_cauchy, draw_prior_term
-from .refit import Partner, adopt_spare, commit, partner_of, refit
+from .priors import boosted_ratio, bounded, draw_half_cauchy, draw_prior_term
+from .refit import Partner, commit, copy_block, partner_of, refit
 
-PRIOR_MEAN_CHANCE = 0.2  # of a newborn's mu coming from the prior, which bounds the ratio of every death
-LOG_EAGERNESS = 0.0  # of the chance to try a birth without evidence, over the edge's prior odds
-OVERSHOOT = 1.3  # a Newton step on a loss with a bounded slope falls short of a strong effect
+PRIOR_CHANCE = 0.1  # of a newborn's mu, or its T, coming from the prior, which bounds the ratio of a death
+MOST_LOWERING = 0.3  # of log t, for a newborn whose mu would not clear the usual threshold
+OVERSHOOT = 1.4  # a Newton step on a loss with a bounded slope falls short of a strong effect
 HALF_PI = 1.5707963267948966
 CREDIT = 0.33  # times z^2. Below the likelihood's 1/2, since a small effect must also clear its threshold
 STEEPNESS = 1e6  # of the ramp that stands in for the kink in the check loss's slope
@@ -121,11 +120,7 @@ def next_jump(s: State, chain: Chain, child: Index, start: Index, stop: Index, f
             source = source_of(s, chain.number, parent, child)
             score, term_score = products(s, pull.plain, pull.varying, source)
             chance = _birth_log_chance(s, pull, source, weight_of(s, parent, child), score, term_score)
-            on = is_on(s, chain.number, parent, child)
-            if anywhere(on):
-                edge = edge_at(s, chain, parent, child)
-                chance = where(on, log(_death_chance(s, edge, edge.block)), chance)
-            tried = coin < chance
+            tried = (coin < chance) | is_on(s, chain.number, parent, child)
             found = earliest(step, possible & tried, stop)
     return found
 
@@ -154,7 +149,7 @@ def jump(s: State, chain: Chain, edge: Edge, adding: Mask, mask: Mask) -> None:
     if anywhere(accepted):
         commit(s, edge, fitted, adding, accepted)
         if anywhere(accepted & adding):
-            adopt_spare(s, edge, accepted & adding)
+            copy_block(s, edge.spare, edge, 1.0 + s.zero, accepted & adding)
 
 
 def _screened_term(s: State, chain: Chain, edge: Edge) -> Term:
@@ -186,14 +181,7 @@ def _birth_log_chance(
 ) -> Real:
     credit = CREDIT / (pull.curvature * inner_product(s, source, source))
     squared = maximum(score * score, _term_square(pull, term_score))
-    return minimum(LOG_EAGERNESS + weight + credit * squared, 0.0)
-
-
-def _death_chance(s: State, edge: Edge, block: Index) -> Real:
-    """1 while mu is within four standard errors of 0."""
-    mean = get(s.parameters, block + MEAN)
-    relative = mean * mean * curvature(s, edge) * squares_of(s, edge) / 16.0
-    return maximum(1.0 / maximum(relative * relative, 1.0), 0.1)
+    return minimum(weight + credit * squared, 0.0)
 
 
 def _proposal(s: State, edge: Edge, partner: Partner, term: Term, residual: Row) -> Proposal:
@@ -216,7 +204,12 @@ def _proposal(s: State, edge: Edge, partner: Partner, term: Term, residual: Row)
     left = maximum(squares - partner.slope * inner_product(s, source, other), 0.0)
     precision = pull.curvature * left + 1.0 / (s.edge_sd * s.edge_sd)
     return Proposal(
-        chance, score / precision, 1.3 / sqrt(precision), where(clear, 0.75, s.zero), term_centre, term_sd
+        chance,
+        OVERSHOOT * score / precision,
+        1.3 / sqrt(precision),
+        where(clear, 0.75, s.zero),
+        term_centre,
+        term_sd,
     )
 
 
@@ -225,30 +218,54 @@ def _birth_log_ratio(s: State, edge: Edge, block: Index, term: Term, proposal: P
     mean = get(s.parameters, block + MEAN)
     off_centre, off_zero = (mean - proposal.centre) / proposal.sd, mean / s.edge_sd
     informed = exp(minimum(0.5 * (off_zero * off_zero - off_centre * off_centre), 80.0))
-    log_ratio = -log(PRIOR_MEAN_CHANCE + (1.0 - PRIOR_MEAN_CHANCE) * s.edge_sd / proposal.sd * informed)
+    log_ratio = -log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * s.edge_sd / proposal.sd * informed)
 
-    # t is log-normal, around its prior mean, in place of gamma.
+    # t is log-normal in place of gamma.
     relative = get(s.parameters, block + THRESHOLD) * s.threshold_rate / s.threshold_shape
     z = log(relative)
-    log_ratio += s.threshold_shape * (z + 1.0 - relative + 0.5 * z * z) + s.threshold_constant
+    gap = z - _lowering(s, mean, proposal)
+    log_ratio += s.threshold_shape * (z + 1.0 - relative + 0.5 * gap * gap) + s.threshold_constant
+
+    linear, nonlinear = get(s.parameters, block + GLOBAL_SCALE), get(s.parameters, block + GLOBAL_SCALE + 1)
+    calm = boosted_ratio(linear, _calm_scale(s, edge, 0), 1.0)
+    calm *= boosted_ratio(nonlinear, _calm_scale(s, edge, 1), 1.0)
+    log_ratio -= log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * calm)
 
     if anywhere(proposal.term_chance > 0):
         fitted = proposal.term_chance * _fitted_term_ratio(s, block, term, proposal)
         log_ratio -= where(proposal.term_chance > 0, log(1.0 - proposal.term_chance + fitted), 0.0)
     log_ratio += weight_of(s, edge.parent, edge.child)
-    return log_ratio + log(_death_chance(s, edge, block)) - proposal.log_chance
+    return log_ratio - proposal.log_chance
+
+
+def _calm_scale(s: State, edge: Edge, group: Index) -> Real:
+    """The T at which a group of terms moves theta by about mu's standard error. Most edges vary no more."""
+    reach = get(s.reaches, 2 * edge.child + group) * sqrt(curvature(s, edge) * squares_of(s, edge))
+    return 1.0 / maximum(reach, 1.0)
+
+
+def _lowering(s: State, mean: Real, proposal: Proposal) -> Real:
+    """The median of a newborn's log t, less the log of the prior mean: a weak mu needs a low threshold."""
+    room = log(maximum(0.8 * absolute(mean) * s.threshold_rate / s.threshold_shape, 1e-9))
+    return where(proposal.term_chance > 0, 0.0, minimum(maximum(room, -MOST_LOWERING), 0.0))
 
 
 def _draw_newborn(s: State, edge: Edge, chosen: Term, proposal: Proposal, stream: Stream, mask: Mask) -> None:
     """Into the spare block."""
     normals = normal_quantile(uniforms(s, stream))
     z = pick(normals, 0)
-    mean = where(uniform(s, stream, 0) < PRIOR_MEAN_CHANCE, s.edge_sd * z, proposal.centre + proposal.sd * z)
+    mean = where(uniform(s, stream, 0) < PRIOR_CHANCE, s.edge_sd * z, proposal.centre + proposal.sd * z)
     put(s.parameters, edge.spare + MEAN, mean, mask)
-    relative = exp(pick(normals, 2) / sqrt(s.zero + s.threshold_shape))
+    relative = exp(_lowering(s, mean, proposal) + pick(normals, 2) / sqrt(s.zero + s.threshold_shape))
     put(s.parameters, edge.spare + THRESHOLD, relative * s.threshold_shape / s.threshold_rate, mask)
     for group in range(2):
-        put(s.parameters, edge.spare + GLOBAL_SCALE + group, draw_half_cauchy(normals, 3 + 2 * group), mask)
+        scale = where(uniform(s, stream, 3) < PRIOR_CHANCE, 1.0, _calm_scale(s, edge, group))
+        put(
+            s.parameters,
+            edge.spare + GLOBAL_SCALE + group,
+            draw_half_cauchy(normals, 3 + 2 * group, scale),
+            mask,
+        )
     for number in range(span(edge.terms, s.edge_terms)):
         term = term_at(s, edge, number)
         global_scale = get(s.parameters, edge.spare + GLOBAL_SCALE + term.group)

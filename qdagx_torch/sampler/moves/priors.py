@@ -68,9 +68,9 @@ def draw_sign(xi: Vector, chance: Vector) -> Vector:
     return where(chance * (exp(xi * -2.0) + 1.0) < 1.0, 1.0, xi * 0.0 - 1.0)
 
 
-def draw_half_cauchy(normals: Vector, slot: Index) -> Real:
+def draw_half_cauchy(normals: Vector, slot: Index, scale: Real) -> Real:
     """Takes two slots."""
-    return bounded(absolute(pick(normals, slot) / pick(normals, slot + 1)))
+    return bounded(scale * absolute(pick(normals, slot) / pick(normals, slot + 1)))
 
 
 def draw_gamma(shape: Real, z: Real, log_chance: Real) -> Real:
@@ -89,7 +89,7 @@ def draw_term(s: State, term: Term, global_scale: Real, boost: Real, z: Real, st
     doubled = uniforms(s, stream) * 2.0
     upper = floor(doubled)  # a uniform's first bit gives m, and the rest is uniform again
     normals = normal_quantile(doubled - upper)
-    local_scale = bounded(boost * draw_half_cauchy(normals, s.widest))
+    local_scale = draw_half_cauchy(normals, s.widest, boost)
     xi = leading(s, normals + upper * 2.0 - 1.0, term.width)
     return Values(global_scale * local_scale * z, local_scale, xi)
 
@@ -106,7 +106,7 @@ def useful_boost(s: State, term: Term, global_scale: Real) -> Real:
 
 
 def boosted_ratio(local_scale: Real, boost: Real, chance: Real) -> Real:
-    """proposal / prior of an L that is boosted with probability `chance`."""
+    """proposal / prior of a half-Cauchy scale that is multiplied by `boost` with probability `chance`."""
     square = local_scale * local_scale
     return 1.0 - chance + chance * boost * (1.0 + square) / (boost * boost + square)
 
@@ -140,7 +140,7 @@ def update_shrinkage(s: State, edge: Edge, stream: Stream, mask: Mask) -> None:
         rate = _auxiliary_rate(get(s.parameters, at), pick(logs, slot))
         rate += 0.5 * where(group > 0, nonlinear_squares, squares)
         gamma = draw_gamma(0.5 * (1.0 + maximum(members, 1.0)), pick(normals, slot + 1), pick(logs, slot + 2))
-        drawn = where(members > 0, bounded(sqrt(rate / gamma)), draw_half_cauchy(normals, slot + 1))
+        drawn = where(members > 0, bounded(sqrt(rate / gamma)), draw_half_cauchy(normals, slot + 1, 1.0))
         put(s.parameters, at, drawn, mask & ((gamma > 0) | (members == 0)))
 
 

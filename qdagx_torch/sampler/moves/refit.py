@@ -8,7 +8,7 @@ correlated parents. It is a shear, so its Jacobian is 1, and the partner k is th
 from typing import NamedTuple
 
 from ..state import MEAN, TERMS, THRESHOLD, Index, Mask, Real, Row, State
-from .edge import Chain, Edge, edge_at, inner_product, put_values, source_of, term_at, values_at
+from .edge import Chain, Edge, Values, edge_at, inner_product, put_values, source_of, term_at, values_at
 from .likelihood import NEVER, affine, change_edge, current_noise, theta_of
 from .ops import anywhere, closest_parent, get, put, put_row, row, span, switch, where, work_row
 from .priors import normal_log_ratio
@@ -75,10 +75,12 @@ def commit(s: State, edge: Edge, fitted: Refit, on: Mask, mask: Mask) -> None:
     switch(s, edge.chain, edge.parent, edge.child, on, mask)
 
 
-def adopt_spare(s: State, edge: Edge, mask: Mask) -> None:
-    """Make the proposal in the spare block the edge's own."""
+def copy_block(s: State, block: Index, edge: Edge, sign: Real, mask: Mask) -> None:
+    """Give the edge the parameters at another of its child's blocks, with theta times the sign."""
     for field in range(TERMS):
-        put(s.parameters, edge.block + field, get(s.parameters, edge.spare + field), mask)
+        value = get(s.parameters, block + field)
+        put(s.parameters, edge.block + field, where(field == MEAN, sign * value, value), mask)
     for number in range(span(edge.terms, s.edge_terms)):
         term = term_at(s, edge, number)
-        put_values(s, edge.block, term, values_at(s, edge.spare, term), mask)
+        own = values_at(s, block, term)
+        put_values(s, edge.block, term, Values(sign * own.eta, own.local_scale, own.xi), mask)

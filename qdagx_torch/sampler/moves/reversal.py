@@ -39,7 +39,7 @@ from .ops import (
     work_row,
 )
 from .priors import draw_prior_term, normal_log_ratio, stretch_log_ratio, threshold_log_ratio
-from .refit import adopt_spare, commit, partner_of, refit
+from .refit import commit, copy_block, partner_of, refit
 from .scales import evidence, natural_scale
 
 
@@ -84,9 +84,9 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
         if anywhere(accepted):
             commit(s, old, lost, ~accepted, accepted)
             commit(s, new, gained, accepted, accepted)
-            adopt_spare(s, new, accepted)
+            copy_block(s, new.spare, new, 1.0 + s.zero, accepted)
             if not s.collapsed:
-                adopt_spare(s, old, accepted)
+                copy_block(s, old.spare, old, 1.0 + s.zero, accepted)
             put(s.scale, old.node, child_scale, accepted)
             put(s.scale, new.node, parent_scale, accepted)
     tally(s, old.node, REVERSAL, mask, accepted)

@@ -1,7 +1,7 @@
 """A sweep, in the order that every backend follows:
 
-1. the child's intercept and its scale;
-2. the jumps of the first `jump_steps` parents, if edges are born and die;
+1. the child's intercept and its scale, and swaps of its parents if edges are born and die;
+2. the jumps of the first `jump_steps` parents, likewise;
 3. the walks on each edge that has parameters;
 4. a reversal at each node, unless the chain has an order or the moves are the paper's.
 
@@ -34,6 +34,7 @@ from .keeping import keep, rebuild
 from .ops import anywhere, begin_column, closes_cycle, remaining, switch, where
 from .reversal import consider_reversal
 from .scales import update_scale
+from .swaps import consider_swaps
 from .walks import Rules, update_parameters
 
 REBUILD_EVERY = 32  # sweeps, since rounding makes the residuals drift
@@ -102,6 +103,8 @@ def _update_child(s: State, chain: Chain, child: Index) -> None:
     )
     update_parameters(s, edge, rules, always, stream_for(s, chain, WALK_STREAMS, edge.parent, child), always)
     update_scale(s, edge, stream_for(s, chain, SCALE_STREAMS, edge.parent, child), always)
+    if s.collapsed:
+        consider_swaps(s, chain, child)
 
 
 def _jump_edges(s: State, chain: Chain, child: Index, start: Index, stop: Index) -> None:

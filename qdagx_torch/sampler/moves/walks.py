@@ -10,13 +10,13 @@ from ..state import (
     ETA,
     ETA_MOVE,
     GLOBAL_SCALE,
+    LOCAL_SCALE,
     MEAN,
     MEAN_MOVE,
     MOVE_COUNT,
     REDRAW_MOVE,
     THRESHOLD,
     THRESHOLD_MOVE,
-    XI_MOVE,
     Index,
     Mask,
     Real,
@@ -44,6 +44,7 @@ from .ops import (
     pick,
     put,
     real,
+    remaining,
     span,
     sqrt,
     swap,
@@ -70,10 +71,15 @@ PAPER_STEP = 0.1
 PAPER_MEAN_STEP = 0.5
 BOOST_CHANCE = 0.25
 
+# A term that the data fix gets so many turns of walks in a sweep. It gets half where their information on it
+# is `_CLEAR` times the prior's. The many terms near 0 get next to none: drawing them afresh serves better.
+_LINE_WALKS, _SPLINE_WALKS, _CLEAR = 2.0, 6.0, 30.0
+_MOST_WALKS = 24
+
 # T and eta hold each other back, so one walk moves them together. It is counted as eta's.
 _STRETCH = MOVE_COUNT
 
-# The moves of one turn share a stream. These are each one's slots, and the last slot picks the term.
+# The moves of one turn share a stream. These are each one's slots, and the last two serve the turn.
 _ACCEPT, _SIZE, _CHOICE, _MOVE_SLOTS = range(4)
 
 
@@ -110,7 +116,11 @@ class Point(NamedTuple):
 
 
 def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stream, mask: Mask) -> Mask:
-    """A turn for the whole edge, then some for one term each. Returns whether the edge is on after them."""
+    """Returns whether the edge is on in the end.
+
+    One turn moves the whole edge. Then `rules.visits` turns each draw a random term afresh, and the last ones
+    walk on the terms that the data fix. The paper's moves walk on every term in order instead.
+    """
     noise, was_on = current_noise(s, edge), mask & on
     information = curvature(s, edge) * squares_of(s, edge)
     theta, room = work_row(s, edge.chain, edge.child, 1), work_row(s, edge.chain, edge.child, 2)
@@ -123,15 +133,22 @@ def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stre
     if (not s.collapsed) and anywhere(mask & ~on):
         extent = _extent(s, edge)
 
-    for turn in range(1 + rules.visits):
-        own = branch(stream, turn)
-        normals, term = normal_quantile(uniforms(s, own)), _visited_term(s, edge, turn, own)
-        for move in range(where((turn > 0) | s.paper_moves, 2, 3)):
-            kind = _kind(s, turn, move, rules.sweep)
+    turn, turns, walks = 0 * rules.visits, 0 * edge.terms + 1 + rules.visits, 0.0 * information
+    while remaining(mask & (turn < turns)):
+        own, walking = branch(stream, turn), (turn > rules.visits) | s.paper_moves
+        normals, chance = normal_quantile(uniforms(s, own)), uniform(s, own, SLOTS - 1)
+        number = where(s.paper_moves & (turn > 0), 0 * turns + turn - 1, whole(chance * real(s, edge.terms)))
+        if turn > rules.visits:
+            _sum, number = _walk_shares(s, edge, information, chance * walks)
+        term = term_at(s, edge, number)
+        for move in range(where(walking, 2, where(turn > 0, 1, 3))):
+            kind = _kind(turn, move, walking)
             # An off edge is well served by its redraws. A walk that only on edges take must leave them on.
             confined = (kind > REDRAW_MOVE) & (not s.paper_moves)
             active = mask & where(
-                turn > 0, term.width > 0, where(move == 1, rules.thresholded, (move == 0) | (edge.terms > 0))
+                turn > 0,
+                (term.width > 0) & (turn < turns),
+                where(move == 1, rules.thresholded, (move == 0) | (edge.terms > 0)),
             )
             active = where(confined, active & on, active)
             if anywhere(active):
@@ -175,27 +192,37 @@ def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stre
                         theta, room = swap(accepted & visible, theta, new_theta, room)
                     on, loss = where(accepted, new_on, on), where(accepted, new_loss, loss)
                     extent = where(accepted, new_extent, extent)
+        if (turn == rules.visits) and not s.paper_moves:
+            walks, number = _walk_shares(s, edge, information, walks)
+            turns += whole(minimum(walks, _MOST_WALKS) + uniform(s, own, SLOTS - 2))
+        turn += 1
 
     if anywhere(mask & on):
         add_to_residual(s, edge, theta, get(s.parameters, edge.block + THRESHOLD), -1.0, mask & on)
-    update_shrinkage(s, edge, branch(stream, 1 + rules.visits), mask)
+    update_shrinkage(s, edge, branch(stream, where(s.paper_moves, 1, 2 + _MOST_WALKS) + rules.visits), mask)
     return on
 
 
-def _visited_term(s: State, edge: Edge, turn: Index, stream: Stream) -> Term:
-    """The paper takes each in order, and the default moves random ones. The first turn has no use for it."""
-    number = whole(uniform(s, stream, SLOTS - 1) * real(s, edge.terms))
-    return term_at(s, edge, where(s.paper_moves & (turn > 0), 0 * number + turn - 1, number))
+def _walk_shares(s: State, edge: Edge, information: Real, mark: Real) -> tuple[Real, Index]:
+    """The sum of the turns that the terms are due, and the term at which that sum passes the mark.
+
+    They follow from T and L, which no walk of eta or xi changes. So the choice leaves the chain exact.
+    """
+    walks, chosen = 0.0 * information, 0 * edge.terms
+    for number in range(span(edge.terms, s.most_terms)):
+        term = term_at(s, edge, number)
+        sd = get(s.parameters, edge.block + GLOBAL_SCALE + term.group)
+        sd *= get(s.parameters, edge.block + term.record + LOCAL_SCALE)
+        gain = sd * sd * information * get(s.column_norms, term.column) / s.n
+        chosen = where((walks <= mark) & (term.width > 0), number, chosen)
+        due = gain / (_CLEAR + gain) * where(term.width > 1, _SPLINE_WALKS, _LINE_WALKS)
+        walks += where(term.width > 0, due, 0.0)
+    return walks, chosen
 
 
-def _kind(s: State, turn: Index, move: Index, sweep: Index) -> Index:
-    """A term is drawn afresh, which suits the many that are near 0. Then eta or xi walks, by turns."""
-    default = where(move == 0, REDRAW_MOVE, where((turn + sweep) % 2 == 0, ETA_MOVE, XI_MOVE))
-    return where(
-        turn == 0,
-        where(move == 2, _STRETCH, MEAN_MOVE + move),
-        where(s.paper_moves, ETA_MOVE + move, default),
-    )
+def _kind(turn: Index, move: Index, walking: Mask) -> Index:
+    whole_edge = where(move == 2, _STRETCH, MEAN_MOVE + move)
+    return where(turn == 0, whole_edge, where(walking, ETA_MOVE + move, REDRAW_MOVE))
 
 
 def _dice(s: State, stream: Stream, normals: Vector, turn: Index, move: Index) -> Dice:
@@ -267,7 +294,7 @@ def _propose_mean(s: State, mean: Real, sd: Real, information: Real, dice: Dice)
         # A step that is seldom near 0 wastes fewer proposals (Yang and Rodriguez, 2013).
         redraw = absolute(dice.choice - 0.5) < where(s.collapsed, 0.025 + s.zero, 0.1 + s.zero)
         step = where(dice.choice < 0.5, -1.0, 1.0 + s.zero) + 0.3 * dice.step
-        step *= 1.9 * sqrt(dice.size / (information + 1.0 / (sd * sd)))
+        step *= 1.4 * sqrt(dice.size / (information + 1.0 / (sd * sd)))
         new = where(redraw, sd * dice.step, mean + step)
         log_ratio = where(redraw, 0.0, normal_log_ratio(new, mean, sd))
     return new, log_ratio
@@ -280,7 +307,7 @@ def _propose_threshold(s: State, threshold: Real, dice: Dice) -> tuple[Real, Rea
         new = absolute(threshold + PAPER_STEP * exp(0.6931471805599453 * z) * dice.step)
         log_ratio = threshold_log_ratio(s, new, threshold) - log(new / threshold)
     else:
-        new = threshold * exp(0.2 * dice.size * dice.step)
+        new = threshold * exp(0.3 * dice.size * dice.step)
         log_ratio = threshold_log_ratio(s, new, threshold)
     return new, log_ratio
 

@@ -102,7 +102,7 @@ class Case:
     @functools.cached_property
     def reference(self):
         problem, order = self.problem(), self.order or ()
-        collapsed = is_collapsed(problem, self.settings(1))
+        collapsed = is_collapsed(problem.model, self.settings(1).moves)
         weights = problem.edge_log_weights(collapsed)
         ordered = self.precedence(order)
         allowed = ~(self.matrix(self.forbidden) | ordered.T | np.eye(self.p, dtype=bool))

@@ -121,7 +121,7 @@ class Replicates(_Batch):
         super().__init__(case, len(start[0].scale), "numba", "float64", rng)
         self._restore(start, case.y)
         single = self._empty(1)
-        own = ("on", "residual", "scale", "loss", "tallies", "keys", "levels", "arcs")
+        own = ("on", "residual", "scale", "loss", "tallies", "keys", "levels", "arcs", "stand_ins")
         arrays = {name: getattr(self.state, name).reshape(self.count, -1) for name in own}
         arrays["parameters"] = self.state.parameters[:-VECTOR].reshape(self.count, -1)
         for name in ("responses", "gram", "likeness"):

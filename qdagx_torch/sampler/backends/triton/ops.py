@@ -108,20 +108,24 @@ def claim(s: State, mask: Mask) -> Index:
     return tl.atomic_add(s.kept_count, mask.to(tl.int64), sem="relaxed")
 
 
+def _places() -> Index:
+    return opaque(tl.arange(0, PLACES))
+
+
 def get_vector(s: State, array: Array, index: Index, width: Index) -> Vector:
-    return tl.load(array + opaque(index) + tl.arange(0, PLACES), mask=tl.arange(0, PLACES) < width, other=0.0)
+    return tl.load(array + opaque(index) + _places(), mask=_places() < width, other=0.0)
 
 
 def put_vector(s: State, array: Array, index: Index, values: Vector, width: Index, mask: Mask) -> None:
-    put(array, index + tl.arange(0, PLACES), values, tl.arange(0, PLACES) < tl.where(mask, width, 0))
+    put(array, index + _places(), values, _places() < tl.where(mask, width, 0))
 
 
 def leading(s: State, values: Vector, width: Index) -> Vector:
-    return tl.where(tl.arange(0, PLACES) < width, values, 0.0)
+    return tl.where(_places() < width, values, 0.0)
 
 
 def pick(values: Vector, place: Index) -> Real:
-    return tl.sum(tl.where(tl.arange(0, PLACES) == place, values, 0.0), 0)
+    return tl.sum(tl.where(_places() == place, values, 0.0), 0)
 
 
 def row(s: State, array: Array, index: Index) -> Row:
@@ -138,7 +142,7 @@ def ones(s: State) -> Row:
 def put_row(s: State, array: Array, index: Index, values: Row, mask: Mask) -> None:
     if mask:
         for i in range(tile_count(s)):
-            _store_tile(array + index * tile_count(s) * TILE, i, tile(values, i))
+            _store_tile(array + opaque(index) * tile_count(s) * TILE, i, tile(values, i))
 
 
 def work_row(s: State, chain: Index, child: Index, number: Index) -> Row:
@@ -217,7 +221,7 @@ def root_stream(s: State, chain: Index) -> Stream:
 
 
 def branch(stream: Stream, index: Index) -> Stream:
-    key = stream + tl.cast(index + 1, tl.uint64) * tl.full([], GOLDEN, tl.uint64)
+    key = stream + tl.cast(opaque(index) + 1, tl.uint64) * tl.full([], GOLDEN, tl.uint64)
     key = (key ^ (key >> 30)) * tl.full([], FIRST_MULTIPLIER, tl.uint64)
     key = (key ^ (key >> 27)) * tl.full([], SECOND_MULTIPLIER, tl.uint64)
     return key ^ (key >> 31)
@@ -234,7 +238,7 @@ def uniform(s: State, stream: Stream, slot: Index) -> Real:
 
 
 def uniforms(s: State, stream: Stream) -> Vector:
-    return uniform(s, stream, tl.arange(0, PLACES) + SLOTS)
+    return uniform(s, stream, _places() + SLOTS)
 
 
 def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: Mask) -> None:
@@ -242,7 +246,7 @@ def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: 
 
 
 def _parents(s: State, flags: Array, chain: Index, child: Index) -> Row:
-    nodes = tl.arange(0, NODES)
+    nodes = opaque(tl.arange(0, NODES))
     return tl.load(flags + (chain * s.p + child) * s.p + nodes, mask=nodes < s.p, other=0) != 0
 
 
@@ -252,7 +256,7 @@ def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
     Within a column the target is the column's parent. The column's other programs change no edge into its
     ancestors, and those are all that this reads.
     """
-    nodes = tl.arange(0, NODES)
+    nodes = opaque(tl.arange(0, NODES))
     found = (_parents(s, s.on, chain, target) & (nodes != source)) | _parents(s, s.arcs, chain, target)
     done = nodes < 0
     node = tl.min(tl.where(found, nodes, NODES), 0)
@@ -273,14 +277,14 @@ def closes_cycle(s: State, chain: Index, parent: Index, child: Index) -> Mask:
 
 
 def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
-    nodes = tl.arange(0, NODES)
+    nodes = opaque(tl.arange(0, NODES))
     likeness = tl.load(s.likeness + other * s.p + nodes, mask=_parents(s, s.on, chain, child), other=0.0)
     best = tl.max(likeness, 0)
     return tl.where(best > 0, tl.min(tl.where(likeness == best, nodes, NODES), 0), -1)
 
 
 def random_neighbour(s: State, chain: Index, node: Index, chance: Real) -> Index:
-    nodes = tl.arange(0, NODES)
+    nodes = opaque(tl.arange(0, NODES))
     children = tl.load(s.on + (chain * s.p + nodes) * s.p + node, mask=nodes < s.p, other=0) != 0
     neighbours = (_parents(s, s.on, chain, node) | children).to(tl.int32)
     number = tl.sum(neighbours, 0)

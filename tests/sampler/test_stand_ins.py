@@ -1,0 +1,16 @@
+import numpy as np
+
+from qdagx_torch.sampler.stand_ins import stand_ins
+
+
+def test_a_parents_twin_is_its_first_stand_in_and_barred_parents_are_in_no_pair():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(400, 8))
+    y[:, 5] = -y[:, 2] + 0.3 * y[:, 5]
+    y[:, 7] += y[:, 2] + 0.5 * y[:, 0]
+    free = np.tri(8, k=-1, dtype=bool)
+    pairs = stand_ins(np.corrcoef(y.T), free)
+    assert sorted(pairs[7, 0]) == [2, 5]
+    child, place = np.nonzero(pairs[..., 0] != pairs[..., 1])
+    assert free[child[:, None], pairs[child, place]].all()
+    assert set(child) == set(range(2, 8))
