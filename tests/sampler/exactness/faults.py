@@ -34,7 +34,7 @@ def _transposed_weight(s, parent, child):
 
 
 def _tilted_weight(s, parent, child):
-    return get(s.edge_weights, child * s.p + parent) + 0.5 * parent
+    return get(s.edge_weights, child * s.p + parent) + 2.0 * parent
 
 
 def _users(function):
