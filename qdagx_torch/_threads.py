@@ -111,6 +111,11 @@ def in_threads(
             wait([future for future in ahead if not future.cancel()])
 
 
+def beside(work: Callable[[], _Answer]) -> Future[_Answer]:
+    """Begin some work in the background, without taking a thread from `in_threads`."""
+    return _pool(1).submit(work)
+
+
 def keep_freed_memory() -> None:
     """Or each batch would have its pages mapped anew. glibc keeps twice the largest block that was freed."""
     np.empty(31 << 20, np.uint8)

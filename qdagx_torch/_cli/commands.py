@@ -111,10 +111,10 @@ def _run(
         options["checkpoint"] = None
     way_on = "Run the same command again to " + ("resume." if options["checkpoint"] else "start afresh.")
     model, moves = as_model(options.get("model", "default")), options.get("moves", "default")
-    defaults = default_lengths(model, moves, options["checkpoint"]) | {"chains": DEFAULT_CHAINS}
-    asked = {name: options.get(name, defaults[name]) for name in ("draws", "chains")}
     end_start_up()
     with folder.claimed(overwrite=arguments.overwrite):
+        defaults = default_lengths(model, moves, options["checkpoint"]) | {"chains": DEFAULT_CHAINS}
+        asked = {name: options.get(name, defaults[name]) for name in ("draws", "chains")}
         try:
             fit = qd.fit(y, x, progress=not arguments.quiet, **options)
         except KeyboardInterrupt:

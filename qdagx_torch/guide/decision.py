@@ -88,8 +88,10 @@ def _descend(
 
 @inner_jit
 def _set_cost(table: Candidates, set_costs: np.ndarray, child: int, positions: np.ndarray) -> float:
-    allowed = earlier(table.parents, child, positions, positions[child])
-    return set_costs[table.rows[first_fit(table.masks, table.first[child], table.first[child + 1], allowed)]]
+    """0 if no set fits: a required parent then comes too late, which no order that is compared allows."""
+    allowed, end = earlier(table.parents, child, positions, positions[child]), table.first[child + 1]
+    at = first_fit(table.masks, table.first[child], end, allowed)
+    return set_costs[table.rows[at]] if at < end else 0.0
 
 
 def shares_under(library: Library, places: np.ndarray) -> np.ndarray:

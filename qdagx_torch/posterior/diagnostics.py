@@ -39,7 +39,7 @@ _PAIR_AGREEMENT = 0.9
 # An order chain that has settled still gains and loses a marginal parent, worth about this log likelihood.
 _MARGINAL_PARENT = 10
 
-_MINOR = re.compile(r"(accept|guide)_.*|(rhat|ess)_median|ess_(bulk|tail)_min|pair_agreement|problem")
+_MINOR = re.compile(r"(accept|guide)_.*|(rhat|ess)_median|ess_(bulk|tail)_min|(chain|pair)_agreement|problem")
 
 _Stage = tuple[
     Draws, int, np.ndarray

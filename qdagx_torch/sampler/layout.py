@@ -308,14 +308,9 @@ def _term_tables(problem: Problem, sizes: Sizes, xs: Sequence[pd.DataFrame]) -> 
         [np.vstack([*(scale * design.columns(x, k).T for k, scale in starts), spare]) for x in xs]
     )
     matrix = np.ascontiguousarray(matrix)
-    norms, reaches = np.maximum(np.sum(matrix**2, axis=1), 1e-20), np.zeros((p, 2))
-    for child, count in enumerate(children[:, EDGE_TERMS]):
-        for _, first, columns, group in tables[child, :count]:
-            reaches[child, group] += math.sqrt(norms[first : first + columns].sum() / n)
     return {
         "columns": matrix,
-        "column_norms": norms,
-        "reaches": reaches,
+        "column_norms": np.maximum(np.sum(matrix**2, axis=1), 1e-20),
         "column_peaks": np.abs(matrix).max(axis=1),
         "children": children,
         "terms": tables,

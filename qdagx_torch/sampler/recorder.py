@@ -1,10 +1,13 @@
 """Fetch the draws that an engine has kept, several at a time, and sort them by child."""
 
+from concurrent.futures import Future
+from functools import partial
+
 import numpy as np
 import torch
 
-from .._threads import give_back, in_threads
-from ..draws import RECORD_KEYS, Draws, Records, join_records, row_order
+from .._threads import beside, give_back, in_threads
+from ..draws import RECORD_KEYS, Draws, Records, join_records
 from ..model.problem import Problem
 from .layout import most_rows
 from .state import (
@@ -46,6 +49,7 @@ class Recorder:
                 sums.copy_(torch.tensor(values, device="cpu"))
         self.count = self._fetched = self._traces[0].shape[3]
         self._rows = 0  # that wait on the device
+        self._splitting: Future[None] | None = None
 
     def add_draw(self, rows: int) -> None:
         """Call this with `kept_count` after each draw. There is then room for the next, however large."""
@@ -56,8 +60,9 @@ class Recorder:
 
     def draws(self) -> Draws:
         """All so far. Chains are numbered by their place in the batch."""
-        if self._fetched < self.count or not self._parts[0]:
+        if self._fetched < self.count or not (self._parts[0] or self._splitting):
             self._fetch()
+        self._wait()
 
         def join(kind: int) -> None:  # one child at a time, so that memory never doubles
             self._parts[kind] = [join_records(self._parts[kind])]
@@ -86,37 +91,46 @@ class Recorder:
         return sums[..., KEPT_COEFFICIENTS:][..., :width], sums[..., s.kept_scores :][..., : s.edge_terms]
 
     def _fetch(self) -> None:
-        s, count = self._state, self._rows
-        kept = _host(s.kept[: count * s.kept_size]).reshape(count, s.kept_size)
-        rest, parent = np.divmod(_host(s.kept_keys[:count]), s.p + 1)
-        sweep, node = np.divmod(rest, s.nodes)
-        kinds = (node % s.p + s.p * (parent == s.p)).astype(np.min_scalar_type(2 * s.p))
-        draw = np.searchsorted(np.unique(sweep[kinds == s.p]), sweep)
-        chain, level = np.divmod(node // s.p, self._levels)
-        keys = np.array([level, chain, self._fetched + draw, parent], np.int32)
-        by_kind = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds, minlength=2 * s.p)))
-        traces = np.empty((2, self._levels, self._chains, self.count - self._fetched, s.p), kept.dtype)
-
-        def take(kind: int) -> Records:
-            rows, (width, terms) = by_kind[kind], self._widths[kind]
-            rows = rows[row_order(*keys[:, rows])]
-            own = kept[rows]
-            if kind >= s.p:
-                traces[..., kind - s.p] = own[:, [KEPT_LOSS, KEPT_SCALE]].T.reshape(traces.shape[:-1])
-            return Records(
-                **{name: values[rows] for name, values in zip(RECORD_KEYS, keys, strict=True)},
-                threshold=own[:, KEPT_THRESHOLD].copy(),
-                coefficients=_narrowed(own[:, KEPT_COEFFICIENTS : KEPT_COEFFICIENTS + width]),
-                scores=_halved(own[:, s.kept_scores : s.kept_scores + terms]).numpy(),
-                share=own[:, KEPT_SHARE].astype(np.float32),
-            )
-
-        for parts, records in zip(self._parts, in_threads(take, range(2 * s.p)), strict=True):
-            parts.append(records)
-        self._traces.append(traces)
+        """The device sorts the rows. Then it can go on, while another thread takes the copy apart."""
+        s, count, draws = self._state, self._rows, self.count - self._fetched
+        keys = s.kept_keys[:count]
+        sweep, node, parent = keys // (s.nodes * (s.p + 1)), keys // (s.p + 1) % s.nodes, keys % (s.p + 1)
+        kind, chain, level = (
+            node % s.p + s.p * (parent == s.p),
+            node // s.p // self._levels,
+            node // s.p % self._levels,
+        )
+        draw = torch.unique(sweep, return_inverse=True)[1]
+        order = (
+            (((kind * self._levels + level) * self._chains + chain) * draws + draw) * (s.p + 1) + parent
+        ).argsort()
+        columns = torch.stack([kind, level, chain, self._fetched + draw, parent]).int()[:, order]
+        rows = _host(s.kept[: count * s.kept_size].view(count, s.kept_size).index_select(0, order))
+        self._wait()
+        self._splitting = beside(partial(self._split, rows, _host(columns), draws))
         self._fetched, self._rows = self.count, 0
         s.kept_count.zero_()
-        give_back()
+
+    def _wait(self) -> None:
+        if self._splitting:
+            self._splitting.result()
+
+    def _split(self, rows: np.ndarray, columns: np.ndarray, draws: int) -> None:
+        """`columns` holds each row's kind, and then its keys."""
+        p, scores = self._state.p, self._state.kept_scores
+        ends = columns[0].searchsorted(np.arange(2 * p + 1))
+        for kind, (width, terms) in enumerate(self._widths):
+            own, keys = rows[ends[kind] : ends[kind + 1]], columns[1:, ends[kind] : ends[kind + 1]]
+            records = Records(
+                **{name: values.copy() for name, values in zip(RECORD_KEYS, keys, strict=True)},
+                threshold=own[:, KEPT_THRESHOLD].copy(),
+                coefficients=_narrowed(own[:, KEPT_COEFFICIENTS : KEPT_COEFFICIENTS + width]),
+                scores=_halved(own[:, scores : scores + terms]).numpy(),
+                share=own[:, KEPT_SHARE].astype(np.float32),
+            )
+            self._parts[kind].append(records)
+        traces = rows[ends[p] :, [KEPT_LOSS, KEPT_SCALE]].reshape(p, self._levels, self._chains, draws, 2)
+        self._traces.append(traces.transpose(4, 1, 2, 3, 0))
 
 
 def _host(values: torch.Tensor) -> np.ndarray:

@@ -107,7 +107,6 @@ class State(NamedTuple):
     children: Indices  # (child, CHILD_SIZE)
     terms: Indices  # (child, most_terms, TERM_SIZE)
     units: Reals  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
-    reaches: Reals  # (child, group) how far an edge's terms move theta when each eta is 1: a sum of rms
     allowed: Flags  # (child, parent)
     edge_weights: Reals  # (child, parent) the graph prior's log factor for an edge that is on
     strides: Indices  # (stride_count,): the numbers below p that share no factor with it

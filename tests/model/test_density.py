@@ -6,6 +6,7 @@ ratio that is due. The Gibbs steps have no ratio: `tests/sampler/exactness` cove
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from qdagx_torch.model.settings import threshold_mean
 from qdagx_torch.sampler import state as layout
 from qdagx_torch.sampler.imputation import impute
 from qdagx_torch.sampler.layout import blocks_of
-from qdagx_torch.sampler.moves import births, ops, reversal, sweep, walks
+from qdagx_torch.sampler.moves import births, ops, reversal, swaps, sweep, walks
 from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
 from tests.sampler.problems import MIXED, engine, problem
 
@@ -164,7 +165,8 @@ def test_a_walk(benches, name, kind, monkeypatch):
     monkeypatch.setattr(walks, "draw_sign", lambda xi, chance: 1.0)
     monkeypatch.setattr(walks, "_propose", watched)
     monkeypatch.setattr(sweep, "update_scale", lambda *_: None)
-    for number, (parent, child) in enumerate(bench.before[0]):
+    monkeypatch.setattr(sweep, "consider_swaps", lambda *_: None)
+    for number, (parent, child) in enumerate([*bench.before[0]] * 2):
         chain = begin_sweep(s, lane(0), 7 + number, 1.0)
         step = next(k for k in range(P) if parent in (P, int(sweep.visit(s, chain, k))))
         seen["choice"] = (0.1, 0.5)[number % 2]
@@ -183,18 +185,21 @@ def test_a_walk(benches, name, kind, monkeypatch):
     assert checked >= 2 - (name == "gaps")  # a required edge has no threshold
 
 
-def newborn_density(bench, effect, proposal, unit):
+def newborn_density(bench, effect, proposal, unit, calm):
     """Of trying this birth, and of drawing these parameters."""
     model, chance = bench.problem.model, float(proposal.term_chance)
     centre, sd, term_centre, term_sd = map(
         float, (proposal.centre, proposal.sd, proposal.term_centre, proposal.term_sd)
     )
-    mean = births.PRIOR_MEAN_CHANCE * norm.pdf(effect.mean, 0, model.edge_sd)
-    mean += (1 - births.PRIOR_MEAN_CHANCE) * norm.pdf(effect.mean, centre, sd)
-    total = math.log(mean) + lognorm.logpdf(
-        effect.threshold, model.threshold_shape**-0.5, scale=threshold_mean(model, 40)
-    )
-    total += halfcauchy.logpdf(effect.global_scales, scale=unit).sum() + term_density(effect, 1)
+    mean = births.PRIOR_CHANCE * norm.pdf(effect.mean, 0, model.edge_sd)
+    mean += (1 - births.PRIOR_CHANCE) * norm.pdf(effect.mean, centre, sd)
+    median = threshold_mean(model, 40)
+    if not chance:
+        median = np.clip(0.8 * abs(effect.mean), median * math.exp(-births.MOST_LOWERING), median)
+    total = math.log(mean) + lognorm.logpdf(effect.threshold, model.threshold_shape**-0.5, scale=median)
+    plain, calmed = (halfcauchy.pdf(effect.global_scales, scale=unit * own).prod() for own in (1, calm))
+    total += math.log(births.PRIOR_CHANCE * plain + (1 - births.PRIOR_CHANCE) * calmed)
+    total += term_density(effect, 1)
     # A fitted line has a normal eta * xi, and an L whose size / L follows Rayleigh's law.
     size, local, xi = abs(effect.eta[0]) / effect.global_scales[0], effect.local_scales[0], effect.xi[:1]
     fitted = norm.pdf(effect.eta[0] * xi[0], unit * term_centre, unit * term_sd) * abs(xi[0])
@@ -211,16 +216,14 @@ def newborn_density(bench, effect, proposal, unit):
 )
 def test_births_and_deaths(benches, name, term_chance, monkeypatch):
     bench, checked = benches[name], {True: 0, False: 0}
-    s, seen, propose, death_chance = bench.s, {}, births._proposal, births._death_chance
+    s, seen, propose = bench.s, {}, births._proposal
 
     def proposal(*arguments):
         seen["proposal"] = propose(*arguments)._replace(term_chance=lane(term_chance))
         return seen["proposal"]
 
     monkeypatch.setattr(births, "_proposal", proposal)
-    monkeypatch.setattr(
-        births, "_death_chance", lambda *given: seen.setdefault("death", death_chance(*given))
-    )
+    monkeypatch.setattr(births, "_calm_scale", lambda *_: lane(0.3))
     for number, (parent, child) in enumerate(np.argwhere(~np.eye(P, dtype=bool)).tolist() * 3):
         chain, adding = begin_sweep(s, lane(0), number, 1.0), (parent, child) not in bench.before[0]
         edge = edge_at(s, chain, lane(parent), lane(child))
@@ -242,12 +245,29 @@ def test_births_and_deaths(benches, name, term_chance, monkeypatch):
 
         def back_over_forth(old, new, key=(parent, child), adding=adding):
             born = newborn_density(
-                bench, (new if adding else old)[0][key], seen["proposal"], float(s.units[key[1]])
+                bench, (new if adding else old)[0][key], seen["proposal"], float(s.units[key[1]]), 0.3
             )
-            return (math.log(seen["death"]) - born) * (1 if adding else -1)
+            return -born if adding else born
 
         checked[adding] += bench.check(move, back_over_forth)
     assert all(checked.values()), checked
+
+
+@pytest.mark.parametrize("name", ["collapsed", "curves"])
+def test_a_swap(benches, name):
+    bench, checked = benches[name], 0
+    s, chain = bench.s, begin_sweep(bench.s, lane(0), 7, 1.0)
+    for child, parent in s.on.view(P, P).nonzero().tolist():
+        for other in sorted({*range(P)} - {child, parent}):
+            old, new = (edge_at(s, chain, lane(end), lane(child)) for end in (parent, other))
+            taken = (other, child) in bench.before[0] or bench.problem.constraints.always_on[parent, child]
+            if not (
+                taken
+                or ops.detour_exists(s, lane(0), new.child, new.parent)
+                or (child, other) in bench.before[0]
+            ):
+                checked += bench.check(partial(swaps._swap, s, old, new, mask=lane(True)), lambda *_: 0.0)
+    assert checked
 
 
 @pytest.mark.parametrize("name", ["collapsed", "full", "gaps"])

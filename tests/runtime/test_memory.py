@@ -60,7 +60,7 @@ def test_too_many_covariates_are_refused_before_their_cells_are_read(monkeypatch
     monkeypatch.setattr(headroom, "host_bytes", lambda: 10**9)
     x = np.full((len(small.DATA.y), 3000), np.nan)
     with pytest.raises(qd.InputError, match=r"GB of memory.*has 3,000 covariates.*covariates_of"):
-        qd.fit(small.DATA.y.to_numpy(), x)
+        qd.fit(small.DATA.y.to_numpy(), x, draws=100)
 
 
 @pytest.mark.parametrize("tiers", [None, [[0], [1, 2, 3, 4]]])

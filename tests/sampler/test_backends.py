@@ -89,7 +89,7 @@ def test_awkward_shapes_and_other_models_are_decided_alike(shape, options):
 @pytest.mark.filterwarnings("ignore:There are more responses")
 def test_graphs_wider_than_one_word_of_bits_are_decided_alike():
     counts = assert_same_course(problem(20, 67, "none"), BOTH, 2, chains=(0,), taus=(0.5,))
-    assert counts[-1, 1] > 0
+    assert counts[REVERSAL, 1] > 0
 
 
 @pytest.mark.slow

@@ -60,6 +60,7 @@ from .ops import (
     pick,
     products,
     put,
+    real,
     row,
     scan_start,
     scanned,
@@ -227,8 +228,8 @@ def _birth_log_ratio(s: State, edge: Edge, block: Index, term: Term, proposal: P
     log_ratio += s.threshold_shape * (z + 1.0 - relative + 0.5 * gap * gap) + s.threshold_constant
 
     linear, nonlinear = get(s.parameters, block + GLOBAL_SCALE), get(s.parameters, block + GLOBAL_SCALE + 1)
-    calm = boosted_ratio(linear, _calm_scale(s, edge, 0), 1.0)
-    calm *= boosted_ratio(nonlinear, _calm_scale(s, edge, 1), 1.0)
+    scale = _calm_scale(s, edge)
+    calm = boosted_ratio(linear, scale, 1.0) * boosted_ratio(nonlinear, scale, 1.0)
     log_ratio -= log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * calm)
 
     if anywhere(proposal.term_chance > 0):
@@ -238,10 +239,10 @@ def _birth_log_ratio(s: State, edge: Edge, block: Index, term: Term, proposal: P
     return log_ratio - proposal.log_chance
 
 
-def _calm_scale(s: State, edge: Edge, group: Index) -> Real:
-    """The T at which a group of terms moves theta by about mu's standard error. Most edges vary no more."""
-    reach = get(s.reaches, 2 * edge.child + group) * sqrt(curvature(s, edge) * squares_of(s, edge))
-    return 1.0 / maximum(reach, 1.0)
+def _calm_scale(s: State, edge: Edge) -> Real:
+    """The T at which half of the terms move theta by about mu's standard error. Most edges vary no more."""
+    each = get(s.units, edge.child) * sqrt(curvature(s, edge) * squares_of(s, edge) / s.n)  # of norm 1
+    return 1.0 / maximum(0.5 * real(s, edge.terms) * each, 1.0)
 
 
 def _lowering(s: State, mean: Real, proposal: Proposal) -> Real:
@@ -258,8 +259,8 @@ def _draw_newborn(s: State, edge: Edge, chosen: Term, proposal: Proposal, stream
     put(s.parameters, edge.spare + MEAN, mean, mask)
     relative = exp(_lowering(s, mean, proposal) + pick(normals, 2) / sqrt(s.zero + s.threshold_shape))
     put(s.parameters, edge.spare + THRESHOLD, relative * s.threshold_shape / s.threshold_rate, mask)
+    scale = where(uniform(s, stream, 3) < PRIOR_CHANCE, 1.0, _calm_scale(s, edge))
     for group in range(2):
-        scale = where(uniform(s, stream, 3) < PRIOR_CHANCE, 1.0, _calm_scale(s, edge, group))
         put(
             s.parameters,
             edge.spare + GLOBAL_SCALE + group,

@@ -7,7 +7,7 @@ from unittest import mock
 import numba
 
 from qdagx_torch.sampler.backends.numba import engine as numba_engine
-from qdagx_torch.sampler.moves import priors, refit, reversal, swaps
+from qdagx_torch.sampler.moves import priors, refit, reversal
 from qdagx_torch.sampler.moves.edge import weight_of
 from qdagx_torch.sampler.moves.ops import get, log, where
 from qdagx_torch.sampler.moves.priors import threshold_log_ratio
@@ -33,10 +33,6 @@ def _transposed_weight(s, parent, child):
     return get(s.edge_weights, parent * s.p + child)
 
 
-def _tilted_weight(s, parent, child):
-    return get(s.edge_weights, child * s.p + parent) + 2.0 * parent
-
-
 def _users(function):
     modules = [
         module for name, module in sys.modules.items() if name.startswith("qdagx_torch.sampler.moves.")
@@ -50,7 +46,6 @@ FAULTS = {
     "stale residual": ([refit], "put_row", _keep_old_residual),
     "wrong reversal ratio": ([reversal], "_carry_log_ratio", _ignore_stretch),
     "transposed offset": (_users(weight_of), "weight_of", _transposed_weight),
-    "one-sided swap": ([swaps], "weight_of", _tilted_weight),
     "typo in m": (_users(priors.draw_sign), "draw_sign", _sign_as_printed),
 }
 

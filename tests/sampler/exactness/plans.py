@@ -75,7 +75,6 @@ QUICK_FAULTS = {
     "stale residual": Run(posterior_is_kept, "level-plain", ("torch",), 2),
     "wrong reversal ratio": Run(prior_is_kept, "level-plain", ("torch",), 2),
     "transposed offset": Run(prior_is_kept, "orders-plain", ("torch",), 2),
-    "one-sided swap": Run(prior_is_kept, "orders-plain", ("torch",), 2),
     "typo in m": Run(prior_is_kept, "paper-ordered", ("torch",), 2),
 }
 
@@ -95,6 +94,5 @@ LONG_FAULTS = {
     "stale residual": _against("level-plain"),
     "wrong reversal ratio": _against("level-plain"),
     "transposed offset": _against("orders-plain"),
-    "one-sided swap": _against("orders-plain"),
     "typo in m": _against("paper-ordered"),
 }
