@@ -1,3 +1,3 @@
 """Here rather than in the package's metadata, which a checkout that is not installed lacks."""
 
-VERSION = "0.1.0"
+VERSION = "0.3.0"

@@ -39,7 +39,8 @@ def links_of(page):
         yield (page.parent / path).resolve() if path else page, anchor
 
 
-MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MANUAL = [ROOT / name for name in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md")]
+MANUAL += sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [page for page in MANUAL if blocks_of(page)]
 
 
