@@ -177,7 +177,7 @@ class Fit:
             position_of(data.given_responses, child, "child"),
         )
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        matrix, own = cohort.matrix(ends[1]), cohort.own(ends[1])
+        matrix, own = cohort.matrix(ends[1]), cohort.imputed_rows(ends[1])
         bands = [level.band(level.edge(*ends), matrix, mass, own) for level in map(self._level, levels)]
         names = "coefficient", "lower", "upper", "probability"
         return self._by_individual(names, np.stack(bands, axis=1), levels, cohort)

@@ -13,7 +13,7 @@ import torch
 from ..data.profile import profile_of
 from ..guide.arithmetic import plain_arithmetic
 from ..guide.batches import MOST_PARENTS, as_array
-from ..guide.library import Library
+from ..guide.cache import ScoreCache
 from ..guide.tables import make_tables
 from ..runtime.devices import compiling, describe, place, triton_version
 from ..runtime.interrupts import interruptibly
@@ -134,7 +134,7 @@ def _scores(trial: Trial, gpu: torch.device) -> Comparison:
     keys = [(h, tuple(sorted(others[: k % MOST_PARENTS]))) for k, (h, *others) in enumerate(orders)]
     data = replace(problem.data, y=y)
     ours, theirs = (
-        Library(tables, problem.model, problem.constraints, lambda: None).score(as_array(keys)).scores
+        ScoreCache(tables, problem.model, problem.constraints, lambda: None).score(as_array(keys)).scores
         for tables in (make_tables(data, profile_of(data), device) for device in (gpu, CPU))
     )
     same = np.isclose(ours, theirs, atol=0.1).all(axis=1)

@@ -12,7 +12,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from ..stats.ranks import best_predictors, normal_scores, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.ranks import normal_scores
+from ..stats.selection import best_predictors
 
 _FEWEST_ROWS = 10
 # The chance of a false alarm in a table, for each kind of evidence, and how far out a wild value lies, in

@@ -13,18 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from ..model.regress import HUBER, Child, Column, Sample, least_squares, regress, ridged, rounded, taming
+from ..model.regress import HUBER, Child, Column, Sample, regress, rounded
 from ..model.scales import Scale
 from ..model.shapes import NOISE_LEVELS, VARIANTS, Axis, Curve, Fitted
 from ..stats.censored import drawn_latent
-from ..stats.ranks import unit_columns
+from ..stats.projection import least_squares, ridged, unit_columns
+from ..stats.robust import huber_weights
 from ..stats.splines import natural_spline
 from .confounders import Confounders
 
 _KNOTS, _ROWS_PER_KNOT = (2, 3, 4, 5, 7, 9, 12), 10
 _PROVISIONAL = 3  # the place in `_KNOTS` of the spline that an edge has until its own is chosen
 _OUTER_KNOT = 2.2  # knots are evenly spaced in the normal scores, out to this one
-# In log likelihood. A first bend or another axis pays a surcharge. Further knots cost less than BIC's price:
+# In log likelihood. A first bend or another axis pays a surcharge. Further knots cost less than under BIC:
 # their noise reaches the intervals, and the bias of too few would not.
 _SURCHARGE, _KNOT_PRICE = 2.0, 1.5
 _BY_CHANCE = 0.005  # the p-value that bends must also have
@@ -36,7 +37,7 @@ _RIDGE = 1e-10
 
 # (direction, variant): orthogonal, and each of mean 0 and variance 1. A few random draws would be too narrow.
 _NOISE = np.random.default_rng(0).normal(size=(VARIANTS, VARIANTS - 1))
-_SCATTER = np.linalg.qr(_NOISE - _NOISE.mean(axis=0))[0].T * math.sqrt(VARIANTS)
+_DRAWS = np.linalg.qr(_NOISE - _NOISE.mean(axis=0))[0].T * math.sqrt(VARIANTS)
 
 
 class Spline(NamedTuple):
@@ -85,13 +86,15 @@ class Additive:
         self._design, self._splines, self._links = Child.of(sample, child), splines, sample.problem.maps.links
         self._used, self._ones = self._design.counted, np.ones(len(sample.rows))
         self._target, self._spread = sample.column(child, child), self._ones
-        self._means = {j: _provisional(own) for j, own in splines.items()}
+        self._means = {j: _provisional(choices) for j, choices in splines.items()}
         self._sizes = {j: splines[j][0] for j in sorted(spreading)}
-        self._courses, self._intercept = dict.fromkeys(splines, self._ones), self._ones[None]
+        self._strengths, self._intercept = dict.fromkeys(splines, self._ones), self._ones[None]
         lines = [sample.column(parent, child) for parent in splines]
-        self._weights = self._used * np.min([own.trust for own in (self._target, *lines)], axis=0) ** 2
+        self._weights = (
+            self._used * np.min([column.mallows for column in (self._target, *lines)], axis=0) ** 2
+        )
         self._confounders, self._leaks = confounders, np.empty((0, len(self._ones)))
-        self._carry = confounders.carry(
+        self._rho = confounders.neighbour_coefficients(
             self._target.values, confounders.near(self._target.values), self._weights
         )
         self._worth = worth = sample.problem.data.shaping.worth * confounders.dependence.worth
@@ -103,23 +106,30 @@ class Additive:
             columns = self._mean_columns()
             if confounders.shift:
                 raw = self._target.values - self._coefficients @ columns
-                columns = np.vstack([columns, self._shift(self._coefficients, raw - self._news(raw))])
+                columns = np.vstack([columns, self._shift(self._coefficients, raw - self._innovations(raw))])
             self._target = Column.of(drawn_latent(columns, self._target.values, *bounds, rng))
             self._fit_mean()
         parts = _by_parent(self._coefficients, self._means)
-        self._follow_covariates([Column.of(parts[j] @ own.columns) for j, own in self._means.items()])
+        self._follow_covariates([Column.of(parts[j] @ spline.columns) for j, spline in self._means.items()])
         self._fit_spread()
         self._fit_mean()
         for j in sorted(wanted):
             others = self._mean_columns(without=j)
-            self._means[j] = _best(
-                splines[j], self._courses[j], others, self._target.values, self._weights, worth, 1, self._news
+            self._means[j] = _best_spline(
+                splines[j],
+                self._strengths[j],
+                others,
+                self._target.values,
+                self._weights,
+                worth,
+                1,
+                self._innovations,
             )
         self._fit_mean()
         self._fit_spread()
         for j in sorted(wanted & spreading):
-            alike = [own for own in splines[j] if own.axis == self._means[j].axis]
-            self._sizes[j] = _best(
+            alike = [spline for spline in splines[j] if spline.axis == self._means[j].axis]
+            self._sizes[j] = _best_spline(
                 alike, self._ones, self._size_columns(j), self._size, self._precision, worth, 0
             )
         self._fit_spread()
@@ -130,39 +140,43 @@ class Additive:
         return self._used / self._spread**2
 
     def _mean_columns(self, without: int = -1) -> np.ndarray:
-        own = (spline.columns * self._courses[j] for j, spline in self._means.items() if j != without)
-        return np.vstack([*own, self._intercept, self._leaks])
+        blocks = (spline.columns * self._strengths[j] for j, spline in self._means.items() if j != without)
+        return np.vstack([*blocks, self._intercept, self._leaks])
 
     def _less_neighbours(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
-        if not len(self._carry):
+        if not len(self._rho):
             return values
-        return values - np.tensordot(self._carry, self._confounders.near(values) if near is None else near, 1)
+        return values - np.tensordot(self._rho, self._confounders.near(values) if near is None else near, 1)
 
-    def _news(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+    def _innovations(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """(..., n), less the neighbours' part and then the factors'."""
-        return self._confounders.less_factors(self._less_neighbours(values, near), self._weights)
+        return self._confounders.without_factors(self._less_neighbours(values, near), self._weights)
 
     def _shift(self, coefficients: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """`shared` is the confounders' part of the residual."""
         return coefficients[len(coefficients) - len(self._leaks) :] @ self._leaks + shared
 
     def _size_columns(self, without: int = -1) -> np.ndarray:
-        return np.vstack([*(own.columns for j, own in self._sizes.items() if j != without), self._ones])
+        return np.vstack([*(spline.columns for j, spline in self._sizes.items() if j != without), self._ones])
 
     def _follow_covariates(self, shapes: list[Column]) -> None:
         """Each edge's b(x), at a root mean square of 1, and the columns of the intercept."""
         if self._design.terms:
-            target, *news = ends = self._target, *shapes
+            target, *innovations = ends = self._target, *shapes
             if self._confounders.shift:
-                target, *news = map(Column.of, self._news(np.array([own.values for own in ends])))
-            coefficients = regress(self._design, target, news)
-            courses = coefficients[:-1] @ self._design.matrix + 1e-30
-            courses /= np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
-            self._courses = dict(zip(self._means, courses, strict=True))
+                target, *innovations = map(
+                    Column.of, self._innovations(np.array([end.values for end in ends]))
+                )
+            coefficients = regress(self._design, target, innovations)
+            strengths = coefficients[:-1] @ self._design.matrix + 1e-30
+            strengths /= np.sqrt(np.mean(strengths**2, axis=1, keepdims=True))
+            self._strengths = dict(zip(self._means, strengths, strict=True))
             if self._confounders.shift and shapes:
                 # The confounders' part of a parent may lie in its measurement, and not act on the child.
-                parts = np.array([own.values - clean.values for own, clean in zip(shapes, news, strict=True)])
-                leaks = parts * (courses - courses.mean(axis=1, keepdims=True))
+                parts = np.array(
+                    [shape.values - clean.values for shape, clean in zip(shapes, innovations, strict=True)]
+                )
+                leaks = parts * (strengths - strengths.mean(axis=1, keepdims=True))
                 self._leaks = leaks[coefficients[:-1, 1:].any(axis=1) & parts.any(axis=1)]
             self._intercept = self._design.matrix[np.r_[True, coefficients[-1, 1:] != 0]]
 
@@ -170,18 +184,20 @@ class Additive:
         table = np.vstack([self._mean_columns(), self._target.values])
         near = self._confounders.near(table)
         for _ in range(2):
-            news = self._news(table, near)
-            self._coefficients = least_squares(news[:-1], self._weights, news[-1])
-            self._residual = news[-1] - self._coefficients @ news[:-1]
-            self._weights = self._precision * taming(self._residual / self._spread, HUBER)
+            innovations = self._innovations(table, near)
+            self._coefficients = least_squares(innovations[:-1], self._weights, innovations[-1])
+            self._residual = innovations[-1] - self._coefficients @ innovations[:-1]
+            self._weights = self._precision * huber_weights(self._residual / self._spread, HUBER)
             if self._confounders.neighbours:
                 contrast = np.append(-self._coefficients, 1)
-                self._carry = self._confounders.carry(contrast @ table, contrast @ near, self._weights)
+                self._rho = self._confounders.neighbour_coefficients(
+                    contrast @ table, contrast @ near, self._weights
+                )
 
     def _fit_spread(self) -> None:
         """The residuals' sizes, with far ones drawn in, as a sum over the parents that move the spread."""
         if self._sizes:
-            self._size = np.abs(self._residual) * taming(self._residual / self._spread, 2 * HUBER)
+            self._size = np.abs(self._residual) * huber_weights(self._residual / self._spread, 2 * HUBER)
             self._size /= self._size[self._used].mean() + 1e-300
             columns = self._size_columns()
             self._spread = np.maximum(
@@ -198,29 +214,32 @@ class Additive:
     def noise(self) -> np.ndarray:
         """The residuals with the factors' part left in, and far ones drawn in."""
         raw = self._target.values - self._coefficients @ self._mean_columns()
-        return self._less_neighbours(raw) - self._residual * (1 - taming(self._residual, 2 * HUBER))
+        return self._less_neighbours(raw) - self._residual * (1 - huber_weights(self._residual, 2 * HUBER))
 
     def _influence(self) -> np.ndarray:
         """The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0."""
-        curvature = self._weights * taming(self._residual / self._spread, HUBER) ** 2
+        curvature = self._weights * huber_weights(self._residual / self._spread, HUBER) ** 2
         scores = self._weights * self._residual / math.sqrt(self._worth)
-        return _influence(self._news(self._mean_columns()), curvature, scores)
+        return _influence(self._innovations(self._mean_columns()), curvature, scores)
 
-    def _scatter(self, parent: int) -> np.ndarray:
+    def _draws(self, parent: int) -> np.ndarray:
         """Each edge has its own, or the errors of a path's edges would go together."""
-        return np.roll(_SCATTER, parent + 4 * self._design.number, axis=0)
+        return np.roll(_DRAWS, parent + 4 * self._design.number, axis=0)
 
     def shifts(self) -> np.ndarray:
         """(1 + variant, row). A variant has its own draw of the factors, and each edge's variant."""
         table, influences = np.vstack([self._mean_columns(), self._target.values]), self._influence()
         errors = np.zeros((1 + VARIANTS, len(self._coefficients)))
-        for j, own in _by_parent(influences, self._means).items():
-            _by_parent(errors, self._means)[j][:] = _variants(self._scatter(j), np.zeros(own.shape[1]), own)
+        for j, block in _by_parent(influences, self._means).items():
+            _by_parent(errors, self._means)[j][:] = _variants(self._draws(j), np.zeros(block.shape[1]), block)
         shifts, unshared = np.empty((len(errors), table.shape[1]), np.float32), self._less_neighbours(table)
         for variant, error in enumerate(errors):
             if not variant or self._confounders.factors is not None:
-                news = self._confounders.less_factors(unshared, self._weights, variant)
-                shared, best = table - news, least_squares(news[:-1], self._weights, news[-1])
+                innovations = self._confounders.without_factors(unshared, self._weights, variant)
+                shared, best = (
+                    table - innovations,
+                    least_squares(innovations[:-1], self._weights, innovations[-1]),
+                )
             shifts[variant] = self._shift(best + error, shared[-1] - (best + error) @ shared[:-1])
         return shifts
 
@@ -230,10 +249,10 @@ class Additive:
     def _log_sd(self, parent: int) -> float:
         """What a unit of a bent edge adds to the log of the child's size, from a parent in its units."""
         child, axis = self._links[self._design.number], self._means[parent].axis
-        in_units = axis == Axis.GIVEN or (axis == Axis.OWN and self._links[parent].scale == Scale.GIVEN)
+        in_units = axis == Axis.GIVEN or (axis == Axis.Z and self._links[parent].scale == Scale.GIVEN)
         if not (child.scale == Scale.LOG and in_units and self.bends(parent)):
             return 0.0
-        return float(np.copysign(child.scores[1], child.values[0] * self._courses[parent].mean()))
+        return float(np.copysign(child.scores[1], child.values[0] * self._strengths[parent].mean()))
 
     def curve(self, parent: int) -> Curve | None:
         """None if the edge is its usual line."""
@@ -245,20 +264,20 @@ class Additive:
         steps = np.r_[even, np.quantile((mean.values - low) / (high - low), even)].round(4)
         points = low + (high - low) * np.unique(np.r_[-_BEYOND, steps, 1 + _BEYOND])
 
-        own = (_by_parent(part, self._means)[parent] for part in (self._coefficients, self._influence()))
-        location = _extended(_variants(self._scatter(parent), *own), mean, points, self._log_sd(parent))
+        parts = (_by_parent(part, self._means)[parent] for part in (self._coefficients, self._influence()))
+        location = _extended(_variants(self._draws(parent), *parts), mean, points, self._log_sd(parent))
         spread, quantiles = 0 * location, 0 * NOISE_LEVELS
         if parent in self._sizes:
             columns, weights = self._size_columns(), self._precision
             influence = _influence(
                 columns, weights, weights * (self._size - self._spread) / math.sqrt(self._worth)
             )
-            own = (
+            parts = (
                 _by_parent(part, self._sizes)[parent]
                 for part in (least_squares(columns, weights, self._size), influence)
             )
-            spread = _extended(_variants(self._scatter(parent)[::-1], *own), size, points)
-            quantiles = self._quantiles() * np.copysign(1, self._courses[parent].mean())
+            spread = _extended(_variants(self._draws(parent)[::-1], *parts), size, points)
+            quantiles = self._quantiles() * np.copysign(1, self._strengths[parent].mean())
         return Curve(
             int(mean.axis), points, *(part.astype(np.float32) for part in (location, spread, quantiles))
         )
@@ -278,21 +297,21 @@ def _extended(
     )
     reach = np.interp(bent, *_OUTER_PART) * (high - low) * np.where(points < low, 1, -1)
     inside = points.clip(low, high)
-    heights, inner = (coefficients @ natural_spline(own, spline.knots) for own in (inside, inside + reach))
+    heights, inner = (coefficients @ natural_spline(at, spline.knots) for at in (inside, inside + reach))
     rises, steps = heights - inner, (inside - points) / reach
     if not log_sd:
         return heights + rises * steps
-    growth = np.log1p(-np.expm1(-(rises * log_sd).clip(0)) * steps) / log_sd
-    return heights + np.where(rises * log_sd > 0, growth, rises * steps)
+    ratio = np.log1p(-np.expm1(-(rises * log_sd).clip(0)) * steps) / log_sd
+    return heights + np.where(rises * log_sd > 0, ratio, rises * steps)
 
 
 def _provisional(splines: list[Spline]) -> Spline:
-    return [own for own in splines[: _PROVISIONAL + 1] if own.axis == splines[0].axis][-1]
+    return [spline for spline in splines[: _PROVISIONAL + 1] if spline.axis == splines[0].axis][-1]
 
 
 def _by_parent(coefficients: np.ndarray, splines: Mapping[int, Spline]) -> dict[int, np.ndarray]:
     """Split along the last axis."""
-    ends = np.cumsum([len(own.columns) for own in splines.values()], dtype=int)
+    ends = np.cumsum([len(spline.columns) for spline in splines.values()], dtype=int)
     return dict(zip(splines, np.split(coefficients, ends, axis=-1), strict=False))
 
 
@@ -301,54 +320,57 @@ def _influence(columns: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> 
     return np.linalg.solve(ridged((columns * weights) @ columns.T, _RIDGE), columns * scores).T
 
 
-def _variants(scatter: np.ndarray, coefficients: np.ndarray, influence: np.ndarray) -> np.ndarray:
+def _variants(draws: np.ndarray, coefficients: np.ndarray, influence: np.ndarray) -> np.ndarray:
     """(1 + variant, column): the coefficients, and then variants with exactly their sandwich covariance."""
     root = np.linalg.cholesky(ridged(influence.T @ influence, _RIDGE))
-    return np.vstack([coefficients, coefficients + (root @ scatter[: len(root)]).T])
+    return np.vstack([coefficients, coefficients + (root @ draws[: len(root)]).T])
 
 
-def _best(
+def _best_spline(
     splines: list[Spline],
-    course: np.ndarray,
+    strength: np.ndarray,
     others: np.ndarray,
     target: np.ndarray,
     weights: np.ndarray,
     worth: float,
     finer: int,
-    news: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    innovations: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Spline:
-    """Beside the other columns. All pass through `news`. A curve is taken `finer` by so many steps.
+    """Beside the other columns. All pass through `innovations`. A curve is taken `finer` by so many steps.
 
     A spline's gain is the fall in the weighted squares, over twice the noise's variance in the best fit. A
     row counts for `worth` of an independent one.
     """
-    block, rows = np.vstack([*(own.columns * course for own in splines), target]), np.count_nonzero(weights)
-    block, others = news(block), news(others)
+    block, rows = (
+        np.vstack([*(spline.columns * strength for spline in splines), target]),
+        np.count_nonzero(weights),
+    )
+    block, others = innovations(block), innovations(others)
     block -= least_squares(others, weights, block) @ others
-    weighted, ends = block * weights, np.cumsum([0, *(len(own.columns) for own in splines)])
-    pulls = weighted @ block[-1]
+    weighted, ends = block * weights, np.cumsum([0, *(len(spline.columns) for spline in splines)])
+    products = weighted @ block[-1]
     falls = np.array(
         [
-            pulls[a:b] @ np.linalg.solve(ridged(weighted[a:b] @ block[a:b].T, _RIDGE), pulls[a:b])
+            products[a:b] @ np.linalg.solve(ridged(weighted[a:b] @ block[a:b].T, _RIDGE), products[a:b])
             for a, b in pairwise(ends)
         ]
     )
     gains = (
         falls
         * max(rows * worth - len(others), 1)
-        / (2 * max(pulls[-1] - falls.max(), 1e-12 * pulls[-1], 1e-300))
+        / (2 * max(products[-1] - falls.max(), 1e-12 * products[-1], 1e-300))
     )
-    bends, axes = np.diff(ends) - 1, np.array([own.axis for own in splines])
+    bends, axes = np.diff(ends) - 1, np.array([spline.axis for spline in splines])
     merits = rounded(gains) - _SURCHARGE * (axes != axes[0])
     best = (merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax()
     columns = block[ends[best] : ends[best + 1]]
-    if bends[best] and _chance_of_bends(columns, block[-1], weights, worth) < _BY_CHANCE:
+    if bends[best] and _curvature_p_value(columns, block[-1], weights, worth) < _BY_CHANCE:
         best = np.where(bends > 0, merits - _KNOT_PRICE * bends, -np.inf).argmax()
         return splines[min(best + finer, np.flatnonzero(axes == axes[best])[-1])]
     return splines[np.where(bends, -np.inf, merits).argmax()]
 
 
-def _chance_of_bends(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, worth: float) -> float:
+def _curvature_p_value(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, worth: float) -> float:
     """The p-value of Wald's test of a spline against its line, which is its first column.
 
     Its variance is the sandwich HC3, since BIC would take a spread that the weights miss for a curve.

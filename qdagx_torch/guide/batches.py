@@ -32,7 +32,7 @@ def as_array(keys: Sequence[Key]) -> np.ndarray:
     return np.array(sets, np.int32).reshape(-1, 1 + width)
 
 
-def tidied(sets: np.ndarray) -> np.ndarray:
+def sorted_sets(sets: np.ndarray) -> np.ndarray:
     """With each set's parents rising, and its padding last."""
     return np.hstack([sets[:, :1], np.sort(sets[:, 1:].view(np.uint32), axis=1).view(np.int32)])
 
@@ -63,7 +63,9 @@ def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> li
         # One copy, since the host waits for each.
         packed = torch.cat([part.reshape(len(places), -1).float() for part in parts], dim=1).cpu().numpy()
         ends = np.cumsum([part[0].numel() for part in parts])
-        return [own.reshape(part.shape) for own, part in zip(np.hsplit(packed, ends), parts, strict=False)]
+        return [
+            block.reshape(part.shape) for block, part in zip(np.hsplit(packed, ends), parts, strict=False)
+        ]
 
     found: list[np.ndarray] = []
     for places, parts in zip(batches, in_threads(run, batches, MOST_THREADS if on_cpu else 1), strict=True):

@@ -20,7 +20,7 @@ class Candidates(NamedTuple):
     """The parent sets that can be a child's best, by child and then best first. A child's last always fits.
 
     Attributes:
-        rows: (set,) where each stands in the library.
+        rows: (set,) where each stands in the cache.
         masks: (set,) a bit for each parent.
         scores: (set,) log weights.
         first: (p + 1,) where each child's sets begin.
@@ -104,7 +104,7 @@ def run_chain(
     heats: np.ndarray,
     uniforms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(sweep, response) each: the positions after each sweep, and the best sets as rows of the library.
+    """(sweep, response) each: the positions after each sweep, and the best sets as rows of the cache.
 
     Args:
         arcs: (parent, child) bool: the pairs whose order is fixed. It may be empty.
@@ -217,7 +217,7 @@ def run_block(
 
 
 def best_sets(table: Candidates, positions: np.ndarray) -> np.ndarray:
-    """(order, child): rows of the library, for each order of (order, response) positions or places."""
+    """(order, child): rows of the cache, for each order of (order, response) positions or places."""
     return _best_sets(table, positions.astype(float))
 
 
@@ -246,8 +246,8 @@ def random_positions(arcs: np.ndarray, p: int, count: int, rng: np.random.Genera
     positions = rng.random((count, p))
     if len(arcs):
         bound = np.flatnonzero((arcs | arcs.T).any(axis=1))
-        own = positions[:, bound]
+        drawn = positions[:, bound]
         positions[:, bound] = np.take_along_axis(
-            np.sort(own), places_of(arcs.sum(axis=0)[bound] + own), axis=1
+            np.sort(drawn), places_of(arcs.sum(axis=0)[bound] + drawn), axis=1
         )
     return positions

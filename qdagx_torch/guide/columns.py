@@ -1,7 +1,7 @@
-"""The columns of a child's mean and of its spread, for a batch of parent sets.
+"""The design columns of a child's mean and of its spread, for a batch of parent sets.
 
-A parent offers some twenty terms, and a product with each column of the child's covariates. Few are ever
-kept, so score tests pick a shortlist of fixed length, and only that is built.
+A parent has some twenty candidate terms, and a product with each column of the child's covariates. Few are
+ever kept, so score tests pick a shortlist of fixed length, and only that is built.
 """
 
 import functools
@@ -46,17 +46,17 @@ class Families(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Column 0 is the constant.
+    """A batch of design matrices, with a label for each column. Column 0 is the constant.
 
     Attributes:
         values: (batch, width, n).
-        prices: (batch, width).
+        penalties: (batch, width).
         owners: (batch, width) the place in the set of the parent that a column involves, or -1.
         terms: (batch, width) which of that parent's terms it is, or `COVARIATE` if it holds one.
     """
 
     values: Tensor
-    prices: Tensor
+    penalties: Tensor
     owners: Tensor
     terms: Tensor
 
@@ -64,7 +64,7 @@ class Columns(NamedTuple):
         self, families: Families, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Regression:
         weights = families.used if weights is None else weights
-        return Regression(self.values, weights, families.rows, self.prices, start)
+        return Regression(self.values, weights, families.rows, self.penalties, start)
 
     def ownership(self, size: int) -> Tensor:
         """(batch, width, size): 1 where a column involves that parent."""
@@ -74,17 +74,19 @@ class Columns(NamedTuple):
         return Columns(*(torch.cat(parts, dim=1) for parts in zip(self, *others, strict=True)))
 
 
-def labelled(values: Tensor, price: float, owners: Tensor | int = -1, term: int = COVARIATE) -> Columns:
+def labelled(values: Tensor, penalty: float, owners: Tensor | int = -1, term: int = COVARIATE) -> Columns:
+    """`Columns` for (batch, width, n) values that share one penalty and term."""
     blank = torch.zeros(values.shape[:2], dtype=torch.int64, device=values.device)
-    return Columns(values, torch.full_like(blank, price, dtype=torch.float32), blank + owners, blank + term)
+    return Columns(values, torch.full_like(blank, penalty, dtype=torch.float32), blank + owners, blank + term)
 
 
-def coefficient_price(tables: Tables) -> float:
+def coefficient_penalty(tables: Tables) -> float:
+    """log(n) / 2, as in BIC."""
     return math.log(tables.used.shape[1]) / 2
 
 
 def shortlist_length(size: Sizes, n: int) -> Sizes:
-    """Of a mean with so many parents."""
+    """How many optional columns the mean of a child with `size` parents may choose among."""
     return 10 + 2 * size + n // 200
 
 
@@ -93,7 +95,7 @@ def constant(families: Families) -> Columns:
 
 
 def lines(tables: Tables, families: Families, term: int) -> Columns:
-    """One term of each parent, always kept."""
+    """One term of each parent, as columns that are always kept."""
     places = (FIRST_TERM + families.parents * tables.unshared.shape[1] + term) * families.present
     return labelled(
         table_rows(tables, places), ALWAYS, torch.arange(places.shape[1], device=places.device), term
@@ -115,67 +117,75 @@ def mean_columns(
         parts.append(labelled(tables.factors.expand(len(weights), -1, -1), ALWAYS))
     kept = constant(families).followed_by(*parts, *_neighbours(tables, families))
     residual = (
-        targets - kept.regression(families, weights, torch.ones_like(kept.prices).bool()).fit(targets).values
+        targets
+        - kept.regression(families, weights, torch.ones_like(kept.penalties).bool()).fit(targets).values
     )
     signals = _unit(residual * weights[:, None])
-    offers = [
-        _term_offers(tables, families, signals, terms[1:], given_line=True),
-        _covariate_offers(tables, families, signals),
-        _product_offers(
+    screened = [
+        _screen_terms(tables, families, signals, terms[1:], given_line=True),
+        _screen_covariates(tables, families, signals),
+        _screen_products(
             tables, families, signals, FIRST_TERM + families.parents * tables.unshared.shape[1] + FACTOR
         ),
     ]
     if tables.further.shape[1]:
         # A loading or a batch is added to what is measured, and so does not pass along an edge that varies.
-        offers.append(_product_offers(tables, families, signals, tables.further[families.parents, 0]))
+        screened.append(_screen_products(tables, families, signals, tables.further[families.parents, 0]))
     if tables.further.shape[1] > 1:
-        offers.append(_bend_offers(tables, families, signals))
+        screened.append(_screen_curves(tables, families, signals))
     n, size = weights.shape[1], families.parents.shape[1]
     lengths = shortlist_length(families.present.sum(-1, keepdim=True), n)
-    return kept.followed_by(_shortlist(tables, offers, shortlist_length(size, n), lengths))
+    return kept.followed_by(_shortlist(tables, screened, shortlist_length(size, n), lengths))
 
 
 def _neighbours(tables: Tables, families: Families) -> list[Columns]:
-    """The child's neighbours, and at a price each parent's: those of the child's noise are a sum of both."""
+    """The neighbouring rows' means of the child, always kept, and those of each parent, at a penalty.
+
+    The neighbours' mean of the child's noise is a linear combination of these.
+    """
     if not tables.means.shape[1]:
         return []
     theirs = (tables.means[families.parents] * families.present[..., None]).flatten(1)
     owners = _owners(families).expand(-1, tables.means.shape[1]).flatten()
     return [
         labelled(table_rows(tables, tables.means[families.children]), ALWAYS),
-        labelled(table_rows(tables, theirs), coefficient_price(tables), owners, GIVEN),
+        labelled(table_rows(tables, theirs), coefficient_penalty(tables), owners, GIVEN),
     ]
 
 
 def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns:
     """The constant, and the columns that best explain any of `sizes` (batch, target, n), each centred."""
     signals = _unit(sizes * families.used[:, None])
-    offers = [
-        _term_offers(tables, families, signals, _SPREAD_TERMS, given_line=False),
-        _covariate_offers(tables, families, signals),
+    screened = [
+        _screen_terms(tables, families, signals, _SPREAD_TERMS, given_line=False),
+        _screen_covariates(tables, families, signals),
     ]
     kept = constant(families)
     if tables.sizes.shape[1]:
         kept = kept.followed_by(
-            labelled(table_rows(tables, tables.sizes[families.children]), coefficient_price(tables))
+            labelled(table_rows(tables, tables.sizes[families.children]), coefficient_penalty(tables))
         )
-    return kept.followed_by(_shortlist(tables, offers, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
+    return kept.followed_by(_shortlist(tables, screened, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
 
 
-class _Offers(NamedTuple):
-    """Each field is (batch, offer). A column is the table's row `sources` times its row `factors`."""
+class _Screened(NamedTuple):
+    """Candidate columns with their score tests. Each field is (batch, candidate).
+
+    A candidate is the row `sources` of `Tables.columns` times its row `factors`. `gains` are z^2 / 2, and the
+    rest are as in `Columns`.
+    """
 
     gains: Tensor
-    prices: Tensor
+    penalties: Tensor
     sources: Tensor
     factors: Tensor
     owners: Tensor
     terms: Tensor
 
 
-def _offers(gains: Tensor, prices: Tensor, *labels: Tensor | int) -> _Offers:
+def _screened(gains: Tensor, penalties: Tensor, *labels: Tensor | int) -> _Screened:
     blank = torch.zeros_like(gains, dtype=torch.int64)
-    return _Offers(gains.flatten(1), *((blank + part).flatten(1) for part in (prices, *labels)))
+    return _Screened(gains.flatten(1), *((blank + part).flatten(1) for part in (penalties, *labels)))
 
 
 def _unit(signals: Tensor) -> Tensor:
@@ -188,28 +198,30 @@ def _tests(tables: Tables, signals: Tensor, sources: Tensor) -> Tensor:
     return row_products(signals, tables.columns, sources.flatten(1)).square_().amax(1).view(sources.shape)
 
 
-def _term_offers(
+def _screen_terms(
     tables: Tables, families: Families, signals: Tensor, terms: tuple[int, ...], *, given_line: bool
-) -> _Offers:
+) -> _Screened:
     """`given_line` says whether each parent's is in the regression already."""
     count, term = tables.unshared.shape[1], term_numbers(terms, signals.device)
     sources = (FIRST_TERM + families.parents[..., None] * count + term) * families.present[..., None]
     gains = _tests(tables, signals, sources)
     gains = gains / tables.unshared[families.parents[..., None], term] if given_line else gains
-    price = coefficient_price(tables)
-    prices = torch.full_like(term, price + _CURVE_SURCHARGE, dtype=torch.float32)
-    prices.masked_fill_(term <= LOG, _OTHER_LINE_PRICE if given_line else price)
-    return _offers(gains, prices, sources, ONES, _owners(families), term)
+    penalty = coefficient_penalty(tables)
+    penalties = torch.full_like(term, penalty + _CURVE_SURCHARGE, dtype=torch.float32)
+    penalties.masked_fill_(term <= LOG, _OTHER_LINE_PRICE if given_line else penalty)
+    return _screened(gains, penalties, sources, ONES, _owners(families), term)
 
 
-def _covariate_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
+def _screen_covariates(tables: Tables, families: Families, signals: Tensor) -> _Screened:
     sources = tables.intercept_columns[families.children]
     gains = _tests(tables, signals, sources)
-    prices = tables.covariate_prices[families.children, 1:] + (coefficient_price(tables) + _CURVE_SURCHARGE)
-    return _offers(gains, prices, sources, ONES, -1, COVARIATE)
+    penalties = tables.covariate_penalties[families.children, 1:] + (
+        coefficient_penalty(tables) + _CURVE_SURCHARGE
+    )
+    return _screened(gains, penalties, sources, ONES, -1, COVARIATE)
 
 
-def _product_offers(tables: Tables, families: Families, signals: Tensor, factors: Tensor) -> _Offers:
+def _screen_products(tables: Tables, families: Families, signals: Tensor, factors: Tensor) -> _Screened:
     """`factors` is (batch, parent): the rows of the table that multiply the covariates."""
     sources = tables.edge_columns[families.children]
     gains = signals.new_zeros(*factors.shape, sources.shape[1])
@@ -217,35 +229,40 @@ def _product_offers(tables: Tables, families: Families, signals: Tensor, factors
         weighted = (signals[:, :, None] * table_rows(tables, factors)[:, None]).flatten(1, 2)
         products = row_products(weighted, tables.columns, sources).unflatten(1, (signals.shape[1], -1))
         gains = products.square_().amax(1)
-    prices = tables.covariate_prices[families.children, :1] + (coefficient_price(tables) + _CURVE_SURCHARGE)
+    penalties = tables.covariate_penalties[families.children, :1] + (
+        coefficient_penalty(tables) + _CURVE_SURCHARGE
+    )
     sources = sources[:, None] * families.present[..., None]
-    return _offers(gains, prices[..., None], sources, factors[..., None], _owners(families), COVARIATE)
+    return _screened(gains, penalties[..., None], sources, factors[..., None], _owners(families), COVARIATE)
 
 
-def _bend_offers(tables: Tables, families: Families, signals: Tensor) -> _Offers:
-    """The neighbours of a child's noise hold those of its parents' curves."""
+def _screen_curves(tables: Tables, families: Families, signals: Tensor) -> _Screened:
+    """The neighbouring rows' means of curves in each parent, which a curved edge passes to the child."""
     sources = tables.further[families.parents, 1:] * families.present[..., None]
     gains = _tests(tables, signals, sources)
-    prices = torch.full_like(gains, coefficient_price(tables) + _CURVE_SURCHARGE)
-    return _offers(gains, prices, sources, ONES, _owners(families), GIVEN)
+    penalties = torch.full_like(gains, coefficient_penalty(tables) + _CURVE_SURCHARGE)
+    return _screened(gains, penalties, sources, ONES, _owners(families), GIVEN)
 
 
 def _owners(families: Families) -> Tensor:
     return torch.arange(families.parents.shape[1], device=families.parents.device)[:, None]
 
 
-def _shortlist(tables: Tables, offers: list[_Offers], most: int, lengths: Tensor | int) -> Columns:
-    """The best first. Beyond a set's own `lengths` they are 0, so that no batch changes its score."""
-    gains, prices, sources, factors, owners, terms = (
-        torch.cat(parts, 1) for parts in zip(*offers, strict=True)
+def _shortlist(tables: Tables, screened: list[_Screened], most: int, lengths: Tensor | int) -> Columns:
+    """The candidates with the largest gain less penalty.
+
+    Those beyond a set's `lengths` are 0, so that its score does not depend on the other sets of its batch.
+    """
+    gains, penalties, sources, factors, owners, terms = (
+        torch.cat(parts, 1) for parts in zip(*screened, strict=True)
     )
-    merits = (gains - prices).nan_to_num_(0).masked_fill_(sources == 0, -math.inf)
+    merits = (gains - penalties).nan_to_num_(0).masked_fill_(sources == 0, -math.inf)
     best = merits.topk(min(most, merits.shape[1]), dim=1).indices
     sources = sources.gather(1, best) * (torch.arange(best.shape[1], device=best.device) < lengths)
     values = table_rows(tables, sources)
-    if len(offers) > 2 and tables.edge_columns.shape[1]:
+    if len(screened) > 2 and tables.edge_columns.shape[1]:
         values *= table_rows(tables, factors.gather(1, best))
-    return Columns(values, *(part.gather(1, best) for part in (prices, owners, terms)))
+    return Columns(values, *(part.gather(1, best) for part in (penalties, owners, terms)))
 
 
 def table_rows(tables: Tables, places: Tensor) -> Tensor:

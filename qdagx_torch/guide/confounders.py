@@ -15,10 +15,11 @@ from ..model.dependence import Dependence
 from ..model.factors import Factors, fit_factors, most_factors
 from ..model.neighbours import Neighbours, choose_neighbours, volatility
 from ..model.problem import Problem
-from ..model.regress import least_squares
 from ..model.shapes import VARIANTS, spaced
 from ..model.shared import telling_columns
+from ..stats.projection import least_squares
 from ..stats.ranks import better_in_logs, rank_curves
+from ..stats.robust import row_weights
 
 _TAME = 8.0  # robust sds, beyond which a row pulls no harder
 MOST_RESPONSES = 100  # from which the factors are estimated: more would add little but time
@@ -64,15 +65,17 @@ class Confounders(NamedTuple):
 
     def near(self, values: np.ndarray) -> np.ndarray:
         """(neighbours, ..., n): their means of the values."""
-        return np.reshape([own(values) for own in self.neighbours], (-1, *values.shape))
+        return np.reshape([mean_of(values) for mean_of in self.neighbours], (-1, *values.shape))
 
-    def carry(self, residual: np.ndarray, near: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def neighbour_coefficients(
+        self, residual: np.ndarray, near: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         """rho: the residual's coefficient on each of its neighbours' means, `near`."""
         factors = () if self.factors is None else self.factors[0]
         columns = np.vstack([near, *factors, np.ones_like(weights)])
         return least_squares(columns, weights, residual)[: len(near)]
 
-    def less_factors(self, values: np.ndarray, weights: np.ndarray, variant: int = 0) -> np.ndarray:
+    def without_factors(self, values: np.ndarray, weights: np.ndarray, variant: int = 0) -> np.ndarray:
         """(..., n), less their regression on one draw of the factors."""
         if self.factors is None:
             return values
@@ -90,14 +93,16 @@ def find_confounders(problem: Problem) -> Confounders:
     lines = _beyond_covariates(problem)
     past = lines[p:].reshape(-1, p, len(data.y)).swapaxes(0, 1)
     neighbours = choose_neighbours(found, data.group_codes, lines[:p], past)
-    means = np.stack([own(lines) for own in neighbours], axis=1) if neighbours else None
+    means = np.stack([mean_of(lines) for mean_of in neighbours], axis=1) if neighbours else None
     bends = (
-        neighbours[0](np.array([rank_curves(own, 4)[:, 1:].T for own in problem.y.T])) if neighbours else None
+        neighbours[0](np.array([rank_curves(values, 4)[:, 1:].T for values in problem.y.T]))
+        if neighbours
+        else None
     )
-    news, known = lines.copy(), past if means is None else np.hstack([past, means[:p]])
-    for own, columns in zip(news, known * bool(known.size), strict=False):
-        own -= np.linalg.lstsq(columns.T, own)[0] @ columns
-    sizes = volatility(found, data.group_codes, news) if found.sizes else None
+    innovations, known = lines.copy(), past if means is None else np.hstack([past, means[:p]])
+    for residual, columns in zip(innovations, known * bool(known.size), strict=False):
+        residual -= np.linalg.lstsq(columns.T, residual)[0] @ columns
+    sizes = volatility(found, data.group_codes, innovations) if found.sizes else None
     if sizes is not None:
         # For a median regression under a common spread s, the design effect is E s^2 / (E s)^2.
         spread = np.exp(sizes[0, -1])
@@ -106,7 +111,7 @@ def find_confounders(problem: Problem) -> Confounders:
     if not count or not most_factors(len(data.y), p):
         return confounders
     factors = fit_factors(
-        news[spaced(p, MOST_RESPONSES)].T, None if count == "auto" else int(count), lenient=True
+        innovations[spaced(p, MOST_RESPONSES)].T, None if count == "auto" else int(count), lenient=True
     )
     if count != "auto":
         factors.warn_if_needless()
@@ -119,14 +124,13 @@ def _beyond_covariates(problem: Problem) -> np.ndarray:
     for values in y.T:
         if values.min() >= 0 and better_in_logs(values, logs := np.log(values + (values.min() == 0))):
             values[:] = logs
-    # A far row is shrunk as a whole. Clipping its cells would bend a skewed factor into several.
     scores = robust_scores(y)
-    lines = (scores * np.minimum(_TAME / np.abs(scores).max(axis=1, keepdims=True).clip(1), 1)).T
+    lines = (scores * row_weights(scores, _TAME)).T
     lines -= lines.mean(axis=1, keepdims=True)
     block = lru_cache(None)(lambda source: design.columns(problem.data.x, source))
-    for child, own in enumerate(lines):
+    for child, line in enumerate(lines):
         if sources := design.sources(child % len(problem.data.given_responses), intercept=True):
             columns = np.hstack([block(source) for source in sources])
-            columns = columns[:, telling_columns(columns, own, len(own))]
-            own -= columns @ np.linalg.lstsq(columns, own)[0]
+            columns = columns[:, telling_columns(columns, line, len(line))]
+            line -= columns @ np.linalg.lstsq(columns, line)[0]
     return lines

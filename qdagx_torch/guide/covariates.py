@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import orth
-from scipy.special import ndtri
 
 from ..data.dataset import Dataset
 from ..data.interactions import with_pairs
-from ..stats.ranks import ranks
+from ..stats.projection import standardized
+from ..stats.ranks import rank_curves
 
 _CURVES = 4  # columns for a numeric covariate
 _PAIR_CURVES = 12  # for two numeric covariates that act together
@@ -27,7 +27,7 @@ class Covariates(NamedTuple):
     columns: np.ndarray
     of_edges: np.ndarray
     of_intercepts: np.ndarray
-    prices: np.ndarray
+    penalties: np.ndarray
     bases: list[np.ndarray]
     basis_of: np.ndarray
 
@@ -39,19 +39,23 @@ def covariate_tables(data: Dataset, rows: np.ndarray, responses: np.ndarray, fir
     blocks += [_products(blocks[one], blocks[other], x.dtypes.iloc[[one, other]]) for one, other in pairs]
     ends = first + np.cumsum([0, *map(len, blocks)])
     sources = [
-        [with_pairs(own, extra, pairs, x.shape[1]) for own in data.covariates_of]
+        [with_pairs(used, extra, pairs, x.shape[1]) for used in data.covariates_of]
         for extra in ((), data.adjust_for)
     ]
-    lists = [[[c for k in own for c in range(ends[k], ends[k + 1])] for own in kind] for kind in sources]
+    lists = [[[c for k in used for c in range(ends[k], ends[k + 1])] for used in kind] for kind in sources]
     padded = [np.array(list(itertools.zip_longest(*kind, fillvalue=0)), np.int64) for kind in lists]
-    prices = np.log(np.maximum([[len(own) / _CURVES for own in kind] for kind in lists], 1)).T
+    penalties = np.log(np.maximum([[len(numbers) / _CURVES for numbers in kind] for kind in lists], 1)).T
 
     bases, basis_of = list[np.ndarray](), np.full(len(responses), -1)
-    for own in dict.fromkeys(sources[1]):
-        categories = [len(blocks[k]) if k >= x.shape[1] or x.dtypes.iloc[k] == "category" else 1 for k in own]
+    for used in dict.fromkeys(sources[1]):
+        categories = [
+            len(blocks[k]) if k >= x.shape[1] or x.dtypes.iloc[k] == "category" else 1 for k in used
+        ]
         if sum(categories) >= _MANY:
-            children = np.flatnonzero([own == other for other in sources[1]])
-            plain = [_plain(x.iloc[:, k], x.shape[1]) if k < x.shape[1] else blocks[k][:_CURVES] for k in own]
+            children = np.flatnonzero([used == other for other in sources[1]])
+            plain = [
+                _plain(x.iloc[:, k], x.shape[1]) if k < x.shape[1] else blocks[k][:_CURVES] for k in used
+            ]
             basis = _basis(np.vstack(plain), responses[children].T)
             left = 1 - np.square(responses[children] @ basis.T).sum(axis=1) / n
             gains = -(n - len(basis)) / 2 * np.log(left.clip(1e-12))
@@ -59,7 +63,7 @@ def covariate_tables(data: Dataset, rows: np.ndarray, responses: np.ndarray, fir
             bases.append(basis)
     of_edges, of_intercepts = (part.reshape(-1, len(responses)).T for part in padded)
     return Covariates(
-        np.vstack([np.zeros((0, n)), *blocks]), of_edges, of_intercepts, prices, bases, basis_of
+        np.vstack([np.zeros((0, n)), *blocks]), of_edges, of_intercepts, penalties, bases, basis_of
     )
 
 
@@ -71,9 +75,7 @@ def _columns(column: pd.Series) -> np.ndarray:
         return standardized(
             1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
         )
-    rank = ranks(column.to_numpy(float)[:, None])[:, 0]
-    curves = np.vstack([ndtri(rank), np.cos(np.pi * np.arange(1, _CURVES)[:, None] * rank)])
-    return standardized(curves[: max(1, len(np.unique(rank)) - 1)])
+    return standardized(rank_curves(column.to_numpy(float), _CURVES).T[: max(1, column.nunique() - 1)])
 
 
 def _products(first: np.ndarray, second: np.ndarray, dtypes: pd.Series) -> np.ndarray:
@@ -98,11 +100,3 @@ def _basis(columns: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Orthonormal, for as many of the centred columns as the rows allow: those most like the responses."""
     likest = np.argsort(-np.square(columns @ responses).sum(axis=1), kind="stable")
     return orth(columns[likest[: len(responses) // _ROWS_PER_COLUMN]].T, rcond=1e-8).T
-
-
-def standardized(columns: np.ndarray) -> np.ndarray:
-    """Along the last axis. A constant becomes 0."""
-    columns = columns / np.maximum(np.abs(columns).max(axis=-1, keepdims=True), 1e-300)  # no square overflows
-    centred = columns - columns.mean(axis=-1, keepdims=True)
-    sd = centred.std(axis=-1, keepdims=True)
-    return np.divide(centred, sd, out=np.zeros_like(centred), where=sd > 1e-13)

@@ -14,33 +14,33 @@ import math
 import numpy as np
 
 from .._jit import cached_jit, inner_jit
+from .cache import ScoreCache
 from .chains import Candidates, best_sets, bounds, earlier, first_fit, places_of, positions_of
-from .library import Library
+from .directions import Directions
 from .orders import Doubt
-from .verdict import Verdict
 
 _SETTLED_WEIGHT = 100.0  # so a settled arrow gives way only to others that close a cycle with it
 _RELATED = 0.02  # the probability from which a pair's order counts
 _STARTS = 8
 
 
-def decided_order(library: Library, pool: np.ndarray, verdict: Verdict) -> np.ndarray:
+def decided_order(cache: ScoreCache, pool: np.ndarray, directions: Directions) -> np.ndarray:
     """(response,) places. From each of the best orders of `pool`, responses move while the loss falls."""
-    table = library.under(0)
-    joined = verdict.edge + verdict.edge.T
-    set_costs = library.edges() @ (1 - 2 * joined).ravel()
-    weights = joined * np.where((verdict.doubt == Doubt.NONE) & (joined > 0.5), _SETTLED_WEIGHT, 1)
+    table = cache.under(0)
+    joined = directions.edge + directions.edge.T
+    set_costs = cache.edges() @ (1 - 2 * joined).ravel()
+    weights = joined * np.where((directions.doubt == Doubt.NONE) & (joined > 0.5), _SETTLED_WEIGHT, 1)
     first, second = np.nonzero(np.triu(related := joined > _RELATED))
-    pair_costs = np.triu(related) * weights * (1 - 2 * verdict.direction)
+    pair_costs = np.triu(related) * weights * (1 - 2 * directions.direction)
 
     def loss(orders: np.ndarray) -> np.ndarray:
         total = set_costs[best_sets(table, orders)].sum(axis=1)
         return np.round(total + (orders[:, first] < orders[:, second]) @ pair_costs[first, second], 6)
 
     def descended(places: np.ndarray) -> np.ndarray:
-        library.tick()
+        cache.tick()
         positions = positions_of(places)
-        _descend(table, library.arcs, set_costs, pair_costs - pair_costs.T, related, positions)
+        _descend(table, cache.arcs, set_costs, pair_costs - pair_costs.T, related, positions)
         return places_of(positions)
 
     pool = np.unique(pool, axis=0)
@@ -94,12 +94,12 @@ def _set_cost(table: Candidates, set_costs: np.ndarray, child: int, positions: n
     return set_costs[table.rows[at]] if at < end else 0.0
 
 
-def shares_under(library: Library, places: np.ndarray) -> np.ndarray:
+def shares_under(cache: ScoreCache, places: np.ndarray) -> np.ndarray:
     """(set,): the share of the weightings under which a set is its child's best, given the order."""
-    allowed = np.r_[places, -1][library.members].max(axis=1) < places[library.children]
-    shares = np.zeros(len(library))
-    for child in range(library.p):
-        rows = np.flatnonzero(allowed & (library.children == child))
-        best = library.scored.scores[rows, 1:].argmax(axis=0)
+    allowed = np.r_[places, -1][cache.members].max(axis=1) < places[cache.children]
+    shares = np.zeros(len(cache))
+    for child in range(cache.p):
+        rows = np.flatnonzero(allowed & (cache.children == child))
+        best = cache.scored.scores[rows, 1:].argmax(axis=0)
         shares[rows] = np.bincount(best, minlength=len(rows)) / len(best)
     return shares

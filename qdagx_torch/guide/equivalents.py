@@ -13,13 +13,13 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from .batches import MOST_PARENTS, Key, as_array
-from .library import Library
+from .cache import ScoreCache
 
 Parents = dict[int, set[int]]
 
 
-def free_arrows(
-    library: Library, graph: np.ndarray, places: np.ndarray, shares: np.ndarray
+def reversible_arrows(
+    cache: ScoreCache, graph: np.ndarray, places: np.ndarray, shares: np.ndarray
 ) -> Iterator[tuple[int, int, np.ndarray, float]]:
     """For each free edge of `graph`, which follows the order `places`: its parent and child, its probability
     under each weighting, and how much of the posterior of its ends the equivalent graphs account for.
@@ -32,22 +32,24 @@ def free_arrows(
         nodes = sorted(part, key=places.__getitem__)
         rivals = [{node: parents[node] for node in nodes}]
         rivals += [_rooted(free, nodes, root, compelled) for root in nodes[1:]]
-        rivals = [rival for rival in rivals if _is_allowed(library, parents, rival)]
+        rivals = [rival for rival in rivals if _is_allowed(cache, parents, rival)]
         keys: list[list[Key]] = [[(node, tuple(sorted(rival[node]))) for node in nodes] for rival in rivals]
-        if len(distinct := sorted({key for own in keys for key in own})) > len(nodes):
+        if len(distinct := sorted({key for rival_keys in keys for key in rival_keys})) > len(nodes):
             contests.append((nodes, rivals, keys, distinct))
     every = [key for *_, distinct in contests for key in distinct]
-    scores = dict(zip(every, library.log_weights(every)[:, 1:], strict=True))
+    scores = dict(zip(every, cache.log_weights(every)[:, 1:], strict=True))
     for nodes, rivals, keys, distinct in contests:
-        totals = np.array([sum(scores[key] for key in own) for own in keys])
+        totals = np.array([sum(scores[key] for key in rival_keys) for rival_keys in keys])
         covered = dict.fromkeys(nodes, 0.0)
-        for (child, _), row in zip(distinct, library.rows_of(as_array(distinct)), strict=True):
+        for (child, _), row in zip(distinct, cache.rows_of(as_array(distinct)), strict=True):
             covered[child] += shares[row] if row >= 0 else 0
         for child in nodes:
             for parent in parents[child] - compelled[child]:
                 kept = np.array([parent in rival[child] for rival in rivals])
                 if kept.any() and not kept.all():
-                    ahead, back = (logsumexp(totals[own], axis=0, b=1 / own.sum()) for own in (kept, ~kept))
+                    ahead, back = (
+                        logsumexp(totals[side], axis=0, b=1 / side.sum()) for side in (kept, ~kept)
+                    )
                     yield parent, child, expit(ahead - back), min(covered[parent], covered[child], 1)
 
 
@@ -55,12 +57,12 @@ def compelled_parents(parents: Parents) -> Parents:
     """Those that every equivalent graph has (Chickering, 1995). `parents` lists causes first."""
     place = {node: k for k, node in enumerate(parents)}
     compelled: Parents = {}
-    for child, own in parents.items():
-        last = max(own, key=place.__getitem__, default=None)
-        if last is not None and compelled[last] <= own and own - {last} <= parents[last]:
+    for child, above in parents.items():
+        last = max(above, key=place.__getitem__, default=None)
+        if last is not None and compelled[last] <= above and above - {last} <= parents[last]:
             compelled[child] = set(compelled[last])
         else:
-            compelled[child] = set(own)
+            compelled[child] = set(above)
     return compelled
 
 
@@ -76,11 +78,13 @@ def _rooted(free: nx.Graph, nodes: list[int], root: int, compelled: Parents) -> 
     return placed
 
 
-def _is_allowed(library: Library, parents: Parents, changed: Parents) -> bool:
-    if any(len(own) > MOST_PARENTS or not library.allowed[list(own), h].all() for h, own in changed.items()):
+def _is_allowed(cache: ScoreCache, parents: Parents, changed: Parents) -> bool:
+    if any(
+        len(above) > MOST_PARENTS or not cache.allowed[list(above), h].all() for h, above in changed.items()
+    ):
         return False
-    if not len(library.arcs):
+    if not len(cache.arcs):
         return True
-    graph = nx.DiGraph(np.argwhere(library.arcs).tolist())
-    graph.add_edges_from((parent, child) for child, own in (parents | changed).items() for parent in own)
+    graph = nx.DiGraph(np.argwhere(cache.arcs).tolist())
+    graph.add_edges_from((parent, child) for child, above in (parents | changed).items() for parent in above)
     return nx.is_directed_acyclic_graph(graph)

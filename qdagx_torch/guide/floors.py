@@ -10,7 +10,9 @@ import numpy as np
 from ..data.profile import Kind
 from ..model.scales import Scale, fit_link
 from ..stats.censored import drawn_latent
-from ..stats.ranks import best_predictors, normal_scores, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.ranks import normal_scores
+from ..stats.selection import best_predictors
 
 _PREDICTORS, _PASSES = 8, 3
 

@@ -3,7 +3,7 @@
     g(y) = mean(parents, covariates) + spread(parents, covariates, side) * noise
 
 with g one of the scales, and the noise from any law. Every set goes through the same steps, each of which
-offers candidate models, and keeps the candidate with the best penalised likelihood.
+screened candidate models, and keeps the candidate with the best penalised likelihood.
 """
 
 import math
@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from ..stats.densities import Density, newton_steps
-from ..stats.regression import Fitted, Regression
+from ..stats.regression import Regression, StepwiseFit
 from ..stats.spread import fit_spread, log_distance, working_sizes
 from .columns import (
     Columns,
     Families,
-    coefficient_price,
+    coefficient_penalty,
     constant,
     labelled,
     lines,
@@ -55,7 +55,7 @@ class Explanation(NamedTuple):
     log_spread: Tensor
     columns: Columns
     regression: Regression
-    mean: Fitted
+    mean: StepwiseFit
 
 
 def _chosen(values: Tensor, places: Tensor) -> Tensor:
@@ -128,7 +128,7 @@ class _Batch:
         gains = regression.gains(fitted)
         by_parent = gains @ columns.ownership(size)
         if shares is not None:
-            by_parent += (gains[..., -1:] * shares[:, None] - coefficient_price(self.tables)).relu_()
+            by_parent += (gains[..., -1:] * shares[:, None] - coefficient_penalty(self.tables)).relu_()
         return _Spread(fitted.values, fitted.cost, by_parent)
 
     def newton(
@@ -137,8 +137,8 @@ class _Batch:
         target: Tensor,
         residual: Tensor,
         spread: Tensor,
-        mean: Fitted | None = None,
-    ) -> tuple[Tensor, Fitted]:
+        mean: StepwiseFit | None = None,
+    ) -> tuple[Tensor, StepwiseFit]:
         """The residuals and the mean that the noise's own law asks for. All three are (batch, 1, n)."""
         for _ in range(_NEWTON_STEPS):
             steps = newton_steps((residual / spread)[:, 0], self.families.used)[:, None]
@@ -147,7 +147,7 @@ class _Batch:
         assert mean is not None
         return residual, mean
 
-    def median(self, regression: Regression, residual: Tensor, spread: Tensor, mean: Fitted) -> Tensor:
+    def median(self, regression: Regression, residual: Tensor, spread: Tensor, mean: StepwiseFit) -> Tensor:
         """The residuals about the median, on the columns of `mean`: Fisher scoring for the absolute loss.
 
         A step regresses sign(r) / (2 f(0)), which under a normal law is sign(r) E|r| pi / 2.
@@ -161,21 +161,21 @@ class _Batch:
     def by_sides(self, residual: Tensor, start: _Spread) -> _Spread:
         """A spread for each side of the median: this is what sees a parent that acts in one tail.
 
-        The spread so far is one more column, at the price that it has paid.
+        The spread so far is one more column, at the penalty that it has paid.
         """
-        upper, price = (residual > 0).float(), coefficient_price(self.tables)
-        own = lines(self.tables, self.families, NORMAL)
+        upper, penalty = (residual > 0).float(), coefficient_penalty(self.tables)
+        normal = lines(self.tables, self.families, NORMAL)
         so_far = labelled(
             start.log * (start.cost > 0)[..., None], 0.0
         )  # a flat one would repeat the constant
         columns = constant(self.families).followed_by(
-            so_far._replace(prices=start.cost.clamp_min(price)),
+            so_far._replace(penalties=start.cost.clamp_min(penalty)),
             labelled(upper - 0.5, 0.0),  # it spares the noise a skewed law
-            *(labelled(own.values * side, price, own.owners) for side in (upper, 1 - upper)),
+            *(labelled(normal.values * side, penalty, normal.owners) for side in (upper, 1 - upper)),
         )
         regression = columns.regression(self.families)
         fitted = fit_spread(regression, residual, start.log, self.families.used, self.families.rows)
-        gains = regression.gains(fitted) @ columns.ownership(own.owners.shape[1])
+        gains = regression.gains(fitted) @ columns.ownership(normal.owners.shape[1])
         return _Spread(fitted.values, fitted.cost, gains + start.gains * fitted.kept[..., 1:2])
 
 
@@ -191,14 +191,14 @@ def explain(tables: Tables, families: Families) -> Explanation:
 
     # Least squares on every scale, and then a spread.
     ends = torch.cat([families.children[:, None], families.parents], dim=1)
-    weights = tables.trust.index_select(0, ends.flatten()).unflatten(0, ends.shape).amin(1).mul_(used)
+    weights = tables.mallows.index_select(0, ends.flatten()).unflatten(0, ends.shape).amin(1).mul_(used)
     columns = mean_columns(tables, families, targets, all_terms(tables), weights)
     mean = columns.regression(families, weights).fit(targets, SELECTIONS[0])
     residual = targets - mean.values
     residual[:, NORMAL] = _unshrunk(residual[:, NORMAL], mean.values[:, NORMAL], families)
     flat = batch.models(scales, residual, mean.cost)
-    stretches = spread_columns(tables, families, working_sizes(residual, flat.log_spread, used, rows))
-    spread = batch.spread(stretches, stretches.regression(families), residual, flat.log_spread)
+    spread_design = spread_columns(tables, families, working_sizes(residual, flat.log_spread, used, rows))
+    spread = batch.spread(spread_design, spread_design.regression(families), residual, flat.log_spread)
     models = flat.beside(batch.models(scales, residual, mean.cost, spread))
     best = models.best()
 
@@ -211,10 +211,10 @@ def explain(tables: Tables, families: Families) -> Explanation:
     mean = regression.fit(target, SELECTIONS[1])
     residual, shares = target - mean.values, _shares(columns, regression, mean, families)
     level = labelled(
-        log_distance(mean.values[:, 0], residual[:, 0], used)[:, None], 2 * coefficient_price(tables)
+        log_distance(mean.values[:, 0], residual[:, 0], used)[:, None], 2 * coefficient_penalty(tables)
     )
-    stretches = stretches.followed_by(level)
-    spread_of = partial(batch.spread, stretches, stretches.regression(families), shares=shares)
+    spread_design = spread_design.followed_by(level)
+    spread_of = partial(batch.spread, spread_design, spread_design.regression(families), shares=shares)
     spread = spread_of(residual, start.log_spread)
     models = start.beside(batch.models(scale, residual, mean.cost, spread))
     best, start = best.beside(models).best(), models.best(_handicaps(models))
@@ -264,7 +264,7 @@ def _unshrunk(residual: Tensor, mean: Tensor, families: Families) -> Tensor:
     return residual - slope * centred
 
 
-def _shares(columns: Columns, regression: Regression, mean: Fitted, families: Families) -> Tensor:
+def _shares(columns: Columns, regression: Regression, mean: StepwiseFit, families: Families) -> Tensor:
     """(batch, parent): each one's share of the mean's variance, as if the columns were uncorrelated."""
     squares = (mean.coefficients[:, 0].square() * regression.gram.diagonal(dim1=1, dim2=2))[:, None, 1:]
     return (squares @ columns.ownership(families.parents.shape[1])[:, 1:])[:, 0] / (squares.sum(-1) + 1e-30)

@@ -10,37 +10,37 @@ import math
 import numpy as np
 
 from ..model.shapes import Shapes, spaced
-from .library import Library
+from .cache import ScoreCache
 from .orders import Shape
 
 _ORDERS, _STEPS = 64, 8
 _MOST_LOG_ODDS = 1.5  # a level can still drop an edge that does not act there
 
 
-def offsets(library: Library, pool: np.ndarray, shape: np.ndarray, shapes: Shapes) -> np.ndarray:
+def offsets(cache: ScoreCache, pool: np.ndarray, shape: np.ndarray, shapes: Shapes) -> np.ndarray:
     """(parent, child), as in `Orders`. `pool` holds orders as (order, response) places.
 
     An edge that moves the spread gains nothing, since it may act at some levels only. A curve was fitted to
     these very rows, so it loses as far as the scores, which charge for its parameters, doubt it.
     """
-    chances, prior = _inclusion(library, pool[spaced(len(pool), _ORDERS)]), math.log(2 / library.p)
+    chances, prior = _inclusion(cache, pool[spaced(len(pool), _ORDERS)]), math.log(2 / cache.p)
     found = np.minimum(np.log(chances + 1e-12) - np.log1p(1e-12 - chances), _MOST_LOG_ODDS) - prior
     curved = np.zeros(found.shape, bool)
     curved[tuple(np.reshape(list(shapes.curves), (-1, 2)).astype(int).T)] = True
     highest = np.where(shape & Shape.SPREAD, 0, np.inf)
-    return found.clip(np.where(curved, -math.log(library.tables.used.shape[1]), 0), highest).round(3)
+    return found.clip(np.where(curved, -math.log(cache.tables.used.shape[1]), 0), highest).round(3)
 
 
-def _inclusion(library: Library, places: np.ndarray) -> np.ndarray:
+def _inclusion(cache: ScoreCache, places: np.ndarray) -> np.ndarray:
     """(p, p), symmetric: the probability that a pair is joined, either way, over some orders."""
-    p, rows = library.p, np.argsort(library.children, kind="stable")
-    children, members = library.children[rows], library.members[rows]
+    p, rows = cache.p, np.argsort(cache.children, kind="stable")
+    children, members = cache.children[rows], cache.members[rows]
     sizes, firsts = np.count_nonzero(members >= 0, axis=1), children.searchsorted(np.arange(p))
-    fits = library.untempered()[rows]
-    allowed = np.array([np.r_[own, -1][members].max(axis=1) < own[children] for own in places])
+    fits = cache.untempered()[rows]
+    allowed = np.array([np.r_[order, -1][members].max(axis=1) < order[children] for order in places])
     fits, pairs, density = (
         np.where(allowed, fits, -np.inf),
-        np.triu(library.allowed | library.allowed.T).sum(),
+        np.triu(cache.allowed | cache.allowed.T).sum(),
         2 / p,
     )
     for _ in range(_STEPS):
@@ -49,5 +49,5 @@ def _inclusion(library: Library, places: np.ndarray) -> np.ndarray:
         weights = np.exp(logs - np.maximum.reduceat(logs, firsts, axis=1)[:, children])
         shares = (weights / np.add.reduceat(weights, firsts, axis=1)[:, children]).sum(axis=0)
         density = (shares @ sizes / len(places) + 1) / (pairs + p / 2)  # the prior 2 / p is worth one edge
-    edges = (shares @ library.edges()[rows]).reshape(p, p) / len(places)
+    edges = (shares @ cache.edges()[rows]).reshape(p, p) / len(places)
     return np.minimum(edges + edges.T, 1)

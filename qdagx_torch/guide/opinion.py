@@ -75,19 +75,21 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
     distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     losses, margins = _quantile_losses(tables, list(distinct), tick), []
     for places in np.array([distinct[key] for key in keys], int).reshape(-1, 4):
-        own = losses[places][:, ~np.isnan(losses[places]).any(axis=0)]
-        if not own.size:
+        observed = losses[places][:, ~np.isnan(losses[places]).any(axis=0)]
+        if not observed.size:
             margins.append(0.0)
             continue
-        means, signs = own.mean(axis=1) + 1e-100, np.array([1, 1, -1, -1])
-        error = ((signs / means) @ own).std() / math.sqrt(own.shape[1])
+        means, signs = observed.mean(axis=1) + 1e-100, np.array([1, 1, -1, -1])
+        error = ((signs / means) @ observed).std() / math.sqrt(observed.shape[1])
         margins.append(signs @ np.log(means) / max(error, 1e-12))
     return np.array(margins)
 
 
 def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
     """(set, n): each row's check loss, summed over the levels. It is NaN where a row does not count."""
-    return for_families(tables, as_array(keys), lambda own, *_: [_losses(tables, own)], tick)[0].astype(float)
+    return for_families(tables, as_array(keys), lambda families, *_: [_losses(tables, families)], tick)[
+        0
+    ].astype(float)
 
 
 def _losses(tables: Tables, families: Families) -> Tensor:
@@ -98,7 +100,7 @@ def _losses(tables: Tables, families: Families) -> Tensor:
     columns = mean_columns(tables, families, target, terms).values * used
     basis = whitening(columns @ columns.mT) @ columns
     residual = torch.baddbmm(target, target @ basis.mT, basis, alpha=-1)
-    levels, weights = (target.new_tensor(own)[:, None] for own in (_LEVELS, _LEVEL_WEIGHTS))
+    levels, weights = (target.new_tensor(numbers)[:, None] for numbers in (_LEVELS, _LEVEL_WEIGHTS))
     step = _STEP * residual.abs().mean(-1, keepdim=True) + 1e-9
     low, high = step * (levels - 1), step * levels
     dual = residual.new_zeros(len(target), len(levels), target.shape[2])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .batches import Key, as_array, turned
-from .library import Library
+from .cache import ScoreCache
 from .tables import GIVEN
 
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.65)
@@ -17,15 +17,17 @@ _DENSER = 1.3
 _FEW_VALUES = 64  # such a parent may be a bounded count, so its intervals are also tried as they are
 
 
-def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], confidence: float) -> np.ndarray:
+def explained_by_a_pile(
+    cache: ScoreCache, arrows: Sequence[tuple[Key, Key]], confidence: float
+) -> np.ndarray:
     """For each arrow, whether it fails to beat its reverse under `confidence` of the weightings, once the
     lowest or the highest values of its parent are pooled. An arrow is its parent's set and its child's.
     """
     explained = np.zeros(len(arrows), bool)
     if not arrows:
         return explained
-    values = library.tables.terms[[parent for (parent, _), _ in arrows], GIVEN].cpu().numpy()
-    plausible = {0.0: np.array([len(np.unique(own)) <= _FEW_VALUES for own in values])}
+    values = cache.tables.terms[[parent for (parent, _), _ in arrows], GIVEN].cpu().numpy()
+    plausible = {0.0: np.array([len(np.unique(column)) <= _FEW_VALUES for column in values])}
     for share in _SHARES:
         plausible |= {share: _is_dense(values, share), -share: _is_dense(-values, share)}
     owners, pools = np.nonzero(np.transpose(list(plausible.values())))
@@ -33,14 +35,14 @@ def explained_by_a_pile(library: Library, arrows: Sequence[tuple[Key, Key]], con
         keys = [turned(arrows[k])[0] for k in owners.tolist()]
         # A pooled score is a ratio to the exact marginal law, and the others to an estimate, which blurs a
         # pile. The least set shows how far that estimate falls short.
-        both = as_array([*keys, *(library.key(parent) for parent, _ in keys)])
-        scores = library.score(both, np.tile(np.array(list(plausible))[pools], 2)).scores
+        both = as_array([*keys, *(cache.key(parent) for parent, _ in keys)])
+        scores = cache.score(both, np.tile(np.array(list(plausible))[pools], 2)).scores
         reverses, least = np.split(scores, 2)
-        shortfalls = library.scored.scores[both[: len(keys), 0]] - least
+        shortfalls = cache.scored.scores[both[: len(keys), 0]] - least
         reverses += shortfalls * (shortfalls[:, :1] > 0)
         best = [np.where(owners == k, reverses[:, 0], -np.inf).argmax() for k in tried]
         keys = [key for k in tried for key in (*arrows[k], turned(arrows[k])[1])]
-        above, beside, alone = library.log_weights(keys).reshape(len(tried), 3, -1).swapaxes(0, 1)
+        above, beside, alone = cache.log_weights(keys).reshape(len(tried), 3, -1).swapaxes(0, 1)
         margins = above + beside - alone - reverses[best]
         explained[tried] = np.quantile(margins[:, 1:], 1 - confidence, axis=1) <= 0
     return explained

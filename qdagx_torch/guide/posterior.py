@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._threads import in_threads
+from .cache import WEIGHTINGS, ScoreCache
 from .chains import places_of, random_positions, ranking, run_block, run_chain
-from .library import WEIGHTINGS, Library
 
 KEPT = 4  # orders of each weighting, from which the search for the levels' order starts
 # Some pairs turn only while a chain is hot, so short chains say more together than one long chain does.
@@ -30,27 +30,27 @@ class Visits(NamedTuple):
     before: np.ndarray
 
 
-def _heats(library: Library, warm: int, cold: int) -> np.ndarray:
-    return np.r_[np.geomspace(library.first_heat(), 1, warm + 1)[:-1], np.ones(cold)]
+def _heats(cache: ScoreCache, warm: int, cold: int) -> np.ndarray:
+    return np.r_[np.geomspace(cache.first_heat(), 1, warm + 1)[:-1], np.ones(cold)]
 
 
-def weighted_visits(library: Library, warmup: int, progress: Callable[[float], None]) -> Visits:
+def weighted_visits(cache: ScoreCache, warmup: int, progress: Callable[[float], None]) -> Visits:
     """Annealed chains from random orders, under each weighting but the plain one.
 
     Like the search and the weightings they take no seed, so the order and the verdicts follow from the data.
     """
-    restarts, p = min(max(1, warmup // _WARMUP_PER_RESTART), _MOST_RESTARTS), library.p
+    restarts, p = min(max(1, warmup // _WARMUP_PER_RESTART), _MOST_RESTARTS), cache.p
     cold = max(KEPT, warmup // (_COLD * restarts))
-    heats = _heats(library, max(1, warmup // (_WARM * restarts)), cold)
+    heats = _heats(cache, max(1, warmup // (_WARM * restarts)), cold)
 
     def run(first: int) -> tuple[sparse.csr_array, np.ndarray]:
         rng, count = np.random.default_rng([0, 1, first]), _BLOCK * restarts
-        scores = library.scored.scores[:, 1 + first : 1 + first + _BLOCK].T.astype(float, order="C")
-        starts, uniforms = random_positions(library.arcs, p, count, rng), rng.random((count, len(heats), p))
+        scores = cache.scored.scores[:, 1 + first : 1 + first + _BLOCK].T.astype(float, order="C")
+        starts, uniforms = random_positions(cache.arcs, p, count, rng), rng.random((count, len(heats), p))
         trace, visits = np.empty((count, cold, p)), np.empty((count, cold, p), np.int64)
-        ranked = ranking(library.sets, scores)
-        run_block(library.sets, scores, ranked, library.arcs, starts, heats, uniforms, trace, visits)
-        counts = [np.bincount(own, minlength=len(library)) for own in visits.reshape(_BLOCK, -1)]
+        ranked = ranking(cache.sets, scores)
+        run_block(cache.sets, scores, ranked, cache.arcs, starts, heats, uniforms, trace, visits)
+        counts = [np.bincount(visited, minlength=len(cache)) for visited in visits.reshape(_BLOCK, -1)]
         kept = trace.reshape(_BLOCK, -1, p)[:, :: -(restarts * cold // KEPT)][:, :KEPT]
         return sparse.csr_array(np.array(counts) / (restarts * cold)), places_of(kept.reshape(-1, p))
 
@@ -63,21 +63,21 @@ def weighted_visits(library: Library, warmup: int, progress: Callable[[float], N
     return Visits(sparse.vstack(shares, format="csr"), pool, share_before(pool))
 
 
-def plain_visits(library: Library, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:
+def plain_visits(cache: ScoreCache, seed: int, chains: int, warmup: int, draws: int) -> np.ndarray:
     """(chain, draw, child): the sets that chains on the unweighted rows pass through."""
-    table, heats = library.under(0), _heats(library, warmup // 4, draws)
-    visits = np.empty((chains, draws, library.p), np.int64)
+    table, heats = cache.under(0), _heats(cache, warmup // 4, draws)
+    visits = np.empty((chains, draws, cache.p), np.int64)
 
     def run(chain: int) -> None:
         rng = np.random.default_rng([seed, 2, chain])
         start, uniforms = (
-            random_positions(library.arcs, library.p, 1, rng)[0],
-            rng.random((len(heats), library.p)),
+            random_positions(cache.arcs, cache.p, 1, rng)[0],
+            rng.random((len(heats), cache.p)),
         )
-        visits[chain] = run_chain(table, library.arcs, start, heats, uniforms)[1][-draws:]
+        visits[chain] = run_chain(table, cache.arcs, start, heats, uniforms)[1][-draws:]
 
     for _ in in_threads(run, range(chains if draws else 0), None):
-        library.tick()
+        cache.tick()
     return visits
 
 

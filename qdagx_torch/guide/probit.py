@@ -55,12 +55,12 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
 
     residual, log_sd = first * sd, sd.log()
     target = working(log_sd, second)
-    stretches = spread_columns(tables, families, target - average(target[:, 0])[:, None])
-    stretch = stretches.regression(families)
+    spread_design = spread_columns(tables, families, target - average(target[:, 0])[:, None])
+    spread_regression = spread_design.regression(families)
     spread = None
     for step, selections in enumerate(_SPREAD_SELECTIONS):
         target = working(log_sd, _moments(cuts, mean, log_sd.exp())[1]) if step else target
-        spread = stretch.fit(target, selections, spread)
+        spread = spread_regression.fit(target, selections, spread)
         log_sd = spread.values[:, 0].clamp(math.log(_NARROWEST), 2)
     assert fitted is not None
     assert spread is not None
@@ -73,7 +73,10 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
         gains=torch.where(better, gains[1], gains[0]),
         cost=(fitted.cost + spread.cost * better)[:, 0],
         scale=torch.full_like(families.children, NORMAL),
-        spread_gains=(stretch.gains(spread) @ stretches.ownership(families.parents.shape[1]))[:, 0] * better,
+        spread_gains=(spread_regression.gains(spread) @ spread_design.ownership(families.parents.shape[1]))[
+            :, 0
+        ]
+        * better,
         residual=residual,
         log_spread=torch.zeros_like(used),
         columns=columns,

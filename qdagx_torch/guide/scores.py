@@ -1,4 +1,11 @@
-"""Score parent sets: a penalised log likelihood ratio, and what each parent, or one more, is worth."""
+"""The score of a parent set, and what each parent, or one more, contributes to it.
+
+    score = sum_i w_i log(f(y_i | parents, covariates) / f(y_i)) - penalties
+
+The weights w are those of a Bayesian bootstrap. The conditional density f is fitted once, on the unweighted
+rows: by `likelihood.py` for a continuous child, and by `probit.py` for a coarse one. A coefficient's penalty
+is log(n) / 2, as in BIC.
+"""
 
 from typing import NamedTuple
 
@@ -9,13 +16,13 @@ from torch.nn.functional import pad
 
 from ..stats.regression import whitening
 from .batches import MOST_PARENTS, Tick, for_families
-from .columns import COVARIATE, Columns, Families, coefficient_price, constant, lines, table_rows
+from .columns import COVARIATE, Columns, Families, coefficient_penalty, constant, lines, table_rows
 from .likelihood import Explanation, explain
 from .orders import Shape
 from .probit import explain_intervals, pooled
 from .tables import GIVEN, LOG, NORMAL, Tables
 
-HINTS = 32
+ADDITIONS = 32
 RESCALED = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
 IMPOSSIBLE = -1e9
 
@@ -26,14 +33,14 @@ class Scored(NamedTuple):
     """A row for each set.
 
     Attributes:
-        scores: (set, weighting) the log likelihood ratio under each weighting of the rows, less the costs.
-        losses: (set,) minus its mean over the rows, without costs.
-        totals: (set,) its sum less the costs, but for those of the parents' lines.
+        scores: (set, weighting) as in the module's formula.
+        losses: (set,) minus the mean log likelihood ratio over the rows, without penalties.
+        totals: (set,) the unweighted score, but without the penalties of the parents' linear terms.
         scales: (set,) the child's `Scale`.
         shapes: (set, MOST_PARENTS) each parent's `Shape`, or `RESCALED`.
-        worths: (set, MOST_PARENTS) Wald's estimate of what each parent adds to `totals`.
-        hints, promises: (set, HINTS) the responses that would add most as further parents, best first, and a
-            score test's estimate of how much.
+        parent_gains: (set, MOST_PARENTS) Wald's estimate of what each parent adds to `totals`.
+        additions, addition_gains: (set, ADDITIONS) the responses that would add most as further parents, best
+            first, and a score test's estimate of how much.
     """
 
     scores: np.ndarray
@@ -41,9 +48,9 @@ class Scored(NamedTuple):
     totals: np.ndarray
     scales: np.ndarray
     shapes: np.ndarray
-    worths: np.ndarray
-    hints: np.ndarray
-    promises: np.ndarray
+    parent_gains: np.ndarray
+    additions: np.ndarray
+    addition_gains: np.ndarray
 
 
 def score_sets(
@@ -55,12 +62,12 @@ def score_sets(
     pools: np.ndarray | None = None,
     beside: np.ndarray | None = None,
 ) -> Scored:
-    """`sets` are as from `as_array`, `weights` is (n, weighting), and `allowed` (parent, child).
+    """Score `sets`, as from `as_array`. `weights` is (n, weighting), and `allowed` (parent, child).
 
     With `pools` (set,) every child counts as coarse, with some of its values in one interval: see `pooled`.
     With `beside` (set,) only the rows count in which that response was observed too.
 
-    Scores and worths come from the rows in which a set's cells were observed, and are scaled up to all rows.
+    Scores and gains come from the rows in which all of a set's values were observed, and are scaled up to n.
     """
 
     def work(families: Families, places: np.ndarray, coarse: bool) -> list[Tensor]:
@@ -72,18 +79,20 @@ def score_sets(
         else:
             found = explain(tables, families)
         sizes, gains = families.present.float().sum(-1, keepdim=True), found.gains.sum(-1)
-        scores = found.gains @ weights - found.cost[:, None] - sizes * coefficient_price(tables)
-        shapes, worths = _roles(tables, families, found)
+        scores = found.gains @ weights - found.cost[:, None] - sizes * coefficient_penalty(tables)
+        shapes, parent_gains = _shapes_and_gains(tables, families, found)
         if len(tables.whole):
-            growth = _growth(tables, families, weights)
-            scores, worths = scores * growth, worths * growth[:, :1]
+            ratio = _row_ratio(tables, families, weights)
+            scores, parent_gains = scores * ratio, parent_gains * ratio[:, :1]
         too_few = (families.rows < _ROWS_PER_PARENT[bool(len(tables.whole))] * sizes) & (sizes > 1)
         scores = scores.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).masked_fill(too_few, IMPOSSIBLE)
-        promises = _promises(tables, families, found).nan_to_num(0) * allowed.T[families.children]
-        promises, hints = promises.scatter_(1, families.parents, 0).topk(min(HINTS, len(allowed)), dim=1)
-        by_parent = [pad(part, (0, MOST_PARENTS - part.shape[1])) for part in (shapes, worths)]
+        addition_gains = _addition_gains(tables, families, found).nan_to_num(0) * allowed.T[families.children]
+        addition_gains, additions = addition_gains.scatter_(1, families.parents, 0).topk(
+            min(ADDITIONS, len(allowed)), dim=1
+        )
+        by_parent = [pad(part, (0, MOST_PARENTS - part.shape[1])) for part in (shapes, parent_gains)]
         losses = -gains.nan_to_num(0) / len(weights)
-        return [scores, losses, gains - found.cost, found.scale, *by_parent, hints, promises]
+        return [scores, losses, gains - found.cost, found.scale, *by_parent, additions, addition_gains]
 
     scored = Scored(
         *for_families(tables._replace(coarse=tables.coarse | (pools is not None)), sets, work, tick)
@@ -91,7 +100,7 @@ def score_sets(
     return scored._replace(
         scales=scored.scales.astype(np.int8),
         shapes=scored.shapes.astype(np.int8),
-        hints=scored.hints.astype(np.int32),
+        additions=scored.additions.astype(np.int32),
     )
 
 
@@ -118,8 +127,8 @@ def normal_gains(
 
         columns = constant(families)
         gains = losses(columns) - losses(columns.followed_by(lines(tables, families, NORMAL)))
-        growth = _growth(tables, families, weights)
-        return [gains @ weights, (gains * families.used) @ weights * growth, growth]
+        ratio = _row_ratio(tables, families, weights)
+        return [gains @ weights, (gains * families.used) @ weights * ratio, ratio]
 
     return np.array(for_families(tables, sets, work, tick))
 
@@ -129,15 +138,20 @@ def _beside(tables: Tables, families: Families, others: np.ndarray) -> Families:
     return families._replace(used=used, rows=used.sum(-1, keepdim=True))
 
 
-def _growth(tables: Tables, families: Families, weights: Tensor) -> Tensor:
-    """(batch, weighting): from a set's own rows to all."""
+def _row_ratio(tables: Tables, families: Families, weights: Tensor) -> Tensor:
+    """(batch, weighting): the weight of all rows over that of the rows which a set can use."""
     return tables.whole[families.children] @ weights / (families.used @ weights).clamp_min(1)
 
 
-def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tensor, Tensor]:
-    """`Scored.shapes` and `worths`. A parent's part of the mean is tested as one column among all."""
+def _shapes_and_gains(tables: Tables, families: Families, found: Explanation) -> tuple[Tensor, Tensor]:
+    """`Scored.shapes` and `parent_gains`.
+
+    A parent's terms in the mean are summed into one column. If dropping that column would raise the residual
+    squares by a share s, the parent gains n log(1 + s) / 2, less its terms' penalties, plus its gain in the
+    spread.
+    """
     columns, mean, size = found.columns, found.mean, families.parents.shape[1]
-    owned, kept = columns.ownership(size), mean.kept[:, 0] & (columns.prices > 0)
+    owned, kept = columns.ownership(size), mean.kept[:, 0] & (columns.penalties > 0)
     first = torch.arange(owned.shape[1], device=owned.device)[:, None].expand(len(owned), -1, 1) == 0
     parts = torch.cat([owned, (columns.owners[..., None] < 0) & ~first], dim=2) * mean.coefficients.mT
     parts = torch.cat([parts, first], dim=2)
@@ -146,36 +160,43 @@ def _roles(tables: Tables, families: Families, found: Explanation) -> tuple[Tens
     )
     flags = torch.stack([columns.terms > LOG, columns.terms > GIVEN, columns.terms == COVARIATE], dim=1)
     curve, bent, varying = ((flags & kept[:, None]).float() @ owned > 0).unbind(1)
-    paid = ((columns.prices * kept)[:, None] @ owned)[:, 0]
-    worths = ((unique / mean.unexplained).log1p() * families.rows / 2 - paid).nan_to_num(
+    paid = ((columns.penalties * kept)[:, None] @ owned)[:, 0]
+    parent_gains = ((unique / mean.unexplained).log1p() * families.rows / 2 - paid).nan_to_num(
         0, 0, 0
     ) * families.present
     line = torch.where(bent | (found.scale != GIVEN)[:, None], RESCALED, Shape.LINE)
-    acts = (worths > coefficient_price(tables)) | varying | (found.spread_gains == 0)
+    acts = (parent_gains > coefficient_penalty(tables)) | varying | (found.spread_gains == 0)
     shapes = torch.where(curve, Shape.CURVE, line * acts) + (found.spread_gains > 0) * Shape.SPREAD
-    return shapes * families.present, worths + found.spread_gains
+    return shapes * families.present, parent_gains + found.spread_gains
 
 
-def _promises(tables: Tables, families: Families, found: Explanation) -> Tensor:
-    """(batch, p): score tests for one more parent: by a line, curves, covariates' products or the spread."""
-    used, rows, price, terms = families.used, families.rows, coefficient_price(tables), tables.hints
+def _addition_gains(tables: Tables, families: Families, found: Explanation) -> Tensor:
+    """(batch, p): what each response would gain as one more parent, by Rao's score tests.
+
+    The squared statistics of its linear term, curves and products with covariates add up to z^2, which gains
+    -n log(1 - z^2 / n) / 2. Its tests against the residuals' sizes add z^2 / 2 each. All but the linear term
+    count only as far as they exceed their penalty.
+    """
+    used, rows, penalty, terms = families.used, families.rows, coefficient_penalty(tables), tables.screening
     precision = found.log_spread.neg().exp_().mul_(used)
     standard = found.residual * precision
     standard = standard.mul_(rows / (standard.abs().sum(-1, keepdim=True) + 1e-30)).clamp_(-4, 4)
     signals = torch.stack([standard * precision, standard.abs()], dim=1)
     signals = (signals - signals.sum(-1, keepdim=True) / rows[..., None]).mul_(used[:, None])
-    pull, sizes = (signals / (torch.linalg.vector_norm(signals, dim=-1, keepdim=True) + 1e-30)).unbind(1)
-    tests = (pull @ terms.flatten(0, 1).T).square_().unflatten(1, terms.shape[:2])
+    mean_score, sizes = (signals / (torch.linalg.vector_norm(signals, dim=-1, keepdim=True) + 1e-30)).unbind(
+        1
+    )
+    tests = (mean_score @ terms.flatten(0, 1).T).square_().unflatten(1, terms.shape[:2])
 
     # Only the part of a line that the parents do not explain can add anything.
-    between = tables.likeness[families.parents] * families.present[..., None]
+    between = tables.correlations[families.parents] * families.present[..., None]
     within = between.take_along_dim(families.parents[:, None], 2) * families.present[:, None]
     unshared = (1 - (whitening(within) @ between).square_().sum(1)).clamp_min(0.02)
-    squares = tests[:, :2].amax(1) / unshared + (tests[:, 2:] - 2 * price).relu_().sum(1)
+    squares = tests[:, :2].amax(1) / unshared + (tests[:, 2:] - 2 * penalty).relu_().sum(1)
     if tables.edge_columns.shape[1]:
-        covariates = table_rows(tables, tables.edge_columns[families.children, ::2]).mul_(pull[:, None])
+        covariates = table_rows(tables, tables.edge_columns[families.children, ::2]).mul_(mean_score[:, None])
         varying = (covariates @ terms[0].T).square_().amax(1)
-        squares += (varying - 2 * (price + tables.covariate_prices[families.children, :1])).relu_()
-    stretches = (sizes @ terms[1:3].flatten(0, 1).T).square_().unflatten(1, (2, -1))
-    spread = (stretches / 2 - price).relu_().sum(1)
+        squares += (varying - 2 * (penalty + tables.covariate_penalties[families.children, :1])).relu_()
+    spread_design = (sizes @ terms[1:3].flatten(0, 1).T).square_().unflatten(1, (2, -1))
+    spread = (spread_design / 2 - penalty).relu_().sum(1)
     return (squares / rows).clamp_max_(0.98).neg_().log1p_().mul_(rows / -2) + spread

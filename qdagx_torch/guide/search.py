@@ -1,9 +1,9 @@
-"""Find the parent sets worth scoring.
+"""Find the parent sets that are worth scoring.
 
-No child's candidates are fixed beforehand: its best predictors may be its siblings. In each round some
-searches, each under a fresh weighting of the rows, improve their orders on forecast scores. The unscored sets
-that their orders need, or are one move away from needing, are then scored in one batch. The rounds end when
-few such sets are left.
+No child's candidates are fixed beforehand: its best predictors may be its siblings. In each round several
+searches, each under another bootstrap weighting of the rows, improve their orders on approximate scores. The
+unscored sets that those orders need, or nearly need, are then scored in one batch. The rounds end when few
+such sets are left.
 """
 
 import math
@@ -13,10 +13,10 @@ import numpy as np
 
 from .._threads import in_threads
 from ..model.factors import graph_log_prior
-from .batches import MOST_PARENTS, tidied
+from .approximate import LEAST_PROMISE, SearchInputs, reinsert
+from .batches import MOST_PARENTS, sorted_sets
+from .cache import WEIGHTINGS, ScoreCache
 from .chains import Candidates, best_sets, random_positions, run_chain
-from .forecast import LEAST_PROMISE, Evidence, reinsert
-from .library import WEIGHTINGS, Library
 
 SETS_PER_CHILD = 120  # the most that are scored, on average
 _ROUNDS, _SEARCHES = 12, 6
@@ -24,140 +24,144 @@ _FIRST_PASSES = 4  # of reinsertions in the first round, which starts from rando
 _HEATS = np.geomspace(0.15, 1, 16)  # of the chain that shakes a search before each later round
 _BREADTH = 4  # how many further parents are tried, one at a time
 # A set is scored if the chance that an order needs it reaches the first. A turned arrow has the second,
-# whatever its forecast: lines say least about just those sets.
+# whatever its approximation: lines say least about just those sets.
 _LEAST_CHANCE, _TURN_CHANCE = 0.1, 0.2
 _FORECAST_ERROR = 0.15  # as a share of what the edges that change are worth
-_FEW = 0.02  # of the library: a round that adds no more is the last
+_FEW = 0.02  # of the cache: a round that adds no more is the last
 
 
 class Search:
-    """It depends on the data alone, so that every seed samples one posterior.
+    """The rounds of that search. It takes no seed, so that every fit of the data samples one posterior.
 
     Args:
         effort: Multiplies its rounds and its budget, to measure how far it is from converged.
 
     Attributes:
-        graph: (child,) the library's rows of the best graph so far.
+        graph: (child,) the cache's rows of the best graph so far.
         totals: After each round, that graph's tempered score plus its `graph_log_prior`.
     """
 
-    def __init__(self, library: Library, progress: Callable[[float], None], effort: int = 1) -> None:
-        self.library, self._progress, self._effort = library, progress, effort
-        self._positions = random_positions(library.arcs, library.p, _SEARCHES, np.random.default_rng(0))
-        self.graph, self.totals, self.ended = np.arange(library.p), list[float](), False
+    def __init__(self, cache: ScoreCache, progress: Callable[[float], None], effort: int = 1) -> None:
+        self.cache, self._progress, self._effort = cache, progress, effort
+        self._positions = random_positions(cache.arcs, cache.p, _SEARCHES, np.random.default_rng(0))
+        self.graph, self.totals, self.ended = np.arange(cache.p), list[float](), False
 
     def advance(self, rounds: float = math.inf) -> "Search":
-        """By default to the end."""
+        """Run so many more rounds, by default all."""
         stop = len(self.totals) + rounds
         while not self.ended and len(self.totals) < stop:
             self._score_more()
-            library, fits = self.library, self.library.untempered()
-            graphs = [self.graph, *best_sets(library.under(0), self._positions)]
+            cache, fits = self.cache, self.cache.untempered()
+            graphs = [self.graph, *best_sets(cache.under(0), self._positions)]
             totals = [
-                library.tempering * fits[rows].sum() + graph_log_prior(library.members[rows])
-                for rows in graphs
+                cache.tempering * fits[rows].sum() + graph_log_prior(cache.members[rows]) for rows in graphs
             ]
             self.graph = graphs[np.argmax(totals)]
             self.totals.append(max(totals))
         return self
 
     def _score_more(self) -> None:
-        library, turn, rounds = self.library, len(self.totals), self._effort * _ROUNDS
-        sets, chances = _proposals(library, self._positions, turn)
-        _, first, which = np.unique(library.names_of(sets), return_index=True, return_inverse=True)
-        chances = np.bincount(which, chances) / _SEARCHES * (library.rows_of(sets[first]) < 0)
-        most = (self._effort * SETS_PER_CHILD * library.p - len(library)) // (rounds - turn)
+        cache, turn, rounds = self.cache, len(self.totals), self._effort * _ROUNDS
+        sets, chances = _proposals(cache, self._positions, turn)
+        _, first, which = np.unique(cache.hashes_of(sets), return_index=True, return_inverse=True)
+        chances = np.bincount(which, chances) / _SEARCHES * (cache.rows_of(sets[first]) < 0)
+        most = (self._effort * SETS_PER_CHILD * cache.p - len(cache)) // (rounds - turn)
         best = np.lexsort([first, -chances.round(6)])[: min(most, np.count_nonzero(chances >= _LEAST_CHANCE))]
         if len(best):
-            library.add(tidied(sets[first[best]]))
+            cache.add(sorted_sets(sets[first[best]]))
         self._progress((turn + 1) / rounds)
         self.ended = turn + 1 == rounds or (
-            len(best) <= _FEW * len(library) and turn >= max(1, rounds - _ROUNDS)
+            len(best) <= _FEW * len(cache) and turn >= max(1, rounds - _ROUNDS)
         )
 
 
-def _proposals(library: Library, positions: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
-    """Move each search's positions. Gives sets, each with a guess at the chance that an order needs it."""
-    known, p = _evidence(library), library.p
+def _proposals(cache: ScoreCache, positions: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+    """Improve each search's order in place. Gives sets, each with a rough chance that an order needs it."""
+    known, p = _search_inputs(cache), cache.p
 
     def run(search: int) -> tuple[np.ndarray, np.ndarray]:
-        rng, own = np.random.default_rng([turn, search]), positions[search]
-        table = library.under(1 + (turn * _SEARCHES + search) % WEIGHTINGS)
+        rng, current = np.random.default_rng([turn, search]), positions[search]
+        table = cache.under(1 + (turn * _SEARCHES + search) % WEIGHTINGS)
         if turn:
-            run_chain(table, library.arcs, own, _HEATS, rng.random((len(_HEATS), p)))
-        order = np.argsort(own)
+            run_chain(table, cache.arcs, current, _HEATS, rng.random((len(_HEATS), p)))
+        order = np.argsort(current)
         for _ in range(1 if turn else _FIRST_PASSES):
-            sets, shortfalls = reinsert(
-                known, table, library.arcs, order, rng.gumbel(size=2 * p) / library.power
-            )
-        own[order] = (np.arange(p) + 0.5) / p
-        near, further = _neighbours(library, table, own)
-        chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _turned(library, table, own)
+            sets, shortfalls = reinsert(known, table, cache.arcs, order, rng.gumbel(size=2 * p) / cache.power)
+        current[order] = (np.arange(p) + 0.5) / p
+        near, further = _neighbours(cache, table, current)
+        chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _turned(cache, table, current)
         chances = np.r_[chances * (turn > 0 or chances == 1), np.full(len(turned), _TURN_CHANCE)]
         return np.concatenate([sets, near, turned]), chances
 
     found = [] if turn else [run(0)]  # it compiles here, where Ctrl-C can stop it
-    for own in in_threads(run, range(len(found), _SEARCHES), None):
-        found.append(own)
-        library.tick()
+    for proposal in in_threads(run, range(len(found), _SEARCHES), None):
+        found.append(proposal)
+        cache.tick()
     sets, chances = zip(*found, strict=True)
     return np.concatenate(sets), np.concatenate(chances)
 
 
 def _chance(shortfall: np.ndarray, stake: np.ndarray) -> np.ndarray:
-    """That a forecast shortfall is none. Its error grows with the worth of the edges that change."""
+    """exp(-(shortfall / error)^2 / 2): how plausible it is that an approximate shortfall is really none.
+
+    The error of the approximation grows with the `stake`, which is the gain of the edges that change.
+    """
     error = np.sqrt(1 + stake.clip(0)) + _FORECAST_ERROR * stake.clip(0)
     return np.exp(-np.square(shortfall.clip(0) / error) / 2)
 
 
-def _evidence(library: Library) -> Evidence:
-    scored, p = library.scored, library.p
+def _search_inputs(cache: ScoreCache) -> SearchInputs:
+    scored, p = cache.scored, cache.p
     relevant = np.zeros((p, p + 1), bool)
-    relevant[library.children[:, None], library.members] = True
-    promising = scored.promises > LEAST_PROMISE * library.price
-    relevant[library.children[:, None], np.where(promising, scored.hints, -1)] = True
-    return Evidence(
-        gram=library.tables.likeness.cpu().numpy() + 1e-4 * np.eye(p),
-        rows=float(library.tables.used.shape[1]),
-        price=library.price,
-        power=library.power,
-        sets=library.sets,
-        codes=library.codes,
-        names=library.names,
-        required=np.ascontiguousarray(library.required),
-        worths=scored.worths,
-        hints=scored.hints,
-        promises=scored.promises,
+    relevant[cache.children[:, None], cache.members] = True
+    promising = scored.addition_gains > LEAST_PROMISE * cache.penalty
+    relevant[cache.children[:, None], np.where(promising, scored.additions, -1)] = True
+    return SearchInputs(
+        gram=cache.tables.correlations.cpu().numpy() + 1e-4 * np.eye(p),
+        rows=float(cache.tables.used.shape[1]),
+        penalty=cache.penalty,
+        power=cache.power,
+        sets=cache.sets,
+        hash_keys=cache.hash_keys,
+        hashes=cache.hashes,
+        required=np.ascontiguousarray(cache.required),
+        parent_gains=scored.parent_gains,
+        additions=scored.additions,
+        addition_gains=scored.addition_gains,
         relevant=relevant,
     )
 
 
-def _neighbours(library: Library, table: Candidates, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `reinsert` gives them: the order's best sets, each with one parent fewer or one more."""
-    rows, scored = best_sets(table, positions[None])[0], library.scored
-    members, hints, promises = library.members[rows], scored.hints[rows], scored.promises[rows]
-    fewer, _, worths = library.without_each(rows)
-    possible = (positions[hints] < positions[:, None]) & (promises > 0) & (members[:, -1:] < 0)
+def _neighbours(cache: ScoreCache, table: Candidates, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order's best sets, each with one parent fewer or one more, in the form that `reinsert` gives."""
+    rows, scored = best_sets(table, positions[None])[0], cache.scored
+    members, additions, addition_gains = (
+        cache.members[rows],
+        scored.additions[rows],
+        scored.addition_gains[rows],
+    )
+    fewer, _, parent_gains = cache.without_each(rows)
+    possible = (positions[additions] < positions[:, None]) & (addition_gains > 0) & (members[:, -1:] < 0)
     children, slots = np.nonzero(possible & (possible.cumsum(axis=1) <= _BREADTH))
-    more, promises = library.sets[rows[children]], promises[children, slots]
-    more[:, MOST_PARENTS] = hints[children, slots]
-    shortfalls = np.r_[worths - library.price, library.price - promises]
-    return np.concatenate([fewer, more]), np.column_stack([shortfalls, np.r_[worths, promises]])
+    more, addition_gains = cache.sets[rows[children]], addition_gains[children, slots]
+    more[:, MOST_PARENTS] = additions[children, slots]
+    shortfalls = np.r_[parent_gains - cache.penalty, cache.penalty - addition_gains]
+    return np.concatenate([fewer, more]), np.column_stack([shortfalls, np.r_[parent_gains, addition_gains]])
 
 
-def _turned(library: Library, table: Candidates, positions: np.ndarray) -> np.ndarray:
+def _turned(cache: ScoreCache, table: Candidates, positions: np.ndarray) -> np.ndarray:
     """For each arrow of the order's best graph, its parent's set once that arrow alone is turned.
 
     If the child is no collider, the parent also gets the set that it has when the arrows above it turn too.
     Otherwise a chain could stay rooted in its middle.
     """
-    members = library.members[rows := best_sets(table, positions[None])[0]]
+    members = cache.members[rows := best_sets(table, positions[None])[0]]
     children, slots = np.nonzero(members >= 0)
-    sets = library.sets[rows[members[children, slots]]]
-    possible = (sets[:, MOST_PARENTS] < 0) & library.allowed[children, sets[:, 0]]
+    sets = cache.sets[rows[members[children, slots]]]
+    possible = (sets[:, MOST_PARENTS] < 0) & cache.allowed[children, sets[:, 0]]
     others = np.where(members[children] == sets[:, :1], -1, members[children])
     shared = (others[:, :, None] == sets[:, None, 1:]).any(axis=2).all(axis=1)
     rooted = np.column_stack([sets[:, 0], others])
     rooted[np.arange(len(slots)), 1 + slots] = sets[:, MOST_PARENTS] = children
-    free = shared & ~library.required[:, sets[:, 0]].any(axis=0)
+    free = shared & ~cache.required[:, sets[:, 0]].any(axis=0)
     return np.concatenate([sets[possible], rooted[possible & free]])

@@ -15,8 +15,8 @@ from ..model.regress import Sample
 from ..model.scales import Link, Scale, fit_link
 from ..model.shapes import Curve, Fitted, Shapes
 from .additive import Additive, Spline, splines_of
+from .cache import ScoreCache
 from .confounders import Confounders
-from .library import Library
 from .orders import Shape
 from .scores import RESCALED
 
@@ -27,16 +27,16 @@ _MOST_THREADS, _THREADED_ROWS = 4, 1000
 
 
 def find_shapes(
-    problem: Problem, confounders: Confounders, library: Library, shares: np.ndarray, flags: np.ndarray
+    problem: Problem, confounders: Confounders, cache: ScoreCache, shares: np.ndarray, flags: np.ndarray
 ) -> tuple[Shapes, np.ndarray]:
     """With each edge's `Shape`. `shares` are the sets' probabilities, and `flags` the scores' own shapes."""
-    ranked = np.lexsort([-shares, library.children])
-    likely = np.split(ranked, np.bincount(library.children).cumsum()[:-1])
-    links = _links(problem, library, library.sets[[rows[0] for rows in likely]])
+    ranked = np.lexsort([-shares, cache.children])
+    likely = np.split(ranked, np.bincount(cache.children).cumsum()[:-1])
+    links = _links(problem, cache, cache.sets[[rows[0] for rows in likely]])
     sample = Sample(problem.with_shapes(Shapes(links)), whole=confounders.shift)
     fitted, shifts, curves = dict[int, Fitted](), dict[int, np.ndarray](), dict[tuple[int, int], Curve]()
     splines = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample))
-    edge, moved = (shares @ library.edges()).reshape(flags.shape), np.isin(np.arange(library.p), list(links))
+    edge, moved = (shares @ cache.edges()).reshape(flags.shape), np.isin(np.arange(cache.p), list(links))
     # The scores multiply only lines by covariates, so they can miss a curve whose sign varies.
     doubtful = (edge > 0.5) | (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
@@ -46,20 +46,20 @@ def find_shapes(
 
     def offered(parent: int, child: int) -> list[Spline]:
         """A coarse child's z is drawn under the fit, and would confirm any bend. The scores must see it."""
-        own = splines(parent) if doubtful[parent, child] else splines(parent)[:1]
+        choices = splines(parent) if doubtful[parent, child] else splines(parent)[:1]
         straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
-        return [spline for spline in own if len(spline.knots) == 2 or not straight]
+        return [spline for spline in choices if len(spline.knots) == 2 or not straight]
 
     def fit_child(child: int) -> tuple[Additive | None, dict[int, tuple[Curve | None, bool]]]:
         """Its likeliest set's fit, if that was needed; and each parent's curve, with whether it bends."""
         waiting, first = set(np.flatnonzero(doubtful[:, child]).tolist()), None
         edges: dict[int, tuple[Curve | None, bool]] = {}
         for row in likely[child]:
-            parents, needed = library.key(row)[1], (child in links or child in shifted) and first is None
+            parents, needed = cache.key(row)[1], (child in links or child in shifted) and first is None
             if (wanted := waiting.intersection(parents)) or needed:
                 spreading = {j for j in parents if flags[j, child] & Shape.SPREAD and problem.model.shapes}
-                own = {j: offered(j, child) for j in parents}
-                model = Additive(sample, child, own, wanted, spreading, confounders)
+                choices = {j: offered(j, child) for j in parents}
+                model = Additive(sample, child, choices, wanted, spreading, confounders)
                 first = model if needed else first
                 edges |= {j: (model.curve(j), model.bends(j)) for j in sorted(wanted)}
                 waiting -= wanted
@@ -69,39 +69,39 @@ def find_shapes(
 
     # With few rows the threads would only wait for the interpreter's lock.
     threads = _MOST_THREADS if len(sample.rows) >= _THREADED_ROWS else 1
-    for child, (own, edges) in enumerate(in_threads(fit_child, range(library.p), threads)):
-        fitted |= {child: own.fitted()} if own and child in links else {}
-        shifts |= {child: own.shifts()} if own and child in shifted else {}
+    for child, (fit, edges) in enumerate(in_threads(fit_child, range(cache.p), threads)):
+        fitted |= {child: fit.fitted()} if fit and child in links else {}
+        shifts |= {child: fit.shifts()} if fit and child in shifted else {}
         for parent, (curve, bends) in edges.items():
             curves |= {(parent, child): curve} if curve else {}
             if bends:
                 shape[parent, child] = shape[parent, child] & Shape.SPREAD | Shape.CURVE
-        library.tick()
+        cache.tick()
     factors = 0 if confounders.factors is None else confounders.factors.shape[1]
     dependent, worth = bool(problem.model.dependent_rows), confounders.dependence.worth
     return Shapes(links, fitted, curves, shifts, factors, dependent, worth), shape.astype(np.int8)
 
 
 def graph_residuals(
-    problem: Problem, confounders: Confounders, library: Library, graph: np.ndarray, children: np.ndarray
+    problem: Problem, confounders: Confounders, cache: ScoreCache, graph: np.ndarray, children: np.ndarray
 ) -> np.ndarray:
-    """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the library are given.
+    """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the cache are given.
 
     The slopes are then fitted again together with the factors, or they would hand on the proposal's faults.
     """
     # Hidden values behind coarse records would tell more of the factors than the scores are given.
-    links = _links(problem, library, library.sets[graph], latent=False)
+    links = _links(problem, cache, cache.sets[graph], latent=False)
     sample = Sample(problem.with_shapes(Shapes(links)), whole=True)
     splines, found = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample)), []
-    for child, parents in map(library.key, graph[children]):
-        bent = library.scored.shapes[graph[child]] & Shape.CURVE
-        own = {j: splines(j)[: None if bends else 1] for j, bends in zip(parents, bent, strict=False)}
-        found.append(Additive(sample, child, own, set(), set(), confounders).noise())
-    edges = (library.members[graph[children]] == np.arange(library.p)[:, None, None]).any(axis=2)
-    return with_slopes_refitted(np.transpose(found), sample.table.z, edges, len(library.tables.factors)).T
+    for child, parents in map(cache.key, graph[children]):
+        bent = cache.scored.shapes[graph[child]] & Shape.CURVE
+        choices = {j: splines(j)[: None if bends else 1] for j, bends in zip(parents, bent, strict=False)}
+        found.append(Additive(sample, child, choices, set(), set(), confounders).noise())
+    edges = (cache.members[graph[children]] == np.arange(cache.p)[:, None, None]).any(axis=2)
+    return with_slopes_refitted(np.transpose(found), sample.table.z, edges, len(cache.tables.factors)).T
 
 
-def _links(problem: Problem, library: Library, sets: np.ndarray, latent: bool = True) -> dict[int, Link]:
+def _links(problem: Problem, cache: ScoreCache, sets: np.ndarray, latent: bool = True) -> dict[int, Link]:
     """Judged in each child's likeliest set. An explicit transform stands.
 
     What groups leave of a response stays on the given scale, on which they were taken out. Without
@@ -110,10 +110,10 @@ def _links(problem: Problem, library: Library, sets: np.ndarray, latent: bool = 
     shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
     if shaping.removed is not None or not problem.model.shapes:
         return {}
-    scales, links, given = library.scales(sets, _CLEAR_SCALE), {}, len(problem.data.given_responses)
-    for k, (values, own) in enumerate(zip(problem.y.T, cells.T, strict=True)):
+    scales, links, given = cache.scales(sets, _CLEAR_SCALE), {}, len(problem.data.given_responses)
+    for k, (values, states) in enumerate(zip(problem.y.T, cells.T, strict=True)):
         if not (shaping.transforms and shaping.transforms[k % given].name):
-            seen = values[(own != Cell.MISSING) & (own != Cell.SET)]
+            seen = values[(states != Cell.MISSING) & (states != Cell.SET)]
             plain = not latent and kinds[k] != Kind.CONTINUOUS
             links[k] = fit_link(
                 seen, *(Kind.CONTINUOUS, Scale.NORMAL) if plain else (kinds[k], scales[k % given])

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ..data.dataset import FEWEST_NATURAL, Dataset
 from ..data.profile import Profile
-from ..model.regress import least_squares
 from ..model.scales import Scale
 from ..stats.densities import Density, normal_log_density
-from ..stats.ranks import better_in_logs, normal_scores, ranks
+from ..stats.projection import least_squares, standardized
+from ..stats.ranks import better_in_logs, cosines, normal_scores, ranks
+from ..stats.robust import mad
 from .confounders import Confounders
-from .covariates import covariate_tables, standardized
+from .covariates import covariate_tables
 from .floors import latent_values
 from .orders import MOST_ROWS
 
@@ -24,7 +25,7 @@ from .orders import MOST_ROWS
 # log's if that is much more symmetric, multiplies covariates.
 GIVEN, NORMAL, LOG = Scale
 FACTOR, FACTOR_SQUARE, NORMAL_CUBE, NORMAL_SQUARE, LOG_SIZE, COSINES = range(3, 9)
-HINT_TERMS = (FACTOR, NORMAL, NORMAL_SQUARE, COSINES + 2, COSINES + 3)
+SCREENING_TERMS = (FACTOR, NORMAL, NORMAL_SQUARE, COSINES + 2, COSINES + 3)
 ZEROS, ONES, FIRST_TERM = range(3)  # rows of `Tables.columns`
 
 # In log likelihood. Some data fit a line one way and a line in logs the other way equally well: a sum of like
@@ -47,17 +48,17 @@ class Tables(NamedTuple):
         offsets: (p, scale, n) the log Jacobian less the log marginal density: it turns a target's log density
             into a log likelihood ratio against the response's marginal law.
         scale_costs: (p, scale) infinite where a scale does not exist.
-        trust: (p, n) Mallows' weights, at most 1: they keep far values from deciding a first fit.
+        mallows: (p, n) Mallows' weights, at most 1: they keep far values from deciding a first fit.
         intervals: (p, 2, n) the normal scores between which a recorded value lies.
         columns: (row, n) all that a regression is made of: zeros, ones, `terms`, and the covariates' columns.
         unshared: (p, term) the share of a term's variance that its response's given line leaves.
-        hints: (term, p, n) the `HINT_TERMS`, beyond what the confounders tell of them.
-        likeness: (p, p) the correlations of the normal scores among those.
+        screening: (term, p, n) the `SCREENING_TERMS`, beyond what the confounders tell of them.
+        correlations: (p, p) those of the normal scores in `screening`.
         factors: (factor, n) the first draw of those in `Confounders`.
         means, sizes: (p, any) rows of `columns`, with what `Confounders` has under these names.
-        further: (p, any) rows of `columns`, if confounders shift: the first of `hints`, and then the `bends`.
+        further: (p, any) rows of `columns`, if confounders shift: `screening[0]`, and then the `bends`.
         edge_columns, intercept_columns: (p, most) each child's covariates, as rows of `columns`.
-        covariate_prices: (p, 2) what a column of either kind costs for being the best of many.
+        covariate_penalties: (p, 2) what a column of either kind costs for being the best of many.
         bases: (rank, n) each: orthonormal, for covariates that are too many to choose among.
         basis_of: (p,) on the host: each child's place in `bases`, or -1.
         coarse: (p,) on the host: whether a response's values are scored as intervals.
@@ -71,19 +72,19 @@ class Tables(NamedTuple):
     targets: Tensor
     offsets: Tensor
     scale_costs: Tensor
-    trust: Tensor
+    mallows: Tensor
     intervals: Tensor
     columns: Tensor
     unshared: Tensor
-    hints: Tensor
-    likeness: Tensor
+    screening: Tensor
+    correlations: Tensor
     factors: Tensor
     means: Tensor
     sizes: Tensor
     further: Tensor
     edge_columns: Tensor
     intercept_columns: Tensor
-    covariate_prices: Tensor
+    covariate_penalties: Tensor
     bases: list[Tensor]
     basis_of: np.ndarray
     coarse: np.ndarray
@@ -118,15 +119,17 @@ def make_tables(
     tensor, rows = partial(_tensor, device=device), scored_rows(data.y, replicates)
     y, used, natural = data.y[rows].T, ~profile.wild[rows].T, data.natural[rows].T
     as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
-    signs = np.array([_skew_sign(values[own]) for values, own in zip(y, used, strict=True)])
+    signs = np.array([_skew_sign(values[seen]) for values, seen in zip(y, used, strict=True)])
     (p, n), y = y.shape, y * signs[:, None]
     terms, jitter = np.zeros((p, term_count(n), n), np.float32), np.random.default_rng(0).uniform(size=(p, n))
     targets, jacobians, intervals = np.zeros((p, 3, n)), np.zeros((p, 3, n)), np.zeros((p, 2, n))
-    trust, latent = np.ones((p, n)), latent_values(y, profile.kinds)
-    for k, (seen, own) in enumerate(zip(used, as_child, strict=True)):
+    mallows, latent = np.ones((p, n)), latent_values(y, profile.kinds)
+    for k, (seen, counted) in enumerate(zip(used, as_child, strict=True)):
         terms[k][:, seen] = _as_parent(y[k, seen], latent[k, seen], term_count(n))
-        trust[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / _LEVERAGE).clip(1, 1e6) ** -2
-        targets[k][:, own], jacobians[k][:, own], intervals[k][:, own] = _as_child(y[k, own], jitter[k, own])
+        mallows[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / _LEVERAGE).clip(1, 1e6) ** -2
+        targets[k][:, counted], jacobians[k][:, counted], intervals[k][:, counted] = _as_child(
+            y[k, counted], jitter[k, counted]
+        )
     exists = (targets != targets[:, :1]).any(axis=2) | (np.arange(3) != LOG)
     scales = 3 if exists[:, LOG].any() else 2
     costs = np.where(exists, [_SCALE_COSTS[scale] for scale in Scale], math.inf)
@@ -146,19 +149,19 @@ def make_tables(
         targets=on_scales,
         offsets=offsets,
         scale_costs=scale_costs,
-        trust=tensor(trust),
+        mallows=tensor(mallows),
         intervals=tensor(intervals),
         columns=tensor(np.vstack(parts, dtype=np.float32)),
         unshared=tensor(unshared),
-        hints=tensor(terms[:, HINT_TERMS].swapaxes(0, 1)),
-        likeness=tensor(_likeness(terms[:, NORMAL])),
+        screening=tensor(terms[:, SCREENING_TERMS].swapaxes(0, 1)),
+        correlations=tensor(_correlations(terms[:, NORMAL])),
         factors=tensor(np.empty((0, n))),
         means=none,
         sizes=none,
         further=none,
         edge_columns=tensor(covariates.of_edges),
         intercept_columns=tensor(covariates.of_intercepts),
-        covariate_prices=tensor(covariates.prices),
+        covariate_penalties=tensor(covariates.penalties),
         bases=[tensor(basis) for basis in covariates.bases],
         basis_of=covariates.basis_of,
         coarse=profile.coarse,
@@ -174,17 +177,17 @@ def with_confounders(tables: Tables, confounders: Confounders) -> Tables:
         np.empty((p, 0, n)) if part is None else standardized(part[..., tables.rows])
         for part in (confounders.means, confounders.bends, confounders.sizes)
     )
-    hints = tables.hints.cpu().numpy().swapaxes(0, 1).copy()
-    for own, near in zip(hints, means, strict=True) if confounders.shift else ():
+    screening = tables.screening.cpu().numpy().swapaxes(0, 1).copy()
+    for terms, near in zip(screening, means, strict=True) if confounders.shift else ():
         known = np.vstack([factors, near, np.ones(n)])
-        own[:] = standardized(own - least_squares(known, np.ones(n), own) @ known)
-    shared = np.hstack([means, sizes, hints[:, : int(confounders.shift)], bends])
+        terms[:] = standardized(terms - least_squares(known, np.ones(n), terms) @ known)
+    shared = np.hstack([means, sizes, screening[:, : int(confounders.shift)], bends])
     places = len(tables.columns) + np.arange(p * shared.shape[1]).reshape(p, -1)
     means, sizes, further = np.hsplit(places, np.cumsum([means.shape[1], sizes.shape[1]]))
     return tables._replace(
         columns=torch.cat([tables.columns, tensor(shared.reshape(-1, n))]),
-        hints=tensor(hints.swapaxes(0, 1)),
-        likeness=tensor(_likeness(hints[:, HINT_TERMS.index(NORMAL)])),
+        screening=tensor(screening.swapaxes(0, 1)),
+        correlations=tensor(_correlations(screening[:, SCREENING_TERMS.index(NORMAL)])),
         factors=tensor(factors),
         means=tensor(means),
         sizes=tensor(sizes),
@@ -198,7 +201,7 @@ def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
     )
 
 
-def _likeness(scores: np.ndarray) -> np.ndarray:
+def _correlations(scores: np.ndarray) -> np.ndarray:
     scores = standardized(scores.astype(float))
     return scores @ scores.T / scores.shape[1]
 
@@ -229,8 +232,8 @@ def _observed(data: Dataset, rows: np.ndarray) -> np.ndarray:
     observed = np.ones((2, data.y.shape[1], len(rows)), bool)
     if data.missing_y is not None:
         observed[0] = ~data.missing_y[rows].T
-    for child, own in enumerate(data.covariates_of if data.missing_x is not None else ()):
-        complete = ~np.asarray(data.missing_x)[rows][:, list(own + data.adjust_for)].any(axis=1)
+    for child, used in enumerate(data.covariates_of if data.missing_x is not None else ()):
+        complete = ~np.asarray(data.missing_x)[rows][:, list(used + data.adjust_for)].any(axis=1)
         observed[1, child] = complete | (complete.mean() < 0.5)
     return observed
 
@@ -250,7 +253,7 @@ def _is_one_signed(values: np.ndarray) -> bool:
 def _robust_scores(values: np.ndarray) -> tuple[np.ndarray, float]:
     """The distances from the median, in units of their own median, and that unit."""
     centred = values - np.median(values)
-    unit = float(np.median(np.abs(centred[centred != 0]))) if centred.any() else 1.0
+    unit = mad(centred)
     return (centred / unit).clip(-1e100, 1e100), unit
 
 
@@ -263,13 +266,13 @@ def _log_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _as_parent(values: np.ndarray, latent: np.ndarray, count: int) -> np.ndarray:
     """(term, n). Those that are functions of the ranks take them from `latent`."""
-    rank, scores, logs = ranks(latent[:, None])[:, 0], _robust_scores(values)[0], _log_scale(values)
+    rank, scores, logs = ranks(latent), _robust_scores(values)[0], _log_scale(values)
     normal, (given, log) = ndtri(rank), standardized(np.array([scores, logs[0] if logs else 0 * rank]))
     in_logs = _is_one_signed(values) and better_in_logs(given, log)
     factor, size = log if in_logs else given, np.log(np.hypot(1, scores))
-    cosines = np.cos(np.pi * np.arange(1, count - COSINES + 1)[:, None] * rank)
+    waves = cosines(rank, count - COSINES)
     terms = standardized(
-        np.vstack([given, normal, log, factor, factor**2, normal**3, normal**2, size, cosines])
+        np.vstack([given, normal, log, factor, factor**2, normal**3, normal**2, size, waves])
     )
     # Under long tails the mean is far from most values, whose digits float32 would then lose.
     terms[GIVEN] = scores / max(scores.std(), 1e-300)
@@ -295,5 +298,5 @@ def _as_child(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, np.nd
     scaled, slopes = np.array([given, given, _log_scale(values) or given]).swapaxes(0, 1)
     sds = np.maximum(scaled.std(axis=1, keepdims=True), 1e-300)
     targets = (scaled - np.median(scaled, axis=1, keepdims=True)) / sds
-    targets[NORMAL] = ndtri(ranks(values[:, None])[:, 0])
+    targets[NORMAL] = normal_scores(values)
     return targets, slopes - np.log(sds) + np.log(unit), intervals

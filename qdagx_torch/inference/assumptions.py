@@ -106,17 +106,17 @@ def findings_table(problem: Problem) -> pd.DataFrame:
     kept = data.natural.all(axis=1)
     y, table, data = y[kept], table[kept], replace(data, y=data.y[kept], x=data.x[kept], intervened=None)
     if len(y) >= FEWEST_ROWS:
-        p, own = len(data.given_responses), replace(data, responses=data.given_responses)
-        given, cells, news = table.iloc[:, :p], profile.wild[kept, :p], beyond_the_past(y, p)
+        p, present = len(data.given_responses), replace(data, responses=data.given_responses)
+        given, cells, innovations = table.iloc[:, :p], profile.wild[kept, :p], beyond_the_past(y, p)
         # Taking groups and factors out would disguise a skew or a tie.
         whole = np.where(cells, y[:, :p], transformed(data.shaping.transforms, given))
-        found += [*_derived(problem), *_dependence(problem), *_factor(problem, news, data.x)]
+        found += [*_derived(problem), *_dependence(problem), *_factor(problem, innovations, data.x)]
         links = problem.maps.links[:p]
         kinds = np.where([link.coarse for link in links], Kind.CONTINUOUS, profile.kinds[:p])
         found += _coarse(given, whole, Profile(kinds, profile.cells[kept, :p]), problem.model.guide)
         for k, link in enumerate(links):
             whole[:, k] = link.forward(whole[:, k]) if link.scale == Scale.LOG else whole[:, k]
-        found += list(_tails(own, given, whole, found, [link.coarse for link in links]))
+        found += list(_tails(present, given, whole, found, [link.coarse for link in links]))
     rows = [
         (check, ", ".join(map(str, labels)), text, done, "" if done else REMEDIES[check], anonymous or text)
         for check, labels, text, anonymous, done in found
@@ -207,7 +207,7 @@ def _dependence(problem: Problem) -> Iterator[_Finding]:
 
     def finding(responses: Any, text: str, action: str, anonymous: str = "") -> _Finding:
         harm = " This model takes rows to be independent, so it is too sure, and finds false edges."
-        named, anonymous = (own + harm * (not allowed) for own in (text, anonymous or text))
+        named, anonymous = (wording + harm * (not allowed) for wording in (text, anonymous or text))
         return _Finding("dependent rows", data.responses[responses], named, anonymous, action * allowed)
 
     carried = "Allowed for the part of each response's noise that neighbouring rows tell."
@@ -240,9 +240,11 @@ def _factor(problem: Problem, y: np.ndarray, x: pd.DataFrame) -> Iterator[_Findi
         action = f"Allowed for {count} hidden factor{'s' * (count > 1)}, so that edges are read beyond that."
         yield _Finding("common factor", responses, f"{text}.", action=action)
     # A trend or a cluster looks like a factor.
-    elif not (problem.hidden_factors or problem.dependence.drifts) and len(own := misfit.common_factor(y, x)):
-        text += f", above all {_columns(responses[own])}. Many edges among them may be false."
-        yield _Finding("common factor", responses[own], text)
+    elif not (problem.hidden_factors or problem.dependence.drifts) and len(
+        sharing := misfit.common_factor(y, x)
+    ):
+        text += f", above all {_columns(responses[sharing])}. Many edges among them may be false."
+        yield _Finding("common factor", responses[sharing], text)
 
 
 def _coarse(given: pd.DataFrame, y: np.ndarray, profile: Profile, guided: bool) -> Iterator[_Finding]:
@@ -314,7 +316,7 @@ def warn_of_findings(table: pd.DataFrame) -> None:
     """One warning, which points at the caller of the function that calls this."""
     if table["remedy"].any():
         named, anonymous = (
-            "\n- ".join(["The data break the model. See fit.assumptions().", *finding_lines(own)])
-            for own in (table, without_individuals(table))
+            "\n- ".join(["The data break the model. See fit.assumptions().", *finding_lines(version)])
+            for version in (table, without_individuals(table))
         )
         warnings.warn(naming(AssumptionWarning(named), anonymous), stacklevel=3)

@@ -21,9 +21,10 @@ from ..model.scales import Link, Scale, fit_link, given_link
 from ..posterior.arguments import SAME_LEVEL, labelled_table
 from ..stats.censored import drawn_latent
 from ..stats.multiple import cauchy_combination
-from ..stats.projection import Span, tamed
+from ..stats.projection import Span
+from ..stats.robust import winsorized
 from .contrasts import (
-    Between,
+    GroupRefit,
     Rows,
     estimates,
     explained,
@@ -35,25 +36,23 @@ from .contrasts import (
 from .evidence import Evidence, Family, Skeleton, one_by_one
 from .regression import ChildData
 
-_STEP = 0.2  # in z, as in `Maps.slopes`
-
 
 class Pooled:
     """Two fits' responses as one table. `places` says where the first's columns stand in the second."""
 
     def __init__(self, first: Evidence, second: Evidence, places: np.ndarray) -> None:
         self._fits = (first, np.arange(len(places))), (second, places)
-        self.y = np.vstack([fit.result.problem.y[:, own] for fit, own in self._fits])
+        self.y = np.vstack([fit.result.problem.y[:, places] for fit, places in self._fits])
         self.links = [self._link(k) for k in range(len(places))]
 
     def _link(self, k: int) -> Link:
         """The given scale if both fits keep it, else the log if one has that, else normal scores."""
-        problems, values = [(fit.result.problem, own[k]) for fit, own in self._fits], self.y[:, k]
+        problems, values = [(fit.result.problem, places[k]) for fit, places in self._fits], self.y[:, k]
         given = given_link(values.mean(), values.std() or 1.0)
-        if not (moved := [(problem, own) for problem, own in problems if own in problem.shapes.links]):
+        if not (moved := [(problem, j) for problem, j in problems if j in problem.shapes.links]):
             return given
-        kind = max(problem.profile.kinds[own] for problem, own in moved)
-        scale = max(problem.shapes.links[own].scale for problem, own in moved)
+        kind = max(problem.profile.kinds[j] for problem, j in moved)
+        scale = max(problem.shapes.links[j].scale for problem, j in moved)
         return fit_link(values, kind, scale) or fit_link(values, Kind.CONTINUOUS, Scale.NORMAL) or given
 
     def _shapes(self, parent: int, child: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,18 +62,14 @@ class Pooled:
         points = (y + step * np.array([[-1], [0], [1]])).ravel()
         line = (points - y.mean()) / (y.std() or 1.0) if link.steps else link.forward(points)
         curves = [
-            _curve(fit.result.problem, own[parent], own[child], points)
-            for fit, own in self._fits
-            if (own[parent], own[child]) in fit.result.problem.shapes.curves
+            _curve(fit.result.problem, places[parent], places[child], points)
+            for fit, places in self._fits
+            if (places[parent], places[child]) in fit.result.problem.shapes.curves
         ]
-        curve = [sum(own * np.copysign(1, own @ curves[0]) for own in curves)] if curves else []
+        curve = [sum(shape * np.copysign(1, shape @ curves[0]) for shape in curves)] if curves else []
         below, values, above = np.reshape([line, *curve], (-1, 3, len(y))).swapaxes(0, 1)
         rises = np.where(np.abs(above - values) < np.abs(values - below), above - values, values - below)
         return values, rises / step  # the smaller side, since z jumps at a floor
-
-    def _rises(self, child: int, z: np.ndarray) -> np.ndarray:
-        """dy / dz."""
-        return (self.links[child].back(z + _STEP) - self.links[child].back(z - _STEP)) / (2 * _STEP)
 
     def rows(self, family: Family, taus: list[float], mass: float) -> list[Rows]:
         """For each level.
@@ -83,12 +78,12 @@ class Pooled:
         edge's mean slope over the rows of both cohorts, and the curve's says how much it bends.
         """
         child, parents, count = family
-        parts = [_cohort_data(fit, own[child], tuple(own[list(parents)])) for fit, own in self._fits]
-        if any(part.scant for part in parts):
+        parts = [_cohort_data(fit, places[child], tuple(places[list(parents)])) for fit, places in self._fits]
+        if any(part.too_few_rows for part in parts):
             return [untested(count)] * len(taus)
         rows = np.r_[parts[0].rows, len(self._fits[0][0].fitted) + parts[1].rows]
         first, z = np.arange(len(rows)) < len(parts[0].rows), self.links[child].forward(self.y[rows, child])
-        rises, curves = self._rises(child, z), {}
+        rises, curves = self.links[child].back_slope(z), {}
         lines, runs = np.empty((2, len(parents), len(rows)))
         for place, parent in enumerate(parents):
             (line, *curve), (run, *bend) = (part[:, rows] for part in self._shapes(parent, child))
@@ -98,19 +93,19 @@ class Pooled:
         columns = np.array([*lines, *curves.values()])
         data = _stacked(parts[0], parts[1], z, columns - np.median(columns, axis=1, keepdims=True))
         tails = [  # a shape that differs between the levels lies in the span of any two of them
-            _curve(fit.result.problem, own[parent], own[child], self.y[rows, parent], 0.9)
+            _curve(fit.result.problem, places[parent], places[child], self.y[rows, parent], 0.9)
             for parent in parents
-            for fit, own in self._fits
-            if fit.result.problem.maps.by_level(own[parent], own[child])
+            for fit, places in self._fits
+            if fit.result.problem.maps.by_level(places[parent], places[child])
         ]
         data = dataclasses.replace(data, spreads=dict(enumerate(tails)))
         if self.links[child].coarse:
             data = _with_latent(data, first, *self.links[child].interval(self.y[rows, child]))
-        between, answer = Between(data, first, ~first), []
+        between, answer = GroupRefit(data, first, ~first), []
         for tau in taus:
             level, units = between.fit.at([tau]), np.ones(len(columns))
             quantiles = between.fit.fitted(level)[0] / between.fit.weights
-            units[: len(parents)] = runs @ self._rises(child, quantiles) / len(rows)
+            units[: len(parents)] = runs @ self.links[child].back_slope(quantiles) / len(rows)
             slopes, change = between.slopes(level, data.parents, np.ones(len(columns), bool))
             found = estimates(slopes * units, change.times(units, 0 * units), mass) | between.tests(tau)
             answer.append(_with_curves(found, list(curves), len(parents)))
@@ -123,7 +118,11 @@ def _cohort_data(evidence: Evidence, child: int, parents: tuple[int, ...]) -> Ch
     A fit's shifts cannot serve here: they rest on its own graph, and would pull the refit to its own slopes.
     """
     problem, data = evidence.result.problem, evidence.data(Family(child, parents, 0))
-    if data.scant or data.groups is not None or not (problem.shapes.dependent and problem.dependence.drifts):
+    if (
+        data.too_few_rows
+        or data.groups is not None
+        or not (problem.shapes.dependent and problem.dependence.drifts)
+    ):
         return data
     places = np.argsort(problem.dependence.order)[data.rows].argsort().argsort()
     return dataclasses.replace(data, groups=places // math.isqrt(len(places)))
@@ -136,26 +135,27 @@ def _curve(problem: Problem, parent: int, child: int, y: np.ndarray, tau: float 
 def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
     """One test for each edge, from those of its line and its curve. The curves follow the `count` lines."""
     rows = {name: values.copy() for name, values in rows.items()}
-    p_values, elsewhere, plainness, reason = (
-        rows[name] for name in ("p_value", "elsewhere", "plainness", "reason")
+    p_values, elsewhere, slope_z, reason = (
+        rows[name] for name in ("p_value", "elsewhere", "slope_z", "reason")
     )
     p_values[count:] = of_fitted_curve(p_values[count:])
     bent = p_values[count:] < p_values[curved]
     reason[curved] = np.where(bent, "curve", reason[curved])
     elsewhere[curved] = np.where(bent, elsewhere[count:], elsewhere[curved])
     p_values[curved] = cauchy_combination(np.c_[p_values[curved], p_values[count:]], np.full(2, 0.5))
-    plainness[curved] = np.maximum(plainness[curved], plainness[count:])
+    slope_z[curved] = np.maximum(slope_z[curved], slope_z[count:])
     return rows
 
 
 def _stacked(first: ChildData, second: ChildData, response: np.ndarray, parents: np.ndarray) -> ChildData:
     """Two cohorts as one, in which each keeps its own intercept."""
     adjusters = tuple(
-        own._replace(
-            basis=np.pad(own.basis, ((0, 0), pad)), rank=None if own.rank is None else np.pad(own.rank, pad)
+        covariate._replace(
+            basis=np.pad(covariate.basis, ((0, 0), pad)),
+            rank=None if covariate.rank is None else np.pad(covariate.rank, pad),
         )
         for data, pad in ((first, (0, len(second.rows))), (second, (len(first.rows), 0)))
-        for own in (*data.covariates, *data.adjusters)
+        for covariate in (*data.covariates, *data.adjusters)
     )
     groups, worth = None, min(first.worth, second.worth)
     if first.groups is not None or second.groups is not None:
@@ -175,7 +175,7 @@ def _with_latent(data: ChildData, first: np.ndarray, low: np.ndarray, high: np.n
     columns = np.vstack([data.intercept, data.parents, data.parents**2, first, first * data.parents])
     rng = np.random.default_rng(0)
     draws = np.array([drawn_latent(columns, data.response, low, high, rng) for _ in range(2)])
-    kept = np.clip(np.prod(tamed(Span(columns).residuals(draws)), axis=0).mean(), 0.05, 1)
+    kept = np.clip(np.prod(winsorized(Span(columns).residuals(draws)), axis=0).mean(), 0.05, 1)
     return dataclasses.replace(data, response=draws[0], worth=data.worth / (2 / kept - 1))
 
 
@@ -183,8 +183,8 @@ def cohort_table(one: Evidence, other: Evidence, mass: float) -> pd.DataFrame:
     """The comparison of two fits, with labels."""
     first, second = one.result, other.result
     places, taus = _matched(first, second)
-    cells = np.concatenate([one.support, other.support[:, places][:, :, places]])
-    skeleton, pooled = Skeleton(cells, min(len(one.fitted), len(other.fitted))), Pooled(one, other, places)
+    supports = np.concatenate([one.support, other.support[:, places][:, :, places]])
+    skeleton, pooled = Skeleton(supports, min(len(one.fitted), len(other.fitted))), Pooled(one, other, places)
     families = skeleton.families(skeleton.pairs)
     found, tables = list(one_by_one(lambda family: pooled.rows(family, taus, mass), families)), []
     for place, tau in enumerate(taus):

@@ -15,8 +15,9 @@ from ..draws import Result
 from ..model.problem import Problem
 from ..posterior.strengths import Cohort, Edge, draw_numbers, edge_at, edge_blocks, pooled_draws
 from ..stats.multiple import benjamini_hochberg, under_empirical_null
-from ..stats.projection import squares, tamed
-from ..stats.quantile import Levels
+from ..stats.projection import squares
+from ..stats.quantile import QuantileFit
+from ..stats.robust import winsorized
 from .evidence import LIKELY, Ends, Evidence, Family, ends_of, one_by_one, selection_weights
 from .interactions import KINDS, Interactions
 from .probes import contrast
@@ -35,7 +36,7 @@ _CURVE_FREEDOM = 3
 _HINT = 0.01  # a q-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
-Rows = dict[str, np.ndarray]  # a family's: `ESTIMATES`, `p_value`, `elsewhere`, `plainness` and `reason`
+Rows = dict[str, np.ndarray]  # a family's: `ESTIMATES`, `p_value`, `elsewhere`, `slope_z` and `reason`
 
 
 def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
@@ -60,7 +61,7 @@ def untested(count: int) -> Rows:
     return rows | {
         "p_value": np.ones(count),
         "elsewhere": np.zeros(count, bool),
-        "plainness": np.zeros(count),
+        "slope_z": np.zeros(count),
         "reason": np.full(count, ""),
     }
 
@@ -75,7 +76,8 @@ def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.n
         int
     )
     parts = [
-        {name: rows[name][: own.tested] for name in rows} for own, rows in zip(families, found, strict=True)
+        {name: rows[name][: family.tested] for name in rows}
+        for family, rows in zip(families, found, strict=True)
     ]
     columns = {
         name: np.concatenate([empty, *(rows[name] for rows in parts)]) for name, empty in untested(0).items()
@@ -85,7 +87,7 @@ def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.n
     p_values = np.where(table.pop("elsewhere"), 1, under_empirical_null(table.pop("p_value").to_numpy()))
     # One level selects an edge for certain only if it stands well above the largest of all pairs' errors.
     largest = np.sqrt(2 * np.log(max(responses * (responses - 1) / 2, 6)))
-    weights = selection_weights(ndtr(table.pop("plainness").to_numpy() - 1 - largest), responses, _RESERVE)
+    weights = selection_weights(ndtr(table.pop("slope_z").to_numpy() - 1 - largest), responses, _RESERVE)
     table.insert(table.shape[1] - 1, "q_value", np.maximum(benjamini_hochberg(p_values / weights), p_values))
     return table
 
@@ -100,7 +102,7 @@ def surest_first(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["q_value", "probability"], ascending=[True, False], ignore_index=True)
 
 
-class Between:
+class GroupRefit:
     """A child's refit in which its edges may differ between two groups, given as masks of its rows.
 
     A row's side is 1 in the first, -1 in the second, and 0 in both.
@@ -109,7 +111,7 @@ class Between:
     def __init__(self, data: ChildData, first: np.ndarray, second: np.ndarray) -> None:
         side, adjusters = first * 1.0 - second, (*data.covariates, *data.adjusters)
         self._tests = Interactions(
-            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters), bar=_FITTED
+            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters), alpha=_FITTED
         )
         self.fit, self._found, self._side = self._tests.fit, self._tests.tests("alone"), side - side.mean()
         self._first, self._second = self._side[first].mean(), self._side[second].mean()
@@ -119,24 +121,28 @@ class Between:
         return {
             "p_value": self._found.p_values[:, 0],
             "elsewhere": self._found.elsewhere(tau)[:, 0],
-            "plainness": self.fit.plainness,
+            "slope_z": self.fit.slope_z,
             "reason": kinds,
         }
 
-    def slopes(self, level: Levels, parents: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, Estimate]:
+    def slopes(
+        self, level: QuantileFit, parents: np.ndarray, kept: np.ndarray
+    ) -> tuple[np.ndarray, Estimate]:
         """The first group's b for the columns `parents`, and its difference from the second's.
 
         The difference is the instrumental estimate that goes with the test. The groups' common part is the
         slope among the `kept` parents only, as in a level that has no others.
         """
         fit, common = self.fit, np.zeros(len(parents))
-        probes = tamed(fit.influence(parents, further=False)) * self._side
+        probes = winsorized(fit.influence(parents, further=False)) * self._side
         left = fit.span.residuals(probes)
-        for j, _ in self._tests.acting:
-            freed = self._tests.freed([(j, 0)])
-            left[j] += probes[j] @ freed.T @ freed
-        pull = np.sum(left * parents * fit.weights * self._side, axis=1)
-        left /= np.where((squares(left) > 1e-6 * squares(probes)) & (pull != 0), pull, np.inf)[:, None]
+        for j, _ in self._tests.active:
+            dropped_basis = self._tests.dropped_basis([(j, 0)])
+            left[j] += probes[j] @ dropped_basis.T @ dropped_basis
+        denominator = np.sum(left * parents * fit.weights * self._side, axis=1)
+        left /= np.where((squares(left) > 1e-6 * squares(probes)) & (denominator != 0), denominator, np.inf)[
+            :, None
+        ]
         change = fit.estimate(level, left[None])
         common[kept] = fit.estimate(level, fit.influence(parents[kept])[None]).value
         return common + change.value * self._first, change.times(self._first - self._second, np.zeros(1))
@@ -177,19 +183,19 @@ def _of_prevalence(result: Result, table: pd.DataFrame, sides: Sequence[Side], m
     return explained(table.assign(q_value=np.maximum(table["q_value"], 1 - table["probability"])), mass)
 
 
-def _makers(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, bool]:
+def _defining_covariates(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, bool]:
     """The covariates of edges that two groups are a cut of, and for each whether they are all of it."""
-    makers, side = {}, one * 1.0 - other
-    for k in sorted({k for own in problem.design.covariates_of for k in own}):
+    defining, side = {}, one * 1.0 - other
+    for k in sorted({k for used in problem.design.covariates_of for k in used}):
         column = problem.data.x.iloc[:, k]
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
         values = (column.cat.codes if categorical else column).to_numpy()
-        cells = np.unique(np.column_stack([values, side])[side != 0], axis=0)
-        if np.diff(cells[:, 0]).all() and (
-            categorical or np.count_nonzero(np.diff(cells[:, 1])) <= _MOST_CHANGES
+        combinations = np.unique(np.column_stack([values, side])[side != 0], axis=0)
+        if np.diff(combinations[:, 0]).all() and (
+            categorical or np.count_nonzero(np.diff(combinations[:, 1])) <= _MOST_CHANGES
         ):
-            makers[k] = len(np.unique(values)) == 2 and bool(side.all())
-    return makers
+            defining[k] = len(np.unique(values)) == 2 and bool(side.all())
+    return defining
 
 
 def _q_of_covariates(
@@ -208,17 +214,17 @@ def _group_rows(
     """For each level."""
     data = evidence.data(family, one | other)
     side, taus = (one * 1.0 - other)[data.rows], np.take(evidence.result.settings.taus, levels).tolist()
-    if data.scant or not np.ptp(side):
+    if data.too_few_rows or not np.ptp(side):
         yield from [untested(family.tested)] * len(levels)
         return
-    between = Between(data, one[data.rows], other[data.rows])
+    between = GroupRefit(data, one[data.rows], other[data.rows])
     for level, tau in zip(levels, taus, strict=True):
         kept = evidence.support[level][list(family.parents), family.child] > LIKELY
         first, change = between.slopes(between.fit.at([tau]), evidence.columns(family, data, tau), kept)
-        units, doubts = evidence.units(family, tau)
-        rows = estimates(first * units, change.times(units, doubts), mass) | between.tests(tau)
+        units, unit_errors = evidence.units(family, tau)
+        rows = estimates(first * units, change.times(units, unit_errors), mass) | between.tests(tau)
         yield rows | {
-            "reason": np.where((change.p_values < 1 - mass) & (doubts > 0), "curve", rows["reason"])
+            "reason": np.where((change.p_values < 1 - mass) & (unit_errors > 0), "curve", rows["reason"])
         }
 
 
@@ -233,7 +239,7 @@ def group_tables(
     """
     result, hints, tables = evidence.result, set[Ends](), []
     one, other = (_mask(evidence, group) for group in groups)
-    makers = _makers(result.problem, one, other)
+    defining = _defining_covariates(result.problem, one, other)
     families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > LIKELY)
     found = list(
         one_by_one(lambda family: [*_group_rows(evidence, family, levels, one, other, mass)], families)
@@ -243,7 +249,7 @@ def group_tables(
         table = tested_table(families, [rows[place] for rows in found], likely)
         named, alone, same = (
             _q_of_covariates(evidence, level, *which)[table["parent"], table["child"]]
-            for which in (("any", None), ("alone", None), ("any", [k for k in makers if makers[k]]))
+            for which in (("any", None), ("alone", None), ("any", [k for k in defining if defining[k]]))
         )
         direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
         q_values = np.minimum(np.maximum(direct, np.minimum(named, _PLAINLY * alone)), same)
@@ -252,7 +258,7 @@ def group_tables(
         if quantity == "prevalence":
             table = _of_prevalence(result, table, [(level, group) for group in groups], mass)
         tables.append(surest_first(table))
-    if not makers:
+    if not defining:
         names = result.problem.data.responses
         seen = listing([f"{names[parent]} -> {names[child]}" for parent, child in sorted(hints)])
         warn(
@@ -270,7 +276,7 @@ def _level_rows(
 
     A curve, or variation with covariates, would pass for a change of spread, so the refit has those.
     """
-    if (data := evidence.data(family, among)).scant:
+    if (data := evidence.data(family, among)).too_few_rows:
         return untested(family.tested)
     fit, tested = evidence.refit(family, data).fit, data.parents.copy()
     for place, spread in data.spreads.items():
@@ -281,16 +287,16 @@ def _level_rows(
     slopes = np.array(
         [fit.influence(evidence.columns(family, data, tau)) if data.spreads else influence for tau in taus]
     )
-    units, doubts = np.stack([evidence.units(family, tau) for tau in taus], axis=1)[..., None]
+    units, unit_errors = np.stack([evidence.units(family, tau) for tau in taus], axis=1)[..., None]
     change = fit.estimate(levels, signs * units * slopes)
     change = change._replace(
-        error=np.hypot(change.error, fit.estimate(levels, signs * doubts * slopes).value)
+        error=np.hypot(change.error, fit.estimate(levels, signs * unit_errors * slopes).value)
     )
     first = fit.estimate(levels, (signs > 0) * units * slopes).value
     scale = "scale" if family.child in evidence.result.problem.shapes.links else ""
-    reason = np.where(doubts[0, :, 0] > 0, "curve", scale)
+    reason = np.where(unit_errors[0, :, 0] > 0, "curve", scale)
     rows = untested(len(first)) | estimates(first, change, mass)
-    return rows | {"p_value": p_values, "plainness": fit.plainness, "reason": reason}
+    return rows | {"p_value": p_values, "slope_z": fit.slope_z, "reason": reason}
 
 
 def levels_table(

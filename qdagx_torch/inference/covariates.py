@@ -38,12 +38,12 @@ def chances(evidence: Evidence, level: int, child: int, effect: str = "any") -> 
 
     Where only its reverse is tested, that speaks for the pair. An edge without a test keeps the prior.
     """
-    own, table = evidence.result.problem.design.sources(child), evidence.effects(level, effect)
+    sources, table = evidence.result.problem.design.sources(child), evidence.effects(level, effect)
     parents, children, covariates, probability = (table[name].to_numpy() for name in (*_KEYS, "probability"))
-    answer = np.full((len(evidence.skeleton.tested), len(own)), 1 - (1 - PRIOR) ** (1 / len(own)))
+    answer = np.full((len(evidence.skeleton.tested), len(sources)), 1 - (1 - PRIOR) ** (1 / len(sources)))
     for near, far in ((parents, children), (children, parents)):
         rows = np.flatnonzero(near == child)
-        row, place = np.nonzero(covariates[rows, None] == own)
+        row, place = np.nonzero(covariates[rows, None] == sources)
         answer[far[rows[row]], place] = probability[rows[row]]
     return answer
 
@@ -59,8 +59,8 @@ def covariate_probability(evidence: Evidence, levels: list[int], effect: str, me
     for place, level in enumerate(levels):
         on = on_probability(result.levels, level)
         for child in range(p):
-            if own := list(result.problem.design.sources(child)):
-                answer[place, :, child][:, own] = (
+            if sources := list(result.problem.design.sources(child)):
+                answer[place, :, child][:, sources] = (
                     _paper_scores(result, level, child, effect)
                     if measure == "paper"
                     else chances(evidence, level, child, effect) * on[:, child, None]
@@ -80,8 +80,8 @@ def with_parts(evidence: Evidence, level: int, table: pd.DataFrame, effect: str)
     """Rows of an `effect_table`, with `linear`, `nonlinear` and `paper_score` before their `q_value`."""
     result, parts = evidence.result, {}
     for part in EFFECTS[1:]:
-        own = evidence.effects(level, part) if len(table) else table
-        parts[part] = table[_KEYS].merge(own, "left", _KEYS)["probability"].to_numpy()
+        effects = evidence.effects(level, part) if len(table) else table
+        parts[part] = table[_KEYS].merge(effects, "left", _KEYS)["probability"].to_numpy()
     scores = [
         _paper_scores(result, level, child, effect)[
             parent, result.problem.design.sources(child).index(covariate)

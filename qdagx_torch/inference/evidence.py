@@ -15,7 +15,7 @@ from ..posterior.directions import joined_probability, level_directions
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import draw_counts, prevalence
 from ..stats.multiple import benjamini_hochberg
-from .interactions import Findings, Interactions
+from .interactions import Interactions, ScoreTests
 from .probes import covariate_of
 from .regression import ROWS_PER_COLUMN, ChildData, child_data, counted_rows, shaped
 
@@ -50,12 +50,12 @@ def ends_of(table: pd.DataFrame) -> list[Ends]:
 def support(result: Result) -> np.ndarray:
     """(level, parent, child): the probability that a pair is joined, in the cell of the way that is shown."""
     answer = np.zeros((len(result.settings.taus), *result.arcs.shape[1:]))
-    for level, cells in enumerate(answer):
+    for level, supports in enumerate(answer):
         joined = joined_probability(result, draw_counts(result, level))
         ways = level_directions(result, level, *np.nonzero(np.triu(joined > _POSSIBLE)))
         # Of pairs that are equally sure, such as all of the paper's model, those that many have come first.
         ends, shares = (ways["parent"], ways["child"]), prevalence(result, level)
-        cells[ends] = joined[ends] + 1e-3 * (shares + shares.T)[ends]
+        supports[ends] = joined[ends] + 1e-3 * (shares + shares.T)[ends]
     return answer
 
 
@@ -68,9 +68,9 @@ class Skeleton:
         pairs: The same, of the tested pairs only.
     """
 
-    def __init__(self, cells: np.ndarray, rows: int) -> None:
-        """`cells` is as `support` gives it, and may hold the levels of several fits."""
-        self._best, total = cells.max(axis=0), cells.sum(axis=0)
+    def __init__(self, supports: np.ndarray, rows: int) -> None:
+        """`supports` is as `support` gives it, and may hold the levels of several fits."""
+        self._best, total = supports.max(axis=0), supports.sum(axis=0)
         self._most = max(rows // ROWS_PER_COLUMN, 1)
         self.tested = self._best > LIKELY
         self.chosen = (total > total.T) | np.triu((total == total.T) & (total > 0))
@@ -118,8 +118,8 @@ class Evidence:
         self.skeleton, self.table = Skeleton(self.support, len(fitted)), result.table(0)
         self._families = self.skeleton.families(self.skeleton.tested)
         self._covariates = cache(partial(covariate_of, result.problem, rows=np.arange(len(fitted))))
-        self._acting = set[tuple[int, int, int]]()  # parent, child, and the place of a covariate
-        self._found: dict[str, tuple[pd.DataFrame, Findings]] = {}
+        self._active = set[tuple[int, int, int]]()  # parent, child, and the place of a covariate
+        self._found: dict[str, tuple[pd.DataFrame, ScoreTests]] = {}
         self._tables: dict[tuple[int, str], pd.DataFrame] = {}
 
     def data(self, family: Family, among: np.ndarray | None = None) -> ChildData:
@@ -141,10 +141,10 @@ class Evidence:
 
     def refit(self, family: Family, data: ChildData) -> Interactions:
         """With the variation that the tests of covariates found."""
-        self._findings("any")
+        self._score_tests("any")
         terms = np.ndindex(len(family.parents), len(data.covariates))
         return Interactions(
-            data, [(j, k) for j, k in terms if (family.parents[j], family.child, k) in self._acting]
+            data, [(j, k) for j, k in terms if (family.parents[j], family.child, k) in self._active]
         )
 
     def warn_of_lost_rows(self) -> None:
@@ -160,37 +160,39 @@ class Evidence:
                 "and its covariates were all observed. Leave out the columns with the most missing values."
             )
 
-    def _findings(self, effect: str) -> tuple[pd.DataFrame, Findings]:
+    def _score_tests(self, effect: str) -> tuple[pd.DataFrame, ScoreTests]:
         """`parent, child, covariate, evident` and the test, for each tested edge's `Design.sources`."""
         if effect in self._found:
             return self._found[effect]
         design, first = self.result.problem.design, effect in ("any", "alone")
         effects = ("any", "alone") if first else ("linear", "nonlinear")
 
-        def test(family: Family) -> tuple[np.ndarray, list[Findings]]:
+        def test(family: Family) -> tuple[np.ndarray, list[ScoreTests]]:
             (child, parents, count), data, sources = family, self.data(family), design.sources(family.child)
-            if data.scant:
-                return np.empty((0, 4)), [Findings.untested(0)] * 2
+            if data.too_few_rows:
+                return np.empty((0, 4)), [ScoreTests.untested(0)] * 2
             tests = Interactions(data) if first else self.refit(family, data)
-            self._acting.update((parents[j], child, k) for j, k in tests.acting if first)
-            evident = ndtr(tests.fit.plainness - _EVIDENT)
+            self._active.update((parents[j], child, k) for j, k in tests.active if first)
+            evident = ndtr(tests.fit.slope_z - _EVIDENT)
             rows = [(parents[j], child, source, evident[j]) for j in range(count) for source in sources]
-            members = np.array([[k == own or k in design.members(own) for own in sources] for k in sources])
-            return np.array(rows), [_with_pairs(tests.tests(own), members, count) for own in effects]
+            members = np.array(
+                [[k == source or k in design.members(source) for source in sources] for k in sources]
+            )
+            return np.array(rows), [_with_pairs(tests.tests(name), members, count) for name in effects]
 
         if not first:
-            self._findings("any")
+            self._score_tests("any")
         families = [family for family in self._families if design.sources(family.child)]
         threads = 4 if len(self.fitted) in _THREADED_ROWS else 1
-        parts = [(np.empty((0, 4)), [Findings.untested(0)] * 2), *in_threads(test, families, threads)]
+        parts = [(np.empty((0, 4)), [ScoreTests.untested(0)] * 2), *in_threads(test, families, threads)]
         terms = position_table([rows for rows, _ in parts], ["parent", "child", "covariate", "evident"])
-        for place, own in enumerate(effects):
+        for place, name in enumerate(effects):
             fields = zip(*(found[place] for _, found in parts), strict=True)
-            joined = Findings(*map(np.concatenate, fields))
+            joined = ScoreTests(*map(np.concatenate, fields))
             if not first:  # a part is no likelier than the whole
                 whole = self._found["any"][1]
                 joined = whole._replace(p_values=np.maximum(joined.p_values, whole.p_values))
-            self._found[own] = terms, joined
+            self._found[name] = terms, joined
         return self._found[effect]
 
     def effects(self, level: int, effect: str = "any") -> pd.DataFrame:
@@ -207,7 +209,7 @@ class Evidence:
         likely.
         """
         if (level, effect) not in self._tables:
-            terms, found = self._findings(effect)
+            terms, found = self._score_tests(effect)
             p_values = np.where(found.elsewhere(self.result.settings.taus[level]), 1, found.p_values)
             q_values = np.ones(len(terms))
             likely = self.support[level][terms["parent"], terms["child"]] > LIKELY
@@ -239,7 +241,7 @@ class Evidence:
         }
 
 
-def _with_pairs(found: Findings, members: np.ndarray, count: int) -> Findings:
+def _with_pairs(found: ScoreTests, members: np.ndarray, count: int) -> ScoreTests:
     """Flat, for the first `count` parents. An edge that varies with a pair depends on both members."""
     best = np.where(members, found.p_values[:count, None], np.inf).argmin(axis=2)
-    return Findings(*(np.concatenate(part[np.arange(count)[:, None], best]) for part in found))
+    return ScoreTests(*(np.concatenate(part[np.arange(count)[:, None], best]) for part in found))

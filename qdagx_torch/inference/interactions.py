@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from ..stats.multiple import cauchy_combination
-from ..stats.projection import Span, squares, tamed
-from ..stats.quantile import Levels, typical_size
+from ..stats.projection import Span, squares
+from ..stats.quantile import QuantileFit
+from ..stats.robust import typical_size, winsorized
 from .regression import ROWS_PER_COLUMN, ChildData, Refit
 
 KINDS = ("all levels", "lower tail", "upper tail", "both tails", "all levels")  # the last in unlike ways
@@ -33,10 +34,10 @@ _ACTS = 0.01  # the p-value below which a term is allowed for, if it is the only
 _RELATED = 0.15  # a correlation
 _BLOCK = 1 << 17  # numbers: the probes are tested so many at a time
 
-Term = tuple[int, int]  # the places of a parent and of a covariate in a `ChildData`
+Product = tuple[int, int]  # the places of a parent and of a covariate in a `ChildData`
 
 
-class Findings(NamedTuple):
+class ScoreTests(NamedTuple):
     """Tests: their `p_values`, and (..., kind) the probability of each of `KINDS` if there is an effect."""
 
     p_values: np.ndarray
@@ -47,11 +48,11 @@ class Findings(NamedTuple):
         return self.kinds @ _SHOWS_AT[int(tau >= 0.5 - _MIDDLE) + int(tau > 0.5 + _MIDDLE)] <= 0.5
 
     @classmethod
-    def untested(cls, *shape: int) -> "Findings":
+    def untested(cls, *shape: int) -> "ScoreTests":
         return cls(np.ones(shape), np.tile(_KIND_PRIOR, (*shape, 1)))
 
 
-def _findings(z: np.ndarray, prior: np.ndarray) -> Findings:
+def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
     """From (parent, score, probe). The scores are the centre's, the median's and the two tails'."""
     p_values = 2 * ndtr(-np.abs(z[:, [0, 2, 3]])).reshape(len(z), -1)
     # The centre's score sees a tail's effect too, which the median's does not. And a tail's score must
@@ -62,39 +63,41 @@ def _findings(z: np.ndarray, prior: np.ndarray) -> Findings:
     factors = (z * z * _SIGNAL / (1 + _SIGNAL) - np.log1p(_SIGNAL)) / 2
     moved = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 1, 1], [0, 1, 1, 1]])  # (kind, score)
     kinds = softmax(moved @ factors + np.log(np.outer(_KIND_PRIOR, prior)), axis=(1, 2)).sum(axis=2)
-    return Findings(cauchy_combination(p_values, np.outer(_SCORE_WEIGHTS, prior).ravel()), kinds)
+    return ScoreTests(cauchy_combination(p_values, np.outer(_SCORE_WEIGHTS, prior).ravel()), kinds)
 
 
 class Interactions:
     """A child's refit, in which the terms that plainly act may vary, and the tests of every term against it.
 
     Attributes:
-        acting: Those terms, each with the places of its columns in the design.
+        active: Those terms, each with the places of its columns in the design.
     """
 
-    def __init__(self, data: ChildData, acting: Iterable[Term] | None = None, bar: float = _ACTS) -> None:
-        """If the `acting` terms are not known, they are those with a p-value under about `bar`."""
-        self.data, self.fit, self.acting = data, Refit(data), dict[Term, np.ndarray]()
+    def __init__(
+        self, data: ChildData, active: Iterable[Product] | None = None, alpha: float = _ACTS
+    ) -> None:
+        """If the `active` terms are not known, they are those with a p-value under about `alpha`."""
+        self.data, self.fit, self.active = data, Refit(data), dict[Product, np.ndarray]()
         self._further, self._alone = [self.fit.bends()], None
-        if self._allow(acting or ()) or len(self._further[0]):
+        if self._allow(active or ()) or len(self._further[0]):
             self._refit()
-        for _ in range(2 if acting is None else 0):
+        for _ in range(2 if active is None else 0):
             self._alone = self.tests("alone")
             p_values = self._alone.p_values
-            order = np.argsort(p_values, axis=None)[: np.sum(p_values < bar / np.sqrt(p_values.size or 1))]
+            order = np.argsort(p_values, axis=None)[: np.sum(p_values < alpha / np.sqrt(p_values.size or 1))]
             if not self._allow(divmod(place, p_values.shape[1]) for place in order.tolist()):
                 break
             self._refit()
 
-    def _allow(self, terms: Iterable[Term]) -> bool:
+    def _allow(self, terms: Iterable[Product]) -> bool:
         """Add them while there is room. They are centred, so a parent's own slope is its mean slope."""
-        data, before = self.data, len(self.acting)
+        data, before = self.data, len(self.active)
         for j, k in terms:
             block, taken = data.covariates[k].basis, sum(map(len, self._further))
-            if (j, k) not in self.acting and taken + len(block) <= len(self._further[0]) + self._room:
-                self.acting[j, k] = self.fit.further + taken + np.arange(len(block))
+            if (j, k) not in self.active and taken + len(block) <= len(self._further[0]) + self._room:
+                self.active[j, k] = self.fit.further + taken + np.arange(len(block))
                 self._further.append(data.parents[j] * block)
-        return len(self.acting) > before
+        return len(self.active) > before
 
     @property
     def _room(self) -> int:
@@ -107,36 +110,42 @@ class Interactions:
         self.fit = Refit(self.data, self._further, start)
 
     @cached_property
-    def _levels(self) -> Levels:
-        return Levels(*map(np.vstack, zip(self.fit.centre, self.fit.at(_TAUS), strict=True)))
+    def _levels(self) -> QuantileFit:
+        return QuantileFit(*map(np.vstack, zip(self.fit.centre, self.fit.at(_TAUS), strict=True)))
 
     def instruments(self) -> np.ndarray:
         """(parent, n): what the intercept and the other parents leave of each, weighted.
 
         Times a covariate, that cannot take up an effect of theirs, of whatever shape.
         """
-        return tamed(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
+        return winsorized(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
 
-    def freed(self, terms: Iterable[Term], effect: str = "any") -> np.ndarray:
+    def dropped_basis(self, terms: Iterable[Product], effect: str = "any") -> np.ndarray:
         """An orthonormal basis of what the design loses without some terms, or their nonlinear parts."""
         places = [np.empty(0, int)]
-        for j, k in self.acting.keys() & set(terms):
-            own = self.data.covariates[k]
-            places.append(self.acting[j, k][(own.lines + (own.rank is not None)) * (effect == "nonlinear") :])
+        for j, k in self.active.keys() & set(terms):
+            covariate = self.data.covariates[k]
+            places.append(
+                self.active[j, k][
+                    (covariate.lines + (covariate.rank is not None)) * (effect == "nonlinear") :
+                ]
+            )
         duals = self.fit.span.influence(np.concatenate(places))
         return Span(duals).basis() if len(duals) else duals
 
     def _z_scores(
-        self, parent: int, instrument: np.ndarray, probes: np.ndarray, freed: np.ndarray
+        self, parent: int, instrument: np.ndarray, probes: np.ndarray, dropped_basis: np.ndarray
     ) -> np.ndarray:
-        """Against the fit without its `freed` part, which is one Newton step towards the null fit.
+        """Against the fit without its `dropped_basis` part, which is one Newton step towards the null fit.
 
         Precise data show that no model is exact. So the null allows a variation of a small share of the
         slope, and each z^2 loses what that would add to it.
         """
-        fit, levels, allowed = self.fit, self._levels, _NEGLIGIBLE * self.fit.plainness[parent]
-        if len(freed):
-            levels = levels._replace(residuals=levels.residuals + fit.fitted(levels) @ freed.T @ freed)
+        fit, levels, allowed = self.fit, self._levels, _NEGLIGIBLE * self.fit.slope_z[parent]
+        if len(dropped_basis):
+            levels = levels._replace(
+                residuals=levels.residuals + fit.fitted(levels) @ dropped_basis.T @ dropped_basis
+            )
             allowed /= typical_size(levels.residuals[0])  # the null's noise, where the fit's is 1
         scores = levels.scores()
         scores -= scores.mean(axis=1, keepdims=True)
@@ -146,12 +155,12 @@ class Interactions:
         for start in range(0, len(probes), step):
             block = slice(start, start + step)
             left = fit.span.residuals(columns := instrument * probes[block])
-            if len(freed):
-                left += columns @ freed.T @ freed
+            if len(dropped_basis):
+                left += columns @ dropped_basis.T @ dropped_basis
             z[:, block] = fit.z_scores(left, scores, self.data.shared(probes[block]))
         return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
 
-    def tests(self, effect: str) -> Findings:
+    def tests(self, effect: str) -> ScoreTests:
         """(parent, covariate) of "any" effect, or of its "linear" or "nonlinear" part.
 
         A covariate that merely goes with the one that acts is not named, and neither is if the data cannot
@@ -162,15 +171,19 @@ class Interactions:
             return self._alone
         probes, priors = _stacked_probes(data, effect)
         owner = np.repeat(np.arange(count), [len(prior) for prior in priors])
-        found, z = Findings.untested(len(data.parents), count), np.empty((len(data.parents), 4, len(owner)))
+        found, z = ScoreTests.untested(len(data.parents), count), np.empty((len(data.parents), 4, len(owner)))
         for j, instrument in enumerate(self.instruments()):
-            acting = [term for term in self.acting if term[0] == j]
-            z[j] = self._z_scores(j, instrument, probes, self.freed(acting if effect == "alone" else []))
-            for term in [] if effect == "alone" else acting:
-                own = owner == term[1]
-                z[j][:, own] = self._z_scores(j, instrument, probes[own], self.freed([term], effect))
+            active = [term for term in self.active if term[0] == j]
+            z[j] = self._z_scores(
+                j, instrument, probes, self.dropped_basis(active if effect == "alone" else [])
+            )
+            for term in [] if effect == "alone" else active:
+                its_probes = owner == term[1]
+                z[j][:, its_probes] = self._z_scores(
+                    j, instrument, probes[its_probes], self.dropped_basis([term], effect)
+                )
         for k in np.unique(owner):
-            found.p_values[:, k], found.kinds[:, k] = _findings(z[..., owner == k], priors[k])
+            found.p_values[:, k], found.kinds[:, k] = _score_tests(z[..., owner == k], priors[k])
         return found
 
 
@@ -179,8 +192,8 @@ def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.n
 
     Unless they are tested "alone", they lose their share in the lines of the covariates that go with theirs.
     """
-    n, lines = len(data.rows), np.vstack([own.basis[: own.lines] for own in data.covariates])
-    owner = np.repeat(np.arange(len(data.covariates)), [own.lines for own in data.covariates])
+    n, lines = len(data.rows), np.vstack([each.basis[: each.lines] for each in data.covariates])
+    owner = np.repeat(np.arange(len(data.covariates)), [each.lines for each in data.covariates])
     related, blocks, priors = np.abs(lines @ lines.T) > max(_RELATED, 3 / np.sqrt(n)), [], []
     for k, covariate in enumerate(data.covariates):
         columns, prior = covariate.probes(effect)

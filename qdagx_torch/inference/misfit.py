@@ -9,7 +9,8 @@ import pandas as pd
 from ..data.wild import robust_scores
 from ..model.dependence import TAME, adjusting_basis
 from ..model.shapes import spaced
-from ..stats.ranks import best_predictors, unexplained, unit_columns
+from ..stats.projection import unexplained, unit_columns
+from ..stats.selection import best_predictors
 
 _MOST_ROWS = 2000
 _SKEW = 3.0  # the upper tail's length over the lower's. A lognormal with a log sd of 2/3 has it.
@@ -45,11 +46,11 @@ def common_factor(y: np.ndarray, x: pd.DataFrame) -> np.ndarray:
         left = np.square(columns[:, k] - regressors @ slopes).sum() + 1e-9
         return -n * np.log(left) - cost * len(near) - np.log(n) * mean.any(), slopes[-1] / left
 
-    own, best = columns[:, examined], np.full(len(examined), -np.inf)
+    responses, best = columns[:, examined], np.full(len(examined), -np.inf)
     sparse = np.array([regress(k, np.zeros(len(columns)))[0] for k in examined])
-    weights = np.linalg.svd(own, full_matrices=False)[2][0]
+    weights = np.linalg.svd(responses, full_matrices=False)[2][0]
     for _ in range(3):
-        means = (own @ weights)[:, None] - own * weights
+        means = (responses @ weights)[:, None] - responses * weights
         merits, asked = np.transpose([regress(k, mean) for k, mean in zip(examined, means.T, strict=True)])
         best = max(best, merits - sparse, key=np.mean)
         weights = weights / np.linalg.norm(weights) + asked / (np.linalg.norm(asked) or 1)

@@ -38,34 +38,36 @@ class Covariate(NamedTuple):
         basis: Centred and orthonormal. It spans the model's columns, of which the `lines` come first. A
             number with more than two values also has its normal score, which comes next, and that score's
             square.
-        straight, bent: The probes of a linear effect, and those of steps and waves.
+        linear, nonlinear: The probes of a linear effect, and those of steps and waves.
         rank: (n,) of such a number.
     """
 
     basis: np.ndarray
     lines: int
-    straight: Probes
-    bent: Probes
+    linear: Probes
+    nonlinear: Probes
     rank: np.ndarray | None = None
 
     def probes(self, effect: str) -> Probes:
         """Those of a "linear" effect, of the "nonlinear" part that this leaves, or else of both."""
         if effect == "linear":
-            return Probes.of(*self.straight)
-        if effect == "nonlinear" and len(self.bent.prior):
-            return Probes.of(Span(self.straight.columns).residuals(self.bent.columns), self.bent.prior)
+            return Probes.of(*self.linear)
+        if effect == "nonlinear" and len(self.nonlinear.prior):
+            return Probes.of(
+                Span(self.linear.columns).residuals(self.nonlinear.columns), self.nonlinear.prior
+            )
         if effect == "nonlinear":
-            return self.bent
-        prior = np.r_[self.straight.prior, self.bent.prior]
-        return Probes(np.vstack([self.straight.columns, self.bent.columns]), prior / (prior.sum() or 1))
+            return self.nonlinear
+        prior = np.r_[self.linear.prior, self.nonlinear.prior]
+        return Probes(np.vstack([self.linear.columns, self.nonlinear.columns]), prior / (prior.sum() or 1))
 
 
 def _covariate(
-    lines: np.ndarray, curves: np.ndarray, straight: Probes, bent: Probes, rank: np.ndarray | None = None
+    lines: np.ndarray, curves: np.ndarray, linear: Probes, nonlinear: Probes, rank: np.ndarray | None = None
 ) -> Covariate:
     columns = np.vstack([np.ones(lines.shape[1]), lines, curves])
     return Covariate(
-        Span(columns).basis()[1:], Span(columns[: 1 + len(lines)]).rank - 1, straight, bent, rank
+        Span(columns).basis()[1:], Span(columns[: 1 + len(lines)]).rank - 1, linear, nonlinear, rank
     )
 
 
@@ -79,16 +81,16 @@ def covariate_of(problem: Problem, source: int, rows: np.ndarray) -> Covariate:
     x, design = problem.data.x, problem.design
     lines, curves = np.vsplit(design.columns(x, source)[rows].T, [design.basis(source).linear])
     if source >= x.shape[1]:  # a pair, whose smoothest columns come first
-        bent = Probes.of(curves, 1 / (2 + np.arange(len(curves))), 0.5)
-        return _covariate(lines, curves, Probes.of(lines, total=0.5), bent)
+        nonlinear = Probes.of(curves, 1 / (2 + np.arange(len(curves))), 0.5)
+        return _covariate(lines, curves, Probes.of(lines, total=0.5), nonlinear)
     if isinstance((column := x.iloc[:, source]).dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()[rows]
         members = (codes == np.unique(codes)[:, None]) * 1.0
         pairs = combinations(members, 2) if len(members) <= _MOST_PAIRED else ()
         contrasts = [one / one.mean() - other / other.mean() for one, other in pairs]
-        straight = members[1:] if len(members) < 3 else np.vstack([members, *contrasts])
-        return _covariate(lines, curves, Probes.of(straight), Probes.of(lines[:0]))
-    if len(np.unique(rank := ranks(column.to_numpy(float)[rows, None])[:, 0])) < 3:
+        linear = members[1:] if len(members) < 3 else np.vstack([members, *contrasts])
+        return _covariate(lines, curves, Probes.of(linear), Probes.of(lines[:0]))
+    if len(np.unique(rank := ranks(column.to_numpy(float)[rows]))) < 3:
         return contrast(lines[0])
     score, turn = ndtri(rank), 2 * np.pi * rank
     shapes = np.vstack([rank > _CUTS[:, None], score**2, np.cos(turn), np.sin(turn), np.cos(2 * turn)])

@@ -17,9 +17,11 @@ from scipy.special import ndtri, stdtr, stdtrit
 from ..model.problem import Problem
 from ..model.shapes import Table
 from ..model.shared import group_means
-from ..stats.projection import Span, forward_selection, squares, tamed
-from ..stats.quantile import Levels, central_level, quantile_levels, robust_residuals, typical_size
+from ..stats.projection import Span, squares
+from ..stats.quantile import QuantileFit, central_level, quantile_levels, robust_residuals
 from ..stats.ranks import normal_scores
+from ..stats.robust import typical_size, winsorized
+from ..stats.selection import forward_selection
 from ..stats.splines import natural_spline, polyline
 from .probes import Covariate, covariate_of
 
@@ -58,7 +60,7 @@ class ChildData:
     worth: float = 1.0
 
     @property
-    def scant(self) -> bool:
+    def too_few_rows(self) -> bool:
         """Too few rows for any regression."""
         return len(self.rows) < _FEWEST_ROWS
 
@@ -71,24 +73,26 @@ class ChildData:
         """
         n, every = len(self.rows), (*self.covariates, *self.adjusters)
         columns, room = np.ones((1, n)), max(n // ROWS_PER_COLUMN, 2)
-        lines, curves = [own.basis[: own.lines] for own in every], [own.basis[own.lines :] for own in every]
-        for blocks, bar in ((lines, 0), (curves, _CURVED)):
+        lines, curves = [c.basis[: c.lines] for c in every], [c.basis[c.lines :] for c in every]
+        for blocks, threshold in ((lines, 0), (curves, _CURVED)):
             candidates, most = np.vstack([columns[:0], *blocks]), room - len(columns)
-            if len(candidates) > (0 if bar else most):
+            if len(candidates) > (0 if threshold else most):
                 known, noise = (
                     Span(columns),
                     Span(np.vstack([columns, self.parents])).residuals(self.response),
                 )
-                targets = known.residuals(tamed(np.vstack([noise, known.residuals(self.parents)])))
-                candidates = candidates[forward_selection(known, candidates, targets, bar, most)]
+                targets = known.residuals(winsorized(np.vstack([noise, known.residuals(self.parents)])))
+                candidates = candidates[
+                    forward_selection(candidates, targets, threshold / n**0.5, most, known)
+                ]
             columns = np.vstack([columns, candidates])
         return columns
 
     @cached_property
     def spread_features(self) -> np.ndarray:
         scores = normal_scores(np.vstack([self.parents, *self.spreads.values()]).T).T
-        smooth = [own.basis[: own.lines + 2] for own in (*self.covariates, *self.adjusters)]
-        return tamed(np.vstack([scores, np.abs(scores), *smooth]))
+        smooth = [c.basis[: c.lines + 2] for c in (*self.covariates, *self.adjusters)]
+        return winsorized(np.vstack([scores, np.abs(scores), *smooth]))
 
     def shared(self, columns: np.ndarray) -> np.ndarray | float:
         """From 0 to 1, for columns of mean 0 and sd 1: how far they are the same within each group."""
@@ -100,7 +104,7 @@ class ChildData:
     def dependence(
         self, terms: np.ndarray, sizes: np.ndarray, shared: np.ndarray | float = 1.0
     ) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """The factor on the variance of each column's sum of `terms`, and that factor's degrees of freedom.
+        """The factor on the variance of each column's sum of `terms`, and that factor's degrees of df.
 
         Only this knows which rows are independent. Where groups have slopes of their own, their sums scatter
         more than their rows explain. That excess counts as far as what is tested is `shared` by a group's
@@ -111,10 +115,10 @@ class ChildData:
         counts = np.bincount(self.groups)[:, None]
         shares = counts * group_means(sizes.T, self.groups) / np.maximum(sizes.sum(axis=1), 1e-200)
         scatter = np.square(counts * group_means(terms.T, self.groups) - shares * terms.sum(axis=1))
-        freedom = np.maximum(1 / np.maximum(np.square(shares).sum(axis=0), 1 / len(counts)) - 2, 1)
-        ratio = scatter.sum(axis=0) * (1 + 2 / freedom) * self.worth / np.maximum(squares(terms), 1e-200)
+        df = np.maximum(1 / np.maximum(np.square(shares).sum(axis=0), 1 / len(counts)) - 2, 1)
+        ratio = scatter.sum(axis=0) * (1 + 2 / df) * self.worth / np.maximum(squares(terms), 1e-200)
         factor = 1 + shared * np.maximum(ratio - 1, 0)
-        return factor / self.worth, freedom / np.maximum(1 - 1 / factor, 1e-3) ** 2  # Satterthwaite's
+        return factor / self.worth, df / np.maximum(1 - 1 / factor, 1e-3) ** 2  # Satterthwaite's
 
 
 def child_data(
@@ -174,25 +178,25 @@ def shaped(
 
 
 class Estimate(NamedTuple):
-    """Values with their standard errors, and the degrees of freedom of their t laws."""
+    """Values with their standard errors, and the degrees of df of their t laws."""
 
     value: np.ndarray
     error: np.ndarray
-    freedom: np.ndarray
+    df: np.ndarray
 
     @property
     def p_values(self) -> np.ndarray:
-        return np.where(self.error > 0, 2 * stdtr(self.freedom, -np.abs(self.z)), 1)
+        return np.where(self.error > 0, 2 * stdtr(self.df, -np.abs(self.z)), 1)
 
     def bounds(self, mass: float) -> np.ndarray:
         """(2, ...) NaN where the data cannot tell."""
-        half = np.where(self.error > 0, self.error, np.nan) * stdtrit(self.freedom, (1 + mass) / 2)
+        half = np.where(self.error > 0, self.error, np.nan) * stdtrit(self.df, (1 + mass) / 2)
         return np.array([self.value - half, self.value + half])
 
-    def times(self, units: np.ndarray, doubts: np.ndarray) -> "Estimate":
+    def times(self, units: np.ndarray, unit_errors: np.ndarray) -> "Estimate":
         """For factors that have errors of their own."""
-        error = np.hypot(self.error * units, self.value * doubts) * (self.error > 0)
-        return Estimate(self.value * units, error, self.freedom)
+        error = np.hypot(self.error * units, self.value * unit_errors) * (self.error > 0)
+        return Estimate(self.value * units, error, self.df)
 
     @property
     def z(self) -> np.ndarray:
@@ -202,9 +206,9 @@ class Estimate(NamedTuple):
 def _spread(data: ChildData, residuals: np.ndarray) -> np.ndarray:
     """(n,) log-linear in those lines and bends of the parents and covariates that it plainly follows."""
     n, features, size = len(residuals), data.spread_features, np.abs(residuals) / typical_size(residuals)
-    spread, bar = np.ones((1, n)), -ndtri(0.01 / max(len(features), 5))
+    spread, threshold = np.ones((1, n)), -ndtri(0.01 / max(len(features), 5))
     if chosen := forward_selection(
-        Span(spread), features, tamed(size.clip(max=4)[None]), bar, min(n // 30, 6)
+        features, winsorized(size.clip(max=4)[None]), threshold / n**0.5, min(n // 30, 6), Span(spread)
     ):
         span = Span(np.vstack([spread, features[chosen]]))
         for _ in range(4):  # Fisher scoring of a gamma regression
@@ -242,18 +246,18 @@ class Refit:
         self._spare = max(len(data.rows) - self.span.rank, 1)
 
     @cached_property
-    def centre(self) -> Levels:
+    def centre(self) -> QuantileFit:
         return central_level(self.span, self._residuals)
 
-    def at(self, taus: Sequence[float]) -> Levels:
+    def at(self, taus: Sequence[float]) -> QuantileFit:
         return quantile_levels(self.span, self._residuals, np.array(taus))
 
-    def fitted(self, levels: Levels) -> np.ndarray:
+    def fitted(self, levels: QuantileFit) -> np.ndarray:
         """(level, n), weighted."""
         return self.data.response * self.weights - levels.residuals
 
     @cached_property
-    def plainness(self) -> np.ndarray:
+    def slope_z(self) -> np.ndarray:
         """(parent,) each mean slope in standard errors. Under the null, no test here depends on it."""
         return np.abs(self.estimate(self.centre, self.influence(self.data.parents)[None]).z)
 
@@ -272,15 +276,15 @@ class Refit:
         rows = self.data.worth * total**2 / np.maximum(squares(sizes), 1e-200)
         sandwich, pooled = np.square(scores) @ sizes.T, squares(scores)[:, None] / n * total
         np.maximum(sandwich[1:], pooled[1:], out=sandwich[1:])
-        trust = _POOLED * rows / (rows + _FEW_ROWS)
-        variances = pooled**trust * sandwich ** (1 - trust) * n / self._spare
+        pooling = _POOLED * rows / (rows + _FEW_ROWS)
+        variances = pooled**pooling * sandwich ** (1 - pooling) * n / self._spare
         z = scores @ columns.T / np.sqrt(variances / self.data.worth + 1e-12) * (self._spare > 1)
-        for own, score in zip(z, scores, strict=True) if self.data.groups is not None else ():
-            factor, freedom = self.data.dependence(columns * score, sizes, shared)
-            tail = stdtr(freedom, -np.abs(own) / np.sqrt(factor * self.data.worth))
-            own[:] = -np.sign(own) * ndtri(np.maximum(tail, 1e-300))
+        for row, score in zip(z, scores, strict=True) if self.data.groups is not None else ():
+            factor, df = self.data.dependence(columns * score, sizes, shared)
+            tail = stdtr(df, -np.abs(row) / np.sqrt(factor * self.data.worth))
+            row[:] = -np.sign(row) * ndtri(np.maximum(tail, 1e-300))
         # A sum that is scaled by its own terms has light tails. This is Cornish and Fisher's correction.
-        z[0] += (z[0] ** 3 - 3 * z[0]) * ((1 - trust) / (rows + 3 * _FEW_ROWS) + 1 / n) / 4
+        z[0] += (z[0] ** 3 - 3 * z[0]) * ((1 - pooling) / (rows + 3 * _FEW_ROWS) + 1 / n) / 4
         return z
 
     def influence(self, parents: np.ndarray, *, further: bool = True) -> np.ndarray:
@@ -289,7 +293,7 @@ class Refit:
         design = [columns[:start], parents * self.weights, *[columns[self.further :]] * further]
         return Span(np.vstack(design)).influence(slice(start, start + len(parents)))
 
-    def estimate(self, levels: Levels, influence: np.ndarray) -> Estimate:
+    def estimate(self, levels: QuantileFit, influence: np.ndarray) -> Estimate:
         """Of sums over the levels of h' (fitted + psi / density), for an `influence` h (level, sum, n).
 
         For a column of the design that is its coefficient. For any other it is one Newton step from this fit.
@@ -305,13 +309,13 @@ class Refit:
         steps = influence / density
         terms = np.einsum("lsi,li->si", steps, scores)
         sizes = (np.tensordot(scores @ scores.T / n, steps, 1) * steps).sum(axis=0)
-        factor, freedom = self.data.dependence(terms, sizes)
+        factor, df = self.data.dependence(terms, sizes)
         variance = (squares(terms) + sizes.sum(axis=1)) / 2 * factor * n / self._spare
         # Satterthwaite's rule, for the doubt of each level's density.
         parts = squares(steps) / np.maximum(squares(steps).sum(axis=0), 1e-200)
         doubt = 2 * (parts**2 * (np.square(shares) @ np.square(local) / density**2)[..., 0]).sum(axis=0)
         value = np.einsum("lsi,li->s", influence, self.fitted(levels)) + terms.sum(axis=1)
-        return Estimate(value, np.sqrt(variance), np.clip(1 / (doubt + 1 / freedom + 1e-12), 1, self._spare))
+        return Estimate(value, np.sqrt(variance), np.clip(1 / (doubt + 1 / df + 1e-12), 1, self._spare))
 
     def bends(self) -> np.ndarray:
         """Columns for what the model may lack that would pass for a difference. They keep the slopes.
@@ -323,17 +327,21 @@ class Refit:
         mimic them.
         """
         data, n, score = self.data, len(self.weights), self.centre.scores()
-        own, count = tamed(Span(data.intercept).residuals(data.parents)), len(data.parents)
+        partial, count = winsorized(Span(data.intercept).residuals(data.parents)), len(data.parents)
         j, k = np.reshape(list(combinations(range(min(count, _MOST_PAIRED)), 2)), (-1, 2)).astype(int).T
         steps = [
             _best_step(c.rank, score[0]) for c in (*data.covariates, *data.adjusters) if c.rank is not None
         ]
-        probes = np.vstack([own**2, np.tanh(1.5 * own), own[j] * own[k], *steps]) * self.weights
+        probes = (
+            np.vstack([partial**2, np.tanh(1.5 * partial), partial[j] * partial[k], *steps]) * self.weights
+        )
         z = np.abs(self.z_scores(self.span.residuals(probes), score)[0])
         z = np.r_[np.maximum(z[:count], z[count : 2 * count] * _BENT / _CURVED), z[2 * count :]]
-        bars = np.repeat([_BENT, np.sqrt(_BENT**2 + np.log(len(j) or 1)), _STEP], [count, len(j), len(steps)])
+        thresholds = np.repeat(
+            [_BENT, np.sqrt(_BENT**2 + np.log(len(j) or 1)), _STEP], [count, len(j), len(steps)]
+        )
         blocks = [probes[:0]]
-        for place in np.argsort(bars - z)[: np.count_nonzero(z > bars)]:
+        for place in np.argsort(thresholds - z)[: np.count_nonzero(z > thresholds)]:
             if place < count:
                 parent = data.parents[place]
                 knots = np.unique(np.sort(parent)[np.multiply(_KNOTS, n).astype(int)])

@@ -66,6 +66,8 @@ def _silhouette(distances: np.ndarray, labels: np.ndarray) -> float:
     if members.shape[1] < 2:
         return -1.0
     sums, sizes = distances @ members, members.sum(axis=0)
-    own = (sums / np.maximum(sizes - 1, 1))[members]
+    within = (sums / np.maximum(sizes - 1, 1))[members]
     other = np.where(members, np.inf, sums / sizes).min(axis=1)
-    return float(np.mean((other - own) / np.maximum(np.maximum(own, other), 1e-300) * (members @ sizes > 1)))
+    return float(
+        np.mean((other - within) / np.maximum(np.maximum(within, other), 1e-300) * (members @ sizes > 1))
+    )

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
-from ..stats.ranks import best_predictors, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.selection import best_predictors
 from .shared import group_means
 
 _FEWEST_ROWS = 20  # smaller conditions count as one
@@ -30,15 +31,15 @@ def stray_shifts(data: Dataset) -> np.ndarray | None:
     targets = group_means(~data.natural * 1.0, codes) > 0
     within, strays = data.y - means[codes], []
     for child in range(len(data.given_responses)):
-        own = within[data.natural[:, child]]
-        clear, most = np.sqrt(np.log(len(own)) / len(own)), min(_MOST_NEIGHBOURS, len(own) // 10)
-        neighbours = best_predictors(unit_columns(own), child, most, clear)
+        natural = within[data.natural[:, child]]
+        clear, most = np.sqrt(np.log(len(natural)) / len(natural)), min(_MOST_NEIGHBOURS, len(natural) // 10)
+        neighbours = best_predictors(unit_columns(natural), child, most, clear)
         if len(calm := np.flatnonzero(~targets[:, [child, *neighbours]].any(axis=1))) < 2:
             continue
         base, *others = calm[np.argsort(-sizes[calm], kind="stable")]
-        inverse = np.linalg.pinv(own[:, neighbours].T @ own[:, neighbours])
-        slopes = inverse @ own[:, neighbours].T @ own[:, child]
-        moved, sd = means[others] - means[base], np.std(own[:, child] - own[:, neighbours] @ slopes)
+        inverse = np.linalg.pinv(natural[:, neighbours].T @ natural[:, neighbours])
+        slopes = inverse @ natural[:, neighbours].T @ natural[:, child]
+        moved, sd = means[others] - means[base], np.std(natural[:, child] - natural[:, neighbours] @ slopes)
         leverage = np.sum(moved[:, neighbours] @ inverse * moved[:, neighbours], axis=1)
         limit = sd * (_LEAST_SHIFT + _ERRORS * np.sqrt(1 / sizes[others] + 1 / sizes[base] + leverage))
         strays += list(np.abs(moved[:, child] - moved[:, neighbours] @ slopes) > limit)

@@ -26,9 +26,14 @@ class Effect(NamedTuple):
 
 
 def log_posterior(
-    problem: Problem, tau: float, effects: Mapping[tuple[int, int], Effect], scales: np.ndarray,
-    arcs: np.ndarray, offset: np.ndarray, collapsed: bool,
-) -> float:  # fmt: skip
+    problem: Problem,
+    tau: float,
+    effects: Mapping[tuple[int, int], Effect],
+    scales: np.ndarray,
+    arcs: np.ndarray,
+    offset: np.ndarray,
+    collapsed: bool,
+) -> float:
     """Up to a constant, in the sampler's units, under the first chain's shapes.
 
     Args:

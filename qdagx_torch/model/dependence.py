@@ -17,7 +17,8 @@ from ..data.messages import quoted
 from ..data.profile import TIED, tie_chance
 from ..data.wild import robust_scores
 from ..stats.panels import discounted_sums
-from ..stats.ranks import normal_scores, rank_curves, unexplained, unit_columns
+from ..stats.projection import unexplained, unit_columns
+from ..stats.ranks import normal_scores, rank_curves
 from .shared import are_related, beyond_the_past
 
 FEWEST_ROWS = 20
@@ -81,21 +82,21 @@ def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
     natural, p = np.asarray(data.natural.all(axis=1)), len(data.given_responses)
     if natural.sum() < FEWEST_ROWS:
         return Dependence()
-    rows, news = np.flatnonzero(natural), beyond_the_past(y, p)
+    rows, innovations = np.flatnonzero(natural), beyond_the_past(y, p)
     grouped = data.shaping.groups is not None and data.shaping.removed is not None
-    if not grouped and (repeats := _repeated_rows(news[rows])):
+    if not grouped and (repeats := _repeated_rows(innovations[rows])):
         return Dependence(replicates=rows[repeats[0]], worth=repeats[1])
-    found, twins = Dependence(), _twin_rows(news[rows])
-    if twins and _merely_replicated(news[rows], data.x.iloc[rows], twins):
+    found, twins = Dependence(), _twin_rows(innovations[rows])
+    if twins and _merely_replicated(innovations[rows], data.x.iloc[rows], twins):
         return Dependence(replicates=rows[twins.later], worth=twins.worth)
     for key, order in _row_orders(data):
-        own = order[natural[order]][:_LONGEST_SERIES]
-        residuals, basis = _beyond_covariates(news[own], data.x.iloc[own])
+        ordered = order[natural[order]][:_LONGEST_SERIES]
+        residuals, basis = _beyond_covariates(innovations[ordered], data.x.iloc[ordered])
         levels = _serial_dependence(residuals, basis)
         # What was taken out of a group's rows makes them mirror each other.
         levels = None if levels and grouped and levels.correlation < 0 else levels
         if grouped:
-            sizes = _volatility_in_groups(residuals, basis, levels, np.asarray(data.group_codes)[own])
+            sizes = _volatility_in_groups(residuals, basis, levels, np.asarray(data.group_codes)[ordered])
         else:
             sizes = _clustered_volatility(residuals, basis, levels)
         if levels or (sizes and not found.sizes):
@@ -143,10 +144,10 @@ def adjusting_basis(scores: np.ndarray, x: pd.DataFrame, extra: Sequence[np.ndar
     n = len(scores)
     curves = int(np.clip(n // (4 * max(x.shape[1], 1)), 1, 8))
     blocks = [
-        pd.get_dummies(own).to_numpy(float)
-        if own.dtype == "category"
-        else rank_curves(own.to_numpy(), curves)
-        for _, own in x.items()
+        pd.get_dummies(column).to_numpy(float)
+        if column.dtype == "category"
+        else rank_curves(column.to_numpy(), curves)
+        for _, column in x.items()
     ]
     blocks.sort(key=lambda block: -np.square(unit_columns(block).T @ scores).sum(axis=1).max())
     room = np.cumsum([block.shape[1] for block in blocks]) <= n / 2
@@ -160,7 +161,7 @@ def _beyond_covariates(y: np.ndarray, x: pd.DataFrame) -> tuple[np.ndarray, np.n
     Sorting leaves the rows independent, and the responses then follow only the key. So it joins the basis.
     """
     scores, curves = normal_scores(y), min(12, len(y) // 8)
-    keys = [np.c_[normal_scores(key[:, None]), rank_curves(key, curves)] for key in _sort_keys(y)]
+    keys = [np.c_[normal_scores(key), rank_curves(key, curves)] for key in _sort_keys(y)]
     basis = adjusting_basis(scores, x, keys)
     return unexplained(scores, basis), basis
 
@@ -183,14 +184,14 @@ def _sort_keys(y: np.ndarray) -> np.ndarray:
 
 def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Serial | None) -> Serial | None:
     """Whether the size of what each row adds follows an exponentially weighted mean of the earlier sizes."""
-    (n, p), news = residuals.shape, unit_columns(residuals)
+    (n, p), innovations = residuals.shape, unit_columns(residuals)
     if levels:
-        before = np.roll(news, levels.lag, axis=0)
-        news = news - before * np.sum(news * before, axis=0)
-    sizes = unit_columns(unexplained(normal_scores(np.abs(news)), basis))
-    own = np.sum(sizes * unit_columns(discounted_sums(sizes.T, SPELL).T), axis=0)
-    clear = np.flatnonzero(own > max(_VOLATILE, -ndtri(_CHANCE**0.5 / p / 8) / n**0.5))
-    return Serial(1, own[clear].mean(), clear) if len(clear) >= 2 else None
+        before = np.roll(innovations, levels.lag, axis=0)
+        innovations = innovations - before * np.sum(innovations * before, axis=0)
+    sizes = unit_columns(unexplained(normal_scores(np.abs(innovations)), basis))
+    correlations = np.sum(sizes * unit_columns(discounted_sums(sizes.T, SPELL).T), axis=0)
+    clear = np.flatnonzero(correlations > max(_VOLATILE, -ndtri(_CHANCE**0.5 / p / 8) / n**0.5))
+    return Serial(1, correlations[clear].mean(), clear) if len(clear) >= 2 else None
 
 
 def _volatility_in_groups(
@@ -225,19 +226,19 @@ def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | Non
     """In the rows' order. It makes false edges only if two responses have it."""
     (n, p), residuals = residuals.shape, unit_columns(residuals)
     free, products = n - basis.shape[1], residuals[1:] * residuals[:-1]
-    own = products.sum(axis=0) + np.sum(basis[1:] * basis[:-1]) / free  # less what fitting itself leaves
+    lag_one = products.sum(axis=0) + np.sum(basis[1:] * basis[:-1]) / free  # less what fitting itself leaves
     errors = np.maximum(0.7 * np.linalg.norm(products, axis=0), free**-0.5)  # larger where spreads cluster
     # Two must pass, so each gets about the root of the chance.
-    clear = np.flatnonzero(np.abs(own) > np.maximum(errors * -ndtri(_CHANCE**0.5 / p / 8), _SERIAL))
+    clear = np.flatnonzero(np.abs(lag_one) > np.maximum(errors * -ndtri(_CHANCE**0.5 / p / 8), _SERIAL))
     if len(clear) >= 2:
-        return Serial(1, own[clear].mean(), clear)
+        return Serial(1, lag_one[clear].mean(), clear)
 
     # Clusters may be faint in each response, or interleaved, as when every subject's first visit comes first.
     signs = unit_columns(residuals / (np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-100))
     lags = np.arange(1, n // 2 + 1)
     each = fft.irfft(np.abs(fft.rfft(signs, 2 * n, axis=0)) ** 2, axis=0)[lags] * (n / (n - lags))[:, None]
     # One dependent response, by itself, must not carry the sum.
-    rest = each.sum(axis=1) - each.max(axis=1).clip(0) * (np.abs(own).max() > 2 * _SERIAL)
+    rest = each.sum(axis=1) - each.max(axis=1).clip(0) * (np.abs(lag_one).max() > 2 * _SERIAL)
     error = np.linalg.norm(signs.T @ signs) / np.sqrt((n - lags) * free / n)
     bar = -ndtri(_CHANCE * np.where(lags == 1, 1, 0.2 / len(lags)))
     found = np.flatnonzero(rest > np.maximum(bar * error, _POOLED_SERIAL * p))
@@ -256,8 +257,8 @@ def _trends(y: np.ndarray, p: int, x: pd.DataFrame) -> np.ndarray:
     scores, time, found = unexplained(scores, basis), unexplained(time, basis), []
     for child in range(p * (time @ time > _TIME_LEFT)):
         past = orth(scores[:, child + p :: p])
-        own, other = unit_columns(unexplained(np.column_stack([scores[:, child], time]), past)).T
-        if (own @ other) ** 2 > _TREND**2 / (_TREND**2 + n - basis.shape[1]):
+        response, other = unit_columns(unexplained(np.column_stack([scores[:, child], time]), past)).T
+        if (response @ other) ** 2 > _TREND**2 / (_TREND**2 + n - basis.shape[1]):
             found.append(child)
     return np.array(found, int)
 

@@ -14,7 +14,8 @@ from .._errors import InputError
 from ..data.messages import quoted
 from ..data.profile import Cell
 from ..data.wild import robust_scores
-from ..stats.ranks import ranks, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.ranks import ranks
 from .dependence import FEWEST_ROWS, TAME
 from .problem import Problem
 from .regress import rounded
@@ -57,7 +58,7 @@ def with_derived_apart(problem: Problem) -> Problem:
     """A response that surely repeats one of its covariates is refused: either may be the one to keep."""
     data, constraints, p = problem.data, problem.constraints, len(problem.data.given_responses)
     allowed, responses = constraints.allowed.copy(), np.arange(len(constraints.allowed)) % p
-    for column, sources, _ in (own for own in derived_columns(problem) if own.sure):
+    for column, sources, _ in (derived for derived in derived_columns(problem) if derived.sure):
         if (other := max(column, *sources)) >= p:
             raise InputError(
                 f"The response {quoted(data.responses[min(column, *sources)])} and its covariate "
@@ -74,9 +75,9 @@ def with_derived_apart(problem: Problem) -> Problem:
 def _copies(values: np.ndarray, responses: int) -> Iterator[Derived]:
     """Pairs that put the rows in one order. The coarser is the copy, or else the later."""
     ranked = unit_columns(ranks(values))
-    likeness = np.triu(ranked[:, :responses].T @ ranked, 1)
-    for one, other in np.argwhere(np.abs(likeness) > _ROUNDED_COPY).tolist():
-        pair = values[:, [one, other]] * [1, np.sign(likeness[one, other])]
+    correlations = np.triu(ranked[:, :responses].T @ ranked, 1)
+    for one, other in np.argwhere(np.abs(correlations) > _ROUNDED_COPY).tolist():
+        pair = values[:, [one, other]] * [1, np.sign(correlations[one, other])]
         if len(pair := pair[~np.isnan(pair).any(axis=1)]) < FEWEST_ROWS:
             continue
         first, second = pair[np.lexsort(pair.T[::-1])].T
@@ -100,9 +101,9 @@ def _without_slips(pair: np.ndarray) -> np.ndarray:
 def _sums(y: np.ndarray, columns: list[int]) -> Iterator[Derived]:
     """Weighted sums, but for rounding. One with positive weights is a total; parts of a whole have none."""
     scores = robust_scores(y[:, columns]) if len(y) else y[:, columns]
-    if (tame := (np.abs(scores) < TAME).all(axis=1)).sum() < max(FEWEST_ROWS, 2 * len(columns)):
+    if (clipped := (np.abs(scores) < TAME).all(axis=1)).sum() < max(FEWEST_ROWS, 2 * len(columns)):
         return
-    scores, left = unit_columns(scores[tame]), np.array(columns)
+    scores, left = unit_columns(scores[clipped]), np.array(columns)
     while True:
         precision = np.linalg.inv(scores.T @ scores + 1e-9 * np.eye(len(left)))
         if not (exact := (np.diag(precision) > 1 / _SUM) & scores.any(axis=0)).any():

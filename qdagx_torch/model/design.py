@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.interactions import Pairs, with_pairs
+from ..stats.robust import SD_PER_MAD, mad
 from .basis import Basis, fit_basis
 from .pairs import Pair, fit_pair
 from .settings import Model
@@ -112,8 +113,6 @@ def fit_design(
 def _centre_and_scale(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean and sd, but one wild value cannot shrink all the others below the thresholds."""
     median = np.median(y, axis=0)
-    distance = np.abs(y - median)
-    # Leaving out the ties at the median keeps the spread of a zero-inflated column above 0.
-    spread = 1.4826 * np.nanmedian(np.where(distance > 0, distance, np.nan), axis=0)
-    tame = np.clip((y - median) / spread, -_WILD, _WILD)
-    return median + spread * tame.mean(axis=0), spread * tame.std(axis=0)
+    spread = SD_PER_MAD * np.array([mad(column) for column in (y - median).T])
+    clipped = np.clip((y - median) / spread, -_WILD, _WILD)
+    return median + spread * clipped.mean(axis=0), spread * clipped.std(axis=0)

@@ -13,17 +13,17 @@ from scipy.special import betaln, logsumexp
 
 from ..data.messages import warn
 from ..stats.kernel import Kernel
-from ..stats.ranks import unexplained, unit_columns
+from ..stats.projection import unexplained, unit_columns
 
 MOST_FOUND = 10  # by "auto"
-# An edge's price, in log(n), in each of the graphs that are tried in turn. The factors have adapted to the
+# An edge's penalty, in log(n), in each of the graphs that are tried in turn. The factors have adapted to the
 # last graph, which hides a part of any other edge's worth, so the first comes cheap.
 _PRICES = (1.0, 1.5)
 _RANK_PRICES = (1.0, 1.4)  # in the convex fits from which the search starts
 _CONVEX_STEPS, _STIFFNESS = 100, 0.5
 _STEPS, _GLS_STEPS = 24, 6  # under one graph: of EM, and of generalised least squares
 _MARGIN = 5.0  # in BIC, for each factor: the graphs are found greedily, so a smaller gain may be luck
-_DOUBTFUL = 0.4  # the share of its price by which a factor may fall short, and still be real
+_DOUBTFUL = 0.4  # the share of its penalty by which a factor may fall short, and still be real
 _CANDIDATES, _WIDER, _LAW_STEPS = 40, 0.3, 4  # for each row's factors, from a proposal so much wider
 _LEAST_NOISE = 1e-3  # of a response's variance
 
@@ -78,12 +78,12 @@ class Factors(NamedTuple):
         proposal = -np.square(steps).sum(axis=2) / 2 - np.log(sds).sum() - k * math.log(math.tau) / 2
         for _ in range(_LAW_STEPS):
             loadings = np.linalg.lstsq(drawn, self.residuals)[0].astype(np.float32)
-            prior = sum(Kernel.of(own).log_density(tried[..., j]) for j, own in enumerate(drawn.T))
+            prior = sum(Kernel.of(factor).log_density(tried[..., j]) for j, factor in enumerate(drawn.T))
             fits = np.zeros(proposal.shape)
-            for own, slopes, tied in zip(
+            for residual, slopes, tied in zip(
                 self.residuals.T.astype(np.float32), loadings.T, coarse, strict=True
             ):
-                noise, others = own - drawn @ slopes, own[:, None] - tried @ slopes
+                noise, others = residual - drawn @ slopes, residual[:, None] - tried @ slopes
                 if tied:
                     fits -= (np.square(others) / noise.var() + math.log(math.tau * noise.var())) / 2
                 else:
@@ -120,7 +120,7 @@ def fit_factors(y: np.ndarray, count: int | None, lenient: bool = False) -> Fact
         count = int(np.argmin([*map(_bic, models)]))
         if lenient:
             count += int(
-                np.argmin([own.bic - 2 * graph_log_prior(own.parents) for own in models[count:][:2]])
+                np.argmin([model.bic - 2 * graph_log_prior(model.parents) for model in models[count:][:2]])
             )
     return _factors(y, models, count)
 
@@ -182,7 +182,7 @@ def _models(correlations: np.ndarray, n: int, count: int | None) -> list[_Model]
     p = len(correlations)
     empty = np.full((p, 1), -1)
     models = [_fit(correlations, n, 0, empty)]
-    starts = [empty, *(_convex_graph(correlations, n, price) for price in _RANK_PRICES)]
+    starts = [empty, *(_convex_graph(correlations, n, penalty) for penalty in _RANK_PRICES)]
     for k in range(1, 1 + min(most_factors(n, p), MOST_FOUND if count is None else count + 1)):
         models.append(min((_fit(correlations, n, k, start) for start in starts), key=_bic))
         # A hub passes for a factor, unless its edges are all tried at once.
@@ -194,7 +194,7 @@ def _models(correlations: np.ndarray, n: int, count: int | None) -> list[_Model]
     return models
 
 
-def _convex_graph(correlations: np.ndarray, n: int, price: float) -> np.ndarray:
+def _convex_graph(correlations: np.ndarray, n: int, penalty: float) -> np.ndarray:
     """From the latent-variable graphical lasso, by ADMM: the precision is a sparse matrix less a low rank.
 
     Its estimates are shrunk, but it has no local optimum, and among few responses EM has many.
@@ -209,19 +209,19 @@ def _convex_graph(correlations: np.ndarray, n: int, price: float) -> np.ndarray:
         sparse = precision + low + dual
         sparse -= sparse.clip(-cut, cut) * (1 - np.eye(p))
         values, vectors = np.linalg.eigh(sparse - precision - dual)
-        low = vectors * np.maximum(values - cut * price * math.sqrt(p), 0) @ vectors.T
+        low = vectors * np.maximum(values - cut * penalty * math.sqrt(p), 0) @ vectors.T
         dual += precision - sparse + low
     return _sparse_graph(np.linalg.inv(precision + low), n, _PRICES[0])
 
 
 def _fit(
-    correlations: np.ndarray, n: int, k: int, parents: np.ndarray, prices: tuple[float, ...] = _PRICES
+    correlations: np.ndarray, n: int, k: int, parents: np.ndarray, penalties: tuple[float, ...] = _PRICES
 ) -> _Model:
     """The best that is met on the way from a graph."""
     p, whitener, found = len(correlations), _whitener(correlations, parents), []
-    for price in (None, *(prices if k else prices[-1:])):
-        if price:
-            parents = _sparse_graph(_without_factors(correlations, whitener, k), n, price)
+    for penalty in (None, *(penalties if k else penalties[-1:])):
+        if penalty:
+            parents = _sparse_graph(_without_factors(correlations, whitener, k), n, penalty)
         for _ in range(_STEPS if k else 1):
             whitener = _whitener(_without_factors(correlations, whitener, k), parents)
         values, vectors = _leading(white := whitener @ correlations @ whitener.T, k)
@@ -248,10 +248,10 @@ def _without_factors(correlations: np.ndarray, whitener: np.ndarray, k: int) -> 
     return correlations - loadings @ loadings.T + _LEAST_NOISE * np.eye(len(correlations)) * bool(k)
 
 
-def _sparse_graph(covariance: np.ndarray, n: int, price: float) -> np.ndarray:
+def _sparse_graph(covariance: np.ndarray, n: int, penalty: float) -> np.ndarray:
     from ..stats.sparse_dag import sparse_dag  # with numba, which reading a fit does not need
 
-    return sparse_dag(covariance, n, price)
+    return sparse_dag(covariance, n, penalty)
 
 
 def _whitener(covariance: np.ndarray, parents: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ from scipy.special import ndtr
 
 from ..data.dataset import Dataset
 from ..data.gaps import blank_owners
-from ..stats.ranks import best_predictors, normal_scores, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.ranks import normal_scores
+from ..stats.selection import best_predictors
 
 _PASSES, _TRIMMED = 4, 0.02
 _MOST_PREDICTORS, _ROWS_PER_PREDICTOR = 12, 10
@@ -43,7 +45,9 @@ def drawn_values(
         for k in categories
     ]
     table = np.hstack([scores, *indicators])
-    owners = np.r_[np.arange(values.shape[1]), np.repeat(categories, [own.shape[1] for own in indicators])]
+    owners = np.r_[
+        np.arange(values.shape[1]), np.repeat(categories, [block.shape[1] for block in indicators])
+    ]
     gapped = np.flatnonzero(missing.any(axis=0)).tolist()
     for _ in range(_PASSES):
         for k in gapped:
@@ -85,7 +89,7 @@ def expected_values(
         seen = np.flatnonzero(~np.isnan(fitted[:, k]))
         seen = seen[np.argsort(fitted[seen, k])]
         ends.append((fitted[seen, k], scores[seen, k]))
-    known = np.column_stack([np.interp(own, *end) for own, end in zip(new.T, ends, strict=True)])
+    known = np.column_stack([np.interp(column, *end) for column, end in zip(new.T, ends, strict=True)])
     gaps, known = np.isnan(new), np.nan_to_num(known)
     for k in order[gaps.any(axis=0)[order]].tolist():
         seen, usable = ~np.isnan(fitted[:, k]), every | (np.argsort(order) <= np.argsort(order)[k])

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from .._jit import cached_jit
 from ..stats.panels import discounted_sums
-from ..stats.ranks import unit_columns
+from ..stats.projection import unit_columns
 from .dependence import SPELL, Dependence
 
 _DECAYS = (0.0, 0.5, 0.8, 0.95)
@@ -96,7 +96,7 @@ def choose_neighbours(
     (p, n), chosen = lines.shape, list[Neighbours]()
     candidates = list(_candidates(found, _runs(found, groups), lines, past.shape[1]))
     candidates += [] if past.shape[1] else _found_batches(found.order, lines)
-    columns = np.array([lines, *(own(lines) for own, _ in candidates), *past.swapaxes(0, 1)])
+    columns = np.array([lines, *(mean_of(lines) for mean_of, _ in candidates), *past.swapaxes(0, 1)])
     gram = np.einsum("apn,bpn->pab", *[_centred(columns)] * 2, optimize=True)
 
     def take_out(k: int) -> None:
@@ -116,10 +116,10 @@ def choose_neighbours(
     return chosen
 
 
-def volatility(found: Dependence, groups: np.ndarray | None, news: np.ndarray) -> np.ndarray:
+def volatility(found: Dependence, groups: np.ndarray | None, innovations: np.ndarray) -> np.ndarray:
     """(p, 3, n): the log size of (p, n) in the rows around each: a response's own, and then that of all."""
     order, runs = found.order, _runs(found, groups)
-    sizes = np.abs(news) / (np.abs(news).mean(axis=1, keepdims=True) + 1e-30)
+    sizes = np.abs(innovations) / (np.abs(innovations).mean(axis=1, keepdims=True) + 1e-30)
 
     def around(values: np.ndarray, decay: float) -> np.ndarray:
         return np.mean([earlier_rows(order[::step], runs[::step], decay)(values) for step in (1, -1)], axis=0)

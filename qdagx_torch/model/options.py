@@ -50,8 +50,8 @@ def with_lags(data: Dataset, lags: Any, panel: bool = True) -> Dataset:
             "row is one step, whatever its time, leave the times out."
         )
     if panel and codes is not None:
-        own = codes[history[:, 0]]
-        if len(history := history[np.bincount(own)[own] > 1]) < _FEWEST_ROWS:
+        groups = codes[history[:, 0]]
+        if len(history := history[np.bincount(groups)[groups] > 1]) < _FEWEST_ROWS:
             raise InputError(
                 f"Under lags={lags} a group needs {lags + 2} rows in succession, or its level cannot be told "
                 "from its own past. Give fewer lags; or give each visit its own columns, in tiers."
@@ -193,7 +193,7 @@ def without_stray_shifts(data: Dataset) -> Dataset:
 
 
 def with_interactions(data: Dataset, interactions: Any) -> Dataset:
-    used_by = [own + data.adjust_for for own in data.covariates_of]
+    used_by = [used + data.adjust_for for used in data.covariates_of]
     return replace(data, shaping=replace(data.shaping, pairs=checked_pairs(interactions, data.x, used_by)))
 
 
@@ -205,7 +205,9 @@ def options_of(problem: Problem) -> dict[str, Any]:
     """As `fit` takes them. `hidden_factors` is the number that "auto" found."""
     data = problem.data
     shaping, responses, groups = data.shaping, data.given_responses, data.shaping.groups
-    names = {label: own.name for label, own in zip(responses, shaping.transforms, strict=False) if own.name}
+    names = {
+        label: each.name for label, each in zip(responses, shaping.transforms, strict=False) if each.name
+    }
     alike = len(names) == len(responses) and len({*names.values()}) == 1
     return {
         "transform": shaping.transforms[0].name if alike else names or None,
@@ -249,7 +251,7 @@ def new_rows(
     given, table = new_data(problem.data, y, x)
     given, values, wild = new_responses(problem, given, table.index)
     warn_of_wild(problem.data, wild)
-    given, values = (np.where(wild, np.nan, own) for own in (given, values))
+    given, values = (np.where(wild, np.nan, part) for part in (given, values))
     history, whole = new_histories(problem.data, y, x, len(given)), usable(problem, problem.data.whole_y)
     values = expected_values(whole, values[history].reshape(len(history), -1), order)
     return given[history[:, 0]], values, table.iloc[history[:, 0]]
@@ -265,7 +267,9 @@ def new_responses(
     data, p = problem.data, len(problem.data.given_responses)
     fitted = pd.DataFrame(usable(problem, data.raw_y)[:, :p], columns=data.given_responses)
     new = without_new_codes(data, fitted, pd.DataFrame(given, labels, data.given_responses))
-    values = transformed(tuple(own.extended() if extended else own for own in data.shaping.transforms), new)
+    values = transformed(
+        tuple(each.extended() if extended else each for each in data.shaping.transforms), new
+    )
     return new.to_numpy(), values, wild_newcomers(usable(problem, data.whole_y)[:, :p], values)
 
 

@@ -57,7 +57,7 @@ def fit_pair(bases: list[Basis], x: pd.DataFrame) -> Pair:
 
     terms: list[tuple[bool, np.ndarray]] = []
     basis = np.zeros((len(x), 0))
-    for nonlinear, places in _terms([len(own.positions) > 0 for own in bases], sizes):
+    for nonlinear, places in _terms([len(side.positions) > 0 for side in bases], sizes):
         kept = []
         for place in places:
             column = features @ weights[:, *place]

@@ -78,8 +78,8 @@ class Problem:
         return [
             Support(0, len(labels) - 1, True)
             if (labels := self.data.labels_of(k))
-            else Support.of(values[own])
-            for k, (values, own) in enumerate(zip(self.data.raw_y.T, measured.T, strict=True))
+            else Support.of(values[seen])
+            for k, (values, seen) in enumerate(zip(self.data.raw_y.T, measured.T, strict=True))
         ]
 
     @cached_property

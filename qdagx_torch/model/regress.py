@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..stats.projection import ridged
+from ..stats.robust import huber_weights, median
 from .design import Term
 from .problem import Problem
 from .shapes import Table, spaced
 
 _MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do
 _REACH = 4.0  # robust sds of a response, beyond which a row loses its leverage
-HUBER = 2.0  # robust sds of the residual, beyond which a row pulls no harder
-_RIDGE = 1e-4  # of each column's own sum of squares
+HUBER = 2.0  # robust sds of the residual, beyond which a row scores no harder
 _TERMS_PER_FACTOR = 2
 
 
@@ -23,12 +24,12 @@ class Column(NamedTuple):
 
     values: np.ndarray
     centre: float
-    trust: np.ndarray
+    mallows: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Column":
-        centre = _median(values)
-        return cls(values, centre, taming(values - centre, _REACH))
+        centre = median(values)
+        return cls(values, centre, huber_weights(values - centre, _REACH))
 
 
 class Sample:
@@ -73,35 +74,6 @@ class Sample:
         return np.vstack([np.ones(len(self.rows)), *(self._blocks[k] for k in covariates)])
 
 
-def _median(values: np.ndarray) -> float:
-    """`np.median` would take most of a small regression's time."""
-    ordered = np.sort(values)
-    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
-
-
-def taming(centred: np.ndarray, limit: float) -> np.ndarray:
-    """The factors that pull values in to `limit` robust sds. Ties at the centre do not shrink that sd."""
-    distance = np.abs(centred)
-    if not len(positive := distance[distance > 0]):
-        return np.ones(len(centred))
-    reach = limit * 1.4826 * _median(positive)
-    return reach / np.maximum(distance, reach)
-
-
-def ridged(gram: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
-    """(..., k, k), made invertible whatever the columns."""
-    gram = gram.copy()
-    diagonal = np.einsum("...ii->...i", gram)
-    diagonal += ridge * diagonal + 1e-100
-    return gram
-
-
-def least_squares(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The weighted coefficients, of (column, row) and (..., row)."""
-    weighted = columns * weights
-    return np.linalg.solve(ridged(weighted @ columns.T, 1e-10), weighted @ targets.T).T
-
-
 def rounded(values: np.ndarray) -> np.ndarray:
     """To 24 bits, so that the last digits of the linear algebra library's sums seldom reach a draw."""
     fraction, exponent = np.frexp(values)
@@ -138,8 +110,8 @@ def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarr
     time, while a score test clearly asks for one.
     """
     y = target.values - target.centre
-    factors = np.vstack([*(own.values - own.centre for own in parents), np.ones(len(y))])
-    leverage = np.min([own.trust for own in (*parents, target)], axis=0) ** 2 * child.counted
+    factors = np.vstack([*(parent.values - parent.centre for parent in parents), np.ones(len(y))])
+    leverage = np.min([end.mallows for end in (*parents, target)], axis=0) ** 2 * child.counted
     chosen = np.zeros((len(factors), len(child.matrix)), bool)
     chosen[:, 0] = True
 
@@ -150,7 +122,7 @@ def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarr
         # Unlike BLAS, einsum sums a vector's products in the same order on any number of threads.
         found = np.linalg.solve(ridged(weighted @ regressors.T), np.einsum("kn,n->k", weighted, y))
         residual = y - np.einsum("k,kn->n", found, regressors)
-        return found, residual, leverage * taming(residual, HUBER)
+        return found, residual, leverage * huber_weights(residual, HUBER)
 
     _, residual, weights = solve(leverage)
     for _ in range(_TERMS_PER_FACTOR * len(factors) if child.terms else 0):
@@ -162,20 +134,20 @@ def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarr
         _, residual, weights = solve(weights)
     coefficients = np.zeros(chosen.shape)
     coefficients[chosen] = solve(weights)[0]
-    coefficients[-1] -= np.einsum("k,kw->w", [own.centre for own in parents], coefficients[:-1])
+    coefficients[-1] -= np.einsum("k,kw->w", [parent.centre for parent in parents], coefficients[:-1])
     coefficients[-1, 0] += target.centre
     return rounded(coefficients)
 
 
-def _wanted_term(child: Child, pulls: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
-    """The factor and the term whose score passes its price by the most. `pulls` is (factor, rows).
+def _wanted_term(child: Child, scores: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
+    """The factor and the term whose score passes its penalty by the most. `scores` is (factor, rows).
 
     A sandwich variance keeps a spread that follows a covariate from passing for a varying edge.
     """
     starts, widths = np.array([(term.start, term.width) for term in child.terms]).T
-    by_column = (pulls @ child.matrix.T) ** 2 / np.maximum(pulls**2 @ child.squares.T, 1e-300)
-    price = widths * math.log(pulls.shape[1]) + 2 * math.log(len(pulls) * len(starts))
-    gains = np.where(chosen[:, starts], 0, np.add.reduceat(by_column, starts, axis=1) - price)
+    by_column = (scores @ child.matrix.T) ** 2 / np.maximum(scores**2 @ child.squares.T, 1e-300)
+    penalty = widths * math.log(scores.shape[1]) + 2 * math.log(len(scores) * len(starts))
+    gains = np.where(chosen[:, starts], 0, np.add.reduceat(by_column, starts, axis=1) - penalty)
     gains[:-1, child.edge_terms :] = 0
     factor, number = divmod(int(rounded(gains).argmax()), len(starts))
     return (factor, child.terms[number]) if gains[factor, number] > 0 else None

@@ -13,6 +13,7 @@ from ..data.profile import Kind
 from ..stats.splines import polyline
 
 _KNOTS = ndtr(np.linspace(-2.4, 2.4, 13))  # the quantiles through which normal scores are interpolated
+SLOPE_STEP = 0.2  # in z, on each side of a central difference
 _FARTHEST = 40.0  # stands for an infinite z
 _HIGHEST_RATING, _RARE, _MOST_FURTHER = 10, 0.01, 200
 _LARGEST_LOG = 700.0  # its exponential is still a float64
@@ -48,8 +49,8 @@ class Link(NamedTuple):
     def forward(self, y: np.ndarray) -> np.ndarray:
         """An interval gives its mean under the standard normal law."""
         if self.scale != Scale.NORMAL:
-            own = signed_log(y, self.values[0]) if self.scale == Scale.LOG else y
-            return (own - self.scores[0]) / self.scores[1]
+            mapped = signed_log(y, self.values[0]) if self.scale == Scale.LOG else y
+            return (mapped - self.scores[0]) / self.scores[1]
         low, high = self.interval(y)
         side = np.where(low > -high, -1, 1)
         mass = np.abs(ndtr(side * high) - ndtr(side * low)) * np.sqrt(2 * np.pi)
@@ -77,8 +78,12 @@ class Link(NamedTuple):
             return self.values[self.scores[:-1].searchsorted(z)]
         if self.scale == Scale.NORMAL:
             return polyline(z, self.scores, self.values).clip(self.floor, self.ceiling)
-        own, sign = self.scores[0] + self.scores[1] * z, np.sign(self.values[0])
-        return own if self.scale == Scale.GIVEN else sign * np.exp(np.minimum(sign * own, _LARGEST_LOG))
+        mapped, sign = self.scores[0] + self.scores[1] * z, np.sign(self.values[0])
+        return mapped if self.scale == Scale.GIVEN else sign * np.exp(np.minimum(sign * mapped, _LARGEST_LOG))
+
+    def back_slope(self, z: np.ndarray) -> np.ndarray:
+        """dy / dz. It is a central difference, since a step function has no derivative."""
+        return (self.back(z + SLOPE_STEP) - self.back(z - SLOPE_STEP)) / (2 * SLOPE_STEP)
 
 
 def signed_log(y: np.ndarray, nearest: float) -> np.ndarray:

@@ -17,17 +17,16 @@ from scipy.special import ndtr
 
 from ..stats.splines import polyline
 from .design import Design
-from .scales import Link, Scale, given_link, nearest_zero, signed_log
+from .scales import SLOPE_STEP, Link, Scale, given_link, nearest_zero, signed_log
 
 VARIANTS = 16  # of each curve: each chain has one, so that the curve's doubt reaches the intervals
 NOISE_LEVELS = ndtr(np.linspace(-2.5, 2.5, 21))
-_STEP = 0.2  # in z, on each side of a central difference
 
 
 class Axis(IntEnum):
     """What a shape is a function of."""
 
-    OWN = 0  # the parent's z
+    Z = 0  # the parent's z
     GIVEN = 1
     LOG = 2
 
@@ -101,8 +100,8 @@ class Maps:
     def __init__(self, shapes: Shapes, design: Design, y: np.ndarray) -> None:
         self.shapes, self.curves, self._design = shapes, shapes.curves, design
         self.links = [
-            shapes.links.get(k) or given_link(*own)
-            for k, own in enumerate(zip(design.centre, design.scale, strict=True))
+            shapes.links.get(k) or given_link(*moments)
+            for k, moments in enumerate(zip(design.centre, design.scale, strict=True))
         ]
         self.table = self.table_of(y)
         self._nearest = [nearest_zero(column) for column in y.T]
@@ -134,7 +133,7 @@ class Maps:
         return (parent, child) in self.curves and bool(self.curves[parent, child].quantiles.any())
 
     def along(self, axis: int, parent: int, z: np.ndarray, y: np.ndarray | None) -> np.ndarray:
-        if axis == Axis.OWN:
+        if axis == Axis.Z:
             return z
         y = self.links[parent].back(z) if y is None else y
         return y if axis == Axis.GIVEN else signed_log(y, self._nearest[parent])
@@ -142,7 +141,7 @@ class Maps:
     def axes(self, parent: int) -> list[Axis]:
         """Those that differ for a parent, led by the one in which its edges are lines by default."""
         link = self.links[parent]
-        axes = [Axis.OWN] * (not link.steps) + [Axis.GIVEN] * (link.scale != Scale.GIVEN)
+        axes = [Axis.Z] * (not link.steps) + [Axis.GIVEN] * (link.scale != Scale.GIVEN)
         return axes + [Axis.LOG] * bool(self._nearest[parent] and link.scale != Scale.LOG)
 
     def f(
@@ -202,36 +201,32 @@ class Maps:
         if fitted or self.curves:
             rows = spaced(
                 len(self.table.y),
-                min((len(own.location) for own in fitted.values()), default=len(self.table.y)),
+                min((len(fit.location) for fit in fitted.values()), default=len(self.table.y)),
             )
             y, z = (part[rows].T for part in self.table)
             rises, runs = (
                 np.repeat(sds[:, None], len(rows), axis=1) for _ in range(2)
             )  # dy / dz as each end
             for k, link in self.shapes.links.items():
-                rises[k] = _difference(link, at_level(fitted[k], tau))
+                rises[k] = link.back_slope(at_level(fitted[k], tau))
                 if not link.steps:
-                    runs[k] = _difference(link._replace(floor=-np.inf, ceiling=np.inf), z[k])
+                    runs[k] = link._replace(floor=-np.inf, ceiling=np.inf).back_slope(z[k])
             slopes = (1 / runs) @ rises.T / len(rows)
             for (j, h), curve in self.curves.items():
                 pieces = curve.knots[1:-1].searchsorted(self.along(curve.axis, j, z[j], y[j]))
                 weights = rises[h] / [runs[j], 1, np.abs(y[j])][curve.axis] / len(rows)
-                own = (
+                variants = (
                     np.diff(self.heights(j, h, tau))
                     / np.diff(curve.knots)
                     @ np.bincount(pieces, weights, len(curve.knots) - 1)
                 )
-                slopes[j, h], doubts[j, h] = own[1:].mean(), own[1:].std()
+                slopes[j, h], doubts[j, h] = variants[1:].mean(), variants[1:].std()
             for k in (k for k, link in self.shapes.links.items() if link.steps):
                 # Only the rows near a step count. Their number is known as a Poisson count is, and 0 as 1.
-                least = np.diff(self.links[k].values).min() / (2 * _STEP) / sds
+                least = np.diff(self.links[k].values).min() / (2 * SLOPE_STEP) / sds
                 squares = runs**-2 @ rises[k] ** 2 - len(rows) * (1 / runs @ rises[k] / len(rows)) ** 2
                 doubts[:, k] = np.hypot(doubts[:, k], np.sqrt(squares.clip(0) + least**2) / len(rows))
             # A slope of exactly 0 would lose b.
             slopes = np.where(slopes == 0, 1e-12 * sds / sds[:, None], slopes)
         self._slopes[tau] = slopes, doubts
         return slopes, doubts
-
-
-def _difference(link: Link, z: np.ndarray) -> np.ndarray:
-    return (link.back(z + _STEP) - link.back(z - _STEP)) / (2 * _STEP)

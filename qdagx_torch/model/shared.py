@@ -18,7 +18,10 @@ from ..data.messages import listing, warn
 from ..data.profile import profile_of
 from ..data.wild import robust_scores, stand_ins_for
 from ..stats.panels import nickell_correction
-from ..stats.ranks import best_predictors, normal_scores, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.ranks import normal_scores
+from ..stats.robust import row_weights
+from ..stats.selection import best_predictors
 from .basis import fit_basis
 from .factors import fit_factors
 
@@ -51,22 +54,22 @@ def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offere
 
     `offered` counts the columns from which these were screened.
     """
-    price = math.log(max(rows, 2)) + math.log(max(offered, columns.shape[1], 1))
+    penalty = math.log(max(rows, 2)) + math.log(max(offered, columns.shape[1], 1))
     most = int(min(_MOST_COLUMNS, max(rows / _ROWS_PER_COLUMN, rows > 3)))
     table = unit_columns(np.column_stack([columns, target]))
-    return best_predictors(table, columns.shape[1], most, math.sqrt(1 - math.exp(-price / max(rows, 1))))
+    return best_predictors(table, columns.shape[1], most, math.sqrt(1 - math.exp(-penalty / max(rows, 1))))
 
 
 def beyond_the_past(y: np.ndarray, p: int) -> np.ndarray:
     """The first `p` columns, less what the others, which hold earlier rows, tell of them."""
     if y.shape[1] == p:
         return y
-    y, news = y - y.mean(axis=0), []
+    y, innovations = y - y.mean(axis=0), []
     for child in range(p):
-        own = y[:, child + p :: p]
-        others = p + np.array(telling_columns(y[:, p:], _residual(y[:, child], own), len(y)), int)
-        news.append(_residual(y[:, child], np.hstack([own, y[:, others]])))
-    return np.transpose(news)
+        past = y[:, child + p :: p]
+        others = p + np.array(telling_columns(y[:, p:], _residual(y[:, child], past), len(y)), int)
+        innovations.append(_residual(y[:, child], np.hstack([past, y[:, others]])))
+    return np.transpose(innovations)
 
 
 def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
@@ -146,10 +149,10 @@ def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np
     """The centred responses in robust sds, less what the covariates do within groups; and those sds."""
     (n, p), (scores, sds) = data.given_y.shape, _scaled(data)
     levels = by_group(scores, None, codes).transform("median").to_numpy()
-    tame = levels + (scores - levels).clip(-_TAME, _TAME)  # a far group must still lose all of its level
-    tame -= tame.mean(axis=0)
+    clipped = levels + (scores - levels).clip(-_TAME, _TAME)  # a far group must still lose all of its level
+    clipped -= clipped.mean(axis=0)
     free, (curves, _) = n - codes.max() - 1, _curves(data.x)
-    inside, moving = (values - group_means(values, codes)[codes] for values in (tame, curves))
+    inside, moving = (values - group_means(values, codes)[codes] for values in (clipped, curves))
     if (still := inside[:, :p].std(axis=0) < 1e-9).any() and free >= _FEWEST_REPEATS:
         raise InputError(
             f"The responses {listing(data.given_responses[still])} never vary within a group of groups. "
@@ -157,7 +160,7 @@ def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np
         )
     wanted = [k for column in inside.T for k in telling_columns(moving, column, free)]
     chosen = pd.Series(wanted, dtype=int).value_counts().index[: free // _ROWS_PER_COLUMN].to_numpy()
-    return tame - curves[:, chosen] @ np.linalg.lstsq(moving[:, chosen], inside)[0], sds
+    return clipped - curves[:, chosen] @ np.linalg.lstsq(moving[:, chosen], inside)[0], sds
 
 
 def _mean_squares(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -182,28 +185,34 @@ def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, floa
 def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
     """Also the number of factors, which `count` may leave open. Earlier rows stay as they are."""
     (n, p), (scores, sds), (curves, owners) = data.given_y.shape, _scaled(data), _curves(data.x)
-    # A far row is shrunk as a whole. Clipping its cells would bend a skewed factor into several.
-    weights = np.minimum(_TAME / np.abs(scores).max(axis=1, keepdims=True).clip(1), 1)
+    weights = row_weights(scores, _TAME)
     centre, known = np.mean(scores * weights, axis=0), []
-    tame = scores * weights - centre
+    clipped = scores * weights - centre
     for child in range(p):
-        own = curves[:, np.isin(owners, data.covariates_of[child] + data.adjust_for)]
-        past = tame[:, child + p :: p]
-        known.append(np.hstack([past, own[:, telling_columns(own, _residual(tame[:, child], past), n)]]))
+        regressors = curves[:, np.isin(owners, data.covariates_of[child] + data.adjust_for)]
+        past = clipped[:, child + p :: p]
+        known.append(
+            np.hstack(
+                [past, regressors[:, telling_columns(regressors, _residual(clipped[:, child], past), n)]]
+            )
+        )
     factors, part = np.zeros((n, 0)), np.zeros(data.y.shape)
     # What a response's past or covariates explain is known better once the factors are.
-    for _ in range(2 if any(own.size for own in known) else 1):
+    for _ in range(2 if any(block.size for block in known) else 1):
         rest = [
-            tame[:, child] - own @ _slopes(np.hstack([own, factors]), tame[:, child])[: own.shape[1]]
-            for child, own in enumerate(known)
+            clipped[:, child]
+            - block @ _slopes(np.hstack([block, factors]), clipped[:, child])[: block.shape[1]]
+            for child, block in enumerate(known)
         ]
         found = fit_factors(np.transpose(rest), count)
-        if not (factors := _unmeasured(found.draw, tame, curves) if count is None else found.draw).size:
+        if not (factors := _unmeasured(found.draw, clipped, curves) if count is None else found.draw).size:
             return part, 0
     if count:
         found.warn_if_needless()
-    for child, own in enumerate(known):
-        part[:, child] = factors @ _slopes(np.hstack([own, factors]), tame[:, child])[own.shape[1] :]
+    for child, regressors in enumerate(known):
+        part[:, child] = (
+            factors @ _slopes(np.hstack([regressors, factors]), clipped[:, child])[regressors.shape[1] :]
+        )
     part[:, :p] += (1 / weights - 1) * (part + centre)[:, :p]
     part *= sds
     return part + _varying_part(data, data.y - part, factors), factors.shape[1]
@@ -218,7 +227,9 @@ def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.nd
             _residual(factors, response[:, None]),
             np.hstack([curves, curves * response[:, None]]),
         )
-        products = products[:, sorted({k for own in rest.T for k in telling_columns(products, own, len(y))})]
+        products = products[
+            :, sorted({k for factor in rest.T for k in telling_columns(products, factor, len(y))})
+        ]
         left = _residual(rest, products - products.mean(axis=0))
         shares, sums = linalg.eigh(left.T @ left, rest.T @ rest + 1e-9 * np.eye(rest.shape[1]))
         if shares[0] < 1 - _MEASURED:
@@ -228,18 +239,18 @@ def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.nd
 
 def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarray:
     """What is left in `y` of some causes (n, k), since an edge that varies passes on more for some rows."""
-    part, (tame, sds) = np.zeros(y.shape), _tamed(y)
-    curves = _curves(data.x.iloc[:, sorted({k for own in data.covariates_of for k in own})])[0]
+    part, (clipped, sds) = np.zeros(y.shape), _tamed(y)
+    curves = _curves(data.x.iloc[:, sorted({k for used in data.covariates_of for k in used})])[0]
     sizes = np.sqrt(np.square(curves).T @ np.square(causes)) + 1e-100
     for child in range(data.given_y.shape[1] * bool(curves.size)):
-        merit = np.abs((curves.T * tame[:, child]) @ causes) / sizes
+        merit = np.abs((curves.T * clipped[:, child]) @ causes) / sizes
         first, second = np.unravel_index(
             np.argsort(-merit, axis=None, kind="stable")[:_SCREENED], merit.shape
         )
         products = curves[:, first] * causes[:, second]
         products -= products.mean(axis=0)
-        chosen = products[:, telling_columns(products, tame[:, child], len(y), merit.size)]
-        part[:, child] = chosen @ _slopes(chosen, tame[:, child]) * sds[child]
+        chosen = products[:, telling_columns(products, clipped[:, child], len(y), merit.size)]
+        part[:, child] = chosen @ _slopes(chosen, clipped[:, child]) * sds[child]
     return part
 
 
@@ -252,8 +263,8 @@ def _scaled(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
 def _tamed(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centred, in robust sds and clipped; and those sds."""
     scores = robust_scores(y)
-    tame = scores.clip(-_TAME, _TAME)
-    return tame - tame.mean(axis=0), np.ptp(y, axis=0) / np.maximum(np.ptp(scores, axis=0), 1e-300)
+    clipped = scores.clip(-_TAME, _TAME)
+    return clipped - clipped.mean(axis=0), np.ptp(y, axis=0) / np.maximum(np.ptp(scores, axis=0), 1e-300)
 
 
 def _curves(x: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -105,7 +105,7 @@ def _compared_arrows(fit: Fit, number: int, one: Cohort, fdr: float) -> list[Arr
         colour = _ALIKE
         if (parent, child) in varying:
             edge = level.edge(parent, child)
-            value, lower, upper, _ = level.band(edge, one.matrix(child), _MASS, one.own(child))[:, 0]
+            value, lower, upper, _ = level.band(edge, one.matrix(child), _MASS, one.imputed_rows(child))[:, 0]
             usual = level.mean_coefficient(edge).value * unit(level.result, edge)
             if not lower <= usual <= upper:
                 kind = "stronger" if abs(value) > abs(usual) else "weaker"

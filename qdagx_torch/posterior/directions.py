@@ -117,8 +117,10 @@ def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
     missed = (orders.edge < 0.5 * orders.before) | (orders.before == 0)
     spread = (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
     chains, held = allowing(result) * ~spread.T, counts / result.settings.draws
-    own = np.where(chains >= max(2, total / 4), chains * held / (np.maximum(chains - held, 0) + _SLACK), held)
-    odds = (own + own.T) / total
+    odds_by_way = np.where(
+        chains >= max(2, total / 4), chains * held / (np.maximum(chains - held, 0) + _SLACK), held
+    )
+    odds = (odds_by_way + odds_by_way.T) / total
     return np.where((missed & missed.T) | spread | spread.T, np.maximum(plain, odds / (1 + odds)), plain)
 
 
@@ -203,8 +205,8 @@ def _over_levels(edges: list[dict]) -> dict:
     """A pair is settled only if every level that selects it settles it, and all the same way."""
     parent, child = edges[0]["parent"], edges[0]["child"]
     same = np.array([edge["parent"] == parent for edge in edges])
-    own, joined = np.array([(edge["direction_probability"], edge["probability"]) for edge in edges]).T
-    direction = np.average(np.where(same, own, 1 - own), weights=joined)
+    shown, joined = np.array([(edge["direction_probability"], edge["probability"]) for edge in edges]).T
+    direction = np.average(np.where(same, shown, 1 - shown), weights=joined)
     if not same.all() and direction < 0.5:
         parent, child, direction = child, parent, 1 - direction
     reasons = [edge["reason"] for edge in edges if edge["reason"]] + [_LEVELS_DISAGREE] * (not same.all())

@@ -24,7 +24,7 @@ from .sandwich import Sandwich, corrected, sandwiches
 from .strengths import (
     Cohort,
     Edge,
-    Own,
+    ImputedRows,
     draw_numbers,
     edge_at,
     edges_at,
@@ -97,7 +97,7 @@ class Level:
             wanted = [j for j in {parent, *held.tolist()} if (j, child) not in self._sandwiches]
             draws = self._draws_as_shown(child, held)
             found = sandwiches(self.result, self.fitted, self.number, child, draws, held, wanted)
-            self._sandwiches.update({(j, child): own for j, own in found.items()})
+            self._sandwiches.update({(j, child): value for j, value in found.items()})
         return self._sandwiches[parent, child]
 
     def strength(self, edge: Edge) -> Estimate:
@@ -114,12 +114,12 @@ class Level:
         return Estimate(value, self._error(edge, draws, value, value))
 
     def coefficient(
-        self, edge: Edge, matrix: np.ndarray, own: Own | None = None
+        self, edge: Edge, matrix: np.ndarray, imputed: ImputedRows | None = None
     ) -> tuple[Estimate, np.ndarray]:
         """For each row of a design: b, of which off counts as 0, and the probability that it is on."""
         records, share = self.result.levels.edges[edge.child], edge.weight / pooled_draws(self.result)
         value, error, probability = np.empty((3, len(matrix)))
-        for who, theta in thetas(records, edge.rows, matrix, own):
+        for who, theta in thetas(records, edge.rows, matrix, imputed):
             on = np.abs(theta) > records.threshold[edge.rows]
             value[who], probability[who] = (theta * on).sum(axis=1) * share, on.sum(axis=1) * share
             error[who] = self._error(edge, theta, value[who], value[who])
@@ -137,11 +137,13 @@ class Level:
         middle, half = estimate.value * factor, ndtri((1 + min(mass, _MOST_MASS)) / 2) * error
         return np.array([middle, middle - half, middle + half])
 
-    def band(self, edge: Edge, matrix: np.ndarray, mass: float, own: Own | None = None) -> np.ndarray:
+    def band(
+        self, edge: Edge, matrix: np.ndarray, mass: float, imputed: ImputedRows | None = None
+    ) -> np.ndarray:
         """(4, rows of a design): the `interval` of the `coefficient`, and its probability."""
         if not len(edge.rows) and not self.could_join(edge.parent, edge.child):
             return np.zeros((4, len(matrix)))
-        estimate, probability = self.coefficient(edge, matrix, own)
+        estimate, probability = self.coefficient(edge, matrix, imputed)
         return np.vstack([self.interval(edge, estimate, mass), probability])
 
     def _draws_as_shown(self, child: int, parents: np.ndarray) -> np.ndarray:
@@ -150,7 +152,7 @@ class Level:
         if self._one_order:
             return np.arange(len(against))
         turned = [
-            own for own in edges_into(result, self.number, child) if not self._weights[own.parent, child]
+            edge for edge in edges_into(result, self.number, child) if not self._weights[edge.parent, child]
         ]
         for edge in [*turned, *(edge_at(result, self.number, child, parent) for parent in parents)]:
             records = result.levels.edges[edge.child]

@@ -56,10 +56,12 @@ def _add_log_densities(total: np.ndarray, result: Result, level: int, cohort: Co
     chains = result.settings.chains if apart else 1
     tables = [result.table(chain) for chain in range(chains)]
     for child, intercepts in enumerate(result.levels.intercepts[: len(problem.data.given_responses)]):
-        targets = [problem.maps.target(child, own, chain) for chain, own in enumerate(tables)]
+        targets = [problem.maps.target(child, table, chain) for chain, table in enumerate(tables)]
         residuals = np.repeat(targets, pooled_draws(result) // chains, axis=0).T
         span = level_rows(intercepts, level)  # a row for each draw, in order
-        for block in blocks(intercepts, np.r_[span], cohort.matrix(child, True), own=cohort.own(child, True)):
+        for block in blocks(
+            intercepts, np.r_[span], cohort.matrix(child, True), imputed=cohort.imputed_rows(child, True)
+        ):
             residuals[block.individuals] -= block.b
         for edge in edges_into(result, level, child):
             draws = draw_numbers(result, result.levels.edges[child], edge.rows)

@@ -14,10 +14,10 @@ unequal noise, and is steadier than the draws' own covariance, from which Yang, 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..draws import Result
 from ..model.shapes import spaced
+from ..stats.quantile import hall_sheather
 from .strengths import Cohort, blocks, draw_numbers, level_rows, pooled_draws
 
 _DRAWS = 48  # whose mean gives the residuals
@@ -78,11 +78,11 @@ def score_line(
     effect of groups that have slopes of their own.
     """
     column = np.where(column == 0, 1e-12, column)
-    n, sizes, z = len(column), np.abs(column), ndtri(tau)
+    n, sizes = len(column), np.abs(column)
     roots = residuals / column  # at each of which S falls by that row's size
     order = roots.argsort()
     fallen, total, squares = sizes[order].cumsum() - sizes[order] / 2, sizes.sum(), sizes @ sizes
-    share = min((0.917 * np.exp(-z * z) / (2 * z * z + 1) / n) ** (1 / 3), 0.75 * min(tau, 1 - tau))
+    share = min(float(hall_sheather(tau, n)), 0.75 * min(tau, 1 - tau))
     window, start = share * total, total / 2 + (tau - 0.5) * column.sum()
     low, root, high = np.interp(start + window * np.array([-1, 0, 1]), fallen, roots[order])
     freedom = max(2 * share * total**2 / squares, _FEWEST_IN_WINDOW) / 2

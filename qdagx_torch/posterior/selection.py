@@ -62,7 +62,7 @@ def individual_table(level: Level, fdr: float, cohort: Cohort) -> pd.DataFrame:
     for row in level.pairs[level.pairs["probability"] > floor].itertuples():
         joined, b = edge_means(level.result, level.edge(row.parent, row.child), cohort)
         who = np.flatnonzero(joined > floor)
-        own = (
+        fields = (
             who,
             row.parent,
             row.child,
@@ -70,7 +70,7 @@ def individual_table(level: Level, fdr: float, cohort: Cohort) -> pd.DataFrame:
             row.direction_probability,
             b[who] / joined[who],
         )
-        parts.append(np.column_stack(np.broadcast_arrays(*own)))
+        parts.append(np.column_stack(np.broadcast_arrays(*fields)))
     columns = ["individual", "parent", "child", "probability", "direction_probability", "strength"]
     table = position_table(parts, columns)
     table = table.sort_values(["individual", "probability"], ascending=[True, False], ignore_index=True)

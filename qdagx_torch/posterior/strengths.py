@@ -19,7 +19,7 @@ _BLOCK = 1 << 17  # numbers in a block: few enough to stay in a core's cache
 _FEWEST_INDIVIDUALS = 16  # narrower blocks waste the matrix product
 
 
-class Own(NamedTuple):
+class ImputedRows(NamedTuple):
     """The individuals with a missing covariate, and their rows of a design under each chain's imputation."""
 
     individuals: np.ndarray
@@ -40,7 +40,7 @@ class Cohort:
         self._matrices: dict[tuple[int, ...], np.ndarray] = {}
         self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
         self.unsure, self.imputed = np.empty(0, np.intp), list[pd.DataFrame]()
-        self._own: dict[tuple[int, ...], Own] = {}
+        self._imputed_rows: dict[tuple[int, ...], ImputedRows] = {}
 
     def __len__(self) -> int:
         return len(self.x)
@@ -56,11 +56,13 @@ class Cohort:
             self._matrices[key] = self.design.matrix(self.x, child, intercept)
         return self._matrices[key]
 
-    def own(self, child: int, intercept: bool = False) -> Own | None:
-        if len(self.unsure) and (key := self.design.covariates(child, intercept)) not in self._own:
+    def imputed_rows(self, child: int, intercept: bool = False) -> ImputedRows | None:
+        if len(self.unsure) and (key := self.design.covariates(child, intercept)) not in self._imputed_rows:
             matrices = self.design.matrix(pd.concat(self.imputed), child, intercept)
-            self._own[key] = Own(self.unsure, matrices.reshape(len(self.imputed), len(self.unsure), -1))
-        return self._own.get(self.design.covariates(child, intercept))
+            self._imputed_rows[key] = ImputedRows(
+                self.unsure, matrices.reshape(len(self.imputed), len(self.unsure), -1)
+            )
+        return self._imputed_rows.get(self.design.covariates(child, intercept))
 
     def spread(self, child: int, coefficients: np.ndarray, columns: range) -> np.ndarray:
         """(rows,) the sd over the cohort of the part of theta that some columns of the design make."""
@@ -180,8 +182,8 @@ def edges_into(result: Result, level: int, child: int) -> Iterator[Edge]:
     span = level_rows(records, level)
     rows = span.start + np.argsort(records.parent[span], kind="stable")
     parents, starts = np.unique(records.parent[rows], return_index=True)
-    for parent, own in zip(parents.tolist(), np.split(rows, starts)[1:], strict=True):
-        yield Edge(level, parent, child, own)
+    for parent, its_rows in zip(parents.tolist(), np.split(rows, starts)[1:], strict=True):
+        yield Edge(level, parent, child, its_rows)
 
 
 def edges_at(result: Result, level: int) -> Iterator[Edge]:
@@ -191,7 +193,7 @@ def edges_at(result: Result, level: int) -> Iterator[Edge]:
 
 
 def thetas(
-    records: Records, rows: np.ndarray, matrix: np.ndarray, own: Own | None = None
+    records: Records, rows: np.ndarray, matrix: np.ndarray, imputed: ImputedRows | None = None
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Some individuals of a design matrix, and their theta (individuals, rows) in its dtype."""
     coefficients = records.coefficients.take(rows, axis=0).astype(matrix.dtype).T
@@ -199,22 +201,24 @@ def thetas(
     for start in range(0, len(matrix), step):
         individuals = slice(start, start + step)
         theta = matrix[individuals] @ coefficients
-        if own and len(
-            inside := np.flatnonzero((own.individuals >= start) & (own.individuals < start + step))
+        if imputed and len(
+            inside := np.flatnonzero((imputed.individuals >= start) & (imputed.individuals < start + step))
         ):
-            for chain, rows_of in enumerate(own.matrices):
+            for chain, rows_of in enumerate(imputed.matrices):
                 at = np.flatnonzero(records.chain[rows] == chain)
-                theta[np.ix_(own.individuals[inside] - start, at)] = rows_of[inside] @ coefficients[:, at]
+                theta[np.ix_(imputed.individuals[inside] - start, at)] = rows_of[inside] @ coefficients[:, at]
         yield individuals, theta
 
 
-def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray, own: Own | None = None) -> Iterator[Block]:
+def blocks(
+    records: Records, rows: np.ndarray, matrix: np.ndarray, imputed: ImputedRows | None = None
+) -> Iterator[Block]:
     """b = theta * 1(|theta| > t).
 
     In float64, whether an individual has the edge does not depend on who else is asked about.
     """
     threshold = records.threshold[rows].astype(matrix.dtype)
-    for individuals, theta in thetas(records, rows, matrix, own):
+    for individuals, theta in thetas(records, rows, matrix, imputed):
         on = np.abs(theta) > threshold
         theta *= on
         yield Block(individuals, on, theta)
@@ -222,5 +226,8 @@ def blocks(records: Records, rows: np.ndarray, matrix: np.ndarray, own: Own | No
 
 def edge_blocks(result: Result, edge: Edge, cohort: Cohort) -> Iterator[Block]:
     return blocks(
-        result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child), own=cohort.own(edge.child)
+        result.levels.edges[edge.child],
+        edge.rows,
+        cohort.matrix(edge.child),
+        imputed=cohort.imputed_rows(edge.child),
     )

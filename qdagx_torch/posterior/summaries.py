@@ -50,7 +50,7 @@ def draw_sums(result: Result, edge: Edge, fitted: Cohort) -> tuple[np.ndarray, n
     totals, sums = np.empty(len(edge.rows)), np.zeros(len(rest))
     totals[everyone] = records.coefficients.take(edge.rows[everyone], 0) @ matrix.sum(axis=0)
     matrix = matrix.astype(result.settings.dtype)  # as precise as the draws
-    for block in blocks(records, rest, matrix, fitted.own(edge.child)) if len(rest) else ():
+    for block in blocks(records, rest, matrix, fitted.imputed_rows(edge.child)) if len(rest) else ():
         sums += np.ones(len(block.b), matrix.dtype) @ block.b
     totals[~everyone] = sums
     return np.rint(records.share[edge.rows].astype(float) * len(fitted)), totals
@@ -62,9 +62,9 @@ def individual_means(
     """(level, individual, parent, child): the probability of each level's edges, or the mean of their b."""
     p = len(result.levels.edges)
     means = zeros((len(levels), len(cohort), p, p), "tau= and individuals=")
-    for own, edges in zip(means, levels, strict=True):
+    for level_means, edges in zip(means, levels, strict=True):
         for edge in edges:
-            own[:, edge.parent, edge.child] = edge_means(result, edge, cohort)[of_b]
+            level_means[:, edge.parent, edge.child] = edge_means(result, edge, cohort)[of_b]
     return means
 
 

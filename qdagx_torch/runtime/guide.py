@@ -7,8 +7,9 @@ import numpy as np
 from ..draws import MOVES, Draws, Records
 from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
-from ..model.regress import Sample, ridged, rounded
+from ..model.regress import Sample, rounded
 from ..sampler.layout import is_collapsed, sizes_of
+from ..stats.projection import ridged
 
 
 def first_chains(orders: Orders, chains: int) -> Orders:

@@ -22,7 +22,9 @@ from ..posterior.arguments import level_of
 from ..posterior.level import Level
 from ..posterior.sandwich import corrected
 from ..posterior.strengths import Cohort, level_rows
-from ..stats.ranks import best_predictors, normal_scores, unit_columns
+from ..stats.projection import unit_columns
+from ..stats.ranks import normal_scores
+from ..stats.selection import best_predictors
 from ..stats.splines import polyline
 from .knots import Knots
 from .lags import Unrolled
@@ -251,7 +253,7 @@ class Team:
     def matrix(self, cohort: Cohort, child: int, intercept: bool, who: slice | np.ndarray) -> np.ndarray:
         """Some rows of a design, with the chain's own values for missing covariates."""
         matrix = cohort.matrix(child, intercept)
-        if own := cohort.own(child, intercept):
+        if own := cohort.imputed_rows(child, intercept):
             matrix = matrix.copy()
             matrix[own.individuals] = own.matrices[self.chain]
         return matrix[who]

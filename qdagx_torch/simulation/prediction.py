@@ -117,7 +117,9 @@ def _model_quantiles(result: Result, rank: np.ndarray, y: np.ndarray, cohort: Co
             records = draws.intercepts[child]
             span = level_rows(records, level)
             rows = span.start + np.flatnonzero(used[draw_numbers(result, records, span)])
-            for block in blocks(records, rows, cohort.matrix(child, True), own=cohort.own(child, True)):
+            for block in blocks(
+                records, rows, cohort.matrix(child, True), imputed=cohort.imputed_rows(child, True)
+            ):
                 total[block.individuals, child] = block.b.sum(axis=1)
             records = draws.edges[child]
             for edge in edges_into(result, level, child):

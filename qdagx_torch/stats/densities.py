@@ -28,7 +28,7 @@ _FLOOR_ROWS = 1.0  # the Cauchy law under every density weighs as much as this m
 class _Grid(NamedTuple):
     table: Tensor  # (bin, law + bandwidth * bin): each law's log masses, then where kernels put a row's mass
     costs: Tensor  # (law + bandwidth,)
-    own: Tensor  # (bandwidth, bin): how much of a row's mass stays in its bin
+    diagonal: Tensor  # (bandwidth, bin): how much of a row's mass stays in its bin
     floor: Tensor  # (bin,) masses
     log_widths: Tensor  # (bin,)
     slopes: Tensor  # (bin, bin): it differentiates in z
@@ -141,7 +141,7 @@ def newton_steps(residual: Tensor, used: Tensor) -> Tensor:
 
 def _left_out(grid: _Grid, smoothed: Tensor, rows: Tensor) -> Tensor:
     """(batch, bandwidth, bin): the log mass that the other rows give a row's bin."""
-    others = (smoothed - grid.own).clamp_min_(0)
+    others = (smoothed - grid.diagonal).clamp_min_(0)
     return others.mul_(1 / (rows[..., None] - 1 + _FLOOR_ROWS)).add_(grid.floor).log_()
 
 

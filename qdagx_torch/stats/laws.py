@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import ndtr
 
-Shape = Callable[[np.ndarray], np.ndarray]  # a density, up to a constant
+Law = Callable[[np.ndarray], np.ndarray]  # a density, up to a constant
 
 # (minus the log density at a distance u from the mode, how many times longer one tail may be than the other)
-_TWO_PIECE: tuple[tuple[Shape, tuple[float, ...]], ...] = (
+_TWO_PIECE: tuple[tuple[Law, tuple[float, ...]], ...] = (
     (lambda u: u**2, (1, 1.6, 5)),
     (lambda u: 1.5 * (1 + u * u) ** 0.5, (1, 1.5, 3)),
     (lambda u: u, (1, 15)),
@@ -35,14 +35,14 @@ def named_laws(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     densities, costs = [], []
     for number, (shape, stretches) in enumerate(standard_laws()):
-        for stretch in sorted(stretches, key=lambda own: own != 1):
+        for stretch in sorted(stretches, key=lambda size: size != 1):
             for shift in sorted(_SHIFTS, key=abs):
                 densities.append(shape((z - shift) / stretch))
                 costs.append((_COST if number else _NORMAL_COST) + (stretch != 1) + (shift != 0))
     return np.array(densities), np.array(costs)
 
 
-def standard_laws() -> Iterator[tuple[Shape, tuple[float, ...]]]:
+def standard_laws() -> Iterator[tuple[Law, tuple[float, ...]]]:
     """Each has mean 0 and variance 1, and comes with the sizes in which it is tried."""
     for penalty, ratios in _TWO_PIECE:
         for skew in (skew for ratio in ratios for skew in sorted({ratio, 1 / ratio})):
@@ -55,7 +55,7 @@ def standard_laws() -> Iterator[tuple[Shape, tuple[float, ...]]]:
     yield _uniform, _EDGE_STRETCHES
 
 
-def _two_piece(penalty: Shape, skew: float) -> Shape:
+def _two_piece(penalty: Law, skew: float) -> Law:
     """exp(-penalty(|v|)), with the upper half stretched by `skew`, and then standardised."""
     u = np.geomspace(1e-6, 1e3, 4000)
     mass, first, second = (

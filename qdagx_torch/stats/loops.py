@@ -62,7 +62,7 @@ def _plus(sums: _Four, x: float, y: _Four) -> _Four:
 def stepwise(
     columns: np.ndarray,
     gram: np.ndarray,
-    prices: np.ndarray,
+    penalties: np.ndarray,
     rows: np.ndarray,
     targets: np.ndarray,
     weighted: np.ndarray,
@@ -73,15 +73,15 @@ def stepwise(
     shares: np.ndarray,
     unexplained: np.ndarray,
 ) -> None:
-    """As `Regression.fit`. The last five are fields of `Fitted`, and `kept` is also where it starts."""
+    """As `Regression.fit`. The last five are fields of `StepwiseFit`, and `kept` is also where it starts."""
     _, width, n = columns.shape
-    matrix, scale, worths = np.empty((width + 2, width + 1)), np.empty(width), np.empty((2, width))
+    matrix, scale, needed = np.empty((width + 2, width + 1)), np.empty(width), np.empty((2, width))
     for k in range(len(columns)):
         for j in range(width):
             scale[j] = 1 / math.sqrt(np.float64(gram[k, j, j])) if gram[k, j, j] > TINY else 0
             if steps:  # the share of the remaining squares that a step in, or out, must remove
-                rate = 2 * prices[k, j] / rows[k, 0]
-                worths[0, j], worths[1, j] = -math.expm1(-max(rate, 0)), -math.expm1(min(rate, 100))
+                rate = 2 * penalties[k, j] / rows[k, 0]
+                needed[0, j], needed[1, j] = -math.expm1(-max(rate, 0)), -math.expm1(min(rate, 100))
         for target in range(targets.shape[1]):
             squares: Any = np.float32(TINY)
             for i in range(n):
@@ -103,7 +103,7 @@ def stepwise(
             for _ in range(steps):
                 best, most, rest = -1, 0.0, max(matrix[width, width], RIDGE)
                 for j in range(width):
-                    surplus = matrix[width, j] ** 2 / matrix[j, j] - worths[int(matrix[j, j] < 0), j] * rest
+                    surplus = matrix[width, j] ** 2 / matrix[j, j] - needed[int(matrix[j, j] < 0), j] * rest
                     if surplus > most and (matrix[j, j] < 0 or (matrix[j, j] >= COLLINEAR and room > 0)):
                         best, most = j, surplus
                 if best < 0:

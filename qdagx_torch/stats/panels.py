@@ -42,12 +42,15 @@ def nickell_correction(
             correction[k::p, [k]] = _solved(present[:, [k]], past[:, k::p], weights, free)
     # The delta method, for an own lag of the mean size: the correction grows with the estimate.
     slopes = np.linalg.lstsq(past, present)[0] + correction
-    own, distances = np.clip(np.trace(slopes) / p, 0, 1), np.arange(2, len(weights))
+    persistence, distances = np.clip(np.trace(slopes) / p, 0, 1), np.arange(2, len(weights))
     noise = np.square(present - past @ slopes).sum(axis=0) / free
     ratio = np.median(noise / (np.square(past[:, :p]).sum(axis=0) + 1e-12))
-    growth = ratio * np.sum(weights[2:] * (distances - 1) * own ** (distances - 2))
+    growth = ratio * np.sum(weights[2:] * (distances - 1) * persistence ** (distances - 2))
     growth += (
-        2 * np.mean(np.diag(correction)) * np.sum(weights[1:] * own ** np.arange(len(weights) - 1)) / free
+        2
+        * np.mean(np.diag(correction))
+        * np.sum(weights[1:] * persistence ** np.arange(len(weights) - 1))
+        / free
     )
     return correction, float(np.clip(1 - growth, 0.5, 1) ** 2)
 
@@ -64,10 +67,10 @@ def _solved(present: np.ndarray, past: np.ndarray, weights: np.ndarray, free: in
             responses.append(np.sum([*map(np.matmul, responses[::-1], slopes)], axis=0))
         noise = (squares + correction.T @ gram @ correction) / max(free - past.shape[1], 1)
         sums = [
-            sum((w * own for w, own in zip(weights[lag:], responses, strict=False)), np.zeros((p, p)))
+            sum((w * psi for w, psi in zip(weights[lag:], responses, strict=False)), np.zeros((p, p)))
             for lag in range(1, lags + 1)
         ]
-        better = inverse @ np.vstack([own.T @ noise for own in sums])
+        better = inverse @ np.vstack([total.T @ noise for total in sums])
         if not 1e-6 < (change := float(np.linalg.norm(better - correction))) < last:
             break
         correction, last = better, change

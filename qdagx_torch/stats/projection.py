@@ -5,7 +5,6 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 _RIDGE = 1e-10  # on a unit diagonal
 _NEW = 1e-6  # the share of its squares that a column must keep beside the others
-_WILD = 3.0  # sds
 
 
 class Span:
@@ -47,41 +46,43 @@ class Span:
 
         Each is its column's residual on the others, rescaled. It is 0 if the others span that column.
         """
-        own = np.square(self._inverse[:among, places]).sum(axis=0) < 0.01 / _RIDGE
-        return (self._root[:among, places] * own).T @ self._root[:among, :among] @ self.columns[:among]
-
-
-def tamed(columns: np.ndarray) -> np.ndarray:
-    """Centred and of sd 1, with wild values drawn in, so that no single row decides a test."""
-    n = columns.shape[-1]
-    for _ in range(2):
-        columns = columns - columns.sum(axis=-1, keepdims=True) / n
-        columns *= np.sqrt(n / np.maximum(squares(columns), 1e-200))[..., None]
-        columns.clip(-_WILD, _WILD, out=columns)
-    return columns
+        identified = np.square(self._inverse[:among, places]).sum(axis=0) < 0.01 / _RIDGE
+        return (self._root[:among, places] * identified).T @ self._root[:among, :among] @ self.columns[:among]
 
 
 def squares(columns: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", columns, columns)
 
 
-def forward_selection(
-    known: Span, candidates: np.ndarray, targets: np.ndarray, bar: float, most: int
-) -> list[int]:
-    """The candidates that join `known`, one at a time, while one has a t statistic over `bar` for any target.
+def ridged(gram: np.ndarray, ridge: float = 1e-4) -> np.ndarray:
+    """(..., k, k), made invertible whatever the columns."""
+    gram = gram.copy()
+    diagonal = np.einsum("...ii->...i", gram)
+    diagonal += ridge * diagonal + 1e-100
+    return gram
 
-    The targets are residuals already.
-    """
-    inside, n = known.coordinates(candidates), candidates.shape[1]
-    gram, pull, rest = candidates @ candidates.T, targets @ candidates.T, squares(targets)[:, None]
-    least, chosen = _NEW * gram.diagonal() + 1e-200, list[int]()
-    gram -= inside @ inside.T
-    for _ in range(min(most, len(candidates))):
-        explained = pull**2 / np.where(gram.diagonal() > least, gram.diagonal(), np.inf)
-        merit = (explained / np.maximum(rest, 1e-200)).max(axis=0)
-        if n * merit[best := int(merit.argmax())] <= bar**2:
-            break
-        chosen.append(best)
-        line, rest = gram[best] / gram[best, best], rest - explained[:, [best]]
-        pull, gram = pull - pull[:, [best]] * line, gram - gram[:, [best]] * line
-    return chosen
+
+def least_squares(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The weighted coefficients, of (column, row) and (..., row)."""
+    weighted = columns * weights
+    return np.linalg.solve(ridged(weighted @ columns.T, _RIDGE), weighted @ targets.T).T
+
+
+def unexplained(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The residuals on orthonormal columns."""
+    return values - basis @ (basis.T @ values)
+
+
+def unit_columns(values: np.ndarray) -> np.ndarray:
+    """Centred and of length 1, so that their products are correlations. A constant becomes 0."""
+    centred = values - values.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    return np.divide(centred, lengths, out=np.zeros_like(centred), where=lengths > 1e-9)
+
+
+def standardized(columns: np.ndarray) -> np.ndarray:
+    """Along the last axis. A constant becomes 0."""
+    columns = columns / np.maximum(np.abs(columns).max(axis=-1, keepdims=True), 1e-300)  # no square overflows
+    centred = columns - columns.mean(axis=-1, keepdims=True)
+    sd = centred.std(axis=-1, keepdims=True)
+    return np.divide(centred, sd, out=np.zeros_like(centred), where=sd > 1e-13)

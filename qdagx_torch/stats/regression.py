@@ -18,17 +18,17 @@ from torch import Tensor
 from . import loops
 from .loops import COLLINEAR, RIDGE, ROWS_PER_COLUMN, TINY
 
-ALWAYS = -1e3  # the price of a column that is in from the start, and stays
+ALWAYS = -1e3  # the penalty of a column that is in from the start, and stays
 
 
-class Fitted(NamedTuple):
+class StepwiseFit(NamedTuple):
     """For each regression and target.
 
     Attributes:
         values: (batch, target, n).
         coefficients: (batch, target, width).
         kept: (batch, target, width) bool.
-        cost: (batch, target): the prices paid.
+        cost: (batch, target): the penalties paid.
         shares: (batch, target, width): by how much the remaining squares would change, as a share of them, if
             a kept column went out.
         unexplained: (batch, target): the residuals' weighted sum of squares.
@@ -51,29 +51,29 @@ class Regression:
         columns: (batch, width, n).
         weights: (batch, n), 0 in the rows that do not count.
         rows: (batch, 1): how many count.
-        prices: (batch, width) in log likelihood.
-        start: (batch, width) bool: the columns that are in at first. By default, those priced `ALWAYS`.
+        penalties: (batch, width) in log likelihood.
+        start: (batch, width) bool: the columns that are in at first. By default, those penalised `ALWAYS`.
     """
 
     def __init__(
-        self, columns: Tensor, weights: Tensor, rows: Tensor, prices: Tensor, start: Tensor | None = None
+        self, columns: Tensor, weights: Tensor, rows: Tensor, penalties: Tensor, start: Tensor | None = None
     ) -> None:
-        self.columns, self._weights, self._rows, self._prices = columns, weights[:, None], rows, prices
+        self.columns, self._weights, self._rows, self._penalties = columns, weights[:, None], rows, penalties
         self.gram = _gram(columns, weights)
-        self._start = prices == ALWAYS if start is None else start
+        self._start = penalties == ALWAYS if start is None else start
 
-    def fit(self, targets: Tensor, steps: int = 0, after: Fitted | None = None) -> Fitted:
-        """Of (batch, target, n). It goes on from the columns of `after`, if that is given.
+    def fit(self, targets: Tensor, steps: int = 0, after: StepwiseFit | None = None) -> StepwiseFit:
+        """Of (batch, target, n), starting from the columns that `after` kept, if that is given.
 
-        Each step takes the one column in or out that most raises the normal log likelihood less the prices.
+        Each step takes in or out the one column that most raises -n log(residual squares) / 2 - penalties.
         """
         return (self._in_loops if _is_compiled(targets) else self._in_tensors)(targets, steps, after)
 
     def _cost(self, kept: Tensor) -> Tensor:
-        return (self._prices.clamp_min(0)[:, None] * kept).sum(-1)
+        return (self._penalties.clamp_min(0)[:, None] * kept).sum(-1)
 
-    def _in_loops(self, targets: Tensor, steps: int, after: Fitted | None) -> Fitted:
-        given = self.columns, self.gram, self._prices, self._rows, targets, targets * self._weights
+    def _in_loops(self, targets: Tensor, steps: int, after: StepwiseFit | None) -> StepwiseFit:
+        given = self.columns, self.gram, self._penalties, self._rows, targets, targets * self._weights
         kept = (
             after.kept.numpy().copy() if after else self._start.numpy()[:, None].repeat(targets.shape[1], 1)
         )
@@ -81,7 +81,7 @@ class Regression:
         found = kept, *(np.zeros(shape, np.float32) for shape in shapes)
         loops.stepwise(*(part.contiguous().numpy() for part in given), steps, *found)
         inside, values, coefficients, shares, unexplained = map(torch.from_numpy, found)
-        return Fitted(values, coefficients, inside, self._cost(inside), shares, unexplained)
+        return StepwiseFit(values, coefficients, inside, self._cost(inside), shares, unexplained)
 
     @cached_property
     def _first(self) -> tuple[Tensor, Tensor]:
@@ -93,7 +93,7 @@ class Regression:
         unit.baddbmm_(lines.mT, lines, alpha=-1).diagonal(dim1=1, dim2=2).sub_(start * 2)
         return unit[:, None], scale[:, None]
 
-    def _in_tensors(self, targets: Tensor, steps: int, after: Fitted | None) -> Fitted:
+    def _in_tensors(self, targets: Tensor, steps: int, after: StepwiseFit | None) -> StepwiseFit:
         weighted, (start, scale) = targets * self._weights, self._first
         start = start if after is None or after.swept is None else after.swept
         squares = (weighted * targets).sum(-1).clamp_min_(TINY)
@@ -104,23 +104,28 @@ class Regression:
         swept = inner.new_empty(*inner.shape[:2], inner.shape[2] + 1, inner.shape[2] + 1)
         swept[..., :-1, :-1], swept[..., -1, :-1], swept[..., :-1, -1] = start, border, border
         swept[..., -1, -1] = 1 - (inside * border).sum(-1)
-        pivots, pull, rest = (
+        pivots, products, rest = (
             swept.diagonal(dim1=2, dim2=3)[..., :-1],
             swept[..., -1, :-1],
             swept[..., -1, -1:],
         )
         if steps:
-            self._select(swept, pivots, pull, rest, steps)
+            self._select(swept, pivots, products, rest, steps)
         kept = pivots < 0
-        coefficients, shares = (pull * kept * scale * length).float(), pull.square() / (pivots * rest).abs()
+        coefficients, shares = (
+            (products * kept * scale * length).float(),
+            products.square() / (pivots * rest).abs(),
+        )
         unexplained = rest[..., 0].clamp_min(RIDGE).float() * squares
         values, cost = coefficients @ self.columns, self._cost(kept)
-        return Fitted(values, coefficients, kept, cost, shares.float(), unexplained, swept[..., :-1, :-1])
+        return StepwiseFit(
+            values, coefficients, kept, cost, shares.float(), unexplained, swept[..., :-1, :-1]
+        )
 
-    def _select(self, swept: Tensor, pivots: Tensor, pull: Tensor, rest: Tensor, steps: int) -> None:
-        """`pivots`, `pull` and `rest` are views of its diagonal, its last row and its corner."""
+    def _select(self, swept: Tensor, pivots: Tensor, products: Tensor, rest: Tensor, steps: int) -> None:
+        """`pivots`, `products` and `rest` are views of its diagonal, its last row and its corner."""
         # The share of the remaining squares that a step must remove: negative, for a step out.
-        rate = (2 * self._prices / self._rows)[:, None].double()
+        rate = (2 * self._penalties / self._rows)[:, None].double()
         to_enter, to_leave = -torch.expm1(-rate.clamp_min(0)), -torch.expm1(rate.clamp_max(100))
         empty = self._first[1] == 0
         room = (self._rows / ROWS_PER_COLUMN)[..., None] + (empty & (pivots < 0)).sum(-1, keepdim=True)
@@ -128,7 +133,7 @@ class Regression:
             pivot = pivots.contiguous()
             kept = pivot < 0
             surplus = (
-                (pull * pull)
+                (products * products)
                 .div_(pivot)
                 .addcmul_(torch.where(kept, to_leave, to_enter), rest.clamp_min(RIDGE), value=-1)
             )
@@ -141,11 +146,11 @@ class Regression:
             swept.addcmul_(line.mT * (sign / pivot.abs().clamp_min_(TINY))[..., None], line, value=-1)
             pivots.scatter_add_(2, column, sign.mul_(-2))
 
-    def gains(self, fitted: Fitted) -> Tensor:
-        """(batch, target, width): what each kept column that has a price adds, less that price."""
-        prices = self._prices[:, None]
-        gains = fitted.shares.log1p() * (self._rows / 2)[..., None] - prices
-        return torch.where(fitted.kept & (prices > 0), gains.nan_to_num(0).clamp_min(1e-3), 0)
+    def gains(self, fitted: StepwiseFit) -> Tensor:
+        """(batch, target, width): what each kept column that has a penalty adds, less that penalty."""
+        penalties = self._penalties[:, None]
+        gains = fitted.shares.log1p() * (self._rows / 2)[..., None] - penalties
+        return torch.where(fitted.kept & (penalties > 0), gains.nan_to_num(0).clamp_min(1e-3), 0)
 
 
 def _is_compiled(tensor: Tensor) -> bool:

@@ -10,15 +10,15 @@ _MOST_NEIGHBOURS = 10
 _CANDIDATES = 3  # for the next child
 
 
-def sparse_dag(covariance: np.ndarray, n: int, price: float) -> np.ndarray:
-    """(child, most parents), padded with -1. An edge must lower the deviance by `price` times log(n).
+def sparse_dag(covariance: np.ndarray, n: int, penalty: float) -> np.ndarray:
+    """(child, most parents), padded with -1. An edge must lower the deviance by `penalty` times log(n).
 
     A column with few neighbours becomes their child and leaves, and so on. One without children goes first:
     its leaving parts its parents, where another's would join its neighbours.
     """
     p, sds = len(covariance), np.sqrt(np.diag(covariance))
     gram, present = covariance / sds / sds[:, None], np.ones(p, bool)
-    least, most = 1 - n ** (-price / n), min(_MOST_NEIGHBOURS, n // 10)
+    least, most = 1 - n ** (-penalty / n), min(_MOST_NEIGHBOURS, n // 10)
     neighbours = {child: _neighbours(gram, present, child, child, most, least) for child in range(p)}
     parents, known = np.full((p, most), -1), dict[tuple[int, int], list[int]]()
 
@@ -29,13 +29,15 @@ def sparse_dag(covariance: np.ndarray, n: int, price: float) -> np.ndarray:
 
     def cost(child: int) -> int:
         """The links that its leaving adds."""
-        return sum(len(without(child, k)) - len(own) + 1 for k, own in neighbours.items() if child in own)
+        return sum(
+            len(without(child, k)) - len(theirs) + 1 for k, theirs in neighbours.items() if child in theirs
+        )
 
     while neighbours:
         child = min(sorted(neighbours, key=lambda k: len(neighbours[k]))[:_CANDIDATES], key=cost)
-        own = neighbours.pop(child)
+        chosen = neighbours.pop(child)
         neighbours |= {k: without(child, k) for k, theirs in neighbours.items() if child in theirs}
-        parents[child, : len(own)], present[child] = own, False
+        parents[child, : len(chosen)], present[child] = chosen, False
     return parents
 
 
@@ -45,24 +47,30 @@ def _neighbours(
 ) -> list[int]:
     """Forward selection, then backward, while a squared partial correlation exceeds `least`."""
     p, chosen = len(gram), [0 for _ in range(0)]
-    roots, left, pull = np.empty((most, p)), np.empty(p), np.empty(p)
+    roots, left, products = np.empty((most, p)), np.empty(p), np.empty(p)
     for j in range(p):
-        left[j], pull[j] = 1.0, gram[child, j]
+        left[j], products[j] = 1.0, gram[child, j]
     for k in range(most):
         best, top = -1, least * left[child] + 1e-12
         for j in range(p):
-            if present[j] and j != gone and j != child and left[j] > 1e-6 and pull[j] ** 2 > top * left[j]:
-                best, top = j, pull[j] ** 2 / left[j]
+            if (
+                present[j]
+                and j != gone
+                and j != child
+                and left[j] > 1e-6
+                and products[j] ** 2 > top * left[j]
+            ):
+                best, top = j, products[j] ** 2 / left[j]
         if best < 0:
             break
         chosen.append(best)
-        length, along = math.sqrt(left[best]), pull[best] / math.sqrt(left[best])
+        length, along = math.sqrt(left[best]), products[best] / math.sqrt(left[best])
         for j in range(p):  # one more row of the Cholesky factor
             value = gram[best, j]
             for i in range(k):
                 value -= roots[i, best] * roots[i, j]
             roots[k, j] = value / length
-            left[j], pull[j] = left[j] - roots[k, j] ** 2, pull[j] - along * roots[k, j]
+            left[j], products[j] = left[j] - roots[k, j] ** 2, products[j] - along * roots[k, j]
 
     size = len(chosen) + 1
     matrix = np.empty((size + 1, size))

@@ -10,7 +10,7 @@ def natural_spline(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
     Hastie, Tibshirani and Friedman (2009), equations 5.4 and 5.5. The knots rise strictly.
     """
-    u, places = ((own - knots[0]) / (knots[-1] - knots[0]) for own in (values, knots))
+    u, places = ((points - knots[0]) / (knots[-1] - knots[0]) for points in (values, knots))
     beyond = np.maximum(u.clip(max=1) - places[:-1, None], 0)
     cubes = beyond * beyond * (beyond + 3 * np.maximum(u - 1, 0)) / (1 - places[:-1, None])
     return np.vstack([u, cubes[:-1] - cubes[-1]])
@@ -24,7 +24,7 @@ def polyline(
     A `dtype` of float32 takes half the time, and suits standardised values.
     """
     slopes = (heights[..., 1:] - heights[..., :-1]) / (knots[1:] - knots[:-1])
-    values, knots, heights, slopes = (np.asarray(own, dtype) for own in (values, knots, heights, slopes))
+    values, knots, heights, slopes = (np.asarray(part, dtype) for part in (values, knots, heights, slopes))
     piece = _passed(knots[1:-1], values)
     return heights.take(piece, -1) + slopes.take(piece, -1) * (values - knots.take(piece))
 

@@ -9,7 +9,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .regression import Fitted, Regression
+from .regression import Regression, StepwiseFit
 
 _SELECTIONS = (3, 1)  # for each step of scoring, the steps that choose columns
 _LARGEST = 4.0  # that a residual counts for, in mean sizes
@@ -28,7 +28,7 @@ def working_sizes(residual: Tensor, log_spread: Tensor, used: Tensor, rows: Tens
 
 def fit_spread(
     regression: Regression, residual: Tensor, log_spread: Tensor, used: Tensor, rows: Tensor
-) -> Fitted:
+) -> StepwiseFit:
     """From `log_spread`. The fitted values are the new one."""
     fitted = None
     for steps in _SELECTIONS:

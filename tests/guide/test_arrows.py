@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qdagx_torch as qd
-from qdagx_torch.guide import verdict
+from qdagx_torch.guide import directions
 from qdagx_torch.guide.orders import Doubt, Shape
 from tests.guide.parts import assert_same_verdicts, linear_graph, orders_of, settled, uniform_pair
 
@@ -83,7 +83,9 @@ def test_unrelated_responses_have_no_arrows():
 @pytest.mark.parametrize(("opinion", "doubt"), [(2.0, Doubt.NONE), (-0.5, Doubt.NONE), (-2.0, Doubt.OPPOSED)])
 def test_only_a_clear_second_opinion_opens_an_arrow(monkeypatch, opinion, doubt):
     cause, noise = np.random.default_rng(1).normal(size=(2, 600))
-    monkeypatch.setattr(verdict, "second_opinions", lambda tables, arrows, *_: np.full(len(arrows), opinion))
+    monkeypatch.setattr(
+        directions, "second_opinions", lambda tables, arrows, *_: np.full(len(arrows), opinion)
+    )
     orders = orders_of(np.column_stack([cause, np.sin(2 * cause) + 0.3 * noise]))
     assert orders.doubt[0, 1] == orders.doubt[1, 0] == doubt
     assert (orders.direction[0, 1] >= 0.9) == (doubt == Doubt.NONE)

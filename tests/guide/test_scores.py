@@ -58,7 +58,7 @@ def test_a_score_depends_neither_on_its_batch_nor_on_the_device(world, monkeypat
     monkeypatch.setattr("qdagx_torch.stats.regression._is_compiled", lambda _: False)
     in_tensors = scores_of(tables, keys)
     np.testing.assert_allclose(in_tensors.scores, together.scores, atol=0.01)
-    np.testing.assert_allclose(in_tensors.worths, together.worths, atol=0.05)
+    np.testing.assert_allclose(in_tensors.parent_gains, together.parent_gains, atol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -75,9 +75,9 @@ def test_a_missing_parent_is_hinted_at_and_then_worth_what_it_gains(effect):
     cause, noise, x, *others = np.random.default_rng(0).normal(size=(8, 600))
     tables = tables_of(np.column_stack([effect(cause, noise, x), *others, cause]), x[:, None])
     scored = scores_of(tables, [(0, (1,)), (0, (1, 6))])
-    assert scored.hints[0, 0] == 6
-    assert scored.worths[1, 1] == pytest.approx(scored.totals[1] - scored.totals[0], rel=0.35)
-    assert scored.worths[1, 0] < 3
+    assert scored.additions[0, 0] == 6
+    assert scored.parent_gains[1, 1] == pytest.approx(scored.totals[1] - scored.totals[0], rel=0.35)
+    assert scored.parent_gains[1, 0] < 3
 
 
 @pytest.mark.parametrize("lone", [True, False])

@@ -1,4 +1,4 @@
-"""The search for parent sets, against a library that holds them all."""
+"""The search for parent sets, against a cache that holds them all."""
 
 import itertools
 
@@ -8,27 +8,27 @@ import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.guide.batches import as_array
+from qdagx_torch.guide.cache import ScoreCache
 from qdagx_torch.guide.chains import best_sets
-from qdagx_torch.guide.library import Library
 from qdagx_torch.guide.search import Search
 from qdagx_torch.model.constraints import make_constraints
 from tests.guide.parts import linear_graph, orders_of, tables_of
 
 
-def library_of(y, x=None, **constraints):
+def cache_of(y, x=None, **constraints):
     bound = make_constraints(pd.RangeIndex(y.shape[1]), **constraints)
-    return Library(tables_of(y, x), qd.Model(), bound, lambda: None)
+    return ScoreCache(tables_of(y, x), qd.Model(), bound, lambda: None)
 
 
-def best_total(library):
-    orders = np.array(list(itertools.permutations(range(library.p))))
-    return library.scored.scores[best_sets(library.under(0), orders), 0].sum(axis=1).max()
+def best_total(cache):
+    orders = np.array(list(itertools.permutations(range(cache.p))))
+    return cache.scored.scores[best_sets(cache.under(0), orders), 0].sum(axis=1).max()
 
 
 @pytest.mark.parametrize("world", ["linear", "curved", "spread-by-parent"])
 def test_the_search_reaches_the_best_graph_of_all(world):
     data = qd.simulate(300, 6, 1, world, seed=0)
-    searched, whole = library_of(data.y, data.x), library_of(data.y, data.x)
+    searched, whole = cache_of(data.y, data.x), cache_of(data.y, data.x)
     Search(searched, lambda share: None).advance()
     sets = [parents for size in range(1, 6) for parents in itertools.combinations(range(6), size)]
     whole.add(as_array([(child, parents) for child in range(6) for parents in sets if child not in parents]))
@@ -38,14 +38,14 @@ def test_the_search_reaches_the_best_graph_of_all(world):
 
 def test_the_sets_are_distinct_and_keep_to_the_constraints():
     y, _ = linear_graph(np.random.default_rng(0).normal(size=(200, 8)), 0)
-    library = library_of(y, tiers=[[4, 5], [0, 1]], forbidden=[(0, 2), (2, 0)], required=[(7, 3)])
-    Search(library, lambda share: None).advance()
-    keys = [library.key(row) for row in range(len(library))]
+    cache = cache_of(y, tiers=[[4, 5], [0, 1]], forbidden=[(0, 2), (2, 0)], required=[(7, 3)])
+    Search(cache, lambda share: None).advance()
+    keys = [cache.key(row) for row in range(len(cache))]
     assert len(set(keys)) == len(keys) > 50
     assert all(len(set(parents)) == len(parents) for _, parents in keys)
-    assert all(library.allowed[list(parents), child].all() for child, parents in keys)
+    assert all(cache.allowed[list(parents), child].all() for child, parents in keys)
     assert all(7 in parents for child, parents in keys if child == 3)
-    np.testing.assert_array_equal(library.rows_of(as_array(keys)), np.arange(len(keys)))
+    np.testing.assert_array_equal(cache.rows_of(as_array(keys)), np.arange(len(keys)))
 
 
 @pytest.mark.slow

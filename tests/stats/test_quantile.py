@@ -4,8 +4,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from qdagx_torch.stats.multiple import benjamini_hochberg, cauchy_combination
-from qdagx_torch.stats.projection import Span, forward_selection
+from qdagx_torch.stats.projection import Span
 from qdagx_torch.stats.quantile import quantile_levels
+from qdagx_torch.stats.selection import forward_selection
 
 
 def test_a_span_is_least_squares_also_with_a_copy_and_a_zero():
@@ -30,7 +31,7 @@ def test_forward_selection_takes_what_any_target_follows_but_no_copy():
     )
     candidates[5] = candidates[1]
     targets = known.residuals(noise + candidates[[1, 3]] * [[1], [0.4]])
-    assert forward_selection(known, candidates, targets, 3.5, 6) in ([1, 3], [5, 3])
+    assert forward_selection(candidates, targets, 3.5 / 400**0.5, 6, known) in ([1, 3], [5, 3])
 
 
 def test_all_levels_reach_the_least_smoothed_loss():

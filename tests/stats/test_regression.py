@@ -16,10 +16,10 @@ def tensor(values):
     return torch.tensor(np.array(values), dtype=torch.float32)
 
 
-def regression_of(design, prices, weights=None):
+def regression_of(design, penalties, weights=None):
     weights = np.ones(design.shape[1]) if weights is None else weights
     rows = tensor([[np.count_nonzero(weights)]])
-    return Regression(tensor([design]), tensor([weights]), rows, tensor([prices]))
+    return Regression(tensor([design]), tensor([weights]), rows, tensor([penalties]))
 
 
 def least_squares(design, target, weights=1.0):
@@ -43,13 +43,13 @@ def test_steps_climb_to_a_set_that_no_neighbour_beats_and_fit_it_by_least_square
     design[1:] += design[1]
     weights = rng.exponential(size=200) * (rng.random(200) < 0.9)
     target = 1 + rng.normal(0, 0.3, 9) @ design + rng.normal(size=200)
-    prices, rows = np.r_[ALWAYS, rng.uniform(1, 5, 8)], np.count_nonzero(weights)
+    penalties, rows = np.r_[ALWAYS, rng.uniform(1, 5, 8)], np.count_nonzero(weights)
 
     def score(columns):
         squares = least_squares(design[sorted(columns)], target, weights)[1]
-        return -rows / 2 * np.log(squares) - prices[sorted(columns)].sum()
+        return -rows / 2 * np.log(squares) - penalties[sorted(columns)].sum()
 
-    regression, fitted = regression_of(design, prices, weights), None
+    regression, fitted = regression_of(design, penalties, weights), None
     while True:
         before = set(kept(fitted)) if fitted else {0}
         fitted = regression.fit(tensor([[target]]), 1, fitted)
@@ -62,7 +62,7 @@ def test_steps_climb_to_a_set_that_no_neighbour_beats_and_fit_it_by_least_square
     np.testing.assert_allclose(fitted.coefficients[0, 0, kept(fitted)], coefficients, atol=1e-4)
     np.testing.assert_allclose(fitted.values[0, 0], coefficients @ design[kept(fitted)], atol=1e-3)
     assert fitted.unexplained.item() == pytest.approx(squares, rel=1e-4)
-    assert fitted.cost.item() == pytest.approx(prices[kept(fitted)[1:]].sum())
+    assert fitted.cost.item() == pytest.approx(penalties[kept(fitted)[1:]].sum())
     gains = [score(columns) - score(columns - {k}) if k in columns and k else 0 for k in range(9)]
     np.testing.assert_allclose(regression.gains(fitted)[0, 0], gains, atol=0.01)
 

@@ -58,7 +58,7 @@ def made_up_shapes(p: int, rng: np.random.Generator) -> Shapes:
     knots, curves = np.array([-1.0, 0.0, 1.0]), {}
     for child in range(p):
         location, spread = knots + 0.3 * rng.normal(size=(2, 1 + VARIANTS, len(knots)))
-        curves[(child + 1) % p, child] = Curve(Axis.OWN, knots, location, spread, NOISE_LEVELS * (child % 2))
+        curves[(child + 1) % p, child] = Curve(Axis.Z, knots, location, spread, NOISE_LEVELS * (child % 2))
     return Shapes(curves=curves)
 
 

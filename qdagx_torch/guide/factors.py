@@ -19,25 +19,25 @@ _HEAT = 3  # rounds of each search, after which they are compared
 _FEWER = 7 / 8  # of the edges: factors that leave more would change little, if they are real at all
 
 
-def race(
+def select_factors(
     problem: Problem, proposed: Confounders, start: Callable[[Confounders], Search]
 ) -> tuple[Confounders, Search]:
     """The winner, with its search under way. Factors that the user asked for have no rival."""
     without, auto = proposed._replace(factors=None), problem.hidden_factors == "auto"
     plain, rich = start(without).advance(_HEAT) if auto else None, start(proposed)
     if plain:
-        sets, price = plain.library.sets[plain.graph], plain.library.price
-        before, after = plain.library.scored.worths[plain.graph], rich.library.score(sets).worths
-        if (after > price).sum() > _FEWER * (before > price).sum():
+        sets, penalty = plain.cache.sets[plain.graph], plain.cache.penalty
+        before, after = plain.cache.scored.parent_gains[plain.graph], rich.cache.score(sets).parent_gains
+        if (after > penalty).sum() > _FEWER * (before > penalty).sum():
             return without, plain
     rich.advance(_HEAT)
     children = spaced(len(problem.data.given_responses), MOST_RESPONSES)
-    residuals = graph_residuals(problem, proposed, rich.library, rich.graph, children)
-    factors = factors_of_residuals(residuals.T, len(rich.library.tables.factors), auto)
+    residuals = graph_residuals(problem, proposed, rich.cache, rich.graph, children)
+    factors = factors_of_residuals(residuals.T, len(rich.cache.tables.factors), auto)
     proposed = without.with_factors(factors, problem)
     rich = start(proposed).advance(_HEAT)
     if plain:
-        cost = plain.library.power * proposed.factor_cost(plain.library.tables.used.shape[1])
+        cost = plain.cache.power * proposed.factor_cost(plain.cache.tables.used.shape[1])
         if proposed.factors is None or rich.totals[-1] - cost < plain.totals[-1]:
             return without, plain
     return proposed, rich

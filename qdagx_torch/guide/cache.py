@@ -10,9 +10,9 @@ from scipy import sparse
 
 from ..model.constraints import Constraints
 from ..model.settings import Model
-from .batches import MOST_PARENTS, Key, Tick, as_array, tidied
+from .batches import MOST_PARENTS, Key, Tick, as_array, sorted_sets
 from .chains import Candidates, candidates, ranking
-from .columns import coefficient_price
+from .columns import coefficient_penalty
 from .scores import IMPOSSIBLE, Scored, normal_gains, score_sets
 from .tables import GIVEN, Tables
 
@@ -21,18 +21,18 @@ WEIGHTINGS = 256  # of the rows, beside the plain one
 # time than it would take to launch that batch on a GPU.
 _HOST_ROWS = 10_000
 _WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
-_WEAK = 2  # prices: the worth up to which a parent is weak. From twice that it is strong.
+_WEAK = 2  # penalties: the worth up to which a parent is weak. From twice that it is strong.
 _SHORTFALL = 0.2  # the most by which a fit may stop short, as a share of its score
 
 
-class Library:
+class ScoreCache:
     """The first p sets are the least: they hold only the required parents, as every other does too.
 
     Attributes:
         sets: (set, 1 + MOST_PARENTS) as from `as_array`.
-        names: (set,) int64: the sum of `codes`, which are random, for a set's child and for each parent.
+        hashes: (set,) int64: the sum of `hash_keys`, which are random, for a set's child and for each parent.
         arcs: (parent, child) bool: the pairs whose order is fixed. Empty if there are none.
-        price: Of one more line, in log likelihood.
+        penalty: Of one more line, in log likelihood.
     """
 
     scored: Scored
@@ -53,17 +53,17 @@ class Library:
         if isinstance(odds, str):
             odds = min(2 / p, 0.5) if odds == "auto" else 1.0
         self._log_odds = math.log(odds)
-        self.price = math.log(n) / 2 - self._log_odds / self.power
+        self.penalty = math.log(n) / 2 - self._log_odds / self.power
         # The Bayesian bootstrap. Column 0 leaves the rows as they are.
         rng = np.random.default_rng(0)
         weights = rng.standard_gamma(worth, size=(n, 1 + WEIGHTINGS))
         weights[:, 0] = 1
         self._weights = torch.as_tensor((weights / weights.mean(axis=0)).astype(np.float32), device=device)
         self._allowed = torch.as_tensor(self.allowed, device=device)
-        self.codes = rng.integers(2**59, size=(2, p + 1))
-        self.codes[1, -1] = 0
+        self.hash_keys = rng.integers(2**59, size=(2, p + 1))
+        self.hash_keys[1, -1] = 0
         self.sets = as_array(
-            [(h, tuple(np.flatnonzero(own).tolist())) for h, own in enumerate(self.required.T)]
+            [(h, tuple(np.flatnonzero(column).tolist())) for h, column in enumerate(self.required.T)]
         )
         self.scored = self.score(self.sets)
         self._index()
@@ -87,23 +87,25 @@ class Library:
         child, *parents = self.sets[row].tolist()
         return child, tuple(sorted(parent for parent in parents if parent >= 0))
 
-    def names_of(self, sets: np.ndarray) -> np.ndarray:
-        return self.codes[0, sets[:, 0]] + self.codes[1, sets[:, 1:]].sum(axis=1)
+    def hashes_of(self, sets: np.ndarray) -> np.ndarray:
+        return self.hash_keys[0, sets[:, 0]] + self.hash_keys[1, sets[:, 1:]].sum(axis=1)
 
     def rows_of(self, sets: np.ndarray) -> np.ndarray:
-        """-1 for a set that the library lacks."""
-        names = self.names_of(sets)
-        places = np.searchsorted(self.names, names).clip(max=len(self) - 1)
-        return np.where(self.names[places] == names, self._rows[places], -1)
+        """-1 for a set that the cache lacks."""
+        hashes = self.hashes_of(sets)
+        places = np.searchsorted(self.hashes, hashes).clip(max=len(self) - 1)
+        return np.where(self.hashes[places] == hashes, self._rows[places], -1)
 
     def score(self, sets: np.ndarray, pools: np.ndarray | None = None, *, on_host: bool = False) -> Scored:
         """As `score_sets`, but the scores are log weights: tempered, and with the prior's odds."""
         scored = self._score(sets, pools, None, on_host)
         if len(self.tables.whole):
-            self._pair_up(sets, scored, pools, on_host)
+            self._correct_for_gaps(sets, scored, pools, on_host)
         return scored
 
-    def _pair_up(self, sets: np.ndarray, scored: Scored, pools: np.ndarray | None, on_host: bool) -> None:
+    def _correct_for_gaps(
+        self, sets: np.ndarray, scored: Scored, pools: np.ndarray | None, on_host: bool
+    ) -> None:
         """With gaps each set has its own rows, and a parent would gain or lose by which rows its gaps drop.
 
         So a set scores what it does without its weakest parent, plus that parent's gain on the set's rows.
@@ -114,23 +116,33 @@ class Library:
         tables, weights, _ = self._on_host if on_host else (self.tables, self._weights, self._allowed)
         as_child, as_parent = self._gapped
         members, least = sets[:, 1 : 1 + MOST_PARENTS], self.power * IMPOSSIBLE / 2
-        worths = np.where((members >= 0) & ~self.required[members, sets[:, :1]], scored.worths, np.inf)
+        parent_gains = np.where(
+            (members >= 0) & ~self.required[members, sets[:, :1]], scored.parent_gains, np.inf
+        )
         gapped = as_child[sets[:, 0]] | (as_parent[members] & (members >= 0)).any(axis=1)
         if not len(
-            rows := np.flatnonzero(gapped & (worths.min(axis=1) < np.inf) & (scored.scores[:, 0] > least))
+            rows := np.flatnonzero(
+                gapped & (parent_gains.min(axis=1) < np.inf) & (scored.scores[:, 0] > least)
+            )
         ):
             return
-        slots, fewer = worths[rows].argmin(axis=1), sets[rows]
+        slots, fewer = parent_gains[rows].argmin(axis=1), sets[rows]
         fewer[np.arange(len(rows)), 1 + slots] = -1
-        fewer, weakest, own = tidied(fewer), members[rows, slots], None if pools is None else pools[rows]
-        same_rows = self._score(fewer, own, weakest, on_host).scores
-        base = self._scores_of(fewer) if own is None else self.score(fewer, own).scores
+        fewer, weakest, row_pools = (
+            sorted_sets(fewer),
+            members[rows, slots],
+            None if pools is None else pools[rows],
+        )
+        same_rows = self._score(fewer, row_pools, weakest, on_host).scores
+        base = self._scores_of(fewer) if row_pools is None else self.score(fewer, row_pools).scores
         gain = (scored.scores[rows] - same_rows - self._log_odds) / self.power
         more, less = (normal_gains(tables, part, weights, weakest, self.tick) for part in (sets[rows], fewer))
-        (whole, normal, _), growth, chance = more - less, more[2, :, :1], _WEAK * max(self.price, 1)
-        rest = gain - normal + growth * coefficient_price(tables)
-        luck = normal - whole + rest * np.minimum(1 - 1 / growth, chance / np.abs(rest[:, :1]).clip(1e-9))
-        gain -= luck * (worths[rows, slots, None] / chance - 1).clip(0, 1)
+        (whole, normal, _), ratio, chance = more - less, more[2, :, :1], _WEAK * max(self.penalty, 1)
+        rest = gain - normal + ratio * coefficient_penalty(tables)
+        sampling_error = (
+            normal - whole + rest * np.minimum(1 - 1 / ratio, chance / np.abs(rest[:, :1]).clip(1e-9))
+        )
+        gain -= sampling_error * (parent_gains[rows, slots, None] / chance - 1).clip(0, 1)
         paired = base + self.power * gain + self._log_odds
         scored.scores[rows] = np.where(same_rows > least, paired, scored.scores[rows])
 
@@ -162,7 +174,7 @@ class Library:
         return (self.scored.scores[:, 0] - self._log_odds * sizes) / self.tempering
 
     def log_weights(self, keys: Sequence[Key]) -> np.ndarray:
-        """(set, 1 + weighting). Sets that the library lacks are scored, and stay out of it."""
+        """(set, 1 + weighting). Sets that the cache lacks are scored, and stay out of it."""
         return self._scores_of(as_array(keys)).astype(float)
 
     def _scores_of(self, sets: np.ndarray) -> np.ndarray:
@@ -176,11 +188,11 @@ class Library:
         """They are new and distinct."""
         few = self.tables.coarse[sets[:, 0]] & (not self.tables.used.is_cpu)
         few &= np.count_nonzero(few) * self.tables.used.shape[1] <= _HOST_ROWS
-        parts = [self.score(sets[own], on_host=own is few) for own in (~few, few) if own.any()]
+        parts = [self.score(sets[part], on_host=part is few) for part in (~few, few) if part.any()]
         self.scored = Scored(*map(np.concatenate, zip(self.scored, *parts, strict=True)))
         self.sets = np.concatenate([self.sets, sets[~few], sets[few]])
         self._index()
-        self._share_fits()
+        self._raise_to_subset_bounds()
 
     def without_each(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those sets, less each parent that is not required; the row of each; and that parent's worth."""
@@ -188,30 +200,30 @@ class Library:
         places, slots = np.nonzero((members >= 0) & ~self.required[members, self.children[rows, None]])
         fewer = self.sets[rows[places]]
         fewer[np.arange(len(slots)), 1 + slots] = -1
-        return fewer, rows[places], self.scored.worths[rows[places], slots]
+        return fewer, rows[places], self.scored.parent_gains[rows[places], slots]
 
-    def _share_fits(self) -> None:
+    def _raise_to_subset_bounds(self) -> None:
         """A fit of a set, less one parent, is also a fit of the smaller set, and bounds its score from below.
 
         A fixed number of steps may stop short of a set's maximum. Without the bound, a worthless parent would
         be credited with whatever the larger set's steps happened to gain. A bound far above a set's own
         score shows instead that Wald's estimate has failed, as it can for a strong curve, and is left out.
         """
-        fewer, larger, worths = self.without_each(np.arange(len(self)))
+        fewer, larger, parent_gains = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
-        bounds = scores[larger, 0] + self.power * (self.price - _WALD_MARGIN * worths)
+        bounds = scores[larger, 0] + self.power * (self.penalty - _WALD_MARGIN * parent_gains)
         raised = scores[:, 0].copy()
         credible = (rows >= 0) & (
-            bounds <= raised[rows] + _SHORTFALL * raised[rows].clip(0) + self.power * self.price
+            bounds <= raised[rows] + _SHORTFALL * raised[rows].clip(0) + self.power * self.penalty
         )
         np.maximum.at(raised, rows[credible], bounds[credible])
         changed = np.flatnonzero(raised > scores[:, 0])
         scores[changed] += (raised - scores[:, 0])[changed, None]
 
     def _index(self) -> None:
-        names = self.names_of(self.sets)
-        self._rows = np.argsort(names)
-        self.names = names[self._rows]
+        hashes = self.hashes_of(self.sets)
+        self._rows = np.argsort(hashes)
+        self.hashes = hashes[self._rows]
 
     def candidates(self, scores: np.ndarray) -> Candidates:
         """Under a log weight for each set."""
@@ -224,8 +236,8 @@ class Library:
     def edges(self) -> sparse.csr_array:
         """(set, parent * p + child): 1 for each edge that a set holds."""
         rows, slots = np.nonzero(self.members >= 0)
-        cells = self.members[rows, slots].astype(np.int64) * self.p + self.children[rows]
-        return sparse.csr_array((np.ones(len(rows)), (rows, cells)), (len(self), self.p**2))
+        flat = self.members[rows, slots].astype(np.int64) * self.p + self.children[rows]
+        return sparse.csr_array((np.ones(len(rows)), (rows, flat)), (len(self), self.p**2))
 
     def first_heat(self) -> float:
         """At which even the strongest edges turn freely."""

@@ -1,0 +1,50 @@
+"""Robust scales, and the ways in which far values are drawn in."""
+
+import numpy as np
+
+from .projection import squares
+
+SD_PER_MAD = 1.4826  # a normal law's sd over its median absolute deviation
+_WINSOR = 3.0  # sds
+
+
+def median(values: np.ndarray) -> float:
+    """Of a vector. The overhead of `np.median` would take most of a small regression's time."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
+def mad(centred: np.ndarray) -> float:
+    """The median of the absolute values that are not 0, so that ties at the centre cannot make it 0; or 1."""
+    return median(np.abs(centred[centred != 0])) if centred.any() else 1.0
+
+
+def huber_weights(centred: np.ndarray, limit: float) -> np.ndarray:
+    """min(1, c / |value|), where c is `limit` robust sds."""
+    reach = limit * SD_PER_MAD * mad(centred)
+    return reach / np.maximum(np.abs(centred), reach)
+
+
+def row_weights(scores: np.ndarray, limit: float) -> np.ndarray:
+    """(n, 1): the factors that shrink each row of (n, p) robust scores as a whole, to within `limit`.
+
+    Clipping its values one by one would bend a skewed common factor into several.
+    """
+    return np.minimum(limit / np.abs(scores).max(axis=1, keepdims=True).clip(1), 1)
+
+
+def typical_size(residuals: np.ndarray) -> float:
+    """A robust sd that stays above 0 when most residuals tie."""
+    size = np.sort(np.abs(residuals))
+    capped = np.minimum(size, size[int(0.95 * (len(size) - 1))])
+    return float(max(SD_PER_MAD * size[len(size) // 2], 0.3 * capped.mean(), 1e-9))
+
+
+def winsorized(columns: np.ndarray) -> np.ndarray:
+    """Centred and of sd 1, with wild values drawn in, so that no single row decides a test."""
+    n = columns.shape[-1]
+    for _ in range(2):
+        columns = columns - columns.sum(axis=-1, keepdims=True) / n
+        columns *= np.sqrt(n / np.maximum(squares(columns), 1e-200))[..., None]
+        columns.clip(-_WINSOR, _WINSOR, out=columns)
+    return columns
