@@ -20,11 +20,7 @@ from lung_data import read_lung
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qdagx_torch as qd
-
-try:
-    from qdagx_torch._cli import timing
-except ImportError:  # the first release
-    from qdagx_torch.study import throughput as timing
+from qdagx_torch._cli import timing
 
 HERE, CPU = Path(__file__).parent, torch.device("cpu")
 CHAINS = 4

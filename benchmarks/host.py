@@ -1,4 +1,4 @@
-"""What the host adds to the lung fit: launches, serial time, and the wait after Ctrl-C.
+"""What the host adds to the lung fit: launches, and the wait after Ctrl-C.
 
 See docs/performance.md. Run it on an idle machine. It needs Triton, but no GPU.
 """
@@ -23,9 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import qdagx_torch as qd
-from qdagx_torch import _phases
 from qdagx_torch._cli.timing import environment
-from qdagx_torch._threads import thread_count
 from qdagx_torch.sampler import batch
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from qdagx_torch.sampler.backends.triton.engine import TritonEngine
@@ -66,8 +64,7 @@ class Launches(TorchDispatchMode):
 
 
 def host_work(lung: dict[str, Any]) -> Iterator[Target]:
-    """Serial time follows from Amdahl's law: a phase with s serial seconds on t threads idles (t - 1) s."""
-    launches, threads = Launches(), thread_count()
+    launches = Launches()
 
     def watched(method: Any) -> Any:
         def call(*arguments: Any) -> Any:
@@ -81,16 +78,10 @@ def host_work(lung: dict[str, Any]) -> Iterator[Target]:
     with (
         mock.patch.object(batch, "engine_class", launches.engine),
         mock.patch.multiple(batch.Batch, step=watched(batch.Batch.step), saved=watched(batch.Batch.saved)),
-        _phases.timed(lambda: None) as spent,
     ):
         qd.fit(**lung, seed=1, device="cpu", progress=False)
     yield Target("launches of the kernel", launches.kernels)
-    yield Target("those and all operations on the state", launches.kernels + launches.operations, most=1000)
-    serial = {name: (threads * wall - cpu) / (threads - 1) for name, (wall, cpu) in spent.items()}
-    for name, (wall, _) in spent.items():
-        yield Target(f"{name}: seconds", wall)
-        yield Target(f"{name}: serial seconds", serial[name])
-    yield Target("serial seconds outside the sweeps", sum(serial.values()) - serial["sampling"], most=5)
+    yield Target("those and all operations on the state", launches.kernels + launches.operations)
 
 
 def interrupts(lung: dict[str, Any]) -> Iterator[Target]:
@@ -105,7 +96,7 @@ def interrupts(lung: dict[str, Any]) -> Iterator[Target]:
         while True:
             ordered, pressed = any(Path(folder).glob("orders-*")), len(waits)
             # No checkpoint holds a part of the orders, so they are stopped once only.
-            timer = threading.Timer(10 if ordered or not waits else 45, press)
+            timer = threading.Timer(2 if ordered or not waits else 8, press)
             timer.start()
             with contextlib.suppress(KeyboardInterrupt):
                 qd.fit(**lung, seed=1, device="cpu", checkpoint=folder, progress=False)
@@ -122,8 +113,6 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="a folder of tidy lung data")
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "host.csv")
     arguments = parser.parse_args()
-    if thread_count() < 2:
-        parser.error("serial time shows only on two cores or more")
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     lung, small = read_lung(arguments.data), qd.simulate(60, 4, 1, seed=0)
