@@ -93,7 +93,6 @@ def _update_child(s: State, chain: Chain, child: Index) -> None:
         rebuild(s, chain, child)
     edge, always = intercept_at(s, chain, child), child >= 0
     rules = Rules(
-        chain.sweep,
         s.intercept_visits,
         s.intercept_sd,
         always & s.threshold_intercept,
@@ -133,7 +132,6 @@ def _walk_edges(s: State, chain: Chain, child: Index, start: Index, stop: Index)
             if not s.collapsed:
                 may_be_on, may_be_off = on | _keeps_acyclic(s, edge, active & ~on), thresholded
             rules = Rules(
-                chain.sweep,
                 s.edge_visits,
                 s.edge_sd,
                 thresholded,

@@ -86,7 +86,6 @@ _ACCEPT, _SIZE, _CHOICE, _MOVE_SLOTS = range(4)
 class Rules(NamedTuple):
     """How an edge and an intercept differ."""
 
-    sweep: Index
     visits: Index
     mean_sd: Real
     thresholded: Mask

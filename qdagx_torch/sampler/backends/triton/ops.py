@@ -221,7 +221,7 @@ def root_stream(s: State, chain: Index) -> Stream:
 
 
 def branch(stream: Stream, index: Index) -> Stream:
-    key = stream + tl.cast(opaque(index) + 1, tl.uint64) * tl.full([], GOLDEN, tl.uint64)
+    key = stream + tl.cast(index + 1, tl.uint64) * tl.full([], GOLDEN, tl.uint64)
     key = (key ^ (key >> 30)) * tl.full([], FIRST_MULTIPLIER, tl.uint64)
     key = (key ^ (key >> 27)) * tl.full([], SECOND_MULTIPLIER, tl.uint64)
     return key ^ (key >> 31)
@@ -246,7 +246,7 @@ def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: 
 
 
 def _parents(s: State, flags: Array, chain: Index, child: Index) -> Row:
-    nodes = opaque(tl.arange(0, NODES))
+    nodes = tl.arange(0, NODES)
     return tl.load(flags + (chain * s.p + child) * s.p + nodes, mask=nodes < s.p, other=0) != 0
 
 
@@ -256,7 +256,7 @@ def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
     Within a column the target is the column's parent. The column's other programs change no edge into its
     ancestors, and those are all that this reads.
     """
-    nodes = opaque(tl.arange(0, NODES))
+    nodes = tl.arange(0, NODES)
     found = (_parents(s, s.on, chain, target) & (nodes != source)) | _parents(s, s.arcs, chain, target)
     done = nodes < 0
     node = tl.min(tl.where(found, nodes, NODES), 0)
@@ -277,14 +277,14 @@ def closes_cycle(s: State, chain: Index, parent: Index, child: Index) -> Mask:
 
 
 def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
-    nodes = opaque(tl.arange(0, NODES))
+    nodes = tl.arange(0, NODES)
     likeness = tl.load(s.likeness + other * s.p + nodes, mask=_parents(s, s.on, chain, child), other=0.0)
     best = tl.max(likeness, 0)
     return tl.where(best > 0, tl.min(tl.where(likeness == best, nodes, NODES), 0), -1)
 
 
 def random_neighbour(s: State, chain: Index, node: Index, chance: Real) -> Index:
-    nodes = opaque(tl.arange(0, NODES))
+    nodes = tl.arange(0, NODES)
     children = tl.load(s.on + (chain * s.p + nodes) * s.p + node, mask=nodes < s.p, other=0) != 0
     neighbours = (_parents(s, s.on, chain, node) | children).to(tl.int32)
     number = tl.sum(neighbours, 0)
