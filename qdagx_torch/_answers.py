@@ -557,8 +557,8 @@ class Fit:
     def diagnostics(self) -> pd.DataFrame:
         """A row for each level, to judge the chains by.
 
-        It prints the columns `rhat_max`, `ess_min`, `chain_agreement`, `pool_agreement`, and the verdict
-        `reliable`, with the `problem` and its remedy where that is False. It speaks only of the sampler:
+        It begins with the verdict `reliable`, the `problem` and its remedy where that is False, and the
+        statistics that decide it. Only those are printed. It speaks only of the sampler:
         `assumptions()` checks whether the model suits the data. docs/checking.md explains both.
         """
         if self._diagnostics is None:
@@ -571,7 +571,7 @@ class Fit:
         `posterior` holds `loss` and `scale` (chain, draw, tau, child), `edge_count` (chain, draw, tau), and
         `theta_mean` and `theta_sd` (chain, draw, tau, edge) for the edges that are ever on, less the rarest
         in a large fit: theta's mean and sd over the individuals, or 0 when off. All in the user's units.
-        `guide` holds the like for the chains that draw the orders.
+        `guide` holds `loss`, `edge_count` and `edge_on` (1 or 0) of the graphs that the order chains visited.
 
         Args:
             log_likelihood: Add that group, with `y` (chain, draw, tau, individual): each individual's term

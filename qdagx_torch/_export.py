@@ -94,16 +94,16 @@ def overlaid(result: Result, graphs: Sequence[nx.DiGraph]) -> nx.MultiDiGraph:
     joined.add_nodes_from(graphs[0])
     pairs = Counter(frozenset(ends) for graph in graphs for ends in graph.edges)
     edges = [(graph.graph["tau"], *edge) for graph in graphs for edge in graph.edges(data=True)]
-    for number, (tau, parent, child, own) in enumerate(edges):
+    for number, (tau, parent, child, attributes) in enumerate(edges):
         ends = (result.problem.data.responses.get_loc(end) for end in (parent, child))
         turning = turns(result, edge_at(result, result.settings.taus.index(tau), *ends))
         styling = {
             "tau": tau,
             "levels": pairs[frozenset((parent, child))],
-            "sign": "both signs" if turning else "negative" if own["strength"] < 0 else "positive",
-            "magnitude": abs(own.get("standardized", own["strength"])),
+            "sign": "both signs" if turning else "negative" if attributes["strength"] < 0 else "positive",
+            "magnitude": abs(attributes.get("standardized", attributes["strength"])),
         }
-        joined.add_edge(parent, child, f"e{number}", **own | styling)  # the key is a unique ID
+        joined.add_edge(parent, child, f"e{number}", **attributes | styling)  # the key is a unique ID
     partners = Counter(end for pair in pairs for end in pair)
     nx.set_node_attributes(joined, {node: partners[node] for node in joined}, "partners")
     return joined

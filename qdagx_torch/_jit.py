@@ -27,7 +27,8 @@ def cached_jit(function: Any, **options: Any) -> Any:
 
 
 def inner_jit(function: Any) -> Any:
-    """For one that makes no array and is called in a hot loop, where counting references would dominate."""
+    """For a function that makes no array and runs in a hot loop, where counting references would dominate."""
+    # numba has no public switch for that.
     return cached_jit(function, _nrt=False, forceinline=True)
 
 
@@ -65,9 +66,10 @@ class _OutsideThePackage(CompileResultCacheImpl):
 
 
 class _Cache(FunctionCache):
-    """numba's own notices changes to the function's file alone, and fails on a damaged file or a full disk.
+    """numba's cache sees changes to the function's file alone, and fails on a damaged file or a full disk.
 
     Here a file begins with a checksum of its content and of the source. Any other is compiled afresh.
+    numba has no public way to give one function a cache or a folder, hence the private names.
     """
 
     _impl_class = _OutsideThePackage

@@ -28,7 +28,6 @@ class Records:
         threshold: (rows,).
         coefficients: (rows, `design.width(child)`), of any float type: float16 if the run rounded them. It
             may differ between children. Convert before any arithmetic, since float16 is slow and overflows.
-            A guide may hold only the first column, and no scores: the rest are then 0.
         scores: (rows, len(`design.terms(child)`)) float16: the paper's 1 - 1 / (1 + T^2 L^2) of each term.
         share: (rows,) float32: the share of the fitted individuals for whom b is not 0.
     """
@@ -47,7 +46,7 @@ class Records:
 
 
 def row_order(*columns: np.ndarray) -> np.ndarray:
-    """That sorts rows by the first column, then by the next. One key is much quicker than `np.lexsort`."""
+    """The indices that sort rows by the first column, then the next: a much quicker `np.lexsort`."""
     return np.argsort(
         np.ravel_multi_index(columns, [int(c.max(initial=0)) + 1 for c in columns]), kind="stable"
     )
@@ -66,11 +65,11 @@ def join_records(parts: Sequence[Records]) -> Records:
 
 @dataclass(frozen=True)
 class Draws:
-    """The draws of the quantile levels, or of the guide, which counts as one level.
+    """The draws of the quantile levels.
 
     Attributes:
         edges, intercepts: One `Records` for each child.
-        loss: (level, chain, draw, child): the mean check loss; for the guide, `Orders.losses`.
+        loss: (level, chain, draw, child): the mean check loss.
         scale: (level, chain, draw, child): the likelihood's scale.
         proposed, accepted: (level, chain, move) int64: counts after warm-up, for the moves in `MOVES`.
         off_coefficients: (level, chain, parent, child, widest child) sums over the draws in which the edge
@@ -121,6 +120,49 @@ _RECORD_FIELDS = tuple(field.name for field in fields(Records))
 
 
 @dataclass(frozen=True)
+class GuideTrace:
+    """The graphs that the guide's chains visited. Their number of draws differs from the levels'.
+
+    Attributes:
+        loss: (chain, draw, child): the entry of `Orders.losses` for the child's parent set.
+        edges: (rows, 4) int32: the chain, draw, parent and child of every edge of every graph.
+        draws: The edges' coefficients, as one level, if the guide sampled any. Scoring parent sets does not.
+    """
+
+    loss: np.ndarray
+    edges: np.ndarray
+    draws: Draws | None = None
+
+    @classmethod
+    def of(cls, orders: Orders) -> "GuideTrace":
+        parents = orders.sets[orders.visits]
+        chain, draw, child, _ = places = np.nonzero(parents >= 0)
+        edges = np.stack([chain, draw, parents[places], child], axis=1, dtype=np.int32)
+        return cls(orders.losses[orders.visits], edges)
+
+    def edge_count(self) -> np.ndarray:
+        """(chain, draw)."""
+        counts = np.zeros(self.loss.shape[:2], int)
+        np.add.at(counts, (self.edges[:, 0], self.edges[:, 1]), 1)
+        return counts
+
+    def edge_probability(self) -> np.ndarray:
+        """(parent, child): the share of the graphs that have the edge."""
+        chains, draws, p = self.loss.shape
+        counts = np.zeros((p, p))
+        np.add.at(counts, (self.edges[:, 2], self.edges[:, 3]), 1)
+        return counts / (chains * draws)
+
+    def edge_on(self, wanted: np.ndarray) -> np.ndarray:
+        """(edge, chain, draw), 1 or 0, for the edges of a (parent, child) mask in row-major order."""
+        chain, draw, parent, child = self.edges[wanted[self.edges[:, 2], self.edges[:, 3]]].T
+        place = wanted.cumsum().reshape(wanted.shape) - 1
+        on = np.zeros((wanted.sum(), *self.loss.shape[:2]), int)
+        on[place[parent, child], chain, draw] = 1
+        return on
+
+
+@dataclass(frozen=True)
 class Saved:
     """Some chains between two sweeps. `sampler.snapshot` describes `state`."""
 
@@ -166,8 +208,7 @@ class Result:
 
     Attributes:
         settings: `settings.draws` is the number of draws that each chain has in `levels`.
-        guide: The parent sets that the order chains visited, as `guide_draws` gives them. None unless
-            `problem.guided`. Its number of draws is its own.
+        guide: None unless `problem.guided`.
         arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
         orders: The posterior over orders. None if none was drawn: the directions are then the chains' votes.
@@ -177,7 +218,7 @@ class Result:
     problem: Problem
     settings: Settings
     levels: Draws
-    guide: Draws | None
+    guide: GuideTrace | None
     arcs: np.ndarray
     state: dict[str, np.ndarray]
     orders: Orders | None = None

@@ -140,7 +140,7 @@ def test_a_long_chain_is_untangled():
 def test_which_fits_have_a_guide_and_orders(options, guide, orders):
     result = qd.fit(qd.simulate(40, 3, 1, seed=0).y.to_numpy(), seed=0, **SHORT, **options)._result
     assert (result.guide is not None, result.orders is not None) == (guide, orders)
-    assert not guide or result.guide.loss.shape == (1, 2, 12, 3)
+    assert not guide or result.guide.loss.shape == (2, 12, 3)
 
 
 @pytest.mark.parametrize(

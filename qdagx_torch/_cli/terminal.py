@@ -7,13 +7,13 @@ from ..inference.assumptions import headline, summary, without_individuals
 from ..plots.edge_views import variation_at
 from ..plots.methods import codings
 from ..posterior.arguments import labelled_table
+from ..posterior.diagnostics import main_columns
 from ..posterior.directions import direction_table
 from .messages import printable
 
 _MAIN_EDGES = 20
 _FINDINGS = 10  # of each check
-_FORMATS = {"tau": "{:g}".format, "ess_min": "{:.0f}".format}
-_DIAGNOSTICS = ["tau", "rhat_max", "ess_min", "chain_agreement", "pool_agreement", "reliable"]
+_FORMATS = {"tau": "{:g}".format, "ess_median": "{:.0f}".format}
 
 
 def show(title: str, table: pd.DataFrame) -> None:
@@ -32,7 +32,9 @@ def show_fit(fit: Fit, fdr: float) -> None:
     pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
     varying = {frozenset(ends) for level in fit._levels() for ends in variation_at(fit, level, fdr).edges}
     ends = zip(pairs["parent"], pairs["child"], strict=True)
-    pairs = labelled_table(result, pairs.assign(varies=["yes" * (frozenset(own) in varying) for own in ends]))
+    pairs = labelled_table(
+        result, pairs.assign(varies=["yes" * (frozenset(pair) in varying) for pair in ends])
+    )
     edges = pairs[pairs["levels"] > 0]
     _show_pairs(
         f"Main edges at FDR {fdr:g} ({min(len(edges), _MAIN_EDGES)} of {len(edges)}), "
@@ -51,7 +53,7 @@ def show_fit(fit: Fit, fdr: float) -> None:
         which = "those marked under varies" if varying else "no edge"
         print(f"A prevalence below 1 can be mere doubt. A test shows {which} to differ between individuals.")
     title = "Diagnostics of the sampler. Reliable chains do not show that the model suits the data:"
-    show(title, fit.diagnostics()[_DIAGNOSTICS])
+    show(title, main_columns(fit._verdicts))
 
 
 def _show_findings(table: pd.DataFrame) -> None:

@@ -186,6 +186,7 @@ def _in_memory(data: Any) -> _Parts:
             if not (name is None and data.isbacked and data.is_view):
                 raise
             # Under scipy 1.17, anndata 0.12.6 fails to take a view's part of a sparse matrix on disk.
+            # No public name tells which rows and columns the view holds, and labels need not match the file.
             return data._adata_ref.X.to_memory()[data._oidx][:, data._vidx]
 
     return _Parts(data.obs, data.var_names, [name for name in data.layers if name is not None], matrix)

@@ -206,13 +206,13 @@ def marks_shown(column: Iterable[Any]) -> dict[str, str]:
 
 
 def _decimal_mark(examples: dict[str, str], elsewhere: set[str], doubt_points: bool, where: str) -> str:
-    own = set(examples) & set(_NUMBER)
-    if len(own) == 2:
+    marks = set(examples) & set(_NUMBER)
+    if len(marks) == 2:
         raise InputError(
             f"{where} mixes decimal marks: {quoted(examples['.'])} and {quoted(examples[','])}. Use one."
         )
-    if own:
-        mark = own.pop()
+    if marks:
+        mark = marks.pop()
         # Among 0.5 and 2.25, a 1,234 is as likely a slip of the finger as a thousand.
         doubtful = None if "both" in examples else examples.get("1,234" if mark == "." else "1.234")
     elif len(elsewhere) == 1:

@@ -81,7 +81,9 @@ def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
         if 2 * measured >= len(numbers) - len(different) and measured >= len(different) / 2:
             large = values.min() >= 0 and _LARGE <= np.median(values) < 1e19
         else:  # among counts
-            largest = (np.median(own) for other, own in numbers.items() if other != label and len(own))
+            largest = (
+                np.median(column) for other, column in numbers.items() if other != label and len(column)
+            )
             large = 10 * _LARGE <= values.min() < 1e19 and all(values.min() > 100 * size for size in largest)
         likely = is_id_name(label) or (leading and (dense or rising))
         where = f"Column {quoted(label)} of {table.name}"
@@ -127,7 +129,7 @@ def _check_duplicates(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int,
     responses = [(_fingerprint(column), f"{quoted(label)} of {RESPONSES}") for label, column in y.items()]
     covariates = [(_fingerprint(column), f"{quoted(label)} of {COVARIATES}") for label, column in x.items()]
     regressions = [
-        [response, *(covariates[k] for k in own)] for response, own in zip(responses, used_by, strict=True)
+        [response, *(covariates[k] for k in used)] for response, used in zip(responses, used_by, strict=True)
     ]
     for columns in (responses, *regressions):
         seen: dict[bytes, str] = {}

@@ -97,8 +97,8 @@ class Dataset:
         """(p,) bool: the responses that were set from outside for nearly everyone, and so have no parents."""
         if self.intervened is None:
             return np.zeros(self.y.shape[1], bool)
-        own = ~self.intervened if self.missing_y is None else ~self.intervened & ~self.missing_y
-        return self.intervened.any(axis=0) & (own.sum(axis=0) < FEWEST_NATURAL)
+        natural = ~self.intervened if self.missing_y is None else ~self.intervened & ~self.missing_y
+        return self.intervened.any(axis=0) & (natural.sum(axis=0) < FEWEST_NATURAL)
 
     @property
     def natural(self) -> np.ndarray:
@@ -127,8 +127,8 @@ class Dataset:
     def x_of(self, numbers: np.ndarray) -> pd.DataFrame:
         """The table whose `x_numbers` these are."""
         columns = {
-            k: pd.Categorical.from_codes(own.astype(int), dtype=kind) if kind == "category" else own
-            for k, (own, kind) in enumerate(zip(numbers.T, self.x.dtypes, strict=True))
+            k: pd.Categorical.from_codes(column.astype(int), dtype=kind) if kind == "category" else column
+            for k, (column, kind) in enumerate(zip(numbers.T, self.x.dtypes, strict=True))
         }
         return pd.DataFrame(columns, index=self.x.index).set_axis(self.x.columns, axis=1)
 
@@ -215,9 +215,9 @@ def prepare(
         steps, matched = split_times(y, left.frame, matched, grouping, [*(mapping or ()), *named])
     responses, covariates, dropped = matched
     _check_size(responses)
-    used, own, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
+    used, by_child, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
     if check_covariates:
-        check_covariates([len(columns) for columns in own])
+        check_covariates([len(columns) for columns in by_child])
     given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
     codes = find_codes(responses)
     responses = numeric_frame(with_codes(responses, codes), RESPONSES)
@@ -234,7 +234,7 @@ def prepare(
         responses, covariates = responses.loc[complete], covariates.loc[complete].copy()
     for k in np.flatnonzero(covariates.dtypes == "category"):
         covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
-    check_columns(responses, covariates, [columns + adjusted for columns in own])
+    check_columns(responses, covariates, [columns + adjusted for columns in by_child])
     warn_of_width(left, len(responses))
     if given is not None:
         warn(
@@ -243,7 +243,7 @@ def prepare(
         )
     values = np.array(responses, dtype=float, order="C")
     data = Dataset(
-        values, covariates, responses.columns.copy(deep=True), own, adjusted, given, dropped, layer=layer
+        values, covariates, responses.columns.copy(deep=True), by_child, adjusted, given, dropped, layer=layer
     )
     in_y, in_x = (
         gaps if (gaps := table.isna().to_numpy()).any() else None for table in (responses, covariates)
@@ -455,7 +455,7 @@ def _assign_roles(
     column_at = {key(label): k for k, label in enumerate(columns)}
     adjusting = {_position(label, column_at, "adjust_for", "column of x") for label in adjust_for}
     if mapping is None:
-        own = [set(range(len(columns))) - adjusting] * len(responses)
+        by_child = [set(range(len(columns))) - adjusting] * len(responses)
     else:
         response_at = {key(label): k for k, label in enumerate(responses)}
         listed: dict[int, set[int]] = {}
@@ -463,17 +463,17 @@ def _assign_roles(
             listed.setdefault(_position(response, response_at, "covariates_of", "response"), set()).update(
                 _position(label, column_at, "covariates_of", "column of x") for label in labels
             )
-        own = [listed.get(child, set()) for child in range(len(responses))]
-        if both := sorted(adjusting & set().union(*own)):
+        by_child = [listed.get(child, set()) for child in range(len(responses))]
+        if both := sorted(adjusting & set().union(*by_child)):
             raise InputError(
                 f"Both covariates_of and adjust_for name {listing(columns[both])}. A column of covariates_of "
                 "already enters its response's intercept: remove it from one of the two."
             )
         if len(columns) and (absent := [label for k, label in enumerate(responses) if k not in listed]):
             warn(f"covariates_of leaves out {listing(absent)}: the edges into these get no covariates.")
-    used = sorted(adjusting.union(*own))
+    used = sorted(adjusting.union(*by_child))
     place = {k: position for position, k in enumerate(used)}
-    covariates_of = tuple(tuple(place[k] for k in sorted(covariates)) for covariates in own)
+    covariates_of = tuple(tuple(place[k] for k in sorted(covariates)) for covariates in by_child)
     return used, covariates_of, tuple(place[k] for k in sorted(adjusting))
 
 

@@ -107,7 +107,7 @@ def _parsed(text: pd.Index) -> list[pd.Index]:
 
 def assembled(parts: dict[str, pd.Index]) -> list[pd.Index]:
     """As `readings`, from columns such as year and month, by their names in lower case."""
-    fields = {name: np.asarray(own) for name, own in parts.items() if own.dtype.kind in "iuf"}
+    fields = {name: np.asarray(part) for name, part in parts.items() if part.dtype.kind in "iuf"}
     if "quarter" in fields:
         fields = {"month": 3 * fields.pop("quarter")} | fields
     if not {"year", "month"} <= {*fields}:

@@ -101,14 +101,14 @@ def _in_order(groups: Any, y: Any, table: Table, individuals: pd.Index) -> pd.Se
     elif isinstance(groups, Mapping):
         groups = pd.Series(groups)
     if isinstance(groups, pd.Series):
-        own = [y.index] if isinstance(y, pd.DataFrame) and len(y) == len(table.frame) else []
-        own += [table.frame.index] * table.labelled
-        own += [individuals] * (has_ids(individuals) and len(individuals) == len(table.frame))
-        for index in own * keys(groups.index).is_unique:
+        indexes = [y.index] if isinstance(y, pd.DataFrame) and len(y) == len(table.frame) else []
+        indexes += [table.frame.index] * table.labelled
+        indexes += [individuals] * (has_ids(individuals) and len(individuals) == len(table.frame))
+        for index in indexes * keys(groups.index).is_unique:
             if ((found := keys(groups.index).get_indexer(keys(index))) >= 0).all():
                 return groups.iloc[found].astype(object)
-        if own and not counts_rows(groups.index):
-            absent = own[-1][~keys(own[-1]).isin(keys(groups.index))]
+        if indexes and not counts_rows(groups.index):
+            absent = indexes[-1][~keys(indexes[-1]).isin(keys(groups.index))]
             fault = f"lacks {listing(absent)}" if len(absent) else "repeats labels"
             raise InputError(
                 f"The index of groups {fault}, so it does not match the rows of the responses. Index it as "

@@ -29,7 +29,7 @@ def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, .
                 f"interactions names {quoted(unknown[0])}, which is no covariate in use. {remedy}"
             )
         first, second = (position[key(label)] for label in ends)
-        if not any(first in own and second in own for own in used_by):
+        if not any(first in used and second in used for used in used_by):
             raise InputError(
                 f"interactions pairs {listing(ends)}, but no response has both. Change covariates_of."
             )
@@ -65,12 +65,14 @@ def with_pair_labels(columns: pd.Index, pairs: Pairs) -> pd.Index:
     return pd.Index([*columns, *labels], name=columns.name, tupleize_cols=False)
 
 
-def with_pairs(own: tuple[int, ...], adjust_for: tuple[int, ...], pairs: Pairs, q: int) -> tuple[int, ...]:
-    """`own` and the pairs among them, which serve a child's edges; then the like for its intercept alone."""
+def with_pairs(
+    covariates: tuple[int, ...], adjust_for: tuple[int, ...], pairs: Pairs, q: int
+) -> tuple[int, ...]:
+    """The covariates of a child's edges and their pairs; then those that serve its intercept alone."""
     if not pairs:
-        return own + adjust_for
+        return covariates + adjust_for
 
     def completed(some: tuple[int, ...]) -> tuple[int, ...]:
         return some + tuple(k for k, ends in enumerate(pairs, q) if k not in some and set(ends) <= set(some))
 
-    return completed(completed(own) + adjust_for)
+    return completed(completed(covariates) + adjust_for)

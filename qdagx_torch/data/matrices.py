@@ -281,6 +281,6 @@ def _numeric_annotations(
 
 def _stands_apart(pair: pd.DataFrame) -> bool:
     """Whether the first column has whole numbers where a sample has none, or is far larger throughout."""
-    own, sample = (pd.to_numeric(column, errors="coerce").dropna().abs() for _, column in pair.items())
-    whole = (own % 1 == 0).all() and (sample % 1 > 0).mean() > 0.5
-    return len(own) > 2 and own.any() and (whole or own.min() > 10 * sample.max() > 0)
+    suspect, sample = (pd.to_numeric(column, errors="coerce").dropna().abs() for _, column in pair.items())
+    whole = (suspect % 1 == 0).all() and (sample % 1 > 0).mean() > 0.5
+    return len(suspect) > 2 and suspect.any() and (whole or suspect.min() > 10 * sample.max() > 0)

@@ -95,10 +95,10 @@ def profile_of(data: Dataset, stand_ins: StandIns | None = None) -> Profile:
     if data.missing_y is not None:
         cells[data.missing_y] = Cell.MISSING
     kinds = np.zeros(data.y.shape[1], np.int8)
-    for k, (values, own) in enumerate(zip(data.y.T, cells.T, strict=True)):
-        measured = np.flatnonzero(np.isin(own, (Cell.EXACT, Cell.APART)))
+    for k, (values, states) in enumerate(zip(data.y.T, cells.T, strict=True)):
+        measured = np.flatnonzero(np.isin(states, (Cell.EXACT, Cell.APART)))
         kinds[k], intervals = _kind_of(values[measured])
-        own[measured[intervals]] = Cell.INTERVAL
+        states[measured[intervals]] = Cell.INTERVAL
     return Profile(kinds, cells)
 
 

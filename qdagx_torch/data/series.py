@@ -84,10 +84,10 @@ def split_times(
     """
     series, kept = np.zeros(len(given), int) if groups is None else groups.codes(), {*map(key, keep)}
     steps = steps_as_given(series)
-    sources = [own for own in _sources(y, given, matched, groups, kept) if own.times]
+    sources = [source for source in _sources(y, given, matched, groups, kept) if source.times]
     repeating = []
     # Dates say more than numbers do.
-    for source in sorted(sources, key=lambda own: not isinstance(own.times[0], pd.DatetimeIndex)):
+    for source in sorted(sources, key=lambda source: not isinstance(source.times[0], pd.DatetimeIndex)):
         labels, rows, times, table, columns = source
         codes, sure = series[rows], not table or _is_calendar(source)
         if (twice := pd.MultiIndex.from_arrays([codes, times[0]]).duplicated() & (codes >= 0)).any():
@@ -139,13 +139,15 @@ def _sources(
         ("", places, [responses.index] * (not responses.index.isin(given.index).all())),
         ("x", places, columns(covariates, list(covariates))),
     ):
-        if parts := {key(own.name).lower(): own for own in candidates if key(own.name).lower() in _PARTS}:
-            names = tuple(own.name for own in parts.values())
+        if parts := {
+            key(column.name).lower(): column for column in candidates if key(column.name).lower() in _PARTS
+        }:
+            names = tuple(column.name for column in parts.values())
             yield _Source(next(iter(parts.values())), rows, assembled(parts), table, names)
-        for own in candidates:
+        for column in candidates:
             # A covariate's categories, such as 1-2-10, may only look like dates.
-            if table != "x" or own.dtype.kind != "O" or is_time_name(own.name):
-                yield _Source(own, rows, readings(own), table, (own.name,))
+            if table != "x" or column.dtype.kind != "O" or is_time_name(column.name):
+                yield _Source(column, rows, readings(column), table, (column.name,))
 
 
 def _is_calendar(source: _Source) -> bool:
@@ -167,10 +169,10 @@ def _likeliest_steps(times: list[pd.Index], series: np.ndarray, labels: pd.Index
     """Of several readings, the one under which the rows are in order, and then the fewest are skipped."""
     if times[0].hasnans:
         raise InputError("lags needs each row's time, but some are missing. Fill them in, or drop the rows.")
-    found = [_steps(own, series) for own in times]
+    found = [_steps(reading, series) for reading in times]
     merits = [
-        (_is_monotone(own, series), len(histories(steps, series, 1)))
-        for own, steps in zip(times, found, strict=True)
+        (_is_monotone(reading, series), len(histories(steps, series, 1)))
+        for reading, steps in zip(times, found, strict=True)
     ]
     best = [steps for steps, merit in zip(found, merits, strict=True) if merit == max(merits)]
     if any((steps != best[0]).any() for steps in best):

@@ -44,4 +44,6 @@ class Shaping:
         """(..., the user's responses), from the model's units with `removed` put back."""
         if not self.transforms:
             return values
-        return np.stack([own.back(values[..., k]) for k, own in enumerate(self.transforms)], axis=-1)
+        return np.stack(
+            [transform.back(values[..., k]) for k, transform in enumerate(self.transforms)], axis=-1
+        )

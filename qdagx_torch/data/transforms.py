@@ -46,9 +46,11 @@ class Transform(NamedTuple):
         """With a rank that goes on beyond the values that were seen, at the mean slope of each half."""
         if self.name != "rank":
             return self
-        own, score = np.array([self.values, self.scores]), self.scores[[0, -1]].mean(keepdims=True)
-        low, high = (own[:, [end]] + _FAR * (own[:, [end]] - [self.back(score), score]) for end in (0, -1))
-        return Transform("rank", *np.hstack([low, own, high]))
+        knots, score = np.array([self.values, self.scores]), self.scores[[0, -1]].mean(keepdims=True)
+        low, high = (
+            knots[:, [end]] + _FAR * (knots[:, [end]] - [self.back(score), score]) for end in (0, -1)
+        )
+        return Transform("rank", *np.hstack([low, knots, high]))
 
 
 def fit_transforms(y: pd.DataFrame, transform: Any) -> tuple[Transform, ...]:

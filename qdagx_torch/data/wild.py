@@ -69,7 +69,7 @@ class _Rule(NamedTuple):
 def robust_scores(values: np.ndarray) -> np.ndarray:
     """Each column's distances from its median, in robust sds. Ties at the median do not shrink that sd."""
     centred = values - np.median(values, axis=0)
-    spreads = [_MAD * np.median(own[own > 0]) if own.any() else 1.0 for own in np.abs(centred).T]
+    spreads = [_MAD * np.median(sizes[sizes > 0]) if sizes.any() else 1.0 for sizes in np.abs(centred).T]
     with np.errstate(over="ignore"):
         return (centred / spreads).clip(-1e100, 1e100)
 
@@ -154,7 +154,9 @@ def _coincidences(scores: np.ndarray, rule: _Rule) -> np.ndarray:
         unlikely = np.outer(tails, tails) * (handful + 1) ** 2 / n * p * (p - 1) / 2 < rule.chance
         # An edge whose sign differs between individuals relates only the sizes.
         others = scores[:, high] * (sizes[:, high] < bars[high])
-        related = np.max([np.abs(own.T @ own) for own in map(unit_columns, (others, np.abs(others)))], axis=0)
+        related = np.max(
+            [np.abs(unit.T @ unit) for unit in map(unit_columns, (others, np.abs(others)))], axis=0
+        )
         shock = connected_components(related > min(2.5 / n**0.5, _UNRELATED), directed=False)[1]
         found[row, high] = (unlikely & (shock != shock[:, None])).any(axis=1)
     return found

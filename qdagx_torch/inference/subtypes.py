@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.cluster.vq import vq
+from scipy.cluster.vq import kmeans, vq
 from scipy.spatial.distance import cdist
 
 from ..model.shapes import spaced
@@ -17,7 +17,6 @@ _SURELY, _PROBABLY = 0.02, 0.1  # q-values
 _MOST_SUBTYPES = 8
 _MOST_ROWS = 1000  # of which all pairs are compared
 _MOST_COMPONENTS = 20
-_MOST_STEPS = 100
 
 
 def varying_strengths(evidence: Evidence, edges: dict[int, pd.DataFrame]) -> np.ndarray:
@@ -51,14 +50,10 @@ def clusters(points: np.ndarray, count: int | None) -> np.ndarray:
 
 
 def _refined(points: np.ndarray, some: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Lloyd's steps, from the labels of some of the points."""
-    known = points[some]
-    for _ in range(_MOST_STEPS):
-        centres = np.array([known[labels == label].mean(axis=0) for label in np.unique(labels)])
-        known, before, labels = points, labels, vq(points, centres)[0]
-        if np.array_equal(before, labels):
-            break
-    return labels
+    """k-means of all the points, from the labels of some of them."""
+    start = np.array([points[some][labels == label].mean(axis=0) for label in np.unique(labels)])
+    centres = kmeans(points, start, thresh=0)[0] if len(start) > 1 else start
+    return vq(points, centres)[0]
 
 
 def _silhouette(distances: np.ndarray, labels: np.ndarray) -> float:

@@ -87,11 +87,11 @@ def short_names(labels: Iterable[Any]) -> list[str]:
     alike: dict[str, list[str]] = {}
     for text in dict.fromkeys(texts):
         alike.setdefault(shortened(text), []).append(text)
-    names = {own[0]: name for name, own in alike.items()}
-    for own in (own for own in alike.values() if len(own) > 1):
-        start = _shared_start(own)
-        shared = _shared_start([text[start:][::-1] for text in own])
-        for text in own:
+    names = {group[0]: name for name, group in alike.items()}
+    for group in (group for group in alike.values() if len(group) > 1):
+        start = _shared_start(group)
+        shared = _shared_start([text[start:][::-1] for text in group])
+        for text in group:
             middle = text[start : len(text) - shared][: _LONGEST - 2 * _END - 2]
             names[text] = f"{text[:_END]}…{middle}…{text[-_END:]}"
     counts = Counter(names.values())

@@ -84,7 +84,7 @@ def curve(
     values = curve_of(fit._level(level), edge, along, mass)
 
     ax = axes_or_new(ax, _SIZE)
-    places, own = axis.ranks, axis.individuals
+    places, people_at = axis.ranks, axis.individuals
     if ranks or axis.discrete:
         ticks = spaced(len(places), len(places) if axis.discrete else 5)
         texts = short_names(f"{v:.4g}" if isinstance(v, float) else v for v in axis.values.iloc[ticks])
@@ -95,11 +95,13 @@ def curve(
             slanted = {"rotation": 40, "ha": "right"}
         ax.set_xticks(places[ticks], list(map(escaped, texts)), **slanted)
     else:
-        places, own = axis.values.to_numpy(), x.iloc[:, column].to_numpy()
+        places, people_at = axis.values.to_numpy(), x.iloc[:, column].to_numpy()
     entries = _draw_curve(ax, places, values, axis.discrete, mass)
     shown = spaced(len(x), _DOTS)
     strength = summaries.edge_means(result, edge, fit._cohort(np.isin(np.arange(len(x)), shown)))[1]
-    entries.append((ax.scatter(own[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals"))
+    entries.append(
+        (ax.scatter(people_at[shown], strength, 7, INK, alpha=0.35, lw=0, zorder=2), "individuals")
+    )
     title = effect_title(result, settled, (edge.parent, edge.child), f", τ = {result.settings.taus[level]:g}")
     ax.set_title(title + f"\n{TURNING}" * turns(result, edge), fontsize=10, wrap=True)
     spacing = ", spaced by rank" if ranks and not axis.discrete else ""
@@ -111,21 +113,21 @@ def curve(
 def _verdict(fit: Fit, edge: Edge, covariate: int) -> str:
     """What `fit.covariate_effects()` says of the curve."""
     table = effect_table(fit._evidence, edge.level, fit._edge_table(edge.level, 0.1))
-    own = table[["parent", "child"]].isin([edge.parent, edge.child]).all(axis=1)
-    found = table.loc[own & (table["covariate"] == covariate), "q_value"]
+    of_pair = table[["parent", "child"]].isin([edge.parent, edge.child]).all(axis=1)
+    found = table.loc[of_pair & (table["covariate"] == covariate), "q_value"]
     return f"test of variation:\n{q_text(found.iloc[0]) if len(found) else 'not tested'}"
 
 
 def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
     result = result_of(fit)
-    labels, own = result.problem.data.x.columns, result.problem.design.covariates(edge.child)
+    labels, used = result.problem.data.x.columns, result.problem.design.covariates(edge.child)
     child = result.problem.data.responses.tolist()[edge.child]
-    if not own:
+    if not used:
         raise InputError(f"The edges into {child!r} have no covariates, so no curve. Draw prevalence().")
     if covariate is None:
-        return own[int(np.argmax(chances(fit._evidence, edge.level, edge.child)[edge.parent, : len(own)]))]
-    if (column := position_of(labels, covariate, "covariate")) not in own:
-        choices = labels[list(own)].tolist()
+        return used[int(np.argmax(chances(fit._evidence, edge.level, edge.child)[edge.parent, : len(used)]))]
+    if (column := position_of(labels, covariate, "covariate")) not in used:
+        choices = labels[list(used)].tolist()
         raise InputError(f"The edges into {child!r} do not depend on {covariate!r}. Choose from {choices}.")
     return column
 
@@ -266,25 +268,29 @@ def traces(
     Args:
         of: "edge_count"; "loss", the mean over the standardised responses; or an edge (parent, child), for
             the mean of its theta over the individuals, which is 0 when the edge is off.
-        guide: Show the chains that draw the orders, and so set the directions, in place of a level's.
+        guide: Show the chains that draw the orders, and so set the directions, in place of a level's. They
+            draw no theta, so an edge's trace is 1 when it is on.
     """
     result = result_of(fit)
     level = level_of(result.settings.taus, tau)
-    draws, title = result.levels, f"τ = {result.settings.taus[level]:g}"
+    trace, title = None, f"τ = {result.settings.taus[level]:g}"
     if guide:
         if result.guide is None:
             raise InputError("This fit has no guide: its model has none, or the order was given.")
-        draws, level, title = result.guide, 0, "guide"
+        trace, title = result.guide, "guide"
     if not isinstance(of, str):
-        wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
+        wanted = np.zeros((len(result.levels.edges),) * 2, dtype=bool)
         wanted[ends := ends_in(result, of, "of")] = True
-        series = edge_traces(draws, level, wanted, fit._fitted).mean[0]
+        if trace:
+            series, meaning = trace.edge_on(wanted)[0], "edge is on"
+        else:
+            series, meaning = edge_traces(result.levels, level, wanted, fit._fitted).mean[0], "mean θ"
         parent, child = (plain(names_in(result)[end]) for end in ends)
-        meaning, title = "mean θ", f"The effect of {parent} on {child}, {title}"
+        title = f"The effect of {parent} on {child}, {title}"
     elif choice(of, "of", ("edge_count", "loss")) == "loss":
-        series, meaning = draws.loss[level].mean(axis=-1), "mean loss"
+        series, meaning = (trace.loss if trace else result.levels.loss[level]).mean(axis=-1), "mean loss"
     else:
-        series, meaning = edge_count(draws, level), "number of edges"
+        series, meaning = trace.edge_count() if trace else edge_count(result.levels, level), "number of edges"
     ax = axes_or_new(ax, _SIZE)
     hues = COLOURS[:-1]  # a thin yellow line is lost on white
     chains = [ax.plot(line, color=hues[k % len(hues)], lw=0.8, alpha=0.7)[0] for k, line in enumerate(series)]

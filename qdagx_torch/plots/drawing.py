@@ -170,10 +170,10 @@ class _Canvas:
     def draw_nodes(self, sizes: np.ndarray) -> None:
         looks, shown = self._scene.looks, self._scene.shown
         for look in dict.fromkeys(looks):
-            if (own := shown & [other == look for other in looks]).any():
-                area = 4 * self._radii(sizes)[own] ** 2 * {"s": 0.8, "D": 0.65}.get(look.marker, 1)
-                rims = np.where(sizes[own] < 0, FAINT, INK)
-                x, y = self._data[own].T
+            if (alike := shown & [other == look for other in looks]).any():
+                area = 4 * self._radii(sizes)[alike] ** 2 * {"s": 0.8, "D": 0.65}.get(look.marker, 1)
+                rims = np.where(sizes[alike] < 0, FAINT, INK)
+                x, y = self._data[alike].T
                 self._ax.scatter(x, y, area, look.colour, marker=look.marker, ec=rims, lw=0.6, zorder=3)
 
     def draw_arrows(self, panel: Panel) -> None:

@@ -96,9 +96,15 @@ def forest(
     ax.hlines(rows, lower, upper, colours.tolist(), lw=1.3)
     faces = np.where(table["direction_open"], "white", colours)
     varies = np.array([pair in varying for pair in pairs], dtype=bool)
-    for marker, own in (("o", ~varies), ("d", varies)):
+    for marker, chosen in (("o", ~varies), ("d", varies)):
         ax.scatter(
-            middle[own], rows[own], 0.45 * font**2, faces[own], marker=marker, ec=colours[own], zorder=3
+            middle[chosen],
+            rows[chosen],
+            0.45 * font**2,
+            faces[chosen],
+            marker=marker,
+            ec=colours[chosen],
+            zorder=3,
         )
     ax.set_yticks(rows, names, fontsize=font)
     ax.set_ylim(max(len(table), 1) - 0.4, -0.6)
@@ -179,7 +185,7 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
         lines.append(level.interval(edge := level.edge(*ends), level.mean_coefficient(edge)))
     middle, lower, upper = np.transpose(lines)
     tables = [fit._edge_table(level, fdr).set_index(["parent", "child"], drop=False) for level in levels]
-    own = {level: table.loc[[ends]] for level, table in enumerate(tables) if ends in table.index}
+    by_level = {level: table.loc[[ends]] for level, table in enumerate(tables) if ends in table.index}
     tested = fit._evidence.skeleton.chosen & fit._evidence.skeleton.tested
     if tested[ends]:
         table = fit.compare_levels(taus[0], taus[-1])
@@ -193,13 +199,13 @@ def across_levels(fit: Fit, parent: Any, child: Any, *, fdr: float = 0.1, ax: "A
     band = ax.fill_between(taus, lower, upper, color=BLUE, alpha=0.2, lw=0)
     (line,) = ax.plot(taus, middle, color=BLUE, lw=2)
     key: list[tuple[Any, str]] = [(line, "mean coefficient"), (band, "its 90% interval")]
-    if own:
-        places, table = [taus[level] for level in own], pd.concat(own)
+    if by_level:
+        places, table = [taus[level] for level in by_level], pd.concat(by_level)
         dots = ax.scatter(places, table["strength"], 22, INK, zorder=3)
         bars = ax.vlines(places, table["lower"], table["upper"], INK, lw=0.8)
         key += [(dots, "strength, where selected"), (bars, "its 90% interval")]
     title = effect_title(result, settled, ends)
-    title += f"\n{TURNING}" * any(turns(result, fit._level(level).edge(*ends)) for level in own)
+    title += f"\n{TURNING}" * any(turns(result, fit._level(level).edge(*ends)) for level in by_level)
     ax.set_title(f"{title}\nτ = {taus[0]:g} against {taus[-1]:g}: {verdict}", fontsize=10, wrap=True)
     ax.set_ylabel("strength b")
     level_axis(ax, taus)

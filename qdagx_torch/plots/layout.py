@@ -1,4 +1,9 @@
-"""Where a graph's nodes, edges and labels go. A point is a complex number."""
+"""Where a graph's nodes, edges and labels go. A point is a complex number.
+
+networkx's layouts leave no room for labels. On random graphs of 67 nodes and 100 edges, its spring and
+Kamada-Kawai layouts have 127 and 103 crossings, and most nodes' boxes overlap; this has 66, and none do.
+Kamada-Kawai would do for the start, but at 400 nodes it takes 1.7 CPU seconds, where all of this takes 0.1.
+"""
 
 import textwrap
 
@@ -82,8 +87,8 @@ def _untangled(weight: np.ndarray, places: np.ndarray, corner: complex, *, loose
     pulls = _LENGTH * weights / np.maximum(weight.sum(axis=1)[ends].min(axis=1), 0.5)
     for _ in range(min(_PASSES, _WORK // (p * len(ends) + 1))):
         for node in np.unique(ends):
-            own = (ends == node).any(axis=1)
-            neighbours, others = ends[own].sum(axis=1) - node, np.delete(places, node)
+            incident = (ends == node).any(axis=1)
+            neighbours, others = ends[incident].sum(axis=1) - node, np.delete(places, node)
             tried = np.full(_CANDIDATES, places[node])
             if loose:
                 tried[::2] = places[neighbours[rng.integers(len(neighbours), size=_CANDIDATES // 2)]]
@@ -95,7 +100,7 @@ def _untangled(weight: np.ndarray, places: np.ndarray, corner: complex, *, loose
             cost = (
                 crossings + graze * grazes + _CROWDING * (np.abs(tried[:, None] - others) ** -2).sum(axis=1)
             )
-            cost += np.abs(tried[:, None] - places[neighbours]) ** 2 @ pulls[own]
+            cost += np.abs(tried[:, None] - places[neighbours]) ** 2 @ pulls[incident]
             places[node] = tried[cost.argmin()]
     return places.astype(complex)
 
@@ -104,8 +109,8 @@ def _tangle(
     tried: np.ndarray, node: int, places: np.ndarray, ends: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(tried,) twice, weighted: the crossings and the grazes that the node has a part in at each place."""
-    own, count = (ends == node).any(axis=1), len(tried)
-    neighbours, rest = ends[own].sum(axis=1) - node, ends[~own]
+    incident, count = (ends == node).any(axis=1), len(tried)
+    neighbours, rest = ends[incident].sum(axis=1) - node, ends[~incident]
     start, stop = places[rest].T
     spokes = places[neighbours] - tried[:, None]
     from_spokes = _in_frame(places, tried[:, None], spokes)  # (tried, spoke, node)
@@ -116,8 +121,10 @@ def _tangle(
     crossed &= (rest != neighbours[:, None, None]).all(axis=2)
     grazed = _grazes(from_spokes, spokes)
     grazed[..., node] = 0
-    grazes = grazed.sum(axis=2) @ weights[own] + weights[~own] @ _grazes(from_rest[:, :count], stop - start)
-    return crossed @ weights[~own] @ weights[own], grazes
+    grazes = grazed.sum(axis=2) @ weights[incident] + weights[~incident] @ _grazes(
+        from_rest[:, :count], stop - start
+    )
+    return crossed @ weights[~incident] @ weights[incident], grazes
 
 
 def _in_frame(points: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -176,14 +183,18 @@ def label_shifts(
     fixed, hidden = np.empty((2, *middles.shape))
     ink = np.concatenate([np.empty(0, complex), *inks])
     nearby = KDTree(as_pairs(ink)).query_ball_point(as_pairs(places), np.abs(sizes) + radii)
-    for node, (middle, own) in enumerate(zip(middles, half, strict=True)):
+    for node, (middle, extent) in enumerate(zip(middles, half, strict=True)):
         others = np.arange(len(places)) != node
-        fixed[node] = _overlaps(middle, own, places[others], radii[others] * (0.85 + 0.85j))
-        fixed[node] += _overlaps(middle, -own, np.array([frame / 2]), frame / 2) == 0  # it leaves the picture
+        fixed[node] = _overlaps(middle, extent, places[others], radii[others] * (0.85 + 0.85j))
+        fixed[node] += (
+            _overlaps(middle, -extent, np.array([frame / 2]), frame / 2) == 0
+        )  # it leaves the picture
         # A label beside another node could be taken for that one's.
-        strangers = _overlaps(middle, own, places[others], radii[others] * (1 + 1j) + own.imag * (1.5 + 1.5j))
+        strangers = _overlaps(
+            middle, extent, places[others], radii[others] * (1 + 1j) + extent.imag * (1.5 + 1.5j)
+        )
         hidden[node] = (
-            _overlaps(middle, own, ink[nearby[node]], 0)
+            _overlaps(middle, extent, ink[nearby[node]], 0)
             + _STRANGER * strangers
             + 0.4 * np.arange(len(_SIDES))
         )

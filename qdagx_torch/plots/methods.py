@@ -65,12 +65,12 @@ def _design(fit: Fit) -> Iterator[str]:
         "model (Sagar, Ni, Baladandayuthapani and Bhadra, arXiv:2210.08096), "
         f"at the quantile level{'s' * (len(taus) > 1)} {_listed([f'{tau:g}' for tau in taus])}."
     )
-    if used := sorted({k for own in data.covariates_of for k in own}):
-        counts = sorted({len(own) for own in data.covariates_of[:p]})
+    if used := sorted({k for columns in data.covariates_of for k in columns}):
+        counts = sorted({len(columns) for columns in data.covariates_of[:p]})
         span = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-        own = f" ({span} for each response)" * (counts != [len(used)])
+        each = f" ({span} for each response)" * (counts != [len(used)])
         covariates = _named(data.x.columns[used].tolist(), "covariate")
-        yield f"The strength of an edge could vary with {covariates}{own}."
+        yield f"The strength of an edge could vary with {covariates}{each}."
     else:
         yield "Each edge had one strength for all individuals."
     if data.adjust_for:
@@ -169,7 +169,7 @@ def _shapes(fit: Fit) -> Iterator[str]:
             f"Coarse values of {_named(latent, 'response')} (few distinct values, or a pile at a limit) were "
             "taken as intervals on a latent normal scale."
         )
-    if uses := [f"{_SCALES[scale]} for {_named(own, 'response')}" for scale, own in chosen.items()]:
+    if uses := [f"{_SCALES[scale]} for {_named(names, 'response')}" for scale, names in chosen.items()]:
         yield f"The fit chose as scales {'; '.join(uses)}. Their strengths were converted to the given units."
 
 
@@ -244,5 +244,5 @@ def _software() -> str:
         versions[package] = name
         with suppress(metadata.PackageNotFoundError):
             versions[package] += f" {metadata.version(package)}"
-    own, *others = versions.values()
-    return f"We used {own}, with {_listed([f'Python {platform.python_version()}', *others])}."
+    ours, *others = versions.values()
+    return f"We used {ours}, with {_listed([f'Python {platform.python_version()}', *others])}."

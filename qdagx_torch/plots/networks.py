@@ -222,9 +222,9 @@ def _agreed_arrows(fits: list[Fit], tau: float | None, fdr: float) -> tuple[np.n
     settled, doubted, selected = np.zeros((3, len(responses), len(responses)), dtype=bool)
     for fit in fits:
         place = responses.get_indexer(responses_of([fit]))
-        own, joined = settled_arrows(fit, fit._levels()), pair_probabilities(fit).max(axis=0) > 0.5
-        settled[np.ix_(place, place)] |= own & joined
-        doubted[np.ix_(place, place)] |= ~own & joined
+        arrows, joined = settled_arrows(fit, fit._levels()), pair_probabilities(fit).max(axis=0) > 0.5
+        settled[np.ix_(place, place)] |= arrows & joined
+        doubted[np.ix_(place, place)] |= ~arrows & joined
         for level in fit._levels(tau):
             selected[*place[fit._edge_table(level, fdr)[["parent", "child"]].to_numpy().T]] = True
     return settled & ~doubted, selected | selected.T

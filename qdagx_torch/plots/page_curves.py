@@ -43,16 +43,16 @@ class Source:
 
     def __init__(self, result: Result, source: int, grids: dict[int, Grid]) -> None:
         design, x = result.problem.design, result.problem.data.x
-        own = {k: grids[k] for k in design.members(source)}
-        shape, width = tuple(len(grid.values) for grid in own.values()), design.basis(source).width
+        axes = {k: grids[k] for k in design.members(source)}
+        shape, width = tuple(len(grid.values) for grid in axes.values()), design.basis(source).width
         self.columns, self.usual = np.zeros((*shape, width)), np.zeros(width)
         if all(shape):
-            table = pd.DataFrame(index=range(math.prod(shape)), columns=range(max(own) + 1), dtype=float)
-            for (k, grid), places in zip(own.items(), np.indices(shape), strict=True):
+            table = pd.DataFrame(index=range(math.prod(shape)), columns=range(max(axes) + 1), dtype=float)
+            for (k, grid), places in zip(axes.items(), np.indices(shape), strict=True):
                 table[k] = pd.Series(grid.values.array[places.ravel()], dtype=x.dtypes.iloc[k])
             self.columns = design.columns(table, source).reshape(*shape, width)
-            self.usual = self.columns[*(grid.usual for grid in own.values())]
-        self.members = list(own)
+            self.usual = self.columns[*(grid.usual for grid in axes.values())]
+        self.members = list(axes)
 
     @cached_property
     def shapes(self) -> np.ndarray:
@@ -120,11 +120,11 @@ class GridDesign:
         coefficients = records.coefficients[rows].astype(float)
         usual = np.concatenate([[1.0], *(source.usual for source in sources.values())])
         starts = np.cumsum([1, *(len(source.usual) for source in sources.values())])
-        own = dict(zip(sources, np.split(coefficients, starts, axis=1)[1:], strict=False))
+        by_source = dict(zip(sources, np.split(coefficients, starts, axis=1)[1:], strict=False))
         parts, followed, room = [records.threshold[rows], coefficients @ usual], [], width - 2
         for k in dict.fromkeys([*first, *sources]):
             if k in sources and 0 < (rank := sources[k].shapes.shape[1]) <= room:
-                parts.append(own[k] @ sources[k].to_shapes)
+                parts.append(by_source[k] @ sources[k].to_shapes)
                 followed.append(int(k))
                 room -= rank
         table = np.column_stack(parts)

@@ -73,7 +73,7 @@ def page_data(
         effects, varying = _effects(tests[level].effects, fdr), tests[level].edges
         for row in table.head(each).itertuples():
             parent, child = int(row.parent), int(row.child)
-            edge, own = shown.edge(parent, child), effects.get((parent, child), {})
+            edge, edge_effects = shown.edge(parent, child), effects.get((parent, child), {})
             varies = (parent, child) in varying
             kept.append(
                 {
@@ -92,8 +92,8 @@ def page_data(
                     "interval": [_short(row.lower), _short(row.upper)],
                     "varies": _short(varying[parent, child]) if varies else None,
                     "sign": sign(result, edge, fit._fitted, row.strength, varies=varies),
-                    **_curves(shown, edge, design, own),
-                    **_draws(result, edge, design, [*own], draws, edge_bytes // draws),
+                    **_curves(shown, edge, design, edge_effects),
+                    **_draws(result, edge, design, [*edge_effects], draws, edge_bytes // draws),
                     **(_individuals(result, edge, cohort) if len(cohort) else {}),
                 }
             )
@@ -163,10 +163,12 @@ def _effects(table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
 def _curves(level: Level, edge: Edge, design: GridDesign, effects: dict[int, tuple]) -> dict[str, Any]:
     """b is stored `centred`."""
     # A pair of covariates has no axis, and each of its two has a row of its own.
-    own = [k for k in level.result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1]
-    effects = {k: effect for k, effect in effects.items() if k in own}
+    with_axis = [
+        k for k in level.result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1
+    ]
+    effects = {k: effect for k, effect in effects.items() if k in with_axis}
     drivers = sum(chosen for _, chosen in effects.values())
-    drawn = list(dict.fromkeys([*effects, *own]))[: np.clip(drivers, 1, MOST_CURVES)]
+    drawn = list(dict.fromkeys([*effects, *with_axis]))[: np.clip(drivers, 1, MOST_CURVES)]
     lines = dict(zip(drawn, design.curves(level, edge, drawn), strict=True))
     span = max((np.abs(line[:3]).max() for line in lines.values()), default=0) or 1.0
     for line in lines.values():

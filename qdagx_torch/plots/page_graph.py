@@ -26,7 +26,7 @@ def graph_data(
     kept, names = np.union1d(np.arange(given), ends), short_names(labels)
     ends, weight = np.searchsorted(kept, ends), weight[np.ix_(kept, kept)]
     lines = [label_lines(names[node]) for node in kept]
-    sizes = _FONT * np.array([complex(max(map(_width, own)), len(own) + 0.1) for own in lines])
+    sizes = _FONT * np.array([complex(max(map(_width, label)), len(label) + 0.1) for label in lines])
     places = node_positions(weight)
     bent, degrees = bends(places, ends), np.bincount(ends.ravel(), minlength=len(kept))
     box = max(_BOX * max(1, np.sqrt(_FEW / len(kept))), np.quantile(sizes.real, 0.9))
@@ -42,12 +42,12 @@ def graph_data(
     )
     placed = {
         node: {
-            "lines": own,
+            "lines": label,
             "x": round(at.real),
             "y": -round(at.imag),
             "shift": [round(by.real), -round(by.imag)],
         }
-        for node, own, at, by in zip(kept.tolist(), lines, places, shifts, strict=True)
+        for node, label, at, by in zip(kept.tolist(), lines, places, shifts, strict=True)
     }
     return {
         # For the edge that runs from the lower node to the higher.

@@ -43,7 +43,7 @@ def main_edges(fit: Fit, data: dict[str, Any]) -> dict[str, Row]:
     for pair, edges in sorted(found.items(), key=lambda item: -sum(data["shares"][item[0]])):
         level = max(edges, key=lambda k: (round(data["shares"][pair][k], 2), -abs(taus[k] - 0.5)))
         edge = edges[level]
-        own = chances[:, edge["parent"], edge["child"]].round(3).tolist()
+        by_level = chances[:, edge["parent"], edge["child"]].round(3).tolist()
         record = {
             "parent": data["nodes"][edge["parent"]]["label"],
             "child": data["nodes"][edge["child"]]["label"],
@@ -59,7 +59,7 @@ def main_edges(fit: Fit, data: dict[str, Any]) -> dict[str, Row]:
             "upper": edge["interval"][1],
             "standardized": edge["standardized"],
             "levels": len(edges),
-            **{f"probability_{tau}": chance for tau, chance in zip(taus, own, strict=True)},
+            **{f"probability_{tau}": chance for tau, chance in zip(taus, by_level, strict=True)},
         }
         rows[pair] = Row(
             record, {"data-level": level, "data-parent": edge["parent"], "data-child": edge["child"]}

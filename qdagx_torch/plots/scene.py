@@ -45,10 +45,10 @@ def make_scene(
 
     The places depend on all levels of the fits that lay them out, and on nothing that is drawn.
     """
-    own, sources = responses_of(fits), fits_in(positions) or fits
+    responses, sources = responses_of(fits), fits_in(positions) or fits
     everything = responses_of([*sources, *fits])  # in the sources' order, so that all of them get one layout
-    place = everything.get_indexer(own)
-    looks = dict(zip(place, node_looks(own, groups, lagged_copies(fits)), strict=True))
+    place = everything.get_indexer(responses)
+    looks = dict(zip(place, node_looks(responses, groups, lagged_copies(fits)), strict=True))
     pairs = place[np.array([arrow[:2] for arrows in panels for arrow in arrows], dtype=int).reshape(-1, 2)]
     kept, shown = np.ones(len(everything), bool), np.isin(np.arange(len(everything)), place)
     joined = _over(sources, everything, lambda fit: pair_probabilities(fit).max(axis=0)) > 0.5
@@ -57,14 +57,16 @@ def make_scene(
     elif copies := lagged_copies([*sources, *fits]):  # most have no edge, and would only take room
         kept = ~everything.isin(list(copies)) | joined.any(axis=0)
         kept[pairs] = True
-    centre = None if around is None else place[position_of(own, around, "around")]
+    centre = None if around is None else place[position_of(responses, around, "around")]
     if centre is not None:
         near = np.isin(np.arange(len(everything)), [centre, *pairs[(pairs == centre).any(axis=1)].ravel()])
         shown &= near
         kept &= near | joined[centre]
         kept[centre] = True
     if not (shown & kept).any():
-        raise InputError(f"nodes names none of this fit's responses. Use labels like {own[:5].tolist()}.")
+        raise InputError(
+            f"nodes names none of this fit's responses. Use labels like {responses[:5].tolist()}."
+        )
     if positions is None or fits_in(positions):
         weight = _over(sources, everything, lambda fit: pair_shares(fit).mean(axis=0))
         places = node_positions(weight[np.ix_(kept, kept)])
@@ -96,8 +98,8 @@ def _over(fits: list[Fit], responses: pd.Index, matrix_of: Callable[[Fit], np.nd
     """(p, p): each pair's largest value in any of the fits."""
     answer = np.zeros((len(responses),) * 2)
     for fit in fits:
-        cells = np.ix_(*[responses.get_indexer(responses_of([fit]))] * 2)
-        answer[cells] = np.maximum(answer[cells], matrix_of(fit))
+        block = np.ix_(*[responses.get_indexer(responses_of([fit]))] * 2)
+        answer[block] = np.maximum(answer[block], matrix_of(fit))
     return answer
 
 

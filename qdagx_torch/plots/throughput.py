@@ -28,11 +28,11 @@ def save_throughput(table: pd.DataFrame, base: dict[str, object], path: Path) ->
         rows = table[(table[fixed] == [base[other] for other in fixed]).all(axis=1)]
         ticks = sorted(rows[name].unique())
         for axes, (measure, label) in zip(panels, _MEASURES.items(), strict=True):
-            for k, (backend, own) in enumerate(rows.sort_values(name).groupby("backend")):
-                low, high = (own.get(f"{measure}_{end}", own[measure]) for end in ("p20", "p80"))
-                bars = own[measure] - low, high - own[measure]
+            for k, (backend, runs) in enumerate(rows.sort_values(name).groupby("backend")):
+                low, high = (runs.get(f"{measure}_{end}", runs[measure]) for end in ("p20", "p80"))
+                bars = runs[measure] - low, high - runs[measure]
                 style = {"color": COLOURS[k], "marker": list(SHAPES)[k], "label": backend}
-                axes.errorbar(own[name].map(ticks.index), own[measure], bars, **style)
+                axes.errorbar(runs[name].map(ticks.index), runs[measure], bars, **style)
             axes.set(yscale="log", xlabel=name, ylabel=label, xticks=range(len(ticks)), xticklabels=ticks)
             axes.grid(alpha=0.3)
             axes.label_outer()

@@ -1,19 +1,18 @@
 """The series by which chains are judged, their export to ArviZ, and when a fit cannot be relied on."""
 
 import html
-import re
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .._threads import in_threads
-from ..draws import MOVES, Draws, Result
+from ..draws import MOVES, Draws, GuideTrace, Result
 from ..guide.orders import MOST_ROWS
 from ..model.shapes import spaced
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
@@ -39,12 +38,13 @@ _PAIR_AGREEMENT = 0.9
 # An order chain that has settled still gains and loses a marginal parent, worth about this log likelihood.
 _MARGINAL_PARENT = 10
 
-_MINOR = re.compile(r"(accept|guide)_.*|(rhat|ess)_median|ess_(bulk|tail)_min|(chain|pair)_agreement|problem")
+# The table begins with the verdict, and then the statistics that its rules read.
+MAIN_COLUMNS = (
+    *("tau", "reliable", "problem"),
+    *("guide_drift", "rhat_median", "rhat_selected", "ess_median", "pair_agreement"),
+)
 
-_Stage = tuple[
-    Draws, int, np.ndarray
-]  # with the level, and for each child whether its chains' targets differ
-_Batch = tuple[np.ndarray, np.ndarray]  # (series, chain, draw), and the same for each series
+_Batch = tuple[np.ndarray, np.ndarray]  # (series, chain, draw), and for each series `_targets_differ`
 
 
 class EdgeTraces(NamedTuple):
@@ -85,60 +85,81 @@ def edge_traces(
         rows = span.start + np.flatnonzero(wanted[records.parent[span], child])
         parents = records.parent[rows]
         unit = 1.0 if units is None else units[parents, child]
-        cells = place[parents, child], records.chain[rows], records.draw[rows]
+        at = place[parents, child], records.chain[rows], records.draw[rows]
         coefficients = records.coefficients.take(rows, axis=0).astype(float)
-        traces.mean[cells] = coefficients[:, 0] * unit  # the other columns are centred
-        traces.sd[cells] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * np.abs(unit)
+        traces.mean[at] = coefficients[:, 0] * unit  # the other columns are centred
+        traces.sd[at] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * np.abs(unit)
     return traces
 
 
-def _stage_dataset(result: Result, draws: Draws, cohort: Cohort) -> xr.Dataset:
-    """The series of the levels or of the order chains, in the sampler's units but for the edges'."""
-    levels, chains, kept, _ = draws.loss.shape
-    labels = result.problem.data.responses.to_numpy(copy=True)
-    probability = np.max([on_probability(draws, level) for level in range(levels)], axis=0)
+def _exported_edges(result: Result, probability: np.ndarray, values: int) -> tuple[np.ndarray, list[str]]:
+    """A (parent, child) mask of the edges to export, if each has so many values; and their labels."""
     wanted = probability >= RARE
-    room = max(0, _TREE_VALUES // (levels * chains * kept) - wanted.sum())
-    wanted.flat[rare_edges(probability)[:room]] = True
-    parents, children = (labels[ends] for ends in np.nonzero(wanted))
+    wanted.flat[rare_edges(probability)[: max(0, _TREE_VALUES // values - wanted.sum())]] = True
+    labels = result.problem.data.responses.to_numpy()
+    # One text label: ArviZ's summary fails on further coordinates along a dimension.
+    return wanted, [f"{labels[parent]} -> {labels[child]}" for parent, child in np.argwhere(wanted)]
+
+
+def _dataset(result: Result, series: dict[str, Any], edges: list[str]) -> xr.Dataset:
+    dataset = xr.Dataset(series, attrs={"inference_library": "qdagx_torch"})
+    data = result.problem.data
+    coords = {name: np.arange(dataset.sizes[name]) for name in ("chain", "draw")}
+    dataset = dataset.assign_coords(coords | {"child": data.responses.to_numpy(copy=True)})
+    # ArviZ cannot summarise an empty variable.
+    dataset = dataset.assign_coords(edge=edges) if edges else dataset.drop_dims("edge")
+    # A lagged response is no child.
+    return dataset.isel(child=slice(len(data.given_responses))).transpose("chain", "draw", ...)
+
+
+def _posterior_group(result: Result, cohort: Cohort) -> xr.Dataset:
+    """In the user's units."""
+    draws, taus, problem = result.levels, result.settings.taus, result.problem
+    probability = np.max([on_probability(draws, level) for level in range(len(taus))], axis=0)
+    wanted, labels = _exported_edges(result, probability, draws.loss[..., 0].size)
+    theta = np.empty((len(taus), 2, len(labels), *draws.loss.shape[1:3]))
+    for level, tau in enumerate(taus):
+        theta[level] = edge_traces(draws, level, wanted, cohort, problem.maps.slopes(tau)[0])
+    by_child, by_edge = ("tau", "chain", "draw", "child"), ("tau", "edge", "chain", "draw")
     series = {
-        "loss": (("tau", "chain", "draw", "child"), draws.loss.astype(float)),
-        "edge_count": (("tau", "chain", "draw"), np.array([edge_count(draws, k) for k in range(levels)])),
+        "loss": (by_child, draws.loss.astype(float) * problem.design.scale),
+        "edge_count": (by_child[:3], np.array([edge_count(draws, level) for level in range(len(taus))])),
+        "theta_mean": (by_edge, theta[:, 0]),
+        "theta_sd": (by_edge, theta[:, 1]),
     }
-    coords: dict = {"chain": np.arange(chains), "draw": np.arange(kept), "child": labels}
-    if wanted.any():  # ArviZ cannot summarise an empty variable
-        traces = np.empty((levels, 2, len(parents), chains, kept))
-        for level in range(levels):
-            tau = result.settings.taus[level] if draws is result.levels else 0.5
-            traces[level] = edge_traces(draws, level, wanted, cohort, result.problem.maps.slopes(tau)[0])
-        series["theta_mean"] = ("tau", "edge", "chain", "draw"), traces[:, 0]
-        series["theta_sd"] = ("tau", "edge", "chain", "draw"), traces[:, 1]
-        # One text label: ArviZ's summary fails on further coordinates along a dimension.
-        coords["edge"] = [f"{parent} -> {child}" for parent, child in zip(parents, children, strict=True)]
-    return xr.Dataset(series, coords, {"inference_library": "qdagx_torch"}).transpose("chain", "draw", ...)
+    if problem.model.fit_scale:
+        series["scale"] = by_child, draws.scale * problem.design.scale
+    return _dataset(result, series, labels).assign_coords(tau=list(taus))
+
+
+def _guide_group(result: Result, guide: GuideTrace, cohort: Cohort) -> xr.Dataset:
+    wanted, labels = _exported_edges(result, guide.edge_probability(), guide.loss[..., 0].size)
+    by_edge = ("edge", "chain", "draw")
+    series = {
+        "loss": (("chain", "draw", "child"), guide.loss.astype(float)),
+        "edge_count": (("chain", "draw"), guide.edge_count()),
+        "edge_on": (by_edge, guide.edge_on(wanted)),
+    }
+    if guide.draws:
+        theta = edge_traces(guide.draws, 0, wanted, cohort, result.problem.maps.slopes(0.5)[0])
+        series |= {"theta_mean": (by_edge, theta.mean), "theta_sd": (by_edge, theta.sd)}
+    return _dataset(result, series, labels)
 
 
 def datatree(result: Result, cohort: Cohort) -> xr.DataTree:
-    data, taus = result.problem.data, list(result.settings.taus)
-    posterior = _stage_dataset(result, result.levels, cohort).assign_coords(tau=taus)
-    units = result.problem.design.scale
-    posterior["loss"] = posterior["loss"] * units
-    if result.problem.model.fit_scale:
-        posterior["scale"] = posterior["loss"].dims, result.levels.scale.transpose(1, 2, 0, 3) * units
+    data, posterior = result.problem.data, _posterior_group(result, cohort)
     counts = {
         name: (("tau", "chain", "move"), getattr(result.levels, name).copy())
         for name in ("proposed", "accepted")
     }
-    own = {"child": slice(len(data.given_responses))}  # an earlier row is no child
-    posterior = posterior.isel(own)
     observed = {"individual": data.individuals.to_numpy(copy=True), "child": posterior["child"]}
     groups = {
         "posterior": posterior,
-        "moves": xr.Dataset(counts, {"tau": taus, "chain": posterior["chain"], "move": list(MOVES)}),
+        "moves": xr.Dataset(counts, {"tau": posterior["tau"], "chain": posterior["chain"], "move": [*MOVES]}),
         "observed_data": xr.Dataset({"y": (("individual", "child"), data.observed_y.copy())}, observed),
     }
     if result.guide is not None:
-        groups["guide"] = _stage_dataset(result, result.guide, cohort).squeeze("tau").isel(own)
+        groups["guide"] = _guide_group(result, result.guide, cohort)
     return xr.DataTree.from_dict(groups)
 
 
@@ -146,74 +167,73 @@ class ConvergenceWarning(UserWarning):
     """The chains are too few, too short or too far apart for the fit to be relied on."""
 
 
-def _room(draws: Draws) -> int:
+def _most_series(draws: Draws) -> int:
     return int(np.clip(_MOST_VALUES // draws.loss[0, ..., 0].size, _FEWEST_SERIES, _MOST_SERIES))
 
 
-def _spaced(draws: Draws, positions: np.ndarray) -> np.ndarray:
+def _examined(draws: Draws, positions: np.ndarray) -> np.ndarray:
     """All the positions, or as many as are examined, evenly spaced."""
-    return positions[spaced(len(positions), _room(draws))]
+    return positions[spaced(len(positions), _most_series(draws))]
 
 
-def _edge_series(stage: _Stage, edges: np.ndarray, cohort: Cohort) -> Iterator[_Batch]:
-    """Two series for each of `edges`, which are flat positions in (parent, child)."""
-    draws, level, apart = stage
+def _targets_differ(result: Result) -> np.ndarray:
+    """(child,) bool: whether the chains sample different posteriors, and so must not be compared.
+
+    They do where each has its own imputed values, shifts, variant of a curve or order.
+    """
+    orders_differ, shifted = (result.arcs != result.arcs[0]).any(), bool(result.problem.shapes.shifts)
+    differ = np.full(len(result.levels.edges), orders_differ or shifted or result.imputations is not None)
+    differ[[child for _, child in result.problem.shapes.curves]] = True
+    return differ
+
+
+def _edge_series(result: Result, cohort: Cohort, level: int, edges: np.ndarray) -> Iterator[_Batch]:
+    """Theta's means and its sds by turns, for `edges`, which are flat positions in (parent, child)."""
+    draws, differ = result.levels, _targets_differ(result)
     step = max(1, _HELD_VALUES // draws.loss[0, ..., 0].size)
     for start in range(0, len(edges), step):
         wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
         wanted.flat[edges[start : start + step]] = True
         for series in edge_traces(draws, level, wanted, cohort):
-            yield series, apart[np.nonzero(wanted)[1]]
+            yield series, differ[np.nonzero(wanted)[1]]
 
 
 def _mixing(batches: Iterable[_Batch]) -> pd.DataFrame:
+    """A row for each series, with its R-hat and its effective sample sizes."""
     parts = [
-        statistics(series[own])
-        for series, apart in batches
-        for statistics, own in ((within_chains, apart), (across_chains, ~apart))
-        if own.any()
+        statistics(series[chosen])
+        for series, differ in batches
+        for statistics, chosen in ((within_chains, differ), (across_chains, ~differ))
+        if chosen.any()
     ]
     mixing = pd.DataFrame(np.hstack([np.empty((3, 0)), *parts]).T, columns=Mixing._fields)
     return mixing.assign(ess=np.fmin(mixing["ess_bulk"], mixing["ess_tail"]))
 
 
-def _stages(result: Result) -> list[_Stage]:
-    """The guide, if there is one, and then each level.
-
-    A chain has a target of its own where it has its own imputed values, shifts, variant of a curve or order.
-    """
-    orders_differ, shifted = (result.arcs != result.arcs[0]).any(), bool(result.problem.shapes.shifts)
-    apart = np.full(len(result.levels.edges), orders_differ or shifted or result.imputations is not None)
-    apart[[child for _, child in result.problem.shapes.curves]] = True
-    levels = [(result.levels, level, apart) for level in range(len(result.settings.taus))]
-    return levels if result.guide is None else [(result.guide, 0, np.zeros_like(apart)), *levels]
-
-
-def _statistics(cohort: Cohort, stage: _Stage) -> dict[str, float]:
-    draws, level, apart = stage
-    often = _spaced(draws, np.flatnonzero(on_probability(draws, level) >= RARE))
-    children = _spaced(draws, np.arange(len(draws.edges)))
-    count = edge_count(draws, level)[None], np.array([apart.any()])
-    losses = draws.loss[level].transpose(2, 0, 1)[children], apart[children]
-    mixing = _mixing(chain([count, losses], _edge_series(stage, often, cohort)))
+def _statistics(result: Result, cohort: Cohort, level: int) -> dict[str, float]:
+    draws, differ = result.levels, _targets_differ(result)
+    probability = on_probability(draws, level)
+    often = _examined(draws, np.flatnonzero(probability >= RARE))
+    children = _examined(draws, np.arange(len(draws.edges)))
+    count = edge_count(draws, level)[None], np.array([differ.any()])
+    losses = draws.loss[level].transpose(2, 0, 1)[children], differ[children]
+    mixing = _mixing(chain([count, losses], _edge_series(result, cohort, level, often)))
+    # Any selected edge is likelier than not. Only the series of the mean strengths count.
+    likely = _edge_series(result, cohort, level, np.flatnonzero(probability > 0.5))
     chains, pool, pair = agreement(chain_means(draws, level, of_share=True))
     return {
+        "rhat_median": mixing["rhat"].dropna().median(),  # or pandas 2 warns if all are NaN
+        "rhat_selected": _mixing(islice(likely, 0, None, 2))["rhat"].max(),
+        "ess_median": mixing["ess"].dropna().median(),
+        "pair_agreement": pair,
         "rhat_max": mixing["rhat"].max(),
         "ess_min": mixing["ess"].min(),
         "chain_agreement": chains,
         "pool_agreement": pool,
-        "pair_agreement": pair,
-        "rhat_median": mixing["rhat"].dropna().median(),  # or pandas 2 warns if all are NaN
-        "ess_median": mixing["ess"].dropna().median(),
         "ess_bulk_min": mixing["ess_bulk"].min(),
         "ess_tail_min": mixing["ess_tail"].min(),
+        **_acceptance(draws, level),
     }
-
-
-def _selected_rhat(cohort: Cohort, stage: _Stage) -> float:
-    """The worst over the mean strengths of all edges that are likelier than not, as any selected one is."""
-    likely = np.flatnonzero(on_probability(*stage[:2]) > 0.5)
-    return _mixing(islice(_edge_series(stage, likely, cohort), 0, None, 2))["rhat"].max()
 
 
 def _acceptance(draws: Draws, level: int) -> dict[str, float]:
@@ -222,27 +242,21 @@ def _acceptance(draws: Draws, level: int) -> dict[str, float]:
     return {f"accept_{move}": rate for move, rate in zip(MOVES, rates, strict=True)}
 
 
-def _drift(result: Result, guide: Draws) -> float:
+def _drift(result: Result, guide: GuideTrace) -> float:
     # Turning an edge whose direction is open changes two children's losses, but not their sum.
-    loss = guide.loss[0].sum(axis=-1, dtype=float)
+    loss = guide.loss.sum(axis=-1, dtype=float)
     return descent(loss, _MARGINAL_PARENT / min(len(result.problem.data.y), MOST_ROWS))
 
 
 def diagnostics_table(result: Result, cohort: Cohort) -> pd.DataFrame:
     """A row for each level, without the rare edges. `cohort` is the fitted one."""
-    found, guide = list(in_threads(partial(_statistics, cohort), _stages(result))), {}
-    if result.guide is not None:
-        guide = found.pop(0) | {"drift": _drift(result, result.guide)}
-    rows = [
-        {"tau": tau, **found[level], **_acceptance(result.levels, level)}
-        for level, tau in enumerate(result.settings.taus)
-    ]
-    table = pd.DataFrame(rows).assign(**{f"guide_{name}": value for name, value in guide.items()})
-    levels = _stages(result)[-len(table) :]
-    table.insert(5, "rhat_selected", list(in_threads(partial(_selected_rhat, cohort), levels)))
-    problems = [_problem(result, row) for row in table.to_dict("records")]
-    table.insert(6, "reliable", [not problem for problem in problems])
-    return table.assign(problem=problems)
+    taus, rows = result.settings.taus, []
+    drift = {"guide_drift": _drift(result, result.guide)} if result.guide else {}
+    statistics = in_threads(partial(_statistics, result, cohort), range(len(taus)))
+    for tau, found in zip(taus, statistics, strict=True):
+        problem = _problem(result, drift | found)
+        rows.append({"tau": tau, "reliable": not problem, "problem": problem, **drift, **found})
+    return pd.DataFrame(rows)
 
 
 def with_rare_edges(table: pd.DataFrame, result: Result, cohort: Cohort) -> pd.DataFrame:
@@ -252,19 +266,15 @@ def with_rare_edges(table: pd.DataFrame, result: Result, cohort: Cohort) -> pd.D
     not need them, and `fit` does not wait for them.
     """
 
-    def rare_mixing(stage: _Stage) -> pd.DataFrame:
-        draws, level, _ = stage
-        rare = rare_edges(on_probability(draws, level))[: _room(draws)]
-        return _mixing(_edge_series(stage, rare, cohort))
+    def rare_mixing(level: int) -> pd.DataFrame:
+        rare = rare_edges(on_probability(result.levels, level))[: _most_series(result.levels)]
+        return _mixing(_edge_series(result, cohort, level, rare))
 
-    table, found = table.copy(), list(in_threads(rare_mixing, _stages(result)))
-    parts = {"": found} if result.guide is None else {"": found[1:], "guide_": found[:1]}
-    for prefix, levels in parts.items():
-        name = f"{prefix}rhat_max"
-        table[name] = np.fmax(table[name].to_numpy(), [mixing["rhat"].max() for mixing in levels])
-        for kind in ("ess", "ess_bulk", "ess_tail"):
-            name = f"{prefix}{kind}_min"
-            table[name] = np.fmin(table[name].to_numpy(), [mixing[kind].min() for mixing in levels])
+    table, levels = table.copy(), list(in_threads(rare_mixing, range(len(table))))
+    table["rhat_max"] = np.fmax(table["rhat_max"].to_numpy(), [mixing["rhat"].max() for mixing in levels])
+    for kind in ("ess", "ess_bulk", "ess_tail"):
+        name = f"{kind}_min"
+        table[name] = np.fmin(table[name].to_numpy(), [mixing[kind].min() for mixing in levels])
     return table
 
 
@@ -275,7 +285,7 @@ def _problem(result: Result, row: dict[str, float]) -> str:
     if result.settings.chains < _FEWEST_CHAINS:
         votes = " or that a direction is open" if result.orders is None else ""
         return f"a single chain cannot show that it is stuck{votes}. Raise chains."
-    # A guide with too few draws for the figure has hardly run.
+    # The drift is NaN if the guide has too few draws, and it has then hardly run.
     if result.guide is not None and not row["guide_drift"] <= _GUIDE_DRIFT:
         return (
             "the guide's search of orders, which sets the directions, has not settled (see guide_drift). "
@@ -302,7 +312,7 @@ class Diagnostics(pd.DataFrame):
 
     def __repr__(self) -> str:
         main, notes = self._brief()
-        return "\n".join([repr(main), *notes])
+        return "\n".join([main.to_string(), *notes])
 
     def _repr_html_(self) -> str | None:
         main, notes = self._brief()
@@ -312,9 +322,14 @@ class Diagnostics(pd.DataFrame):
     def _brief(self) -> tuple[pd.DataFrame, list[str]]:
         if not {"tau", "reliable", "problem"} <= set(self.columns):  # it was changed in place
             return pd.DataFrame(self), []
-        minor = [name for name in self.columns if _MINOR.fullmatch(str(name))]
-        rest = f"[{len(minor)} more columns: .T shows them all]"
-        return self.drop(columns=minor).round(3), [*problem_lines(self), rest]
+        main = main_columns(self)
+        rest = f"[{self.shape[1] - main.shape[1]} more columns: .T shows them all]"
+        return main.round(3), [*problem_lines(self), rest]
+
+
+def main_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Without `problem`, which is too long for a column: `problem_lines` gives it."""
+    return table.filter(MAIN_COLUMNS).drop(columns="problem")
 
 
 def problem_lines(table: pd.DataFrame) -> list[str]:

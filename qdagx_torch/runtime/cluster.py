@@ -25,7 +25,7 @@ from ..model.problem import Problem, Settings
 from ..sampler.backends.check import Trial, trial_of
 from ..sampler.layout import are_orders
 from ..sampler.start import Start
-from ..storage.pieces import Cells
+from ..storage.pieces import Walkers
 from . import devices, memory
 from .headroom import too_large
 from .interrupts import Interrupt
@@ -48,7 +48,7 @@ class _Active:
     started: float = field(default_factory=time.monotonic)
 
 
-_Tasks = dict[Call, tuple[_Active, Cells | None]]  # the task that finds the orders has no cells
+_Tasks = dict[Call, tuple[_Active, Walkers | None]]  # the task that finds the orders has no walkers
 
 
 class Cluster:
@@ -98,18 +98,18 @@ class Cluster:
             self._obstacles[key] = min(filter(None, found), default="")
         return self._obstacles[key]
 
-    def most_cells(self, job: Job) -> int:
+    def most_walkers(self, job: Job) -> int:
         """As many as let every worker of the roomiest node run at once, or else one."""
         needs, workers = memory.estimate(job.problem, job.settings), self._workers(job.devices[0])
-        cells = Cells.all_of(job.settings).size
-        one, two = (memory.worker_bytes(needs, count, cells, job.devices[0]) for count in (1, 2))
+        walkers = Walkers.all_of(job.settings).size
+        one, two = (memory.worker_bytes(needs, count, walkers, job.devices[0]) for count in (1, 2))
         if one > (largest := int(max(room for _, room in workers))):
             raise too_large(one, largest, "memory on one node")
         return 1 + max(0, int(max(room / count for count, room in workers)) - one) // (two - one)
 
     def check_memory(self, job: Job, scoring: bool) -> None:
-        memory.most_cells(job.problem, job.settings, [])  # the result comes back here
-        self.most_cells(job)
+        memory.most_walkers(job.problem, job.settings, [])  # the result comes back here
+        self.most_walkers(job)
         largest = int(max(room for _, room in self._workers(job.placement.scoring)))
         if scoring and (least := memory.guide_bytes(job.problem, job.placement.scoring)) > largest:
             raise too_large(least, largest, "memory on one node")
@@ -185,24 +185,24 @@ class Cluster:
         return admitted
 
     def _begin_levels(self, active: _Active, tasks: _Tasks) -> None:
-        active.run.divide_all(self.most_cells(active.run.job), active.workers)
+        active.run.divide_all(self.most_walkers(active.run.job), active.workers)
         active.start, active.started = self._ray.put(active.run.start()), time.monotonic()
-        for cells in active.run.unfinished():
-            tasks[self._submit(active, cells)] = active, cells
+        for walkers in active.run.unfinished():
+            tasks[self._submit(active, walkers)] = active, walkers
 
-    def _submit(self, active: _Active, cells: Cells) -> Call:
+    def _submit(self, active: _Active, walkers: Walkers) -> Call:
         job, (shortest, longest) = active.run.job, STRETCH_SECONDS
         device, seconds = job.devices[0], min(max(shortest, (time.monotonic() - active.started) / 2), longest)
         needs = memory.estimate(job.problem, job.settings)
-        room = memory.worker_bytes(needs, cells.size, Cells.all_of(job.settings).size, device)
-        saved = active.run.pieces[cells].saved()
-        arguments = active.problem, job.settings, cells, active.start, saved, device, seconds
+        room = memory.worker_bytes(needs, walkers.size, Walkers.all_of(job.settings).size, device)
+        saved = active.run.pieces[walkers].saved()
+        arguments = active.problem, job.settings, walkers, active.start, saved, device, seconds
         return self._pool.submit(advance, arguments, device, room)
 
     def _collect(self, tasks: _Tasks) -> None:
         for call, outcome in self._pool.finished():
-            active, cells = tasks.pop(call)
-            if cells is None:
+            active, walkers = tasks.pop(call)
+            if walkers is None:
                 orders, notices = outcome
                 active.run.keep_orders(orders)
                 for notice in notices:
@@ -210,10 +210,10 @@ class Cluster:
                 self._begin_levels(active, tasks)
                 continue
             if isinstance(outcome, int):
-                parts = active.run.divide(cells, outcome or active.run.halve(cells), 1)
+                parts = active.run.divide(walkers, outcome or active.run.halve(walkers), 1)
             else:
-                active.run.keep(cells, outcome)
-                parts = [cells] if cells in active.run.unfinished() else []
+                active.run.keep(walkers, outcome)
+                parts = [walkers] if walkers in active.run.unfinished() else []
             tasks.update({self._submit(active, part): (active, part) for part in parts})
 
 
@@ -267,6 +267,7 @@ def _host_and_port(address: Any) -> tuple[str, int]:
 
 def _check_same(ray: Any, address: str, host: str, port: int) -> None:
     if ray.util.client.ray.is_connected():
+        # Ray has no public name for the address that its client dialled: `gcs_address` is another port.
         current = ray.util.client.ray.get_context().client_worker._conn_str
     else:
         current = ray.get_runtime_context().gcs_address
@@ -319,23 +320,23 @@ def find_orders(
 def advance(
     problem: Problem,
     settings: Settings,
-    cells: Cells,
+    walkers: Walkers,
     start: Start,
     saved: Saved | None,
     device: torch.device,
     seconds: float,
 ) -> Saved | int:
-    """If the piece is too large for this worker's GPU: how many cells should fit, or 0 if memory ran out."""
+    """If the piece is too large for this worker's GPU: how many walkers fit, or 0 if memory ran out."""
     _use_cores(1)
     if device.type == "cuda":
-        if (most := memory.most_cells(problem, cells.settings(settings), [device])) < cells.size:
+        if (most := memory.most_walkers(problem, walkers.settings(settings), [device])) < walkers.size:
             return most
         if settings.backend == "triton":  # this worker may have joined since the others were checked
-            ordered = are_orders(saved.arcs if saved else start.arcs[list(cells.chains)])
+            ordered = are_orders(saved.arcs if saved else start.arcs[list(walkers.chains)])
             if found := kernel_obstacle([trial_of(problem, settings.moves, settings.dtype, ordered)]):
                 raise InputError(f'A GPU cannot carry the fit on. {found} Or resume with device="cpu".')
     try:
-        return _stretch(problem, settings, cells, start, saved, device, seconds)
+        return _stretch(problem, settings, walkers, start, saved, device, seconds)
     except RuntimeError as error:
         if not devices.is_out_of_memory(error):
             raise
@@ -346,14 +347,14 @@ def advance(
 def _stretch(
     problem: Problem,
     settings: Settings,
-    cells: Cells,
+    walkers: Walkers,
     start: Start,
     saved: Saved | None,
     device: torch.device,
     seconds: float,
 ) -> Saved:
     began = time.monotonic()
-    batch = start_batch(problem, settings, cells, device, start, saved)
+    batch = start_batch(problem, settings, walkers, device, start, saved)
     ready = time.monotonic()
     deadline = ready + min(max(seconds, 4 * (ready - began)), 10 * seconds)  # a slow start must pay off
     while not batch.done and time.monotonic() < deadline:

@@ -15,24 +15,21 @@ from tqdm.auto import tqdm
 
 from .._errors import InputError
 from ..data.dataset import as_labels, check_levels, prepare
-from ..data.gaps import check_gaps, from_other_visits, without_codes
 from ..draws import Result
 from ..model import options
 from ..model.constraints import make_constraints, without_parents
 from ..model.derived import with_derived_apart
-from ..model.filling import filled
 from ..model.problem import Problem, Settings, make_problem
 from ..model.settings import Model, as_model
 from ..sampler.backends.check import Trial, trial_of
 from ..sampler.layout import is_collapsed
 from ..sampler.schedule import guide_warmup, level_schedule, starts_at_guide
 from ..storage.digests import Digests, option_digests, table_digests
-from ..storage.index import Call, Resumption, began_with_lines, resumption
-from ..storage.older import data_as_it_began
-from ..storage.pieces import Cells
+from ..storage.index import Call, Resumption, recipe_in, resumption
+from ..storage.pieces import Walkers
 from .devices import Placement
 from .headroom import check_covariates, check_width
-from .memory import most_cells
+from .memory import most_walkers
 
 _GUIDE_WORK = 4  # on the progress bar, the orders count as this many warm-ups of each chain
 
@@ -96,7 +93,7 @@ class Job:
     @property
     def work(self) -> int:
         sweeps = level_schedule(self.problem, self.settings).sweeps
-        return self.guide_work + Cells.all_of(self.settings).size * sweeps
+        return self.guide_work + Walkers.all_of(self.settings).size * sweeps
 
 
 class Hardware(Protocol):
@@ -127,7 +124,8 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     given = replace(given, taus=as_labels(given.taus), **lengths)  # an iterator is read only once
     size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
     barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
-    lines = began_with_lines(folder := _folder(given.checkpoint))
+    folder = _folder(given.checkpoint)
+    recipe = recipe_in(folder)
     prepared = prepare(
         given.y,
         given.x,
@@ -137,26 +135,17 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         interventions=given.interventions,
         layer=given.layer,
         groups=given.groups,
-        timed=isinstance(given.lags, Integral) and int(given.lags) > 0 and not lines,
+        timed=isinstance(given.lags, Integral) and int(given.lags) > 0 and recipe.reads_times,
         check_width=partial(check_width, **size, local=given.cluster is None),
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )
-    if lines:
-        data = data_as_it_began(prepared, given.transform, given.lags, given.hidden_factors)
-    else:
-        data = from_other_visits(without_codes(prepared) if model.standardize else prepared)
-        data = options.with_lags(filled(options.with_transform(data, given.transform)), given.lags)
+    data = recipe.transformed(prepared, model.standardize, given.transform, given.lags, given.hidden_factors)
     data = options.with_interactions(data, given.interactions)
     known = given.order, given.tiers, given.forbidden, given.required
     stated = make_constraints(data.responses, *known, len(data.responses) - len(data.given_responses))
     constraints = without_parents(stated, data.responses, data.set_for_all)
-    if not lines:
-        check_gaps(data, constraints.allowed)
-        data = options.without_groups(data)
-    guided = model.guide and not (lines or (constraints.ordered and given.moves == "paper"))
-    factors = options.checked_factors(data, given.hidden_factors, guided)
-    if not lines:
-        data = options.without_stray_shifts(data if guided else options.without_factors(data, factors))
+    guided = model.guide and recipe.trusts_guide and not (constraints.ordered and given.moves == "paper")
+    data, factors = recipe.adjusted(data, constraints.allowed, given.hidden_factors, guided)
     placement = hardware.place(given.device, given.backend)
     settings = _settings(given, model, len(data.y), placement.backend)
     problem = replace(make_problem(data, model, constraints), hidden_factors=factors)
@@ -169,7 +158,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         resumed = resumption(folder, call, any_seed=given.seed is None, any_backend=given.backend == "auto")
     problem, settings, has_orders, leaves_pairs_open = resumed
     if placement.backend == "triton":
-        most_cells(problem, settings, [])  # a refusal should not wait for a compiler
+        most_walkers(problem, settings, [])  # a refusal should not wait for a compiler
         trials = [trial_of(problem, settings.moves, settings.dtype)]
         if leaves_pairs_open:
             trials.append(replace(trials[0], ordered=False))
@@ -181,7 +170,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
 
 def default_lengths(model: Model, moves: str, checkpoint: Any) -> dict[str, int]:
     """Chains that start from fitted parents, and jump, need far fewer sweeps than those that must search."""
-    if model.guide and is_collapsed(model, moves) and not began_with_lines(_folder(checkpoint)):
+    if model.guide and is_collapsed(model, moves) and recipe_in(_folder(checkpoint)).trusts_guide:
         return {"warmup": 30, "draws": 40, "thin": 3}
     return {"warmup": 250, "draws": 100, "thin": 5}
 

@@ -25,11 +25,11 @@ from ..sampler.batch import Batch
 from ..sampler.layout import are_orders
 from ..sampler.schedule import guide_length, guide_warmup
 from ..sampler.start import Start
-from ..storage.pieces import Cells
+from ..storage.pieces import Walkers
 from .devices import describe, is_out_of_memory, place, warn_of_obstacles
 from .interrupts import Interrupt
 from .job import Job
-from .memory import check_guide, most_cells
+from .memory import check_guide, most_walkers
 from .run import Run, progress_bar, warn_if_cut_short
 
 _CATCH_UP_SECONDS = 0.75
@@ -41,7 +41,7 @@ class Machine:
     place = staticmethod(place)
 
     def check_memory(self, job: Job, scoring: bool) -> None:
-        most_cells(job.problem, job.settings, job.devices)
+        most_walkers(job.problem, job.settings, job.devices)
         if scoring and job.placement.scoring == CPU:  # a GPU that is too small hands over to the CPU later
             check_guide(job.problem, CPU)
 
@@ -113,7 +113,7 @@ def free_device_memory() -> None:
 def _run_levels(run: Run, interrupt: Interrupt) -> None:
     job, devices = run.job, run.job.devices
     twice = run.resumed or devices[0].type != "cpu"  # `Run.secure` holds a copy of the draws
-    run.divide_all(most_cells(job.problem, job.settings, devices, resumed=twice), len(devices))
+    run.divide_all(most_walkers(job.problem, job.settings, devices, resumed=twice), len(devices))
     start = run.start()
     while not interrupt.asked and (waiting := run.unfinished()):
         turn = _Turn(run, interrupt)
@@ -127,13 +127,13 @@ def _run_levels(run: Run, interrupt: Interrupt) -> None:
 def start_batch(
     problem: Problem,
     settings: Settings,
-    cells: Cells,
+    walkers: Walkers,
     device: torch.device,
     start: Start,
     saved: Saved | None,
 ) -> Batch:
     """It has run a sweep, so it is past what no checkpoint keeps: compiling and fitting the start."""
-    batch = Batch(problem, cells.settings(settings), cells.chains, device, start, saved)
+    batch = Batch(problem, walkers.settings(settings), walkers.chains, device, start, saved)
     batch.step()
     return batch
 
@@ -141,82 +141,84 @@ def start_batch(
 class _Turn:
     """A batch on each device, until all are done, Ctrl-C is pressed, or one runs out of memory.
 
-    That one may be halfway through a sweep. So it is dropped, and its cells stand where they were last saved.
+    That one may be halfway through a sweep. So it is dropped, and its walkers go back to their last save.
     """
 
     def __init__(self, run: Run, interrupt: Interrupt) -> None:
         self._run, self._interrupt = run, interrupt
-        self._batches: dict[Cells, Batch] = {}
-        self.too_large: list[Cells] = []
+        self._batches: dict[Walkers, Batch] = {}
+        self.too_large: list[Walkers] = []
 
     @property
     def _over(self) -> bool:
         return self._interrupt.asked or bool(self.too_large)
 
-    def take(self, start: Start, places: dict[Cells, torch.device]) -> None:
+    def take(self, start: Start, places: dict[Walkers, torch.device]) -> None:
         run, batches = self._run, self._batches
         whole = run.job.problem, run.job.settings
         with self._interrupt.abandoning():
-            for cells, device in places.items():
-                with self._watching(cells):
-                    batches[cells] = start_batch(*whole, cells, device, start, run.pieces[cells].saved())
+            for walkers, device in places.items():
+                with self._watching(walkers):
+                    batches[walkers] = start_batch(
+                        *whole, walkers, device, start, run.pieces[walkers].saved()
+                    )
         if self._over:
             batches.clear()
         elif len(batches) > 1:
             self._step_together()
         else:
-            while not (self._over or batches[cells].done):
-                with self._watching(cells):
-                    batches[cells].step()
-                    self._report(cells)
-        for cells in list(batches):
-            with self._watching(cells):
-                run.keep(cells, batches.pop(cells).saved())
+            while not (self._over or batches[walkers].done):
+                with self._watching(walkers):
+                    batches[walkers].step()
+                    self._report(walkers)
+        for walkers in list(batches):
+            with self._watching(walkers):
+                run.keep(walkers, batches.pop(walkers).saved())
 
     @contextmanager
-    def _watching(self, cells: Cells) -> Iterator[None]:
+    def _watching(self, walkers: Walkers) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
             if not is_out_of_memory(error):
                 raise
-            self._batches.pop(cells, None)
-            self.too_large.append(cells)
+            self._batches.pop(walkers, None)
+            self.too_large.append(walkers)
 
-    def _report(self, cells: Cells) -> None:
-        batch = self._batches[cells]
-        self._run.show(cells, batch.sweeps)
+    def _report(self, walkers: Walkers) -> None:
+        batch = self._batches[walkers]
+        self._run.show(walkers, batch.sweeps)
         if not (batch.done or self._interrupt.asked):
-            self._run.secure(cells, batch.saved, len(self._batches))
+            self._run.secure(walkers, batch.saved, len(self._batches))
 
     def _step_together(self) -> None:
         """A thread for each. None gets over a draw ahead, so after Ctrl-C all can soon be at one sweep."""
         batches = self._batches
-        draws = {cells: batch.draws for cells, batch in batches.items()}
-        stepping: dict[Future[None], Cells] = {}
+        draws = {walkers: batch.draws for walkers, batch in batches.items()}
+        stepping: dict[Future[None], Walkers] = {}
 
-        def behind() -> Sequence[Cells]:
-            waiting = [cells for cells, batch in batches.items() if cells not in stepping.values()]
+        def behind() -> Sequence[Walkers]:
+            waiting = [walkers for walkers, batch in batches.items() if walkers not in stepping.values()]
             return [c for c in waiting if draws[c] == min(draws.values()) and not batches[c].done]
 
         def collect(finished: set[Future[None]]) -> None:
             for future in finished:
-                with self._watching(cells := stepping.pop(future)):
+                with self._watching(walkers := stepping.pop(future)):
                     future.result()
-                    draws[cells] = batches[cells].draws
-                    self._report(cells)
+                    draws[walkers] = batches[walkers].draws
+                    self._report(walkers)
 
         def apart() -> bool:
             return len({batch.sweeps for batch in batches.values()}) > 1
 
         with ThreadPoolExecutor(len(batches)) as pool:
             while not self._over and (stepping or behind()):
-                stepping.update({pool.submit(batches[cells].step): cells for cells in behind()})
+                stepping.update({pool.submit(batches[walkers].step): walkers for walkers in behind()})
                 collect(wait(stepping, return_when=FIRST_COMPLETED).done)
             deadline = time.monotonic() + _CATCH_UP_SECONDS
             collect(wait(stepping).done)
             while not self.too_large and max(draws.values()) and apart() and time.monotonic() < deadline:
-                stepping.update({pool.submit(batches[cells].step): cells for cells in behind()})
+                stepping.update({pool.submit(batches[walkers].step): walkers for walkers in behind()})
                 collect(wait(stepping).done)
 
 
@@ -232,7 +234,7 @@ def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool =
         placement = place(device, backend, [trial], progress)
     settings = replace(earlier, draws=earlier.draws + draws, backend=placement.backend)
     job = Job(problem, settings, placement, earlier=result)
-    most_cells(problem, settings, job.devices)  # a refusal should come before the bar
+    most_walkers(problem, settings, job.devices)  # a refusal should come before the bar
     warn_of_obstacles([placement], stacklevel=3)
     with progress_bar([job], progress) as bar:
         longer = _carry_out(job, bar, partial=True)

@@ -1,4 +1,4 @@
-"""Estimate a run's memory before any of it is allocated, and find how many cells may run at once."""
+"""Estimate a run's memory before any of it is allocated, and find how many walkers may run at once."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,33 +23,35 @@ _TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
 _SORTING_BYTES = 100  # for each row that is fetched
-_VISIT_BYTES = 12 + 8 * SPARSE_PARENTS
+_VISIT_BYTES = 20 + 24 * SPARSE_PARENTS
 
 
 class Needs(NamedTuple):
     """In bytes.
 
     Attributes:
-        draws, states: What the finished run holds: every cell's draws, and the state from which it goes on.
+        draws, states: What the finished run holds: every walker's draws, and the state from which it goes on.
         tables: For each running batch, whatever its size.
-        host_cell: For each running cell, on the host.
-        device_cell: For each running cell, on its device.
+        host_per_walker: For each running walker, on the host.
+        device_per_walker: For each running walker, on its device.
     """
 
     draws: int
     states: int
     tables: int
-    host_cell: int
-    device_cell: int
+    host_per_walker: int
+    device_per_walker: int
 
     @property
     def kept(self) -> int:
         return self.draws + self.states
 
-    def batch(self, cells: int, device: torch.device) -> int:
+    def batch(self, walkers: int, device: torch.device) -> int:
         """The host's memory for a running batch. On the CPU the state is not copied to the device."""
-        on_host = self.host_cell + (self.device_cell if device.type != "cuda" else self.device_cell // 2)
-        return self.tables + cells * on_host
+        on_host = self.host_per_walker + (
+            self.device_per_walker if device.type != "cuda" else self.device_per_walker // 2
+        )
+        return self.tables + walkers * on_host
 
 
 def estimate(problem: Problem, settings: Settings) -> Needs:
@@ -69,11 +71,9 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
     blocks = item * stored.block * (edges if collapsed else np.count_nonzero(allowed))
     snapshot = int(p * p + item * p * (n + stored.intercept) + blocks)
 
-    cells = settings.chains * len(settings.taus)
-    draws = cells * (settings.draws * int(draw) + off_sums)
-    guide_draws = guide_length(problem, settings) if problem.guided else 0
-    draws += settings.chains * (guide_draws * int(draw) + off_sums * problem.guided)
-    if starts_at_guide(problem, settings):  # the orders, whose every visit may be to a set of its own
+    walkers = settings.chains * len(settings.taus)
+    draws = walkers * (settings.draws * int(draw) + off_sums)
+    if starts_at_guide(problem, settings):  # the orders and their trace, if no two visits are to one set
         draws += 48 * p * p + settings.chains * guide_length(problem, settings) * p * _VISIT_BYTES
 
     kept_row = item * sizes.kept_size + 8
@@ -88,25 +88,25 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
     if problem.data.incomplete:  # each chain has its own tables
         tables += 8 * 4 * settings.chains * n * (p + columns * (problem.data.missing_x is not None))
-    tables += (kept_row + _SORTING_BYTES) * (kept_rows(sizes, p, cells, settings) - most_rows(p, cells))
+    tables += (kept_row + _SORTING_BYTES) * (kept_rows(sizes, p, walkers, settings) - most_rows(p, walkers))
     draws += 2 * settings.chains * p * p  # every chain's arcs and first parents
     # Joining the pieces copies their states.
-    return Needs(draws, 2 * cells * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
+    return Needs(draws, 2 * walkers * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
 
 
 def _least(needs: Needs, devices: Sequence[torch.device]) -> int:
     return _RESERVE + needs.kept + sum(needs.batch(1, device) for device in devices)
 
 
-def most_cells(
+def most_walkers(
     problem: Problem, settings: Settings, devices: Sequence[torch.device], *, resumed: bool = False
 ) -> int:
-    """How many cells each of the devices may run at once. With no devices, only the result must fit.
+    """How many walkers each of the devices may run at once. With no devices, only the result must fit.
 
     Raises:
         InputError: If not even one may.
     """
-    needs, cells = estimate(problem, settings), settings.chains * len(settings.taus)
+    needs, walkers = estimate(problem, settings), settings.chains * len(settings.taus)
     free = host_bytes()
     least = _least(needs, devices)
     if least > free:
@@ -122,15 +122,15 @@ def most_cells(
         )
         raise too_large(least, free, "memory", f"{remedy} or the number of taus")
     # A resumed batch holds its earlier draws twice while it adds to them.
-    each = sum(needs.batch(1, device) - needs.tables + resumed * needs.draws // cells for device in devices)
-    most = 1 + (free - least) // each if devices else cells
+    each = sum(needs.batch(1, device) - needs.tables + resumed * needs.draws // walkers for device in devices)
+    most = 1 + (free - least) // each if devices else walkers
     for device, sharers in Counter(device for device in devices if device.type == "cuda").items():
         free = device_bytes(device)
-        least = _DEVICE_RESERVE + sharers * (needs.tables + needs.device_cell)
+        least = _DEVICE_RESERVE + sharers * (needs.tables + needs.device_per_walker)
         if least > free:
             raise too_large(least, free, f"memory on {device}")
-        most = min(most, 1 + (free - least) // (sharers * needs.device_cell))
-    return min(most, cells)
+        most = min(most, 1 + (free - least) // (sharers * needs.device_per_walker))
+    return min(most, walkers)
 
 
 def guide_bytes(problem: Problem, device: torch.device) -> int:
@@ -148,9 +148,9 @@ def check_guide(problem: Problem, device: torch.device) -> None:
             raise too_large(least, free, f"memory on {device}")
 
 
-def worker_bytes(needs: Needs, cells: int, of_cells: int, device: torch.device) -> int:
-    """What a process needs that runs and returns `cells` of a run's `of_cells`."""
-    return _RESERVE + needs.batch(cells, device) + 2 * needs.kept * cells // of_cells
+def worker_bytes(needs: Needs, walkers: int, of_walkers: int, device: torch.device) -> int:
+    """What a process needs that runs and returns `walkers` of a run's `of_walkers`."""
+    return _RESERVE + needs.batch(walkers, device) + 2 * needs.kept * walkers // of_walkers
 
 
 def device_bytes(device: torch.device) -> int:

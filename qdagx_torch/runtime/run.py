@@ -10,17 +10,15 @@ from tqdm.auto import tqdm
 from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back
-from ..draws import Draws, Result, Saved
+from ..draws import GuideTrace, Result, Saved
 from ..guide.orders import Orders
 from ..model.problem import Problem
 from ..sampler.imputation import impute
 from ..sampler.schedule import starts_at_guide
 from ..sampler.start import Start, make_start
-from ..storage.checkpoint import Timetable, open_checkpoint
+from ..storage.checkpoint import HeadStart, Timetable, open_checkpoint
 from ..storage.index import Call
-from ..storage.older import HeadStart
-from ..storage.pieces import Cells, Piece, cut, join, leading, select_draws
-from .guide import first_chains, guide_draws
+from ..storage.pieces import Piece, Walkers, cut, join, leading, select_guide
 from .job import Job
 from .progress import meter
 
@@ -39,10 +37,10 @@ class Run(ExitStack):
         self.orders: Orders | None = None
         self._head_start = HeadStart()
         self._imputations = job.earlier.imputations if job.earlier else None
-        pieces = [Piece(Cells.all_of(job.settings))]
+        pieces = [Piece(Walkers.all_of(job.settings))]
         if earlier := job.earlier:
             self.orders = earlier.orders
-            pieces = [Piece.holding(pieces[0].cells, Saved(earlier.levels, earlier.arcs, earlier.state))]
+            pieces = [Piece.holding(pieces[0].walkers, Saved(earlier.levels, earlier.arcs, earlier.state))]
         if job.checkpoint:
             with ExitStack() as stack:  # so that a failure here drops the lock
                 self.checkpoint = stack.enter_context(
@@ -51,8 +49,8 @@ class Run(ExitStack):
                 pieces = self.checkpoint.pieces()
                 self.orders, self._head_start = self.checkpoint.orders(), self.checkpoint.head_start()
                 self.push(stack.pop_all())
-        self.pieces = {piece.cells: piece for piece in pieces}
-        self._sweeps = {piece.cells: piece.sweeps for piece in pieces}
+        self.pieces = {piece.walkers: piece for piece in pieces}
+        self._sweeps = {piece.walkers: piece.sweeps for piece in pieces}
         self._guided = 0 if self.needs_orders else job.guide_work
         self._shown = self._work_done()
         if not bar.disable:  # earlier work must not count towards the pace
@@ -91,61 +89,63 @@ class Run(ExitStack):
     def _shaped(self) -> Problem:
         return self.job.problem.with_shapes(self.orders.shapes) if self.orders else self.job.problem
 
-    def unfinished(self) -> list[Cells]:
+    def unfinished(self) -> list[Walkers]:
         settings = self.job.settings
-        cells = [cells for cells, piece in self.pieces.items() if piece.draws(settings) < settings.draws]
-        return sorted(cells, key=lambda cells: (cells.chains.start, cells.levels.start))
+        walkers = [
+            walkers for walkers, piece in self.pieces.items() if piece.draws(settings) < settings.draws
+        ]
+        return sorted(walkers, key=lambda walkers: (walkers.chains.start, walkers.levels.start))
 
-    def divide(self, cells: Cells, most_cells: int, workers: int) -> list[Cells]:
-        parts = cut(self.pieces.pop(cells), most_cells, workers)
-        sweeps = self._sweeps.pop(cells)
+    def divide(self, walkers: Walkers, most_walkers: int, workers: int) -> list[Walkers]:
+        parts = cut(self.pieces.pop(walkers), most_walkers, workers)
+        sweeps = self._sweeps.pop(walkers)
         for piece in parts:
-            self.pieces[piece.cells] = piece
-            self._sweeps[piece.cells] = sweeps
-        return [piece.cells for piece in parts]
+            self.pieces[piece.walkers] = piece
+            self._sweeps[piece.walkers] = sweeps
+        return [piece.walkers for piece in parts]
 
-    def divide_all(self, most_cells: int, workers: int) -> None:
+    def divide_all(self, most_walkers: int, workers: int) -> None:
         """Each unfinished piece gets workers in proportion to its size."""
         waiting = self.unfinished()
-        total = sum(cells.size for cells in waiting)
-        for cells in waiting:
-            self.divide(cells, most_cells, max(1, round(workers * cells.size / total)))
+        total = sum(walkers.size for walkers in waiting)
+        for walkers in waiting:
+            self.divide(walkers, most_walkers, max(1, round(workers * walkers.size / total)))
 
-    def halve(self, cells: Cells) -> int:
-        """How many cells may run at once, now that these have run out of a device's memory."""
-        if cells.size == 1:
+    def halve(self, walkers: Walkers) -> int:
+        """How many walkers may run at once, now that these have run out of a device's memory."""
+        if walkers.size == 1:
             kept = " The checkpoint keeps what was done." if self.checkpoint else ""
             raise InputError(
                 f"{self.job.devices[0].type} ran out of memory with only one level of one chain. Stop what "
                 f'else runs on it, fit fewer responses, covariates or individuals, or use device="cpu".{kept}'
             )
-        self.show(cells, self.pieces[cells].sweeps)
-        return -(-cells.size // 2)
+        self.show(walkers, self.pieces[walkers].sweeps)
+        return -(-walkers.size // 2)
 
-    def keep(self, cells: Cells, saved: Saved) -> None:
-        before, self.pieces[cells] = self.pieces[cells].sweeps, Piece.holding(cells, saved)
-        self.show(cells, self.pieces[cells].sweeps)
-        if self.checkpoint and self.pieces[cells].sweeps != before:  # Ctrl-C may have come during a save
+    def keep(self, walkers: Walkers, saved: Saved) -> None:
+        before, self.pieces[walkers] = self.pieces[walkers].sweeps, Piece.holding(walkers, saved)
+        self.show(walkers, self.pieces[walkers].sweeps)
+        if self.checkpoint and self.pieces[walkers].sweeps != before:  # Ctrl-C may have come during a save
             with phase("checkpoint"):
-                self.checkpoint.save(cells, saved)
+                self.checkpoint.save(walkers, saved)
 
-    def secure(self, cells: Cells, take: Callable[[], Saved], company: int) -> None:
-        """Now and then, save running cells. They go back to there if their device runs out of memory."""
-        if not self._timetable.is_due(cells, company):
+    def secure(self, walkers: Walkers, take: Callable[[], Saved], company: int) -> None:
+        """Now and then, save running walkers. They go back to there if their device runs out of memory."""
+        if not self._timetable.is_due(walkers, company):
             return
-        with self._timetable.saving(cells), phase("checkpoint"):
+        with self._timetable.saving(walkers), phase("checkpoint"):
             if self.checkpoint:
-                self.pieces[cells] = self.checkpoint.save(cells, take()) or self.pieces[cells]
+                self.pieces[walkers] = self.checkpoint.save(walkers, take()) or self.pieces[walkers]
             elif self.job.devices[0].type != "cpu":
-                self.pieces[cells] = Piece.holding(cells, take())
+                self.pieces[walkers] = Piece.holding(walkers, take())
             give_back()
 
     def show_guide(self, share: float) -> None:
         self._guided = max(self._guided, int(min(share, 1.0) * self.job.guide_work))
         self._update("guide")
 
-    def show(self, cells: Cells, sweeps: int) -> None:
-        self._sweeps[cells] = sweeps
+    def show(self, walkers: Walkers, sweeps: int) -> None:
+        self._sweeps[walkers] = sweeps
         self._update("levels")
 
     def _update(self, stage: str) -> None:
@@ -156,7 +156,7 @@ class Run(ExitStack):
         self._bar.update(self._shown - shown)
 
     def _work_done(self) -> int:
-        return self._guided + sum(cells.size * sweeps for cells, sweeps in self._sweeps.items())
+        return self._guided + sum(walkers.size * sweeps for walkers, sweeps in self._sweeps.items())
 
     def result(self) -> Result:
         """All the draws; after an interrupt, as many as make a smaller run. It can be asked for once.
@@ -170,18 +170,23 @@ class Run(ExitStack):
             raise KeyboardInterrupt
         with phase("joining"):
             result = join(self._shaped(), self.job.settings, pieces)
-            orders = self.orders and first_chains(self.orders, result.settings.chains)
-            own = self._imputations and self._imputations.of(range(result.settings.chains))
-            return replace(result, guide=self._guide(result, orders), orders=orders, imputations=own)
+            orders = self.orders and _first_chains(self.orders, result.settings.chains)
+            imputed = self._imputations and self._imputations.of(range(result.settings.chains))
+            guide = self._guide(result.settings.chains, orders)
+            return replace(result, guide=guide, orders=orders, imputations=imputed)
 
-    def _guide(self, result: Result, orders: Orders | None) -> Draws | None:
-        problem, settings, earlier = result.problem, result.settings, self.job.earlier
-        if earlier:
-            return earlier.guide and select_draws(earlier.guide, slice(0, settings.chains), slice(0, 1))
-        if not problem.guided:
+    def _guide(self, chains: int, orders: Orders | None) -> GuideTrace | None:
+        if earlier := self.job.earlier:
+            return earlier.guide and select_guide(earlier.guide, chains)
+        if not self.job.problem.guided:
             return None
-        draws = guide_draws(problem, settings, orders) if orders else None
-        return self._head_start.guide(problem, settings.chains, draws)
+        return self._head_start.guide(chains, GuideTrace.of(orders) if orders else None)
+
+
+def _first_chains(orders: Orders, chains: int) -> Orders:
+    return replace(
+        orders, places=orders.places[:chains], starts=orders.starts[:chains], visits=orders.visits[:chains]
+    )
 
 
 def warn_if_cut_short(job: Job, result: Result, stacklevel: int) -> bool:

@@ -21,7 +21,7 @@ from ..model.problem import Problem
 from . import older
 from .arrays import Arrays, as_json, prefixed, under
 from .orders import orders_arrays, orders_from
-from .pieces import Cells, draws_in, select
+from .pieces import Walkers, draws_in, select
 from .problems import problem_arrays, problem_from, problem_header
 
 _MARKS = {"problem": "header", "orders": "places", "piece": "arcs"}  # an array that each kind has
@@ -62,7 +62,7 @@ def write_piece(stream: BinaryIO, saved: Saved) -> None:
     _write(stream, arrays)
 
 
-def read_piece(path: Path, held: Cells, wanted: Cells) -> Saved:
+def read_piece(path: Path, held: Walkers, wanted: Walkers) -> Saved:
     with np.load(path, allow_pickle=False) as archive:
         state = older.todays_state(under("state/", archive))
         return select(Saved(draws_in(archive, "levels"), archive["arcs"], state), held, wanted)

@@ -26,7 +26,8 @@ from . import older
 from .archives import read_orders, write_orders, write_piece, write_problem
 from .index import ARCHIVE, INDEX, Call, Index, check_archive, check_index, piece_of, read_index, unusable
 from .lock import Lock
-from .pieces import Cells, Piece
+from .older import HeadStart
+from .pieces import Piece, Walkers
 
 SECONDS = 5.0  # between saves, at the least
 SLOWDOWN = 0.03  # the share of the time that saving may take
@@ -41,19 +42,19 @@ class Timetable:
 
     def __init__(self) -> None:
         self._began, self._cost = time.monotonic(), 0.0
-        self._saved_at: dict[Cells, float] = {}
+        self._saved_at: dict[Walkers, float] = {}
 
-    def is_due(self, cells: Cells, company: int) -> bool:
+    def is_due(self, walkers: Walkers, company: int) -> bool:
         """`company` pieces are running, and take turns at the disk."""
-        waited = time.monotonic() - self._saved_at.get(cells, self._began)
+        waited = time.monotonic() - self._saved_at.get(walkers, self._began)
         return waited >= max(SECONDS, company * self._cost / SLOWDOWN)
 
     @contextmanager
-    def saving(self, cells: Cells) -> Iterator[None]:
+    def saving(self, walkers: Walkers) -> Iterator[None]:
         started = time.monotonic()
         yield
-        self._saved_at[cells] = time.monotonic()
-        self._cost = self._saved_at[cells] - started
+        self._saved_at[walkers] = time.monotonic()
+        self._cost = self._saved_at[walkers] - started
 
 
 @contextmanager
@@ -79,8 +80,8 @@ class Checkpoint:
 
     def __init__(self, folder: Path, call: Call, lock: Lock) -> None:
         self.folder, self._lock, self._failing = folder, lock, False
-        self._whole = Cells.all_of(call.settings)
-        files: Index = {"problem": None, "orders": None, "inherited": None, "lines": False, "pieces": []}
+        self._whole = Walkers.all_of(call.settings)
+        files: Index = {"problem": None, "orders": None, **older.CARRIED, "pieces": []}
         if stored := read_index(folder):
             check_index(folder, stored, call)
             files = {key: stored[key] for key in files}
@@ -99,19 +100,19 @@ class Checkpoint:
         self._tidy()
 
     def pieces(self) -> list[Piece]:
-        """Every cell once, in order, as last saved."""
+        """Every walker once, in order, as last saved."""
         pieces, entries = [], self._index["pieces"]
         for row, chains in _stretches(self._owners(entries).tolist()):
             for owner, levels in _stretches(row):
-                cells = Cells(chains, levels)
-                held = piece_of(self.folder, entries[owner]) if owner >= 0 else Piece(cells)
-                pieces.append(Piece(cells, held.sweeps, held.read))
+                walkers = Walkers(chains, levels)
+                held = piece_of(self.folder, entries[owner]) if owner >= 0 else Piece(walkers)
+                pieces.append(Piece(walkers, held.sweeps, held.read))
         return pieces
 
     def orders(self) -> Orders | None:
         return read_orders(self.folder / name) if (name := self._index["orders"]) else None
 
-    def head_start(self) -> older.HeadStart:
+    def head_start(self) -> HeadStart:
         return older.head_start(self.folder, self._index)
 
     def save_orders(self, orders: Orders) -> None:
@@ -119,15 +120,15 @@ class Checkpoint:
         with self._trying():
             self._commit()
 
-    def save(self, cells: Cells, saved: Saved) -> Piece | None:
+    def save(self, walkers: Walkers, saved: Saved) -> Piece | None:
         """The piece as it lies on disk, or None if the disk failed."""
         with self._trying():
             if self._unsaved:
                 self._commit()
             entry = {
                 "file": self._write("piece", lambda stream: write_piece(stream, saved)),
-                "chains": [cells.chains.start, cells.chains.stop],
-                "levels": [cells.levels.start, cells.levels.stop],
+                "chains": [walkers.chains.start, walkers.chains.stop],
+                "levels": [walkers.levels.start, walkers.levels.stop],
                 "sweeps": int(saved.state["sweeps"][0]),
             }
             entries = [*self._index["pieces"], entry]
@@ -149,7 +150,7 @@ class Checkpoint:
         """(chain, level): the place of the entry that counts, or -1."""
         owners = np.full(tuple(map(len, self._whole)), -1)
         for place, entry in enumerate(entries):
-            owners[piece_of(self.folder, entry).cells.within(self._whole)] = place
+            owners[piece_of(self.folder, entry).walkers.within(self._whole)] = place
         return owners
 
     def _write(self, kind: str, write: _Writer) -> str:
@@ -168,7 +169,7 @@ class Checkpoint:
 
     def _named(self) -> set[str]:
         index = self._index
-        pieces = [entry["file"] for entry in index["pieces"] + (index["inherited"] or [])]
+        pieces = [entry["file"] for entry in index["pieces"] + older.inherited_pieces(index)]
         return {name for name in (index["problem"], index["orders"], *pieces) if name}
 
     def _tidy(self) -> None:

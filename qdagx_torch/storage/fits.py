@@ -1,9 +1,11 @@
 """A run as one netCDF file. docs/file-format.md gives the outline, and this the rest.
 
-`levels` and `guide` hold the fields of `draws.Draws` and `draws.Records`, and `orders` and
-`problem` what the modules `orders` and `problems` make. The header has the latter's keys and those that
-`write_result` adds, and `labels` has the tags of labels that JSON lacks. A reader must take a new code in
-`orders/doubt` as open. `netcdf` says how an array is laid out, and `older` how the earlier formats differ.
+The group `levels` holds the fields of `draws.Draws` and `draws.Records`. `guide` holds those of
+`draws.GuideTrace`, whose `draws`, if any, are the group `guide_draws`. `orders` and `problem` hold what the
+modules `orders` and `problems` make. The header has the keys of `problem_header` and those that
+`write_result` adds. A reader must take an unknown code in `orders/doubt` as open.
+
+The module `netcdf` says how an array is laid out, and `labels` how labels that JSON lacks are tagged.
 """
 
 import dataclasses
@@ -14,7 +16,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import PathLike, as_path, replacing
-from ..draws import DENSE_FIELDS, MOVES, Draws, Imputations, Result
+from ..draws import DENSE_FIELDS, MOVES, Draws, GuideTrace, Imputations, Result
 from ..model.problem import Settings
 from . import netcdf, older
 from .arrays import Arrays, as_json, fields_of, prefixed, under
@@ -35,8 +37,9 @@ _AXES = {
         *("problem/allowed", "problem/arcs", "orders/edge", "orders/before", "orders/direction"),
         *("orders/low", "orders/doubt", "orders/shape", "orders/offset"),
     ),
-    ("level", "chain", "draw", "child"): ("levels/loss", "levels/scale", "guide/loss", "guide/scale"),
-    ("level", "chain", "move"): ("levels/proposed", "levels/accepted", "guide/proposed", "guide/accepted"),
+    ("level", "chain", "draw", "child"): ("levels/loss", "levels/scale"),
+    ("chain", "draw", "child"): ("guide/loss",),
+    ("level", "chain", "move"): ("levels/proposed", "levels/accepted"),
     ("chain", "response"): ("orders/places",),
     ("set", "member"): ("orders/sets",),
     ("set",): ("orders/losses",),
@@ -61,7 +64,9 @@ def write_result(result: Result, path: PathLike) -> None:
 
 def _arrays(result: Result) -> Arrays:
     arrays = prefixed("problem/", problem_arrays(result.problem))
-    for group, draws in (("levels/", result.levels), ("guide/", result.guide)):
+    if guide := result.guide:
+        arrays |= {"guide/loss": guide.loss, "guide/edges": guide.edges}
+    for group, draws in (("levels/", result.levels), ("guide_draws/", guide.draws if guide else None)):
         if draws is not None:
             arrays |= {group + name: getattr(draws, name) for name in DENSE_FIELDS}
             arrays |= {f"{group}{kind[:-1]}_{name}": parts for (kind, name), parts in draws.pieces().items()}
@@ -103,6 +108,7 @@ def read_result(path: PathLike) -> Result:
 def _result(header: dict[str, Any], arrays: Arrays) -> Result:
     problem = problem_from(header, under("problem/", arrays))
     guide, stored = under("guide/", arrays), under("orders/", arrays)
+    guide_draws = _draws(found, header["moves"]) if (found := under("guide_draws/", arrays)) else None
     orders = orders_from(stored) if stored else None
     problem = problem.with_shapes(orders.shapes) if orders else problem
     imputed = problem.data.incomplete or problem.intervals.any()
@@ -110,7 +116,7 @@ def _result(header: dict[str, Any], arrays: Arrays) -> Result:
         problem=problem,
         settings=Settings(**{**header["settings"], "taus": tuple(header["settings"]["taus"])}),
         levels=_draws(under("levels/", arrays), header["moves"]),
-        guide=_draws(guide, header["moves"]) if guide else None,
+        guide=GuideTrace(guide["loss"], guide["edges"], guide_draws) if guide else None,
         arcs=arrays["arcs"],
         state={name: arrays[f"state/array{place}"] for place, name in enumerate(header["state"])},
         orders=orders,

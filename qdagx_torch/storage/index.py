@@ -1,14 +1,12 @@
 """A checkpoint's index, `checkpoint.json`: reading it, and whether a call may go on from it.
 
-Its keys, of which `older` says how they were in earlier versions:
+Its keys, besides those that the module `older` keeps:
 
 - `format` ("qdagx-checkpoint"), `version`, `model`, `settings`, and `data`: as the module `digests` gives.
 - `problem`: the name of a `problem-<hex>.npz`. The module `archives` describes these files.
-- `lines`: true in a run that began before edges had shapes, and so goes on without them.
 - `orders`: null, or the name of an `orders-<hex>.npz`.
 - `pieces`: for each `piece-<hex>.npz` its `file`, its `chains` and `levels` as [start, stop), and `sweeps`.
   Where two overlap the later counts, and what none covers has not begun.
-- `inherited`: null, or pieces that only `older` reads.
 """
 
 import json
@@ -20,12 +18,13 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError
 from ..model.problem import Problem, Settings
+from ..model.recipe import Recipe
 from ..model.settings import Model
 from . import older
 from .archives import is_intact, read_piece, read_problem
 from .arrays import as_json
 from .digests import Digests
-from .pieces import Cells, Piece
+from .pieces import Piece, Walkers
 
 FORMAT = "qdagx-checkpoint"
 VERSION = 4
@@ -66,9 +65,9 @@ class Resumption(NamedTuple):
     leaves_pairs_open: bool = False
 
 
-def began_with_lines(folder: Path | None) -> bool:
-    """Such a run goes on with `older.data_as_it_began`."""
-    return bool(folder and (read_index(folder) or {}).get("lines"))
+def recipe_in(folder: Path | None) -> Recipe:
+    """How the run in this folder, or a new one, makes its data of the tables."""
+    return older.recipe_of(read_index(folder) if folder else None)
 
 
 def resumption(folder: Path, call: Call, *, any_seed: bool, any_backend: bool) -> Resumption:
@@ -123,7 +122,7 @@ def read_index(folder: Path) -> Index | None:
         _differences(index, index)  # fails unless every field is there
         kinds = [("problem", index["problem"]), ("orders", index["orders"])]
         kinds = [(kind, name) for kind, name in kinds if name is not None]
-        for entry in index["pieces"] + (index["inherited"] or []):
+        for entry in index["pieces"] + older.inherited_pieces(index):
             piece_of(folder, entry)  # likewise
             kinds.append(("piece", entry["file"]))
         if not all(ARCHIVE.fullmatch(name) and name.startswith(kind) for kind, name in kinds):
@@ -140,8 +139,8 @@ def read_index(folder: Path) -> Index | None:
 
 
 def piece_of(folder: Path, entry: dict[str, Any]) -> Piece:
-    cells = Cells(range(*entry["chains"]), range(*entry["levels"]))
-    return Piece(cells, int(entry["sweeps"]), partial(read_piece, folder / entry["file"], cells))
+    walkers = Walkers(range(*entry["chains"]), range(*entry["levels"]))
+    return Piece(walkers, int(entry["sweeps"]), partial(read_piece, folder / entry["file"], walkers))
 
 
 def unusable(folder: Path, error: OSError) -> InputError:

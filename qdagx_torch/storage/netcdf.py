@@ -1,8 +1,8 @@
 """NumPy arrays in a netCDF-4 file, compressed, bit for bit.
 
-HDF5 would deflate one chunk at a time, in a way that is slow on noise. So the chunks are deflated here, in
-threads, and handed to it finished. Each ends in zlib's checksum, which HDF5 tests when it reads one: a
-damaged file fails to load instead of giving wrong answers.
+Each chunk ends in zlib's checksum, which HDF5 tests when it reads one: a damaged file fails to load instead
+of giving wrong answers. HDF5 has no checksum for its heaps of strings or its index of chunks, so those two
+are checked here.
 
 The attribute `numpy_dtype` gives a variable's type: bool is stored as int8, and float16 as its bits in a
 uint16. A list of arrays lies end to end in a flat variable `NAME`. `NAME_shapes` has a row for each array:
@@ -18,14 +18,11 @@ import itertools
 import math
 import mmap
 import struct
-import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._threads import in_threads
 from .arrays import Arrays, prefixed
 
 if TYPE_CHECKING:
@@ -34,19 +31,17 @@ if TYPE_CHECKING:
 
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
 _HEAP = b"GCOL\x01\0\0\0"
-_CHUNK = 1 << 17  # numbers
-
-_Chunk = tuple[tuple[int, ...], np.ndarray]  # where it starts, and its values
+_CACHE_BYTES = 1 << 22  # more than a chunk, so that one which several arrays share is deflated only once
 
 
 class Variable(NamedTuple):
-    """`chunks` is read once, while the file is written."""
+    """`parts` is the whole array, or a vector's stretches in order. It is read only once."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     dims: Sequence[str]
     attrs: Mapping[str, int]
-    chunks: Iterable[_Chunk]
+    parts: Iterable[np.ndarray]
 
 
 def _library(name: str, purpose: str) -> Any:
@@ -72,33 +67,17 @@ def variables_of(arrays: Arrays, axes: Mapping[str, Sequence[str]]) -> dict[str,
 
 
 def whole(array: np.ndarray, dims: Sequence[str] = ()) -> Variable:
-    def chunks() -> Iterator[_Chunk]:
-        steps = _chunk_shape(array.shape)
-        for start in itertools.product(*map(range, [0] * array.ndim, array.shape, steps)):
-            window = tuple(slice(first, first + step) for first, step in zip(start, steps, strict=True))
-            yield start, np.asarray(array[window])
-
-    return Variable(array.shape, array.dtype, dims, {"column_major": int(_column_major(array))}, chunks())
+    return Variable(array.shape, array.dtype, dims, {"column_major": int(_column_major(array))}, [array])
 
 
 def _end_to_end(name: str, pieces: Sequence[np.ndarray]) -> dict[str, Variable]:
     """Vectors or matrices of any sizes and float widths in one flat variable, and a table of their shapes."""
     dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else np.dtype(float)
     size = sum(piece.size for piece in pieces)
-
-    def chunks() -> Iterator[_Chunk]:
-        start, left = 0, np.empty(0, dtype)
-        for piece in pieces:
-            left = np.concatenate([left, piece.ravel("F")])  # a column's values are alike, so they pack well
-            while len(left) >= _CHUNK:
-                yield (start,), left[:_CHUNK]
-                start, left = start + _CHUNK, left[_CHUNK:]
-        if len(left):
-            yield (start,), left
-
+    parts = (piece.ravel("F") for piece in pieces)  # a column's values are alike, so they pack well
     shapes = [(*(*piece.shape, -1)[:2], _column_major(piece), piece.itemsize) for piece in pieces]
     return {
-        name: Variable((size,), dtype, (), {"by_column": 1}, chunks()),
+        name: Variable((size,), dtype, (), {"by_column": 1}, parts),
         f"{name}_shapes": whole(np.array(shapes, dtype=np.int64).reshape(-1, 4)),
     }
 
@@ -140,15 +119,12 @@ def write_file(stream: Any, variables: Mapping[str, Variable], attrs: Mapping[st
         file.attrs.update(attrs)
         for path, variable in variables.items():
             _declare(file, path, variable)
-    with h5py.File(image, "r+") as file:
+    with h5py.File(image, "r+", rdcc_nbytes=_CACHE_BYTES) as file:
         for path, variable in variables.items():
-            stored = file[path]
-            if stored.chunks is None:  # a scalar, or an empty array
-                for _, values in variable.chunks:
-                    stored[()] = values.view(stored.dtype)
-                continue
-            for start, content in in_threads(partial(_deflated, stored.chunks), variable.chunks):
-                stored.id.write_direct_chunk(start, content)
+            stored, start = file[path], 0
+            for part in variable.parts:
+                place = slice(start, start := start + len(part)) if part.ndim else ()
+                stored[place] = part.astype(variable.dtype.name, copy=False).view(stored.dtype)
     if image.error:
         raise image.error[0]
 
@@ -163,32 +139,10 @@ def _declare(file: "h5netcdf.File", path: str, variable: Variable) -> None:
             group.dimensions[dim] = size
     options = {}
     if variable.shape and all(variable.shape):
-        chunks = _chunk_shape(variable.shape)
-        options = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+        options = {"chunks": True, "shuffle": True, "compression": "gzip", "compression_opts": 1}
     kind = variable.dtype.name
     created = group.create_variable(name, tuple(dims), _STAND_INS.get(kind, kind), **options)
     created.attrs.update({"numpy_dtype": kind, **variable.attrs})
-
-
-def _chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Whole trailing axes, as many as fit."""
-    steps, room = [], _CHUNK
-    for size in reversed(shape):
-        steps.append(max(min(size, room), 1))
-        room //= steps[-1]
-    return tuple(reversed(steps))
-
-
-def _deflated(shape: tuple[int, ...], chunk: _Chunk) -> tuple[tuple[int, ...], bytes]:
-    """What HDF5's filters "shuffle" and "deflate" make of a chunk: all first bytes, then all second ones."""
-    start, values = chunk
-    if values.shape != shape:
-        values = np.pad(values, [(0, size - own) for size, own in zip(shape, values.shape, strict=True)])
-    # A search for repeated strings finds none in floats, and takes as long as all the rest.
-    strategy = zlib.Z_RLE if values.dtype.kind == "f" else zlib.Z_DEFAULT_STRATEGY
-    packer = zlib.compressobj(1, strategy=strategy)
-    numbers = np.ascontiguousarray(values, values.dtype.name).reshape(-1, 1).view(np.uint8)
-    return start, packer.compress(np.ascontiguousarray(numbers.T).data) + packer.flush()
 
 
 def _column_major(array: np.ndarray) -> bool:
@@ -204,7 +158,7 @@ def open_file(stream: BinaryIO) -> "h5py.File":
 
 def read_group(group: "h5py.Group") -> Arrays:
     """Every variable in it or below it: the inverse of `variables_of`."""
-    members = {name: group[name] for name in group}  # its own `items` would hide a damaged link
+    members = {name: group[name] for name in group}  # `group.items()` would hide a damaged link
     flat = [name for name in members if f"{name}_shapes" in members and members[name].ndim == 1]
     arrays: Arrays = {name: _get_pieces(group, name) for name in flat}
     for name, member in members.items():
@@ -235,8 +189,8 @@ def _get_pieces(group: "h5py.Group", name: str) -> list[np.ndarray]:
         shape = (rows,) if columns < 0 else (rows, columns)
         flat = variable[start : start + math.prod(shape)].view(dtype)
         piece = flat.reshape(shape, order="F" if by_column else "C")
-        own = np.dtype(f"{dtype.kind}{width[0]}") if width else dtype
-        pieces.append(np.asarray(piece, own, order="F" if column_major else "C"))
+        held = np.dtype(f"{dtype.kind}{width[0]}") if width else dtype
+        pieces.append(np.asarray(piece, held, order="F" if column_major else "C"))
         start += piece.size
     if start != len(variable):
         raise ValueError(f"the shapes of {name} do not add up to its length")

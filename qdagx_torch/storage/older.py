@@ -3,21 +3,24 @@
 Fits:
 
 - Format 4 lacks the profile and the shapes: its edges are lines, and its rows independent. Its factors were
-  taken out of the data. `orders/offset` is called `discount`.
+  taken out of the data. `orders/offset` is called `discount`. `guide` is laid out as a level, whose
+  coefficients no chain drew: they are least squares on the visited parents, and are dropped.
 - Format 3 also lacks the header's `contents`, and all that the options and wild values add.
 - Format 2 is also uncompressed, with Fletcher-32 checksums. Matrices lie row by row, and `NAME_shapes` lacks
   its last column.
-- Format 1 also lacks `orders`. Its `guide` holds chains of a linear model, and its `arcs` need not make a
-  total order. So its directions are read from the chains' votes, as in a fit without a guide.
+- Format 1 also lacks `orders`. Its `guide` holds chains of a linear model, whose coefficients are kept. Its
+  `arcs` need not make a total order, so its directions are the chains' votes, as in a fit without a guide.
 
 Checkpoints:
 
 - Version 3 goes on as such a fit, whatever the call says. It lacks `problem`, and has only `stand_ins`: the
   `rows`, `columns` and `values` that replace wild values, if any do. Its digests are of the data as the
-  options left them, and `data_as_it_began` says how that was.
+  options left them, and `_RecipeWithLines` says how that was.
 - Version 2 lacks `stand_ins` and the options' digests.
 - Version 1 also lacks `orders` and `inherited`. Each chain ran a guide of its own, so a piece has a `stage`
   ("guide" or "levels"), `state/law` and `guide/`. Once it is resumed, `inherited` lists those pieces.
+
+Once such a checkpoint is resumed it has today's version, and the keys of `CARRIED` remember its beginning.
 """
 
 import warnings
@@ -32,20 +35,23 @@ from ..data.messages import warn
 from ..data.profile import Profile, profile_of
 from ..data.series import steps_as_given
 from ..data.wild import StandIns
-from ..draws import RECORD_KINDS, Draws, Records, join_records
+from ..draws import Draws, GuideTrace
 from ..guide.orders import Orders
 from ..model import options
 from ..model.constraints import Constraints
 from ..model.filling import filled
 from ..model.problem import Problem, make_problem
-from .arrays import Arrays
+from ..model.recipe import Recipe
+from .arrays import Arrays, prefixed, under
 from .digests import Digests, codes, digest, table_digests
-from .pieces import Cells, draws_in, join_draws, select_draws
+from .pieces import Walkers, draws_in, join_draws, select_draws
 
 if TYPE_CHECKING:  # its module imports torch
     from ..sampler.start import Start
 
 LITTER = ("checkpoint.json.partial",)  # that a killed run of an earlier release may have left
+
+CARRIED = {"inherited": None, "lines": False}  # keys of a checkpoint's index, as a new run has them
 
 _Json = dict[str, Any]
 _PLAIN: _Json = {"shapes": False, "dependent_rows": False}
@@ -62,7 +68,20 @@ def todays_fit(version: int, header: _Json, arrays: Arrays) -> tuple[_Json, Arra
         ordered = Constraints(arrays["problem/allowed"], arrays["problem/arcs"]).ordered
         if header["model"]["guide"] and not ordered and "guide/loss" not in arrays:
             raise ValueError("it has lost its guide")
+    if "guide/edge_parent" in arrays:
+        level = under("guide/", arrays)
+        arrays = {name: values for name, values in arrays.items() if not name.startswith("guide/")}
+        edges = _edge_rows(level["edge_chain"], level["edge_draw"], level["edge_parent"])
+        arrays |= {"guide/loss": level["loss"][0], "guide/edges": edges}
+        if "orders/places" not in arrays:
+            arrays |= prefixed("guide_draws/", level)
     return header, arrays
+
+
+def _edge_rows(chains: list[np.ndarray], draws: list[np.ndarray], parents: list[np.ndarray]) -> np.ndarray:
+    """`GuideTrace.edges`, from those fields of each child's records."""
+    children = np.repeat(np.arange(len(chains), dtype=np.int32), [len(rows) for rows in chains])
+    return np.column_stack([*map(np.concatenate, (chains, draws, parents)), children])
 
 
 def todays_profile(arrays: Arrays, data: Dataset, stand_ins: StandIns) -> Profile:
@@ -115,26 +134,42 @@ def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
     return digests
 
 
-def data_as_it_began(data: Dataset, transform: Any, lags: Any, hidden_factors: Any) -> Dataset:
-    """Of a run that began with lines, from tables whose times were not read.
+def recipe_of(index: _Json | None) -> Recipe:
+    """How the run in a checkpoint, or a new one, makes its data of the tables."""
+    return _RecipeWithLines() if index and index["lines"] else Recipe()
 
-    Codes stayed, and factors were taken out. Under lags each row was one step after the last, groups were
-    random effects, and stray shifts stayed.
+
+class _RecipeWithLines(Recipe):
+    """Of a run that began in version 1, 2 or 3.
+
+    Codes such as -999 stayed, and factors were taken out. Under lags each row was one step after the last,
+    groups were random effects, and stray shifts stayed.
     """
-    groups, places = data.shaping.groups, data.places
-    series = groups.codes() if groups else np.zeros(places[-1] + 1, int)
-    data = filled(options.with_transform(data, transform), doubt=True)
-    data = options.with_lags(replace(data, steps=steps_as_given(series)[places]), lags, panel=False)
-    data = options.without_groups(replace(data, steps=None), panel=False)
-    data = options.without_factors(data, options.checked_factors(data, hidden_factors, guided=False))
-    if not data.shaping.lags:
-        return options.without_stray_shifts(data)
-    warn(
-        "The checkpoint is from an earlier release, and goes on as it began: each row is one step after the "
-        "last, and short series in groups get false own lags. If times are skipped or out of order, or "
-        "series are short, fit again with another checkpoint folder."
-    )
-    return data
+
+    reads_times = trusts_guide = False
+
+    def transformed(
+        self, data: Dataset, standardize: bool, transform: Any, lags: Any, hidden_factors: Any
+    ) -> Dataset:
+        groups, places = data.shaping.groups, data.places
+        series = groups.codes() if groups else np.zeros(places[-1] + 1, int)
+        data = filled(options.with_transform(data, transform), doubt=True)
+        data = options.with_lags(replace(data, steps=steps_as_given(series)[places]), lags, panel=False)
+        data = options.without_groups(replace(data, steps=None), panel=False)
+        data = options.without_factors(data, options.checked_factors(data, hidden_factors, guided=False))
+        if not data.shaping.lags:
+            return options.without_stray_shifts(data)
+        warn(
+            "The checkpoint is from an earlier release, and goes on as it began: each row is one step after "
+            "the last, and short series in groups get false own lags. If times are skipped or out of order, "
+            "or series are short, fit again with another checkpoint folder."
+        )
+        return data
+
+    def adjusted(
+        self, data: Dataset, allowed: np.ndarray, hidden_factors: Any, guided: bool
+    ) -> tuple[Dataset, Any]:
+        return data, options.checked_factors(data, hidden_factors, guided)
 
 
 def advice_on_other_data(index: _Json) -> str:
@@ -154,6 +189,11 @@ def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:
 def model_like(index: _Json, model: _Json) -> _Json:
     """A call's model, as it is compared with this checkpoint's."""
     return model | _PLAIN if index["lines"] else model
+
+
+def inherited_pieces(index: _Json) -> list[_Json]:
+    """Entries like those of `pieces`, whose files must stay."""
+    return index["inherited"] or []
 
 
 def leaves_pairs_open(index: _Json, problem: Problem) -> bool:
@@ -204,25 +244,34 @@ class HeadStart:
             arcs[chain], parents[chain] = self.arcs[chain], self.parents[chain]
         return replace(start, arcs=arcs, parents=parents)
 
-    def guide(self, problem: Problem, chains: int, new: Draws | None) -> Draws | None:
-        """Each chain's stored draws, filled up from the `new` ones. Without those all must be complete."""
+    def guide(self, chains: int, new: GuideTrace | None) -> GuideTrace | None:
+        """Each chain's stored graphs, filled up from the `new` ones. Without those all must be complete."""
         if not self.folder:
             return new
-        new = new and _widened(problem, new)
-        parts = {}
-        for chain in range(chains):
-            stored = self.guides.get(chain)
-            later = new and select_draws(new, slice(chain, chain + 1), slice(0, 1))
-            draws = _filled_up(stored, later) if stored and later else stored or later
-            assert draws is not None
-            parts[Cells(range(chain, chain + 1), range(1))] = draws
-        return join_draws(Cells(range(chains), range(1)), parts)
+        if new is None:
+            parts = {
+                Walkers(range(chain, chain + 1), range(1)): self.guides[chain] for chain in range(chains)
+            }
+            return _trace_of(join_draws(Walkers(range(chains), range(1)), parts))
+        loss, edges = new.loss.copy(), new.edges
+        for chain in self.guides.keys() & range(chains):
+            stored = _trace_of(self.guides[chain])
+            count = stored.loss.shape[1]
+            loss[chain, :count], stored.edges[:, 0] = stored.loss[0], chain
+            edges = np.vstack([edges[(edges[:, 0] != chain) | (edges[:, 1] >= count)], stored.edges])
+        return GuideTrace(loss, edges)
+
+
+def _trace_of(draws: Draws) -> GuideTrace:
+    rows = draws.pieces()
+    edges = _edge_rows(rows["edges", "chain"], rows["edges", "draw"], rows["edges", "parent"])
+    return GuideTrace(draws.loss[0], edges, draws)
 
 
 def head_start(folder: Path, index: _Json) -> HeadStart:
     """Pieces that share a chain ran the same guide, some for longer."""
     found = HeadStart(None if index["inherited"] is None else folder)
-    for entry in index["inherited"] or []:
+    for entry in inherited_pieces(index):
         chains = range(*entry["chains"])
         with np.load(folder / entry["file"], allow_pickle=False) as archive:
             if "levels/loss" in archive:
@@ -235,34 +284,3 @@ def head_start(folder: Path, index: _Json) -> HeadStart:
             if chain not in found.guides or found.guides[chain].loss.shape[2] < guide.loss.shape[2]:
                 found.guides[chain] = select_draws(guide, slice(place, place + 1), slice(0, 1))
     return found
-
-
-def _widened(problem: Problem, draws: Draws) -> Draws:
-    """With all of a level's columns, which the guides of format 1 had. Those that are added are 0."""
-
-    def widened(records: Records, child: int, intercept: bool) -> Records:
-        width, terms = problem.design.width(child, intercept), len(problem.design.terms(child, intercept))
-        return replace(
-            records,
-            coefficients=np.pad(records.coefficients, [(0, 0), (0, width - records.coefficients.shape[1])]),
-            scores=np.pad(records.scores, [(0, 0), (0, terms - records.scores.shape[1])]),
-        )
-
-    return replace(
-        draws,
-        edges=tuple(widened(records, child, False) for child, records in enumerate(draws.edges)),
-        intercepts=tuple(widened(records, child, True) for child, records in enumerate(draws.intercepts)),
-    )
-
-
-def _filled_up(first: Draws, later: Draws) -> Draws:
-    """The draws of `first`, and then those of `later` that have higher numbers."""
-    count = first.loss.shape[2]
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(first, name), getattr(later, name)[:, :, count:]], axis=2)
-        for name in ("loss", "scale")
-    }
-    for kind in RECORD_KINDS:
-        pairs = zip(getattr(first, kind), getattr(later, kind), strict=True)
-        joined[kind] = tuple(join_records([old, new.where(new.draw >= count)]) for old, new in pairs)
-    return replace(first, **joined)

@@ -1,7 +1,7 @@
 """Cut a run into pieces, and join them again.
 
-A *cell* is one level of one chain. Its draws do not depend on its company, so any rectangle of cells can run
-alone.
+A *walker* is one Markov chain: one quantile level of one of the fit's chains. Its draws do not depend on
+which others run beside it, so any rectangle of chains by levels can run alone.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, Records, Result, Saved, join_records
+from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, GuideTrace, Records, Result, Saved, join_records
 from ..model.problem import Problem, Settings
 
 State = dict[str, np.ndarray]
 
 
-class Cells(NamedTuple):
+class Walkers(NamedTuple):
     chains: range
     levels: range
 
     @classmethod
-    def all_of(cls, settings: Settings) -> "Cells":
+    def all_of(cls, settings: Settings) -> "Walkers":
         return cls(range(settings.chains), range(len(settings.taus)))
 
     @property
     def size(self) -> int:
         return len(self.chains) * len(self.levels)
 
-    def within(self, outer: "Cells") -> tuple[slice, slice]:
+    def within(self, outer: "Walkers") -> tuple[slice, slice]:
         """Where these lie in a (chain, level) array of `outer`."""
         chains, levels = (
             slice(mine.start - its.start, mine.stop - its.start)
@@ -42,39 +42,39 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class Piece:
-    """Cells that stand at the same sweep. It is read only when it is needed, so cutting it copies nothing.
+    """Walkers that stand at the same sweep. It is read only when it is needed, so cutting it copies nothing.
 
     Attributes:
         sweeps: How many its levels have run.
-        read: Gives any of its cells as they stand. None if they have not begun.
+        read: Gives any of its walkers as they stand. None if they have not begun.
     """
 
-    cells: Cells
+    walkers: Walkers
     sweeps: int = 0
-    read: Callable[[Cells], Saved] | None = None
+    read: Callable[[Walkers], Saved] | None = None
 
     @classmethod
-    def holding(cls, cells: Cells, saved: Saved) -> "Piece":
-        def read(wanted: Cells) -> Saved:
-            return saved if wanted == cells else select(saved, cells, wanted)
+    def holding(cls, walkers: Walkers, saved: Saved) -> "Piece":
+        def read(wanted: Walkers) -> Saved:
+            return saved if wanted == walkers else select(saved, walkers, wanted)
 
-        return cls(cells, int(saved.state["sweeps"][0]), read)
+        return cls(walkers, int(saved.state["sweeps"][0]), read)
 
     def saved(self) -> Saved | None:
-        return self.read(self.cells) if self.read else None
+        return self.read(self.walkers) if self.read else None
 
     def draws(self, settings: Settings) -> int:
         return max(0, self.sweeps - settings.warmup) // settings.thin
 
 
-def cut(piece: Piece, most_cells: int, workers: int) -> list[Piece]:
-    """Even pieces of at most `most_cells`, enough to keep `workers` busy. Levels part only if they must."""
-    chains, levels = piece.cells
-    by_level = max(-(-len(levels) // most_cells), min(workers // len(chains), len(levels)))
-    fewest = -(-len(chains) // max(1, most_cells // len(levels)))
+def cut(piece: Piece, most_walkers: int, workers: int) -> list[Piece]:
+    """Even pieces of at most `most_walkers`, enough to keep `workers` busy. Levels part only if they must."""
+    chains, levels = piece.walkers
+    by_level = max(-(-len(levels) // most_walkers), min(workers // len(chains), len(levels)))
+    fewest = -(-len(chains) // max(1, most_walkers // len(levels)))
     by_chain = min(len(chains), -(-fewest // workers) * workers)
     return [
-        replace(piece, cells=Cells(some_chains, some_levels))
+        replace(piece, walkers=Walkers(some_chains, some_levels))
         for some_chains in _shares(chains, by_chain)
         for some_levels in _shares(levels, by_level)
     ]
@@ -85,7 +85,7 @@ def _shares(whole: range, count: int) -> Iterator[range]:
 
 
 def draws_in(archive: Mapping[str, np.ndarray], group: str) -> Draws:
-    """Its records are read as `select` comes to them, so the cells that are not wanted are never all held."""
+    """Its records are read as `select` comes to them, so unwanted walkers are never all in memory."""
     children = range(archive[f"{group}/loss"].shape[-1])
     return Draws.read(
         lambda name: archive[f"{group}/{name}"],
@@ -95,8 +95,8 @@ def draws_in(archive: Mapping[str, np.ndarray], group: str) -> Draws:
     )
 
 
-def select(saved: Saved, held: Cells, wanted: Cells) -> Saved:
-    """Some of the cells that `saved` holds. It goes through the children's records once, in order."""
+def select(saved: Saved, held: Walkers, wanted: Walkers) -> Saved:
+    """Some of the walkers that `saved` holds. It goes through the children's records once, in order."""
     at = wanted.within(held)
     return Saved(select_draws(saved.levels, *at), saved.arcs[at[0]], _select_state(saved.state, at))
 
@@ -113,28 +113,34 @@ def select_draws(draws: Draws, chains: slice, levels: slice) -> Draws:
     return Draws(**parts, **{name: getattr(draws, name)[levels, chains].copy() for name in DENSE_FIELDS})
 
 
+def select_guide(guide: GuideTrace, chains: int) -> GuideTrace:
+    """Of the first chains."""
+    draws = guide.draws and select_draws(guide.draws, slice(0, chains), slice(0, 1))
+    return GuideTrace(guide.loss[:chains], guide.edges[guide.edges[:, 0] < chains], draws)
+
+
 def _renumbered(records: Records, chains: int, levels: int) -> Records:
     return replace(records, chain=records.chain + chains, level=records.level + levels)
 
 
-def _blocks_by_cell(state: State) -> np.ndarray:
+def _blocks_by_walker(state: State) -> np.ndarray:
     """(chain, level) of views. Either the edges that are on have parameters, or all allowed edges do."""
     counts = np.count_nonzero(state["on"], axis=(2, 3))
     if counts.sum() != len(state["blocks"]):
         counts[:] = len(state["blocks"]) // counts.size
-    cells = np.empty(counts.size, object)
+    walkers = np.empty(counts.size, object)
     for place, blocks in enumerate(np.split(state["blocks"], np.cumsum(counts)[:-1])):
-        cells[place] = blocks
-    return cells.reshape(counts.shape)
+        walkers[place] = blocks
+    return walkers.reshape(counts.shape)
 
 
-def _joined_blocks(cells: np.ndarray) -> State:
-    rows = [sum(map(len, chain)) for chain in cells]
-    return {"blocks": np.concatenate(list(cells.ravel())), "rows": np.array(rows, np.int64)}
+def _joined_blocks(walkers: np.ndarray) -> State:
+    rows = [sum(map(len, chain)) for chain in walkers]
+    return {"blocks": np.concatenate(list(walkers.ravel())), "rows": np.array(rows, np.int64)}
 
 
 def _select_state(state: State, at: tuple[slice, slice]) -> State:
-    blocks = _joined_blocks(_blocks_by_cell(state)[at])
+    blocks = _joined_blocks(_blocks_by_walker(state)[at])
     return {
         name: blocks[name] if name in blocks else values[at[: values.ndim]].copy()
         for name, values in state.items()
@@ -143,13 +149,13 @@ def _select_state(state: State, at: tuple[slice, slice]) -> State:
 
 def leading(pieces: list[Piece], settings: Settings) -> list[Piece]:
     """The pieces of the first chains that all stand at one sweep, and have draws: a smaller, shorter run."""
-    first = min(pieces, key=lambda piece: (piece.cells.chains.start, piece.cells.levels.start))
+    first = min(pieces, key=lambda piece: (piece.walkers.chains.start, piece.walkers.levels.start))
     others = [piece for piece in pieces if piece.sweeps != first.sweeps]
-    stop = min((piece.cells.chains.start for piece in others), default=settings.chains)
+    stop = min((piece.walkers.chains.start for piece in others), default=settings.chains)
     return [
-        replace(piece, cells=Cells(range(chains.start, min(chains.stop, stop)), piece.cells.levels))
+        replace(piece, walkers=Walkers(range(chains.start, min(chains.stop, stop)), piece.walkers.levels))
         for piece in pieces
-        if (chains := piece.cells.chains).start < stop and first.draws(settings)
+        if (chains := piece.walkers.chains).start < stop and first.draws(settings)
     ]
 
 
@@ -158,17 +164,17 @@ def join(problem: Problem, settings: Settings, pieces: list[Piece]) -> Result:
 
     The result has neither guide nor orders yet.
     """
-    chains = max(piece.cells.chains.stop for piece in pieces)
+    chains = max(piece.walkers.chains.stop for piece in pieces)
     settings = replace(settings, chains=chains, draws=pieces[0].draws(settings))
-    whole = Cells.all_of(settings)
-    parts = {piece.cells: piece.read(piece.cells) for piece in pieces if piece.read}
+    whole = Walkers.all_of(settings)
+    parts = {piece.walkers: piece.read(piece.walkers) for piece in pieces if piece.read}
     pieces.clear()
     if len(parts) == 1:
         saved = parts[whole]
         return Result(problem, settings, saved.levels, None, saved.arcs, saved.state)
-    state = _join_states(whole, {cells: saved.state for cells, saved in parts.items()})
-    arcs = _scatter([(cells.within(whole)[:1], saved.arcs) for cells, saved in parts.items()])
-    levels = {cells: saved.levels for cells, saved in parts.items()}
+    state = _join_states(whole, {walkers: saved.state for walkers, saved in parts.items()})
+    arcs = _scatter([(walkers.within(whole)[:1], saved.arcs) for walkers, saved in parts.items()])
+    levels = {walkers: saved.levels for walkers, saved in parts.items()}
     del parts
     return Result(problem, settings, join_draws(whole, levels), None, arcs, state)
 
@@ -183,18 +189,20 @@ def _scatter(parts: list[tuple[tuple[slice, ...], np.ndarray]]) -> np.ndarray:
     return whole
 
 
-def _join_states(whole: Cells, parts: dict[Cells, State]) -> State:
-    placed = [(cells.within(whole), state) for cells, state in parts.items()]
-    blocks = _joined_blocks(_scatter([(at, _blocks_by_cell(state)) for at, state in placed]))
+def _join_states(whole: Walkers, parts: dict[Walkers, State]) -> State:
+    placed = [(walkers.within(whole), state) for walkers, state in parts.items()]
+    blocks = _joined_blocks(_scatter([(at, _blocks_by_walker(state)) for at, state in placed]))
     return {
         name: blocks[name] if name in blocks else _scatter([(at[: like.ndim], s[name]) for at, s in placed])
         for name, like in placed[0][1].items()
     }
 
 
-def join_draws(whole: Cells, parts: dict[Cells, Draws]) -> Draws:
+def join_draws(whole: Walkers, parts: dict[Walkers, Draws]) -> Draws:
     joined: dict[str, Any] = {
-        name: _scatter([(cells.within(whole)[::-1], getattr(part, name)) for cells, part in parts.items()])
+        name: _scatter(
+            [(walkers.within(whole)[::-1], getattr(part, name)) for walkers, part in parts.items()]
+        )
         for name in DENSE_FIELDS
     }
     waiting = {name: {c: list(getattr(part, name)) for c, part in parts.items()} for name in RECORD_KINDS}

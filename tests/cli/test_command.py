@@ -90,7 +90,7 @@ def test_the_command_gives_pythons_fit(capsys):
     pd.testing.assert_frame_equal(directions, fit.directions(), check_dtype=False)
     pd.testing.assert_frame_equal(edges, fit.edges(), check_dtype=False)
     assert re.search(rf"{edges['parent'][0]} +-[->] +{edges['child'][0]} ", out)
-    assert "rhat_max" in out
+    assert "rhat_median" in out
     assert err.count("qdagx: warning: This fit cannot be relied on") == 1
     assert "100%" in err
     assert "%" not in out

@@ -244,7 +244,9 @@ def test_traces_have_a_line_for_each_chain(known):
     np.testing.assert_allclose(chains(plots.traces(known, (C, D)))[:, 0], [0.5, 0.5, 0.5, 0] * 2)
     guided = noisy_result(*random_tables())
     shown = chains(plots.traces(qd.Fit(guided), "loss", guide=True))
-    np.testing.assert_allclose(shown, guided.guide.loss[0].mean(axis=-1))
+    np.testing.assert_allclose(shown, guided.guide.loss.mean(axis=-1))
+    on = qd.Fit(guided).to_datatree()["guide"]["edge_on"].sel(edge="y0 -> y1")
+    np.testing.assert_array_equal(chains(plots.traces(qd.Fit(guided), ("y0", "y1"), guide=True)), on)
 
 
 FIGURES = {

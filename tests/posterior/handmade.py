@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from qdagx_torch.data.dataset import Dataset
 from qdagx_torch.data.profile import profile_of
-from qdagx_torch.draws import MOVES, Draws, Records, Result
+from qdagx_torch.draws import MOVES, Draws, GuideTrace, Records, Result
 from qdagx_torch.guide.orders import Doubt, Orders, Shape
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.design import fit_design
@@ -140,7 +140,13 @@ def noisy_result(
             intercepts.append(_records(problem, child, True, keys, values.astype("f4"), zero, zero + 1))
         return _draws(edges, intercepts, shape, rng)
 
-    return _result(problem, taus, stage(taus), stage((0.5,)) if problem.guided else None)
+    return _result(problem, taus, stage(taus), trace_of(stage((0.5,))) if problem.guided else None)
+
+
+def trace_of(draws):
+    """The graphs and the losses of the first level, as a guide's."""
+    rows = [np.c_[e.chain, e.draw, e.parent, 0 * e.parent + child] for child, e in enumerate(draws.edges)]
+    return GuideTrace(draws.loss[0], np.vstack(rows))
 
 
 def with_orders(result, arrows, orders=None):

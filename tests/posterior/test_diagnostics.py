@@ -9,8 +9,9 @@ import pytest
 from arviz_stats.base import array_stats
 
 import qdagx_torch as qd
+from qdagx_torch.draws import GuideTrace
 from qdagx_torch.posterior.diagnostics import warn_if_unreliable
-from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
+from tests.posterior.handmade import make_result, noisy_result, random_tables, trace_of, with_orders
 
 Y, X = random_tables(p=4)
 
@@ -25,9 +26,8 @@ def test_the_table_does_not_depend_on_how_many_series_are_held_at_once(monkeypat
 def guided(draw, **options):
     """The levels follow a guide, so that each chain has a target of its own."""
     result = make_result(Y, None, draw, **{"chains": 8, "draws": 60, **options})
-    return qd.Fit(
-        dataclasses.replace(result, guide=make_result(Y, None, lambda *_: {}, chains=8, draws=60).levels)
-    )
+    guide = trace_of(make_result(Y, None, lambda *_: {}, chains=8, draws=60).levels)
+    return qd.Fit(dataclasses.replace(result, guide=guide))
 
 
 def wobble(*key):
@@ -63,7 +63,7 @@ def test_a_drifting_level_is_named():
 
 def test_a_drifting_guide_spoils_every_level():
     fit = guided(lambda *key: {("y0", "y1"): wobble(*key)}, taus=(0.2, 0.8))
-    fit._result.guide.loss[0] += np.linspace(1, 0, 60)[:, None]
+    fit._result.guide.loss[:] += np.linspace(1, 0, 60)[:, None]
     with pytest.warns(qd.ConvergenceWarning, match=r"At tau=0\.2, 0\.8: the guide.*Raise warmup"):
         warn_if_unreliable(fit._verdicts)
 
@@ -74,7 +74,7 @@ def with_order_chains(log_likelihood, edges=lambda *_: {("y0", "y1"): 0.7}):
     guide = make_result(Y, None, edges, chains=8, draws=log_likelihood.shape[1]).levels
     guide.loss[0] = -0.3
     guide.loss[0, ..., 1] -= log_likelihood / len(Y)
-    return qd.Fit(with_orders(dataclasses.replace(result, guide=guide), {}))
+    return qd.Fit(with_orders(dataclasses.replace(result, guide=trace_of(guide)), {}))
 
 
 CHAIN, DRAW = np.indices((8, 60))
@@ -176,9 +176,24 @@ def test_the_table_and_the_tree_agree(tmp_path):
 
 def test_the_table_prints_its_main_columns_and_keeps_them_all():
     table = qd.Fit(noisy_result(Y, X, draws=5, taus=(0.5,))).diagnostics()
-    assert isinstance(table, pd.DataFrame) and len(table.columns) > 25
+    assert isinstance(table, pd.DataFrame) and list(table)[:3] == ["tau", "reliable", "problem"]
+    assert list(table.filter(like="guide")) == ["guide_drift"]
     for text in (str(table), table._repr_html_()):
-        assert "rhat_max" in text and "reliable" in text and table["problem"][0] in text
-        assert "accept_" not in text and "guide_" not in text and "..." not in text
+        assert "rhat_median" in text and "reliable" in text and table["problem"][0] in text
+        assert "accept_" not in text and "rhat_max" not in text and "..." not in text
     assert all(name in str(table.T) and name in table.to_csv() for name in table.columns)
-    assert "guide_drift" in str(table[["tau", "guide_drift"]])
+    assert "rhat_max" in str(table[["tau", "rhat_max"]])
+
+
+def test_the_guide_group_holds_the_visited_graphs_and_no_coefficients():
+    result = with_orders(make_result(Y, None, lambda *_: {}), {})
+    sets = np.array([[-1, -1], [0, -1], [1, 0]], np.int32)
+    visits = np.array([[[0, 1, 2, 0], [0, 0, 0, 0]], [[0, 0, 1, 0], [0, 1, 0, 0]]], np.int32)
+    orders = dataclasses.replace(result.orders, sets=sets, visits=visits, losses=np.array([0, -1, -3.0]))
+    fit = qd.Fit(dataclasses.replace(result, guide=GuideTrace.of(orders)))
+    guide = fit.to_datatree()["guide"].dataset
+    assert set(guide) == {"loss", "edge_count", "edge_on"}
+    assert guide["edge_count"].values.tolist() == [[3, 0], [1, 1]]
+    assert guide["loss"].sum("child").values.tolist() == [[-4, 0], [-1, -1]]
+    assert guide["edge"].values.tolist() == ["y0 -> y1", "y0 -> y2", "y1 -> y2"]
+    assert guide["edge_on"].values.tolist() == [[[1, 1, 1], [0, 0, 0]], [[0, 1, 0], [1, 0, 0]]]

@@ -52,12 +52,6 @@ def test_narrow_coefficients_answer_as_wide_ones(size, types):
     assert_same_answers(qd.Fit(narrow), qd.Fit(wide))
 
 
-def test_a_guide_of_constants_needs_no_other_columns():
-    padded = with_coefficients(RESULT, "guide", lambda _, values: values * (np.arange(values.shape[1]) == 0))
-    lean = with_coefficients(RESULT, "guide", lambda _, values: values[:, :1])
-    assert_same_answers(qd.Fit(lean), qd.Fit(padded))
-
-
 def test_the_short_cut_for_fitted_individuals_gives_the_plain_means():
     cohort = qd.Fit(RESULT)._fitted
     for edge in strengths.edges_at(RESULT, 0):

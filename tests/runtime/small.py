@@ -95,8 +95,8 @@ def ctrl_c_when(monkeypatch, condition):
     return watch_steps(monkeypatch, lambda batch: condition(batch) and once.acquire(False) and press_ctrl_c())
 
 
-def limit_cells(monkeypatch, count):
-    monkeypatch.setattr("qdagx_torch.runtime.machine.most_cells", lambda *arguments, **options: count)
+def limit_walkers(monkeypatch, count):
+    monkeypatch.setattr("qdagx_torch.runtime.machine.most_walkers", lambda *arguments, **options: count)
 
 
 def python(code, *arguments, **environment):

@@ -72,12 +72,12 @@ def test_kill_9_at_any_moment_changes_no_draw(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("before", "after"), [(12, 2), (2, 12), (6, 3)])
 def test_a_run_resumes_in_other_pieces(model, before, after, monkeypatch, tmp_path, save_every_step):
     expected, call = contents(fit(model=model, draws=3)), {"model": model, "draws": 3, "checkpoint": tmp_path}
-    small.limit_cells(monkeypatch, before)
+    small.limit_walkers(monkeypatch, before)
     crash_when(monkeypatch, lambda batch: batch.draws == 1, **call)
     assert 0 < index(tmp_path)["pieces"][0]["sweeps"] < 4
     scored = small.watch_scoring(monkeypatch)
     monkeypatch.setattr(checkpoint, "SECONDS", 1e9)
-    small.limit_cells(monkeypatch, after)
+    small.limit_walkers(monkeypatch, after)
     small.ctrl_c_when(monkeypatch, lambda batch: 3 in batch._chains and batch.draws == 2)
     with pytest.warns(UserWarning, match="Interrupted"):
         fit(**call)

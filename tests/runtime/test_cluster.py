@@ -19,7 +19,7 @@ import qdagx_torch as qd
 from qdagx_torch.runtime import cluster, pool, versions
 from qdagx_torch.runtime.run import Run
 from qdagx_torch.sampler.start import make_start
-from qdagx_torch.storage.pieces import Cells
+from qdagx_torch.storage.pieces import Walkers
 from tests.runtime import fake_gpu, small, two_nodes
 from tests.runtime.fake_gpu import CPU
 from tests.runtime.small import CALL, contents, fit
@@ -65,9 +65,9 @@ def connected(nodes):
 def watch_returns(monkeypatch, after):
     keep = Run.keep
 
-    def watched(run, cells, saved):
-        keep(run, cells, saved)
-        after(run.pieces[cells])
+    def watched(run, walkers, saved):
+        keep(run, walkers, saved)
+        after(run.pieces[walkers])
 
     monkeypatch.setattr(Run, "keep", watched)
 
@@ -124,7 +124,7 @@ def test_a_fit_opens_and_closes_its_own_connection(nodes, unbroken, monkeypatch)
     import ray
 
     steps, pieces = small.watch_steps(monkeypatch), set()
-    watch_returns(monkeypatch, lambda piece: pieces.add(piece.cells))
+    watch_returns(monkeypatch, lambda piece: pieces.add(piece.walkers))
     scored = small.watch_scoring(monkeypatch)
     unused = qd.fit_many([CALL], cluster=nodes.address)
     fitted = fit(cluster=nodes.address, device="auto")
@@ -166,7 +166,7 @@ def test_a_checkpoint_moves_between_a_cluster_and_one_machine(nodes, connected, 
     call, pressed = {"warmup": 0, "checkpoint": tmp_path}, []
 
     def press(piece):
-        if piece.cells.chains.start == 0 and piece.sweeps >= 4 and not pressed:
+        if piece.walkers.chains.start == 0 and piece.sweeps >= 4 and not pressed:
             pressed.append(small.press_ctrl_c())
 
     watch_returns(monkeypatch, press)
@@ -182,7 +182,7 @@ def test_the_shortest_task_still_gets_on(monkeypatch):
     monkeypatch.setattr(cluster, "_use_cores", lambda count: None)  # this process is no worker
     run = fit(draws=1)._result
     start = make_start(run.problem, run.settings.chains, run.orders)
-    saved = cluster.advance(run.problem, run.settings, Cells.all_of(run.settings), start, None, CPU, 0.0)
+    saved = cluster.advance(run.problem, run.settings, Walkers.all_of(run.settings), start, None, CPU, 0.0)
     assert saved.state["sweeps"].min() > 0
 
 
@@ -346,7 +346,7 @@ def test_gpus_run_out_of_memory_and_are_lost_and_no_draw_changes(
         return placement
 
     def lose_the_node(piece):
-        sizes.append(piece.cells.size)
+        sizes.append(piece.walkers.size)
         if len(sizes) == 1:
             replace_node(nodes, connected, gpus=1)
 

@@ -44,10 +44,11 @@ def resume(folder, **changes):
 
 def assert_guide_begins_with(guide, chain, stored):
     count = stored["guide/loss"].shape[2]
-    np.testing.assert_array_equal(guide.loss[:, [chain], :count], stored["guide/loss"])
-    for child, records in enumerate(guide.edges):
-        rows = (records.chain == chain) & (records.draw < count)
-        np.testing.assert_array_equal(records.coefficients[rows], stored[f"guide/edges/{child}/coefficients"])
+    np.testing.assert_array_equal(guide.loss[chain, :count], stored["guide/loss"][0, 0])
+    edges = guide.edges[(guide.edges[:, 0] == chain) & (guide.edges[:, 1] < count)]
+    for child in range(3):
+        expected = np.column_stack([stored[f"guide/edges/{child}/{name}"] for name in ("draw", "parent")])
+        np.testing.assert_array_equal(edges[edges[:, 3] == child, 1:3], expected)
 
 
 def test_format_1_opens_and_resumes(tmp_path, monkeypatch):
@@ -83,6 +84,9 @@ def test_format_1_is_not_scored_if_every_chain_had_begun(tmp_path, monkeypatch):
     result = resume(folder)._result
     assert not scored and result.orders is None and ordered == {begun["arcs"].sum() == 3}
     np.testing.assert_array_equal(result.arcs, begun["arcs"])
+    np.testing.assert_array_equal(
+        result.guide.draws.edges[1].coefficients, begun["guide/edges/1/coefficients"]
+    )
     assert_guide_begins_with(result.guide, 0, begun)
 
 
@@ -92,14 +96,13 @@ def test_format_1_stopped_anywhere_keeps_every_draw(tmp_path):
     with pytest.warns(UserWarning, match=f"3 of its 4 chains {NOTICE}"):
         result = resume(folder)._result
     count, guide, orders = guiding["guide/loss"].shape[2], result.guide, result.orders
-    assert 0 < count < guide.loss.shape[2] == begun["guide/loss"].shape[2]
+    assert 0 < count < guide.loss.shape[1] == begun["guide/loss"].shape[2]
     assert_guide_begins_with(guide, 0, begun)
     assert_guide_begins_with(guide, 1, guiding)
-    losses = orders.losses[orders.visits].astype(guide.loss.dtype)
-    np.testing.assert_array_equal(guide.loss[0, 1, count:], losses[1, count:])
-    np.testing.assert_array_equal(guide.loss[0, 2:], losses[2:])
-    for records in guide.intercepts:
-        np.testing.assert_array_equal(records.draw, np.tile(np.arange(guide.loss.shape[2]), 4))
+    losses = orders.losses[orders.visits]
+    np.testing.assert_array_equal(guide.loss[1, count:], losses[1, count:])
+    np.testing.assert_array_equal(guide.loss[2:], losses[2:])
+    np.testing.assert_array_equal(guide.edge_count()[2:], (orders.sets[orders.visits[2:]] >= 0).sum((2, 3)))
     np.testing.assert_array_equal(result.levels.loss[:1, :1, :2], begun["levels/loss"])
     np.testing.assert_array_equal(result.arcs, [begun["arcs"][0], *orders.arcs()[1:]])
     for child, records in enumerate(result.levels.edges):

@@ -85,7 +85,7 @@ def test_a_second_ctrl_c_saves_nothing_half_done(unbroken, monkeypatch, tmp_path
 @pytest.mark.parametrize(("most", "chains"), [(6, 2), (2, 2)])
 def test_in_pieces_the_finished_chains_come_back(most, chains, unbroken, monkeypatch, tmp_path):
     expected = contents(fit(chains=chains))
-    small.limit_cells(monkeypatch, most)
+    small.limit_walkers(monkeypatch, most)
     small.ctrl_c_when(
         monkeypatch, lambda b: b._chains.start == 2 and 0.75 in b._settings.taus and b.draws == 2
     )
@@ -96,7 +96,7 @@ def test_in_pieces_the_finished_chains_come_back(most, chains, unbroken, monkeyp
 
 def test_in_the_first_piece_its_chains_come_back(monkeypatch):
     expected = contents(fit(chains=2, draws=2))
-    small.limit_cells(monkeypatch, 6)
+    small.limit_walkers(monkeypatch, 6)
     small.ctrl_c_when(monkeypatch, lambda batch: batch.draws == 2)
     with pytest.warns(UserWarning, match="Interrupted"):
         assert contents(fit()) == expected
@@ -122,7 +122,7 @@ def test_an_extension_can_be_interrupted(monkeypatch):
 
 def test_an_extension_in_pieces_returns_its_first_chains(monkeypatch):
     expected, short = contents(fit(chains=2)), fit(draws=1)
-    small.limit_cells(monkeypatch, 6)
+    small.limit_walkers(monkeypatch, 6)
     small.ctrl_c_when(monkeypatch, lambda batch: batch._chains.start == 2)
     with pytest.warns(UserWarning, match="in 2 of 4 chains"):
         assert contents(short.extend(5, progress=False)) == expected

@@ -14,7 +14,7 @@ from qdagx_torch.draws import Saved
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
 from qdagx_torch.runtime import headroom, memory
-from qdagx_torch.storage.pieces import Cells, Piece, cut, join
+from qdagx_torch.storage.pieces import Piece, Walkers, cut, join
 from tests.runtime import small
 from tests.runtime.small import contents, fit
 
@@ -22,7 +22,7 @@ CPU, GPU = torch.device("cpu"), torch.device("cuda:0")
 
 
 def record_bytes(result):
-    every = [records for d in (result.levels, result.guide) if d for records in (*d.edges, *d.intercepts)]
+    every = (*result.levels.edges, *result.levels.intercepts)
     return sum(values.nbytes for records in every for values in vars(records).values())
 
 
@@ -74,7 +74,7 @@ def test_covariates_are_refused_early_only_if_the_full_estimate_refuses_them(tie
         monkeypatch.setattr(module, "host_bytes", lambda: room)
     assert headroom.check_covariates([150] * 5, taus=0.5, chains=4, draws=10**4, barred=bool(tiers)) is None
     with pytest.raises(qd.InputError, match="has 150 covariates"):
-        memory.most_cells(problem, settings, [CPU])
+        memory.most_walkers(problem, settings, [CPU])
 
 
 def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
@@ -117,12 +117,12 @@ def test_an_extension_that_cannot_fit_is_refused():
 @pytest.mark.slow
 def test_a_gpus_free_memory_bounds_its_batch(result, monkeypatch):
     needs = memory.estimate(result.problem, result.settings)
-    free = memory._DEVICE_RESERVE + 2 * needs.tables + 6 * needs.device_cell
+    free = memory._DEVICE_RESERVE + 2 * needs.tables + 6 * needs.device_per_walker
     monkeypatch.setattr(memory, "device_bytes", lambda device: free)
-    assert memory.most_cells(result.problem, result.settings, [GPU, GPU]) == 3
+    assert memory.most_walkers(result.problem, result.settings, [GPU, GPU]) == 3
     free = memory._DEVICE_RESERVE
     with pytest.raises(qd.InputError, match="memory on cuda:0"):
-        memory.most_cells(result.problem, result.settings, [GPU])
+        memory.most_walkers(result.problem, result.settings, [GPU])
 
 
 def test_the_estimate_covers_the_draws(result):
@@ -135,10 +135,10 @@ def test_the_estimate_covers_the_draws(result):
 
 def test_joining_never_holds_the_draws_twice(result):
     saved = Saved(result.levels, result.arcs, result.state)
-    whole = Piece.holding(Cells.all_of(result.settings), saved)
+    whole = Piece.holding(Walkers.all_of(result.settings), saved)
     tracemalloc.start()
     try:
-        pieces = [Piece.holding(piece.cells, piece.saved()) for piece in cut(whole, 3, 1)]
+        pieces = [Piece.holding(piece.walkers, piece.saved()) for piece in cut(whole, 3, 1)]
         before = tracemalloc.get_traced_memory()[0]
         tracemalloc.reset_peak()
         joined = join(result.problem, result.settings, pieces)

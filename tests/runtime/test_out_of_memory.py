@@ -78,7 +78,7 @@ def test_an_extension_keeps_its_earlier_draws(expected, monkeypatch):
     assert contents(short.extend(4, progress=False)) == expected and failures
 
 
-def test_at_one_cell_it_says_what_to_do(unbroken, monkeypatch, tmp_path, save_every_step):
+def test_at_one_walker_it_says_what_to_do(unbroken, monkeypatch, tmp_path, save_every_step):
     with monkeypatch.context() as patch, pytest.raises(qd.InputError, match=r'one chain.*device="cpu"'):
         failures = run_out_of_memory(patch, lambda batch: batch.draws == 2)
         fit(device="cuda", checkpoint=tmp_path)

@@ -10,7 +10,7 @@ import qdagx_torch as qd
 from qdagx_torch.guide import posterior
 from qdagx_torch.guide.cache import WEIGHTINGS
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
-from qdagx_torch.storage.pieces import Cells, Piece, cut
+from qdagx_torch.storage.pieces import Piece, Walkers, cut
 from tests.runtime import small
 from tests.runtime.small import contents, fit
 
@@ -30,20 +30,20 @@ def test_another_seed_gives_other_draws(unbroken):
 
 
 def test_the_first_chains_are_the_smaller_fit(unbroken, monkeypatch):
-    small.limit_cells(monkeypatch, 12)
+    small.limit_walkers(monkeypatch, 12)
     small.ctrl_c_when(monkeypatch, lambda batch: batch._chains.start == 4)
     with pytest.warns(UserWarning, match="6 of 6 draws, in 4 of 16 chains"):
         assert contents(fit(chains=16)) == unbroken
 
 
 @given(st.integers(1, 20), st.integers(1, 9), st.integers(1, 200), st.integers(1, 50))
-def test_pieces_hold_each_cell_once_and_fit(chains, levels, most, workers):
-    whole = Cells(range(3, 3 + chains), range(1, 1 + levels))
-    parts = [piece.cells for piece in cut(Piece(whole), most, workers)]
-    assert sorted(cell for cells in parts for cell in itertools.product(*cells)) == [
+def test_pieces_hold_each_walker_once_and_fit(chains, levels, most, workers):
+    whole = Walkers(range(3, 3 + chains), range(1, 1 + levels))
+    parts = [piece.walkers for piece in cut(Piece(whole), most, workers)]
+    assert sorted(walker for walkers in parts for walker in itertools.product(*walkers)) == [
         *itertools.product(*whole)
     ]
-    assert all(0 < cells.size <= most for cells in parts)
+    assert all(0 < walkers.size <= most for walkers in parts)
     assert len(parts) >= min(workers, chains)
 
 
@@ -52,7 +52,7 @@ def test_pieces_hold_each_cell_once_and_fit(chains, levels, most, workers):
 def test_pieces_change_no_draw(variant, monkeypatch):
     expected = contents(fit(**VARIANTS[variant]))
     for most in (3, 2):
-        small.limit_cells(monkeypatch, most)
+        small.limit_walkers(monkeypatch, most)
         steps = small.watch_steps(monkeypatch)
         assert contents(fit(**VARIANTS[variant])) == expected
         assert max(len(chains) * len(taus) for chains, taus in steps) == most
@@ -75,11 +75,11 @@ def test_a_run_that_reaches_every_stage_survives_pieces_and_a_stop(model, stop, 
     assert len(starts) == 2 * WEIGHTINGS if model == "default" else len(heats) > 100
     monkeypatch.setattr("qdagx_torch.sampler.layout._KEPT_BYTES", 0)  # so that draws are fetched as they come
     monkeypatch.setattr("qdagx_torch.sampler.batch._STEP_SECONDS", 0)
-    small.limit_cells(monkeypatch, 2)
+    small.limit_walkers(monkeypatch, 2)
     small.ctrl_c_when(monkeypatch, lambda batch: batch.sweeps == stop)
     with pytest.raises(KeyboardInterrupt):
         fit(**call, checkpoint=tmp_path)
-    small.limit_cells(monkeypatch, 6)
+    small.limit_walkers(monkeypatch, 6)
     assert contents(fit(**call, checkpoint=tmp_path)) == expected
 
 
@@ -111,7 +111,7 @@ def test_extending_gives_the_longer_run(variant, most, device, monkeypatch):
         fit(**VARIANTS[variant] | {"draws": 1}),
     )
     before = contents(short)
-    small.limit_cells(monkeypatch, most)
+    small.limit_walkers(monkeypatch, most)
     scored = small.watch_scoring(monkeypatch)
     assert contents(short.extend(2, device=device, progress=False)) == expected
     assert not scored
@@ -132,7 +132,7 @@ def test_a_missing_device_is_refused(device):
 def test_a_gpu_gives_the_same_draws_in_pieces(monkeypatch):
     expected = contents(fit(device="cuda"))
     assert contents(fit(device=["cuda:0", "cuda:0"])) == expected
-    small.limit_cells(monkeypatch, 2)
+    small.limit_walkers(monkeypatch, 2)
     assert contents(fit(device="cuda", draws=4).extend(2, device="cuda", progress=False)) == expected
 
 

@@ -1,4 +1,4 @@
-"""The levels' start, and the guide's draws: least squares on given parents."""
+"""The levels' start: least squares on given parents."""
 
 from dataclasses import replace
 
@@ -11,7 +11,6 @@ import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.model.constraints import make_constraints
 from qdagx_torch.model.problem import Settings, make_problem
-from qdagx_torch.runtime.guide import guide_draws
 from qdagx_torch.sampler.batch import Batch
 from qdagx_torch.sampler.start import make_start
 from tests.sampler.problems import orders_of
@@ -85,17 +84,3 @@ def test_wild_rows_do_not_move_the_start():
     draws, _ = started(problem)
     assert np.abs(strength(problem, draws, 1) - 1.5 * problem.data.x[2]).mean() < 0.15
     np.testing.assert_allclose(strength(problem, draws, 2), 0.8, atol=0.05)
-
-
-def test_the_guides_draws_are_the_visits():
-    problem, given = world(), orders()
-    visits = np.array([[[0, 1, 2], [3, 4, 5]], [[3, 4, 5], [3, 4, 2]]], np.int32)
-    guide = guide_draws(problem, SETTINGS, replace(given, visits=visits))
-    np.testing.assert_array_equal(guide.loss[0], given.losses[visits])
-    found = [np.c_[each.chain, each.draw, each.parent].tolist() for each in guide.edges]
-    assert found == [[], [[0, 0, 0]], [[0, 0, 1], [1, 1, 1]]]
-    y = problem.design.standardized(problem.data.y)
-    slope = np.polyfit(y[:, 1], y[:, 2], 1)[0]
-    np.testing.assert_allclose(guide.edges[2].coefficients[:, 0], slope, rtol=0.02)
-    np.testing.assert_allclose(guide.scale[0, 0, :, 2], [np.std(y[:, 2] - slope * y[:, 1]), 1], rtol=0.1)
-    assert all(len(each.draw) == 4 for each in guide.intercepts) and not guide.proposed.any()

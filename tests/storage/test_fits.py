@@ -15,9 +15,8 @@ import pytest
 import xarray as xr
 
 import qdagx_torch as qd
-from qdagx_torch import _threads as threads
 from qdagx_torch.guide.orders import Doubt
-from qdagx_torch.storage import fits, netcdf
+from qdagx_torch.storage import fits
 from qdagx_torch.storage.orders import orders_arrays
 from tests.posterior.format_fixture import FOLDER, answers
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders
@@ -121,7 +120,10 @@ def test_every_format_opens_with_its_data_and_its_draws(version, saved_again, tm
     orders = orders_arrays(result.orders) if result.orders else {}
     names = [name for name in stored if name.startswith("orders/")]
     expected |= {name: orders[name[7:].replace("discount", "offset")] for name in names}
-    for group, draws in (("levels", result.levels), ("guide", result.guide)):
+    np.testing.assert_array_equal(result.guide.loss, stored["guide/loss"].squeeze())
+    assert len(result.guide.edges) == len(stored.get("guide/edges", stored.get("guide/edge_parent")))
+    assert ("theta_sd" in fit.to_datatree()["guide"]) == (version == 1)  # the one guide that drew any
+    for group, draws in [("levels", result.levels)] + [("guide", result.guide.draws)] * (version == 1):
         expected |= {f"{group}/loss": draws.loss, f"{group}/scale": draws.scale}
         for (kind, name), children in draws.pieces().items():
             flat = [values.ravel("F" if version >= 3 else "C") for values in children]
@@ -177,23 +179,21 @@ def test_other_netcdf_readers_open_it(saved):
         np.testing.assert_array_equal(tree["levels"]["edge_coefficients"], np.concatenate(pieces))
 
 
-def test_arrays_of_many_chunks_and_mixed_types_are_the_same_file_on_any_number_of_threads(
-    saved, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(netcdf, "_CHUNK", 37)
+def test_arrays_of_mixed_types_and_layouts_and_noise_of_many_chunks_come_back_as_they_were(saved, tmp_path):
     result = saved[0]._result
     edges = [
         dataclasses.replace(records, coefficients=records.coefficients.astype(dtype, order=order))
         for records, dtype, order in zip(result.levels.edges, ("f8", "f2", "f4"), "CFC", strict=True)
     ]
     result = dataclasses.replace(result, levels=dataclasses.replace(result.levels, edges=tuple(edges)))
-    for count in (1, 3):
-        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
-        qd.Fit(result).save(tmp_path / f"{count}.nc")
-    loaded = qd.load(tmp_path / "3.nc")._result
+    noise = np.random.default_rng(0).integers(
+        2**64, size=(3, 100_001), dtype=np.uint64
+    )  # deflate lengthens it
+    result = dataclasses.replace(result, state={"noise": noise})
+    qd.Fit(result).save(tmp_path / "fit.nc")
+    loaded = qd.load(tmp_path / "fit.nc")._result
     assert_same(result, loaded)
     assert [records.coefficients.strides[0] for records in loaded.levels.edges][1] == 2
-    assert (tmp_path / "1.nc").read_bytes() == (tmp_path / "3.nc").read_bytes()
 
 
 @pytest.mark.slow
@@ -232,8 +232,7 @@ def test_one_changed_bit_among_the_draws(saved, tmp_path, version, place):
 @pytest.mark.slow
 @pytest.mark.parametrize("lost", ["guide", "orders", "state", "orders/low", "levels/edge_share"])
 def test_a_file_that_has_lost_a_part_is_refused(saved, tmp_path, lost):
-    result = saved[0]._result
-    qd.Fit(dataclasses.replace(result, guide=result.levels)).save(tmp_path / "fit.nc")
+    saved[0].save(tmp_path / "fit.nc")
     with h5py.File(tmp_path / "fit.nc", "r+") as file:
         del file[lost]
     with pytest.raises(qd.InputError, match="damaged"):
