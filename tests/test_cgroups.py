@@ -1,8 +1,6 @@
 """On made-up folders of control groups."""
 
 import os
-import sys
-from types import SimpleNamespace
 
 import pytest
 import threadpoolctl
@@ -86,9 +84,20 @@ def test_a_cpu_quota_limits_the_threads(membership, files, threads, make_groups,
 def test_a_quota_binds_once_numba_has_started_a_thread_for_each_core(make_groups, monkeypatch):
     make_groups("0::/", {"cpu.max": "100000 100000"})
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
-    monkeypatch.setitem(sys.modules, "numba.np.ufunc.parallel", SimpleNamespace(_is_initialized=True))
+    monkeypatch.setattr("numba.threading_layer", lambda: "workqueue")
     monkeypatch.setattr("numba.get_num_threads", lambda: 64)
     assert _threads.thread_count() == 1
+
+
+def test_numbas_setting_lowers_the_threads_once_it_has_a_pool(monkeypatch):
+    def no_pool():
+        raise ValueError("Threading layer is not initialized.")
+
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "8")
+    monkeypatch.setattr("numba.get_num_threads", lambda: 3)
+    for layer, threads in ((no_pool, 8), (lambda: "workqueue", 3)):
+        monkeypatch.setattr("numba.threading_layer", layer)
+        assert _threads.thread_count() == threads
 
 
 @pytest.fixture
