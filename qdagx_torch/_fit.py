@@ -106,15 +106,7 @@ def fit(
         InputError: Before any sampling, if the data or an argument cannot be used, or memory is short.
         KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
-    given = Arguments(
-        layer=layer,
-        y=y, x=x, taus=taus, covariates_of=covariates_of, adjust_for=adjust_for, model=model, order=order,
-        tiers=tiers, forbidden=forbidden, missing=missing, chains=chains, warmup=warmup, draws=draws,
-        thin=thin, moves=moves, seed=seed, device=device, backend=backend, dtype=dtype, cluster=cluster,
-        checkpoint=checkpoint, progress=progress,
-        transform=transform, interactions=interactions, lags=lags, groups=groups,
-        hidden_factors=hidden_factors, required=required, interventions=interventions,
-    )  # fmt: skip
+    given = Arguments(**locals())  # which here are the arguments and nothing else
     with ExitStack() as stack:
         with connect(cluster) as hardware:
             with phase("preparing"):

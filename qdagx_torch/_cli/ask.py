@@ -39,7 +39,7 @@ def _options(fit: Fit, arguments: Namespace) -> dict[str, Any]:
     labels = {str(label): label for label in fit._result.problem.data.responses}  # they may be integers
 
     def value(name: str, text: str) -> float | str:
-        """A response of labels, such as yes and no, takes those."""
+        """A number, unless the text is one of the response's labels, such as yes and no, or no number."""
         with suppress(ValueError):
             return text if text in fit.codes.get(labels.get(name), ()) else float(text)
         return text

@@ -126,7 +126,10 @@ def _distributions(trial: Trial, backend: str, device: torch.device, reference: 
 
 @plain_arithmetic()
 def _scores(trial: Trial, gpu: torch.device) -> Comparison:
-    """Sets of every size. Every third response is rounded, since a coarse child has a model of its own."""
+    """Check the guide's scores on parent sets of every size.
+
+    Every third response is rounded, since a coarse child has another model.
+    """
     problem, rng = trial.problem, np.random.default_rng(0)
     y, p = problem.data.y.copy(), len(problem.data.responses)
     y[:, ::3] = y[:, ::3].round()

@@ -71,7 +71,7 @@ def run_fit(arguments: Namespace) -> int:
 
 
 def _transform(flags: list[list[str]] | None, responses: pd.Index) -> Any:
-    """A flag that names no response serves those that the other flags leave out."""
+    """Each response's transform. A flag that names no response applies to all that the others leave out."""
     general = [how for how, *names in flags or () if not names]
     pairs = [(name, how) for how, *names in flags or () for name in names]
     if len(general) > 1 or len(dict(pairs)) < len(pairs):
@@ -93,7 +93,7 @@ def run_check(arguments: Namespace) -> int:
 
 
 def _given(arguments: Namespace, names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:
-    """Flags that were left out are not passed on, so each default stands in one place."""
+    """The flags that were given. The others are not passed on, so that each default stands in one place."""
     return {name: value for name in names if (value := getattr(arguments, prefix + name, None)) is not None}
 
 
@@ -146,7 +146,7 @@ def _run(
 
 
 def _check_reported(names: list[str] | None, y: pd.DataFrame, x: pd.DataFrame | None) -> None:
-    """Before the fit, which takes IDs from either table's index, or from a column that both have."""
+    """Refuse an unknown --report-individuals before the fit. An ID may be in either index or a column."""
     if names is None or names == EVERYONE:
         return
     ids = [y.index] if x is None else [y.index, x.index, *(column for _, column in x.items())]

@@ -67,7 +67,7 @@ def _show_findings(table: pd.DataFrame) -> None:
 
 
 def _show_pairs(title: str, pairs: pd.DataFrame, columns: list[str]) -> None:
-    """A reason is too long for a column, so each is a note below the table."""
+    """Print a table of edges. The reason for an open arrow is too long for a column, so it is a note."""
     reasons = pairs.loc[pairs["direction_open"], "reason"].unique()
     notes = {reason: f"[{number}]" for number, reason in enumerate(reasons, 1)}
     arrows = ["--" if is_open else "->" for is_open in pairs["direction_open"]]

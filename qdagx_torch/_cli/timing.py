@@ -102,7 +102,7 @@ def _wait_for(device: torch.device) -> None:
 
 
 def timed(engine: Engine, first: int, sweeps: int) -> float:
-    """The seconds that these sweeps take, from an idle device to an idle device."""
+    """The seconds that these sweeps take, until the device has finished them."""
     device = engine.state.zero.device
 
     def wait() -> float:
@@ -115,7 +115,7 @@ def timed(engine: Engine, first: int, sweeps: int) -> float:
 
 
 def sweep_seconds(engines: Sequence[Engine], repeats: int) -> np.ndarray:
-    """(engine, repeat) seconds for one sweep of the whole batch. Taking turns, all meet the same noise."""
+    """(engine, repeat) seconds for one sweep of the batch. Engines take turns, so all meet the same load."""
     counts = []
     for engine in engines:
         seconds = timed(engine, _WARMUP, 1)  # may compile
@@ -132,7 +132,7 @@ def sweep_seconds(engines: Sequence[Engine], repeats: int) -> np.ndarray:
 
 
 def effective_samples_per_sweep(warm: Warm, device: torch.device) -> float:
-    """Of one chain: the median over the children of the bulk ESS of their loss."""
+    """The median over the children of the bulk ESS of their loss, per chain and sweep."""
     backend, losses = warm.settings.backend, []
     engine = warm.engine(backend, CPU if backend == "numba" else device)
     for sweep in range(_WARMUP, _WARMUP + _TRACED):

@@ -19,7 +19,7 @@ from .messages import COVARIATES, RESPONSES, listing, quoted
 
 
 class _Parts(NamedTuple):
-    """`matrix` gives a layer, or X for None. Of a file, it reads no value yet."""
+    """What is read of an AnnData. `matrix(layer)` gives X for None, and reads no value of a file yet."""
 
     obs: pd.DataFrame
     variables: pd.Index
@@ -120,7 +120,7 @@ def _covariates(obs: pd.DataFrame, names: list[Any]) -> Table | None:
 
 
 def _table(frame: pd.DataFrame, name: str) -> Table:
-    """An AnnData leaves no doubt about its IDs, nor about which way it lies."""
+    """The frame as a table whose IDs and orientation are certain, as an AnnData's are."""
     return Table(frame, name, None, labelled=True, settled=True, upright=True)
 
 
@@ -193,7 +193,7 @@ def _in_memory(data: Any) -> _Parts:
 
 
 def _in_file(file: Any, io: Any) -> _Parts:
-    """`read_h5ad` would load every layer and graph, even when backed."""
+    """The parts of an open .h5ad file. `read_h5ad` would load every layer and graph, even when backed."""
 
     def matrix(name: str | None) -> Any:
         stored = file.get("X") if name is None else file["layers"][name]

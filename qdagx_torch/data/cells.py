@@ -303,7 +303,7 @@ def fold_case(word: str) -> str:
 
 
 def is_genotype(folded: str) -> bool:
-    """Pairs of a letter, as in Aa, A/a or AaBb, but not the stage II."""
+    """Whether a word in lower case is made of pairs of a letter, as Aa, A/a or AaBb are. II is a stage."""
     return folded != "ii" and bool(re.fullmatch(r"(([a-z])[/|]?\2[ ;,]?)+", folded))
 
 
@@ -332,7 +332,7 @@ def missing_counts(frame: pd.DataFrame, name: str) -> str:
 
 
 def _holds_categories(column: pd.Series) -> bool:
-    """Unlike measurements, of which any share may be words such as <LOD."""
+    """Whether a column holds categories, and not measurements with words such as <LOD among them."""
     if not is_text(column):
         return False
     numbers = [key(cell) for cell in column if is_number(cell)]

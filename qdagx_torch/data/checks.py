@@ -40,7 +40,7 @@ def check_orientation(y: Table, x: Table | None) -> None:
 
 
 def warn_of_width(y: Table, n: int) -> None:
-    """`n` individuals are fitted."""
+    """Warn if there are more responses than the `n` individuals that are fitted."""
     if (p := y.frame.shape[1]) > n:
         hint = "" if y.upright else f" If the table is transposed, with individuals in columns, {TRANSPOSE}."
         warn(f"There are more responses ({p}) than individuals ({n}).{hint}")
@@ -125,7 +125,7 @@ def _fingerprint(column: pd.Series) -> bytes:
 
 
 def _check_duplicates(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
-    """Two responses may share a covariate under two names, so copies count only within one regression."""
+    """Refuse copies among the responses or in one regression. Two regressions may each have a copy."""
     responses = [(_fingerprint(column), f"{quoted(label)} of {RESPONSES}") for label, column in y.items()]
     covariates = [(_fingerprint(column), f"{quoted(label)} of {COVARIATES}") for label, column in x.items()]
     regressions = [

@@ -56,7 +56,7 @@ def _categories(column: pd.Series) -> list[str]:
 
 
 def _ordered_labels(column: pd.Series) -> tuple[str, ...]:
-    """None for rising numbers, which are fitted as they are, or for what may be IDs."""
+    """The labels to code, in order. Empty for rising numbers, which need no codes, and for likely IDs."""
     labels = _categories(column)
     if pd.Series(pd.to_numeric(labels, errors="coerce")).is_monotonic_increasing:
         return ()

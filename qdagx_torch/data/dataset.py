@@ -102,7 +102,7 @@ class Dataset:
 
     @property
     def natural(self) -> np.ndarray:
-        """(n, p) bool: the values that follow their response's own law."""
+        """(n, p) bool: the values that were not set from outside, and all of a response in `set_for_all`."""
         return np.ones(self.y.shape, bool) if self.intervened is None else ~self.intervened | self.set_for_all
 
     @property
@@ -320,7 +320,7 @@ def _tables(
     id_name: Hashable = None,
     check_width: CheckWidth | None = None,
 ) -> tuple[Table, Table | None]:
-    """Each table may show which column of the other holds the IDs. The named columns are data."""
+    """Read both tables and find their ID columns. Those named in `responses` or `covariates` are no IDs."""
     in_y, in_x = {*map(key, responses)}, {*map(key, covariates)}
     left = as_table(y, RESPONSES, data=in_y, check_width=check_width)
     if check_width:

@@ -83,7 +83,7 @@ def readings(labels: pd.Index) -> list[pd.Index]:
 
 
 def _parsed(text: pd.Index) -> list[pd.Index]:
-    """Under every format that fits them all. 03/04/2020 may be in March or in April."""
+    """The dates under each format that fits them all, since 03/04/2020 may be in March or in April."""
 
     def under(form: str) -> pd.DatetimeIndex:
         return pd.to_datetime(text, format=form, utc=True, errors="coerce").tz_localize(None)

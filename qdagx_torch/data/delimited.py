@@ -75,14 +75,14 @@ class Text:
         return Row(position + 1, position + reader.line_num, [*map(str.strip, cells)])
 
     def rows(self, start: int = 0) -> Iterator[Row]:
-        """Those that hold anything."""
+        """The rows that are not blank, from the line `start` on."""
         while start < len(self):
             if (row := self.row_at(start)).filled:
                 yield row
             start = row.end
 
     def irregular_rows(self, start: int, width: int, header: Row | None) -> Iterator[Row]:
-        """Those that may be anything but `width` cells of data on one line. Few rows of a clean file are."""
+        """The rows that may not be `width` cells of data on one line. A clean file has few."""
         first, last = self.codes[self.starts[:-1]], self.codes[self.starts[1:] - 2]
         odd = (self.widths != width) | np.isin(first, [*b"#\n"]) | np.isin(last, [*b" ", ord(self.separator)])
         named = self.line(header.line - 1) if header else b""
@@ -148,7 +148,10 @@ def _shortened(line: bytes) -> str:
 
 
 def _separator(sample: list[str], decimal: str | None) -> str:
-    """A tab stands for none. A single column may hold decimal commas, or phrases such as "stage 2"."""
+    """The separator of these lines, or a tab for a single column.
+
+    A single column may hold decimal commas, or phrases such as "stage 2".
+    """
     from clevercsv import Detector
 
     if not sample or (all(map(is_number, sample[1:])) and (decimal == "," or "," not in sample[0])):

@@ -63,7 +63,7 @@ def read_parquet(content: bytes, path: Path) -> pd.DataFrame:
 
 
 def decoded(content: bytes, path: Path, encoding: str | None) -> bytes:
-    """In UTF-8, with a line feed after every line."""
+    """The content in UTF-8, with a line feed after every line."""
     import chardet
 
     found = (
@@ -101,7 +101,7 @@ def decoded(content: bytes, path: Path, encoding: str | None) -> bytes:
 
 
 def sheet_as_csv(content: bytes, path: Path, sheet: str | None, decimal: str | None) -> bytes:
-    """Numbers are spelled out, and lose no digits."""
+    """A workbook's sheet as CSV text, in which numbers lose no digits."""
     openpyxl = require("openpyxl", "tables")
     # Its warnings are about styles and other parts that hold no cells.
     with _refusing(f"{path} is not a readable xlsx workbook"), warnings.catch_warnings(action="ignore"):
@@ -127,7 +127,7 @@ def sheet_as_csv(content: bytes, path: Path, sheet: str | None, decimal: str | N
 
 @contextmanager
 def _refusing(fault: str) -> Iterator[None]:
-    """For a library that passes on whatever its decompressors and parsers raise."""
+    """Turn whatever a decompressor or a parser raises into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError):
@@ -155,7 +155,7 @@ def _sheet_rows(page: Any, path: Path) -> Iterator[tuple[Any, ...]]:
 
 
 def _holds_table(page: Any, path: Path) -> bool:
-    """Unlike an empty sheet or a few lines of notes."""
+    """Whether a sheet has three rows of data, unlike an empty one or a few lines of notes."""
     rows = ([cell for cell in cells if cell is not None] for cells in _sheet_rows(page, path))
     return len([*islice((row for row in rows if len(row) > 1 or any(map(is_number, row))), 3)]) == 3
 

@@ -16,9 +16,11 @@ _FORMS = "Give a label for each row, as a list or a Series, or the name of a col
 
 
 class Groups(NamedTuple):
-    """Attributes:
-    labels: One for each row of the responses as they were given, also those left out. None if unknown.
-    column: The column or index level that held them, if any.
+    """Which group, such as a subject or a batch, each row belongs to.
+
+    Attributes:
+        labels: One for each row of the responses as they were given, also those left out. None if unknown.
+        column: The column or index level that held them, if any.
     """
 
     labels: pd.Index

@@ -15,7 +15,7 @@ _MOST_CELLS = 100  # of two categorical covariates: each is a term of every edge
 
 
 def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> Pairs:
-    """`used_by` has each response's covariates, with those of its intercept."""
+    """The pairs of covariates, as positions. `used_by` has each response's, with those of its intercept."""
     if interactions is None:
         return ()
     position = {key(label): k for k, label in enumerate(x.columns)}

@@ -19,7 +19,7 @@ _WORDS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True) | dict.fromk
 
 
 def intervention_mask(value: Any, given: Table, fitted: pd.DataFrame, dropped: Dropped) -> np.ndarray | None:
-    """As `fitted`, the responses that remain of the user's table `given`. None if no value was set.
+    """(n, p) bool: the values of `fitted` that were set, or None. `given` is the user's whole table.
 
     A table with labels may leave out the responses that were never set.
     """

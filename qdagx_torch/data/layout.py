@@ -59,7 +59,7 @@ def table_top(rows: list[Row], path: Path, header: bool | None, transposed: bool
 
 
 def with_corner(rows: list[Row]) -> list[Row]:
-    """R's write.table leaves out the corner above the row names."""
+    """The rows with an empty cell above the row names, which R's write.table leaves out."""
     first, body = rows[0], rows[1:]
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     if width == len(first.cells) + 1 and any(row.cells[-1] for row in body if len(row.cells) == width):
@@ -133,7 +133,7 @@ def _data(text: Text, top: list[Row], header: bool) -> bytes:
         return join_cells((row.cells + [""] * width)[:width], text.separator)
 
     def is_note(row: Row) -> bool:
-        """A phrase alone in its row. A single word may be the ID of an individual without values."""
+        """Whether a row holds only a phrase. A single word may be the ID of an individual without values."""
         return row.filled == 1 < needed and len(row.cells[0].split()) > 2 and row.line > top[header].line
 
     pieces: list[bytes | memoryview] = []
@@ -170,7 +170,10 @@ def _is_comment(row: Row, usual: int) -> bool:
 
 
 def _header_position(rows: list[Row], usual: int, insisted: bool) -> int:
-    """`usual` is how many cells a row of data fills. A title fills fewer, and so may R's header, by one."""
+    """Which row is the header, given that a row of data fills `usual` cells.
+
+    A title fills fewer, and R's header may fill one fewer.
+    """
     marked = next((k for k, row in enumerate(rows) if not row.cells[0].startswith("#")), 0)
     if marked and rows[marked].filled >= usual and _is_header(rows[marked:]):
         return marked  # cBioPortal describes the columns in full rows of comments
@@ -218,7 +221,7 @@ def _is_header(rows: list[Row]) -> bool:
 
 
 def _refuse_units(rows: list[Row], path: Path) -> None:
-    """A second row with words above the numbers is no individual, unless it is a stray word under an ID."""
+    """Refuse a second row with words, such as units, above the numbers. A stray word under an ID passes."""
     second = rows[1]
     pairs = [pair for pair in zip(second.cells, _columns(rows[2:20]), strict=False) if any(pair[1])][
         :_TOP_COLUMNS

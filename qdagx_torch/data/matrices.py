@@ -165,12 +165,18 @@ def _are_samples(names: Any) -> bool:
 
 
 def _stem(label: Any) -> str:
-    """Individuals are mostly numbered under one or two stems. Gene symbols and cell lines have many."""
+    """A label's stem.
+
+    Individuals are mostly numbered under one or two, and genes and cell lines have many.
+    """
     return re.sub(r"\d+", "0", key(label))
 
 
 def _lists_features(rows: Any, columns: Any, xena: bool = False) -> bool:
-    """With `xena`, symbols on both sides count, since either side may be cell lines."""
+    """Whether the rows are named like genes or probes, and the columns like samples.
+
+    With `xena`, symbols on both sides count, since either side may be cell lines.
+    """
 
     def are_symbols(labels: Any, kind: re.Pattern[str]) -> bool:
         stems = {*map(_stem, labels)}

@@ -18,7 +18,7 @@ _PILE_SHARE, _PILE_HEIGHT, _NEIGHBOURS = 0.01, 8, 5
 
 
 class Kind(IntEnum):
-    """Rounding makes many small ties, and leaves a column continuous."""
+    """How a response's values are tied. The many small ties of rounding leave it continuous."""
 
     CONTINUOUS = 0
     PILED = 1  # one value towers over its neighbours, as a detection limit does
@@ -36,9 +36,11 @@ class Cell(IntEnum):
 
 @dataclass(frozen=True)
 class Profile:
-    """Attributes:
-    kinds: (p,) int8: each response's `Kind`.
-    cells: (n, p) int8: each value's `Cell`.
+    """How far each response, and each of its values, can be taken as measured.
+
+    Attributes:
+        kinds: (p,) int8: each response's `Kind`.
+        cells: (n, p) int8: each value's `Cell`.
     """
 
     kinds: np.ndarray
@@ -66,7 +68,7 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, seen: np.ndarray) -> "Support":
-        """Values of one sign keep it, and shares stay within 1.
+        """The support of a response with these values. Values of one sign keep it, and shares stay within 1.
 
         They may go halfway to such a bound, or to a tenth of their sd from it if that is nearer.
         """
@@ -82,7 +84,7 @@ class Support(NamedTuple):
 
 
 def profile_of(data: Dataset, stand_ins: StandIns | None = None) -> Profile:
-    """If a run has `stand_ins` already, those cells are the wild ones."""
+    """Classify each response and each value. If a run has `stand_ins` already, they say which are wild."""
     # An intervention may move its whole row far out, and that is no mishap.
     usual = data.natural.all(axis=1)
     usual |= np.count_nonzero(usual) < len(data.y) / 10
@@ -108,7 +110,7 @@ def tie_chance(values: np.ndarray) -> float:
 
 
 def _kind_of(values: np.ndarray) -> tuple[Kind, np.ndarray]:
-    """With a mask of the values that stand for a range."""
+    """A column's kind, and a mask of the values that stand for an interval."""
     distinct, counts = np.unique(values, return_counts=True)
     tallest = counts.max(initial=0)
     if tallest >= max(_FEWEST_TIED, _PILE_SHARE * len(values)):

@@ -38,7 +38,7 @@ def as_table(
     id_name: Hashable = None,
     check_width: CheckWidth | None = None,
 ) -> Table:
-    """From a DataFrame, Series, dict of columns, array, tensor, AnnData or path.
+    """A table from a DataFrame, Series, dict of columns, array, tensor, AnnData or path.
 
     Args:
         data: The labels of columns that are known not to be IDs.
@@ -69,7 +69,7 @@ def as_table(
 
 
 def _upright(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """A matrix of genes by samples is turned, unless the user has said how it lies."""
+    """Transpose a matrix of genes by samples, unless the user has said which way it lies."""
     if frame.attrs.get(_TRANSPOSE) == "found" and frame.columns.name == "id":
         turned = frame.T  # read_table turned it, and then so did the user
     elif _TRANSPOSE not in frame.attrs and is_matrix(frame):

@@ -24,7 +24,7 @@ def kept_places(count: int, dropped: Dropped) -> np.ndarray:
 
 
 def check_ids(table: Table) -> None:
-    """Every row has a label of its own."""
+    """Refuse a table unless each row has a different label."""
     index = table.frame.index
     source = "" if index.name is None else f" (column {quoted(index.name)})"
     if blank := [row + 1 for row, label in enumerate(index) if is_missing(label)]:
@@ -113,7 +113,7 @@ def _find(wanted: pd.Index, among: pd.Index) -> np.ndarray:
 
 
 def _warn_of_reordered_copy(y: pd.DataFrame, x: pd.DataFrame) -> None:
-    """Two columns with the same values in different orders may be IDs that could not be told from data."""
+    """Warn of two columns with the same values in different orders, which may be unnoticed IDs."""
 
     # Columns of one name, such as cage and seat, may repeat their values and name a row only together.
     in_both = {*y.columns} & {*x.columns}
@@ -165,7 +165,7 @@ def _check_positions(y: Table, x: Table) -> None:
 
 
 def _warn_of_sorted(y: Table, x: Table) -> None:
-    """A file without IDs is still in its own order after the other table was read and sorted."""
+    """Warn if rows are paired by position after one table was sorted, and the other, without IDs, was not."""
     for table, other in ((y, x), (x, y)):
         numbers = table.row_numbers
         if table.ids is not None or numbers is None or other.ids is not None:

@@ -60,7 +60,7 @@ def histories(steps: np.ndarray, series: np.ndarray | None, lags: int) -> np.nda
 
 
 def with_repeated_times_as_column(y: Any, x: Any) -> tuple[Any, Any]:
-    """An index of times that several series share names no row."""
+    """Move an index of repeated times into a column, since it cannot name the rows."""
     if not isinstance(y, pd.DataFrame) or y.index.nlevels > 1 or y.index.is_unique or not readings(y.index):
         return y, x
     if isinstance(x, pd.DataFrame | pd.Series) and x.index.equals(y.index):
@@ -69,7 +69,7 @@ def with_repeated_times_as_column(y: Any, x: Any) -> tuple[Any, Any]:
 
 
 def steps_as_given(series: np.ndarray) -> np.ndarray:
-    """Each row is one step after the last of its series. A row without one, at -1, breaks them all."""
+    """Each row's step, if it is one after the last of its series. A row of series -1 breaks them all."""
     return pd.Series(series).groupby(series).cumcount().to_numpy() + np.cumsum(series < 0)
 
 
@@ -151,7 +151,7 @@ def _sources(
 
 
 def _is_calendar(source: _Source) -> bool:
-    """Another column, even one that is called time, may be a measurement."""
+    """Whether the labels are dates or years. Any other column, even one called time, may be a measurement."""
     return isinstance(source.times[0], pd.DatetimeIndex) or key(source.labels.name).lower() == "year"
 
 
@@ -161,7 +161,7 @@ def _is_monotone(times: pd.Index, series: np.ndarray) -> bool:
 
 
 def _numbers(times: pd.Index) -> np.ndarray:
-    """Of dates, the seconds."""
+    """The times as numbers: seconds, if they are dates."""
     return times.as_unit("us").asi8 / 1e6 if isinstance(times, pd.DatetimeIndex) else times.to_numpy(float)
 
 
@@ -184,7 +184,10 @@ def _likeliest_steps(times: list[pd.Index], series: np.ndarray, labels: pd.Index
 
 
 def _steps(times: pd.Index, series: np.ndarray) -> np.ndarray:
-    """On a regular grid, a skipped time is a skipped step. Otherwise only a very long interval is one."""
+    """Each row's step within its series.
+
+    On a regular grid, a skipped time is a skipped step. On any other, only a very long interval is one.
+    """
     order = np.lexsort([_numbers(times), series])
     times, within = times[order], np.diff(series[order]) == 0
     intervals = np.diff(_numbers(times))
@@ -221,7 +224,7 @@ def _opening_hours(times: pd.DatetimeIndex, unit: float) -> np.ndarray:
 
 
 def _counted_steps(labels: pd.Index, series: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Row numbers that skip a few, as after `dropna`, show where a series is broken."""
+    """Steps from row numbers. If they skip a few, as after `dropna`, the series is broken there."""
     if labels.dtype.kind not in "iu":
         return counted
     changes = pd.Series(labels.to_numpy(float)).groupby(series).diff().dropna()

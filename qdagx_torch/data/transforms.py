@@ -30,7 +30,7 @@ class Transform(NamedTuple):
     scores: np.ndarray = np.empty(0)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """From the user's units to the model's. A rank ends where the values that were seen end."""
+        """From the user's units to the model's. Ranks are clipped to the range of the fitted values."""
         if self.name == "rank":
             return np.interp(values, self.values, self.scores)
         return values if self.name is None else (np.log if self.name == "log" else np.log1p)(values)
@@ -43,7 +43,7 @@ class Transform(NamedTuple):
         return (np.exp if self.name == "log" else np.expm1)(np.minimum(values, _LARGEST_LOG))
 
     def extended(self) -> "Transform":
-        """With a rank that goes on beyond the values that were seen, at the mean slope of each half."""
+        """The transform with ranks extrapolated beyond the fitted values, at each half's mean slope."""
         if self.name != "rank":
             return self
         knots, score = np.array([self.values, self.scores]), self.scores[[0, -1]].mean(keepdims=True)

@@ -59,7 +59,11 @@ NO_STAND_INS = StandIns(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0
 
 
 class _Rule(NamedTuple):
-    """For a table of some length: the most rows that are a mishap, and the factor on the least distances."""
+    """The thresholds for a table of some length.
+
+    At most a `handful` of rows can be wild. A gap counts if its probability is below `chance`. `reach`
+    multiplies the least distances from the median at which a value can be wild.
+    """
 
     handful: int
     chance: float
@@ -75,7 +79,7 @@ def robust_scores(values: np.ndarray) -> np.ndarray:
 
 
 def find_wild(values: np.ndarray, given: np.ndarray | None = None, *, by_row: bool = True) -> Wild:
-    """Of a table (n, p).
+    """The wild values and the far groups of a table (n, p).
 
     Args:
         given: The same before any transform, which would disguise a code.
@@ -203,13 +207,13 @@ def code_cells(values: np.ndarray, tests: int, scores: np.ndarray | None = None)
                 heaped and value and gap < _HEAP * abs(distinct[place + 1] - middle)
             ):
                 # A common value among a few others is a dose or a class.
-                stray = gap > 4 * spread and len(distinct) > _FEW_VALUES and not _felt(scores[rows])
+                stray = gap > 4 * spread and len(distinct) > _FEW_VALUES and not _is_real_event(scores[rows])
                 found |= rows & (stray or rows.sum() <= _handful(n))
     return found
 
 
 def _is_heaped(values: np.ndarray) -> bool:
-    """As counts and self-reports are. People answer in round numbers, which lie ever further apart."""
+    """Whether most values are ties, as in self-reports, whose round numbers lie ever further apart."""
     return 2 * len(np.unique(values)) < len(values)
 
 
@@ -217,8 +221,8 @@ def _handful(n: int) -> int:
     return min(max(5, n // 50), n // 5)
 
 
-def _felt(scores: np.ndarray) -> bool:
-    """Whether some column is far out in these rows, with values that differ: the sign of a real event."""
+def _is_real_event(scores: np.ndarray) -> bool:
+    """Whether some column is far out in these rows, with values that differ, as no code's would."""
     return bool(((np.abs(np.median(scores, axis=0)) > _WHOLE_ROW) & (np.ptp(scores, axis=0) > 0)).any())
 
 
@@ -244,7 +248,7 @@ def wild_newcomers(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def stand_ins_for(y: np.ndarray, cells: np.ndarray) -> StandIns:
-    """Each is a value of its own column, drawn given the row's other responses under a normal copula.
+    """A replacement for each wild value, drawn from its column given the row under a normal copula.
 
     A constant would pile up, and flatten the edges into its column.
     """

@@ -113,7 +113,7 @@ def names_in(result: Result) -> list[str]:
 
 
 def escaped(text: str) -> str:
-    """matplotlib would read what stands between dollar signs as a formula."""
+    """The text with its dollar signs escaped, or matplotlib would read a formula between them."""
     return text.replace("$", r"\$")
 
 
@@ -145,7 +145,7 @@ def level_axis(ax: "Axes", taus: Sequence[float]) -> None:
 
 
 def legend_of(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) -> "Legend":
-    """`entries` are (handle, text)."""
+    """A legend of `entries`, each (handle, text)."""
     legend = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), frameon=False, **options)
     # Set afterwards, because matplotlib drops an entry whose text starts with an underscore.
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
@@ -154,7 +154,7 @@ def legend_of(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) ->
 
 
 def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str | None = None) -> None:
-    """To the right of the axes. If no layout engine makes room for it, the axes give up their own."""
+    """Add a legend to the right of the axes, which shrink if no layout engine makes room for it."""
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
     legend = legend_of(ax, entries, fontsize=9, title=title, title_fontsize=9, **place)
     _shrink(ax, np.array([0, 0, legend.get_window_extent().x1 - ax.bbox.x1, 0]))
@@ -162,14 +162,14 @@ def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str | None
 
 
 def keep_inside(ax: "Axes") -> None:
-    """If no layout engine makes room for the axes' labels, the axes give up their own."""
+    """Shrink the axes until their labels fit the figure, if no layout engine does."""
     if ax.figure.figure.get_layout_engine() is None and (box := ax.get_tightbbox()) is not None:
         beyond = np.subtract(box.padded(3).extents, ax.figure.bbox.extents) * [-1, -1, 1, 1]
         _shrink(ax, beyond.clip(0))
 
 
 def _shrink(ax: "Axes", pixels: np.ndarray) -> None:
-    """By so much at the left, the bottom, the right and the top."""
+    """Shrink the axes by so many pixels at the left, the bottom, the right and the top."""
     if ax.figure.figure.get_layout_engine() is None and pixels.any():
         box, shares = ax.get_position(), pixels.reshape(2, 2) / ax.bbox.size
         shares *= 0.7 / np.maximum(shares.sum(axis=0), 0.7)

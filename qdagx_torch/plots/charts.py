@@ -133,7 +133,7 @@ def _covariate(fit: Fit, edge: Edge, covariate: Any) -> int:
 
 
 def _draw_curve(ax: "Axes", places: np.ndarray, values: Curve, discrete: bool, mass: float) -> list[tuple]:
-    """Returns the entries of the legend."""
+    """Draw a curve, and return the entries of its legend."""
     ax.axhline(0, color="grey", lw=0.7)
     middles, margin = (places[1:] + places[:-1]) / 2, discrete * (places[1] - places[0]) / 2
     borders = np.array([places[0] - margin, *middles, places[-1] + margin])

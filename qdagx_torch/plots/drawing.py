@@ -33,7 +33,7 @@ class Arrow(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """What all panels share. All are by node.
+    """The nodes, which all panels share. Each field but `bold` has an entry for each.
 
     Attributes:
         places: In units of a node's box. They span the picture, also those of nodes that are not `shown`.
@@ -222,7 +222,7 @@ class _Canvas:
     def draw_labels(
         self, texts: list[str], sizes: np.ndarray, largest: np.ndarray, arrows: list[Arrow]
     ) -> None:
-        """Placed for the `largest` sizes and the `arrows` of all panels, so that they stand alike in each."""
+        """Draw the labels alike in all panels, clear of the `largest` nodes and of all panels' `arrows`."""
         nodes, font = np.flatnonzero(self._scene.shown), self._font
         radii, arrows = self._radii(largest) + 0.5, list({arrow[:2]: arrow for arrow in arrows}.values())
         inks = [

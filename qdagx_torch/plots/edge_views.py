@@ -103,7 +103,10 @@ def variation_at(fit: Fit, level: int, fdr: float) -> Variation:
 
 
 def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies: bool) -> str:
-    """A key of `SIGN_COLOURS`. The mean `strength` hides both signs of a U, and may if the edge `varies`."""
+    """An edge's key in `SIGN_COLOURS`.
+
+    It has both signs if it is a U, or if it `varies` from one to the other.
+    """
     if turns(result, edge):
         return "both signs"
     if not varies:

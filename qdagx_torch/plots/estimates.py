@@ -154,7 +154,7 @@ def _row_font(ax: "Axes", rows: int) -> float:
 
 
 def _title_and_key(ax: "Axes", title: str, key: list[tuple[Any, str]], columns: int = 2) -> None:
-    """The legend stands between the axes and their title."""
+    """Add a title, and a legend between it and the axes."""
     height = 0.0
     if key:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0, "columnspacing": 1.2}

@@ -108,7 +108,7 @@ def _untangled(weight: np.ndarray, places: np.ndarray, corner: complex, *, loose
 def _tangle(
     tried: np.ndarray, node: int, places: np.ndarray, ends: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(tried,) twice, weighted: the crossings and the grazes that the node has a part in at each place."""
+    """For each place that is tried for the node: the weighted crossings, and the edges that graze a node."""
     incident, count = (ends == node).any(axis=1), len(tried)
     neighbours, rest = ends[incident].sum(axis=1) - node, ends[~incident]
     start, stop = places[rest].T

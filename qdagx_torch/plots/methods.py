@@ -31,7 +31,7 @@ _CONCERNS = {
 
 
 def methods(fit: Fit, fdr: float) -> str:
-    """No individual is named in it."""
+    """The report's paragraph on methods. It names no individual."""
     parts = (
         _design(fit),
         _options(fit),
@@ -238,7 +238,7 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
 
 
 def _software() -> str:
-    """From the packages' records, since importing torch takes seconds."""
+    """A sentence with the versions, from the packages' metadata, since importing torch takes seconds."""
     versions = {}
     for package, name in {"qdagx-torch": "qdagx_torch", **_LIBRARIES}.items():
         versions[package] = name

@@ -137,7 +137,7 @@ def _own_arrows(fit: Fit, number: int, individual: Any, x: Any, fdr: float) -> l
 
 
 def _degrees(arrows: list[Arrow], p: int, size: str) -> np.ndarray:
-    """An open arrow leads neither out nor in, so it counts in the total only."""
+    """(p,) each node's degree. An open arrow leads neither out nor in, so it counts in the total only."""
     counted = [arrow for arrow in arrows if size == "total" or not arrow.open]
     ends = [arrow.parent for arrow in counted if size != "in"]
     ends += [arrow.child for arrow in counted if size != "out"]

@@ -58,7 +58,10 @@ class GridBands:
         return {"range": [low, high], "lines": packed((held - low) / (high - low))}
 
     def _limits_of(self, response: int) -> tuple[float, float] | None:
-        """Between which a child may be drawn. None if too few individuals stand behind any two values."""
+        """The range in which a child may be drawn.
+
+        None if too few individuals stand behind any two values.
+        """
         result, problem = self._result, self._result.problem
         if (
             problem.maps.links[response].scale != Scale.NORMAL
@@ -74,7 +77,7 @@ class GridBands:
 
 
 def _round_range(low: float, high: float) -> tuple[float, float]:
-    """Outwards, to two digits of its width."""
+    """The range rounded outwards, to two digits of its width."""
     width = high - low if high - low > 1e-12 * abs(low) else abs(low) or 1.0
     power = math.floor(math.log10(width)) - 1
     first, last = math.floor(low / 10.0**power), math.ceil(high / 10.0**power)

@@ -38,7 +38,7 @@ def _short(value: float) -> float:
 
 
 def pair_key(edge: dict[str, Any]) -> str:
-    """The same for both directions. `pairOf` in the page's script agrees with it."""
+    """A key that is the same for both directions of a pair, as `pairOf` in the page's script makes it."""
     return "{} {}".format(*sorted((edge["parent"], edge["child"])))
 
 
@@ -161,7 +161,7 @@ def _effects(table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
 
 
 def _curves(level: Level, edge: Edge, design: GridDesign, effects: dict[int, tuple]) -> dict[str, Any]:
-    """b is stored `centred`."""
+    """An edge's curves against the covariates that drive it. The strength b is stored `centred`."""
     # A pair of covariates has no axis, and each of its two has a row of its own.
     with_axis = [
         k for k in level.result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1

@@ -18,7 +18,9 @@ _RADII = 7, 18  # of a node without edges, and of the one with the most
 def graph_data(
     labels: list[Any], looks: list[Look], weight: np.ndarray, edges: dict[str, dict[str, Any]], given: int
 ) -> dict[str, Any]:
-    """`weight` is (p, p). `edges` has one of the page's edges for each pair that some level draws.
+    """The nodes' and labels' places, and the edges' bends.
+
+    `weight` is (p, p). `edges` has one of the page's edges for each pair that some level draws.
 
     After the first `given` labels come their lagged copies. One that has no edge gets no place.
     """
@@ -68,7 +70,7 @@ def graph_data(
 
 
 def _width(line: str) -> float:
-    """In font sizes, and on the wide side: only the browser knows its fonts."""
+    """A text's width in font sizes, erring wide, since only the browser knows its fonts."""
     return 0.3 + sum(
         1 if unicodedata.east_asian_width(letter) in "WF" else 0.7 if letter.isupper() else 0.56
         for letter in line

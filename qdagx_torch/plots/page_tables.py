@@ -111,7 +111,7 @@ def difference_rows(fit: Fit, table: pd.DataFrame, fdr: float, main: dict[str, R
 
 
 def _tested(fit: Fit, table: pd.DataFrame, main: dict[str, Row]) -> list[Row]:
-    """The surest first. A column `level` says where a row opens its edge."""
+    """The rows of a table of tests, by rising q-value. A column `level` says where a row opens its edge."""
     table, settled = table.sort_values("q_value", kind="stable"), settled_arrows(fit, fit._levels())
     links = [main[pair].link if (pair := pair_key(row)) in main else {} for row in table.to_dict("records")]
     if "level" in table:

@@ -67,7 +67,7 @@ class Cluster:
         self._pool.release_gpus()
 
     def _workers(self, device: torch.device) -> list[tuple[int, float]]:
-        """Of each node that has such a device: how many tasks it runs at once, and its memory."""
+        """For each node with such a device: how many tasks it runs at once, and its memory."""
         counts = [int(node.get("GPU" if device.type == "cuda" else "CPU", 0)) for node in self._nodes]
         return [
             (count, node.get("memory", 0)) for count, node in zip(counts, self._nodes, strict=True) if count
@@ -99,7 +99,7 @@ class Cluster:
         return self._obstacles[key]
 
     def most_walkers(self, job: Job) -> int:
-        """As many as let every worker of the roomiest node run at once, or else one."""
+        """The largest piece with which all workers of some node can run at once, or else one walker."""
         needs, workers = memory.estimate(job.problem, job.settings), self._workers(job.devices[0])
         walkers = Walkers.all_of(job.settings).size
         one, two = (memory.worker_bytes(needs, count, walkers, job.devices[0]) for count in (1, 2))
@@ -255,7 +255,10 @@ def _open(ray: Any, address: str, host: str, port: int) -> None:
 
 
 def _host_and_port(address: Any) -> tuple[str, int]:
-    """Ray would take "auto" as leave to look for a cluster, and "local" or "" to start one."""
+    """The parts of an address, which must have both.
+
+    Ray would take "auto" as leave to look for a cluster, and "local" or "" to start one.
+    """
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
         if parts.scheme in ("", "ray") and parts.hostname and parts.port:
@@ -280,7 +283,7 @@ def _check_same(ray: Any, address: str, host: str, port: int) -> None:
 
 
 def _machine(ray: Any, host: str) -> str:
-    """Ray knows this machine by its outward address, whatever name it was given."""
+    """A host's IP address as Ray knows it, which for this machine is not 127.0.0.1."""
     try:
         number = socket.gethostbyname(host)
     except OSError:
@@ -296,13 +299,13 @@ def _on_this_node(message: str) -> str:
 
 
 def kernel_obstacle(trials: Sequence[Trial]) -> str:
-    """Of this worker's GPU, as a value: a worker's warnings do not reach the caller."""
+    """Why the kernel cannot run on this worker's GPU, or "". A warning would not reach the caller."""
     found = devices.obstacle(torch.device("cuda"), trials)
     return found and _on_this_node(found)
 
 
 def _use_cores(cores: int) -> None:
-    """Set for each call, since Ray reuses a worker's process."""
+    """Limit numba and torch to these cores. Each call must, since Ray reuses a worker's process."""
     numba.set_num_threads(min(cores, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
     torch.set_num_threads(thread_count())
 
@@ -310,7 +313,7 @@ def _use_cores(cores: int) -> None:
 def find_orders(
     problem: Problem, settings: Settings, device: torch.device, cores: int
 ) -> tuple[Orders, list[str]]:
-    """And the warnings, for the caller to give."""
+    """The orders, and the text of the warnings that the caller is to give."""
     _use_cores(cores)
     notices: list[str] = []
     orders = orders_on(device, problem, settings, notify=notices.append)
@@ -326,7 +329,10 @@ def advance(
     device: torch.device,
     seconds: float,
 ) -> Saved | int:
-    """If the piece is too large for this worker's GPU: how many walkers fit, or 0 if memory ran out."""
+    """Run these walkers for about `seconds`, and return where they stand.
+
+    If they are too many for this worker's GPU, return how many fit, or 0 if memory ran out.
+    """
     _use_cores(1)
     if device.type == "cuda":
         if (most := memory.most_walkers(problem, walkers.settings(settings), [device])) < walkers.size:

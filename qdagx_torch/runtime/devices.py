@@ -45,7 +45,7 @@ class Placement(NamedTuple):
 
 
 def place(device: Any, backend: Any, trials: Sequence[Trial] = (), progress: bool = False) -> Placement:
-    """On this machine. The Triton kernel must pass the `trials` on every device."""
+    """Choose the backend and the devices of this machine. Triton must pass the `trials` on every device."""
     check_backend(backend)
     named = not (isinstance(device, str) and device == "auto")
     on_gpu = backend != "numba" and not named and torch.cuda.is_available()
@@ -68,7 +68,10 @@ def check_backend(backend: Any) -> None:
 
 
 def settle(backend: str, devices: tuple[torch.device, ...], obstacle: str) -> Placement:
-    """`obstacle` is what keeps the kernel from these devices. "auto" never gives torch, which is too slow."""
+    """The placement on these devices, or on the CPU if an `obstacle` keeps the kernel from them.
+
+    The backend "auto" never becomes torch, which is too slow.
+    """
     first = devices[0]
     if backend == "numba" and first.type != "cpu":
         raise InputError(f'backend="numba" runs on the CPU, but the device is {first}. Use backend="auto".')
@@ -88,7 +91,7 @@ def settle(backend: str, devices: tuple[torch.device, ...], obstacle: str) -> Pl
 
 
 def warn_of_obstacles(placements: Iterable[Placement], stacklevel: int) -> None:
-    """Once for each, however many jobs met it."""
+    """Warn once of each reason for falling back to the CPU, however many jobs met it."""
     for found in dict.fromkeys(filter(None, (placement.obstacle for placement in placements))):
         warnings.warn(
             f'Sampling runs on the CPU, with numba. {found} With device="cpu" there is no warning.',
@@ -98,7 +101,7 @@ def warn_of_obstacles(placements: Iterable[Placement], stacklevel: int) -> None:
 
 @contextmanager
 def compiling(shown: bool) -> Iterator[None]:
-    """A running clock, since a compiler reports no progress. A kernel that is already compiled shows none."""
+    """Show a running clock, since a compiler reports no progress. A cached kernel shows none."""
     text, over = "compiling and checking the GPU kernel, about a minute the first time", threading.Event()
     with meter(desc=text, bar_format="{desc}: {elapsed}", delay=_TICK_SECONDS, shown=shown) as bar:
 
@@ -144,7 +147,7 @@ def _works(device: torch.device) -> bool:
 
 
 def obstacle(device: torch.device, trials: Sequence[Trial] = ()) -> str:
-    """The reason and its remedy, or "" if there is none. Each new kind of trial takes a compilation."""
+    """Why the kernel cannot run on this device, with the remedy, or "". Each new kind of trial compiles."""
     if device.type != "cuda":
         return f"The kernel needs an NVIDIA GPU, and {device} is none."
     if torch.version.hip:
@@ -186,12 +189,12 @@ def _failure(device: torch.device, trial: Trial) -> str:
 
 
 def describe(error: Exception) -> str:
-    """In one line. A compiler's message ends with its cause."""
+    """An error in one line. The end is kept, since a compiler's message ends with its cause."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
 
 
 def _missing_tool() -> str:
-    """Asked only after a failure: a Triton whose cache is filled needs neither."""
+    """Advice if Triton lacks a C compiler or Python.h. It needs them only when its cache is empty."""
     named = os.environ.get("CC")
     if not any(map(shutil.which, [named] if named else ["gcc", "clang"])):
         return "; Triton needs a C compiler, so install gcc or set CC"
@@ -201,7 +204,7 @@ def _missing_tool() -> str:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On a device. Triton, the driver and cuBLAS say so only in the text of a RuntimeError."""
+    """Whether a device ran out of memory. Triton, the driver and cuBLAS say so only in their text."""
     return isinstance(error, torch.OutOfMemoryError) or (
         isinstance(error, RuntimeError) and bool(re.search("(?i)out.of.memory|ALLOC_FAILED", str(error)))
     )

@@ -58,7 +58,7 @@ class Interrupt:
 
 
 def interruptibly(work: Callable[[], Outcome]) -> Outcome:
-    """For work whose native calls would hold Ctrl-C back, as LLVM's do for ten seconds.
+    """Run `work` so that Ctrl-C is heard at once, even during a long native call such as LLVM's.
 
     It runs in a thread, which after Ctrl-C stops once it is back in Python. A daemon would abort the exit.
     """

@@ -117,7 +117,7 @@ class Hardware(Protocol):
 
 
 def make_job(given: Arguments, hardware: Hardware) -> Job:
-    """A run is refused here, before anything is written."""
+    """Check the arguments and build the problem. Any refusal comes here, before anything is written."""
     model = as_model(given.model)
     usual = default_lengths(model, given.moves, given.checkpoint)
     lengths: dict[str, Any] = {name: count for name, count in usual.items() if getattr(given, name) is None}
@@ -169,7 +169,10 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
 
 
 def default_lengths(model: Model, moves: str, checkpoint: Any) -> dict[str, int]:
-    """Chains that start from fitted parents, and jump, need far fewer sweeps than those that must search."""
+    """The default warm-up, draws and thinning.
+
+    Chains that start from the guide's parents, and add or drop an edge in one jump, need far fewer sweeps.
+    """
     if model.guide and is_collapsed(model, moves) and recipe_in(_folder(checkpoint)).trusts_guide:
         return {"warmup": 30, "draws": 40, "thin": 3}
     return {"warmup": 250, "draws": 100, "thin": 5}
@@ -191,7 +194,7 @@ def _settings(given: Arguments, model: Model, individuals: int, backend: str) ->
 
 
 def _seed(seed: Any) -> int:
-    """A generator gives a number, since the fit must store its seed."""
+    """The seed as a whole number, which the fit can store. A generator supplies one."""
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(4), "little")
     return secrets.randbits(32) if seed is None else _whole("seed", seed, least=0)
@@ -224,5 +227,5 @@ def _one_of(name: str, value: Any, choices: tuple[str, str]) -> str:
 
 
 def _dtype_name(dtype: Any) -> str:
-    """torch's and numpy's dtypes serve as well as their names."""
+    """The name of a dtype, which may be given as torch's, as numpy's or as text."""
     return getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")

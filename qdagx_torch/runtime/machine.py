@@ -83,7 +83,7 @@ def orders_on(
     tick: Callable[[float], None] | None = None,
     notify: Callable[[str], None] = warn,
 ) -> Orders:
-    """If the GPU fails or is short of memory, the CPU finds them. `tick` hears the share that is done."""
+    """Find the orders on `device`, or on the CPU if a GPU fails. `tick` is told the share that is done."""
     find = functools.partial(
         find_orders,
         problem,
@@ -132,7 +132,7 @@ def start_batch(
     start: Start,
     saved: Saved | None,
 ) -> Batch:
-    """It has run a sweep, so it is past what no checkpoint keeps: compiling and fitting the start."""
+    """A batch after its first sweep, which includes compiling and fitting the starting values."""
     batch = Batch(problem, walkers.settings(settings), walkers.chains, device, start, saved)
     batch.step()
     return batch
@@ -192,14 +192,17 @@ class _Turn:
             self._run.secure(walkers, batch.saved, len(self._batches))
 
     def _step_together(self) -> None:
-        """A thread for each. None gets over a draw ahead, so after Ctrl-C all can soon be at one sweep."""
+        """Step the batches in a thread each, never more than a draw apart.
+
+        After Ctrl-C they can then soon be brought to the same sweep.
+        """
         batches = self._batches
         draws = {walkers: batch.draws for walkers, batch in batches.items()}
         stepping: dict[Future[None], Walkers] = {}
 
         def behind() -> Sequence[Walkers]:
             waiting = [walkers for walkers, batch in batches.items() if walkers not in stepping.values()]
-            return [c for c in waiting if draws[c] == min(draws.values()) and not batches[c].done]
+            return [w for w in waiting if draws[w] == min(draws.values()) and not batches[w].done]
 
         def collect(finished: set[Future[None]]) -> None:
             for future in finished:

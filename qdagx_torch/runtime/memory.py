@@ -27,7 +27,7 @@ _VISIT_BYTES = 20 + 24 * SPARSE_PARENTS
 
 
 class Needs(NamedTuple):
-    """In bytes.
+    """A run's estimated memory, in bytes.
 
     Attributes:
         draws, states: What the finished run holds: every walker's draws, and the state from which it goes on.
@@ -154,7 +154,7 @@ def worker_bytes(needs: Needs, walkers: int, of_walkers: int, device: torch.devi
 
 
 def device_bytes(device: torch.device) -> int:
-    """Devices other than CUDA's are taken to share the host's memory."""
+    """The memory that is free on a device. Any but a CUDA device is taken to share the host's."""
     if device.type != "cuda":
         return host_bytes()
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)

@@ -26,7 +26,7 @@ _accepted: list[dict[str, str]] = []  # on a worker: the callers' versions that 
 
 
 def _call(callers: dict[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
-    """A node may have joined since the versions were checked."""
+    """Call a function on a worker, after checking the versions: its node may have joined late."""
     if callers not in _accepted:
         if found := versions.mismatch(callers):
             raise InputError(found)
@@ -47,7 +47,9 @@ class Call:
 
 
 class Pool:
-    """Ray repeats a lost task itself. But it would repeat an actor's call only on that actor, whose node may
+    """The calls that are running or waiting on the cluster.
+
+    Ray repeats a lost task itself. But it would repeat an actor's call only on that actor, whose node may
     never return. So calls for GPUs wait here, and go to whichever actor is alive and idle.
     """
 
@@ -81,7 +83,10 @@ class Pool:
         return int(self._ray.available_resources().get("CPU", 0))
 
     def wait_for_a_core(self) -> None:
-        """Ray does not tell a queued task from a slow one, so queue a quick one. No other may be running."""
+        """Wait until an empty task has run. No other call may be running.
+
+        Ray does not say whether a task is queued or just slow, and an empty one cannot be slow.
+        """
         if not self.free_cores():
             self._running[self._task.remote(self._versions, int)] = None, None
         while self._running:
@@ -95,7 +100,7 @@ class Pool:
         memory: int,
         cores: int = 1,
     ) -> Call:
-        """`memory` and `cores` are reserved for a task. An actor reserves only its GPU."""
+        """Begin a call. On a CPU it reserves `memory` and `cores`, and on a GPU only that GPU."""
         call = Call(function, arguments)
         if device.type == "cuda":
             self._waiting.append(call)
@@ -106,7 +111,7 @@ class Pool:
         return call
 
     def on_every_gpu(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """The answers of all that are free, and of one at the least. No other call may be running."""
+        """The function's answer on each free GPU, of which it waits for one. No other call may be running."""
         self._hire()
         while not self._idle:
             list(self.finished())
@@ -139,7 +144,7 @@ class Pool:
                     yield call, outcome
 
     def _warn_if_kept_waiting(self) -> None:
-        """Once for each wait. It has no end, since a place in a shared cluster's queue is worth keeping."""
+        """Warn once if no worker answers. It never gives up, so as to keep its place in the queue."""
         if self._idle or any(call for call, _ in self._running.values()):
             self._warn_at = None
         elif self._warn_at is None:
@@ -154,7 +159,7 @@ class Pool:
             )
 
     def _replace(self, call: Call | None) -> bool:
-        """The last actor to answer is lost. Returns whether it is worth trying again."""
+        """Replace the actor that just failed, and queue its call again. Returns whether to go on trying."""
         self._ray.kill(self._idle.pop())
         self._hire()
         if call is None:
@@ -187,7 +192,7 @@ class Pool:
         self._waiting.clear()
 
     def cancel(self) -> None:
-        """Everything. An actor's call cannot be stopped without it."""
+        """Stop every call. That kills the actors, since their calls cannot be stopped otherwise."""
         self.release_gpus()
         while self._running and self._ray.is_initialized():
             self._ray.cancel(self._running.popitem()[0])

@@ -11,7 +11,7 @@ _LINE = "{desc}{percentage:.0f}% of all sweeps, {elapsed} spent, {remaining} lef
 
 
 def meter(*, shown: bool, **options: Any) -> tqdm:
-    """`options` are tqdm's."""
+    """A progress bar, with tqdm's `options`."""
     redraws = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if redraws:
         return tqdm(disable=not shown, **options)

@@ -28,7 +28,7 @@ def progress_bar(jobs: Iterable[Job], shown: bool) -> tqdm:
 
 
 class Run(ExitStack):
-    """Holds the checkpoint's lock until it is closed."""
+    """A job in progress. It holds the checkpoint's lock until it is closed."""
 
     def __init__(self, job: Job, bar: tqdm) -> None:
         super().__init__()
@@ -66,7 +66,7 @@ class Run(ExitStack):
         return starts_at_guide(job.problem, job.settings) and not settled
 
     def announce_orders(self) -> None:
-        """Call this before they are sought."""
+        """Show that the search for the orders begins."""
         self.show_guide(0.0)
         self._head_start.warn_of_new_orders(self.job.problem, self.job.settings.chains)
 
@@ -105,7 +105,7 @@ class Run(ExitStack):
         return [piece.walkers for piece in parts]
 
     def divide_all(self, most_walkers: int, workers: int) -> None:
-        """Each unfinished piece gets workers in proportion to its size."""
+        """Cut the unfinished pieces, giving each a share of the workers in proportion to its size."""
         waiting = self.unfinished()
         total = sum(walkers.size for walkers in waiting)
         for walkers in waiting:
@@ -130,7 +130,10 @@ class Run(ExitStack):
                 self.checkpoint.save(walkers, saved)
 
     def secure(self, walkers: Walkers, take: Callable[[], Saved], company: int) -> None:
-        """Now and then, save running walkers. They go back to there if their device runs out of memory."""
+        """Save running walkers if that is due.
+
+        They go back to this save if their device runs out of memory.
+        """
         if not self._timetable.is_due(walkers, company):
             return
         with self._timetable.saving(walkers), phase("checkpoint"):

@@ -14,7 +14,7 @@ _ABSENT = "(not installed)"
 
 
 def installed() -> dict[str, str]:
-    """Libraries count up to their minor version, so that a CPU build of torch may call CUDA builds."""
+    """This machine's versions. Libraries have two digits, so that a CPU build of torch matches a CUDA one."""
     versions = {"qdagx_torch": _source()}
     for name in _LIBRARIES:
         try:
@@ -25,7 +25,7 @@ def installed() -> dict[str, str]:
 
 
 def _source() -> str:
-    """Two checkouts may differ under one version number."""
+    """A digest of the package's source, since two checkouts may differ under one version number."""
     spec = importlib.util.find_spec("qdagx_torch")
     if not (spec and spec.origin):
         return _ABSENT
@@ -35,7 +35,7 @@ def _source() -> str:
 
 
 def mismatch(callers: dict[str, str]) -> str:
-    """What to tell the caller, or "" if this machine has the same."""
+    """How this machine's versions differ from the caller's, as a message, or ""."""
     found = [
         f"{name} {here}, not {callers[name]}" for name, here in installed().items() if here != callers[name]
     ]

@@ -45,7 +45,10 @@ class Timetable:
         self._saved_at: dict[Walkers, float] = {}
 
     def is_due(self, walkers: Walkers, company: int) -> bool:
-        """`company` pieces are running, and take turns at the disk."""
+        """Whether to save these walkers now.
+
+        `company` is the number of pieces that take turns at the disk.
+        """
         waited = time.monotonic() - self._saved_at.get(walkers, self._began)
         return waited >= max(SECONDS, company * self._cost / SLOWDOWN)
 
@@ -59,7 +62,7 @@ class Timetable:
 
 @contextmanager
 def open_checkpoint(folder: Path, call: Call) -> Iterator["Checkpoint"]:
-    """`call` has the problem and the settings that `index.resumption` gave."""
+    """Lock the folder, and open its checkpoint for a `call` that `index.resumption` has completed."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = Lock(folder / _LOCK)
@@ -147,7 +150,7 @@ class Checkpoint:
             self._tidy()
 
     def _owners(self, entries: list[dict[str, Any]]) -> np.ndarray:
-        """(chain, level): the place of the entry that counts, or -1."""
+        """(chain, level): the index of the last entry that holds each walker, or -1."""
         owners = np.full(tuple(map(len, self._whole)), -1)
         for place, entry in enumerate(entries):
             owners[piece_of(self.folder, entry).walkers.within(self._whole)] = place
@@ -195,7 +198,7 @@ class Checkpoint:
 
 
 def _delete_archives(folder: Path, but: Collection[str] = ()) -> None:
-    """Other files are not ours."""
+    """Delete the checkpoint's archives, and no other file of the folder."""
     with suppress(OSError):
         for path in list(folder.iterdir()):
             if (ARCHIVE.fullmatch(path.name) and path.name not in but) or path.name in older.LITTER:
@@ -203,7 +206,7 @@ def _delete_archives(folder: Path, but: Collection[str] = ()) -> None:
 
 
 def delete_checkpoint(folder: Path) -> None:
-    """And its folder, unless that holds anything else."""
+    """Delete a checkpoint, and its folder too if that holds nothing else."""
     with suppress(OSError):
         (folder / INDEX).unlink(missing_ok=True)
         _delete_archives(folder)

@@ -37,7 +37,7 @@ def table_digests(data: Dataset, constraints: Constraints) -> Digests:
 
 
 def option_digests(data: Dataset, shaping: Shaping, hidden_factors: int | str) -> Digests:
-    """Of the options that are used. `data` is as it was before them."""
+    """A digest of each option that is used. `data` is as it was before the options changed it."""
     used = {
         "transform": [codes(transform.name) for transform in shaping.transforms],
         "interactions": shaping.pairs,

@@ -71,7 +71,7 @@ def recipe_in(folder: Path | None) -> Recipe:
 
 
 def resumption(folder: Path, call: Call, *, any_seed: bool, any_backend: bool) -> Resumption:
-    """It changes nothing, and needs no lock."""
+    """Check a call against the folder's checkpoint, if there is one. It only reads, so it needs no lock."""
     if not (index := read_index(folder)):
         return Resumption(call.problem, call.settings)
     if any_seed:
@@ -108,7 +108,7 @@ def _with_labels_of(asked: Problem, stored: Problem) -> Problem:
 
 
 def read_index(folder: Path) -> Index | None:
-    """With the keys of the present version. None if the folder holds no checkpoint yet."""
+    """The checked index, in today's form. None if the folder holds no checkpoint yet."""
     try:
         index = json.loads((folder / INDEX).read_bytes())
         if index["format"] != FORMAT:
@@ -153,7 +153,7 @@ def check_archive(path: Path) -> None:
 
 
 def check_index(folder: Path, index: Index, call: Call, any_backend: bool = True) -> None:
-    """All backends share one state, so any can go on from another's."""
+    """Refuse a call that differs from the checkpoint's. With `any_backend`, the backend may differ."""
     asked = call.header() | {"data": older.digests_like(index, call.digests, call.problem)}
     asked["model"] = older.model_like(index, asked["model"])
     found = _differences(index, asked)
@@ -166,7 +166,7 @@ def check_index(folder: Path, index: Index, call: Call, any_backend: bool = True
 
 
 def _differences(stored: Index, asked: Index) -> list[str]:
-    """More draws are no difference."""
+    """How a call differs from a checkpoint, in words. It may ask for more draws."""
     old_data, new_data = stored["data"], asked["data"]
     found = [f"other {name}" for name in old_data | new_data if old_data.get(name) != new_data.get(name)]
     for part, kind in (("model", Model), ("settings", Settings)):

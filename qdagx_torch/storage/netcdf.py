@@ -110,7 +110,7 @@ class _Unfailing:
 
 
 def write_file(stream: Any, variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> None:
-    """To an empty, buffered stream. `variables` go by "name" or "group/name"."""
+    """Write the file to an empty, buffered stream. `variables` go by "name" or "group/name"."""
     import h5netcdf
     import h5py
 
@@ -146,7 +146,7 @@ def _declare(file: "h5netcdf.File", path: str, variable: Variable) -> None:
 
 
 def _column_major(array: np.ndarray) -> bool:
-    """Kept because the layout decides the order of a sum, and so the last bit of an answer."""
+    """Whether it lies column by column. That decides the order of a sum, and so an answer's last bit."""
     return array.flags.f_contiguous and not array.flags.c_contiguous
 
 
@@ -182,7 +182,7 @@ def _get(group: "h5py.Group", name: str) -> np.ndarray:
 
 
 def _get_pieces(group: "h5py.Group", name: str) -> list[np.ndarray]:
-    """Read one at a time, so that turning them needs no second copy of them all."""
+    """A list of arrays. Each is read by itself, so that changing layouts needs no second copy of all."""
     variable, pieces, start = _complete(group[name]), [], 0
     dtype, by_column = _dtype(variable), bool(variable.attrs.get("by_column"))
     for rows, columns, column_major, *width in _get(group, f"{name}_shapes").tolist():
@@ -198,7 +198,7 @@ def _get_pieces(group: "h5py.Group", name: str) -> list[np.ndarray]:
 
 
 def _check_heaps(stream: BinaryIO) -> None:
-    """HDF5 keeps strings in heaps without a checksum, and loops for ever on one whose sizes are damaged."""
+    """Refuse a damaged heap of strings, which has no checksum, and on which HDF5 would loop for ever."""
     with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
         start = -1
         while (start := content.find(_HEAP, start + 1)) >= 0:
@@ -213,7 +213,7 @@ def _check_heaps(stream: BinaryIO) -> None:
 
 
 def _complete(variable: "h5py.Dataset") -> "h5py.Dataset":
-    """HDF5's index of chunks has no checksum. A chunk that it has lost would be read as zeros."""
+    """The variable, if no chunk is lost. HDF5's index has no checksum, and a lost chunk reads as zeros."""
     if variable.chunks and variable.size:
         for start in itertools.product(*map(range, [0] * variable.ndim, variable.shape, variable.chunks)):
             if variable.id.read_direct_chunk(start)[0]:

@@ -89,17 +89,17 @@ def todays_profile(arrays: Arrays, data: Dataset, stand_ins: StandIns) -> Profil
 
 
 def todays_orders(arrays: Arrays) -> Arrays:
-    """Of a fit or a checkpoint. A field that `Orders` gains needs a value here that changes nothing."""
+    """The stored orders under today's names. A new field of `Orders` needs a neutral value here."""
     return {"offset" if name == "discount" else name: values for name, values in arrays.items()}
 
 
 def todays_state(state: Arrays) -> Arrays:
-    """Of a checkpoint's piece. Version 1 has `law`, which is 0 in every level."""
+    """A piece's sampler state, without the `law` of version 1, which is 0 in every level."""
     return {name: values for name, values in state.items() if name != "law"}
 
 
 def todays_index(index: _Json) -> _Json:
-    """Of a checkpoint. Its `version` stays, and its `problem` may be None."""
+    """A checkpoint's index with today's keys. Its `version` stays, and its `problem` may be None."""
     if index["version"] < 2:
         levels = [entry for entry in index["pieces"] if entry["stage"] != "guide"]
         guides = index["pieces"] if index["model"]["guide"] else None
@@ -173,7 +173,10 @@ class _RecipeWithLines(Recipe):
 
 
 def advice_on_other_data(index: _Json) -> str:
-    """For a checkpoint whose digests are not a call's. They may differ although the user's tables do not."""
+    """The remedy for an older checkpoint whose digests are not the call's, or "" for today's.
+
+    An older one's may differ although the user's tables do not.
+    """
     return (index["version"] < 4) * (
         "It is from an earlier release, which read some tables differently, and is left as it was. If the "
         "call is the same, finish it under that release, whose saved fit opens here. Otherwise name another "
@@ -182,7 +185,7 @@ def advice_on_other_data(index: _Json) -> str:
 
 
 def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:
-    """For one that holds none: the call's, with the lines and the stand-ins that the run began with."""
+    """The problem of a checkpoint that stores none: the call's, with lines and the stored stand-ins."""
     return make_problem(asked.data, replace(asked.model, **_PLAIN), asked.constraints, index["stand_ins"])
 
 
@@ -219,7 +222,7 @@ class HeadStart:
     guides: dict[int, Draws] = field(default_factory=dict)
 
     def covers(self, chains: int) -> bool:
-        """Whether none of them needs an order."""
+        """Whether all the chains had begun their levels, so that none needs an order."""
         return len(self.arcs) >= chains
 
     def warn_of_new_orders(self, problem: Problem, chains: int) -> None:
@@ -232,7 +235,7 @@ class HeadStart:
             )
 
     def orders(self, found: Orders) -> Orders:
-        """All chains must sample one model, and those that had begun gave no edge an offset."""
+        """The new orders, without offsets if a chain began without them: all must sample one model."""
         return replace(found, offset=np.zeros_like(found.offset)) if self.arcs else found
 
     def start(self, start: "Start") -> "Start":
@@ -269,7 +272,7 @@ def _trace_of(draws: Draws) -> GuideTrace:
 
 
 def head_start(folder: Path, index: _Json) -> HeadStart:
-    """Pieces that share a chain ran the same guide, some for longer."""
+    """Read the inherited pieces. Of those that share a chain, the one with the longest guide counts."""
     found = HeadStart(None if index["inherited"] is None else folder)
     for entry in inherited_pieces(index):
         chains = range(*entry["chains"])

@@ -68,7 +68,10 @@ class Piece:
 
 
 def cut(piece: Piece, most_walkers: int, workers: int) -> list[Piece]:
-    """Even pieces of at most `most_walkers`, enough to keep `workers` busy. Levels part only if they must."""
+    """Cut a piece evenly into parts of at most `most_walkers`, enough to keep the `workers` busy.
+
+    A chain's levels stay together if they can.
+    """
     chains, levels = piece.walkers
     by_level = max(-(-len(levels) // most_walkers), min(workers // len(chains), len(levels)))
     fewest = -(-len(chains) // max(1, most_walkers // len(levels)))
@@ -85,7 +88,7 @@ def _shares(whole: range, count: int) -> Iterator[range]:
 
 
 def draws_in(archive: Mapping[str, np.ndarray], group: str) -> Draws:
-    """Its records are read as `select` comes to them, so unwanted walkers are never all in memory."""
+    """The draws in an archive. Records are read lazily, so `select` never holds all the unwanted ones."""
     children = range(archive[f"{group}/loss"].shape[-1])
     return Draws.read(
         lambda name: archive[f"{group}/{name}"],
@@ -114,7 +117,7 @@ def select_draws(draws: Draws, chains: slice, levels: slice) -> Draws:
 
 
 def select_guide(guide: GuideTrace, chains: int) -> GuideTrace:
-    """Of the first chains."""
+    """The trace of the first `chains` chains."""
     draws = guide.draws and select_draws(guide.draws, slice(0, chains), slice(0, 1))
     return GuideTrace(guide.loss[:chains], guide.edges[guide.edges[:, 0] < chains], draws)
 
@@ -124,7 +127,10 @@ def _renumbered(records: Records, chains: int, levels: int) -> Records:
 
 
 def _blocks_by_walker(state: State) -> np.ndarray:
-    """(chain, level) of views. Either the edges that are on have parameters, or all allowed edges do."""
+    """(chain, level): each walker's rows of `state["blocks"]`, the edges' parameters.
+
+    There is a row for each edge that is on, or else for each allowed edge.
+    """
     counts = np.count_nonzero(state["on"], axis=(2, 3))
     if counts.sum() != len(state["blocks"]):
         counts[:] = len(state["blocks"]) // counts.size
@@ -160,9 +166,9 @@ def leading(pieces: list[Piece], settings: Settings) -> list[Piece]:
 
 
 def join(problem: Problem, settings: Settings, pieces: list[Piece]) -> Result:
-    """Empties `pieces`, which `leading` gave, and frees each one's records as they are copied.
+    """One result, without guide or orders, from the pieces that `leading` gave.
 
-    The result has neither guide nor orders yet.
+    It empties the list, and frees each piece's records as they are copied.
     """
     chains = max(piece.walkers.chains.stop for piece in pieces)
     settings = replace(settings, chains=chains, draws=pieces[0].draws(settings))

@@ -17,7 +17,10 @@ from tests.posterior.handmade import make_result, random_tables
 
 playwright = pytest.importorskip("playwright.sync_api", reason='playwright, of the "test" extra, is missing')
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="no Chromium on the PATH: apt-get install chromium")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(CHROMIUM is None, reason="no Chromium on the PATH: apt-get install chromium"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +93,6 @@ def drag(page, start, shift):
     page.mouse.up()
 
 
-@pytest.mark.slow
 def test_the_graph_redraws_for_a_level_and_an_individual(page):
     assert drawn(page) == {(A, B): False, (C, D): True, (A, E): False}
     before = page.locator("#graph").screenshot()
@@ -121,7 +123,6 @@ def test_an_open_arrow_has_no_head_and_gives_its_reason(page, ordered, tmp_path)
     assert f"{reason}\t1\tLook for a hidden cause" in page.inner_text("#reasons")
 
 
-@pytest.mark.slow
 def test_clicking_an_edge_shows_its_shape_without_dots(page, shaped, tmp_path):
     page.goto(plots.report(shaped, tmp_path / "report.html").as_uri())
     page.locator("#edges tbody tr", has_text="a → u").click()
@@ -342,7 +343,6 @@ def at_random_settings(page, count):
     return pd.DataFrame(rows), edges
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("model", ["default", "paper"])
 def test_the_edges_for_set_covariates_are_the_fits_own(page, tmp_path, model):
@@ -390,7 +390,6 @@ def test_the_methods_can_be_copied(page):
     assert page.evaluate("navigator.clipboard.readText()") == page.inner_text("#methods")
 
 
-@pytest.mark.slow
 def test_at_the_lung_size_labels_stand_clear_and_the_tables_work(page, large, tmp_path):
     page.goto(plots.report(large, tmp_path / "report.html").as_uri())
     frame, *boxes = page.locator("#graph, #graph text").evaluate_all(
@@ -414,7 +413,6 @@ def test_at_the_lung_size_labels_stand_clear_and_the_tables_work(page, large, tm
     assert page.inner_text("#detail h3").startswith(name)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_earlier_row_is_a_node_only_if_it_has_an_edge(page, tmp_path):
     y, _ = random_tables(n=100, p=3)
@@ -455,7 +453,6 @@ def test_labels_stay_text(page):
     assert not page.locator("img, u, #detail i, option b").count()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("edges", "text"), [({}, "No edges"), ({("y0", "y1"): 1.0}, "no covariate")])
 def test_one_level_without_covariates(page, tmp_path, edges, text):
     fit = qd.Fit(make_result(random_tables(p=2)[0], None, lambda *_: edges))
