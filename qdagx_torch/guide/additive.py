@@ -13,23 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from ..model.regress import HUBER, Child, Column, Sample, regress, rounded
+from ..model.regress import Child, Column, Sample, regress, rounded
 from ..model.scales import Scale
 from ..model.shapes import NOISE_LEVELS, VARIANTS, Axis, Curve, Fitted
+from ..model.tuning import HUBER
 from ..stats.censored import drawn_latent
 from ..stats.projection import least_squares, ridged, unit_columns
 from ..stats.robust import huber_weights
 from ..stats.splines import natural_spline
+from . import tuning
 from .confounders import Confounders
 
-_KNOTS, _ROWS_PER_KNOT = (2, 3, 4, 5, 7, 9, 12), 10
-_PROVISIONAL = 3  # the place in `_KNOTS` of the spline that an edge has until its own is chosen
+_PROVISIONAL = 3  # the place in `tuning.KNOTS` of the spline that an edge has until its own is chosen
 _OUTER_KNOT = 2.2  # knots are evenly spaced in the normal scores, out to this one
-# In log likelihood. A first bend or another axis pays a surcharge. Further knots cost less than under BIC:
-# their noise reaches the intervals, and the bias of too few would not.
-_SURCHARGE, _KNOT_PRICE = 2.0, 1.5
-_BY_CHANCE = 0.005  # the p-value that bends must also have
-_LEAST_SPREAD = 0.15  # as a share of the mean
 _POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
 _BEYOND = 2.0 ** np.arange(-3, 4)  # and so far outside its range, in units of that
 _OUTER_PART = (0.02, 0.1), (1, 1 / 3)  # of the range, by the share of a curve that a line leaves
@@ -55,7 +51,7 @@ def splines_of(sample: Sample, parent: int) -> list[Spline]:
     for axis in maps.axes(parent):
         values = maps.along(axis, parent, z[:, parent], y[:, parent])
         ordered = np.sort(values)
-        for count in (count for count in _KNOTS if count <= max(2, len(values) / _ROWS_PER_KNOT)):
+        for count in (count for count in tuning.KNOTS if count <= max(2, len(values) / tuning.ROWS_PER_KNOT)):
             places = ndtr(np.linspace(-_OUTER_KNOT, _OUTER_KNOT, count)) * (len(values) - 1)
             knots = np.unique(ordered[places.round().astype(int)])
             knots = knots if len(knots) > 1 else np.array([ordered[0], max(ordered[-1], ordered[0] + 1)])
@@ -201,7 +197,7 @@ class Additive:
             self._size /= self._size[self._used].mean() + 1e-300
             columns = self._size_columns()
             self._spread = np.maximum(
-                least_squares(columns, self._precision, self._size) @ columns, _LEAST_SPREAD
+                least_squares(columns, self._precision, self._size) @ columns, tuning.LEAST_SPREAD
             )
 
     def _quantiles(self) -> np.ndarray:
@@ -361,11 +357,11 @@ def _best_spline(
         / (2 * max(products[-1] - falls.max(), 1e-12 * products[-1], 1e-300))
     )
     bends, axes = np.diff(ends) - 1, np.array([spline.axis for spline in splines])
-    merits = rounded(gains) - _SURCHARGE * (axes != axes[0])
-    best = (merits - bends * math.log(rows) / 2 - _SURCHARGE * (bends > 0)).argmax()
+    merits = rounded(gains) - tuning.BEND_SURCHARGE * (axes != axes[0])
+    best = (merits - bends * math.log(rows) / 2 - tuning.BEND_SURCHARGE * (bends > 0)).argmax()
     columns = block[ends[best] : ends[best + 1]]
-    if bends[best] and _curvature_p_value(columns, block[-1], weights, worth) < _BY_CHANCE:
-        best = np.where(bends > 0, merits - _KNOT_PRICE * bends, -np.inf).argmax()
+    if bends[best] and _curvature_p_value(columns, block[-1], weights, worth) < tuning.BEND_P_VALUE:
+        best = np.where(bends > 0, merits - tuning.KNOT_PENALTY * bends, -np.inf).argmax()
         return splines[min(best + finer, np.flatnonzero(axes == axes[best])[-1])]
     return splines[np.where(bends, -np.inf, merits).argmax()]
 

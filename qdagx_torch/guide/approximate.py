@@ -13,10 +13,10 @@ import numpy as np
 
 from .._jit import cached_jit, inner_jit
 from ..stats.sparse_dag import sweep
+from . import tuning
 from .batches import MOST_PARENTS
 from .chains import Candidates, bounds, earlier, first_fit
 
-LEAST_PROMISE = 0.3  # as a share of a parent's penalty
 _MOST = 20  # parents and further ones, among which one approximation chooses
 _REMEMBERED = 4093  # approximations; a prime
 _MET = 48  # the most unscored sets that a pass reports, for each response
@@ -74,7 +74,7 @@ def _approximate_score(
     at = first_fit(table.masks, table.first[child], table.first[child + 1] - 1, allowed)
     key = row = table.rows[at]
     for k in range(known.additions.shape[1] - 1, -1, -1):
-        promising = known.addition_gains[row, k] > max(LEAST_PROMISE * known.penalty, 0)
+        promising = known.addition_gains[row, k] > max(tuning.LEAST_GAIN * known.penalty, 0)
         key = 2 * key + (promising and positions[known.additions[row, k]] < limit)
     slot = key % _REMEMBERED
     if work.keys[slot] != key:

@@ -10,19 +10,16 @@ from scipy import sparse
 
 from ..model.constraints import Constraints
 from ..model.settings import Model
+from . import tuning
 from .batches import MOST_PARENTS, Key, Tick, as_array, sorted_sets
 from .chains import Candidates, candidates, ranking
 from .columns import coefficient_penalty
 from .scores import IMPOSSIBLE, Scored, normal_gains, score_sets
 from .tables import GIVEN, Tables
 
-WEIGHTINGS = 256  # of the rows, beside the plain one
 # Coarse children need a batch of their own. With fewer rows than this in all, the host scores them in less
 # time than it would take to launch that batch on a GPU.
 _HOST_ROWS = 10_000
-_WALD_MARGIN = 1.5  # Wald's estimate of a parent's worth is trusted within this factor
-_WEAK = 2  # penalties: the worth up to which a parent is weak. From twice that it is strong.
-_SHORTFALL = 0.2  # the most by which a fit may stop short, as a share of its score
 
 
 class ScoreCache:
@@ -56,7 +53,7 @@ class ScoreCache:
         self.penalty = math.log(n) / 2 - self._log_odds / self.power
         # The Bayesian bootstrap. Column 0 leaves the rows as they are.
         rng = np.random.default_rng(0)
-        weights = rng.standard_gamma(worth, size=(n, 1 + WEIGHTINGS))
+        weights = rng.standard_gamma(worth, size=(n, 1 + tuning.WEIGHTINGS))
         weights[:, 0] = 1
         self._weights = torch.as_tensor((weights / weights.mean(axis=0)).astype(np.float32), device=device)
         self._allowed = torch.as_tensor(self.allowed, device=device)
@@ -137,7 +134,11 @@ class ScoreCache:
         base = self._scores_of(fewer) if row_pools is None else self.score(fewer, row_pools).scores
         gain = (scored.scores[rows] - same_rows - self._log_odds) / self.power
         more, less = (normal_gains(tables, part, weights, weakest, self.tick) for part in (sets[rows], fewer))
-        (whole, normal, _), ratio, chance = more - less, more[2, :, :1], _WEAK * max(self.penalty, 1)
+        (whole, normal, _), ratio, chance = (
+            more - less,
+            more[2, :, :1],
+            tuning.WEAK_PARENT * max(self.penalty, 1),
+        )
         rest = gain - normal + ratio * coefficient_penalty(tables)
         sampling_error = (
             normal - whole + rest * np.minimum(1 - 1 / ratio, chance / np.abs(rest[:, :1]).clip(1e-9))
@@ -211,10 +212,10 @@ class ScoreCache:
         """
         fewer, larger, parent_gains = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
-        bounds = scores[larger, 0] + self.power * (self.penalty - _WALD_MARGIN * parent_gains)
+        bounds = scores[larger, 0] + self.power * (self.penalty - tuning.WALD_MARGIN * parent_gains)
         raised = scores[:, 0].copy()
         credible = (rows >= 0) & (
-            bounds <= raised[rows] + _SHORTFALL * raised[rows].clip(0) + self.power * self.penalty
+            bounds <= raised[rows] + tuning.SHORTFALL * raised[rows].clip(0) + self.power * self.penalty
         )
         np.maximum.at(raised, rows[credible], bounds[credible])
         changed = np.flatnonzero(raised > scores[:, 0])

@@ -13,13 +13,10 @@ import torch
 from torch import Tensor
 
 from ..stats.regression import ALWAYS, Regression, row_products
+from . import tuning
 from .tables import COSINES, FACTOR, FIRST_TERM, GIVEN, LOG, NORMAL, NORMAL_SQUARE, ONES, Tables
 
-# Prices in log likelihood. A coefficient costs log(n) / 2, and a curve's more, as one of many. A line on
-# another scale costs less, since it mostly stands in for the given line, which has been paid for.
-_CURVE_SURCHARGE, _OTHER_LINE_PRICE = 1.0, 2.0
 _SPREAD_TERMS = (GIVEN, NORMAL, *range(NORMAL_SQUARE, COSINES + 4))
-_SPREAD_SHORTLIST = 8
 COVARIATE = -1  # in the place of a term
 
 Sizes = TypeVar("Sizes", int, np.ndarray, Tensor)
@@ -165,7 +162,7 @@ def spread_columns(tables: Tables, families: Families, sizes: Tensor) -> Columns
         kept = kept.followed_by(
             labelled(table_rows(tables, tables.sizes[families.children]), coefficient_penalty(tables))
         )
-    return kept.followed_by(_shortlist(tables, screened, _SPREAD_SHORTLIST, _SPREAD_SHORTLIST))
+    return kept.followed_by(_shortlist(tables, screened, tuning.SPREAD_SHORTLIST, tuning.SPREAD_SHORTLIST))
 
 
 class _Screened(NamedTuple):
@@ -207,8 +204,8 @@ def _screen_terms(
     gains = _tests(tables, signals, sources)
     gains = gains / tables.unshared[families.parents[..., None], term] if given_line else gains
     penalty = coefficient_penalty(tables)
-    penalties = torch.full_like(term, penalty + _CURVE_SURCHARGE, dtype=torch.float32)
-    penalties.masked_fill_(term <= LOG, _OTHER_LINE_PRICE if given_line else penalty)
+    penalties = torch.full_like(term, penalty + tuning.CURVE_SURCHARGE, dtype=torch.float32)
+    penalties.masked_fill_(term <= LOG, tuning.OTHER_LINE_PENALTY if given_line else penalty)
     return _screened(gains, penalties, sources, ONES, _owners(families), term)
 
 
@@ -216,7 +213,7 @@ def _screen_covariates(tables: Tables, families: Families, signals: Tensor) -> _
     sources = tables.intercept_columns[families.children]
     gains = _tests(tables, signals, sources)
     penalties = tables.covariate_penalties[families.children, 1:] + (
-        coefficient_penalty(tables) + _CURVE_SURCHARGE
+        coefficient_penalty(tables) + tuning.CURVE_SURCHARGE
     )
     return _screened(gains, penalties, sources, ONES, -1, COVARIATE)
 
@@ -230,7 +227,7 @@ def _screen_products(tables: Tables, families: Families, signals: Tensor, factor
         products = row_products(weighted, tables.columns, sources).unflatten(1, (signals.shape[1], -1))
         gains = products.square_().amax(1)
     penalties = tables.covariate_penalties[families.children, :1] + (
-        coefficient_penalty(tables) + _CURVE_SURCHARGE
+        coefficient_penalty(tables) + tuning.CURVE_SURCHARGE
     )
     sources = sources[:, None] * families.present[..., None]
     return _screened(gains, penalties[..., None], sources, factors[..., None], _owners(families), COVARIATE)
@@ -240,7 +237,7 @@ def _screen_curves(tables: Tables, families: Families, signals: Tensor) -> _Scre
     """The neighbouring rows' means of curves in each parent, which a curved edge passes to the child."""
     sources = tables.further[families.parents, 1:] * families.present[..., None]
     gains = _tests(tables, signals, sources)
-    penalties = torch.full_like(gains, coefficient_penalty(tables) + _CURVE_SURCHARGE)
+    penalties = torch.full_like(gains, coefficient_penalty(tables) + tuning.CURVE_SURCHARGE)
     return _screened(gains, penalties, sources, ONES, _owners(families), GIVEN)
 
 

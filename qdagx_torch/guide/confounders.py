@@ -17,12 +17,11 @@ from ..model.neighbours import Neighbours, choose_neighbours, volatility
 from ..model.problem import Problem
 from ..model.shapes import VARIANTS, spaced
 from ..model.shared import telling_columns
+from ..model.tuning import SHARED_CLIP
 from ..stats.projection import least_squares
 from ..stats.ranks import better_in_logs, rank_curves
 from ..stats.robust import row_weights
-
-_TAME = 8.0  # robust sds, beyond which a row pulls no harder
-MOST_RESPONSES = 100  # from which the factors are estimated: more would add little but time
+from . import tuning
 
 
 class Confounders(NamedTuple):
@@ -55,7 +54,7 @@ class Confounders(NamedTuple):
     def with_factors(self, factors: Factors, problem: Problem) -> "Confounders":
         if not (loadings := len(factors.sds) * len(problem.data.given_responses)):
             return self
-        coarse = problem.profile.coarse[spaced(len(problem.data.given_responses), MOST_RESPONSES)]
+        coarse = problem.profile.coarse[spaced(len(problem.data.given_responses), tuning.FACTOR_RESPONSES)]
         draws, information = factors.posterior(1 + VARIANTS, coarse)
         return self._replace(factors=draws.swapaxes(1, 2), information=information, loadings=loadings)
 
@@ -111,7 +110,9 @@ def find_confounders(problem: Problem) -> Confounders:
     if not count or not most_factors(len(data.y), p):
         return confounders
     factors = fit_factors(
-        innovations[spaced(p, MOST_RESPONSES)].T, None if count == "auto" else int(count), lenient=True
+        innovations[spaced(p, tuning.FACTOR_RESPONSES)].T,
+        None if count == "auto" else int(count),
+        lenient=True,
     )
     if count != "auto":
         factors.warn_if_needless()
@@ -125,7 +126,7 @@ def _beyond_covariates(problem: Problem) -> np.ndarray:
         if values.min() >= 0 and better_in_logs(values, logs := np.log(values + (values.min() == 0))):
             values[:] = logs
     scores = robust_scores(y)
-    lines = (scores * row_weights(scores, _TAME)).T
+    lines = (scores * row_weights(scores, SHARED_CLIP)).T
     lines -= lines.mean(axis=1, keepdims=True)
     block = lru_cache(None)(lambda source: design.columns(problem.data.x, source))
     for child, line in enumerate(lines):

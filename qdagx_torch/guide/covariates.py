@@ -11,11 +11,8 @@ from ..data.dataset import Dataset
 from ..data.interactions import with_pairs
 from ..stats.projection import standardized
 from ..stats.ranks import rank_curves
+from . import tuning
 
-_CURVES = 4  # columns for a numeric covariate
-_PAIR_CURVES = 12  # for two numeric covariates that act together
-_MANY = 8  # covariates or categories, from which an intercept may take them all, through a basis
-_BASIS_PRICE = 1.25  # in log likelihood, for each of its columns; by chance one gains 0.5
 _ROWS_PER_COLUMN = 3  # the fewest, in a basis
 _ROWS_PER_COVARIATE = 100  # from which a basis has both a numeric covariate's values and their normal scores
 _TAMEST = 6.0  # in sds: with a value further out, the normal scores come first
@@ -44,22 +41,25 @@ def covariate_tables(data: Dataset, rows: np.ndarray, responses: np.ndarray, fir
     ]
     lists = [[[c for k in used for c in range(ends[k], ends[k + 1])] for used in kind] for kind in sources]
     padded = [np.array(list(itertools.zip_longest(*kind, fillvalue=0)), np.int64) for kind in lists]
-    penalties = np.log(np.maximum([[len(numbers) / _CURVES for numbers in kind] for kind in lists], 1)).T
+    penalties = np.log(
+        np.maximum([[len(numbers) / tuning.COVARIATE_CURVES for numbers in kind] for kind in lists], 1)
+    ).T
 
     bases, basis_of = list[np.ndarray](), np.full(len(responses), -1)
     for used in dict.fromkeys(sources[1]):
         categories = [
             len(blocks[k]) if k >= x.shape[1] or x.dtypes.iloc[k] == "category" else 1 for k in used
         ]
-        if sum(categories) >= _MANY:
+        if sum(categories) >= tuning.MANY_COVARIATES:
             children = np.flatnonzero([used == other for other in sources[1]])
             plain = [
-                _plain(x.iloc[:, k], x.shape[1]) if k < x.shape[1] else blocks[k][:_CURVES] for k in used
+                _plain(x.iloc[:, k], x.shape[1]) if k < x.shape[1] else blocks[k][: tuning.COVARIATE_CURVES]
+                for k in used
             ]
             basis = _basis(np.vstack(plain), responses[children].T)
             left = 1 - np.square(responses[children] @ basis.T).sum(axis=1) / n
             gains = -(n - len(basis)) / 2 * np.log(left.clip(1e-12))
-            basis_of[children[gains > _BASIS_PRICE * len(basis)]] = len(bases)
+            basis_of[children[gains > tuning.BASIS_PENALTY * len(basis)]] = len(bases)
             bases.append(basis)
     of_edges, of_intercepts = (part.reshape(-1, len(responses)).T for part in padded)
     return Covariates(
@@ -75,7 +75,9 @@ def _columns(column: pd.Series) -> np.ndarray:
         return standardized(
             1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
         )
-    return standardized(rank_curves(column.to_numpy(float), _CURVES).T[: max(1, column.nunique() - 1)])
+    return standardized(
+        rank_curves(column.to_numpy(float), tuning.COVARIATE_CURVES).T[: max(1, column.nunique() - 1)]
+    )
 
 
 def _products(first: np.ndarray, second: np.ndarray, dtypes: pd.Series) -> np.ndarray:
@@ -83,7 +85,7 @@ def _products(first: np.ndarray, second: np.ndarray, dtypes: pd.Series) -> np.nd
     numeric = (dtypes != "category").to_numpy()
     places = sorted(np.ndindex(len(first), len(second)), key=lambda place: numeric @ place)
     block = np.array([first[one] * second[other] for one, other in places])
-    return standardized(block[:_PAIR_CURVES] if numeric.all() else block)
+    return standardized(block[: tuning.PAIR_CURVES] if numeric.all() else block)
 
 
 def _plain(column: pd.Series, covariates: int) -> np.ndarray:

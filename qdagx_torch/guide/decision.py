@@ -14,14 +14,13 @@ import math
 import numpy as np
 
 from .._jit import cached_jit, inner_jit
+from . import tuning
 from .cache import ScoreCache
 from .chains import Candidates, best_sets, bounds, earlier, first_fit, places_of, positions_of
 from .directions import Directions
 from .orders import Doubt
 
-_SETTLED_WEIGHT = 100.0  # so a settled arrow gives way only to others that close a cycle with it
 _RELATED = 0.02  # the probability from which a pair's order counts
-_STARTS = 8
 
 
 def decided_order(cache: ScoreCache, pool: np.ndarray, directions: Directions) -> np.ndarray:
@@ -29,7 +28,7 @@ def decided_order(cache: ScoreCache, pool: np.ndarray, directions: Directions) -
     table = cache.under(0)
     joined = directions.edge + directions.edge.T
     set_costs = cache.edges() @ (1 - 2 * joined).ravel()
-    weights = joined * np.where((directions.doubt == Doubt.NONE) & (joined > 0.5), _SETTLED_WEIGHT, 1)
+    weights = joined * np.where((directions.doubt == Doubt.NONE) & (joined > 0.5), tuning.SETTLED_WEIGHT, 1)
     first, second = np.nonzero(np.triu(related := joined > _RELATED))
     pair_costs = np.triu(related) * weights * (1 - 2 * directions.direction)
 
@@ -44,7 +43,9 @@ def decided_order(cache: ScoreCache, pool: np.ndarray, directions: Directions) -
         return places_of(positions)
 
     pool = np.unique(pool, axis=0)
-    ends = np.array([descended(start) for start in pool[np.argsort(loss(pool), kind="stable")[:_STARTS]]])
+    ends = np.array(
+        [descended(start) for start in pool[np.argsort(loss(pool), kind="stable")[: tuning.DECISION_STARTS]]]
+    )
     return ends[loss(ends).argmin()]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
+from . import tuning
 from .batches import Key
 from .cache import ScoreCache
 from .equivalents import reversible_arrows
@@ -15,13 +16,7 @@ from .piles import explained_by_a_pile
 from .posterior import Visits
 from .scores import RESCALED
 
-_CONFIDENCE = 0.95
-_FIRMLY_JOINED = 0.7
-_INTO_COARSE = 0.99  # the lower bound that an arrow into a coarse response needs: a coarse cause mimics one
-_CROWDED_SHARE = 0.2  # of a response's posterior, in sets that can take no further parent
 _SUREST = 0.998  # the weightings are too few to tell larger probabilities apart
-_CLEAR_OPPOSITION = 0.8  # in standard errors
-_COARSE_TRUST = 0.25  # for a lone pair with a coarse end the likelihood is little better than a coin
 
 
 class Directions(NamedTuple):
@@ -78,17 +73,17 @@ def _with_doubts(
         cache, [arrows[k] for k in asked], direction[asked]
     )
     suspect = np.flatnonzero(robust & ~coarse & ~opposed & (flags != Shape.LINE))
-    piled[suspect] = explained_by_a_pile(cache, [arrows[k] for k in suspect], _CONFIDENCE)
+    piled[suspect] = explained_by_a_pile(cache, [arrows[k] for k in suspect], tuning.CONFIDENCE)
     full = np.bincount(cache.children, shares * (cache.members[:, -1] >= 0))
-    crowded = full[ends[:, 0]] > _CROWDED_SHARE
+    crowded = full[ends[:, 0]] > tuning.CROWDED_SHARE
     direction = direction.clip(1 - LEANING, np.where(coarse | crowded | piled, LEANING, 1))
     reasons = {
-        Doubt.COARSE: coarse | piled | (coarse_child & robust & ~opposed & (low < _INTO_COARSE)),
+        Doubt.COARSE: coarse | piled | (coarse_child & robust & ~opposed & (low < tuning.INTO_COARSE)),
         Doubt.CROWDED: crowded,
         Doubt.OPPOSED: opposed,
         Doubt.EVEN: direction < LEANING,
         Doubt.FRAGILE: ~robust | (direction < SETTLED),
-        Doubt.FAINT: joined < _FIRMLY_JOINED,
+        Doubt.FAINT: joined < tuning.FIRMLY_JOINED,
     }
     return direction, np.select(list(reasons.values()), list(reasons), Doubt.NONE)
 
@@ -119,7 +114,7 @@ def _by_likelihood(
         values[:, k] = both[np.abs(np.average(both, axis=1, weights=weights[:, k]) - 0.5).argmin()]
     for ends, bayes in ((ahead, values), (ahead[::-1], 1 - values)):
         direction[ends] = np.average(bayes, axis=0, weights=weights)
-        low[ends] = np.quantile(bayes, 1 - _CONFIDENCE, axis=0, weights=weights, method="inverted_cdf")
+        low[ends] = np.quantile(bayes, 1 - tuning.CONFIDENCE, axis=0, weights=weights, method="inverted_cdf")
     return direction.clip(0, 1), low.clip(0, 1)
 
 
@@ -133,8 +128,8 @@ def _with_second_opinion(
         [coarse[parent] or coarse[child] for (parent, _), (child, _) in arrows], bool
     )
     second = second_opinions(cache.tables, arrows, lone, cache.tick)
-    both = ndtr(np.where(distrusted, _COARSE_TRUST, 1) * ndtri(np.minimum(direction, _SUREST)) + second)
-    opposed = (both < 0.5) | ((second < -_CLEAR_OPPOSITION) & (both < SETTLED))
+    both = ndtr(np.where(distrusted, tuning.COARSE_TRUST, 1) * ndtri(np.minimum(direction, _SUREST)) + second)
+    opposed = (both < 0.5) | ((second < -tuning.CLEAR_OPPOSITION) & (both < SETTLED))
     return np.where(opposed | distrusted, np.minimum(direction, both), direction), opposed
 
 

@@ -11,12 +11,10 @@ from collections.abc import Callable
 from ..model.factors import factors_of_residuals
 from ..model.problem import Problem
 from ..model.shapes import spaced
-from .confounders import MOST_RESPONSES, Confounders
+from . import tuning
+from .confounders import Confounders
 from .search import Search
 from .shapes import graph_residuals
-
-_HEAT = 3  # rounds of each search, after which they are compared
-_FEWER = 7 / 8  # of the edges: factors that leave more would change little, if they are real at all
 
 
 def select_factors(
@@ -24,18 +22,18 @@ def select_factors(
 ) -> tuple[Confounders, Search]:
     """The winner, with its search under way. Factors that the user asked for have no rival."""
     without, auto = proposed._replace(factors=None), problem.hidden_factors == "auto"
-    plain, rich = start(without).advance(_HEAT) if auto else None, start(proposed)
+    plain, rich = start(without).advance(tuning.FACTOR_ROUNDS) if auto else None, start(proposed)
     if plain:
         sets, penalty = plain.cache.sets[plain.graph], plain.cache.penalty
         before, after = plain.cache.scored.parent_gains[plain.graph], rich.cache.score(sets).parent_gains
-        if (after > penalty).sum() > _FEWER * (before > penalty).sum():
+        if (after > penalty).sum() > tuning.EDGES_LEFT * (before > penalty).sum():
             return without, plain
-    rich.advance(_HEAT)
-    children = spaced(len(problem.data.given_responses), MOST_RESPONSES)
+    rich.advance(tuning.FACTOR_ROUNDS)
+    children = spaced(len(problem.data.given_responses), tuning.FACTOR_RESPONSES)
     residuals = graph_residuals(problem, proposed, rich.cache, rich.graph, children)
     factors = factors_of_residuals(residuals.T, len(rich.cache.tables.factors), auto)
     proposed = without.with_factors(factors, problem)
-    rich = start(proposed).advance(_HEAT)
+    rich = start(proposed).advance(tuning.FACTOR_ROUNDS)
     if plain:
         cost = plain.cache.power * proposed.factor_cost(plain.cache.tables.used.shape[1])
         if proposed.factors is None or rich.totals[-1] - cost < plain.totals[-1]:

@@ -13,8 +13,9 @@ from ..stats.censored import drawn_latent
 from ..stats.projection import unit_columns
 from ..stats.ranks import normal_scores
 from ..stats.selection import best_predictors
+from . import tuning
 
-_PREDICTORS, _PASSES = 8, 3
+_PASSES = 3
 
 
 def latent_values(y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def latent_values(y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     if links := {k: link for k, link in links.items() if link and not link.steps}:
         scores, clear = normal_scores(y.T), math.sqrt(math.log(n * p * p) / n)  # a correlation beyond chance
         for k, link in list(links.items()) * _PASSES:
-            others = scores[:, best_predictors(unit_columns(scores), k, _PREDICTORS, clear)]
+            others = scores[:, best_predictors(unit_columns(scores), k, tuning.CENSORED_PREDICTORS, clear)]
             columns = np.vstack([np.ones(n), others.T])
             values[k] = scores[:, k] = drawn_latent(columns, link.forward(y[k]), *link.interval(y[k]), rng)
     return values

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..stats.densities import Density, newton_steps
 from ..stats.regression import Regression, StepwiseFit
 from ..stats.spread import fit_spread, log_distance, working_sizes
+from . import tuning
 from .columns import (
     Columns,
     Families,
@@ -27,13 +28,6 @@ from .columns import (
     spread_columns,
 )
 from .tables import FACTOR, LOG_SIZE, NORMAL, Tables
-
-SELECTIONS = 8, 4, 2  # steps that choose a mean's columns: at first, under new weights, and for a new target
-_NEWTON_STEPS, _MEDIAN_STEPS = 2, 4
-# In log likelihood. Under a sharp or skewed law least squares is far from the maximum, and a false spread can
-# gain this much on it.
-_CLEAR_SPREAD = 10.0
-_ROBUST_DEGREES = 8.0  # a refit weighs the rows as a t law with so many would
 
 
 class Explanation(NamedTuple):
@@ -140,9 +134,11 @@ class _Batch:
         mean: StepwiseFit | None = None,
     ) -> tuple[Tensor, StepwiseFit]:
         """The residuals and the mean that the noise's own law asks for. All three are (batch, 1, n)."""
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(tuning.NEWTON_STEPS):
             steps = newton_steps((residual / spread)[:, 0], self.families.used)[:, None]
-            mean = regression.fit(torch.addcmul(target - residual, spread, steps), SELECTIONS[2], mean)
+            mean = regression.fit(
+                torch.addcmul(target - residual, spread, steps), tuning.MEAN_SELECTIONS[2], mean
+            )
             residual = target - mean.values
         assert mean is not None
         return residual, mean
@@ -154,7 +150,7 @@ class _Batch:
         """
         used, rows = self.families.used[:, None], self.families.rows[:, None]
         length = spread * ((residual / spread).abs_().mul_(used).sum(-1, keepdim=True) / rows * (math.pi / 2))
-        for _ in range(_MEDIAN_STEPS):
+        for _ in range(tuning.MEDIAN_STEPS):
             residual = residual - regression.fit(residual.sign().mul_(length), 0, mean).values
         return residual
 
@@ -193,7 +189,7 @@ def explain(tables: Tables, families: Families) -> Explanation:
     ends = torch.cat([families.children[:, None], families.parents], dim=1)
     weights = tables.mallows.index_select(0, ends.flatten()).unflatten(0, ends.shape).amin(1).mul_(used)
     columns = mean_columns(tables, families, targets, all_terms(tables), weights)
-    mean = columns.regression(families, weights).fit(targets, SELECTIONS[0])
+    mean = columns.regression(families, weights).fit(targets, tuning.MEAN_SELECTIONS[0])
     residual = targets - mean.values
     residual[:, NORMAL] = _unshrunk(residual[:, NORMAL], mean.values[:, NORMAL], families)
     flat = batch.models(scales, residual, mean.cost)
@@ -208,7 +204,7 @@ def explain(tables: Tables, families: Families) -> Explanation:
     scale, target = start.scale, batch.on_scale(targets, start.scale)
     kept = batch.on_scale(mean.kept, scale)[:, 0]
     regression = columns.regression(families, _robust_weights(start, families), kept)
-    mean = regression.fit(target, SELECTIONS[1])
+    mean = regression.fit(target, tuning.MEAN_SELECTIONS[1])
     residual, shares = target - mean.values, _shares(columns, regression, mean, families)
     level = labelled(
         log_distance(mean.values[:, 0], residual[:, 0], used)[:, None], 2 * coefficient_penalty(tables)
@@ -254,7 +250,7 @@ def _has_spread(models: _Models) -> Tensor:
 
 
 def _handicaps(models: _Models) -> Tensor:
-    return _has_spread(models).float() * _CLEAR_SPREAD
+    return _has_spread(models).float() * tuning.CLEAR_SPREAD
 
 
 def _unshrunk(residual: Tensor, mean: Tensor, families: Families) -> Tensor:
@@ -275,4 +271,4 @@ def _robust_weights(start: _Models, families: Families) -> Tensor:
     precision = (-2 * start.log_spread[:, 0]).exp_().mul_(families.used)
     squares = start.residual[:, 0].square().mul_(precision)
     variance = (squares.sqrt().sum(-1, keepdim=True) / families.rows).square() * (math.pi / 2)
-    return precision.div_(squares.div_(variance * _ROBUST_DEGREES + 1e-30).add_(1))
+    return precision.div_(squares.div_(variance * tuning.ROBUST_DEGREES + 1e-30).add_(1))

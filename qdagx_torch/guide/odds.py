@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from ..model.shapes import Shapes, spaced
+from . import tuning
 from .cache import ScoreCache
 from .orders import Shape
 
 _ORDERS, _STEPS = 64, 8
-_MOST_LOG_ODDS = 1.5  # a level can still drop an edge that does not act there
 
 
 def offsets(cache: ScoreCache, pool: np.ndarray, shape: np.ndarray, shapes: Shapes) -> np.ndarray:
@@ -24,7 +24,7 @@ def offsets(cache: ScoreCache, pool: np.ndarray, shape: np.ndarray, shapes: Shap
     these very rows, so it loses as far as the scores, which charge for its parameters, doubt it.
     """
     chances, prior = _inclusion(cache, pool[spaced(len(pool), _ORDERS)]), math.log(2 / cache.p)
-    found = np.minimum(np.log(chances + 1e-12) - np.log1p(1e-12 - chances), _MOST_LOG_ODDS) - prior
+    found = np.minimum(np.log(chances + 1e-12) - np.log1p(1e-12 - chances), tuning.MOST_LOG_ODDS) - prior
     curved = np.zeros(found.shape, bool)
     curved[tuple(np.reshape(list(shapes.curves), (-1, 2)).astype(int).T)] = True
     highest = np.where(shape & Shape.SPREAD, 0, np.inf)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..stats.regression import whitening
+from . import tuning
 from .batches import Key, Tick, as_array, for_families, turned
 from .columns import Families, mean_columns
 from .tables import COSINES, FACTOR, NORMAL, NORMAL_SQUARE, Tables
@@ -21,9 +22,6 @@ _LEVELS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss-Legendre
 _LEVEL_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 _STEPS, _STEP = 24, 3.0  # the latter in mean residuals
 _ROWS_PER_COSINE = 100
-# Both scores have biases that more rows do not mend. So each is bounded, and it takes the two together to
-# open an arrow on which all weightings agree.
-_QUANTILE_WEIGHT, _RANGE_WEIGHT, _STRONGEST = 0.6, 3.0, 1.5
 
 
 def second_opinions(
@@ -36,13 +34,15 @@ def second_opinions(
     opinions = np.zeros((2, len(arrows)))
     if not arrows:
         return opinions[0]
-    opinions[0] = _QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
+    opinions[0] = tuning.QUANTILE_WEIGHT * _quantile_margins(tables, arrows, tick)
     if lone.any():
         pairs = np.array([(parent, child) for (parent, _), (child, _) in arrows], np.int64)[lone]
         ends = torch.as_tensor(pairs, device=tables.used.device)
         terms, used = tables.terms[ends].cpu().numpy(), tables.as_child[ends].all(1).cpu().numpy()
-        opinions[1, lone] = _RANGE_WEIGHT * np.array(list(map(_range_margin, terms[:, 0], terms[:, 1], used)))
-    return np.nan_to_num(opinions).clip(-_STRONGEST, _STRONGEST).sum(axis=0)
+        opinions[1, lone] = tuning.RANGE_WEIGHT * np.array(
+            list(map(_range_margin, terms[:, 0], terms[:, 1], used))
+        )
+    return np.nan_to_num(opinions).clip(-tuning.STRONGEST_OPINION, tuning.STRONGEST_OPINION).sum(axis=0)
 
 
 def _cosines(rows: int) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..model.shapes import Shapes
 
-MOST_ROWS = 2000  # that are scored
 SETTLED = 0.9  # the probability from which a direction may be called settled
 LEANING = 0.75  # less is even, and no arrow that is faint, coarse or overruled may claim more
 

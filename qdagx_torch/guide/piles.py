@@ -8,12 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from . import tuning
 from .batches import Key, as_array, turned
 from .cache import ScoreCache
 from .tables import GIVEN
 
-_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.65)
-_DENSER = 1.3
 _FEW_VALUES = 64  # such a parent may be a bounded count, so its intervals are also tried as they are
 
 
@@ -28,7 +27,7 @@ def explained_by_a_pile(
         return explained
     values = cache.tables.terms[[parent for (parent, _), _ in arrows], GIVEN].cpu().numpy()
     plausible = {0.0: np.array([len(np.unique(column)) <= _FEW_VALUES for column in values])}
-    for share in _SHARES:
+    for share in tuning.PILE_SHARES:
         plausible |= {share: _is_dense(values, share), -share: _is_dense(-values, share)}
     owners, pools = np.nonzero(np.transpose(list(plausible.values())))
     if tried := np.unique(owners).tolist():
@@ -51,4 +50,4 @@ def explained_by_a_pile(
 def _is_dense(values: np.ndarray, share: float) -> np.ndarray:
     """For each row, whether its lowest values lie closer together than those of its middle half."""
     first, last, lower, upper = np.quantile(values, [0.01, share, 0.25, 0.75], axis=1)
-    return _DENSER * (last - first) / share < (upper - lower) / 0.5
+    return tuning.PILE_DENSITY * (last - first) / share < (upper - lower) / 0.5

@@ -7,13 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from .._threads import in_threads
-from .cache import WEIGHTINGS, ScoreCache
+from . import tuning
+from .cache import ScoreCache
 from .chains import places_of, random_positions, ranking, run_block, run_chain
 
 KEPT = 4  # orders of each weighting, from which the search for the levels' order starts
-# Some pairs turn only while a chain is hot, so short chains say more together than one long chain does.
-# Too short, they stay tangled, so each restart needs this much of `warmup`.
-_MOST_RESTARTS, _WARMUP_PER_RESTART = 2, 120
 _WARM, _COLD = 6, 12  # what `warmup` is divided by, for the sweeps of all together
 _BLOCK = 8  # weightings, between which progress is told and Ctrl-C is heard
 
@@ -39,7 +37,7 @@ def weighted_visits(cache: ScoreCache, warmup: int, progress: Callable[[float], 
 
     Like the search and the weightings they take no seed, so the order and the verdicts follow from the data.
     """
-    restarts, p = min(max(1, warmup // _WARMUP_PER_RESTART), _MOST_RESTARTS), cache.p
+    restarts, p = min(max(1, warmup // tuning.WARMUP_PER_RESTART), tuning.MOST_RESTARTS), cache.p
     cold = max(KEPT, warmup // (_COLD * restarts))
     heats = _heats(cache, max(1, warmup // (_WARM * restarts)), cold)
 
@@ -55,9 +53,9 @@ def weighted_visits(cache: ScoreCache, warmup: int, progress: Callable[[float], 
         return sparse.csr_array(np.array(counts) / (restarts * cold)), places_of(kept.reshape(-1, p))
 
     blocks = [run(0)]  # it compiles here, where Ctrl-C can stop it
-    for block in in_threads(run, range(_BLOCK, WEIGHTINGS, _BLOCK), None):
+    for block in in_threads(run, range(_BLOCK, tuning.WEIGHTINGS, _BLOCK), None):
         blocks.append(block)
-        progress(len(blocks) * _BLOCK / WEIGHTINGS)
+        progress(len(blocks) * _BLOCK / tuning.WEIGHTINGS)
     shares, places = zip(*blocks, strict=True)
     pool = np.concatenate(places)
     return Visits(sparse.vstack(shares, format="csr"), pool, share_before(pool))

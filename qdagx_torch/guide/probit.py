@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from . import tuning
 from .columns import Families, mean_columns, spread_columns
 from .likelihood import Explanation, all_terms
 from .tables import NORMAL, Tables
 
-_SELECTIONS, _SPREAD_SELECTIONS = (6, 2, 2, 2, 0), (2, 1, 0)
 _KNOTS = 24  # at which the cuts are read off the model's marginal law
 _NARROWEST = 0.02  # the noise's sd, where the hidden value's is 1
 _FARTHEST = 5.0  # in sds: an interval that lies further out counts as one there
@@ -33,7 +33,7 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
     columns = mean_columns(tables, families, first[:, None], all_terms(tables))
     regression = columns.regression(families)
     fitted = None
-    for selections in _SELECTIONS:
+    for selections in tuning.PROBIT_SELECTIONS:
         # What the intervals hide of the noise's variance is the information that they lose.
         hidden = average(second - first.square())
         fitted = regression.fit(
@@ -58,7 +58,7 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
     spread_design = spread_columns(tables, families, target - average(target[:, 0])[:, None])
     spread_regression = spread_design.regression(families)
     spread = None
-    for step, selections in enumerate(_SPREAD_SELECTIONS):
+    for step, selections in enumerate(tuning.PROBIT_SPREAD_SELECTIONS):
         target = working(log_sd, _moments(cuts, mean, log_sd.exp())[1]) if step else target
         spread = spread_regression.fit(target, selections, spread)
         log_sd = spread.values[:, 0].clamp(math.log(_NARROWEST), 2)

@@ -13,21 +13,13 @@ import numpy as np
 
 from .._threads import in_threads
 from ..model.factors import graph_log_prior
-from .approximate import LEAST_PROMISE, SearchInputs, reinsert
+from . import tuning
+from .approximate import SearchInputs, reinsert
 from .batches import MOST_PARENTS, sorted_sets
-from .cache import WEIGHTINGS, ScoreCache
+from .cache import ScoreCache
 from .chains import Candidates, best_sets, random_positions, run_chain
 
-SETS_PER_CHILD = 120  # the most that are scored, on average
-_ROUNDS, _SEARCHES = 12, 6
-_FIRST_PASSES = 4  # of reinsertions in the first round, which starts from random orders
 _HEATS = np.geomspace(0.15, 1, 16)  # of the chain that shakes a search before each later round
-_BREADTH = 4  # how many further parents are tried, one at a time
-# A set is scored if the chance that an order needs it reaches the first. A turned arrow has the second,
-# whatever its approximation: lines say least about just those sets.
-_LEAST_CHANCE, _TURN_CHANCE = 0.1, 0.2
-_FORECAST_ERROR = 0.15  # as a share of what the edges that change are worth
-_FEW = 0.02  # of the cache: a round that adds no more is the last
 
 
 class Search:
@@ -43,7 +35,7 @@ class Search:
 
     def __init__(self, cache: ScoreCache, progress: Callable[[float], None], effort: int = 1) -> None:
         self.cache, self._progress, self._effort = cache, progress, effort
-        self._positions = random_positions(cache.arcs, cache.p, _SEARCHES, np.random.default_rng(0))
+        self._positions = random_positions(cache.arcs, cache.p, tuning.SEARCHES, np.random.default_rng(0))
         self.graph, self.totals, self.ended = np.arange(cache.p), list[float](), False
 
     def advance(self, rounds: float = math.inf) -> "Search":
@@ -61,17 +53,19 @@ class Search:
         return self
 
     def _score_more(self) -> None:
-        cache, turn, rounds = self.cache, len(self.totals), self._effort * _ROUNDS
+        cache, turn, rounds = self.cache, len(self.totals), self._effort * tuning.ROUNDS
         sets, chances = _proposals(cache, self._positions, turn)
         _, first, which = np.unique(cache.hashes_of(sets), return_index=True, return_inverse=True)
-        chances = np.bincount(which, chances) / _SEARCHES * (cache.rows_of(sets[first]) < 0)
-        most = (self._effort * SETS_PER_CHILD * cache.p - len(cache)) // (rounds - turn)
-        best = np.lexsort([first, -chances.round(6)])[: min(most, np.count_nonzero(chances >= _LEAST_CHANCE))]
+        chances = np.bincount(which, chances) / tuning.SEARCHES * (cache.rows_of(sets[first]) < 0)
+        most = (self._effort * tuning.SETS_PER_CHILD * cache.p - len(cache)) // (rounds - turn)
+        best = np.lexsort([first, -chances.round(6)])[
+            : min(most, np.count_nonzero(chances >= tuning.LEAST_CHANCE))
+        ]
         if len(best):
             cache.add(sorted_sets(sets[first[best]]))
         self._progress((turn + 1) / rounds)
         self.ended = turn + 1 == rounds or (
-            len(best) <= _FEW * len(cache) and turn >= max(1, rounds - _ROUNDS)
+            len(best) <= tuning.FEW_NEW * len(cache) and turn >= max(1, rounds - tuning.ROUNDS)
         )
 
 
@@ -81,20 +75,20 @@ def _proposals(cache: ScoreCache, positions: np.ndarray, turn: int) -> tuple[np.
 
     def run(search: int) -> tuple[np.ndarray, np.ndarray]:
         rng, current = np.random.default_rng([turn, search]), positions[search]
-        table = cache.under(1 + (turn * _SEARCHES + search) % WEIGHTINGS)
+        table = cache.under(1 + (turn * tuning.SEARCHES + search) % tuning.WEIGHTINGS)
         if turn:
             run_chain(table, cache.arcs, current, _HEATS, rng.random((len(_HEATS), p)))
         order = np.argsort(current)
-        for _ in range(1 if turn else _FIRST_PASSES):
+        for _ in range(1 if turn else tuning.FIRST_PASSES):
             sets, shortfalls = reinsert(known, table, cache.arcs, order, rng.gumbel(size=2 * p) / cache.power)
         current[order] = (np.arange(p) + 0.5) / p
         near, further = _neighbours(cache, table, current)
         chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _turned(cache, table, current)
-        chances = np.r_[chances * (turn > 0 or chances == 1), np.full(len(turned), _TURN_CHANCE)]
+        chances = np.r_[chances * (turn > 0 or chances == 1), np.full(len(turned), tuning.REVERSAL_CHANCE)]
         return np.concatenate([sets, near, turned]), chances
 
     found = [] if turn else [run(0)]  # it compiles here, where Ctrl-C can stop it
-    for proposal in in_threads(run, range(len(found), _SEARCHES), None):
+    for proposal in in_threads(run, range(len(found), tuning.SEARCHES), None):
         found.append(proposal)
         cache.tick()
     sets, chances = zip(*found, strict=True)
@@ -106,7 +100,7 @@ def _chance(shortfall: np.ndarray, stake: np.ndarray) -> np.ndarray:
 
     The error of the approximation grows with the `stake`, which is the gain of the edges that change.
     """
-    error = np.sqrt(1 + stake.clip(0)) + _FORECAST_ERROR * stake.clip(0)
+    error = np.sqrt(1 + stake.clip(0)) + tuning.APPROXIMATION_ERROR * stake.clip(0)
     return np.exp(-np.square(shortfall.clip(0) / error) / 2)
 
 
@@ -114,7 +108,7 @@ def _search_inputs(cache: ScoreCache) -> SearchInputs:
     scored, p = cache.scored, cache.p
     relevant = np.zeros((p, p + 1), bool)
     relevant[cache.children[:, None], cache.members] = True
-    promising = scored.addition_gains > LEAST_PROMISE * cache.penalty
+    promising = scored.addition_gains > tuning.LEAST_GAIN * cache.penalty
     relevant[cache.children[:, None], np.where(promising, scored.additions, -1)] = True
     return SearchInputs(
         gram=cache.tables.correlations.cpu().numpy() + 1e-4 * np.eye(p),
@@ -142,7 +136,7 @@ def _neighbours(cache: ScoreCache, table: Candidates, positions: np.ndarray) -> 
     )
     fewer, _, parent_gains = cache.without_each(rows)
     possible = (positions[additions] < positions[:, None]) & (addition_gains > 0) & (members[:, -1:] < 0)
-    children, slots = np.nonzero(possible & (possible.cumsum(axis=1) <= _BREADTH))
+    children, slots = np.nonzero(possible & (possible.cumsum(axis=1) <= tuning.BREADTH))
     more, addition_gains = cache.sets[rows[children]], addition_gains[children, slots]
     more[:, MOST_PARENTS] = additions[children, slots]
     shortfalls = np.r_[parent_gains - cache.penalty, cache.penalty - addition_gains]

@@ -14,14 +14,13 @@ from ..model.problem import Problem
 from ..model.regress import Sample
 from ..model.scales import Link, Scale, fit_link
 from ..model.shapes import Curve, Fitted, Shapes
+from . import tuning
 from .additive import Additive, Spline, splines_of
 from .cache import ScoreCache
 from .confounders import Confounders
 from .orders import Shape
 from .scores import RESCALED
 
-_CLEAR_SCALE = 6.0  # in log likelihood: by so much another scale must beat the given one
-_LIKELY = 0.15  # the probability from which an edge gets a shape of its own
 _KEPT_ROWS = 600_000  # summed over the parents whose splines are kept
 _MOST_THREADS, _THREADED_ROWS = 4, 1000
 
@@ -38,7 +37,7 @@ def find_shapes(
     splines = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample))
     edge, moved = (shares @ cache.edges()).reshape(flags.shape), np.isin(np.arange(cache.p), list(links))
     # The scores multiply only lines by covariates, so they can miss a curve whose sign varies.
-    doubtful = (edge > 0.5) | (edge > _LIKELY) & ((flags > Shape.LINE) | moved | moved[:, None])
+    doubtful = (edge > 0.5) | (edge > tuning.SHAPED_EDGE) & ((flags > Shape.LINE) | moved | moved[:, None])
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
     if not problem.model.shapes:
         doubtful, shape = doubtful & False, np.where(flags & RESCALED, flags ^ RESCALED | Shape.LINE, flags)
@@ -110,7 +109,7 @@ def _links(problem: Problem, cache: ScoreCache, sets: np.ndarray, latent: bool =
     shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
     if shaping.removed is not None or not problem.model.shapes:
         return {}
-    scales, links, given = cache.scales(sets, _CLEAR_SCALE), {}, len(problem.data.given_responses)
+    scales, links, given = cache.scales(sets, tuning.CLEAR_SCALE), {}, len(problem.data.given_responses)
     for k, (values, states) in enumerate(zip(problem.y.T, cells.T, strict=True)):
         if not (shaping.transforms and shaping.transforms[k % given].name):
             seen = values[(states != Cell.MISSING) & (states != Cell.SET)]

@@ -7,18 +7,19 @@ import torch
 
 from .._threads import keep_freed_memory
 from ..model.problem import Problem
+from . import tuning
 from .arithmetic import plain_arithmetic
 from .batches import CPU_VALUES, DEVICE_VALUES, MOST_THREADS
-from .cache import WEIGHTINGS, ScoreCache
+from .cache import ScoreCache
 from .chains import best_sets
 from .confounders import Confounders, find_confounders
 from .decision import decided_order, shares_under
 from .directions import assess_directions, commonest_shapes
 from .factors import select_factors
 from .odds import offsets
-from .orders import MOST_ROWS, Orders
+from .orders import Orders
 from .posterior import KEPT, plain_visits, weighted_visits
-from .search import SETS_PER_CHILD, Search
+from .search import Search
 from .shapes import find_shapes
 from .tables import make_tables, term_count, with_confounders
 
@@ -28,9 +29,9 @@ _SEARCH_SHARE, _ORDERS_SHARE = 0.7, 0.2  # of the stage's time, roughly
 def stage_bytes(problem: Problem, scoring: torch.device) -> tuple[int, int]:
     """The stage's peak working memory, roughly: on the host, and on the GPU if one scores."""
     n, p = problem.data.y.shape
-    tables = 4 * p * (term_count(n) + 12) * min(n, MOST_ROWS)  # they are built through several copies
-    cache = p * min(2**p, SETS_PER_CHILD) * 8 * (WEIGHTINGS + 100)
-    orders = 8 * WEIGHTINGS * KEPT * p * min(p, 25) + 100 * p**2
+    tables = 4 * p * (term_count(n) + 12) * min(n, tuning.MOST_ROWS)  # they are built through several copies
+    cache = p * min(2**p, tuning.SETS_PER_CHILD) * 8 * (tuning.WEIGHTINGS + 100)
+    orders = 8 * tuning.WEIGHTINGS * KEPT * p * min(p, 25) + 100 * p**2
     host, share = 5 * tables + cache + orders, min(p, 10) / 10  # few responses fill no batch
     if scoring.type == "cuda":
         return host, 2 * tables + int(4 * DEVICE_VALUES * share)

@@ -16,10 +16,10 @@ from ..stats.densities import Density, normal_log_density
 from ..stats.projection import least_squares, standardized
 from ..stats.ranks import better_in_logs, cosines, normal_scores, ranks
 from ..stats.robust import mad
+from . import tuning
 from .confounders import Confounders
 from .covariates import covariate_tables
 from .floors import latent_values
-from .orders import MOST_ROWS
 
 # A response's terms as a parent: a line on each `Scale`, then curves. FACTOR, which is the given line or the
 # log's if that is much more symmetric, multiplies covariates.
@@ -28,12 +28,8 @@ FACTOR, FACTOR_SQUARE, NORMAL_CUBE, NORMAL_SQUARE, LOG_SIZE, COSINES = range(3, 
 SCREENING_TERMS = (FACTOR, NORMAL, NORMAL_SQUARE, COSINES + 2, COSINES + 3)
 ZEROS, ONES, FIRST_TERM = range(3)  # rows of `Tables.columns`
 
-# In log likelihood. Some data fit a line one way and a line in logs the other way equally well: a sum of like
-# gamma values is independent of their ratio. The scale that the user chose then wins.
-_SCALE_COSTS = {GIVEN: 0.0, NORMAL: 2.0, LOG: 3.0}
 _NO_ROWS = np.empty(0, np.intp)
 _LEAST_RATIO = 1.01  # between the largest and the least size; closer, their logs are a line
-_LEVERAGE = 8.0  # in median distances from the median: beyond it, a first fit weighs a row down
 
 
 class Tables(NamedTuple):
@@ -109,7 +105,9 @@ def scored_rows(y: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     """Shuffled from an order that the values alone decide, so that sorting a table changes no score."""
     rows = np.delete(np.arange(len(y)), replicates)
     totals = normal_scores(y[rows]) @ [_skew_sign(values) for values in y[rows].T]
-    return np.random.default_rng(0).permutation(rows[np.argsort(totals.round(9), kind="stable")])[:MOST_ROWS]
+    return np.random.default_rng(0).permutation(rows[np.argsort(totals.round(9), kind="stable")])[
+        : tuning.MOST_ROWS
+    ]
 
 
 def make_tables(
@@ -126,13 +124,13 @@ def make_tables(
     mallows, latent = np.ones((p, n)), latent_values(y, profile.kinds)
     for k, (seen, counted) in enumerate(zip(used, as_child, strict=True)):
         terms[k][:, seen] = _as_parent(y[k, seen], latent[k, seen], term_count(n))
-        mallows[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / _LEVERAGE).clip(1, 1e6) ** -2
+        mallows[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / tuning.LEVERAGE).clip(1, 1e6) ** -2
         targets[k][:, counted], jacobians[k][:, counted], intervals[k][:, counted] = _as_child(
             y[k, counted], jitter[k, counted]
         )
     exists = (targets != targets[:, :1]).any(axis=2) | (np.arange(3) != LOG)
     scales = 3 if exists[:, LOG].any() else 2
-    costs = np.where(exists, [_SCALE_COSTS[scale] for scale in Scale], math.inf)
+    costs = np.where(exists, tuning.SCALE_COSTS, math.inf)
     on_scales, log_slopes, scale_costs = (tensor(part[:, :scales]) for part in (targets, jacobians, costs))
     offsets, scale_costs = _against_marginals(on_scales, log_slopes, scale_costs, tensor(as_child))
 

@@ -14,11 +14,11 @@ from ..data.messages import listing, naming, quoted
 from ..data.profile import Cell, Kind, Profile
 from ..data.transforms import transformed
 from ..data.wild import find_wild, stand_ins_for
-from ..model.dependence import FEWEST_ROWS
 from ..model.derived import derived_columns
 from ..model.problem import Problem
 from ..model.scales import Scale
 from ..model.shared import beyond_the_past
+from ..model.tuning import FEWEST_ROWS
 from . import misfit
 
 REMEDIES = {

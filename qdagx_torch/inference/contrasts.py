@@ -18,7 +18,8 @@ from ..stats.multiple import benjamini_hochberg, under_empirical_null
 from ..stats.projection import squares
 from ..stats.quantile import QuantileFit
 from ..stats.robust import winsorized
-from .evidence import LIKELY, Ends, Evidence, Family, ends_of, one_by_one, selection_weights
+from . import tuning
+from .evidence import Ends, Evidence, Family, ends_of, one_by_one, selection_weights
 from .interactions import KINDS, Interactions
 from .probes import contrast
 from .regression import ChildData, Estimate
@@ -26,13 +27,7 @@ from .regression import ChildData, Estimate
 QUANTITIES = ("coefficient", "prevalence")
 ESTIMATES = ["first", "second", "difference", "lower", "upper", "probability"]
 
-_RESERVE = 1.0  # see `selection_weights`
 _MOST_CHANGES = 3  # of group along a covariate: one cut, a band, or two bands
-_PLAINLY = 10  # an edge that varies, but with which covariate is unknown, needs a q-value this much smaller
-_FITTED = (
-    0.3  # the p-value below which a difference is in the refit: one Newton step reaches only a small one
-)
-_CURVE_FREEDOM = 3
 _HINT = 0.01  # a q-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
@@ -53,7 +48,7 @@ def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
 
 def of_fitted_curve(p_values: np.ndarray) -> np.ndarray:
     """Scheffe's p-values, for tests along a curve that was fitted to the same rows."""
-    return chdtrc(_CURVE_FREEDOM, ndtri(p_values / 2) ** 2)
+    return chdtrc(tuning.CURVE_DF, ndtri(p_values / 2) ** 2)
 
 
 def untested(count: int) -> Rows:
@@ -87,7 +82,9 @@ def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.n
     p_values = np.where(table.pop("elsewhere"), 1, under_empirical_null(table.pop("p_value").to_numpy()))
     # One level selects an edge for certain only if it stands well above the largest of all pairs' errors.
     largest = np.sqrt(2 * np.log(max(responses * (responses - 1) / 2, 6)))
-    weights = selection_weights(ndtr(table.pop("slope_z").to_numpy() - 1 - largest), responses, _RESERVE)
+    weights = selection_weights(
+        ndtr(table.pop("slope_z").to_numpy() - 1 - largest), responses, tuning.CONTRAST_RESERVE
+    )
     table.insert(table.shape[1] - 1, "q_value", np.maximum(benjamini_hochberg(p_values / weights), p_values))
     return table
 
@@ -111,7 +108,7 @@ class GroupRefit:
     def __init__(self, data: ChildData, first: np.ndarray, second: np.ndarray) -> None:
         side, adjusters = first * 1.0 - second, (*data.covariates, *data.adjusters)
         self._tests = Interactions(
-            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters), alpha=_FITTED
+            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters), alpha=tuning.GROUP_P
         )
         self.fit, self._found, self._side = self._tests.fit, self._tests.tests("alone"), side - side.mean()
         self._first, self._second = self._side[first].mean(), self._side[second].mean()
@@ -219,7 +216,7 @@ def _group_rows(
         return
     between = GroupRefit(data, one[data.rows], other[data.rows])
     for level, tau in zip(levels, taus, strict=True):
-        kept = evidence.support[level][list(family.parents), family.child] > LIKELY
+        kept = evidence.support[level][list(family.parents), family.child] > tuning.LIKELY
         first, change = between.slopes(between.fit.at([tau]), evidence.columns(family, data, tau), kept)
         units, unit_errors = evidence.units(family, tau)
         rows = estimates(first * units, change.times(units, unit_errors), mass) | between.tests(tau)
@@ -240,19 +237,19 @@ def group_tables(
     result, hints, tables = evidence.result, set[Ends](), []
     one, other = (_mask(evidence, group) for group in groups)
     defining = _defining_covariates(result.problem, one, other)
-    families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > LIKELY)
+    families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > tuning.LIKELY)
     found = list(
         one_by_one(lambda family: [*_group_rows(evidence, family, levels, one, other, mass)], families)
     )
     for place, level in enumerate(levels):
-        likely = evidence.support[level] > LIKELY
+        likely = evidence.support[level] > tuning.LIKELY
         table = tested_table(families, [rows[place] for rows in found], likely)
         named, alone, same = (
             _q_of_covariates(evidence, level, *which)[table["parent"], table["child"]]
             for which in (("any", None), ("alone", None), ("any", [k for k in defining if defining[k]]))
         )
         direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
-        q_values = np.minimum(np.maximum(direct, np.minimum(named, _PLAINLY * alone)), same)
+        q_values = np.minimum(np.maximum(direct, np.minimum(named, tuning.UNNAMED_FACTOR * alone)), same)
         table = explained(table.assign(q_value=q_values), mass)
         table.loc[(direct <= 1 - mass) & (table["q_value"] > 1 - mass), "reason"] = "no covariate"
         if quantity == "prevalence":

@@ -6,7 +6,8 @@ import pandas as pd
 from ..draws import Result
 from ..model.design import Term
 from ..posterior.summaries import on_probability, parameter_means, zeros
-from .evidence import PRIOR, Evidence
+from . import tuning
+from .evidence import Evidence
 
 EFFECTS = ("any", "linear", "nonlinear")
 MEASURES = ("variation", "paper")
@@ -40,7 +41,9 @@ def chances(evidence: Evidence, level: int, child: int, effect: str = "any") -> 
     """
     sources, table = evidence.result.problem.design.sources(child), evidence.effects(level, effect)
     parents, children, covariates, probability = (table[name].to_numpy() for name in (*_KEYS, "probability"))
-    answer = np.full((len(evidence.skeleton.tested), len(sources)), 1 - (1 - PRIOR) ** (1 / len(sources)))
+    answer = np.full(
+        (len(evidence.skeleton.tested), len(sources)), 1 - (1 - tuning.PRIOR) ** (1 / len(sources))
+    )
     for near, far in ((parents, children), (children, parents)):
         rows = np.flatnonzero(near == child)
         row, place = np.nonzero(covariates[rows, None] == sources)

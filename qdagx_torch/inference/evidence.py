@@ -15,18 +15,10 @@ from ..posterior.directions import joined_probability, level_directions
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import draw_counts, prevalence
 from ..stats.multiple import benjamini_hochberg
+from . import tuning
 from .interactions import Interactions, ScoreTests
 from .probes import covariate_of
-from .regression import ROWS_PER_COLUMN, ChildData, child_data, counted_rows, shaped
-
-PRIOR = 0.25  # that an edge varies, without a test
-LIKELY = 0.5 + 1e-3  # a pair with more `support` at some level is tested
-
-_POSSIBLE = 0.2  # and one this probable is allowed for, or its share would be credited to a similar parent
-_EVIDENT = 4.0  # standard errors
-_RESERVE = 0.03  # see `selection_weights`
-_LEAST_PENALTY = 4  # see `Evidence.effects`
-_EVEN = 0.1  # the false discovery rate at whose threshold an effect is as likely as not
+from .regression import ChildData, child_data, counted_rows, shaped
 
 Ends = tuple[int, int]
 
@@ -52,7 +44,7 @@ def support(result: Result) -> np.ndarray:
     answer = np.zeros((len(result.settings.taus), *result.arcs.shape[1:]))
     for level, supports in enumerate(answer):
         joined = joined_probability(result, draw_counts(result, level))
-        ways = level_directions(result, level, *np.nonzero(np.triu(joined > _POSSIBLE)))
+        ways = level_directions(result, level, *np.nonzero(np.triu(joined > tuning.POSSIBLE)))
         # Of pairs that are equally sure, such as all of the paper's model, those that many have come first.
         ends, shares = (ways["parent"], ways["child"]), prevalence(result, level)
         supports[ends] = joined[ends] + 1e-3 * (shares + shares.T)[ends]
@@ -71,8 +63,8 @@ class Skeleton:
     def __init__(self, supports: np.ndarray, rows: int) -> None:
         """`supports` is as `support` gives it, and may hold the levels of several fits."""
         self._best, total = supports.max(axis=0), supports.sum(axis=0)
-        self._most = max(rows // ROWS_PER_COLUMN, 1)
-        self.tested = self._best > LIKELY
+        self._most = max(rows // tuning.ROWS_PER_COLUMN, 1)
+        self.tested = self._best > tuning.LIKELY
         self.chosen = (total > total.T) | np.triu((total == total.T) & (total > 0))
         self.pairs = self.chosen & (self.tested | self.tested.T)
 
@@ -173,7 +165,7 @@ class Evidence:
                 return np.empty((0, 4)), [ScoreTests.untested(0)] * 2
             tests = Interactions(data) if first else self.refit(family, data)
             self._active.update((parents[j], child, k) for j, k in tests.active if first)
-            evident = ndtr(tests.fit.slope_z - _EVIDENT)
+            evident = ndtr(tests.fit.slope_z - tuning.EVIDENT)
             rows = [(parents[j], child, source, evident[j]) for j in range(count) for source in sources]
             members = np.array(
                 [[k == source or k in design.members(source) for source in sources] for k in sources]
@@ -212,14 +204,19 @@ class Evidence:
             terms, found = self._score_tests(effect)
             p_values = np.where(found.elsewhere(self.result.settings.taus[level]), 1, found.p_values)
             q_values = np.ones(len(terms))
-            likely = self.support[level][terms["parent"], terms["child"]] > LIKELY
+            likely = self.support[level][terms["parent"], terms["child"]] > tuning.LIKELY
             count, evident = int(likely.sum()), terms["evident"].to_numpy()
             each = count / max(len(terms[likely].drop_duplicates(["parent", "child"])), 1)
-            weighted, least = p_values.copy(), np.minimum(p_values * np.clip(count, 1, _LEAST_PENALTY), 1)
-            weighted[likely] /= selection_weights(evident[likely], len(self.skeleton.tested), _RESERVE, each)
+            weighted, least = (
+                p_values.copy(),
+                np.minimum(p_values * np.clip(count, 1, tuning.LEAST_Q_OVER_P), 1),
+            )
+            weighted[likely] /= selection_weights(
+                evident[likely], len(self.skeleton.tested), tuning.COVARIATE_RESERVE, each
+            )
             q_values[likely] = benjamini_hochberg(weighted[likely])
-            threshold = _EVEN * max(int(np.sum(q_values <= _EVEN)), 1) / max(count, 1)
-            probability = 1 / (1 + np.maximum(weighted / threshold, least / _EVEN))
+            threshold = tuning.EVEN_RATE * max(int(np.sum(q_values <= tuning.EVEN_RATE)), 1) / max(count, 1)
+            probability = 1 / (1 + np.maximum(weighted / threshold, least / tuning.EVEN_RATE))
             columns = {"probability": probability, "q_value": np.maximum(q_values, least)}
             self._tables[level, effect] = terms.iloc[:, :3].assign(**columns)
         return self._tables[level, effect]
@@ -227,7 +224,7 @@ class Evidence:
     def varies(self, level: int) -> np.ndarray:
         """(parent, child): the probability that an edge varies, given that the pair is joined."""
         design, p = self.result.problem.design, len(self.skeleton.tested)
-        answer = np.tile([PRIOR * bool(design.sources(child)) for child in range(p)], (p, 1))
+        answer = np.tile([tuning.PRIOR * bool(design.sources(child)) for child in range(p)], (p, 1))
         table = pd.concat([self.effects(level), self.effects(level, "alone")])
         answer[table["parent"], table["child"]] = 0
         np.maximum.at(answer, (table["parent"], table["child"]), table["probability"])

@@ -16,22 +16,17 @@ from ..stats.multiple import cauchy_combination
 from ..stats.projection import Span, squares
 from ..stats.quantile import QuantileFit
 from ..stats.robust import typical_size, winsorized
-from .regression import ROWS_PER_COLUMN, ChildData, Refit
+from . import tuning
+from .regression import ChildData, Refit
 
 KINDS = ("all levels", "lower tail", "upper tail", "both tails", "all levels")  # the last in unlike ways
 
 _TAUS = (0.5, 0.125, 0.875)
-_SCORE_WEIGHTS = np.array([0.92, 0.04, 0.04])  # of the centre and the two tails
-_KIND_PRIOR = np.array([0.7, 0.13, 0.13, 0.03, 0.01])
 _SHOWS_AT = np.array(
     [[1, 1, 0, 1, 1], [1, 0, 0, 0, 1], [1, 0, 1, 1, 1]]
 )  # (low, middle or high levels, kind)
 _MIDDLE = 0.15  # levels within this of the median are in neither tail
-_SIGNAL = 16.0  # the prior variance of an effect, in squared standard errors
 _OVERLAP = 0.45  # under normal noise, the correlation of the median's score with a tail's
-_NEGLIGIBLE = 0.025  # the sd of a slope's variation, as a share of the slope, that counts as none
-_ACTS = 0.01  # the p-value below which a term is allowed for, if it is the only one
-_RELATED = 0.15  # a correlation
 _BLOCK = 1 << 17  # numbers: the probes are tested so many at a time
 
 Product = tuple[int, int]  # the places of a parent and of a covariate in a `ChildData`
@@ -49,7 +44,7 @@ class ScoreTests(NamedTuple):
 
     @classmethod
     def untested(cls, *shape: int) -> "ScoreTests":
-        return cls(np.ones(shape), np.tile(_KIND_PRIOR, (*shape, 1)))
+        return cls(np.ones(shape), np.tile(tuning.KIND_PRIOR, (*shape, 1)))
 
 
 def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
@@ -60,10 +55,10 @@ def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
     centre, median, tails = z[:, :1], z[:, 1:2], z[:, 2:]
     tails = np.minimum(np.abs(tails), np.abs(_OVERLAP * median + np.sqrt(1 - _OVERLAP**2) * tails))
     z = np.hstack([(centre + median) / 2, median, tails])
-    factors = (z * z * _SIGNAL / (1 + _SIGNAL) - np.log1p(_SIGNAL)) / 2
+    factors = (z * z * tuning.SIGNAL / (1 + tuning.SIGNAL) - np.log1p(tuning.SIGNAL)) / 2
     moved = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 1, 1], [0, 1, 1, 1]])  # (kind, score)
-    kinds = softmax(moved @ factors + np.log(np.outer(_KIND_PRIOR, prior)), axis=(1, 2)).sum(axis=2)
-    return ScoreTests(cauchy_combination(p_values, np.outer(_SCORE_WEIGHTS, prior).ravel()), kinds)
+    kinds = softmax(moved @ factors + np.log(np.outer(tuning.KIND_PRIOR, prior)), axis=(1, 2)).sum(axis=2)
+    return ScoreTests(cauchy_combination(p_values, np.outer(tuning.SCORE_WEIGHTS, prior).ravel()), kinds)
 
 
 class Interactions:
@@ -74,7 +69,7 @@ class Interactions:
     """
 
     def __init__(
-        self, data: ChildData, active: Iterable[Product] | None = None, alpha: float = _ACTS
+        self, data: ChildData, active: Iterable[Product] | None = None, alpha: float = tuning.ACTIVE_P
     ) -> None:
         """If the `active` terms are not known, they are those with a p-value under about `alpha`."""
         self.data, self.fit, self.active = data, Refit(data), dict[Product, np.ndarray]()
@@ -101,7 +96,7 @@ class Interactions:
 
     @property
     def _room(self) -> int:
-        return len(self.data.rows) // ROWS_PER_COLUMN
+        return len(self.data.rows) // tuning.ROWS_PER_COLUMN
 
     def _refit(self) -> None:
         start, self._alone = self.fit.residuals, None
@@ -141,7 +136,7 @@ class Interactions:
         Precise data show that no model is exact. So the null allows a variation of a small share of the
         slope, and each z^2 loses what that would add to it.
         """
-        fit, levels, allowed = self.fit, self._levels, _NEGLIGIBLE * self.fit.slope_z[parent]
+        fit, levels, allowed = self.fit, self._levels, tuning.NEGLIGIBLE * self.fit.slope_z[parent]
         if len(dropped_basis):
             levels = levels._replace(
                 residuals=levels.residuals + fit.fitted(levels) @ dropped_basis.T @ dropped_basis
@@ -194,12 +189,12 @@ def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.n
     """
     n, lines = len(data.rows), np.vstack([each.basis[: each.lines] for each in data.covariates])
     owner = np.repeat(np.arange(len(data.covariates)), [each.lines for each in data.covariates])
-    related, blocks, priors = np.abs(lines @ lines.T) > max(_RELATED, 3 / np.sqrt(n)), [], []
+    related, blocks, priors = np.abs(lines @ lines.T) > max(tuning.RELATED, 3 / np.sqrt(n)), [], []
     for k, covariate in enumerate(data.covariates):
         columns, prior = covariate.probes(effect)
         rivals = np.isin(owner, owner[related[owner == k].any(axis=0)]) & (owner != k)
         if effect != "alone" and rivals.any():
-            columns = Span(lines[rivals][: n // ROWS_PER_COLUMN]).residuals(columns)
+            columns = Span(lines[rivals][: n // tuning.ROWS_PER_COLUMN]).residuals(columns)
         blocks.append(columns)
         priors.append(prior)
     return np.vstack(blocks), priors

@@ -7,18 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.wild import robust_scores
-from ..model.dependence import TAME, adjusting_basis
+from ..model.dependence import adjusting_basis
 from ..model.shapes import spaced
+from ..model.tuning import CHECK_CLIP, CHECKED_ROWS
 from ..stats.projection import unexplained, unit_columns
 from ..stats.selection import best_predictors
-
-_MOST_ROWS = 2000
-_SKEW = 3.0  # the upper tail's length over the lower's. A lognormal with a log sd of 2/3 has it.
-_LONG_TAIL = 10  # interquartile ranges from the median to the 5% or 95% point. Cauchy's law has 3.2.
+from . import tuning
 
 _FEWEST_FOR_A_FACTOR, _MOST_EXAMINED = 5, 100
-# The least gains in BIC, which sparse graphs seldom reach: for a response, for all, and for a response's row.
-_FACTOR_EACH, _FACTOR_IN_ALL, _FACTOR_PER_ROW = 2, 80, 0.015
 
 
 def common_factor(y: np.ndarray, x: pd.DataFrame) -> np.ndarray:
@@ -28,10 +24,10 @@ def common_factor(y: np.ndarray, x: pd.DataFrame) -> np.ndarray:
     correlate. Under a hidden factor each response adds a little, so one weighted mean of them does better.
     Each response is regressed both ways, and the two are compared by an extended BIC.
     """
-    rows, p = spaced(len(y), _MOST_ROWS), y.shape[1]
+    rows, p = spaced(len(y), CHECKED_ROWS), y.shape[1]
     if p < _FEWEST_FOR_A_FACTOR:
         return np.empty(0, int)
-    scores = robust_scores(y[rows]).clip(-TAME, TAME)
+    scores = robust_scores(y[rows]).clip(-CHECK_CLIP, CHECK_CLIP)
     basis = adjusting_basis(scores, x.iloc[rows])
     columns = np.linalg.qr(unit_columns(unexplained(scores, basis))).R  # the same products, in fewer rows
     n, examined = len(rows) - basis.shape[1], spaced(p, _MOST_EXAMINED)
@@ -55,7 +51,7 @@ def common_factor(y: np.ndarray, x: pd.DataFrame) -> np.ndarray:
         best = max(best, merits - sparse, key=np.mean)
         weights = weights / np.linalg.norm(weights) + asked / (np.linalg.norm(asked) or 1)
     if np.median(best) <= 0 or best.mean() < max(
-        _FACTOR_EACH, _FACTOR_IN_ALL / len(best), _FACTOR_PER_ROW * n
+        tuning.FACTOR_EACH, tuning.FACTOR_IN_ALL / len(best), tuning.FACTOR_PER_ROW * n
     ):
         return np.empty(0, int)
     return examined[np.argsort(-best)[: np.count_nonzero(best > 0)]]
@@ -68,9 +64,9 @@ def is_skewed(values: np.ndarray) -> bool:
         return False
     lower, upper = np.diff(points)
     log_lower, log_upper = np.diff(np.log(points + (values.min() == 0)))
-    return bool(upper > _SKEW * lower and log_upper**2 * lower < log_lower**2 * upper)
+    return bool(upper > tuning.SKEW * lower and log_upper**2 * lower < log_lower**2 * upper)
 
 
 def has_long_tail(values: np.ndarray) -> bool:
     low, lower, middle, upper, high = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
-    return bool(max(high - middle, middle - low) > _LONG_TAIL * (upper - lower) > 0)
+    return bool(max(high - middle, middle - low) > tuning.LONG_TAIL * (upper - lower) > 0)

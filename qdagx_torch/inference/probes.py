@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from ..model.problem import Problem
 from ..stats.projection import Span, squares
 from ..stats.ranks import ranks
+from . import tuning
 
 _CUTS = np.linspace(0.1, 0.9, 9)
-_STRAIGHT = 0.9  # the prior share of a line, beside all other shapes
 _MOST_PAIRED = 6  # categories
 
 
@@ -97,7 +97,7 @@ def covariate_of(problem: Problem, source: int, rows: np.ndarray) -> Covariate:
     return _covariate(
         lines,
         np.vstack([score, score**2, curves]),
-        Probes.of(np.vstack([lines, score]), np.array([1, 2]), _STRAIGHT),
-        Probes.of(shapes, np.array([*[1] * len(_CUTS), 3, 1, 0.5, 0.5]), 1 - _STRAIGHT),
+        Probes.of(np.vstack([lines, score]), np.array([1, 2]), tuning.LINEAR_PRIOR),
+        Probes.of(shapes, np.array([*[1] * len(_CUTS), 3, 1, 0.5, 0.5]), 1 - tuning.LINEAR_PRIOR),
         rank,
     )

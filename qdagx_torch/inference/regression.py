@@ -23,18 +23,12 @@ from ..stats.ranks import normal_scores
 from ..stats.robust import typical_size, winsorized
 from ..stats.selection import forward_selection
 from ..stats.splines import natural_spline, polyline
+from . import tuning
 from .probes import Covariate, covariate_of
 
-ROWS_PER_COLUMN = 6  # for each part of a design: the intercept, the parents, their bends, and their variation
-
 _FEWEST_ROWS = 10
-_SHARED = 0.1  # of a covariate's variance: with so much between groups, their own slopes count in full
-# In standard errors: from here a covariate's curve, a parent's bend and the best step are allowed for.
-_CURVED, _BENT, _STEP = 2.5, 1.9, 3.5
 _KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)
 _MOST_PAIRED = 8  # parents
-_SPREAD_RANGE = 5.0  # a row's spread is within this factor of the typical one
-_POOLED, _FEW_ROWS = 0.8, 4  # see `Refit.z_scores`
 
 
 @dataclass(frozen=True)
@@ -72,9 +66,9 @@ class ChildData:
         are too many for the rows, the most telling ones are kept.
         """
         n, every = len(self.rows), (*self.covariates, *self.adjusters)
-        columns, room = np.ones((1, n)), max(n // ROWS_PER_COLUMN, 2)
+        columns, room = np.ones((1, n)), max(n // tuning.ROWS_PER_COLUMN, 2)
         lines, curves = [c.basis[: c.lines] for c in every], [c.basis[c.lines :] for c in every]
-        for blocks, threshold in ((lines, 0), (curves, _CURVED)):
+        for blocks, threshold in ((lines, 0), (curves, tuning.CURVE_Z)):
             candidates, most = np.vstack([columns[:0], *blocks]), room - len(columns)
             if len(candidates) > (0 if threshold else most):
                 known, noise = (
@@ -99,7 +93,7 @@ class ChildData:
         if self.groups is None:
             return 1.0
         between = np.bincount(self.groups) @ np.square(group_means(columns.T, self.groups)) / len(self.rows)
-        return np.minimum(between / _SHARED, 1)
+        return np.minimum(between / tuning.SHARED, 1)
 
     def dependence(
         self, terms: np.ndarray, sizes: np.ndarray, shared: np.ndarray | float = 1.0
@@ -214,7 +208,7 @@ def _spread(data: ChildData, residuals: np.ndarray) -> np.ndarray:
         for _ in range(4):  # Fisher scoring of a gamma regression
             ratio = np.minimum(size / spread, 4)
             spread = spread * np.exp(span.combined(span.coordinates(ratio / max(ratio.mean(), 1e-9) - 1)))
-    return spread[0].clip(1 / _SPREAD_RANGE, _SPREAD_RANGE)
+    return spread[0].clip(1 / tuning.SPREAD_RANGE, tuning.SPREAD_RANGE)
 
 
 class Refit:
@@ -276,7 +270,7 @@ class Refit:
         rows = self.data.worth * total**2 / np.maximum(squares(sizes), 1e-200)
         sandwich, pooled = np.square(scores) @ sizes.T, squares(scores)[:, None] / n * total
         np.maximum(sandwich[1:], pooled[1:], out=sandwich[1:])
-        pooling = _POOLED * rows / (rows + _FEW_ROWS)
+        pooling = tuning.POOLED * rows / (rows + tuning.FEW_ROWS)
         variances = pooled**pooling * sandwich ** (1 - pooling) * n / self._spare
         z = scores @ columns.T / np.sqrt(variances / self.data.worth + 1e-12) * (self._spare > 1)
         for row, score in zip(z, scores, strict=True) if self.data.groups is not None else ():
@@ -284,7 +278,7 @@ class Refit:
             tail = stdtr(df, -np.abs(row) / np.sqrt(factor * self.data.worth))
             row[:] = -np.sign(row) * ndtri(np.maximum(tail, 1e-300))
         # A sum that is scaled by its own terms has light tails. This is Cornish and Fisher's correction.
-        z[0] += (z[0] ** 3 - 3 * z[0]) * ((1 - pooling) / (rows + 3 * _FEW_ROWS) + 1 / n) / 4
+        z[0] += (z[0] ** 3 - 3 * z[0]) * ((1 - pooling) / (rows + 3 * tuning.FEW_ROWS) + 1 / n) / 4
         return z
 
     def influence(self, parents: np.ndarray, *, further: bool = True) -> np.ndarray:
@@ -336,9 +330,12 @@ class Refit:
             np.vstack([partial**2, np.tanh(1.5 * partial), partial[j] * partial[k], *steps]) * self.weights
         )
         z = np.abs(self.z_scores(self.span.residuals(probes), score)[0])
-        z = np.r_[np.maximum(z[:count], z[count : 2 * count] * _BENT / _CURVED), z[2 * count :]]
+        z = np.r_[
+            np.maximum(z[:count], z[count : 2 * count] * tuning.BEND_Z / tuning.CURVE_Z), z[2 * count :]
+        ]
         thresholds = np.repeat(
-            [_BENT, np.sqrt(_BENT**2 + np.log(len(j) or 1)), _STEP], [count, len(j), len(steps)]
+            [tuning.BEND_Z, np.sqrt(tuning.BEND_Z**2 + np.log(len(j) or 1)), tuning.STEP_Z],
+            [count, len(j), len(steps)],
         )
         blocks = [probes[:0]]
         for place in np.argsort(thresholds - z)[: np.count_nonzero(z > thresholds)]:
@@ -350,7 +347,7 @@ class Refit:
                 blocks.append(data.parents[j[place]] * data.parents[k[place]])
             else:
                 blocks.append(steps[place - len(j)])
-        columns = np.vstack(blocks)[: n // ROWS_PER_COLUMN] * self.weights
+        columns = np.vstack(blocks)[: n // tuning.ROWS_PER_COLUMN] * self.weights
         left = self.span.residuals(columns)
         return left[squares(left) > 1e-9 * squares(columns)] / self.weights
 

@@ -9,11 +9,10 @@ from scipy.spatial.distance import cdist
 from ..model.shapes import spaced
 from ..posterior.strengths import edge_at, standard_unit
 from ..posterior.summaries import fitted_means
+from . import tuning
 from .covariates import effect_table
 from .evidence import Evidence
 
-# Clusters can be cut from any noise, so some edge must vary beyond reasonable doubt before others count.
-_SURELY, _PROBABLY = 0.02, 0.1  # q-values
 _MOST_SUBTYPES = 8
 _MOST_ROWS = 1000  # of which all pairs are compared
 _MOST_COMPONENTS = 20
@@ -25,10 +24,12 @@ def varying_strengths(evidence: Evidence, edges: dict[int, pd.DataFrame]) -> np.
     for level, selected in edges.items():
         table = effect_table(evidence, level, selected, "alone")
         surest = min([surest, *table["q_value"]])
-        for ends in np.unique(table.loc[table["q_value"] <= _PROBABLY, ["parent", "child"]], axis=0).tolist():
+        for ends in np.unique(
+            table.loc[table["q_value"] <= tuning.SUBTYPE_EDGE_Q, ["parent", "child"]], axis=0
+        ).tolist():
             edge = edge_at(result, level, *ends)
             columns.append(fitted_means(result, edge, evidence.fitted)[1] * standard_unit(result, edge))
-    return np.column_stack(columns if surest <= _SURELY else columns[:1])
+    return np.column_stack(columns if surest <= tuning.SUBTYPE_Q else columns[:1])
 
 
 def clusters(points: np.ndarray, count: int | None) -> np.ndarray:

@@ -10,12 +10,12 @@ import pandas as pd
 from ..data.dataset import Dataset
 from ..stats.projection import unit_columns
 from ..stats.selection import best_predictors
+from . import tuning
 from .shared import group_means
 
 _FEWEST_ROWS = 20  # smaller conditions count as one
 _MOST_NEIGHBOURS = 10
-_LEAST_SHIFT, _ERRORS = 0.2, 3.0  # in sds of the noise, and in standard errors beyond that
-_MOST_STRAYS, _FEWEST_STRAYS = 0.15, 3  # a curve or a missed edge makes a few
+_FEWEST_STRAYS = 3
 
 
 def stray_shifts(data: Dataset) -> np.ndarray | None:
@@ -41,9 +41,11 @@ def stray_shifts(data: Dataset) -> np.ndarray | None:
         slopes = inverse @ natural[:, neighbours].T @ natural[:, child]
         moved, sd = means[others] - means[base], np.std(natural[:, child] - natural[:, neighbours] @ slopes)
         leverage = np.sum(moved[:, neighbours] @ inverse * moved[:, neighbours], axis=1)
-        limit = sd * (_LEAST_SHIFT + _ERRORS * np.sqrt(1 / sizes[others] + 1 / sizes[base] + leverage))
+        limit = sd * (
+            tuning.LEAST_SHIFT + tuning.SHIFT_ERRORS * np.sqrt(1 / sizes[others] + 1 / sizes[base] + leverage)
+        )
         strays += list(np.abs(moved[:, child] - moved[:, neighbours] @ slopes) > limit)
-    if sum(strays) < max(_FEWEST_STRAYS, _MOST_STRAYS * len(strays)):
+    if sum(strays) < max(_FEWEST_STRAYS, tuning.MOST_STRAYS * len(strays)):
         return None
     return means[codes] - data.y.mean(axis=0)
 

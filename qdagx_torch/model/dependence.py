@@ -19,22 +19,14 @@ from ..data.wild import robust_scores
 from ..stats.panels import discounted_sums
 from ..stats.projection import unexplained, unit_columns
 from ..stats.ranks import normal_scores, rank_curves
+from . import tuning
 from .shared import are_related, beyond_the_past
 
-FEWEST_ROWS = 20
-TAME = 6  # robust sds; least squares would heed nothing but values beyond
-_CHANCE = 0.002  # of a false alarm, for each test
-_MOST_ROWS = 2000
 _MOST_COVARIATES = 60
 _LONGEST_SERIES = 20_000
-_SERIAL, _POOLED_SERIAL = 0.2, 0.08  # autocorrelations of a response, and their mean over the responses
-_TREND = 4.0  # standard errors, which even a random walk seldom reaches
 _TIME_LEFT = 0.1  # the share of time's variance that the covariates must leave, or they hold it already
-SPELL = 0.9  # the decay, from row to row, of what a row's size tells of the next ones'
-_VOLATILE = 0.12  # the correlation of a size with those before it
 _SORTED = 0.95  # the share of a sort key's steps that go one way: a table may be sorted within a few classes
-_NEIGHBOURS, _TWIN = 10, 0.65
-_CLOSED = 0.7  # the least number of clusters of twins, over the number that their mean size implies
+_NEIGHBOURS = 10
 
 
 class Serial(NamedTuple):
@@ -80,7 +72,7 @@ class _Twins(NamedTuple):
 def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
     """Interventions are meant to make clusters, so this looks at the rows without any."""
     natural, p = np.asarray(data.natural.all(axis=1)), len(data.given_responses)
-    if natural.sum() < FEWEST_ROWS:
+    if natural.sum() < tuning.FEWEST_ROWS:
         return Dependence()
     rows, innovations = np.flatnonzero(natural), beyond_the_past(y, p)
     grouped = data.shaping.groups is not None and data.shaping.removed is not None
@@ -113,9 +105,9 @@ def _merely_replicated(y: np.ndarray, x: pd.DataFrame, twins: _Twins) -> bool:
 
     In row order they would pass for batches. But their graph lies between the clusters, and not within.
     """
-    firsts = np.delete(np.arange(count := min(len(y), _MOST_ROWS)), twins.later)
+    firsts = np.delete(np.arange(count := min(len(y), tuning.CHECKED_ROWS)), twins.later)
     # In a slow series each row is a twin of the last, so next to none comes first.
-    if len(firsts) < max(FEWEST_ROWS, _CLOSED * twins.worth * count):
+    if len(firsts) < max(tuning.FEWEST_ROWS, tuning.CLOSED * twins.worth * count):
         return False
     errors = y[twins.later] - y[twins.earlier]
     return not (
@@ -189,8 +181,10 @@ def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Seri
         before = np.roll(innovations, levels.lag, axis=0)
         innovations = innovations - before * np.sum(innovations * before, axis=0)
     sizes = unit_columns(unexplained(normal_scores(np.abs(innovations)), basis))
-    correlations = np.sum(sizes * unit_columns(discounted_sums(sizes.T, SPELL).T), axis=0)
-    clear = np.flatnonzero(correlations > max(_VOLATILE, -ndtri(_CHANCE**0.5 / p / 8) / n**0.5))
+    correlations = np.sum(sizes * unit_columns(discounted_sums(sizes.T, tuning.SPELL).T), axis=0)
+    clear = np.flatnonzero(
+        correlations > max(tuning.VOLATILE, -ndtri(tuning.FALSE_ALARM**0.5 / p / 8) / n**0.5)
+    )
     return Serial(1, correlations[clear].mean(), clear) if len(clear) >= 2 else None
 
 
@@ -209,7 +203,7 @@ def _volatility_in_groups(
         return (rows.cumsum().to_numpy() - values) / np.maximum(counts, 1), counts
 
     means, counts = earlier(residuals, groups)
-    if np.count_nonzero(counts > 1) < FEWEST_ROWS:
+    if np.count_nonzero(counts > 1) < tuning.FEWEST_ROWS:
         return None
     free, p = counts[:, 0] > 0, residuals.shape[1]
     contrasts, basis = ((residuals - means) * np.sqrt(counts / (counts + 1)))[free], orth(basis[free])
@@ -219,7 +213,11 @@ def _volatility_in_groups(
     before = earlier(sizes, groups[free])[0]
     products = unit_columns(sizes) * unit_columns(before.sum(axis=1, keepdims=True) - before)
     mean, error = products.sum() / p, np.linalg.norm(products.mean(axis=1))
-    return Serial(1, mean, np.arange(p)) if mean > max(_VOLATILE, -ndtri(_CHANCE) * error) else None
+    return (
+        Serial(1, mean, np.arange(p))
+        if mean > max(tuning.VOLATILE, -ndtri(tuning.FALSE_ALARM) * error)
+        else None
+    )
 
 
 def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | None:
@@ -229,7 +227,9 @@ def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | Non
     lag_one = products.sum(axis=0) + np.sum(basis[1:] * basis[:-1]) / free  # less what fitting itself leaves
     errors = np.maximum(0.7 * np.linalg.norm(products, axis=0), free**-0.5)  # larger where spreads cluster
     # Two must pass, so each gets about the root of the chance.
-    clear = np.flatnonzero(np.abs(lag_one) > np.maximum(errors * -ndtri(_CHANCE**0.5 / p / 8), _SERIAL))
+    clear = np.flatnonzero(
+        np.abs(lag_one) > np.maximum(errors * -ndtri(tuning.FALSE_ALARM**0.5 / p / 8), tuning.SERIAL)
+    )
     if len(clear) >= 2:
         return Serial(1, lag_one[clear].mean(), clear)
 
@@ -238,27 +238,27 @@ def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | Non
     lags = np.arange(1, n // 2 + 1)
     each = fft.irfft(np.abs(fft.rfft(signs, 2 * n, axis=0)) ** 2, axis=0)[lags] * (n / (n - lags))[:, None]
     # One dependent response, by itself, must not carry the sum.
-    rest = each.sum(axis=1) - each.max(axis=1).clip(0) * (np.abs(lag_one).max() > 2 * _SERIAL)
+    rest = each.sum(axis=1) - each.max(axis=1).clip(0) * (np.abs(lag_one).max() > 2 * tuning.SERIAL)
     error = np.linalg.norm(signs.T @ signs) / np.sqrt((n - lags) * free / n)
-    bar = -ndtri(_CHANCE * np.where(lags == 1, 1, 0.2 / len(lags)))
-    found = np.flatnonzero(rest > np.maximum(bar * error, _POOLED_SERIAL * p))
+    bar = -ndtri(tuning.FALSE_ALARM * np.where(lags == 1, 1, 0.2 / len(lags)))
+    found = np.flatnonzero(rest > np.maximum(bar * error, tuning.POOLED_SERIAL * p))
     if not len(found):
         return None
     best = found[(rest / error)[found].argmax()]
-    responses = np.flatnonzero(each[best] > _POOLED_SERIAL)
+    responses = np.flatnonzero(each[best] > tuning.POOLED_SERIAL)
     return Serial(int(lags[best]), each[best, responses].mean(), responses)
 
 
 def _trends(y: np.ndarray, p: int, x: pd.DataFrame) -> np.ndarray:
     """Of the first `p` columns, those that follow the row's number, given their lagged copies after them."""
     n, time = len(y), unit_columns(np.arange(len(y), dtype=float)[:, None])[:, 0]
-    scores = robust_scores(y).clip(-TAME, TAME)
+    scores = robust_scores(y).clip(-tuning.CHECK_CLIP, tuning.CHECK_CLIP)
     basis = adjusting_basis(scores[:, :p], x)
     scores, time, found = unexplained(scores, basis), unexplained(time, basis), []
     for child in range(p * (time @ time > _TIME_LEFT)):
         past = orth(scores[:, child + p :: p])
         response, other = unit_columns(unexplained(np.column_stack([scores[:, child], time]), past)).T
-        if (response @ other) ** 2 > _TREND**2 / (_TREND**2 + n - basis.shape[1]):
+        if (response @ other) ** 2 > tuning.TREND**2 / (tuning.TREND**2 + n - basis.shape[1]):
             found.append(child)
     return np.array(found, int)
 
@@ -275,7 +275,7 @@ def _repeated_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 def _twin_rows(y: np.ndarray) -> _Twins | None:
     """If most rows lie far closer to another than any smooth law would put them."""
-    y = y[:_MOST_ROWS]
+    y = y[: tuning.CHECKED_ROWS]
     if len(y) < 3 * _NEIGHBOURS or sum(fine := [tie_chance(column) < TIED for column in y.T]) < 4:
         return None
     left, singular, _ = np.linalg.svd(unit_columns(normal_scores(y[:, fine])), full_matrices=False)
@@ -288,7 +288,7 @@ def _twin_rows(y: np.ndarray) -> _Twins | None:
     # In d dimensions, the d-th power of the ratio of the first and the last of these has a beta law.
     dimensions = variances.sum() ** 2 / np.square(variances).sum()
     usual = (1 - 0.5 ** (1 / (_NEIGHBOURS - 1))) ** (1 / dimensions)
-    twinned = np.sqrt(near[:, 0] / near[:, -1]) <= _TWIN * usual
+    twinned = np.sqrt(near[:, 0] / near[:, -1]) <= tuning.TWIN * usual
     if dimensions < 3.5 or twinned.mean() < 0.5:
         return None
     # Within a cluster the distances are alike, and then they leap.

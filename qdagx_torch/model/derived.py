@@ -16,15 +16,13 @@ from ..data.profile import Cell
 from ..data.wild import robust_scores
 from ..stats.projection import unit_columns
 from ..stats.ranks import ranks
-from .dependence import FEWEST_ROWS, TAME
+from . import tuning
 from .problem import Problem
 from .regress import rounded
 from .shapes import spaced
 
-_MOST_ROWS = 2000
-_COPY, _COPY_WITH_SLIPS, _ROUNDED_COPY = 0.997, 0.999, 0.7  # rank correlations
+_ROUNDED_COPY = 0.7
 _ROWS_PER_SLIP = 40
-_SUM = 1e-4  # the share of a response's variance that the others leave
 
 
 class Derived(NamedTuple):
@@ -39,7 +37,7 @@ def derived_columns(problem: Problem) -> list[Derived]:
     """Among the rows in which nothing was set. Taking groups out would disguise them, so it is put back."""
     data, p = problem.data, len(problem.data.given_responses)
     rows = np.flatnonzero(data.natural.all(axis=1))
-    if len(rows := rows[spaced(len(rows), _MOST_ROWS)]) < FEWEST_ROWS:
+    if len(rows := rows[spaced(len(rows), tuning.CHECKED_ROWS)]) < tuning.FEWEST_ROWS:
         return []
     y = (problem.y if data.shaping.removed is None else problem.y + data.shaping.removed)[rows, :p]
     unseen = np.isin(problem.profile.cells[rows, :p], (Cell.WILD, Cell.MISSING))
@@ -78,13 +76,17 @@ def _copies(values: np.ndarray, responses: int) -> Iterator[Derived]:
     correlations = np.triu(ranked[:, :responses].T @ ranked, 1)
     for one, other in np.argwhere(np.abs(correlations) > _ROUNDED_COPY).tolist():
         pair = values[:, [one, other]] * [1, np.sign(correlations[one, other])]
-        if len(pair := pair[~np.isnan(pair).any(axis=1)]) < FEWEST_ROWS:
+        if len(pair := pair[~np.isnan(pair).any(axis=1)]) < tuning.FEWEST_ROWS:
             continue
         first, second = pair[np.lexsort(pair.T[::-1])].T
         # Rounding makes ties, but never turns two rows round. Few values could agree so by chance.
         steps = np.count_nonzero(np.diff(first)), np.count_nonzero(np.diff(second))
         sure = bool((np.diff(second) >= 0).all() and max(steps) >= 4 and min(steps) >= 2)
-        if sure or _agreement(pair) > _COPY or _agreement(_without_slips(pair)) > _COPY_WITH_SLIPS:
+        if (
+            sure
+            or _agreement(pair) > tuning.COPY
+            or _agreement(_without_slips(pair)) > tuning.COPY_WITH_SLIPS
+        ):
             yield Derived(one, [other], sure) if steps[0] < steps[1] else Derived(other, [one], sure)
 
 
@@ -101,16 +103,18 @@ def _without_slips(pair: np.ndarray) -> np.ndarray:
 def _sums(y: np.ndarray, columns: list[int]) -> Iterator[Derived]:
     """Weighted sums, but for rounding. One with positive weights is a total; parts of a whole have none."""
     scores = robust_scores(y[:, columns]) if len(y) else y[:, columns]
-    if (clipped := (np.abs(scores) < TAME).all(axis=1)).sum() < max(FEWEST_ROWS, 2 * len(columns)):
+    if (clipped := (np.abs(scores) < tuning.CHECK_CLIP).all(axis=1)).sum() < max(
+        tuning.FEWEST_ROWS, 2 * len(columns)
+    ):
         return
     scores, left = unit_columns(scores[clipped]), np.array(columns)
     while True:
         precision = np.linalg.inv(scores.T @ scores + 1e-9 * np.eye(len(left)))
-        if not (exact := (np.diag(precision) > 1 / _SUM) & scores.any(axis=0)).any():
+        if not (exact := (np.diag(precision) > 1 / tuning.SUM) & scores.any(axis=0)).any():
             return
         # Row k holds k's weights on the others. A total's are all positive.
         weights = -precision / np.diag(precision)[:, None] * exact
-        parts = (np.abs(weights) > _SUM**0.5) & ~np.eye(len(left), dtype=bool)
+        parts = (np.abs(weights) > tuning.SUM**0.5) & ~np.eye(len(left), dtype=bool)
         totals = exact & ((weights > 0) | ~parts).all(axis=1) & (parts.sum(axis=1) > 1)
         k = np.flatnonzero(totals if totals.any() else exact)[-1]
         yield Derived(int(left[k]), left[parts[k]].tolist(), bool(totals.any()))

@@ -9,11 +9,10 @@ import pandas as pd
 
 from ..data.interactions import Pairs, with_pairs
 from ..stats.robust import SD_PER_MAD, mad
+from . import tuning
 from .basis import Basis, fit_basis
 from .pairs import Pair, fit_pair
 from .settings import Model
-
-_WILD = 10.0  # robust sds beyond which a value stops pulling on its column's centre and scale
 
 
 class Term(NamedTuple):
@@ -114,5 +113,5 @@ def _centre_and_scale(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean and sd, but one wild value cannot shrink all the others below the thresholds."""
     median = np.median(y, axis=0)
     spread = SD_PER_MAD * np.array([mad(column) for column in (y - median).T])
-    clipped = np.clip((y - median) / spread, -_WILD, _WILD)
+    clipped = np.clip((y - median) / spread, -tuning.SCALE_CLIP, tuning.SCALE_CLIP)
     return median + spread * clipped.mean(axis=0), spread * clipped.std(axis=0)

@@ -14,16 +14,10 @@ from scipy.special import betaln, logsumexp
 from ..data.messages import warn
 from ..stats.kernel import Kernel
 from ..stats.projection import unexplained, unit_columns
+from . import tuning
 
-MOST_FOUND = 10  # by "auto"
-# An edge's penalty, in log(n), in each of the graphs that are tried in turn. The factors have adapted to the
-# last graph, which hides a part of any other edge's worth, so the first comes cheap.
-_PRICES = (1.0, 1.5)
-_RANK_PRICES = (1.0, 1.4)  # in the convex fits from which the search starts
 _CONVEX_STEPS, _STIFFNESS = 100, 0.5
 _STEPS, _GLS_STEPS = 24, 6  # under one graph: of EM, and of generalised least squares
-_MARGIN = 5.0  # in BIC, for each factor: the graphs are found greedily, so a smaller gain may be luck
-_DOUBTFUL = 0.4  # the share of its penalty by which a factor may fall short, and still be real
 _CANDIDATES, _WIDER, _LAW_STEPS = 40, 0.3, 4  # for each row's factors, from a proposal so much wider
 _LEAST_NOISE = 1e-3  # of a response's variance
 
@@ -162,7 +156,9 @@ def _factors(y: np.ndarray, models: list[_Model], count: int) -> Factors:
     if n > 2 * p:  # then the covariances are met exactly
         noise = unexplained(noise, np.linalg.qr(y)[0])
     means = (residuals := y @ whitener.T) @ vectors * np.sqrt(values - 1) / values
-    doubted = [model.bic - k * _DOUBTFUL * p * math.log(n) for k, model in enumerate(models[: count + 1])]
+    doubted = [
+        model.bic - k * tuning.FACTOR_DOUBT * p * math.log(n) for k, model in enumerate(models[: count + 1])
+    ]
     draw = means + unit_columns(noise) * np.sqrt(n / values)
     return Factors(residuals, means, values**-0.5, draw, int(np.argmin(doubted)))
 
@@ -182,8 +178,8 @@ def _models(correlations: np.ndarray, n: int, count: int | None) -> list[_Model]
     p = len(correlations)
     empty = np.full((p, 1), -1)
     models = [_fit(correlations, n, 0, empty)]
-    starts = [empty, *(_convex_graph(correlations, n, penalty) for penalty in _RANK_PRICES)]
-    for k in range(1, 1 + min(most_factors(n, p), MOST_FOUND if count is None else count + 1)):
+    starts = [empty, *(_convex_graph(correlations, n, penalty) for penalty in tuning.RANK_PENALTIES)]
+    for k in range(1, 1 + min(most_factors(n, p), tuning.MOST_FACTORS if count is None else count + 1)):
         models.append(min((_fit(correlations, n, k, start) for start in starts), key=_bic))
         # A hub passes for a factor, unless its edges are all tried at once.
         hub = np.square(models[k].vectors).sum(axis=1).argmax()
@@ -211,11 +207,15 @@ def _convex_graph(correlations: np.ndarray, n: int, penalty: float) -> np.ndarra
         values, vectors = np.linalg.eigh(sparse - precision - dual)
         low = vectors * np.maximum(values - cut * penalty * math.sqrt(p), 0) @ vectors.T
         dual += precision - sparse + low
-    return _sparse_graph(np.linalg.inv(precision + low), n, _PRICES[0])
+    return _sparse_graph(np.linalg.inv(precision + low), n, tuning.EDGE_PENALTIES[0])
 
 
 def _fit(
-    correlations: np.ndarray, n: int, k: int, parents: np.ndarray, penalties: tuple[float, ...] = _PRICES
+    correlations: np.ndarray,
+    n: int,
+    k: int,
+    parents: np.ndarray,
+    penalties: tuple[float, ...] = tuning.EDGE_PENALTIES,
 ) -> _Model:
     """The best that is met on the way from a graph."""
     p, whitener, found = len(correlations), _whitener(correlations, parents), []
@@ -228,7 +228,9 @@ def _fit(
         misfit = np.trace(white) + np.sum(np.log(values) + 1 - values) - 2 * np.log(np.diag(whitener)).sum()
         size = np.count_nonzero(parents >= 0) + k * p - k * (k - 1) / 2
         found.append(
-            _Model(n * misfit + size * math.log(n) + k * _MARGIN, parents, whitener, values, vectors)
+            _Model(
+                n * misfit + size * math.log(n) + k * tuning.FACTOR_MARGIN, parents, whitener, values, vectors
+            )
         )
     return min(found, key=_bic)
 

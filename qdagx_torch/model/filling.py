@@ -10,9 +10,9 @@ from ..data.gaps import blank_owners
 from ..stats.projection import unit_columns
 from ..stats.ranks import normal_scores
 from ..stats.selection import best_predictors
+from . import tuning
 
-_PASSES, _TRIMMED = 4, 0.02
-_MOST_PREDICTORS, _ROWS_PER_PREDICTOR = 12, 10
+_PASSES = 4
 
 
 def filled(data: Dataset, doubt: bool = False) -> Dataset:
@@ -65,7 +65,7 @@ def drawn_values(
             method = (
                 "linear" if 2 * len(np.unique(values[seen, k])) > np.count_nonzero(seen) else "inverted_cdf"
             )
-            levels = _TRIMMED + (1 - 2 * _TRIMMED) * ndtr(table[~seen, k])
+            levels = tuning.TRIMMED + (1 - 2 * tuning.TRIMMED) * ndtr(table[~seen, k])
             values[~seen, k] = np.quantile(values[seen, k], levels, method=method)  # type: ignore[call-overload]
     for k, owner in blank_owners(data).items():
         blank = np.flatnonzero(missing[:, p + k])
@@ -104,5 +104,5 @@ def expected_values(
 
 def _predictors(table: np.ndarray, target: int) -> list[int]:
     n = len(table)
-    most = min(_MOST_PREDICTORS, n // _ROWS_PER_PREDICTOR)
+    most = min(tuning.MOST_PREDICTORS, n // tuning.ROWS_PER_PREDICTOR)
     return best_predictors(unit_columns(table), target, most, np.sqrt(np.log(n) / n))

@@ -14,14 +14,12 @@ from scipy.special import chdtri
 from .._jit import cached_jit
 from ..stats.panels import discounted_sums
 from ..stats.projection import unit_columns
-from .dependence import SPELL, Dependence
+from . import tuning
+from .dependence import Dependence
 
-_DECAYS = (0.0, 0.5, 0.8, 0.95)
 _BLOCKS = (2, 3)  # sizes of clusters that are too small to be found one by one
-_MOST_MEANS = 3
 _SMALLEST_BATCH = 4
-_FALSE_CUT = 0.01  # the chance of cutting a batch in two
-_SPELLS = (SPELL, 0.6)  # decays of the volatility
+_SPELLS = (tuning.SPELL, 0.6)  # decays of the volatility
 
 
 Neighbours = Callable[[np.ndarray], np.ndarray]  # from (..., n) to the means of the centred values
@@ -105,7 +103,7 @@ def choose_neighbours(
     for k in range(1 + len(candidates), len(columns)):
         take_out(k)
     costs = np.column_stack([np.broadcast_to(cost, p) for _, cost in candidates]) + math.log(n) / 2
-    while len(chosen) < _MOST_MEANS:
+    while len(chosen) < tuning.MOST_MEANS:
         shares = gram[:, 0] ** 2 / (gram[:, :1, 0] * np.diagonal(gram, axis1=1, axis2=2) + 1e-6)
         gains = -n / 2 * np.log1p(-shares[:, 1 : 1 + len(candidates)].clip(max=1 - 1e-9))
         merits = (gains - costs).clip(0).sum(axis=0)
@@ -134,7 +132,7 @@ def _runs(found: Dependence, groups: np.ndarray | None) -> np.ndarray:
 
 def _candidates(found: Dependence, runs: np.ndarray, lines: np.ndarray, lags: int) -> Iterator[_Candidate]:
     order, places = found.order, np.arange(len(found.order))
-    for decay in _DECAYS:
+    for decay in tuning.DECAYS:
         yield earlier_rows(order, runs, decay, lags), 0
     if lags:
         return
@@ -185,7 +183,7 @@ def _batches(values: np.ndarray) -> np.ndarray:
             share = (at - start) / (stop - start)
             gaps = sums[at] - sums[start] - share[:, None] * (sums[stop] - sums[start])
             squares = np.square(gaps).sum(axis=1) / (share * (stop - at))
-            if squares.max() > chdtri(p, _FALSE_CUT / len(at)):
+            if squares.max() > chdtri(p, tuning.FALSE_CUT / len(at)):
                 cuts.append(int(at[squares.argmax()]))
                 pending += [(start, cuts[-1]), (cuts[-1], stop)]
     return np.sort(cuts).searchsorted(np.arange(n), side="right")

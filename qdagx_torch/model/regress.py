@@ -9,13 +9,12 @@ import pandas as pd
 
 from ..stats.projection import ridged
 from ..stats.robust import huber_weights, median
+from . import tuning
 from .design import Term
 from .problem import Problem
 from .shapes import Table, spaced
 
 _MOST_ROWS = 3000  # more would sharpen the start by less than the first sweeps do
-_REACH = 4.0  # robust sds of a response, beyond which a row loses its leverage
-HUBER = 2.0  # robust sds of the residual, beyond which a row scores no harder
 _TERMS_PER_FACTOR = 2
 
 
@@ -29,7 +28,7 @@ class Column(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray) -> "Column":
         centre = median(values)
-        return cls(values, centre, huber_weights(values - centre, _REACH))
+        return cls(values, centre, huber_weights(values - centre, tuning.LEVERAGE))
 
 
 class Sample:
@@ -122,7 +121,7 @@ def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarr
         # Unlike BLAS, einsum sums a vector's products in the same order on any number of threads.
         found = np.linalg.solve(ridged(weighted @ regressors.T), np.einsum("kn,n->k", weighted, y))
         residual = y - np.einsum("k,kn->n", found, regressors)
-        return found, residual, leverage * huber_weights(residual, HUBER)
+        return found, residual, leverage * huber_weights(residual, tuning.HUBER)
 
     _, residual, weights = solve(leverage)
     for _ in range(_TERMS_PER_FACTOR * len(factors) if child.terms else 0):

@@ -22,20 +22,13 @@ from ..stats.projection import unit_columns
 from ..stats.ranks import normal_scores
 from ..stats.robust import row_weights
 from ..stats.selection import best_predictors
+from . import tuning
 from .basis import fit_basis
 from .factors import fit_factors
 
-_TAME = 8.0  # robust sds, beyond which a value pulls no harder on its group or on the factors
-_MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be none
 _CLOSE = 1.5  # a ratio of two variances
-_ROWS_PER_COLUMN = 10
-_MOST_COLUMNS = 20  # of covariates, for one response
 _SCREENED = 24  # products, among which a response chooses
 _FEWEST_REPEATS = 10  # with fewer rows beyond each group's first, a response may not vary in them by chance
-# Ratios of the variance between groups to that within them, in most directions: from the first, rows may be
-# replicates, and from the second they are taken to be.
-_DOUBTFUL, _REPLICATES = 0.5, 5.0
-_CHANCE = 0.01  # of calling unrelated responses related
 
 
 def group_means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -55,7 +48,7 @@ def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offere
     `offered` counts the columns from which these were screened.
     """
     penalty = math.log(max(rows, 2)) + math.log(max(offered, columns.shape[1], 1))
-    most = int(min(_MOST_COLUMNS, max(rows / _ROWS_PER_COLUMN, rows > 3)))
+    most = int(min(tuning.MOST_COLUMNS, max(rows / tuning.ROWS_PER_COLUMN, rows > 3)))
     table = unit_columns(np.column_stack([columns, target]))
     return best_predictors(table, columns.shape[1], most, math.sqrt(1 - math.exp(-penalty / max(rows, 1))))
 
@@ -94,9 +87,9 @@ def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
         return False
     between, within, size = _mean_squares(values, codes)
     ratio = (np.median(linalg.eigvalsh(between, within)[-min(p, count - 1) : -1]) - 1) / size
-    if alike and ratio >= _REPLICATES:
+    if alike and ratio >= tuning.REPLICATES:
         return True
-    if ratio > _DOUBTFUL:
+    if ratio > tuning.MAYBE_REPLICATES:
         warn(
             "Under groups, edges are sought within each group, but these responses are related only between "
             "groups. If a group's rows are replicates of one sample, fit their means instead."
@@ -110,7 +103,7 @@ def are_related(values: np.ndarray, free: int) -> bool:
     correlations = (columns.T @ columns)[np.triu_indices(values.shape[1], 1)]
     squares = np.arctanh(correlations.clip(-0.999, 0.999)) ** 2 * (free - 2)
     chances = chdtrc(1, squares.max()) * len(squares), chdtrc(len(squares), squares.sum())
-    return min(chances) < _CHANCE / 2
+    return min(chances) < tuning.FALSE_RELATION / 2
 
 
 def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
@@ -149,7 +142,9 @@ def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np
     """The centred responses in robust sds, less what the covariates do within groups; and those sds."""
     (n, p), (scores, sds) = data.given_y.shape, _scaled(data)
     levels = by_group(scores, None, codes).transform("median").to_numpy()
-    clipped = levels + (scores - levels).clip(-_TAME, _TAME)  # a far group must still lose all of its level
+    clipped = levels + (scores - levels).clip(
+        -tuning.SHARED_CLIP, tuning.SHARED_CLIP
+    )  # a far group must still lose all of its level
     clipped -= clipped.mean(axis=0)
     free, (curves, _) = n - codes.max() - 1, _curves(data.x)
     inside, moving = (values - group_means(values, codes)[codes] for values in (clipped, curves))
@@ -159,7 +154,7 @@ def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np
             "Move them to x, or fit one row for each group."
         )
     wanted = [k for column in inside.T for k in telling_columns(moving, column, free)]
-    chosen = pd.Series(wanted, dtype=int).value_counts().index[: free // _ROWS_PER_COLUMN].to_numpy()
+    chosen = pd.Series(wanted, dtype=int).value_counts().index[: free // tuning.ROWS_PER_COLUMN].to_numpy()
     return clipped - curves[:, chosen] @ np.linalg.lstsq(moving[:, chosen], inside)[0], sds
 
 
@@ -185,7 +180,7 @@ def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, floa
 def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
     """Also the number of factors, which `count` may leave open. Earlier rows stay as they are."""
     (n, p), (scores, sds), (curves, owners) = data.given_y.shape, _scaled(data), _curves(data.x)
-    weights = row_weights(scores, _TAME)
+    weights = row_weights(scores, tuning.SHARED_CLIP)
     centre, known = np.mean(scores * weights, axis=0), []
     clipped = scores * weights - centre
     for child in range(p):
@@ -232,7 +227,7 @@ def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.nd
         ]
         left = _residual(rest, products - products.mean(axis=0))
         shares, sums = linalg.eigh(left.T @ left, rest.T @ rest + 1e-9 * np.eye(rest.shape[1]))
-        if shares[0] < 1 - _MEASURED:
+        if shares[0] < 1 - tuning.MEASURED:
             factors = factors @ linalg.null_space((sums[:, :1].T @ factors.T) @ factors)
     return factors
 
@@ -263,7 +258,7 @@ def _scaled(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
 def _tamed(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centred, in robust sds and clipped; and those sds."""
     scores = robust_scores(y)
-    clipped = scores.clip(-_TAME, _TAME)
+    clipped = scores.clip(-tuning.SHARED_CLIP, tuning.SHARED_CLIP)
     return clipped - clipped.mean(axis=0), np.ptp(y, axis=0) / np.maximum(np.ptp(scores, axis=0), 1e-300)
 
 

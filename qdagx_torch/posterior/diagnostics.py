@@ -13,7 +13,7 @@ import xarray as xr
 
 from .._threads import in_threads
 from ..draws import MOVES, Draws, GuideTrace, Result
-from ..guide.orders import MOST_ROWS
+from ..guide.tuning import MOST_ROWS
 from ..model.shapes import spaced
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
 from .strengths import Cohort, level_rows

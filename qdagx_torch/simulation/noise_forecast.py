@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..model.dependence import SPELL
+from ..model.tuning import SPELL
 from ..stats.panels import discounted_sums
 
 _RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # as shares of the number of rows

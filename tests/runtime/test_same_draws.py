@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import qdagx_torch as qd
 from qdagx_torch.guide import posterior
-from qdagx_torch.guide.cache import WEIGHTINGS
+from qdagx_torch.guide.tuning import WEIGHTINGS
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from qdagx_torch.storage.pieces import Piece, Walkers, cut
 from tests.runtime import small
