@@ -1,8 +1,13 @@
-"""Fit one child as z = shift + b_0(x) + sum_j m_j(y_j) b_j(x) + s(parents) * noise, to learn its shapes.
+"""Learn the shapes of one child's edges, by a location-scale additive model:
 
-Each m_j, and each parent's part of s, is a line or a natural spline, chosen by BIC under Huber's weights. The
-shift is what `Confounders` tell of the residual. Neighbours make it generalised least squares, fitted by
-turns (Cochrane and Orcutt, 1949).
+    z = shift + b_0(x) + sum_j m_j(y_j) b_j(x) + s(parents) * noise
+
+z is the child on its scale, y_j a parent, and x the covariates. Each m_j, and each parent's part of s, is a
+line or a natural spline, chosen by BIC under Huber's weights. The shift is the part of the residual that the
+`Confounders` predict. With neighbouring rows this is generalised least squares, fitted by turns (Cochrane and
+Orcutt, 1949).
+
+A *variant* is a draw from an estimate's sampling law. Each of the levels' chains takes one.
 """
 
 import math
@@ -28,7 +33,7 @@ _PROVISIONAL = 3  # the place in `tuning.KNOTS` of the spline that an edge has u
 _OUTER_KNOT = 2.2  # knots are evenly spaced in the normal scores, out to this one
 _POINTS = 24  # a curve is stored at so many quantiles of its parent, and as many even steps
 _BEYOND = 2.0 ** np.arange(-3, 4)  # and so far outside its range, in units of that
-_OUTER_PART = (0.02, 0.1), (1, 1 / 3)  # of the range, by the share of a curve that a line leaves
+_OUTER_PART = (0.02, 0.1), (1, 1 / 3)  # maps a curve's nonlinear share of variance to a share of its range
 _RIDGE = 1e-10
 
 # (direction, variant): orthogonal, and each of mean 0 and variance 1. A few random draws would be too narrow.
@@ -46,7 +51,7 @@ class Spline(NamedTuple):
 
 
 def splines_of(sample: Sample, parent: int) -> list[Spline]:
-    """By axis and then ever finer. The first is the parent's usual line."""
+    """The bases to choose among, by axis and then by number of knots. The first is the default line."""
     found, maps, (y, z) = [], sample.problem.maps, sample.table
     for axis in maps.axes(parent):
         values = maps.along(axis, parent, z[:, parent], y[:, parent])
@@ -61,13 +66,13 @@ def splines_of(sample: Sample, parent: int) -> list[Spline]:
 
 
 class Additive:
-    """One child's fit.
+    """One child's model, which the constructor fits by backfitting: b, m and s in turn.
 
     Args:
-        splines: For each of its parents, those among which it may choose.
-        wanted: The parents whose shapes are chosen. The others keep a provisional one.
-        spreading: The parents that move the spread.
-        confounders: If they shift any child, the sample has all the rows.
+        splines: For each of its parents, the bases among which it may choose.
+        wanted: The parents whose bases are chosen. The others keep a provisional one.
+        spreading: The parents that enter s.
+        confounders: If they shift any child, the sample must have all the rows.
     """
 
     def __init__(
@@ -95,6 +100,7 @@ class Additive:
         )
         self._worth = worth = sample.problem.data.shaping.worth * confounders.dependence.worth
 
+        # A first fit on provisional bases. A coarse child's latent values are then drawn under it.
         self._follow_covariates(lines)
         self._fit_mean()
         if (link := self._links[child]).coarse:
@@ -109,6 +115,8 @@ class Additive:
         self._follow_covariates([Column.of(parts[j] @ spline.columns) for j, spline in self._means.items()])
         self._fit_spread()
         self._fit_mean()
+
+        # Choose each parent's basis in the mean, and then in the spread.
         for j in sorted(wanted):
             others = self._mean_columns(without=j)
             self._means[j] = _best_spline(
@@ -140,23 +148,29 @@ class Additive:
         return np.vstack([*blocks, self._intercept, self._leaks])
 
     def _less_neighbours(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """values - sum_k rho_k N_k(values). N_k is a mean over neighbouring rows, which `near` may give."""
         if not len(self._rho):
             return values
         return values - np.tensordot(self._rho, self._confounders.near(values) if near is None else near, 1)
 
     def _innovations(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
-        """(..., n), less the neighbours' part and then the factors'."""
+        """(..., n), less what neighbouring rows and then the hidden factors predict of them."""
         return self._confounders.without_factors(self._less_neighbours(values, near), self._weights)
 
     def _shift(self, coefficients: np.ndarray, shared: np.ndarray) -> np.ndarray:
-        """`shared` is the confounders' part of the residual."""
+        """The part of z that the confounders explain: that of the residual, `shared`, plus the `_leaks`."""
         return coefficients[len(coefficients) - len(self._leaks) :] @ self._leaks + shared
 
     def _size_columns(self, without: int = -1) -> np.ndarray:
         return np.vstack([*(spline.columns for j, spline in self._sizes.items() if j != without), self._ones])
 
     def _follow_covariates(self, shapes: list[Column]) -> None:
-        """Each edge's b(x), at a root mean square of 1, and the columns of the intercept."""
+        """Fit each edge's b(x), scaled to a root mean square of 1, and choose the intercept's columns.
+
+        `shapes` are the current m_j(y_j). The confounders' part of a parent may be an error of its
+        measurement, which does not pass along an edge that varies. `_leaks` are the columns that can take it
+        out again.
+        """
         if self._design.terms:
             target, *innovations = ends = self._target, *shapes
             if self._confounders.shift:
@@ -168,7 +182,6 @@ class Additive:
             strengths /= np.sqrt(np.mean(strengths**2, axis=1, keepdims=True))
             self._strengths = dict(zip(self._means, strengths, strict=True))
             if self._confounders.shift and shapes:
-                # The confounders' part of a parent may lie in its measurement, and not act on the child.
                 parts = np.array(
                     [shape.values - clean.values for shape, clean in zip(shapes, innovations, strict=True)]
                 )
@@ -177,6 +190,7 @@ class Additive:
             self._intercept = self._design.matrix[np.r_[True, coefficients[-1, 1:] != 0]]
 
     def _fit_mean(self) -> None:
+        """Two steps of iteratively reweighted least squares, with weights Huber(r / s) / s^2."""
         table = np.vstack([self._mean_columns(), self._target.values])
         near = self._confounders.near(table)
         for _ in range(2):
@@ -191,7 +205,7 @@ class Additive:
                 )
 
     def _fit_spread(self) -> None:
-        """The residuals' sizes, with far ones drawn in, as a sum over the parents that move the spread."""
+        """One step of weighted least squares of the winsorised |residual| on the columns of s."""
         if self._sizes:
             self._size = np.abs(self._residual) * huber_weights(self._residual / self._spread, 2 * HUBER)
             self._size /= self._size[self._used].mean() + 1e-300
@@ -204,26 +218,30 @@ class Additive:
         return np.quantile((self._residual / self._spread)[self._used], NOISE_LEVELS)
 
     def fitted(self) -> Fitted:
+        """The child's conditional quantiles, as a location, a spread and the quantiles of the noise."""
         parts = self._target.values - self._residual, self._spread, self._quantiles()
         return Fitted(*(part.astype(np.float32) for part in parts))
 
     def noise(self) -> np.ndarray:
-        """The residuals with the factors' part left in, and far ones drawn in."""
+        """The winsorised residuals, with the hidden factors' part left in."""
         raw = self._target.values - self._coefficients @ self._mean_columns()
         return self._less_neighbours(raw) - self._residual * (1 - huber_weights(self._residual, 2 * HUBER))
 
     def _influence(self) -> np.ndarray:
-        """The square of a Huber weight stands in for the loss's curvature, which drops from 1 to 0."""
+        """(row, column): the influence function of the mean's coefficients.
+
+        Huber's loss has a curvature of 1 or 0. The square of a Huber weight is a smooth stand-in for it.
+        """
         curvature = self._weights * huber_weights(self._residual / self._spread, HUBER) ** 2
         scores = self._weights * self._residual / math.sqrt(self._worth)
         return _influence(self._innovations(self._mean_columns()), curvature, scores)
 
     def _draws(self, parent: int) -> np.ndarray:
-        """Each edge has its own, or the errors of a path's edges would go together."""
+        """`_DRAWS`, rotated for this edge. With the same ones, the errors along a path would correlate."""
         return np.roll(_DRAWS, parent + 4 * self._design.number, axis=0)
 
     def shifts(self) -> np.ndarray:
-        """(1 + variant, row). A variant has its own draw of the factors, and each edge's variant."""
+        """(1 + variant, row): the shift, and its variants, each with a draw of the factors and the curves."""
         table, influences = np.vstack([self._mean_columns(), self._target.values]), self._influence()
         errors = np.zeros((1 + VARIANTS, len(self._coefficients)))
         for j, block in _by_parent(influences, self._means).items():
@@ -243,7 +261,7 @@ class Additive:
         return len(self._means[parent].knots) > 2
 
     def _log_sd(self, parent: int) -> float:
-        """What a unit of a bent edge adds to the log of the child's size, from a parent in its units."""
+        """For a curve from a parent in its given units to a child in logs, that log's signed sd; else 0."""
         child, axis = self._links[self._design.number], self._means[parent].axis
         in_units = axis == Axis.GIVEN or (axis == Axis.Z and self._links[parent].scale == Scale.GIVEN)
         if not (child.scale == Scale.LOG and in_units and self.bends(parent)):
@@ -251,7 +269,7 @@ class Additive:
         return float(np.copysign(child.scores[1], child.values[0] * self._strengths[parent].mean()))
 
     def curve(self, parent: int) -> Curve | None:
-        """None if the edge is its usual line."""
+        """The edge's shape with its variants, on a grid. None if it is the default line."""
         mean = self._means[parent]
         size = self._sizes.get(parent, mean)
         if mean.axis == self._splines[parent][0].axis and len(mean.knots) == len(size.knots) == 2:
@@ -282,10 +300,10 @@ class Additive:
 def _extended(
     coefficients: np.ndarray, spline: Spline, points: np.ndarray, log_sd: float = 0.0
 ) -> np.ndarray:
-    """(variant, point): the curve, which beyond its range goes on with its mean slope over the outer part.
+    """(variant, point): a spline, continued beyond its range with its mean slope over the outer part.
 
-    A spline's own last slope would be mostly noise. The straighter the curve, the longer is that part. For a
-    child in logs, with that sd, its size grows as a line in its own units, and not exponentially.
+    The slope at the last knot would be mostly noise. The straighter the curve, the longer is the outer part.
+    With a `log_sd` the child is in logs, and the continuation is linear in its given units instead.
     """
     low, high = spline.values.min(), spline.values.max()
     bent = (
@@ -302,11 +320,12 @@ def _extended(
 
 
 def _provisional(splines: list[Spline]) -> Spline:
+    """The basis that an edge has until one is chosen: the default axis, with a middling number of knots."""
     return [spline for spline in splines[: _PROVISIONAL + 1] if spline.axis == splines[0].axis][-1]
 
 
 def _by_parent(coefficients: np.ndarray, splines: Mapping[int, Spline]) -> dict[int, np.ndarray]:
-    """Split along the last axis."""
+    """Split the last axis into each parent's coefficients."""
     ends = np.cumsum([len(spline.columns) for spline in splines.values()], dtype=int)
     return dict(zip(splines, np.split(coefficients, ends, axis=-1), strict=False))
 
@@ -332,10 +351,11 @@ def _best_spline(
     finer: int,
     innovations: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Spline:
-    """Beside the other columns. All pass through `innovations`. A curve is taken `finer` by so many steps.
+    """The basis that, times the edge's `strength`, best explains the target beside the `others` columns.
 
-    A spline's gain is the fall in the weighted squares, over twice the noise's variance in the best fit. A
-    row counts for `worth` of an independent one.
+    A basis gains (the fall in the weighted squares) / (2 sigma^2), with sigma from the best fit and each row
+    counting for `worth`. A curve must win by BIC, and pass `_curvature_p_value`. Its knots are then chosen
+    under a milder penalty, and raised by `finer` steps. All columns first pass through `innovations`.
     """
     block, rows = (
         np.vstack([*(spline.columns * strength for spline in splines), target]),

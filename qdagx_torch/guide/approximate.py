@@ -92,19 +92,20 @@ def _gain(known: SearchInputs, row: int, offered: int, work: np.ndarray, out: np
     in `_approximate_score`.
     """
     sets, penalty, child = known.sets, known.penalty, known.sets[row, 0]
+    # For each candidate parent: its number, its gain in the full score, and its linear gain at the start.
     nodes, seen, linear, matrix = work[0], work[1], work[2], work[3:]
-    size, open_, out[0] = 0, False, -1
+    size, may_change, out[0] = 0, False, -1
     while size < MOST_PARENTS and sets[row, size + 1] >= 0:
         nodes[size], seen[size] = sets[row, size + 1], known.parent_gains[row, size]
-        open_ |= seen[size] < penalty
+        may_change |= seen[size] < penalty
         size += 1
     count = size
     for k in range(known.additions.shape[1]):
         if count < _MOST and offered >> k & 1:
             nodes[count], seen[count] = known.additions[row, k], known.addition_gains[row, k]
-            open_ |= seen[count] > penalty
+            may_change |= seen[count] > penalty
             count += 1
-    if not open_:
+    if not may_change:
         return 0.0
 
     nodes[count], gained, scale = child, 0.0, max(penalty, 1.0)
@@ -130,6 +131,7 @@ def _gain(known: SearchInputs, row: int, offered: int, work: np.ndarray, out: np
         size, gained = size + (-1 if matrix[best, best] < 0 else 1), gained + most
         sweep(matrix, count + 1, best)
 
+    # Look the chosen set up among the scored ones, by bisection on its hash.
     hashed, size = known.hash_keys[0, child], 0
     for j in range(count):
         if matrix[j, j] < 0:
@@ -175,7 +177,8 @@ def reinsert(
             known, table, child, positions, positions[child], work, found[count]
         )
     for node in range(p):
-        # Gap k lies before others[k]. `losses` sums what those before it lose without the node.
+        # Gap k lies before others[k]. There the node scores `moving[k]`, and `losses[k]` sums what those
+        # before it lose without it. `other[k]` is the score of others[k] once the node has passed it.
         old, (low, high) = int(positions[node] * p), bounds(arcs, node, positions)
         for k in range(p - 1):
             others[k] = order[k + (k >= old)]

@@ -1,4 +1,4 @@
-"""Run a computation over many parent sets, in batches of like ones."""
+"""Run a computation over many parent sets, in batches of similar size and kind."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,8 +19,8 @@ CPU_VALUES, DEVICE_VALUES = 8 << 20, 96 << 20  # of float32, that one batch hold
 MOST_THREADS = 6  # more would only wait for the interpreter's lock
 
 
-def turned(arrow: tuple[Key, Key]) -> tuple[Key, Key]:
-    """The sets of an arrow's parent and child once it points the other way, with all other edges kept."""
+def reversal(arrow: tuple[Key, Key]) -> tuple[Key, Key]:
+    """The sets of an arrow's parent and child after its reversal. An arrow is given as those two sets."""
     (parent, above), (child, beside) = arrow
     return (parent, tuple(sorted({*above, child}))), (child, tuple(node for node in beside if node != parent))
 
@@ -38,9 +38,9 @@ def sorted_sets(sets: np.ndarray) -> np.ndarray:
 
 
 def for_families(tables: Tables, sets: np.ndarray, work: Work, tick: Tick) -> list[np.ndarray]:
-    """What `work` gives for all of `sets`, which are as from `as_array`. There is at least one.
+    """Apply `work` to one or more `sets`, as from `as_array`, and join its results in their order.
 
-    It gets a batch, the batch's places among `sets`, and whether its children are coarse.
+    `work` gets a batch, the batch's indices in `sets`, and whether its children are coarse.
     """
     children, sizes, device = sets[:, 0], (sets[:, 1:] >= 0).sum(axis=1), tables.used.device
     kinds, on_cpu = 2 * tables.basis_of[children] + tables.coarse[children], device.type == "cpu"

@@ -1,4 +1,9 @@
-"""The parent sets that have been scored, and their log weights under each weighting of the rows."""
+"""The parent sets that have been scored, with their log weights under each weighting of the rows.
+
+    log weight = power * score + (number of parents) * log(prior odds of an edge)
+
+The score is that of `scores.py`. A `power` below 1 tempers it, since no model of the noise is exact.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,19 +22,21 @@ from .columns import coefficient_penalty
 from .scores import IMPOSSIBLE, Scored, normal_gains, score_sets
 from .tables import GIVEN, Tables
 
-# Coarse children need a batch of their own. With fewer rows than this in all, the host scores them in less
+# Coarse children need a separate batch. With fewer rows than this in all, the host scores them in less
 # time than it would take to launch that batch on a GPU.
 _HOST_ROWS = 10_000
 
 
 class ScoreCache:
-    """The first p sets are the least: they hold only the required parents, as every other does too.
+    """The first p sets are the smallest: they hold only the required parents, which every set has.
 
     Attributes:
-        sets: (set, 1 + MOST_PARENTS) as from `as_array`.
-        hashes: (set,) int64: the sum of `hash_keys`, which are random, for a set's child and for each parent.
+        sets: (set, 1 + MOST_PARENTS) as from `as_array`. `children` and `members` are its two parts.
+        scored: Their `Scored`, with log weights as the scores.
+        hashes: (set,) int64, sorted: the sum of the random `hash_keys` of a set's child and parents.
         arcs: (parent, child) bool: the pairs whose order is fixed. Empty if there are none.
-        penalty: Of one more line, in log likelihood.
+        power: `Model.guide_power`, which is `tempering`, times what a row counts for.
+        penalty: What one more parent must gain in log likelihood: BIC's penalty, and the prior's.
     """
 
     scored: Scored
@@ -37,7 +44,7 @@ class ScoreCache:
     def __init__(
         self, tables: Tables, model: Model, constraints: Constraints, tick: Tick, worth: float = 1.0
     ) -> None:
-        """`worth` is as in `Shaping`."""
+        """`worth` is the share of an independent row that each row counts for. `tick` reports progress."""
         (p, n), device = tables.used.shape, tables.used.device
         self.tables, self.tick, self.p, self.power = tables, tick, p, model.guide_power * worth
         self.allowed, self.tempering = constraints.allowed, model.guide_power
@@ -103,12 +110,16 @@ class ScoreCache:
     def _correct_for_gaps(
         self, sets: np.ndarray, scored: Scored, pools: np.ndarray | None, on_host: bool
     ) -> None:
-        """With gaps each set has its own rows, and a parent would gain or lose by which rows its gaps drop.
+        """With missing values, make the scores of sets that use different rows comparable, in place.
 
-        So a set scores what it does without its weakest parent, plus that parent's gain on the set's rows.
-        For a weak parent that is the test that dropping incomplete rows would make. A strong one's gain
-        varies much between samples of rows, so its normal part is taken from all of them. The rest tells the
-        direction, and is scaled up only as far as it is beyond chance.
+        Otherwise a parent would gain or lose by which rows it drops. With w the weakest parent of a set S,
+
+            score(S) = score(S - w) + [score(S) - score(S - w), both on the rows that S can use]
+
+        For a weak parent that is the complete-case test. A strong parent's gain varies much between samples
+        of rows, so a regression of normal scores on all rows serves as a control variate. What that
+        regression does not explain tells the direction, and is scaled up to all rows only as far as it is
+        beyond chance.
         """
         tables, weights, _ = self._on_host if on_host else (self.tables, self._weights, self._allowed)
         as_child, as_parent = self._gapped
@@ -186,7 +197,7 @@ class ScoreCache:
         return scores
 
     def add(self, sets: np.ndarray) -> None:
-        """They are new and distinct."""
+        """Score and keep some sets, which are new and distinct."""
         few = self.tables.coarse[sets[:, 0]] & (not self.tables.used.is_cpu)
         few &= np.count_nonzero(few) * self.tables.used.shape[1] <= _HOST_ROWS
         parts = [self.score(sets[part], on_host=part is few) for part in (~few, few) if part.any()]
@@ -196,7 +207,7 @@ class ScoreCache:
         self._raise_to_subset_bounds()
 
     def without_each(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those sets, less each parent that is not required; the row of each; and that parent's worth."""
+        """Those sets, less each optional parent in turn; the row that each came from; that parent's gain."""
         members = self.members[rows]
         places, slots = np.nonzero((members >= 0) & ~self.required[members, self.children[rows, None]])
         fewer = self.sets[rows[places]]
@@ -204,11 +215,11 @@ class ScoreCache:
         return fewer, rows[places], self.scored.parent_gains[rows[places], slots]
 
     def _raise_to_subset_bounds(self) -> None:
-        """A fit of a set, less one parent, is also a fit of the smaller set, and bounds its score from below.
+        """Enforce score(S - j) >= score(S) - (a multiple of j's gain), in place.
 
-        A fixed number of steps may stop short of a set's maximum. Without the bound, a worthless parent would
-        be credited with whatever the larger set's steps happened to gain. A bound far above a set's own
-        score shows instead that Wald's estimate has failed, as it can for a strong curve, and is left out.
+        A fixed number of steps may stop short of a set's maximum. Without the bound, a useless parent would
+        be credited with whatever the larger set's steps happened to gain. A bound far above the score shows
+        instead that Wald's estimate of the gain has failed, as it can for a strong curve, and is ignored.
         """
         fewer, larger, parent_gains = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
@@ -227,11 +238,12 @@ class ScoreCache:
         self.hashes = hashes[self._rows]
 
     def candidates(self, scores: np.ndarray) -> Candidates:
-        """Under a log weight for each set."""
+        """The chains' table, from a log weight for each set."""
         scores = scores.astype(float)
         return candidates(self.sets, scores, ranking(self.sets, scores))
 
     def under(self, weighting: int) -> Candidates:
+        """The chains' table under one weighting of the rows."""
         return self.candidates(self.scored.scores[:, weighting])
 
     def edges(self) -> sparse.csr_array:
@@ -241,6 +253,6 @@ class ScoreCache:
         return sparse.csr_array((np.ones(len(rows)), (rows, flat)), (len(self), self.p**2))
 
     def first_heat(self) -> float:
-        """At which even the strongest edges turn freely."""
+        """The power of the weights from which annealing starts. Even the strongest edges reverse there."""
         gains = self.scored.scores[:, 0] - self.scored.scores[self.children, 0]
         return 2 / max(float(gains.max()), 4.0)

@@ -41,7 +41,7 @@ def ranking(sets: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 @cached_jit
 def candidates(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Candidates:
-    """A set of which a subset does better is never the best. One that needs too many bits is left out."""
+    """Prune the `ranked` sets. One goes if a subset of it scores higher, or if its child has no bit left."""
     p, count = sets[ranked[-1], 0] + 1, 0
     rows, masks, weights = np.empty(len(sets), np.int64), np.empty(len(sets), np.int64), np.empty(len(sets))
     first, parents, bits = (
@@ -88,7 +88,7 @@ def first_fit(masks: np.ndarray, at: int, end: int, allowed: int) -> int:
 
 @inner_jit
 def bounds(arcs: np.ndarray, node: int, positions: np.ndarray) -> tuple[float, float]:
-    """Between which the arcs keep the node. They may be empty."""
+    """The interval of positions in which the node keeps to `arcs`, which may be an empty array."""
     low, high = 0.0, 1.0
     for other in range(len(arcs)):
         low = max(low, positions[other]) if arcs[other, node] else low
@@ -117,28 +117,28 @@ def run_chain(
     trace, visits = np.empty((len(heats), p)), np.empty((len(heats), p), np.int64)
     before, best, other_best = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(p, np.int64)
     breaks, steps, links = np.empty(2 * p + 2), np.empty(2 * p + 2), np.empty((p, 2 * p), np.int64)
-    takers = np.zeros(p, np.int64)  # how many children may take each response; `links` has them and its bits
+    users = np.zeros(p, np.int64)  # how many children may take each response; `links` has them and its bits
     for child in range(p):
         before[child] = earlier(parents, child, positions, positions[child])
         best[child] = first_fit(masks, first[child], first[child + 1], before[child])
         for bit in range(parents[child, 0]):
             node = parents[child, 1 + bit]
-            links[node, 2 * takers[node]], links[node, 2 * takers[node] + 1] = child, bit
-            takers[node] += 1
+            links[node, 2 * users[node]], links[node, 2 * users[node] + 1] = child, bit
+            users[node] += 1
     for sweep in range(len(heats)):
         for node in range(p):
             # The log weight steps down where the node passes a child that would take it,
             count = 0
-            for k in range(takers[node]):
+            for k in range(users[node]):
                 child, bit = links[node, 2 * k], 1 << links[node, 2 * k + 1]
-                now = turned = best[child]
+                now = changed = best[child]
                 if masks[now] & bit:
-                    turned = first_fit(masks, now, first[child + 1] - 1, before[child] ^ bit)
+                    changed = first_fit(masks, now, first[child + 1] - 1, before[child] ^ bit)
                 elif not before[child] & bit:
-                    turned = first_fit(masks, first[child], now, before[child] ^ bit)
-                other_best[k], breaks[count] = turned, positions[child]
-                steps[count] = -abs(scores[now] - scores[turned])
-                count += turned != now
+                    changed = first_fit(masks, first[child], now, before[child] ^ bit)
+                other_best[k], breaks[count] = changed, positions[child]
+                steps[count] = -abs(scores[now] - scores[changed])
+                count += changed != now
             # and up where it passes the last parent of a better set of its own.
             at = first[node]
             while True:
@@ -157,7 +157,7 @@ def run_chain(
             )
             before[node] = earlier(parents, node, positions, new)
             best[node] = first_fit(masks, first[node], first[node + 1], before[node])
-            for k in range(takers[node]):
+            for k in range(users[node]):
                 child, bit = links[node, 2 * k], links[node, 2 * k + 1]
                 if (new < positions[child]) != before[child] >> bit & 1:
                     before[child], best[child] = before[child] ^ 1 << bit, other_best[k]
@@ -170,7 +170,10 @@ def run_chain(
 def _drawn(
     breaks: np.ndarray, steps: np.ndarray, count: int, low: float, high: float, heat: float, uniform: float
 ) -> float:
-    """A position from the density on (low, high) whose log steps at the breaks. It overwrites both."""
+    """Invert at `uniform` a piecewise constant density on (low, high), raised to the power `heat`.
+
+    Its log changes by `steps` at the first `count` `breaks`. Both arrays are overwritten.
+    """
     for k in range(count):
         place, step, at = min(max(breaks[k], low), high), steps[k], k
         while at and breaks[at - 1] > place:
@@ -242,7 +245,10 @@ def positions_of(places: np.ndarray) -> np.ndarray:
 
 
 def random_positions(arcs: np.ndarray, p: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, p), which keep to the arcs. They are transitive, so more enter a response than its causes."""
+    """(count, p) positions that keep to the transitive `arcs`.
+
+    A response has more incoming arcs than any of its ancestors, so ranking by that number keeps to them all.
+    """
     positions = rng.random((count, p))
     if len(arcs):
         bound = np.flatnonzero((arcs | arcs.T).any(axis=1))

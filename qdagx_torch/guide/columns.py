@@ -48,7 +48,7 @@ class Columns(NamedTuple):
     Attributes:
         values: (batch, width, n).
         penalties: (batch, width).
-        owners: (batch, width) the place in the set of the parent that a column involves, or -1.
+        owners: (batch, width) the place, in the set, of the parent that a column involves, or -1.
         terms: (batch, width) which of that parent's terms it is, or `COVARIATE` if it holds one.
     """
 

@@ -1,7 +1,7 @@
-"""What a child's noise may share with other responses or with other rows: hidden factors, and neighbours.
+"""What a child's noise may share with other responses, hidden factors, or with other rows, neighbours.
 
-Either would pass for edges. So every parent set is scored beside them, and what they add to each child in its
-best set is handed to the levels as a shift.
+Either would be mistaken for edges. So every parent set is scored with them as further regressors. Their
+fitted part of each child is handed to the levels as an offset, called its shift.
 """
 
 import math
@@ -28,12 +28,13 @@ class Confounders(NamedTuple):
     """The default is none.
 
     Attributes:
-        means: (p, neighbours, n): each of `neighbours` of each response, beyond its covariates.
-        bends: (p, 3, n): the first of `neighbours` of curves in each response.
+        neighbours: Functions that give each row a weighted mean of its neighbouring rows.
+        means: (p, neighbours, n): those means of each response, adjusted for its covariates.
+        bends: (p, 3, n): the first of those means, of three curves in each response.
         sizes: (p, 3, n) as from `volatility`, if the noise's size clusters.
         factors: (1 + `VARIANTS`, factor, n): draws of the hidden factors. The scores take the first.
-        information: What a row tells of them: the Kullback-Leibler divergence of posterior from prior.
-        loadings: How many they have.
+        information: The Kullback-Leibler divergence of a row's posterior of the factors from their prior.
+        loadings: The number of the factors' loadings.
         dependence: That of the rows, if the model allows for it.
     """
 
@@ -59,11 +60,11 @@ class Confounders(NamedTuple):
         return self._replace(factors=draws.swapaxes(1, 2), information=information, loadings=loadings)
 
     def factor_cost(self, rows: int) -> float:
-        """Less this, a graph's score estimates its score with the factors integrated out."""
+        """n KL + loadings log(n) / 2. Less this, a score given the factors estimates the marginal score."""
         return rows * self.information + self.loadings * math.log(rows) / 2
 
     def near(self, values: np.ndarray) -> np.ndarray:
-        """(neighbours, ..., n): their means of the values."""
+        """(neighbours, ..., n): each kind of neighbours' mean of the values."""
         return np.reshape([mean_of(values) for mean_of in self.neighbours], (-1, *values.shape))
 
     def neighbour_coefficients(
@@ -83,7 +84,7 @@ class Confounders(NamedTuple):
 
 
 def find_confounders(problem: Problem) -> Confounders:
-    """Under `hidden_factors="auto"`, the factors are only proposed."""
+    """Under `hidden_factors="auto"` the factors are only proposed, and `select_factors` decides."""
     data, count = problem.data, problem.hidden_factors
     found = problem.dependence if problem.model.dependent_rows else Dependence()
     p = len(data.given_responses)
@@ -120,7 +121,7 @@ def find_confounders(problem: Problem) -> Confounders:
 
 
 def _beyond_covariates(problem: Problem) -> np.ndarray:
-    """(p, n): the responses, in logs where that makes them symmetric, less what their covariates tell."""
+    """(p, n): robust residuals of the responses on their covariates, in logs where those are less skewed."""
     design, y = problem.design, problem.y.copy()
     for values in y.T:
         if values.min() >= 0 and better_in_logs(values, logs := np.log(values + (values.min() == 0))):

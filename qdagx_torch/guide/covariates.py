@@ -1,4 +1,8 @@
-"""What the scores read of the covariates."""
+"""The covariates' columns in the scores' regressions.
+
+A child chooses among single columns. With many covariates it may instead take an orthonormal basis of all,
+since many small effects that are left out add up to a hidden common cause.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -89,7 +93,7 @@ def _products(first: np.ndarray, second: np.ndarray, dtypes: pd.Series) -> np.nd
 
 
 def _plain(column: pd.Series, covariates: int) -> np.ndarray:
-    """What a basis holds of one of so many covariates."""
+    """The columns that a basis has for one covariate, out of so many `covariates`."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _columns(column)
     # Over many covariates, the normal scores' small errors would add up to a hidden cause.

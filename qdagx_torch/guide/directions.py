@@ -1,4 +1,9 @@
-"""How sure each arrow is."""
+"""The probability of each arrow's direction, and the `Doubt` that keeps it from being settled.
+
+`direction` is P(a -> b) / (P(a -> b) + P(b -> a)) over the sampled orders of all weightings, and `low` its
+lower quantile among the weightings. Three checks can then only weaken an arrow: the comparison of equivalent
+graphs (`equivalents.py`), a second opinion (`opinion.py`), and a hidden limit (`piles.py`).
+"""
 
 from typing import NamedTuple
 
@@ -29,7 +34,7 @@ class Directions(NamedTuple):
 
 
 class _Support(NamedTuple):
-    """What the likelihood says of each of some arrows."""
+    """For some arrows: the pair's probability, `direction`, `low`, and the flags of `Scored.shapes`."""
 
     joined: np.ndarray
     direction: np.ndarray
@@ -65,7 +70,7 @@ def _with_doubts(
     arrows = _likeliest_sets(cache, shares, ends)
     coarse, coarse_child = cache.tables.coarse[ends.T]
     robust = (direction >= SETTLED) & (low > 0.5)
-    # The second opinion knows nothing of lines. A line on another scale counts as one while it is robust.
+    # A second opinion cannot judge lines. A line on another scale counts as one while it is robust.
     curved = (flags & (Shape.CURVE | Shape.SPREAD) > 0) | (~robust & (flags & RESCALED > 0))
     asked = np.flatnonzero(curved | coarse | coarse_child)
     opposed, piled = np.zeros_like(coarse), np.zeros_like(coarse)
@@ -107,21 +112,29 @@ def _by_likelihood(
     values = forward / np.maximum(weights, 1e-300)
     column = {ends: k for k, ends in enumerate(zip(*ahead, strict=True))}
     shares = visited.shares.mean(axis=0)
-    for parent, child, bayes, covered in reversible_arrows(cache, graph & cache.allowed, places, shares):
+    for parent, child, probability, covered in reversible_arrows(
+        cache, graph & cache.allowed, places, shares
+    ):
         k = column[parent, child]
-        # Graphs with other edges keep their say, but only if it makes the arrow less sure.
-        both = np.array([bayes, covered * bayes + (1 - covered) * values[:, k]])
+        # Graphs outside the equivalence class count too, but only if they make the arrow less sure.
+        both = np.array([probability, covered * probability + (1 - covered) * values[:, k]])
         values[:, k] = both[np.abs(np.average(both, axis=1, weights=weights[:, k]) - 0.5).argmin()]
-    for ends, bayes in ((ahead, values), (ahead[::-1], 1 - values)):
-        direction[ends] = np.average(bayes, axis=0, weights=weights)
-        low[ends] = np.quantile(bayes, 1 - tuning.CONFIDENCE, axis=0, weights=weights, method="inverted_cdf")
+    for ends, probability in ((ahead, values), (ahead[::-1], 1 - values)):
+        direction[ends] = np.average(probability, axis=0, weights=weights)
+        low[ends] = np.quantile(
+            probability, 1 - tuning.CONFIDENCE, axis=0, weights=weights, method="inverted_cdf"
+        )
     return direction.clip(0, 1), low.clip(0, 1)
 
 
 def _with_second_opinion(
     cache: ScoreCache, arrows: list[tuple[Key, Key]], direction: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each arrow's probability after a second opinion, which can only lower it, and whether it is opposed."""
+    """Each arrow's probability after a second opinion, and whether that opposes it.
+
+    The two are added as z-scores, Phi(Phi^-1(direction) + opinion), but the result never raises a
+    probability.
+    """
     coarse = cache.tables.coarse.tolist()
     lone = np.array([not above and len(beside) == 1 for (_, above), (_, beside) in arrows], bool)
     distrusted = lone & np.array(

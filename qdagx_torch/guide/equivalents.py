@@ -1,9 +1,9 @@
-"""Judge an arrow that independences leave free by the likelihood alone.
+"""Judge by the likelihood alone an arrow that Markov-equivalent graphs have either way.
 
-A graph that more orders fit gets more weight, so orders point the ends of a chain outwards, and a hub's edges
-away from it, even when all noise is normal and nothing can be known. Here the equivalent graphs are compared
-directly instead: by the Bayes factor of those that hold an arrow against those that turn it. Each side's
-likelihood is the mean over its graphs, since the best of many would win by luck.
+A graph that fits more orders gets more weight. So orders point the ends of a chain outwards, and a hub's
+edges away from it, even when all noise is normal and nothing can be known. Here such an arrow gets even prior
+odds, and the Bayes factor of the equivalent graphs that hold it against those that reverse it. Each side's
+likelihood is the mean over its graphs, since the best of many would win by chance.
 """
 
 from collections.abc import Iterator
@@ -21,8 +21,10 @@ Parents = dict[int, set[int]]
 def reversible_arrows(
     cache: ScoreCache, graph: np.ndarray, places: np.ndarray, shares: np.ndarray
 ) -> Iterator[tuple[int, int, np.ndarray, float]]:
-    """For each free edge of `graph`, which follows the order `places`: its parent and child, its probability
-    under each weighting, and how much of the posterior of its ends the equivalent graphs account for.
+    """The edges of `graph` that are not compelled. It follows the order `places`.
+
+    Yields the parent, the child, the arrow's probability under each weighting, and the posterior mass of its
+    ends' sets, out of `shares`, that the equivalent graphs cover.
     """
     parents = {int(child): set(np.flatnonzero(graph[:, child]).tolist()) for child in np.argsort(places)}
     compelled = compelled_parents(parents)
@@ -67,7 +69,7 @@ def compelled_parents(parents: Parents) -> Parents:
 
 
 def _rooted(free: nx.Graph, nodes: list[int], root: int, compelled: Parents) -> Parents:
-    """The equivalent graph in which `root` comes first: the next node has the most neighbours placed."""
+    """The equivalent graph in which `root` comes first, by maximum cardinality search."""
     waiting: Parents = {node: set() for node in nodes}
     placed: Parents = {}
     while waiting:
@@ -79,6 +81,7 @@ def _rooted(free: nx.Graph, nodes: list[int], root: int, compelled: Parents) -> 
 
 
 def _is_allowed(cache: ScoreCache, parents: Parents, changed: Parents) -> bool:
+    """Whether the graph `parents`, with the `changed` sets, keeps to the constraints."""
     if any(
         len(above) > MOST_PARENTS or not cache.allowed[list(above), h].all() for h, above in changed.items()
     ):

@@ -1,6 +1,7 @@
-"""The ranks by which responses act as parents. One with a floor or a ceiling acts by its value beyond it.
+"""Latent values for the responses that are censored at a floor or a ceiling.
 
-With the recorded value alone, its neighbours would each tell something of the rest, and seem to be joined.
+As a parent, such a response acts by its uncensored value. Given only the recorded one, its children would
+remain dependent, and would seem to be joined.
 """
 
 import math

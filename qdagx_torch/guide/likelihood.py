@@ -1,9 +1,10 @@
-"""How well a parent set explains a child whose values are continuous.
+"""The penalised likelihood of a continuous child given a parent set.
 
     g(y) = mean(parents, covariates) + spread(parents, covariates, side) * noise
 
-with g one of the scales, and the noise from any law. Every set goes through the same steps, each of which
-screened candidate models, and keeps the candidate with the best penalised likelihood.
+g is a `Scale`, `side` says whether y is above its median, and the noise has any of the laws in
+`stats/densities.py`. A row's log likelihood is log f(residual / spread) - log spread + log g'(y). `explain`
+takes every set through the same steps. Each step adds candidate models, and the best of all is kept.
 """
 
 import math
@@ -82,8 +83,8 @@ class _Spread(NamedTuple):
     gains: Tensor
 
 
-class _Batch:
-    """The steps, for one batch."""
+class _Fitter:
+    """The fitting steps, for one batch of sets."""
 
     def __init__(self, tables: Tables, families: Families) -> None:
         self.tables, self.families = tables, families
@@ -96,6 +97,7 @@ class _Batch:
         return _chosen(values, scale[:, 0])
 
     def models(self, scale: Tensor, residual: Tensor, cost: Tensor, spread: _Spread | None = None) -> _Models:
+        """Score (batch, candidate, n) residuals under their best law. The default spread is constant."""
         used, size = self.families.used[:, None].expand_as(residual), self.families.parents.shape[1]
         standard, score = residual, self._constants.gather(1, scale)
         if spread is None:
@@ -116,7 +118,11 @@ class _Batch:
         start: Tensor,
         shares: Tensor | None = None,
     ) -> _Spread:
-        """With `shares` (batch, parent) the last column follows the mean, and the parents share its gain."""
+        """Fit the log spread on `columns`, from `start`.
+
+        With `shares` (batch, parent), the last column is a function of the mean, whose gain the parents
+        share.
+        """
         used, rows, size = self.families.used, self.families.rows, self.families.parents.shape[1]
         fitted = fit_spread(regression, residual, start, used, rows)
         gains = regression.gains(fitted)
@@ -133,7 +139,10 @@ class _Batch:
         spread: Tensor,
         mean: StepwiseFit | None = None,
     ) -> tuple[Tensor, StepwiseFit]:
-        """The residuals and the mean that the noise's own law asks for. All three are (batch, 1, n)."""
+        """Refit the mean by Fisher scoring under the noise's estimated density. Gives the residuals too.
+
+        `target`, `residual` and `spread` are (batch, 1, n).
+        """
         for _ in range(tuning.NEWTON_STEPS):
             steps = newton_steps((residual / spread)[:, 0], self.families.used)[:, None]
             mean = regression.fit(
@@ -155,9 +164,9 @@ class _Batch:
         return residual
 
     def by_sides(self, residual: Tensor, start: _Spread) -> _Spread:
-        """A spread for each side of the median: this is what sees a parent that acts in one tail.
+        """Fit a separate spread on each side of the median, which detects a parent that acts in one tail.
 
-        The spread so far is one more column, at the penalty that it has paid.
+        The spread so far, `start`, is one more column, with its cost as its penalty.
         """
         upper, penalty = (residual > 0).float(), coefficient_penalty(self.tables)
         normal = lines(self.tables, self.families, NORMAL)
@@ -166,7 +175,7 @@ class _Batch:
         )  # a flat one would repeat the constant
         columns = constant(self.families).followed_by(
             so_far._replace(penalties=start.cost.clamp_min(penalty)),
-            labelled(upper - 0.5, 0.0),  # it spares the noise a skewed law
+            labelled(upper - 0.5, 0.0),  # with it, skewed noise needs no skewed law
             *(labelled(normal.values * side, penalty, normal.owners) for side in (upper, 1 - upper)),
         )
         regression = columns.regression(self.families)
@@ -176,13 +185,14 @@ class _Batch:
 
 
 def all_terms(tables: Tables) -> tuple[int, ...]:
-    """Of a mean, led by the given line."""
+    """The terms that a parent may have in a mean, led by the line on its given scale."""
     return tuple(term for term in range(tables.unshared.shape[1]) if term not in (FACTOR, LOG_SIZE))
 
 
 def explain(tables: Tables, families: Families) -> Explanation:
-    batch, used, rows = _Batch(tables, families), families.used, families.rows
-    targets = batch.targets
+    """The best model of each set in the batch."""
+    fitter, used, rows = _Fitter(tables, families), families.used, families.rows
+    targets = fitter.targets
     scales = torch.arange(targets.shape[1], device=used.device).expand(targets.shape[:2])
 
     # Least squares on every scale, and then a spread.
@@ -192,17 +202,17 @@ def explain(tables: Tables, families: Families) -> Explanation:
     mean = columns.regression(families, weights).fit(targets, tuning.MEAN_SELECTIONS[0])
     residual = targets - mean.values
     residual[:, NORMAL] = _unshrunk(residual[:, NORMAL], mean.values[:, NORMAL], families)
-    flat = batch.models(scales, residual, mean.cost)
+    flat = fitter.models(scales, residual, mean.cost)
     spread_design = spread_columns(tables, families, working_sizes(residual, flat.log_spread, used, rows))
-    spread = batch.spread(spread_design, spread_design.regression(families), residual, flat.log_spread)
-    models = flat.beside(batch.models(scales, residual, mean.cost, spread))
+    spread = fitter.spread(spread_design, spread_design.regression(families), residual, flat.log_spread)
+    models = flat.beside(fitter.models(scales, residual, mean.cost, spread))
     best = models.best()
 
     # Normal scores soften a strong spread or a sharp law, so they would win too early. The best other scale
     # is fitted again, with weights from its spread, and the spread may then also follow the mean's level.
     start = models.best(_handicaps(models).masked_fill_(models.scale == NORMAL, math.inf))
-    scale, target = start.scale, batch.on_scale(targets, start.scale)
-    kept = batch.on_scale(mean.kept, scale)[:, 0]
+    scale, target = start.scale, fitter.on_scale(targets, start.scale)
+    kept = fitter.on_scale(mean.kept, scale)[:, 0]
     regression = columns.regression(families, _robust_weights(start, families), kept)
     mean = regression.fit(target, tuning.MEAN_SELECTIONS[1])
     residual, shares = target - mean.values, _shares(columns, regression, mean, families)
@@ -210,28 +220,28 @@ def explain(tables: Tables, families: Families) -> Explanation:
         log_distance(mean.values[:, 0], residual[:, 0], used)[:, None], 2 * coefficient_penalty(tables)
     )
     spread_design = spread_design.followed_by(level)
-    spread_of = partial(batch.spread, spread_design, spread_design.regression(families), shares=shares)
+    spread_of = partial(fitter.spread, spread_design, spread_design.regression(families), shares=shares)
     spread = spread_of(residual, start.log_spread)
-    models = start.beside(batch.models(scale, residual, mean.cost, spread))
+    models = start.beside(fitter.models(scale, residual, mean.cost, spread))
     best, start = best.beside(models).best(), models.best(_handicaps(models))
 
-    # The mean that the noise's own law asks for.
+    # The mean under the noise's estimated law, and then a spread for each side of the median.
     sd = start.log_spread.exp()
     regression = columns.regression(families, used / sd[:, 0].square(), mean.kept[:, 0])
-    residual, mean = batch.newton(regression, target, start.residual, sd)
+    residual, mean = fitter.newton(regression, target, start.residual, sd)
     spread = spread_of(residual, start.log_spread)
-    last = batch.models(scale, residual, mean.cost, spread)
-    centred = batch.median(regression, residual, sd, mean)
-    sided = batch.models(scale, centred, mean.cost, batch.by_sides(centred, spread))
-    best = best.beside(last).beside(batch.models(scale, residual, mean.cost)).beside(sided).best()
+    last = fitter.models(scale, residual, mean.cost, spread)
+    centred = fitter.median(regression, residual, sd, mean)
+    sided = fitter.models(scale, centred, mean.cost, fitter.by_sides(centred, spread))
+    best = best.beside(last).beside(fitter.models(scale, residual, mean.cost)).beside(sided).best()
 
     density = Density(best.log_spread[:, 0].neg().exp_().mul_(best.residual[:, 0]), used)
     gains = (
         density.log_densities()
         .sub_(best.log_spread[:, 0])
-        .add_(batch.on_scale(batch.offsets, best.scale)[:, 0])
+        .add_(fitter.on_scale(fitter.offsets, best.scale)[:, 0])
     )
-    cost = best.cost[:, 0] + density.cost + batch.scale_costs.gather(1, best.scale)[:, 0]
+    cost = best.cost[:, 0] + density.cost + fitter.scale_costs.gather(1, best.scale)[:, 0]
     return Explanation(
         gains.mul_(used),
         cost,
@@ -250,11 +260,15 @@ def _has_spread(models: _Models) -> Tensor:
 
 
 def _handicaps(models: _Models) -> Tensor:
+    """The margin by which a model with a varying spread must win, to be the start of a refit."""
     return _has_spread(models).float() * tuning.CLEAR_SPREAD
 
 
 def _unshrunk(residual: Tensor, mean: Tensor, families: Families) -> Tensor:
-    """Less their regression on the mean. Weighing down the child's far values shrinks every slope alike."""
+    """The residuals, less their regression on the fitted mean.
+
+    Weighing down the child's far values shrinks every slope alike, and this undoes it.
+    """
     centred = (mean - (mean * families.used).sum(-1, keepdim=True) / families.rows).mul_(families.used)
     slope = (residual * centred).sum(-1, keepdim=True) / (centred.square().sum(-1, keepdim=True) + 1e-3)
     return residual - slope * centred
@@ -267,7 +281,7 @@ def _shares(columns: Columns, regression: Regression, mean: StepwiseFit, familie
 
 
 def _robust_weights(start: _Models, families: Families) -> Tensor:
-    """(batch, n): a step of EM for a t law with that spread."""
+    """(batch, n): the EM weights of a t law with nu degrees of freedom, 1 / (spread^2 (1 + z^2 / nu))."""
     precision = (-2 * start.log_spread[:, 0]).exp_().mul_(families.used)
     squares = start.residual[:, 0].square().mul_(precision)
     variance = (squares.sqrt().sum(-1, keepdim=True) / families.rows).square() * (math.pi / 2)

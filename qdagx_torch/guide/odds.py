@@ -1,8 +1,8 @@
-"""What the guide's evidence adds to each edge's prior odds in the levels.
+"""What the guide's evidence adds to each edge's log prior odds in the levels.
 
-A level sees a fraction of what the data say, through a tempered likelihood and a threshold, so alone it drops
-weak edges. The guide's own scores are tempered too, for the sake of the directions. Whether a pair is joined
-is judged here without tempering, and under a density of the graph that is learnt by EM.
+One quantile level uses only part of the information in the data, so alone it drops weak edges. Its prior odds
+of 2 / p are therefore replaced by the guide's posterior odds that the pair is joined, within bounds. These
+come from the untempered scores, with the share of pairs that are joined estimated by EM.
 """
 
 import math
@@ -20,8 +20,8 @@ _ORDERS, _STEPS = 64, 8
 def offsets(cache: ScoreCache, pool: np.ndarray, shape: np.ndarray, shapes: Shapes) -> np.ndarray:
     """(parent, child), as in `Orders`. `pool` holds orders as (order, response) places.
 
-    An edge that moves the spread gains nothing, since it may act at some levels only. A curve was fitted to
-    these very rows, so it loses as far as the scores, which charge for its parameters, doubt it.
+    An edge that moves the spread is not favoured, since it may act at some levels only. Only a curve can get
+    a negative offset: it was fitted to these very rows, and the levels do not charge for its parameters.
     """
     chances, prior = _inclusion(cache, pool[spaced(len(pool), _ORDERS)]), math.log(2 / cache.p)
     found = np.minimum(np.log(chances + 1e-12) - np.log1p(1e-12 - chances), tuning.MOST_LOG_ODDS) - prior

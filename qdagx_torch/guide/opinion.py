@@ -1,8 +1,9 @@
-"""A second opinion on an arrow, from two scores that assume no noise law and no marginal one.
+"""A second opinion on an arrow's direction, from two scores that assume no law for the noise.
 
-On normal scores, a response's quantiles are fitted as curves in its parents. The true way round, their check
-loss tends to fall further (Tagasovska, Chavez-Demoulin and Vatter, 2020). And with both ends scaled to one
-range, the effect tends to be predicted better than the cause.
+The quantile score regresses each end's normal scores on curves in its parents, at three levels. In the true
+direction, the sum of the logs of the two ends' check losses tends to be lower (Tagasovska, Chavez-Demoulin
+and Vatter, 2020). The range score scales both ends to one range. The effect then tends to be predicted with a
+smaller error than the cause.
 """
 
 import math
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ..stats.regression import whitening
 from . import tuning
-from .batches import Key, Tick, as_array, for_families, turned
+from .batches import Key, Tick, as_array, for_families, reversal
 from .columns import Families, mean_columns
 from .tables import COSINES, FACTOR, NORMAL, NORMAL_SQUARE, Tables
 
@@ -71,7 +72,7 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
 
     An arrow is its parent's set and its child's, which holds the parent. All other edges stay as they are.
     """
-    keys = [key for arrow in arrows for key in (*turned(arrow), *arrow)]
+    keys = [key for arrow in arrows for key in (*reversal(arrow), *arrow)]
     distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     losses, margins = _quantile_losses(tables, list(distinct), tick), []
     for places in np.array([distinct[key] for key in keys], int).reshape(-1, 4):
@@ -93,7 +94,10 @@ def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndar
 
 
 def _losses(tables: Tables, families: Families) -> Tensor:
-    """By alternating directions (ADMM), so that all steps and levels share one factorisation."""
+    """(batch, n) check losses of quantile regressions, summed over the levels with quadrature weights.
+
+    They are fitted by ADMM, so that all steps and levels share one factorisation.
+    """
     used = families.used[:, None]
     terms = (NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + _cosines(used.shape[2])))
     target = tables.targets[families.children, NORMAL, None] * used

@@ -45,7 +45,7 @@ class Shape(IntFlag):
 
 
 def larger(values: np.ndarray) -> np.ndarray:
-    """(p, p) bool: each pair's way with the larger value. A tie goes to the earlier parent."""
+    """(p, p) bool: for each pair, the direction with the larger value. A tie goes to the earlier parent."""
     return (values > values.T) | np.triu(values == values.T, 1)
 
 
@@ -64,7 +64,7 @@ class Orders:
         shape: int8: the `Shape` of the row's effect on the column; 0 if it is never a parent.
         offset: What the levels add to an edge's log prior odds.
         places: (chain, response) int32: each response's place in the order that a chain's levels run under.
-            The chains of a fit share one, unless an earlier release made it.
+            The guide gives all chains the same; a stored fit may have several.
         sets: (set, most parents) int32: parent sets, padded with -1.
         losses: (set,) minus the mean log likelihood ratio of the set's child against its marginal law.
         starts: (chain, child) int32: the row of `sets` from which a chain's levels start.

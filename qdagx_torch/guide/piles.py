@@ -1,7 +1,8 @@
 """Whether an arrow could point the other way, into a response with a hidden floor or ceiling.
 
-Normalising, imputing or a little noise breaks the ties at a limit, and the response is then not seen to be
-coarse. But the order of the values in its pile means nothing, which only the reversed model can express.
+Normalising, imputing or a little noise breaks the ties at a detection limit. The response then has a pile of
+close values, and is not recognised as censored. So the reversed arrow is scored again with that pile as one
+interval.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import tuning
-from .batches import Key, as_array, turned
+from .batches import Key, as_array, reversal
 from .cache import ScoreCache
 from .tables import GIVEN
 
@@ -19,8 +20,9 @@ _FEW_VALUES = 64  # such a parent may be a bounded count, so its intervals are a
 def explained_by_a_pile(
     cache: ScoreCache, arrows: Sequence[tuple[Key, Key]], confidence: float
 ) -> np.ndarray:
-    """For each arrow, whether it fails to beat its reverse under `confidence` of the weightings, once the
-    lowest or the highest values of its parent are pooled. An arrow is its parent's set and its child's.
+    """For each arrow, whether its reverse does as well, once its parent's extreme values are pooled.
+
+    To escape, an arrow must win under `confidence` of the weightings. It is its parent's set and its child's.
     """
     explained = np.zeros(len(arrows), bool)
     if not arrows:
@@ -31,7 +33,7 @@ def explained_by_a_pile(
         plausible |= {share: _is_dense(values, share), -share: _is_dense(-values, share)}
     owners, pools = np.nonzero(np.transpose(list(plausible.values())))
     if tried := np.unique(owners).tolist():
-        keys = [turned(arrows[k])[0] for k in owners.tolist()]
+        keys = [reversal(arrows[k])[0] for k in owners.tolist()]
         # A pooled score is a ratio to the exact marginal law, and the others to an estimate, which blurs a
         # pile. The least set shows how far that estimate falls short.
         both = as_array([*keys, *(cache.key(parent) for parent, _ in keys)])
@@ -40,7 +42,7 @@ def explained_by_a_pile(
         shortfalls = cache.scored.scores[both[: len(keys), 0]] - least
         reverses += shortfalls * (shortfalls[:, :1] > 0)
         best = [np.where(owners == k, reverses[:, 0], -np.inf).argmax() for k in tried]
-        keys = [key for k in tried for key in (*arrows[k], turned(arrows[k])[1])]
+        keys = [key for k in tried for key in (*arrows[k], reversal(arrows[k])[1])]
         above, beside, alone = cache.log_weights(keys).reshape(len(tried), 3, -1).swapaxes(0, 1)
         margins = above + beside - alone - reverses[best]
         explained[tried] = np.quantile(margins[:, 1:], 1 - confidence, axis=1) <= 0

@@ -1,4 +1,4 @@
-"""Draw orders under many weightings of the rows."""
+"""Sample the posterior over orders under each bootstrap weighting of the rows, and pool the draws."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,10 +17,12 @@ _BLOCK = 8  # weightings, between which progress is told and Ctrl-C is heard
 
 
 class Visits(NamedTuple):
-    """Attributes:
-    shares: (weighting, set) sparse: each set's probability.
-    places: (weighting * KEPT, response).
-    before: (first, second): the share of the orders that have them so.
+    """The pooled draws.
+
+    Attributes:
+        shares: (weighting, set) sparse: the probability that a set is its child's.
+        places: (weighting * KEPT, response): some of the orders.
+        before: (first, second): the share of those in which the first precedes the second.
     """
 
     shares: sparse.csr_array
@@ -29,13 +31,14 @@ class Visits(NamedTuple):
 
 
 def _heats(cache: ScoreCache, warm: int, cold: int) -> np.ndarray:
+    """Each sweep's power of the weights: it rises geometrically for `warm` sweeps, and is 1 for `cold`."""
     return np.r_[np.geomspace(cache.first_heat(), 1, warm + 1)[:-1], np.ones(cold)]
 
 
 def weighted_visits(cache: ScoreCache, warmup: int, progress: Callable[[float], None]) -> Visits:
-    """Annealed chains from random orders, under each weighting but the plain one.
+    """Annealed chains from random orders, under each bootstrap weighting.
 
-    Like the search and the weightings they take no seed, so the order and the verdicts follow from the data.
+    Like the search they take no seed, so the order and the directions depend on the data alone.
     """
     restarts, p = min(max(1, warmup // tuning.WARMUP_PER_RESTART), tuning.MOST_RESTARTS), cache.p
     cold = max(KEPT, warmup // (_COLD * restarts))
@@ -80,5 +83,5 @@ def plain_visits(cache: ScoreCache, seed: int, chains: int, warmup: int, draws: 
 
 
 def share_before(places: np.ndarray) -> np.ndarray:
-    """(first, second): the share of the orders that have them so."""
+    """(first, second): the share of the orders in which the first precedes the second."""
     return np.array([(column[:, None] < places).mean(axis=0) for column in places.T])

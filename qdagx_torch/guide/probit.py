@@ -1,8 +1,12 @@
-"""How well a parent set explains a child that is a count, a rating, a yes or no, or often at a limit.
+"""The penalised likelihood of a coarse child: a count, a rating, a yes or no, or one often at a limit.
 
-A normal value with the parents' mean and spread lies behind the record, which only says between which two
-cuts it fell: an ordered probit, fitted by scoring. The cuts are free, so a value at a limit is censored, and
-any other has a narrow interval of its own. `intervals` and `cuts` are (batch, 2, n).
+It is an ordered probit, fitted by Fisher scoring. A latent normal value has a mean and a spread that depend
+on the parents, and the record only says between which two cuts it fell:
+
+    P(y) = Phi((upper cut - mean) / sd) - Phi((lower cut - mean) / sd)
+
+The cuts match the observed shares. So a value at a limit is censored, and any other has a narrow interval.
+`intervals` and `cuts` are (batch, 2, n).
 """
 
 import math
@@ -86,7 +90,7 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
 
 
 def pooled(intervals: Tensor, shares: Tensor) -> Tensor:
-    """With each share of the lowest values in one interval, or if it is negative of the highest."""
+    """Merge into one interval each set's share of lowest values, or for a negative share its highest."""
     highest = shares[:, None, None] < 0
     intervals = torch.where(highest, -intervals.flip(1), intervals)
     inside = intervals[:, 1:] <= ndtri(shares.abs())[:, None, None]
@@ -97,7 +101,7 @@ def pooled(intervals: Tensor, shares: Tensor) -> Tensor:
 
 
 def _moments(cuts: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The first two of the standardised noise given its interval, and the interval's probability."""
+    """E z, E z^2 and the probability of its interval, for the standardised noise z between the cuts."""
     low, high = ((cuts - mean[:, None]) / sd[:, None]).unbind(1)
     # Mirrored into the upper tail, where erfc keeps its digits.
     side = (low + high).sign_().add_(0.5).sign_()

@@ -26,7 +26,7 @@ ADDITIONS = 32
 RESCALED = 8  # beside the flags of `Shape`: a line, but on another scale than the given ones
 IMPOSSIBLE = -1e9
 
-_ROWS_PER_PARENT = 4, 8  # the fewest; and the fewest in which all of a set's cells must be observed
+_ROWS_PER_PARENT = 4, 8  # the fewest; and the fewest in which all of a set's values must be observed
 
 
 class Scored(NamedTuple):

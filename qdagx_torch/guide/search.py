@@ -53,41 +53,41 @@ class Search:
         return self
 
     def _score_more(self) -> None:
-        cache, turn, rounds = self.cache, len(self.totals), self._effort * tuning.ROUNDS
-        sets, chances = _proposals(cache, self._positions, turn)
+        cache, round_, rounds = self.cache, len(self.totals), self._effort * tuning.ROUNDS
+        sets, chances = _proposals(cache, self._positions, round_)
         _, first, which = np.unique(cache.hashes_of(sets), return_index=True, return_inverse=True)
         chances = np.bincount(which, chances) / tuning.SEARCHES * (cache.rows_of(sets[first]) < 0)
-        most = (self._effort * tuning.SETS_PER_CHILD * cache.p - len(cache)) // (rounds - turn)
+        most = (self._effort * tuning.SETS_PER_CHILD * cache.p - len(cache)) // (rounds - round_)
         best = np.lexsort([first, -chances.round(6)])[
             : min(most, np.count_nonzero(chances >= tuning.LEAST_CHANCE))
         ]
         if len(best):
             cache.add(sorted_sets(sets[first[best]]))
-        self._progress((turn + 1) / rounds)
-        self.ended = turn + 1 == rounds or (
-            len(best) <= tuning.FEW_NEW * len(cache) and turn >= max(1, rounds - tuning.ROUNDS)
+        self._progress((round_ + 1) / rounds)
+        self.ended = round_ + 1 == rounds or (
+            len(best) <= tuning.FEW_NEW * len(cache) and round_ >= max(1, rounds - tuning.ROUNDS)
         )
 
 
-def _proposals(cache: ScoreCache, positions: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+def _proposals(cache: ScoreCache, positions: np.ndarray, round_: int) -> tuple[np.ndarray, np.ndarray]:
     """Improve each search's order in place. Gives sets, each with a rough chance that an order needs it."""
     known, p = _search_inputs(cache), cache.p
 
     def run(search: int) -> tuple[np.ndarray, np.ndarray]:
-        rng, current = np.random.default_rng([turn, search]), positions[search]
-        table = cache.under(1 + (turn * tuning.SEARCHES + search) % tuning.WEIGHTINGS)
-        if turn:
+        rng, current = np.random.default_rng([round_, search]), positions[search]
+        table = cache.under(1 + (round_ * tuning.SEARCHES + search) % tuning.WEIGHTINGS)
+        if round_:
             run_chain(table, cache.arcs, current, _HEATS, rng.random((len(_HEATS), p)))
         order = np.argsort(current)
-        for _ in range(1 if turn else tuning.FIRST_PASSES):
+        for _ in range(1 if round_ else tuning.FIRST_PASSES):
             sets, shortfalls = reinsert(known, table, cache.arcs, order, rng.gumbel(size=2 * p) / cache.power)
         current[order] = (np.arange(p) + 0.5) / p
         near, further = _neighbours(cache, table, current)
-        chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _turned(cache, table, current)
-        chances = np.r_[chances * (turn > 0 or chances == 1), np.full(len(turned), tuning.REVERSAL_CHANCE)]
+        chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _reversals(cache, table, current)
+        chances = np.r_[chances * (round_ > 0 or chances == 1), np.full(len(turned), tuning.REVERSAL_CHANCE)]
         return np.concatenate([sets, near, turned]), chances
 
-    found = [] if turn else [run(0)]  # it compiles here, where Ctrl-C can stop it
+    found = [] if round_ else [run(0)]  # it compiles here, where Ctrl-C can stop it
     for proposal in in_threads(run, range(len(found), tuning.SEARCHES), None):
         found.append(proposal)
         cache.tick()
@@ -143,10 +143,10 @@ def _neighbours(cache: ScoreCache, table: Candidates, positions: np.ndarray) -> 
     return np.concatenate([fewer, more]), np.column_stack([shortfalls, np.r_[parent_gains, addition_gains]])
 
 
-def _turned(cache: ScoreCache, table: Candidates, positions: np.ndarray) -> np.ndarray:
-    """For each arrow of the order's best graph, its parent's set once that arrow alone is turned.
+def _reversals(cache: ScoreCache, table: Candidates, positions: np.ndarray) -> np.ndarray:
+    """For each arrow of the order's best graph, its parent's set once that arrow alone is reversed.
 
-    If the child is no collider, the parent also gets the set that it has when the arrows above it turn too.
+    If the child is no collider, the parent also gets its set with the arrows above it reversed too.
     Otherwise a chain could stay rooted in its middle.
     """
     members = cache.members[rows := best_sets(table, positions[None])[0]]

@@ -28,7 +28,10 @@ _MOST_THREADS, _THREADED_ROWS = 4, 1000
 def find_shapes(
     problem: Problem, confounders: Confounders, cache: ScoreCache, shares: np.ndarray, flags: np.ndarray
 ) -> tuple[Shapes, np.ndarray]:
-    """With each edge's `Shape`. `shares` are the sets' probabilities, and `flags` the scores' own shapes."""
+    """The `Shapes`, and each edge's `Shape`.
+
+    `shares` are the sets' probabilities, and `flags` (parent, child) the shapes that the scores found.
+    """
     ranked = np.lexsort([-shares, cache.children])
     likely = np.split(ranked, np.bincount(cache.children).cumsum()[:-1])
     links = _links(problem, cache, cache.sets[[rows[0] for rows in likely]])
@@ -44,7 +47,10 @@ def find_shapes(
     shifted = range(len(problem.data.given_responses) * confounders.shift)
 
     def offered(parent: int, child: int) -> list[Spline]:
-        """A coarse child's z is drawn under the fit, and would confirm any bend. The scores must see it."""
+        """The bases that an edge may take. Into a coarse child it bends only if the scores found a curve.
+
+        That child's latent values are drawn under the fit, so they would confirm any bend.
+        """
         choices = splines(parent) if doubtful[parent, child] else splines(parent)[:1]
         straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
         return [spline for spline in choices if len(spline.knots) == 2 or not straight]
@@ -101,10 +107,10 @@ def graph_residuals(
 
 
 def _links(problem: Problem, cache: ScoreCache, sets: np.ndarray, latent: bool = True) -> dict[int, Link]:
-    """Judged in each child's likeliest set. An explicit transform stands.
+    """Each response's scale, judged in its likeliest set. One with a user's transform keeps that.
 
-    What groups leave of a response stays on the given scale, on which they were taken out. Without
-    `latent`, a coarse response gets the normal scores of its records.
+    If groups' levels were subtracted, all keep the given scale, on which that was done. Without `latent`, a
+    coarse response gets the normal scores of its recorded values.
     """
     shaping, kinds, cells = problem.data.shaping, problem.profile.kinds, problem.profile.cells
     if shaping.removed is not None or not problem.model.shapes:

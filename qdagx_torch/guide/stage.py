@@ -50,7 +50,10 @@ def find_orders(
     tick: Callable[[float], None] | None = None,
     effort: int = 1,
 ) -> Orders:
-    """`draws` is the length of `Orders.visits`. `tick` is called often, with the share that is done."""
+    """Run the whole guide. `draws` is the length of `Orders.visits`, and `seed` affects only those.
+
+    `tick` is called often, with the share that is done. `effort` is as in `Search`.
+    """
     done = 0.0
     keep_freed_memory()
 
@@ -60,6 +63,7 @@ def find_orders(
         if tick:
             tick(done)
 
+    # Find the confounders, and score the parent sets that good orders need.
     data, model, confounders = problem.data, problem.model, find_confounders(problem)
     plain = make_tables(data, problem.profile, device, confounders.dependence.replicates)
 
@@ -68,11 +72,13 @@ def find_orders(
         cache = ScoreCache(tables, model, problem.constraints, report, data.shaping.worth)
         return Search(cache, lambda share: report(_SEARCH_SHARE * share), effort)
 
-    proposed = confounders.factors is not None
+    has_factors = confounders.factors is not None
     confounders, search = (
-        select_factors(problem, confounders, start) if proposed else (confounders, start(confounders))
+        select_factors(problem, confounders, start) if has_factors else (confounders, start(confounders))
     )
     cache = search.advance().cache
+
+    # Sample orders, assess each arrow, and decide the one order that the levels run under.
     visited = weighted_visits(cache, warmup, lambda share: report(_SEARCH_SHARE + _ORDERS_SHARE * share))
     directions = assess_directions(cache, visited)
     order = decided_order(cache, visited.places, directions)
@@ -80,6 +86,8 @@ def find_orders(
     starts = best_sets(cache.under(0), places)
     visits = plain_visits(cache, seed, chains, warmup, draws)
     rows, numbers = np.unique(np.r_[starts.ravel(), visits.ravel()], return_inverse=True)
+
+    # Under that order, fit the scales and the curves.
     shapes, shape = find_shapes(problem, confounders, cache, shares, commonest_shapes(cache, shares))
     report(1.0)
     return Orders(

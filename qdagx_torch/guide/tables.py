@@ -1,4 +1,4 @@
-"""What the scores read of the data: each response's scales as a child, and its terms as a parent."""
+"""The arrays that all scores read: each response on every scale as a child, and its terms as a parent."""
 
 import math
 from functools import partial
@@ -39,22 +39,22 @@ class Tables(NamedTuple):
         used: (p, n) 0 where a value is wild or missing. Such a row counts for nothing wherever that response
             takes part.
         as_child: (p, n) the same, and also 0 where the value was set from outside or a covariate is missing.
-        whole: What `as_child` would be if no cell were missing. Empty if none is.
+        whole: What `as_child` would be if no value were missing. Empty if none is.
         targets: (p, scale, n), standardised. The log scale is left out if no response has it.
         offsets: (p, scale, n) the log Jacobian less the log marginal density: it turns a target's log density
             into a log likelihood ratio against the response's marginal law.
         scale_costs: (p, scale) infinite where a scale does not exist.
-        mallows: (p, n) Mallows' weights, at most 1: they keep far values from deciding a first fit.
+        mallows: (p, n) Mallows' weights, at most 1, which keep far values from deciding a first fit.
         intervals: (p, 2, n) the normal scores between which a recorded value lies.
         columns: (row, n) all that a regression is made of: zeros, ones, `terms`, and the covariates' columns.
-        unshared: (p, term) the share of a term's variance that its response's given line leaves.
-        screening: (term, p, n) the `SCREENING_TERMS`, beyond what the confounders tell of them.
+        unshared: (p, term) 1 - R^2 of each term on its response's line on the given scale.
+        screening: (term, p, n) the `SCREENING_TERMS`, as residuals on the confounders, for score tests.
         correlations: (p, p) those of the normal scores in `screening`.
         factors: (factor, n) the first draw of those in `Confounders`.
         means, sizes: (p, any) rows of `columns`, with what `Confounders` has under these names.
         further: (p, any) rows of `columns`, if confounders shift: `screening[0]`, and then the `bends`.
         edge_columns, intercept_columns: (p, most) each child's covariates, as rows of `columns`.
-        covariate_penalties: (p, 2) what a column of either kind costs for being the best of many.
+        covariate_penalties: (p, 2) a further penalty for either kind, as the best of many.
         bases: (rank, n) each: orthonormal, for covariates that are too many to choose among.
         basis_of: (p,) on the host: each child's place in `bases`, or -1.
         coarse: (p,) on the host: whether a response's values are scored as intervals.
@@ -113,7 +113,7 @@ def scored_rows(y: np.ndarray, replicates: np.ndarray) -> np.ndarray:
 def make_tables(
     data: Dataset, profile: Profile, device: torch.device, replicates: np.ndarray = _NO_ROWS
 ) -> Tables:
-    """Without confounders."""
+    """The tables of the `scored_rows`, without confounders. `replicates` are rows to leave out."""
     tensor, rows = partial(_tensor, device=device), scored_rows(data.y, replicates)
     y, used, natural = data.y[rows].T, ~profile.wild[rows].T, data.natural[rows].T
     as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
@@ -169,6 +169,7 @@ def make_tables(
 
 
 def with_confounders(tables: Tables, confounders: Confounders) -> Tables:
+    """With their columns added, and with the `screening` terms adjusted for them."""
     (p, n), tensor = tables.used.shape, partial(_tensor, device=tables.used.device)
     factors = np.empty((0, n)) if confounders.factors is None else confounders.factors[0][:, tables.rows]
     means, bends, sizes = (
@@ -237,7 +238,7 @@ def _observed(data: Dataset, rows: np.ndarray) -> np.ndarray:
 
 
 def _skew_sign(values: np.ndarray) -> int:
-    """It changes with the values' sign. Where they are exactly symmetric, the first off centre decides."""
+    """1 or -1: the sign of mean - median. If that is 0, the first value off the median decides."""
     centred = values - np.median(values)
     lean = np.sum(centred[centred > 0]) - np.sum(-centred[centred < 0])
     return -1 if (lean or centred[np.argmax(centred != 0)]) < 0 else 1
@@ -263,7 +264,7 @@ def _log_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _as_parent(values: np.ndarray, latent: np.ndarray, count: int) -> np.ndarray:
-    """(term, n). Those that are functions of the ranks take them from `latent`."""
+    """(term, n): a response's terms. Those that are functions of its ranks take them from `latent`."""
     rank, scores, logs = ranks(latent), _robust_scores(values)[0], _log_scale(values)
     normal, (given, log) = ndtri(rank), standardized(np.array([scores, logs[0] if logs else 0 * rank]))
     in_logs = _is_one_signed(values) and better_in_logs(given, log)

@@ -10,8 +10,7 @@ WEIGHTINGS = 256  # of the Bayesian bootstrap: steadier probabilities, against t
 LEVERAGE = 8.0  # MADs, beyond which a first fit weighs a row down: robustness, against efficiency
 
 # The model of one parent set
-# Given, normal scores, logs: where two scales fit alike, the user's wins.
-SCALE_COSTS = (0.0, 2.0, 3.0)
+SCALE_COSTS = (0.0, 2.0, 3.0)  # of each `Scale`: a tie goes to the user's units, against a better fit
 CURVE_SURCHARGE = 1.0  # beyond BIC, as one of many: fewer false curves, against missed ones
 OTHER_LINE_PENALTY = 2.0  # for a line on another scale; low, as it mostly replaces the given line
 SPREAD_SHORTLIST = 8  # columns that a spread may choose among: richer spreads, against time

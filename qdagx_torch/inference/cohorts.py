@@ -133,7 +133,10 @@ def _curve(problem: Problem, parent: int, child: int, y: np.ndarray, tau: float 
 
 
 def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
-    """One test for each edge, from those of its line and its curve. The curves follow the `count` lines."""
+    """One p-value for each edge: the Cauchy combination of its line's and its curve's.
+
+    The first `count` rows are the lines, and the rest the curves of the parents at the places `curved`.
+    """
     rows = {name: values.copy() for name, values in rows.items()}
     p_values, elsewhere, slope_z, reason = (
         rows[name] for name in ("p_value", "elsewhere", "slope_z", "reason")
@@ -148,7 +151,7 @@ def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
 
 
 def _stacked(first: ChildData, second: ChildData, response: np.ndarray, parents: np.ndarray) -> ChildData:
-    """Two cohorts as one, in which each keeps its own intercept."""
+    """Two cohorts as one, in which the covariates enter only the intercept, separately for each."""
     adjusters = tuple(
         covariate._replace(
             basis=np.pad(covariate.basis, ((0, 0), pad)),

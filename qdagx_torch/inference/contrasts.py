@@ -31,7 +31,9 @@ _MOST_CHANGES = 3  # of group along a covariate: one cut, a band, or two bands
 _HINT = 0.01  # a q-value
 
 Side = tuple[int, Cohort]  # of a comparison: a level, and some individuals
-Rows = dict[str, np.ndarray]  # a family's: `ESTIMATES`, `p_value`, `elsewhere`, `slope_z` and `reason`
+# Columns with a value for each parent of a family: `ESTIMATES`, `p_value`, `reason`, `Refit.slope_z`, and
+# `elsewhere`, which says that the difference is probably at other levels only.
+Rows = dict[str, np.ndarray]
 
 
 def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
@@ -47,11 +49,12 @@ def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
 
 
 def of_fitted_curve(p_values: np.ndarray) -> np.ndarray:
-    """Scheffe's p-values, for tests along a curve that was fitted to the same rows."""
+    """Scheffe's p-values for a test along a curve that was fitted to the same rows: P(chi^2_df > z^2)."""
     return chdtrc(tuning.CURVE_DF, ndtri(p_values / 2) ** 2)
 
 
 def untested(count: int) -> Rows:
+    """The `Rows` of edges that have too few individuals for a test."""
     rows = dict.fromkeys(ESTIMATES, np.full(count, np.nan))
     return rows | {
         "p_value": np.ones(count),
@@ -62,10 +65,10 @@ def untested(count: int) -> Rows:
 
 
 def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.ndarray) -> pd.DataFrame:
-    """What was `found` of the edges in a (parent, child) mask, with their q-values. Labels are positions.
+    """The `found` rows of the edges in a (parent, child) mask, with q-values. Labels are positions.
 
-    Among many alike responses, each fit picks the parents that chance favours at its level or in its cohort,
-    which spreads the statistics of all. So their bulk sets the null law.
+    Among many similar responses, each fit picks the parents that chance favours at its level or in its
+    cohort. That overdisperses all the statistics, so they are referred to an empirical null.
     """
     ends = np.reshape([(j, h) for h, parents, count in families for j in parents[:count]], (-1, 2)).astype(
         int
@@ -102,7 +105,7 @@ def surest_first(table: pd.DataFrame) -> pd.DataFrame:
 class GroupRefit:
     """A child's refit in which its edges may differ between two groups, given as masks of its rows.
 
-    A row's side is 1 in the first, -1 in the second, and 0 in both.
+    The groups enter as one covariate, the side: 1 in the first, -1 in the second, and 0 in both.
     """
 
     def __init__(self, data: ChildData, first: np.ndarray, second: np.ndarray) -> None:
@@ -127,15 +130,16 @@ class GroupRefit:
     ) -> tuple[np.ndarray, Estimate]:
         """The first group's b for the columns `parents`, and its difference from the second's.
 
-        The difference is the instrumental estimate that goes with the test. The groups' common part is the
-        slope among the `kept` parents only, as in a level that has no others.
+        The difference is an instrumental-variable estimate, whose instrument is the column that the score
+        test uses. So the interval agrees with the test. The groups' common slope is fitted with the `kept`
+        parents only, as in a level that has no others.
         """
         fit, common = self.fit, np.zeros(len(parents))
         probes = winsorized(fit.influence(parents, further=False)) * self._side
         left = fit.span.residuals(probes)
         for j, _ in self._tests.active:
-            dropped_basis = self._tests.dropped_basis([(j, 0)])
-            left[j] += probes[j] @ dropped_basis.T @ dropped_basis
+            dropped = self._tests.dropped_basis([(j, 0)])
+            left[j] += probes[j] @ dropped.T @ dropped
         denominator = np.sum(left * parents * fit.weights * self._side, axis=1)
         left /= np.where((squares(left) > 1e-6 * squares(probes)) & (denominator != 0), denominator, np.inf)[
             :, None
@@ -181,7 +185,10 @@ def _of_prevalence(result: Result, table: pd.DataFrame, sides: Sequence[Side], m
 
 
 def _defining_covariates(problem: Problem, one: np.ndarray, other: np.ndarray) -> dict[int, bool]:
-    """The covariates of edges that two groups are a cut of, and for each whether they are all of it."""
+    """The edges' covariates whose values determine the two groups, by a few cuts or by category.
+
+    Each maps to whether it is the grouping itself: it has two values, and everyone is in one group.
+    """
     defining, side = {}, one * 1.0 - other
     for k in sorted({k for used in problem.design.covariates_of for k in used}):
         column = problem.data.x.iloc[:, k]
@@ -208,7 +215,7 @@ def _q_of_covariates(
 def _group_rows(
     evidence: Evidence, family: Family, levels: list[int], one: np.ndarray, other: np.ndarray, mass: float
 ) -> Iterator[Rows]:
-    """For each level."""
+    """The comparison of one family's edges between two groups, at each level."""
     data = evidence.data(family, one | other)
     side, taus = (one * 1.0 - other)[data.rows], np.take(evidence.result.settings.taus, levels).tolist()
     if data.too_few_rows or not np.ptp(side):
@@ -230,9 +237,9 @@ def group_tables(
 ) -> list[pd.DataFrame]:
     """Two groups of fitted individuals compared, for the likely edges of each level.
 
-    In the model groups differ only through covariates. So a difference counts only if the edge's covariates
-    show it too. That also guards against groups that were cut by a response. A difference that
-    `covariate_effects` finds for the very grouping always counts.
+    In the model groups differ only through covariates. So a q-value is the larger of the direct test's and
+    that of the edge's covariates, which also guards against groups that were cut by a response. If the
+    grouping is itself a covariate, the q-value is at most the one that `covariate_effects` gives it.
     """
     result, hints, tables = evidence.result, set[Ends](), []
     one, other = (_mask(evidence, group) for group in groups)

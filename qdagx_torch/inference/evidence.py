@@ -1,4 +1,4 @@
-"""The graph that the tests take as given, and what they say of each of its edges."""
+"""The graph that the tests take as given, and the q-values of its edges' tests against the covariates."""
 
 from functools import cache, partial
 from typing import NamedTuple
@@ -40,7 +40,7 @@ def ends_of(table: pd.DataFrame) -> list[Ends]:
 
 
 def support(result: Result) -> np.ndarray:
-    """(level, parent, child): the probability that a pair is joined, in the cell of the way that is shown."""
+    """(level, parent, child): the probability that a pair is joined, at the direction shown; else 0."""
     answer = np.zeros((len(result.settings.taus), *result.arcs.shape[1:]))
     for level, supports in enumerate(answer):
         joined = joined_probability(result, draw_counts(result, level))
@@ -74,7 +74,10 @@ class Skeleton:
         return parents[np.argsort(-self._best[parents, child], kind="stable")][: self._most].tolist()
 
     def families(self, wanted: np.ndarray) -> list[Family]:
-        """The regressions that test the edges of a (parent, child) mask. An unusual parent gets its own."""
+        """The regressions that test the edges of a (parent, child) mask.
+
+        Each child has one on its usual `parents`, and one more for each wanted parent that is not among them.
+        """
         families = []
         for child in np.flatnonzero(wanted.any(axis=0)).tolist():
             usual = sorted(self.parents(child), key=lambda parent: not wanted[parent, child])
@@ -86,11 +89,12 @@ class Skeleton:
 
 
 def selection_weights(evident: np.ndarray, responses: int, reserve: float, each: float = 1) -> np.ndarray:
-    """Weights of mean 1 at most, for tests of edges that were selected on the same data.
+    """Weights for Benjamini and Hochberg's rule, for edges that were selected on the same data.
 
-    An edge that is not `evident` by its mean slope may have been selected for the very difference that is
-    tested. So it is weighted as one of all the pairs there are, which together get a `reserve` of the rate.
-    An edge has `each` tests.
+    `evident` is the probability that an edge would have been selected by its mean slope alone. Any other may
+    have been selected for the very difference that is tested. So it counts as one of all p (p - 1) / 2 pairs,
+    with `each` tests apiece, which together get `reserve` times the evident edges' weight. The mean is at
+    most 1.
     """
     pairs = max(responses * (responses - 1) / 2 * each, len(evident), 1)
     spare = reserve * max(evident.sum(), 1)
@@ -153,7 +157,7 @@ class Evidence:
             )
 
     def _score_tests(self, effect: str) -> tuple[pd.DataFrame, ScoreTests]:
-        """`parent, child, covariate, evident` and the test, for each tested edge's `Design.sources`."""
+        """A table of `parent, child, covariate, evident`, and the test of each row. Both are cached."""
         if effect in self._found:
             return self._found[effect]
         design, first = self.result.problem.design, effect in ("any", "alone")
@@ -239,6 +243,6 @@ class Evidence:
 
 
 def _with_pairs(found: ScoreTests, members: np.ndarray, count: int) -> ScoreTests:
-    """Flat, for the first `count` parents. An edge that varies with a pair depends on both members."""
+    """The first `count` parents' tests, flattened. A covariate takes its pairs' least p-value too."""
     best = np.where(members, found.p_values[:count, None], np.inf).argmin(axis=2)
     return ScoreTests(*(np.concatenate(part[np.arange(count)[:, None], best]) for part in found))

@@ -1,8 +1,9 @@
 """Whether an edge's strength depends on a covariate: one test, over all levels and many shapes.
 
-A single level sees at best two thirds of what the data say of a slope that moves at every level. So each
-probe of a covariate, times the parent, gets a score test at the centre of the noise and in each tail, and
-their p-values are combined. Their Bayes factors say at which levels the effect is.
+A *probe* is a function of the covariate, such as a line or a step (`probes.py`). Its product with the parent
+gets a score test at the centre of the noise and in each tail, and the p-values are joined by the Cauchy
+combination. One level alone would have at best two thirds of the information about a slope that varies at
+every level. The same statistics' Bayes factors say at which levels the effect is.
 """
 
 from collections.abc import Iterable
@@ -33,7 +34,7 @@ Product = tuple[int, int]  # the places of a parent and of a covariate in a `Chi
 
 
 class ScoreTests(NamedTuple):
-    """Tests: their `p_values`, and (..., kind) the probability of each of `KINDS` if there is an effect."""
+    """The `p_values`, and (..., kind) the probability of each of `KINDS` given that there is an effect."""
 
     p_values: np.ndarray
     kinds: np.ndarray
@@ -48,7 +49,11 @@ class ScoreTests(NamedTuple):
 
 
 def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
-    """From (parent, score, probe). The scores are the centre's, the median's and the two tails'."""
+    """Combine (parent, score, probe) z statistics. The scores are the centre's, the median's and two tails'.
+
+    With v the prior variance of an effect, a statistic's log Bayes factor is (z^2 v / (1 + v) - log(1 + v)) /
+    2.
+    """
     p_values = 2 * ndtr(-np.abs(z[:, [0, 2, 3]])).reshape(len(z), -1)
     # The centre's score sees a tail's effect too, which the median's does not. And a tail's score must
     # stand with and without the median's share, or an effect beside the median would show in the far tail.
@@ -62,16 +67,16 @@ def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
 
 
 class Interactions:
-    """A child's refit, in which the terms that plainly act may vary, and the tests of every term against it.
+    """The tests of every product of a parent and a covariate, in a refit that holds the clear ones.
 
     Attributes:
-        active: Those terms, each with the places of its columns in the design.
+        active: The products in the refit, each with the places of its columns in the design.
     """
 
     def __init__(
         self, data: ChildData, active: Iterable[Product] | None = None, alpha: float = tuning.ACTIVE_P
     ) -> None:
-        """If the `active` terms are not known, they are those with a p-value under about `alpha`."""
+        """Unless the `active` products are given, they are those with a p-value under about `alpha`."""
         self.data, self.fit, self.active = data, Refit(data), dict[Product, np.ndarray]()
         self._further, self._alone = [self.fit.bends()], None
         if self._allow(active or ()) or len(self._further[0]):
@@ -85,7 +90,7 @@ class Interactions:
             self._refit()
 
     def _allow(self, terms: Iterable[Product]) -> bool:
-        """Add them while there is room. They are centred, so a parent's own slope is its mean slope."""
+        """Add products while the rows suffice, and say if any was new. Centring keeps each mean slope."""
         data, before = self.data, len(self.active)
         for j, k in terms:
             block, taken = data.covariates[k].basis, sum(map(len, self._further))
@@ -109,14 +114,14 @@ class Interactions:
         return QuantileFit(*map(np.vstack, zip(self.fit.centre, self.fit.at(_TAUS), strict=True)))
 
     def instruments(self) -> np.ndarray:
-        """(parent, n): what the intercept and the other parents leave of each, weighted.
+        """(parent, n): each parent's weighted residual on the intercept and the other parents.
 
-        Times a covariate, that cannot take up an effect of theirs, of whatever shape.
+        Its product with a probe cannot pick up an effect of those, of whatever shape.
         """
         return winsorized(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
 
     def dropped_basis(self, terms: Iterable[Product], effect: str = "any") -> np.ndarray:
-        """An orthonormal basis of what the design loses without some terms, or their nonlinear parts."""
+        """An orthonormal basis of what the design loses without some products, or their nonlinear parts."""
         places = [np.empty(0, int)]
         for j, k in self.active.keys() & set(terms):
             covariate = self.data.covariates[k]
@@ -129,18 +134,16 @@ class Interactions:
         return Span(duals).basis() if len(duals) else duals
 
     def _z_scores(
-        self, parent: int, instrument: np.ndarray, probes: np.ndarray, dropped_basis: np.ndarray
+        self, parent: int, instrument: np.ndarray, probes: np.ndarray, dropped: np.ndarray
     ) -> np.ndarray:
-        """Against the fit without its `dropped_basis` part, which is one Newton step towards the null fit.
+        """(score, probe). The null fit is this fit less its projection on `dropped`: one Newton step.
 
-        Precise data show that no model is exact. So the null allows a variation of a small share of the
-        slope, and each z^2 loses what that would add to it.
+        With precise data any model is rejected. So the null allows a variation of a small share of the slope,
+        and each z^2 loses what that would add to it.
         """
         fit, levels, allowed = self.fit, self._levels, tuning.NEGLIGIBLE * self.fit.slope_z[parent]
-        if len(dropped_basis):
-            levels = levels._replace(
-                residuals=levels.residuals + fit.fitted(levels) @ dropped_basis.T @ dropped_basis
-            )
+        if len(dropped):
+            levels = levels._replace(residuals=levels.residuals + fit.fitted(levels) @ dropped.T @ dropped)
             allowed /= typical_size(levels.residuals[0])  # the null's noise, where the fit's is 1
         scores = levels.scores()
         scores -= scores.mean(axis=1, keepdims=True)
@@ -150,16 +153,16 @@ class Interactions:
         for start in range(0, len(probes), step):
             block = slice(start, start + step)
             left = fit.span.residuals(columns := instrument * probes[block])
-            if len(dropped_basis):
-                left += columns @ dropped_basis.T @ dropped_basis
+            if len(dropped):
+                left += columns @ dropped.T @ dropped
             z[:, block] = fit.z_scores(left, scores, self.data.shared(probes[block]))
         return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
 
     def tests(self, effect: str) -> ScoreTests:
-        """(parent, covariate) of "any" effect, or of its "linear" or "nonlinear" part.
+        """(parent, covariate) tests of "any" effect, or of its "linear" or "nonlinear" part.
 
-        A covariate that merely goes with the one that acts is not named, and neither is if the data cannot
-        tell them apart. "alone" disregards the edge's other covariates, and so says whether it varies at all.
+        Each is adjusted for the edge's other covariates, so of two that the data cannot tell apart neither is
+        named. "alone" is not adjusted, and so says whether the edge varies at all.
         """
         data, count = self.data, len(self.data.covariates)
         if self._alone and (effect == "alone" or (effect == "any" and count == 1)):
@@ -183,9 +186,10 @@ class Interactions:
 
 
 def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.ndarray]]:
-    """All the covariates' probes, and each one's prior.
+    """All the covariates' probes, and each one's prior weights.
 
-    Unless they are tested "alone", they lose their share in the lines of the covariates that go with theirs.
+    Unless they are tested "alone", they are residuals on the lines of the covariates that correlate with
+    theirs.
     """
     n, lines = len(data.rows), np.vstack([each.basis[: each.lines] for each in data.covariates])
     owner = np.repeat(np.arange(len(data.covariates)), [each.lines for each in data.covariates])

@@ -68,5 +68,6 @@ def is_skewed(values: np.ndarray) -> bool:
 
 
 def has_long_tail(values: np.ndarray) -> bool:
+    """Whether the 5% or the 95% point lies very many interquartile ranges from the median."""
     low, lower, middle, upper, high = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
     return bool(max(high - middle, middle - low) > tuning.LONG_TAIL * (upper - lower) > 0)

@@ -1,4 +1,4 @@
-"""The ways in which an edge might follow a covariate, as columns for the tests. Arrays are (column, row)."""
+"""Probes: the functions of a covariate that an edge is tested against. Arrays are (column, row)."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -35,11 +35,11 @@ class Covariate(NamedTuple):
     """One covariate, or a pair that act together, in some rows.
 
     Attributes:
-        basis: Centred and orthonormal. It spans the model's columns, of which the `lines` come first. A
-            number with more than two values also has its normal score, which comes next, and that score's
-            square.
+        basis: Centred and orthonormal, for fitting. It spans the model's columns. A number with more than two
+            values also has its normal score and that score's square, which follow the linear columns.
+        lines: How many of its first columns are linear.
         linear, nonlinear: The probes of a linear effect, and those of steps and waves.
-        rank: (n,) of such a number.
+        rank: (n,) the ranks of such a number.
     """
 
     basis: np.ndarray

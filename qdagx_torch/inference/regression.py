@@ -1,8 +1,11 @@
-"""One child's regression on its parents, refitted to the stored data: the ground of every test.
+"""The quantile regression of one child on its parents, refitted to the stored data. Every test rests on it.
 
-A level's posterior rests on a working likelihood, and is no sampling distribution. So the draws choose the
-graph, and the tests come from here, with the model's scales, shapes and bases. Each row is divided by an
-estimate of its noise's spread, so that one design serves all levels. Arrays are (column, row).
+A level's posterior comes from a working likelihood, and is no sampling distribution. So the draws only choose
+the graph, and the tests come from this refit, with the model's scales, shapes and bases. Each row is divided
+by an estimate of its noise's spread, so that one design serves all levels.
+
+psi is a row's score: the derivative of the smoothed check loss of `stats/quantile.py`. Arrays are (column,
+row).
 """
 
 from collections.abc import Callable, Sequence
@@ -33,15 +36,17 @@ _MOST_PAIRED = 8  # parents
 
 @dataclass(frozen=True)
 class ChildData:
-    """All that a test may know of a child.
+    """The data of one child's refit.
 
     Attributes:
         rows: The positions of the individuals who count.
-        response, parents: (n,) and (parent, n): z, and each f at the median. A slope is the model's b.
-        spreads: (any, n): for a shape that differs between the levels, the curve by which it does.
+        response, parents: (n,) and (parent, n): the child on its scale, and each parent through its edge's
+            shape at the median. A slope is then the model's b.
+        spreads: By a parent's place, (n,): the curve by which its shape differs between the levels.
         covariates: Those with which its edges may vary.
         adjusters: Those that enter its intercept only.
-        groups, worth: Each row's group, if any, and what a row counts for: see `Shaping`.
+        groups: Each row's cluster, if any.
+        worth: The share of an independent row that each row counts for.
     """
 
     rows: np.ndarray
@@ -84,12 +89,13 @@ class ChildData:
 
     @cached_property
     def spread_features(self) -> np.ndarray:
+        """(column, n): the candidate regressors of the log spread."""
         scores = normal_scores(np.vstack([self.parents, *self.spreads.values()]).T).T
         smooth = [c.basis[: c.lines + 2] for c in (*self.covariates, *self.adjusters)]
         return winsorized(np.vstack([scores, np.abs(scores), *smooth]))
 
     def shared(self, columns: np.ndarray) -> np.ndarray | float:
-        """From 0 to 1, for columns of mean 0 and sd 1: how far they are the same within each group."""
+        """From 0 to 1, for columns of mean 0 and sd 1: how far each varies between the groups."""
         if self.groups is None:
             return 1.0
         between = np.bincount(self.groups) @ np.square(group_means(columns.T, self.groups)) / len(self.rows)
@@ -98,11 +104,12 @@ class ChildData:
     def dependence(
         self, terms: np.ndarray, sizes: np.ndarray, shared: np.ndarray | float = 1.0
     ) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """The factor on the variance of each column's sum of `terms`, and that factor's degrees of df.
+        """The design effect on the variance of the sums of `terms` (sum, n), and its degrees of freedom.
 
-        Only this knows which rows are independent. Where groups have slopes of their own, their sums scatter
-        more than their rows explain. That excess counts as far as what is tested is `shared` by a group's
-        rows. `sizes` are the terms' variances, but for a constant.
+        Without groups it is 1 / worth. With them, let R be the cluster-robust variance over the one that
+        takes the rows as independent. The effect is (1 + shared * max(R - 1, 0)) / worth: groups that have
+        different slopes matter only as far as the tested column is `shared`. `sizes` are proportional to the
+        terms' variances.
         """
         if self.groups is None:
             return 1 / self.worth, np.inf
@@ -152,6 +159,7 @@ def child_data(
 
 
 def counted_rows(problem: Problem, child: int, parents: Sequence[int]) -> np.ndarray:
+    """(n,) bool: the child was not set from outside, and it and all its regressors were observed."""
     data = problem.data
     kept = np.ones(len(data.y), dtype=bool) if (counted := data.counted) is None else counted[:, child].copy()
     for missing, used in (
@@ -166,7 +174,7 @@ def counted_rows(problem: Problem, child: int, parents: Sequence[int]) -> np.nda
 def shaped(
     problem: Problem, child: int, parents: Sequence[int], table: Table, tau: float = 0.5
 ) -> np.ndarray:
-    """(parent, row): each f at a level, less its median."""
+    """(parent, row): each parent through its edge's shape at a level, less the median."""
     columns = np.array([problem.maps.column(j, child, table, tau) for j in parents])
     return columns - np.median(columns, axis=1, keepdims=True)
 
@@ -188,7 +196,7 @@ class Estimate(NamedTuple):
         return np.array([self.value - half, self.value + half])
 
     def times(self, units: np.ndarray, unit_errors: np.ndarray) -> "Estimate":
-        """For factors that have errors of their own."""
+        """The product with independent factors `units`, whose standard errors enter by the delta method."""
         error = np.hypot(self.error * units, self.value * unit_errors) * (self.error > 0)
         return Estimate(self.value * units, error, self.df)
 
@@ -198,7 +206,7 @@ class Estimate(NamedTuple):
 
 
 def _spread(data: ChildData, residuals: np.ndarray) -> np.ndarray:
-    """(n,) log-linear in those lines and bends of the parents and covariates that it plainly follows."""
+    """(n,) the noise's relative size: a gamma regression of |residual| with a log link, selected forwards."""
     n, features, size = len(residuals), data.spread_features, np.abs(residuals) / typical_size(residuals)
     spread, threshold = np.ones((1, n)), -ndtri(0.01 / max(len(features), 5))
     if chosen := forward_selection(
@@ -212,7 +220,7 @@ def _spread(data: ChildData, residuals: np.ndarray) -> np.ndarray:
 
 
 class Refit:
-    """The child on its intercept, its parents and some `further` columns, which stand in this order.
+    """A robust weighted regression on the intercept, the parents and some `further` columns, in this order.
 
     Attributes:
         weights: (n,) each row's factor, which gives the noise a spread of about 1 in every row.
@@ -237,13 +245,15 @@ class Refit:
         design /= size
         self.weights, self._residuals, self.span = 1 / (spread * size), residuals / size, Span(design)
         self.residuals = residuals * spread
-        self._spare = max(len(data.rows) - self.span.rank, 1)
+        self._residual_df = max(len(data.rows) - self.span.rank, 1)
 
     @cached_property
     def centre(self) -> QuantileFit:
+        """The fit that best estimates a shift of all levels: see `central_level`."""
         return central_level(self.span, self._residuals)
 
     def at(self, taus: Sequence[float]) -> QuantileFit:
+        """The quantile regressions at some levels."""
         return quantile_levels(self.span, self._residuals, np.array(taus))
 
     def fitted(self, levels: QuantileFit) -> np.ndarray:
@@ -252,18 +262,20 @@ class Refit:
 
     @cached_property
     def slope_z(self) -> np.ndarray:
-        """(parent,) each mean slope in standard errors. Under the null, no test here depends on it."""
+        """(parent,) |mean slope| / its standard error. Under their nulls, the tests are independent of it."""
         return np.abs(self.estimate(self.centre, self.influence(self.data.parents)[None]).z)
 
     def z_scores(
         self, columns: np.ndarray, scores: np.ndarray, shared: np.ndarray | float = 1.0
     ) -> np.ndarray:
-        """(score, column): sum(c psi) over its sd, for columns c that the null design was taken out of.
+        """(score, column): Rao's score statistics, for `columns` c that are residuals on the null design.
 
-        The sandwich variance, sum(c^2 psi^2), suits any noise but is unsteady. The weights have evened out
-        the noise, so the pooled one, sum(c^2) mean(psi^2), counts for most, unless few rows make the sum. The
-        first score is the centre's. The others are skewed, and their sandwich is too small if no row is in
-        the tail.
+            z = sum(c psi) / sqrt(V),    V = pooled^w * sandwich^(1 - w) * n / (n - rank)
+
+        The sandwich variance, sum(c^2 psi^2), suits any noise but is unsteady. The pooled one, sum(c^2)
+        mean(psi^2), needs equal noise, which the weights have nearly made. So w is high, unless few rows
+        carry the sum. The first of `scores` (score, n) is the centre's. The others are skewed, and their
+        sandwich is too small if no row is in the tail, so it is at least the pooled variance.
         """
         n, sizes = columns.shape[1], np.square(columns)
         total = sizes.sum(axis=1)
@@ -271,8 +283,8 @@ class Refit:
         sandwich, pooled = np.square(scores) @ sizes.T, squares(scores)[:, None] / n * total
         np.maximum(sandwich[1:], pooled[1:], out=sandwich[1:])
         pooling = tuning.POOLED * rows / (rows + tuning.FEW_ROWS)
-        variances = pooled**pooling * sandwich ** (1 - pooling) * n / self._spare
-        z = scores @ columns.T / np.sqrt(variances / self.data.worth + 1e-12) * (self._spare > 1)
+        variances = pooled**pooling * sandwich ** (1 - pooling) * n / self._residual_df
+        z = scores @ columns.T / np.sqrt(variances / self.data.worth + 1e-12) * (self._residual_df > 1)
         for row, score in zip(z, scores, strict=True) if self.data.groups is not None else ():
             factor, df = self.data.dependence(columns * score, sizes, shared)
             tail = stdtr(df, -np.abs(row) / np.sqrt(factor * self.data.worth))
@@ -282,43 +294,51 @@ class Refit:
         return z
 
     def influence(self, parents: np.ndarray, *, further: bool = True) -> np.ndarray:
-        """What takes a weighted response to the slopes of these columns, in the place of the parents."""
+        """(parent, n): rows of inv(X X') X, for the weighted design X with these columns as its parents.
+
+        Times a weighted response, they give its slopes.
+        """
         columns, start = self.span.columns, self.parents.start
         design = [columns[:start], parents * self.weights, *[columns[self.further :]] * further]
         return Span(np.vstack(design)).influence(slice(start, start + len(parents)))
 
     def estimate(self, levels: QuantileFit, influence: np.ndarray) -> Estimate:
-        """Of sums over the levels of h' (fitted + psi / density), for an `influence` h (level, sum, n).
+        """One-step estimates: the sum over the levels of h' (fitted + psi / f), for an `influence` h.
 
-        For a column of the design that is its coefficient. For any other it is one Newton step from this fit.
-        The variance is the mean of the sandwich and the pooled one, and the density is a mean too: over the
-        rows that weigh in h, which suits any noise, and over all, which is steady.
+        h is (level, estimate, n), and f the noise's density at the quantile. For a column of the design this
+        is its coefficient, and for any other it is one Newton step from this fit. The variance is the mean of
+        the sandwich and the pooled one. Likewise f is the mean of two estimates: one that weighs the rows by
+        h^2, which suits any noise, and one that weighs them equally, which is steady.
         """
         n, scores, densities = len(self.weights), levels.scores(), levels.densities()
-        # A fit draws residuals to 0, where they would pass for density. Leverage takes that out again.
-        leverage = densities * (1 - self._spare / n) / (densities.mean(axis=1, keepdims=True) + 1e-200)
-        local = np.maximum(densities * (1 - leverage), 1e-12)[..., None] * n / self._spare
+        # A fit draws residuals to 0, where they would inflate the density. Their leverage corrects that.
+        leverage = densities * (1 - self._residual_df / n) / (densities.mean(axis=1, keepdims=True) + 1e-200)
+        local = np.maximum(densities * (1 - leverage), 1e-12)[..., None] * n / self._residual_df
         shares = (np.square(influence) / np.maximum(squares(influence), 1e-200)[..., None] + 1 / n) / 2
         density = shares @ local
         steps = influence / density
         terms = np.einsum("lsi,li->si", steps, scores)
         sizes = (np.tensordot(scores @ scores.T / n, steps, 1) * steps).sum(axis=0)
         factor, df = self.data.dependence(terms, sizes)
-        variance = (squares(terms) + sizes.sum(axis=1)) / 2 * factor * n / self._spare
-        # Satterthwaite's rule, for the doubt of each level's density.
+        variance = (squares(terms) + sizes.sum(axis=1)) / 2 * factor * n / self._residual_df
+        # Satterthwaite's rule, for the error of each level's density.
         parts = squares(steps) / np.maximum(squares(steps).sum(axis=0), 1e-200)
-        doubt = 2 * (parts**2 * (np.square(shares) @ np.square(local) / density**2)[..., 0]).sum(axis=0)
+        density_error = 2 * (parts**2 * (np.square(shares) @ np.square(local) / density**2)[..., 0]).sum(
+            axis=0
+        )
         value = np.einsum("lsi,li->s", influence, self.fitted(levels)) + terms.sum(axis=1)
-        return Estimate(value, np.sqrt(variance), np.clip(1 / (doubt + 1 / df + 1e-12), 1, self._spare))
+        return Estimate(
+            value, np.sqrt(variance), np.clip(1 / (density_error + 1 / df + 1e-12), 1, self._residual_df)
+        )
 
     def bends(self) -> np.ndarray:
-        """Columns for what the model may lack that would pass for a difference. They keep the slopes.
+        """(column, n): further regressors, whose omission could be mistaken for an edge that varies.
 
-        Where a parent goes with a covariate, its square looks like the parent times that covariate. So does
-        its product with another parent, and a step that the covariate puts in both it and the child. The
-        model takes a curve only on clear evidence, and has no such products. Here a hint is enough, since it
-        costs only power. The hints come from what the intercept leaves of the parents, where variation cannot
-        mimic them.
+        If a parent correlates with a covariate, three things mimic their product: the parent's square, its
+        product with another parent, and a step along the covariate in both the parent and the child. Each
+        enters on weak evidence, since a needless one costs only power. Its score test uses the parents'
+        residuals on the intercept, which true variation cannot mimic. The columns are orthogonal to the
+        design, so no slope changes.
         """
         data, n, score = self.data, len(self.weights), self.centre.scores()
         partial, count = winsorized(Span(data.intercept).residuals(data.parents)), len(data.parents)

@@ -58,6 +58,7 @@ def _refined(points: np.ndarray, some: np.ndarray, labels: np.ndarray) -> np.nda
 
 
 def _silhouette(distances: np.ndarray, labels: np.ndarray) -> float:
+    """The mean of (b - a) / max(a, b), for mean distances a within a point's cluster and b to the next."""
     members = labels[:, None] == np.unique(labels)
     if members.shape[1] < 2:
         return -1.0

@@ -148,9 +148,10 @@ def adjusting_basis(scores: np.ndarray, x: pd.DataFrame, extra: Sequence[np.ndar
 
 
 def _beyond_covariates(y: np.ndarray, x: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals of the normal scores, and the basis that they leave.
+    """The residuals of the normal scores on `adjusting_basis`, and that basis.
 
-    Sorting leaves the rows independent, and the responses then follow only the key. So it joins the basis.
+    In a table that is sorted by a response, the rows are independent given that key. So its curves join the
+    basis.
     """
     scores, curves = normal_scores(y), min(12, len(y) // 8)
     keys = [np.c_[normal_scores(key), rank_curves(key, curves)] for key in _sort_keys(y)]
@@ -175,7 +176,7 @@ def _sort_keys(y: np.ndarray) -> np.ndarray:
 
 
 def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Serial | None) -> Serial | None:
-    """Whether the size of what each row adds follows an exponentially weighted mean of the earlier sizes."""
+    """Test whether the innovations' sizes correlate with an exponentially weighted mean of earlier ones."""
     (n, p), innovations = residuals.shape, unit_columns(residuals)
     if levels:
         before = np.roll(innovations, levels.lag, axis=0)
@@ -221,7 +222,10 @@ def _volatility_in_groups(
 
 
 def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | None:
-    """In the rows' order. It makes false edges only if two responses have it."""
+    """Test the residuals' autocorrelation in the rows' order: at lag 1 in each, then pooled at every lag.
+
+    It makes false edges only if at least two responses have it.
+    """
     (n, p), residuals = residuals.shape, unit_columns(residuals)
     free, products = n - basis.shape[1], residuals[1:] * residuals[:-1]
     lag_one = products.sum(axis=0) + np.sum(basis[1:] * basis[:-1]) / free  # less what fitting itself leaves
@@ -274,7 +278,11 @@ def _repeated_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 
 def _twin_rows(y: np.ndarray) -> _Twins | None:
-    """If most rows lie far closer to another than any smooth law would put them."""
+    """Near-duplicate rows, if most lie far closer to another than any smooth law would put them.
+
+    The statistic is the distance to a row's nearest neighbour over that to its tenth, in whitened normal
+    scores.
+    """
     y = y[: tuning.CHECKED_ROWS]
     if len(y) < 3 * _NEIGHBOURS or sum(fine := [tie_chance(column) < TIED for column in y.T]) < 4:
         return None

@@ -23,10 +23,13 @@ _LEAST_NOISE = 1e-3  # of a response's variance
 
 
 class _Model(NamedTuple):
-    """Attributes:
-    parents: As `sparse_dag` gives them.
-    whitener: (p, p): `whitener @ y` is each response's noise under the DAG, in sds, plus the factors.
-    values, vectors: (k,) and (p, k): the leading eigenvalues of that, at least 1, and their vectors.
+    """A fitted DAG with k factors.
+
+    Attributes:
+        parents: As `sparse_dag` gives them.
+        whitener: (p, p): `whitener @ y` is each response's noise under the DAG, in sds, plus the factors.
+        values, vectors: (k,) and (p, k): the leading eigenvalues of its covariance, at least 1, and their
+            vectors.
     """
 
     bic: float
@@ -59,11 +62,12 @@ class Factors(NamedTuple):
     shown: int
 
     def posterior(self, count: int, coarse: np.ndarray) -> tuple[np.ndarray, float]:
-        """(count, n, k) draws under the noise's own laws; and what a row tells, KL(posterior || prior).
+        """(count, n, k) draws under the noise's estimated laws, and a row's KL(posterior || prior).
 
         By importance sampling from the normal posterior, within stochastic EM for the loadings and the laws.
         Unless those laws beat the normal one by BIC, the normal posterior stands, since it is exact. The
-        responses that are `coarse` (p,) keep the normal law, since their ties would pass for a sharp one.
+        responses that are `coarse` (p,) keep the normal law, since their ties would be mistaken for a sharp
+        one.
         """
         (n, k), rng, drawn = self.means.shape, np.random.default_rng(1), self.draw
         steps = rng.standard_normal((n, _CANDIDATES, k), np.float32)
@@ -217,7 +221,11 @@ def _fit(
     parents: np.ndarray,
     penalties: tuple[float, ...] = tuning.EDGE_PENALTIES,
 ) -> _Model:
-    """The best that is met on the way from a graph."""
+    """The model with k factors and the least BIC, while EM and graph selection take turns from `parents`.
+
+    With W the whitener, R the correlations and l the k leading eigenvalues of W R W', the deviance is n (tr(W
+    R W') + sum(log l + 1 - l) - 2 log det W).
+    """
     p, whitener, found = len(correlations), _whitener(correlations, parents), []
     for penalty in (None, *(penalties if k else penalties[-1:])):
         if penalty:
@@ -257,7 +265,7 @@ def _sparse_graph(covariance: np.ndarray, n: int, penalty: float) -> np.ndarray:
 
 
 def _whitener(covariance: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    """Each child's regression on its parents, all at once."""
+    """(p, p): (I - B) / sd, where row h of B holds child h's slopes, and sd is that of its residual."""
     children, real = np.arange(len(parents))[:, None], parents >= 0
     among = np.where(real[:, :, None] & real[:, None], covariance[parents[:, :, None], parents[:, None]], 0)
     among += ~real[:, None] * np.eye(parents.shape[1])

@@ -155,7 +155,7 @@ def _found_batches(order: np.ndarray, lines: np.ndarray) -> list[_Candidate]:
 
 
 def _levels(clusters: np.ndarray, lines: np.ndarray) -> _Candidate:
-    """At the cost of random effects: (1 + log(size * variance between / within)) / 2 for each cluster."""
+    """Clusters' means, at the cost of random effects: (1 + log(size * between / within)) / 2 for each."""
     means, sizes = whole_cluster(clusters), np.bincount(clusters)
     ratios = means(lines).var(axis=1) / ((lines - means(lines)).var(axis=1) + 1e-30)
     return means, (1 + np.log(np.outer(ratios.clip(1), sizes))).sum(axis=1) / 2

@@ -1,4 +1,7 @@
-"""A quick robust regression of one child in the levels' own terms. Shapes, imputations and starts use it."""
+"""A quick robust regression of one child on the model's design. Shapes, imputations and starts use it.
+
+It is Huber's M-estimator with Mallows' weights against leverage, by iteratively reweighted least squares.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +22,7 @@ _TERMS_PER_FACTOR = 2
 
 
 class Column(NamedTuple):
-    """With its median, and a weight for each row: 1, falling to 0 for a wild value."""
+    """A variable with its median, and Mallows' weight of each row: 1, falling towards 0 for a far value."""
 
     values: np.ndarray
     centre: float
@@ -80,7 +83,7 @@ def rounded(values: np.ndarray) -> np.ndarray:
 
 
 class Child(NamedTuple):
-    """What all fits of one child share."""
+    """A child's position, the rows that count, and its intercept's design: matrix, squares and terms."""
 
     number: int
     counted: np.ndarray
@@ -105,8 +108,8 @@ class Child(NamedTuple):
 def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarray:
     """(parents + 1, width): the coefficients of each edge's theta, then of the intercept's.
 
-    Every factor, a parent or the constant, enters plainly. Its products with covariate terms enter one at a
-    time, while a score test clearly asks for one.
+    Each parent and the constant always enter. Their products with the covariates' terms are selected
+    forwards.
     """
     y = target.values - target.centre
     factors = np.vstack([*(parent.values - parent.centre for parent in parents), np.ones(len(y))])
@@ -139,9 +142,11 @@ def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarr
 
 
 def _wanted_term(child: Child, scores: np.ndarray, chosen: np.ndarray) -> tuple[int, Term] | None:
-    """The factor and the term whose score passes its penalty by the most. `scores` is (factor, rows).
+    """The regressor and the term whose product's score test most exceeds its penalty, if any does.
 
-    A sandwich variance keeps a spread that follows a covariate from passing for a varying edge.
+    With `scores` s (regressor, rows), a column z has the statistic (sum s z)^2 / sum (s z)^2. This sandwich
+    variance keeps a spread that follows a covariate from being mistaken for an edge that varies. The penalty
+    is BIC's, plus twice the log of the number of candidates.
     """
     starts, widths = np.array([(term.start, term.width) for term in child.terms]).T
     by_column = (scores @ child.matrix.T) ** 2 / np.maximum(scores**2 @ child.squares.T, 1e-300)

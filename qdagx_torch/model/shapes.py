@@ -19,7 +19,7 @@ from ..stats.splines import polyline
 from .design import Design
 from .scales import SLOPE_STEP, Link, Scale, given_link, nearest_zero, signed_log
 
-VARIANTS = 16  # of each curve: each chain has one, so that the curve's doubt reaches the intervals
+VARIANTS = 16  # of each curve: each chain has one, so that the curve's error reaches the intervals
 NOISE_LEVELS = ndtr(np.linspace(-2.5, 2.5, 21))
 
 
@@ -197,7 +197,7 @@ class Maps:
         if tau in self._slopes:
             return self._slopes[tau]
         sds, fitted = self._design.scale, self.shapes.fitted
-        slopes, doubts = sds / sds[:, None], np.zeros((len(sds), len(sds)))
+        slopes, errors = sds / sds[:, None], np.zeros((len(sds), len(sds)))
         if fitted or self.curves:
             rows = spaced(
                 len(self.table.y),
@@ -220,13 +220,13 @@ class Maps:
                     / np.diff(curve.knots)
                     @ np.bincount(pieces, weights, len(curve.knots) - 1)
                 )
-                slopes[j, h], doubts[j, h] = variants[1:].mean(), variants[1:].std()
+                slopes[j, h], errors[j, h] = variants[1:].mean(), variants[1:].std()
             for k in (k for k, link in self.shapes.links.items() if link.steps):
                 # Only the rows near a step count. Their number is known as a Poisson count is, and 0 as 1.
                 least = np.diff(self.links[k].values).min() / (2 * SLOPE_STEP) / sds
                 squares = runs**-2 @ rises[k] ** 2 - len(rows) * (1 / runs @ rises[k] / len(rows)) ** 2
-                doubts[:, k] = np.hypot(doubts[:, k], np.sqrt(squares.clip(0) + least**2) / len(rows))
+                errors[:, k] = np.hypot(errors[:, k], np.sqrt(squares.clip(0) + least**2) / len(rows))
             # A slope of exactly 0 would lose b.
             slopes = np.where(slopes == 0, 1e-12 * sds / sds[:, None], slopes)
-        self._slopes[tau] = slopes, doubts
-        return slopes, doubts
+        self._slopes[tau] = slopes, errors
+        return slopes, errors

@@ -43,9 +43,9 @@ def by_group(values: np.ndarray, missing: np.ndarray | None, codes: np.ndarray) 
 
 
 def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offered: int = 0) -> list[int]:
-    """Those that predict the target beyond chance, with so many independent `rows`.
+    """The columns of (n, k) that forward selection takes by an extended BIC, with `rows` independent rows.
 
-    `offered` counts the columns from which these were screened.
+    Each must lower the deviance by log(rows) + log(k). If they were screened from more, `offered` replaces k.
     """
     penalty = math.log(max(rows, 2)) + math.log(max(offered, columns.shape[1], 1))
     most = int(min(tuning.MOST_COLUMNS, max(rows / tuning.ROWS_PER_COLUMN, rows > 3)))
@@ -54,7 +54,7 @@ def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offere
 
 
 def beyond_the_past(y: np.ndarray, p: int) -> np.ndarray:
-    """The first `p` columns, less what the others, which hold earlier rows, tell of them."""
+    """The innovations of the first `p` columns: their residuals on the others, which hold earlier rows."""
     if y.shape[1] == p:
         return y
     y, innovations = y - y.mean(axis=0), []
@@ -98,7 +98,7 @@ def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
 
 
 def are_related(values: np.ndarray, free: int) -> bool:
-    """Whether one pair of columns correlates beyond chance, or all together do."""
+    """Whether any columns correlate: by the maximum and the sum of Fisher's z^2, for `free` + 1 rows."""
     columns = unit_columns(normal_scores(values))
     correlations = (columns.T @ columns)[np.triu_indices(values.shape[1], 1)]
     squares = np.arctanh(correlations.clip(-0.999, 0.999)) ** 2 * (free - 2)
@@ -107,11 +107,12 @@ def are_related(values: np.ndarray, free: int) -> bool:
 
 
 def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
-    """Also what a row is then worth, between a half and 1: the rows of a small group mirror each other.
+    """The part to subtract, and what a row is then worth, from 1/2 to 1: it correlates with its group.
 
-    This is the random-effects transformation, which takes a share of the group's mean from each row. Its
-    ratio of variances is the largest over all sums of responses, so a cause that many share in a group goes
-    too. A covariate's effect on a row is left in it.
+    This is the random-effects transformation. A row in a group of m loses 1 - 1 / sqrt(1 + m r) of the
+    group's mean, where r is the variance between groups over that within. r is the largest over all linear
+    combinations of the responses, so a group-level cause of many of them goes too. A covariate's effect is
+    left in.
     """
     (rest, sds), m = _beyond_covariates(data, codes), np.bincount(codes)[codes, None]
     p = len(data.given_responses)
@@ -127,7 +128,7 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
 def panel_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
     """The same under `lags`, where a row's past holds its group's level and random effects do not apply.
 
-    Each column loses its group's mean. That biases the lagged edges, and the present rows get the bias back.
+    Each column loses its group's mean. That biases the lagged edges, which `nickell_correction` undoes.
     """
     (rest, sds), m = _beyond_covariates(data, codes), np.bincount(codes)[codes, None]
     p, shared = len(data.given_responses), group_means(rest, codes)[codes]
@@ -159,7 +160,7 @@ def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _mean_squares(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """(p, p) between groups and within them, and the size of group that goes with those."""
+    """One-way MANOVA: the (p, p) mean squares between and within groups, and the effective group size."""
     (n, p), sizes, means = values.shape, np.bincount(codes), group_means(values, codes)
     inside, free = values - means[codes], n - len(sizes)
     between, within = (means.T * sizes) @ means / (len(sizes) - 1), inside.T @ inside / free
@@ -233,7 +234,10 @@ def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.nd
 
 
 def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarray:
-    """What is left in `y` of some causes (n, k), since an edge that varies passes on more for some rows."""
+    """The part of `y` that products of some removed causes (n, k) with the covariates explain.
+
+    An edge that varies passes more of a cause on in some rows, so a linear adjustment leaves this behind.
+    """
     part, (clipped, sds) = np.zeros(y.shape), _tamed(y)
     curves = _curves(data.x.iloc[:, sorted({k for used in data.covariates_of for k in used})])[0]
     sizes = np.sqrt(np.square(curves).T @ np.square(causes)) + 1e-100

@@ -163,10 +163,10 @@ def _correlation_time(correlation: np.ndarray) -> np.ndarray:
 
 
 def descent(series: np.ndarray, slack: float) -> float:
-    """How far a (chain, draw) series fell between its halves, on the scale of R-hat. NaN if it is too short.
+    """sqrt(1 + fall^2 / (2 (W + slack^2))) for a (chain, draw) series, or NaN if it is too short.
 
-    Unlike R-hat it suits a series that is constant but for a few jumps: the falls are averaged over the
-    chains, so that chance ones cancel, and `slack` is added to the spread within the halves.
+    `fall` is how far its mean fell between the halves, and W the variance within them. Unlike R-hat, whose
+    scale it has, it suits a series that is constant but for a few jumps: chance falls cancel over the chains.
     """
     if series.shape[1] < _FEWEST_DRAWS:
         return np.nan
@@ -204,11 +204,11 @@ def agreement(prevalence: np.ndarray) -> tuple[float, float, float]:
     chains, p, _ = prevalence.shape
     if chains < 2:
         return np.nan, np.nan, np.nan
-    cells = prevalence[:, ~np.eye(p, dtype=bool)]
-    cells -= cells.mean(axis=1, keepdims=True)
-    chain, pool, pair = _correlation(cells), [], []
+    entries = prevalence[:, ~np.eye(p, dtype=bool)]
+    entries -= entries.mean(axis=1, keepdims=True)
+    chain, pool, pair = _correlation(entries), [], []
     for weights in _halves(chains):
-        pool.append(_correlation(weights @ cells))
+        pool.append(_correlation(weights @ entries))
         means = np.tensordot(weights, prevalence, 1)
         one, other = (means + means.transpose(0, 2, 1))[:, np.tri(p, k=-1, dtype=bool)]
         pair.append((2 * one @ other + 1) / (one @ one + other @ other + 1))

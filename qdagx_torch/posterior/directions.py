@@ -1,8 +1,8 @@
 """Which way each pair points and how surely: by the posterior over orders, or else by the chains' votes.
 
-An arrow is shown as the chains' order has it. The chains of an older fit have several orders. It shows the
-likelier way, unless no draw has that, and a faint pair, which a level sees and the scores miss, as that
-level's chains favour.
+An arrow is shown as the chains' order has it. If the chains have several orders, as a stored fit's may, it is
+shown the likelier way, unless no draw has that. A faint pair, which a level finds and the scores miss, is
+then shown as that level's chains favour.
 """
 
 from collections.abc import Iterable, Sequence
@@ -107,9 +107,9 @@ def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
 def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
     """(p, p), symmetric: the share of a level's draws that join a pair, from its `draw_counts`.
 
-    An older fit's chains order by chance a pair that the scores miss or join by an open spread, so about half
-    of them bar an edge that fits one way only. There the odds of each way, among the chains that allow it,
-    are averaged. A way that few chains allow counts only by its plain share.
+    Chains with several orders place by chance a pair that the scores miss or join by an open spread, so about
+    half of them bar an edge that fits one way only. There the odds of each way, among the chains that allow
+    it, are averaged. A way that few chains allow counts only by its plain share.
     """
     total, plain = result.settings.chains, (counts + counts.T) / pooled_draws(result)
     if (orders := result.orders) is None or one_order(result):
@@ -157,7 +157,7 @@ def _votes(result: Result, level: int, first: np.ndarray, second: np.ndarray) ->
 def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:
     """Wilson's 95% lower bound on each direction's probability. `joined` is (chain, pair).
 
-    A chain seldom turns an edge, so it is one vote however many draws it has.
+    A chain seldom reverses an edge, so it is one vote however many draws it has.
     """
     votes = joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0)  # Kish's effective number
     spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)

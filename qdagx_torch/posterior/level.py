@@ -1,6 +1,6 @@
 """One level's edges as they are shown: each pair one way, with its estimates and their intervals.
 
-Under one order every draw has a pair the same way. Otherwise, as without a guide or in an older fit, an edge
+Under one order every draw has a pair the same way. Otherwise, as in a fit without a guide, an edge
 is read from the draws that have it as shown, which are weighted up to stand for all that join the pair.
 
 An interval is the estimate, plus and minus a normal quantile times the draws' root mean square distance from
@@ -46,10 +46,12 @@ class Estimate(NamedTuple):
 
 
 class Level:
-    """Attributes:
-    pairs: A row for each pair that some draw joins: as `level_directions`, with its `probability`.
-    probability: (parent, child) that the pair is joined, in the cell of the way that is shown; else 0.
-    settled: (parent, child) bool, of those.
+    """The edges of the level with this `number`.
+
+    Attributes:
+        pairs: A row for each pair that some draw joins: as `level_directions`, with its `probability`.
+        probability: (parent, child) that the pair is joined, at the direction that is shown; else 0.
+        settled: (parent, child) bool, of those.
     """
 
     def __init__(self, result: Result, number: int, fitted: Cohort) -> None:
@@ -126,7 +128,7 @@ class Level:
         return Estimate(value, error), probability
 
     def interval(self, edge: Edge, estimate: Estimate, mass: float = 0.9) -> np.ndarray:
-        """(3, ...): the estimate and its bounds in the user's units. A mean slope adds its own doubt."""
+        """(3, ...): the estimate and its bounds in the user's units. A mean slope adds its standard error."""
         maps, factor = self.result.problem.maps, unit(self.result, edge)
         doubt = maps.slopes(self.result.settings.taus[self.number])[1][edge.parent, edge.child]
         size = abs(factor)
@@ -163,7 +165,14 @@ class Level:
         return min(len(edge.rows) * edge.weight / pooled_draws(self.result), 1)
 
     def _error(self, edge: Edge, draws: np.ndarray, value: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Of a `value`, from its (..., edge's row) draws. `mean` counts the draws without the edge as 0."""
+        """The root mean square error of a `value`, from its (..., edge's row) draws.
+
+        With P the probability of the edge and `step` and `error` from its `Sandwich`, the square is
+
+            P mean((corrected draws - value)^2) + (1 - P) error^2 + (mean + step - value)^2
+
+        where `mean` is the posterior mean in which draws without the edge count as 0.
+        """
         (factor, step, error), joined = self.sandwich(edge.parent, edge.child), self._joined(edge)
         variance = (1 - joined) * error**2 + (mean + step - value) ** 2
         if joined:

@@ -116,8 +116,8 @@ def _mean_quantile(result: Result, fitted: Cohort, level: int, child: int, draws
 def corrected(values: np.ndarray, chains: np.ndarray, factor: float) -> np.ndarray:
     """(..., draw), with their distances from their chain's mean multiplied. `chains` is (draw,), and sorted.
 
-    Chains also differ by their curves and imputed values. That doubt is no matter of the likelihood, and
-    stays.
+    Chains also differ by their curves and imputed values. That variance does not come from the
+    likelihood, and stays.
     """
     counts = (counts := np.bincount(chains))[counts > 0]
     means = np.add.reduceat(values, counts.cumsum() - counts, axis=-1) / counts.astype(values.dtype)

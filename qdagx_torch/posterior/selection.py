@@ -14,7 +14,7 @@ _ROUNDING = 1e-9
 
 
 def q_values(probability: np.ndarray) -> np.ndarray:
-    """For each claim, the expected share of false ones among all that are at least as probable."""
+    """For each claim, the mean of 1 - probability over all claims that are at least as probable."""
     values, place, counts = np.unique(-probability, return_inverse=True, return_counts=True)
     return (np.cumsum((1 + values) * counts) / np.cumsum(counts))[place]
 

@@ -27,7 +27,7 @@ class ImputedRows(NamedTuple):
 
 
 class Cohort:
-    """Checked covariates, and what has been made from them so far.
+    """Some individuals' checked covariates, with a cache of their design matrices.
 
     Attributes:
         rows: Which rows of the given table they are.
@@ -112,7 +112,7 @@ def newcomers(problem: Problem, x: pd.DataFrame) -> Cohort:
 
 
 class Edge(NamedTuple):
-    """One edge at one level.
+    """One edge's draws at one level.
 
     Attributes:
         rows: Of its child's `Records`: the draws in which it is on for anyone.

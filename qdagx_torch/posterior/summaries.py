@@ -75,9 +75,9 @@ def chain_means(draws: Draws, level: int, *, of_share: bool) -> np.ndarray:
     totals = np.zeros((chains, p, p))
     for child, records in enumerate(draws.edges):
         rows = level_rows(records, level)
-        cells = records.chain[rows].astype(np.intp) * p + records.parent[rows]
+        flat = records.chain[rows].astype(np.intp) * p + records.parent[rows]
         weights = records.share[rows] if of_share else None
-        totals[:, :, child] = np.bincount(cells, weights, chains * p).reshape(chains, p)
+        totals[:, :, child] = np.bincount(flat, weights, chains * p).reshape(chains, p)
     return totals / max(kept, 1)
 
 

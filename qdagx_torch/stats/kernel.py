@@ -10,6 +10,8 @@ _FLOOR = 0.02  # rows in a bin at the centre: the floor has Cauchy's tails
 
 
 class Kernel(NamedTuple):
+    """The sample, its scale, and each bin's log density. The bandwidth is 0.6 n^(-1/5) in asinh units."""
+
     values: np.ndarray
     sd: float
     log_densities: np.ndarray

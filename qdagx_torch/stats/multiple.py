@@ -16,7 +16,10 @@ def cauchy_combination(p_values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
-    """The q-values. For weighted tests, give each p-value over its weight; the weights' mean is 1."""
+    """The q-values: for the i-th smallest of m, the least m p_(j) / j over j >= i.
+
+    For weighted tests, give each p-value over its weight. The weights' mean is 1.
+    """
     order, q_values = np.argsort(p_values, kind="stable"), np.empty(len(p_values))
     steps = p_values[order] * len(order) / np.arange(1, len(order) + 1)
     q_values[order] = np.minimum.accumulate(steps[::-1])[::-1]
@@ -24,9 +27,9 @@ def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
 
 
 def under_empirical_null(p_values: np.ndarray) -> np.ndarray:
-    """Two-sided p-values, with the null law widened to fit the bulk of their z-scores (Efron, 2004).
+    """Two-sided p-values, with the null variance fitted to the bulk of their z-scores (Efron, 2004).
 
-    That counts as far as the tests are many.
+    That variance is shrunk towards 1 when the tests are few, is never below 1, and is capped.
     """
     z = -ndtri(p_values / 2)
     if len(bulk := z[z < _ORDINARY]) <= _FEW_TESTS:

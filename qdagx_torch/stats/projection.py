@@ -1,4 +1,4 @@
-"""Least squares on a set of columns, and a forward choice of more. Every array is (column, row)."""
+"""Least squares and projections. Arrays are (column, row), except in `unexplained` and `unit_columns`."""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -32,6 +32,7 @@ class Span:
         return values @ self.columns.T @ self._root.T
 
     def combined(self, coordinates: np.ndarray) -> np.ndarray:
+        """The values that have these coordinates."""
         return coordinates @ self._root @ self.columns
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
@@ -55,7 +56,7 @@ def squares(columns: np.ndarray) -> np.ndarray:
 
 
 def ridged(gram: np.ndarray, ridge: float = 1e-4) -> np.ndarray:
-    """(..., k, k), made invertible whatever the columns."""
+    """(..., k, k) with its diagonal times 1 + `ridge`, so that it is invertible whatever the columns."""
     gram = gram.copy()
     diagonal = np.einsum("...ii->...i", gram)
     diagonal += ridge * diagonal + 1e-100
@@ -63,25 +64,25 @@ def ridged(gram: np.ndarray, ridge: float = 1e-4) -> np.ndarray:
 
 
 def least_squares(columns: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The weighted coefficients, of (column, row) and (..., row)."""
+    """inv(X W X') X W y, for columns X (column, row) and targets y (..., row)."""
     weighted = columns * weights
     return np.linalg.solve(ridged(weighted @ columns.T, _RIDGE), weighted @ targets.T).T
 
 
 def unexplained(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The residuals on orthonormal columns."""
+    """The residuals of (n, ...) values on an orthonormal basis (n, k)."""
     return values - basis @ (basis.T @ values)
 
 
 def unit_columns(values: np.ndarray) -> np.ndarray:
-    """Centred and of length 1, so that their products are correlations. A constant becomes 0."""
+    """The columns of (n, p), centred and of length 1: their products are correlations. A constant is 0."""
     centred = values - values.mean(axis=0)
     lengths = np.linalg.norm(centred, axis=0)
     return np.divide(centred, lengths, out=np.zeros_like(centred), where=lengths > 1e-9)
 
 
 def standardized(columns: np.ndarray) -> np.ndarray:
-    """Along the last axis. A constant becomes 0."""
+    """To mean 0 and sd 1 along the last axis. A constant becomes 0."""
     columns = columns / np.maximum(np.abs(columns).max(axis=-1, keepdims=True), 1e-300)  # no square overflows
     centred = columns - columns.mean(axis=-1, keepdims=True)
     sd = centred.std(axis=-1, keepdims=True)

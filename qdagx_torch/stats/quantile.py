@@ -35,7 +35,7 @@ class QuantileFit(NamedTuple):
 
 
 def minimised(span: Span, levels: QuantileFit) -> QuantileFit:
-    """From the given residuals. The columns are taken as weighted, so that the rows' densities are alike."""
+    """Minimise the loss over the span, from the residuals in `levels`. Rows should have similar densities."""
     step = 1 / np.maximum(levels.densities().mean(axis=1), 1e-3 / levels.widths[:, 0])
     scores, longest = levels.scores(), _LONGEST * step
     gradient, solved = span.coordinates(scores), _SOLVED * scores.var(axis=1) + 1e-12
@@ -81,10 +81,10 @@ def hall_sheather(tau: np.ndarray | float, n: int) -> np.ndarray:
 
 
 def quantile_levels(span: Span, residuals: np.ndarray, taus: np.ndarray) -> QuantileFit:
-    """From robust residuals of typical size 1.
+    """The fits at `taus`, from `robust_residuals` of typical size 1.
 
-    A kernel's width follows the residuals' quantiles near its level. It is taken again if the fit draws them
-    much closer, as at the edge of a skewed law.
+    A kernel's width follows the residuals' quantiles in the `hall_sheather` window. It is taken again if the
+    fit draws them much closer, as at the edge of a skewed law.
     """
     n, taus = len(residuals), taus[:, None]
     window = hall_sheather(taus, n)

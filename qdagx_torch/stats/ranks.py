@@ -1,4 +1,4 @@
-"""Ranks and normal scores, and quick regressions among them, which no single value can sway."""
+"""Ranks, normal scores, and smooth functions of ranks."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -7,7 +7,7 @@ from .projection import unit_columns
 
 
 def ranks(values: np.ndarray) -> np.ndarray:
-    """Of each column of (n, p), in (0, 1). Ties share their mean rank. A NaN is left out, and gets 1/2."""
+    """(rank - 1/2) / n, of a vector or of each column. Ties share their mean rank, and a NaN gets 1/2."""
     if values.ndim == 1:
         return ranks(values[:, None])[:, 0]
     found = np.full(values.shape, 0.5)
@@ -23,7 +23,7 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def rank_curves(values: np.ndarray, count: int) -> np.ndarray:
-    """(n, count) smooth functions of a column's rank, the straightest first."""
+    """(n, count) smooth functions of a vector's ranks: its normal scores, and then `cosines`."""
     rank = ranks(values)
     return np.vstack([ndtri(rank), cosines(rank, count - 1)]).T
 

@@ -34,14 +34,14 @@ def row_weights(scores: np.ndarray, limit: float) -> np.ndarray:
 
 
 def typical_size(residuals: np.ndarray) -> float:
-    """A robust sd that stays above 0 when most residuals tie."""
+    """A robust sd about 0: the MAD, or a share of the winsorised mean size if most residuals are 0."""
     size = np.sort(np.abs(residuals))
     capped = np.minimum(size, size[int(0.95 * (len(size) - 1))])
     return float(max(SD_PER_MAD * size[len(size) // 2], 0.3 * capped.mean(), 1e-9))
 
 
 def winsorized(columns: np.ndarray) -> np.ndarray:
-    """Centred and of sd 1, with wild values drawn in, so that no single row decides a test."""
+    """Standardised along the last axis and clipped, twice, so that no single row decides a test."""
     n = columns.shape[-1]
     for _ in range(2):
         columns = columns - columns.sum(axis=-1, keepdims=True) / n

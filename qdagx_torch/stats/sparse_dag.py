@@ -13,8 +13,9 @@ _CANDIDATES = 3  # for the next child
 def sparse_dag(covariance: np.ndarray, n: int, penalty: float) -> np.ndarray:
     """(child, most parents), padded with -1. An edge must lower the deviance by `penalty` times log(n).
 
-    A column with few neighbours becomes their child and leaves, and so on. One without children goes first:
-    its leaving parts its parents, where another's would join its neighbours.
+    It eliminates one column at a time, whose neighbours in the conditional independence graph become its
+    parents. Of those with the fewest neighbours it takes the one whose removal adds the fewest links, as that
+    of a column without children does.
     """
     p, sds = len(covariance), np.sqrt(np.diag(covariance))
     gram, present = covariance / sds / sds[:, None], np.ones(p, bool)

@@ -19,7 +19,11 @@ _NEAR = 0.005  # as a share of the means' range: closer to the level, the noise 
 
 
 def working_sizes(residual: Tensor, log_spread: Tensor, used: Tensor, rows: Tensor) -> Tensor:
-    """What a step regresses, centred. The first two are (batch, target, n), and `used` is (batch, n)."""
+    """The centred working response of a scoring step: log spread + min(|r| / spread, a bound).
+
+    The first two are (batch, target, n). `used` (batch, n) is 1 in the rows that count, and `rows` their
+    number.
+    """
     used, rows = used[:, None], rows[:, None]
     sizes = log_spread.neg().exp_().mul_(residual).abs_().mul_(used)
     sizes.mul_(rows / (sizes.sum(-1, keepdim=True) + 1e-30)).clamp_max_(_LARGEST).addcmul_(log_spread, used)
@@ -29,7 +33,7 @@ def working_sizes(residual: Tensor, log_spread: Tensor, used: Tensor, rows: Tens
 def fit_spread(
     regression: Regression, residual: Tensor, log_spread: Tensor, used: Tensor, rows: Tensor
 ) -> StepwiseFit:
-    """From `log_spread`. The fitted values are the new one."""
+    """Fisher scoring from `log_spread`, with stepwise selection. The fitted values are the new log spread."""
     fitted = None
     for steps in _SELECTIONS:
         fitted = regression.fit(working_sizes(residual, log_spread, used, rows), steps, fitted)

@@ -1,12 +1,15 @@
 """The guide and its tables without a fit, and data for them."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 import qdagx_torch as qd
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.profile import profile_of
+from qdagx_torch.guide.cache import ScoreCache
 from qdagx_torch.guide.orders import Doubt
+from qdagx_torch.guide.search import Search
 from qdagx_torch.guide.stage import find_orders
 from qdagx_torch.guide.tables import make_tables
 from qdagx_torch.model.constraints import make_constraints
@@ -51,3 +54,18 @@ def linear_graph(noise, seed):
             y[:, child] += rng.choice([-1, 1]) * rng.uniform(0.4, 0.8) * y[:, parent]
             edges[parent, child] = True
     return y, edges
+
+
+def cache_of(y, x=None, **constraints):
+    bound = make_constraints(pd.RangeIndex(y.shape[1]), **constraints)
+    return ScoreCache(tables_of(y, x), qd.Model(), bound, lambda: None)
+
+
+def searched(y, x=None, **constraints):
+    """The score cache after a whole search."""
+    return Search(cache_of(y, x, **constraints), lambda share: None).advance().cache
+
+
+def problem_of(y, x=None, **options):
+    data = filled(prepare(y, x, **options))
+    return make_problem(data, qd.Model(), make_constraints(data.responses))

@@ -3,21 +3,13 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import qdagx_torch as qd
 from qdagx_torch.guide.batches import as_array
-from qdagx_torch.guide.cache import ScoreCache
 from qdagx_torch.guide.chains import best_sets
 from qdagx_torch.guide.search import Search
-from qdagx_torch.model.constraints import make_constraints
-from tests.guide.parts import linear_graph, orders_of, tables_of
-
-
-def cache_of(y, x=None, **constraints):
-    bound = make_constraints(pd.RangeIndex(y.shape[1]), **constraints)
-    return ScoreCache(tables_of(y, x), qd.Model(), bound, lambda: None)
+from tests.guide.parts import cache_of, linear_graph, orders_of
 
 
 def best_total(cache):
