@@ -116,7 +116,7 @@ class DoWhy:
         return [self.gcm.counterfactual_samples(self.model, setting, observed_data=self.rows)]
 
     def surprises(self, y: pd.DataFrame) -> tuple[pd.Series, pd.Series | None]:
-        """By each noise's distance from its median, in robust sds, which is what its anomaly scores rank."""
+        """By each noise's size, in robust sds. Its `anomaly_scores` tie far out."""
         new = pd.concat([y, self.truth.x], axis=1).loc[y.index]
         old, new = (
             self.gcm._noise.compute_noise_from_data(self.model, own)[y.columns] for own in (self.rows, new)
@@ -313,12 +313,12 @@ def costs(case: str, seed: int, data: Path | None) -> Iterator[dict]:
         "sample(100, given=)": lambda fit: fit.sample(100, given={last: y[last].quantile(0.05)}, seed=0),
         "effect on all": lambda fit: fit.effect(cause),
         "effect on all, average": lambda fit: fit.effect(cause, average=True),
-        "effect in a loop, from every eleventh": lambda fit: [
-            fit.effect(cause, own) for own in y.columns.drop(cause)[5::11]
-        ],
     }
     for name, call in calls.items():
-        yield {"method": name, "seconds": timed(call, qd.Fit(fit._result))[1] * (11 if "loop" in name else 1)}
+        yield {"method": name, "seconds": timed(call, qd.Fit(fit._result))[1]}
+    some = y.columns.drop(cause)[5::11]
+    seconds = timed(lambda: [fit.effect(cause, own) for own in some])[1] * (len(order) - 1) / len(some)
+    yield {"method": "effect in a loop, from every eleventh outcome", "seconds": seconds}
 
 
 SIMULATED = {

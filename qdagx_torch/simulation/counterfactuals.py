@@ -120,13 +120,15 @@ class _Model:
         for slot, own in enumerate(answer):
             table = rows.table(team.chain, first + slot)
             was, now = _Values.of(table, who), _Values.of(table, who)
-            moved = self._set(who, was, now)
+            # With few chains, the draws take turns at the other chains' variants of each curve.
+            moved, chain = self._set(who, was, now), team.chain + slot * self.result.settings.chains
             if turned:
                 moved |= self._regress(team, np.random.default_rng([first, slot]), who, was, now)
             for j in team.order(slot, self.nodes, range(self.p), moved):
                 if j not in moved and (causes := list(moved.intersection(team.parents(j, slot)))):
                     spreads = any(self.spreads(parent, j) for parent in causes)
-                    self._follow(equations(j)[slot], j, self.shares[first + slot, j], spreads, who, was, now)
+                    equation = equations(j)[slot]._replace(shapes=partial(team.shapes, j, chain=chain))
+                    self._follow(equation, j, self.shares[first + slot, j], spreads, who, was, now)
                     moved.add(j)
             own[:] = rows.given[who]
             for j in moved.union(np.flatnonzero(np.isnan(own).any(axis=0)).tolist()):

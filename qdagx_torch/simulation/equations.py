@@ -237,15 +237,18 @@ class Team:
                 equations[slot].strengths[parent] = own
         return equations
 
-    def shapes(self, child: int, parent: int, z: np.ndarray, y: np.ndarray | None) -> np.ndarray:
-        """f at the parent's values, on a new first axis: for each level, or one for all."""
+    def shapes(
+        self, child: int, parent: int, z: np.ndarray, y: np.ndarray | None, chain: int | None = None
+    ) -> np.ndarray:
+        """f at the parent's values, on a new first axis: for each level, or one for all.
+
+        Curves are the team's own variants, or those of another `chain`.
+        """
         maps, taus = self.result.problem.maps, self.result.settings.taus
         if (curve := maps.curves.get((parent, child))) is None:
             return maps.f(parent, child, z, y)[None]
-        levels, variant = (
-            self.levels if maps.by_level(parent, child) else self.levels[:1],
-            1 + self.chain % VARIANTS,
-        )
+        levels = self.levels if maps.by_level(parent, child) else self.levels[:1]
+        variant = 1 + (self.chain if chain is None else chain) % VARIANTS
         heights = np.array([maps.heights(parent, child, taus[k])[variant] for k in levels])
         along, dtype = maps.along(curve.axis, parent, z, y), None if curve.axis == Axis.GIVEN else z.dtype
         return polyline(along, curve.knots, heights, dtype).astype(z.dtype, copy=False)
