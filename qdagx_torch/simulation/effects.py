@@ -18,7 +18,8 @@ from .lags import Unrolled
 from .paths import TURNED_TEAMS, Arrows, adjusted_slope, some_parents
 from .unshared import background_of
 
-_POINTS, _IN_TAIL, _MOST_POINTS = 128, 10, 2000  # simulated in a draw; of them, beyond the outermost level
+_DRAWS = 128  # of the posterior
+_POINTS, _IN_TAIL, _MOST_POINTS = 96, 9, 2000  # simulated in a draw; of them, beyond the outermost level
 _BATCH, _LEAST_BATCH = 512, 128  # individuals whose draws are held at a time: for one outcome, and for many
 
 
@@ -104,7 +105,10 @@ class _Model:
         result, fitted, numbers = levels[0].result, levels[0].fitted, [level.number for level in levels]
         self.levels, self.result, self.fitted, self.cohort = levels, result, fitted, cohort
         self.cause, self.settings, self.nodes = cause, settings, Unrolled(result, [cause])
-        self.crew, self.windows = teams(result, numbers, levels), _windows(result.settings.taus)[:, numbers]
+        self.crew, self.windows = (
+            teams(result, numbers, levels, _DRAWS),
+            _windows(result.settings.taus)[:, numbers],
+        )
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
         self.background, self.arrows = background_of(result, fitted, cohort), Arrows(levels, self.nodes)
         self.plans, self.table = cache(self._plans), lru_cache(TURNED_TEAMS)(result.table)

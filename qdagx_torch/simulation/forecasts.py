@@ -21,6 +21,9 @@ from .residuals import Residuals
 from .samples import dealt
 from .unshared import Background, background_of
 
+# The noises' correlation is a mean over the recent rows, beside so many that have the fitted one.
+_DECAY, _PRIOR_ROWS = 0.985, 15
+
 
 class Forecaster:
     """What the fitted rows tell of the noises: their laws, their volatility, their drift and their copula."""
@@ -39,8 +42,7 @@ class Forecaster:
         self.persistence = Persistence(np.zeros((2, self.p)), np.ones(self.p))
         if problem.shapes.shifts:
             self.persistence = Persistence.of(scores)
-        news = scores[1:] - self.persistence.expected(scores[:-1], recent_means(scores)[1:-1])
-        self.mixture = np.linalg.cholesky(leftover_correlation(np.where(np.isnan(errors[1:]), np.nan, news)))
+        self.correlation = leftover_correlation(np.where(np.isnan(errors[1:]), np.nan, self._news(scores)))
 
     def paths(
         self,
@@ -52,14 +54,17 @@ class Forecaster:
     ) -> np.ndarray:
         """(sample, step, response) in the user's units. A path has one posterior draw."""
         answer, crew = zeros((size, steps, self.p), "size and steps"), self.residuals.crew
-        memory, background = self._memory(history), Background()
+        (memory, correlation), background = self._memory(history), Background()
+        mixture = np.linalg.cholesky(correlation)
         if history.level is None:
             background = background_of(self.result, self.residuals.fitted, history.future)
 
         def fill(task: tuple[Team, dict[int, np.ndarray], int]) -> None:
             team, numbers, seed = task
             own = np.random.default_rng(seed)
-            paths = [_Paths(self, history, team, slot, len(n), memory, own) for slot, n in numbers.items()]
+            paths = [
+                _Paths(self, history, team, slot, len(n), memory, mixture, own) for slot, n in numbers.items()
+            ]
             for step in range(steps):
                 if step < len(history.future):
                     who, noises = slice(step, step + 1), enumerate(self.residuals.noises(team))
@@ -78,16 +83,28 @@ class Forecaster:
             raise InputError(f"The series explodes in step {lost[0] + 1}. Ask for fewer steps.")
         return answer
 
-    def _memory(self, history: History) -> np.ndarray:
-        """(4, response): `Volatility.memory`, the errors' last normal score and the recent ones."""
+    def _memory(self, history: History) -> tuple[np.ndarray, np.ndarray]:
+        """(4, response): `Volatility.memory`, the errors' last normal score and the recent ones. Also the
+        noises' correlation.
+        """
         rows = history.rows
         if not (self.volatility.weights.any() or self.persistence.slopes.any()):
-            return np.zeros((4, self.p))
+            return np.zeros((4, self.p)), self.correlation
         errors = self.residuals.of(rows, rows.table(0, 0).z[None]).mean[0, ..., 0] - self.middle
         errors = np.where(rows.telling, errors, np.nan)
         filtered = zip((errors / self.volatility.sizes(errors)).T, self.laws, strict=True)
         scores = np.nan_to_num([ndtri(np.interp(own, law, _levels(law))) for own, law in filtered]).T
-        return np.array([*self.volatility.memory(errors)[:, -1], scores[-1], recent_means(scores)[-1]])
+        memory = np.array([*self.volatility.memory(errors)[:, -1], scores[-1], recent_means(scores)[-1]])
+        if not self.volatility.weights.any():
+            return memory, self.correlation
+        # Where volatility comes in spells, so do the edges' strengths, and the noises hold the difference.
+        news = self._news(scores) / self.persistence.sds
+        sums = _PRIOR_ROWS * self.correlation + news.T * _DECAY ** np.arange(len(news))[::-1] @ news
+        return memory, sums / np.sqrt(np.outer(np.diag(sums), np.diag(sums)))
+
+    def _news(self, scores: np.ndarray) -> np.ndarray:
+        """Of every row but the first: what the earlier rows did not foretell."""
+        return scores[1:] - self.persistence.expected(scores[:-1], recent_means(scores)[1:-1])
 
     def errors(self, scores: np.ndarray) -> np.ndarray:
         """(path, response): the filtered errors that have these normal scores."""
@@ -110,9 +127,10 @@ class _Paths:
         slot: int,
         count: int,
         memory: np.ndarray,
+        mixture: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._slot, p, rows = model, slot, model.p, history.rows
+        self._model, self._slot, self._mixture, p, rows = model, slot, mixture, model.p, history.rows
         self._order = [j for j in team.order(slot, Unrolled(model.result), range(p), ()) if j < p]
         memory = np.repeat(memory[:, None], count, axis=1)
         self._sizes, (self._last, self._recent) = memory[:2], memory[2:]
@@ -156,7 +174,7 @@ class _Paths:
     def _residuals(self, rng: np.random.Generator) -> np.ndarray:
         """(path, response). They do not depend on `do`, so one seed gives every `do` one noise."""
         model = self._model
-        news = rng.standard_normal(self._last.shape) @ model.mixture.T * model.persistence.sds
+        news = rng.standard_normal(self._last.shape) @ self._mixture.T * model.persistence.sds
         self._last = model.persistence.expected(self._last, self._recent) + news
         errors = model.errors(self._last) * model.volatility.at(self._sizes)
         self._recent = next_mean(self._recent, self._last)

@@ -130,7 +130,7 @@ def new_rows(
             if link.coarse:
                 low, high = link.interval(table.y[:, k])
                 table.z[:, k] = truncated_normal(np.zeros(1), 1, low, high, levels[number, k])
-        return Table(table.y, table.z.astype(result.settings.dtype))
+        return table
 
     natural = np.ones(values.shape, bool)
     return Rows(

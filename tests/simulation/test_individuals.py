@@ -197,6 +197,7 @@ def test_logs_counts_labels_and_floors_keep_to_their_values():
     assert ((lower <= wanted) & (wanted <= upper)).mean(axis=None) > 0.85
     for name in y:
         assert not changes(fit, {name: labelled[name]}).any()
+    assert not changes(fit, {"a": y["a"]}, y).any()
     # A yes is surprising only as far as it was unlikely, and a count of 0 or a floor likewise.
     new = pd.DataFrame({"a": -2.0, "e": 0.2, "k": [0, 0, 6], "b": ["no", "yes", "no"], "f": 0.0})
     table = fit.root_causes(new).query("response != 'a' and q_value < 0.15")
