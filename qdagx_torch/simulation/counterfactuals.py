@@ -15,10 +15,11 @@ from ..guide.orders import Shape
 from ..model.shapes import Table, spaced
 from ..posterior.level import Level
 from ..stats.censored import truncated_normal
-from .equations import Equation, Team, bounds_of, joint_levels, set_at, slices, teams, to_user, transform_of
+from .equations import Equation, set_at, to_user, transform_of
 from .lags import Unrolled
 from .paths import TURNED_TEAMS, Arrows, adjusted_slope, some_parents
 from .rows import Rows, stratified
+from .teams import Team, bounds_of, joint_levels, slices, teams
 
 # A smoother trades bias for variance, and the draws show only the variance. The two are taken to be equal.
 _BIAS = 2**0.5

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .equations import Equation, Team, set_at
+from .equations import Equation, set_at
 from .lags import Unrolled
+from .teams import Team
 
 
 class State(NamedTuple):

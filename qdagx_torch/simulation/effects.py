@@ -13,9 +13,10 @@ from ..model.shapes import spaced
 from ..posterior.level import Level
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import zeros
-from .equations import Team, bounds_of, noise_rows, set_at, share_orders, slices, teams, to_user
+from .equations import set_at, to_user
 from .lags import Unrolled
 from .paths import TURNED_TEAMS, Arrows, adjusted_slope, some_parents
+from .teams import Team, bounds_of, noise_rows, share_orders, slices, teams
 from .unshared import background_of
 
 _DRAWS = 128  # of the posterior

@@ -13,12 +13,13 @@ from .._errors import InputError
 from .._threads import in_threads
 from ..posterior.summaries import zeros
 from ..stats.ranks import normal_scores
-from .equations import Equation, Team, leftover_correlation, set_at, to_user, transform_of
+from .equations import Equation, leftover_correlation, set_at, to_user, transform_of
 from .history import History
 from .lags import Unrolled
 from .noise_forecast import Persistence, Volatility, next_mean, recent_means
 from .residuals import Residuals
 from .samples import dealt
+from .teams import Team
 from .unshared import Background, background_of
 
 # The noises' correlation is a mean over the recent rows, beside so many that have the fitted one.

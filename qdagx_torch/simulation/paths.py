@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 
 from ..posterior.level import Level
-from .equations import noise_rows
 from .lags import Unrolled
+from .teams import noise_rows
 
 TURNED_TEAMS = 4  # that are simulated again, with the open arrows turned at random
 

@@ -14,9 +14,10 @@ from .._threads import in_threads
 from ..draws import Result
 from ..model.shapes import Table
 from ..posterior.strengths import Cohort
-from .equations import Equation, Noise, Team, joint_levels, slices, teams
+from .equations import Equation, Noise
 from .knots import Knots
 from .rows import Rows, as_if_new, fitted_rows
+from .teams import Team, joint_levels, slices, teams
 
 _DRAWS = 32  # of the posterior: no interval rests on them
 _TINY = 1e-30

@@ -10,8 +10,9 @@ from ..posterior.strengths import Cohort
 from ..posterior.summaries import zeros
 from .conditions import PARTICLES, Condition
 from .draw import Draw
-from .equations import DRAWS, Team, joint_levels, leftover_correlation, slices, teams, to_user
+from .equations import leftover_correlation, to_user
 from .lags import Unrolled
+from .teams import DRAWS, Team, joint_levels, slices, teams
 from .unshared import background_of
 
 _FEWEST_DRAWS = 16

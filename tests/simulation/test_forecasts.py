@@ -76,10 +76,10 @@ def test_the_spread_follows_the_recent_volatility():
     assert calm[0] < 1.6 and 3 < wild[0] < 5.5
     far = fit.forecast(1, y=5 * y, seed=0).std("sample")[0, 0]  # beyond any fitted spell
     assert 4 < far / wild[0] < 6 and 0.8 < wild[-1] / wild[0] * (1 - 0.7**2) ** 0.5 < 1.4
-    # Where the edge has faded since the fit, b no longer takes 0.6 of the swings of a.
+    # Where the edge has faded since the fit, b no longer swings with a.
     own = noises(300, 1) * [4, 1]
     drawn = fit.forecast(1, y=run(own - np.outer(own[:, 0], [0, 0.6])), seed=0)[:, 0].to_pandas()
-    assert drawn["b"].std() < 0.45 * drawn["a"].std()
+    assert abs(drawn["a"].corr(drawn["b"])) < 0.2
 
 
 def test_a_series_of_a_panel_keeps_its_level():
