@@ -1,7 +1,7 @@
-"""What a child's noise may share with other responses, hidden factors, or with other rows, neighbours.
+"""Two sources of dependence that are no edges: hidden factors, and rows that resemble their neighbours.
 
-Either would be mistaken for edges. So every parent set is scored with them as further regressors. Their
-fitted part of each child is handed to the levels as an offset, called its shift.
+Every parent set is scored with both as further regressors. Their fitted part of each child is handed to the
+levels as an offset, called its shift.
 """
 
 import math
@@ -25,7 +25,7 @@ from . import tuning
 
 
 class Confounders(NamedTuple):
-    """The default is none.
+    """The regressors that stand for them. The default has none.
 
     Attributes:
         neighbours: Functions that give each row a weighted mean of its neighbouring rows.
@@ -35,7 +35,7 @@ class Confounders(NamedTuple):
         factors: (1 + `VARIANTS`, factor, n): draws of the hidden factors. The scores take the first.
         information: The Kullback-Leibler divergence of a row's posterior of the factors from their prior.
         loadings: The number of the factors' loadings.
-        dependence: That of the rows, if the model allows for it.
+        dependence: What was found of the rows' dependence, if the model allows for it.
     """
 
     neighbours: tuple[Neighbours, ...] = ()
@@ -53,6 +53,7 @@ class Confounders(NamedTuple):
         return bool(self.neighbours) or self.factors is not None
 
     def with_factors(self, factors: Factors, problem: Problem) -> "Confounders":
+        """With draws from the posterior of some fitted factors."""
         if not (loadings := len(factors.sds) * len(problem.data.given_responses)):
             return self
         coarse = problem.profile.coarse[spaced(len(problem.data.given_responses), tuning.FACTOR_RESPONSES)]
@@ -90,16 +91,16 @@ def find_confounders(problem: Problem) -> Confounders:
     p = len(data.given_responses)
     if not (found.drifts or found.sizes or (count and most_factors(len(data.y), p))):
         return Confounders(dependence=found)
-    lines = _beyond_covariates(problem)
-    past = lines[p:].reshape(-1, p, len(data.y)).swapaxes(0, 1)
-    neighbours = choose_neighbours(found, data.group_codes, lines[:p], past)
-    means = np.stack([mean_of(lines) for mean_of in neighbours], axis=1) if neighbours else None
+    adjusted = _beyond_covariates(problem)  # the responses, and then their lagged copies
+    past = adjusted[p:].reshape(-1, p, len(data.y)).swapaxes(0, 1)
+    neighbours = choose_neighbours(found, data.group_codes, adjusted[:p], past)
+    means = np.stack([mean_of(adjusted) for mean_of in neighbours], axis=1) if neighbours else None
     bends = (
         neighbours[0](np.array([rank_curves(values, 4)[:, 1:].T for values in problem.y.T]))
         if neighbours
         else None
     )
-    innovations, known = lines.copy(), past if means is None else np.hstack([past, means[:p]])
+    innovations, known = adjusted.copy(), past if means is None else np.hstack([past, means[:p]])
     for residual, columns in zip(innovations, known * bool(known.size), strict=False):
         residual -= np.linalg.lstsq(columns.T, residual)[0] @ columns
     sizes = volatility(found, data.group_codes, innovations) if found.sizes else None
@@ -127,12 +128,12 @@ def _beyond_covariates(problem: Problem) -> np.ndarray:
         if values.min() >= 0 and better_in_logs(values, logs := np.log(values + (values.min() == 0))):
             values[:] = logs
     scores = robust_scores(y)
-    lines = (scores * row_weights(scores, SHARED_CLIP)).T
-    lines -= lines.mean(axis=1, keepdims=True)
+    adjusted = (scores * row_weights(scores, SHARED_CLIP)).T
+    adjusted -= adjusted.mean(axis=1, keepdims=True)
     block = lru_cache(None)(lambda source: design.columns(problem.data.x, source))
-    for child, line in enumerate(lines):
+    for child, response in enumerate(adjusted):
         if sources := design.sources(child % len(problem.data.given_responses), intercept=True):
             columns = np.hstack([block(source) for source in sources])
-            columns = columns[:, telling_columns(columns, line, len(line))]
-            line -= columns @ np.linalg.lstsq(columns, line)[0]
-    return lines
+            columns = columns[:, telling_columns(columns, response, len(response))]
+            response -= columns @ np.linalg.lstsq(columns, response)[0]
+    return adjusted

@@ -36,20 +36,22 @@ def common_factor(y: np.ndarray, x: pd.DataFrame) -> np.ndarray:
     def regress(k: int, mean: np.ndarray) -> tuple[float, float]:
         """Minus the BIC, and the weight that the response should have in the mean."""
         beside = unexplained(columns, mean[:, None] / (np.linalg.norm(mean) or 1)) if mean.any() else columns
-        near = best_predictors(beside, k, min(10, n // 5), np.sqrt(-np.expm1(-cost / n)))
-        regressors = np.column_stack([columns[:, near], mean])
+        chosen = best_predictors(beside, k, min(10, n // 5), np.sqrt(-np.expm1(-cost / n)))
+        regressors = np.column_stack([columns[:, chosen], mean])
         slopes = np.linalg.lstsq(regressors, columns[:, k])[0]
         left = np.square(columns[:, k] - regressors @ slopes).sum() + 1e-9
-        return -n * np.log(left) - cost * len(near) - np.log(n) * mean.any(), slopes[-1] / left
+        return -n * np.log(left) - cost * len(chosen) - np.log(n) * mean.any(), slopes[-1] / left
 
     responses, best = columns[:, examined], np.full(len(examined), -np.inf)
     sparse = np.array([regress(k, np.zeros(len(columns)))[0] for k in examined])
     weights = np.linalg.svd(responses, full_matrices=False)[2][0]
     for _ in range(3):
         means = (responses @ weights)[:, None] - responses * weights
-        merits, asked = np.transpose([regress(k, mean) for k, mean in zip(examined, means.T, strict=True)])
-        best = max(best, merits - sparse, key=np.mean)
-        weights = weights / np.linalg.norm(weights) + asked / (np.linalg.norm(asked) or 1)
+        fits, new_weights = np.transpose(
+            [regress(k, mean) for k, mean in zip(examined, means.T, strict=True)]
+        )
+        best = max(best, fits - sparse, key=np.mean)
+        weights = weights / np.linalg.norm(weights) + new_weights / (np.linalg.norm(new_weights) or 1)
     if np.median(best) <= 0 or best.mean() < max(
         tuning.FACTOR_EACH, tuning.FACTOR_IN_ALL / len(best), tuning.FACTOR_PER_ROW * n
     ):

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
-_DEGREE = 3
-_FUNCTIONS = 20
-_SPECTRUM_KEPT = 0.995
+_DEGREE, _FUNCTIONS = 3, 20  # of the B-splines
+_SPECTRUM_KEPT = 0.995  # the share of the prior variance
 _FEWEST_COLUMNS = 3
 
 
@@ -53,7 +52,7 @@ class Basis:
 
 
 def fit_basis(covariate: pd.Series, rank: bool) -> Basis:
-    """The basis of a float or categorical series that is not constant."""
+    """The basis of a float or categorical series that is not constant. With `rank`, of a number's ranks."""
     numbers = _numbers(covariate)
     values, counts = np.unique(numbers, return_counts=True)
     positions = knots = np.empty(0)

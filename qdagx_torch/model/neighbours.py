@@ -83,18 +83,18 @@ def _centred(values: np.ndarray) -> np.ndarray:
 
 
 def choose_neighbours(
-    found: Dependence, groups: np.ndarray | None, lines: np.ndarray, past: np.ndarray
+    found: Dependence, groups: np.ndarray | None, adjusted: np.ndarray, past: np.ndarray
 ) -> list[Neighbours]:
     """By forward selection on BIC, summed over the responses that gain.
 
-    `lines` is (p, n). `past` is (p, lag, n): their lagged copies, which the graph itself may use.
+    `adjusted` is (p, n). `past` is (p, lag, n): their lagged copies, which the graph itself may use.
     """
     if not found.drifts:
         return []
-    (p, n), chosen = lines.shape, list[Neighbours]()
-    candidates = list(_candidates(found, _runs(found, groups), lines, past.shape[1]))
-    candidates += [] if past.shape[1] else _found_batches(found.order, lines)
-    columns = np.array([lines, *(mean_of(lines) for mean_of, _ in candidates), *past.swapaxes(0, 1)])
+    (p, n), chosen = adjusted.shape, list[Neighbours]()
+    candidates = list(_candidates(found, _runs(found, groups), adjusted, past.shape[1]))
+    candidates += [] if past.shape[1] else _found_batches(found.order, adjusted)
+    columns = np.array([adjusted, *(mean_of(adjusted) for mean_of, _ in candidates), *past.swapaxes(0, 1)])
     gram = np.einsum("apn,bpn->pab", *[_centred(columns)] * 2, optimize=True)
 
     def take_out(k: int) -> None:
@@ -130,13 +130,13 @@ def _runs(found: Dependence, groups: np.ndarray | None) -> np.ndarray:
     return 0 * found.order if groups is None else groups[found.order]
 
 
-def _candidates(found: Dependence, runs: np.ndarray, lines: np.ndarray, lags: int) -> Iterator[_Candidate]:
+def _candidates(found: Dependence, runs: np.ndarray, adjusted: np.ndarray, lags: int) -> Iterator[_Candidate]:
     order, places = found.order, np.arange(len(found.order))
     for decay in tuning.DECAYS:
         yield earlier_rows(order, runs, decay, lags), 0
     if lags:
         return
-    lag = _season(lines[:, order])
+    lag = _season(adjusted[:, order])
     periods = [period for period in range(2, lag + 1) if lag % period == 0]
     yield from ((earlier_rows(order, places % period, 0.0), 0) for period in periods[-1:])
     blocks = [places // size for size in _BLOCKS]
@@ -144,26 +144,26 @@ def _candidates(found: Dependence, runs: np.ndarray, lines: np.ndarray, lags: in
         if np.median(np.bincount(clusters)) < _SMALLEST_BATCH:  # their means would take too much of each row
             yield earlier_rows(order, clusters, 1.0), 0
         else:
-            yield _levels(clusters[np.argsort(order)], lines)
+            yield _cluster_means(clusters[np.argsort(order)], adjusted)
 
 
-def _found_batches(order: np.ndarray, lines: np.ndarray) -> list[_Candidate]:
+def _found_batches(order: np.ndarray, adjusted: np.ndarray) -> list[_Candidate]:
     """If there are any. The responses share the cost of choosing the cuts."""
-    (p, n), batches = lines.shape, _batches(lines[:, order].T)
-    (means, cost), cuts = _levels(batches[np.argsort(order)], lines), int(batches.max())
+    (p, n), batches = adjusted.shape, _batches(adjusted[:, order].T)
+    (means, cost), cuts = _cluster_means(batches[np.argsort(order)], adjusted), int(batches.max())
     return [(means, cost + math.log(math.comb(n, cuts)) / p)] if cuts else []
 
 
-def _levels(clusters: np.ndarray, lines: np.ndarray) -> _Candidate:
+def _cluster_means(clusters: np.ndarray, adjusted: np.ndarray) -> _Candidate:
     """Clusters' means, at the cost of random effects: (1 + log(size * between / within)) / 2 for each."""
     means, sizes = whole_cluster(clusters), np.bincount(clusters)
-    ratios = means(lines).var(axis=1) / ((lines - means(lines)).var(axis=1) + 1e-30)
+    ratios = means(adjusted).var(axis=1) / ((adjusted - means(adjusted)).var(axis=1) + 1e-30)
     return means, (1 + np.log(np.outer(ratios.clip(1), sizes))).sum(axis=1) / 2
 
 
-def _season(lines: np.ndarray) -> int:
+def _season(adjusted: np.ndarray) -> int:
     """The lag from 2 on at which the steps between rows are most alike, over all responses."""
-    steps = unit_columns(np.diff(lines).T)
+    steps = unit_columns(np.diff(adjusted).T)
     products = irfft(np.square(np.abs(rfft(steps, 2 * len(steps), axis=0))).sum(axis=1))
     return 2 + int(products[2 : len(steps) // 2 + 2].argmax())
 

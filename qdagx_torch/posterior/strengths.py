@@ -57,6 +57,7 @@ class Cohort:
         return self._matrices[key]
 
     def imputed_rows(self, child: int, intercept: bool = False) -> ImputedRows | None:
+        """The design rows of those with a missing covariate, or None if there are none."""
         if len(self.unsure) and (key := self.design.covariates(child, intercept)) not in self._imputed_rows:
             matrices = self.design.matrix(pd.concat(self.imputed), child, intercept)
             self._imputed_rows[key] = ImputedRows(
@@ -226,8 +227,5 @@ def blocks(
 
 def edge_blocks(result: Result, edge: Edge, cohort: Cohort) -> Iterator[Block]:
     return blocks(
-        result.levels.edges[edge.child],
-        edge.rows,
-        cohort.matrix(edge.child),
-        imputed=cohort.imputed_rows(edge.child),
+        result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child), cohort.imputed_rows(edge.child)
     )
