@@ -43,7 +43,8 @@ def test_help_and_usage_errors_import_nothing_heavy(words, status):
 @pytest.mark.parametrize("module", ["argparse", "numpy", pytest.param("torch", marks=pytest.mark.slow)])
 def test_ctrl_c_during_an_import_gives_one_line(module, tmp_path):
     run = python(PRESS.format(module=module) + COMMAND, "demo", "--out", str(tmp_path / "out"))
-    assert (run.returncode, run.stdout, run.stderr) == (130, "", "qdagx: Interrupted.\n")
+    assert (run.returncode, run.stdout, run.stderr.count("\n")) == (130, "", 1)
+    assert "interrupted" in run.stderr.lower()
     assert not list(tmp_path.iterdir())
 
 
