@@ -300,7 +300,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=console.count, default=20)
     parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "contrasts.csv")
-    parser.set_defaults(chains=4)
+    parser.set_defaults(chains=4, draws=40)
     arguments = parser.parse_args()
     options, ledger = console.sampler_options(arguments), Ledger(arguments.csv)
     warnings.simplefilter("ignore")  # of short chains, of shuffled groups, and of statsmodels' iterations

@@ -56,7 +56,7 @@ def gaps(seed: int) -> Iterator[Row]:
         y, x = (table.mask(rng.random(table.shape) < rate) for table in (data.y, data.x))
         if how == "by another value":
             y.iloc[:, 0] = data.y.iloc[:, 0]
-        fit = qd.fit(y, x, taus=TAUS, chains=8, missing="impute", seed=seed, progress=False)
+        fit = qd.fit(y, x, taus=TAUS, chains=8, draws=40, missing="impute", seed=seed, progress=False)
         precisions = [
             average_precision(data.coefficients(tau), fit.edge_probability(tau=tau)) for tau in TAUS
         ]
@@ -74,7 +74,7 @@ def weak(seed: int) -> Iterator[Row]:
     for column in y:
         for missing in ("drop", "impute"):
             table = y.assign(**{column: y[column].mask(gone)})
-            fit = qd.fit(table, taus=0.5, chains=8, missing=missing, seed=seed, progress=False)
+            fit = qd.fit(table, taus=0.5, chains=8, draws=40, missing=missing, seed=seed, progress=False)
             yield {"how": f"{column} missing, {missing}", **tally(fit, {("a", "b"), ("c", "b")})}
 
 
@@ -102,6 +102,7 @@ def screen(seed: int) -> Iterator[Row]:
             interventions=was_set,
             taus=0.5,
             chains=4,
+            draws=40,
             seed=seed,
             progress=False,
         )
@@ -141,7 +142,7 @@ def sachs(folder: Path) -> Iterator[Row]:
         found = gies_graph(table, was_set)
         yield scored("GIES", scale, found - (turned(true) & turned(found)))
         for method, marks in (("qDAGx", was_set), ("qDAGx without interventions", None)):
-            fit = qd.fit(table, interventions=marks, taus=0.5, chains=4, seed=0, progress=False)
+            fit = qd.fit(table, interventions=marks, taus=0.5, chains=4, draws=40, seed=0, progress=False)
             yield {**tally(fit, true), **scored(method, scale, arrows(fit.edges()))}
 
 

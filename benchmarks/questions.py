@@ -81,7 +81,7 @@ def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
 
 
 def fit_of(y: pd.DataFrame, x: pd.DataFrame | None = None, **options: Any) -> qd.Fit:
-    return qd.fit(y, x, **{"chains": 4, "seed": 0, "progress": False} | options)
+    return qd.fit(y, x, **{"chains": 4, "draws": 40, "seed": 0, "progress": False} | options)
 
 
 class Ours:

@@ -27,8 +27,8 @@ WORLDS = {
     "hidden": "a hidden cause of all the responses",
 }
 SETTINGS = {
-    "3 levels": {"taus": (0.1, 0.5, 0.9), "chains": 4},
-    "1 level": {"taus": (0.5,), "chains": 4},
+    "3 levels": {"taus": (0.1, 0.5, 0.9), "chains": 4, "draws": 40},
+    "1 level": {"taus": (0.5,), "chains": 4, "draws": 40},
     "default": {"taus": tuple(np.arange(1, 10) / 10), "chains": 16},
 }
 FITTED, HELD_OUT, ASKED, REPEATS = 400, 2000, 16, 10_000

@@ -86,8 +86,9 @@ def fit(
             the data show, and none under `interventions`; left at that default, also none without a guide.
         chains: Independent chains for each level. All run under the order that the guide decides.
         warmup, draws, thin: Each level runs `warmup + draws * thin` sweeps and keeps `draws` of them.
-            By default they are 30, 40 and 3. Without a guide, or with the paper's moves or flat prior, they
-            are 250, 100 and 5. `warmup` also sets how long the guide draws orders.
+            By default they are 30, 40 and 3, with up to 100 draws if there are fewer than 16 chains. Without
+            a guide, or with the paper's moves or flat prior, they are 250, 100 and 5.
+            `warmup` also sets how long the guide draws orders.
         moves: "default", or "paper" for the paper's own, which mix far more slowly.
         seed: The same seed gives the same draws. By default one is drawn, as it is from a numpy
             Generator; the fit stores it.

@@ -1,5 +1,7 @@
 """`fit` from end to end: every draw obeys the constraints, and the truth is found."""
 
+import warnings
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -169,3 +171,24 @@ def test_which_fits_have_a_guide_and_orders(options, guide, orders):
 def test_bad_arguments_are_named(arguments, named):
     with pytest.raises(qd.InputError, match=named):
         qd.fit(np.random.default_rng(0).normal(size=(30, 3)), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("options", "lengths"),
+    [({}, (30, 40, 3)), ({"chains": 8}, (30, 80, 3)), ({"chains": 2, "model": "paper"}, (250, 100, 5))],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_default_lengths_follow_the_model_and_the_number_of_chains(options, lengths):
+    settings = qd.fit(qd.simulate(60, 3, 0, seed=0).y, taus=0.5, seed=0, progress=False, **options).settings
+    assert (settings["warmup"], settings["draws"], settings["thin"]) == lengths
+
+
+def test_a_line_whose_noise_grows_towards_both_ends_is_seldom_called_a_curve():
+    shapes = []
+    for seed in range(12):
+        a, noise = np.random.default_rng(seed).normal(size=(2, 300))
+        y = pd.DataFrame({"a": a, "b": 0.8 * a + (0.2 + a**2) * noise})
+        with warnings.catch_warnings(action="ignore"):
+            fit = qd.fit(y, order=["a", "b"], taus=0.5, chains=1, warmup=0, draws=1, seed=0, progress=False)
+        shapes += fit.directions()["shape"].tolist()
+    assert shapes.count("line, spread") >= 10

@@ -113,8 +113,9 @@ def _run(
     model, moves = as_model(options.get("model", "default")), options.get("moves", "default")
     end_start_up()
     with folder.claimed(overwrite=arguments.overwrite):
-        defaults = default_lengths(model, moves, options["checkpoint"]) | {"chains": DEFAULT_CHAINS}
-        asked = {name: options.get(name, defaults[name]) for name in ("draws", "chains")}
+        chains = options.get("chains", DEFAULT_CHAINS)
+        draws = default_lengths(model, moves, chains, options["checkpoint"])["draws"]
+        asked = {"chains": chains, "draws": options.get("draws", draws)}
         try:
             fit = qd.fit(y, x, progress=not arguments.quiet, **options)
         except KeyboardInterrupt:

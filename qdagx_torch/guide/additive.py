@@ -116,7 +116,8 @@ class Additive:
         self._fit_spread()
         self._fit_mean()
 
-        # Choose each parent's basis in the mean, and then in the spread.
+        # The spread's bases come first: under wrong weights, the noise of a few rows would pass for a curve.
+        self._choose_spreads(wanted & spreading)
         for j in sorted(wanted):
             others = self._mean_columns(without=j)
             self._means[j] = _best_spline(
@@ -131,13 +132,19 @@ class Additive:
             )
         self._fit_mean()
         self._fit_spread()
-        for j in sorted(wanted & spreading):
-            alike = [spline for spline in splines[j] if spline.axis == self._means[j].axis]
+        self._choose_spreads(wanted & spreading)
+        self._fit_mean()
+
+    def _choose_spreads(self, parents: set[int]) -> None:
+        """Choose these parents' bases in s, each along the axis that it has in the mean, and refit."""
+        for j in sorted(parents):
+            alike = [spline for spline in self._splines[j] if spline.axis == self._means[j].axis]
             self._sizes[j] = _best_spline(
-                alike, self._ones, self._size_columns(j), self._size, self._precision, worth, 0
+                alike, self._ones, self._size_columns(j), self._size, self._precision, self._worth, 0
             )
         self._fit_spread()
-        self._fit_mean()
+        if parents:
+            self._fit_mean()
 
     @property
     def _precision(self) -> np.ndarray:

@@ -119,7 +119,7 @@ class Hardware(Protocol):
 def make_job(given: Arguments, hardware: Hardware) -> Job:
     """Check the arguments and build the problem. Any refusal comes here, before anything is written."""
     model = as_model(given.model)
-    usual = default_lengths(model, given.moves, given.checkpoint)
+    usual = default_lengths(model, given.moves, given.chains, given.checkpoint)
     lengths: dict[str, Any] = {name: count for name, count in usual.items() if getattr(given, name) is None}
     given = replace(given, taus=as_labels(given.taus), **lengths)  # an iterator is read only once
     size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
@@ -168,13 +168,14 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     return job
 
 
-def default_lengths(model: Model, moves: str, checkpoint: Any) -> dict[str, int]:
+def default_lengths(model: Model, moves: str, chains: Any, checkpoint: Any) -> dict[str, int]:
     """The default warm-up, draws and thinning.
 
     Chains that start from the guide's parents, and add or drop an edge in one jump, need far fewer sweeps.
+    Fewer of them run longer, so that a level still has enough draws.
     """
     if model.guide and is_collapsed(model, moves) and recipe_in(_folder(checkpoint)).trusts_guide:
-        return {"warmup": 30, "draws": 40, "thin": 3}
+        return {"warmup": 30, "draws": min(max(640 // _whole("chains", chains, least=1), 40), 100), "thin": 3}
     return {"warmup": 250, "draws": 100, "thin": 5}
 
 
