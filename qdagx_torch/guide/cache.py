@@ -28,14 +28,16 @@ _HOST_ROWS = 10_000
 
 
 class ScoreCache:
-    """The first p sets are the smallest: they hold only the required parents, which every set has.
+    """A table with a row for each scored set: a child and some parents.
+
+    Every set holds its child's required parents. Row h < p holds those of child h and no others.
 
     Attributes:
         sets: (set, 1 + MOST_PARENTS) as from `as_array`. `children` and `members` are its two parts.
         scored: Their `Scored`, with log weights as the scores.
         hashes: (set,) int64, sorted: the sum of the random `hash_keys` of a set's child and parents.
         arcs: (parent, child) bool: the pairs whose order is fixed. Empty if there are none.
-        power: `Model.guide_power`, which is `tempering`, times what a row counts for.
+        power: `tempering`, which is `Model.guide_power`, times the `worth` of an observation.
         penalty: What one more parent must gain in log likelihood: BIC's penalty, and the prior's.
     """
 
@@ -51,7 +53,7 @@ class ScoreCache:
         self.arcs = np.array(
             constraints.arcs if constraints.arcs.any() else np.zeros((0, 0)), bool, order="C"
         )
-        # The levels hold any further required parents all the same.
+        # A set has room for only so many. The quantile regressions still get all the required parents.
         self.required = constraints.always_on & (constraints.always_on.cumsum(axis=0) < MOST_PARENTS)
         odds = model.edge_odds
         if isinstance(odds, str):
@@ -116,10 +118,10 @@ class ScoreCache:
 
             score(S) = score(S - w) + [score(S) - score(S - w), both on the rows that S can use]
 
-        For a weak parent that is the complete-case test. A strong parent's gain varies much between samples
-        of rows, so a regression of normal scores on all rows serves as a control variate. What that
-        regression does not explain tells the direction, and is scaled up to all rows only as far as it is
-        beyond chance.
+        For a weak parent that is the complete-case likelihood-ratio test. A strong parent's gain depends much
+        on which rows are left. So its gain in a linear regression of normal scores, on those rows and on all,
+        serves as a control variate. The rest of its gain, from curves and non-normal noise, is what tells an
+        edge's direction. That rest is scaled up to all rows only as far as it is beyond chance.
         """
         tables, weights, _ = self._on_host if on_host else (self.tables, self._weights, self._allowed)
         as_child, as_parent = self._gapped
@@ -174,7 +176,7 @@ class ScoreCache:
         return scored
 
     def scales(self, sets: np.ndarray, margin: float) -> np.ndarray:
-        """Each set's best `Scale`, if any but the given one must win by a margin."""
+        """The best `Scale` for each set's child. Any other must beat the given scale by the `margin`."""
         costs = self.tables.scale_costs + margin
         costs[:, GIVEN] -= margin
         tables = self.tables._replace(scale_costs=costs)
@@ -207,7 +209,10 @@ class ScoreCache:
         self._raise_to_subset_bounds()
 
     def without_each(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those sets, less each optional parent in turn; the row that each came from; that parent's gain."""
+        """Drop each optional parent in turn from the sets in those `rows`.
+
+        Returns the smaller sets, the row that each came from, and the gain of the parent that it lost.
+        """
         members = self.members[rows]
         places, slots = np.nonzero((members >= 0) & ~self.required[members, self.children[rows, None]])
         fewer = self.sets[rows[places]]
@@ -217,9 +222,9 @@ class ScoreCache:
     def _raise_to_subset_bounds(self) -> None:
         """Enforce score(S - j) >= score(S) - (a multiple of j's gain), in place.
 
-        A fixed number of steps may stop short of a set's maximum. Without the bound, a useless parent would
-        be credited with whatever the larger set's steps happened to gain. A bound far above the score shows
-        instead that Wald's estimate of the gain has failed, as it can for a strong curve, and is ignored.
+        The optimiser takes a fixed number of steps, and may stop short of the smaller set's maximum. Without
+        the bound, a useless parent j would be credited with that shortfall. The gain is a Wald estimate,
+        which can fail for a strong curve. A bound far above the score is a sign of that, and is ignored.
         """
         fewer, larger, parent_gains = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
@@ -238,12 +243,12 @@ class ScoreCache:
         self.hashes = hashes[self._rows]
 
     def candidates(self, scores: np.ndarray) -> Candidates:
-        """The chains' table, from a log weight for each set."""
+        """The table that the order chains sample from, given a log weight for each set."""
         scores = scores.astype(float)
         return candidates(self.sets, scores, ranking(self.sets, scores))
 
     def under(self, weighting: int) -> Candidates:
-        """The chains' table under one weighting of the rows."""
+        """`candidates` under one bootstrap weighting of the observations. Weighting 0 is the plain one."""
         return self.candidates(self.scored.scores[:, weighting])
 
     def edges(self) -> sparse.csr_array:
@@ -253,6 +258,6 @@ class ScoreCache:
         return sparse.csr_array((np.ones(len(rows)), (rows, flat)), (len(self), self.p**2))
 
     def first_heat(self) -> float:
-        """The power of the weights from which annealing starts. Even the strongest edges reverse there."""
+        """The inverse temperature at which annealing starts: so low that even the strongest edges reverse."""
         gains = self.scored.scores[:, 0] - self.scored.scores[self.children, 0]
         return 2 / max(float(gains.max()), 4.0)

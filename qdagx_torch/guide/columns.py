@@ -1,7 +1,8 @@
 """The design columns of a child's mean and of its spread, for a batch of parent sets.
 
 A parent has some twenty candidate terms, and a product with each column of the child's covariates. Few are
-ever kept, so score tests pick a shortlist of fixed length, and only that is built.
+ever kept, so score tests pick a shortlist of fixed length, and only that is built. The tests correlate each
+candidate with some *signals*: the residuals, or for the spread their sizes, scaled to a fixed length.
 """
 
 import functools
@@ -47,9 +48,9 @@ class Columns(NamedTuple):
 
     Attributes:
         values: (batch, width, n).
-        penalties: (batch, width).
+        penalties: (batch, width) what a column must gain in log likelihood to be kept, or `ALWAYS`.
         owners: (batch, width) the place, in the set, of the parent that a column involves, or -1.
-        terms: (batch, width) which of that parent's terms it is, or `COVARIATE` if it holds one.
+        terms: (batch, width) which of that parent's terms it is, or `COVARIATE` if it involves a covariate.
     """
 
     values: Tensor
@@ -102,12 +103,16 @@ def lines(tables: Tables, families: Families, term: int) -> Columns:
 def mean_columns(
     tables: Tables, families: Families, targets: Tensor, terms: tuple[int, ...], weights: Tensor | None = None
 ) -> Columns:
-    """The constant, each parent's first term, and the columns that add most to those for any target."""
+    """The constant, each parent's first term, and the columns that add most to those for any target.
+
+    `targets` is (batch, target, n): the child's values, on each scale that is tried.
+    """
     weights = families.used if weights is None else weights
     first = lines(tables, families, terms[0])
     parts = [first]
     if families.basis is not None:
-        # Beside the lines, the covariates' fits of the child and of each line span their joint regression.
+        # By Frisch, Waugh and Lovell, these few projections on the covariates give the fit that all the
+        # covariates' columns would.
         ends = torch.cat([first.values, targets], dim=1)
         parts.append(labelled(ends @ families.basis.T @ families.basis, ALWAYS))
     if len(tables.factors):
@@ -186,7 +191,7 @@ def _screened(gains: Tensor, penalties: Tensor, *labels: Tensor | int) -> _Scree
 
 
 def _unit(signals: Tensor) -> Tensor:
-    """So scaled that the square of a product with a standardised column is a score test's z^2 / 2."""
+    """Scaled so that the squared inner product with a standardised column is a score test's z^2 / 2."""
     return signals / (math.sqrt(2) * torch.linalg.vector_norm(signals, dim=-1, keepdim=True) + 1e-30)
 
 
@@ -198,7 +203,7 @@ def _tests(tables: Tables, signals: Tensor, sources: Tensor) -> Tensor:
 def _screen_terms(
     tables: Tables, families: Families, signals: Tensor, terms: tuple[int, ...], *, given_line: bool
 ) -> _Screened:
-    """`given_line` says whether each parent's is in the regression already."""
+    """Test these `terms` of each parent. `given_line` says whether its line is in the regression already."""
     count, term = tables.unshared.shape[1], term_numbers(terms, signals.device)
     sources = (FIRST_TERM + families.parents[..., None] * count + term) * families.present[..., None]
     gains = _tests(tables, signals, sources)
@@ -219,7 +224,7 @@ def _screen_covariates(tables: Tables, families: Families, signals: Tensor) -> _
 
 
 def _screen_products(tables: Tables, families: Families, signals: Tensor, factors: Tensor) -> _Screened:
-    """`factors` is (batch, parent): the rows of the table that multiply the covariates."""
+    """Test products with covariates. `factors` (batch, parent) are the table's rows that multiply them."""
     sources = tables.edge_columns[families.children]
     gains = signals.new_zeros(*factors.shape, sources.shape[1])
     if sources.shape[1]:
@@ -269,5 +274,5 @@ def table_rows(tables: Tables, places: Tensor) -> Tensor:
 
 @functools.lru_cache(maxsize=64)
 def term_numbers(terms: tuple[int, ...], device: torch.device) -> Tensor:
-    """Kept, since a GPU waits for each copy from its host."""
+    """`terms` as a tensor. It is cached, since a GPU waits for each copy from its host."""
     return torch.tensor(terms, dtype=torch.int64, device=device)

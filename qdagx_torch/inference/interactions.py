@@ -3,7 +3,7 @@
 A *probe* is a function of the covariate, such as a line or a step (`probes.py`). Its product with the parent
 gets a score test at the centre of the noise and in each tail, and the p-values are joined by the Cauchy
 combination. One level alone would have at best two thirds of the information about a slope that varies at
-every level. The same statistics' Bayes factors say at which levels the effect is.
+every level. The same statistics' Bayes factors say at which levels the effect lies: one of `KINDS`.
 """
 
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ from ..stats.robust import typical_size, winsorized
 from . import tuning
 from .regression import ChildData, Refit
 
-KINDS = ("all levels", "lower tail", "upper tail", "both tails", "all levels")  # the last in unlike ways
+KINDS = ("all levels", "lower tail", "upper tail", "both tails", "all levels")  # the last: unequal sizes
 
 _TAUS = (0.5, 0.125, 0.875)
 _SHOWS_AT = np.array(
@@ -40,7 +40,7 @@ class ScoreTests(NamedTuple):
     kinds: np.ndarray
 
     def elsewhere(self, tau: float) -> np.ndarray:
-        """Whether an effect is probably not at this level."""
+        """Whether the effect, if there is one, is at least as likely to be absent at `tau` as present."""
         return self.kinds @ _SHOWS_AT[int(tau >= 0.5 - _MIDDLE) + int(tau > 0.5 + _MIDDLE)] <= 0.5
 
     @classmethod
@@ -51,12 +51,14 @@ class ScoreTests(NamedTuple):
 def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
     """Combine (parent, score, probe) z statistics. The scores are the centre's, the median's and two tails'.
 
-    With v the prior variance of an effect, a statistic's log Bayes factor is (z^2 v / (1 + v) - log(1 + v)) /
-    2.
+    `prior` has a weight for each probe. With v the prior variance of an effect, in squared standard errors,
+
+        log Bayes factor = (z^2 v / (1 + v) - log(1 + v)) / 2
     """
     p_values = 2 * ndtr(-np.abs(z[:, [0, 2, 3]])).reshape(len(z), -1)
-    # The centre's score sees a tail's effect too, which the median's does not. And a tail's score must
-    # stand with and without the median's share, or an effect beside the median would show in the far tail.
+    # The centre's score sees a tail's effect too, which the median's does not. A tail's score is the
+    # smaller of those with and without adjustment for the median's, or an effect near the median would show
+    # in the far tail.
     centre, median, tails = z[:, :1], z[:, 1:2], z[:, 2:]
     tails = np.minimum(np.abs(tails), np.abs(_OVERLAP * median + np.sqrt(1 - _OVERLAP**2) * tails))
     z = np.hstack([(centre + median) / 2, median, tails])
@@ -67,7 +69,7 @@ def _score_tests(z: np.ndarray, prior: np.ndarray) -> ScoreTests:
 
 
 class Interactions:
-    """The tests of every product of a parent and a covariate, in a refit that holds the clear ones.
+    """The tests of every product of a parent and a covariate, in a refit that has the significant ones.
 
     Attributes:
         active: The products in the refit, each with the places of its columns in the design.
@@ -76,7 +78,7 @@ class Interactions:
     def __init__(
         self, data: ChildData, active: Iterable[Product] | None = None, alpha: float = tuning.ACTIVE_P
     ) -> None:
-        """Unless the `active` products are given, they are those with a p-value under about `alpha`."""
+        """By default the `active` products are those with p < `alpha` / sqrt(number of products)."""
         self.data, self.fit, self.active = data, Refit(data), dict[Product, np.ndarray]()
         self._further, self._alone = [self.fit.bends()], None
         if self._allow(active or ()) or len(self._further[0]):
@@ -116,7 +118,7 @@ class Interactions:
     def instruments(self) -> np.ndarray:
         """(parent, n): each parent's weighted residual on the intercept and the other parents.
 
-        Its product with a probe cannot pick up an effect of those, of whatever shape.
+        Testing its product with a probe, and not the parent's, keeps their effects out of the test.
         """
         return winsorized(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
 
@@ -138,8 +140,8 @@ class Interactions:
     ) -> np.ndarray:
         """(score, probe). The null fit is this fit less its projection on `dropped`: one Newton step.
 
-        With precise data any model is rejected. So the null allows a variation of a small share of the slope,
-        and each z^2 loses what that would add to it.
+        With precise data any point null is rejected. So the null lets the slope vary by a small share of
+        itself, and the noncentrality that this would give is subtracted from each z^2.
         """
         fit, levels, allowed = self.fit, self._levels, tuning.NEGLIGIBLE * self.fit.slope_z[parent]
         if len(dropped):
@@ -188,8 +190,8 @@ class Interactions:
 def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """All the covariates' probes, and each one's prior weights.
 
-    Unless they are tested "alone", they are residuals on the lines of the covariates that correlate with
-    theirs.
+    Unless the `effect` is "alone", a covariate's probes are replaced by their residuals on the linear terms
+    of the other covariates that correlate with it.
     """
     n, lines = len(data.rows), np.vstack([each.basis[: each.lines] for each in data.covariates])
     owner = np.repeat(np.arange(len(data.covariates)), [each.lines for each in data.covariates])

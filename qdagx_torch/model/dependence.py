@@ -38,14 +38,16 @@ class Serial(NamedTuple):
 
 
 class Dependence(NamedTuple):
-    """The default is none.
+    """What was found. The fields' defaults describe independent rows.
 
     Attributes:
-        order, key: The rows as they follow each other, and in words what orders them so, if not their place.
-        levels, sizes: The dependence of the values in that order, and that of the noise's size.
+        order, key: The rows in the order in which they depend on each other, and in words what they were
+            sorted by. `key` is empty for the order given.
+        levels, sizes: In that order, the autocorrelation of the values, and that of the noise's size.
         trends: Under `lags`, the responses that follow the time.
         replicates: The rows that repeat or nearly repeat an earlier one.
-        worth: What a row counts for on account of those: one over the mean size of a row's cluster (Kish).
+        worth: The share of an independent row that each counts for, given the replicates: one over the mean
+            size of a row's cluster (Kish).
     """
 
     order: np.ndarray = np.empty(0, int)
@@ -62,7 +64,7 @@ class Dependence(NamedTuple):
 
 
 class _Twins(NamedTuple):
-    """The rows that have an earlier twin, the first twin of each, and a row's worth."""
+    """Near-duplicate rows: those with an earlier twin, the first twin of each, and `Dependence.worth`."""
 
     later: np.ndarray
     earlier: np.ndarray
@@ -70,7 +72,10 @@ class _Twins(NamedTuple):
 
 
 def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
-    """Interventions are meant to make clusters, so this looks at the rows without any."""
+    """Look for repeats, then autocorrelation and volatility under each order of the rows, then trends.
+
+    Rows with an intervention are left out, since interventions are meant to make clusters.
+    """
     natural, p = np.asarray(data.natural.all(axis=1)), len(data.given_responses)
     if natural.sum() < tuning.FEWEST_ROWS:
         return Dependence()
@@ -85,7 +90,7 @@ def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
         ordered = order[natural[order]][:_LONGEST_SERIES]
         residuals, basis = _beyond_covariates(innovations[ordered], data.x.iloc[ordered])
         levels = _serial_dependence(residuals, basis)
-        # What was taken out of a group's rows makes them mirror each other.
+        # Subtracting a group's level makes its rows negatively correlated, which is no finding.
         levels = None if levels and grouped and levels.correlation < 0 else levels
         if grouped:
             sizes = _volatility_in_groups(residuals, basis, levels, np.asarray(data.group_codes)[ordered])
@@ -103,7 +108,8 @@ def find_dependence(data: Dataset, y: np.ndarray) -> Dependence:
 def _merely_replicated(y: np.ndarray, x: pd.DataFrame, twins: _Twins) -> bool:
     """Whether twins differ by unrelated errors, and the samples that they measure are independent.
 
-    In row order they would pass for batches. But their graph lies between the clusters, and not within.
+    Adjacent replicates would pass for batches. But here the edges show between the clusters, and not within
+    them, so the clusters' means must stay in the data.
     """
     firsts = np.delete(np.arange(count := min(len(y), tuning.CHECKED_ROWS)), twins.later)
     # In a slow series each row is a twin of the last, so next to none comes first.
@@ -162,7 +168,8 @@ def _beyond_covariates(y: np.ndarray, x: pd.DataFrame) -> tuple[np.ndarray, np.n
 def _sort_keys(y: np.ndarray) -> np.ndarray:
     """(key, n): the responses by which the table is sorted, or else their sum.
 
-    Two with many values each would be a trend, since only one key can order the rows so finely.
+    If two monotone responses both have many distinct values, there is no key: sorting could order only one
+    of them so finely, so they share a trend.
     """
     sums = np.column_stack([y.sum(axis=1), unit_columns(y).sum(axis=1)])
     for columns in (y, sums):
@@ -192,10 +199,10 @@ def _clustered_volatility(residuals: np.ndarray, basis: np.ndarray, levels: Seri
 def _volatility_in_groups(
     residuals: np.ndarray, basis: np.ndarray, levels: Serial | None, groups: np.ndarray
 ) -> Serial | None:
-    """Spells, or else groups that are noisier than others in most responses.
+    """Clustered volatility, or else groups that are noisier than others in most responses.
 
-    Rows that have lost their group's level share their size. So this reads Helmert's contrasts, each row
-    against the earlier ones of its group, and compares a response's sizes only with those of the others.
+    Subtracting a group's level makes the sizes of its residuals dependent. So this uses Helmert's contrasts,
+    each row against the earlier ones of its group, and compares a response's sizes only with the others'.
     """
 
     def earlier(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -224,13 +231,13 @@ def _volatility_in_groups(
 def _serial_dependence(residuals: np.ndarray, basis: np.ndarray) -> Serial | None:
     """Test the residuals' autocorrelation in the rows' order: at lag 1 in each, then pooled at every lag.
 
-    It makes false edges only if at least two responses have it.
+    Autocorrelation makes false edges only if at least two responses have it, so one alone is no finding.
     """
     (n, p), residuals = residuals.shape, unit_columns(residuals)
     free, products = n - basis.shape[1], residuals[1:] * residuals[:-1]
     lag_one = products.sum(axis=0) + np.sum(basis[1:] * basis[:-1]) / free  # less what fitting itself leaves
     errors = np.maximum(0.7 * np.linalg.norm(products, axis=0), free**-0.5)  # larger where spreads cluster
-    # Two must pass, so each gets about the root of the chance.
+    # Two must pass, so each is tested at about the square root of the false alarm rate.
     clear = np.flatnonzero(
         np.abs(lag_one) > np.maximum(errors * -ndtri(tuning.FALSE_ALARM**0.5 / p / 8), tuning.SERIAL)
     )
@@ -268,9 +275,9 @@ def _trends(y: np.ndarray, p: int, x: pd.DataFrame) -> np.ndarray:
 
 
 def _repeated_rows(y: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """Those that equal an earlier one, if the responses have too many values for chance; and the worth."""
+    """The rows that equal an earlier one, and `Dependence.worth`. None if chance ties could explain them."""
     _, first, counts = np.unique(y, axis=0, return_index=True, return_counts=True)
-    # Related responses tie together, so only the three finest count.
+    # Related responses tie together, so only the three that tie least often count.
     chance = np.sort([tie_chance(column) + 1 / len(y) ** 2 for column in y[first].T])[:3].prod()
     if len(y) - len(first) < max(2, 0.02 * len(y)) + 10 * chance * len(y) ** 2:
         return None

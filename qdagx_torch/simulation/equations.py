@@ -1,10 +1,12 @@
 """Posterior draws as structural equations, which make each response from its parents and a noise.
 
-At given parents and covariates, a draw's levels give a response K quantiles: its knots. A noise is a place
-among the knots. 0 is the lowest and K - 1 the highest, 1.5 lies midway between the second and the third, and
-beyond the ends it counts in units of their distance plus a typical residual. The noise's law is that of the
-fitted rows' own places. So an equation is a sum of the parents' shapes once its noise is drawn. All values
-are on the responses' own scales.
+At given parents and covariates, a draw's K levels give a response K conditional quantiles: its *knots*. The
+noise is a *place* among the knots: 0 is the lowest knot, K - 1 the highest, and 1.5 lies midway between the
+second and the third. Beyond the outer knots, one unit is their distance apart plus a typical residual. The
+noise's law is the empirical law of the fitted rows' places.
+
+Given its place, a response is a fixed weighted sum of its knots plus an offset, and so is additive in its
+parents. Values are z, on the standardised scales of `model/scales.py`, unless they are called y.
 """
 
 from collections.abc import Callable, Mapping
@@ -24,13 +26,14 @@ _TINY = 1e-12
 
 
 class Noise(NamedTuple):
-    """One response's noise in a team's draws.
+    """One response's noise in some draws of one chain (a `Team`). A `slot` is a draw's position among them.
 
     Attributes:
-        places: (draw, row): those of the fitted rows, rising.
+        places: (draw, row): those of the fitted rows, sorted within each draw.
         typical: (draw,) the mean distance of the rows from their middle knot.
-        slopes: On the intercept's design: each individual's multiple of `typical`. None if it is 1.
-        rows, means: (row,) which rows those are, and the mean place of each over the draws.
+        slopes: Coefficients on the intercept's design, which give each individual's multiple of `typical`.
+            None if that is 1 for everyone.
+        rows, means: (row,) the fitted rows that have a place, and each one's mean place over the draws.
         knots: (draw, level): their mean over the rows, less the middle one.
     """
 
@@ -42,11 +45,11 @@ class Noise(NamedTuple):
     knots: np.ndarray
 
     def usual(self, slot: int) -> Knots:
-        """Carried to these knots a value becomes a residual, which has one law for everyone."""
+        """The mean knots. The value at the same place among them is a residual with one law for everyone."""
         return Knots.of(self.knots[slot, :, None, None], self.typical[slot])
 
     def law(self, slot: int) -> tuple[np.ndarray, np.ndarray]:
-        """A few residuals and their normal scores. Lines between them give a law that has a density."""
+        """Quantiles of the residuals, and their normal scores. Interpolation gives a continuous law."""
         known = self.places[slot]
         scores = _SCORES * -ndtri(min(2 / len(known), 0.25))
         places = known[None, (ndtr(scores) * len(known)).astype(np.intp)]
@@ -54,7 +57,10 @@ class Noise(NamedTuple):
         return residuals + scores * 1e-3 * self.typical[slot], scores  # they must rise strictly
 
     def weights(self, slot: int, shares: np.ndarray, knots: int) -> tuple[np.ndarray, np.ndarray]:
-        """The noise's quantiles at `shares`, as a weight for each knot on a new last axis, and an offset."""
+        """The response's quantiles at the probabilities `shares` are sum(weight * knot) + offset.
+
+        Returns the weights, with a new last axis for the `knots`, and the offsets.
+        """
         known = self.places[slot]
         spot = np.maximum(shares * len(known) - 0.5, 0)
         below = spot.astype(np.intp)
@@ -92,7 +98,7 @@ class Equation(NamedTuple):
     ) -> np.ndarray:
         """(..., individual, sample): the response, from its parents' `values`, which broadcast to that.
 
-        `held` has the y of those that were set, which a coarse scale or a log may not give back.
+        `held` has the y of the parents that were set, since a coarse scale or a log may lose it in z.
 
         `shares` are uniform numbers: (individual, sample), or (sample,) if everyone has the same noise. Knots
         that cross need no repair: the values' own quantiles are then the rearranged ones.
@@ -113,7 +119,7 @@ class Equation(NamedTuple):
         return total
 
     def knots(self, values: Mapping[int, np.ndarray], held: Mapping[int, np.ndarray]) -> Knots:
-        """(level, individual, sample), at the parents' `values`. Those have two axes; else as `solve`."""
+        """(level, individual, sample), sorted. The arguments are as in `solve`, but have exactly two axes."""
         (_, intercept), *edges = self.strengths.items()
         total = intercept.T[:, :, None]
         for parent, b in edges:
@@ -140,8 +146,9 @@ def _into(operation: np.ufunc, own: np.ndarray, other: np.ndarray) -> np.ndarray
 def leftover_correlation(noises: np.ndarray) -> np.ndarray:
     """(noise, noise): of the Gaussian copula that joins them. `noises` is (row, noise), and may hold NaN.
 
-    A sparse graph leaves out weak edges and hidden causes, which stay in the residuals. The correlations of
-    their normal scores shrink by the share that chance explains, so to about 0 if the graph leaves out none.
+    A sparse graph leaves out weak edges and hidden causes, which stay in the residuals. The correlations r of
+    their normal scores are shrunk by James and Stein's factor max(0, 1 - p (p - 1) / (n sum r^2)), so to
+    about 0 if the graph leaves out nothing.
     """
     scores = normal_scores(noises)
     scores /= np.linalg.norm(scores, axis=0) + _TINY
@@ -159,7 +166,7 @@ def transform_of(result: Result, response: int) -> Transform:
 def set_at(
     result: Result, response: int, values: np.ndarray, shared: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The z and the y of values in the user's units, without a row's part from its `Background`."""
+    """From the user's units to z and y, less `shared`: what the row's group or shift adds, in z."""
     y = transform_of(result, response).forward(values) - shared * result.problem.design.scale[response]
     link = result.problem.maps.links[response]
     # It is the hidden value that is set, also at a floor or beyond it.
@@ -168,5 +175,6 @@ def set_at(
 
 
 def to_user(result: Result, response: int, z: np.ndarray, rounded: bool = True) -> np.ndarray:
+    """From z to the user's units, kept within the response's support."""
     y, support = result.problem.maps.links[response].back(z), result.problem.supports[response]
     return support._replace(whole=support.whole and rounded).hold(transform_of(result, response).back(y))
