@@ -9,6 +9,7 @@ import pandas as pd
 from .._errors import InputError
 from ..data.cells import keys
 from ..data.dataset import Dataset, new_covariates, new_data, new_series
+from ..data.dates import readings
 from ..draws import Result
 from ..model.options import new_responses, warn_of_wild
 from ..posterior.strengths import Cohort, newcomers
@@ -38,7 +39,7 @@ def history_of(result: Result, fitted: Cohort, y: Any, x: Any, steps: int) -> Hi
         if data.shaping.groups:
             raise InputError("The fit holds several series. Give the rows of the one to forecast as y.")
         recent = Cohort(problem.design, data.x, slice(-_RECENT, None))
-        future = data.x.iloc[-1:] if x is None else _of_steps(new_covariates(data, x), steps)
+        future = data.x.iloc[-1:] if x is None else _of_steps(_oldest_first(new_covariates(data, x)), steps)
         return History(fitted_rows(result, recent), newcomers(problem, future))
 
     given, table, future, (times, series) = _read(data, y, x, steps)
@@ -76,7 +77,7 @@ def _read(
     """The rows of `y`, their covariates, those of the steps that `x` holds, and `new_series`."""
     alone = replace(data, x=data.x.iloc[:, :0])
     if x is not None:
-        (given, rows), table = new_data(alone, y, None, gaps=True), new_covariates(data, x)
+        (given, rows), table = new_data(alone, y, None, gaps=True), _oldest_first(new_covariates(data, x))
         counted, places = table.index.equals(pd.RangeIndex(len(table))), np.arange(len(rows))
         if not (counted and len(table) in (len(rows), len(rows) + steps)):
             places = pd.Index(keys(table.index)).get_indexer(keys(rows.index))
@@ -100,6 +101,16 @@ def _read(
             return given, table.iloc[known].set_axis(rows.index), future, (times, series)
     given, table = new_data(data, y, x, gaps=True)
     return given, table, table.iloc[:0], new_series(data, y, x)
+
+
+def _oldest_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Rows that are labelled by times are sorted by them, as those of `y` are. Others stay as given."""
+    times = readings(table.index)
+    if not times or any(own.is_monotonic_increasing for own in times):
+        return table
+    if len({tuple(own.argsort()) for own in times}) > 1:
+        raise InputError("In the dates of x the day may come first or second. Write them like 2020-03-25.")
+    return table.iloc[times[0].argsort()]
 
 
 def _of_steps(table: pd.DataFrame, steps: int) -> pd.DataFrame:

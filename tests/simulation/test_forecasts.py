@@ -116,6 +116,11 @@ def test_covariates_may_be_those_of_the_past_or_of_the_steps():
     ):
         for options in cases:
             assert np.allclose(means(fit, size=300, **options), wanted, atol=0.7), options
+    steps = x[500:502]  # not symmetric in time
+    for options in ({}, {"y": y}, {"y": y[-1:]}):
+        wanted = fit.forecast(2, size=5, seed=0, x=steps, **options)
+        for backwards in (steps[::-1], steps[::-1].rename(index=lambda day: f"{day:%Y-%m-%d}")):
+            assert fit.forecast(2, size=5, seed=0, x=backwards, **options).equals(wanted)
     for options, message in (
         ({"x": x[:2]}, "x has 2 rows"),
         ({"y": y}, "x is needed"),
