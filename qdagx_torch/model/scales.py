@@ -46,6 +46,15 @@ class Link(NamedTuple):
     def coarse(self) -> bool:
         return bool(self.steps or np.isfinite([self.floor, self.ceiling]).any())
 
+    @property
+    def limits(self) -> np.ndarray:
+        """The least and the largest y that `back` can give a coarse response. Otherwise they are infinite."""
+        return self.values[[0, -1]] if self.steps else np.array([self.floor, self.ceiling])
+
+    def excess(self, y: np.ndarray) -> np.ndarray:
+        """How far each value lies beyond the `limits`, with its sign. No z tells that."""
+        return y - y.clip(*self.limits.tolist())
+
     def forward(self, y: np.ndarray) -> np.ndarray:
         """An interval gives its mean under the standard normal law."""
         if self.scale != Scale.NORMAL:

@@ -67,6 +67,16 @@ def _widened(result: Result, response: int, answer: np.ndarray) -> np.ndarray:
     return np.array([np.fmin(lower, answer[1]), np.fmax(upper, answer[2])])
 
 
+def _excess(result: Result, rows: Rows) -> np.ndarray:
+    """(individual, response): how far a value lies beyond the ends of a coarse scale or of the ranks.
+
+    The model takes such a value for that end. It keeps this distance, or any change would pull it inside.
+    """
+    links = result.problem.maps.links[: rows.given.shape[1]]
+    limits = np.transpose([transform_of(result, j).back(link.limits) for j, link in enumerate(links)])
+    return np.where(rows.telling, rows.given - rows.given.clip(*limits), 0)
+
+
 def _moves_spread(levels: Sequence[Level], parent: int, child: int) -> bool:
     """By the guide's scores, or because the edge is clearly stronger at some level than at another."""
     if (orders := levels[0].result.orders) is not None and orders.shape[parent, child] & Shape.SPREAD:
@@ -96,7 +106,7 @@ class _Model:
             rows.intervals(self.result),
             stratified(sum(map(len, self.crew)), self.p),
         )
-        self.fitted_table = cache(self.result.table)
+        self.excess, self.fitted_table = _excess(self.result, rows), cache(self.result.table)
         self.noise = cache(lambda team, j: team.noise(j, self.level.fitted, self.fitted_table(team.chain)))
         taus = np.take(self.result.settings.taus, self.crew[0].levels)
         self.weights = taus * (1 - taus) / (taus @ (1 - taus))
@@ -135,7 +145,7 @@ class _Model:
             for j in moved.union(np.flatnonzero(np.isnan(own).any(axis=0)).tolist()):
                 changed = (now.z[j] != was.z[j])[:, 0] | np.isnan(own[:, j])
                 z = now.z[j][changed, 0] + rows.shared[who, j][changed] / scale[j]
-                own[changed, j] = to_user(self.result, j, z)
+                own[changed, j] = to_user(self.result, j, z) + self.excess[who, j][changed]
         return answer
 
     def _set(self, who: slice, was: _Values, now: _Values) -> set[int]:
@@ -167,8 +177,8 @@ class _Model:
     def _move(self, j: int, change: np.ndarray, who: slice, was: _Values, now: _Values) -> None:
         """A value that an intervention had set follows nothing."""
         change = change * self.rows.natural[who, j, None]
-        now.z[j] = was.z[j] + change
-        now.y[j] = np.where(change == 0, was.y[j], self.result.problem.maps.links[j].back(now.z[j]))
+        now.z[j], link = was.z[j] + change, self.result.problem.maps.links[j]
+        now.y[j] = np.where(change == 0, was.y[j], link.back(now.z[j]) + link.excess(was.y[j]))
 
     def _regress(
         self, team: Team, rng: np.random.Generator, who: slice, was: _Values, now: _Values

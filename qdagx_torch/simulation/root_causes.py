@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from ..draws import Result
 from ..model.problem import Problem
 from ..model.shapes import Table
 from ..model.shared import group_means
@@ -14,8 +15,8 @@ from ..stats.ranks import normal_scores
 from .lags import Unrolled
 from .noise_forecast import tame
 from .paths import Arrows
-from .residuals import Residuals, leverage_factor
-from .rows import Rows
+from .residuals import Moments, Residuals, leverage_factor
+from .rows import FARTHEST, Rows
 
 _TAIL, _FEWEST, _MOST = 0.05, 5, 60  # the share of the fitted residuals that make a tail, and their number
 _CENSORED = 6  # one in so many of those
@@ -29,9 +30,9 @@ _TINY = 1e-30
 def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.DataFrame:
     """`individual` and `response` are positions. A value that is missing or was set has no row."""
     result, p = residuals.result, residuals.p
-    reference, ends = residuals.whole if rows.new else residuals.within, rows.intervals(result)
+    reference, ends = residuals.whole if rows.new else residuals.within, _intervals(result, rows)
     recorded = Table(np.nan_to_num(rows.y), ends[0]) if rows.wild.any() else None
-    mean, variance = (np.moveaxis(own, -1, 1) for own in residuals.of(rows, ends, recorded))
+    mean, variance = _moments(residuals, rows, ends, recorded)
     middle = np.nanmedian(reference, axis=0)
     found, reference = (mean - middle) / leverage_factor(variance, reference), reference - middle
     if factors := result.problem.shapes.factors + rows.new * result.problem.data.shaping.factors:
@@ -58,6 +59,27 @@ def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.
     table = {"individual": who, "response": response, "level": levels, "q_value": np.concatenate(q_values)}
     table["open"] = Arrows(shown, Unrolled(result)).unsure.any(axis=0)[response]
     return pd.DataFrame(table).iloc[np.lexsort([-np.abs(levels - 0.5), p_values, who])]
+
+
+def _intervals(result: Result, rows: Rows) -> np.ndarray:
+    """`Rows.intervals`, moved outwards by as many sds as a value lies beyond the end of a coarse scale."""
+    ends, fitted = rows.intervals(result), result.problem.maps.table.y
+    for k, link in enumerate(result.problem.maps.links):
+        if link.coarse:
+            ends[:, :, k] += (link.excess(rows.y[:, k]) / fitted[:, k].std()).clip(-FARTHEST, FARTHEST)
+    return ends
+
+
+def _moments(residuals: Residuals, rows: Rows, ends: np.ndarray, recorded: Table | None) -> Moments:
+    """Of the residuals of `ends`, as (end, reading, individual, response).
+
+    Doubt about the spread gives a residual an sd in proportion to its size, which would cap the surprise of
+    any shock. So beyond the fitted values, the variance grows no further.
+    """
+    fitted = residuals.result.problem.maps.table.z
+    values = np.r_[ends, ends.clip(fitted.min(axis=0), fitted.max(axis=0))]
+    mean, variance = (np.moveaxis(own, -1, 1) for own in residuals.of(rows, values, recorded))
+    return Moments(mean[:2], np.minimum(variance[:2], variance[2:]))
 
 
 def _for_few_blocks(problem: Problem, reference: np.ndarray, new: bool) -> float:

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._errors import InputError
 from ..data.dataset import new_data
@@ -19,7 +20,7 @@ from ..stats.censored import truncated_normal
 from .unshared import by_covariates
 
 _FILLINGS = 32  # of the new rows' gaps
-_FARTHEST = 1e6  # in z. A wild value may be too large for float32
+FARTHEST = 1e6  # in z. A wild value may be too large for float32
 
 
 class Rows(NamedTuple):
@@ -55,7 +56,7 @@ class Rows(NamedTuple):
         for k, link in enumerate(maps.links):
             if link.coarse:
                 ends[:, :, k] = link.interval(known[:, k])
-        return np.where(np.isnan(self.y), np.nan, ends.clip(-_FARTHEST, _FARTHEST))
+        return np.where(np.isnan(self.y), np.nan, ends.clip(-FARTHEST, FARTHEST))
 
 
 def rows_asked(
@@ -71,7 +72,11 @@ def rows_asked(
     given, values, wild = new_responses(problem, given, table.index, extended)
     history = new_histories(problem.data, y, x, len(given))
     if individuals is not None:
-        history = history[positions_of(table.index[history[:, 0]], individuals, name)]
+        places = pd.Index(history[:, 0]).get_indexer(positions_of(table.index, individuals, name))
+        if not len(history := history[places[places >= 0]]):
+            raise InputError(
+                f"{name} selects only rows whose past is not in y. Give the rows before them too."
+            )
     cohort = newcomers(problem, table.iloc[history[:, 0]])
     values, wild = (own[history].reshape(len(history), -1) for own in (values, wild))
     return new_rows(result, cohort, given[history[:, 0]], values, wild, told_by(result, cohort))

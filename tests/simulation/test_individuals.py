@@ -204,6 +204,40 @@ def test_logs_counts_labels_and_floors_keep_to_their_values():
     assert table[["individual", "response"]].to_numpy().tolist() == [[1, "b"], [2, "k"]]
 
 
+@pytest.mark.parametrize("transform", [None, "rank"])
+@pytest.mark.filterwarnings("ignore:Some values of", "ignore:The data break")
+def test_a_value_beyond_the_end_of_a_scale_keeps_its_distance_and_is_found(transform):
+    rng = np.random.default_rng(0)
+    a, noise = rng.normal(size=400), rng.normal(size=(2, 400))
+    y = pd.DataFrame({"a": a, "k": (a + noise[0] + 2).round().clip(0, 4), "f": (a + noise[1]).clip(0)})
+    fit = quick.fit(y, order=list(y), transform=transform, hidden_factors=0)
+    new = pd.DataFrame({"a": 0.5, "k": [9, -5, 2], "f": [1, 1, -4.5]})
+    assert (changes(fit, {"a": 1.5}, new)[0] > -1e-6).all()
+    assert (changes(fit, {"a": -0.5}, new)[0] < 1e-6).all()
+    assert (np.abs(changes(fit, {"a": 1.5}, new)[0]) < 2.5).all()
+    first = first_of(fit.root_causes(new))
+    assert first["response"].tolist() == ["k", "k", "f"] and (first["q_value"] < 0.05).all()
+
+
+def test_doubt_about_the_spread_does_not_cap_a_shock():
+    rng = np.random.default_rng(0)
+    a = rng.uniform(0.2, 3, 150)
+    y = pd.DataFrame({"a": a, "b": a * (1 + rng.laplace(size=150))})
+    fit = quick.fit(y, order=["a", "b"], taus=TAUS, model=qd.Model(shapes=False))
+    found = (first_of(fit.root_causes({"a": 0.3, "b": b})).iloc[0] for b in (100, 10_000))
+    near, far = (1 - own["level"] for own in found)
+    assert far < near / 10
+
+
+def test_new_rows_of_a_series_are_selected_among_all_that_were_given():
+    y = linear_data(EDGES, NAMES, 120).reset_index(drop=True)
+    fit, new = quick.fit(y[:100], lags=1, order=NAMES), y[100:]
+    for mask in (pd.Series(new.index < 103, new.index), new.index < 103):
+        assert fit.root_causes(new, individuals=mask)["individual"].unique().tolist() == [101, 102]
+    with pytest.raises(qd.InputError, match="whose past is not in y"):
+        fit.root_causes(new, individuals=100)
+
+
 def test_a_hidden_factor_stays_in_a_counterfactual_and_is_no_root_cause():
     rng = np.random.default_rng(0)
     noise, factor = rng.laplace(size=(700, 10)) / 2**0.5, rng.normal(size=(700, 1))
