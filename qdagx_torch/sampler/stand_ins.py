@@ -19,7 +19,7 @@ def stand_ins(correlations: np.ndarray, free: np.ndarray) -> np.ndarray:
     products, squares = correlations.copy(), np.ones((p, p))
     gains = products**2 * free
     for step in range(PAIRS // _EACH):
-        best = gains.argmax(axis=1)
+        best = np.where(free, gains, -1).argmax(axis=1)
         column = correlations[best] - sum(own * own[children, best, None] for own in entered)
         column /= np.sqrt(squares[children, best, None])
         entered.append(column)

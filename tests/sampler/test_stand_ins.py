@@ -14,3 +14,11 @@ def test_a_parents_twin_is_its_first_stand_in_and_barred_parents_are_in_no_pair(
     child, place = np.nonzero(pairs[..., 0] != pairs[..., 1])
     assert free[child[:, None], pairs[child, place]].all()
     assert set(child) == set(range(2, 8))
+
+
+def test_unrelated_responses_bring_no_barred_parent_into_a_pair():
+    free = np.zeros((4, 4), bool)
+    free[2, 1] = free[3, 1] = free[3, 2] = True
+    pairs = stand_ins(np.eye(4), free)
+    assert (pairs[:3, :, 0] == pairs[:3, :, 1]).all()
+    assert {*pairs[3].ravel()} == {1, 2}
