@@ -63,7 +63,7 @@ def main() -> None:
     parser = console.study_parser(__doc__)
     parser.add_argument("--seeds", type=console.count, default=3)
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "departures.csv")
-    parser.set_defaults(chains=4, warmup=100, draws=100, thin=5)
+    parser.set_defaults(chains=4, warmup=100)
     arguments = parser.parse_args()
     options, ledger, keys = console.sampler_options(arguments), Ledger(arguments.csv), []
     warnings.simplefilter("ignore", qd.ConvergenceWarning)
