@@ -72,7 +72,7 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def _serial_blas() -> Iterator[None]:
+def serial_blas() -> Iterator[None]:
     """For as long as anyone is inside. On small products, BLAS's own pool spins against ours."""
     global _users
     with _lock:
@@ -98,7 +98,7 @@ def in_threads(
         most: Threads. More than a few suit only work that seldom needs the GIL, and holds little memory.
     """
     threads, ahead = min(thread_count(), most or sys.maxsize), deque[Future[_Answer]]()
-    with _serial_blas():
+    with serial_blas():
         if threads < 2 or threading.current_thread().name.startswith(_NAME):
             yield from map(work, tasks)
             return
