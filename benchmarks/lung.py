@@ -149,7 +149,7 @@ def main() -> None:
         Target("fit.nc MB", runs.fit_mb.max(), most=100),
         Target("report MB", runs.report_mb.max(), most=10),
         Target("correlation of prevalences, worst level", seeds.correlation.min(), 0.95),
-        Target("Jaccard of selected pairs, worst level", seeds.jaccard_pairs.min(), 0.87),
+        Target("Jaccard of selected pairs, worst level", seeds.jaccard_pairs.min(), 0.92),
         Target("Jaccard of settled arrows, worst level", seeds.jaccard_settled.min(), 0.9),
         Target(
             "arrows settled in both sets of patients that are opposed",

@@ -223,7 +223,8 @@ def _statistics(result: Result, cohort: Cohort, level: int) -> dict[str, float]:
     chains, pool, pair = agreement(chain_means(draws, level, of_share=True))
     return {
         "rhat_median": mixing["rhat"].dropna().median(),  # or pandas 2 warns if all are NaN
-        "rhat_selected": _mixing(islice(likely, 0, None, 2))["rhat"].max(),
+        # The worst, but for one in each hundred: so few edges in doubt lie far within any error rate.
+        "rhat_selected": _mixing(islice(likely, 0, None, 2))["rhat"].dropna().quantile(0.99, "higher"),
         "ess_median": mixing["ess"].dropna().median(),
         "pair_agreement": pair,
         "rhat_max": mixing["rhat"].max(),

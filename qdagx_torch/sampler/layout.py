@@ -45,7 +45,7 @@ from .state import (
 from .streams import chain_key
 
 _WEAK_CORRELATION = 0.4  # below this, refitting a partner is not worth its pass over the data
-_TERMS_PER_VISIT = 3
+_TERMS_PER_VISIT = 3  # twice as many where every off edge has terms too
 _FEWEST_JUMPS = 24  # among more parents, a random half are screened in each sweep
 _FIRST_REQUIRED = 0.01  # a required edge must never be 0 for everyone
 _KEPT_BYTES = 12 << 20  # of draws that may wait on the device
@@ -228,7 +228,11 @@ def empty_state(
     }
 
     def visits(terms: int) -> int:
-        return terms if paper_moves else min(terms, max(2, -(-terms // _TERMS_PER_VISIT)))
+        return (
+            terms
+            if paper_moves
+            else min(terms, max(2, -(-terms // (_TERMS_PER_VISIT * (1 if collapsed else 2)))))
+        )
 
     state = State(
         **{name: _flat(name, arrays[name], settings.dtype) for name in ARRAYS},

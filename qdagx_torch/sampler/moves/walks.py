@@ -191,7 +191,7 @@ def update_parameters(s: State, edge: Edge, rules: Rules, on: Mask, stream: Stre
                         theta, room = swap(accepted & visible, theta, new_theta, room)
                     on, loss = where(accepted, new_on, on), where(accepted, new_loss, loss)
                     extent = where(accepted, new_extent, extent)
-        if (turn == rules.visits) and not s.paper_moves:
+        if (turn == rules.visits) and (not s.paper_moves) and (s.collapsed or anywhere(mask & on)):
             walks, number = _walk_shares(s, edge, information, walks)
             turns += whole(minimum(walks, _MOST_WALKS) + uniform(s, own, SLOTS - 2))
         turn += 1
