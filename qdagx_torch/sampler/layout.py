@@ -228,11 +228,8 @@ def empty_state(
     }
 
     def visits(terms: int) -> int:
-        return (
-            terms
-            if paper_moves
-            else min(terms, max(2, -(-terms // (_TERMS_PER_VISIT * (1 if collapsed else 2)))))
-        )
+        spacing = _TERMS_PER_VISIT * (1 if collapsed else 2)
+        return terms if paper_moves else min(terms, max(2, -(-terms // spacing)))
 
     state = State(
         **{name: _flat(name, arrays[name], settings.dtype) for name in ARRAYS},
