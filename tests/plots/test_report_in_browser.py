@@ -362,9 +362,7 @@ def test_the_edges_for_set_covariates_are_the_fits_own(page, tmp_path, model):
     for row, edges in enumerate(found):
         for j, h, probability, strength in edges:
             assert probability == pytest.approx(on[row, j, h], abs=0.05)
-            # A draw that rounding takes across its threshold brings its whole strength along.
-            crossed = abs(probability - on[row, j, h]) * np.max(abs(b[:, j, h]) / on[:, j, h].clip(1e-9))
-            assert strength == pytest.approx(b[row, j, h], abs=0.03 * abs(b[:, j, h]).max() + crossed)
+            assert strength == pytest.approx(b[row, j, h], abs=0.03 * abs(b[:, j, h]).max())
 
 
 def test_many_covariates_fold_away_and_a_cramped_page_says_what_its_edges_follow(page, tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """All that can be shown of the CUDA backend without a GPU, and what runs where there is one."""
 
-import importlib
 import importlib.util
 import os
 import subprocess
@@ -42,8 +41,7 @@ def test_the_lung_fits_kernel_takes_a_warp_and_128_registers_and_spills_nothing(
     compiled = compile_for(LANES, LUNG, 90)
     registers, spilt = registers_and_spills(compiled)
     assert "sm_90" in compiled.asm["ptx"] and compiled.metadata.num_warps == 1
-    older = tuple(map(int, importlib.import_module("triton").__version__.split(".")[:2])) < (3, 9)
-    assert registers <= 128 and spilt <= 8 * older  # an older assembler keeps two indices on the stack
+    assert registers <= 128 and spilt == 0
     assert not compiled.metadata.enable_fp_fusion  # a warp's threads must agree on every sum
 
 
