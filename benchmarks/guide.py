@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 import torch
 from common import console
-from lung_data import read_lung
+from lung_data import read_case
 
-import qdagx_torch as qd
 from qdagx_torch._cli import timing
 from qdagx_torch.guide.orders import Doubt, larger
 from qdagx_torch.guide.stage import find_orders
@@ -26,13 +25,6 @@ _WARMUP = 240  # that of a default fit's order chains
 EFFORT = 4
 
 
-def problem_of(folder: Path) -> Problem:
-    if (folder / "covariates_of.csv").exists():
-        return timing.default_problem(**read_lung(folder))
-    x = qd.read_table(path) if (path := folder / "covariates.csv").exists() else None
-    return timing.default_problem(qd.read_table(folder / "responses.csv"), x)
-
-
 def arrows(problem: Problem, effort: int) -> tuple[np.ndarray, np.ndarray]:
     """(parent, child) each: all the arrows, and the settled ones."""
     orders = find_orders(problem, seed=0, chains=1, warmup=_WARMUP, draws=1, device=CPU, effort=effort)
@@ -41,7 +33,7 @@ def arrows(problem: Problem, effort: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def convergence(folder: Path) -> dict[str, Any]:
-    problem = replace(problem_of(folder), hidden_factors="auto")
+    problem = replace(timing.default_problem(**read_case(folder)), hidden_factors="auto")
     settled, (found, still) = arrows(problem, 1)[1], arrows(problem, EFFORT)
     return {"settled": settled.sum(), "lost": 1 - still[settled].mean(), "reversed": found.T[settled].mean()}
 

@@ -16,3 +16,11 @@ def read_lung(folder: Path) -> dict[str, Any]:
         "x": qd.read_table(folder / "covariates.csv"),
         "covariates_of": pairs.groupby("response")["covariate"].apply(list).to_dict(),
     }
+
+
+def read_case(folder: Path) -> dict[str, Any]:
+    """Likewise any folder of tidy tables, which may lack the last file or the last two."""
+    if (folder / "covariates_of.csv").exists():
+        return read_lung(folder)
+    x = qd.read_table(path) if (path := folder / "covariates.csv").exists() else None
+    return {"y": qd.read_table(folder / "responses.csv"), "x": x}

@@ -18,7 +18,7 @@ import pandas as pd
 from common import console
 from common.console import Target
 from common.ledger import Ledger
-from lung_data import read_lung
+from lung_data import read_case
 
 import qdagx_torch as qd
 from qdagx_torch import _phases
@@ -30,16 +30,10 @@ SPEED_UPS = {"luad": 3, "lusc": 3, "tunnel": 3, "gynae": 8}
 LUNGS = ("luad", "lusc")  # fitted at nine levels and with two seeds; the others at the median
 
 
-def arguments_of(folder: Path) -> dict[str, Any]:
-    if folder.name in LUNGS:
-        return read_lung(folder)
-    x = qd.read_table(path) if (path := folder / "covariates.csv").exists() else None
-    return {"y": qd.read_table(folder / "responses.csv"), "x": x, "taus": 0.5}
-
-
 def measure(folder: Path, seed: int) -> dict[str, Any]:
     """It uses only what every release since the second has."""
-    small, call = qd.simulate(200, 8, 2, seed=0), arguments_of(folder)
+    small = qd.simulate(200, 8, 2, seed=0)
+    call = read_case(folder) | ({} if folder.name in LUNGS else {"taus": 0.5})
     qd.fit(small.y, small.x, taus=0.5, device="cpu", progress=False).edges()
     with _phases.timed() as spent:
         fit = qd.fit(**call, seed=seed, device="cpu", progress=False)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import betaln, logsumexp
 
+from .._threads import serial_blas
 from ..data.messages import warn
 from ..stats.kernel import Kernel
 from ..stats.projection import unexplained, unit_columns
@@ -108,6 +109,7 @@ class Factors(NamedTuple):
             )
 
 
+@serial_blas()  # or the pools of NumPy and SciPy spin against each other
 def fit_factors(y: np.ndarray, count: int | None, lenient: bool = False) -> Factors:
     """Of (n, p). With no `count` there are as many as BIC asks for.
 
