@@ -25,7 +25,6 @@ COARSE = ("counts", "ratings", "binary", "floors", "ceilings", "dropouts")
 FAMILIES = ("additive", "location-scale", "multiplicative")
 GRAPHS = ("normal", *SMOOTH, *HARD, *COARSE)
 PAIRS = tuple(f"pair-{world}" for world in (*COARSE, *FAMILIES))
-MEASURED = ("real-pairs", "sachs", "sachs-log", "tunnel")
 PAIRS_PER_GRAPH = 5  # a pair is quick, and holds one arrow
 
 
@@ -43,24 +42,8 @@ def simulated(case: str, seed: int, options: dict[str, Any]) -> list[Row]:
     return [counted(data.y, data.x, data.edges(), taus=taus, seed=seed, **options)]
 
 
-def real_pairs(folder: Path, options: dict[str, Any]) -> Iterator[Row]:
-    for number, pair in enumerate(pd.read_csv(folder / "truth.csv").itertuples()):
-        y = pd.read_csv(folder / pair.file).iloc[:, :: (-1) ** number]  # the cause is mostly the first column
-        truth = pd.DataFrame({"parent": pair.cause, "child": y.columns.drop(pair.cause)})
-        yield {"weight": pair.weight, **counted(y, None, truth, taus=(0.5,), seed=0, **options)}
-
-
-def measured(case: str, data: Path, options: dict[str, Any]) -> list[Row]:
-    if case == "real-pairs":
-        return list(real_pairs(data / "pairs", options))
-    folder = data / case.removesuffix("-log")
-    y, truth = pd.read_csv(folder / "responses.csv"), pd.read_csv(folder / "truth.csv")
-    return [counted(np.log(y) if case.endswith("-log") else y, None, truth, taus=(0.5,), seed=0, **options)]
-
-
 def targets(case: str, rows: pd.DataFrame) -> Iterator[Target]:
-    weights = rows.weight if case == "real-pairs" else 1.0
-    total = rows.drop(columns=["case", "settings"]).mul(weights, axis=0).sum()
+    total = rows.sum(numeric_only=True)
     settled = total.settled_right + total.settled_backwards
     right = total.settled_right / settled if settled else np.nan
     if case in GRAPHS:
@@ -77,45 +60,28 @@ def targets(case: str, rows: pd.DataFrame) -> Iterator[Target]:
         yield Target(f"{case}: settled backwards", total.settled_backwards / total.true, most=0.05)
     elif case in PAIRS:
         yield Target(f"{case}: right", total.right / total.true, 0.97)
-    elif case == "real-pairs":
-        yield Target(
-            f"{case}: right, a missed pair counting as half",
-            0.5 + (total.right - total.found / 2) / total.true,
-            0.75,
-        )
-        yield Target(f"{case}: settled arrows that are right", right, 0.85)
-    elif case in MEASURED:
-        f1 = 2 * total.edges_right / (total.true + total.edges_found + total.edges_false)
-        yield Target(f"{case}: F1", f1, 0.7 if case == "tunnel" else 0.4)
-        yield Target(f"{case}: settled arrows that are right", right)
     if case not in GRAPHS:
-        yield Target(f"{case}: settled", settled / total.true, 0.25 if case == "real-pairs" else -np.inf)
+        yield Target(f"{case}: settled", settled / total.true)
 
 
 def plan(case: str, arguments: Any) -> Iterator[tuple[Row, Callable[[], list[Row]]]]:
     options = console.sampler_options(arguments)
     key = {"case": case, "seed": 0, "settings": console.describe(options)}
-    if case in MEASURED:
-        yield key, partial(measured, case, arguments.data, options)
-        return
     for step in range(arguments.seeds * (1 if case in GRAPHS else PAIRS_PER_GRAPH)):
         seed = arguments.first_seed + step
         yield key | {"seed": seed}, partial(simulated, case, seed, options)
 
 
 def main() -> None:
-    parser, known = console.study_parser(__doc__), (*GRAPHS, *PAIRS, *MEASURED)
+    parser, known = console.study_parser(__doc__), (*GRAPHS, *PAIRS)
     parser.add_argument("--cases", nargs="+", choices=known, metavar="CASE", help=", ".join(known))
-    parser.add_argument("--data", type=Path, help="a folder that holds pairs/, sachs/ and tunnel/")
     parser.add_argument(
         "--seeds", type=console.count, default=8, help=f"pairs take {PAIRS_PER_GRAPH} times as many"
     )
     parser.add_argument("--first-seed", type=int, default=2000, help="raise it for data that nobody has seen")
     parser.add_argument("--csv", type=Path, default=Path(__file__).parent / "results" / "directions.csv")
     arguments = parser.parse_args()
-    cases = dict.fromkeys(arguments.cases or (known if arguments.data else (*GRAPHS, *PAIRS)))
-    if arguments.data is None and set(cases) & set(MEASURED):
-        parser.error(f"{', '.join(MEASURED)} need --data")
+    cases = dict.fromkeys(arguments.cases or known)
     warnings.simplefilter("ignore", qd.ConvergenceWarning)
     ledger, trials = Ledger(arguments.csv), [trial for case in cases for trial in plan(case, arguments)]
     for key, run in tqdm([trial for trial in trials if trial[0] not in ledger], unit="trial"):

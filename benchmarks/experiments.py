@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from common import console
@@ -115,40 +114,8 @@ def screen(seed: int) -> Iterator[Row]:
 CASES = {"gaps": gaps, "weak": weak, "screen": screen}
 
 
-def gies_graph(y: pd.DataFrame, was_set: pd.DataFrame) -> Arrows:
-    """Hauser and Buhlmann's method, in Gamella's package. An open edge counts the way that is true."""
-    import gies
-
-    patterns, which = np.unique(was_set.to_numpy(bool), axis=0, return_inverse=True)
-    parts = [y[which.ravel() == k].to_numpy(copy=True) for k in range(len(patterns))]
-    graph = gies.fit_bic(parts, [np.flatnonzero(pattern).tolist() for pattern in patterns])[0]
-    return set(nx.from_pandas_adjacency(pd.DataFrame(graph, y.columns, y.columns), nx.DiGraph).edges)
-
-
-def sachs(folder: Path) -> Iterator[Row]:
-    y, was_set = (
-        pd.read_csv(folder / "sachs_all" / f"{name}.csv") for name in ("responses", "interventions")
-    )
-    true = arrows(pd.read_csv(folder / "sachs" / "truth.csv"))
-
-    def scored(method: str, scale: str, found: Arrows) -> Row:
-        def f1(claims: set, truth: set) -> float:
-            return 2 * len(claims & truth) / (len(claims) + len(truth))
-
-        pairs = f1({*map(frozenset, found)}, {*map(frozenset, true)})
-        return {"how": f"{method}, {scale}", "f1": f1(found, true), "f1_pairs": pairs, "selected": len(found)}
-
-    for scale, table in (("as measured", y), ("logs", np.log(y))):
-        found = gies_graph(table, was_set)
-        yield scored("GIES", scale, found - (turned(true) & turned(found)))
-        for method, marks in (("qDAGx", was_set), ("qDAGx without interventions", None)):
-            fit = qd.fit(table, interventions=marks, taus=0.5, chains=4, draws=40, seed=0, progress=False)
-            yield {**tally(fit, true), **scored(method, scale, arrows(fit.edges()))}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder with sachs and sachs_all; GIES needs gies")
     parser.add_argument("--cases", nargs="*", choices=CASES, default=CASES)
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--first-seed", type=int, default=3000)
@@ -157,15 +124,13 @@ def main() -> None:
     warnings.simplefilter("ignore")
     ledger, seeds = Ledger(arguments.csv), range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     plans = {case: {seed: CASES[case](seed) for seed in seeds} for case in arguments.cases}
-    for case, trials in (plans | ({"sachs": {0: sachs(arguments.data)}} if arguments.data else {})).items():
+    for case, trials in plans.items():
         keys = [{"case": case, "seed": seed} for seed in trials]
         for key, rows in zip(keys, trials.values(), strict=True):
             if key not in ledger:
                 ledger.add(key, rows)
         table = ledger.select(keys).drop(columns=["case", "seed"])
-        totals = {
-            name: "mean" if name in ("ap", "f1", "f1_pairs") else "sum" for name in table.columns.drop("how")
-        }
+        totals = {name: "mean" if name == "ap" else "sum" for name in table.columns.drop("how")}
         console.show(case, table.groupby("how", sort=False).agg(totals).reset_index())
 
 

@@ -1,17 +1,21 @@
-"""Each method in benchmarks/peers.py, behind one interface. Peers keep their packages' default settings."""
+"""Each method that learns a graph, behind one interface. Peers keep their packages' default settings."""
 
 import contextlib
+import importlib
 import io
 import logging
 import random
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from cam import cam_graph
 from common.lasso import fit_lasso
 
 import qdagx_torch as qd
@@ -51,6 +55,12 @@ class Answer(NamedTuple):
     graph: np.ndarray
     score: np.ndarray
     doubted: np.ndarray | bool = False
+
+
+def adjacency(y: pd.DataFrame, edges: pd.DataFrame) -> np.ndarray:
+    graph = np.zeros((y.shape[1], y.shape[1]), dtype=bool)
+    graph[y.columns.get_indexer(edges.parent), y.columns.get_indexer(edges.child)] = True
+    return graph
 
 
 def qdagx(task: Task) -> Answer:
@@ -111,6 +121,33 @@ def boss(task: Task) -> Answer:
     return _from_marks(boss(task.standardized, verbose=False).graph)
 
 
+def _from_both_ways(joined: np.ndarray) -> Answer:
+    """From a matrix that holds an undirected edge in both directions."""
+    graph = joined / (1 + joined.T)
+    return Answer(graph, graph, graph < 1)
+
+
+def flop(task: Task) -> Answer:
+    """FLOP has no defaults. The penalty is the one that its documentation calls typical."""
+    import flopsearch
+
+    return _from_both_ways(flopsearch.flop(task.standardized, 2.0, restarts=50) > 0)
+
+
+def gies(task: Task) -> Answer:
+    """Hauser and Buhlmann's search with interventions, in Gamella's package."""
+    import gies
+
+    patterns, which = np.unique(task.options["interventions"].to_numpy(bool), axis=0, return_inverse=True)
+    parts = [task.standardized[which.ravel() == k] for k in range(len(patterns))]
+    return _from_both_ways(gies.fit_bic(parts, [np.flatnonzero(own).tolist() for own in patterns])[0] != 0)
+
+
+def cam(task: Task) -> Answer:
+    graph = cam_graph(task.standardized)
+    return Answer(graph, graph)
+
+
 def notmad(task: Task) -> Answer:
     from contextualized.easy import ContextualizedBayesianNetworks
     from pytorch_lightning import seed_everything
@@ -158,6 +195,8 @@ METHODS: dict[str, Callable[[Task], Answer]] = {
     "PC": pc,
     "GES": ges,
     "BOSS": boss,
+    "FLOP": flop,
+    "CAM": cam,
     "RESIT": resit,
     "NOTMAD": notmad,
     "lasso": lambda task: _lasso(task, _lingam(task).causal_order_),
@@ -169,8 +208,30 @@ MODULES = {
     "PC": ("causallearn.search.ConstraintBased.PC",),
     "GES": ("causallearn.search.ScoreBased.GES",),
     "BOSS": ("causallearn.search.PermutationBased.BOSS",),
+    "FLOP": ("flopsearch",),
+    "GIES": ("gies",),
+    "DoWhy": ("dowhy.gcm",),
     "RESIT": ("lingam", "sklearn.linear_model"),
     "NOTMAD": ("contextualized.easy",),
     "lasso": ("lingam", "highspy"),
     ORACLE: ("highspy",),
 }
+
+
+@cache
+def warm_up(method: str) -> None:
+    """Import and compile before any clock starts."""
+    for module in MODULES.get(method, ()):
+        try:
+            importlib.import_module(module)
+        except ImportError as error:
+            sys.exit(f'{error}. Run: pip install ".[study]" -r benchmarks/requirements-peers.txt')
+    if method == "DoWhy":
+        gcm = sys.modules["dowhy.gcm"]
+        gcm.config.disable_progress_bars()
+        gcm.config.set_default_n_jobs(1)
+        gcm.util.general.set_random_seed(0)
+    elif method == OURS:
+        for q in (0, 1):
+            data = qd.simulate(50, 3, q, seed=0)
+            qd.fit(data.y, data.x, taus=0.5, seed=0, progress=False).edges()

@@ -24,15 +24,20 @@ def run(main: Callable[[], None]) -> None:
         sys.exit(2)
 
 
-def study_parser(description: str | None) -> argparse.ArgumentParser:
-    """A parser with the options that pass straight to `fit`."""
-    parser = argparse.ArgumentParser(
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser whose help keeps the description's lines."""
+    return argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    group = parser.add_argument_group("passed to fit")
+
+
+def study_parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the options that pass straight to `fit`."""
+    made = parser(description)
+    group = made.add_argument_group("passed to fit")
     for name in _SAMPLER_OPTIONS:
         group.add_argument(f"--{name}", type=str if name == "device" else int)
-    return parser
+    return made
 
 
 def sampler_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -27,9 +27,9 @@ class Ledger:
         return bool(self._matches(key).any())
 
     def add(self, key: Row, rows: Iterable[Row]) -> None:
-        """Record one trial. The file is replaced whole, so an interruption cannot leave half a trial."""
+        """Record one trial, in place of any with its key. An interruption cannot leave half of it."""
         new = pd.DataFrame([{name: _text(value) for name, value in {**key, **row}.items()} for row in rows])
-        self._rows = pd.concat([self._rows, new], ignore_index=True).fillna("")
+        self._rows = pd.concat([self._rows[~self._matches(key)], new], ignore_index=True).fillna("")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path) as stream:
             self._rows.to_csv(stream, index=False)
