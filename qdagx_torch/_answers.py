@@ -290,8 +290,8 @@ class Fit:
     ) -> nx.DiGraph:
         """An acyclic graph on all the responses, at one level: by default the one nearest the median.
 
-        The aggregate holds the rows of `edges(fdr)`, with their columns as attributes. Without a guide, or in
-        an older fit, they can form a cycle, whose least sure edge is left out. An individual's edges have the
+        The aggregate holds the rows of `edges(fdr)`, with their columns as attributes. Without a common
+        order they can form a cycle, whose least sure edge is left out. An individual's edges have the
         attributes `probability`, `strength`, `direction_open` and `reason`. For a new individual, give one
         row as `x`, or several and name one.
 

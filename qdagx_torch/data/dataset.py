@@ -180,6 +180,7 @@ def prepare(
     layer: str | None = None,
     groups: Any = None,
     timed: bool = False,
+    refuse_ids: bool = True,
     check_width: CheckWidth | None = None,
     check_covariates: Callable[[list[int]], None] | None = None,
 ) -> Dataset:
@@ -195,6 +196,7 @@ def prepare(
         layer: Of a `y` that is an AnnData. `x` may then list columns of its obs.
         groups: A label for each row, or the name of the column that holds them.
         timed: The rows are series, and their labels or a column may tell their times.
+        refuse_ids: Refuse a response that looks like a column of IDs.
         check_width: May refuse the number of responses, before the slow work on each of them.
         check_covariates: Likewise, given how many covariates each response has.
     """
@@ -223,7 +225,7 @@ def prepare(
     responses = numeric_frame(with_codes(responses, codes), RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
     check_stray_rows(responses)
-    check_stray_ids(responses, left)
+    check_stray_ids(responses, left if refuse_ids else replace(left, settled=True))
     if right:
         check_stray_ids(covariates, right)
     if missing == "impute":

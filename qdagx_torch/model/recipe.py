@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, prepare
 from ..data.gaps import check_gaps, from_other_visits, without_codes
 from . import options
 from .filling import filled
@@ -14,11 +14,13 @@ class Recipe:
     """A resumed run must repeat the steps that it began with, so its checkpoint may name a subclass.
 
     Attributes:
-        reads_times: Whether `lags` sorts the rows by their times.
         trusts_guide: Whether a guide may find the hidden factors, and so spare the levels a long warm-up.
     """
 
-    reads_times = trusts_guide = True
+    trusts_guide = True
+
+    def prepared(self, y: Any, x: Any, **arguments: Any) -> Dataset:
+        return prepare(y, x, **arguments)
 
     def transformed(
         self, data: Dataset, standardize: bool, transform: Any, lags: Any, hidden_factors: Any

@@ -14,7 +14,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._errors import InputError
-from ..data.dataset import as_labels, check_levels, prepare
+from ..data.dataset import as_labels, check_levels
 from ..draws import Result
 from ..model import options
 from ..model.constraints import make_constraints, without_parents
@@ -126,7 +126,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
     barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
     folder = _folder(given.checkpoint)
     recipe = recipe_in(folder)
-    prepared = prepare(
+    prepared = recipe.prepared(
         given.y,
         given.x,
         covariates_of=given.covariates_of,
@@ -135,7 +135,7 @@ def make_job(given: Arguments, hardware: Hardware) -> Job:
         interventions=given.interventions,
         layer=given.layer,
         groups=given.groups,
-        timed=isinstance(given.lags, Integral) and int(given.lags) > 0 and recipe.reads_times,
+        timed=isinstance(given.lags, Integral) and int(given.lags) > 0,
         check_width=partial(check_width, **size, local=given.cluster is None),
         check_covariates=partial(check_covariates, **size, draws=given.draws, barred=barred),
     )

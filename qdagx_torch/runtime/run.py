@@ -16,7 +16,7 @@ from ..model.problem import Problem
 from ..sampler.imputation import impute
 from ..sampler.schedule import starts_at_guide
 from ..sampler.start import Start, make_start
-from ..storage.checkpoint import HeadStart, Timetable, open_checkpoint
+from ..storage.checkpoint import Timetable, open_checkpoint
 from ..storage.index import Call
 from ..storage.pieces import Piece, Walkers, cut, join, leading, select_guide
 from .job import Job
@@ -35,7 +35,6 @@ class Run(ExitStack):
         self.job, self._bar, self._stage = job, bar, ""
         self.checkpoint, self._timetable = None, Timetable()
         self.orders: Orders | None = None
-        self._head_start = HeadStart()
         self._imputations = job.earlier.imputations if job.earlier else None
         pieces = [Piece(Walkers.all_of(job.settings))]
         if earlier := job.earlier:
@@ -47,7 +46,7 @@ class Run(ExitStack):
                     open_checkpoint(job.checkpoint, Call(job.digests, job.problem, job.settings))
                 )
                 pieces = self.checkpoint.pieces()
-                self.orders, self._head_start = self.checkpoint.orders(), self.checkpoint.head_start()
+                self.orders = self.checkpoint.orders()
                 self.push(stack.pop_all())
         self.pieces = {piece.walkers: piece for piece in pieces}
         self._sweeps = {piece.walkers: piece.sweeps for piece in pieces}
@@ -62,19 +61,16 @@ class Run(ExitStack):
     @property
     def needs_orders(self) -> bool:
         job = self.job
-        settled = self.orders or job.earlier or self._head_start.covers(job.settings.chains)
+        settled = self.orders or all(piece.read for piece in self.pieces.values())
         return starts_at_guide(job.problem, job.settings) and not settled
 
     def announce_orders(self) -> None:
         """Show that the search for the orders begins."""
         self.show_guide(0.0)
-        self._head_start.warn_of_new_orders(self.job.problem, self.job.settings.chains)
 
     def keep_orders(self, orders: Orders) -> None:
-        self.orders = orders = self._head_start.orders(orders)
+        self.orders = self.checkpoint.save_orders(orders) if self.checkpoint else orders
         self.show_guide(1.0)
-        if self.checkpoint:
-            self.checkpoint.save_orders(orders)
 
     def start(self) -> Start:
         job = self.job
@@ -84,7 +80,7 @@ class Run(ExitStack):
                 self._imputations = impute(
                     self._shaped(), job.settings.seed, job.settings.chains, start.parents
                 )
-        return self._head_start.start(replace(start, imputations=self._imputations))
+        return replace(start, imputations=self._imputations)
 
     def _shaped(self) -> Problem:
         return self.job.problem.with_shapes(self.orders.shapes) if self.orders else self.job.problem
@@ -183,7 +179,8 @@ class Run(ExitStack):
             return earlier.guide and select_guide(earlier.guide, chains)
         if not self.job.problem.guided:
             return None
-        return self._head_start.guide(chains, GuideTrace.of(orders) if orders else None)
+        trace = GuideTrace.of(orders) if orders else None
+        return self.checkpoint.guide_trace(chains, trace) if self.checkpoint else trace
 
 
 def _first_chains(orders: Orders, chains: int) -> Orders:

@@ -29,14 +29,14 @@ _MARKS = {"problem": "header", "orders": "places", "piece": "arcs"}  # an array 
 
 def write_problem(stream: BinaryIO, problem: Problem) -> None:
     with warnings.catch_warnings(action="ignore"):  # of labels that become text: a run keeps the caller's
-        arrays = {"header": as_json(problem_header(problem))}
+        arrays: Arrays = {"header": as_json(problem_header(problem))}
     for name, values in problem_arrays(problem).items():
         if isinstance(values, list):
             arrays[f"{name}[]"] = np.array(len(values))
             arrays |= {f"{name}[{place}]": part for place, part in enumerate(values)}
         else:
             arrays[name] = values
-    _write(stream, arrays)
+    np.savez(stream, **arrays)
 
 
 def read_problem(path: Path) -> Problem:
@@ -47,7 +47,7 @@ def read_problem(path: Path) -> Problem:
 
 
 def write_orders(stream: BinaryIO, orders: Orders) -> None:
-    _write(stream, orders_arrays(orders))
+    np.savez(stream, **orders_arrays(orders))
 
 
 def read_orders(path: Path) -> Orders:
@@ -55,11 +55,11 @@ def read_orders(path: Path) -> Orders:
 
 
 def write_piece(stream: BinaryIO, saved: Saved) -> None:
-    arrays = {"arcs": saved.arcs, "moves": np.array(MOVES)} | prefixed("state/", saved.state)
+    arrays: Arrays = {"arcs": saved.arcs, "moves": np.array(MOVES)} | prefixed("state/", saved.state)
     arrays |= {f"levels/{name}": getattr(saved.levels, name) for name in DENSE_FIELDS}
     for (kind, name), children in saved.levels.pieces().items():
         arrays |= {f"levels/{kind}/{child}/{name}": values for child, values in enumerate(children)}
-    _write(stream, arrays)
+    np.savez(stream, **arrays)
 
 
 def read_piece(path: Path, held: Walkers, wanted: Walkers) -> Saved:
@@ -76,13 +76,6 @@ def is_intact(path: Path) -> bool:
             return archive.testzip() is None and f"{mark}.npy" in archive.namelist()
     except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
         return False
-
-
-def _write(stream: BinaryIO, arrays: Arrays) -> None:
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                np.lib.format.write_array(entry, np.asarray(values), allow_pickle=False)
 
 
 def _read(path: Path) -> Arrays:

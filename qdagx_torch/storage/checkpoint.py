@@ -12,6 +12,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,13 +21,12 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import replacing
-from ..draws import Saved
+from ..draws import GuideTrace, Saved
 from ..guide.orders import Orders
 from . import older
 from .archives import read_orders, write_orders, write_piece, write_problem
 from .index import ARCHIVE, INDEX, Call, Index, check_archive, check_index, piece_of, read_index, unusable
 from .lock import Lock
-from .older import HeadStart
 from .pieces import Piece, Walkers
 
 SECONDS = 5.0  # between saves, at the least
@@ -45,10 +45,7 @@ class Timetable:
         self._saved_at: dict[Walkers, float] = {}
 
     def is_due(self, walkers: Walkers, company: int) -> bool:
-        """Whether to save these walkers now.
-
-        `company` is the number of pieces that take turns at the disk.
-        """
+        """Whether to save these walkers now. `company` counts the pieces that take turns at the disk."""
         waited = time.monotonic() - self._saved_at.get(walkers, self._began)
         return waited >= max(SECONDS, company * self._cost / SLOWDOWN)
 
@@ -101,6 +98,7 @@ class Checkpoint:
                 raise unusable(folder, error) from None
             self._warn(error)
         self._tidy()
+        older.warn_of_new_orders(folder, self._index, call.problem)
 
     def pieces(self) -> list[Piece]:
         """Every walker once, in order, as last saved."""
@@ -110,18 +108,21 @@ class Checkpoint:
                 walkers = Walkers(chains, levels)
                 held = piece_of(self.folder, entries[owner]) if owner >= 0 else Piece(walkers)
                 pieces.append(Piece(walkers, held.sweeps, held.read))
-        return pieces
+        return list(older.with_begun_chains(self._index, pieces, partial(piece_of, self.folder)))
 
     def orders(self) -> Orders | None:
         return read_orders(self.folder / name) if (name := self._index["orders"]) else None
 
-    def head_start(self) -> HeadStart:
-        return older.head_start(self.folder, self._index)
+    def guide_trace(self, chains: int, new: GuideTrace | None) -> GuideTrace | None:
+        return older.guide_trace(self.folder, self._index, chains, new)
 
-    def save_orders(self, orders: Orders) -> None:
+    def save_orders(self, orders: Orders) -> Orders:
+        """The orders as they are stored, which the run must use."""
+        orders = older.orders_for(self._index, orders)
         self._unsaved["orders"] = lambda stream: write_orders(stream, orders)
         with self._trying():
             self._commit()
+        return orders
 
     def save(self, walkers: Walkers, saved: Saved) -> Piece | None:
         """The piece as it lies on disk, or None if the disk failed."""
@@ -142,12 +143,10 @@ class Checkpoint:
     def _trying(self) -> Iterator[None]:
         try:
             yield
-        except OSError as error:
-            self._tidy()
-            self._warn(error)
-        else:
             self._failing = False
-            self._tidy()
+        except OSError as error:
+            self._warn(error)
+        self._tidy()
 
     def _owners(self, entries: list[dict[str, Any]]) -> np.ndarray:
         """(chain, level): the index of the last entry that holds each walker, or -1."""

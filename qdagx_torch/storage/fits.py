@@ -50,16 +50,19 @@ _AXES = {
 
 def write_result(result: Result, path: PathLike) -> None:
     netcdf.check_can_write()
-    variables = netcdf.variables_of(_arrays(result), {one: axes for axes in _AXES for one in _AXES[axes]})
+    arrays = netcdf.with_tables_of_shapes(_arrays(result))
     header = problem_header(result.problem) | {
         "settings": dataclasses.asdict(result.settings),
         "moves": MOVES,
         "state": list(result.state),
-        "contents": {name: variable.shape for name, variable in variables.items()},
+        "contents": {name: netcdf.stored_shape(values) for name, values in arrays.items()},
     }
-    variables = {"header": netcdf.whole(as_json(header)), **variables}
+    arrays, axes = (
+        {"header": as_json(header)} | arrays,
+        {name: dims for dims in _AXES for name in _AXES[dims]},
+    )
     with replacing(path) as stream:
-        netcdf.write_file(stream, variables, {"format": FORMAT, "format_version": VERSION})
+        netcdf.write_file(stream, arrays, axes, format=FORMAT, format_version=VERSION)
 
 
 def _arrays(result: Result) -> Arrays:
@@ -97,7 +100,9 @@ def read_result(path: PathLike) -> Result:
                     )
                 arrays = netcdf.read_group(file)
                 header, arrays = older.todays_fit(version, json.loads(arrays.pop("header").tobytes()), arrays)
-                netcdf.check_shapes(file, header["contents"])
+                for name, shape in header["contents"].items():
+                    if file[name].shape != tuple(shape):
+                        raise ValueError(f"{name} has the wrong shape")
             return _result(header, arrays)
         except InputError:
             raise

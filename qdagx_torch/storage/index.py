@@ -31,6 +31,7 @@ VERSION = 4
 INDEX = "checkpoint.json"
 ARCHIVE = re.compile(r"(problem|orders|piece)-[0-9a-f]{32}\.npz")
 
+_LABELS = ("responses", "given_covariates", "dropped", "sorted_from", "missing_codes", "layer", "multi_index")
 _AFRESH = "Name another checkpoint folder, or delete this one to start afresh."
 
 Index = dict[str, Any]
@@ -89,20 +90,11 @@ def _with_labels_of(asked: Problem, stored: Problem) -> Problem:
     data = asked.data
     if data.y.shape != stored.data.y.shape:  # only one of the two merged replicates
         return stored
-    names = (
-        "responses",
-        "given_covariates",
-        "dropped",
-        "sorted_from",
-        "missing_codes",
-        "layer",
-        "multi_index",
-    )
     labelled = replace(
         stored.data,
         x=data.x_of(stored.data.x_numbers),
         shaping=replace(stored.data.shaping, groups=data.shaping.groups),
-        **{name: getattr(data, name) for name in names},
+        **{name: getattr(data, name) for name in _LABELS},
     )
     return replace(stored, data=labelled)
 
@@ -154,9 +146,7 @@ def check_archive(path: Path) -> None:
 
 def check_index(folder: Path, index: Index, call: Call, any_backend: bool = True) -> None:
     """Refuse a call that differs from the checkpoint's. With `any_backend`, the backend may differ."""
-    asked = call.header() | {"data": older.digests_like(index, call.digests, call.problem)}
-    asked["model"] = older.model_like(index, asked["model"])
-    found = _differences(index, asked)
+    found = _differences(index, older.header_like(index, call.header(), call.problem))
     others = [difference for difference in found if not difference.startswith("backend=")]
     if found := others if any_backend else found:
         remedy = _AFRESH if others else 'Give backend="auto" to carry it on.'

@@ -1,8 +1,9 @@
 """NumPy arrays in a netCDF-4 file, compressed, bit for bit.
 
 Each chunk ends in zlib's checksum, which HDF5 tests when it reads one: a damaged file fails to load instead
-of giving wrong answers. HDF5 has no checksum for its heaps of strings or its index of chunks, so those two
-are checked here.
+of giving wrong answers. HDF5 does all the reading and writing. The three guards here are for what it was seen
+to get wrong, and tests/storage has each case: it crashes on a full disk, loops for ever on a damaged heap of
+strings, and reads a chunk that its index has lost as zeros.
 
 The attribute `numpy_dtype` gives a variable's type: bool is stored as int8, and float16 as its bits in a
 uint16. A list of arrays lies end to end in a flat variable `NAME`. `NAME_shapes` has a row for each array:
@@ -18,8 +19,8 @@ import itertools
 import math
 import mmap
 import struct
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -30,18 +31,9 @@ if TYPE_CHECKING:
     import h5py
 
 _STAND_INS = {"bool": "int8", "float16": "uint16"}  # netCDF has neither type
+_DEFLATE = {"chunks": True, "shuffle": True, "compression": "gzip", "compression_opts": 1}
 _HEAP = b"GCOL\x01\0\0\0"
 _CACHE_BYTES = 1 << 22  # more than a chunk, so that one which several arrays share is deflated only once
-
-
-class Variable(NamedTuple):
-    """`parts` is the whole array, or a vector's stretches in order. It is read only once."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    dims: Sequence[str]
-    attrs: Mapping[str, int]
-    parts: Iterable[np.ndarray]
 
 
 def _library(name: str, purpose: str) -> Any:
@@ -56,30 +48,18 @@ def check_can_write() -> None:
         _library(name, "Saving")
 
 
-def variables_of(arrays: Arrays, axes: Mapping[str, Sequence[str]]) -> dict[str, Variable]:
-    variables: dict[str, Variable] = {}
-    for name, values in arrays.items():
-        if isinstance(values, list):
-            variables |= _end_to_end(name, values)
-        else:
-            variables[name] = whole(values, axes.get(name, ()))
-    return variables
-
-
-def whole(array: np.ndarray, dims: Sequence[str] = ()) -> Variable:
-    return Variable(array.shape, array.dtype, dims, {"column_major": int(_column_major(array))}, [array])
-
-
-def _end_to_end(name: str, pieces: Sequence[np.ndarray]) -> dict[str, Variable]:
-    """Vectors or matrices of any sizes and float widths in one flat variable, and a table of their shapes."""
-    dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else np.dtype(float)
-    size = sum(piece.size for piece in pieces)
-    parts = (piece.ravel("F") for piece in pieces)  # a column's values are alike, so they pack well
-    shapes = [(*(*piece.shape, -1)[:2], _column_major(piece), piece.itemsize) for piece in pieces]
-    return {
-        name: Variable((size,), dtype, (), {"by_column": 1}, parts),
-        f"{name}_shapes": whole(np.array(shapes, dtype=np.int64).reshape(-1, 4)),
+def with_tables_of_shapes(arrays: Arrays) -> Arrays:
+    """The arrays, and a table `NAME_shapes` for each list of them."""
+    tables = {
+        f"{name}_shapes": [(*(*part.shape, -1)[:2], _column_major(part), part.itemsize) for part in parts]
+        for name, parts in arrays.items()
+        if isinstance(parts, list)
     }
+    return arrays | {name: np.array(rows, np.int64).reshape(-1, 4) for name, rows in tables.items()}
+
+
+def stored_shape(values: np.ndarray | list[np.ndarray]) -> tuple[int, ...]:
+    return (sum(part.size for part in values),) if isinstance(values, list) else values.shape
 
 
 class _Unfailing:
@@ -109,40 +89,43 @@ class _Unfailing:
             return getattr(self._file, name)(*arguments)
 
 
-def write_file(stream: Any, variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> None:
-    """Write the file to an empty, buffered stream. `variables` go by "name" or "group/name"."""
+def write_file(stream: Any, arrays: Arrays, axes: Mapping[str, Sequence[str]], **attrs: Any) -> None:
+    """Write the file to an empty, buffered stream. A list goes piece by piece, so memory does not double."""
     import h5netcdf
     import h5py
 
     image = _Unfailing(stream.raw)
     with h5netcdf.File(image, "w") as file:
         file.attrs.update(attrs)
-        for path, variable in variables.items():
-            _declare(file, path, variable)
+        for path, values in arrays.items():
+            _declare(file, path, values, axes.get(path))
     with h5py.File(image, "r+", rdcc_nbytes=_CACHE_BYTES) as file:
-        for path, variable in variables.items():
+        for path, values in arrays.items():
             stored, start = file[path], 0
-            for part in variable.parts:
+            kind = stored.attrs["numpy_dtype"]
+            # A column's values are alike, so they compress well.
+            for part in (piece.ravel("F") for piece in values) if isinstance(values, list) else [values]:
                 place = slice(start, start := start + len(part)) if part.ndim else ()
-                stored[place] = part.astype(variable.dtype.name, copy=False).view(stored.dtype)
+                stored[place] = part.astype(kind, copy=False).view(stored.dtype)
     if image.error:
         raise image.error[0]
 
 
-def _declare(file: "h5netcdf.File", path: str, variable: Variable) -> None:
-    folder, _, name = path.rpartition("/")
+def _declare(file: "h5netcdf.File", path: str, values: Any, dims: Sequence[str] | None) -> None:
+    (folder, _, name), shape = path.rpartition("/"), stored_shape(values)
     group = file if not folder else file[folder] if folder in file.groups else file.create_group(folder)
     # Unnamed axes share their dimensions, since h5netcdf takes milliseconds to make one.
-    dims = variable.dims or [f"axis{axis}_of_{size}" for axis, size in enumerate(variable.shape)]
-    for dim, size in zip(dims, variable.shape, strict=True):
+    dims = dims or [f"axis{axis}_of_{size}" for axis, size in enumerate(shape)]
+    for dim, size in zip(dims, shape, strict=True):
         if dim not in group.dimensions:
             group.dimensions[dim] = size
-    options = {}
-    if variable.shape and all(variable.shape):
-        options = {"chunks": True, "shuffle": True, "compression": "gzip", "compression_opts": 1}
-    kind = variable.dtype.name
-    created = group.create_variable(name, tuple(dims), _STAND_INS.get(kind, kind), **options)
-    created.attrs.update({"numpy_dtype": kind, **variable.attrs})
+    if isinstance(values, list):
+        kind, layout = np.result_type(*{part.dtype for part in values} or [float]).name, {"by_column": 1}
+    else:
+        kind, layout = values.dtype.name, {"column_major": int(_column_major(values))}
+    packing = _DEFLATE if shape and all(shape) else {}
+    created = group.create_variable(name, tuple(dims), _STAND_INS.get(kind, kind), **packing)
+    created.attrs.update({"numpy_dtype": kind, **layout})
 
 
 def _column_major(array: np.ndarray) -> bool:
@@ -157,7 +140,7 @@ def open_file(stream: BinaryIO) -> "h5py.File":
 
 
 def read_group(group: "h5py.Group") -> Arrays:
-    """Every variable in it or below it: the inverse of `variables_of`."""
+    """Every variable in it or below it: the inverse of `write_file`."""
     members = {name: group[name] for name in group}  # `group.items()` would hide a damaged link
     flat = [name for name in members if f"{name}_shapes" in members and members[name].ndim == 1]
     arrays: Arrays = {name: _get_pieces(group, name) for name in flat}
@@ -167,12 +150,6 @@ def read_group(group: "h5py.Group") -> Arrays:
         elif not (member.is_scale or name.removesuffix("_shapes") in flat):  # a scale is netCDF's dimension
             arrays[name] = _get(group, name)
     return arrays
-
-
-def check_shapes(file: "h5py.File", shapes: Mapping[str, Sequence[int]]) -> None:
-    for path, shape in shapes.items():
-        if file[path].shape != tuple(shape):
-            raise ValueError(f"{path} has the wrong shape")
 
 
 def _get(group: "h5py.Group", name: str) -> np.ndarray:

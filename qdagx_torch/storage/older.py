@@ -23,19 +23,24 @@ Checkpoints:
 Once such a checkpoint is resumed it has today's version, and the keys of `CARRIED` remember its beginning.
 """
 
-import warnings
-from dataclasses import dataclass, field, replace
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..data.dataset import Dataset
+from ..data.annotated import is_annotated
+from ..data.cells import as_text, fold_case
+from ..data.dataset import Dataset, prepare
 from ..data.messages import warn
 from ..data.profile import Profile, profile_of
+from ..data.reading import read_labels, read_table
 from ..data.series import steps_as_given
 from ..data.wild import StandIns
-from ..draws import Draws, GuideTrace
+from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, GuideTrace, Saved
 from ..guide.orders import Orders
 from ..model import options
 from ..model.constraints import Constraints
@@ -43,11 +48,8 @@ from ..model.filling import filled
 from ..model.problem import Problem, make_problem
 from ..model.recipe import Recipe
 from .arrays import Arrays, prefixed, under
-from .digests import Digests, codes, digest, table_digests
-from .pieces import Walkers, draws_in, join_draws, select_draws
-
-if TYPE_CHECKING:  # its module imports torch
-    from ..sampler.start import Start
+from .digests import codes, digest, table_digests
+from .pieces import Piece, Walkers, draws_in, join_draws, select_draws
 
 LITTER = ("checkpoint.json.partial",)  # that a killed run of an earlier release may have left
 
@@ -119,10 +121,11 @@ def _stand_ins(rows: Any = (), columns: Any = (), values: Any = ()) -> StandIns:
     return StandIns(cells[0].astype(np.int64), cells[1].astype(np.int64), cells[2])
 
 
-def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
-    """A call's digests, made as this checkpoint's were."""
+def header_like(index: _Json, header: _Json, problem: Problem) -> _Json:
+    """A call's header, made as this checkpoint's was, so that the two can be compared."""
+    header = header | {"model": header["model"] | _PLAIN} if index["lines"] else header
     if index["version"] >= 4:
-        return todays
+        return header
     data = problem.data
     digests = table_digests(data, problem.constraints)
     if (shaping := data.shaping).y is not None or shaping.pairs:
@@ -131,7 +134,7 @@ def digests_like(index: _Json, todays: Digests, problem: Problem) -> Digests:
         rough = [] if shaping.removed is None else (shaping.removed / data.y.std(axis=0)).round(3) + 0.0
         options = "transform, interactions, lags, groups or hidden_factors"
         digests[options] = digest(*names, shaping.lags, rough, shaping.pairs)
-    return digests
+    return header | {"data": digests}
 
 
 def recipe_of(index: _Json | None) -> Recipe:
@@ -142,11 +145,16 @@ def recipe_of(index: _Json | None) -> Recipe:
 class _RecipeWithLines(Recipe):
     """Of a run that began in version 1, 2 or 3.
 
-    Codes such as -999 stayed, and factors were taken out. Under lags each row was one step after the last,
-    groups were random effects, and stray shifts stayed.
+    Each spelling of a covariate's text was a category, and fewer responses were refused as IDs. Codes such as
+    -999 stayed, and factors were taken out. Under lags each row was one step after the last, groups were
+    random effects, and stray shifts stayed.
     """
 
-    reads_times = trusts_guide = False
+    trusts_guide = False
+
+    def prepared(self, y: Any, x: Any, **arguments: Any) -> Dataset:
+        arguments["timed"] = False
+        return prepare(y, _as_spelled(x), refuse_ids=False, **arguments)
 
     def transformed(
         self, data: Dataset, standardize: bool, transform: Any, lags: Any, hidden_factors: Any
@@ -172,6 +180,20 @@ class _RecipeWithLines(Recipe):
         return data, options.checked_factors(data, hidden_factors, guided)
 
 
+def _as_spelled(x: Any) -> Any:
+    """The covariates with categories in place of percentages, and of words that differ only in case."""
+    is_file = isinstance(x, str | os.PathLike) and os.path.isfile(x) and not is_annotated(x)
+    if not (is_file or isinstance(x, pd.DataFrame)):
+        return x
+    x, spelled = (read_table(x), read_labels(x)) if is_file else (x.copy(), x)
+    for label, column in spelled.items():
+        words = as_text(column).dropna().unique() if column.dtype.kind == "O" else []
+        differs = any("%" in word for word in words) or len({*map(fold_case, words)}) < len(words)
+        if differs and label in x and column.dtype != "category":
+            x[label] = pd.Categorical(as_text(column))
+    return x
+
+
 def advice_on_other_data(index: _Json) -> str:
     """The remedy for an older checkpoint whose digests are not the call's, or "" for today's.
 
@@ -189,11 +211,6 @@ def problem_of_checkpoint(index: _Json, asked: Problem) -> Problem:
     return make_problem(asked.data, replace(asked.model, **_PLAIN), asked.constraints, index["stand_ins"])
 
 
-def model_like(index: _Json, model: _Json) -> _Json:
-    """A call's model, as it is compared with this checkpoint's."""
-    return model | _PLAIN if index["lines"] else model
-
-
 def inherited_pieces(index: _Json) -> list[_Json]:
     """Entries like those of `pieces`, whose files must stay."""
     return index["inherited"] or []
@@ -203,66 +220,71 @@ def leaves_pairs_open(index: _Json, problem: Problem) -> bool:
     return bool(index["inherited"]) and problem.guided
 
 
-@dataclass(frozen=True)
-class HeadStart:
-    """What single chains did before the run had orders. Only a run that began in version 1 has any.
+def with_begun_chains(
+    index: _Json, pieces: list[Piece], open_piece: Callable[[_Json], Piece]
+) -> Iterator[Piece]:
+    """The pieces, where a chain that had begun some levels in version 1 starts its others from one of those.
 
-    A chain that had begun any level keeps its arcs, and the others take new orders.
-
-    Attributes:
-        folder: Of such a run's checkpoint. For any other run it is None, and no method changes anything.
-        arcs: (parent, child), of each chain that had begun any of its levels. All its levels keep to them.
-        parents: (parent, child), likewise: the edges of one such level, from which the others start.
-        guides: The draws that the chain's guide had made.
+    So all its levels keep that chain's arcs, and only the other chains need orders.
     """
+    begun = _begun_chains(index)
+    for piece in pieces:
+        if piece.read or not begun:
+            yield piece
+            continue
+        for chain in piece.walkers.chains:
+            alone = range(chain, chain + 1)
+            if chain not in begun:
+                yield Piece(Walkers(alone, piece.walkers.levels))
+                continue
+            held = open_piece(begun[chain])
+            saved = replace(held, walkers=Walkers(alone, held.walkers.levels[:1])).saved()
+            for level in piece.walkers.levels:
+                yield Piece.holding(Walkers(alone, range(level, level + 1)), _rewound(saved))
 
-    folder: Path | None = None
-    arcs: dict[int, np.ndarray] = field(default_factory=dict)
-    parents: dict[int, np.ndarray] = field(default_factory=dict)
-    guides: dict[int, Draws] = field(default_factory=dict)
 
-    def covers(self, chains: int) -> bool:
-        """Whether all the chains had begun their levels, so that none needs an order."""
-        return len(self.arcs) >= chains
+def _begun_chains(index: _Json) -> dict[int, _Json]:
+    entries = [entry for entry in inherited_pieces(index) if entry["stage"] != "guide"]
+    return {chain: entry for entry in entries for chain in range(*entry["chains"])}
 
-    def warn_of_new_orders(self, problem: Problem, chains: int) -> None:
-        if self.folder and problem.guided:
-            warnings.warn(
-                f"The checkpoint in {self.folder} is from an earlier release. Every draw that it holds is "
-                f"kept, but {chains - len(self.arcs)} of its {chains} chains had not begun their levels, and "
-                "take a new order.",
-                stacklevel=2,
-            )
 
-    def orders(self, found: Orders) -> Orders:
-        """The new orders, without offsets if a chain began without them: all must sample one model."""
-        return replace(found, offset=np.zeros_like(found.offset)) if self.arcs else found
+def _rewound(saved: Any) -> Saved:
+    """The same state at sweep 0, without draws."""
+    draws, none = saved.levels, np.empty(0, int)
+    cleared: dict[str, Any] = {name: np.zeros_like(getattr(draws, name)) for name in DENSE_FIELDS}
+    cleared |= {name: cleared[name][:, :, :0] for name in ("loss", "scale")}
+    cleared |= {kind: tuple(rows.where(none) for rows in getattr(draws, kind)) for kind in RECORD_KINDS}
+    return Saved(Draws(**cleared), saved.arcs, saved.state | {"sweeps": 0 * saved.state["sweeps"]})
 
-    def start(self, start: "Start") -> "Start":
-        if not self.folder:
-            return start
-        arcs = start.arcs.copy()
-        parents = np.zeros_like(arcs) if start.parents is None else start.parents.copy()
-        for chain in self.arcs:
-            arcs[chain], parents[chain] = self.arcs[chain], self.parents[chain]
-        return replace(start, arcs=arcs, parents=parents)
 
-    def guide(self, chains: int, new: GuideTrace | None) -> GuideTrace | None:
-        """Each chain's stored graphs, filled up from the `new` ones. Without those all must be complete."""
-        if not self.folder:
-            return new
-        if new is None:
-            parts = {
-                Walkers(range(chain, chain + 1), range(1)): self.guides[chain] for chain in range(chains)
-            }
-            return _trace_of(join_draws(Walkers(range(chains), range(1)), parts))
-        loss, edges = new.loss.copy(), new.edges
-        for chain in self.guides.keys() & range(chains):
-            stored = _trace_of(self.guides[chain])
-            count = stored.loss.shape[1]
-            loss[chain, :count], stored.edges[:, 0] = stored.loss[0], chain
-            edges = np.vstack([edges[(edges[:, 0] != chain) | (edges[:, 1] >= count)], stored.edges])
-        return GuideTrace(loss, edges)
+def warn_of_new_orders(folder: Path, index: _Json, problem: Problem) -> None:
+    chains, begun = index["settings"]["chains"], len(_begun_chains(index))
+    if index["inherited"] is not None and problem.guided and not index["orders"] and begun < chains:
+        warn(
+            f"The checkpoint in {folder} is from an earlier release. Every draw that it holds is kept, but "
+            f"{chains - begun} of its {chains} chains had not begun their levels, and take a new order."
+        )
+
+
+def orders_for(index: _Json, found: Orders) -> Orders:
+    """The new orders, without offsets if a chain began without them: all must sample one model."""
+    return replace(found, offset=np.zeros_like(found.offset)) if _begun_chains(index) else found
+
+
+def guide_trace(folder: Path, index: _Json, chains: int, new: GuideTrace | None) -> GuideTrace | None:
+    """The graphs that each chain's guide drew in version 1, filled up from any `new` ones."""
+    if not (guides := _stored_guides(folder, index)):
+        return new
+    if new is None:
+        parts = {Walkers(range(chain, chain + 1), range(1)): guides[chain] for chain in range(chains)}
+        return _trace_of(join_draws(Walkers(range(chains), range(1)), parts))
+    loss, edges = new.loss.copy(), new.edges
+    for chain in guides.keys() & range(chains):
+        stored = _trace_of(guides[chain])
+        count = stored.loss.shape[1]
+        loss[chain, :count], stored.edges[:, 0] = stored.loss[0], chain
+        edges = np.vstack([edges[(edges[:, 0] != chain) | (edges[:, 1] >= count)], stored.edges])
+    return GuideTrace(loss, edges)
 
 
 def _trace_of(draws: Draws) -> GuideTrace:
@@ -271,19 +293,13 @@ def _trace_of(draws: Draws) -> GuideTrace:
     return GuideTrace(draws.loss[0], edges, draws)
 
 
-def head_start(folder: Path, index: _Json) -> HeadStart:
-    """Read the inherited pieces. Of those that share a chain, the one with the longest guide counts."""
-    found = HeadStart(None if index["inherited"] is None else folder)
+def _stored_guides(folder: Path, index: _Json) -> dict[int, Draws]:
+    """By chain. Of the pieces that share a chain, the one with the longest guide counts."""
+    guides: dict[int, Draws] = {}
     for entry in inherited_pieces(index):
-        chains = range(*entry["chains"])
         with np.load(folder / entry["file"], allow_pickle=False) as archive:
-            if "levels/loss" in archive:
-                found.arcs.update(zip(chains, archive["arcs"], strict=True))
-                found.parents.update(zip(chains, archive["state/on"][:, 0].mT != 0, strict=True))
-            if "guide/loss" not in archive:
-                continue
-            guide = select_draws(draws_in(archive, "guide"), slice(0, len(chains)), slice(0, 1))
-        for place, chain in enumerate(chains):
-            if chain not in found.guides or found.guides[chain].loss.shape[2] < guide.loss.shape[2]:
-                found.guides[chain] = select_draws(guide, slice(place, place + 1), slice(0, 1))
-    return found
+            for place, chain in enumerate(range(*entry["chains"]) if "guide/loss" in archive else ()):
+                guide = select_draws(draws_in(archive, "guide"), slice(place, place + 1), slice(0, 1))
+                if chain not in guides or guides[chain].loss.shape[2] < guide.loss.shape[2]:
+                    guides[chain] = guide
+    return guides

@@ -217,6 +217,25 @@ def test_format_3_goes_on_with_the_rows_as_its_release_read_them(tmp_path):
     np.testing.assert_allclose(loss[:, :, 2], loss[:, :, 1], rtol=0.5)
 
 
+def tables_as_spelled():
+    y = pd.read_csv(HERE / "format1.csv")[["a", "b", "c"]].assign(year=np.arange(1980, 2020))
+    words = {"sex": ["Male", "male", "Female", "Female", "male"], "dose": ["20%", "30%", "40%", "20%"]}
+    return {"y": y, "x": pd.DataFrame({name: np.resize(some, 40) for name, some in words.items()})}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("from_file", [False, True])
+def test_format_3_goes_on_with_the_columns_as_its_release_read_them(tmp_path, from_file):
+    """Today `Male` and `male` are one category, `20%` is a number, and the years are refused as IDs."""
+    folder, pieces = copied("format3-spelled", tmp_path, draws=4)
+    call = tables_as_spelled()
+    call["x"].to_csv(tmp_path / "x.csv", index=False)
+    fitted = resume(folder, **call | ({"x": tmp_path / "x.csv"} if from_file else {}))
+    assert fitted.x.nunique().tolist() == [3, 3] and fitted.x["dose"].iloc[0] == "20%"
+    before = np.concatenate([piece["levels/loss"] for piece in pieces], axis=1)
+    np.testing.assert_array_equal(fitted._result.levels.loss[:, :, :2], before)
+
+
 def call_of_format_4():
     y, x = shaped_tables()
     return {"y": y, "x": x, "missing": "impute", "taus": (0.25, 0.5), "chains": 2, "warmup": 10, "seed": 5}
