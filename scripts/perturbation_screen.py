@@ -23,10 +23,8 @@ def main() -> None:
         qd.read_table(arguments.folder / f"{name}.csv") for name in ("responses", "interventions")
     )
     # Intensities are skewed, and a reagent multiplies them.
-    fit = qd.fit(
-        levels, interventions=targets, transform="log", taus=(0.25, 0.5, 0.75), chains=arguments.chains,
-        seed=arguments.seed,
-    )  # fmt: skip
+    settings = {"taus": (0.25, 0.5, 0.75), "chains": arguments.chains, "seed": arguments.seed}
+    fit = qd.fit(levels, interventions=targets, transform="log", **settings)
     arrows = fit.directions().query("probability > 0.5")
     perturbed = targets.columns[targets.any()]
     arrows = arrows.assign(tested=arrows["parent"].isin(perturbed) | arrows["child"].isin(perturbed))
