@@ -2,10 +2,10 @@
 
     python scripts/tumour_types.py GYNAE --out OUT
 
-The folder has `responses.csv` and `covariates.csv`, whose one column is each row's type. The script asks which
-edges differ by type, whether those replicate between two random halves, and whether a graph for each type
-predicts held-out rows better than one shared graph. Its five fits are kept in OUT and read from there the
-next time, so name another folder when the data or the options change.
+The folder has `responses.csv` and `covariates.csv`, whose one column is each row's type. The script asks
+which edges differ by type, whether those replicate between two random halves, and whether a graph for each
+type predicts held-out rows better than one shared graph. Its five fits are kept in OUT and read from there
+the next time, so name another folder when the data or the options change.
 """
 
 import argparse
@@ -50,8 +50,9 @@ def show_replication(first: qd.Fit, second: qd.Fit, null: qd.Fit, types: pd.Seri
     print(f"Of {len(common)} pairs that both halves select, {len(ours)} and {len(theirs)} differ.")
     if not (ours and theirs):
         return
-    chance, both = stats.hypergeom(len(common), len(ours), len(theirs)), len(ours & theirs)
-    print(f"{both} differ in both, where chance gives {chance.mean():.1f} (p = {chance.sf(both - 1):.2g}).")
+    both, chance = len(ours & theirs), len(ours) * len(theirs) / len(common)
+    p_value = stats.hypergeom.sf(both - 1, len(common), len(ours), len(theirs))
+    print(f"{both} differ in both, where chance gives {chance:.1f} (p = {p_value:.2g}).")
 
     found, again = (slopes_by_type(fit, types) for fit in (first, second))
     edges = pd.MultiIndex.from_frame(first.covariate_effects(FDR)[EDGE]).intersection(again.index)
@@ -72,9 +73,7 @@ def show_prediction(fits: dict[str, qd.Fit], y: pd.DataFrame, x: pd.DataFrame, t
     table = pd.concat([errors.groupby(types).mean(), errors.mean().to_frame("all").T])
     print(table.round(4).to_string())
     gain = 100 * (errors["shared"] - errors["by type"]) / errors["shared"].mean()
-    print(
-        f"Graphs by type remove {gain.mean():.2f}% of the shared graph's error (standard error {gain.sem():.2f})."
-    )
+    print(f"Graphs by type remove {gain.mean():.2f}% of the shared error (standard error {gain.sem():.2f}).")
 
 
 def main() -> None:
