@@ -14,11 +14,12 @@ from . import _fit
 from ._errors import InputError, require
 from .data.annotated import is_annotated, row_labels, unpacked_new
 from .data.cells import key, keys
-from .data.dataset import as_labels, new_data
 from .data.ids import Table
 from .data.interventions import intervention_mask
 from .data.messages import RESPONSES, listing
+from .data.new_rows import new_data
 from .data.reading import as_table, read_table
+from .data.roles import as_labels
 from .model.problem import DEFAULT_FACTORS, is_default
 from .posterior.arguments import level_of
 from .simulation.prediction import check_loss
@@ -192,7 +193,7 @@ class QuantileDAG(BaseEstimator):
         if (marks := _matched(_read(self.interventions), y.index)) is None:
             return True
         table, blank = as_table(y, RESPONSES), pd.DataFrame(0, y.index, self.fit_.y.columns)
-        mask = intervention_mask(marks, table, blank, ())
+        mask = intervention_mask(marks, table, blank, np.arange(len(y)))
         return True if mask is None else ~mask
 
 

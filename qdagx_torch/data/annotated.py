@@ -2,9 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, require
-from .cells import key
+from .cells import key, positions
 from .ids import Table
-from .limits import check_shape
-from .messages import COVARIATES, RESPONSES, listing, quoted
+from .limits import CheckWidth, check_shape
+from .messages import COVARIATES, RESPONSES, listing, quoted, suggestion
 
 
 class _Parts(NamedTuple):
@@ -41,9 +40,7 @@ def refuse_layer(layer: Any) -> None:
         )
 
 
-def read_matrix(
-    source: Any, layer: Any = None, check_width: Callable[[int], None] | None = None
-) -> pd.DataFrame:
+def read_matrix(source: Any, layer: Any = None, check_width: CheckWidth | None = None) -> pd.DataFrame:
     with _opened(source) as parts:
         return _matrix(parts, layer, None, check_width)
 
@@ -54,33 +51,28 @@ def row_labels(source: Any) -> pd.Index:
 
 
 def unpacked(
-    y: Any, x: Any, layer: Any, named: Collection[Any], check_width: Callable[[int], None] | None
+    y: Any, x: Any, layer: Any, named: Iterable[Any], check_width: CheckWidth | None, wanted: Any = None
 ) -> tuple[Any, Any]:
-    """The tables of a fit. What is no AnnData, and names no columns of its `obs`, stays as it is.
+    """The responses and covariates. What is no AnnData, and names no columns of its `obs`, stays as it is.
 
     Args:
         named: The covariates that other arguments name, which need not be listed in `x` as well.
+        wanted: The variables to read, or None for all.
     """
     if not is_annotated(y):
         refuse_layer(layer)
         return y, x
     with _opened(y) as parts:
         if (names := _names(x, parts.obs)) is not None:
-            x = _covariates(parts.obs, [*names, *named])
-        return _table(_matrix(parts, layer, None, check_width), RESPONSES), x
+            x = _covariates(parts.obs, names) if (names := [*names, *named]) else None
+        return _table(_matrix(parts, layer, wanted, check_width), RESPONSES), x
 
 
-def unpacked_new(
-    y: Any, x: Any, layer: str | None, responses: pd.Index, covariates: pd.Index
-) -> tuple[Any, Any]:
+def unpacked_new(y: Any, x: Any, layer: Any, responses: pd.Index, covariates: pd.Index) -> tuple[Any, Any]:
     """The same for new individuals. Only the fitted variables are read, from the fitted layer."""
-    x = new_obs(x, covariates)
-    if not is_annotated(y):
-        return y, x
-    with _opened(y) as parts:
-        if (names := _names(x, parts.obs)) is not None:
-            x = _covariates(parts.obs, [*names, *covariates])
-        return _table(_matrix(parts, layer, responses, None), RESPONSES), x
+    return unpacked(
+        y, new_obs(x, covariates), layer if is_annotated(y) else None, covariates, None, responses
+    )
 
 
 def new_obs(x: Any, covariates: pd.Index) -> Any:
@@ -90,17 +82,17 @@ def new_obs(x: Any, covariates: pd.Index) -> Any:
     with _opened(x) as parts:
         if covariates.isin(parts.variables).all() and not covariates.isin(parts.obs.columns).all():
             return _table(_matrix(parts, None, covariates, None), COVARIATES)
-        return _table(obs_columns(parts.obs, covariates), COVARIATES)
+        return _covariates(parts.obs, covariates)
 
 
-def obs_columns(obs: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
-    places = {key(label): k for k, label in enumerate(obs.columns)}
+def _covariates(obs: pd.DataFrame, names: Iterable[Any]) -> Table:
+    places = positions(obs.columns)
     for name in names:
         if key(name) not in places:
-            close = get_close_matches(key(name), places, n=1)
-            remedy = f"Did you mean {quoted(close[0])}?" if close else f"It has {listing(places) or 'none'}."
-            raise InputError(f"The AnnData's obs has no column {quoted(name)}. {remedy}")
-    return obs.iloc[:, [*dict.fromkeys(places[key(name)] for name in names)]]
+            raise InputError(
+                f"The AnnData's obs has no column {quoted(name)}. {suggestion(key(name), places)}"
+            )
+    return _table(obs.iloc[:, [*dict.fromkeys(places[key(name)] for name in names)]], COVARIATES)
 
 
 def _names(x: Any, obs: pd.DataFrame) -> list[str] | None:
@@ -115,17 +107,13 @@ def _names(x: Any, obs: pd.DataFrame) -> list[str] | None:
     return list(x) if is_list and all(isinstance(name, str) for name in x) else None
 
 
-def _covariates(obs: pd.DataFrame, names: list[Any]) -> Table | None:
-    return _table(obs_columns(obs, names), COVARIATES) if names else None
-
-
 def _table(frame: pd.DataFrame, name: str) -> Table:
     """The frame as a table whose IDs and orientation are certain, as an AnnData's are."""
     return Table(frame, name, None, labelled=True, settled=True, upright=True)
 
 
 def _matrix(
-    parts: _Parts, layer: Any, wanted: pd.Index | None, check_width: Callable[[int], None] | None
+    parts: _Parts, layer: Any, wanted: pd.Index | None, check_width: CheckWidth | None
 ) -> pd.DataFrame:
     choices = f"Its layers are {listing(parts.layers)}." if parts.layers else "It has no layers."
     if layer is not None and not (isinstance(layer, str) and layer in parts.layers):
@@ -180,14 +168,10 @@ def _opened(source: Any) -> Iterator[_Parts]:
 
 def _in_memory(data: Any) -> _Parts:
     def matrix(name: str | None) -> Any:
-        try:
-            return data.X if name is None else data.layers[name]
-        except AttributeError:
-            if not (name is None and data.isbacked and data.is_view):
-                raise
-            # Under scipy 1.17, anndata 0.12.6 fails to take a view's part of a sparse matrix on disk.
-            # No public name tells which rows and columns the view holds, and labels need not match the file.
-            return data._adata_ref.X.to_memory()[data._oidx][:, data._vidx]
+        if name is not None:
+            return data.layers[name]
+        # anndata 0.12.6 fails to take `X` from a view of a sparse matrix on disk.
+        return data.to_memory().X if data.isbacked and data.is_view else data.X
 
     return _Parts(data.obs, data.var_names, [name for name in data.layers if name is not None], matrix)
 

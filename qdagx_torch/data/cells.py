@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .messages import COVARIATES, RESPONSES, listing, quoted
+from .messages import COVARIATES, RESPONSES, listing, quoted, suggestion
 
 NO_IDS = "row"  # an index of this name only counts the rows, and no column is to be taken for the IDs
 MISSING = {
@@ -89,7 +89,7 @@ def is_text(column: Iterable[Any]) -> bool:
 
 def key(label: Any) -> str:
     """A label as text, so that 7, 7.0 and "7" from different files name the same thing."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
+    if isinstance(label, (float, np.floating)) and float(label).is_integer():
         return str(int(label))
     return str(label).strip()
 
@@ -104,19 +104,30 @@ def as_text(column: pd.Series) -> pd.Series:
 
 def keys(labels: Iterable[Any]) -> pd.Index:
     """The keys of rows' labels. A moment has one key, in any time zone, as a date or as text."""
+    labels = labels.tolist() if isinstance(labels, pd.Index | pd.Series) else labels
+    texts = (joined(label) if isinstance(label, tuple) else key(label) for label in labels)
+    return pd.Index([_moment(text) if _TIME.fullmatch(text) else text for text in texts], dtype=object)
 
-    def row_key(label: Any) -> str:
-        if isinstance(label, tuple):
-            return joined(label)
-        if not _TIME.fullmatch(text := key(label)):
-            return text
-        try:
-            moment = pd.Timestamp(text)
-        except ValueError:
-            return text
-        return str(moment.tz_convert("UTC") if moment.tz else moment)
 
-    return pd.Index([row_key(label) for label in labels], dtype=object)
+def _moment(text: str) -> str:
+    try:
+        moment = pd.Timestamp(text)
+    except ValueError:
+        return text
+    return str(moment.tz_convert("UTC") if moment.tz else moment)
+
+
+def positions(labels: Iterable[Any]) -> dict[str, int]:
+    """Each label's position, by its key."""
+    return {key(label): k for k, label in enumerate(labels)}
+
+
+def position_of(label: Any, among: dict[str, int], argument: str, kind: str) -> int:
+    """The position of a column that an argument of `fit` names, `among` the `positions` of its kind."""
+    if key(label) not in among:
+        remedy = suggestion(key(label), among) if among else "Give the covariates too: x (--covariates)."
+        raise InputError(f"{argument} names {quoted(label)}, which is no {kind}. {remedy}")
+    return among[key(label)]
 
 
 def joined(levels: tuple[Any, ...]) -> str:
@@ -206,6 +217,7 @@ def marks_shown(column: Iterable[Any]) -> dict[str, str]:
 
 
 def _decimal_mark(examples: dict[str, str], elsewhere: set[str], doubt_points: bool, where: str) -> str:
+    """The mark that a column's `marks_shown` prove, or else the one that the other columns prove."""
     marks = set(examples) & set(_NUMBER)
     if len(marks) == 2:
         raise InputError(
@@ -236,9 +248,9 @@ def _parsed(column: pd.Series, mark: str, where: str) -> pd.Series:
             return cell if isinstance(cell, str) else float(cell)
         return cell if is_word(cell) else np.nan
 
-    if mark == "." and (numbers := _plain_numbers(column.tolist())) is not None:
-        return pd.Series(numbers)
     given = column.tolist()
+    if mark == "." and (numbers := _plain_numbers(given)) is not None:
+        return pd.Series(numbers)
     cells = [parse(cell) for cell in given]
     kinds = {
         "%" in str(cell): cell
@@ -255,7 +267,7 @@ def _parsed(column: pd.Series, mark: str, where: str) -> pd.Series:
 
 def numeric_frame(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """A float64 copy, with NaN where a value is missing."""
-    coded = {label: object for label, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)}
+    coded = dict.fromkeys(frame.columns[frame.dtypes == "category"], object)
     frame = with_numbers(frame.astype(coded) if coded else frame, name)
     remedy = "This column must hold numbers: correct the cell or remove the column."
     if name == RESPONSES:
@@ -311,12 +323,40 @@ def as_categories(column: pd.Series, categories: list[str]) -> pd.Categorical:
     """The column under the given categories, in any case. A cell that is none of them becomes missing."""
     known = pd.Index([category for category in categories if not is_missing(category)])
     folded = Counter(map(fold_case, known))
-    code_of = {word: k for k, word in enumerate(known)}
-    in_any_case = {fold_case(word): k for word, k in code_of.items() if folded[fold_case(word)] == 1}
-    text = as_text(column)
-    for word in {*text.dropna()} - {*known}:
-        code_of[word] = -1 if is_genotype(plain := fold_case(word)) else in_any_case.get(plain, -1)
-    return pd.Categorical.from_codes([code_of.get(word, -1) for word in text], categories=known)
+    exact = {word: k for k, word in enumerate(known)}
+    in_any_case = {plain: k for k, plain in enumerate(map(fold_case, known)) if folded[plain] == 1}
+    cells, words = pd.factorize(as_text(column))
+    codes = [
+        exact.get(word, -1 if is_genotype(plain) else in_any_case.get(plain, -1))
+        for word, plain in zip(words, map(fold_case, words), strict=True)
+    ]
+    return pd.Categorical.from_codes(np.array([*codes, -1])[cells], categories=known)
+
+
+def as_numbers(frame: pd.DataFrame) -> np.ndarray:
+    """A copy of float and categorical columns. A category is its code, or -1 where it is missing."""
+    frame = frame.copy(deep=False)
+    for k in np.flatnonzero(frame.dtypes == "category"):
+        frame.isetitem(k, frame.iloc[:, k].cat.codes)
+    return np.array(frame, dtype=float, order="C")
+
+
+def from_numbers(
+    numbers: np.ndarray, dtypes: Iterable[Any], index: pd.Index, columns: pd.Index
+) -> pd.DataFrame:
+    """The inverse of `as_numbers`."""
+    typed = {
+        k: pd.Categorical.from_codes(column.astype(int), dtype=kind) if kind == "category" else column
+        for k, (column, kind) in enumerate(zip(numbers.T, dtypes, strict=True))
+    }
+    return pd.DataFrame(typed, index=index).set_axis(columns, axis=1)
+
+
+def without_unused_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy()
+    for k in np.flatnonzero(frame.dtypes == "category"):
+        frame.isetitem(k, frame.iloc[:, k].cat.remove_unused_categories())
+    return frame
 
 
 def missing_counts(frame: pd.DataFrame, name: str) -> str:
@@ -335,13 +375,13 @@ def _holds_categories(column: pd.Series) -> bool:
     """Whether a column holds categories, and not measurements with words such as <LOD among them."""
     if not is_text(column):
         return False
-    numbers = [key(cell) for cell in column if is_number(cell)]
-    different = set(numbers)
-    if len(different) > _NUMERIC_CODES or len(different) > max(2, len(numbers) / 2):
+    counts = as_text(column).value_counts()
+    numbers = counts[[*map(is_number, counts.index)]]
+    if len(numbers) > min(_NUMERIC_CODES, max(2, numbers.sum() / 2)):
         return False
-    codes = all(number.isdecimal() and int(number) <= _NUMERIC_CODES for number in different)
-    limits = filter(None, (_LIMIT.fullmatch(key(cell)) for cell in column))
-    return not numbers or all(codes and limit["bound"] for limit in limits)  # 0, 1, 2 and >2 are categories
+    codes = all(number.isdecimal() and int(number) <= _NUMERIC_CODES for number in numbers.index)
+    limits = filter(None, map(_LIMIT.fullmatch, counts.index))
+    return numbers.empty or all(codes and limit["bound"] for limit in limits)  # 0, 1, 2 and >2 are categories
 
 
 def _check_numbers(column: pd.Series, name: str, remedy: str) -> None:

@@ -1,13 +1,15 @@
 """Whole columns that cannot be fitted, or that deserve a second look."""
 
 import re
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import NO_IDS, fold_case, has_ids, is_genotype, key, keys
-from .ids import Table, is_id_name
+from .cells import NO_IDS, as_numbers, fold_case, has_ids, is_genotype, keys
+from .ids import Table, chance_span, is_id_name
 from .limits import check_limit
 from .matrices import FEATURE_NAME, looks_transposed
 from .messages import COVARIATES, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
@@ -48,11 +50,9 @@ def warn_of_width(y: Table, n: int) -> None:
 
 def check_stray_rows(y: pd.DataFrame) -> None:
     """Look for a spreadsheet's totals among the numeric responses, and for a transposed annotation."""
-    for row, label in enumerate(y.index):
-        is_summary = (
-            row >= len(y) - _FEW_OTHERS and _SUMMARY_NAME.fullmatch(key(label)) and key(label) != "SD"
-        )
-        if is_summary or FEATURE_NAME.fullmatch(key(label)):
+    for row, label in enumerate(keys(y.index) if y.index.dtype.kind not in "iufM" else ()):
+        is_summary = row >= len(y) - _FEW_OTHERS and _SUMMARY_NAME.fullmatch(label) and label != "SD"
+        if is_summary or FEATURE_NAME.fullmatch(label):
             raise InputError(
                 f"{quoted(label)} in {RESPONSES} seems to be no individual. Remove or rename it."
             )
@@ -62,75 +62,86 @@ def check_stray_rows(y: pd.DataFrame) -> None:
 
 
 def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
-    """Look for numeric IDs among the data, in typed columns whose rows are still in the user's order."""
+    """Look for numeric IDs among the data, in typed columns whose rows are still in the user's order.
+
+    A suspect has a different whole number in each row. A response is refused if its values or name give it
+    away. Any other suspect is fitted, with a warning if there is a hint.
+    """
     if frame.index.name == NO_IDS or len(frame) < _BY_CHANCE:
         return
-    numbers = {label: column.dropna().to_numpy() for label, column in frame.items() if column.dtype == float}
-    whole = {label: values for label, values in numbers.items() if (values % 1 == 0).all()}
-    different = {
-        label: values
-        for label, values in whole.items()
-        if len(np.unique(values)) == len(values) >= _BY_CHANCE
-    }
-    measured = len(numbers) - len(whole)
-    for label, values in different.items():
-        leading = label == frame.columns[0] and not has_ids(frame.index)
-        span, rising = np.ptp(values), (np.diff(values) > 0).all()
-        # Counts that range over r are all different with a chance of at most exp(-n * n / 2r).
-        dense = span < len(values) ** 2 / 14 and measured > 0  # unlike a table of ranks
-        if 2 * measured >= len(numbers) - len(different) and measured >= len(different) / 2:
+    numbers = dict(_observed(frame.select_dtypes(float)))
+    whole = [label for label, values in numbers.items() if (values % 1 == 0).all()]
+    suspects = [
+        label for label in whole if len(np.unique(numbers[label])) == len(numbers[label]) >= _BY_CHANCE
+    ]
+    measured, judged = len(numbers) - len(whole), table.name == RESPONSES and not table.settled
+    among_measurements = 2 * measured >= max(len(numbers) - len(suspects), len(suspects))
+    for label in suspects:
+        values, unlabelled = numbers[label], not has_ids(frame.index)
+        leading, rising = unlabelled and label == frame.columns[0], (np.diff(values) > 0).all()
+        dense = np.ptp(values) < chance_span(len(values)) and measured > 0  # unlike a table of ranks
+        if among_measurements:
             large = values.min() >= 0 and _LARGE <= np.median(values) < 1e19
-        else:  # among counts
-            largest = (
-                np.median(column) for other, column in numbers.items() if other != label and len(column)
-            )
-            large = 10 * _LARGE <= values.min() < 1e19 and all(values.min() > 100 * size for size in largest)
+        else:
+            sizes = (np.median(column) for other, column in numbers.items() if other != label and len(column))
+            large = 10 * _LARGE <= values.min() < 1e19 and all(values.min() > 100 * size for size in sizes)
         likely = is_id_name(label) or (leading and (dense or rising))
         where = f"Column {quoted(label)} of {table.name}"
-        found = f"{where} has a different whole number in each row, and may be an ID."
-        judged = table.name == RESPONSES and not table.settled
+        found = f"{where} has a different whole number in each row, and may be an ID. {NAME_THE_ID}"
         if judged and (large or (dense and values.min() > 1) or (likely and table.labelled)):
-            raise InputError(f"{found} {NAME_THE_ID} Remove it if it is a second ID. {_IF_DATA}")
-        at_edge = label in frame.columns[[0, -1]] and not has_ids(frame.index)
-        alone = at_edge and len(whole) == 1 and (leading or len(frame) >= _COUNTS_REPEAT)
-        if likely or label == "index" or (judged and (rising or alone)):
-            warn(f"{found} {NAME_THE_ID} It is fitted as data.")
+            raise InputError(f"{found} Remove it if it is a second ID. {_IF_DATA}")
+        trailing = unlabelled and label == frame.columns[-1] and len(frame) >= _COUNTS_REPEAT
+        if likely or label == "index" or (judged and (rising or (len(whole) == 1 and (leading or trailing)))):
+            warn(f"{found} It is fitted as data.")
+
+
+def _observed(frame: pd.DataFrame) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each column's label, and its values or codes that are not missing."""
+    for label, values, seen in zip(
+        frame.columns, as_numbers(frame).T, frame.notna().to_numpy().T, strict=True
+    ):
+        yield label, values[seen]
 
 
 def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
     """Refuse what cannot be fitted, and warn of what may mislead. `used_by`: each response's covariates."""
     check_constant(y, x)
-    _check_duplicates(y.ffill().bfill(), x.ffill().bfill(), used_by)
-    for _, column in x.items():
-        if column.dtype != float:
-            _check_categories(column)
-    _warn_of_ties(y, x)
+    _check_duplicates(y, x, used_by)
+    for _, column in x.select_dtypes("category").items():
+        _check_categories(column)
+    fewest = min(_FEW_OTHERS, len(y) / 10)
+    for frame, name in ((y, "responses"), (x, "covariates")):
+        counts = ((label, np.unique_counts(values).counts) for label, values in _observed(frame))
+        if flat := [label for label, ties in counts if ties.sum() - ties.max() < fewest]:
+            warn(
+                f"The {name} {listing(flat)} are nearly constant: "
+                f"their effects rest on fewer than {_FEW_OTHERS} individuals."
+            )
 
 
 def check_constant(y: pd.DataFrame, x: pd.DataFrame, where: str = "") -> None:
     for frame, name in ((y, RESPONSES), (x, COVARIATES)):
-        if constant := [label for label, column in frame.items() if _is_constant(column)]:
+        columns = _observed(frame)
+        if constant := [
+            label for label, values in columns if np.ptp(values) <= _ROUNDING * abs(values).max()
+        ]:
             raise InputError(f"Constant columns in {name}{where}: {listing(constant)}. Remove them.")
-
-
-def _is_constant(column: pd.Series) -> bool:
-    if column.dtype != float:
-        return column.nunique() == 1
-    return bool(column.max() - column.min() <= _ROUNDING * column.abs().max())
-
-
-def _fingerprint(column: pd.Series) -> bytes:
-    values = column.to_numpy() + 0.0 if column.dtype == float else pd.factorize(column)[0]  # -0.0 is 0.0
-    return values.tobytes()
 
 
 def _check_duplicates(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
     """Refuse copies among the responses or in one regression. Two regressions may each have a copy."""
-    responses = [(_fingerprint(column), f"{quoted(label)} of {RESPONSES}") for label, column in y.items()]
-    covariates = [(_fingerprint(column), f"{quoted(label)} of {COVARIATES}") for label, column in x.items()]
-    regressions = [
-        [response, *(covariates[k] for k in used)] for response, used in zip(responses, used_by, strict=True)
-    ]
+
+    def contents(frame: pd.DataFrame, name: str) -> Iterator[tuple[bytes, str]]:
+        for label, column in frame.ffill().bfill().items():
+            values = (
+                column.to_numpy() + 0.0 if column.dtype == float else pd.factorize(column)[0]
+            )  # -0.0 is 0.0
+            yield values.tobytes(), f"{quoted(label)} of {name}"
+
+    responses, covariates = [*contents(y, RESPONSES)], [*contents(x, COVARIATES)]
+    regressions = (
+        [one, *(covariates[k] for k in used)] for one, used in zip(responses, used_by, strict=True)
+    )
     for columns in (responses, *regressions):
         seen: dict[bytes, str] = {}
         for values, name in columns:
@@ -156,16 +167,3 @@ def _check_categories(column: pd.Series) -> None:
     if (alike := folded.duplicated(keep=False) & ~folded.map(is_genotype).to_numpy(bool)).any():
         some, fate = f"{found}, of which some look alike", "They are kept apart."
         warn(f"{some}: {listing(categories[alike])}. {fate}", anonymous=f"{some}. {fate}")
-
-
-def _warn_of_ties(y: pd.DataFrame, x: pd.DataFrame) -> None:
-    def others(column: pd.Series) -> int:
-        return column.count() - column.value_counts().max()
-
-    for frame, name in ((y, "responses"), (x, "covariates")):
-        fewest = min(_FEW_OTHERS, len(frame) / 10)
-        if flat := [label for label, column in frame.items() if others(column) < fewest]:
-            warn(
-                f"The {name} {listing(flat)} are nearly constant: "
-                f"their effects rest on fewer than {_FEW_OTHERS} individuals."
-            )

@@ -1,10 +1,8 @@
-"""From the user's tables, covariates' roles and levels to checked data, for a fit and for new individuals."""
+"""From the user's tables to the checked data of a fit. `prepare` runs the other modules in turn."""
 
 import math
-import os
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,20 +10,31 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .annotated import new_obs, unpacked, unpacked_new
-from .cells import as_categories, as_text, key, keys, missing_counts, mixed_frame, numeric_frame
+from .annotated import unpacked
+from .cells import (
+    as_numbers,
+    from_numbers,
+    key,
+    keys,
+    missing_counts,
+    mixed_frame,
+    numeric_frame,
+    without_unused_categories,
+)
 from .checks import check_columns, check_orientation, check_stray_ids, check_stray_rows, warn_of_width
 from .codes import Codes, find_codes, with_codes
-from .groups import Matched, column_named, split_groups
+from .groups import column_named, split_groups
 from .ids import Table, with_shared_ids, without_spare_ids
 from .interventions import intervention_mask
+from .limits import CheckWidth
 from .messages import COVARIATES, DROP, IMPUTE, RESPONSES, TRANSPOSE, listing, quoted, warn
-from .reading import CheckWidth, as_table, read_labels
-from .rows import Dropped, check_ids, kept_places, match_rows
+from .reading import as_table
+from .roles import as_labels, as_mapping, assign_roles
+from .rows import Dropped, Matched, kept_places, match_rows
 from .series import split_times, with_repeated_times_as_column
 from .shaping import Shaping
 
-FEWEST_NATURAL = 10
+FEWEST_NATURAL = 10  # values that were neither set nor missing, for a column's law to be estimated
 _FEWEST_INDIVIDUALS = 3
 
 
@@ -61,18 +70,22 @@ class Dataset:
     adjust_for: tuple[int, ...]
     given_covariates: pd.Index | None = None
     dropped: Dropped = ()
-    shaping: Shaping = field(default=Shaping(), kw_only=True)
-    layer: str | None = field(default=None, kw_only=True)
-    multi_index: pd.MultiIndex | None = field(default=None, kw_only=True)
-    codes: Codes = field(default_factory=dict, kw_only=True)
-    intervened: np.ndarray | None = field(default=None, kw_only=True)
-    missing_y: np.ndarray | None = field(default=None, kw_only=True)
-    missing_x: np.ndarray | None = field(default=None, kw_only=True)
-    missing_codes: tuple[tuple[Any, tuple[float, ...], tuple[Any, ...]], ...] = field(
-        default=(), kw_only=True
-    )
-    steps: np.ndarray | None = field(default=None, kw_only=True)
-    sorted_from: np.ndarray | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    shaping: Shaping = field(default_factory=Shaping)
+    layer: str | None = None
+    multi_index: pd.MultiIndex | None = None
+    codes: Codes = field(default_factory=dict)
+    intervened: np.ndarray | None = None
+    missing_y: np.ndarray | None = None
+    missing_x: np.ndarray | None = None
+    missing_codes: tuple[tuple[Any, tuple[float, ...], tuple[Any, ...]], ...] = ()
+    steps: np.ndarray | None = None
+    sorted_from: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("intervened", "missing_y", "missing_x"):
+            if not np.any(getattr(self, name)):
+                object.__setattr__(self, name, None)
 
     @property
     def places(self) -> np.ndarray:
@@ -119,18 +132,11 @@ class Dataset:
     @property
     def x_numbers(self) -> np.ndarray:
         """(n, q), in which a category is its code."""
-        numbers = np.empty(self.x.shape)
-        for k, (_, column) in enumerate(self.x.items()):
-            numbers[:, k] = column.cat.codes if column.dtype == "category" else column
-        return numbers
+        return as_numbers(self.x)
 
     def x_of(self, numbers: np.ndarray) -> pd.DataFrame:
         """The table whose `x_numbers` these are."""
-        columns = {
-            k: pd.Categorical.from_codes(column.astype(int), dtype=kind) if kind == "category" else column
-            for k, (column, kind) in enumerate(zip(numbers.T, self.x.dtypes, strict=True))
-        }
-        return pd.DataFrame(columns, index=self.x.index).set_axis(self.x.columns, axis=1)
+        return from_numbers(numbers, self.x.dtypes, self.x.index, self.x.columns)
 
     @property
     def given_y(self) -> np.ndarray:
@@ -145,8 +151,7 @@ class Dataset:
     @property
     def observed_y(self) -> np.ndarray:
         """`given_y` with NaN in the missing cells."""
-        y = self.given_y
-        return y if self.missing_y is None else np.where(self.missing_y[:, : y.shape[1]], np.nan, y)
+        return masked(self.given_y, self.missing_y)
 
     @property
     def given_responses(self) -> pd.Index:
@@ -167,6 +172,11 @@ class Dataset:
         """(n,) each row's group, counted from 0, if there are groups."""
         groups = self.shaping.groups
         return groups and pd.factorize(groups.codes()[self.places])[0]
+
+
+def masked(values: np.ndarray, missing: np.ndarray | None, fill: float = np.nan) -> np.ndarray:
+    """With `fill` in the missing cells. The mask may have more columns, those of the lagged copies."""
+    return values if missing is None else np.where(missing[:, : values.shape[1]], fill, values)
 
 
 def prepare(
@@ -202,25 +212,23 @@ def prepare(
     """
     if not isinstance(missing, str) or missing not in ("error", "drop", "impute"):
         raise InputError(f'missing must be "error", "drop" or "impute", not {quoted(missing)}.')
-    mapping, adjusting = _as_mapping(covariates_of), as_labels(adjust_for)
+    mapping, adjusting = as_mapping(covariates_of), as_labels(adjust_for)
     named = adjusting + [label for labels in (mapping or {}).values() for label in labels]
     column = column_named(groups)
     y, x = unpacked(y, x, layer, named + column, check_width)
     y, x = with_repeated_times_as_column(y, x) if timed else (y, x)
-    left, right = _tables(y, x, [*(mapping or ()), *column], named + column, check_width=check_width)
+    left, right = read_tables(y, x, [*(mapping or ()), *column], named + column, check_width=check_width)
     check_orientation(left, right)
-    grouping, matched = split_groups(
-        groups, y, left, Matched(*match_rows(left, right, missing)), keep=named, drop=missing == "drop"
-    )
-    steps = None
+    matched, steps = match_rows(left, right, missing), None
+    grouping, matched = split_groups(groups, y, left, matched, keep=named, drop=missing == "drop")
     if timed:
         steps, matched = split_times(y, left.frame, matched, grouping, [*(mapping or ()), *named])
     responses, covariates, dropped = matched
     _check_size(responses)
-    used, by_child, adjusted = _assign_roles(responses.columns, covariates.columns, mapping, adjusting)
+    offered = covariates.columns.copy(deep=True)
+    used, by_child, adjusted = assign_roles(responses.columns, offered, mapping, adjusting)
     if check_covariates:
         check_covariates([len(columns) for columns in by_child])
-    given = covariates.columns.copy(deep=True) if len(used) < covariates.shape[1] else None
     codes = find_codes(responses)
     responses = numeric_frame(with_codes(responses, codes), RESPONSES)
     covariates = mixed_frame(covariates.iloc[:, used], COVARIATES)
@@ -228,32 +236,34 @@ def prepare(
     check_stray_ids(responses, left if refuse_ids else replace(left, settled=True))
     if right:
         check_stray_ids(covariates, right)
-    if missing == "impute":
-        _check_observed(responses, covariates)
-    elif not (complete := _complete_rows(responses, covariates, drop=missing == "drop")).all():
-        places = kept_places(len(responses), dropped)
-        dropped += tuple(zip(responses.index[~complete], places[~complete].tolist(), strict=True))
-        responses, covariates = responses.loc[complete], covariates.loc[complete].copy()
-    for k in np.flatnonzero(covariates.dtypes == "category"):
-        covariates.isetitem(k, covariates.iloc[:, k].cat.remove_unused_categories())
+    responses, covariates, dropped = matched = _with_gaps_settled(
+        Matched(responses, covariates, dropped), missing
+    )
+    covariates = without_unused_categories(covariates)
     check_columns(responses, covariates, [columns + adjusted for columns in by_child])
     warn_of_width(left, len(responses))
-    if given is not None:
+    if len(unused := offered.delete(used)):
         warn(
-            f"The covariates {listing(given.delete(used))} are not used, since neither covariates_of nor "
-            "adjust_for names them. Name them there, or remove them from x."
+            f"The covariates {listing(unused)} are not used, since neither covariates_of nor adjust_for "
+            "names them. Name them there, or remove them from x."
         )
-    values = np.array(responses, dtype=float, order="C")
-    data = Dataset(
-        values, covariates, responses.columns.copy(deep=True), by_child, adjusted, given, dropped, layer=layer
+    return Dataset(
+        y=np.array(responses, dtype=float, order="C"),
+        x=covariates,
+        responses=responses.columns.copy(deep=True),
+        covariates_of=by_child,
+        adjust_for=adjusted,
+        given_covariates=offered if len(unused) else None,
+        dropped=dropped,
+        shaping=Shaping(groups=grouping),
+        layer=layer,
+        multi_index=_multi_index(y, x),
+        codes=codes,
+        intervened=intervention_mask(interventions, left, responses, matched.places),
+        missing_y=responses.isna().to_numpy(),
+        missing_x=covariates.isna().to_numpy(),
+        steps=None if steps is None else steps[matched.places],
     )
-    in_y, in_x = (
-        gaps if (gaps := table.isna().to_numpy()).any() else None for table in (responses, covariates)
-    )
-    intervened = intervention_mask(interventions, left, responses, dropped)
-    data = replace(data, multi_index=_multi_index(y, x), shaping=Shaping(groups=grouping))
-    data = replace(data, steps=None if steps is None else steps[data.places])
-    return replace(data, codes=codes, intervened=intervened, missing_y=in_y, missing_x=in_x)
 
 
 def _multi_index(*tables: Any) -> pd.MultiIndex | None:
@@ -261,60 +271,7 @@ def _multi_index(*tables: Any) -> pd.MultiIndex | None:
     return next((index.copy() for index in indexes if isinstance(index, pd.MultiIndex)), None)
 
 
-def new_covariates(dataset: Dataset, x: Any) -> pd.DataFrame:
-    """(new individuals, q): the fitted columns in the fitted order, with the fitted categories."""
-    columns = dataset.x.columns
-    x = new_obs(x, columns)
-    table = as_table(_as_rows(x, columns), COVARIATES, data=columns, id_name=dataset.individuals.name)
-    check_ids(table)
-    return _like_fitted(dataset, _fitted_columns(table, columns).frame)
-
-
-def new_data(dataset: Dataset, y: Any, x: Any, gaps: bool = False) -> tuple[np.ndarray, pd.DataFrame]:
-    """Responses (new individuals, p) and covariates (new individuals, q), matched as in `prepare`.
-
-    Responses may be missing if fitted ones were, or with `gaps`.
-    """
-    columns = dataset.x.columns
-    y, x = unpacked_new(y, x, dataset.layer, dataset.given_responses, columns)
-    if x is None and len(columns):
-        raise InputError(f"x is needed, because the fit has the covariates {listing(columns)}.")
-    left, right = _new_tables(dataset, y, x)
-    responses, covariates, _ = match_rows(
-        _fitted_columns(left, dataset.given_responses),
-        right and _fitted_columns(right, columns),
-        missing=None,
-    )
-    responses = numeric_frame(with_codes(responses, dataset.codes), RESPONSES)
-    if dataset.missing_y is None and not gaps:
-        _refuse_missing(responses, RESPONSES)
-    return np.array(responses, dtype=float, order="C"), _like_fitted(dataset, covariates)
-
-
-def new_series(dataset: Dataset, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """For each row of `new_data`: its step, and its series if the fit's groups were a column."""
-    column, groups = column_named(dataset.shaping.groups and dataset.shaping.groups.column), None
-    wanted = pd.Index([*dataset.x.columns, *column], tupleize_cols=False)
-    left, right = _new_tables(dataset, *unpacked_new(y, x, dataset.layer, dataset.given_responses, wanted))
-    matched = Matched(*match_rows(left, right, missing=None))
-    names = [*matched.responses, *matched.covariates, *(y.index.names if isinstance(y, pd.DataFrame) else ())]
-    if column and key(column[0]) in map(key, names):
-        groups, matched = split_groups(column[0], y, left, matched, keep=(), drop=False)
-    elif dataset.shaping.groups:
-        remedy = f"add {quoted(column[0])}" if column else "fit with groups= naming a column"
-        warn(f"The new rows have no groups, and are taken as one series. If they are several, {remedy}.")
-    return split_times(y, left.frame, matched, groups, dataset.given_responses)[0], groups and groups.codes()
-
-
-def _new_tables(dataset: Dataset, y: Any, x: Any) -> tuple[Table, Table | None]:
-    responses, columns = dataset.given_responses, dataset.x.columns
-    column = column_named(dataset.shaping.groups and dataset.shaping.groups.column)
-    y, x = _as_rows(y, responses), _as_rows(x, columns)
-    y, x = with_repeated_times_as_column(y, x) if dataset.shaping.lags else (y, x)
-    return _tables(y, x, [*responses, *column], [*columns, *column], dataset.individuals.name)
-
-
-def _tables(
+def read_tables(
     y: Any,
     x: Any,
     responses: Collection[Any],
@@ -343,167 +300,30 @@ def _check_size(responses: pd.DataFrame) -> None:
         raise InputError(f"Too few individuals: there are {n} rows in {RESPONSES}.{hint}")
 
 
-def _complete_rows(y: pd.DataFrame, x: pd.DataFrame, drop: bool) -> np.ndarray:
-    counts = f"{missing_counts(y, RESPONSES)} {missing_counts(x, COVARIATES)}".strip()
-    if not counts:
-        return np.ones(len(y), dtype=bool)
-    complete = (y.notna().all(axis=1) & x.notna().all(axis=1)).to_numpy()
-    lost = f"{np.count_nonzero(~complete)} of {len(y)} individuals"
-    if complete.sum() < _FEWEST_INDIVIDUALS:
+def _with_gaps_settled(matched: Matched, missing: str) -> Matched:
+    """Refuse missing values, drop their rows, or check that enough is left to impute them from."""
+    y, x, _ = matched
+    if not (counts := f"{missing_counts(y, RESPONSES)} {missing_counts(x, COVARIATES)}".strip()):
+        return matched
+    if missing == "impute":
+        least = min(len(y), FEWEST_NATURAL)
+        for frame, name in ((y, RESPONSES), (x, COVARIATES)):
+            if len(sparse := frame.columns[frame.count() < least]):
+                raise InputError(
+                    f"Too few values to impute from in {name}: {listing(sparse)} have fewer than {least}. "
+                    "Remove those columns."
+                )
+        return matched
+    incomplete = (y.isna().any(axis=1) | x.isna().any(axis=1)).to_numpy()
+    lost = f"{incomplete.sum()} of {len(y)} individuals"
+    if len(y) - incomplete.sum() < _FEWEST_INDIVIDUALS:
         raise InputError(
             f"{counts} They affect {lost}. Fill them in, remove those columns, or give {IMPUTE}."
         )
-    if not drop:
+    if missing == "error":
         raise InputError(f"{counts} Fill them in, give {IMPUTE}, or drop {lost} with {DROP}.")
     warn(f"Dropped {lost}. {counts}", anonymous=f"Dropped {lost}, who lack a value.")
-    return complete
-
-
-def _check_observed(y: pd.DataFrame, x: pd.DataFrame) -> None:
-    for frame, name in ((y, RESPONSES), (x, COVARIATES)):
-        seen, least = frame.notna().sum(), min(len(frame), FEWEST_NATURAL)
-        if (seen < least).any():
-            raise InputError(
-                f"Too few values to impute from in {name}: {listing(frame.columns[seen < least])} have fewer "
-                f"than {least}. Remove those columns."
-            )
-
-
-def _refuse_missing(frame: pd.DataFrame, name: str) -> None:
-    if counts := missing_counts(frame, name):
-        raise InputError(f"{counts} Fill them in, or leave those individuals out.")
-
-
-def _as_rows(value: Any, fitted: pd.Index) -> Any:
-    """One individual's values, as a table of one row. Anything else, as it is."""
-    if isinstance(value, dict) and all(map(pd.api.types.is_scalar, value.values())):
-        return pd.DataFrame([value])
-    if isinstance(value, pd.Series):
-        is_row = len(fitted) and {*map(key, fitted)} <= {*map(key, value.index)} and value.name not in fitted
-        if is_row and (len(fitted) > 1 or value.index.dtype.kind not in "iu"):
-            return value.to_frame().T
-    elif len(fitted) > 1 and getattr(value, "ndim", None) == 1 and not getattr(value.dtype, "names", None):
-        return value[None]
-    return value
-
-
-def _fitted_columns(table: Table, fitted: pd.Index) -> Table:
-    frame = table.frame
-    if not len(frame):
-        raise InputError(f"There are no rows in {table.name}. Give at least one individual.")
-    position = {key(label): k for k, label in enumerate(frame.columns)}
-    absent = [label for label in fitted if key(label) not in position]
-    if not table.labelled and frame.shape[1] == len(fitted):
-        chosen = list(range(len(fitted)))
-    elif not table.labelled and (absent or table.name == RESPONSES):
-        raise InputError(
-            f"The array of {table.name} has {frame.shape[1]} columns, but the fit has {len(fitted)}: "
-            f"{listing(fitted)}. Give those, in that order."
-        )
-    elif absent:
-        raise InputError(f"Columns of the fit are absent from {table.name}: {listing(absent)}. Add them.")
-    else:
-        chosen = [position[key(label)] for label in fitted]
-    return replace(table, frame=frame.iloc[:, chosen].set_axis(fitted, axis=1))
-
-
-def _like_fitted(dataset: Dataset, x: pd.DataFrame) -> pd.DataFrame:
-    is_category = (dataset.x.dtypes == "category").to_numpy()
-    numbers = numeric_frame(x.loc[:, ~is_category], COVARIATES)
-    columns = {label: column.array for label, column in numbers.items()}
-    for label, column in x.loc[:, is_category].items():
-        known = list(dataset.x[label].cat.categories)
-        columns[label] = as_categories(column, known)
-        if unknown := sorted({*as_text(column)[columns[label].isna()].dropna()}):
-            raise InputError(
-                f"Column {quoted(label)} of {COVARIATES} has categories that the fit has not seen: "
-                f"{listing(unknown)}. Use {listing(known)}."
-            )
-    frame = pd.DataFrame({k: columns[label] for k, label in enumerate(x.columns)}, index=x.index)
-    frame = frame.set_axis(dataset.x.columns, axis=1)
-    _refuse_missing(frame, COVARIATES)
-    return frame
-
-
-def as_labels(value: Any) -> list[Any]:
-    """One label, or many, or None."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
-
-
-def _as_mapping(covariates_of: Any) -> dict[Hashable, list[Any]] | None:
-    """From a mapping, or from a table or file with the columns `response` and `covariate`."""
-    if covariates_of is None:
-        return None
-    if isinstance(covariates_of, str | os.PathLike):
-        covariates_of = read_labels(covariates_of)
-    if isinstance(covariates_of, pd.DataFrame):
-        return _from_pairs(covariates_of)
-    if not isinstance(covariates_of, Mapping | pd.Series):
-        raise InputError(f"covariates_of must be {{response: [columns of x]}}, not {quoted(covariates_of)}.")
-    mapping: dict[Hashable, list[Any]] = {}
-    for response, covariates in covariates_of.items():
-        mapping.setdefault(response, []).extend(as_labels(covariates))
-    return mapping
-
-
-def _assign_roles(
-    responses: pd.Index, columns: pd.Index, mapping: dict[Hashable, list[Any]] | None, adjust_for: list[Any]
-) -> tuple[list[int], tuple[tuple[int, ...], ...], tuple[int, ...]]:
-    """The positions of the columns in use; then `covariates_of` and `adjust_for`, as places among those."""
-    column_at = {key(label): k for k, label in enumerate(columns)}
-    adjusting = {_position(label, column_at, "adjust_for", "column of x") for label in adjust_for}
-    if mapping is None:
-        by_child = [set(range(len(columns))) - adjusting] * len(responses)
-    else:
-        response_at = {key(label): k for k, label in enumerate(responses)}
-        listed: dict[int, set[int]] = {}
-        for response, labels in mapping.items():
-            listed.setdefault(_position(response, response_at, "covariates_of", "response"), set()).update(
-                _position(label, column_at, "covariates_of", "column of x") for label in labels
-            )
-        by_child = [listed.get(child, set()) for child in range(len(responses))]
-        if both := sorted(adjusting & set().union(*by_child)):
-            raise InputError(
-                f"Both covariates_of and adjust_for name {listing(columns[both])}. A column of covariates_of "
-                "already enters its response's intercept: remove it from one of the two."
-            )
-        if len(columns) and (absent := [label for k, label in enumerate(responses) if k not in listed]):
-            warn(f"covariates_of leaves out {listing(absent)}: the edges into these get no covariates.")
-    used = sorted(adjusting.union(*by_child))
-    place = {k: position for position, k in enumerate(used)}
-    covariates_of = tuple(tuple(place[k] for k in sorted(covariates)) for covariates in by_child)
-    return used, covariates_of, tuple(place[k] for k in sorted(adjusting))
-
-
-def _from_pairs(pairs: pd.DataFrame) -> dict[Hashable, list[Any]]:
-    names = [key(label).lower() for label in pairs.columns]
-    if names.count("response") != 1 or names.count("covariate") != 1:
-        raise InputError(
-            f"The table for covariates_of needs the columns response and covariate, but has {listing(names)}."
-        )
-    mapping: dict[Hashable, list[Any]] = {}
-    rows = pairs.iloc[:, [names.index("response"), names.index("covariate")]]
-    for response, covariate in rows.itertuples(index=False):
-        mapping.setdefault(response, []).extend(
-            [] if pd.isna(covariate) or not key(covariate) else [covariate]
-        )
-    return mapping
-
-
-def _position(label: Any, positions: dict[str, int], argument: str, kind: str) -> int:
-    if key(label) in positions:
-        return positions[key(label)]
-    if not positions:
-        remedy = "Give the covariates too: x (--covariates)."
-    elif close := get_close_matches(key(label), positions, n=1):
-        remedy = f"Did you mean {quoted(close[0])}?"
-    else:
-        remedy = f"Choose from {listing(positions)}."
-    raise InputError(f"{argument} names {quoted(label)}, which is no {kind}. {remedy}")
+    return matched.without(incomplete)
 
 
 def check_levels(taus: Any, n: int) -> tuple[float, ...]:

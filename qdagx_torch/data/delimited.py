@@ -55,6 +55,9 @@ class Text:
     def line(self, position: int) -> bytes:
         return self.content[self.starts[position] : self.starts[position + 1]]
 
+    def filled_lines(self, start: int = 0) -> list[int]:
+        return [k for k in range(start, len(self)) if self.line(k).strip(BLANK)]
+
     def _widths(self, starts: np.ndarray) -> np.ndarray:
         """How many cells each of these lines has, if none is in quotes."""
         separators = np.flatnonzero(self.codes[starts[0] : starts[-1]] == ord(self.separator))

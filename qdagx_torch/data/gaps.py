@@ -29,14 +29,9 @@ def without_codes(data: Dataset) -> Dataset:
             values[rows, k] = np.nan
     if not found:
         return data
-    in_y, x = np.isnan(values[:, :p]), data.x_of(values[:, p:])
+    y, x = values[:, :p].copy(), data.x_of(values[:, p:])
     return replace(
-        data,
-        y=values[:, :p].copy(),
-        x=x,
-        missing_y=in_y if in_y.any() else None,
-        missing_x=_blanks(x),
-        missing_codes=tuple(found),
+        data, y=y, x=x, missing_y=np.isnan(y), missing_x=x.isna().to_numpy(), missing_codes=tuple(found)
     )
 
 
@@ -78,7 +73,7 @@ def from_other_visits(data: Dataset) -> Dataset:
         visits = x.iloc[:, k].groupby(codes)
         known = visits.transform("first").where(visits.transform("nunique") == 1)
         x.isetitem(k, x.iloc[:, k].where(x.iloc[:, k].notna(), known.array))
-    return replace(data, x=x, missing_x=_blanks(x))
+    return replace(data, x=x, missing_x=x.isna().to_numpy())
 
 
 def blank_owners(data: Dataset) -> dict[int, np.ndarray]:
@@ -113,7 +108,3 @@ def check_gaps(data: Dataset, allowed: np.ndarray) -> None:
             f"joined: {named}. Leave out one of the two or, if you know that neither acts on the other, list "
             "the pair both ways in forbidden (--forbid)."
         )
-
-
-def _blanks(x: pd.DataFrame) -> np.ndarray | None:
-    return blank if (blank := x.isna().to_numpy()).any() else None

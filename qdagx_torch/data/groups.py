@@ -10,7 +10,7 @@ from .._errors import InputError
 from .cells import has_ids, is_missing, key, keys, row_name
 from .ids import Table, counts_rows
 from .messages import DROP, listing, quoted, warn
-from .rows import Dropped, kept_places
+from .rows import Matched
 
 _FORMS = "Give a label for each row, as a list or a Series, or the name of a column of x."
 
@@ -31,14 +31,6 @@ class Groups(NamedTuple):
         return pd.factorize(np.where(self.labels.isna(), np.nan, keys(self.labels)))[0]
 
 
-class Matched(NamedTuple):
-    """What `match_rows` gives."""
-
-    responses: pd.DataFrame
-    covariates: pd.DataFrame
-    dropped: Dropped
-
-
 def column_named(groups: Any) -> list[Any]:
     """The label that `groups` is, if it is one."""
     return [groups] if groups is not None and pd.api.types.is_scalar(groups) else []
@@ -56,7 +48,7 @@ def split_groups(
     if groups is None:
         return None, matched
     responses, covariates, dropped = matched
-    places, labels = kept_places(len(responses), dropped), np.full(len(table.frame), None, object)
+    places, labels = matched.places, np.full(len(table.frame), None, object)
     if not column_named(groups):
         labels[:] = _in_order(groups, y, table, responses.index)
     elif (column := _column(covariates, groups)) is not None:
@@ -85,11 +77,8 @@ def split_groups(
             raise InputError(f"groups has no label for {rows}. Fill them in, or drop them with {DROP}.")
         lost = f"Dropped {blank.sum()} of {len(blank)} individuals, for whom groups has no label"
         warn(f"{lost}: {rows}.", anonymous=f"{lost}.")
-        dropped += tuple(zip(responses.index[blank], places[blank].tolist(), strict=True))
-    found = Groups(
-        pd.Index(labels, dtype=object, tupleize_cols=False), next(iter(column_named(groups)), None)
-    )
-    return found, Matched(responses.loc[~blank], covariates.loc[~blank], dropped)
+    found = Groups(pd.Index(labels, dtype=object, tupleize_cols=False), *column_named(groups))
+    return found, Matched(responses, covariates, dropped).without(blank)
 
 
 def _column(frame: pd.DataFrame, name: Hashable) -> Hashable:
@@ -106,11 +95,12 @@ def _in_order(groups: Any, y: Any, table: Table, individuals: pd.Index) -> pd.Se
         indexes = [y.index] if isinstance(y, pd.DataFrame) and len(y) == len(table.frame) else []
         indexes += [table.frame.index] * table.labelled
         indexes += [individuals] * (has_ids(individuals) and len(individuals) == len(table.frame))
-        for index in indexes * keys(groups.index).is_unique:
-            if ((found := keys(groups.index).get_indexer(keys(index))) >= 0).all():
+        labelled = keys(groups.index)
+        for index in indexes if labelled.is_unique else ():
+            if ((found := labelled.get_indexer(keys(index))) >= 0).all():
                 return groups.iloc[found].astype(object)
         if indexes and not counts_rows(groups.index):
-            absent = indexes[-1][~keys(indexes[-1]).isin(keys(groups.index))]
+            absent = indexes[-1][~keys(indexes[-1]).isin(labelled)]
             fault = f"lacks {listing(absent)}" if len(absent) else "repeats labels"
             raise InputError(
                 f"The index of groups {fault}, so it does not match the rows of the responses. Index it as "

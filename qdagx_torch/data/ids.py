@@ -1,4 +1,8 @@
-"""Finding the column that labels the individuals, in one table or by comparing two."""
+"""Finding the column that labels the individuals. docs/data.md gives the rules in their order.
+
+`with_ids` judges one table by its columns' names and contents. `with_shared_ids` then overrules that if some
+column of each table holds the same values, and `without_spare_ids` drops any second column of IDs.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -102,7 +106,7 @@ def with_ids(
         if not (is_label(frame.iloc[:, k]) if named else k == 0 and _is_spelled_label(frame.iloc[:, 0])):
             continue
         top = as_text(frame.iloc[:_COMPARED_ROWS, k])
-        different = top.nunique(dropna=False) / max(1, len(top))
+        different = top.nunique(dropna=False) / max(1, len(top))  # the share of distinct values
         if different == 1 or categories is None:
             return index_by(frame, k)
         if repeating is None and different > (0.8 if not named else 0.5 if categories else 0):
@@ -119,8 +123,12 @@ def _may_be_count(column: pd.Series) -> bool:
     n, steps = len(values), np.diff(values)
     if (steps > 0).all() or 2 * np.count_nonzero(steps == 1) > n:
         return False
-    # Counts that range over r are all different with a chance of at most exp(-n * n / 2r).
-    return len(np.unique(values)) < n or np.ptp(values) > max(n - 1, n * n / 14)
+    return len(np.unique(values)) < n or np.ptp(values) > max(n - 1, chance_span(n))
+
+
+def chance_span(n: int) -> float:
+    """The range r below which n counts are all different with a chance under 0.001: exp(-n^2 / 2r)."""
+    return n * n / 14
 
 
 def index_by(frame: pd.DataFrame, position: int) -> pd.DataFrame:
@@ -154,8 +162,8 @@ class _Candidate(NamedTuple):
 
     position: int | None  # None for the index
     label: Hashable
-    values: frozenset[str]
-    distinct: bool
+    values: frozenset[str]  # its keys, without leading zeros
+    distinct: bool  # hardly a value repeats
     certain: bool  # it cannot be a measurement: it is the index or text, or it is named like an ID
 
 
@@ -202,6 +210,8 @@ def _name(label: Hashable) -> str:
 
 
 def _candidates(table: Table, other: Table, data: Collection[str]) -> list[_Candidate]:
+    """The table's IDs so far, its columns of text, and those of numbers that hardly repeat a value."""
+
     def candidate(position: int | None, label: Hashable, cells: Iterable[Any], certain: bool) -> _Candidate:
         texts = keys(cell for cell in cells if not is_missing(cell))
         # Read as numbers, 007 has become 7.
@@ -220,9 +230,8 @@ def _candidates(table: Table, other: Table, data: Collection[str]) -> list[_Cand
             found.append(candidate(k, label, column, is_id_name(label) or is_text(column)))
             continue
         values = column.dropna().to_numpy(float)
-        if (_name(label) in names or (values == values.round()).all()) and column.nunique() > 0.9 * len(
-            column
-        ):
+        plausible = _name(label) in names or (values == values.round()).all()
+        if plausible and column.nunique() > 0.9 * len(column):
             found.append(candidate(k, label, column, False))
     return found
 
@@ -255,6 +264,7 @@ def _best_pair(
 
 
 def _is_match(left: _Candidate, right: _Candidate, shared: int, id_name: Hashable) -> bool:
+    """Whether `shared` values make two candidates the same IDs. Columns that may be data need more."""
     fewest, sides = min(len(left.values), len(right.values)), (left, right)
     alike, ranks = _name(left.label) == _name(right.label), _are_ranks(left) or _are_ranks(right)
     if alike and id_name is not None and left.label == id_name:
@@ -292,7 +302,7 @@ def without_spare_ids(table: Table, data: Collection[str]) -> Table:
         label, column = frame.columns[k], frame.iloc[:, k]
         if key(label) in data or not is_text(column):
             continue
-        different = keys(cell for cell in column if not is_missing(cell)).nunique()
+        different = as_text(column).nunique()
         if table.ids is None:  # no response is text that differs in each row
             if table.name == RESPONSES and not table.settled and different == n and _is_spelled_label(column):
                 return without_spare_ids(table.indexed_by(int(k)), data)
@@ -303,4 +313,4 @@ def without_spare_ids(table: Table, data: Collection[str]) -> Table:
 
 def is_bare(index: pd.Index) -> bool:
     """Whether the labels are mere row numbers, which a table loses when it is renumbered."""
-    return bool(_ROW_NUMBER.fullmatch(key(index.name))) and all(_WHOLE.fullmatch(key(k)) for k in index)
+    return bool(_ROW_NUMBER.fullmatch(key(index.name))) and all(map(_WHOLE.fullmatch, map(key, index)))

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
-from .cells import key
+from .cells import key, position_of, positions
 from .messages import listing, quoted
 
 Pairs = tuple[tuple[int, int], ...]  # positions among the covariates
@@ -18,27 +18,20 @@ def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, .
     """The pairs of covariates, as positions. `used_by` has each response's, with those of its intercept."""
     if interactions is None:
         return ()
-    position = {key(label): k for k, label in enumerate(x.columns)}
+    position = positions(x.columns)
     pairs: dict[frozenset[int], tuple[int, int]] = {}
     for pair in _items(interactions, interactions):
         if len(ends := _items(pair, interactions)) != 2 or key(ends[0]) == key(ends[1]):
             raise InputError(f"interactions holds {quoted(pair)}. Give pairs of two different covariates.")
-        if unknown := [label for label in ends if key(label) not in position]:
-            remedy = f"Choose from {listing(x.columns)}." if position else "Give x (--covariates) too."
-            raise InputError(
-                f"interactions names {quoted(unknown[0])}, which is no covariate in use. {remedy}"
-            )
-        first, second = (position[key(label)] for label in ends)
+        first, second = (position_of(label, position, "interactions", "covariate in use") for label in ends)
         if not any(first in used and second in used for used in used_by):
             raise InputError(
                 f"interactions pairs {listing(ends)}, but no response has both. Change covariates_of."
             )
-        sizes = [
-            len(x.iloc[:, k].cat.categories) if x.dtypes.iloc[k] == "category" else 1 for k in (first, second)
-        ]
-        if sizes[0] * sizes[1] > _MOST_CELLS:
+        cells = x.iloc[:, [first, second]].select_dtypes("category").nunique().prod()
+        if cells > _MOST_CELLS:
             raise InputError(
-                f"interactions pairs {listing(ends)}, whose categories make {sizes[0] * sizes[1]} cells. "
+                f"interactions pairs {listing(ends)}, whose categories make {cells} cells. "
                 f"Merge some, so that there are at most {_MOST_CELLS}."
             )
         pairs.setdefault(frozenset((first, second)), (first, second))
@@ -69,8 +62,6 @@ def with_pairs(
     covariates: tuple[int, ...], adjust_for: tuple[int, ...], pairs: Pairs, q: int
 ) -> tuple[int, ...]:
     """The covariates of a child's edges and their pairs; then those that serve its intercept alone."""
-    if not pairs:
-        return covariates + adjust_for
 
     def completed(some: tuple[int, ...]) -> tuple[int, ...]:
         return some + tuple(k for k, ends in enumerate(pairs, q) if k not in some and set(ends) <= set(some))

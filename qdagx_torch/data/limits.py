@@ -1,6 +1,10 @@
 """How large a table may be. Each limit is checked before the memory that it guards is taken."""
 
+from collections.abc import Callable
+
 from .._errors import InputError
+
+CheckWidth = Callable[[int], None]  # given a rough number of variables early, so that it can refuse them
 
 LIMITS = {
     "bytes when expanded": 1_000_000_000,

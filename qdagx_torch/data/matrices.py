@@ -102,7 +102,7 @@ def gct_layout(text: Text, rows: list[Row]) -> Gct | None:
     header = rows[2]
     width = max(k + 1 for k, cell in enumerate(header.cells) if cell)
     broken = {k for row in text.irregular_rows(header.end, width, None) for k in range(row.line, row.end)}
-    body = [k for k in range(header.end, len(text)) if text.line(k).strip(BLANK) and k not in broken]
+    body = [k for k in text.filled_lines(header.end) if k not in broken]
     if (len(body), width) != (top + genes, 1 + side + samples) or not genes * samples:
         raise InputError(
             f"Line {rows[1].line} of the GCT file {path} declares {genes} rows and {samples} samples, but "
@@ -165,10 +165,7 @@ def _are_samples(names: Any) -> bool:
 
 
 def _stem(label: Any) -> str:
-    """A label's stem.
-
-    Individuals are mostly numbered under one or two, and genes and cell lines have many.
-    """
+    """A label less its numbers. Individuals mostly share one or two stems, and genes have many."""
     return re.sub(r"\d+", "0", key(label))
 
 

@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,12 @@ def listing(values: Iterable[Any], show: Callable[[Any], str] = quoted) -> str:
     values = list(values)
     rest = f" and {len(values) - _SHOWN} more" if len(values) > _SHOWN else ""
     return ", ".join(map(show, values[:_SHOWN])) + rest
+
+
+def suggestion(name: str, choices: Collection[str]) -> str:
+    """The remedy for a name that is none of the choices."""
+    close = get_close_matches(name, choices, n=1)
+    return f"Did you mean {quoted(close[0])}?" if close else f"Choose from {listing(choices) or 'none'}."
 
 
 def naming(warning: Warning, anonymous: str) -> Warning:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -14,10 +14,10 @@ from .._errors import InputError
 from . import files
 from .annotated import is_annotated, read_matrix, refuse_layer
 from .cells import NO_IDS, has_ids, key, with_joined_labels, with_numbers
-from .delimited import BLANK, Text, delimited
+from .delimited import Text, delimited
 from .ids import UNNAMED, Table, counts_rows, index_by, with_ids
 from .layout import read_body, table_top, top_rows, with_corner
-from .limits import out_of_memory
+from .limits import CheckWidth, out_of_memory
 from .matrices import FEATURE_NAME, by_variable, gct_layout, geo_table, is_matrix, is_matrix_header
 from .messages import COVARIATES, listing, quoted, warn
 
@@ -26,8 +26,6 @@ _UNLABELLED = "rows_unlabelled"  # the index was made up, since the file had non
 _TRANSPOSE = "transpose"  # the user's True or False, or "found" for a matrix that was recognised
 _ID_CHOSEN = "id_chosen"  # the index holds the IDs, and so every column is data
 _SCALE = re.compile(r"(wave ?(length|number)|m/?z|ppm|nm|frequency|time)(s|[\W_].*)?", re.IGNORECASE)
-
-CheckWidth = Callable[[int], None]  # given a rough number of variables early, so that it can refuse them
 
 
 def as_table(
@@ -164,50 +162,56 @@ def read_table(
     Returns:
         (individuals, columns), indexed by the IDs. Numbers are float64, with NaN where they are missing.
     """
-    return read_file(path, None, transpose, header, id_column, decimal, sheet, encoding, layer)
+    return _read(path, _Options(transpose, header, id_column, decimal, sheet, encoding, layer), None)
 
 
-def read_file(
-    path: str | os.PathLike[str],
-    check_width: CheckWidth | None,
-    transpose: bool | None = None,
-    header: bool | None = None,
-    id_column: str | int | Literal[False] | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    layer: str | None = None,
-) -> pd.DataFrame:
+class _Options(NamedTuple):
+    """Those of `read_table`."""
+
+    transpose: bool | None = None
+    header: bool | None = None
+    id_column: str | int | Literal[False] | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    layer: str | None = None
+
+
+def read_file(path: str | os.PathLike[str], check_width: CheckWidth | None, **options: Any) -> pd.DataFrame:
     """`read_table`, with a chance to refuse a table that is too wide before its cells are read."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the path of a file, not {quoted(path)}.")
-    if is_annotated(path):
-        if any(option is not None for option in (transpose, header, id_column, decimal, sheet, encoding)):
-            raise InputError(
-                f"{path} says how it is to be read. Leave out every option of reading but layer."
-            )
-        return _annotated_frame(path, layer, check_width)
-    refuse_layer(layer)
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", not {quoted(decimal)}.')
-    if header is not None and not isinstance(header, bool):
-        raise InputError(f"header must be True, False or None, not {quoted(header)}.")
-    path = Path(path).expanduser()
-    try:
-        found = _cells(path, header, transpose, id_column, decimal, sheet, encoding, check_width)
-        frame = _oriented(found, path, transpose, header, id_column)
-        if check_width:
-            check_width(frame.shape[1])
-        attrs, frame = frame.attrs, with_numbers(frame, str(path), decimal, found.marks, found.doubt_points)
-    except MemoryError:
-        raise out_of_memory(path) from None
-    frame.attrs = attrs
-    return frame
+    return _read(path, _Options(**options), check_width)
 
 
 def read_labels(path: str | os.PathLike[str]) -> pd.DataFrame:
     """A table with a header, each cell as it is spelled."""
-    return _cells(Path(path).expanduser(), header=True, spelled=True).frame
+    return _cells(Path(path).expanduser(), _Options(header=True), None, spelled=True).frame
+
+
+def _read(path: str | os.PathLike[str], options: _Options, check_width: CheckWidth | None) -> pd.DataFrame:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the path of a file, not {quoted(path)}.")
+    if is_annotated(path):
+        if options != _Options(layer=options.layer):
+            raise InputError(
+                f"{path} says how it is to be read. Leave out every option of reading but layer."
+            )
+        return _annotated_frame(path, options.layer, check_width)
+    refuse_layer(options.layer)
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {quoted(options.decimal)}.')
+    if not isinstance(options.header, bool | None):
+        raise InputError(f"header must be True, False or None, not {quoted(options.header)}.")
+    path = Path(path).expanduser()
+    try:
+        found = _cells(path, options, check_width)
+        frame, attrs = _oriented(found, path, options)
+        if check_width:
+            check_width(frame.shape[1])
+        frame = with_numbers(frame, str(path), options.decimal, found.marks, found.doubt_points)
+    except MemoryError:
+        raise out_of_memory(path) from None
+    frame.attrs = attrs
+    return frame
 
 
 class _Found(NamedTuple):
@@ -217,20 +221,12 @@ class _Found(NamedTuple):
     published: bool = False  # as a GCT or GEO matrix
     leading: int | None = None  # how many columns a GCT says are no samples
     marks: Collection[str] = ()  # the decimal marks that its first cells show
-    doubt_points: bool = False
+    doubt_points: bool = False  # as in `with_numbers`
 
 
-def _cells(
-    path: Path,
-    header: bool | None,
-    transpose: bool | None = None,
-    id_column: object = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    check_width: CheckWidth | None = None,
-    spelled: bool = False,
-) -> _Found:
+def _cells(path: Path, options: _Options, check_width: CheckWidth | None, spelled: bool = False) -> _Found:
+    """From bytes to text (`files`), to rows (`delimited`), to the table among those (`layout`)."""
+    transpose, header, id_column, decimal, sheet, encoding, _ = options
     content = files.read_bytes(path)
     is_workbook = content.startswith(files.ZIP)
     if sheet is not None and not is_workbook:
@@ -251,43 +247,31 @@ def _cells(
     published = bool(gct or geo)
     if check_width:
         turned = published or is_matrix_header(top[0].cells) if transpose is None else transpose
-        check_width(
-            sum(bool(text.line(k).strip(BLANK)) for k in range(len(text))) if turned else top[0].filled
-        )
+        check_width(len(text.filled_lines()) if turned else top[0].filled)
     frame, marks = read_body(text, top, published or header is not False, decimal, id_column, spelled)
     return _Found(frame, published, gct and gct.leading, marks, text.separator == ";")
 
 
-def _oriented(
-    found: _Found,
-    path: Path,
-    transpose: bool | None,
-    header: bool | None,
-    id_column: str | int | Literal[False] | None,
-) -> pd.DataFrame:
-    """With a row for each individual, under its IDs. The attrs say what is known of them."""
-    frame, published = found.frame, found.published
+def _oriented(found: _Found, path: Path, options: _Options) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table with a row for each individual, under its IDs; and what is known of them, as its attrs."""
+    (frame, published, leading, *_), (transpose, header, id_column, *_) = found, options
     attrs: dict[str, Any] = {} if transpose is None else {_TRANSPOSE: bool(transpose)}
     naming = None if id_column is None or id_column is False else _id_position(frame, id_column, path)
+    attrs |= {} if naming is None else {_ID_CHOSEN: True}
     turn = transpose is None or transpose
     of_genes = (
         transpose and id_column is None and frame.size and FEATURE_NAME.fullmatch(key(frame.columns[0]))
     )
     if published or (header is not False and turn and (of_genes or is_matrix(frame))):
-        frame = by_variable(frame, str(path), found.leading, naming)
-        frame = _turned(frame) if turn else frame.rename_axis("id")
-        attrs = {_TRANSPOSE: "found"} | attrs
-    else:
-        width = frame.shape[1]
-        frame = _indexed(frame, naming if id_column is not False else False, bool(transpose))
-        attrs[_UNLABELLED] = header is False if transpose else frame.shape[1] == width
-        if header is False:
-            frame = frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1)
-            frame = frame.rename_axis("id") if has_ids(frame.index) else frame
-        if transpose:
-            frame = _turned(frame, None if header is False else "id")
-    frame.attrs = attrs if naming is None else attrs | {_ID_CHOSEN: True}
-    return frame
+        frame = by_variable(frame, str(path), leading, naming)
+        return _turned(frame) if turn else frame.rename_axis("id"), {_TRANSPOSE: "found"} | attrs
+    width = frame.shape[1]
+    frame = _indexed(frame, naming if id_column is not False else False, bool(transpose))
+    attrs[_UNLABELLED] = header is False if transpose else frame.shape[1] == width
+    if header is False:
+        frame = frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1)
+        frame = frame.rename_axis("id") if has_ids(frame.index) else frame
+    return _turned(frame, None if header is False else "id") if transpose else frame, attrs
 
 
 def _indexed(frame: pd.DataFrame, position: int | Literal[False] | None, transposed: bool) -> pd.DataFrame:

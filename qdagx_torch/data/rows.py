@@ -3,12 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import is_missing, key, keys
+from .cells import MISSING, key, keys
 from .ids import FEW, Table, counts_rows, is_bare
 from .messages import COVARIATES, DROP, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
 
@@ -23,16 +24,33 @@ def kept_places(count: int, dropped: Dropped) -> np.ndarray:
     return np.delete(np.arange(count + len(gone)), gone)
 
 
+class Matched(NamedTuple):
+    """Both tables row for row under one index, and the individuals who were left out."""
+
+    responses: pd.DataFrame
+    covariates: pd.DataFrame
+    dropped: Dropped = ()
+
+    @property
+    def places(self) -> np.ndarray:
+        return kept_places(len(self.responses), self.dropped)
+
+    def without(self, rows: np.ndarray) -> "Matched":
+        """Less the rows that a mask marks."""
+        lost = zip(self.responses.index[rows], self.places[rows].tolist(), strict=True)
+        return Matched(self.responses.loc[~rows], self.covariates.loc[~rows], (*self.dropped, *lost))
+
+
 def check_ids(table: Table) -> None:
     """Refuse a table unless each row has a different label."""
-    index = table.frame.index
+    index, texts = table.frame.index, keys(table.frame.index)
     source = "" if index.name is None else f" (column {quoted(index.name)})"
-    if blank := [row + 1 for row, label in enumerate(index) if is_missing(label)]:
+    if blank := (1 + np.flatnonzero(index.isna() | texts.str.lower().isin(MISSING))).tolist():
         raise InputError(
             f"IDs are missing in {table.name}{source}: data rows {listing(blank)}. Fill them in"
             + (", or remove that row if it holds units." if blank == [1] else ".")
         )
-    if (repeated := keys(index).duplicated()).any():
+    if (repeated := texts.duplicated()).any():
         remedy = "If that column is data, use read_table(id_column=False) (--no-id-column, --no-x-id-column)."
         remedy = remedy if source else "Or use reset_index(drop=True)."
         raise InputError(
@@ -41,14 +59,11 @@ def check_ids(table: Table) -> None:
         )
 
 
-def match_rows(y: Table, x: Table | None, missing: str | None) -> tuple[pd.DataFrame, pd.DataFrame, Dropped]:
-    """Both frames in the order of `y`, under one index, and the individuals who are in only one.
-
-    `missing` is as in `prepare`, or None where the user has no such option.
-    """
+def match_rows(y: Table, x: Table | None, missing: str | None) -> Matched:
+    """Pair the rows, in the order of `y`. `missing` is as in `prepare`, or None where it is no option."""
     check_ids(y)
     if x is None:
-        return y.frame, y.frame.iloc[:, :0], ()
+        return Matched(y.frame, y.frame.iloc[:, :0])
     check_ids(x)
     labels, dropped = _shared_labels(y, x), []
     if y.labelled and x.labelled and (y.ids is None) != (x.ids is None) and len(y.frame) == len(x.frame):
@@ -66,10 +81,8 @@ def match_rows(y: Table, x: Table | None, missing: str | None) -> tuple[pd.DataF
         if len(only_y) or len(only_x):
             counted = any(counts_rows(index) or _is_renumbered(index) for index in labels)
             _report_unmatched(y, x, only_y, only_x, missing, counted and len(y.frame) == len(x.frame))
-            dropped = [
-                *zip(only_y, np.flatnonzero(found < 0).tolist(), strict=True),
-                *((k, -1) for k in only_x),
-            ]
+            dropped = [*zip(only_y, np.flatnonzero(found < 0).tolist(), strict=True)]
+            dropped += [(label, -1) for label in only_x]
         if (np.diff(in_x) < 0).any() and all(map(is_bare, labels)) and any(map(_is_renumbered, labels)):
             warn(
                 "The rows were re-paired by their row numbers, which are in order in one table and not in "
@@ -81,13 +94,15 @@ def match_rows(y: Table, x: Table | None, missing: str | None) -> tuple[pd.DataF
     left, right = y.frame.iloc[in_y].set_axis(index, axis=0), x.frame.iloc[in_x].set_axis(index, axis=0)
     if y.labelled and x.labelled and (y.ids is None or x.ids is None) and not (y.settled or x.settled):
         _warn_of_reordered_copy(left, right)
-    return left, right, tuple(dropped)
+    return Matched(left, right, tuple(dropped))
 
 
 def _find(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     """The position of each label, or -1. A TCGA barcode begins with that of its patient and of its sample."""
     given = keys(wanted), keys(among)
     found = given[1].get_indexer(given[0])
+    if (found >= 0).all():
+        return found
     barcodes = [labels.where([bool(_TCGA.fullmatch(label)) for label in labels]) for labels in given]
     if any(labels.isna().all() for labels in barcodes) or (found[barcodes[0].notna()] >= 0).all():
         return found
@@ -114,29 +129,28 @@ def _find(wanted: pd.Index, among: pd.Index) -> np.ndarray:
 
 def _warn_of_reordered_copy(y: pd.DataFrame, x: pd.DataFrame) -> None:
     """Warn of two columns with the same values in different orders, which may be unnoticed IDs."""
-
-    # Columns of one name, such as cage and seat, may repeat their values and name a row only together.
     in_both = {*y.columns} & {*x.columns}
 
-    def by_values(frame: pd.DataFrame) -> dict[tuple[Hashable, bytes], list[tuple[Hashable, bytes]]]:
-        groups = defaultdict(list)
+    def by_sorted_values(frame: pd.DataFrame) -> dict[Hashable, list[tuple[Hashable, bytes]]]:
+        found: dict[Hashable, list[tuple[Hashable, bytes]]] = defaultdict(list)
         for label, column in frame.items():
-            values = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "iuf" else np.zeros(0)
-            distinct = len(np.unique(values))
-            partial = label in in_both and 1 < distinct < len(frame)
-            if "rank" not in key(label).lower() and (partial or distinct >= max(FEW, len(frame) / 4)):
-                groups[label if partial else None, np.sort(values).tobytes()].append(
-                    (label, values.tobytes())
-                )
-        return groups
+            if column.dtype.kind in "iuf" and "rank" not in key(label).lower():
+                values = column.to_numpy(float, na_value=np.nan)
+                distinct = len(np.unique(values))
+                # Columns of one name, such as cage and seat, may repeat values and name a row only together.
+                partial = label in in_both and 1 < distinct < len(frame)
+                if partial or distinct >= max(FEW, len(frame) / 4):
+                    signature = label if partial else None, np.sort(values).tobytes()
+                    found[signature].append((label, values.tobytes()))
+        return found
 
-    in_x = by_values(x)
-    for values, ((left, order), *others) in by_values(y).items():
-        if not others and len(in_x[values]) == 1 and in_x[values][0][1] != order:  # unlike a table of ranks
+    in_x = by_sorted_values(x)
+    for signature, ((left, order), *others) in by_sorted_values(y).items():
+        # Several such columns are a table of ranks.
+        if not others and len(twins := in_x.get(signature, [])) == 1 and twins[0][1] != order:
             warn(
-                f"Column {quoted(left)} of {RESPONSES} and column {quoted(in_x[values][0][0])} of "
-                f"{COVARIATES} hold the same values in different orders, and are fitted as data. "
-                f"Is each the ID? {NAME_THE_ID}"
+                f"Column {quoted(left)} of {RESPONSES} and column {quoted(twins[0][0])} of {COVARIATES} hold "
+                f"the same values in different orders, and are fitted as data. Is each the ID? {NAME_THE_ID}"
             )
             return
 

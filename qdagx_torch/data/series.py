@@ -9,9 +9,9 @@ import pandas as pd
 from .._errors import InputError
 from .cells import key
 from .dates import assembled, is_time_name, readings
-from .groups import Groups, Matched
+from .groups import Groups
 from .messages import listing, quoted, warn
-from .rows import kept_places
+from .rows import Matched
 
 _PARTS = ("year", "quarter", "month", "day", "hour", "minute")
 _DAY, _HOUR = 86400.0, 3600.0
@@ -101,14 +101,11 @@ def split_times(
                 covariates = covariates.drop(columns=list(columns), errors="ignore")
             return steps, Matched(responses, covariates, dropped)
     if repeating:
-        raise InputError(
-            f"lags takes the rows as a series, but the time {quoted(key(repeating[0]))} comes twice"
-            + (
-                " in one group. Keep one row for each time."
-                if groups
-                else ". Give groups= for several series."
-            )
+        found = f"lags takes the rows as a series, but the time {quoted(key(repeating[0]))} comes twice"
+        remedy = (
+            " in one group. Keep one row for each time." if groups else ". Give groups= for several series."
         )
+        raise InputError(found + remedy)
     return _counted_steps(_levels(y, given, groups)[-1], series, steps), matched
 
 
@@ -122,8 +119,9 @@ def _levels(y: Any, given: pd.DataFrame, groups: Groups | None) -> list[pd.Index
 def _sources(
     y: Any, given: pd.DataFrame, matched: Matched, groups: Groups | None, kept: set[str]
 ) -> Iterator[_Source]:
-    responses, covariates, dropped = matched
-    every, places = np.arange(len(given)), kept_places(len(responses), dropped)
+    """Each index, column or set of columns (year, month, ...) that may hold the times, likeliest first."""
+    (responses, covariates, _), every = matched, np.arange(len(given))
+    spare = [name for name in responses if key(name) not in kept or name in covariates]
 
     def columns(frame: pd.DataFrame, names: list[Any]) -> list[pd.Index]:
         wanted = (name for name in names if frame[name].dtype.kind in "OM" or is_time_name(name))
@@ -131,17 +129,11 @@ def _sources(
 
     for table, rows, candidates in (
         ("", every, _levels(y, given, groups)[::-1]),
-        (
-            "y",
-            every,
-            columns(given, [name for name in responses if key(name) not in kept or name in covariates]),
-        ),
-        ("", places, [responses.index] * (not responses.index.isin(given.index).all())),
-        ("x", places, columns(covariates, list(covariates))),
+        ("y", every, columns(given, spare)),
+        ("", matched.places, [responses.index] * (not responses.index.isin(given.index).all())),
+        ("x", matched.places, columns(covariates, list(covariates))),
     ):
-        if parts := {
-            key(column.name).lower(): column for column in candidates if key(column.name).lower() in _PARTS
-        }:
+        if parts := {name: column for column in candidates if (name := key(column.name).lower()) in _PARTS}:
             names = tuple(column.name for column in parts.values())
             yield _Source(next(iter(parts.values())), rows, assembled(parts), table, names)
         for column in candidates:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .._errors import InputError
-from .cells import key, row_name
+from ..stats.ranks import normal_scores
+from .cells import position_of, positions, row_name
 from .messages import RESPONSES, listing, quoted, warn
 
 NAMES = ("log", "log1p", "rank")
@@ -68,25 +68,26 @@ def transformed(transforms: tuple[Transform, ...], y: pd.DataFrame) -> np.ndarra
     """(n, p) in the model's units. Refuses a value that has no log."""
     values = np.array(y, dtype=float, order="C")
     _check_domains(transforms, y)
-    beyond = [
-        label
-        for transform, (label, column) in zip(transforms, y.items(), strict=False)
-        if transform.name == "rank"
-        and (column.min() < transform.values[0] or column.max() > transform.values[-1])
-    ]
+    beyond = []
+    for k, transform in enumerate(transforms):
+        column = values[:, k]
+        if (
+            transform.name == "rank"
+            and ((column < transform.values[0]) | (column > transform.values[-1])).any()
+        ):
+            beyond.append(y.columns[k])
+        column[:] = transform.forward(column)
     if beyond:
         warn(
             f'Some values of {listing(beyond)} lie outside the fitted range. Under transform="rank" such a '
             "value counts as the nearest end of the range."
         )
-    for k, transform in enumerate(transforms):
-        values[:, k] = transform.forward(values[:, k])
     return values
 
 
 def _ranks(values: np.ndarray) -> Transform:
-    distinct, counts = np.unique(values, return_counts=True)
-    return Transform("rank", distinct, ndtri((np.cumsum(counts) - counts / 2) / len(values)))
+    distinct, first = np.unique(values, return_index=True)
+    return Transform("rank", distinct, normal_scores(values)[first])
 
 
 def _names(responses: pd.Index, transform: Any) -> list[str | None]:
@@ -100,14 +101,10 @@ def _names(responses: pd.Index, transform: Any) -> list[str | None]:
 
     if not isinstance(transform, Mapping | pd.Series):
         return [checked(transform, "")] * len(responses)
-    names: dict[str, str | None] = dict.fromkeys(map(key, responses))
+    among, names = positions(responses), list[str | None]([None] * len(responses))
     for label, name in transform.items():
-        if key(label) not in names:
-            raise InputError(
-                f"transform names {quoted(label)}, which is no response. Choose from {listing(responses)}."
-            )
-        names[key(label)] = checked(name, f" of {quoted(label)}")
-    return list(names.values())
+        names[position_of(label, among, "transform", "response")] = checked(name, f" of {quoted(label)}")
+    return names
 
 
 def _check_domains(transforms: tuple[Transform, ...], y: pd.DataFrame) -> None:

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 from ..stats.projection import unit_columns
 from ..stats.ranks import normal_scores
+from ..stats.robust import SD_PER_MAD, mad, robust_scores
 from ..stats.selection import best_predictors
 
 _FEWEST_ROWS = 10
@@ -29,7 +30,6 @@ _NINES = re.compile(r"-9(\.9+)?|-?9+[789](\.9+)?|-?(777+|888+)")
 _CODE_CHANCE = 0.02  # it is asked only of a value that stands apart too
 _FEW_VALUES = 10
 _HEAP = 5  # how many times further, or commoner, than the next value a code is among heaped ones
-_MAD = 1.4826  # a normal law's sd over its median distance from the median
 _UNRELATED = 0.35  # the largest correlation that few rows may show by chance
 _PREDICTORS = 5
 
@@ -68,14 +68,6 @@ class _Rule(NamedTuple):
     handful: int
     chance: float
     reach: float
-
-
-def robust_scores(values: np.ndarray) -> np.ndarray:
-    """Each column's distances from its median, in robust sds. Ties at the median do not shrink that sd."""
-    centred = values - np.median(values, axis=0)
-    spreads = [_MAD * np.median(sizes[sizes > 0]) if sizes.any() else 1.0 for sizes in np.abs(centred).T]
-    with np.errstate(over="ignore"):
-        return (centred / spreads).clip(-1e100, 1e100)
 
 
 def find_wild(values: np.ndarray, given: np.ndarray | None = None, *, by_row: bool = True) -> Wild:
@@ -196,7 +188,7 @@ def code_cells(values: np.ndarray, tests: int, scores: np.ndarray | None = None)
             rows, rest = np.isin(values, family), values[side * values > side * value]
             gap, step = abs(distinct[place + 1] - value), np.abs(np.diff(distinct[place + 1 :])).min()
             middle = np.median(rest)
-            spread = _MAD * np.median(np.abs(rest - middle)[rest != middle])
+            spread = SD_PER_MAD * mad(rest - middle)
             exact = min(step / abs(value - middle), 1) ** coincidences < _CODE_CHANCE / tests
             impossible = value < 0 <= rest.min() and is_code(value)
             if gap < 3 * step or not (impossible or (exact and gap > 1.5 * spread)):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.wild import robust_scores
 from ..model.dependence import Dependence
 from ..model.factors import Factors, fit_factors, most_factors
 from ..model.neighbours import Neighbours, choose_neighbours, volatility
@@ -20,7 +19,7 @@ from ..model.shared import telling_columns
 from ..model.tuning import SHARED_CLIP
 from ..stats.projection import least_squares
 from ..stats.ranks import better_in_logs, rank_curves
-from ..stats.robust import row_weights
+from ..stats.robust import robust_scores, row_weights
 from . import tuning
 
 

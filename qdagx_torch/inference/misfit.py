@@ -6,11 +6,11 @@ Each must be both beyond chance and large enough to matter. `y` is (n, p), witho
 import numpy as np
 import pandas as pd
 
-from ..data.wild import robust_scores
 from ..model.dependence import adjusting_basis
 from ..model.shapes import spaced
 from ..model.tuning import CHECK_CLIP, CHECKED_ROWS
 from ..stats.projection import unexplained, unit_columns
+from ..stats.robust import robust_scores
 from ..stats.selection import best_predictors
 from . import tuning
 

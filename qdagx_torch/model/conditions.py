@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
-from ..stats.projection import unit_columns
-from ..stats.selection import best_predictors
 from . import tuning
+from .filling import predictors
 from .shared import group_means
 
 _FEWEST_ROWS = 20  # smaller conditions count as one
-_MOST_NEIGHBOURS = 10
 _FEWEST_STRAYS = 3
 
 
 def stray_shifts(data: Dataset) -> np.ndarray | None:
     """As `data.y`: each row's condition's mean less the overall one. None if the targets explain those.
 
-    Given its neighbours, a response has one mean in all conditions that set neither it nor a neighbour.
+    This is an analysis of covariance: given its neighbours, a response should have one mean in all the
+    conditions that set neither it nor a neighbour.
     """
     _, codes, sizes = np.unique(data.natural, axis=0, return_inverse=True, return_counts=True)
     codes = pd.factorize(np.where(sizes[codes.ravel()] < _FEWEST_ROWS, -1, codes.ravel()))[0]
@@ -31,19 +30,17 @@ def stray_shifts(data: Dataset) -> np.ndarray | None:
     targets = group_means(~data.natural * 1.0, codes) > 0
     within, strays = data.y - means[codes], []
     for child in range(len(data.given_responses)):
-        natural = within[data.natural[:, child]]
-        clear, most = np.sqrt(np.log(len(natural)) / len(natural)), min(_MOST_NEIGHBOURS, len(natural) // 10)
-        neighbours = best_predictors(unit_columns(natural), child, most, clear)
+        neighbours = predictors(within, child, rows := data.natural[:, child])
         if len(calm := np.flatnonzero(~targets[:, [child, *neighbours]].any(axis=1))) < 2:
             continue
         base, *others = calm[np.argsort(-sizes[calm], kind="stable")]
-        inverse = np.linalg.pinv(natural[:, neighbours].T @ natural[:, neighbours])
-        slopes = inverse @ natural[:, neighbours].T @ natural[:, child]
-        moved, sd = means[others] - means[base], np.std(natural[:, child] - natural[:, neighbours] @ slopes)
+        regressors, target = within[:, neighbours][rows], within[rows, child]
+        inverse = np.linalg.pinv(regressors.T @ regressors)
+        slopes, moved = inverse @ regressors.T @ target, means[others] - means[base]
+        # The standard error of each difference of adjusted means, in sds of the residual.
         leverage = np.sum(moved[:, neighbours] @ inverse * moved[:, neighbours], axis=1)
-        limit = sd * (
-            tuning.LEAST_SHIFT + tuning.SHIFT_ERRORS * np.sqrt(1 / sizes[others] + 1 / sizes[base] + leverage)
-        )
+        error = np.sqrt(1 / sizes[others] + 1 / sizes[base] + leverage)
+        limit = np.std(target - regressors @ slopes) * (tuning.LEAST_SHIFT + tuning.SHIFT_ERRORS * error)
         strays += list(np.abs(moved[:, child] - moved[:, neighbours] @ slopes) > limit)
     if sum(strays) < max(_FEWEST_STRAYS, tuning.MOST_STRAYS * len(strays)):
         return None

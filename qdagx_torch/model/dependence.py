@@ -15,10 +15,10 @@ from scipy.special import ndtri
 from ..data.dataset import Dataset
 from ..data.messages import quoted
 from ..data.profile import TIED, tie_chance
-from ..data.wild import robust_scores
 from ..stats.panels import discounted_sums
 from ..stats.projection import unexplained, unit_columns
 from ..stats.ranks import normal_scores, rank_curves
+from ..stats.robust import robust_scores
 from . import tuning
 from .shared import are_related, beyond_the_past
 

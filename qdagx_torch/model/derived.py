@@ -11,22 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
+from ..data.dataset import masked
 from ..data.messages import quoted
 from ..data.profile import Cell
-from ..data.wild import robust_scores
 from ..stats.projection import unit_columns
 from ..stats.ranks import ranks
+from ..stats.robust import robust_scores
 from . import tuning
 from .problem import Problem
 from .regress import rounded
 from .shapes import spaced
 
-_ROUNDED_COPY = 0.7
-_ROWS_PER_SLIP = 40
+_ROUNDED_COPY = 0.7  # the least rank correlation at which a pair is looked at
+_ROWS_PER_SLIP = 40  # a copy may differ in one of so many rows
 
 
 class Derived(NamedTuple):
-    """Columns count the responses, and then the covariates. Unless `sure`, it may as well be the source."""
+    """Columns are numbered through the responses, then the covariates. Unless `sure`, it is only likely."""
 
     column: int
     sources: list[int]
@@ -34,15 +35,14 @@ class Derived(NamedTuple):
 
 
 def derived_columns(problem: Problem) -> list[Derived]:
-    """Among the rows in which nothing was set. Taking groups out would disguise them, so it is put back."""
+    """Judged on the rows without interventions, and with the groups' effects put back."""
     data, p = problem.data, len(problem.data.given_responses)
     rows = np.flatnonzero(data.natural.all(axis=1))
     if len(rows := rows[spaced(len(rows), tuning.CHECKED_ROWS)]) < tuning.FEWEST_ROWS:
         return []
     y = (problem.y if data.shaping.removed is None else problem.y + data.shaping.removed)[rows, :p]
     unseen = np.isin(problem.profile.cells[rows, :p], (Cell.WILD, Cell.MISSING))
-    numbers = np.where(data.x.dtypes == "category", np.nan, data.x_numbers[rows])
-    numbers = numbers if data.missing_x is None else np.where(data.missing_x[rows], np.nan, numbers)
+    numbers = np.where(data.x.dtypes == "category", np.nan, masked(data.x_numbers, data.missing_x)[rows])
     found: dict[int, Derived] = {}
     for copy in _copies(np.hstack([np.where(unseen, np.nan, rounded(y)), numbers]), p):
         response, other = sorted([copy.column, *copy.sources])
@@ -53,7 +53,7 @@ def derived_columns(problem: Problem) -> list[Derived]:
 
 
 def with_derived_apart(problem: Problem) -> Problem:
-    """A response that surely repeats one of its covariates is refused: either may be the one to keep."""
+    """Allow a derived response only its sources as neighbours. A copy of its own covariate is refused."""
     data, constraints, p = problem.data, problem.constraints, len(problem.data.given_responses)
     allowed, responses = constraints.allowed.copy(), np.arange(len(constraints.allowed)) % p
     for column, sources, _ in (derived for derived in derived_columns(problem) if derived.sure):
@@ -91,6 +91,7 @@ def _copies(values: np.ndarray, responses: int) -> Iterator[Derived]:
 
 
 def _agreement(pair: np.ndarray) -> float:
+    """Spearman's correlation."""
     return unit_columns(ranks(pair)).prod(axis=1).sum()
 
 
@@ -101,13 +102,16 @@ def _without_slips(pair: np.ndarray) -> np.ndarray:
 
 
 def _sums(y: np.ndarray, columns: list[int]) -> Iterator[Derived]:
-    """Weighted sums, but for rounding. One with positive weights is a total; parts of a whole have none."""
-    scores = robust_scores(y[:, columns]) if len(y) else y[:, columns]
-    if (clipped := (np.abs(scores) < tuning.CHECK_CLIP).all(axis=1)).sum() < max(
-        tuning.FEWEST_ROWS, 2 * len(columns)
-    ):
+    """Columns that the others explain but for rounding: 1 - R^2 = 1 / precision_kk is below `tuning.SUM`.
+
+    One whose slopes are all positive is a total. Among the parts of a fixed whole, none is.
+    """
+    if len(y) < (fewest := max(tuning.FEWEST_ROWS, 2 * len(columns))):
         return
-    scores, left = unit_columns(scores[clipped]), np.array(columns)
+    scores = robust_scores(y[:, columns])
+    if len(scores := scores[(np.abs(scores) < tuning.CHECK_CLIP).all(axis=1)]) < fewest:
+        return
+    scores, left = unit_columns(scores), np.array(columns)
     while True:
         precision = np.linalg.inv(scores.T @ scores + 1e-9 * np.eye(len(left)))
         if not (exact := (np.diag(precision) > 1 / tuning.SUM) & scores.any(axis=0)).any():

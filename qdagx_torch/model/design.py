@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.interactions import Pairs, with_pairs
-from ..stats.robust import SD_PER_MAD, mad
+from ..stats.robust import robust_sds
 from . import tuning
 from .basis import Basis, fit_basis
 from .pairs import Pair, fit_pair
@@ -110,8 +110,7 @@ def fit_design(
 
 
 def _centre_and_scale(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and sd, but one wild value cannot shrink all the others below the thresholds."""
-    median = np.median(y, axis=0)
-    spread = SD_PER_MAD * np.array([mad(column) for column in (y - median).T])
+    """The winsorised mean and sd, so that one far value cannot shrink the others below the thresholds."""
+    median, spread = np.median(y, axis=0), robust_sds(y)
     clipped = np.clip((y - median) / spread, -tuning.SCALE_CLIP, tuning.SCALE_CLIP)
     return median + spread * clipped.mean(axis=0), spread * clipped.std(axis=0)

@@ -1,22 +1,24 @@
 """`missing="impute"`: a first, rough value for each missing cell, so that all tables are complete."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, masked
 from ..data.gaps import blank_owners
-from ..stats.projection import unit_columns
+from ..stats.projection import squares, unit_columns
 from ..stats.ranks import normal_scores
-from ..stats.selection import best_predictors
+from ..stats.selection import forward_selection
 from . import tuning
 
-_PASSES = 4
+_PASSES = 4  # of the chained regressions
+_SCREENED = 300  # columns, among which a regression chooses
 
 
 def filled(data: Dataset, doubt: bool = False) -> Dataset:
-    """From one that `prepare` gave with gaps, by `drawn_values`. It depends on the data alone."""
+    """The data with `drawn_values` in their gaps. The result depends on the data alone."""
     if not data.incomplete:
         return data
     y, x = drawn_values(data, np.random.default_rng(0), doubt)
@@ -34,39 +36,27 @@ def drawn_values(
     They are drawn by chained regressions among the columns' normal scores. So they keep the margins and the
     correlations, though not the laws of the noise. With `doubt` the slopes are those of a bootstrap sample.
     """
-    values, p = np.hstack([data.y, data.x_numbers]), data.y.shape[1]
-    missing = np.zeros(values.shape, bool)
-    missing[:, :p] = False if data.missing_y is None else data.missing_y
-    missing[:, p:] = False if data.missing_x is None else data.missing_x
-    scores = normal_scores(np.where(missing, np.nan, values))
-    categories = [k for k in p + np.flatnonzero(data.x.dtypes == "category")]
-    indicators = [
-        (values[:, k, None] == np.unique(values[~missing[:, k], k])) & ~missing[:, k, None]
-        for k in categories
-    ]
-    table = np.hstack([scores, *indicators])
-    owners = np.r_[
-        np.arange(values.shape[1]), np.repeat(categories, [block.shape[1] for block in indicators])
-    ]
+    p = data.y.shape[1]
+    values = np.hstack([masked(data.y, data.missing_y), masked(data.x_numbers, data.missing_x)])
+    missing, categories = np.isnan(values), [*p + np.flatnonzero(data.x.dtypes == "category")]
+    indicators = [values[:, [k]] == np.unique(values[~missing[:, k], k]) for k in categories]
+    table = np.hstack([normal_scores(values), *indicators])
+    owners = np.r_[np.full(values.shape[1], -1), np.repeat(categories, [one.shape[1] for one in indicators])]
     gapped = np.flatnonzero(missing.any(axis=0)).tolist()
-    for _ in range(_PASSES):
-        for k in gapped:
-            seen, usable = ~missing[:, k], (owners != k) | (np.arange(len(owners)) == k)
-            count, chosen = int(seen.sum()), _predictors(table[seen] * usable, k)
-            others = np.column_stack([np.ones(len(table)), table[:, chosen]])
-            again = rng.choice(np.flatnonzero(seen), count) if doubt else seen
-            fitted = others @ np.linalg.lstsq(others[again], table[again, k])[0]
-            table[~seen, k] = fitted[~seen] + rng.choice((table[:, k] - fitted)[seen], len(seen) - count)
+    for k in gapped * _PASSES:
+        seen = ~missing[:, k]
+        others = np.column_stack([np.ones(len(table)), table[:, predictors(table, k, seen, owners != k)]])
+        sample = rng.choice(np.flatnonzero(seen), seen.sum()) if doubt else seen
+        fitted = others @ np.linalg.lstsq(others[sample], table[sample, k])[0]
+        table[~seen, k] = fitted[~seen] + rng.choice((table[:, k] - fitted)[seen], (~seen).sum())
     for k in gapped:
         seen = ~missing[:, k]
         if k in categories:  # their codes have no order
             values[~seen, k] = rng.choice(values[seen, k], np.count_nonzero(~seen))
         else:  # a copy of an extreme value would look like a code for a missing one
-            method = (
-                "linear" if 2 * len(np.unique(values[seen, k])) > np.count_nonzero(seen) else "inverted_cdf"
-            )
+            method: Any = "linear" if 2 * len(np.unique(values[seen, k])) > seen.sum() else "inverted_cdf"
             levels = tuning.TRIMMED + (1 - 2 * tuning.TRIMMED) * ndtr(table[~seen, k])
-            values[~seen, k] = np.quantile(values[seen, k], levels, method=method)  # type: ignore[call-overload]
+            values[~seen, k] = np.quantile(values[seen, k], levels, method=method)
     for k, owner in blank_owners(data).items():
         blank = np.flatnonzero(missing[:, p + k])
         values[blank, p + k] = values[blank[np.unique(owner, return_index=True)[1][owner]], p + k]
@@ -83,26 +73,35 @@ def expected_values(
     """
     if not np.isnan(new).any():
         return new
-    new, scores = new.copy(), normal_scores(fitted)
-    order, ends = np.arange(new.shape[1]) if (every := order is None) else order, []
-    for k in range(new.shape[1]):
-        seen = np.flatnonzero(~np.isnan(fitted[:, k]))
-        seen = seen[np.argsort(fitted[seen, k])]
-        ends.append((fitted[seen, k], scores[seen, k]))
-    known = np.column_stack([np.interp(column, *end) for column, end in zip(new.T, ends, strict=True)])
-    gaps, known = np.isnan(new), np.nan_to_num(known)
-    for k in order[gaps.any(axis=0)[order]].tolist():
-        seen, usable = ~np.isnan(fitted[:, k]), every | (np.argsort(order) <= np.argsort(order)[k])
-        chosen = _predictors(scores[seen] * usable, k)
-        slopes = np.linalg.lstsq(scores[seen][:, chosen], scores[seen, k])[0]
-        known[gaps[:, k], k] = known[gaps[:, k]][:, chosen] @ slopes
+    new, gaps, scores, seen = new.copy(), np.isnan(new), normal_scores(fitted), ~np.isnan(fitted)
+    known = np.zeros(new.shape)  # the new values' normal scores
+    for k, rows in enumerate(seen.T):
+        rising = np.flatnonzero(rows)[np.argsort(fitted[rows, k])]
+        known[:, k] = np.nan_to_num(np.interp(new[:, k], fitted[rising, k], scores[rising, k]))
+    place = np.zeros(new.shape[1]) if order is None else np.argsort(order)
+    for k in sorted(np.flatnonzero(gaps.any(axis=0)).tolist(), key=place.__getitem__):
+        rows, blank = seen[:, k], gaps[:, k]
+        chosen = predictors(scores, k, rows, place <= place[k])
+        slopes = np.linalg.lstsq(others := scores[np.ix_(rows, chosen)], scores[rows, k])[0]
+        known[blank, k] = known[np.ix_(blank, chosen)] @ slopes
         if levels is not None:
-            known[gaps[:, k], k] += np.quantile(scores[seen, k] - scores[seen][:, chosen] @ slopes, levels[k])
-        new[gaps[:, k], k] = np.quantile(fitted[seen, k], ndtr(known[gaps[:, k], k]), method="nearest")
+            known[blank, k] += np.quantile(scores[rows, k] - others @ slopes, levels[k])
+        new[blank, k] = np.quantile(fitted[rows, k], ndtr(known[blank, k]), method="nearest")
     return new
 
 
-def _predictors(table: np.ndarray, target: int) -> list[int]:
-    n = len(table)
+def predictors(
+    table: np.ndarray, target: int, rows: np.ndarray, usable: np.ndarray | bool = True
+) -> list[int]:
+    """The `usable` columns that forward selection by BIC takes for the column `target`, over some `rows`.
+
+    The columns are roughly centred. Of a wide table, only those most related to the target are offered (sure
+    independence screening: Fan and Lv, 2008).
+    """
+    offered, n = np.flatnonzero(usable & (np.arange(table.shape[1]) != target)), int(rows.sum())
+    if len(offered) > _SCREENED:
+        products = np.abs((table[:, target] * rows) @ table) / np.sqrt(squares(table.T) + 1e-100)
+        offered = offered[np.argsort(-products[offered], kind="stable")[:_SCREENED]]
+    columns = unit_columns(table[:, [target, *offered]][rows]).T
     most = min(tuning.MOST_PREDICTORS, n // tuning.ROWS_PER_PREDICTOR)
-    return best_predictors(unit_columns(table), target, most, np.sqrt(np.log(n) / n))
+    return offered[forward_selection(columns[1:], columns[:1], np.sqrt(np.log(n) / n), most)].tolist()

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..data.cells import without_unused_categories
 from ..data.checks import check_constant
-from ..data.dataset import Dataset, new_data, new_series
+from ..data.dataset import Dataset, masked
 from ..data.gaps import without_new_codes
 from ..data.interactions import checked_pairs
 from ..data.messages import listing, quoted, warn
+from ..data.new_rows import new_data, new_series
 from ..data.rows import Dropped
 from ..data.series import histories, lagged_labels
 from ..data.transforms import fit_transforms, transformed
@@ -21,7 +23,7 @@ from .conditions import stray_shifts
 from .factors import most_factors
 from .filling import drawn_values, expected_values
 from .problem import Problem, is_default
-from .shared import are_replicates, by_group, factor_part, group_means, group_part, panel_part
+from .shared import are_replicates, factor_part, group_means, group_part, panel_part
 
 _FEWEST_ROWS = 10  # that have all their past
 
@@ -34,7 +36,10 @@ def with_transform(data: Dataset, transform: Any) -> Dataset:
 
 
 def with_lags(data: Dataset, lags: Any, panel: bool = True) -> Dataset:
-    """In the order of time. A row without its past is left out; with `panel`, also a group's only one."""
+    """Join each row's `lags` earlier rows to its responses, in the order of time.
+
+    A row without its past is left out. With `panel`, so is a group's only row.
+    """
     if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < len(data.y):
         raise InputError(
             f"lags={quoted(lags)}: give the number of earlier rows that may be parents, 0 or more and far "
@@ -57,15 +62,14 @@ def with_lags(data: Dataset, lags: Any, panel: bool = True) -> Dataset:
                 "from its own past. Give fewer lags; or give each visit its own columns, in tiers."
             )
     rows = history[:, 0]
-    x = data.x.iloc[rows].copy()
 
-    def widened(cells: np.ndarray | None) -> np.ndarray | None:
-        return None if cells is None or not cells[history].any() else cells[history].reshape(len(rows), -1)
+    def widened(cells: Any) -> Any:
+        return None if cells is None else cells[history].reshape(len(rows), -1)
 
     lagged = replace(
         data,
-        y=data.y[history].reshape(len(rows), -1),
-        x=x,
+        y=widened(data.y),
+        x=without_unused_categories(data.x.iloc[rows]),
         responses=lagged_labels(data.responses, lags),
         covariates_of=data.covariates_of + ((),) * (lags * len(data.responses)),
         dropped=_dropped_but(data, rows),
@@ -73,14 +77,11 @@ def with_lags(data: Dataset, lags: Any, panel: bool = True) -> Dataset:
         sorted_from=data.places[rows] if (np.diff(rows) < 0).any() else None,
         intervened=widened(data.intervened),
         missing_y=widened(data.missing_y),
-        missing_x=data.missing_x[rows] if data.missing_x is not None and data.missing_x[rows].any() else None,
-        shaping=replace(data.shaping, y=data.given_y[history].reshape(len(rows), -1), lags=lags),
+        missing_x=None if data.missing_x is None else data.missing_x[rows],
+        shaping=replace(data.shaping, y=widened(data.given_y), lags=lags),
     )
-    for k in np.flatnonzero(x.dtypes == "category"):
-        x.isetitem(k, x.iloc[:, k].cat.remove_unused_categories())
-    check_constant(
-        pd.DataFrame(lagged.y, columns=lagged.responses), x, f" over the rows that lags={lags} leaves"
-    )
+    where = f" over the rows that lags={lags} leaves"
+    check_constant(pd.DataFrame(lagged.y, columns=lagged.responses), lagged.x, where)
     return lagged
 
 
@@ -91,7 +92,7 @@ def _dropped_but(data: Dataset, rows: np.ndarray) -> Dropped:
 
 
 def without_groups(data: Dataset, panel: bool = True) -> Dataset:
-    """Less what the rows of a group share. Replicates of one sample become one row.
+    """Subtract the groups' effects, or merge each group's rows if they are replicates of one sample.
 
     With `panel`, lagged edges are corrected for the loss of their group's level.
     """
@@ -124,10 +125,9 @@ def _merged(data: Dataset, codes: np.ndarray) -> Dataset:
         f"{len(rows)} groups was merged into its median, under the label of its first row."
     )
 
-    def medians(values: np.ndarray, missing: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-        found = by_group(values, missing, codes).median().to_numpy()
-        gaps = np.isnan(found)
-        return np.ascontiguousarray(np.where(gaps, values[rows], found)), gaps if gaps.any() else None
+    def medians(values: np.ndarray, missing: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        found = pd.DataFrame(masked(values, missing)).groupby(codes).median().to_numpy()
+        return np.ascontiguousarray(np.where(np.isnan(found), values[rows], found)), np.isnan(found)
 
     (y, missing_y), (x, missing_x) = medians(data.y, data.missing_y), medians(data.x_numbers, data.missing_x)
     return replace(
@@ -143,7 +143,7 @@ def _merged(data: Dataset, codes: np.ndarray) -> Dataset:
 
 
 def _filled_by_group(data: Dataset, codes: np.ndarray) -> Dataset:
-    """The first values for the missing cells knew nothing of the groups, and would pull on their means."""
+    """Impute again within groups. The first imputations ignored them, and would bias their means."""
     if (missing := data.missing_y) is None:
         return data
     seen = group_means(~missing * 1.0, codes)
@@ -176,7 +176,7 @@ def checked_factors(data: Dataset, count: Any, guided: bool) -> int | str:
 
 
 def without_factors(data: Dataset, count: int | str) -> Dataset:
-    """Less what hidden factors put in. A model without a guide has lines only, for which that is enough."""
+    """Subtract the hidden factors' effects. That suffices without a guide, where every edge is a line."""
     if not count:
         return data
     part, found = factor_part(data, None if count == "auto" else int(count))
@@ -185,7 +185,7 @@ def without_factors(data: Dataset, count: int | str) -> Dataset:
 
 
 def without_stray_shifts(data: Dataset) -> Dataset:
-    """Less each condition's mean, if the interventions moved more than their targets."""
+    """Subtract each condition's mean, if the interventions moved more than their targets."""
     if data.intervened is None or data.shaping.groups:
         return data
     part = stray_shifts(data)
@@ -235,7 +235,7 @@ def knowledge_of(problem: Problem) -> dict[str, Any]:
 
 
 def fitted_rows(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As the first two of `new_rows`."""
+    """The first two tables of `new_rows`, for the fitted individuals."""
     data = problem.data
     given, values = usable(problem, data.raw_y), usable(problem, data.whole_y)
     return given[:, : len(data.given_responses)], expected_values(values, values, order)
@@ -294,6 +294,5 @@ def new_histories(data: Dataset, y: Any, x: Any, count: int) -> np.ndarray:
 
 def usable(problem: Problem, y: np.ndarray) -> np.ndarray:
     """A table like `Dataset.y`, with NaN where a value is missing or has a stand-in."""
-    gaps, stand_ins = problem.data.missing_y, problem.stand_ins
-    y = stand_ins._replace(values=stand_ins.values * np.nan).put_in(y)
-    return y if gaps is None else np.where(gaps, np.nan, y)
+    stand_ins = problem.stand_ins
+    return masked(stand_ins._replace(values=stand_ins.values * np.nan).put_in(y), problem.data.missing_y)

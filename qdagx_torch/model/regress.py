@@ -95,14 +95,8 @@ class Child(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, number: int) -> "Child":
         matrix, design = sample.matrix(number), sample.problem.design
-        return cls(
-            number,
-            sample.counted[number],
-            matrix,
-            matrix**2,
-            design.terms(number, True),
-            len(design.terms(number)),
-        )
+        terms = design.terms(number, intercept=True)
+        return cls(number, sample.counted[number], matrix, matrix**2, terms, len(design.terms(number)))
 
 
 def regress(child: Child, target: Column, parents: Sequence[Column]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Take out of the responses what rows of a group share, and what hidden factors put in.
+"""Subtract the effects of groups, and of hidden factors, from the responses.
 
 Both are the same linear map of every response, so a linear edge keeps its strength. `group_part` and
 `factor_part` return the part to subtract, (n, columns of `Dataset.y`).
@@ -8,25 +8,24 @@ import math
 
 import numpy as np
 import pandas as pd
-from pandas.api.typing import DataFrameGroupBy
 from scipy import linalg, sparse
 from scipy.special import chdtrc
 
 from .._errors import InputError
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, masked
 from ..data.messages import listing, warn
 from ..data.profile import profile_of
-from ..data.wild import robust_scores, stand_ins_for
+from ..data.wild import stand_ins_for
 from ..stats.panels import nickell_correction
 from ..stats.projection import unit_columns
 from ..stats.ranks import normal_scores
-from ..stats.robust import row_weights
+from ..stats.robust import robust_scores, robust_sds, row_weights
 from ..stats.selection import best_predictors
 from . import tuning
 from .basis import fit_basis
 from .factors import fit_factors
 
-_CLOSE = 1.5  # a ratio of two variances
+_CLOSE = 1.5  # the ratio of two eigenvalues, beyond which the larger may be a common cause's
 _SCREENED = 24  # products, among which a response chooses
 _FEWEST_REPEATS = 10  # with fewer rows beyond each group's first, a response may not vary in them by chance
 
@@ -35,11 +34,6 @@ def group_means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """(group, columns), for codes that count from 0."""
     members = sparse.csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(len(codes)))))
     return members @ values
-
-
-def by_group(values: np.ndarray, missing: np.ndarray | None, codes: np.ndarray) -> DataFrameGroupBy:
-    """The observed values."""
-    return pd.DataFrame(values if missing is None else np.where(missing, np.nan, values)).groupby(codes)
 
 
 def telling_columns(columns: np.ndarray, target: np.ndarray, rows: float, offered: int = 0) -> list[int]:
@@ -75,7 +69,7 @@ def are_replicates(data: Dataset, codes: np.ndarray) -> bool:
     if data.shaping.lags or min(count, n - count) < _FEWEST_REPEATS:
         return False
     copied, alike = (
-        bool((by_group(values, missing, codes).nunique().to_numpy() <= 1).all())
+        bool((pd.DataFrame(masked(values, missing)).groupby(codes).nunique().to_numpy() <= 1).all())
         for values, missing in ((data.y, data.missing_y), (data.x_numbers, data.missing_x))
     )
     if copied:
@@ -142,10 +136,9 @@ def panel_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
 def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centred responses in robust sds, less what the covariates do within groups; and those sds."""
     (n, p), (scores, sds) = data.given_y.shape, _scaled(data)
-    levels = by_group(scores, None, codes).transform("median").to_numpy()
-    clipped = levels + (scores - levels).clip(
-        -tuning.SHARED_CLIP, tuning.SHARED_CLIP
-    )  # a far group must still lose all of its level
+    levels = pd.DataFrame(scores).groupby(codes).transform("median").to_numpy()
+    # Clipped about its own level, since a far group must still lose all of that.
+    clipped = levels + (scores - levels).clip(-tuning.SHARED_CLIP, tuning.SHARED_CLIP)
     clipped -= clipped.mean(axis=0)
     free, (curves, _) = n - codes.max() - 1, _curves(data.x)
     inside, moving = (values - group_means(values, codes)[codes] for values in (clipped, curves))
@@ -169,53 +162,59 @@ def _mean_squares(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _variance_ratios(values: np.ndarray, codes: np.ndarray) -> tuple[float, float]:
-    """Between groups over within them: the largest of any sum of the columns, and the columns' median."""
+    """The variance between groups over that within: (F - 1) / group size.
+
+    First for the linear combination with the largest F (Roy's root), then for the median column.
+    """
     between, within, size = _mean_squares(values, codes)
     second, first = np.maximum(linalg.eigvalsh(between, within)[-2:], 1)
-    # One sum far ahead of the rest may be a common cause, which must end up small beside the noise.
+    # One combination far ahead of the rest may be a common cause, which must end up small beside the noise.
     ratios = first * max(first / second / _CLOSE, 1), np.median(np.diag(between) / np.diag(within))
     largest, usual = (max(float(ratio) - 1, 0) / size for ratio in ratios)
     return largest, usual
 
 
 def factor_part(data: Dataset, count: int | None) -> tuple[np.ndarray, int]:
-    """Also the number of factors, which `count` may leave open. Earlier rows stay as they are."""
+    """The part to subtract, and the number of factors, which `count` may leave open.
+
+    Each response is regressed on the factors beside its own past and covariates. Earlier rows are kept.
+    """
     (n, p), (scores, sds), (curves, owners) = data.given_y.shape, _scaled(data), _curves(data.x)
     weights = row_weights(scores, tuning.SHARED_CLIP)
     centre, known = np.mean(scores * weights, axis=0), []
     clipped = scores * weights - centre
     for child in range(p):
-        regressors = curves[:, np.isin(owners, data.covariates_of[child] + data.adjust_for)]
+        offered = curves[:, np.isin(owners, data.covariates_of[child] + data.adjust_for)]
         past = clipped[:, child + p :: p]
-        known.append(
-            np.hstack(
-                [past, regressors[:, telling_columns(regressors, _residual(clipped[:, child], past), n)]]
+        chosen = telling_columns(offered, _residual(clipped[:, child], past), n)
+        known.append(np.hstack([past, offered[:, chosen]]))
+
+    def parts(factors: np.ndarray) -> np.ndarray:
+        """(2, n, p): what the known columns explain of each response, and what the factors do."""
+        found = np.empty((2, n, p))
+        for child, block in enumerate(known):
+            own, loadings = np.split(
+                _slopes(np.hstack([block, factors]), clipped[:, child]), [block.shape[1]]
             )
-        )
+            found[:, :, child] = block @ own, factors @ loadings
+        return found
+
     factors, part = np.zeros((n, 0)), np.zeros(data.y.shape)
     # What a response's past or covariates explain is known better once the factors are.
     for _ in range(2 if any(block.size for block in known) else 1):
-        rest = [
-            clipped[:, child]
-            - block @ _slopes(np.hstack([block, factors]), clipped[:, child])[: block.shape[1]]
-            for child, block in enumerate(known)
-        ]
-        found = fit_factors(np.transpose(rest), count)
+        found = fit_factors(clipped[:, :p] - parts(factors)[0], count)
         if not (factors := _unmeasured(found.draw, clipped, curves) if count is None else found.draw).size:
             return part, 0
     if count:
         found.warn_if_needless()
-    for child, regressors in enumerate(known):
-        part[:, child] = (
-            factors @ _slopes(np.hstack([regressors, factors]), clipped[:, child])[regressors.shape[1] :]
-        )
-    part[:, :p] += (1 / weights - 1) * (part + centre)[:, :p]
+    part[:, :p] = parts(factors)[1]
+    part[:, :p] += (1 / weights - 1) * (part + centre)[:, :p]  # a far row was shrunk
     part *= sds
     return part + _varying_part(data, data.y - part, factors), factors.shape[1]
 
 
 def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """Less any sum of them that is mostly a response times a covariate: a hub whose edges vary."""
+    """Drop any combination of factors that is mostly a response times a covariate: a hub whose edges vary."""
     for response in y.T:
         if not factors.size or not curves.size:
             break
@@ -223,10 +222,8 @@ def _unmeasured(factors: np.ndarray, y: np.ndarray, curves: np.ndarray) -> np.nd
             _residual(factors, response[:, None]),
             np.hstack([curves, curves * response[:, None]]),
         )
-        products = products[
-            :, sorted({k for factor in rest.T for k in telling_columns(products, factor, len(y))})
-        ]
-        left = _residual(rest, products - products.mean(axis=0))
+        chosen = products[:, sorted({k for one in rest.T for k in telling_columns(products, one, len(y))})]
+        left = _residual(rest, chosen - chosen.mean(axis=0))
         shares, sums = linalg.eigh(left.T @ left, rest.T @ rest + 1e-9 * np.eye(rest.shape[1]))
         if shares[0] < 1 - tuning.MEASURED:
             factors = factors @ linalg.null_space((sums[:, :1].T @ factors.T) @ factors)
@@ -238,14 +235,12 @@ def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarra
 
     An edge that varies passes more of a cause on in some rows, so a linear adjustment leaves this behind.
     """
-    part, (clipped, sds) = np.zeros(y.shape), _tamed(y)
+    part, clipped, sds = np.zeros(y.shape), _winsorised(y), robust_sds(y)
     curves = _curves(data.x.iloc[:, sorted({k for used in data.covariates_of for k in used})])[0]
     sizes = np.sqrt(np.square(curves).T @ np.square(causes)) + 1e-100
     for child in range(data.given_y.shape[1] * bool(curves.size)):
         merit = np.abs((curves.T * clipped[:, child]) @ causes) / sizes
-        first, second = np.unravel_index(
-            np.argsort(-merit, axis=None, kind="stable")[:_SCREENED], merit.shape
-        )
+        first, second = np.divmod(np.argsort(-merit, axis=None, kind="stable")[:_SCREENED], causes.shape[1])
         products = curves[:, first] * causes[:, second]
         products -= products.mean(axis=0)
         chosen = products[:, telling_columns(products, clipped[:, child], len(y), merit.size)]
@@ -256,21 +251,20 @@ def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarra
 def _scaled(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The responses' `robust_scores` with a stand-in for each wild value, and their robust sds."""
     y = stand_ins_for(data.y, profile_of(data).wild).put_in(data.y)
-    return robust_scores(y), _tamed(y)[1]
+    return robust_scores(y), robust_sds(y)
 
 
-def _tamed(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centred, in robust sds and clipped; and those sds."""
-    scores = robust_scores(y)
-    clipped = scores.clip(-tuning.SHARED_CLIP, tuning.SHARED_CLIP)
-    return clipped - clipped.mean(axis=0), np.ptp(y, axis=0) / np.maximum(np.ptp(scores, axis=0), 1e-300)
+def _winsorised(y: np.ndarray) -> np.ndarray:
+    """The `robust_scores`, clipped and centred."""
+    clipped = robust_scores(y).clip(-tuning.SHARED_CLIP, tuning.SHARED_CLIP)
+    return clipped - clipped.mean(axis=0)
 
 
 def _curves(x: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Centred columns (n, columns) for all the covariates, and the position in `x` of each."""
     blocks = [fit_basis(column, rank=True).columns(column) for _, column in x.items()]
     for k in np.flatnonzero(x.dtypes != "category"):
-        blocks[k] = np.hstack([_tamed(x.iloc[:, [k]].to_numpy())[0], blocks[k]])
+        blocks[k] = np.hstack([_winsorised(x.iloc[:, [k]].to_numpy()), blocks[k]])
     owners = np.repeat(np.arange(len(blocks)), np.array([block.shape[1] for block in blocks], int))
     return unit_columns(np.hstack([np.zeros((len(x), 0)), *blocks])), owners
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.dataset import new_covariates
 from ..data.gaps import without_new_codes
 from ..data.messages import listing, warn
+from ..data.new_rows import new_covariates
 from ..draws import Records, Result
 from ..model.design import Design
 from ..model.problem import Problem

@@ -8,7 +8,7 @@ import psutil
 
 from .. import _cgroups
 from .._errors import InputError
-from ..data.dataset import as_labels
+from ..data.roles import as_labels
 
 SPARSE_PARENTS = 4  # a child's mean number of parents under a sparse prior: not known before sampling
 _WIDE = 1000  # with fewer responses the full estimate is quick, and its advice is better

@@ -14,7 +14,8 @@ import torch
 from tqdm.auto import tqdm
 
 from .._errors import InputError
-from ..data.dataset import as_labels, check_levels
+from ..data.dataset import check_levels
+from ..data.roles import as_labels
 from ..draws import Result
 from ..model import options
 from ..model.constraints import make_constraints, without_parents

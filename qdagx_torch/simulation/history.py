@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._errors import InputError
 from ..data.cells import keys
-from ..data.dataset import Dataset, new_covariates, new_data, new_series
+from ..data.dataset import Dataset
 from ..data.dates import readings
+from ..data.new_rows import new_covariates, new_data, new_series
 from ..draws import Result
 from ..model.options import new_responses, warn_of_wild
 from ..posterior.strengths import Cohort, newcomers

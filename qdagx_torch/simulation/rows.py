@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..data.dataset import new_data
+from ..data.new_rows import new_data
 from ..data.profile import Cell
 from ..draws import Result
 from ..model.filling import expected_values

@@ -19,6 +19,17 @@ def mad(centred: np.ndarray) -> float:
     return median(np.abs(centred[centred != 0])) if centred.any() else 1.0
 
 
+def robust_sds(values: np.ndarray) -> np.ndarray:
+    """(p,) `SD_PER_MAD` times the `mad` of each column of (n, p) about its median."""
+    return SD_PER_MAD * np.array([mad(column - median(column)) for column in values.T])
+
+
+def robust_scores(values: np.ndarray) -> np.ndarray:
+    """Each column's distances from its median, in `robust_sds`."""
+    with np.errstate(over="ignore"):
+        return ((values - np.median(values, axis=0)) / robust_sds(values)).clip(-1e100, 1e100)
+
+
 def huber_weights(centred: np.ndarray, limit: float) -> np.ndarray:
     """min(1, c / |value|), where c is `limit` robust sds."""
     reach = limit * SD_PER_MAD * mad(centred)

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.dataset import Dataset
-from ..data.rows import kept_places
+from ..data.dataset import Dataset, masked
 from ..data.shaping import Shaping
 from ..model.constraints import Constraints
 
@@ -27,8 +26,8 @@ def table_digests(data: Dataset, constraints: Constraints) -> Digests:
         "missing covariates": data.missing_x,
     }
     return {
-        "y": digest(_observed(data.given_y, data.missing_y)),
-        "x": digest(categorical, *_observed(data.x_numbers, data.missing_x).T),
+        "y": digest(masked(data.given_y, data.missing_y, 0.0)),
+        "x": digest(categorical, *masked(data.x_numbers, data.missing_x, 0.0).T),
         "covariates_of": digest(*data.covariates_of),
         "adjust_for": digest(data.adjust_for),
         "order, tiers or forbidden": digest(constraints.allowed, constraints.arcs),
@@ -41,7 +40,7 @@ def option_digests(data: Dataset, shaping: Shaping, hidden_factors: int | str) -
     used = {
         "transform": [codes(transform.name) for transform in shaping.transforms],
         "interactions": shaping.pairs,
-        "lags": shaping.lags and [shaping.lags, kept_places(len(data.y), data.dropped)],
+        "lags": shaping.lags and [shaping.lags, data.places],
         "groups": shaping.groups and [data.group_codes],
         "hidden_factors": hidden_factors != "auto" and [codes(hidden_factors)],
     }
@@ -58,7 +57,3 @@ def digest(*arrays: Any) -> str:
         summed.update(np.array(np.shape(values), "<i8").tobytes())
         summed.update(np.asarray(values, "<f8").tobytes())
     return summed.hexdigest()
-
-
-def _observed(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
-    return values if missing is None else np.where(missing[:, : values.shape[1]], 0.0, values)

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..data.cells import from_numbers
 from ..data.dataset import Dataset
 from ..data.groups import Groups
 from ..data.shaping import Shaping
@@ -102,14 +103,13 @@ def problem_from(header: dict[str, Any], arrays: Arrays) -> Problem:
 
 
 def _dataset(header: dict[str, Any], arrays: Arrays) -> Dataset:
-    columns = {
-        place: pd.Categorical.from_codes(numbers.astype(int), decode_index(code), code["ordered"])
-        if code
-        else numbers
-        for place, (numbers, code) in enumerate(zip(arrays["x"].T, header["categories"], strict=True))
-    }
-    x = pd.DataFrame(columns, index=decode_index(header["individuals"]))
-    x.columns = decode_index(header["covariates"])
+    dtypes = [
+        pd.CategoricalDtype(decode_index(one), one["ordered"]) if one else float
+        for one in header["categories"]
+    ]
+    x = from_numbers(
+        arrays["x"], dtypes, decode_index(header["individuals"]), decode_index(header["covariates"])
+    )
     return Dataset(
         y=arrays["y"],
         x=x,

@@ -10,7 +10,8 @@ from scipy import sparse
 
 import qdagx_torch as qd
 from qdagx_torch._cli import main
-from qdagx_torch.data.dataset import new_covariates, new_data, prepare
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.new_rows import new_covariates, new_data
 from tests.posterior.handmade import random_tables
 
 ad = pytest.importorskip("anndata", reason='needs the "anndata" extra')

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.data.dataset import new_data, prepare
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.new_rows import new_data
 
 N = 60
 Y = pd.DataFrame(np.random.default_rng(0).standard_normal((N, 2)), columns=["a", "b"])

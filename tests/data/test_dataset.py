@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from qdagx_torch import InputError
-from qdagx_torch.data.dataset import check_levels, new_covariates, new_data, prepare
+from qdagx_torch.data.dataset import check_levels, prepare
+from qdagx_torch.data.new_rows import new_covariates, new_data
 from tests.data.samples import CLEAN, N, X, Y, plain, tables, with_cell
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from qdagx_torch import InputError, read_table
-from qdagx_torch.data.dataset import new_data, prepare
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.new_rows import new_data
 from tests.data.samples import CLEAN, N, X, Y, assert_same, plain
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

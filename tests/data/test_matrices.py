@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from qdagx_torch import InputError, read_table
-from qdagx_torch.data.dataset import new_data, prepare
+from qdagx_torch.data.dataset import prepare
+from qdagx_torch.data.new_rows import new_data
 from tests.data.samples import N, X, Y, assert_same
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
