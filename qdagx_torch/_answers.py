@@ -36,7 +36,6 @@ from .posterior.arguments import (
 )
 from .posterior.diagnostics import (
     Diagnostics,
-    datatree,
     diagnostics_table,
     problem_lines,
     warn_if_unreliable,
@@ -44,8 +43,9 @@ from .posterior.diagnostics import (
 )
 from .posterior.directions import direction_table
 from .posterior.level import Level
-from .posterior.pointwise import pointwise_log_likelihood
+from .posterior.quantiles import pointwise_log_likelihood
 from .posterior.strengths import Cohort, cohort_of, newcomers
+from .posterior.traces import datatree
 from .simulation import prediction
 from .simulation.counterfactuals import counterfactuals
 from .simulation.effects import effects
@@ -90,8 +90,6 @@ class Fit:
         self._fitted = cohort_of(result)
         self._shown: dict[int, Level] = {}
         self._edge_tables: dict[tuple[int, float], pd.DataFrame] = {}
-        self._details: dict[tuple[int, float], pd.DataFrame] = {}
-        self._diagnostics: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         taus = self._result.settings.taus
@@ -177,10 +175,13 @@ class Fit:
             position_of(data.given_responses, child, "child"),
         )
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        matrix, own = cohort.matrix(ends[1]), cohort.imputed_rows(ends[1])
-        bands = [level.band(level.edge(*ends), matrix, mass, own) for level in map(self._level, levels)]
+        matrix, imputed = cohort.matrix(ends[1]), cohort.imputed_rows(ends[1])
+        bands = [level.band(level.edge(*ends), matrix, mass, imputed) for level in map(self._level, levels)]
         names = "coefficient", "lower", "upper", "probability"
-        return self._by_individual(names, np.stack(bands, axis=1), levels, cohort)
+        arrays = zip(names, np.stack(bands, axis=1), strict=True)
+        return xr.Dataset(
+            {n: labelled_array(result, n, a, levels, ("individual",), cohort.labels) for n, a in arrays}
+        )
 
     def prevalence(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, parent, child): the posterior mean share of individuals who have the edge."""
@@ -274,9 +275,8 @@ class Fit:
         tables = []
         for level, edges in self._selected(levels, fdr).items():
             table = covariates.effect_table(self._evidence, level, edges, effect)
-            tables.append(
-                covariates.with_parts(self._evidence, level, table[table["q_value"] <= fdr], effect)
-            )
+            table = table[table["q_value"] <= fdr]
+            tables.append(covariates.with_parts(self._evidence, level, table, effect))
         return level_table(self._result, tables, levels)
 
     def graph(
@@ -316,7 +316,7 @@ class Fit:
         """
         fitted = len(self._result.settings.taus)
         levels = fitted // 2 + 1 if levels is None else count(levels, "levels", fitted)
-        table = graphs.shared_table([*map(self._level, range(fitted))], fraction(share, "share"), levels)
+        table = graphs.shared_table(self._every_level, fraction(share, "share"), levels)
         return labelled_table(self._result, table)
 
     def hubs(self, fdr: float = 0.1, *, tau: Any = None) -> pd.DataFrame:
@@ -377,17 +377,16 @@ class Fit:
         """
         k = None if k is None else count(k, "k", len(self._fitted))
         self._evidence.warn_of_lost_rows()
-        labels = subtypes.clusters(
-            subtypes.varying_strengths(self._evidence, self._selected(self._levels())), k
-        )
+        strengths = subtypes.varying_strengths(self._evidence, self._selected(self._levels()))
+        labels = subtypes.clusters(strengths, k)
         if k is not None and labels.max() + 1 < k:
             warn(f"The graphs differ too little for {k} subtypes, so there are only {labels.max() + 1}.")
         return pd.Series(labels, self._result.problem.data.given_individuals, name="subtype")
 
     def order(self) -> list[Any]:
         """The responses, causes first, as the arrows are shown. Beyond the settled ones it is a guess."""
-        responses, order = self._result.problem.data.given_responses, graphs.consensus_order(self._result)
-        return responses[order[order < len(responses)]].tolist()
+        responses = self._result.problem.data.given_responses
+        return responses[self._order[self._order < len(responses)]].tolist()
 
     def predict(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
         """(tau, individual, child): each response's quantiles, given the responses before it in `order()`.
@@ -400,9 +399,8 @@ class Fit:
         """
         _, parents, cohort = self._observations(y, x)
         values = self._predictor.quantiles(parents, cohort, rearrange=rearrange)
-        return labelled_array(
-            self._result, "prediction", values, self._levels(), ("individual", "child"), cohort.labels
-        )
+        dims = "individual", "child"
+        return labelled_array(self._result, "prediction", values, self._levels(), dims, cohort.labels)
 
     def check_loss(self, y: Any = None, x: Any = None, *, rearrange: bool = True) -> xr.DataArray:
         """(tau, child): the mean check loss of `predict` over the observed values. Lower is better.
@@ -449,9 +447,8 @@ class Fit:
         result, size, rng = self._result, count(size, "size"), generator(seed)
         cohort = self._cohort(individuals, x)
         held = held_values(result, do, cohort)
-        values = samples(
-            result, self._fitted, cohort, size, held, seen_values(result, given, cohort, held), rng
-        )
+        seen = seen_values(result, given, cohort, held)
+        values = samples(result, self._fitted, cohort, size, held, seen, rng)
         return self._by_response(values, sample=np.arange(size), individual=cohort.labels)
 
     def counterfactual(self, do: Any, *, y: Any = None, x: Any = None, individuals: Any = None) -> xr.Dataset:
@@ -472,8 +469,8 @@ class Fit:
         refuse_earlier_rows(result, held, "To follow it through the later rows, use forecast(do=) or effect.")
         if rows.new:
             warn_of_wild(result.problem.data, rows.wild[:, : rows.given.shape[1]])
-        values = counterfactuals([*map(self._level, self._levels())], rows, held)
-        arrays = (self._by_response(own, individual=rows.cohort.labels) for own in values)
+        values = counterfactuals(self._every_level, rows, held)
+        arrays = (self._by_response(part, individual=rows.cohort.labels) for part in values)
         return xr.Dataset(dict(zip(("value", "lower", "upper"), arrays, strict=True)))
 
     def root_causes(self, y: Any = None, x: Any = None, *, individuals: Any = None) -> pd.DataFrame:
@@ -487,7 +484,7 @@ class Fit:
             open: Whether an open arrow joins the response, so that the cause may lie at its other end.
         """
         rows = rows_asked(self._result, y, x, individuals, extended=True)
-        table = root_causes(self._residuals, [*map(self._level, self._levels())], rows)
+        table = root_causes(self._residuals, self._every_level, rows)
         return labelled_table(self._result, table, rows.cohort.labels)
 
     def forecast(
@@ -540,15 +537,12 @@ class Fit:
         if not isinstance(average, bool | np.bool_):
             raise InputError(f"average={average!r}: give True or False.")
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        settings, every = (
-            settings_compared(result, source, low, high, cohort),
-            [*map(self._level, self._levels())],
+        settings = settings_compared(result, source, low, high, cohort)
+        values, is_open = effects(
+            self._every_level, levels, cohort, source, outcomes, settings, bool(average)
         )
-        values, is_open = effects(every, levels, cohort, source, outcomes, settings, bool(average))
-        dims, arrays = (
-            ("tau", "individual", "outcome"),
-            zip(("effect", "lower", "upper", "open"), [*values, is_open], strict=True),
-        )
+        dims = "tau", "individual", "outcome"
+        arrays = zip(("effect", "lower", "upper", "open"), [*values, is_open], strict=True)
         coords = {"tau": np.take(result.settings.taus, levels), "outcome": labels[outcomes].to_numpy()}
         coords |= {} if average else {"individual": cohort.labels.to_numpy(copy=True)}
         answer = xr.Dataset({name: (dims, array) for name, array in arrays}, coords)
@@ -561,8 +555,6 @@ class Fit:
         statistics that decide it. Only those are printed. It speaks only of the sampler:
         `assumptions()` checks whether the model suits the data. docs/checking.md explains both.
         """
-        if self._diagnostics is None:
-            self._diagnostics = with_rare_edges(self._verdicts, self._result, self._fitted)
         return Diagnostics(self._diagnostics.copy())
 
     def to_datatree(self, *, tau: Any = None, log_likelihood: bool = False) -> xr.DataTree:
@@ -607,7 +599,7 @@ class Fit:
         tau = None if every else tau
         taus = [result.settings.taus[level] for level in self._levels(tau)]
         if suffix == ".graphml" and (every or (tau is not None and len(taus) > 1)):
-            write_graphml(overlaid(result, [self.graph(own, individual, fdr=fdr) for own in taus]), path)
+            write_graphml(overlaid(result, [self.graph(t, individual, fdr=fdr) for t in taus]), path)
         elif suffix == ".graphml":
             write_graphml(self.graph(tau, individual, fdr=fdr), path)
         elif suffix != ".csv":
@@ -627,7 +619,7 @@ class Fit:
 
     @cached_property
     def _predictor(self) -> prediction.Predictor:
-        return prediction.Predictor(self._result)
+        return prediction.Predictor(self._result, self._order)
 
     @cached_property
     def _residuals(self) -> Residuals:
@@ -642,8 +634,20 @@ class Fit:
         return diagnostics_table(self._result, self._fitted)
 
     @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return with_rare_edges(self._verdicts, self._result, self._fitted)
+
+    @cached_property
     def _evidence(self) -> Evidence:
-        return Evidence(self._result, self._fitted)
+        return Evidence(self._every_level)
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return graphs.consensus_order(self._result, map(self._level, self._levels()))
+
+    @property
+    def _every_level(self) -> list[Level]:
+        return [*map(self._level, self._levels())]
 
     def _levels(self, tau: Any = None) -> list[int]:
         return levels_of(self._result.settings.taus, tau)
@@ -669,25 +673,14 @@ class Fit:
         values = summaries.individual_means(self._result, edges, cohort, of_b=name == "coefficients")
         return labelled_array(self._result, name, values, levels, ("individual", *_EDGE), cohort.labels)
 
-    def _by_individual(
-        self, names: tuple[str, ...], values: np.ndarray, levels: list[int], cohort: Cohort
-    ) -> xr.Dataset:
-        """`values` is (name, level, individual)."""
-        return xr.Dataset(
-            {
-                name: labelled_array(self._result, name, array, levels, ("individual",), cohort.labels)
-                for name, array in zip(names, values, strict=True)
-            }
-        )
-
     def _by_response(self, values: np.ndarray, **axes: Any) -> xr.DataArray:
         axes["response"] = self._result.problem.data.given_responses
-        labels = [pd.Index(own).to_numpy(copy=True) for own in axes.values()]
+        labels = [pd.Index(axis).to_numpy(copy=True) for axis in axes.values()]
         return xr.DataArray(values, labels, list(axes), "value")
 
     def _observations(self, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, Cohort]:
         """The responses in the user's units, the same as `Dataset.whole_y`, and whose they are."""
-        problem, order = self._result.problem, graphs.consensus_order(self._result)
+        problem, order = self._result.problem, self._order
         if y is None and x is None:
             return *fitted_rows(problem, order), self._fitted
         if y is None:
@@ -706,10 +699,8 @@ class Fit:
 
     def _detailed_tables(self, levels: list[int], fdr: float) -> list[pd.DataFrame]:
         """The edge tables with the columns that rest on tests."""
-        fdr = fraction(fdr, "fdr")
-        new = self._selected([level for level in levels if (level, fdr) not in self._details], fdr)
-        self._details.update({(level, fdr): table for level, table in self._evidence.detailed(new).items()})
-        return [self._details[level, fdr] for level in levels]
+        tables = self._selected(levels, fdr).items()
+        return [table.assign(varies=self._evidence.varies(level, table)) for level, table in tables]
 
 
 def compare(first: Fit, second: Fit, *, mass: float = 0.9) -> pd.DataFrame:

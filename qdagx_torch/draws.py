@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -227,3 +228,8 @@ class Result:
     def table(self, chain: int) -> Table:
         """The responses as a chain saw them."""
         return self.imputations.table(self.problem, chain) if self.imputations else self.problem.maps.table
+
+    @cached_property
+    def first_table(self) -> Table:
+        """That of the first chain, which every refit of an edge reads."""
+        return self.table(0)

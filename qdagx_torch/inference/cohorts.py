@@ -7,6 +7,7 @@ with the curves of both.
 
 import dataclasses
 import math
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -118,11 +119,8 @@ def _cohort_data(evidence: Evidence, child: int, parents: tuple[int, ...]) -> Ch
     A fit's shifts cannot serve here: they rest on its own graph, and would pull the refit to its own slopes.
     """
     problem, data = evidence.result.problem, evidence.data(Family(child, parents, 0))
-    if (
-        data.too_few_rows
-        or data.groups is not None
-        or not (problem.shapes.dependent and problem.dependence.drifts)
-    ):
+    drifts = problem.shapes.dependent and problem.dependence.drifts
+    if data.too_few_rows or data.groups is not None or not drifts:
         return data
     places = np.argsort(problem.dependence.order)[data.rows].argsort().argsort()
     return dataclasses.replace(data, groups=places // math.isqrt(len(places)))
@@ -138,9 +136,7 @@ def _with_curves(rows: Rows, curved: list[int], count: int) -> Rows:
     The first `count` rows are the lines, and the rest the curves of the parents at the places `curved`.
     """
     rows = {name: values.copy() for name, values in rows.items()}
-    p_values, elsewhere, slope_z, reason = (
-        rows[name] for name in ("p_value", "elsewhere", "slope_z", "reason")
-    )
+    p_values, elsewhere, slope_z, reason = itemgetter("p_value", "elsewhere", "slope_z", "reason")(rows)
     p_values[count:] = of_fitted_curve(p_values[count:])
     bent = p_values[count:] < p_values[curved]
     reason[curved] = np.where(bent, "curve", reason[curved])
@@ -162,9 +158,7 @@ def _stacked(first: ChildData, second: ChildData, response: np.ndarray, parents:
     )
     groups, worth = None, min(first.worth, second.worth)
     if first.groups is not None or second.groups is not None:
-        one, other = (
-            np.arange(len(data.rows)) if data.groups is None else data.groups for data in (first, second)
-        )
+        one, other = (np.arange(len(d.rows)) if d.groups is None else d.groups for d in (first, second))
         groups = np.r_[one, 1 + one.max() + other]
     return ChildData(np.arange(len(response)), response, parents, {}, (), adjusters, groups, worth)
 
@@ -186,8 +180,10 @@ def cohort_table(one: Evidence, other: Evidence, mass: float) -> pd.DataFrame:
     """The comparison of two fits, with labels."""
     first, second = one.result, other.result
     places, taus = _matched(first, second)
-    supports = np.concatenate([one.support, other.support[:, places][:, :, places]])
-    skeleton, pooled = Skeleton(supports, min(len(one.fitted), len(other.fitted))), Pooled(one, other, places)
+    back, theirs = np.argsort(places), (level.pairs for level in other.levels)
+    pairs = [table.assign(parent=back[table["parent"]], child=back[table["child"]]) for table in theirs]
+    rows, pooled = min(len(one.fitted), len(other.fitted)), Pooled(one, other, places)
+    skeleton = Skeleton([*(level.pairs for level in one.levels), *pairs], len(places), rows)
     families = skeleton.families(skeleton.pairs)
     found, tables = list(one_by_one(lambda family: pooled.rows(family, taus, mass), families)), []
     for place, tau in enumerate(taus):

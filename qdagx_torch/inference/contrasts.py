@@ -19,7 +19,7 @@ from ..stats.projection import squares
 from ..stats.quantile import QuantileFit
 from ..stats.robust import winsorized
 from . import tuning
-from .evidence import Ends, Evidence, Family, ends_of, one_by_one, selection_weights
+from .evidence import Ends, Evidence, Family, ends_of, one_by_one, over_covariates, selection_weights
 from .interactions import KINDS, Interactions
 from .probes import contrast
 from .regression import ChildData, Estimate
@@ -38,13 +38,8 @@ Rows = dict[str, np.ndarray]
 
 def estimates(first: np.ndarray, difference: Estimate, mass: float) -> Rows:
     """The columns `ESTIMATES`. They are NaN where the data cannot tell."""
-    values = (
-        first,
-        first - difference.value,
-        difference.value,
-        *difference.bounds(mass),
-        1 - difference.p_values / 2,
-    )
+    means, probability = (first, first - difference.value), 1 - difference.p_values / 2
+    values = *means, difference.value, *difference.bounds(mass), probability
     return dict(zip(ESTIMATES, np.where(difference.error > 0, values, np.nan), strict=True))
 
 
@@ -55,13 +50,8 @@ def of_fitted_curve(p_values: np.ndarray) -> np.ndarray:
 
 def untested(count: int) -> Rows:
     """The `Rows` of edges that have too few individuals for a test."""
-    rows = dict.fromkeys(ESTIMATES, np.full(count, np.nan))
-    return rows | {
-        "p_value": np.ones(count),
-        "elsewhere": np.zeros(count, bool),
-        "slope_z": np.zeros(count),
-        "reason": np.full(count, ""),
-    }
+    tests = {"p_value": 1.0, "elsewhere": False, "slope_z": 0.0, "reason": ""}
+    return {name: np.full(count, value) for name, value in (dict.fromkeys(ESTIMATES, np.nan) | tests).items()}
 
 
 def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.ndarray) -> pd.DataFrame:
@@ -70,24 +60,15 @@ def tested_table(families: Sequence[Family], found: Sequence[Rows], wanted: np.n
     Among many similar responses, each fit picks the parents that chance favours at its level or in its
     cohort. That overdisperses all the statistics, so they are referred to an empirical null.
     """
-    ends = np.reshape([(j, h) for h, parents, count in families for j in parents[:count]], (-1, 2)).astype(
-        int
-    )
-    parts = [
-        {name: rows[name][: family.tested] for name in rows}
-        for family, rows in zip(families, found, strict=True)
-    ]
-    columns = {
-        name: np.concatenate([empty, *(rows[name] for rows in parts)]) for name, empty in untested(0).items()
-    }
+    ends = np.array([(j, h) for h, parents, count in families for j in parents[:count]], int).reshape(-1, 2)
+    parts = [(untested(0), 0), *zip(found, (family.tested for family in families), strict=True)]
+    columns = {name: np.concatenate([rows[name][:count] for rows, count in parts]) for name in untested(0)}
     table = pd.DataFrame({"parent": ends[:, 0], "child": ends[:, 1], **columns})[wanted[*ends.T]]
     responses = len(wanted)
     p_values = np.where(table.pop("elsewhere"), 1, under_empirical_null(table.pop("p_value").to_numpy()))
     # One level selects an edge for certain only if it stands well above the largest of all pairs' errors.
     largest = np.sqrt(2 * np.log(max(responses * (responses - 1) / 2, 6)))
-    weights = selection_weights(
-        ndtr(table.pop("slope_z").to_numpy() - 1 - largest), responses, tuning.CONTRAST_RESERVE
-    )
+    weights = selection_weights(ndtr(table.pop("slope_z").to_numpy() - 1 - largest), responses)
     table.insert(table.shape[1] - 1, "q_value", np.maximum(benjamini_hochberg(p_values / weights), p_values))
     return table
 
@@ -110,20 +91,15 @@ class GroupRefit:
 
     def __init__(self, data: ChildData, first: np.ndarray, second: np.ndarray) -> None:
         side, adjusters = first * 1.0 - second, (*data.covariates, *data.adjusters)
-        self._tests = Interactions(
-            dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters), alpha=tuning.GROUP_P
-        )
+        data = dataclasses.replace(data, covariates=(contrast(side),), adjusters=adjusters)
+        self._tests = Interactions(data, alpha=tuning.GROUP_P)
         self.fit, self._found, self._side = self._tests.fit, self._tests.tests("alone"), side - side.mean()
         self._first, self._second = self._side[first].mean(), self._side[second].mean()
 
     def tests(self, tau: float) -> Rows:
-        kinds = np.take(KINDS, self._found.kinds[:, 0].argmax(axis=1))
-        return {
-            "p_value": self._found.p_values[:, 0],
-            "elsewhere": self._found.elsewhere(tau)[:, 0],
-            "slope_z": self.fit.slope_z,
-            "reason": kinds,
-        }
+        kinds, p_values = np.take(KINDS, self._found.kinds[:, 0].argmax(axis=1)), self._found.p_values[:, 0]
+        elsewhere = self._found.elsewhere(tau)[:, 0]
+        return {"p_value": p_values, "elsewhere": elsewhere, "slope_z": self.fit.slope_z, "reason": kinds}
 
     def slopes(
         self, level: QuantileFit, parents: np.ndarray, kept: np.ndarray
@@ -141,9 +117,8 @@ class GroupRefit:
             dropped = self._tests.dropped_basis([(j, 0)])
             left[j] += probes[j] @ dropped.T @ dropped
         denominator = np.sum(left * parents * fit.weights * self._side, axis=1)
-        left /= np.where((squares(left) > 1e-6 * squares(probes)) & (denominator != 0), denominator, np.inf)[
-            :, None
-        ]
+        identified = (squares(left) > 1e-6 * squares(probes)) & (denominator != 0)
+        left /= np.where(identified, denominator, np.inf)[:, None]
         change = fit.estimate(level, left[None])
         common[kept] = fit.estimate(level, fit.influence(parents[kept])[None]).value
         return common + change.value * self._first, change.times(self._first - self._second, np.zeros(1))
@@ -157,10 +132,8 @@ def _mask(evidence: Evidence, some: Cohort) -> np.ndarray:
 
 def _shares(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
     """(pooled draws,) the share of the cohort that has the edge."""
-    values, places = (
-        np.zeros(pooled_draws(result)),
-        draw_numbers(result, result.levels.edges[edge.child], edge.rows),
-    )
+    values = np.zeros(pooled_draws(result))
+    places = draw_numbers(result, result.levels.edges[edge.child], edge.rows)
     for block in edge_blocks(result, edge, cohort):
         values[places] += block.on.sum(axis=0)
     return values / len(cohort)
@@ -177,9 +150,8 @@ def _of_prevalence(result: Result, table: pd.DataFrame, sides: Sequence[Side], m
         first, second = (_shares(result, edge_at(result, level, *ends), who) for level, who in sides)
         change = first - second
         bounds = np.quantile(change, [(1 - mass) / 2, (1 + mass) / 2])
-        rows.append(
-            [first.mean(), second.mean(), change.mean(), *bounds, np.mean(change * change.mean() > 0)]
-        )
+        same_sign = np.mean(change * change.mean() > 0)
+        rows.append([first.mean(), second.mean(), change.mean(), *bounds, same_sign])
     table = table.assign(**dict(zip(ESTIMATES, np.reshape(rows, (-1, 6)).T, strict=True)), reason="strength")
     return explained(table.assign(q_value=np.maximum(table["q_value"], 1 - table["probability"])), mass)
 
@@ -202,16 +174,6 @@ def _defining_covariates(problem: Problem, one: np.ndarray, other: np.ndarray) -
     return defining
 
 
-def _q_of_covariates(
-    evidence: Evidence, level: int, effect: str, only: list[int] | None = None
-) -> np.ndarray:
-    """(parent, child): the least q-value among the edge's covariates, or `only` some."""
-    terms, least = evidence.effects(level, effect), np.ones(evidence.skeleton.tested.shape)
-    terms = terms if only is None else terms[terms["covariate"].isin(only)]
-    np.minimum.at(least, (terms["parent"], terms["child"]), terms["q_value"])
-    return least
-
-
 def _group_rows(
     evidence: Evidence, family: Family, levels: list[int], one: np.ndarray, other: np.ndarray, mass: float
 ) -> Iterator[Rows]:
@@ -223,13 +185,12 @@ def _group_rows(
         return
     between = GroupRefit(data, one[data.rows], other[data.rows])
     for level, tau in zip(levels, taus, strict=True):
-        kept = evidence.support[level][list(family.parents), family.child] > tuning.LIKELY
+        kept = evidence.levels[level].probability[family.parents, family.child] > 0.5
         first, change = between.slopes(between.fit.at([tau]), evidence.columns(family, data, tau), kept)
         units, unit_errors = evidence.units(family, tau)
         rows = estimates(first * units, change.times(units, unit_errors), mass) | between.tests(tau)
-        yield rows | {
-            "reason": np.where((change.p_values < 1 - mass) & (unit_errors > 0), "curve", rows["reason"])
-        }
+        curved = (change.p_values < 1 - mass) & (unit_errors > 0)
+        yield rows | {"reason": np.where(curved, "curve", rows["reason"])}
 
 
 def group_tables(
@@ -244,16 +205,15 @@ def group_tables(
     result, hints, tables = evidence.result, set[Ends](), []
     one, other = (_mask(evidence, group) for group in groups)
     defining = _defining_covariates(result.problem, one, other)
-    families = evidence.skeleton.families(evidence.support[levels].max(axis=0) > tuning.LIKELY)
-    found = list(
-        one_by_one(lambda family: [*_group_rows(evidence, family, levels, one, other, mass)], families)
-    )
+    likely = [evidence.levels[level].probability > 0.5 for level in levels]
+    families = evidence.skeleton.families(np.any(likely, axis=0))
+    found = [*one_by_one(lambda family: [*_group_rows(evidence, family, levels, one, other, mass)], families)]
     for place, level in enumerate(levels):
-        likely = evidence.support[level] > tuning.LIKELY
-        table = tested_table(families, [rows[place] for rows in found], likely)
+        table = tested_table(families, [rows[place] for rows in found], likely[place])
+        tests, unadjusted = evidence.effects(level), evidence.effects(level, "alone")
+        grouping = tests[tests["covariate"].isin([k for k in defining if defining[k]])]
         named, alone, same = (
-            _q_of_covariates(evidence, level, *which)[table["parent"], table["child"]]
-            for which in (("any", None), ("alone", None), ("any", [k for k in defining if defining[k]]))
+            over_covariates(t, "q_value", "min", table, 1) for t in (tests, unadjusted, grouping)
         )
         direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
         q_values = np.minimum(np.maximum(direct, np.minimum(named, tuning.UNNAMED_FACTOR * alone)), same)
@@ -293,9 +253,8 @@ def _level_rows(
     )
     units, unit_errors = np.stack([evidence.units(family, tau) for tau in taus], axis=1)[..., None]
     change = fit.estimate(levels, signs * units * slopes)
-    change = change._replace(
-        error=np.hypot(change.error, fit.estimate(levels, signs * unit_errors * slopes).value)
-    )
+    unit_error = fit.estimate(levels, signs * unit_errors * slopes).value
+    change = change._replace(error=np.hypot(change.error, unit_error))
     first = fit.estimate(levels, (signs > 0) * units * slopes).value
     scale = "scale" if family.child in evidence.result.problem.shapes.links else ""
     reason = np.where(unit_errors[0, :, 0] > 0, "curve", scale)

@@ -1,10 +1,11 @@
 """Which covariates an edge varies with."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
 from ..draws import Result
-from ..model.design import Term
 from ..posterior.summaries import on_probability, parameter_means, zeros
 from . import tuning
 from .evidence import Evidence
@@ -15,35 +16,25 @@ MEASURES = ("variation", "paper")
 _KEYS = ["parent", "child", "covariate"]
 
 
-def _own_terms(terms: list[Term], effect: str) -> list[list[int]]:
-    """For each of a child's covariates, the places of the terms that make the effect. They are adjacent."""
-    groups: dict[int, list[int]] = {term.covariate: [] for term in terms}
-    for place, term in enumerate(terms):
-        if effect in ("any", "nonlinear" if term.nonlinear else "linear"):
-            groups[term.covariate].append(place)
-    return list(groups.values())
-
-
 def _paper_scores(result: Result, level: int, child: int, effect: str) -> np.ndarray:
-    """(parent, the child's own covariates)."""
-    scores = parameter_means(result, level, child, "scores")
-    groups = _own_terms(result.problem.design.terms(child), effect)
-    answer = np.zeros((len(scores), len(groups)))
-    for place, group in enumerate(groups):
-        answer[:, place] = scores[:, group].max(axis=1, initial=0)
-    return answer
+    """(parent, the child's covariates): the largest score among the terms that make each one's effect."""
+    scores, sources = parameter_means(result, level, child, "scores"), result.problem.design.sources(child)
+    answer = np.zeros((len(sources), len(scores)))
+    for term, column in zip(result.problem.design.terms(child), scores.T, strict=True):
+        if effect in ("any", "nonlinear" if term.nonlinear else "linear"):
+            np.maximum(best := answer[sources.index(term.covariate)], column, out=best)
+    return answer.T
 
 
 def chances(evidence: Evidence, level: int, child: int, effect: str = "any") -> np.ndarray:
-    """(parent, the child's own covariates): that the edge varies with each, given that the pair is joined.
+    """(parent, the child's covariates): that the edge varies with each, given that the pair is joined.
 
     Where only its reverse is tested, that speaks for the pair. An edge without a test keeps the prior.
     """
     sources, table = evidence.result.problem.design.sources(child), evidence.effects(level, effect)
     parents, children, covariates, probability = (table[name].to_numpy() for name in (*_KEYS, "probability"))
-    answer = np.full(
-        (len(evidence.skeleton.tested), len(sources)), 1 - (1 - tuning.PRIOR) ** (1 / len(sources))
-    )
+    prior = 1 - (1 - tuning.PRIOR) ** (1 / len(sources))
+    answer = np.full((len(evidence.skeleton.tested), len(sources)), prior)
     for near, far in ((parents, children), (children, parents)):
         rows = np.flatnonzero(near == child)
         row, place = np.nonzero(covariates[rows, None] == sources)
@@ -53,16 +44,13 @@ def chances(evidence: Evidence, level: int, child: int, effect: str = "any") -> 
 
 def covariate_probability(evidence: Evidence, levels: list[int], effect: str, measure: str) -> np.ndarray:
     """(level, parent, child, covariate), NaN where the child's edges lack the covariate."""
-    result = evidence.result
-    p = len(result.levels.edges)
-    answer = zeros(
-        (len(levels), p, p, result.problem.data.x.shape[1] + len(result.problem.design.pairs)), "tau="
-    )
+    result, design, p = evidence.result, evidence.result.problem.design, len(evidence.skeleton.tested)
+    answer = zeros((len(levels), p, p, len(design.bases) + len(design.pairs)), "tau=")
     answer[:] = np.nan
     for place, level in enumerate(levels):
         on = on_probability(result.levels, level)
         for child in range(p):
-            if sources := list(result.problem.design.sources(child)):
+            if sources := list(design.sources(child)):
                 answer[place, :, child][:, sources] = (
                     _paper_scores(result, level, child, effect)
                     if measure == "paper"
@@ -73,9 +61,7 @@ def covariate_probability(evidence: Evidence, levels: list[int], effect: str, me
 
 def effect_table(evidence: Evidence, level: int, edges: pd.DataFrame, effect: str = "any") -> pd.DataFrame:
     """The rows of `Evidence.effects` for some edges, the surest first. Labels are positions."""
-    table, wanted = evidence.effects(level, effect), np.zeros_like(evidence.skeleton.tested)
-    wanted[edges["parent"], edges["child"]] = True
-    table = table[wanted[table["parent"], table["child"]]]
+    table = evidence.effects(level, effect).merge(edges[["parent", "child"]])
     return table.sort_values(["q_value", "probability"], ascending=[True, False], ignore_index=True)
 
 
@@ -85,12 +71,9 @@ def with_parts(evidence: Evidence, level: int, table: pd.DataFrame, effect: str)
     for part in EFFECTS[1:]:
         effects = evidence.effects(level, part) if len(table) else table
         parts[part] = table[_KEYS].merge(effects, "left", _KEYS)["probability"].to_numpy()
-    scores = [
-        _paper_scores(result, level, child, effect)[
-            parent, result.problem.design.sources(child).index(covariate)
-        ]
-        for parent, child, covariate in table[_KEYS].to_numpy().tolist()
-    ]
-    return table.drop(columns="q_value").assign(
-        **parts, paper_score=np.array(scores), q_value=table["q_value"]
+    sources, of_child = (
+        result.problem.design.sources,
+        cache(lambda h: _paper_scores(result, level, h, effect)),
     )
+    scores = np.array([of_child(h)[j, sources(h).index(k)] for j, h, k in table[_KEYS].to_numpy().tolist()])
+    return table.drop(columns="q_value").assign(**parts, paper_score=scores, q_value=table["q_value"])

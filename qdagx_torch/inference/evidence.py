@@ -1,7 +1,8 @@
 """The graph that the tests take as given, and the q-values of its edges' tests against the covariates."""
 
-from functools import cache, partial
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,13 @@ from scipy.special import ndtr
 
 from .._threads import in_threads
 from ..data.messages import listing, warn
-from ..draws import Result
 from ..posterior.arguments import position_table
-from ..posterior.directions import joined_probability, level_directions
-from ..posterior.strengths import Cohort
-from ..posterior.summaries import draw_counts, prevalence
+from ..posterior.level import Level
 from ..stats.multiple import benjamini_hochberg
 from . import tuning
 from .interactions import Interactions, ScoreTests
 from .probes import covariate_of
-from .regression import ChildData, child_data, counted_rows, shaped
+from .regression import ChildData, child_data, complete_rows, shaped
 
 Ends = tuple[int, int]
 
@@ -39,18 +37,6 @@ def ends_of(table: pd.DataFrame) -> list[Ends]:
     return list(zip(table["parent"].tolist(), table["child"].tolist(), strict=True))
 
 
-def support(result: Result) -> np.ndarray:
-    """(level, parent, child): the probability that a pair is joined, at the direction shown; else 0."""
-    answer = np.zeros((len(result.settings.taus), *result.arcs.shape[1:]))
-    for level, supports in enumerate(answer):
-        joined = joined_probability(result, draw_counts(result, level))
-        ways = level_directions(result, level, *np.nonzero(np.triu(joined > tuning.POSSIBLE)))
-        # Of pairs that are equally sure, such as all of the paper's model, those that many have come first.
-        ends, shares = (ways["parent"], ways["child"]), prevalence(result, level)
-        supports[ends] = joined[ends] + 1e-3 * (shares + shares.T)[ends]
-    return answer
-
-
 class Skeleton:
     """Each child's parents over all levels, with every pair one way only.
 
@@ -60,11 +46,16 @@ class Skeleton:
         pairs: The same, of the tested pairs only.
     """
 
-    def __init__(self, supports: np.ndarray, rows: int) -> None:
-        """`supports` is as `support` gives it, and may hold the levels of several fits."""
-        self._best, total = supports.max(axis=0), supports.sum(axis=0)
+    def __init__(self, tables: Sequence[pd.DataFrame], p: int, rows: int) -> None:
+        """`tables` are the `Level.pairs` of one fit, or of several."""
+        pairs = pd.concat(tables).loc[lambda table: table["probability"] > tuning.POSSIBLE]
+        # Of pairs that are equally sure, such as all of the paper's model, those that many have come first.
+        ends, support = (pairs["parent"], pairs["child"]), pairs["probability"] + 1e-3 * pairs["prevalence"]
+        self._best, total, self.tested = np.zeros((p, p)), np.zeros((p, p)), np.zeros((p, p), bool)
+        np.maximum.at(self._best, ends, support)
+        np.add.at(total, ends, support)
+        np.logical_or.at(self.tested, ends, pairs["probability"] > 0.5)
         self._most = max(rows // tuning.ROWS_PER_COLUMN, 1)
-        self.tested = self._best > tuning.LIKELY
         self.chosen = (total > total.T) | np.triu((total == total.T) & (total > 0))
         self.pairs = self.chosen & (self.tested | self.tested.T)
 
@@ -88,7 +79,7 @@ class Skeleton:
         return families
 
 
-def selection_weights(evident: np.ndarray, responses: int, reserve: float, each: float = 1) -> np.ndarray:
+def selection_weights(evident: np.ndarray, responses: int, reserve: float = 1, each: float = 1) -> np.ndarray:
     """Weights for Benjamini and Hochberg's rule, for edges that were selected on the same data.
 
     `evident` is the probability that an edge would have been selected by its mean slope alone. Any other may
@@ -101,95 +92,102 @@ def selection_weights(evident: np.ndarray, responses: int, reserve: float, each:
     return np.maximum(evident, spare / pairs) * len(evident) / (evident.sum() + spare)
 
 
-class Evidence:
-    """The tests of a fit's edges against their covariates, made once for all levels when they are asked for.
+class _Tests(NamedTuple):
+    """Of a fit's edges against their covariates.
 
     Attributes:
-        support: As the function.
-        table: The responses that every refit reads: those of the first chain.
+        terms: `parent, child, covariate`, and `evident` as in `selection_weights`.
+        by_effect: The tests of those rows, for two kinds of effect.
+        active: The parent, the child and the covariate's place of each product that entered a refit.
     """
 
-    def __init__(self, result: Result, fitted: Cohort) -> None:
-        self.result, self.fitted, self.support = result, fitted, support(result)
-        self.skeleton, self.table = Skeleton(self.support, len(fitted)), result.table(0)
+    terms: pd.DataFrame
+    by_effect: dict[str, ScoreTests]
+    active: set[tuple[int, int, int]]
+
+
+class Evidence:
+    """The tests of a fit's edges against their covariates, made once for all `levels`, on demand."""
+
+    def __init__(self, levels: Sequence[Level]) -> None:
+        self.levels, self.result, self.fitted = levels, levels[0].result, levels[0].fitted
+        self.skeleton = Skeleton(
+            [level.pairs for level in levels], len(levels[0].probability), len(self.fitted)
+        )
         self._families = self.skeleton.families(self.skeleton.tested)
-        self._covariates = cache(partial(covariate_of, result.problem, rows=np.arange(len(fitted))))
-        self._active = set[tuple[int, int, int]]()  # parent, child, and the place of a covariate
-        self._found: dict[str, tuple[pd.DataFrame, ScoreTests]] = {}
+        self._covariates = cache(partial(covariate_of, self.result.problem, rows=np.arange(len(self.fitted))))
         self._tables: dict[tuple[int, str], pd.DataFrame] = {}
 
     def data(self, family: Family, among: np.ndarray | None = None) -> ChildData:
-        return child_data(
-            self.result.problem, family.child, family.parents, self.table, among, self._covariates
-        )
+        problem, table = self.result.problem, self.result.first_table
+        return child_data(problem, family.child, family.parents, table, among, self._covariates)
 
     def columns(self, family: Family, data: ChildData, tau: float) -> np.ndarray:
         """(parent, n): the parents' shapes at a level."""
         if not data.spreads:
             return data.parents
-        return shaped(self.result.problem, family.child, family.parents, self.table, tau)[:, data.rows]
+        return shaped(self.result.problem, family.child, family.parents, self.result.first_table, tau)[
+            :, data.rows
+        ]
 
     def units(self, family: Family, tau: float) -> np.ndarray:
         """(2, parent): what takes b to a mean slope in the user's units, and that factor's standard error."""
-        return np.array(
-            [part[list(family.parents), family.child] for part in self.result.problem.maps.slopes(tau)]
-        )
+        return np.array([part[family.parents, family.child] for part in self.result.problem.maps.slopes(tau)])
 
     def refit(self, family: Family, data: ChildData) -> Interactions:
         """With the variation that the tests of covariates found."""
-        self._score_tests("any")
-        terms = np.ndindex(len(family.parents), len(data.covariates))
+        terms, active = np.ndindex(len(family.parents), len(data.covariates)), self._whole.active
         return Interactions(
-            data, [(j, k) for j, k in terms if (family.parents[j], family.child, k) in self._active]
+            data, [(j, k) for j, k in terms if (family.parents[j], family.child, k) in active]
         )
 
     def warn_of_lost_rows(self) -> None:
         """A test that finds nothing should not be taken at its word if it saw few of the rows."""
         problem, natural = self.result.problem, self.result.problem.data.natural.sum(axis=0)
         families = self._families if problem.data.incomplete else []
-        if thin := {
-            h for h, parents, _ in families if counted_rows(problem, h, parents).sum() < natural[h] / 2
-        }:
+        if thin := {h for h, used, _ in families if complete_rows(problem, h, used).sum() < natural[h] / 2}:
             warn(
                 f"The tests of edges into {listing(problem.data.responses[sorted(thin)])} use under "
                 "half of the rows, and may miss differences: a row counts only if the child, its parents "
                 "and its covariates were all observed. Leave out the columns with the most missing values."
             )
 
-    def _score_tests(self, effect: str) -> tuple[pd.DataFrame, ScoreTests]:
-        """A table of `parent, child, covariate, evident`, and the test of each row. Both are cached."""
-        if effect in self._found:
-            return self._found[effect]
-        design, first = self.result.problem.design, effect in ("any", "alone")
-        effects = ("any", "alone") if first else ("linear", "nonlinear")
+    @cached_property
+    def _whole(self) -> _Tests:
+        return self._tested(("any", "alone"), lambda _, data: Interactions(data))
+
+    @cached_property
+    def _parts(self) -> _Tests:
+        """A part is no likelier than the whole, and lies at the same levels."""
+        whole, parts = self._whole.by_effect["any"], self._tested(("linear", "nonlinear"), self.refit)
+        for effect, tests in parts.by_effect.items():
+            parts.by_effect[effect] = whole._replace(p_values=np.maximum(tests.p_values, whole.p_values))
+        return parts._replace(terms=self._whole.terms)
+
+    def _tested(self, effects: tuple[str, str], refit: Callable[[Family, ChildData], Interactions]) -> _Tests:
+        design, active = self.result.problem.design, set[tuple[int, int, int]]()
+        nothing = np.empty((0, 4)), [ScoreTests.untested(0)] * 2
 
         def test(family: Family) -> tuple[np.ndarray, list[ScoreTests]]:
-            (child, parents, count), data, sources = family, self.data(family), design.sources(family.child)
-            if data.too_few_rows:
-                return np.empty((0, 4)), [ScoreTests.untested(0)] * 2
-            tests = Interactions(data) if first else self.refit(family, data)
-            self._active.update((parents[j], child, k) for j, k in tests.active if first)
+            (child, parents, count), sources = family, design.sources(family.child)
+            if not sources or (data := self.data(family)).too_few_rows:
+                return nothing
+            tests = refit(family, data)
+            active.update((parents[j], child, k) for j, k in tests.active)
             evident = ndtr(tests.fit.slope_z - tuning.EVIDENT)
             rows = [(parents[j], child, source, evident[j]) for j in range(count) for source in sources]
             members = np.array(
-                [[k == source or k in design.members(source) for source in sources] for k in sources]
+                [[k in (source, *design.members(source)) for source in sources] for k in sources]
             )
-            return np.array(rows), [_with_pairs(tests.tests(name), members, count) for name in effects]
+            return np.array(rows), [_with_pairs(tests.tests(effect), members, count) for effect in effects]
 
-        if not first:
-            self._score_tests("any")
-        families = [family for family in self._families if design.sources(family.child)]
         threads = 4 if len(self.fitted) in _THREADED_ROWS else 1
-        parts = [(np.empty((0, 4)), [ScoreTests.untested(0)] * 2), *in_threads(test, families, threads)]
-        terms = position_table([rows for rows, _ in parts], ["parent", "child", "covariate", "evident"])
-        for place, name in enumerate(effects):
-            fields = zip(*(found[place] for _, found in parts), strict=True)
-            joined = ScoreTests(*map(np.concatenate, fields))
-            if not first:  # a part is no likelier than the whole
-                whole = self._found["any"][1]
-                joined = whole._replace(p_values=np.maximum(joined.p_values, whole.p_values))
-            self._found[name] = terms, joined
-        return self._found[effect]
+        rows, found = zip(nothing, *in_threads(test, self._families, threads), strict=True)
+        joined = (
+            ScoreTests(*map(np.concatenate, zip(*tests, strict=True))) for tests in zip(*found, strict=True)
+        )
+        terms = position_table(rows, ["parent", "child", "covariate", "evident"])
+        return _Tests(terms, dict(zip(effects, joined, strict=True)), active)
 
     def effects(self, level: int, effect: str = "any") -> pd.DataFrame:
         """`parent, child, covariate, probability, q_value` of the tested edges. `effect` may be "alone".
@@ -204,42 +202,37 @@ class Evidence:
         tests a q-value is at least four times its p-value: above 0.025 that is too weak to make an effect
         likely.
         """
-        if (level, effect) not in self._tables:
-            terms, found = self._score_tests(effect)
-            p_values = np.where(found.elsewhere(self.result.settings.taus[level]), 1, found.p_values)
-            q_values = np.ones(len(terms))
-            likely = self.support[level][terms["parent"], terms["child"]] > tuning.LIKELY
-            count, evident = int(likely.sum()), terms["evident"].to_numpy()
-            each = count / max(len(terms[likely].drop_duplicates(["parent", "child"])), 1)
-            weighted, least = (
-                p_values.copy(),
-                np.minimum(p_values * np.clip(count, 1, tuning.LEAST_Q_OVER_P), 1),
-            )
-            weighted[likely] /= selection_weights(
-                evident[likely], len(self.skeleton.tested), tuning.COVARIATE_RESERVE, each
-            )
-            q_values[likely] = benjamini_hochberg(weighted[likely])
-            threshold = tuning.EVEN_RATE * max(int(np.sum(q_values <= tuning.EVEN_RATE)), 1) / max(count, 1)
-            probability = 1 / (1 + np.maximum(weighted / threshold, least / tuning.EVEN_RATE))
-            columns = {"probability": probability, "q_value": np.maximum(q_values, least)}
-            self._tables[level, effect] = terms.iloc[:, :3].assign(**columns)
-        return self._tables[level, effect]
+        if (level, effect) in self._tables:
+            return self._tables[level, effect]
+        terms, by_effect, _ = self._whole if effect in ("any", "alone") else self._parts
+        found, joined = by_effect[effect], self.levels[level].probability
+        p_values = np.where(found.elsewhere(self.result.settings.taus[level]), 1, found.p_values)
+        likely, q_values = joined[terms["parent"], terms["child"]] > 0.5, np.ones(len(terms))
+        count, evident = int(likely.sum()), terms["evident"].to_numpy()[likely]
+        least = np.minimum(p_values * np.clip(count, 1, tuning.LEAST_Q_OVER_P), 1)
+        each = count / max(len(set(ends_of(terms[likely]))), 1)
+        p_values[likely] /= selection_weights(evident, len(joined), tuning.COVARIATE_RESERVE, each)
+        q_values[likely] = benjamini_hochberg(p_values[likely])
+        threshold = tuning.EVEN_RATE * max(int(np.sum(q_values <= tuning.EVEN_RATE)), 1) / max(count, 1)
+        probability = 1 / (1 + np.maximum(p_values / threshold, least / tuning.EVEN_RATE))
+        table = terms.iloc[:, :3].assign(probability=probability, q_value=np.maximum(q_values, least))
+        return self._tables.setdefault((level, effect), table)
 
-    def varies(self, level: int) -> np.ndarray:
-        """(parent, child): the probability that an edge varies, given that the pair is joined."""
-        design, p = self.result.problem.design, len(self.skeleton.tested)
-        answer = np.tile([tuning.PRIOR * bool(design.sources(child)) for child in range(p)], (p, 1))
-        table = pd.concat([self.effects(level), self.effects(level, "alone")])
-        answer[table["parent"], table["child"]] = 0
-        np.maximum.at(answer, (table["parent"], table["child"]), table["probability"])
-        return answer
+    def varies(self, level: int, edges: pd.DataFrame) -> np.ndarray:
+        """(edge,) the probability that it varies, given that the pair is joined."""
+        tests = pd.concat([self.effects(level), self.effects(level, "alone")])
+        prior = [tuning.PRIOR * bool(self.result.problem.design.sources(child)) for child in edges["child"]]
+        return over_covariates(tests, "probability", "max", edges, prior)
 
-    def detailed(self, tables: dict[int, pd.DataFrame]) -> dict[int, pd.DataFrame]:
-        """The levels' edge tables with `varies`."""
-        return {
-            level: table.assign(varies=self.varies(level)[table["parent"], table["child"]])
-            for level, table in tables.items()
-        }
+
+def over_covariates(
+    tests: pd.DataFrame, column: str, how: str, edges: pd.DataFrame, untested: Any
+) -> np.ndarray:
+    """(edge,) the "min" or the "max" of a column among each edge's `tests`."""
+    found = edges[["parent", "child"]].join(
+        tests.groupby(["parent", "child"])[column].agg(how), ["parent", "child"]
+    )
+    return np.where(found[column].isna(), untested, found[column])
 
 
 def _with_pairs(found: ScoreTests, members: np.ndarray, count: int) -> ScoreTests:

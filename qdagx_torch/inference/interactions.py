@@ -6,6 +6,7 @@ combination. One level alone would have at best two thirds of the information ab
 every level. The same statistics' Bayes factors say at which levels the effect lies: one of `KINDS`.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
@@ -23,9 +24,8 @@ from .regression import ChildData, Refit
 KINDS = ("all levels", "lower tail", "upper tail", "both tails", "all levels")  # the last: unequal sizes
 
 _TAUS = (0.5, 0.125, 0.875)
-_SHOWS_AT = np.array(
-    [[1, 1, 0, 1, 1], [1, 0, 0, 0, 1], [1, 0, 1, 1, 1]]
-)  # (low, middle or high levels, kind)
+# (low, middle or high levels, kind)
+_SHOWS_AT = np.array([[1, 1, 0, 1, 1], [1, 0, 0, 0, 1], [1, 0, 1, 1, 1]])
 _MIDDLE = 0.15  # levels within this of the median are in neither tail
 _OVERLAP = 0.45  # under normal noise, the correlation of the median's score with a tail's
 _BLOCK = 1 << 17  # numbers: the probes are tested so many at a time
@@ -80,12 +80,11 @@ class Interactions:
     ) -> None:
         """By default the `active` products are those with p < `alpha` / sqrt(number of products)."""
         self.data, self.fit, self.active = data, Refit(data), dict[Product, np.ndarray]()
-        self._further, self._alone = [self.fit.bends()], None
+        self._further, self._found = [self.fit.bends()], dict[str, ScoreTests]()
         if self._allow(active or ()) or len(self._further[0]):
             self._refit()
         for _ in range(2 if active is None else 0):
-            self._alone = self.tests("alone")
-            p_values = self._alone.p_values
+            p_values = self.tests("alone").p_values
             order = np.argsort(p_values, axis=None)[: np.sum(p_values < alpha / np.sqrt(p_values.size or 1))]
             if not self._allow(divmod(place, p_values.shape[1]) for place in order.tolist()):
                 break
@@ -94,19 +93,16 @@ class Interactions:
     def _allow(self, terms: Iterable[Product]) -> bool:
         """Add products while the rows suffice, and say if any was new. Centring keeps each mean slope."""
         data, before = self.data, len(self.active)
+        room = len(self._further[0]) + len(data.rows) // tuning.ROWS_PER_COLUMN
         for j, k in terms:
             block, taken = data.covariates[k].basis, sum(map(len, self._further))
-            if (j, k) not in self.active and taken + len(block) <= len(self._further[0]) + self._room:
+            if (j, k) not in self.active and taken + len(block) <= room:
                 self.active[j, k] = self.fit.further + taken + np.arange(len(block))
                 self._further.append(data.parents[j] * block)
         return len(self.active) > before
 
-    @property
-    def _room(self) -> int:
-        return len(self.data.rows) // tuning.ROWS_PER_COLUMN
-
     def _refit(self) -> None:
-        start, self._alone = self.fit.residuals, None
+        start, self._found = self.fit.residuals, {}
         del self.fit  # or two designs would be held at once
         vars(self).pop("_levels", None)
         self.fit = Refit(self.data, self._further, start)
@@ -115,50 +111,14 @@ class Interactions:
     def _levels(self) -> QuantileFit:
         return QuantileFit(*map(np.vstack, zip(self.fit.centre, self.fit.at(_TAUS), strict=True)))
 
-    def instruments(self) -> np.ndarray:
-        """(parent, n): each parent's weighted residual on the intercept and the other parents.
-
-        Testing its product with a probe, and not the parent's, keeps their effects out of the test.
-        """
-        return winsorized(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
-
     def dropped_basis(self, terms: Iterable[Product], effect: str = "any") -> np.ndarray:
-        """An orthonormal basis of what the design loses without some products, or their nonlinear parts."""
+        """An orthonormal basis of what the design loses without some active products, or their curves."""
         places = [np.empty(0, int)]
-        for j, k in self.active.keys() & set(terms):
-            covariate = self.data.covariates[k]
-            places.append(
-                self.active[j, k][
-                    (covariate.lines + (covariate.rank is not None)) * (effect == "nonlinear") :
-                ]
-            )
+        for j, k in terms:
+            linear = self.data.covariates[k].lines + (self.data.covariates[k].rank is not None)
+            places.append(self.active[j, k][linear if effect == "nonlinear" else 0 :])
         duals = self.fit.span.influence(np.concatenate(places))
         return Span(duals).basis() if len(duals) else duals
-
-    def _z_scores(
-        self, parent: int, instrument: np.ndarray, probes: np.ndarray, dropped: np.ndarray
-    ) -> np.ndarray:
-        """(score, probe). The null fit is this fit less its projection on `dropped`: one Newton step.
-
-        With precise data any point null is rejected. So the null lets the slope vary by a small share of
-        itself, and the noncentrality that this would give is subtracted from each z^2.
-        """
-        fit, levels, allowed = self.fit, self._levels, tuning.NEGLIGIBLE * self.fit.slope_z[parent]
-        if len(dropped):
-            levels = levels._replace(residuals=levels.residuals + fit.fitted(levels) @ dropped.T @ dropped)
-            allowed /= typical_size(levels.residuals[0])  # the null's noise, where the fit's is 1
-        scores = levels.scores()
-        scores -= scores.mean(axis=1, keepdims=True)
-        # A change in one tail leaves the median alone, so what a tail shares with the median is noise.
-        scores[2:] -= np.outer(scores[2:] @ scores[1], scores[1]) / max(squares(scores[1]), 1e-200)
-        z, step = np.empty((len(scores), len(probes))), max(_BLOCK // len(instrument), 1)
-        for start in range(0, len(probes), step):
-            block = slice(start, start + step)
-            left = fit.span.residuals(columns := instrument * probes[block])
-            if len(dropped):
-                left += columns @ dropped.T @ dropped
-            z[:, block] = fit.z_scores(left, scores, self.data.shared(probes[block]))
-        return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
 
     def tests(self, effect: str) -> ScoreTests:
         """(parent, covariate) tests of "any" effect, or of its "linear" or "nonlinear" part.
@@ -167,40 +127,71 @@ class Interactions:
         named. "alone" is not adjusted, and so says whether the edge varies at all.
         """
         data, count = self.data, len(self.data.covariates)
-        if self._alone and (effect == "alone" or (effect == "any" and count == 1)):
-            return self._alone
+        if (effect := "alone" if effect == "any" and count == 1 else effect) in self._found:
+            return self._found[effect]
         probes, priors = _stacked_probes(data, effect)
         owner = np.repeat(np.arange(count), [len(prior) for prior in priors])
-        found, z = ScoreTests.untested(len(data.parents), count), np.empty((len(data.parents), 4, len(owner)))
-        for j, instrument in enumerate(self.instruments()):
-            active = [term for term in self.active if term[0] == j]
-            z[j] = self._z_scores(
-                j, instrument, probes, self.dropped_basis(active if effect == "alone" else [])
+        # Each null hypothesis lacks some active products. Most lack none, and are tested together.
+        nulls = defaultdict[tuple[Product, ...], np.ndarray](
+            lambda: np.zeros((len(data.parents), count), bool)
+        )
+        for j, k in np.ndindex(len(data.parents), count):
+            nulls[tuple((i, m) for i, m in self.active if i == j and (m == k or effect == "alone"))][j, k] = (
+                True
             )
-            for term in [] if effect == "alone" else active:
-                its_probes = owner == term[1]
-                z[j][:, its_probes] = self._z_scores(
-                    j, instrument, probes[its_probes], self.dropped_basis([term], effect)
-                )
+        # A parent's residual on the intercept and the other parents keeps their effects out of its tests.
+        instruments = winsorized(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
+        z = np.empty((4, len(data.parents), len(owner)))
+        for terms, tested in nulls.items():
+            js, ks = np.nonzero(tested[:, owner])
+            z[:, js, ks] = self._z_scores(instruments, probes, js, ks, self.dropped_basis(terms, effect))
+        found = self._found[effect] = ScoreTests.untested(len(data.parents), count)
         for k in np.unique(owner):
-            found.p_values[:, k], found.kinds[:, k] = _score_tests(z[..., owner == k], priors[k])
+            found.p_values[:, k], found.kinds[:, k] = _score_tests(
+                z[..., owner == k].swapaxes(0, 1), priors[k]
+            )
         return found
+
+    def _z_scores(
+        self, instruments: np.ndarray, probes: np.ndarray, j: np.ndarray, k: np.ndarray, dropped: np.ndarray
+    ) -> np.ndarray:
+        """(score, product) for `instruments[j] * probes[k]`. The null fit is one Newton step from this one:
+        it lacks its projection on `dropped`.
+
+        With precise data any point null is rejected. So the null lets the slope vary by a small share of
+        itself, and the noncentrality that this would give is subtracted from each z^2.
+        """
+        fit, levels, allowed = self.fit, self._levels, tuning.NEGLIGIBLE * self.fit.slope_z[j]
+        if len(dropped):
+            levels = levels._replace(residuals=levels.residuals + fit.fitted(levels) @ dropped.T @ dropped)
+            allowed /= typical_size(levels.residuals[0])  # the null's noise, where the fit's is 1
+        scores = levels.scores()
+        scores -= scores.mean(axis=1, keepdims=True)
+        # A change in one tail leaves the median alone, so what a tail shares with the median is noise.
+        scores[2:] -= np.outer(scores[2:] @ scores[1], scores[1]) / max(squares(scores[1]), 1e-200)
+        z, step = np.empty((len(scores), len(j))), max(_BLOCK // scores.shape[1], 1)
+        for block in (slice(start, start + step) for start in range(0, len(j), step)):
+            left = fit.span.residuals(columns := instruments[j[block]] * probes[k[block]])
+            if len(dropped):
+                left += columns @ dropped.T @ dropped
+            z[:, block] = fit.z_scores(left, scores, self.data.shared(probes[k[block]]))
+        return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
 
 
 def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """All the covariates' probes, and each one's prior weights.
 
     Unless the `effect` is "alone", a covariate's probes are replaced by their residuals on the linear terms
-    of the other covariates that correlate with it.
+    of the other covariates that correlate with it by over three standard errors.
     """
     n, lines = len(data.rows), np.vstack([each.basis[: each.lines] for each in data.covariates])
     owner = np.repeat(np.arange(len(data.covariates)), [each.lines for each in data.covariates])
-    related, blocks, priors = np.abs(lines @ lines.T) > max(tuning.RELATED, 3 / np.sqrt(n)), [], []
+    related = (np.abs(lines @ lines.T) > 3 / np.sqrt(n)) & (owner[:, None] != owner) & (effect != "alone")
+    blocks, priors = [], []
     for k, covariate in enumerate(data.covariates):
         columns, prior = covariate.probes(effect)
-        rivals = np.isin(owner, owner[related[owner == k].any(axis=0)]) & (owner != k)
-        if effect != "alone" and rivals.any():
-            columns = Span(lines[rivals][: n // tuning.ROWS_PER_COLUMN]).residuals(columns)
+        if len(rivals := owner[related[owner == k].any(axis=0)]):
+            columns = Span(lines[np.isin(owner, rivals)][: n // tuning.ROWS_PER_COLUMN]).residuals(columns)
         blocks.append(columns)
         priors.append(prior)
     return np.vstack(blocks), priors

@@ -52,9 +52,8 @@ def common_factor(y: np.ndarray, x: pd.DataFrame) -> np.ndarray:
         )
         best = max(best, fits - sparse, key=np.mean)
         weights = weights / np.linalg.norm(weights) + new_weights / (np.linalg.norm(new_weights) or 1)
-    if np.median(best) <= 0 or best.mean() < max(
-        tuning.FACTOR_EACH, tuning.FACTOR_IN_ALL / len(best), tuning.FACTOR_PER_ROW * n
-    ):
+    least = max(tuning.FACTOR_EACH, tuning.FACTOR_IN_ALL / len(best), tuning.FACTOR_PER_ROW * n)
+    if np.median(best) <= 0 or best.mean() < least:
         return np.empty(0, int)
     return examined[np.argsort(-best)[: np.count_nonzero(best > 0)]]
 

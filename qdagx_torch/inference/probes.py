@@ -52,12 +52,9 @@ class Covariate(NamedTuple):
         """Those of a "linear" effect, of the "nonlinear" part that this leaves, or else of both."""
         if effect == "linear":
             return Probes.of(*self.linear)
-        if effect == "nonlinear" and len(self.nonlinear.prior):
-            return Probes.of(
-                Span(self.linear.columns).residuals(self.nonlinear.columns), self.nonlinear.prior
-            )
         if effect == "nonlinear":
-            return self.nonlinear
+            columns, prior = self.nonlinear
+            return Probes.of(Span(self.linear.columns).residuals(columns) if len(prior) else columns, prior)
         prior = np.r_[self.linear.prior, self.nonlinear.prior]
         return Probes(np.vstack([self.linear.columns, self.nonlinear.columns]), prior / (prior.sum() or 1))
 
@@ -66,9 +63,8 @@ def _covariate(
     lines: np.ndarray, curves: np.ndarray, linear: Probes, nonlinear: Probes, rank: np.ndarray | None = None
 ) -> Covariate:
     columns = np.vstack([np.ones(lines.shape[1]), lines, curves])
-    return Covariate(
-        Span(columns).basis()[1:], Span(columns[: 1 + len(lines)]).rank - 1, linear, nonlinear, rank
-    )
+    count = Span(columns[: 1 + len(lines)]).rank - 1
+    return Covariate(Span(columns).basis()[1:], count, linear, nonlinear, rank)
 
 
 def contrast(side: np.ndarray) -> Covariate:

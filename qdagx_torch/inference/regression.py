@@ -20,6 +20,8 @@ from scipy.special import ndtri, stdtr, stdtrit
 from ..model.problem import Problem
 from ..model.shapes import Table
 from ..model.shared import group_means
+from ..posterior.quantiles import counted_rows
+from ..stats.dispersion import relative_spread, spread_slopes
 from ..stats.projection import Span, squares
 from ..stats.quantile import QuantileFit, central_level, quantile_levels, robust_residuals
 from ..stats.ranks import normal_scores
@@ -60,7 +62,6 @@ class ChildData:
 
     @property
     def too_few_rows(self) -> bool:
-        """Too few rows for any regression."""
         return len(self.rows) < _FEWEST_ROWS
 
     @cached_property
@@ -76,14 +77,11 @@ class ChildData:
         for blocks, threshold in ((lines, 0), (curves, tuning.CURVE_Z)):
             candidates, most = np.vstack([columns[:0], *blocks]), room - len(columns)
             if len(candidates) > (0 if threshold else most):
-                known, noise = (
-                    Span(columns),
-                    Span(np.vstack([columns, self.parents])).residuals(self.response),
-                )
+                known = Span(columns)
+                noise = Span(np.vstack([columns, self.parents])).residuals(self.response)
                 targets = known.residuals(winsorized(np.vstack([noise, known.residuals(self.parents)])))
-                candidates = candidates[
-                    forward_selection(candidates, targets, threshold / n**0.5, most, known)
-                ]
+                chosen = forward_selection(candidates, targets, threshold / n**0.5, most, known)
+                candidates = candidates[chosen]
             columns = np.vstack([columns, candidates])
         return columns
 
@@ -132,11 +130,10 @@ def child_data(
 ) -> ChildData:
     """`among` is a mask of the individuals to keep to. `covariates` gives a source in all rows, ready made.
 
-    A row counts if the child was not set from outside, and if it and all its regressors were observed. The
-    intercept holds `Design.sources`, as in the model.
+    Only `complete_rows` count. The intercept holds `Design.sources`, as in the model.
     """
     data, design, maps = problem.data, problem.design, problem.maps
-    rows = np.flatnonzero(counted_rows(problem, child, parents) & (True if among is None else among))
+    rows = np.flatnonzero(complete_rows(problem, child, parents) & (True if among is None else among))
     if covariates is None or len(rows) < len(table.z):
         covariates = partial(covariate_of, problem, rows=rows)
     sources = design.sources(child, intercept=True) if len(rows) >= _FEWEST_ROWS else ()
@@ -158,14 +155,14 @@ def child_data(
     )
 
 
-def counted_rows(problem: Problem, child: int, parents: Sequence[int]) -> np.ndarray:
+def complete_rows(problem: Problem, child: int, parents: Sequence[int]) -> np.ndarray:
     """(n,) bool: the child was not set from outside, and it and all its regressors were observed."""
-    data = problem.data
-    kept = np.ones(len(data.y), dtype=bool) if (counted := data.counted) is None else counted[:, child].copy()
-    for missing, used in (
-        (data.missing_y, parents),
-        (data.missing_x, problem.design.covariates(child, True)),
-    ):
+    data, kept, covariates = (
+        problem.data,
+        counted_rows(problem, child),
+        problem.design.covariates(child, True),
+    )
+    for missing, used in ((data.missing_y, parents), (data.missing_x, covariates)):
         if missing is not None:
             kept &= ~missing[:, list(used)].any(axis=1)
     return kept
@@ -180,7 +177,7 @@ def shaped(
 
 
 class Estimate(NamedTuple):
-    """Values with their standard errors, and the degrees of df of their t laws."""
+    """Values with their standard errors, and the degrees of freedom of their t laws."""
 
     value: np.ndarray
     error: np.ndarray
@@ -205,20 +202,6 @@ class Estimate(NamedTuple):
         return self.value / np.where(self.error > 0, self.error, np.inf)
 
 
-def _spread(data: ChildData, residuals: np.ndarray) -> np.ndarray:
-    """(n,) the noise's relative size: a gamma regression of |residual| with a log link, selected forwards."""
-    n, features, size = len(residuals), data.spread_features, np.abs(residuals) / typical_size(residuals)
-    spread, threshold = np.ones((1, n)), -ndtri(0.01 / max(len(features), 5))
-    if chosen := forward_selection(
-        features, winsorized(size.clip(max=4)[None]), threshold / n**0.5, min(n // 30, 6), Span(spread)
-    ):
-        span = Span(np.vstack([spread, features[chosen]]))
-        for _ in range(4):  # Fisher scoring of a gamma regression
-            ratio = np.minimum(size / spread, 4)
-            spread = spread * np.exp(span.combined(span.coordinates(ratio / max(ratio.mean(), 1e-9) - 1)))
-    return spread[0].clip(1 / tuning.SPREAD_RANGE, tuning.SPREAD_RANGE)
-
-
 class Refit:
     """A robust weighted regression on the intercept, the parents and some `further` columns, in this order.
 
@@ -238,7 +221,9 @@ class Refit:
         self.further, self.span = self.parents.stop + len(data.spreads), Span(design)
         residuals = data.response if start is None else start
         residuals = robust_residuals(self.span, self.span.residuals(residuals))
-        if np.ptp(spread := _spread(data, residuals)):
+        if np.ptp(
+            spread := relative_spread(spread_slopes(data.spread_features, residuals), data.spread_features)
+        ):
             design /= spread
             residuals = robust_residuals(Span(design), residuals / spread)
         size = typical_size(residuals)
@@ -323,13 +308,10 @@ class Refit:
         variance = (squares(terms) + sizes.sum(axis=1)) / 2 * factor * n / self._residual_df
         # Satterthwaite's rule, for the error of each level's density.
         parts = squares(steps) / np.maximum(squares(steps).sum(axis=0), 1e-200)
-        density_error = 2 * (parts**2 * (np.square(shares) @ np.square(local) / density**2)[..., 0]).sum(
-            axis=0
-        )
+        errors = (np.square(shares) @ np.square(local) / density**2)[..., 0]
+        df = 1 / (2 * (parts**2 * errors).sum(axis=0) + 1 / df + 1e-12)
         value = np.einsum("lsi,li->s", influence, self.fitted(levels)) + terms.sum(axis=1)
-        return Estimate(
-            value, np.sqrt(variance), np.clip(1 / (density_error + 1 / df + 1e-12), 1, self._residual_df)
-        )
+        return Estimate(value, np.sqrt(variance), np.clip(df, 1, self._residual_df))
 
     def bends(self) -> np.ndarray:
         """(column, n): further regressors, whose omission could be mistaken for an edge that varies.
@@ -343,20 +325,14 @@ class Refit:
         data, n, score = self.data, len(self.weights), self.centre.scores()
         partial, count = winsorized(Span(data.intercept).residuals(data.parents)), len(data.parents)
         j, k = np.reshape(list(combinations(range(min(count, _MOST_PAIRED)), 2)), (-1, 2)).astype(int).T
-        steps = [
-            _best_step(c.rank, score[0]) for c in (*data.covariates, *data.adjusters) if c.rank is not None
-        ]
-        probes = (
-            np.vstack([partial**2, np.tanh(1.5 * partial), partial[j] * partial[k], *steps]) * self.weights
-        )
-        z = np.abs(self.z_scores(self.span.residuals(probes), score)[0])
-        z = np.r_[
-            np.maximum(z[:count], z[count : 2 * count] * tuning.BEND_Z / tuning.CURVE_Z), z[2 * count :]
-        ]
-        thresholds = np.repeat(
-            [tuning.BEND_Z, np.sqrt(tuning.BEND_Z**2 + np.log(len(j) or 1)), tuning.STEP_Z],
-            [count, len(j), len(steps)],
-        )
+        ranks = [each.rank for each in (*data.covariates, *data.adjusters) if each.rank is not None]
+        steps = [_best_step(rank, score[0]) for rank in ranks]
+        probes = np.vstack([partial**2, np.tanh(1.5 * partial), partial[j] * partial[k], *steps])
+        z = np.abs(self.z_scores(self.span.residuals(probes * self.weights), score)[0])
+        squared, saturating, others = np.split(z, [count, 2 * count])
+        z = np.r_[np.maximum(squared, saturating * tuning.BEND_Z / tuning.CURVE_Z), others]
+        for_products = np.sqrt(tuning.BEND_Z**2 + np.log(len(j) or 1))
+        thresholds = np.repeat([tuning.BEND_Z, for_products, tuning.STEP_Z], [count, len(j), len(steps)])
         blocks = [probes[:0]]
         for place in np.argsort(thresholds - z)[: np.count_nonzero(z > thresholds)]:
             if place < count:

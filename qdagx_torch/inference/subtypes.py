@@ -11,7 +11,7 @@ from ..posterior.strengths import edge_at, standard_unit
 from ..posterior.summaries import fitted_means
 from . import tuning
 from .covariates import effect_table
-from .evidence import Evidence
+from .evidence import Evidence, ends_of
 
 _MOST_SUBTYPES = 8
 _MOST_ROWS = 1000  # of which all pairs are compared
@@ -24,9 +24,7 @@ def varying_strengths(evidence: Evidence, edges: dict[int, pd.DataFrame]) -> np.
     for level, selected in edges.items():
         table = effect_table(evidence, level, selected, "alone")
         surest = min([surest, *table["q_value"]])
-        for ends in np.unique(
-            table.loc[table["q_value"] <= tuning.SUBTYPE_EDGE_Q, ["parent", "child"]], axis=0
-        ).tolist():
+        for ends in sorted(set(ends_of(table[table["q_value"] <= tuning.EVEN_RATE]))):
             edge = edge_at(result, level, *ends)
             columns.append(fitted_means(result, edge, evidence.fitted)[1] * standard_unit(result, edge))
     return np.column_stack(columns if surest <= tuning.SUBTYPE_Q else columns[:1])
@@ -65,6 +63,5 @@ def _silhouette(distances: np.ndarray, labels: np.ndarray) -> float:
     sums, sizes = distances @ members, members.sum(axis=0)
     within = (sums / np.maximum(sizes - 1, 1))[members]
     other = np.where(members, np.inf, sums / sizes).min(axis=1)
-    return float(
-        np.mean((other - within) / np.maximum(np.maximum(within, other), 1e-300) * (members @ sizes > 1))
-    )
+    widths = (other - within) / np.maximum(within, other).clip(1e-300)
+    return float(np.mean(widths * (members @ sizes > 1)))

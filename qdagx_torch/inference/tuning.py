@@ -6,15 +6,13 @@ After a change, run `benchmarks/contrasts.py` and `benchmarks/assumptions.py`, w
 import numpy as np
 
 # Which edges are tested, and how the error rate is shared out
-LIKELY = 0.5 + 1e-3  # the `support` from which a pair is tested: fewer tests, against missed edges
-POSSIBLE = 0.2  # that from which a parent is adjusted for: less confounding, against power
+POSSIBLE = 0.2  # the probability from which a parent is adjusted for: less confounding, against power
 EVIDENT = 4.0  # standard errors from which a mean slope alone would have selected its edge
 COVARIATE_RESERVE = 0.03  # the rate's share for the other edges: their power, against the evident ones'
-CONTRAST_RESERVE = 1.0  # the same between groups, levels and cohorts
 UNNAMED_FACTOR = 10  # on the q-value of an edge that varies with no one covariate: size, against power
 CURVE_DF = 3  # charged for a curve that was fitted to the same rows: the same
 LEAST_Q_OVER_P = 4  # so that many sure effects carry no weak one along: the same
-EVEN_RATE = 0.1  # the false discovery rate at whose threshold an effect has probability 1/2
+EVEN_RATE = 0.1  # the q-value at which an effect has probability 1/2, and its edge counts for subtypes
 PRIOR = 0.25  # that an untested edge varies
 
 # The refit. More columns keep a test's size under misfit, and cost power.
@@ -24,8 +22,6 @@ BEND_Z = 1.9  # the same for a parent's curve
 STEP_Z = 3.5  # the same for the best step along a covariate
 ACTIVE_P = 0.01  # the p-value below which a product of a parent and a covariate enters
 GROUP_P = 0.3  # the same for a difference of groups; high, as one Newton step reaches only a small one
-RELATED = 0.15  # the correlation from which another covariate is adjusted for
-SPREAD_RANGE = 5.0  # bounds a row's fitted spread over the typical one: efficiency, against leverage
 POOLED = 0.8  # the pooled variance's weight beside the sandwich: steadiness, against unequal noise
 FEW_ROWS = 4  # effective rows, at which that weight is halved
 SHARED = 0.1  # of a covariate's variance between groups, from which their slopes' scatter counts in full
@@ -44,4 +40,3 @@ FACTOR_EACH = 2  # the least gain in BIC from a common factor, for each response
 FACTOR_IN_ALL = 80  # the same for all together
 FACTOR_PER_ROW = 0.015  # the same for each row of a response
 SUBTYPE_Q = 0.02  # that some edge must reach before subtypes are sought, since noise can be clustered too
-SUBTYPE_EDGE_Q = 0.1  # that any other edge then needs to count

@@ -10,8 +10,8 @@ from .._errors import InputError
 from ..inference.covariates import chances, effect_table
 from ..posterior import summaries
 from ..posterior.arguments import choice, fraction, level_of, position_of
-from ..posterior.diagnostics import edge_count, edge_traces
 from ..posterior.strengths import Edge
+from ..posterior.traces import edge_count, edge_traces
 from ..simulation.bands import turns
 from .canvas import (
     add_legend,
@@ -284,7 +284,7 @@ def traces(
         if trace:
             series, meaning = trace.edge_on(wanted)[0], "edge is on"
         else:
-            series, meaning = edge_traces(result.levels, level, wanted, fit._fitted).mean[0], "mean θ"
+            series, meaning = edge_traces(result.levels, level, np.flatnonzero(wanted))[0], "mean θ"
         parent, child = (plain(names_in(result)[end]) for end in ends)
         title = f"The effect of {parent} on {child}, {title}"
     elif choice(of, "of", ("edge_count", "loss")) == "loss":

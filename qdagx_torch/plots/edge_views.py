@@ -84,12 +84,13 @@ def drawn_ends(fit: Fit, levels: list[int], ends: tuple[int, int]) -> tuple[int,
 def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
     """(parent, child) bool: the arrows that may be drawn with a head in a view of these levels."""
     result = fit._result
-    if result.orders is not None:
-        arrows = scored_arrows(result, result.orders)
-        return arrows.shown & (arrows.doubt == Doubt.NONE)
-    tables = [fit._level(level).pairs.assign(prevalence=0.0) for level in levels]
-    # Over several levels, a few stray draws at one of them must not speak against the others.
-    table = direction_table(result, [t if len(tables) == 1 else t[t["probability"] > 0.5] for t in tables])
+    if (orders := result.orders) is not None:
+        allowed = result.problem.constraints.allowed
+        candidates = np.triu((orders.doubt == Doubt.NONE) | (allowed != allowed.T), 1)
+        table = scored_arrows(result, orders, np.argwhere(candidates).T)
+    else:  # over several levels, a few stray draws at one of them must not speak against the others
+        shown = [fit._level(level) for level in levels]
+        table = direction_table(result, [level.pairs if len(shown) == 1 else level.likely for level in shown])
     settled = np.zeros(result.arcs.shape[1:], dtype=bool)
     settled[table["parent"], table["child"]] = ~table["direction_open"]
     return settled

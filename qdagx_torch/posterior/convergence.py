@@ -195,21 +195,22 @@ def _correlation(rows: np.ndarray) -> float:
     return float(np.clip((total @ total - full + empty * (empty - 1)) / (len(rows) * (len(rows) - 1)), -1, 1))
 
 
-def agreement(prevalence: np.ndarray) -> tuple[float, float, float]:
-    """Chain, pool and pair agreement of (chain, parent, child) prevalence matrices. NaN for one chain.
+def agreement(prevalence: np.ndarray, p: int) -> tuple[float, float, float]:
+    """Chain, pool and pair agreement of (chain, way, pair) prevalences among p responses. NaN for one chain.
 
-    The first two are correlations. The last ignores direction, and is 1 - |A - B|^2 / (|A|^2 + |B|^2 + 1)
-    for the two halves' matrices: unlike a correlation, it is near 1 when both are all but empty.
+    The first two are correlations over all p (p - 1) edges, of which those not given are 0. The last ignores
+    direction, and is 1 - |A - B|^2 / (|A|^2 + |B|^2 + 1) for the two halves' pairs: unlike a correlation, it
+    is near 1 when both are all but empty.
     """
-    chains, p, _ = prevalence.shape
-    if chains < 2:
+    if (chains := len(prevalence)) < 2:
         return np.nan, np.nan, np.nan
-    entries = prevalence[:, ~np.eye(p, dtype=bool)]
-    entries -= entries.mean(axis=1, keepdims=True)
-    chain, pool, pair = _correlation(entries), [], []
+    entries, edges = prevalence.reshape(chains, -1), p * (p - 1)
+    means = entries.sum(axis=1, keepdims=True) / edges
+    # One column stands for all the absent edges, with the same sums of products.
+    entries = np.hstack([entries - means, -means * np.sqrt(edges - entries.shape[1])])
+    pool, pair = [], []
     for weights in _halves(chains):
         pool.append(_correlation(weights @ entries))
-        means = np.tensordot(weights, prevalence, 1)
-        one, other = (means + means.transpose(0, 2, 1))[:, np.tri(p, k=-1, dtype=bool)]
+        one, other = weights @ prevalence.sum(axis=1)
         pair.append((2 * one @ other + 1) / (one @ one + other @ other + 1))
-    return chain, float(np.mean(pool)), float(np.mean(pair))
+    return _correlation(entries), float(np.mean(pool)), float(np.mean(pair))

@@ -1,26 +1,21 @@
-"""The series by which chains are judged, their export to ArviZ, and when a fit cannot be relied on."""
+"""When a fit's chains cannot be relied on, and the table that shows it. docs/checking.md has the rules."""
 
 import html
 import warnings
-from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain, islice
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from .._threads import in_threads
 from ..draws import MOVES, Draws, GuideTrace, Result
 from ..guide.tuning import MOST_ROWS
 from ..model.shapes import spaced
 from .convergence import Mixing, across_chains, agreement, descent, within_chains
-from .strengths import Cohort, level_rows
-from .summaries import chain_means, on_probability
+from .strengths import Cohort, pooled_draws
+from .summaries import on_probability, pair_counts
+from .traces import RARE, edge_count, edge_traces, rare_edges
 
-RARE = 0.1  # an edge that is on less often has a trace of zeros with a few spikes, which says little
-_TREE_VALUES = 1 << 23  # rare edges join a variable of the tree only up to this size
 # Children, and edges, examined at each level: fewer if their series are long, since the time grows.
 _FEWEST_SERIES, _MOST_SERIES = 20, 200
 _MOST_VALUES = 2_000_000
@@ -43,124 +38,6 @@ MAIN_COLUMNS = (
     *("tau", "reliable", "problem"),
     *("guide_drift", "rhat_median", "rhat_selected", "ess_median", "pair_agreement"),
 )
-
-_Batch = tuple[np.ndarray, np.ndarray]  # (series, chain, draw), and for each series `_targets_differ`
-
-
-class EdgeTraces(NamedTuple):
-    """Theta's mean and sd over the individuals, (edge, chain, draw), in the user's units; 0 when off."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-
-
-def edge_count(draws: Draws, level: int) -> np.ndarray:
-    """(chain, draw): the number of edges that are on for anyone."""
-    _, chains, kept, _ = draws.loss.shape
-    counts = np.zeros(chains * kept, dtype=int)
-    for records in draws.edges:
-        rows = level_rows(records, level)
-        counts += np.bincount(records.chain[rows] * np.intp(kept) + records.draw[rows], minlength=len(counts))
-    return counts.reshape(chains, kept)
-
-
-def rare_edges(probability: np.ndarray) -> np.ndarray:
-    """Flat positions in (parent, child) of the edges that are on, but seldom. The commonest come first."""
-    rare = np.flatnonzero((probability > 0) & (probability < RARE))
-    return rare[np.argsort(-probability.flat[rare], kind="stable")]
-
-
-def edge_traces(
-    draws: Draws, level: int, wanted: np.ndarray, cohort: Cohort, units: np.ndarray | None = None
-) -> EdgeTraces:
-    """For the edges of a (parent, child) mask, in the order of `np.nonzero`. `cohort` is the fitted one.
-
-    `units` is (parent, child). By default the traces are in the sampler's.
-    """
-    traces = EdgeTraces(*np.zeros((2, wanted.sum(), *draws.loss.shape[1:3])))
-    place = wanted.cumsum().reshape(wanted.shape) - 1
-    for child in np.flatnonzero(wanted.any(axis=0)).tolist():
-        records = draws.edges[child]
-        span = level_rows(records, level)
-        rows = span.start + np.flatnonzero(wanted[records.parent[span], child])
-        parents = records.parent[rows]
-        unit = 1.0 if units is None else units[parents, child]
-        at = place[parents, child], records.chain[rows], records.draw[rows]
-        coefficients = records.coefficients.take(rows, axis=0).astype(float)
-        traces.mean[at] = coefficients[:, 0] * unit  # the other columns are centred
-        traces.sd[at] = cohort.spread(child, coefficients, range(1, coefficients.shape[1])) * np.abs(unit)
-    return traces
-
-
-def _exported_edges(result: Result, probability: np.ndarray, values: int) -> tuple[np.ndarray, list[str]]:
-    """A (parent, child) mask of the edges to export, if each has so many values; and their labels."""
-    wanted = probability >= RARE
-    wanted.flat[rare_edges(probability)[: max(0, _TREE_VALUES // values - wanted.sum())]] = True
-    labels = result.problem.data.responses.to_numpy()
-    # One text label: ArviZ's summary fails on further coordinates along a dimension.
-    return wanted, [f"{labels[parent]} -> {labels[child]}" for parent, child in np.argwhere(wanted)]
-
-
-def _dataset(result: Result, series: dict[str, Any], edges: list[str]) -> xr.Dataset:
-    dataset = xr.Dataset(series, attrs={"inference_library": "qdagx_torch"})
-    data = result.problem.data
-    coords = {name: np.arange(dataset.sizes[name]) for name in ("chain", "draw")}
-    dataset = dataset.assign_coords(coords | {"child": data.responses.to_numpy(copy=True)})
-    # ArviZ cannot summarise an empty variable.
-    dataset = dataset.assign_coords(edge=edges) if edges else dataset.drop_dims("edge")
-    # A lagged response is no child.
-    return dataset.isel(child=slice(len(data.given_responses))).transpose("chain", "draw", ...)
-
-
-def _posterior_group(result: Result, cohort: Cohort) -> xr.Dataset:
-    """In the user's units."""
-    draws, taus, problem = result.levels, result.settings.taus, result.problem
-    probability = np.max([on_probability(draws, level) for level in range(len(taus))], axis=0)
-    wanted, labels = _exported_edges(result, probability, draws.loss[..., 0].size)
-    theta = np.empty((len(taus), 2, len(labels), *draws.loss.shape[1:3]))
-    for level, tau in enumerate(taus):
-        theta[level] = edge_traces(draws, level, wanted, cohort, problem.maps.slopes(tau)[0])
-    by_child, by_edge = ("tau", "chain", "draw", "child"), ("tau", "edge", "chain", "draw")
-    series = {
-        "loss": (by_child, draws.loss.astype(float) * problem.design.scale),
-        "edge_count": (by_child[:3], np.array([edge_count(draws, level) for level in range(len(taus))])),
-        "theta_mean": (by_edge, theta[:, 0]),
-        "theta_sd": (by_edge, theta[:, 1]),
-    }
-    if problem.model.fit_scale:
-        series["scale"] = by_child, draws.scale * problem.design.scale
-    return _dataset(result, series, labels).assign_coords(tau=list(taus))
-
-
-def _guide_group(result: Result, guide: GuideTrace, cohort: Cohort) -> xr.Dataset:
-    wanted, labels = _exported_edges(result, guide.edge_probability(), guide.loss[..., 0].size)
-    by_edge = ("edge", "chain", "draw")
-    series = {
-        "loss": (("chain", "draw", "child"), guide.loss.astype(float)),
-        "edge_count": (("chain", "draw"), guide.edge_count()),
-        "edge_on": (by_edge, guide.edge_on(wanted)),
-    }
-    if guide.draws:
-        theta = edge_traces(guide.draws, 0, wanted, cohort, result.problem.maps.slopes(0.5)[0])
-        series |= {"theta_mean": (by_edge, theta.mean), "theta_sd": (by_edge, theta.sd)}
-    return _dataset(result, series, labels)
-
-
-def datatree(result: Result, cohort: Cohort) -> xr.DataTree:
-    data, posterior = result.problem.data, _posterior_group(result, cohort)
-    counts = {
-        name: (("tau", "chain", "move"), getattr(result.levels, name).copy())
-        for name in ("proposed", "accepted")
-    }
-    observed = {"individual": data.individuals.to_numpy(copy=True), "child": posterior["child"]}
-    groups = {
-        "posterior": posterior,
-        "moves": xr.Dataset(counts, {"tau": posterior["tau"], "chain": posterior["chain"], "move": [*MOVES]}),
-        "observed_data": xr.Dataset({"y": (("individual", "child"), data.observed_y.copy())}, observed),
-    }
-    if result.guide is not None:
-        groups["guide"] = _guide_group(result, result.guide, cohort)
-    return xr.DataTree.from_dict(groups)
 
 
 class ConvergenceWarning(UserWarning):
@@ -187,44 +64,42 @@ def _targets_differ(result: Result) -> np.ndarray:
     return differ
 
 
-def _edge_series(result: Result, cohort: Cohort, level: int, edges: np.ndarray) -> Iterator[_Batch]:
-    """Theta's means and its sds by turns, for `edges`, which are flat positions in (parent, child)."""
-    draws, differ = result.levels, _targets_differ(result)
-    step = max(1, _HELD_VALUES // draws.loss[0, ..., 0].size)
-    for start in range(0, len(edges), step):
-        wanted = np.zeros((len(draws.edges),) * 2, dtype=bool)
-        wanted.flat[edges[start : start + step]] = True
-        for series in edge_traces(draws, level, wanted, cohort):
-            yield series, differ[np.nonzero(wanted)[1]]
+def _mixing(series: np.ndarray, differ: np.ndarray) -> pd.DataFrame:
+    """A row for each of (series, chain, draw), with its R-hat and effective sample sizes."""
+    found = np.empty((3, len(series)))
+    found[:, differ], found[:, ~differ] = within_chains(series[differ]), across_chains(series[~differ])
+    return pd.DataFrame(found.T, columns=Mixing._fields).assign(ess=np.fmin(*found[1:]))
 
 
-def _mixing(batches: Iterable[_Batch]) -> pd.DataFrame:
-    """A row for each series, with its R-hat and its effective sample sizes."""
-    parts = [
-        statistics(series[chosen])
-        for series, differ in batches
-        for statistics, chosen in ((within_chains, differ), (across_chains, ~differ))
-        if chosen.any()
-    ]
-    mixing = pd.DataFrame(np.hstack([np.empty((3, 0)), *parts]).T, columns=Mixing._fields)
-    return mixing.assign(ess=np.fmin(mixing["ess_bulk"], mixing["ess_tail"]))
+def _edge_mixing(result: Result, level: int, edges: np.ndarray, sds_in: Cohort | None = None) -> pd.DataFrame:
+    """`_mixing` of the `edge_traces`, by edge."""
+    differ, parts = (
+        _targets_differ(result),
+        np.array_split(edges, 1 + len(edges) * pooled_draws(result) // _HELD_VALUES),
+    )
+    tables = (
+        _mixing(edge_traces(result.levels, level, part, sds_in), differ[part % len(differ)]) for part in parts
+    )
+    return pd.concat(tables).set_axis(edges)
 
 
-def _statistics(result: Result, cohort: Cohort, level: int) -> dict[str, float]:
-    draws, differ = result.levels, _targets_differ(result)
-    probability = on_probability(draws, level)
-    often = _examined(draws, np.flatnonzero(probability >= RARE))
-    children = _examined(draws, np.arange(len(draws.edges)))
-    count = edge_count(draws, level)[None], np.array([differ.any()])
-    losses = draws.loss[level].transpose(2, 0, 1)[children], differ[children]
-    mixing = _mixing(chain([count, losses], _edge_series(result, cohort, level, often)))
-    # Any selected edge is likelier than not. Only the series of the mean strengths count.
-    likely = _edge_series(result, cohort, level, np.flatnonzero(probability > 0.5))
-    chains, pool, pair = agreement(chain_means(draws, level, of_share=True))
+def _statistics(result: Result, fitted: Cohort, level: int) -> dict[str, float]:
+    draws, differ, counts = result.levels, _targets_differ(result), pair_counts(result.levels, level)
+    probability = counts.matrix(counts.draws.sum(axis=0) / pooled_draws(result), len(differ))
+    # Any selected edge is likelier than not. Of those, only the series of the mean strengths count.
+    often, likely = _examined(draws, np.flatnonzero(probability >= RARE)), np.flatnonzero(probability > 0.5)
+    means, children = (
+        _edge_mixing(result, level, np.union1d(often, likely)),
+        _examined(draws, np.arange(len(differ))),
+    )
+    totals = np.array([edge_count(draws, level), *draws.loss[level].transpose(2, 0, 1)[children]])
+    parts = [_mixing(totals, np.r_[differ.any(), differ[children]]), means.loc[often]]
+    mixing = pd.concat([*parts, _edge_mixing(result, level, often, fitted)])
+    chains, pool, pair = agreement(counts.shares / result.settings.draws, len(differ))
     return {
         "rhat_median": mixing["rhat"].dropna().median(),  # or pandas 2 warns if all are NaN
         # The worst, but for one in each hundred: so few edges in doubt lie far within any error rate.
-        "rhat_selected": _mixing(islice(likely, 0, None, 2))["rhat"].dropna().quantile(0.99, "higher"),
+        "rhat_selected": means.loc[likely, "rhat"].dropna().quantile(0.99, "higher"),
         "ess_median": mixing["ess"].dropna().median(),
         "pair_agreement": pair,
         "rhat_max": mixing["rhat"].max(),
@@ -268,8 +143,8 @@ def with_rare_edges(table: pd.DataFrame, result: Result, cohort: Cohort) -> pd.D
     """
 
     def rare_mixing(level: int) -> pd.DataFrame:
-        rare = rare_edges(on_probability(result.levels, level))[: _most_series(result.levels)]
-        return _mixing(_edge_series(result, cohort, level, rare))
+        rare = np.sort(rare_edges(on_probability(result.levels, level))[: _most_series(result.levels)])
+        return pd.concat([_edge_mixing(result, level, rare, sds_in) for sds_in in (None, cohort)])
 
     table, levels = table.copy(), list(in_threads(rare_mixing, range(len(table))))
     table["rhat_max"] = np.fmax(table["rhat_max"].to_numpy(), [mixing["rhat"].max() for mixing in levels])

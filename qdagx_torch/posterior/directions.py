@@ -3,19 +3,19 @@
 An arrow is shown as the chains' order has it. If the chains have several orders, as a stored fit's may, it is
 shown the likelier way, unless no draw has that. A faint pair, which a level finds and the scores miss, is
 then shown as that level's chains favour.
+
+Pairs are given as `ways` (way, pair), as in `PairCounts`. So `[::-1]` turns any such array's arrows round.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..draws import Result
-from ..guide.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape, larger
+from ..guide.orders import LEANING, REASONS, SETTLED, Doubt, Orders, Shape
 from ..model.problem import Problem
 from .strengths import pooled_draws
-from .summaries import chain_means, draw_counts
 
 _TEXTS = {int(doubt): text for doubt, text in REASONS.items()}
 _UNKNOWN = "a later release, which made this fit, left it open"
@@ -24,154 +24,113 @@ _Z = 1.96
 _DISAGREE = "the chains disagree on the direction"
 _TOO_FEW = "too few chains hold the pair to settle its direction"
 _LEVELS_DISAGREE = "the levels disagree on the direction"
-_COLUMNS = {
-    "parent": int,
-    "child": int,
-    "probability": float,
-    "direction_probability": float,
-    "direction_open": bool,
-    "reason": str,
-    "shape": str,
-    "levels": int,
-    "prevalence": float,
-}
-
-_Pair = tuple[int, int]
-
-
-class Arrows(NamedTuple):
-    """All are (parent, child). `shown` is true for one way of each pair; the rest are as in `Orders`."""
-
-    shown: np.ndarray
-    direction: np.ndarray
-    low: np.ndarray
-    doubt: np.ndarray
-
-    def ends(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parents and children of some pairs."""
-        forward = self.shown[first, second]
-        return np.where(forward, first, second), np.where(forward, second, first)
-
-    def within(self, possible: np.ndarray) -> "Arrows":
-        """With each pair of which only one way is possible shown that way. One that this turns is open."""
-        shown = np.where(possible != possible.T, possible, self.shown)
-        outvoted = (shown != self.shown) & (self.doubt == Doubt.NONE)
-        return self._replace(shown=shown, doubt=np.where(outvoted, Doubt.OUTVOTED, self.doubt))
-
-    def reasons(self, parent: np.ndarray, child: np.ndarray) -> np.ndarray:
-        return np.array(
-            [_TEXTS.get(code, _UNKNOWN) for code in self.doubt[parent, child].tolist()], dtype=str
-        )
-
-
-def scored_arrows(result: Result, orders: Orders) -> Arrows:
-    """The directions that the scores and the constraints give, which are the same at every level."""
-    allowed = result.problem.constraints.allowed
-    fixed = allowed != allowed.T
-    direction = np.where(fixed, allowed, orders.direction.astype(float))
-    low = np.where(fixed, allowed, orders.low.astype(float))
-    arrows = Arrows(larger(direction), direction, low, np.where(fixed, Doubt.NONE, orders.doubt))
-    return arrows.within(allowing(result) > 0)
+_COLUMNS = ["parent", "child", "probability", "direction_probability", "direction_open", "reason", "shape"]
 
 
 def one_order(result: Result) -> bool:
     """Whether all the chains ran under the same complete order."""
     p = result.arcs.shape[1]
-    return bool(result.arcs.all(axis=0).sum() == p * (p - 1) // 2)
+    return np.count_nonzero(result.arcs.all(axis=0)) == p * (p - 1) // 2
 
 
-def allowing(result: Result) -> np.ndarray:
-    """(parent, child): the number of chains in which the edge may be on."""
-    return (len(result.arcs) - result.arcs.sum(axis=0).T) * result.problem.constraints.allowed
+def _allowing(result: Result, ways: np.ndarray) -> np.ndarray:
+    """(way, pair): the number of chains in which the edge may be on."""
+    barring = result.arcs[:, ways[::-1], ways].sum(axis=0)
+    return (len(result.arcs) - barring) * result.problem.constraints.allowed[ways, ways[::-1]]
 
 
-def level_arrows(result: Result, orders: Orders, counts: np.ndarray) -> Arrows:
-    """`scored_arrows`, with each faint pair pointing the way that one level's chains favour.
+def _table(
+    ways: np.ndarray, forward: np.ndarray, direction: np.ndarray, low: np.ndarray, reason: Iterable[str]
+) -> pd.DataFrame:
+    """A row for each pair, which is shown `forward` or backward."""
+    columns = {"parent": ways, "child": ways[::-1], "direction_probability": direction, "direction_low": low}
+    table = pd.DataFrame({name: np.where(forward, *values) for name, values in columns.items()})
+    reasons = pd.Series(list(reason), dtype=str)
+    return table.assign(reason=reasons, direction_open=(reasons != "").astype(bool))
 
-    `counts` is (parent, child): the number of the level's draws in which the edge is on.
+
+def scored_arrows(
+    result: Result, orders: Orders, ways: np.ndarray, counts: np.ndarray | None = None
+) -> pd.DataFrame:
+    """The directions that the scores and the constraints give, which are the same at every level.
+
+    With `counts`, the number of a level's draws that have each way, a faint pair points as those favour.
     """
-    scored, chains = scored_arrows(result, orders), allowing(result)
-    rate = counts / np.maximum(chains, 1)
-    # A way that no chain allows has not been tried, so nothing speaks against it.
-    compared = (chains > 0) & (chains.T > 0) & (rate + rate.T > 0)
-    direction = np.divide(rate, rate + rate.T, out=np.full(rate.shape, 0.5), where=compared)
-    faint = scored.doubt == Doubt.FAINT
-    return Arrows(
-        np.where(faint & (rate != rate.T), rate > rate.T, scored.shown),
-        np.where(faint, direction.clip(1 - LEANING, LEANING), scored.direction),
-        np.where(faint, 0, scored.low),
-        scored.doubt,
-    ).within(counts > 0)
+    ends, chains = (ways, ways[::-1]), _allowing(result, ways)
+    allowed = result.problem.constraints.allowed[ends]
+    fixed = allowed[0] != allowed[1]
+    direction, low = (
+        np.where(fixed, allowed, part[ends].astype(float)) for part in (orders.direction, orders.low)
+    )
+    doubt = np.where(fixed, Doubt.NONE, orders.doubt[*ways])
+    forward, doubt = _within(chains > 0, direction[0] >= direction[1], doubt)
+    if counts is not None:
+        rate, faint = counts / np.maximum(chains, 1), doubt == Doubt.FAINT
+        # A way that no chain allows has not been tried, so nothing speaks against it.
+        compared = chains.all(axis=0) & rate.any(axis=0)
+        favour = np.divide(rate, rate.sum(axis=0), out=np.full(rate.shape, 0.5), where=compared)
+        direction, low = (
+            np.where(faint, favour.clip(1 - LEANING, LEANING), direction),
+            np.where(faint, 0, low),
+        )
+        forward = np.where(faint & (rate[0] != rate[1]), rate[0] > rate[1], forward)
+        forward, doubt = _within(counts > 0, forward, doubt)
+    return _table(ways, forward, direction, low, (_TEXTS.get(code, _UNKNOWN) for code in doubt.tolist()))
 
 
-def joined_probability(result: Result, counts: np.ndarray) -> np.ndarray:
-    """(p, p), symmetric: the share of a level's draws that join a pair, from its `draw_counts`.
+def _within(possible: np.ndarray, forward: np.ndarray, doubt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A pair of which only one way is `possible` is shown that way. One that this turns is open."""
+    shown = np.where(possible[0] != possible[1], possible[0], forward)
+    return shown, np.where((shown != forward) & (doubt == Doubt.NONE), Doubt.OUTVOTED, doubt)
+
+
+def voted_arrows(result: Result, ways: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
+    """The same without a posterior over orders, from the (chain, way, pair) counts of a level's draws.
+
+    A chain seldom reverses an edge, so it is one vote however many draws it has. `direction_low` is Wilson's
+    95% lower bound, at Kish's effective number of votes.
+    """
+    joined = counts.sum(axis=1)
+    direction, votes = (
+        counts.sum(axis=0) / joined.sum(axis=0),
+        joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0),
+    )
+    spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)
+    low = (direction + _Z**2 / (2 * votes) - spread) / (1 + _Z**2 / votes)
+    low[~result.problem.constraints.allowed[ways[::-1], ways]] = 1
+    reason = np.select([direction.max(axis=0) < SETTLED, low.max(axis=0) <= 0.5], [_DISAGREE, _TOO_FEW], "")
+    return _table(ways, direction[0] >= direction[1], direction, low, reason.tolist())
+
+
+def joined_probability(result: Result, ways: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(pair,) the share of a level's draws that join it, from the `counts` of each way.
 
     Chains with several orders place by chance a pair that the scores miss or join by an open spread, so about
     half of them bar an edge that fits one way only. There the odds of each way, among the chains that allow
     it, are averaged. A way that few chains allow counts only by its plain share.
     """
-    total, plain = result.settings.chains, (counts + counts.T) / pooled_draws(result)
+    total, plain = result.settings.chains, counts.sum(axis=0) / pooled_draws(result)
     if (orders := result.orders) is None or one_order(result):
         return plain
-    missed = (orders.edge < 0.5 * orders.before) | (orders.before == 0)
-    spread = (orders.shape & Shape.SPREAD > 0) & (orders.edge > 0.5) & (orders.doubt != Doubt.NONE)
-    chains, held = allowing(result) * ~spread.T, counts / result.settings.draws
-    odds_by_way = np.where(
+    edge, before, shape = (part[ways, ways[::-1]] for part in (orders.edge, orders.before, orders.shape))
+    missed = (edge < 0.5 * before) | (before == 0)
+    spread = (shape & Shape.SPREAD > 0) & (edge > 0.5) & (orders.doubt[*ways] != Doubt.NONE)
+    chains, held = _allowing(result, ways) * ~spread[::-1], counts / result.settings.draws
+    by_way = np.where(
         chains >= max(2, total / 4), chains * held / (np.maximum(chains - held, 0) + _SLACK), held
     )
-    odds = (odds_by_way + odds_by_way.T) / total
-    return np.where((missed & missed.T) | spread | spread.T, np.maximum(plain, odds / (1 + odds)), plain)
+    odds = by_way.sum(axis=0) / total
+    return np.where(missed.all(axis=0) | spread.any(axis=0), np.maximum(plain, odds / (1 + odds)), plain)
 
 
-def level_directions(
-    result: Result, level: int, first: np.ndarray, second: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The columns of an edge table that say which way some pairs point."""
-    if result.orders is None:
-        parent, child, direction, low, reason = _votes(result, level, first, second)
-    else:
-        arrows = level_arrows(result, result.orders, draw_counts(result, level))
-        parent, child = ends = arrows.ends(first, second)
-        direction, low, reason = arrows.direction[ends], arrows.low[ends], arrows.reasons(*ends)
-    return dict(parent=parent, child=child, direction_probability=direction, direction_low=low, reason=reason)
-
-
-def _votes(result: Result, level: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
-    """In a fit that has no posterior over orders, each chain is a vote."""
-    by_chain, counts = chain_means(result.levels, level, of_share=False), draw_counts(result, level)
-    forward = counts[first, second] >= counts[second, first]
-    parent, child = np.where(forward, first, second), np.where(forward, second, first)
-    direction = counts[parent, child] / (counts[parent, child] + counts[child, parent])
-    low = _lower_bound(direction, by_chain[:, parent, child] + by_chain[:, child, parent])
-    low[~result.problem.constraints.allowed[child, parent]] = 1
-    return (
-        parent,
-        child,
-        direction,
-        low,
-        np.select([direction < SETTLED, low <= 0.5], [_DISAGREE, _TOO_FEW], ""),
-    )
-
-
-def _lower_bound(direction: np.ndarray, joined: np.ndarray) -> np.ndarray:
-    """Wilson's 95% lower bound on each direction's probability. `joined` is (chain, pair).
-
-    A chain seldom reverses an edge, so it is one vote however many draws it has.
-    """
-    votes = joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0)  # Kish's effective number
-    spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)
-    return (direction + _Z**2 / (2 * votes) - spread) / (1 + _Z**2 / votes)
-
-
-def shape_words(result: Result, parents: Iterable[int], children: Iterable[int]) -> list[str]:
-    """How each parent acts, as in "curve, spread". A pair that the scores do not relate is a line."""
+def shape_words(result: Result, table: pd.DataFrame) -> pd.Series:
+    """How each row's parent acts, as in "curve, spread". A pair that the scores do not relate is a line."""
     orders, found = result.orders, []
-    for ends in zip(parents, children, strict=True):
+    for ends in zip(table["parent"], table["child"], strict=True):
         related = orders is not None and orders.edge[ends] + orders.edge.T[ends] > 0.5
         flags = int(orders.shape[ends] or orders.shape.T[ends]) if orders and related else 0
         found.append(", ".join(str(flag.name).lower() for flag in Shape if flags & flag) or "line")
-    return found
+    return pd.Series(found, table.index, str)
 
 
 def scale_word(problem: Problem, response: int) -> str:
@@ -181,63 +140,50 @@ def scale_word(problem: Problem, response: int) -> str:
     return (transforms and transforms[response % len(transforms)].name) or chosen
 
 
+def by_pair(table: pd.DataFrame) -> pd.DataFrame:
+    """Indexed by each row's lower and higher position, whichever is its parent."""
+    return table.set_axis(pd.MultiIndex.from_arrays(np.sort(table[["parent", "child"]].to_numpy(int)).T))
+
+
 def direction_table(result: Result, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The most probable pair first. `tables` are the levels' selected edges. Labels are positions.
 
     Beside the public columns, `levels` counts the tables that hold the pair, and `prevalence` is their mean.
     """
-    found: dict[_Pair, list[dict]] = {}
-    for table in tables:
-        for edge in table.to_dict("records"):
-            found.setdefault(_pair(edge["parent"], edge["child"]), []).append(edge)
-    rows = {pair: _over_levels(edges) for pair, edges in found.items()}
-    if result.orders is not None:
-        rows = _with_scores(result, result.orders, rows)
-    table = pd.DataFrame([rows[pair] for pair in sorted(rows)], columns=list(_COLUMNS)).astype(_COLUMNS)
+    table = _over_levels(by_pair(pd.concat(tables)))
+    if (orders := result.orders) is not None:
+        related = np.minimum(orders.edge + orders.edge.T, 1)
+        pairs = table.index.union(pd.MultiIndex.from_arrays(np.nonzero(np.triu(related > 0.5))))
+        ways = pairs.to_frame().to_numpy(int).T
+        scored = scored_arrows(result, orders, ways).set_axis(pairs)
+        faint = table[scored["reason"][table.index] == REASONS[Doubt.FAINT]]  # the levels direct these
+        probability = np.fmax(table["probability"].reindex(pairs), related[*ways])
+        table = (
+            pd.concat([scored.drop(faint.index), faint])
+            .sort_index()
+            .assign(
+                probability=probability,
+                levels=table["levels"].reindex(pairs, fill_value=0),
+                prevalence=table["prevalence"].reindex(pairs),
+            )
+        )
+    table = table.assign(shape=shape_words(result, table))[[*_COLUMNS, "levels", "prevalence"]]
     return table.sort_values(["probability", "direction_probability"], ascending=False, ignore_index=True)
 
 
-def _pair(one: int, other: int) -> _Pair:
-    return min(one, other), max(one, other)
-
-
-def _over_levels(edges: list[dict]) -> dict:
+def _over_levels(edges: pd.DataFrame) -> pd.DataFrame:
     """A pair is settled only if every level that selects it settles it, and all the same way."""
-    parent, child = edges[0]["parent"], edges[0]["child"]
-    same = np.array([edge["parent"] == parent for edge in edges])
-    shown, joined = np.array([(edge["direction_probability"], edge["probability"]) for edge in edges]).T
-    direction = np.average(np.where(same, shown, 1 - shown), weights=joined)
-    if not same.all() and direction < 0.5:
-        parent, child, direction = child, parent, 1 - direction
-    reasons = [edge["reason"] for edge in edges if edge["reason"]] + [_LEVELS_DISAGREE] * (not same.all())
-    return {
-        "parent": parent,
-        "child": child,
-        "probability": joined.max(),
-        "direction_probability": direction,
-        "direction_open": bool(reasons),
-        "reason": reasons[0] if reasons else "",
-        "shape": "line",
-        "levels": len(edges),
-        "prevalence": np.mean([edge["prevalence"] for edge in edges]),
-    }
-
-
-def _with_scores(result: Result, orders: Orders, rows: dict[_Pair, dict]) -> dict[_Pair, dict]:
-    arrows, related = scored_arrows(result, orders), np.minimum(orders.edge + orders.edge.T, 1)
-    pairs = list({*rows, *(_pair(*ends) for ends in np.argwhere(related > 0.5).tolist())})
-    parents, children = arrows.ends(*np.array(pairs, dtype=int).reshape(-1, 2).T)
-    reasons, merged = arrows.reasons(parents, children).tolist(), {}
-    for pair, parent, child, reason in zip(pairs, parents, children, reasons, strict=True):
-        row = rows.get(pair, {"probability": 0.0, "levels": 0})
-        if pair not in rows or arrows.doubt[pair] != Doubt.FAINT:
-            row = row | {
-                "parent": parent,
-                "child": child,
-                "direction_probability": arrows.direction[parent, child],
-                "direction_open": arrows.doubt[pair] != Doubt.NONE,
-                "reason": reason,
-            }
-        [words] = shape_words(result, [row["parent"]], [row["child"]])
-        merged[pair] = row | {"probability": max(row["probability"], related[pair]), "shape": words}
-    return merged
+    same = edges["parent"] == edges.groupby(level=[0, 1])["parent"].transform("first")
+    shown = edges["direction_probability"].where(same, 1 - edges["direction_probability"])
+    edges = edges.assign(
+        same=same, weighted=shown * edges["probability"], reason=edges["reason"].replace("", None)
+    )
+    levels = edges.groupby(level=[0, 1])
+    agree, first = levels["same"].all(), levels[["parent", "child", "reason"]].first()
+    direction = levels["weighted"].sum() / levels["probability"].sum()
+    ways, both = first[["parent", "child"]].to_numpy(int).T, np.array([direction, 1 - direction])
+    reason = first["reason"].fillna(agree.map({True: "", False: _LEVELS_DISAGREE}))
+    table = _table(ways, agree | (direction >= 0.5), both, both, reason).set_axis(first.index)
+    return table.assign(
+        probability=levels["probability"].max(), levels=levels.size(), prevalence=levels["prevalence"].mean()
+    )

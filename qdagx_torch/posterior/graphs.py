@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..draws import Result
-from ..guide.orders import Doubt, Orders
 from .arguments import position_table
-from .directions import joined_probability, level_arrows, one_order, scored_arrows
+from .directions import by_pair, direction_table, one_order, scored_arrows
 from .level import Level
 from .selection import individual_table
 from .strengths import Cohort, draw_numbers, edge_blocks, edges_at, pooled_draws, unit
-from .summaries import draw_counts, prevalence
+from .summaries import on_probability, prevalence
 
 RULES = ("selected", "draw")
 
@@ -39,95 +38,72 @@ def acyclic_part(result: Result, table: pd.DataFrame) -> pd.DataFrame:
 
     Under one order they form none. An arrow that a guide has settled never gives way to an open one.
     """
+    if one_order(result):
+        return table
     doubted = table["direction_open"] & (result.orders is not None)
     ranked = table.iloc[np.lexsort([-table["probability"] * table["direction_probability"], doubted])]
     added, _ = _grow(result.problem.constraints.arcs, zip(ranked["parent"], ranked["child"], strict=True))
     return ranked[added].sort_index()
 
 
-def _settled(result: Result, orders: Orders) -> list[tuple[int, int]]:
-    """The settled arrows of the pairs that the scores or some level relate, the surest first."""
-    arrows, related = scored_arrows(result, orders), orders.edge + orders.edge.T
-    for level in range(len(result.settings.taus)):
-        related = np.maximum(related, joined_probability(result, draw_counts(result, level)))
-    ends = np.argwhere(arrows.shown & (arrows.doubt == Doubt.NONE) & (related > 0.5))
-    rank = np.argsort(-(related * arrows.direction)[*ends.T], kind="stable")
-    return [(parent, child) for parent, child in ends[rank]]
-
-
-def consensus_order(result: Result) -> np.ndarray:
+def consensus_order(result: Result, levels: Iterable[Level]) -> np.ndarray:
     """(p,) positions, causes first: the chains' own order, if they share one.
 
-    Otherwise it keeps the settled arrows, and then those that the levels favour most.
+    Otherwise it keeps the guide's settled arrows, the surest first, and then those that the `levels` favour
+    most.
     """
     if one_order(result):
         return np.argsort(result.arcs[0].sum(axis=0))
+    candidates = []
+    if result.orders is not None:
+        table = direction_table(result, [level.likely for level in levels]).query("not direction_open")
+        rank = np.argsort(-table["probability"] * table["direction_probability"], kind="stable")
+        candidates += table.iloc[rank, :2].to_numpy().tolist()
     weight = np.sum([prevalence(result, level) for level in range(len(result.settings.taus))], axis=0)
     # The margin decides first; it is the weight itself where a direction is sure.
     margin = weight - weight.T
-    parents, children = np.nonzero((margin > 0) | np.triu((margin == 0) & (weight > 0)))
-    rank = np.argsort(-margin[parents, children], kind="stable")
-    settled = [] if result.orders is None else _settled(result, result.orders)
-    favoured = zip(parents[rank], children[rank], strict=True)
-    _, reach = _grow(result.problem.constraints.arcs, [*settled, *favoured])
+    favoured = np.argwhere((margin > 0) | np.triu((margin == 0) & (weight > 0)))
+    candidates += favoured[np.argsort(-margin[*favoured.T], kind="stable")].tolist()
+    _, reach = _grow(result.problem.constraints.arcs, candidates)
     return np.argsort(reach.sum(axis=0), kind="stable")  # a node has more ancestors than any of its ancestors
 
 
-def representative_draws(result: Result, level: int, cohort: Cohort) -> np.ndarray:
-    """(individuals,) the pooled draw whose adjacency matrix is closest to the individual's posterior mean."""
-    total = pooled_draws(result)
-    # sum((A - P)^2) is sum(P^2), which no draw changes, plus 1 - 2 P for each edge of the draw.
-    distance = np.zeros((total, len(cohort)))
+def _closest_draw(result: Result, level: int, one: Cohort) -> pd.DataFrame:
+    """The edges of the draw whose adjacency matrix A is closest to the individual's posterior mean P."""
+    total, rows, held = pooled_draws(result), [], []
+    distance = np.zeros(total)
     for edge in edges_at(result, level):
-        draws = draw_numbers(result, result.levels.edges[edge.child], edge.rows)
-        for block in edge_blocks(result, edge, cohort):
-            distance[draws, block.individuals] += block.on.T * (total - 2 * block.on.sum(axis=1))
-    return distance.argmin(axis=0)
-
-
-def representative_table(result: Result, level: int, cohort: Cohort) -> pd.DataFrame:
-    """The edges of each individual's representative draw. Labels are positions."""
-    total = pooled_draws(result)
-    chosen = representative_draws(result, level, cohort)
-    wanted = np.bincount(chosen, minlength=total) > 0
-    parts = []
-    for edge in edges_at(result, level):
-        draws = draw_numbers(result, result.levels.edges[edge.child], edge.rows)
-        if not wanted[draws].any():
-            continue
-        for block in edge_blocks(result, edge, cohort):
-            who = np.flatnonzero((block.on & (draws == chosen[block.individuals, None])).any(axis=1))
-            held = block.on[who].sum(axis=1)
-            strength = block.b[who].sum(axis=1) / held * unit(result, edge)
-            ends = np.tile([edge.parent, edge.child], (len(who), 1))
-            parts.append(np.column_stack([block.individuals.start + who, ends, held / total, strength]))
-    return position_table(parts, ["individual", "parent", "child", "probability", "strength"])
+        [(_, on, b)] = edge_blocks(result, edge, one)
+        if len(draws := draw_numbers(result, result.levels.edges[edge.child], edge.rows[on[0]])):
+            # sum((A - P)^2) is sum(P^2), which no draw changes, plus 1 - 2 P for each edge of the draw.
+            distance[draws] += total - 2 * len(draws)
+            rows.append(
+                [edge.parent, edge.child, len(draws) / total, b.sum() / len(draws) * unit(result, edge)]
+            )
+            held.append(draws)
+    closest = distance.argmin()
+    rows = [row for row, draws in zip(rows, held, strict=True) if closest in draws]
+    return position_table(rows, ["parent", "child", "probability", "strength"])
 
 
 def individual_graph(level: Level, one: Cohort, fdr: float, rule: str) -> pd.DataFrame:
     """The edges of one individual's DAG, by one of `RULES`. Labels are positions."""
-    if rule == "draw":
-        table = representative_table(level.result, level.number, one).drop(columns="individual")
-        return _with_doubts(level.result, level.number, table)
-    return acyclic_part(level.result, individual_arrows(level, one, fdr))
+    if rule == "selected":
+        return acyclic_part(level.result, individual_arrows(level, one, fdr))
+    table = _closest_draw(level.result, level.number, one)
+    return table if level.result.orders is None else _with_reasons(table, level.pairs)
 
 
 def individual_arrows(level: Level, one: Cohort, fdr: float) -> pd.DataFrame:
     """One individual's selected edges, with `direction_open` and `reason`."""
-    table = individual_table(level, fdr, one).drop(columns="individual")
-    reason = table.merge(level.pairs[["parent", "child", "reason"]], "left")["reason"].to_numpy(str)
-    return table.assign(direction_open=reason != "", reason=reason)
+    return _with_reasons(individual_table(level, fdr, one).drop(columns="individual"), level.pairs)
 
 
-def _with_doubts(result: Result, level: int, table: pd.DataFrame) -> pd.DataFrame:
-    """The edges of a draw, with `direction_open` and `reason` if the fit has a posterior over orders."""
-    if result.orders is None:
-        return table
-    arrows = level_arrows(result, result.orders, draw_counts(result, level))
-    ends = table["parent"].to_numpy(), table["child"].to_numpy()
-    reason = arrows.reasons(*ends)
-    reason = np.where((reason == "") & ~arrows.shown[ends], _AGAINST, reason)
-    return table.assign(direction_open=reason != "", reason=reason)
+def _with_reasons(table: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
+    """Some edges, with the `direction_open` and `reason` of their pairs."""
+    shown = by_pair(pairs).reindex(by_pair(table).index).set_axis(table.index)
+    reason = shown["reason"].mask(~shown["direction_open"] & (shown["parent"] != table["parent"]), _AGAINST)
+    return table.assign(direction_open=(reason != "").astype(bool), reason=reason)
 
 
 def as_graph(responses: pd.Index, table: pd.DataFrame, tau: float) -> nx.DiGraph:
@@ -153,22 +129,17 @@ def hub_table(p: int, table: pd.DataFrame) -> pd.DataFrame:
 
 def shared_table(levels: Sequence[Level], share: float, fewest: int) -> pd.DataFrame:
     """The edges whose prevalence reaches `share` at the `fewest` levels or more. Labels are positions."""
-    result, shares = levels[0].result, np.array([level.prevalence() for level in levels])
-    held = (shares >= share - 1e-6) & (shares > 0)  # the stored shares are float32
-    parent, child = np.nonzero(held.sum(axis=0) >= fewest)
-    table = pd.DataFrame(
-        {
-            "parent": parent,
-            "child": child,
-            "levels": held.sum(axis=0)[parent, child],
-            "taus": [
-                tuple(np.compress(mask, result.settings.taus).tolist()) for mask in held[:, parent, child].T
-            ],
-            "prevalence": shares.mean(axis=0)[parent, child],
-        }
-    )
+    result = levels[0].result
+    shares = pd.concat([level.pairs.set_index(["parent", "child"])["prevalence"] for level in levels], axis=1)
+    held = (shares >= share - 1e-6).to_numpy()  # the stored shares are float32
+    taus = [tuple(np.compress(mask, result.settings.taus).tolist()) for mask in held]
+    columns = {"levels": held.sum(axis=1), "taus": taus, "prevalence": shares.sum(axis=1) / len(levels)}
+    table = pd.DataFrame(columns).loc[held.sum(axis=1) >= fewest].sort_index().reset_index()
     if result.orders is not None:
-        counts = np.sum([draw_counts(result, level.number) for level in levels], axis=0)
-        reason = level_arrows(result, result.orders, counts).reasons(parent, child)
-        table = table.assign(direction_open=reason != "", reason=reason)
+        ways = np.sort(table[["parent", "child"]].to_numpy()).T
+        counts = np.sum(
+            [on_probability(result.levels, level.number)[ways, ways[::-1]] for level in levels], axis=0
+        )
+        arrows = scored_arrows(result, result.orders, ways, counts)
+        table = table.join(arrows[["direction_open", "reason"]])
     return table.sort_values(["levels", "prevalence"], ascending=False, ignore_index=True)

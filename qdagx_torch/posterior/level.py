@@ -10,31 +10,20 @@ lack the edge: off means small, and not nothing.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from ..draws import Result
 from . import summaries
-from .directions import joined_probability, level_directions, one_order
+from .directions import joined_probability, scored_arrows, voted_arrows
+from .quantiles import agreeing_draws
 from .sandwich import Sandwich, corrected, sandwiches
-from .strengths import (
-    Cohort,
-    Edge,
-    ImputedRows,
-    draw_numbers,
-    edge_at,
-    edges_at,
-    edges_into,
-    pooled_draws,
-    thetas,
-    unit,
-)
+from .strengths import Cohort, Edge, ImputedRows, edge_at, edges_at, pooled_draws, thetas, unit
 
-_FEWEST = 0.05  # the least share of the draws that residuals rest on
 _MOST_MASS = 1 - 1e-9
 
 
@@ -49,56 +38,60 @@ class Level:
     """The edges of the level with this `number`.
 
     Attributes:
-        pairs: A row for each pair that some draw joins: as `level_directions`, with its `probability`.
+        pairs: A row for each pair that some draw joins, as it is shown: `parent, child, probability,
+            prevalence`, and the columns of `edges` about its direction.
+        likely: The rows of those that are likelier than not.
         probability: (parent, child) that the pair is joined, at the direction that is shown; else 0.
         settled: (parent, child) bool, of those.
     """
 
     def __init__(self, result: Result, number: int, fitted: Cohort) -> None:
         self.result, self.number, self.fitted = result, number, fitted
-        counts = summaries.draw_counts(result, number)
-        ways = level_directions(result, number, *np.nonzero(np.triu(counts + counts.T)))
-        ends = ways["parent"], ways["child"]
-        self.probability, self.settled = np.zeros(counts.shape), np.zeros(counts.shape, bool)
-        self.probability[ends] = joined_probability(result, counts)[ends]
-        self.settled[ends] = ways["reason"] == ""
-        self.pairs = pd.DataFrame(ways).astype({"reason": str}).assign(probability=self.probability[ends])
-        self._weights = self.probability / np.maximum(counts / pooled_draws(result), 1e-300)
-        self._one_order = one_order(result)
+        ways, by_chain, shares = summaries.pair_counts(result.levels, number)
+        counts, orders, p = by_chain.sum(axis=0), result.orders, len(result.levels.edges)
+        pairs = (
+            voted_arrows(result, ways, by_chain)
+            if orders is None
+            else scored_arrows(result, orders, ways, counts)
+        )
+        joined, forward = joined_probability(result, ways, counts), pairs["parent"] == ways[0]
+        prevalence = joined * np.where(forward, *shares.sum(axis=0)) / np.where(forward, *counts)
+        self.pairs = pairs.assign(probability=joined, prevalence=prevalence)
+        self.likely, self._ends = self.pairs[joined > 0.5], (pairs["parent"], pairs["child"])
+        self.probability, self.settled = np.zeros((p, p)), np.zeros((p, p), bool)
+        self.probability[self._ends], self.settled[self._ends] = joined, ~pairs["direction_open"]
         self._sandwiches: dict[tuple[int, int], Sandwich] = {}
 
     def edge(self, parent: int, child: int) -> Edge:
         """Without any draw if the pair is shown the other way."""
-        edge, weight = edge_at(self.result, self.number, parent, child), self._weights[parent, child]
-        return edge._replace(rows=edge.rows if weight else edge.rows[:0], weight=weight)
+        return self._weighted(edge_at(self.result, self.number, parent, child))
 
     def edges(self) -> Iterator[Edge]:
-        for edge in edges_at(self.result, self.number):
-            if weight := self._weights[edge.parent, edge.child]:
-                yield edge._replace(weight=weight)
+        return (edge for edge in map(self._weighted, edges_at(self.result, self.number)) if edge.weight)
 
     def prevalence(self, cohort: Cohort | None = None) -> np.ndarray:
         """(parent, child): the mean share of the cohort, by default the fitted one, who have each edge."""
-        if cohort is None:
-            return summaries.prevalence(self.result, self.number) * self._weights
         shares = np.zeros(self.probability.shape)
+        if cohort is None:
+            shares[self._ends] = self.pairs["prevalence"]
+            return shares
         for edge in self.edges():
             shares[edge.parent, edge.child] = summaries.edge_means(self.result, edge, cohort)[0].mean()
         return shares
 
     def could_join(self, parent: int, child: int) -> bool:
         """Unless the constraints bar the edge, or it would close a cycle of settled arrows."""
-        sure = nx.DiGraph(self.settled & (self.probability > 0.5))
         return bool(self.result.problem.constraints.allowed[parent, child]) and (
-            self.probability[parent, child] > 0 or not nx.has_path(sure, child, parent)
+            self.probability[parent, child] > 0 or not nx.has_path(self._sure_graph, child, parent)
         )
 
     def sandwich(self, parent: int, child: int) -> Sandwich:
         if (parent, child) not in self._sandwiches:
-            held = np.flatnonzero(self.probability[:, child] > 0.5)
-            wanted = [j for j in {parent, *held.tolist()} if (j, child) not in self._sandwiches]
-            draws = self._draws_as_shown(child, held)
-            found = sandwiches(self.result, self.fitted, self.number, child, draws, held, wanted)
+            likely = np.flatnonzero(self.probability[:, child] > 0.5).tolist()
+            wanted = [j for j in {parent, *likely} if (j, child) not in self._sandwiches]
+            found = sandwiches(
+                self.result, self.fitted, self.number, child, self._agreeing[child], likely, wanted
+            )
             self._sandwiches.update({(j, child): value for j, value in found.items()})
         return self._sandwiches[parent, child]
 
@@ -148,18 +141,18 @@ class Level:
         estimate, probability = self.coefficient(edge, matrix, imputed)
         return np.vstack([self.interval(edge, estimate, mass), probability])
 
-    def _draws_as_shown(self, child: int, parents: np.ndarray) -> np.ndarray:
-        """The pooled draws in which the fewest individuals have a pair at the child the other way round."""
-        result, against = self.result, np.zeros(pooled_draws(self.result))
-        if self._one_order:
-            return np.arange(len(against))
-        turned = [
-            edge for edge in edges_into(result, self.number, child) if not self._weights[edge.parent, child]
-        ]
-        for edge in [*turned, *(edge_at(result, self.number, child, parent) for parent in parents)]:
-            records = result.levels.edges[edge.child]
-            against[draw_numbers(result, records, edge.rows)] += records.share[edge.rows]
-        return np.flatnonzero(against <= np.quantile(against, _FEWEST))
+    @cached_property
+    def _sure_graph(self) -> nx.DiGraph:
+        return nx.DiGraph(self.settled & (self.probability > 0.5))
+
+    @cached_property
+    def _agreeing(self) -> np.ndarray:
+        return agreeing_draws(self.result, self.number, self.probability == 0)
+
+    def _weighted(self, edge: Edge) -> Edge:
+        if not (joined := self.probability[edge.parent, edge.child]):
+            return edge._replace(rows=edge.rows[:0], weight=0.0)
+        return edge._replace(weight=joined / (len(edge.rows) / pooled_draws(self.result)))
 
     def _joined(self, edge: Edge) -> float:
         return min(len(edge.rows) * edge.weight / pooled_draws(self.result), 1)

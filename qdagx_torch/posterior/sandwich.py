@@ -18,7 +18,8 @@ import numpy as np
 from ..draws import Result
 from ..model.shapes import spaced
 from ..stats.quantile import hall_sheather
-from .strengths import Cohort, blocks, draw_numbers, level_rows, pooled_draws
+from .quantiles import counted_rows, mean_quantile
+from .strengths import Cohort
 
 _DRAWS = 48  # whose mean gives the residuals
 _FEWEST_IN_WINDOW = 8.0
@@ -43,24 +44,22 @@ def sandwiches(
     fitted: Cohort,
     level: int,
     child: int,
-    draws: np.ndarray,
-    held: np.ndarray,
+    agreeing: np.ndarray,
+    likely: list[int],
     parents: list[int],
 ) -> dict[int, Sandwich]:
-    """By parent. The residuals come from some of the pooled `draws`, and `held` are the likely parents."""
-    problem, tau, table = result.problem, result.settings.taus[level], result.table(0)
-    rows = slice(None) if (counted := problem.data.counted) is None else counted[:, child]
-    residuals = (problem.maps.target(child, table) - _mean_quantile(result, fitted, level, child, draws))[
-        rows
-    ]
-    residuals -= np.interp(tau * (len(residuals) - 1), np.arange(len(residuals)), np.sort(residuals))
-    lines = [0, *(term.start for term in problem.design.terms(child, intercept=True) if not term.nonlinear)]
-    columns = {j: problem.maps.column(j, child, table, tau)[rows] for j in {*held.tolist(), *parents}}
-    covariates = fitted.matrix(child, intercept=True)[:, lines[: max(len(residuals) // 4, 1)]][rows]
+    """By parent, given the `likely` ones. The residuals come from some of the `agreeing` pooled draws."""
+    problem, tau, table = result.problem, result.settings.taus[level], result.first_table
+    rows, draws, taken = counted_rows(problem, child), np.flatnonzero(agreeing), np.zeros_like(agreeing)
+    taken[draws[spaced(len(draws), _DRAWS)]] = True
+    residuals = problem.maps.target(child, table) - mean_quantile(result, level, child, taken, fitted, table)
+    residuals = residuals[rows] - np.quantile(residuals[rows], tau)
+    columns = {j: problem.maps.column(j, child, table, tau)[rows] for j in {*likely, *parents}}
+    covariates = fitted.lines(child)[rows, : max(len(residuals) // 4, 1)]
     groups = None if (codes := problem.data.group_codes) is None else codes[rows]
     scale, found = float(result.levels.scale[level, ..., child].mean()), {}
     for parent in parents:
-        others = np.column_stack([covariates, *(columns[j] for j in held if j != parent)])
+        others = np.column_stack([covariates, *(columns[j] for j in likely if j != parent)])
         left = columns[parent] - others @ np.linalg.lstsq(others, columns[parent])[0]
         step, sparsity, variance = score_line(residuals, left, tau, groups)
         variance /= problem.worth
@@ -92,25 +91,6 @@ def score_line(
         sums = np.bincount(groups, scores)
         variance *= max(sums @ sums / (scores @ scores) * len(sums) / max(len(sums) - 3, 1), 1)
     return float(root), float((high - low) / (2 * window)), float(variance)
-
-
-def _mean_quantile(result: Result, fitted: Cohort, level: int, child: int, draws: np.ndarray) -> np.ndarray:
-    """(n,) on the child's scale, over evenly spaced ones of the `draws`."""
-    taken, total, table = np.zeros(pooled_draws(result), bool), np.zeros(len(fitted)), result.table(0)
-    taken[draws[spaced(len(draws), _DRAWS)]] = True
-    for intercept, records in enumerate((result.levels.edges[child], result.levels.intercepts[child])):
-        span, matrix = level_rows(records, level), fitted.matrix(child, bool(intercept))
-        rows = span.start + np.flatnonzero(taken[draw_numbers(result, records, span)])
-        if not records.threshold[rows].any() and intercept:
-            total += matrix @ records.coefficients[rows].sum(axis=0, dtype=float)
-            continue
-        parents = np.flatnonzero(np.bincount(records.parent[rows]))
-        members, columns = 1.0 * (records.parent[rows, None] == parents), np.ones((len(total), len(parents)))
-        for k, parent in enumerate([] if intercept else parents.tolist()):
-            columns[:, k] = result.problem.maps.column(parent, child, table, result.settings.taus[level])
-        for block in blocks(records, rows, matrix):
-            total[block.individuals] += np.einsum("ik,ik->i", block.b @ members, columns[block.individuals])
-    return total / np.count_nonzero(taken)
 
 
 def corrected(values: np.ndarray, chains: np.ndarray, factor: float) -> np.ndarray:

@@ -11,21 +11,27 @@ from .strengths import Cohort, standard_unit
 from .summaries import edge_means
 
 _ROUNDING = 1e-9
+_COLUMNS = ["parent", "child", "probability", "direction_probability", "prevalence", "strength"]
+_COLUMNS += ["direction_open", "direction_low", "q_value", "reason", "shape", "scale"]
+_COLUMNS += ["lower", "upper", "standardized"]
 
 
-def q_values(probability: np.ndarray) -> np.ndarray:
-    """For each claim, the mean of 1 - probability over all claims that are at least as probable."""
-    values, place, counts = np.unique(-probability, return_inverse=True, return_counts=True)
-    return (np.cumsum((1 + values) * counts) / np.cumsum(counts))[place]
+def q_values(probability: np.ndarray, family: np.ndarray | int = 0) -> np.ndarray:
+    """For each claim, the mean of 1 - probability over those of its `family` that are no less sure."""
+    keys = family + 1j * (1 - probability)  # NumPy sorts them by family, and then by the chance of an error
+    ordered = np.sort(keys)
+    first, last = ordered.real.searchsorted(keys.real), ordered.searchsorted(keys, "right")
+    errors = np.r_[0, ordered.imag.cumsum()]
+    return (errors[last] - errors[first]) / (last - first)
 
 
-def selected(probability: np.ndarray, fdr: float) -> np.ndarray:
+def selected(probability: np.ndarray, fdr: float, family: np.ndarray | int = 0) -> np.ndarray:
     """A mask of the most probable claims whose expected share of false ones is at most `fdr`.
 
     Many sure claims leave room under the rate for a few that are almost surely false. Those are left out:
     a claim must be likelier than not, or, for a rate above a half, likelier than `1 - fdr`.
     """
-    return (q_values(probability) <= fdr + _ROUNDING) & (probability > min(0.5, 1 - fdr))
+    return (q_values(probability, family) <= fdr + _ROUNDING) & (probability > min(0.5, 1 - fdr))
 
 
 def edge_table(level: Level, fdr: float) -> pd.DataFrame:
@@ -42,17 +48,9 @@ def edge_table(level: Level, fdr: float) -> pd.DataFrame:
     sizes, distinct = np.empty((len(pairs), 4)), np.unique(children).tolist()
     for child, found in zip(distinct, in_threads(into, distinct), strict=True):
         sizes[children == child] = found
-    table = pairs[["parent", "child", "probability", "direction_probability"]].assign(
-        prevalence=level.prevalence()[parents, children],
-        strength=sizes[:, 0],
-        direction_open=(pairs["reason"] != "").astype(bool),
-        **{name: pairs[name] for name in ("direction_low", "q_value", "reason")},
-        shape=pd.Series(shape_words(result, parents, children), dtype=str),
-        scale=pd.Series([scale_word(result.problem, child) for child in children], dtype=str),
-        lower=sizes[:, 1],
-        upper=sizes[:, 2],
-        standardized=sizes[:, 3],
-    )
+    pairs[["strength", "lower", "upper", "standardized"]] = sizes
+    scales = pd.Series([scale_word(result.problem, child) for child in children], dtype=str)
+    table = pairs.assign(shape=shape_words(result, pairs), scale=scales)[_COLUMNS]
     return table.sort_values(["probability", "prevalence"], ascending=False, ignore_index=True)
 
 
@@ -62,17 +60,8 @@ def individual_table(level: Level, fdr: float, cohort: Cohort) -> pd.DataFrame:
     for row in level.pairs[level.pairs["probability"] > floor].itertuples():
         joined, b = edge_means(level.result, level.edge(row.parent, row.child), cohort)
         who = np.flatnonzero(joined > floor)
-        fields = (
-            who,
-            row.parent,
-            row.child,
-            joined[who].clip(max=1),
-            row.direction_probability,
-            b[who] / joined[who],
-        )
-        parts.append(np.column_stack(np.broadcast_arrays(*fields)))
-    columns = ["individual", "parent", "child", "probability", "direction_probability", "strength"]
-    table = position_table(parts, columns)
+        numbers = joined[who].clip(max=1), row.direction_probability, b[who] / joined[who]
+        parts.append(np.column_stack(np.broadcast_arrays(who, row.parent, row.child, *numbers)))
+    table = position_table(parts, ["individual", *_COLUMNS[:4], "strength"])
     table = table.sort_values(["individual", "probability"], ascending=[True, False], ignore_index=True)
-    each = np.split(table["probability"].to_numpy(), np.flatnonzero(np.diff(table["individual"])) + 1)
-    return table[np.concatenate([selected(probability, fdr) for probability in each])]
+    return table[selected(table["probability"].to_numpy(), fdr, table["individual"].to_numpy())]

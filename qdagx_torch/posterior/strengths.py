@@ -1,6 +1,6 @@
 """From stored coefficients to draws of an edge's strength b, for some individuals and a block at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from ..data.new_rows import new_covariates
 from ..draws import Records, Result
 from ..model.design import Design
 from ..model.problem import Problem
-from ..model.shapes import Table
 from .arguments import positions_of
 
 _BLOCK = 1 << 17  # numbers in a block: few enough to stay in a core's cache
@@ -31,49 +30,39 @@ class Cohort:
 
     Attributes:
         rows: Which rows of the given table they are.
-        unsure, imputed: The places of those with a missing covariate, and their rows as each chain has them.
+        incomplete, imputed: The places of those with a missing covariate, and their rows as each chain has
+            them.
     """
 
     def __init__(self, design: Design, x: pd.DataFrame, rows: np.ndarray | slice = slice(None)) -> None:
-        self.design = design
-        self.x, self.rows = x.iloc[rows], rows
+        self.design, self.x, self.rows, self.labels = design, x.iloc[rows], rows, x.index[rows]
+        self.incomplete, self.imputed = np.empty(0, np.intp), list[pd.DataFrame]()
         self._matrices: dict[tuple[int, ...], np.ndarray] = {}
-        self._covariances: dict[tuple[tuple[int, ...], range], np.ndarray] = {}
-        self.unsure, self.imputed = np.empty(0, np.intp), list[pd.DataFrame]()
         self._imputed_rows: dict[tuple[int, ...], ImputedRows] = {}
 
     def __len__(self) -> int:
-        return len(self.x)
-
-    @property
-    def labels(self) -> pd.Index:
-        return self.x.index
+        return len(self.labels)
 
     def matrix(self, child: int, intercept: bool = False) -> np.ndarray:
         """(individuals, width). Children with the same covariates share one."""
-        key = self.design.covariates(child, intercept)
-        if key not in self._matrices:
+        if (key := self.design.covariates(child, intercept)) not in self._matrices:
             self._matrices[key] = self.design.matrix(self.x, child, intercept)
         return self._matrices[key]
 
+    def lines(self, child: int) -> np.ndarray:
+        """(individuals, column): the constant and the linear columns of the child's intercept."""
+        lines = [term.start for term in self.design.terms(child, intercept=True) if not term.nonlinear]
+        return self.matrix(child, intercept=True)[:, [0, *lines]]
+
     def imputed_rows(self, child: int, intercept: bool = False) -> ImputedRows | None:
         """The design rows of those with a missing covariate, or None if there are none."""
-        if len(self.unsure) and (key := self.design.covariates(child, intercept)) not in self._imputed_rows:
+        key, count = self.design.covariates(child, intercept), len(self.incomplete)
+        if count and key not in self._imputed_rows:
             matrices = self.design.matrix(pd.concat(self.imputed), child, intercept)
             self._imputed_rows[key] = ImputedRows(
-                self.unsure, matrices.reshape(len(self.imputed), len(self.unsure), -1)
+                self.incomplete, matrices.reshape(len(self.imputed), count, -1)
             )
-        return self._imputed_rows.get(self.design.covariates(child, intercept))
-
-    def spread(self, child: int, coefficients: np.ndarray, columns: range) -> np.ndarray:
-        """(rows,) the sd over the cohort of the part of theta that some columns of the design make."""
-        key, span = (self.design.covariates(child), columns), slice(columns.start, columns.stop)
-        if key not in self._covariances:
-            basis = self.matrix(child)[:, span]
-            basis = basis - basis.mean(axis=0)
-            self._covariances[key] = basis.T @ basis / len(self)
-        part = np.asarray(coefficients[:, span], dtype=float)
-        return np.sqrt(np.maximum(np.einsum("rc,rc->r", part @ self._covariances[key], part), 0))
+        return self._imputed_rows.get(key)
 
 
 def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str = "individuals") -> Cohort:
@@ -87,9 +76,9 @@ def cohort_of(result: Result, individuals: Any = None, x: Any = None, name: str 
         return newcomers(problem, table.iloc[places])
     cohort = Cohort(problem.design, table, places)
     if result.imputations and problem.data.missing_x is not None:
-        cohort.unsure = np.flatnonzero(problem.data.missing_x[places].any(axis=1))
+        cohort.incomplete = np.flatnonzero(problem.data.missing_x[places].any(axis=1))
         tables = (result.imputations.covariates(problem, chain) for chain in range(result.settings.chains))
-        cohort.imputed = [table.iloc[places].iloc[cohort.unsure] for table in tables]
+        cohort.imputed = [table.iloc[places].iloc[cohort.incomplete] for table in tables]
     return cohort
 
 
@@ -157,15 +146,6 @@ def standard_unit(result: Result, edge: Edge) -> float:
     return float(part.std() / maps.table.z[:, edge.child].std() / abs(unit(result, edge)))
 
 
-def parent_values(result: Result, edge: Edge, tables: Sequence[Table]) -> np.ndarray:
-    """(individual, edge's row or 1): f(parent) in each draw, from one table, or one for each chain."""
-    maps, tau, ends = result.problem.maps, result.settings.taus[edge.level], (edge.parent, edge.child)
-    if len(tables) == 1 and ends not in maps.curves:
-        return maps.column(*ends, tables[0])[:, None]
-    chains, places = np.unique(result.levels.edges[edge.child].chain[edge.rows], return_inverse=True)
-    return np.array([maps.column(*ends, tables[k % len(tables)], tau, k) for k in chains.tolist()])[places].T
-
-
 def level_rows(records: Records, level: int) -> slice:
     start, stop = records.level.searchsorted(np.array([level, level + 1], records.level.dtype)).tolist()
     return slice(start, stop)
@@ -202,12 +182,10 @@ def thetas(
     for start in range(0, len(matrix), step):
         individuals = slice(start, start + step)
         theta = matrix[individuals] @ coefficients
-        if imputed and len(
-            inside := np.flatnonzero((imputed.individuals >= start) & (imputed.individuals < start + step))
-        ):
-            for chain, rows_of in enumerate(imputed.matrices):
+        if imputed and (inside := imputed.individuals // step == start // step).any():
+            for chain, filled in enumerate(imputed.matrices[:, inside]):
                 at = np.flatnonzero(records.chain[rows] == chain)
-                theta[np.ix_(imputed.individuals[inside] - start, at)] = rows_of[inside] @ coefficients[:, at]
+                theta[np.ix_(imputed.individuals[inside] - start, at)] = filled @ coefficients[:, at]
         yield individuals, theta
 
 
@@ -226,6 +204,5 @@ def blocks(
 
 
 def edge_blocks(result: Result, edge: Edge, cohort: Cohort) -> Iterator[Block]:
-    return blocks(
-        result.levels.edges[edge.child], edge.rows, cohort.matrix(edge.child), cohort.imputed_rows(edge.child)
-    )
+    child = edge.child
+    return blocks(result.levels.edges[child], edge.rows, cohort.matrix(child), cohort.imputed_rows(child))

@@ -1,6 +1,7 @@
 """Posterior means of edges, as plain arrays."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def edge_means(result: Result, edge: Edge, cohort: Cohort) -> tuple[np.ndarray, 
 
 def _for_everyone(result: Result, edge: Edge, fitted: Cohort) -> np.ndarray:
     """(edge's row,) bool: the draws in which everyone has the edge. Their sums need no pass over the rows."""
-    return (result.levels.edges[edge.child].share[edge.rows] == 1) & (not len(fitted.unsure))
+    return (result.levels.edges[edge.child].share[edge.rows] == 1) & (not len(fitted.incomplete))
 
 
 def fitted_means(result: Result, edge: Edge, cohort: Cohort) -> np.ndarray:
@@ -68,42 +69,65 @@ def individual_means(
     return means
 
 
-def chain_means(draws: Draws, level: int, *, of_share: bool) -> np.ndarray:
-    """(chain, parent, child): the mean share of the fitted individuals who have an edge, or else the
-    probability that anyone has it."""
-    _, chains, kept, p = draws.loss.shape
-    totals = np.zeros((chains, p, p))
+class PairCounts(NamedTuple):
+    """The pairs that some draw of a level joins. Way 0 leads from the lower position, and way 1 back.
+
+    Attributes:
+        ways: (way, pair) the parents. `ways[::-1]` are the children.
+        draws: (chain, way, pair) the number of draws in which the edge is on for anyone.
+        shares: The same, with each draw counted by the share of the fitted individuals who have the edge.
+    """
+
+    ways: np.ndarray
+    draws: np.ndarray
+    shares: np.ndarray
+
+    def matrix(self, values: np.ndarray, p: int) -> np.ndarray:
+        """(parent, child) from (way, pair)."""
+        matrix = np.zeros((p, p))
+        matrix[self.ways, self.ways[::-1]] = values
+        return matrix
+
+
+def pair_counts(draws: Draws, level: int) -> PairCounts:
+    _, chains, _, p = draws.loss.shape
+    edges, sums = [], []
     for child, records in enumerate(draws.edges):
         rows = level_rows(records, level)
-        flat = records.chain[rows].astype(np.intp) * p + records.parent[rows]
-        weights = records.share[rows] if of_share else None
-        totals[:, :, child] = np.bincount(flat, weights, chains * p).reshape(chains, p)
-    return totals / max(kept, 1)
+        cells = records.chain[rows] * np.intp(p) + records.parent[rows]
+        totals = np.array(
+            [np.bincount(cells, weights, chains * p) for weights in (None, records.share[rows])]
+        )
+        parents = np.flatnonzero(np.bincount(records.parent[rows]))
+        edges.append(parents * p + child)
+        sums.append(totals.reshape(2, chains, p)[..., parents])
+    ends = np.array(np.divmod(np.concatenate(edges), p))
+    pairs, places = np.unique(ends.min(axis=0) * p + ends.max(axis=0), return_inverse=True)
+    counts = np.zeros((2, chains, 2, len(pairs)))
+    counts[..., ends.argmin(axis=0), places] = np.concatenate(sums, axis=2)
+    return PairCounts(np.array(np.divmod(pairs, p)), *counts)
 
 
 def on_probability(draws: Draws, level: int) -> np.ndarray:
     """(parent, child): the share of draws in which anyone has the edge."""
-    return chain_means(draws, level, of_share=False).mean(axis=0)
-
-
-def draw_counts(result: Result, level: int) -> np.ndarray:
-    """(parent, child): the same as whole counts, so that pairs that tie do so exactly."""
-    return np.rint(on_probability(result.levels, level) * pooled_draws(result))
+    counts = pair_counts(draws, level)
+    return counts.matrix(counts.draws.mean(axis=0) / max(draws.loss.shape[2], 1), len(draws.edges))
 
 
 def prevalence(result: Result, level: int) -> np.ndarray:
     """(parent, child): the mean share of the fitted individuals who have each edge, each way apart."""
-    return chain_means(result.levels, level, of_share=True).mean(axis=0)
+    counts = pair_counts(result.levels, level)
+    return counts.matrix(counts.shares.sum(axis=0) / pooled_draws(result), len(result.levels.edges))
 
 
 def _sums(result: Result, level: int, child: int, values: np.ndarray) -> np.ndarray:
     """(parent, columns): the sums of a (rows, columns) field of the child's records."""
     records = result.levels.edges[child]
     rows, p = level_rows(records, level), len(result.levels.edges)
-    sums = np.zeros((p, values.shape[1]))
-    for place, column in enumerate(values[rows].T):
-        sums[:, place] = np.bincount(records.parent[rows], column, p)
-    return sums
+    return (
+        np.reshape([np.bincount(records.parent[rows], column, p) for column in values[rows].T], (-1, p)).T
+        * 1.0
+    )
 
 
 def parameter_means(result: Result, level: int, child: int, field: str) -> np.ndarray:

@@ -14,17 +14,9 @@ from ..data.profile import Cell
 from ..draws import Records, Result
 from ..model.shapes import VARIANTS, Table, spaced
 from ..posterior.level import Level
+from ..posterior.quantiles import mean_quantile
 from ..posterior.sandwich import corrected
-from ..posterior.strengths import (
-    Cohort,
-    Edge,
-    blocks,
-    draw_numbers,
-    edge_at,
-    edges_into,
-    level_rows,
-    pooled_draws,
-)
+from ..posterior.strengths import Cohort, Edge, draw_numbers, edge_at, level_rows, pooled_draws
 from .equations import transform_of
 
 _RESIDUAL_DRAWS = 400  # evenly spaced; more would not move a dot
@@ -56,7 +48,7 @@ def turns(result: Result, edge: Edge) -> bool:
     maps, ends = result.problem.maps, (edge.parent, edge.child)
     if ends not in maps.curves:
         return False
-    y, z = (np.quantile(own[:, edge.parent], _CENTRE, method="lower") for own in maps.table)
+    y, z = (np.quantile(part[:, edge.parent], _CENTRE, method="lower") for part in maps.table)
     steps = np.diff(maps.f(*ends, z, y, result.settings.taus[edge.level]))
     return bool(min(steps.clip(0).sum(), (-steps).clip(0).sum()) > _TURN * np.abs(steps).sum())
 
@@ -73,9 +65,8 @@ class Bands:
         self._result, problem = result, result.problem
         self._typical = Cohort(problem.design, typical_row(problem.data.x))
         self._medians = problem.maps.table_of(np.quantile(problem.maps.table.y, [0.5], 0, method="lower"))
-        self._lines = np.hstack(
-            [problem.maps.column(k, None, self._medians) for k in range(problem.y.shape[1])]
-        )
+        columns = range(problem.y.shape[1])
+        self._lines = np.hstack([problem.maps.column(k, None, self._medians) for k in columns])
         self._terms = lru_cache(2 * len(self._lines))(self._typical_terms)
 
     def counted(self, edge: Edge) -> np.ndarray:
@@ -108,9 +99,14 @@ class Bands:
         who = np.flatnonzero(usable & problem.data.natural[:, edge.child])
         who, draws = who[spaced(len(who), most)], np.flatnonzero(counted)
         counted[np.delete(draws, spaced(len(draws), _RESIDUAL_DRAWS))] = False
-        table = Table(*(own[who] for own in result.table(0)))
+        table, cohort = (
+            Table(*(part[who] for part in result.first_table)),
+            Cohort(problem.design, problem.data.x, who),
+        )
         y, z = table.y[:, edge.parent], table.z[:, edge.parent]
-        residuals = table.z[:, edge.child] - self._fitted(edge, table, who, counted)
+        residuals = table.z[:, edge.child] - mean_quantile(
+            result, edge.level, edge.child, counted, cohort, table
+        )
         # The band stands on the recorded value of a floored parent, and not on its latent one.
         z = problem.maps.table.z[who, edge.parent] if problem.maps.links[edge.parent].coarse else z
         moved = self._draws(edge, z, y, counted).mean(axis=1) + residuals
@@ -148,25 +144,8 @@ class Bands:
         """(values, counted draws): the child's quantile on its scale."""
         result, (b, parts, intercepts) = self._result, self._terms(edge.level, edge.child)
         rows = level_rows(records := result.levels.edges[edge.child], edge.level)
-        numbers, own = draw_numbers(result, records, rows), records.parent[rows] == edge.parent
-        rest = intercepts + np.bincount(numbers, parts * ~own, len(counted))
-        strengths = np.bincount(numbers, b * own, len(counted))
+        numbers, its_rows = draw_numbers(result, records, rows), records.parent[rows] == edge.parent
+        rest = intercepts + np.bincount(numbers, parts * ~its_rows, len(counted))
+        strengths = np.bincount(numbers, b * its_rows, len(counted))
         variants = np.flatnonzero(counted) // result.settings.draws % VARIANTS
         return rest[counted] + self._shapes(edge, z, y).take(variants, axis=1) * strengths[counted]
-
-    def _fitted(self, edge: Edge, table: Table, who: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        """(rows,) the child's mean quantile on its scale, at the rows' own parents and covariates."""
-        result, child, total = self._result, edge.child, np.zeros(len(who))
-        cohort = Cohort(result.problem.design, result.problem.data.x, who)
-        span = level_rows(records := result.levels.intercepts[child], edge.level)
-        rows = span.start + np.flatnonzero(counted[draw_numbers(result, records, span)])
-        for block in blocks(records, rows, cohort.matrix(child, True)):
-            total[block.individuals] = block.b.sum(axis=1)
-        records = result.levels.edges[child]
-        for own in edges_into(result, edge.level, child):
-            rows = own.rows[counted[draw_numbers(result, records, own.rows)]]
-            shapes = self._shapes(own, table.z[:, own.parent], table.y[:, own.parent])
-            for block in blocks(records, rows, cohort.matrix(child)):
-                parts = block.b * shapes[block.individuals].take(records.chain[rows] % VARIANTS, axis=1)
-                total[block.individuals] += parts.sum(axis=1)
-        return total / np.count_nonzero(counted)

@@ -6,17 +6,18 @@ noises, as in the GHK simulator. The weights are tempered, and after each resamp
 Crank-Nicolson proposals, which keep the normal prior. Only the joint law is used, so arrows may be open.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from .._errors import InputError
 from ..data.messages import listing
+from ..draws import Result
 from ..stats.censored import truncated_normal
-from .draw import Draw, State
 from .equations import set_at
-from .unshared import Background
+from .forward import Run
+from .offsets import Offset
 
 PARTICLES = 32  # the fewest for an individual in a draw
 _WINDOW = 0.3  # in typical residuals, on each side of an exact value: knots that nearly tie would give spikes
@@ -26,33 +27,37 @@ _MOST_STEPS = 100
 
 
 class Condition:
-    """`seen` is in the user's units, for the whole cohort. `correlation` is that of the nodes' noises."""
+    """One draw's law for some individuals, given the values `seen`, which are in the user's units.
+
+    `start` begins a run, `offsets` come from uniform numbers, and `correlation` is that of the nodes' noises.
+    """
 
     def __init__(
-        self, draw: Draw, seen: Mapping[int, np.ndarray], correlation: np.ndarray, background: Background
+        self,
+        result: Result,
+        start: Callable[[Offset], Run],
+        offsets: Callable[[np.ndarray], Offset],
+        seen: Mapping[int, np.ndarray],
+        correlation: np.ndarray,
     ) -> None:
-        self._draw, self._seen, self._background = draw, seen, background
-        above, every = draw.order(seen), draw.order(range(len(draw.team.result.problem.data.given_responses)))
-        self._order, self._above = [*above, *(node for node in every if node not in above)], len(above)
+        self._result, self._start, self._offsets, self._seen = result, start, offsets, seen
+        run = start(lambda _: 0.0)
+        above, every = run.ancestry(seen), run.ancestry(range(len(result.problem.data.given_responses)))
+        self._order, self._above = list(above | every), len(above)
         self._root = np.linalg.cholesky(correlation[np.ix_(self._order, self._order)])
 
-    def states(self, shape: tuple[int, int], rng: np.random.Generator) -> State:
-        """Of (individual, sample)."""
+    def sampled(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[Run, Offset]:
+        """A run of (individual, sample), and its offsets."""
         normal = self._particles(shape[0], max(shape[1], PARTICLES), rng)
         normal = normal[..., rng.permutation(normal.shape[2])[: shape[1]]]
-        return self._run(np.r_[normal, rng.standard_normal((len(self._order) - self._above, *shape))])[0]
+        below = rng.standard_normal((len(self._order) - self._above, *shape))
+        return self._run(np.r_[normal, below])[0], self._offsets(ndtr(normal[0]))
 
     def _particles(self, individuals: int, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(1 + node, individual, particle). The first normal chooses the background."""
-        normal, each = (
-            rng.standard_normal((1 + self._above, individuals, count)),
-            np.arange(individuals)[:, None],
-        )
-        likelihood, left, step = (
-            self._run(normal)[1],
-            np.ones((individuals, 1)),
-            np.full((individuals, 1), 0.8),
-        )
+        """(1 + node, individual, particle). The first normal chooses the offsets."""
+        normal = rng.standard_normal((1 + self._above, individuals, count))
+        likelihood, each = self._run(normal)[1], np.arange(individuals)[:, None]
+        left, step = np.ones((individuals, 1)), np.full((individuals, 1), 0.8)
         for _ in range(_MOST_STEPS):
             rise = _rise(likelihood, left)
             chosen, left = _resampled(_weights(likelihood * rise), rng), left - rise
@@ -65,34 +70,32 @@ class Condition:
                 step = np.minimum(step * np.exp(2 * (taken.mean(axis=1, keepdims=True) - _ACCEPTED)), 1)
             if not left.any():
                 return normal
-        labels = self._draw.team.result.problem.data.responses[list(self._seen)]
+        labels = self._result.problem.data.responses[list(self._seen)]
         raise InputError(
             f"The values in given for {listing(labels)} could hardly be seen together under this fit. Check "
             "them, or set one with do=."
         )
 
-    def _run(self, normal: np.ndarray) -> tuple[State, np.ndarray]:
+    def _run(self, normal: np.ndarray) -> tuple[Run, np.ndarray]:
         """The nodes for which there are normals; and (individual, particle) the log likelihood."""
-        draw, result, news = self._draw, self._draw.team.result, normal[1:].copy()
-        state = draw.start(self._background.at(draw.who, ndtr(normal[0])))
-        likelihood = np.zeros(normal.shape[1:])
-        for k, node in enumerate(self._order[: len(news)]):
-            equation, inputs = draw.equation(node), draw.inputs(node, state)
-            mean, sd = np.tensordot(self._root[k, :k], news[:k], 1), self._root[k, k]
+        offset, innovations = self._offsets(ndtr(normal[0])), normal[1:].copy()
+        run, likelihood = self._start(offset), np.zeros(normal.shape[1:])
+        for k, node in enumerate(self._order[: len(innovations)]):
+            mean, sd = np.tensordot(self._root[k, :k], innovations[:k], 1), self._root[k, k]
             if node not in self._seen:
-                state.values[node] = equation.solve(ndtr(mean + sd * news[k]), *inputs)
+                run.solve(node, ndtr(mean + sd * innovations[k]))
                 continue
-            column, knots = draw.nodes.source(node)[0], equation.knots(*inputs)
-            z, y = set_at(result, column, self._seen[node][draw.who, None], state.shared(node))
-            link, window = result.problem.maps.links[column], _WINDOW * equation.noise.typical[draw.slot]
+            column, equation, knots = run.nodes.source(node)[0], run.equation(node), run.knots(node)
+            z, y = set_at(self._result, column, self._seen[node][:, None], offset(node))
+            link, window = self._result.problem.maps.links[column], _WINDOW * equation.typical
             low, high = link.interval(y) if link.coarse else (z, z)
             exact = low == high
             low, high = equation.scores(knots, low - exact * window, high + exact * window)
             likelihood += _log_mass((low - mean) / sd, (high - mean) / sd)
-            score = truncated_normal(mean, sd, low, high, ndtr(news[k]).clip(1e-12, 1 - 1e-12))
-            news[k], state.fixed[node] = (score - mean) / sd, y
-            state.values[node] = np.where(exact, z, equation.at_scores(knots, score))
-        return state, likelihood
+            score = truncated_normal(mean, sd, low, high, ndtr(innovations[k]).clip(1e-12, 1 - 1e-12))
+            innovations[k], run.y[node] = (score - mean) / sd, y
+            run.z[node] = np.where(exact, z, equation.at_scores(knots, score))
+        return run, likelihood
 
 
 def _log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -122,10 +125,6 @@ def _rise(likelihood: np.ndarray, left: np.ndarray) -> np.ndarray:
 def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(individual, particle) positions, by systematic resampling in each row."""
     count = weights.shape[1]
-    ends = (
-        np.floor(weights.cumsum(axis=1) * count + rng.random((len(weights), 1)))
-        .astype(np.intp)
-        .clip(max=count)
-    )
+    ends = (weights.cumsum(axis=1) * count + rng.random((len(weights), 1))).astype(np.intp).clip(max=count)
     ends[:, -1] = count
     return np.repeat(np.arange(weights.size), np.diff(ends, prepend=0).ravel()).reshape(weights.shape) % count

@@ -1,7 +1,7 @@
 """What setting one response does to another's quantiles. docs/what-if.md describes the method."""
 
 from collections.abc import Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,15 @@ from scipy.special import ndtri
 
 from .._threads import in_threads
 from ..model.shapes import spaced
+from ..posterior.directions import one_order
 from ..posterior.level import Level
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import zeros
+from .chains import ChainDraws, batches_of, bounds_of, noise_rows, share_orders, slices
 from .equations import set_at, to_user
-from .lags import Unrolled
-from .paths import TURNED_TEAMS, Arrows, adjusted_slope, some_parents
-from .teams import Team, bounds_of, noise_rows, share_orders, slices, teams
-from .unshared import background_of
+from .forward import Run, Unrolled
+from .offsets import Offsets
+from .paths import TURNED_BATCHES, Cause, adjusted_slope
 
 _DRAWS = 128  # of the posterior
 _POINTS, _IN_TAIL, _MOST_POINTS = 96, 9, 2000  # simulated in a draw; of them, beyond the outermost level
@@ -33,20 +34,6 @@ class _Plan(NamedTuple):
     turned: list[int]
     order: list[int]
     moved: list[int]
-
-
-class _Draws(NamedTuple):
-    """Of an effect, (draw, level, individual) each.
-
-    Attributes:
-        shown: With the arrows as shown.
-        filled: The same, but a draw without a path has an effect of the size that could have been missed.
-        turned: With the open arrows turned at random.
-    """
-
-    shown: np.ndarray
-    filled: np.ndarray
-    turned: np.ndarray
 
 
 def effects(
@@ -70,21 +57,20 @@ def effects(
     models = [(levels, slice(None), wanted)]
     if not share_orders(levels[0].result):
         models = [([levels[number]], slice(place, place + 1), [0]) for place, number in enumerate(wanted)]
-    for own, places, taken in models:
-        model = _Model(own, cohort, cause, settings)
-        questions, sums = [_Question(model, outcome) for outcome in outcomes], dict[int, _Draws]()
+    for joint, places, taken in models:
+        model = _Model(joint, cohort, cause, settings)
+        questions = [_Outcome(model, outcome) for outcome in outcomes]
+        means = [[np.zeros(1)] * 3] * len(outcomes)
         is_open[places] = [bool(question.paths.turnable) for question in questions]
         for rows in (slice(start, start + step) for start in range(0, len(distinct), step)):
-            shown = model.draws(distinct[rows], tuple(outcomes), model.crew)
+            shown = model.draws(distinct[rows], tuple(outcomes), model.batches)
             for k, question in enumerate(questions):
-                draws = _Draws(*(part[:, taken] for part in question.draws(distinct[rows], shown[..., k])))
+                draws = [part[:, taken] for part in question.draws(distinct[rows], shown[..., k])]
                 if average:
-                    parts = zip(draws, sums.get(k, (0, 0, 0)), strict=True)
-                    sums[k] = _Draws(*(part @ shares[rows, None] + total for part, total in parts))
-                else:
-                    answer[:, places, rows, k] = question.summary(draws)
-        for k, draws in sums.items():
-            answer[:, places, :, k] = questions[k].summary(draws)
+                    draws = means[k] = [
+                        part @ shares[rows, None] + total for part, total in zip(draws, means[k], strict=True)
+                    ]
+                answer[:, places, slice(None) if average else rows, k] = question.summary(*draws)
     answer = answer if average else answer[:, :, copies]
     return answer, np.broadcast_to(is_open, answer.shape[1:]).copy()
 
@@ -92,10 +78,9 @@ def effects(
 def _distinct(cohort: Cohort, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One of each kind of individual, and everyone's kind. Without covariates all are of one."""
     codes, alone = [pd.factorize(column)[0] for _, column in cohort.x.items()], np.full(len(cohort), -1)
-    alone[cohort.unsure] = cohort.unsure
-    _, first, kinds = np.unique(
-        np.c_[alone, *codes, *settings], axis=0, return_index=True, return_inverse=True
-    )
+    alone[cohort.incomplete] = cohort.incomplete
+    keys = np.c_[alone, *codes, *settings]
+    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True, axis=0)
     return first, kinds.ravel()
 
 
@@ -103,126 +88,146 @@ class _Model:
     """The model that some levels make together, with one cause set. All outcomes share it."""
 
     def __init__(self, levels: Sequence[Level], cohort: Cohort, cause: int, settings: np.ndarray) -> None:
-        result, fitted, numbers = levels[0].result, levels[0].fitted, [level.number for level in levels]
-        self.levels, self.result, self.fitted, self.cohort = levels, result, fitted, cohort
-        self.cause, self.settings, self.nodes = cause, settings, Unrolled(result, [cause])
-        self.crew, self.windows = (
-            teams(result, numbers, levels, _DRAWS),
-            _windows(result.settings.taus)[:, numbers],
+        self.result = result = levels[0].result
+        self.levels, self.cohort, self.cause, self.settings = levels, cohort, cause, settings
+        self.nodes, self.batches = (
+            Unrolled(result, [cause]),
+            batches_of(result, levels[0].fitted, _DRAWS, levels),
         )
+        self.windows = _windows(result.settings.taus)[:, self.batches[0].levels].astype(result.settings.dtype)
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
-        self.background, self.arrows = background_of(result, fitted, cohort), Arrows(levels, self.nodes)
-        self.plans, self.table = cache(self._plans), lru_cache(TURNED_TEAMS)(result.table)
-        self._noise = cache(lambda team, j: team.noise(j, fitted, result.table(team.chain)))
+        self.offsets, self.arrows = (
+            Offsets.of(result, levels[0].fitted, cohort),
+            Cause(levels, self.nodes, cause),
+        )
+        self.plans, self.one_order = cache(self._plans), one_order(result)
 
     def draws(
         self,
         rows: np.ndarray,
         outcomes: tuple[int, ...],
-        crew: list[Team],
-        turning: "_Question | None" = None,
+        batches: list[ChainDraws],
+        turned: tuple[int, ...] = (),
     ) -> np.ndarray:
-        """(draw, level, row, outcome). With `turning`, only the draws that its open arrows could change."""
-        parts = in_threads(partial(self._simulated, rows, outcomes, turning), crew)
+        """(draw, level, row, outcome). With `turned` responses, only the draws that those could change."""
+        parts = in_threads(partial(self._simulated, rows, outcomes, turned), batches)
         return np.concatenate([np.empty((0, len(self.levels), len(rows), len(outcomes))), *parts])
 
-    def _plans(self, team: Team, outcomes: tuple[int, ...], turned: tuple[int, ...]) -> dict[int, _Plan]:
+    def _plans(
+        self, batch: ChainDraws, outcomes: tuple[int, ...], turned: tuple[int, ...]
+    ) -> dict[int, _Plan]:
         """For the draws in which the cause reaches an outcome. With `turned`, one of those must."""
         plans, held = {}, {self.cause, *turned}
-        for slot in range(len(team)):
+        for slot in range(len(batch)):
             reached = set(turned or held)
-            for node in team.order(slot, self.nodes, outcomes, held):
-                column, shift = self.nodes.source(node)
-                if node not in held and any(
-                    parent + shift in reached for parent in team.parents(column, slot)
-                ):
+            for node, parents in self.nodes.ancestry(batch, slot, outcomes, held).items():
+                if not reached.isdisjoint(parents):
                     reached.add(node)
             if moved := [k for k, outcome in enumerate(outcomes) if outcome in reached]:
-                order = team.order(slot, self.nodes, reached.intersection(outcomes), held)
-                plans[slot] = _Plan(
-                    [j for j in turned if j in order], [j for j in order if j not in held], moved
-                )
+                order = self.nodes.ancestry(batch, slot, reached.intersection(outcomes), held)
+                needed = set(outcomes).union(*order.values())
+                plans[slot] = _Plan([j for j in turned if j in needed], list(order), moved)
         return plans
 
     def _simulated(
-        self, rows: np.ndarray, outcomes: tuple[int, ...], turning: "_Question | None", team: Team
+        self, rows: np.ndarray, outcomes: tuple[int, ...], turned: tuple[int, ...], batch: ChainDraws
     ) -> np.ndarray:
         """Both settings and all individuals have the same noise, so what the cause does not reach cancels.
 
         The noise is a Latin hypercube that depends on the draw alone.
         """
-        result, cause, nodes, points = self.result, self.cause, self.nodes, self.points
-        plans = self.plans(team, outcomes, tuple(turning.paths.turnable) if turning else ())
-        effect = np.zeros((len(team), len(team.levels), len(rows), len(outcomes)))
+        cause, points, plans = self.cause, self.points, self.plans(batch, outcomes, turned)
+        effect = np.zeros((len(batch), len(batch.levels), len(rows), len(outcomes)))
         needed = {node for plan in plans.values() for node in plan.order}
-        noises = {j: self._noise(team, j) for j in {nodes.source(node)[0] for node in needed}}
-        for who in slices(len(rows), team.size(noises) + 2 * len(points) * (len(needed) + 2)):
-            equations = {j: team.equations(j, noises[j], self.cohort, rows[who]) for j in noises}
-            for slot, (turned, order, moved) in plans.items():
-                rng = np.random.default_rng([team.chain, team.draws[slot]])
-                shared = self.background.draw(rows[who], points.shape, rng)
-                shares = rng.permuted(np.tile(points, (nodes.count, 1)), axis=1)
-                settings, given = set_at(result, cause, self.settings[:, rows[who], None], shared(cause))
-                values = {
-                    cause: settings,
-                    **(turning.regressed(turned, team, settings, rng) if turning else {}),
-                }
-                for node in order:
-                    j = nodes.source(node)[0]
-                    inputs = nodes.inputs(
-                        node, team.parents(j, slot), values, {cause: given}, [cause, *turned]
+        size = batch.size({self.nodes.source(node)[0] for node in needed}) + 2 * len(points) * (
+            len(needed) + 2
+        )
+        for who in slices(len(rows), size):
+            equations = batch.equations(self.cohort, rows[who])
+            for slot, plan in plans.items():
+                rng, run = (
+                    np.random.default_rng([batch.chain, batch.draws[slot]]),
+                    Run(batch, slot, self.nodes, equations),
+                )
+                offset = self.offsets.draw(rows[who], points.shape, rng)
+                shares = rng.permuted(np.tile(points, (self.nodes.count, 1)), axis=1)
+                run.hold(cause, self.settings[:, rows[who]], offset(cause))
+                if turned:
+                    self._regress(run, plan.turned, outcomes[0], batch.table.z, rng)
+                for node in plan.order:
+                    run.solve(node, shares[node])
+                for k in plan.moved:
+                    low, high = values = run.z[outcomes[k]] + offset(outcomes[k])
+                    values.sort()
+                    quantiles = np.cumsum(
+                        [low @ self.windows, (high - low) @ self.windows], axis=0, dtype=float
                     )
-                    values[node] = equations[j][slot].solve(shares[node], *inputs)
-                for k in moved:
-                    low, high = np.sort(values[outcomes[k]] + shared(outcomes[k]))
-                    windows = self.windows.astype(low.dtype)
-                    quantiles = np.cumsum([low @ windows, (high - low) @ windows], axis=0, dtype=float)
-                    low, high = to_user(result, outcomes[k], quantiles, rounded=False)
+                    low, high = to_user(self.result, outcomes[k], quantiles, rounded=False)
                     effect[slot, :, who, k] = (high - low).T
-        return effect[list(plans)] if turning else effect
+        return effect[list(plans)] if turned else effect
+
+    def _regress(
+        self, run: Run, responses: list[int], outcome: int, z: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Hold them at their values if a random set of the cause's open neighbours were its parents."""
+        parents, settings = self.arrows.some_parents(rng), run.z[self.cause]
+        for response in responses:
+            slope = adjusted_slope(self.levels[0], z, self.cause, response, parents[parents != outcome], rng)
+            rows = noise_rows(self.result, response)
+            rest = np.sort(z[rows, response] - slope * z[rows, self.cause])[
+                (self.points * len(rows)).astype(np.intp)
+            ]
+            run.z[response] = slope * settings + rng.permutation(rest.astype(settings.dtype))
+            run.held.add(response)
 
 
-class _Question:
+class _Outcome:
     """One outcome of a `_Model`."""
 
     def __init__(self, model: _Model, outcome: int) -> None:
-        self.model, self.outcome = model, outcome
-        self.paths = model.arrows.paths(model.cause, outcome)
+        self.model, self.outcome, self.paths = model, outcome, model.arrows.paths_to(outcome)
         # A mean over both ways of an arrow would be right under neither. Under one order no draw turns any.
-        turns = np.array([self._turns(team, slot) for team in model.crew for slot in range(len(team))])
-        self._as_shown = turns == turns.min()
-        turnable = tuple(self.paths.turnable)
-        crew = [team for team in model.crew if turnable and model.plans(team, (outcome,), turnable)]
-        self._turning = [crew[k] for k in spaced(len(crew), TURNED_TEAMS)]
+        turns = np.concatenate([self._turns(batch) for batch in model.batches])
+        self._as_shown, turnable = turns == turns.min(), self.paths.turnable
+        batches = [batch for batch in model.batches if turnable and model.plans(batch, (outcome,), turnable)]
+        self._turning = [batches[k] for k in spaced(len(batches), TURNED_BATCHES)]
 
-    def draws(self, rows: np.ndarray, simulated: np.ndarray) -> _Draws:
-        """From those that the model has `simulated` for this outcome."""
+    def draws(self, rows: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(draw, level, row) each, from those that the model has `simulated` for this outcome.
+
+        The first have the arrows as shown. In the second a draw without a path has an effect of the size that
+        could have been missed. The third have the open arrows turned at random.
+        """
         shown = simulated[self._as_shown]
         filled = shown if shown.all() else np.where(shown, shown, self._missed(rows, len(shown)))
-        return _Draws(shown, filled, self.model.draws(rows, (self.outcome,), self._turning, self)[..., 0])
+        return (
+            shown,
+            filled,
+            self.model.draws(rows, (self.outcome,), self._turning, self.paths.turnable)[..., 0],
+        )
 
-    def summary(self, draws: _Draws) -> np.ndarray:
+    def summary(self, shown: np.ndarray, filled: np.ndarray, turned: np.ndarray) -> np.ndarray:
         """(3, level, row): the mean and the bounds, which span every way round of the open arrows."""
-        mean, ends = draws.shown.mean(axis=0), [*bounds_of(draws.filled), *draws.turned]
+        mean, ends = shown.mean(axis=0), [*bounds_of(np.sort(filled, axis=0)), *turned]
         # A coarse outcome moves in steps, and a rare step moves the mean but no bound.
         ends += [mean, mean * (self.paths.sure or not self.paths.turnable)]
         return np.array([mean, np.min(ends, axis=0), np.max(ends, axis=0)])
 
-    def _turns(self, team: Team, slot: int) -> int:
-        """How many of the shown arrows on the way a draw has the other way round."""
-        sources = ((*self.model.nodes.source(parent), child) for parent, child in self.paths.shown)
-        return sum(child - shift in team.parents(column, slot) for column, shift, child in sources)
+    def _turns(self, batch: ChainDraws) -> np.ndarray:
+        """(slot,) how many of the shown arrows on the way a draw has the other way round."""
+        turns = np.zeros(len(batch), int)
+        for parent, child in () if self.model.one_order else self.paths.shown:
+            column, shift = self.model.nodes.source(parent)
+            turns += [child - shift in parents for parents in batch.parents(column)]
+        return turns
 
     def _missed(self, rows: np.ndarray, count: int) -> np.ndarray:
         """(draw, level, row): effects of a direct edge, of a size that `Fit.coefficient_interval` allows."""
         model, outcome = self.model, self.outcome
         result, constraints = model.result, model.result.problem.constraints
         effects, maps = np.zeros((count, len(model.levels), len(rows))), result.problem.maps
-        if (
-            self.paths.backwards
-            or constraints.arcs[outcome, model.cause]
-            or not constraints.allowed[:, outcome].any()
-        ):
+        barred = constraints.arcs[outcome, model.cause] or not constraints.allowed[:, outcome].any()
+        if self.paths.backwards or barred:
             return effects
         scores = np.random.default_rng(0).permutation(ndtri((np.arange(count) + 0.5) / count))
         z, y = set_at(result, model.cause, model.settings[:, rows], 0.0)
@@ -234,25 +239,13 @@ class _Question:
                 np.quantile(maps.table.z[:, outcome], [tau]),
                 np.outer(scores, size * (high - low)),
             )
-            moved, usual = (to_user(result, outcome, own, rounded=False) for own in (usual + change, usual))
+            moved, usual = (
+                to_user(result, outcome, values, rounded=False) for values in (usual + change, usual)
+            )
             effects[:, place] = moved - usual
             if maps.links[outcome].steps:  # where no step is passed, the move towards one
                 effects[:, place] += (moved == usual) * change * result.problem.design.scale[outcome]
         return effects
-
-    def regressed(
-        self, responses: list[int], team: Team, settings: np.ndarray, rng: np.random.Generator
-    ) -> dict[int, np.ndarray]:
-        """Their values if a random set of the cause's open neighbours were its parents."""
-        model, values, parents = self.model, {}, some_parents(self.paths, rng)
-        z, parents = model.table(team.chain).z, parents[parents != self.outcome]
-        for response in responses:
-            slope = adjusted_slope(model.levels[0], z, model.cause, response, parents, rng)
-            rows = z[noise_rows(model.result, response)]
-            rest = np.sort(rows[:, response] - slope * rows[:, model.cause])
-            rest = rest[(model.points * len(rest)).astype(np.intp)]
-            values[response] = slope * settings + rng.permutation(rest.astype(settings.dtype))
-        return values
 
 
 def _windows(taus: tuple[float, ...]) -> np.ndarray:

@@ -9,7 +9,6 @@ Given its place, a response is a fixed weighted sum of its knots plus an offset,
 parents. Values are z, on the standardised scales of `model/scales.py`, unless they are called y.
 """
 
-from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,128 +18,83 @@ from ..data.transforms import Transform
 from ..draws import Result
 from ..stats.ranks import normal_scores
 from ..stats.splines import polyline
-from .knots import Knots
 
 _SCORES = np.linspace(-1, 1, 11)  # where the noise's law is read, as shares of the largest normal score
-_TINY = 1e-12
+TINY = 1e-12
 
 
-class Noise(NamedTuple):
-    """One response's noise in some draws of one chain (a `Team`). A `slot` is a draw's position among them.
+class Knots(NamedTuple):
+    """A response's law at given parents: its quantiles (level, ...), rising, and the `unit` beyond them."""
 
-    Attributes:
-        places: (draw, row): those of the fitted rows, sorted within each draw.
-        typical: (draw,) the mean distance of the rows from their middle knot.
-        slopes: Coefficients on the intercept's design, which give each individual's multiple of `typical`.
-            None if that is 1 for everyone.
-        rows, means: (row,) the fitted rows that have a place, and each one's mean place over the draws.
-        knots: (draw, level): their mean over the rows, less the middle one.
-    """
+    values: np.ndarray
+    unit: np.ndarray | float
 
-    places: np.ndarray
-    typical: np.ndarray
-    slopes: np.ndarray | None
-    rows: np.ndarray
-    means: np.ndarray
-    knots: np.ndarray
+    @classmethod
+    def of(cls, values: np.ndarray, typical: np.ndarray | float) -> "Knots":
+        """The ends' distance alone would be 0 with one level, and mostly noise with close ones."""
+        return cls(values, values[-1] - values[0] + typical)
 
-    def usual(self, slot: int) -> Knots:
-        """The mean knots. The value at the same place among them is a residual with one law for everyone."""
-        return Knots.of(self.knots[slot, :, None, None], self.typical[slot])
+    def carry(self, z: np.ndarray, other: "Knots") -> np.ndarray:
+        """The value that lies among the `other` knots where `z` lies among these: Q_other(F(z))."""
+        old, new = self.values, other.values
+        passed = ((z - old[:-1]) / (old[1:] - old[:-1] + TINY)).clip(0, 1)
+        beyond = (z - z.clip(old[0], old[-1])) * (other.unit / self.unit)
+        return new[0] + (passed * (new[1:] - new[:-1])).sum(axis=0) + beyond
 
-    def law(self, slot: int) -> tuple[np.ndarray, np.ndarray]:
-        """Quantiles of the residuals, and their normal scores. Interpolation gives a continuous law."""
-        known = self.places[slot]
-        scores = _SCORES * -ndtri(min(2 / len(known), 0.25))
-        places = known[None, (ndtr(scores) * len(known)).astype(np.intp)]
-        residuals = Knots.of_places(self.knots.shape[1], known.dtype).carry(places, self.usual(slot))[0]
-        return residuals + scores * 1e-3 * self.typical[slot], scores  # they must rise strictly
-
-    def weights(self, slot: int, shares: np.ndarray, knots: int) -> tuple[np.ndarray, np.ndarray]:
-        """The response's quantiles at the probabilities `shares` are sum(weight * knot) + offset.
-
-        Returns the weights, with a new last axis for the `knots`, and the offsets.
-        """
-        known = self.places[slot]
-        spot = np.maximum(shares * len(known) - 0.5, 0)
-        below = spot.astype(np.intp)
-        start, end = known.take(below, mode="clip"), known.take(below + 1, mode="clip")
-        places = start + (spot - below).astype(known.dtype) * (end - start)
-        if knots == 1:
-            return np.ones((*shares.shape, 1), known.dtype), places * self.typical[slot]
-        inside = np.minimum(np.maximum(places, 0), knots - 1)
-        lower, excess = np.minimum(inside.astype(np.intp), knots - 2), places - inside
-        weights = np.zeros((*shares.shape, knots), known.dtype)
-        flat, cells = weights.reshape(-1), np.arange(0, weights.size, knots).reshape(shares.shape) + lower
-        flat[cells], flat[cells + 1] = lower + 1 - inside, inside - lower
-        weights[..., 0] -= excess
-        weights[..., -1] += excess
-        return weights, excess * self.typical[slot]
+    def of_places(self) -> "Knots":
+        """As many knots, among which a value is its place."""
+        return Knots(np.arange(len(self.values), dtype=self.values.dtype)[:, None, None], 1.0)
 
 
 class Equation(NamedTuple):
     """One response in one draw, for some individuals.
 
     Attributes:
-        strengths: By parent, (individual, level). The intercept comes first, as parent p.
-        spread: (individual, 1) each one's multiple of the typical residual, if they differ.
-        shapes: `Team.shapes` for this response.
+        strengths: By parent, b (level, individual). The intercept comes first, as parent p.
+        places: (row,) those of the fitted rows, sorted.
+        typical: The mean distance of the fitted rows from their middle knot.
+        spread: Each individual's multiple of that, (individual, 1); or 1.
+        usual: The fitted rows' mean knots. Carried to them, a value is a *residual*, with one law for all.
     """
 
     strengths: dict[int, np.ndarray]
-    spread: np.ndarray | None
-    noise: Noise
-    slot: int
-    shapes: Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
+    places: np.ndarray
+    typical: float
+    spread: np.ndarray | float
+    usual: Knots
 
-    def solve(
-        self, shares: np.ndarray, values: Mapping[int, np.ndarray], held: Mapping[int, np.ndarray]
-    ) -> np.ndarray:
-        """(..., individual, sample): the response, from its parents' `values`, which broadcast to that.
+    def weights(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The response's quantiles at the probabilities `shares` are sum(weight * knot) + offset.
 
-        `held` has the y of the parents that were set, since a coarse scale or a log may lose it in z.
-
-        `shares` are uniform numbers: (individual, sample), or (sample,) if everyone has the same noise. Knots
-        that cross need no repair: the values' own quantiles are then the rearranged ones.
+        Returns the weights, with a new first axis for the knots, and the offsets.
         """
-        (_, intercept), *edges = self.strengths.items()
-        weights, offset = self.noise.weights(self.slot, shares, intercept.shape[1])
+        known, last = self.places, len(self.usual.values) - 1
+        spot = np.maximum(shares * len(known) - 0.5, 0)
+        below = spot.astype(np.intp)
+        start, end = known.take(below, mode="clip"), known.take(below + 1, mode="clip")
+        places = start + (spot - below).astype(known.dtype) * (end - start)
+        inside = np.minimum(np.maximum(places, 0), last)
+        weights = np.maximum(1 - np.abs(np.subtract.outer(np.arange(last + 1, dtype=known.dtype), inside)), 0)
+        if last:
+            weights[0] -= places - inside
+            weights[last] += places - inside
+        return weights, (places - inside) * self.typical * self.spread
 
-        def at_noise(b: np.ndarray) -> np.ndarray:
-            return b @ weights.T if shares.ndim == 1 else (weights @ b[:, :, None])[..., 0]
-
-        total = _into(np.add, at_noise(intercept), offset if self.spread is None else offset * self.spread)
-        for parent, b in edges:
-            shapes = self.shapes(parent, values[parent], held.get(parent))
-            if len(shapes) == 1:
-                total = _into(np.add, _into(np.multiply, at_noise(b), shapes[0]), total)
-            else:
-                total = total + sum(b[:, [k]] * weights[..., k] * own for k, own in enumerate(shapes))
-        return total
-
-    def knots(self, values: Mapping[int, np.ndarray], held: Mapping[int, np.ndarray]) -> Knots:
-        """(level, individual, sample), sorted. The arguments are as in `solve`, but have exactly two axes."""
-        (_, intercept), *edges = self.strengths.items()
-        total = intercept.T[:, :, None]
-        for parent, b in edges:
-            total = total + b.T[:, :, None] * self.shapes(parent, values[parent], held.get(parent))
-        typical = self.noise.typical[self.slot]
-        return Knots.of(np.sort(total, axis=0), typical if self.spread is None else typical * self.spread)
-
-    def scores(self, knots: Knots, *ends: np.ndarray) -> list[np.ndarray]:
+    def scores(self, knots: Knots, *values: np.ndarray) -> list[np.ndarray]:
         """The normal score of the level at which each value lies."""
-        law, usual = self.noise.law(self.slot), self.noise.usual(self.slot)
-        return [polyline(knots.carry(z, usual), *law) for z in ends]
+        law = self._law()
+        return [polyline(knots.carry(z, self.usual), *law) for z in values]
 
     def at_scores(self, knots: Knots, scores: np.ndarray) -> np.ndarray:
         """The inverse of `scores`."""
-        residuals = polyline(scores, *self.noise.law(self.slot)[::-1])
-        return self.noise.usual(self.slot).carry(residuals, knots)
+        return self.usual.carry(polyline(scores, *self._law()[::-1]), knots)
 
-
-def _into(operation: np.ufunc, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """In place where the shapes allow it, which halves the time."""
-    return operation(own, other, out=own if own.ndim >= other.ndim else None)
+    def _law(self) -> tuple[np.ndarray, np.ndarray]:
+        """Quantiles of the residuals, and their normal scores. Interpolation gives a continuous law."""
+        scores = _SCORES * -ndtri(min(2 / len(self.places), 0.25))
+        places = self.places[None, (ndtr(scores) * len(self.places)).astype(np.intp)]
+        residuals = self.usual.of_places().carry(places, self.usual)[0]
+        return residuals + scores * 1e-3 * self.typical, scores  # they must rise strictly
 
 
 def leftover_correlation(noises: np.ndarray) -> np.ndarray:
@@ -151,11 +105,11 @@ def leftover_correlation(noises: np.ndarray) -> np.ndarray:
     about 0 if the graph leaves out nothing.
     """
     scores = normal_scores(noises)
-    scores /= np.linalg.norm(scores, axis=0) + _TINY
+    scores /= np.linalg.norm(scores, axis=0) + TINY
     correlation, identity = scores.T @ scores, np.eye(noises.shape[1])
     np.fill_diagonal(correlation, 0)
     chance = (1 - identity).sum() / np.isfinite(noises).sum(axis=0).mean()
-    return identity + max(0, 1 - chance / (np.sum(correlation**2) + _TINY)) * correlation
+    return identity + max(0, 1 - chance / (np.sum(correlation**2) + TINY)) * correlation
 
 
 def transform_of(result: Result, response: int) -> Transform:
@@ -164,10 +118,10 @@ def transform_of(result: Result, response: int) -> Transform:
 
 
 def set_at(
-    result: Result, response: int, values: np.ndarray, shared: np.ndarray | float
+    result: Result, response: int, values: np.ndarray, offset: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the user's units to z and y, less `shared`: what the row's group or shift adds, in z."""
-    y = transform_of(result, response).forward(values) - shared * result.problem.design.scale[response]
+    """From the user's units to z and y, less the row's `offset` in z: see `offsets.py`."""
+    y = transform_of(result, response).forward(values) - offset * result.problem.design.scale[response]
     link = result.problem.maps.links[response]
     # It is the hidden value that is set, also at a floor or beyond it.
     z = link._replace(floor=-np.inf, ceiling=np.inf).forward(y)

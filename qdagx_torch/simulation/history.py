@@ -14,17 +14,19 @@ from ..data.new_rows import new_covariates, new_data, new_series
 from ..draws import Result
 from ..model.options import new_responses, warn_of_wild
 from ..posterior.strengths import Cohort, newcomers
-from .rows import Rows, fitted_rows, new_rows, told_by
-from .unshared import series_level
+from .offsets import series_level
+from .rows import Rows, expected_offsets, fitted_rows, new_rows
 
 _RECENT = 200  # rows that tell of the volatility. All earlier ones would weigh 0.2%
 
 
 class History(NamedTuple):
-    """Attributes:
-    rows: The recent ones, oldest first. The last has as much past as the next step needs.
-    future: A row for each step, or for the first ones.
-    level: (2, response) under `groups`: the mean and the sd of the series' level, in the model's units.
+    """Where a forecast starts.
+
+    Attributes:
+        rows: The recent ones, oldest first. The last has as much past as the next step needs.
+        future: A row for each step, or for the first ones.
+        level: (2, response) under `groups`: the mean and the sd of the series' offsets, in the model's units.
     """
 
     rows: Rows
@@ -57,17 +59,15 @@ def history_of(result: Result, fitted: Cohort, y: Any, x: Any, steps: int) -> Hi
     given, values, wild = new_responses(problem, given[order], table.index[order])
     warn_of_wild(data, wild[-lags:])
     both = newcomers(problem, pd.concat([table.iloc[order], future]))
-    past, recent, future = (
-        Cohort(problem.design, both.x, own)
-        for own in (slice(len(table)), places[:, 0], slice(len(table), None))
-    )
-    level, shared = None, told_by(result, recent)
+    parts = slice(len(table)), places[:, 0], slice(len(table), None)
+    past, recent, future = (Cohort(problem.design, both.x, part) for part in parts)
+    level, offsets = None, expected_offsets(result, recent)
     if data.shaping.groups:
         level = np.array(series_level(result, fitted, past, np.where(wild, np.nan, values)))
-        shared[:] = np.tile(level[0], lags + 1)
+        offsets[:] = np.tile(level[0], lags + 1)
     # Only the last row can lack its earliest lag, which the next step does not need. It then has no residual.
-    values, wild = (own[places].reshape(len(places), -1) for own in (values, wild))
-    rows = new_rows(result, recent, given[places[:, 0]], values, wild, shared)
+    values, wild = (part[places].reshape(len(places), -1) for part in (values, wild))
+    rows = new_rows(result, recent, given[places[:, 0]], values, wild, offsets)
     rows = rows._replace(natural=rows.natural & (places >= 0).all(axis=1, keepdims=True))
     return History(rows, future if len(future) else Cohort(problem.design, past.x, slice(-1, None)), level)
 
@@ -107,9 +107,9 @@ def _read(
 def _oldest_first(table: pd.DataFrame) -> pd.DataFrame:
     """Rows that are labelled by times are sorted by them, as those of `y` are. Others stay as given."""
     times = readings(table.index)
-    if not times or any(own.is_monotonic_increasing for own in times):
+    if not times or any(reading.is_monotonic_increasing for reading in times):
         return table
-    if len({tuple(own.argsort()) for own in times}) > 1:
+    if len({tuple(reading.argsort()) for reading in times}) > 1:
         raise InputError("In the dates of x the day may come first or second. Write them like 2020-03-25.")
     return table.iloc[times[0].argsort()]
 

@@ -1,79 +1,95 @@
 """Which arrows an effect rests on, and which of them may point the other way."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from ..posterior.level import Level
-from .lags import Unrolled
-from .teams import noise_rows
+from .chains import noise_rows
+from .forward import Unrolled
 
-TURNED_TEAMS = 4  # that are simulated again, with the open arrows turned at random
+TURNED_BATCHES = 4  # of draws, that are simulated again with the open arrows turned at random
 
 
 class Paths(NamedTuple):
-    """From a cause to an outcome, among the pairs that some level finds likelier than not. All are nodes.
+    """From a cause to an outcome. All are nodes.
 
     Attributes:
         shown: The (parent, child) arrows that lie on a path as they are shown.
         sure: Whether settled arrows make a path.
         backwards: Whether the arrows as shown lead from the outcome to the cause.
         turnable: The ends of the open arrows that lie on a path, one way round or the other; not the cause.
-        parents, neighbours: The cause's parents in any case, and the others that an open arrow joins to it.
     """
 
     shown: list[tuple[int, int]]
     sure: bool
     backwards: bool
-    turnable: list[int]
-    parents: np.ndarray
-    neighbours: np.ndarray
+    turnable: tuple[int, ...]
 
 
-class Arrows:
-    """The pairs that some level finds likelier than not, between `Unrolled` nodes."""
+def likely_arrows(levels: Sequence[Level]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(parent, child) masks of the pairs that some level finds likelier than not: shown, settled and open.
 
-    def __init__(self, levels: Sequence[Level], nodes: Unrolled) -> None:
-        likely = np.array([level.probability > 0.5 for level in levels])
-        shown = nodes.graph(np.max(likely, axis=0))
-        self._sure = nodes.graph((likely & [level.settled for level in levels]).any(axis=0))
-        self.unsure = (shown | shown.T) & ~(self._sure | self._sure.T)
-        self._settled, self._shown = nx.DiGraph(self._sure), nx.DiGraph(shown)
-        self._possible = nx.DiGraph(self._sure | self.unsure)
+    The last holds both ways.
+    """
+    shown, sure = np.zeros((2, *levels[0].probability.shape), bool)
+    for pairs in (level.likely for level in levels):
+        shown[pairs["parent"], pairs["child"]] = True
+        sure[pairs["parent"], pairs["child"]] |= ~pairs["direction_open"].to_numpy()
+    return shown, sure, (shown | shown.T) & ~(sure | sure.T)
 
-    def paths(self, cause: int, outcome: int) -> Paths:
-        above, unsure = list(nx.ancestors(self._settled, cause)), self.unsure
-        # An edge lies on a path without a repeated node if it shares a cycle with one that joins the ends.
-        walked = _between(nx.restricted_view(self._possible, above, []), cause, outcome)
-        skeleton = nx.Graph([(cause, outcome), *walked])
-        block = next(own for own in nx.biconnected_components(skeleton) if {cause, outcome} <= own)
-        turnable = {end for ends in walked for end in ends if unsure[ends] and {*ends} <= block}
-        is_above = np.isin(np.arange(len(unsure)), above)
-        return Paths(
-            _between(self._shown, cause, outcome),
-            nx.has_path(self._settled, cause, outcome),
-            nx.has_path(self._shown, outcome, cause),
-            sorted(turnable - {cause}),
-            np.flatnonzero(self._sure[:, cause] | (unsure[cause] & is_above)),
-            np.flatnonzero(unsure[cause] & ~is_above),
+
+class Cause:
+    """The `likely_arrows` between `Unrolled` nodes, as seen from one of them."""
+
+    def __init__(self, levels: Sequence[Level], nodes: Unrolled, node: int) -> None:
+        shown, sure = map(nodes.graph, likely_arrows(levels)[:2])
+        self._node, self._open, settled = node, (shown | shown.T) & ~(sure | sure.T), nx.DiGraph(sure)
+        above = np.isin(np.arange(nodes.count), list(nx.ancestors(settled, node)))
+        self._graphs = (
+            nx.DiGraph(shown),
+            nx.DiGraph((sure | self._open) & ~above),
+        )  # as shown, and as possible
+        self._below = [nx.descendants(graph, node) | {node} for graph in self._graphs]
+        self._surely_below, self._above = nx.descendants(settled, node), nx.ancestors(self._graphs[0], node)
+        self._parents = np.flatnonzero(sure[:, node] | (self._open[node] & above))
+        self._neighbours = np.flatnonzero(self._open[node] & ~above)
+
+    def paths_to(self, outcome: int) -> Paths:
+        cause, turnable = self._node, set[int]()
+        shown, possible = (
+            _between(*part, cause, outcome) for part in zip(self._graphs, self._below, strict=True)
         )
+        if open_edges := [ends for ends in possible if self._open[ends]]:
+            # An edge lies on a path that repeats no node if it shares a cycle with one that joins the ends.
+            blocks = nx.biconnected_components(nx.Graph([(cause, outcome), *possible]))
+            block = next(nodes for nodes in blocks if {cause, outcome} <= nodes)
+            turnable = {end for ends in open_edges if {*ends} <= block for end in ends} - {cause}
+        return Paths(shown, outcome in self._surely_below, outcome in self._above, tuple(sorted(turnable)))
+
+    def some_parents(self, rng: np.random.Generator) -> np.ndarray:
+        """Its parents in any case, and a random set of the others that an open arrow joins to it."""
+        return np.r_[self._parents, self._neighbours[rng.random(len(self._neighbours)) < rng.random()]]
 
 
-def _between(graph: nx.DiGraph, cause: int, outcome: int) -> list[tuple[int, int]]:
-    """The edges on walks from the cause to the outcome that pass through neither."""
-    if outcome not in graph:
+def _between(graph: nx.DiGraph, below: set[int], cause: int, outcome: int) -> list[tuple[int, int]]:
+    """The edges on walks from the cause to the outcome that pass through neither. All are `below` it."""
+    if outcome not in below:
         return []
-    graph = nx.restricted_view(graph, [], [*graph.in_edges(cause), *graph.out_edges(outcome)])
-    reached, reaching = nx.descendants(graph, cause) | {cause}, nx.ancestors(graph, outcome) | {outcome}
-    return list(graph.subgraph(reached & reaching).edges)
+    nodes = _reached(graph.succ, cause, outcome, _reached(graph.pred, outcome, cause, below))
+    return [(j, h) for j in nodes - {outcome} for h in graph.succ[j] if h in nodes and h != cause]
 
 
-def some_parents(paths: Paths, rng: np.random.Generator) -> np.ndarray:
-    """The cause's parents in any case, and a random set of its open neighbours."""
-    near = paths.neighbours
-    return np.r_[paths.parents, near[rng.random(len(near)) < rng.random()]]
+def _reached(neighbours: Mapping, start: int, end: int, among: Container[int]) -> set[int]:
+    """By walks that keep `among` some nodes and stop at the `end`. networkx's views are far slower."""
+    reached, pending = {start}, [start]
+    while pending:
+        new = [node for node in neighbours[pending.pop()] if node in among and node not in reached]
+        reached.update(new)
+        pending += (node for node in new if node != end)
+    return reached
 
 
 def adjusted_slope(
@@ -86,11 +102,10 @@ def adjusted_slope(
     """
     if response in parents:
         return 0.0
-    terms, rows = level.result.problem.design.terms(cause, intercept=True), noise_rows(level.result, response)
-    lines = [0, *(term.start for term in terms if not term.nonlinear)]
+    rows = noise_rows(level.result, response)
     y = z[rows[:, None], [cause, response, *parents[parents < z.shape[1]]]]
-    given = np.c_[level.fitted.matrix(cause, intercept=True)[rows[:, None], lines], y[:, 2:]]
-    left, own = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
+    given = np.c_[level.fitted.lines(cause)[rows], y[:, 2:]]
+    left, outcome = (y[:, :2] - given @ np.linalg.lstsq(given, y[:, :2])[0]).T
     weights = left / max(left @ left, 1e-12)
-    slope = float(weights @ own)
-    return rng.normal(slope, np.linalg.norm(weights * (own - slope * left)))
+    slope = float(weights @ outcome)
+    return rng.normal(slope, np.linalg.norm(weights * (outcome - slope * left)))

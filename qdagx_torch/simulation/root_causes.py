@@ -12,10 +12,9 @@ from ..model.shared import group_means
 from ..posterior.level import Level
 from ..stats.multiple import benjamini_hochberg
 from ..stats.ranks import normal_scores
-from .lags import Unrolled
-from .noise_forecast import tame
-from .paths import Arrows
-from .residuals import Moments, Residuals, leverage_factor
+from .paths import likely_arrows
+from .prediction import tame
+from .residuals import Residuals, leverage_factor
 from .rows import FARTHEST, Rows
 
 _TAIL, _FEWEST, _MOST = 0.05, 5, 60  # the share of the fitted residuals that make a tail, and their number
@@ -31,8 +30,7 @@ def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.
     """`individual` and `response` are positions. A value that is missing or was set has no row."""
     result, p = residuals.result, residuals.p
     reference, ends = residuals.whole if rows.new else residuals.within, _intervals(result, rows)
-    recorded = Table(np.nan_to_num(rows.y), ends[0]) if rows.wild.any() else None
-    mean, variance = _moments(residuals, rows, ends, recorded)
+    mean, variance = _moments(residuals, rows, ends)
     middle = np.nanmedian(reference, axis=0)
     found, reference = (mean - middle) / leverage_factor(variance, reference), reference - middle
     if factors := result.problem.shapes.factors + rows.new * result.problem.data.shaping.factors:
@@ -48,16 +46,16 @@ def root_causes(residuals: Residuals, shown: Sequence[Level], rows: Rows) -> pd.
     p_values, levels = np.minimum(2 * np.minimum(below[1], above[0]), 1), below.mean(axis=0)
     # A wild parent may be an error, which its children do not follow. So a child takes the kinder reading.
     reading = p_values.argmax(axis=0)[None]
-    p_values, levels = (np.take_along_axis(own, reading, 0)[0] for own in (p_values, levels))
+    p_values, levels = (np.take_along_axis(part, reading, 0)[0] for part in (p_values, levels))
 
     who, response = np.nonzero((rows.natural & ~np.isnan(rows.y))[:, :p])
     p_values, levels = p_values[who, response], levels[who, response].clip(_LEAST, 1 - _LEAST)
     # The fitted rows give a chance with a binomial error. One standard error is added, so that the rate holds
     # for most fits and not only on average.
     p_values += np.sqrt(p_values * (1 - p_values) / np.isfinite(reference).sum())
-    q_values = [benjamini_hochberg(own) for own in np.split(p_values, np.flatnonzero(np.diff(who)) + 1)]
+    q_values = [benjamini_hochberg(part) for part in np.split(p_values, np.flatnonzero(np.diff(who)) + 1)]
     table = {"individual": who, "response": response, "level": levels, "q_value": np.concatenate(q_values)}
-    table["open"] = Arrows(shown, Unrolled(result)).unsure.any(axis=0)[response]
+    table["open"] = likely_arrows(shown)[2].max(axis=0)[response]
     return pd.DataFrame(table).iloc[np.lexsort([-np.abs(levels - 0.5), p_values, who])]
 
 
@@ -70,16 +68,18 @@ def _intervals(result: Result, rows: Rows) -> np.ndarray:
     return ends
 
 
-def _moments(residuals: Residuals, rows: Rows, ends: np.ndarray, recorded: Table | None) -> Moments:
-    """Of the residuals of `ends`, as (end, reading, individual, response).
+def _moments(residuals: Residuals, rows: Rows, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the residuals of `ends`, as (end, reading, individual, response).
 
-    Doubt about the spread gives a residual an sd in proportion to its size, which would cap the surprise of
-    any shock. So beyond the fitted values, the variance grows no further.
+    A second reading takes wild parents as they were recorded. Doubt about the spread gives a residual an sd
+    in proportion to its size, which would cap the surprise of any shock. So beyond the fitted values, the
+    variance grows no further.
     """
     fitted = residuals.result.problem.maps.table.z
     values = np.r_[ends, ends.clip(fitted.min(axis=0), fitted.max(axis=0))]
-    mean, variance = (np.moveaxis(own, -1, 1) for own in residuals.of(rows, values, recorded))
-    return Moments(mean[:2], np.minimum(variance[:2], variance[2:]))
+    readings = [None, Table(np.nan_to_num(rows.y), ends[0])][: 1 + rows.wild.any()]
+    mean, variance = np.stack([residuals.of(rows, values, recorded) for recorded in readings], axis=2)
+    return mean[:2], np.minimum(variance[:2], variance[2:])
 
 
 def _for_few_blocks(problem: Problem, reference: np.ndarray, new: bool) -> float:
@@ -104,18 +104,16 @@ def _chances(values: np.ndarray, reference: np.ndarray) -> Iterator[np.ndarray]:
     Few fitted residuals lie in a response's own far tail. So there its chance is the geometric mean of that
     by its own tail, and that by the tails of all the responses together, each in units of its sd.
     """
-    laws = [np.sort(own[~np.isnan(own)]) for own in reference.T]
+    laws = [np.sort(column[~np.isnan(column)]) for column in reference.T]
     middles = [np.median(law) for law in laws]
     sds = [law.clip(law[1], law[-2]).std() + _TINY for law in laws]
-    sizes = np.concatenate(
-        [np.abs(law - middle) / sd for law, middle, sd in zip(laws, middles, sds, strict=True)]
-    )
-    pooled = np.r_[-np.sort(sizes)[::-1], np.sort(sizes)]
+    sizes = np.abs(reference - middles) / sds
+    sizes = np.sort(sizes[~np.isnan(sizes)])
+    pooled = _chance_below(-np.abs(values - middles) / sds, np.r_[-sizes[::-1], sizes])[0]
     for j, law in enumerate(laws):
-        shared = _chance_below(-np.abs(values[..., j] - middles[j]) / sds[j], pooled)[0]
         sides = _chance_below(values[..., j], law), _chance_below(-values[..., j], -law[::-1])
         below, above = (
-            np.where(own < edge, np.minimum(np.sqrt(own * shared), edge), own) for own, edge in sides
+            np.where(c < edge, np.sqrt(c * pooled[..., j]).clip(max=edge), c) for c, edge in sides
         )
         yield np.where(sides[0][0] < sides[1][0], [below, 1 - below], [1 - above, above])
 
@@ -130,10 +128,10 @@ def _chance_below(values: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray
     n, middle = len(reference), np.median(reference)
     k = min(max(min(int(_TAIL * n), _MOST), _FEWEST), (n - 1) // 2)
     typical, exact = np.abs(reference - middle).mean() + _TINY, max(k - max(k // _CENSORED, 1), 1)
-    sizes, own = (np.log1p(np.maximum(middle - v, 0) / typical) for v in (reference[: k + 1], values))
+    sizes, distances = (np.log1p(np.maximum(middle - v, 0) / typical) for v in (reference[: k + 1], values))
     total = max(np.sum(np.minimum(sizes, sizes[k - exact]) - sizes[k]), exact / _LIGHTEST)
     m, levels = min(max(k // _INNER, _FEWEST), k), np.arange(1, n + 1) / (n + 1)
-    tail = levels[m] * (1 + np.maximum(own - sizes[m], 0) / total) ** -exact
+    tail = levels[m] * (1 + np.maximum(distances - sizes[m], 0) / total) ** -exact
     return np.where(values < reference[m], tail, np.interp(values, reference, levels)), levels[m]
 
 
@@ -149,10 +147,10 @@ def _through_factors(scores: np.ndarray, count: int) -> np.ndarray:
     """
     covariance = scores.T @ scores / len(scores)
     variances = np.diag(covariance)
-    own = variances / 2
+    unique = variances / 2
     for _ in range(10):
-        sizes, axes = np.linalg.eigh(covariance - np.diag(own))
+        sizes, axes = np.linalg.eigh(covariance - np.diag(unique))
         loadings = axes[:, -count:] * np.sqrt(sizes[-count:].clip(0))
-        own = np.maximum(variances - np.sum(loadings**2, axis=1), variances / 100 + 1e-12)
-    precision = np.linalg.inv(loadings @ loadings.T + np.diag(own))
-    return np.eye(len(own)) - precision / np.diag(precision)
+        unique = np.maximum(variances - np.sum(loadings**2, axis=1), variances / 100 + 1e-12)
+    precision = np.linalg.inv(loadings @ loadings.T + np.diag(unique))
+    return np.eye(len(unique)) - precision / np.diag(precision)

@@ -17,7 +17,7 @@ from ..model.shapes import Table
 from ..posterior.arguments import positions_of
 from ..posterior.strengths import Cohort, cohort_of, newcomers
 from ..stats.censored import truncated_normal
-from .unshared import by_covariates
+from .offsets import by_covariates
 
 _FILLINGS = 32  # of the new rows' gaps
 FARTHEST = 1e6  # in z. A wild value may be too large for float32
@@ -28,8 +28,8 @@ class Rows(NamedTuple):
 
     Attributes:
         given: In the user's units, and without the lagged copies.
-        y: In the model's units, less `shared`.
-        shared: What groups or stray shifts add. Of a new row only the part that its covariates tell is known.
+        y: In the model's units, less `offsets`.
+        offsets: What groups or stray shifts add. Of a new row only what its covariates tell is known.
         wild, natural: Whether a value is wild; and whether its own equation made it, and no intervention.
         table: For a chain and the number of one of its draws: the rows, with a plausible value for each one
             that is missing or wild, and a hidden value for each coarse one.
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
     cohort: Cohort
     given: np.ndarray
     y: np.ndarray
-    shared: np.ndarray
+    offsets: np.ndarray
     wild: np.ndarray
     natural: np.ndarray
     table: Callable[[int, int], Table]
@@ -78,20 +78,19 @@ def rows_asked(
                 f"{name} selects only rows whose past is not in y. Give the rows before them too."
             )
     cohort = newcomers(problem, table.iloc[history[:, 0]])
-    values, wild = (own[history].reshape(len(history), -1) for own in (values, wild))
-    return new_rows(result, cohort, given[history[:, 0]], values, wild, told_by(result, cohort))
+    values, wild = (part[history].reshape(len(history), -1) for part in (values, wild))
+    return new_rows(result, cohort, given[history[:, 0]], values, wild, expected_offsets(result, cohort))
 
 
 def fitted_rows(result: Result, cohort: Cohort) -> Rows:
     """Each chain has filled in their gaps under its own graph."""
     problem, data, who = result.problem, result.problem.data, cohort.rows
     y = data.y if data.missing_y is None else np.where(data.missing_y, np.nan, data.y)
-    table = cache(lambda chain: Table(*(own[who] for own in result.table(chain))))
+    table = cache(lambda chain: Table(*(part[who] for part in result.table(chain))))
     wild = (problem.profile.cells == Cell.WILD) & np.isnan(usable(problem, data.y))
-    shared, natural = (data.whole_y - data.y)[who], data.natural[who]
-    return Rows(
-        cohort, data.observed_y[who], y[who], shared, wild[who], natural, lambda chain, _: table(chain)
-    )
+    offsets, natural = (data.whole_y - data.y)[who], data.natural[who]
+    given = data.observed_y[who]
+    return Rows(cohort, given, y[who], offsets, wild[who], natural, lambda chain, _: table(chain))
 
 
 def as_if_new(result: Result, fitted: Cohort) -> Rows:
@@ -99,13 +98,13 @@ def as_if_new(result: Result, fitted: Cohort) -> Rows:
     rows = fitted_rows(result, fitted)
     if result.problem.data.shaping.removed is None:
         return rows
-    rest = rows.shared - (told := told_by(result, fitted))
+    rest = rows.offsets - (told := expected_offsets(result, fitted))
     table = cache(lambda chain: result.problem.maps.table_of(rows.table(chain, 0).y + rest))
-    return rows._replace(y=rows.y + rest, shared=told, table=lambda chain, _: table(chain))
+    return rows._replace(y=rows.y + rest, offsets=told, table=lambda chain, _: table(chain))
 
 
-def told_by(result: Result, cohort: Cohort) -> np.ndarray:
-    """(individual, column): `Rows.shared` for new rows."""
+def expected_offsets(result: Result, cohort: Cohort) -> np.ndarray:
+    """(individual, column): `Rows.offsets` for new rows."""
     if (removed := result.problem.data.shaping.removed) is None:
         return np.zeros((len(cohort), result.problem.y.shape[1]))
     return by_covariates(result, removed, cohort_of(result), cohort)[1]
@@ -117,7 +116,7 @@ def new_rows(
     given: np.ndarray,
     values: np.ndarray,
     wild: np.ndarray,
-    shared: np.ndarray,
+    offsets: np.ndarray,
 ) -> Rows:
     """`values` are like `Dataset.whole_y`. A gap is filled from the rest of its row, under a normal copula.
 
@@ -130,17 +129,15 @@ def new_rows(
 
     @cache
     def filled(number: int) -> Table:
-        table = maps.table_of(expected_values(fitted, known, levels=levels[number]) - shared)
+        table = maps.table_of(expected_values(fitted, known, levels=levels[number]) - offsets)
         for k, link in enumerate(maps.links):
             if link.coarse:
                 low, high = link.interval(table.y[:, k])
                 table.z[:, k] = truncated_normal(np.zeros(1), 1, low, high, levels[number, k])
         return table
 
-    natural = np.ones(values.shape, bool)
-    return Rows(
-        cohort, given, values - shared, shared, wild, natural, lambda _, draw: filled(draw % count), True
-    )
+    y, natural = values - offsets, np.ones(values.shape, bool)
+    return Rows(cohort, given, y, offsets, wild, natural, lambda _, draw: filled(draw % count), new=True)
 
 
 def stratified(count: int, columns: int) -> np.ndarray:

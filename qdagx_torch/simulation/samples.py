@@ -1,19 +1,19 @@
 """Joint samples of the responses. docs/what-if.md describes the method."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr
 
-from .._threads import in_threads
 from ..draws import Result
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import zeros
+from .chains import DRAWS, ChainDraws, Equations, batches_of, fill_samples, slices
 from .conditions import PARTICLES, Condition
-from .draw import Draw
 from .equations import leftover_correlation, to_user
-from .lags import Unrolled
-from .teams import DRAWS, Team, joint_levels, slices, teams
-from .unshared import background_of
+from .forward import Run, Unrolled
+from .offsets import Offset, Offsets
 
 _FEWEST_DRAWS = 16
 
@@ -28,58 +28,50 @@ def samples(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(sample, individual, response) in the user's units. A sample has one posterior draw for everyone."""
-    p, given = len(result.levels.edges), len(result.problem.data.given_responses)
-    answer = zeros((size, len(cohort), given), "size and individuals=")
-    # Under `given` a draw costs `PARTICLES` samples, however few it gives.
-    count = int(np.clip(size // PARTICLES, _FEWEST_DRAWS, DRAWS)) if seen else DRAWS
-    crew = teams(result, joint_levels(result), count=count)
-    background, nodes = background_of(result, fitted, cohort), Unrolled(result, held)
-    background = background.sorted_by(min(seen)) if seen else background
+    columns, p = len(result.levels.edges), len(result.problem.data.given_responses)
+    answer = zeros((size, len(cohort), p), "size and individuals=")
+    offsets, nodes = Offsets.of(result, fitted, cohort, min(seen, default=None)), Unrolled(result, held)
 
-    def fill(task: tuple[Team, dict[int, np.ndarray], int]) -> None:
-        team, numbers, seed = task
-        table, (own, earlier) = result.table(team.chain), np.random.default_rng(seed).spawn(2)
-        noises, places = [team.noise(j, fitted, table) for j in range(p)], np.full((len(fitted), p), np.nan)
-        for column, noise in zip(places.T, noises, strict=True):
-            column[noise.rows] = noise.means
-        correlation, most = leftover_correlation(places), max(map(len, numbers.values()))
-        mixture = np.linalg.cholesky(correlation)
-        if nodes.count > p:  # the copula is that of the earlier rows' values, and not of their noises
-            correlation = block_diag(correlation[:given, :given], np.eye(nodes.count - given))
+    def start(batch: ChainDraws, slot: int, equations: Equations, who: slice, offset: Offset) -> Run:
+        run = Run(batch, slot, nodes, equations)
+        for j, values in held.items():
+            run.hold(j, values[who], offset(j))
+        return run
+
+    def fill(batch: ChainDraws, by_slot: dict[int, np.ndarray], rng: np.random.Generator) -> None:
+        (present, earlier), places = rng.spawn(2), np.full((len(fitted), columns), np.nan)
+        for j, noise in enumerate(map(batch.noise, range(columns))):
+            places[noise.rows, j] = noise.means[0]
+        correlation, most = leftover_correlation(places), max(map(len, by_slot.values()))
+        root = np.linalg.cholesky(correlation)
+        if nodes.count > columns:  # the copula is that of the earlier rows' values, and not of their noises
+            correlation = block_diag(correlation[:p, :p], np.eye(nodes.count - p))
         room = max(most, PARTICLES) * 3 if seen else most
         # Nothing that decides the random numbers depends on `held`, so one seed gives every `do` one noise.
-        for who in slices(len(cohort), team.size(range(p)) + room * (4 * p + len(team.levels))):
-            equations = {j: team.equations(j, noises[j], cohort, who) for j in range(p)}
-            for slot, taken in numbers.items():
-                draw, shape = (
-                    Draw(team, slot, nodes, equations, held, who),
-                    (who.stop - who.start, len(taken)),
-                )
+        for who in slices(len(cohort), batch.size(range(columns)) + room * (4 * columns + len(batch.levels))):
+            equations = batch.equations(cohort, who)
+            for slot, taken in by_slot.items():
+                begin, shape = partial(start, batch, slot, equations, who), (who.stop - who.start, len(taken))
                 if seen:
-                    state = Condition(draw, seen, correlation, background).states(shape, own)
+                    condition = Condition(
+                        result, begin, partial(offsets.at, who), {j: seen[j][who] for j in seen}, correlation
+                    )
+                    run, offset = condition.sampled(shape, present)
                 else:
-                    drawn = ndtr(np.tensordot(mixture, own.standard_normal((p, *shape)), 1))
-                    state = draw.start(background.draw(who, shape, own))
-                    if nodes.count > p:
-                        drawn = np.r_[drawn[:given], earlier.random((nodes.count - given, *shape))]
-                    for node in draw.order(range(given)):
-                        state.values[node] = draw.equation(node).solve(drawn[node], *draw.inputs(node, state))
-                for j in range(given):
-                    answer[taken, who, j] = to_user(result, j, state.values[j] + state.shared(j)).T
+                    shares = ndtr(np.tensordot(root, present.standard_normal((columns, *shape)), 1))
+                    if nodes.count > columns:
+                        shares = np.r_[shares[:p], earlier.random((nodes.count - p, *shape))]
+                    run = begin(offset := offsets.draw(who, shape, present))
+                    for node in run.ancestry(range(p)):
+                        run.solve(node, shares[node])
+                for j in range(p):
+                    answer[taken, who, j] = to_user(result, j, run.z[j] + offset(j)).T
+        batch.clear()
 
-    tasks = zip(crew, dealt(size, crew, rng), rng.integers(2**63, size=len(crew)).tolist(), strict=True)
-    list(in_threads(fill, [task for task in tasks if task[1]]))
+    # Under `given` a draw costs `PARTICLES` samples, however few it gives.
+    count = int(np.clip(size // PARTICLES if seen else size, _FEWEST_DRAWS, DRAWS))
+    fill_samples(fill, batches_of(result, fitted, count), size, rng)
     for response, values in (held | seen).items():
-        if response < given:
+        if response < p:
             answer[:, :, response] = values
     return answer
-
-
-def dealt(size: int, crew: list[Team], rng: np.random.Generator) -> list[dict[int, np.ndarray]]:
-    """For each team, the samples of each draw that has any. Teams take turns, so each order has its share."""
-    draws = [(k, slot) for k, team in enumerate(crew) for slot in range(len(team))]
-    turns = np.concatenate([rng.permutation(len(team)) + rng.random(len(team)) for team in crew]).argsort()
-    numbers, hands = rng.permutation(size), [dict[int, np.ndarray]() for _ in crew]
-    for turn, (k, slot) in enumerate(draws[draw] for draw in turns[:size]):
-        hands[k][slot] = numbers[turn :: len(draws)]
-    return hands

@@ -78,9 +78,9 @@ def _setting(result: Result, response: int, value: Any, cohort: Cohort, name: st
     seen = _observed(result, response)
     ends = np.array([seen.min(), seen.max()])
     with np.errstate(all="ignore"):
-        own, limits = transform.forward(values), transform.forward(ends)
-        beyond = np.abs(own - own.clip(*limits)) / np.ptp(limits)
-    if not np.isfinite(own).all():
+        mapped, limits = transform.forward(values), transform.forward(ends)
+        beyond = np.abs(mapped - mapped.clip(*limits)) / np.ptp(limits)
+    if not np.isfinite(mapped).all():
         raise InputError(
             f'{name} holds {values.min():g}, which has no value under transform="{transform.name}". Give one '
             f"like the fitted values, which run from {ends[0]:g} to {ends[1]:g}."

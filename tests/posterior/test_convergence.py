@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from qdagx_torch.posterior.convergence import across_chains, agreement, within_chains
+from qdagx_torch.posterior import convergence
+from qdagx_torch.posterior.convergence import across_chains, within_chains
 
 
 def awkward_series(chains, draws):
@@ -81,8 +82,16 @@ def test_within_chains_is_the_mean_of_each_chains_split_rhat():
     assert np.isfinite(within_chains(series[:, :4])).all()
 
 
+def agreement(prevalence):
+    """Of (chain, parent, child), given only the pairs that some chain has."""
+    total = prevalence.sum(axis=0)
+    ways = np.argwhere(np.triu(total + total.T, 1)).T
+    return convergence.agreement(prevalence[:, ways, ways[::-1]], len(total))
+
+
 def test_agreement_is_the_correlation_off_the_diagonal():
     prevalence = np.random.default_rng(0).random((4, 5, 5)) ** 3
+    prevalence[:, 3:, :3] = prevalence[:, :3, 3:] = 0
     cells = prevalence[:, ~np.eye(5, dtype=bool)]
     splits = [
         np.corrcoef(cells[one].sum(axis=0), cells[other].sum(axis=0))[0, 1]

@@ -156,7 +156,7 @@ def test_a_rare_edge_counts_in_the_extremes_but_not_in_the_verdict(monkeypatch):
     assert row["rhat_median"] < 1.1
     assert row["rhat_max"] > 1.5
     assert fit.to_datatree()["posterior"]["edge"].values.tolist() == ["y0 -> y1", "y1 -> y3", "y2 -> y3"]
-    monkeypatch.setattr("qdagx_torch.posterior.diagnostics._TREE_VALUES", 1)
+    monkeypatch.setattr("qdagx_torch.posterior.traces._TREE_VALUES", 1)
     assert fit.to_datatree()["posterior"]["edge"].values.tolist() == ["y0 -> y1"]
 
 

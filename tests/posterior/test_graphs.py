@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import qdagx_torch as qd
-from qdagx_torch.posterior.graphs import representative_table
 from tests.posterior.handmade import make_result, random_tables
 
 Y, X = random_tables(p=4)
@@ -50,11 +49,9 @@ def test_representative_graphs_against_a_search_of_all_draws():
     on = (abs(theta) > 0.25).reshape(18, 4, 4, -1)
     mean = on.mean(axis=0)
     best = ((on - mean) ** 2).sum(axis=(1, 2)).min(axis=0)
-    everyone = representative_table(fit._result, 0, fit._fitted)
     for place, person in enumerate(Y.index):
         adjacency = nx.to_numpy_array(fit.graph(0.5, person, rule="draw"))
         assert ((adjacency - mean[..., place]) ** 2).sum() == pytest.approx(best[place])
-        assert (everyone["individual"] == place).sum() == adjacency.sum()
     assert set(fit.graph(0.5, x=X.iloc[[7]]).edges) == set(fit.graph(0.5, "id7").edges)
 
 

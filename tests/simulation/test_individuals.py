@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 import qdagx_torch as qd
 from qdagx_torch.guide.orders import Doubt
-from qdagx_torch.simulation import teams
+from qdagx_torch.simulation import chains
 from tests.options import quick
 from tests.posterior.handmade import make_result, noisy_result, random_tables
 from tests.simulation.linear import EDGES, NAMES, TAUS, linear_data, pair_fit, true_fit, with_data
@@ -54,7 +54,7 @@ def test_its_own_value_returns_the_row_whatever_the_draws_and_the_batches(monkey
     assert not changes(fit, {"y0": y["y0"][::-1]}).any()
     whole = fit.counterfactual({"y0": 1})
     assert (whole["lower"] <= whole["value"]).all() and (whole["value"] <= whole["upper"]).all()
-    monkeypatch.setattr(teams, "_ROOM", 1000)
+    monkeypatch.setattr(chains, "_ROOM", 1000)
     again = fit.counterfactual({"y0": 1}, y=y.iloc[::-1, ::-1], x=x, individuals=["id9", "id2"])
     xr.testing.assert_allclose(again, whole.sel(individual=["id9", "id2"]), atol=1e-5)
 

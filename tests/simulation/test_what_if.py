@@ -17,7 +17,7 @@ from qdagx_torch.data.transforms import Transform
 from qdagx_torch.data.wild import StandIns
 from qdagx_torch.draws import Imputations
 from qdagx_torch.guide.orders import Doubt
-from qdagx_torch.simulation import effects, teams
+from qdagx_torch.simulation import chains, effects
 from tests.posterior.handmade import INTERCEPT, make_result, noisy_result, random_tables, with_orders
 from tests.simulation.linear import EDGES, NAMES, TAUS, linear_data, pair_fit, true_fit, with_data
 
@@ -218,13 +218,13 @@ def test_an_effect_depends_on_neither_the_call_nor_the_batches(monkeypatch):
     assert whole["effect"].all() and whole.identical(qd.Fit(result).effect("y0", "y4"))
     part = qd.Fit(result).effect("y0", "y4", tau=[0.9, 0.1], individuals=["id9", "id2"])
     xr.testing.assert_allclose(part, whole.sel(tau=[0.9, 0.1], individual=["id9", "id2"]), atol=1e-5)
-    monkeypatch.setattr(teams, "_ROOM", 10_000)
+    monkeypatch.setattr(chains, "_ROOM", 10_000)
     monkeypatch.setattr(effects, "_BATCH", 17)
     xr.testing.assert_allclose(qd.Fit(result).effect("y0", "y4"), whole, atol=1e-5)
 
 
 def test_memory_does_not_grow_with_the_individuals(varying, monkeypatch):
-    monkeypatch.setattr(teams, "_ROOM", 100_000)
+    monkeypatch.setattr(chains, "_ROOM", 100_000)
     new = pd.DataFrame({"x0": np.linspace(0.5, 1, 4000)})
     tracemalloc.start()
     try:

@@ -1,48 +1,14 @@
-"""What the rest of a row, and the rows before it, tell of a response's noise.
-
-A sparse graph leaves hidden factors and weak edges in the noise, which the earlier responses then reveal.
-What cannot be foreseen, such as a new row's batch, widens the quantiles. All values are z.
-"""
+"""What the earlier rows of a series tell of a response's noise: its size, and its drift. All values are z."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..model.tuning import SPELL
 from ..stats.panels import discounted_sums
 
-_RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # as shares of the number of rows
-_FARTHEST = 4.0  # in sds: a value further out tells no more
 _DECAYS = np.array([SPELL, 0.97])[:, None, None]  # from row to row: of the recent sizes, and of the lasting
 _LEAST_SIZE = 0.05  # as after a long run of equal values
-
-
-def ridge_on_earlier(z: np.ndarray, errors: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column of the centred `errors`, regressed on the columns of `z` that come before it in `order`.
-
-    One penalty serves all, by generalised cross-validation. With the Cholesky factor of the penalised Gram
-    matrix, the first k whitened columns span the first k responses, so one factor serves every child.
-
-    Returns:
-        The slopes (response, child), for `tame` values; and the errors that cross-validation leaves.
-    """
-    (n, count), columns = errors.shape, tame(z)[:, order]
-    gram, sds = columns.T @ columns, errors.std(axis=0) + 1e-30
-    before = np.arange(len(order))[:, None] < np.argsort(order)[:count]
-    best = np.zeros(before.shape), errors
-    for ridge in _RIDGES:
-        root = np.linalg.cholesky(gram + ridge * n * np.eye(len(order)))
-        white = solve_triangular(root, columns.T, lower=True)
-        slopes = white @ (errors / sds).clip(-_FARTHEST, _FARTHEST) * sds * before
-        left = (errors - white.T @ slopes) / (1 - np.square(white).sum(axis=1) @ before / n)
-        if np.square(left / sds).sum() < np.square(best[1] / sds).sum():
-            best = solve_triangular(root.T, slopes)[np.argsort(order)], left
-    return best
-
-
-def tame(z: np.ndarray) -> np.ndarray:
-    return z.clip(-_FARTHEST, _FARTHEST)
 
 
 class Volatility(NamedTuple):
@@ -62,9 +28,8 @@ class Volatility(NamedTuple):
         excess = unfitted.excess(errors).reshape(-1, 1)
         means = _three_means(unfitted.memory(errors)[:, :-1]).reshape(-1, 3)
         scales, lasting = 1 + means.mean(axis=1, keepdims=True), means[:, 2:]
-        weights = np.linalg.lstsq((means[:, :2] - lasting) / scales, (excess - lasting) / scales)[0][
-            :, 0
-        ].clip(0)
+        slopes = np.linalg.lstsq((means[:, :2] - lasting) / scales, (excess - lasting) / scales)[0]
+        weights = slopes[:, 0].clip(0)
         weights /= max(weights.sum(), 1)
         return unfitted._replace(weights=np.r_[weights, 1 - weights.sum()])
 

@@ -1,7 +1,7 @@
-"""What groups and stray shifts took out of the responses, put back for a row of which it is not known.
+"""A row's *offset*: what its group or a stray shift adds to each response, which the fit took out.
 
-Estimated from the row itself it would hold the very value to be predicted. So the covariates stand in for it,
-and the rest is noise.
+A new row's is not known. Estimated from the row itself it would hold the very value to be predicted. So the
+covariates stand in for it, and the rest is noise.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,8 @@ import numpy as np
 from ..draws import Result
 from ..model.shared import group_means, telling_columns
 from ..posterior.strengths import Cohort
+
+Offset = Callable[[int], np.ndarray | float]  # for a response, values that broadcast to (individual, sample)
 
 
 def by_covariates(result: Result, values: np.ndarray, *cohorts: Cohort) -> list[np.ndarray]:
@@ -29,8 +31,8 @@ def by_covariates(result: Result, values: np.ndarray, *cohorts: Cohort) -> list[
     return answers
 
 
-class Background(NamedTuple):
-    """What groups and factors add to a simulated row, in the sampler's units.
+class Offsets(NamedTuple):
+    """The law of simulated rows' offsets, in z. By default they are 0.
 
     Attributes:
         centres: (individual, response) the part that the covariates tell.
@@ -40,42 +42,31 @@ class Background(NamedTuple):
     centres: np.ndarray | None = None
     rests: np.ndarray = np.empty((0, 0))
 
-    def draw(
-        self, who: slice | np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
-    ) -> Callable[[int], np.ndarray | float]:
-        """For each response, values that broadcast to (individual, sample). `shape` may omit the first."""
+    @classmethod
+    def of(cls, result: Result, fitted: Cohort, cohort: Cohort, sorted_by: int | None = None) -> "Offsets":
+        """Close shares give the response `sorted_by` close offsets."""
+        problem, scale = result.problem, result.problem.design.scale
+        if (removed := problem.data.shaping.removed) is None:
+            return cls()
+        known, centres = by_covariates(result, removed, fitted, cohort)
+        rests = (removed - known) / scale
+        # In a small group the part that was removed goes with the part that was left. Drawn apart, they would
+        # add up to too little variance.
+        together = np.mean(rests * (problem.y - problem.y.mean(axis=0)) / scale, axis=0)
+        rests *= np.sqrt(max(1 + 2 * together.sum() / (rests.var(axis=0).sum() + 1e-12), 0))
+        rests = rests if sorted_by is None else rests[rests[:, sorted_by].argsort()]
+        return cls((centres / scale).astype(result.settings.dtype), rests.astype(result.settings.dtype))
+
+    def draw(self, who: slice | np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> Offset:
+        """`shape` is (individual, sample), or (sample,) for everyone alike."""
         return self.at(who, np.zeros(()) if self.centres is None else rng.random(shape))
 
-    def at(self, who: slice | np.ndarray, shares: np.ndarray) -> Callable[[int], np.ndarray | float]:
+    def at(self, who: slice | np.ndarray, shares: np.ndarray) -> Offset:
         """The same from uniform numbers."""
         if (centres := self.centres) is None:
             return lambda response: 0.0
         rows = np.minimum(shares * len(self.rests), len(self.rests) - 1).astype(np.intp)
         return lambda response: centres[who, response, None] + self.rests[rows, response]
-
-    def sorted_by(self, response: int) -> "Background":
-        """So that close shares give that response close values."""
-        return (
-            self
-            if self.centres is None
-            else self._replace(rests=self.rests[self.rests[:, response].argsort()])
-        )
-
-
-def background_of(result: Result, fitted: Cohort, cohort: Cohort) -> Background:
-    problem = result.problem
-    if (removed := problem.data.shaping.removed) is None:
-        return Background()
-    known, centres = by_covariates(result, removed, fitted, cohort)
-    rests = removed - known
-    # In a small group the part that was removed goes with the part that was left. Drawn apart, they would
-    # add up to too little variance.
-    variances = rests.var(axis=0)
-    together = np.mean(rests * (problem.y - problem.y.mean(axis=0)), axis=0) / problem.design.scale**2
-    rests *= np.sqrt(max(1 + 2 * together.sum() / (np.sum(variances / problem.design.scale**2) + 1e-12), 0))
-    return Background(
-        *((part / problem.design.scale).astype(result.settings.dtype) for part in (centres, rests))
-    )
 
 
 def series_level(
