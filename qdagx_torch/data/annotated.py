@@ -168,12 +168,25 @@ def _opened(source: Any) -> Iterator[_Parts]:
 
 def _in_memory(data: Any) -> _Parts:
     def matrix(name: str | None) -> Any:
-        if name is not None:
-            return data.layers[name]
-        # anndata 0.12.6 fails to take `X` from a view of a sparse matrix on disk.
-        return data.to_memory().X if data.isbacked and data.is_view else data.X
+        try:
+            return data.X if name is None else data.layers[name]
+        except AttributeError:  # anndata 0.12.6 fails to cut a view out of a sparse matrix on disk
+            return _found_by_labels(data)
 
     return _Parts(data.obs, data.var_names, [name for name in data.layers if name is not None], matrix)
+
+
+def _found_by_labels(view: Any) -> Any:
+    """The `X` of a view, from its file. No public name says which of the file's rows and columns it holds."""
+    with _opened(view.filename) as whole:
+        axes = (whole.obs.index, view.obs_names), (whole.variables, view.var_names)
+        if not all(stored.is_unique and wanted.isin(stored).all() for stored, wanted in axes):
+            raise InputError(
+                "This anndata cannot read a part of a sparse matrix on disk, and the part's names are not "
+                "those of its file. Call to_memory() before you select from it."
+            )
+        rows, columns = (stored.get_indexer(wanted) for stored, wanted in axes)
+        return whole.matrix(None).to_memory()[rows][:, columns]
 
 
 def _in_file(file: Any, io: Any) -> _Parts:

@@ -97,7 +97,7 @@ def coded(values: pd.Series, labels: tuple[str, ...], where: str) -> np.ndarray:
 
 
 def coded_value(value: Any, labels: tuple[str, ...], where: str) -> Any:
-    """The same of one value or a list of them. Anything else is left for the check of numbers."""
+    """As `coded`, for one value or a list of them. Anything else is left for the check of numbers."""
     cells = np.asarray(value, object)
     if cells.ndim > 1 or not all(map(pd.api.types.is_scalar, cells.flat)):
         return value

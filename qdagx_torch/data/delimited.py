@@ -1,4 +1,8 @@
-"""Delimited text: its separator, single rows for a close look, and pandas for the bulk."""
+"""Delimited text: its separator, single rows for a close look, and pandas for the bulk.
+
+pandas fills a short row with NaN in silence, and the module `csv` is slow. So `Text` counts
+each line's separators with NumPy, and only the lines that differ go through `csv`.
+"""
 
 import csv
 import io
@@ -151,21 +155,26 @@ def _shortened(line: bytes) -> str:
 
 
 def _separator(sample: list[str], decimal: str | None) -> str:
-    """The separator of these lines, or a tab for a single column.
-
-    A single column may hold decimal commas, or phrases such as "stage 2".
-    """
+    """The separator that CleverCSV chooses among the `_possible` ones, or a tab for a single column."""
     from clevercsv import Detector
 
+    if len(possible := _possible(sample, decimal)) < 2:
+        return [*possible, "\t"][0]
+    dialect = Detector().detect("\n".join(sample), possible)
+    return (dialect and dialect.delimiter) or possible[0]
+
+
+def _possible(sample: list[str], decimal: str | None) -> list[str]:
+    """The marks that stand in most lines, less those that are part of the cells.
+
+    Left to itself CleverCSV splits a lone column at its decimal commas, or within a phrase such as "stage 2".
+    """
     if not sample or (all(map(is_number, sample[1:])) and (decimal == "," or "," not in sample[0])):
-        return "\t"
+        return []
     if 2 * sum(bool(re.search(r"\w\t[-\w]", line)) for line in sample) > len(sample):
-        return "\t"  # names hold commas, as 1,3-diol does, but never tabs
+        return ["\t"]  # names hold commas, as 1,3-diol does, but never tabs
+    usual = [mark for mark in _SEPARATORS if 2 * sum(mark in line for line in sample) > len(sample)]
     words = [line.split() or [""] for line in sample]
     phrases = len({row[0] for row in words[1:]}) == 1 or not any(map(is_number, words[-1]))
-    usual = [mark for mark in _SEPARATORS if 2 * sum(mark in line for line in sample) > len(sample)]
-    possible = [
-        mark for mark in usual if mark != " " or not (phrases or " " not in sample[0] or "\t" in usual)
-    ]
-    dialect = Detector().detect("\n".join(sample), possible) if possible else None
-    return (dialect and dialect.delimiter) or [*possible, "\t"][0]
+    spaced = " " in sample[0] and "\t" not in usual and not phrases
+    return [mark for mark in usual if mark != " " or spaced]

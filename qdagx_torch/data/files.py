@@ -11,7 +11,6 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
 from .._errors import InputError, require
@@ -26,6 +25,7 @@ PARQUET = b"PAR1\x15"
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a"
 _CHUNK = 2**18
+_SAVE_AS = "Save it as UTF-8 CSV, xlsx or Parquet."
 
 
 def read_bytes(path: Path) -> bytes:
@@ -70,38 +70,36 @@ def decoded(content: bytes, path: Path, encoding: str | None) -> bytes:
         encoding
         or chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]
     )
-    unreadable = InputError(
-        f"{path} is not a table in {encoding or 'a known format'}. Save it as UTF-8 CSV, xlsx or Parquet."
-    )
-    result, lines, text, guessed = io.BytesIO(), 0, "", not encoding and found == "Windows-1252"
+    result, unreadable = io.BytesIO(), f"{path} is not a table in {encoding or 'a known format'}. {_SAVE_AS}"
+    rows = -1  # the header is none
     try:
-        # In pieces, since one wide character would make the whole text take four bytes for each.
         reader = io.TextIOWrapper(io.BytesIO(content), found or "utf-8", "strict" if encoding else "replace")
+        # In pieces, since one wide character would make the whole text take four bytes for each.
         while piece := reader.read(_CHUNK) + reader.readline(_CHUNK):
-            if "\x00" in piece:
-                raise unreadable
-            if guessed and (odd := re.search(r"[^\x00-\x7f]", piece)):
-                guessed = False
-                guess = f"{path} is not UTF-8, and was read as Windows-1252. If the text"
-                remedy = "is misspelt, name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
-                around = quoted(piece[max(0, odd.start() - 8) : odd.end() + 8])
-                warn(f"{guess} around {around} {remedy}", anonymous=f"{guess} {remedy}")
-            text = unicodedata.normalize("NFC", piece)
+            check_limit("rows", rows := rows + piece.count("\n"), path)
             for mark in _INVISIBLE:
-                text = text.replace(mark, "")
-            result.write(written := text.encode())
-            lines += int(np.count_nonzero(np.frombuffer(written, np.uint8) == ord("\n")))
-            check_limit("rows", lines - 1, path)
+                piece = piece.replace(mark, "")
+            result.write(unicodedata.normalize("NFC", piece).encode())
     except LookupError:
         raise InputError(f"There is no encoding {quoted(encoding)}. Give one like 'cp1252'.") from None
     except UnicodeError:
-        raise unreadable from None
-    result.write(b"" if text.endswith("\n") else b"\n")
-    return result.getvalue()
+        raise InputError(unreadable) from None
+    result.write(b"" if result.getbuffer()[-1:] == b"\n" else b"\n")
+    if b"\0" in (text := result.getvalue()):
+        raise InputError(unreadable)
+    if not encoding and found == "Windows-1252" and (odd := re.search(rb"[\x80-\xff]", text)):
+        guess = f"{path} is not UTF-8, and was read as Windows-1252. If the text"
+        remedy = "is misspelt, name the encoding: read_table(encoding=) (--encoding, --x-encoding)."
+        around = quoted(text[max(0, odd.start() - 8) : odd.end() + 9].decode(errors="ignore"))
+        warn(f"{guess} around {around} {remedy}", anonymous=f"{guess} {remedy}")
+    return text
 
 
 def sheet_as_csv(content: bytes, path: Path, sheet: str | None, decimal: str | None) -> bytes:
-    """A workbook's sheet as CSV text, in which numbers lose no digits."""
+    """A workbook's sheet as CSV text, in which numbers lose no digits.
+
+    `pd.read_excel` would fill the whole rectangle up to a stray cell before any limit could be checked.
+    """
     openpyxl = require("openpyxl", "tables")
     # Its warnings are about styles and other parts that hold no cells.
     with _refusing(f"{path} is not a readable xlsx workbook"), warnings.catch_warnings(action="ignore"):

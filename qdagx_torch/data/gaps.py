@@ -1,4 +1,4 @@
-"""Cells that are missing although they hold a number, and blank ones whose value another visit tells."""
+"""Missing values: codes such as -999, covariates known from another visit, and pairs never seen together."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .dataset import FEWEST_NATURAL, Dataset
+from .dataset import FEWEST_NATURAL, Dataset, masked
 from .messages import listing, quoted, warn
 from .wild import code_cells, is_code
 
@@ -59,7 +59,7 @@ def _group_covariates(data: Dataset) -> np.ndarray:
     """(q,) bool: the covariates that describe a group, such as a subject's sex, and not its single rows."""
     if (codes := data.group_codes) is None:
         return np.zeros(data.x.shape[1], bool)
-    groups = (data.x if data.missing_x is None else data.x.mask(data.missing_x)).groupby(codes)
+    groups = pd.DataFrame(masked(data.x_numbers, data.missing_x)).groupby(codes)
     differing, repeated = (groups.nunique() > 1).sum(), (groups.count() > 1).sum()
     return (differing <= (1 - _AGREEING) * repeated).to_numpy()
 

@@ -1,6 +1,5 @@
 """`interactions=`: pairs of covariates that act together. Each pair is numbered after the columns of x."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -8,9 +7,11 @@ import pandas as pd
 from .._errors import InputError
 from .cells import key, position_of, positions
 from .messages import listing, quoted
+from .roles import as_list
 
 Pairs = tuple[tuple[int, int], ...]  # positions among the covariates
 
+_REMEDY = ": give a list of pairs of covariates, like [('age', 'sex')]"
 _MOST_CELLS = 100  # of two categorical covariates: each is a term of every edge
 
 
@@ -20,8 +21,10 @@ def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, .
         return ()
     position = positions(x.columns)
     pairs: dict[frozenset[int], tuple[int, int]] = {}
-    for pair in _items(interactions, interactions):
-        if len(ends := _items(pair, interactions)) != 2 or key(ends[0]) == key(ends[1]):
+    for pair in as_list(interactions, "interactions", remedy=_REMEDY):
+        if len(ends := as_list(pair, "each pair in interactions", remedy=_REMEDY)) != 2 or key(
+            ends[0]
+        ) == key(ends[1]):
             raise InputError(f"interactions holds {quoted(pair)}. Give pairs of two different covariates.")
         first, second = (position_of(label, position, "interactions", "covariate in use") for label in ends)
         if not any(first in used and second in used for used in used_by):
@@ -41,14 +44,6 @@ def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, .
             f"interactions needs the label {listing(labels[labels.duplicated()])}. Rename that column."
         )
     return tuple(pairs.values())
-
-
-def _items(value: Any, whole: Any) -> list[Any]:
-    if not isinstance(value, Iterable) or isinstance(value, str | bytes | Mapping):
-        raise InputError(
-            f"interactions={quoted(whole)}: give a list of pairs of covariates, like [('age', 'sex')]."
-        )
-    return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
 def with_pair_labels(columns: pd.Index, pairs: Pairs) -> pd.Index:

@@ -1,11 +1,11 @@
 """Finding the table in a file's rows: its header, and the titles, comments and footnotes around it."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from functools import partial
-from itertools import chain, zip_longest
+from itertools import chain, dropwhile, zip_longest
 from pathlib import Path
+from statistics import mode
 
 import pandas as pd
 
@@ -37,12 +37,10 @@ def top_rows(text: Text, start: int = 0) -> list[Row]:
 
 def table_top(rows: list[Row], path: Path, header: bool | None, transposed: bool) -> list[Row]:
     """The header, if there is one, and the first rows of data."""
-    usual = Counter(row.filled for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    usual = _usual_fill(rows)
     rows = [row for row in rows if not _is_comment(row, usual)]
     if header is False:
-        return rows[
-            next(k for k, row in enumerate(rows) if row.filled >= min(2, usual) or _has_number(row)) :
-        ]
+        return [*dropwhile(lambda row: row.filled < min(2, usual) and not _has_number(row), rows)]
     rows = rows[_header_position(rows, usual, insisted=header is True) :]
     if len(rows) == 1:
         raise InputError(f"{path} has one row, so it lacks the header or the data.")
@@ -61,7 +59,7 @@ def table_top(rows: list[Row], path: Path, header: bool | None, transposed: bool
 def with_corner(rows: list[Row]) -> list[Row]:
     """The rows with an empty cell above the row names, which R's write.table leaves out."""
     first, body = rows[0], rows[1:]
-    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in body)
     if width == len(first.cells) + 1 and any(row.cells[-1] for row in body if len(row.cells) == width):
         names = [row.cells[0] for row in body]
         if is_text(names) or (all(map(str.isdigit, names)) and len(set(names)) == len(names)):
@@ -119,7 +117,7 @@ def _data(text: Text, top: list[Row], header: bool) -> bytes:
     """Only the rows of data, each of the first row's length."""
     first, start, width = top[0], top[header].line - 1, len(top[0].cells)
     needed = max(k + 1 for k, cell in enumerate(first.cells) if cell)
-    usual = Counter(row.filled for row in top[len(top) // 2 :]).most_common(1)[0][0]
+    usual = _usual_fill(top)
 
     def checked(row: Row) -> bytes:
         if header and row.cells == first.cells:
@@ -138,10 +136,8 @@ def _data(text: Text, top: list[Row], header: bool) -> bytes:
 
     pieces: list[bytes | memoryview] = []
     notes: list[Row] = []
-    content = memoryview(text.content)
-    for row in chain(
-        text.irregular_rows(start, width, first if header else None), [Row(len(text) + 1, 0, [])]
-    ):
+    content, last = memoryview(text.content), Row(len(text) + 1, 0, [])
+    for row in chain(text.irregular_rows(start, width, first if header else None), [last]):
         regular = content[text.starts[start] : text.starts[row.line - 1]]
         is_data = row.filled and not _is_comment(row, usual) and not is_note(row)
         if regular or is_data:  # so the notes that are waiting were no footnotes
@@ -155,6 +151,11 @@ def _data(text: Text, top: list[Row], header: bool) -> bytes:
         skipped = f"Skipped the note below the table in {text.path}, line {note.line}"
         warn(f"{skipped}: {quoted(note.cells[0])}.", anonymous=f"{skipped}.")
     return b"".join(pieces)
+
+
+def _usual_fill(rows: list[Row]) -> int:
+    """How many cells a row of data fills, judged by the later rows."""
+    return mode(row.filled for row in rows[len(rows) // 2 :])
 
 
 def _columns(rows: Iterable[Row]) -> list[tuple[str, ...]]:
@@ -222,18 +223,18 @@ def _is_header(rows: list[Row]) -> bool:
 
 def _refuse_units(rows: list[Row], path: Path) -> None:
     """Refuse a second row with words, such as units, above the numbers. A stray word under an ID passes."""
-    second = rows[1]
-    pairs = [pair for pair in zip(second.cells, _columns(rows[2:20]), strict=False) if any(pair[1])][
-        :_TOP_COLUMNS
+    second, below = rows[1], _columns(rows[2:20])
+    pairs = [(cell, cells) for cell, cells in zip(second.cells, below, strict=False) if any(cells)]
+    above = [
+        cell for cell, cells in pairs[:_TOP_COLUMNS] if any(map(is_number, cells)) and not is_text(cells)
     ]
-    above = [cell for cell, cells in pairs if any(map(is_number, cells)) and not is_text(cells)]
     if not (words := [cell for cell in above if is_word(cell) and not is_limit(cell)]):
         return
-    numbers, unlabelled = (
+    numbers, has_id = (
         sum(map(is_number, above)),
-        pairs[0][0].lower().strip("([-])") in ("", "unit", "units"),
+        pairs[0][0].lower().strip("([-])") not in ("", "unit", "units"),
     )
-    if numbers <= len(words) if unlabelled else (len(above) > 1 and not numbers):
+    if (len(above) > 1 and not numbers) if has_id else numbers <= len(words):
         raise InputError(
             f"Line {second.line} of {path} has text where numbers belong, like a row of units or a second "
             f"header: {listing(words)}. Keep one row of names."

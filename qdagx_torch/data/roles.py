@@ -1,7 +1,7 @@
 """`covariates_of=` and `adjust_for=`: the columns of x in each response's edges and intercept."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
 import pandas as pd
@@ -19,6 +19,14 @@ def as_labels(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
+def as_list(value: Any, name: str, ordered: bool = False, remedy: str = "") -> list[Any]:
+    """The items of an argument that must be a list, and not a single label."""
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    if not is_list or (ordered and isinstance(value, Set)):
+        raise InputError(f"{name} must be a list, not {quoted(value)}{remedy}.")
+    return as_labels(value)
 
 
 def as_mapping(covariates_of: Any) -> dict[Hashable, list[Any]] | None:

@@ -5,6 +5,7 @@ Distance alone does not make a value wild, since heavy tails reach any distance.
 inside it show no tail that could cross it; and so does a value that is too exact to be chance.
 """
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -78,38 +79,41 @@ def find_wild(values: np.ndarray, given: np.ndarray | None = None, *, by_row: bo
         by_row: Also weigh each row against the others, which suits columns that are measured together.
     """
     given = given if given is not None and given.shape == values.shape else values
-    (n, p), cells, apart = values.shape, np.zeros(values.shape, bool), np.zeros(values.shape, bool)
+    (n, p), apart = values.shape, np.zeros(values.shape, bool)
     if n < _FEWEST_ROWS or not p:
-        return Wild(cells, apart)
+        return Wild(apart, apart)
     scores, strictness = robust_scores(values), (n / _USUAL_ROWS) ** 0.5
     rule = _Rule(_handful(n), _CHANCE / strictness, max(strictness, 1))
     heaped = np.array([*map(_is_heaped, given.T)])
-    for k in range(p):
-        cells[:, k] = code_cells(given[:, k], p, scores)
+    cells = np.column_stack([code_cells(column, p, scores) for column in given.T])
+    cells[_blank_rows(given) & by_row] = True
+    for k, side in itertools.product(range(p), (1, -1)):
+        gap = _HEAP if heaped[k] else _GAP
+        few, many = _beyond_a_gap(side * scores[:, k] * ~cells[:, k], _ALONE, rule, p, gap)
+        cells[:, k] |= few
+        apart[:, k] |= many
     if by_row:
-        cells[_blank_rows(given)] = True
-    for k in range(p):
-        for side in (1, -1):
-            few, many = _beyond_a_gap(
-                side * scores[:, k] * ~cells[:, k], _ALONE, rule, p, _HEAP if heaped[k] else _GAP
-            )
-            cells[:, k] |= few
-            apart[:, k] |= many
-    if by_row:
-        sizes = np.abs(scores) * ~(cells | apart)
+        counts = heaped & (given.min(axis=0) >= 0) & (scores.min(axis=0) > -_WHOLE_ROW)
         # The long upper tail of a count is judged in its own column alone.
-        sizes[:, heaped & (given.min(axis=0) >= 0) & (scores.min(axis=0) > -_WHOLE_ROW)] = 0
-        ranked = np.sort(sizes, axis=1)[:, ::-1]
-        for place, least in {p // 2: _WHOLE_ROW, 1: _IN_COMPANY, 0: _ALONE}.items():
-            rows = _beyond_a_gap(ranked[:, place], least * rule.reach, rule)[0]
-            cells[rows] |= sizes[rows] >= ranked[rows, place, None]
-        cells |= _coincidences(scores * ~(cells | apart) * (sizes > 0), rule)
-        # With a parent's wild value gone, its children's would seem to explain each other.
-        if (tainted := cells.any(axis=1)).any():
-            usual = np.abs(scores[~tainted]).max(axis=0, initial=_WHOLE_ROW)
-            cells[tainted] |= sizes[tainted] > usual * (1 if tainted.sum() <= rule.handful else _GAP)
+        cells = _wild_in_their_rows(scores, ~(cells | apart | counts), cells, rule)
     cells &= 2 * cells.sum(axis=0) < n  # most of a column is not wild, but its law
     return Wild(cells, apart & ~cells)
+
+
+def _wild_in_their_rows(scores: np.ndarray, judged: np.ndarray, known: np.ndarray, rule: _Rule) -> np.ndarray:
+    """The `known` wild cells, and those of the `judged` that their rows give away."""
+    sizes, cells = np.abs(scores) * judged, known.copy()
+    # A row is measured by its median size, its second largest and its largest.
+    ranked = np.sort(sizes, axis=1)[:, ::-1]
+    for place, least in {sizes.shape[1] // 2: _WHOLE_ROW, 1: _IN_COMPANY, 0: _ALONE}.items():
+        rows = _beyond_a_gap(ranked[:, place], least * rule.reach, rule)[0]
+        cells[rows] |= sizes[rows] >= ranked[rows, place, None]
+    cells |= _coincidences(scores * (judged & ~cells), rule)
+    # With a parent's wild value gone, its children's would seem to explain each other.
+    tainted = cells.any(axis=1)
+    usual = np.abs(scores[~tainted]).max(axis=0, initial=_WHOLE_ROW)
+    cells[tainted] |= sizes[tainted] > usual * (1 if tainted.sum() <= rule.handful else _GAP)
+    return cells
 
 
 def _beyond_a_gap(
@@ -165,6 +169,10 @@ def is_code(value: float) -> bool:
 
 def code_cells(values: np.ndarray, tests: int, scores: np.ndarray | None = None) -> np.ndarray:
     """(n,): the cells of a column that hold a code for a missing value, mostly at one of its ends.
+
+    One of the three outermost values is a code if a gap parts it from the rest, and it is negative where
+    the rest are not, or too exact for chance: each repeat of it, and its being a usual code, has a
+    probability of about the column's resolution over its distance from the median.
 
     Args:
         tests: How many columns are searched.

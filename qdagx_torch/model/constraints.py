@@ -1,6 +1,6 @@
 """What is known of the graph beforehand: `order`, `tiers`, `forbidden` and `required`."""
 
-from collections.abc import Hashable, Iterable, Mapping, Set
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 from scipy.sparse.csgraph import shortest_path
 
 from .._errors import InputError
+from ..data.cells import key, position_of, positions
+from ..data.roles import as_list
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,15 @@ def make_constraints(
     The last `lagged` labels are of earlier rows. They precede all others, and only pairs may name them.
     """
     p = len(responses) - lagged
-    position = {label: index for index, label in enumerate(responses[:p])}
+    position = positions(responses[:p])
     arcs = np.zeros((p, p), dtype=bool)
     if tiers is not None:
-        groups = [_listed(tier, "each tier in tiers") for tier in _listed(tiers, "tiers", ordered=True)]
+        groups = [as_list(tier, "each tier in tiers") for tier in as_list(tiers, "tiers", ordered=True)]
         arcs = _precedence(groups, position, "tiers")
     if order is not None:
-        labels = _listed(order, "order", ordered=True)
+        labels = as_list(order, "order", ordered=True)
         ordered = _precedence([[label] for label in labels], position, "order")
-        if missing := [label for label in position if label not in labels]:
+        if missing := responses[:p].delete([position[key(label)] for label in labels]).tolist():
             raise InputError(f"order leaves out {missing[:5]}. List every response, or use tiers.")
         if len(clashes := np.argwhere(arcs & ordered.T)):
             early, late = responses[clashes[0]].tolist()
@@ -67,7 +69,7 @@ def make_constraints(
                 f"tiers puts {early!r} before {late!r}, but order puts it after. Change or drop one of them."
             )
         arcs = ordered
-    arcs, position = np.pad(arcs, (0, lagged)), {label: index for index, label in enumerate(responses)}
+    arcs, position = np.pad(arcs, (0, lagged)), positions(responses)
     arcs[p:] = np.tri(lagged, len(arcs), p - 1, dtype=bool)
     banned, needed = _pairs(forbidden, position, "forbidden"), _pairs(required, position, "required")
     if (past := needed[:, p:].any(axis=0)).any():
@@ -96,13 +98,13 @@ def without_parents(constraints: Constraints, responses: pd.Index, roots: np.nda
     return replace(constraints, allowed=allowed)
 
 
-def _pairs(pairs: Any, position: dict[Hashable, int], name: str) -> np.ndarray:
+def _pairs(pairs: Any, position: dict[str, int], name: str) -> np.ndarray:
     matrix = np.zeros((len(position), len(position)), bool)
-    for pair in [] if pairs is None else _listed(pairs, name):
-        ends = _listed(pair, f"each (parent, child) pair in {name}", ordered=True)
+    for pair in [] if pairs is None else as_list(pairs, name):
+        ends = as_list(pair, f"each (parent, child) pair in {name}", ordered=True)
         if len(ends) != 2:
             raise InputError(f"{name} holds {pair!r}. Give (parent, child) pairs.")
-        matrix[_find(ends[0], position, name), _find(ends[1], position, name)] = True
+        matrix[tuple(position_of(end, position, name, "response") for end in ends)] = True
     return matrix
 
 
@@ -126,25 +128,12 @@ def _with_required(
     return np.isfinite(shortest_path(required | arcs, unweighted=True)) & ~np.eye(len(arcs), dtype=bool)
 
 
-def _listed(value: Any, name: str, ordered: bool = False) -> list[Any]:
-    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
-    if not is_list or (ordered and isinstance(value, Set)):
-        raise InputError(f"{name} must be a list, not {value!r}.")
-    return value.tolist() if hasattr(value, "tolist") else list(value)
-
-
-def _find(label: Any, position: dict[Hashable, int], name: str) -> int:
-    if not isinstance(label, Hashable) or label not in position:
-        raise InputError(f"{name} names {label!r}, which is no response. Use labels like {[*position][:5]}.")
-    return position[label]
-
-
-def _precedence(groups: list[list[Any]], position: dict[Hashable, int], name: str) -> np.ndarray:
+def _precedence(groups: list[list[Any]], position: dict[str, int], name: str) -> np.ndarray:
     """(p, p): whether the row's group comes before the column's. Unlisted responses are free."""
     rank = np.full(len(position), np.nan)
     for place, group in enumerate(groups):
         for label in group:
-            index = _find(label, position, name)
+            index = position_of(label, position, name, "response")
             if not np.isnan(rank[index]):
                 raise InputError(f"{name} names {label!r} twice. Give each response one place.")
             rank[index] = place

@@ -101,7 +101,7 @@ def are_related(values: np.ndarray, free: int) -> bool:
 
 
 def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
-    """The part to subtract, and what a row is then worth, from 1/2 to 1: it correlates with its group.
+    """The part to subtract, and the effective sample size of a row afterwards, from 1/2 to 1.
 
     This is the random-effects transformation. A row in a group of m loses 1 - 1 / sqrt(1 + m r) of the
     group's mean, where r is the variance between groups over that within. r is the largest over all linear
@@ -120,7 +120,7 @@ def group_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def panel_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
-    """The same under `lags`, where a row's past holds its group's level and random effects do not apply.
+    """As `group_part` under `lags`, where random effects do not apply: a row's past holds its group's level.
 
     Each column loses its group's mean. That biases the lagged edges, which `nickell_correction` undoes.
     """
@@ -134,7 +134,7 @@ def panel_part(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _beyond_covariates(data: Dataset, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centred responses in robust sds, less what the covariates do within groups; and those sds."""
+    """The centred responses in robust sds, less the covariates' effects within groups; and those sds."""
     (n, p), (scores, sds) = data.given_y.shape, _scaled(data)
     levels = pd.DataFrame(scores).groupby(codes).transform("median").to_numpy()
     # Clipped about its own level, since a far group must still lose all of that.
@@ -240,7 +240,8 @@ def _varying_part(data: Dataset, y: np.ndarray, causes: np.ndarray) -> np.ndarra
     sizes = np.sqrt(np.square(curves).T @ np.square(causes)) + 1e-100
     for child in range(data.given_y.shape[1] * bool(curves.size)):
         merit = np.abs((curves.T * clipped[:, child]) @ causes) / sizes
-        first, second = np.divmod(np.argsort(-merit, axis=None, kind="stable")[:_SCREENED], causes.shape[1])
+        best = np.argpartition(-merit, min(_SCREENED, merit.size) - 1, axis=None)[:_SCREENED]
+        first, second = np.divmod(np.sort(best), causes.shape[1])
         products = curves[:, first] * causes[:, second]
         products -= products.mean(axis=0)
         chosen = products[:, telling_columns(products, clipped[:, child], len(y), merit.size)]

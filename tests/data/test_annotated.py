@@ -67,6 +67,17 @@ def test_the_matrix_or_a_layer_and_columns_of_obs(held, kind):
     assert x.to_dict() == new_covariates(fitted, source).to_dict() == X[["x0"]].to_dict()
 
 
+def test_a_renamed_view_on_disk_is_read_rightly_or_refused(tmp_path):
+    cells(sparse.csr_matrix).write_h5ad(path := tmp_path / "cells.h5ad")
+    backed = ad.read_h5ad(path, backed="r")
+    backed.var_names = list("abcd")
+    try:
+        np.testing.assert_array_equal(prepare(backed[:, ["d", "b"]]).y, Y[["y3", "y1"]])
+    except qd.InputError as error:
+        assert "to_memory()" in str(error)
+    backed.file.close()
+
+
 @unwarned
 def test_covariates_from_elsewhere_are_matched_by_name(tmp_path):
     X[::-1].to_csv(tmp_path / "x.csv")

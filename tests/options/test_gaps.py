@@ -10,6 +10,7 @@ import qdagx_torch as qd
 from benchmarks.option_worlds import graph
 from qdagx_torch.data.dataset import prepare
 from qdagx_torch.data.gaps import without_codes
+from qdagx_torch.model.filling import filled
 from tests.options.quick import SHORT, fit, pairs
 
 RNG = np.random.default_rng(0)
@@ -147,3 +148,14 @@ def test_a_subjects_covariate_comes_from_the_other_visits_or_is_drawn_once():
     assert (fitted.x["sex"][24:] == whole["sex"][24:]).all() and fitted.x["weight"].equals(x["weight"])
     strengths = fitted.coefficients()[0, :24, 0, 1].to_numpy()
     assert strengths == pytest.approx(1.0 - subject[:24] % 2, abs=0.3)
+
+
+def test_a_wide_table_is_imputed_from_the_columns_that_matter():
+    rng = np.random.default_rng(0)
+    whole = rng.normal(size=(120, 400))
+    whole[:, 0] = 3 * whole[:, -1] + 0.3 * whole[:, 0]
+    y = whole.copy()
+    y[:30, 0] = np.nan
+    with pytest.warns(UserWarning, match="more responses"):
+        data = filled(prepare(y, missing="impute"))
+    assert np.corrcoef(data.y[:30, 0], whole[:30, 0])[0, 1] > 0.9
