@@ -69,9 +69,9 @@ def make_constraints(
                 f"tiers puts {early!r} before {late!r}, but order puts it after. Change or drop one of them."
             )
         arcs = ordered
-    arcs, position = np.pad(arcs, (0, lagged)), positions(responses)
+    arcs = np.pad(arcs, (0, lagged))
     arcs[p:] = np.tri(lagged, len(arcs), p - 1, dtype=bool)
-    banned, needed = _pairs(forbidden, position, "forbidden"), _pairs(required, position, "required")
+    banned, needed = _pairs(forbidden, responses, "forbidden"), _pairs(required, responses, "required")
     if (past := needed[:, p:].any(axis=0)).any():
         raise InputError(f"required has an edge into {responses[p:][past][0]!r}. An earlier row is no child.")
     if needed.any():
@@ -98,8 +98,8 @@ def without_parents(constraints: Constraints, responses: pd.Index, roots: np.nda
     return replace(constraints, allowed=allowed)
 
 
-def _pairs(pairs: Any, position: dict[str, int], name: str) -> np.ndarray:
-    matrix = np.zeros((len(position), len(position)), bool)
+def _pairs(pairs: Any, responses: pd.Index, name: str) -> np.ndarray:
+    matrix, position = np.zeros((len(responses), len(responses)), bool), positions(responses)
     for pair in [] if pairs is None else as_list(pairs, name):
         ends = as_list(pair, f"each (parent, child) pair in {name}", ordered=True)
         if len(ends) != 2:
