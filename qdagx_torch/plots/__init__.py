@@ -1,11 +1,11 @@
 """Figures, which need the "plots" extra (matplotlib), and the HTML report, which does not."""
 
-from .charts import curve, heatmap, prevalence, traces
-from .estimates import across_levels, forest, subtypes
+from .charts import heatmap, prevalence, traces
+from .estimates import forest, subtypes
 from .individuals import individual
 from .networks import difference, graph, graphs
+from .one_edge import across_levels, curve, shape
 from .page import report
-from .shapes import shape
 
 __all__ = [
     "across_levels",

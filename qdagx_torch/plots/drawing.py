@@ -1,13 +1,14 @@
 """Nodes, labels, arrows and their legend on matplotlib axes. A point is a complex number."""
 
-from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
-from .canvas import axes_or_new, escaped, legend_of, matplotlib, short_names, size_in_points
-from .layout import ROW, arcs, as_pairs, bends, ink_of, label_lines, label_shifts
+from .canvas import Key, axes_or_new, handle, legend_of, matplotlib, size_in_points
+from .labels import escaped, plain_names
+from .layout import ROW, arcs, as_pairs, bends, ink, label_lines, label_shifts
 from .style import FAINT, INK, Look
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ _TITLE = 26  # points
 _GAP = 0.12  # between panels, in their widths
 _LEAST_SIZE = 220 + 130j  # of a new panel's graph, in points
 _DASHES = (0, (3, 1.6))
+_HEAD = "-|>,head_length=0.65,head_width=0.25"
 
 
 class Arrow(NamedTuple):
@@ -55,7 +57,7 @@ class Panel(NamedTuple):
     sizes: np.ndarray
 
 
-def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[Any, str]]) -> "list[Axes]":
+def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: Key) -> "list[Axes]":
     """A panel on each axes, or in a new figure. The legend is along the foot, inside the axes."""
     texts = ["\n".join(label_lines(scene.labels[node])) for node in np.flatnonzero(scene.shown)]
     font = float(np.interp(len(scene.places), [10, 50], [8.5, 7]))
@@ -65,8 +67,10 @@ def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[An
         box = font * max(_BOX, 0.7 * extents.real.max(), (extents.imag.max() + 1.2) / ROW)
         span = complex(np.ptp(scene.places.real), np.ptp(scene.places.imag))
         axes = _new_axes(len(panels), span * box + 2 * font * _margin(extents))
+    elif len(given := np.ravel(np.array(axes, dtype=object))) == len(panels):
+        axes = [axes_or_new(ax) for ax in given]
     else:
-        axes = _given_axes(axes, len(panels))
+        raise InputError(f"axes holds {len(given)} axes, for {len(panels)} levels. Give one for each level.")
     for ax, panel in zip(axes, panels, strict=True):
         ax.set_axis_off()
         ax.set_title(panel.title, fontsize=10, wrap=True)
@@ -77,13 +81,11 @@ def draw_graphs(axes: Any, scene: Scene, panels: list[Panel], key: list[tuple[An
     if new:
         figure.set_figheight(figure.get_figheight() + axes[0].get_gridspec().nrows * band / 72)
         figure.get_layout_engine().execute(figure)
-    everything = [arrow for panel in panels for arrow in panel.arrows]
-    largest = np.max([panel.sizes for panel in panels], axis=0)
     for ax, panel in zip(axes, panels, strict=True):
         canvas = _Canvas(ax, scene, extents, font, band)
         canvas.draw_nodes(panel.sizes)
         canvas.draw_arrows(panel)
-        canvas.draw_labels(texts, panel.sizes, largest, everything)
+        canvas.draw_labels(texts, panel.sizes, panels)
     return axes
 
 
@@ -91,9 +93,8 @@ def _extent(text: str) -> complex:
     """A label's width and height, in font sizes."""
     ruler = matplotlib("textpath").text_to_path.get_text_width_height_descent
     font, lines = matplotlib("font_manager").FontProperties(size=100), text.split("\n")
-    return complex(
-        max(ruler(line, font, False)[0] for line in lines) / 100 + 0.5, _LEADING * len(lines) + 0.2
-    )
+    width = max(ruler(line, font, False)[0] for line in lines) / 100
+    return complex(width + 0.5, _LEADING * len(lines) + 0.2)
 
 
 def _margin(extents: np.ndarray) -> complex:
@@ -112,14 +113,7 @@ def _new_axes(count: int, size: complex) -> "list[Axes]":
     return [figure.add_subplot(grid[place]) for place in range(count)]
 
 
-def _given_axes(axes: Any, count: int) -> "list[Axes]":
-    given = np.ravel(np.array(axes, dtype=object))
-    if len(given) != count:
-        raise InputError(f"axes holds {len(given)} axes, for {count} levels. Give one for each level.")
-    return [axes_or_new(ax, (4, 4)) for ax in given]
-
-
-def _add_key(ax: "Axes", entries: Sequence[tuple[Any, str]], font: float, *, across: bool) -> float:
+def _add_key(ax: "Axes", entries: Key, font: float, *, across: bool) -> float:
     """Along the foot of the axes, or `across` the figure, in as many columns as fit. Returns its height."""
     if not entries:
         return 0
@@ -178,40 +172,29 @@ class _Canvas:
 
     def draw_arrows(self, panel: Panel) -> None:
         arrows, radii = sorted(panel.arrows, key=lambda arrow: arrow.weight), self._radii(panel.sizes)
-        scale, patch = min(self._box / 50, 1.1), matplotlib("patches").FancyArrowPatch
-        ends, bent = self._bends(arrows)
+        scale, (ends, bent) = min(self._box / 50, 1.1), self._bends(arrows)
         for arrow, bend in zip(arrows, bent, strict=True):
             if self._points[arrow.parent] == self._points[arrow.child]:
                 continue
-            head_size, gap = (8 + 4 * arrow.weight) * scale, radii[arrow.child] + 0.8
-            shared = {
-                "posA": self._data[arrow.parent],
-                "posB": self._data[arrow.child],
-                "connectionstyle": f"arc3,rad={bend}",
-                "clip_on": False,  # an arc along the rim bulges out of the axes
-                "shrinkA": 0,
-                "mutation_scale": head_size,
-                "color": arrow.colour,
-            }
+            head, gap = (8 + 4 * arrow.weight) * scale, radii[arrow.child] + 0.8
+            patch = partial(
+                matplotlib("patches").FancyArrowPatch,
+                *self._data[[arrow.parent, arrow.child]],
+                connectionstyle=f"arc3,rad={bend}",
+                clip_on=False,  # an arc along the rim bulges out of the axes
+                in_layout=False,
+                shrinkA=0,
+                mutation_scale=head,
+                color=arrow.colour,
+            )
             # The line and the head are two patches, because a thick line would blunt the head.
-            line = patch(
-                arrowstyle="-",
-                shrinkB=0 if arrow.open else gap + 0.5 * head_size,
-                lw=line_width(arrow.weight) * scale,
-                ls=_DASHES if arrow.open else "-",
-                capstyle="butt",
-                **shared,
-            )
-            head = patch(
-                arrowstyle="-|>,head_length=0.65,head_width=0.25",
-                shrinkB=gap,
-                lw=0,
-                zorder=2 if arrow.weight > 0.2 else 1,
-                **shared,
-            )
-            for part in (line,) if arrow.open else (line, head):
-                part.set_in_layout(False)
-                self._ax.add_artist(part)
+            line = {"ls": _DASHES, "shrinkB": 0} if arrow.open else {"ls": "-", "shrinkB": gap + head / 2}
+            width = (0.35 + 1.35 * arrow.weight) * scale
+            self._ax.add_artist(patch(arrowstyle="-", lw=width, capstyle="butt", **line))
+            if not arrow.open:
+                self._ax.add_artist(
+                    patch(arrowstyle=_HEAD, shrinkB=gap, lw=0, zorder=1 + (arrow.weight > 0.2))
+                )
         if varying := [place for place, arrow in enumerate(arrows) if arrow.varies]:
             start, stop = self._points[ends[varying]].T
             middles = arcs(start, stop, bent[varying], np.array([0.5]))[:, 0]
@@ -219,21 +202,16 @@ class _Canvas:
             colours = [arrows[place].colour for place in varying]
             self._ax.scatter(x, y, (6 * scale) ** 2, colours, marker="d", ec="white", lw=0.4, zorder=2.5)
 
-    def draw_labels(
-        self, texts: list[str], sizes: np.ndarray, largest: np.ndarray, arrows: list[Arrow]
-    ) -> None:
-        """Draw the labels alike in all panels, clear of the `largest` nodes and of all panels' `arrows`."""
-        nodes, font = np.flatnonzero(self._scene.shown), self._font
-        radii, arrows = self._radii(largest) + 0.5, list({arrow[:2]: arrow for arrow in arrows}.values())
-        inks = [
-            ink_of(self._points[j], self._points[h], bend, weight, None if is_open else radii[h])
-            for (j, h, weight, _, is_open, _), bend in zip(arrows, self._bends(arrows)[1], strict=True)
-        ]
-        font *= min(1, self._box / (0.75 * _BOX * font))
+    def draw_labels(self, texts: list[str], sizes: np.ndarray, panels: list[Panel]) -> None:
+        """Draw the labels alike in all panels, clear of the nodes and arrows of each."""
+        nodes = np.flatnonzero(self._scene.shown)
+        radii = self._radii(np.max([panel.sizes for panel in panels], axis=0))[nodes] + 0.5
+        arrows = list({arrow[:2]: arrow for panel in panels for arrow in panel.arrows}.values())
+        (ends, bent), settled = self._bends(arrows), [not arrow.open for arrow in arrows]
+        inked = ink(self._points[ends], bent, [arrow.weight for arrow in arrows], settled, self._box / 3)
+        font = min(self._font, self._box / (0.75 * _BOX))
         while True:
-            shifts, clear = label_shifts(
-                self._points[nodes], radii[nodes], font * self._extents, inks, self._frame
-            )
+            shifts, clear = label_shifts(self._points[nodes], radii, font * self._extents, inked, self._frame)
             if clear or font < 0.6 * self._font:
                 break
             font *= 0.92
@@ -257,38 +235,26 @@ class _Canvas:
             )
 
 
-def line_width(weight: float) -> float:
-    return 0.35 + 1.35 * weight
-
-
-def line_entries(colours: Iterable[tuple[str, str]], arrows: list[Arrow]) -> list[tuple[Any, str]]:
+def line_entries(colours: dict[str, str], arrows: list[Arrow]) -> Key:
     """For a legend: those of the `colours`, by name, and the marks that the arrows use."""
-    line, used = matplotlib("lines").Line2D, {arrow.colour for arrow in arrows}
-    key = [(line([], [], color=colour, lw=1.6), name) for name, colour in colours if colour in used]
+    used = {arrow.colour for arrow in arrows}
+    key = [(handle(color=colour, lw=1.6), name) for name, colour in colours.items() if colour in used]
     if any(arrow.open for arrow in arrows):
-        key.append((line([], [], color=INK, lw=1.1, ls=_DASHES), "direction open"))
+        key.append((handle(color=INK, lw=1.1, ls=_DASHES), "direction open"))
     if any(arrow.varies for arrow in arrows):
-        key.append((line([], [], color=INK, lw=1.1, marker="d", ms=4.5), "differs between individuals"))
+        key.append((handle(color=INK, lw=1.1, marker="d", ms=4.5), "differs between individuals"))
     return key
 
 
-def scale_entries(width: str, size: str | None = None) -> list[tuple[Any, str]]:
+def scale_entries(width: str, size: str) -> Key:
     """For a legend: what the lines' widths and the nodes' sizes mean."""
-    line = matplotlib("lines").Line2D
-    wedge = line(
-        [], [], ls="", marker=[(-1, -0.02), (1, -0.16), (1, 0.16), (-1, 0.02)], ms=15, mew=0, color=INK
-    )
-    circle = line([], [], ls="", marker="o", ms=8, mfc="white", mec=INK, mew=0.6)
-    return [(wedge, f"width: {width}")] + [(circle, f"size: {size}")] * (size is not None)
+    wedge = handle(ls="", marker=[(-1, -0.02), (1, -0.16), (1, 0.16), (-1, 0.02)], ms=15, mew=0, color=INK)
+    circle = handle(ls="", marker="o", ms=8, mfc="white", mec=INK, mew=0.6)
+    return [(wedge, f"width: {width}"), (circle, f"size: {size}")]
 
 
-def _group_entries(looks: list[Look]) -> list[tuple[Any, str]]:
-    if all(look.name is None for look in looks):
-        return []
-    line = matplotlib("lines").Line2D
+def _group_entries(looks: list[Look]) -> Key:
     looks = sorted(dict.fromkeys(looks), key=lambda look: look.name is None)
-    names = short_names("no group" if look.name is None else look.name for look in looks)
-    return [
-        (line([], [], ls="", marker=look.marker, ms=6.5, mfc=look.colour, mec=INK, mew=0.6), escaped(name))
-        for look, name in zip(looks, names, strict=True)
-    ]
+    names = plain_names("no group" if look.name is None else look.name for look in looks)
+    marks = [handle(ls="", marker=look.marker, ms=6.5, mfc=look.colour, mec=INK, mew=0.6) for look in looks]
+    return [] if looks[0].name is None else list(zip(marks, names, strict=True))

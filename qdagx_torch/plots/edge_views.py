@@ -1,4 +1,4 @@
-"""The numbers behind a drawn edge: its share, its sign and its curves."""
+"""The numbers behind a drawn edge: its share, its direction, its tests and its sign."""
 
 from typing import NamedTuple
 
@@ -6,44 +6,17 @@ import numpy as np
 import pandas as pd
 
 from .._answers import Fit
-from .._errors import InputError
-from ..draws import Result
 from ..guide.orders import Doubt
 from ..inference.covariates import effect_table
 from ..model.shapes import spaced
 from ..posterior.directions import direction_table, scored_arrows
 from ..posterior.level import Level
-from ..posterior.strengths import Cohort, Edge, blocks, unit
-from ..simulation.bands import turns, typical_row
+from ..posterior.strengths import Edge, blocks, unit
+from ..simulation.bands import turns
 
 FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown
 _SIGN_INDIVIDUALS, _SIGN_DRAWS = 1000, 64
-
-
-class Axis(NamedTuple):
-    """Where a covariate's curve is evaluated.
-
-    Attributes:
-        values: (points,) values that were seen, rising and evenly spaced in rank; or the categories.
-        ranks: (points,) where they stand among the distinct values, in [0, 1].
-        individuals: (n,) where each fitted individual stands, likewise.
-        discrete: There are only these few values, and nothing between them.
-    """
-
-    values: pd.Series
-    ranks: np.ndarray
-    individuals: np.ndarray
-    discrete: bool
-
-
-class Curve(NamedTuple):
-    """b along an `Axis`, in the user's units, and the probability that it is not 0. All are (points,)."""
-
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    probability: np.ndarray
 
 
 class Variation(NamedTuple):
@@ -70,15 +43,9 @@ def pair_probabilities(fit: Fit) -> np.ndarray:
     return shown + shown.mT
 
 
-def drawn_ends(fit: Fit, levels: list[int], ends: tuple[int, int]) -> tuple[int, int]:
-    """The ends that were asked for. An open pair may be named either way, and is drawn as it is shown."""
-    shown, reverse = np.max([fit._level(level).probability for level in levels], axis=0), ends[::-1]
-    if shown[reverse] <= max(shown[ends], 0.5):
-        return ends
-    if settled_arrows(fit, levels)[reverse]:
-        parent, child = fit._result.problem.data.responses[list(reverse)].tolist()
-        raise InputError(f"The edge points from {parent!r} to {child!r}. Swap the two.")
-    return reverse
+def joined_pairs(fit: Fit) -> np.ndarray:
+    """(p, p), symmetric: the pairs that are likelier joined than not, at some level."""
+    return pair_probabilities(fit).max(axis=0) > 0.5
 
 
 def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
@@ -103,17 +70,14 @@ def variation_at(fit: Fit, level: int, fdr: float) -> Variation:
     return Variation(effects, found.groupby(["parent", "child"])["q_value"].min().to_dict())
 
 
-def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies: bool) -> str:
-    """An edge's key in `SIGN_COLOURS`.
-
-    It has both signs if it is a U, or if it `varies` from one to the other.
-    """
-    if turns(result, edge):
+def sign(level: Level, edge: Edge, strength: float, *, varies: bool) -> str:
+    """An edge's key in `SIGN_COLOURS`. It has both signs if it is a U, or `varies` from one to the other."""
+    if turns(result := level.result, edge):
         return "both signs"
     if not varies:
         return "positive" if strength > 0 else "negative"
     rows = edge.rows[spaced(len(edge.rows), _SIGN_DRAWS)]
-    matrix = fitted.matrix(edge.child)[spaced(len(fitted), _SIGN_INDIVIDUALS)]
+    matrix = level.fitted.matrix(edge.child)[spaced(len(level.fitted), _SIGN_INDIVIDUALS)]
     positive = negative = 0
     for block in blocks(result.levels.edges[edge.child], rows, matrix):
         positive += int(np.count_nonzero(block.b > 0))
@@ -121,23 +85,3 @@ def sign(result: Result, edge: Edge, fitted: Cohort, strength: float, *, varies:
     if min(positive, negative) >= _MINORITY * (positive + negative):
         return "both signs"
     return "positive" if (positive > negative) == (unit(result, edge) > 0) else "negative"
-
-
-def axis_of(covariate: pd.Series, points: int) -> Axis:
-    categorical = isinstance(covariate.dtype, pd.CategoricalDtype)
-    numbers = covariate.cat.codes if categorical else covariate
-    _, first, place = np.unique(numbers.to_numpy(), return_index=True, return_inverse=True)
-    chosen, last = spaced(len(first), len(first) if categorical else points), len(first) - 1
-    values = covariate.iloc[first[chosen]].reset_index(drop=True)
-    return Axis(values, chosen / last, place / last, categorical or len(first) <= FEW_VALUES)
-
-
-def cohort_along(result: Result, covariate: int, axis: Axis) -> Cohort:
-    """Made-up individuals who differ in one covariate. The others are at their median or mode."""
-    table = typical_row(result.problem.data.x).iloc[[0] * len(axis.values)].reset_index(drop=True)
-    table.isetitem(covariate, axis.values.array)
-    return Cohort(result.problem.design, table)
-
-
-def curve_of(level: Level, edge: Edge, along: Cohort, mass: float) -> Curve:
-    return Curve(*level.band(edge, along.matrix(edge.child), mass))

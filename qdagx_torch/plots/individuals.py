@@ -12,9 +12,10 @@ from ..posterior.graphs import individual_arrows
 from ..posterior.strengths import Cohort, unit
 from ..simulation.root_causes import root_causes
 from ..simulation.rows import rows_asked
-from .canvas import plain, result_of, short_names
+from .arguments import result_of
 from .drawing import Arrow, Panel, draw_graphs, line_entries
 from .edge_views import variation_at
+from .labels import counted, individual_name, short_names
 from .scene import make_scene
 from .style import BLUE, DIFFERENCE_COLOURS, GREEN, GREY, INK, RED, Look
 
@@ -64,26 +65,20 @@ def individual(
     rows = rows_asked(result, y, x, individual, "individual", extended=True)
     if len(rows.cohort) != 1:
         raise InputError(f"The figure is of one individual, not {len(rows.cohort)}. Name one as individual=.")
-    arrows = _compared_arrows(fit, number, rows.cohort, fdr)
-    scene, (arrows,) = make_scene(
-        [fit], [arrows], nodes=nodes, around=around, groups=None, positions=positions
-    )
+    drawn = [_compared_arrows(fit, number, rows.cohort, fdr)]
+    scene, (arrows,) = make_scene([fit], drawn, nodes=nodes, around=around, groups=None, positions=positions)
 
-    # The scene knows its nodes by their short names, which are distinct.
-    table, names = (
-        root_causes(fit._residuals, [*map(fit._level, fit._levels())], rows),
-        short_names(responses),
-    )
+    table = root_causes(fit._residuals, [*map(fit._level, fit._levels())], rows)
+    names = short_names(responses)  # the scene knows its nodes by these, which are distinct
     marks = {names[row.response]: _mark(row.level, row.q_value <= fdr) for row in table.itertuples()}
     looks, sizes = zip(*(marks.get(name, (_UNKNOWN, -1.0)) for name in scene.labels), strict=True)
 
-    label, differing = rows.cohort.labels[0], sum(arrow.colour != _ALIKE for arrow in arrows)
+    differing = counted(sum(arrow.colour != _ALIKE for arrow in arrows), "edge")
     title = (
-        f"{plain(label) if isinstance(label, str) else f'Individual {plain(label)}'} against the cohort, "
-        f"τ = {result.settings.taus[number]:g}\n{_counted(sum(table['q_value'] <= fdr), 'root cause')}; "
-        f"{_counted(differing, 'edge')} shown to differ"
+        f"{individual_name(rows.cohort.labels[0])} against the cohort, τ = {result.settings.taus[number]:g}"
     )
-    key = line_entries([*_COLOURS.items(), ("no difference shown", _ALIKE)], arrows)
+    title += f"\n{counted(sum(table['q_value'] <= fdr), 'root cause')}; {differing} shown to differ"
+    key = line_entries(_COLOURS | {"no difference shown": _ALIKE}, arrows)
     scene, panel = scene._replace(looks=list(looks)), Panel(title, arrows, np.array(sizes))
     return draw_graphs(None if ax is None else [ax], scene, [panel], key)[0]
 
@@ -114,7 +109,3 @@ def _compared_arrows(fit: Fit, number: int, one: Cohort, fdr: float) -> list[Arr
         weight = 0.3 if colour == _ALIKE else 0.6 if colour == INK else 1.3
         arrows.append(Arrow(parent, child, weight, colour, not level.settled[parent, child]))
     return arrows
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count or 'no'} {noun}{'s' * (count > 1)}"

@@ -1,22 +1,21 @@
 """Where a graph's nodes, edges and labels go. A point is a complex number.
 
-networkx's layouts leave no room for labels. On random graphs of 67 nodes and 100 edges, its spring and
-Kamada-Kawai layouts have 127 and 103 crossings, and most nodes' boxes overlap; this has 66, and none do.
-Kamada-Kawai would do for the start, but at 400 nodes it takes 1.7 CPU seconds, where all of this takes 0.1.
+networkx lays the nodes out, but leaves no room for labels, so each node then gets a box of its own. On the
+lung data's graph of 67 proteins that leaves 725 crossings, and `_untangled` takes them down to about 560.
 """
 
 import textwrap
+from typing import Any
 
+import networkx as nx
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import KDTree
 
-ROW = 0.7  # each node has a box to itself, 1 wide and this high
-_SLOTS = 2.6  # boxes in the picture, for each node
+ROW = 0.7  # a node's box is 1 wide and this high
+_BOXES = 2.6  # in the picture, for each node
 _FAINT = 0.1  # a lighter edge pulls on nothing
 _EDGES_PER_NODE = 3  # only so many of the heaviest edges are untangled
-_STEPS = 60
 _PASSES, _CANDIDATES = 5, 40
 _WORK = 100_000  # moves of a node, times the edges that each must look at: a large graph gets fewer passes
 # Costs, in crossings.
@@ -24,7 +23,6 @@ _LENGTH, _GRAZE, _CROWDING = 0.16, 2.0, 0.35
 _CLEAR = 0.3  # how far an edge should stay from a node
 _BENDS = np.array([0, 0.06, -0.06, 0.12, -0.12, 0.2, -0.2, 0.3, -0.3])
 _LINE, _WORD = 11, 14  # characters in a line of a label, and in a word that is kept whole
-_STRANGER = 12  # points of ink
 # Where a label may stand, the preferred side first.
 _SIDES = np.array([-1j, 1j, 1, -1, 1 - 1j, -1 - 1j, 1 + 1j, -1 + 1j])
 
@@ -34,46 +32,19 @@ def as_pairs(points: np.ndarray) -> np.ndarray:
 
 
 def node_positions(weight: np.ndarray) -> np.ndarray:
-    """(p,) places with few crossings, short edges, and no edge through a node where that can be had.
-
-    Args:
-        weight: (p, p), symmetric, in [0, 1].
-    """
+    """(p,) places in rows of boxes, from the edges' weights: (p, p), symmetric, in [0, 1]."""
     weight, p = np.where(weight < _FAINT, 0, weight), len(weight)
-    slots = _slots(p)
-    corner, free = complex(slots.real.max(), slots.imag.max()), _by_distance(weight)
+    free = np.array([*nx.spring_layout(nx.Graph(weight), iterations=100 if p < 400 else 30, seed=0).values()])
+    columns = int(np.ceil(np.sqrt(_BOXES * p * ROW)))
+    row, column = np.divmod(np.arange(round(_BOXES * p / columns) * columns), columns)
+    boxes = column + row % 2 / 2 + 1j * row * ROW
+    corner = complex(*as_pairs(boxes).max(axis=0))
     # Ranks spread a dense core and its far-flung loners evenly.
-    across, up = (part.argsort().argsort() / max(p - 1, 1) for part in (free.real, free.imag))
+    places = free.argsort(axis=0).argsort(axis=0) / max(p - 1, 1) @ [corner.real, 1j * corner.imag]
     # Nodes that keep out of each other's boxes can hardly move, so at first they need not.
-    places = _untangled(weight, corner.real * across + 1j * corner.imag * up, corner, loose=True)
-    places = slots[linear_sum_assignment(np.abs(places[:, None] - slots) ** 2)[1]]
+    places = _untangled(weight, places, corner, loose=True)
+    places = boxes[linear_sum_assignment(np.abs(places[:, None] - boxes) ** 2)[1]]
     return _untangled(weight, places, corner, loose=False)
-
-
-def _slots(p: int) -> np.ndarray:
-    columns = int(np.ceil(np.sqrt(_SLOTS * p * ROW)))
-    row, column = np.divmod(np.arange(round(_SLOTS * p / columns) * columns), columns)
-    return column + row % 2 / 2 + 1j * row * ROW
-
-
-def _by_distance(weight: np.ndarray) -> np.ndarray:
-    """Places whose distances follow the graph's: classical scaling, then stress majorisation."""
-    p, rng = len(weight), np.random.default_rng(0)
-    lengths = np.divide(1, np.sqrt(weight), out=np.zeros_like(weight), where=weight > 0)
-    far = shortest_path(lengths)
-    far = np.minimum(far, far[np.isfinite(far)].max() + 1)
-    centred = np.eye(p) - 1 / p
-    places = centred @ rng.standard_normal((p, 2))
-    inner = -centred @ far**2 @ centred
-    for _ in range(_STEPS):  # from a fixed start, so that no library picks the signs
-        places = np.linalg.qr(inner @ places + places)[0]
-    places = places[:, 0] + 1j * places[:, -1] + 1e-3 * rng.standard_normal(p)  # twins must part
-    pull = np.divide(1, far**2, out=np.zeros_like(far), where=far > 0)
-    solve = np.linalg.inv(np.diag(pull.sum(axis=1)) - pull + 1 / p)
-    for _ in range(_STEPS):
-        gaps = places[:, None] - places
-        places = solve @ (pull * far / np.maximum(np.abs(gaps), 1e-12) * gaps).sum(axis=1)
-    return places
 
 
 def _untangled(weight: np.ndarray, places: np.ndarray, corner: complex, *, loose: bool) -> np.ndarray:
@@ -97,9 +68,8 @@ def _untangled(weight: np.ndarray, places: np.ndarray, corner: complex, *, loose
             tried = tried[_overlaps(tried, room * (1 + 1j * ROW), others, 0) == 0]
             tried = np.append(places[node], tried).astype(np.complex64)
             crossings, grazes = _tangle(tried, node, places, ends, weights)
-            cost = (
-                crossings + graze * grazes + _CROWDING * (np.abs(tried[:, None] - others) ** -2).sum(axis=1)
-            )
+            crowding = (np.abs(tried[:, None] - others) ** -2).sum(axis=1)
+            cost = crossings + graze * grazes + _CROWDING * crowding
             cost += np.abs(tried[:, None] - places[neighbours]) ** 2 @ pulls[incident]
             places[node] = tried[cost.argmin()]
     return places.astype(complex)
@@ -121,9 +91,8 @@ def _tangle(
     crossed &= (rest != neighbours[:, None, None]).all(axis=2)
     grazed = _grazes(from_spokes, spokes)
     grazed[..., node] = 0
-    grazes = grazed.sum(axis=2) @ weights[incident] + weights[~incident] @ _grazes(
-        from_rest[:, :count], stop - start
-    )
+    grazes = grazed.sum(axis=2) @ weights[incident]
+    grazes += weights[~incident] @ _grazes(from_rest[:, :count], stop - start)
     return crossed @ weights[~incident] @ weights[incident], grazes
 
 
@@ -147,8 +116,7 @@ def bends(places: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """(edges,) the least bend that takes each past the other nodes. Turning an edge keeps its path."""
     low, high = np.sort(ends, axis=1).T
     points = arcs(places[low, None], places[high, None], _BENDS, np.linspace(0.04, 0.96, 32))
-    tree = KDTree(as_pairs(places))
-    gap, nearest = tree.query(as_pairs(points), distance_upper_bound=_CLEAR)
+    gap, nearest = KDTree(as_pairs(places)).query(as_pairs(points), distance_upper_bound=_CLEAR)
     gap[(nearest == low[:, None, None]) | (nearest == high[:, None, None])] = np.inf
     cost = np.maximum(1 - gap / _CLEAR, 0).max(axis=2) + 1.2 * np.abs(_BENDS)
     return _BENDS[cost.argmin(axis=1)] * np.where(ends[:, 0] == low, 1, -1)
@@ -158,61 +126,52 @@ def label_lines(text: str) -> list[str]:
     return textwrap.wrap(text, min(max(_LINE, *map(len, text.split()), 0), _WORD)) or [""]
 
 
-def ink_of(start: complex, stop: complex, bend: float, weight: float, head: float | None) -> np.ndarray:
-    """Points along an edge, 3 apart at a weight of 1, and many more on a head, `head` from its end."""
-    length = max(abs(stop - start), 1)
-    back = np.arange(0, length, 3 / max(weight, 0.2))
-    if head is not None:
-        back = np.append(back, head + np.linspace(0, 7, 20))
-    return arcs(np.array(start), np.array(stop), np.array(bend), 1 - back / length)
+def ink(ends: np.ndarray, bend: np.ndarray, weights: Any, settled: Any, head: float) -> np.ndarray:
+    """Points that a label should not cover: 3 apart on an edge of weight 1, and many more on an arrow's head.
+
+    `ends` is (edges, 2) points. A head lies within `head` of the second.
+    """
+    points = [np.empty(0, complex)]
+    for k, length in enumerate(np.abs(ends[:, 1] - ends[:, 0]).clip(1)):
+        back = np.r_[
+            0 : length : 3 / max(weights[k], 0.2), np.linspace(head / 3, head, 20 if settled[k] else 0)
+        ]
+        points.append(arcs(ends[k, :1], ends[k, 1:], bend[[k]], 1 - back / length)[0])
+    return np.concatenate(points)
 
 
 def label_shifts(
-    places: np.ndarray, radii: np.ndarray, sizes: np.ndarray, inks: list[np.ndarray], frame: complex
+    places: np.ndarray, radii: np.ndarray, sizes: np.ndarray, inked: np.ndarray, frame: complex
 ) -> tuple[np.ndarray, bool]:
     """From each node to its label's middle, on the side where it hides least; and whether all stand clear.
 
     Args:
         places, radii: (p,) of the nodes, in a picture that spans from 0 to `frame`.
         sizes: (p,) the labels' widths and heights.
-        inks: Points that a label should not cover.
+        inked: From `ink`.
     """
-    half = sizes[:, None] / 2
+    halves, nodes = sizes / 2, np.arange(len(places))
     middles = places[:, None] + radii[:, None] * _SIDES / np.abs(_SIDES)
-    middles += _SIDES.real * half.real + 1j * _SIDES.imag * half.imag
-    fixed, hidden = np.empty((2, *middles.shape))
-    ink = np.concatenate([np.empty(0, complex), *inks])
-    nearby = KDTree(as_pairs(ink)).query_ball_point(as_pairs(places), np.abs(sizes) + radii)
-    for node, (middle, extent) in enumerate(zip(middles, half, strict=True)):
-        others = np.arange(len(places)) != node
-        fixed[node] = _overlaps(middle, extent, places[others], radii[others] * (0.85 + 0.85j))
-        fixed[node] += (
-            _overlaps(middle, -extent, np.array([frame / 2]), frame / 2) == 0
-        )  # it leaves the picture
+    middles += np.outer(halves.real, _SIDES.real) + 1j * np.outer(halves.imag, _SIDES.imag)
+    barred, hidden = np.empty((2, *middles.shape))  # what must not be covered, and what had better not be
+    nearby = KDTree(as_pairs(inked)).query_ball_point(as_pairs(places), np.abs(sizes) + radii)
+    for node, middle, half in zip(nodes, middles, halves, strict=True):
+        others, reach = np.delete(places, node), np.delete(radii, node) * (1 + 1j)
+        outside = _overlaps(middle, -half, np.array([frame / 2]), frame / 2) == 0
+        barred[node] = _overlaps(middle, half, others, 0.85 * reach) + outside
         # A label beside another node could be taken for that one's.
-        strangers = _overlaps(
-            middle, extent, places[others], radii[others] * (1 + 1j) + extent.imag * (1.5 + 1.5j)
-        )
-        hidden[node] = (
-            _overlaps(middle, extent, ink[nearby[node]], 0)
-            + _STRANGER * strangers
-            + 0.4 * np.arange(len(_SIDES))
-        )
-    sides, nodes = np.zeros(len(places), dtype=int), np.arange(len(places))
-    clashes = np.zeros(len(places))
-    for _ in range(4):
-        for node in range(len(places)):
-            others = nodes != node
-            taken = middles[nodes, sides][others]
-            clash = fixed[node] + _overlaps(middles[node], half[node], taken, half[others, 0])
-            sides[node] = np.lexsort([hidden[node], clash])[0]
-            clashes[node] = clash[sides[node]]
+        beside = _overlaps(middle, half, others, reach + half.imag * (1.5 + 1.5j))
+        hidden[node] = _overlaps(middle, half, inked[nearby[node]], 0) + 12 * beside + 0.4 * np.arange(8)
+    sides, clashes = np.zeros((2, len(places)), dtype=int)
+    for node in np.tile(nodes, 4):  # each in turn gives way to the others' labels
+        taken = (np.delete(own, node) for own in (middles[nodes, sides], halves))
+        clash = barred[node] + _overlaps(middles[node], halves[node], *taken)
+        sides[node] = np.lexsort([hidden[node], clash])[0]
+        clashes[node] = clash[sides[node]]
     return middles[nodes, sides] - places, not clashes.any()
 
 
-def _overlaps(
-    middles: np.ndarray, half: np.ndarray | complex, others: np.ndarray, halves: np.ndarray | complex
-) -> np.ndarray:
-    """For each box, the number of other boxes that it meets."""
+def _overlaps(middles: np.ndarray, half: complex, others: np.ndarray, halves: Any) -> np.ndarray:
+    """For each box, the number of other boxes that it meets. A box is its middle and half its size."""
     gaps, reach = middles[:, None] - others, half + halves
     return ((np.abs(gaps.real) < reach.real) & (np.abs(gaps.imag) < reach.imag)).sum(axis=1)

@@ -1,6 +1,7 @@
 """A fit's methods, as a paragraph for a paper."""
 
 import dataclasses
+import itertools
 import platform
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -10,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._answers import Fit
+from .._version import VERSION
 from ..guide.orders import SETTLED
 from ..model.settings import Model
 from ..posterior.directions import scale_word
 from .grid import response_grid
+from .labels import counted
 
 _NAMED = 6  # a longer list is counted
 _LIBRARIES = {"torch": "PyTorch", "numba": "Numba", "numpy": "NumPy", "scipy": "SciPy"}
@@ -32,16 +35,8 @@ _CONCERNS = {
 
 def methods(fit: Fit, fdr: float) -> str:
     """The report's paragraph on methods. It names no individual."""
-    parts = (
-        _design(fit),
-        _options(fit),
-        _shapes(fit),
-        _knowledge(fit),
-        _sampling(fit),
-        _inference(fit, fdr),
-        [_software()],
-    )
-    return " ".join(sentence for part in parts for sentence in part)
+    parts = _design(fit), _options(fit), _shapes(fit), _knowledge(fit), _sampling(fit), _inference(fit, fdr)
+    return " ".join([*itertools.chain(*parts), _software()])
 
 
 def _listed(items: Sequence[Any]) -> str:
@@ -49,12 +44,8 @@ def _listed(items: Sequence[Any]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _named(labels: Sequence[Any], noun: str) -> str:
-    return _listed(labels) if len(labels) <= _NAMED else _counted(len(labels), noun)
+    return _listed(labels) if len(labels) <= _NAMED else counted(len(labels), noun)
 
 
 def _design(fit: Fit) -> Iterator[str]:
@@ -103,28 +94,25 @@ def _options(fit: Fit) -> Iterator[str]:
     data = fit._result.problem.data
     p = len(data.given_responses)
     if data.incomplete:
-        cells = sum(
-            int(mask.sum())
-            for mask in (None if data.missing_y is None else data.missing_y[:, :p], data.missing_x)
-            if mask is not None
-        )
-        yield f"We imputed {_counted(cells, 'missing value')}, afresh for each chain."
+        masks = None if data.missing_y is None else data.missing_y[:, :p], data.missing_x
+        cells = sum(int(mask.sum()) for mask in masks if mask is not None)
+        yield f"We imputed {counted(cells, 'missing value')}, afresh for each chain."
     if data.intervened is not None:
         yield (
-            f"{_counted(int(data.intervened[:, :p].sum()), 'value')} set by intervention acted as parents, "
+            f"{counted(int(data.intervened[:, :p].sum()), 'value')} set by intervention acted as parents, "
             "but were left out of their own response's likelihood."
         )
     if data.shaping.has_stray_shifts:
         yield "We took out each condition's mean, since the conditions differed beyond their targets."
     if wild := len(fit._result.problem.stand_ins.rows):
         yield (
-            f"We treated {_counted(wild, 'wild value')} of the responses as missing, and imputed each once "
+            f"We treated {counted(wild, 'wild value')} of the responses as missing, and imputed each once "
             "from the individual's other responses."
         )
     if pairs := [f"{first} with {second}" for first, second in settings["interactions"] or ()]:
         yield f"We allowed for the interaction of {_named(pairs, 'covariate pair')}."
     if lags := settings["lags"]:
-        yield f"The rows were a time series, and parents could lie up to {_counted(lags, 'row')} back."
+        yield f"The rows were a time series, and parents could lie up to {counted(lags, 'row')} back."
     if (codes := data.group_codes) is not None and (count := codes.max() + 1) < len(codes):
         yield f"A random-effects transformation allowed for dependence within {count:,} groups."
     elif data.shaping.groups and data.shaping.groups.labels.dropna().has_duplicates:
@@ -132,7 +120,7 @@ def _options(fit: Fit) -> Iterator[str]:
     if fit._result.problem.shapes.dependent and fit._result.problem.dependence.drifts:
         yield "Neighbouring rows were alike, so we took out the part of the noise that they predicted."
     if factors := settings["hidden_factors"]:
-        yield f"We adjusted for {_counted(factors, 'hidden factor')}, estimated beside a sparse graph."
+        yield f"We adjusted for {counted(factors, 'hidden factor')}, estimated beside a sparse graph."
 
 
 def codings(fit: Fit) -> Iterator[str]:
@@ -152,7 +140,7 @@ def _shapes(fit: Fit) -> Iterator[str]:
     if len(problem.data.codes) <= _NAMED:
         yield from codings(fit)
     else:
-        yield f"The labels of {_counted(len(problem.data.codes), 'response')} were coded as whole numbers."
+        yield f"The labels of {counted(len(problem.data.codes), 'response')} were coded as whole numbers."
     if not (links or problem.shapes.curves or (problem.model.shapes and problem.guided)):
         yield "Each edge was linear in its parent."
         return
@@ -180,20 +168,20 @@ def _knowledge(fit: Fit) -> Iterator[str]:
     if constraints.ordered:
         yield "The causal order of the responses was given."
     elif arcs.any():
-        yield f"Prior knowledge fixed the order of {_counted(arcs.sum(), 'pair')} of responses."
+        yield f"Prior knowledge fixed the order of {counted(arcs.sum(), 'pair')} of responses."
     if required := int(constraints.always_on.sum()):
-        yield f"We required {_counted(required, 'edge')} beforehand."
+        yield f"We required {counted(required, 'edge')} beforehand."
     possible = ~arcs.T & ~np.eye(p, dtype=bool) & ~fit._result.problem.data.set_for_all[:p]
     if forbidden := int((~allowed & possible).sum()):
-        yield f"We ruled out {_counted(forbidden, 'edge')} beforehand."
+        yield f"We ruled out {counted(forbidden, 'edge')} beforehand."
 
 
 def _sampling(fit: Fit) -> Iterator[str]:
     settings, checks = fit.settings, fit.diagnostics()
     thinned = f", one every {settings['thin']} sweeps" * (settings["thin"] > 1)
     yield (
-        f"At each level we ran {_counted(settings['chains'], 'Markov chain')}, each with "
-        f"{_counted(settings['warmup'], 'warm-up sweep')} and {_counted(settings['draws'], 'kept draw')}"
+        f"At each level we ran {counted(settings['chains'], 'Markov chain')}, each with "
+        f"{counted(settings['warmup'], 'warm-up sweep')} and {counted(settings['draws'], 'kept draw')}"
         f"{thinned} (seed {settings['seed']}; {settings['moves']} moves, "
         f"{settings['backend']} backend, {settings['dtype']})."
     )
@@ -239,10 +227,8 @@ def _inference(fit: Fit, fdr: float) -> Iterator[str]:
 
 def _software() -> str:
     """A sentence with the versions, from the packages' metadata, since importing torch takes seconds."""
-    versions = {}
-    for package, name in {"qdagx-torch": "qdagx_torch", **_LIBRARIES}.items():
-        versions[package] = name
+    versions = [f"Python {platform.python_version()}"]
+    for package, name in _LIBRARIES.items():
         with suppress(metadata.PackageNotFoundError):
-            versions[package] += f" {metadata.version(package)}"
-    ours, *others = versions.values()
-    return f"We used {ours}, with {_listed([f'Python {platform.python_version()}', *others])}."
+            versions.append(f"{name} {metadata.version(package)}")
+    return f"We used qdagx_torch {VERSION}, with {_listed(versions)}."

@@ -1,6 +1,6 @@
 """Figures of graphs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +11,13 @@ from .._errors import InputError
 from ..model.shapes import spaced
 from ..posterior.arguments import choice, fraction, level_of, levels_of, position_of
 from ..posterior.graphs import individual_arrows
-from .canvas import check_comparison, matplotlib, plain, result_of, short_names
+from ..posterior.strengths import Cohort
+from .arguments import check_comparison, result_of
+from .canvas import handle
 from .drawing import Arrow, Panel, draw_graphs, line_entries, scale_entries
-from .edge_views import pair_probabilities, settled_arrows, sign, variation_at
-from .scene import fits_in, make_scene, responses_of
+from .edge_views import joined_pairs, settled_arrows, sign, variation_at
+from .labels import individual_name, plain_names
+from .scene import fits_in, largest_over, make_scene, responses_of
 from .style import DIFFERENCE_COLOURS, SIGN_COLOURS, UNTESTED
 
 if TYPE_CHECKING:
@@ -40,9 +43,8 @@ def graph(
 ) -> "Axes":
     """Draw `fit.graph(tau, individual, x=x, fdr=fdr)`: the aggregate, or an individual's.
 
-    An edge's colour is its sign. Where its direction is open it is dashed and has no head.
-    Its width is the probability that the
-    individual has the pair joined; in the aggregate, the mean of that over everyone.
+    An edge's colour is its sign. Where its direction is open it is dashed and has no head. Its width is the
+    probability that the individual has the pair joined; in the aggregate, the mean of that over everyone.
     A diamond marks an edge that a test shows to differ between individuals.
 
     Args:
@@ -55,21 +57,9 @@ def graph(
         positions: {response: (x, y)}. Or a fit, or a list of fits, to lay the nodes out by: by default this
             one. The layout is the same at every level and for every individual.
     """
-    taus = result_of(fit).settings.taus
-    return graphs(
-        fit,
-        tau=taus[level_of(taus, tau)],
-        individual=individual,
-        x=x,
-        fdr=fdr,
-        cutoff=cutoff,
-        size=size,
-        nodes=nodes,
-        around=around,
-        groups=groups,
-        positions=positions,
-        axes=None if ax is None else [ax],
-    )[0]
+    levels, axes = [level_of(result_of(fit).settings.taus, tau)], None if ax is None else [ax]
+    view = {"nodes": nodes, "around": around, "groups": groups, "positions": positions}
+    return _draw(fit, levels, axes, individual, x, fdr, cutoff, size, view)[0]
 
 
 def graphs(
@@ -95,45 +85,37 @@ def graphs(
     """
     taus = result_of(fit).settings.taus
     levels = spaced(len(taus), 3).tolist() if tau is None else levels_of(taus, tau)
+    view = {"nodes": nodes, "around": around, "groups": groups, "positions": positions}
+    return _draw(fit, levels, axes, individual, x, fdr, cutoff, size, view)
+
+
+def _draw(
+    fit: Fit, levels: list[int], axes: Any, who: Any, x: Any, fdr: float, cutoff: float, size: str, view: dict
+) -> "list[Axes]":
     size, cutoff = choice(size, "size", tuple(_DEGREES)), fraction(cutoff, "cutoff")
-    personal = individual is not None or x is not None
-    drawn = [
-        _own_arrows(fit, level, individual, x, fdr) if personal else _shared_arrows(fit, level, fdr)
-        for level in levels
-    ]
-    drawn = [[arrow for arrow in arrows if arrow.weight >= cutoff] for arrows in drawn]
-    scene, drawn = make_scene([fit], drawn, nodes=nodes, around=around, groups=groups, positions=positions)
+    one = None if who is None and x is None else fit._one(who, x)
+    drawn = [[arrow for arrow in _arrows(fit, level, one, fdr) if arrow.weight >= cutoff] for level in levels]
+    scene, drawn = make_scene([fit], drawn, **view)
     degrees = np.array([_degrees(arrows, len(scene.labels), size) for arrows in drawn])
-    who = "New individual" if personal else "All individuals"
-    if individual is not None:
-        who = plain(individual) if isinstance(individual, str) else f"Individual {plain(individual)}"
+    name = "All individuals" if one is None else "New individual" if who is None else individual_name(who)
     panels = [
-        Panel(f"{who}, τ = {taus[level]:g}", arrows, degree / max(degrees.max(), 4))
+        Panel(f"{name}, τ = {fit._result.settings.taus[level]:g}", arrows, degree / max(degrees.max(), 4))
         for level, arrows, degree in zip(levels, drawn, degrees, strict=True)
     ]
-    key = line_entries(SIGN_COLOURS.items(), [arrow for arrows in drawn for arrow in arrows])
-    key += scale_entries("probability" if personal else "mean probability", _DEGREES[size])
-    if len(levels) > 1:
-        key.append((matplotlib("lines").Line2D([], [], ls=""), UNTESTED))
-    return draw_graphs(axes, scene, panels, key)
+    key = line_entries(SIGN_COLOURS, [arrow for arrows in drawn for arrow in arrows])
+    key += scale_entries("mean probability" if one is None else "probability", _DEGREES[size])
+    return draw_graphs(axes, scene, panels, key + [(handle(ls=""), UNTESTED)] * (len(levels) > 1))
 
 
-def _shared_arrows(fit: Fit, number: int, fdr: float) -> list[Arrow]:
-    level, varying, arrows = fit._level(number), variation_at(fit, number, fdr).edges, []
-    for row in fit._edge_table(number, fdr).itertuples():
-        ends = row.parent, row.child
-        name = sign(level.result, level.edge(*ends), fit._fitted, row.strength, varies=ends in varying)
-        arrows.append(Arrow(*ends, row.prevalence, SIGN_COLOURS[name], row.direction_open, ends in varying))
-    return arrows
-
-
-def _own_arrows(fit: Fit, number: int, individual: Any, x: Any, fdr: float) -> list[Arrow]:
-    level, varying, arrows = fit._level(number), variation_at(fit, number, fdr).edges, []
-    for row in individual_arrows(level, fit._one(individual, x), fdr).itertuples():
-        ends = row.parent, row.child
-        name = sign(level.result, level.edge(*ends), fit._fitted, row.strength, varies=False)
-        arrows.append(Arrow(*ends, row.probability, SIGN_COLOURS[name], row.direction_open, ends in varying))
-    return arrows
+def _arrows(fit: Fit, number: int, one: Cohort | None, fdr: float) -> Iterator[Arrow]:
+    """A level's selected edges: of everyone, or of `one` individual."""
+    level, varying = fit._level(number), variation_at(fit, number, fdr).edges
+    for row in (
+        fit._edge_table(number, fdr) if one is None else individual_arrows(level, one, fdr)
+    ).itertuples():
+        ends, weight = (row.parent, row.child), row.prevalence if one is None else row.probability
+        name = sign(level, level.edge(*ends), row.strength, varies=one is None and ends in varying)
+        yield Arrow(*ends, weight, SIGN_COLOURS[name], row.direction_open, ends in varying)
 
 
 def _degrees(arrows: list[Arrow], p: int, size: str) -> np.ndarray:
@@ -168,9 +150,7 @@ def difference(
     """
     fits, fdr = fits_in(fit), fraction(fdr, "fdr")
     if not fits:
-        raise InputError(
-            f"fit is a {type(fit).__name__}. Give what qd.fit or qd.load returns, or a list of two."
-        )
+        raise InputError(f"fit is a {type(fit).__name__}. Give what qd.fit or qd.load returns, or a list.")
     if isinstance(names, str) or not isinstance(names, Collection) or len(names) != 2:
         raise InputError(f"names={names!r}: give two names, such as ('smokers', 'others').")
     check_comparison(table, "table")
@@ -180,9 +160,15 @@ def difference(
         table = table[table["tau"] == tau]
     elif tau is not None:
         raise InputError(f"tau={tau!r}: this table compares two levels, and has no other. Leave tau out.")
-    responses = responses_of(fits)
-    settled, selected = _agreed_arrows(fits, tau, fdr)
-    higher, lower, neither = DIFFERENCE_COLOURS
+    responses, (higher, lower, neither) = responses_of(fits), DIFFERENCE_COLOURS
+    # An arrow has a head only if every fit that joins the pair settles it.
+    settled = (
+        largest_over(fits, responses, lambda fit: joined_pairs(fit) & settled_arrows(fit, fit._levels())) > 0
+    )
+    settled &= (
+        largest_over(fits, responses, lambda fit: joined_pairs(fit) & ~settled_arrows(fit, fit._levels()))
+        == 0
+    )
     found = {}
     for row in table[table["q_value"] <= fdr].sort_values("q_value", ascending=False).itertuples():
         j, h = (position_of(responses, label, "table") for label in (row.parent, row.child))
@@ -190,41 +176,26 @@ def difference(
         found[frozenset((j, h))] = Arrow(
             j, h, weight, higher if row.difference > 0 else lower, not settled[j, h]
         )
-    others = [
-        Arrow(j, h, 0.15, neither, not settled[j, h])
-        for j, h in np.argwhere(selected & (settled | np.triu(~settled.T))).tolist()
-        if frozenset((j, h)) not in found
-    ]
-    options = {"nodes": nodes, "around": around, "groups": groups, "positions": positions}
-    scene, (arrows,) = make_scene(fits, [[*found.values(), *others]], **options)
+    selected = largest_over(fits, responses, lambda fit: _selected(fit, tau, fdr)) > 0
+    for j, h in np.argwhere(selected & (settled | np.triu(~settled.T))).tolist():
+        found.setdefault(frozenset((j, h)), Arrow(j, h, 0.15, neither, not settled[j, h]))
+    view = {"nodes": nodes, "around": around, "groups": groups, "positions": positions}
+    scene, (arrows,) = make_scene(fits, [[*found.values()]], **view)
     changed = [arrow for arrow in arrows if arrow.colour != neither]
-    degrees, (first, second) = _degrees(changed, len(scene.labels), "total"), map(plain, short_names(names))
+    degrees, (first, second) = _degrees(changed, len(scene.labels), "total"), plain_names(names)
     count = {0: "no edge is shown to differ", 1: "1 edge differs"}.get(
         len(changed), f"{len(changed)} edges differ"
     )
     title = f"{first} against {second}{'' if tau is None else f', τ = {tau:g}'}\n{count} at q ≤ {fdr:g}"
-    colours = [
-        (f"higher in {first}", higher),
-        (f"higher in {second}", lower),
-        ("no difference shown", neither),
-    ]
+    colours = {f"higher in {first}": higher, f"higher in {second}": lower, "no difference shown": neither}
     key = line_entries(colours, arrows) + scale_entries("evidence", "differences") * bool(changed)
     panel = Panel(title, arrows, np.where(degrees > 0, degrees / max(degrees.max(), 4), -1))
     return draw_graphs(None if ax is None else [ax], scene, [panel], key)[0]
 
 
-def _agreed_arrows(fits: list[Fit], tau: float | None, fdr: float) -> tuple[np.ndarray, np.ndarray]:
-    """(parent, child) twice: the arrows that every fit which has them settles, and the pairs selected.
-
-    Pairs are selected at `tau`, or without it at any level.
-    """
-    responses = responses_of(fits)
-    settled, doubted, selected = np.zeros((3, len(responses), len(responses)), dtype=bool)
-    for fit in fits:
-        place = responses.get_indexer(responses_of([fit]))
-        arrows, joined = settled_arrows(fit, fit._levels()), pair_probabilities(fit).max(axis=0) > 0.5
-        settled[np.ix_(place, place)] |= arrows & joined
-        doubted[np.ix_(place, place)] |= ~arrows & joined
-        for level in fit._levels(tau):
-            selected[*place[fit._edge_table(level, fdr)[["parent", "child"]].to_numpy().T]] = True
-    return settled & ~doubted, selected | selected.T
+def _selected(fit: Fit, tau: float | None, fdr: float) -> np.ndarray:
+    """(p, p), symmetric: the pairs that are selected at `tau`, or without it at any level."""
+    selected = np.zeros_like(fit._level(0).settled)
+    for table in (fit._edge_table(level, fdr) for level in fit._levels(tau)):
+        selected[table["parent"], table["child"]] = True
+    return selected | selected.T

@@ -13,12 +13,12 @@ from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from ..inference.assumptions import headline, summary, without_individuals
 from ..posterior.arguments import fraction, level_of, positions_of
-from .canvas import check_comparison, result_of
+from .arguments import check_comparison, result_of
 from .edge_views import variation_at
 from .grid import FEWEST
 from .methods import methods
 from .page_data import MOST_CURVES, page_data
-from .page_tables import Row, covariate_rows, difference_rows, level_rows, main_edges, open_arrows
+from .page_tables import covariate_rows, difference_rows, level_rows, main_edges, open_arrows
 from .scene import lagged_copies
 from .style import node_looks
 
@@ -65,21 +65,10 @@ def report(
         tests = [variation_at(fit, level, fdr) for level in fit._levels()]
         data, diagnostics = page_data(fit, fdr, looks, wanted, tests, fewest), fit.diagnostics()
         main = main_edges(fit, data)
-        varying = covariate_rows(fit, tests, fdr, main)
-        tails = level_rows(fit, fdr, main)
-        further = {title: difference_rows(fit, table, fdr, main) for title, table in given.items()}
-        tables = {
-            "selected pairs": [*main.values()],
-            "covariate effects": varying,
-            "differences between levels": tails,
-            **{f"differences under “{title}”": rows for title, rows in further.items()},
-        }
         doubts = diagnostics[~diagnostics["reliable"]].groupby("problem", sort=False)["tau"]
         page = environment.from_string(_asset("report.html")).render(
             data=data,
-            n=n,
-            p=p,
-            q=dataset.x.shape[1],
+            sizes=(n, p, dataset.x.shape[1]),
             fdr=fdr,
             settings=fit.settings,
             middle=level_of(result.settings.taus, None),
@@ -92,12 +81,13 @@ def report(
             most=_MOST_ROWS,
             main=[*main.values()],
             can_vary=any(dataset.covariates_of),
-            varying=varying,
-            tails=tails,
-            further=further,
+            varying=covariate_rows(fit, tests, fdr, main),
+            tails=level_rows(fit, fdr, main),
+            further={title: difference_rows(fit, table, fdr, main) for title, table in given.items()},
             doubts=open_arrows(main),
             methods=methods(fit, fdr),
-            omissions=_omissions(data, len(wanted), tables),
+            wanted=len(wanted),
+            most_curves=MOST_CURVES,
             style=_asset("report.css"),
             scripts=[_asset(f"{name}.js") for name in _SCRIPTS],
         )
@@ -115,34 +105,3 @@ def _comparisons(comparisons: Any) -> Mapping[Any, Any]:
 
 def _asset(name: str) -> str:
     return (importlib.resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
-
-
-def _omissions(data: dict[str, Any], wanted: int, tables: dict[str, list[Row]]) -> list[str]:
-    notes = [
-        f"{_MOST_ROWS} of the {len(rows):,} {name} are listed, the surest. The fit has them all."
-        for name, rows in tables.items()
-        if len(rows) > _MOST_ROWS
-    ]
-    if (shown := len(data["individuals"])) < wanted:
-        notes.append(
-            f"{shown:,} of the {wanted:,} individuals can be picked here, and only they appear as dots. "
-            "Shares and probabilities rest on everyone. "
-            "To choose others: qdagx_torch.plots.report(fit, path, individuals=...)."
-        )
-    if cut := [level for level in data["levels"] if len(level["edges"]) < level["selected"]]:
-        missing = sum(level["selected"] - len(level["edges"]) for level in cut)
-        notes.append(
-            f"Only the {len(cut[0]['edges']):,} surest edges of a level are here. "
-            f"edges.csv and fit.edges() have {missing:,} more, over all levels."
-        )
-    if any(edge["more"] for level in data["levels"] for edge in level["edges"]):
-        notes.append(
-            f"An edge has curves for only {MOST_CURVES} of the covariates that it varies with. "
-            "qdagx_torch.plots.curve draws any other."
-        )
-    if data["cramped"]:
-        notes.append(
-            "As you set the covariates, an edge follows only those that it most surely varies with. "
-            "fit.graph(x=...) follows them all."
-        )
-    return notes

@@ -37,7 +37,7 @@ class GridBands:
             axes[str(k)] = {
                 "values": values,
                 "discrete": grid.discrete,
-                "labels": names if len(names) == len(values) else [],
+                "labels": names * (len(names) == len(values)),
             }
         return axes
 
@@ -52,21 +52,14 @@ class GridBands:
             shared = self._grids[edge.child].values.to_numpy(float)
             held = shared[np.abs(held[..., None] - shared).argmin(axis=-1)]
         low, high = _round_range(held.min(), held.max())
-        held[
-            0, (lines[0] < limits[0] - 1e-9 * (high - low)) | (lines[0] > limits[1] + 1e-9 * (high - low))
-        ] = np.nan
+        held[0, np.abs(lines[0] - lines[0].clip(*limits)) > 1e-9 * (high - low)] = np.nan
         return {"range": [low, high], "lines": packed((held - low) / (high - low))}
 
     def _limits_of(self, response: int) -> tuple[float, float] | None:
-        """The range in which a child may be drawn.
-
-        None if too few individuals stand behind any two values.
-        """
+        """The range in which a child may be drawn, or None if too few individuals stand behind two values."""
         result, problem = self._result, self._result.problem
-        if (
-            problem.maps.links[response].scale != Scale.NORMAL
-            and transform_of(result, response).name != "rank"
-        ):
+        ranked = transform_of(result, response).name == "rank"
+        if not ranked and problem.maps.links[response].scale != Scale.NORMAL:
             least, most, _ = problem.supports[response]  # which follow the extremes, so only 0 and 1 serve
             return 0.0 if least >= 0 else -np.inf, 0.0 if most <= 0 else 1.0 if most <= 1 else np.inf
         seen = measured(result, response)

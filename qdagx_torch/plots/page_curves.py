@@ -15,11 +15,18 @@ import pandas as pd
 from ..draws import Result
 from ..model.shapes import spaced
 from ..posterior.level import Level
-from ..posterior.strengths import Edge
+from ..posterior.strengths import Edge, pooled_draws, unit
 from .grid import Grid, grid_of
 
 MASS = 0.9
 TOP = 254  # a byte spans [0, 1] in an even number of steps, so that 0.5, and b = 0, are exact
+
+
+def short(value: Any) -> Any:
+    """A float to four digits, or None if it is not finite, which JSON cannot hold. Anything else as it is."""
+    if not isinstance(value, float | np.floating):
+        return value
+    return float(f"{value:.4g}") if np.isfinite(value) else None
 
 
 def packed(values: np.ndarray) -> str:
@@ -87,7 +94,7 @@ class GridDesign:
         self.sources = {k: Source(result, k, self.grids) for k in used}
 
     def curves(self, level: Level, edge: Edge, covariates: list[int]) -> list[np.ndarray]:
-        """(4, values) for each covariate, in the order of `Curve`. The others are at their usual values."""
+        """(4, values) for each covariate, as from `Level.band`. The others are at their usual values."""
         if not covariates:
             return []
         result, matrices = self._result, [self._along(k, edge.child) for k in covariates]
@@ -114,6 +121,7 @@ class GridDesign:
         """Up to `count` draws, each with its threshold, its usual theta, and its coefficients of the shapes.
 
         If a draw would take more than `width` bytes, sources stay at their usual values; the `first` last.
+        `unit` takes the mean of their stored b to the strength that the page shows.
         """
         records, sources = self._result.levels.edges[edge.child], self._sources(edge.child)
         rows = edge.rows[spaced(len(edge.rows), count)]
@@ -129,7 +137,9 @@ class GridDesign:
                 room -= rank
         table = np.column_stack(parts)
         span = float(np.abs(table).max()) or 1.0
-        return {"sources": followed, "span": span, "table": packed(centred(table, span))}
+        joined = len(edge.rows) * edge.weight / pooled_draws(self._result)
+        scale = short(span * joined * unit(self._result, edge))
+        return {"sources": followed, "unit": scale, "table": packed(centred(table, span))}
 
     def _sources(self, child: int) -> dict[int, Source]:
         return {k: self.sources[k] for k in self._result.problem.design.sources(child)}

@@ -3,11 +3,10 @@
 All that is of single individuals comes from the `Cohort` of those who were asked for.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._answers import Fit
 from .._threads import in_threads
@@ -15,11 +14,11 @@ from ..draws import Result
 from ..model.shapes import spaced
 from ..posterior import summaries
 from ..posterior.level import Level
-from ..posterior.strengths import Cohort, Edge, pooled_draws, unit
+from ..posterior.strengths import Cohort, Edge, pooled_draws
 from ..simulation.bands import turns
 from .edge_views import Variation, pair_shares, sign
 from .page_bands import GridBands
-from .page_curves import MASS, TOP, GridDesign, centred, packed
+from .page_curves import MASS, TOP, GridDesign, centred, packed, short
 from .page_graph import graph_data
 from .style import SIGN_COLOURS, Look
 
@@ -33,8 +32,11 @@ MOST_INDIVIDUALS = 1000
 INDIVIDUAL_BYTES = 3_000_000  # an individual takes two for each edge and one for each covariate
 
 
-def _short(value: float) -> float:
-    return float(f"{value:.4g}")
+# Those of `fit.edges()` that each of the page's edges has, under the same names.
+COLUMNS = (
+    *("parent", "child", "probability", "direction_probability", "direction_open", "reason"),
+    *("shape", "scale", "strength", "lower", "upper", "standardized"),
+)
 
 
 def pair_key(edge: dict[str, Any]) -> str:
@@ -65,39 +67,22 @@ def page_data(
     design, bands = GridDesign(result, nodes, fewest), GridBands(result, nodes, fewest)
     widest, edge_bytes = max(map(design.width, nodes), default=1), DRAW_BYTES // max(len(ends), 1)
     draws = int(np.clip(edge_bytes // widest, *_DRAWS))
-    texts = dict.fromkeys(["", *(reason for table in tables for reason in table["reason"].head(each))])
-    reasons = {text: number for number, text in enumerate(texts)}
 
-    def content(level: int) -> dict[str, Any]:
-        table, shown, kept = tables[level], fit._level(level), []
-        effects, varying = _effects(tests[level].effects, fdr), tests[level].edges
-        for row in table.head(each).itertuples():
-            parent, child = int(row.parent), int(row.child)
-            edge, edge_effects = shown.edge(parent, child), effects.get((parent, child), {})
-            varies = (parent, child) in varying
-            kept.append(
-                {
-                    "parent": parent,
-                    "child": child,
-                    "probability": _short(row.probability),
-                    "direction": _short(row.direction_probability),
-                    "open": bool(row.direction_open),
-                    "reason": reasons[row.reason],
-                    "strength": _short(row.strength),
-                    "standardized": _short(row.standardized),
-                    "shape": row.shape,
-                    "scale": row.scale,
-                    "turns": turns(result, edge),
-                    "band": bands.band(shown, edge),
-                    "interval": [_short(row.lower), _short(row.upper)],
-                    "varies": _short(varying[parent, child]) if varies else None,
-                    "sign": sign(result, edge, fit._fitted, row.strength, varies=varies),
-                    **_curves(shown, edge, design, edge_effects),
-                    **_draws(result, edge, design, [*edge_effects], draws, edge_bytes // draws),
-                    **(_individuals(result, edge, cohort) if len(cohort) else {}),
-                }
-            )
-        return {"tau": taus[level], "selected": len(table), "edges": kept}
+    def content(number: int) -> dict[str, Any]:
+        level, kept, (effects, varying) = fit._level(number), [], tests[number]
+        q_values: dict[tuple, dict[int, float]] = defaultdict(dict)  # by covariate, the surest first
+        for test in effects.itertuples():
+            q_values[test.parent, test.child][test.covariate] = test.q_value
+        for row in tables[number][[*COLUMNS]].head(each).to_dict("records"):
+            edge = level.edge(*(ends := (row["parent"], row["child"])))
+            kept.append(own := {name: short(value) for name, value in row.items()})
+            own["varies"], own["turns"] = short(varying.get(ends)), turns(result, edge)
+            own["sign"] = sign(level, edge, row["strength"], varies=ends in varying)
+            own["band"] = bands.band(level, edge)
+            own |= _curves(level, edge, design, q_values[ends], fdr)
+            own |= design.draws(edge, draws, edge_bytes // draws, [*q_values[ends]])
+            own |= _individuals(result, edge, cohort) if len(cohort) else {}
+        return {"tau": taus[number], "selected": len(tables[number]), "edges": kept}
 
     levels = list(in_threads(content, range(len(taus))))
     pairs = {pair_key(edge): edge for level in levels for edge in level["edges"]}
@@ -108,7 +93,6 @@ def page_data(
         "colours": SIGN_COLOURS,
         "levels": levels,
         "axes": bands.axes(),
-        "reasons": list(reasons),
         "shares": {pair: shares[:, e["parent"], e["child"]].round(3).tolist() for pair, e in pairs.items()},
         "individuals": [str(label) for label in cohort.labels],
         **graph_data(data.responses.tolist(), looks, shares.mean(axis=0), pairs, len(data.given_responses)),
@@ -128,18 +112,16 @@ def _covariates(design: GridDesign, cohort: Cohort, edges: list[dict[str, Any]])
     return {
         "sources": {
             str(k): {
-                "members": source.members,
-                "rank": source.shapes.shape[1],
-                "shapes": packed(centred(source.shapes)),
+                "members": own.members,
+                "rank": own.shapes.shape[1],
+                "shapes": packed(centred(own.shapes)),
             }
-            for k, source in sources.items()
+            for k, own in sources.items()
         },
         "covariates": {
             str(k): {
                 "label": str(cohort.x.columns[k]),
-                "values": [
-                    value if isinstance(value, float) else str(value) for value in grid.values.tolist()
-                ],
+                "values": [own if isinstance(own, float) else str(own) for own in grid.values.tolist()],
                 "usual": grid.usual,
                 "discrete": grid.discrete,
                 "edges": drivers[k],
@@ -151,22 +133,14 @@ def _covariates(design: GridDesign, cohort: Cohort, edges: list[dict[str, Any]])
     }
 
 
-def _effects(table: pd.DataFrame, fdr: float) -> dict[tuple, dict[int, tuple]]:
-    """{(parent, child): {covariate: (q-value, whether it is selected)}}, the surest first."""
-    effects: dict[tuple, dict[int, tuple]] = {}
-    for row in table.itertuples():
-        found = _short(row.q_value), bool(row.q_value <= fdr)
-        effects.setdefault((row.parent, row.child), {})[row.covariate] = found
-    return effects
-
-
-def _curves(level: Level, edge: Edge, design: GridDesign, effects: dict[int, tuple]) -> dict[str, Any]:
+def _curves(
+    level: Level, edge: Edge, design: GridDesign, q_values: dict[int, float], fdr: float
+) -> dict[str, Any]:
     """An edge's curves against the covariates that drive it. The strength b is stored `centred`."""
     # A pair of covariates has no axis, and each of its two has a row of its own.
-    with_axis = [
-        k for k in level.result.problem.design.covariates(edge.child) if len(design.grids[k].values) > 1
-    ]
-    effects = {k: effect for k, effect in effects.items() if k in with_axis}
+    covariates = level.result.problem.design.covariates(edge.child)
+    with_axis = [k for k in covariates if len(design.grids[k].values) > 1]
+    effects = {k: (short(q), bool(q <= fdr)) for k, q in q_values.items() if k in with_axis}
     drivers = sum(chosen for _, chosen in effects.values())
     drawn = list(dict.fromkeys([*effects, *with_axis]))[: np.clip(drivers, 1, MOST_CURVES)]
     lines = dict(zip(drawn, design.curves(level, edge, drawn), strict=True))
@@ -174,25 +148,14 @@ def _curves(level: Level, edge: Edge, design: GridDesign, effects: dict[int, tup
     for line in lines.values():
         line[:3] = centred(line[:3], span)
     return {
-        "span": _short(span),
+        "span": short(span),
         "curves": [[int(k), *effects.get(k, (None, False)), packed(line)] for k, line in lines.items()],
         "more": drivers > len(lines),
     }
-
-
-def _draws(
-    result: Result, edge: Edge, design: GridDesign, first: list[int], draws: int, width: int
-) -> dict[str, Any]:
-    """As `GridDesign.draws`. `unit` takes the mean of their stored b to the strength that the page shows."""
-    stored, joined = (
-        design.draws(edge, draws, width, first),
-        len(edge.rows) * edge.weight / pooled_draws(result),
-    )
-    return {"unit": _short(stored.pop("span") * joined * unit(result, edge)), **stored}
 
 
 def _individuals(result: Result, edge: Edge, cohort: Cohort) -> dict[str, Any]:
     """Each one's probability of the edge, and their b, `centred` by the `reach`."""
     probability, b = summaries.fitted_means(result, edge, cohort)
     reach = np.abs(b).max() or 1.0
-    return {"held": packed(probability), "b": packed(centred(b, reach)), "reach": _short(reach)}
+    return {"held": packed(probability), "b": packed(centred(b, reach)), "reach": short(reach)}

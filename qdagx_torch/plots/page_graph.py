@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .canvas import short_names
-from .layout import bends, ink_of, label_lines, label_shifts, node_positions
+from .labels import short_names
+from .layout import as_pairs, bends, ink, label_lines, label_shifts, node_positions
 from .style import SHAPES, Look
 
 _FONT = 16  # as in the page's script
@@ -35,38 +35,18 @@ def graph_data(
     margin = 2 * complex(sizes.real.max(), sizes.imag.max() + _RADII[1])
     places = places * box + margin
     radii = 2 + _RADII[0] + np.ptp(_RADII) * np.sqrt(degrees / max(degrees.max(), 4))
-    inks = [
-        ink_of(places[j], places[h], bend, weight[j, h] / 2, None if edge["open"] else radii[h])
-        for (j, h), bend, edge in zip(ends, bent, edges.values(), strict=True)
+    settled = [not edge["direction_open"] for edge in edges.values()]
+    inked = ink(places[ends], bent, weight[*ends.T] / 2, settled, 30)
+    shifts, _ = label_shifts(places, radii, sizes, inked, complex(*as_pairs(places).max(axis=0)) + margin)
+    nodes: list[dict[str, Any]] = [
+        {"label": str(label), "group": look.name, "colour": look.colour, "shape": SHAPES[look.marker]}
+        for label, look in zip(labels, looks, strict=True)
     ]
-    shifts, _ = label_shifts(
-        places, radii, sizes, inks, complex(places.real.max(), places.imag.max()) + margin
-    )
-    placed = {
-        node: {
-            "lines": label,
-            "x": round(at.real),
-            "y": -round(at.imag),
-            "shift": [round(by.real), -round(by.imag)],
-        }
-        for node, label, at, by in zip(kept.tolist(), lines, places, shifts, strict=True)
-    }
-    return {
-        # For the edge that runs from the lower node to the higher.
-        "bends": {
-            pair: bend * np.sign(h - j) for pair, (j, h), bend in zip(edges, ends, bent, strict=True) if bend
-        },
-        "nodes": [
-            {
-                "label": str(label),
-                **placed.get(node, {}),
-                "group": look.name,
-                "colour": look.colour,
-                "shape": SHAPES[look.marker],
-            }
-            for node, (label, look) in enumerate(zip(labels, looks, strict=True))
-        ],
-    }
+    for node, label, at, by in zip(kept, lines, places, shifts, strict=True):
+        nodes[node] |= {"lines": label, "x": round(at.real), "y": -round(at.imag)}
+        nodes[node]["shift"] = [round(by.real), -round(by.imag)]
+    upwards = bent * np.sign(ends[:, 1] - ends[:, 0])  # for the edge from the lower node to the higher
+    return {"nodes": nodes, "bends": {pair: bend for pair, bend in zip(edges, upwards, strict=True) if bend}}
 
 
 def _width(line: str) -> float:

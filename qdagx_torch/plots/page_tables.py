@@ -1,9 +1,9 @@
 """The rows of the report's tables."""
 
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from .._answers import Fit
@@ -11,18 +11,16 @@ from ..guide.orders import REASONS, Doubt
 from ..inference.contrasts import levels_table
 from ..posterior.arguments import labelled_table, position_of
 from .edge_views import Variation, pair_probabilities, settled_arrows
-from .page_curves import MASS
-from .page_data import pair_key
+from .page_curves import MASS, short
+from .page_data import COLUMNS, pair_key
 
 _KNOWLEDGE = "Say what you know of the order, with tiers."
 _REMEDIES = {
-    REASONS[Doubt.FAINT]: "More individuals. If two responses are near copies, drop one.",
-    REASONS[
-        Doubt.EVEN
-    ]: f"A line with normal noise has no direction, however many rows there are. {_KNOWLEDGE}",
-    REASONS[Doubt.FRAGILE]: "More individuals.",
-    REASONS[Doubt.OPPOSED]: "Look for a hidden cause, or a mixture of groups.",
-    REASONS[Doubt.COARSE]: "If such a response is a cause by design, as a treatment is, make it a covariate.",
+    Doubt.FAINT: "More individuals. If two responses are near copies, drop one.",
+    Doubt.EVEN: f"A line with normal noise has no direction, however many rows there are. {_KNOWLEDGE}",
+    Doubt.FRAGILE: "More individuals.",
+    Doubt.OPPOSED: "Look for a hidden cause, or a mixture of groups.",
+    Doubt.COARSE: "If such a response is a cause by design, as a treatment is, make it a covariate.",
 }
 
 
@@ -44,26 +42,12 @@ def main_edges(fit: Fit, data: dict[str, Any]) -> dict[str, Row]:
         level = max(edges, key=lambda k: (round(data["shares"][pair][k], 2), -abs(taus[k] - 0.5)))
         edge = edges[level]
         by_level = chances[:, edge["parent"], edge["child"]].round(3).tolist()
-        record = {
-            "parent": data["nodes"][edge["parent"]]["label"],
-            "child": data["nodes"][edge["child"]]["label"],
-            "direction_probability": edge["direction"],
-            "direction_open": edge["open"],
-            "reason": data["reasons"][edge["reason"]],
-            "sign": edge["sign"],
-            "shape": edge["shape"],
-            "scale": edge["scale"],
-            "tau": taus[level],
-            "strength": edge["strength"],
-            "lower": edge["interval"][0],
-            "upper": edge["interval"][1],
-            "standardized": edge["standardized"],
-            "levels": len(edges),
-            **{f"probability_{tau}": chance for tau, chance in zip(taus, by_level, strict=True)},
-        }
-        rows[pair] = Row(
-            record, {"data-level": level, "data-parent": edge["parent"], "data-child": edge["child"]}
-        )
+        ends = {end: edge[end] for end in ("parent", "child")}
+        record = {name: edge[name] for name in (*COLUMNS, "sign") if name != "probability"}
+        record |= {end: data["nodes"][node]["label"] for end, node in ends.items()}
+        record |= {"tau": taus[level], "levels": len(edges)}
+        record |= {f"probability_{tau}": chance for tau, chance in zip(taus, by_level, strict=True)}
+        rows[pair] = Row(record, {f"data-{name}": value for name, value in {"level": level, **ends}.items()})
     return rows
 
 
@@ -72,24 +56,21 @@ def covariate_rows(fit: Fit, tests: list[Variation], fdr: float, main: dict[str,
 
     Where an edge's covariates cannot be told apart, `covariate` is empty. `main` is the `main_edges`.
     """
-    parts = []
-    for level, (tau, (table, varying)) in enumerate(zip(fit.settings["taus"], tests, strict=True)):
-        named = table.loc[table["q_value"] <= fdr, ["parent", "child", "covariate", "q_value"]].to_numpy()
-        parts += [(int(j), int(h), int(k), q_value, level, tau) for j, h, k, q_value in named]
-        parts += [
-            (*ends, -1, q_value, level, tau)
-            for ends, q_value in varying.items()
-            if not (named[:, :2] == ends).all(axis=1).any()
-        ]
-    table = pd.DataFrame(parts, columns=["parent", "child", "covariate", "q_value", "level", "tau"])
-    table = table.groupby(["parent", "child", "covariate"], as_index=False).agg(
-        q_value=("q_value", "min"),
-        level=("level", lambda levels: levels.iloc[len(levels) // 2]),
-        taus=("tau", lambda taus: ", ".join(f"{tau:g}" for tau in taus)),
-    )
-    labels = labelled_table(fit._result, table[["covariate"]].astype(int))["covariate"]
-    names = ["" if k < 0 else str(label) for k, label in zip(table["covariate"], labels, strict=True)]
-    return _tested(fit, table.assign(covariate=names), main)
+    found = defaultdict(list)
+    for level, (effects, varying) in enumerate(tests):
+        chosen = effects[effects["q_value"] <= fdr].itertuples()
+        named = {(test.parent, test.child, test.covariate): test.q_value for test in chosen}
+        unnamed = varying.keys() - {key[:2] for key in named}
+        for key, q_value in (named | {(*ends, -1): varying[ends] for ends in sorted(unnamed)}).items():
+            found[key].append((level, q_value))
+    rows, table = [], pd.DataFrame({"covariate": [k for *_, k in found]}, dtype=int)
+    labels = labelled_table(fit._result, table)["covariate"]
+    for ((j, h, k), own), label in zip(found.items(), labels, strict=True):
+        levels, q_values = zip(*own, strict=True)
+        taus = ", ".join(f"{fit._result.settings.taus[level]:g}" for level in levels)
+        record = {"parent": j, "child": h, "covariate": "" if k < 0 else str(label), "q_value": min(q_values)}
+        rows.append(record | {"taus": taus, "level": levels[len(levels) // 2]})
+    return _tested(fit, rows, main)
 
 
 def level_rows(fit: Fit, fdr: float, main: dict[str, Row]) -> list[Row]:
@@ -102,42 +83,31 @@ def level_rows(fit: Fit, fdr: float, main: dict[str, Row]) -> list[Row]:
 
 def difference_rows(fit: Fit, table: pd.DataFrame, fdr: float, main: dict[str, Row]) -> list[Row]:
     """The selected rows of a comparison. Its intervals are no test of many edges, so they are left out."""
-    responses, names = fit._result.problem.data.responses, ["first", "second", "difference", "q_value"]
-    table = table[table["q_value"] <= fdr]
-    ends = {
-        end: [position_of(responses, k, "comparisons") for k in table[end]] for end in ("parent", "child")
-    }
-    return _tested(fit, table[["tau"] * ("tau" in table) + [*ends, *names]].assign(**ends), main)
+    names = ["tau"] * ("tau" in table) + ["parent", "child", "first", "second", "difference", "q_value"]
+    records = table.loc[table["q_value"] <= fdr, names].to_dict("records")
+    for record, end in itertools.product(records, ("parent", "child")):
+        record[end] = position_of(fit._result.problem.data.responses, record[end], "comparisons")
+    return _tested(fit, records, main)
 
 
-def _tested(fit: Fit, table: pd.DataFrame, main: dict[str, Row]) -> list[Row]:
-    """The rows of a table of tests, by rising q-value. A column `level` says where a row opens its edge."""
-    table, settled = table.sort_values("q_value", kind="stable"), settled_arrows(fit, fit._levels())
-    links = [main[pair].link if (pair := pair_key(row)) in main else {} for row in table.to_dict("records")]
-    if "level" in table:
-        links = [
-            link and link | {"data-level": level} for link, level in zip(links, table["level"], strict=True)
-        ]
-    is_open = ~settled[table["parent"].to_numpy(int), table["child"].to_numpy(int)]
-    records = _records(fit, table.drop(columns="level", errors="ignore").assign(direction_open=is_open))
-    return [Row(record, link) for record, link in zip(records, links, strict=True)]
+def _tested(fit: Fit, records: list[dict[str, Any]], main: dict[str, Row]) -> list[Row]:
+    """Tests of edges, given by position, by rising q-value. A `level` says where a row opens its edge."""
+    rows, responses, settled = [], fit._result.problem.data.responses, settled_arrows(fit, fit._levels())
+    for record in sorted(records, key=lambda record: record["q_value"]):
+        j, h, level = record["parent"], record["child"], record.pop("level", None)
+        link = main[pair].link if (pair := pair_key(record)) in main else {}
+        record |= {
+            "parent": str(responses[j]),
+            "child": str(responses[h]),
+            "direction_open": not settled[j, h],
+        }
+        link = link | {"data-level": level} if link and level is not None else link
+        rows.append(Row({name: short(value) for name, value in record.items()}, link))
+    return rows
 
 
 def open_arrows(main: dict[str, Row]) -> list[tuple[str, int, str]]:
     """Each reason for which some of the `main_edges` are open, their number, and what may help."""
     counts = Counter(row.record["reason"] for row in main.values() if row.record["direction_open"])
-    return [(reason, count, _REMEDIES.get(reason, _KNOWLEDGE)) for reason, count in counts.most_common()]
-
-
-def _records(fit: Fit, table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Rows that hold positions, with labels as text and numbers to four digits."""
-    responses = fit._result.problem.data.responses
-    labels = {end: [str(responses[k]) for k in table[end]] for end in ("parent", "child")}
-    return [
-        {name: _number(value) if isinstance(value, float) else value for name, value in row.items()}
-        for row in table.assign(**labels).to_dict("records")
-    ]
-
-
-def _number(value: float) -> float | None:
-    return float(f"{value:.4g}") if np.isfinite(value) else None
+    remedies = {REASONS[doubt]: remedy for doubt, remedy in _REMEDIES.items()}
+    return [(reason, count, remedies.get(reason, _KNOWLEDGE)) for reason, count in counts.most_common()]

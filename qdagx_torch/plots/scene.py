@@ -10,11 +10,12 @@ import pandas as pd
 from .._answers import Fit
 from .._errors import InputError
 from ..posterior.arguments import position_of
-from .canvas import short_names
+from .arguments import by_position
 from .drawing import Arrow, Scene
-from .edge_views import pair_probabilities, pair_shares
+from .edge_views import joined_pairs, pair_shares
+from .labels import short_names
 from .layout import node_positions
-from .style import by_position, node_looks
+from .style import node_looks
 
 
 def fits_in(value: Any) -> list[Fit]:
@@ -51,7 +52,7 @@ def make_scene(
     looks = dict(zip(place, node_looks(responses, groups, lagged_copies(fits)), strict=True))
     pairs = place[np.array([arrow[:2] for arrows in panels for arrow in arrows], dtype=int).reshape(-1, 2)]
     kept, shown = np.ones(len(everything), bool), np.isin(np.arange(len(everything)), place)
-    joined = _over(sources, everything, lambda fit: pair_probabilities(fit).max(axis=0)) > 0.5
+    joined = largest_over(sources, everything, joined_pairs) > 0
     if nodes is not None:
         kept = np.isin(np.arange(len(everything)), _named(everything, nodes))
     elif copies := lagged_copies([*sources, *fits]):  # most have no edge, and would only take room
@@ -64,11 +65,9 @@ def make_scene(
         kept &= near | joined[centre]
         kept[centre] = True
     if not (shown & kept).any():
-        raise InputError(
-            f"nodes names none of this fit's responses. Use labels like {responses[:5].tolist()}."
-        )
+        raise InputError(f"nodes names none of the responses. Use labels like {responses[:5].tolist()}.")
     if positions is None or fits_in(positions):
-        weight = _over(sources, everything, lambda fit: pair_shares(fit).mean(axis=0))
+        weight = largest_over(sources, everything, lambda fit: pair_shares(fit).mean(axis=0))
         places = node_positions(weight[np.ix_(kept, kept)])
     else:
         kept &= shown
@@ -94,7 +93,7 @@ def _named(responses: pd.Index, nodes: Any) -> list[int]:
     return [position_of(responses, label, "nodes") for label in nodes]
 
 
-def _over(fits: list[Fit], responses: pd.Index, matrix_of: Callable[[Fit], np.ndarray]) -> np.ndarray:
+def largest_over(fits: list[Fit], responses: pd.Index, matrix_of: Callable[[Fit], np.ndarray]) -> np.ndarray:
     """(p, p): each pair's largest value in any of the fits."""
     answer = np.zeros((len(responses),) * 2)
     for fit in fits:

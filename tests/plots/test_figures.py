@@ -8,7 +8,7 @@ import qdagx_torch as qd
 from qdagx_torch import plots
 from qdagx_torch.guide.orders import Doubt
 from qdagx_torch.plots import layout
-from qdagx_torch.plots.canvas import short_names
+from qdagx_torch.plots.labels import short_names
 from tests.plots.examples import DOSE, DOSES, NAMES, PEOPLE, SITE, TAUS, THRESHOLD, A, B, C, D, E
 from tests.plots.reading import areas, arrows, assert_tidy, heads, legend, places, plt
 from tests.posterior.handmade import make_result, noisy_result, random_tables, with_orders

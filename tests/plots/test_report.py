@@ -120,7 +120,7 @@ def test_an_open_arrow_has_the_numbers_of_its_row(ordered, tmp_path, monkeypatch
     text, data = written(ordered, tmp_path, individuals="all")
     (edge,) = [edge for edge in data["levels"][2]["edges"] if edge["parent"] == 1]
     row = ordered.edges(tau=0.9).set_index(["parent", "child"]).loc[B, C]
-    assert (edge["parent"], edge["sign"], data["reasons"][edge["reason"]]) == (1, "negative", row["reason"])
+    assert (edge["parent"], edge["sign"], edge["reason"]) == (1, "negative", row["reason"])
     np.testing.assert_allclose(
         (2 * unpacked(edge["b"], data) - 1) * edge["reach"], row["strength"], rtol=1e-3
     )

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qdagx_torch as qd
 from qdagx_torch import _threads as threads
-from qdagx_torch.plots import edge_views, page_curves, report
+from qdagx_torch.plots import page_curves, report
 from qdagx_torch.posterior import strengths, summaries
 from tests.posterior.handmade import noisy_result, random_tables, with_orders
 
@@ -97,5 +97,5 @@ def test_the_reports_curves_are_those_of_the_figures():
                 result, x=pd.DataFrame(usual | {x.columns[k]: design.grids[k].values})
             )
             np.testing.assert_allclose(
-                lines, edge_views.curve_of(level, edge, along, page_curves.MASS), atol=1e-5
+                lines, level.band(edge, along.matrix(edge.child), page_curves.MASS), atol=1e-5
             )

@@ -12,12 +12,12 @@ const unpacked = (text) => Array.from(atob(text), (letter) => letter.charCodeAt(
 const scaled = (span, values) => values.map((value) => (2 * value - 1) * span);
 const pairOf = ({ parent, child }) => `${Math.min(parent, child)} ${Math.max(parent, child)}`;
 const labelOf = (node) => data.nodes[node].label;
-const nameOf = (edge) => `${labelOf(edge.parent)} ${edge.open ? "—" : "→"} ${labelOf(edge.child)}`;
+const nameOf = (edge) => `${labelOf(edge.parent)} ${edge.direction_open ? "—" : "→"} ${labelOf(edge.child)}`;
 const picked = (id) => (byId(id).value === "" ? null : Number(byId(id).value));
 const viewed = () => (byId("individual").value === SET ? SET : picked("individual")); // null for everyone
 const whoIs = (individual) => (individual === null ? "everyone" : individual === SET ? "the covariates set" : data.individuals[individual]);
-const withReason = (text, edge) => (edge.open ? `${text}: ${data.reasons[edge.reason]}` : text);
-const directionOf = (edge) => withReason(`${edge.open ? "open" : "settled"} (${edge.direction.toFixed(2)})`, edge);
+const withReason = (text, edge) => (edge.direction_open ? `${text}: ${edge.reason}` : text);
+const directionOf = (edge) => withReason(`${edge.direction_open ? "open" : "settled"} (${edge.direction_probability.toFixed(2)})`, edge);
 const qText = (q) => (q < 0.001 ? "q < 0.001" : `q = ${short(q, 2)}`);
 const driversOf = (edge) => edge.curves.filter(([, , chosen]) => chosen).map(([k]) => data.covariates[k].label);
 
@@ -62,7 +62,7 @@ function selected(views) {
 function acyclic(views) {
   const children = data.nodes.map(() => []);
   return views.filter(({ edge }) => {
-    if (edge.open) return true;
+    if (edge.direction_open) return true;
     const reached = new Set([edge.child]);
     for (const node of reached) for (const child of children[node]) reached.add(child);
     return !reached.has(edge.parent) && children[edge.parent].push(edge.child);
@@ -76,8 +76,8 @@ function redraw() {
   shown = (everyone ? views : acyclic(selected(views))).filter(({ weight }) => weight >= cutoff);
   const degrees = Object.fromEntries(["out", "in", "open", "all"].map((kind) => [kind, data.nodes.map(() => 0)]));
   for (const { edge } of shown) {
-    degrees[edge.open ? "open" : "out"][edge.parent]++;
-    degrees[edge.open ? "open" : "in"][edge.child]++;
+    degrees[edge.direction_open ? "open" : "out"][edge.parent]++;
+    degrees[edge.direction_open ? "open" : "in"][edge.child]++;
     degrees.all[edge.parent]++;
     degrees.all[edge.child]++;
   }
@@ -111,7 +111,7 @@ function drawGraph(degrees, focus) {
       width: 0.8 + 2.4 * weight,
       colour: data.colours[sign],
       opacity: opened ? 1 : dimmed ? 0.25 : 0.35 + 0.55 * Math.min(weight, 1),
-      open: edge.open,
+      open: edge.direction_open,
       varies: edge.varies !== null,
       selected: opened,
       bend: (data.bends[pairOf(edge)] ?? 0) * (edge.parent < edge.child ? -0.5 : 0.5),
@@ -174,13 +174,13 @@ function listEdges(level, individual) {
       child: labelOf(edge.child),
       [Object.keys(head)[1]]: +weight.toFixed(2),
       probability: edge.probability,
-      direction_probability: edge.direction,
-      direction_open: edge.open,
-      reason: data.reasons[edge.reason],
+      direction_probability: edge.direction_probability,
+      direction_open: edge.direction_open,
+      reason: edge.reason,
       shape: edge.shape,
       scale: edge.scale,
       strength: everyone ? b : +b.toPrecision(2), // it rests on single bytes
-      ...(everyone ? { lower: edge.interval[0], upper: edge.interval[1], standardized: edge.standardized } : {}),
+      ...(everyone ? { lower: edge.lower, upper: edge.upper, standardized: edge.standardized } : {}),
       sign,
       varies_with: drivers,
     });
@@ -222,7 +222,7 @@ function edgeDetail(level, individual) {
     ["Shape", edge.scale === "given" ? edge.shape : `${edge.shape}, on the ${edge.scale} scale`],
     ["Size", edge.standardized.toFixed(2)],
     ["Strength", `${short(edge.strength, 2)} (${edge.sign})`],
-    ["90% interval", edge.interval.map((bound) => short(bound, 2)).join(" to ")],
+    ["90% interval", [edge.lower, edge.upper].map((bound) => short(bound, 2)).join(" to ")],
     ["Individuals", edge.varies === null ? "no difference shown" : `differ, ${qText(edge.varies)}`],
   ];
   if (individual !== null) {
@@ -251,7 +251,7 @@ function shapeOf(edge, level) {
     `Blue: the ${taus[level]} quantile of ${labelOf(child)} and its ${percent(data.mass)} interval, with other parents and covariates at typical values.` +
     (others.length ? " Grey: the other levels that select this edge." : "") +
     (lines[0].some(Number.isNaN) ? " The line stops beyond the values that enough individuals have." : "") +
-    (edge.open ? ` The direction is open: this is drawn as the effect of ${labelOf(parent)}.` : "") +
+    (edge.direction_open ? ` The direction is open: this is drawn as the effect of ${labelOf(parent)}.` : "") +
     (edge.turns ? " It rises and falls, so its strength, a mean slope, says little." : "");
   return [html("div", { class: "shape" },
     html("h4", {}, name), shapeChart(data.axes[parent], data.axes[child], lines, others, name), html("p", { class: "soft" }, caption))];
