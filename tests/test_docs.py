@@ -1,29 +1,13 @@
 """The manual's links and reference, and its ```python blocks: a page's in order, in a folder of their own."""
 
 import re
-import textwrap
 from pathlib import Path
 
 import pytest
+from write_pictures import blocks_of, pictures_of, run
 from write_reference import PAGE, reference
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^ *```python *\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
-
-
-def blocks_of(page):
-    """Each block's code, after enough empty lines that a traceback gives the page's own line numbers."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, found.start(1)) + textwrap.dedent(found[1])
-        for found in BLOCK.finditer(text)
-    ]
-
-
-def run(page):
-    names = {"__name__": "__main__"}
-    for block in blocks_of(page):
-        exec(compile(block, str(page), "exec"), names)
 
 
 def anchors_of(page):
@@ -80,6 +64,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         run(page)
     finally:
         pyplot.close("all")
+    assert all((tmp_path / name).exists() for name in pictures_of(page))
 
 
 def test_blocks_share_their_names_and_a_broken_one_fails_at_its_line(tmp_path):
