@@ -170,18 +170,17 @@ class Fit:
         """
         result, mass = self._result, fraction(mass, "mass")
         data = result.problem.data
-        ends = (
+        j, h = (
             position_of(data.responses, parent, "parent"),
             position_of(data.given_responses, child, "child"),
         )
         levels, cohort = self._levels(tau), self._cohort(individuals, x)
-        matrix, imputed = cohort.matrix(ends[1]), cohort.imputed_rows(ends[1])
-        bands = [level.band(level.edge(*ends), matrix, mass, imputed) for level in map(self._level, levels)]
+        matrix, imputed = cohort.matrix(h), cohort.imputed_rows(h)
+        bands = [level.band(level.edge(j, h), matrix, mass, imputed) for level in map(self._level, levels)]
         names = "coefficient", "lower", "upper", "probability"
         arrays = zip(names, np.stack(bands, axis=1), strict=True)
-        return xr.Dataset(
-            {n: labelled_array(result, n, a, levels, ("individual",), cohort.labels) for n, a in arrays}
-        )
+        dims, who = ("individual",), cohort.labels
+        return xr.Dataset({name: labelled_array(result, name, a, levels, dims, who) for name, a in arrays})
 
     def prevalence(self, *, tau: Any = None, individuals: Any = None, x: Any = None) -> xr.DataArray:
         """(tau, parent, child): the posterior mean share of individuals who have the edge."""
@@ -536,17 +535,15 @@ class Fit:
         outcomes, several = outcomes_of(labels, outcome, source)
         if not isinstance(average, bool | np.bool_):
             raise InputError(f"average={average!r}: give True or False.")
-        levels, cohort = self._levels(tau), self._cohort(individuals, x)
+        levels, cohort, average = self._levels(tau), self._cohort(individuals, x), bool(average)
         settings = settings_compared(result, source, low, high, cohort)
-        values, is_open = effects(
-            self._every_level, levels, cohort, source, outcomes, settings, bool(average)
-        )
+        values, is_open = effects(self._every_level, levels, cohort, source, outcomes, settings, average)
         dims = "tau", "individual", "outcome"
         arrays = zip(("effect", "lower", "upper", "open"), [*values, is_open], strict=True)
         coords = {"tau": np.take(result.settings.taus, levels), "outcome": labels[outcomes].to_numpy()}
         coords |= {} if average else {"individual": cohort.labels.to_numpy(copy=True)}
         answer = xr.Dataset({name: (dims, array) for name, array in arrays}, coords)
-        return answer.squeeze(["individual"] * bool(average) + ["outcome"] * (not several), drop=True)
+        return answer.squeeze(["individual"] * average + ["outcome"] * (not several), drop=True)
 
     def diagnostics(self) -> pd.DataFrame:
         """A row for each level, to judge the chains by.

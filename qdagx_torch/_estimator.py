@@ -38,12 +38,10 @@ except ImportError:
 
 _SELF = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
 _COVARIATES = inspect.Parameter("covariates", inspect.Parameter.KEYWORD_ONLY, default=None)
-_OPTIONS = [
-    own.replace(default=str(own.default))
-    if is_default(own.default)
-    else own  # scikit-learn takes plain types
-    for own in inspect.signature(_fit.fit).parameters.values()
-    if own.kind is own.KEYWORD_ONLY
+_OPTIONS = [  # scikit-learn takes only plain types as defaults
+    option.replace(default=str(option.default)) if is_default(option.default) else option
+    for option in inspect.signature(_fit.fit).parameters.values()
+    if option.kind is option.KEYWORD_ONLY
 ]
 _SIGNATURE = inspect.Signature([_SELF, _COVARIATES, *_OPTIONS])
 _PER_ROW = ("groups", "interventions")
@@ -131,11 +129,11 @@ class QuantileDAG(BaseEstimator):
         ratios = []
         for k in np.flatnonzero(counted.any(axis=0)):
             rows = counted[:, k]
-            own, base = (
+            loss, base = (
                 check_loss(taus, observed[rows, k, None], values[..., k, None])
                 for values in (predicted[:, rows], plain)
             )
-            ratios += [*(own[base > 0] / base[base > 0])]
+            ratios += [*(loss[base > 0] / base[base > 0])]
         if not ratios:
             raise InputError("No value of these rows can be scored. Give more rows.")
         return float(1 - gmean(ratios))
@@ -167,7 +165,7 @@ class QuantileDAG(BaseEstimator):
             table = table.set_axis(self._columns, axis=1)
         data = self.fit_._result.problem.data
         tables = unpacked_new(*self._split(table), data.layer, data.given_responses, data.x.columns)
-        y, x = (own.frame if isinstance(own, Table) else own for own in tables)
+        y, x = (part.frame if isinstance(part, Table) else part for part in tables)
         return y, x
 
     def _predictions(self, y: pd.DataFrame, x: pd.DataFrame | None) -> tuple[np.ndarray, np.ndarray]:
@@ -176,7 +174,7 @@ class QuantileDAG(BaseEstimator):
         usable, total = np.arange(len(y)), len(y)
         if self.missing != "error" and not fit.settings.get("lags"):  # a series must not close its gaps
             used = [y.filter(data.given_responses), *([] if x is None else [x.filter(data.x.columns)])]
-            usable = usable[np.all([own.notna().all(axis=1) for own in used], axis=0)]
+            usable = usable[np.all([part.notna().all(axis=1) for part in used], axis=0)]
             if not len(usable):
                 raise InputError("Every row lacks a value, and only complete ones can be predicted.")
             y, x = y.iloc[usable], None if x is None else x.iloc[usable]

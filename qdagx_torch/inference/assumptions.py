@@ -161,10 +161,8 @@ def _cells(
 def _codes(data: Dataset) -> Iterator[_Finding]:
     for label, codes, rows in data.missing_codes:
         text, column = "Codes for missing values: {} in {}, {}.", _columns(pd.Index([label]))
-        where = _rows(pd.Index(rows, tupleize_cols=False), np.arange(len(rows))).removesuffix(
-            " (counting from 0)"
-        )
-        named = text.format(listing(codes, "{:.7g}".format), column, where)
+        where = _rows(pd.Index(rows, tupleize_cols=False), np.arange(len(rows)))
+        named = text.format(listing(codes, "{:.7g}".format), column, where.removesuffix(" (counting from 0)"))
         counted = text.format("seen", column, f"in {len(rows)} row{'s' * (len(rows) > 1)}")
         yield _Finding("wild values", [label], named, counted, "Took them for missing, and imputed them.")
 
@@ -240,11 +238,9 @@ def _factor(problem: Problem, y: np.ndarray, x: pd.DataFrame) -> Iterator[_Findi
         action = f"Allowed for {count} hidden factor{'s' * (count > 1)}, so that edges are read beyond that."
         yield _Finding("common factor", responses, f"{text}.", action=action)
     # A trend or a cluster looks like a factor.
-    elif not (problem.hidden_factors or problem.dependence.drifts) and len(
-        sharing := misfit.common_factor(y, x)
-    ):
-        text += f", above all {_columns(responses[sharing])}. Many edges among them may be false."
-        yield _Finding("common factor", responses[sharing], text)
+    elif not (problem.hidden_factors or problem.dependence.drifts) and len(led := misfit.common_factor(y, x)):
+        text += f", above all {_columns(responses[led])}. Many edges among them may be false."
+        yield _Finding("common factor", responses[led], text)
 
 
 def _coarse(given: pd.DataFrame, y: np.ndarray, profile: Profile, guided: bool) -> Iterator[_Finding]:
@@ -280,14 +276,10 @@ def _tails(
             y[:, k] = values
     shapes = ("far group", "floor", "few values")
     explained = [label for check, subject, *_ in found if check in shapes for label in subject]
-    if len(
-        long := labels[[misfit.has_long_tail(column) for column in y.T] & ~(labels.isin(explained) | coarse)]
-    ):
-        yield _Finding(
-            "long tail",
-            long,
-            f"Very long tails in {_columns(long)}. Settled arrows are then often false or backwards.",
-        )
+    long = labels[[misfit.has_long_tail(column) for column in y.T] & ~(labels.isin(explained) | coarse)]
+    if len(long):
+        text = f"Very long tails in {_columns(long)}. Settled arrows are then often false or backwards."
+        yield _Finding("long tail", long, text)
 
 
 def summary(table: pd.DataFrame, most: int) -> list[Summary]:

@@ -183,7 +183,7 @@ def cohort_table(one: Evidence, other: Evidence, mass: float) -> pd.DataFrame:
     back, theirs = np.argsort(places), (level.pairs for level in other.levels)
     pairs = [table.assign(parent=back[table["parent"]], child=back[table["child"]]) for table in theirs]
     rows, pooled = min(len(one.fitted), len(other.fitted)), Pooled(one, other, places)
-    skeleton = Skeleton([*(level.pairs for level in one.levels), *pairs], len(places), rows)
+    skeleton = Skeleton([*(level.pairs for level in one.levels), *pairs], rows, len(places))
     families = skeleton.families(skeleton.pairs)
     found, tables = list(one_by_one(lambda family: pooled.rows(family, taus, mass), families)), []
     for place, tau in enumerate(taus):

@@ -5,6 +5,7 @@ A row's estimates, interval and test all come from one refit of its child.
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -212,9 +213,8 @@ def group_tables(
         table = tested_table(families, [rows[place] for rows in found], likely[place])
         tests, unadjusted = evidence.effects(level), evidence.effects(level, "alone")
         grouping = tests[tests["covariate"].isin([k for k in defining if defining[k]])]
-        named, alone, same = (
-            over_covariates(t, "q_value", "min", table, 1) for t in (tests, unadjusted, grouping)
-        )
+        least_q = partial(over_covariates, column="q_value", how="min", edges=table, untested=1)
+        named, alone, same = map(least_q, (tests, unadjusted, grouping))
         direct, hints = table["q_value"], hints | set(ends_of(table[table["q_value"] < _HINT]))
         q_values = np.minimum(np.maximum(direct, np.minimum(named, tuning.UNNAMED_FACTOR * alone)), same)
         table = explained(table.assign(q_value=q_values), mass)

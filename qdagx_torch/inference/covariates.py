@@ -71,9 +71,7 @@ def with_parts(evidence: Evidence, level: int, table: pd.DataFrame, effect: str)
     for part in EFFECTS[1:]:
         effects = evidence.effects(level, part) if len(table) else table
         parts[part] = table[_KEYS].merge(effects, "left", _KEYS)["probability"].to_numpy()
-    sources, of_child = (
-        result.problem.design.sources,
-        cache(lambda h: _paper_scores(result, level, h, effect)),
-    )
+    sources = result.problem.design.sources
+    of_child = cache(lambda child: _paper_scores(result, level, child, effect))
     scores = np.array([of_child(h)[j, sources(h).index(k)] for j, h, k in table[_KEYS].to_numpy().tolist()])
     return table.drop(columns="q_value").assign(**parts, paper_score=scores, q_value=table["q_value"])

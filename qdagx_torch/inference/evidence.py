@@ -46,7 +46,7 @@ class Skeleton:
         pairs: The same, of the tested pairs only.
     """
 
-    def __init__(self, tables: Sequence[pd.DataFrame], p: int, rows: int) -> None:
+    def __init__(self, tables: Sequence[pd.DataFrame], rows: int, p: int) -> None:
         """`tables` are the `Level.pairs` of one fit, or of several."""
         pairs = pd.concat(tables).loc[lambda table: table["probability"] > tuning.POSSIBLE]
         # Of pairs that are equally sure, such as all of the paper's model, those that many have come first.
@@ -111,9 +111,7 @@ class Evidence:
 
     def __init__(self, levels: Sequence[Level]) -> None:
         self.levels, self.result, self.fitted = levels, levels[0].result, levels[0].fitted
-        self.skeleton = Skeleton(
-            [level.pairs for level in levels], len(levels[0].probability), len(self.fitted)
-        )
+        self.skeleton = Skeleton([level.pairs for level in levels], *self.result.problem.y.shape)
         self._families = self.skeleton.families(self.skeleton.tested)
         self._covariates = cache(partial(covariate_of, self.result.problem, rows=np.arange(len(self.fitted))))
         self._tables: dict[tuple[int, str], pd.DataFrame] = {}
@@ -126,9 +124,8 @@ class Evidence:
         """(parent, n): the parents' shapes at a level."""
         if not data.spreads:
             return data.parents
-        return shaped(self.result.problem, family.child, family.parents, self.result.first_table, tau)[
-            :, data.rows
-        ]
+        columns = shaped(self.result.problem, family.child, family.parents, self.result.first_table, tau)
+        return columns[:, data.rows]
 
     def units(self, family: Family, tau: float) -> np.ndarray:
         """(2, parent): what takes b to a mean slope in the user's units, and that factor's standard error."""
@@ -136,10 +133,9 @@ class Evidence:
 
     def refit(self, family: Family, data: ChildData) -> Interactions:
         """With the variation that the tests of covariates found."""
-        terms, active = np.ndindex(len(family.parents), len(data.covariates)), self._whole.active
-        return Interactions(
-            data, [(j, k) for j, k in terms if (family.parents[j], family.child, k) in active]
-        )
+        (child, parents, _), active = family, self._whole.active
+        terms = np.ndindex(len(parents), len(data.covariates))
+        return Interactions(data, [(j, k) for j, k in terms if (parents[j], child, k) in active])
 
     def warn_of_lost_rows(self) -> None:
         """A test that finds nothing should not be taken at its word if it saw few of the rows."""
@@ -176,16 +172,12 @@ class Evidence:
             active.update((parents[j], child, k) for j, k in tests.active)
             evident = ndtr(tests.fit.slope_z - tuning.EVIDENT)
             rows = [(parents[j], child, source, evident[j]) for j in range(count) for source in sources]
-            members = np.array(
-                [[k in (source, *design.members(source)) for source in sources] for k in sources]
-            )
+            members = np.array([[k in (pair, *design.members(pair)) for pair in sources] for k in sources])
             return np.array(rows), [_with_pairs(tests.tests(effect), members, count) for effect in effects]
 
         threads = 4 if len(self.fitted) in _THREADED_ROWS else 1
         rows, found = zip(nothing, *in_threads(test, self._families, threads), strict=True)
-        joined = (
-            ScoreTests(*map(np.concatenate, zip(*tests, strict=True))) for tests in zip(*found, strict=True)
-        )
+        joined = map(_joined, zip(*found, strict=True))
         terms = position_table(rows, ["parent", "child", "covariate", "evident"])
         return _Tests(terms, dict(zip(effects, joined, strict=True)), active)
 
@@ -229,10 +221,13 @@ def over_covariates(
     tests: pd.DataFrame, column: str, how: str, edges: pd.DataFrame, untested: Any
 ) -> np.ndarray:
     """(edge,) the "min" or the "max" of a column among each edge's `tests`."""
-    found = edges[["parent", "child"]].join(
-        tests.groupby(["parent", "child"])[column].agg(how), ["parent", "child"]
-    )
+    ends = ["parent", "child"]
+    found = edges[ends].join(tests.groupby(ends)[column].agg(how), ends)
     return np.where(found[column].isna(), untested, found[column])
+
+
+def _joined(parts: Sequence[ScoreTests]) -> ScoreTests:
+    return ScoreTests(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _with_pairs(found: ScoreTests, members: np.ndarray, count: int) -> ScoreTests:

@@ -6,7 +6,6 @@ combination. One level alone would have at best two thirds of the information ab
 every level. The same statistics' Bayes factors say at which levels the effect lies: one of `KINDS`.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
@@ -132,30 +131,25 @@ class Interactions:
         probes, priors = _stacked_probes(data, effect)
         owner = np.repeat(np.arange(count), [len(prior) for prior in priors])
         # Each null hypothesis lacks some active products. Most lack none, and are tested together.
-        nulls = defaultdict[tuple[Product, ...], np.ndarray](
-            lambda: np.zeros((len(data.parents), count), bool)
-        )
-        for j, k in np.ndindex(len(data.parents), count):
-            nulls[tuple((i, m) for i, m in self.active if i == j and (m == k or effect == "alone"))][j, k] = (
-                True
-            )
+        nulls: dict[tuple[Product, ...], np.ndarray] = {}
+        for j, k in np.ndindex(shape := (len(data.parents), count)):
+            lacks = tuple((i, m) for i, m in self.active if i == j and (m == k or effect == "alone"))
+            nulls.setdefault(lacks, np.zeros(shape, bool))[j, k] = True
         # A parent's residual on the intercept and the other parents keeps their effects out of its tests.
         instruments = winsorized(self.fit.span.influence(self.fit.parents, self.fit.parents.stop))
-        z = np.empty((4, len(data.parents), len(owner)))
+        z = np.empty((len(data.parents), 4, len(owner)))
         for terms, tested in nulls.items():
             js, ks = np.nonzero(tested[:, owner])
-            z[:, js, ks] = self._z_scores(instruments, probes, js, ks, self.dropped_basis(terms, effect))
-        found = self._found[effect] = ScoreTests.untested(len(data.parents), count)
+            z[js, :, ks] = self._z_scores(instruments, probes, js, ks, self.dropped_basis(terms, effect))
+        found = self._found[effect] = ScoreTests.untested(*shape)
         for k in np.unique(owner):
-            found.p_values[:, k], found.kinds[:, k] = _score_tests(
-                z[..., owner == k].swapaxes(0, 1), priors[k]
-            )
+            found.p_values[:, k], found.kinds[:, k] = _score_tests(z[..., owner == k], priors[k])
         return found
 
     def _z_scores(
         self, instruments: np.ndarray, probes: np.ndarray, j: np.ndarray, k: np.ndarray, dropped: np.ndarray
     ) -> np.ndarray:
-        """(score, product) for `instruments[j] * probes[k]`. The null fit is one Newton step from this one:
+        """(product, score) for `instruments[j] * probes[k]`. The null fit is one Newton step from this one:
         it lacks its projection on `dropped`.
 
         With precise data any point null is rejected. So the null lets the slope vary by a small share of
@@ -169,13 +163,13 @@ class Interactions:
         scores -= scores.mean(axis=1, keepdims=True)
         # A change in one tail leaves the median alone, so what a tail shares with the median is noise.
         scores[2:] -= np.outer(scores[2:] @ scores[1], scores[1]) / max(squares(scores[1]), 1e-200)
-        z, step = np.empty((len(scores), len(j))), max(_BLOCK // scores.shape[1], 1)
+        z, step = np.empty((len(j), len(scores))), max(_BLOCK // scores.shape[1], 1)
         for block in (slice(start, start + step) for start in range(0, len(j), step)):
             left = fit.span.residuals(columns := instruments[j[block]] * probes[k[block]])
             if len(dropped):
                 left += columns @ dropped.T @ dropped
-            z[:, block] = fit.z_scores(left, scores, self.data.shared(probes[k[block]]))
-        return np.sign(z) * np.sqrt(np.maximum(z * z - allowed**2, 0))
+            z[block] = fit.z_scores(left, scores, self.data.shared(probes[k[block]])).T
+        return np.sign(z) * np.sqrt(np.maximum(z * z - allowed[:, None] ** 2, 0))
 
 
 def _stacked_probes(data: ChildData, effect: str) -> tuple[np.ndarray, list[np.ndarray]]:

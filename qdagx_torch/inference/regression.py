@@ -157,12 +157,8 @@ def child_data(
 
 def complete_rows(problem: Problem, child: int, parents: Sequence[int]) -> np.ndarray:
     """(n,) bool: the child was not set from outside, and it and all its regressors were observed."""
-    data, kept, covariates = (
-        problem.data,
-        counted_rows(problem, child),
-        problem.design.covariates(child, True),
-    )
-    for missing, used in ((data.missing_y, parents), (data.missing_x, covariates)):
+    kept, covariates = counted_rows(problem, child), problem.design.covariates(child, True)
+    for missing, used in ((problem.data.missing_y, parents), (problem.data.missing_x, covariates)):
         if missing is not None:
             kept &= ~missing[:, list(used)].any(axis=1)
     return kept

@@ -176,19 +176,14 @@ def labelled_array(
     axes = _axes(result, who)
     if "child" in dims:  # an earlier row is never one
         values = values[*[slice(None)] * (1 + dims.index("child")), : len(axes["child"])]
-    coords = {
-        "tau": np.array(result.settings.taus)[levels],
-        **{dim: axes[dim].to_numpy(copy=True) for dim in dims},
-    }
+    coords = [np.take(result.settings.taus, levels), *(axes[dim].to_numpy(copy=True) for dim in dims)]
     return xr.DataArray(values, coords, ("tau", *dims), name)
 
 
 def position_table(parts: Iterable[Any], columns: Sequence[str]) -> pd.DataFrame:
     """Rows, or blocks of rows, as one table. The columns that name an axis hold positions."""
     table = pd.DataFrame(np.vstack([np.empty((0, len(columns))), *parts]), columns=list(columns))
-    return table.astype(
-        {name: int for name in ("individual", "parent", "child", "covariate") if name in table}
-    )
+    return table.astype(dict.fromkeys({"individual", "parent", "child", "covariate"} & {*columns}, int))
 
 
 def labelled_table(result: Result, table: pd.DataFrame, who: pd.Index | None = None) -> pd.DataFrame:

@@ -73,13 +73,9 @@ def _mixing(series: np.ndarray, differ: np.ndarray) -> pd.DataFrame:
 
 def _edge_mixing(result: Result, level: int, edges: np.ndarray, sds_in: Cohort | None = None) -> pd.DataFrame:
     """`_mixing` of the `edge_traces`, by edge."""
-    differ, parts = (
-        _targets_differ(result),
-        np.array_split(edges, 1 + len(edges) * pooled_draws(result) // _HELD_VALUES),
-    )
-    tables = (
-        _mixing(edge_traces(result.levels, level, part, sds_in), differ[part % len(differ)]) for part in parts
-    )
+    differ, tables = _targets_differ(result), []
+    for part in np.array_split(edges, 1 + len(edges) * pooled_draws(result) // _HELD_VALUES):
+        tables.append(_mixing(edge_traces(result.levels, level, part, sds_in), differ[part % len(differ)]))
     return pd.concat(tables).set_axis(edges)
 
 
@@ -88,10 +84,8 @@ def _statistics(result: Result, fitted: Cohort, level: int) -> dict[str, float]:
     probability = counts.matrix(counts.draws.sum(axis=0) / pooled_draws(result), len(differ))
     # Any selected edge is likelier than not. Of those, only the series of the mean strengths count.
     often, likely = _examined(draws, np.flatnonzero(probability >= RARE)), np.flatnonzero(probability > 0.5)
-    means, children = (
-        _edge_mixing(result, level, np.union1d(often, likely)),
-        _examined(draws, np.arange(len(differ))),
-    )
+    means = _edge_mixing(result, level, np.union1d(often, likely))
+    children = _examined(draws, np.arange(len(differ)))
     totals = np.array([edge_count(draws, level), *draws.loss[level].transpose(2, 0, 1)[children]])
     parts = [_mixing(totals, np.r_[differ.any(), differ[children]]), means.loc[often]]
     mixing = pd.concat([*parts, _edge_mixing(result, level, often, fitted)])

@@ -59,9 +59,8 @@ def scored_arrows(
     ends, chains = (ways, ways[::-1]), _allowing(result, ways)
     allowed = result.problem.constraints.allowed[ends]
     fixed = allowed[0] != allowed[1]
-    direction, low = (
-        np.where(fixed, allowed, part[ends].astype(float)) for part in (orders.direction, orders.low)
-    )
+    direction = np.where(fixed, allowed, orders.direction[ends].astype(float))
+    low = np.where(fixed, allowed, orders.low[ends].astype(float))
     doubt = np.where(fixed, Doubt.NONE, orders.doubt[*ways])
     forward, doubt = _within(chains > 0, direction[0] >= direction[1], doubt)
     if counts is not None:
@@ -69,10 +68,8 @@ def scored_arrows(
         # A way that no chain allows has not been tried, so nothing speaks against it.
         compared = chains.all(axis=0) & rate.any(axis=0)
         favour = np.divide(rate, rate.sum(axis=0), out=np.full(rate.shape, 0.5), where=compared)
-        direction, low = (
-            np.where(faint, favour.clip(1 - LEANING, LEANING), direction),
-            np.where(faint, 0, low),
-        )
+        direction = np.where(faint, favour.clip(1 - LEANING, LEANING), direction)
+        low = np.where(faint, 0, low)
         forward = np.where(faint & (rate[0] != rate[1]), rate[0] > rate[1], forward)
         forward, doubt = _within(counts > 0, forward, doubt)
     return _table(ways, forward, direction, low, (_TEXTS.get(code, _UNKNOWN) for code in doubt.tolist()))
@@ -91,10 +88,8 @@ def voted_arrows(result: Result, ways: np.ndarray, counts: np.ndarray) -> pd.Dat
     95% lower bound, at Kish's effective number of votes.
     """
     joined = counts.sum(axis=1)
-    direction, votes = (
-        counts.sum(axis=0) / joined.sum(axis=0),
-        joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0),
-    )
+    direction = counts.sum(axis=0) / joined.sum(axis=0)
+    votes = joined.sum(axis=0) ** 2 / (joined**2).sum(axis=0)
     spread = _Z * np.sqrt(direction * (1 - direction) / votes + (_Z / (2 * votes)) ** 2)
     low = (direction + _Z**2 / (2 * votes) - spread) / (1 + _Z**2 / votes)
     low[~result.problem.constraints.allowed[ways[::-1], ways]] = 1
@@ -116,10 +111,8 @@ def joined_probability(result: Result, ways: np.ndarray, counts: np.ndarray) -> 
     missed = (edge < 0.5 * before) | (before == 0)
     spread = (shape & Shape.SPREAD > 0) & (edge > 0.5) & (orders.doubt[*ways] != Doubt.NONE)
     chains, held = _allowing(result, ways) * ~spread[::-1], counts / result.settings.draws
-    by_way = np.where(
-        chains >= max(2, total / 4), chains * held / (np.maximum(chains - held, 0) + _SLACK), held
-    )
-    odds = by_way.sum(axis=0) / total
+    by_way = chains * held / (np.maximum(chains - held, 0) + _SLACK)
+    odds = np.where(chains >= max(2, total / 4), by_way, held).sum(axis=0) / total
     return np.where(missed.all(axis=0) | spread.any(axis=0), np.maximum(plain, odds / (1 + odds)), plain)
 
 
@@ -157,16 +150,10 @@ def direction_table(result: Result, tables: Sequence[pd.DataFrame]) -> pd.DataFr
         ways = pairs.to_frame().to_numpy(int).T
         scored = scored_arrows(result, orders, ways).set_axis(pairs)
         faint = table[scored["reason"][table.index] == REASONS[Doubt.FAINT]]  # the levels direct these
-        probability = np.fmax(table["probability"].reindex(pairs), related[*ways])
-        table = (
-            pd.concat([scored.drop(faint.index), faint])
-            .sort_index()
-            .assign(
-                probability=probability,
-                levels=table["levels"].reindex(pairs, fill_value=0),
-                prevalence=table["prevalence"].reindex(pairs),
-            )
-        )
+        counted = table[["probability", "levels", "prevalence"]].reindex(pairs, fill_value=0)
+        table = pd.concat([scored.drop(faint.index), faint[scored.columns]]).sort_index()
+        table[counted.columns] = counted
+        table["probability"] = np.fmax(table["probability"], related[*ways])
     table = table.assign(shape=shape_words(result, table))[[*_COLUMNS, "levels", "prevalence"]]
     return table.sort_values(["probability", "direction_probability"], ascending=False, ignore_index=True)
 
@@ -175,15 +162,12 @@ def _over_levels(edges: pd.DataFrame) -> pd.DataFrame:
     """A pair is settled only if every level that selects it settles it, and all the same way."""
     same = edges["parent"] == edges.groupby(level=[0, 1])["parent"].transform("first")
     shown = edges["direction_probability"].where(same, 1 - edges["direction_probability"])
-    edges = edges.assign(
-        same=same, weighted=shown * edges["probability"], reason=edges["reason"].replace("", None)
-    )
+    reason = edges["reason"].where(edges["direction_open"])
+    edges = edges.assign(same=same, weighted=shown * edges["probability"], reason=reason)
     levels = edges.groupby(level=[0, 1])
     agree, first = levels["same"].all(), levels[["parent", "child", "reason"]].first()
     direction = levels["weighted"].sum() / levels["probability"].sum()
     ways, both = first[["parent", "child"]].to_numpy(int).T, np.array([direction, 1 - direction])
     reason = first["reason"].fillna(agree.map({True: "", False: _LEVELS_DISAGREE}))
     table = _table(ways, agree | (direction >= 0.5), both, both, reason).set_axis(first.index)
-    return table.assign(
-        probability=levels["probability"].max(), levels=levels.size(), prevalence=levels["prevalence"].mean()
-    )
+    return table.assign(**levels.agg({"probability": "max", "prevalence": "mean"}), levels=levels.size())

@@ -77,9 +77,7 @@ def _closest_draw(result: Result, level: int, one: Cohort) -> pd.DataFrame:
         if len(draws := draw_numbers(result, result.levels.edges[edge.child], edge.rows[on[0]])):
             # sum((A - P)^2) is sum(P^2), which no draw changes, plus 1 - 2 P for each edge of the draw.
             distance[draws] += total - 2 * len(draws)
-            rows.append(
-                [edge.parent, edge.child, len(draws) / total, b.sum() / len(draws) * unit(result, edge)]
-            )
+            rows.append([edge.parent, edge.child, len(draws) / total, b[on].mean() * unit(result, edge)])
             held.append(draws)
     closest = distance.argmin()
     rows = [row for row, draws in zip(rows, held, strict=True) if closest in draws]
@@ -137,9 +135,7 @@ def shared_table(levels: Sequence[Level], share: float, fewest: int) -> pd.DataF
     table = pd.DataFrame(columns).loc[held.sum(axis=1) >= fewest].sort_index().reset_index()
     if result.orders is not None:
         ways = np.sort(table[["parent", "child"]].to_numpy()).T
-        counts = np.sum(
-            [on_probability(result.levels, level.number)[ways, ways[::-1]] for level in levels], axis=0
-        )
-        arrows = scored_arrows(result, result.orders, ways, counts)
+        counts = [on_probability(result.levels, level.number)[ways, ways[::-1]] for level in levels]
+        arrows = scored_arrows(result, result.orders, ways, np.sum(counts, axis=0))
         table = table.join(arrows[["direction_open", "reason"]])
     return table.sort_values(["levels", "prevalence"], ascending=False, ignore_index=True)

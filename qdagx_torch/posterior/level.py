@@ -47,13 +47,9 @@ class Level:
 
     def __init__(self, result: Result, number: int, fitted: Cohort) -> None:
         self.result, self.number, self.fitted = result, number, fitted
-        ways, by_chain, shares = summaries.pair_counts(result.levels, number)
-        counts, orders, p = by_chain.sum(axis=0), result.orders, len(result.levels.edges)
-        pairs = (
-            voted_arrows(result, ways, by_chain)
-            if orders is None
-            else scored_arrows(result, orders, ways, counts)
-        )
+        ways, draws, shares = summaries.pair_counts(result.levels, number)
+        counts, orders, p = draws.sum(axis=0), result.orders, len(result.levels.edges)
+        pairs = scored_arrows(result, orders, ways, counts) if orders else voted_arrows(result, ways, draws)
         joined, forward = joined_probability(result, ways, counts), pairs["parent"] == ways[0]
         prevalence = joined * np.where(forward, *shares.sum(axis=0)) / np.where(forward, *counts)
         self.pairs = pairs.assign(probability=joined, prevalence=prevalence)
@@ -79,19 +75,17 @@ class Level:
             shares[edge.parent, edge.child] = summaries.edge_means(self.result, edge, cohort)[0].mean()
         return shares
 
-    def could_join(self, parent: int, child: int) -> bool:
+    def _could_join(self, parent: int, child: int) -> bool:
         """Unless the constraints bar the edge, or it would close a cycle of settled arrows."""
-        return bool(self.result.problem.constraints.allowed[parent, child]) and (
-            self.probability[parent, child] > 0 or not nx.has_path(self._sure_graph, child, parent)
-        )
+        cyclic = not self.probability[parent, child] and nx.has_path(self._sure_graph, child, parent)
+        return bool(self.result.problem.constraints.allowed[parent, child]) and not cyclic
 
     def sandwich(self, parent: int, child: int) -> Sandwich:
         if (parent, child) not in self._sandwiches:
             likely = np.flatnonzero(self.probability[:, child] > 0.5).tolist()
             wanted = [j for j in {parent, *likely} if (j, child) not in self._sandwiches]
-            found = sandwiches(
-                self.result, self.fitted, self.number, child, self._agreeing[child], likely, wanted
-            )
+            agreeing = self._agreeing[child]
+            found = sandwiches(self.result, self.fitted, self.number, child, agreeing, likely, wanted)
             self._sandwiches.update({(j, child): value for j, value in found.items()})
         return self._sandwiches[parent, child]
 
@@ -136,7 +130,7 @@ class Level:
         self, edge: Edge, matrix: np.ndarray, mass: float, imputed: ImputedRows | None = None
     ) -> np.ndarray:
         """(4, rows of a design): the `interval` of the `coefficient`, and its probability."""
-        if not len(edge.rows) and not self.could_join(edge.parent, edge.child):
+        if not len(edge.rows) and not self._could_join(edge.parent, edge.child):
             return np.zeros((4, len(matrix)))
         estimate, probability = self.coefficient(edge, matrix, imputed)
         return np.vstack([self.interval(edge, estimate, mass), probability])

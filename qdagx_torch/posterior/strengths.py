@@ -58,9 +58,9 @@ class Cohort:
         """The design rows of those with a missing covariate, or None if there are none."""
         key, count = self.design.covariates(child, intercept), len(self.incomplete)
         if count and key not in self._imputed_rows:
-            matrices = self.design.matrix(pd.concat(self.imputed), child, intercept)
+            stacked = self.design.matrix(pd.concat(self.imputed), child, intercept)
             self._imputed_rows[key] = ImputedRows(
-                self.incomplete, matrices.reshape(len(self.imputed), count, -1)
+                self.incomplete, stacked.reshape(-1, count, stacked.shape[1])
             )
         return self._imputed_rows.get(key)
 

@@ -95,12 +95,10 @@ def pair_counts(draws: Draws, level: int) -> PairCounts:
     for child, records in enumerate(draws.edges):
         rows = level_rows(records, level)
         cells = records.chain[rows] * np.intp(p) + records.parent[rows]
-        totals = np.array(
-            [np.bincount(cells, weights, chains * p) for weights in (None, records.share[rows])]
-        )
+        totals = [np.bincount(cells, weights, chains * p) for weights in (None, records.share[rows])]
         parents = np.flatnonzero(np.bincount(records.parent[rows]))
         edges.append(parents * p + child)
-        sums.append(totals.reshape(2, chains, p)[..., parents])
+        sums.append(np.reshape(totals, (2, chains, p))[..., parents])
     ends = np.array(np.divmod(np.concatenate(edges), p))
     pairs, places = np.unique(ends.min(axis=0) * p + ends.max(axis=0), return_inverse=True)
     counts = np.zeros((2, chains, 2, len(pairs)))
@@ -120,30 +118,15 @@ def prevalence(result: Result, level: int) -> np.ndarray:
     return counts.matrix(counts.shares.sum(axis=0) / pooled_draws(result), len(result.levels.edges))
 
 
-def _sums(result: Result, level: int, child: int, values: np.ndarray) -> np.ndarray:
-    """(parent, columns): the sums of a (rows, columns) field of the child's records."""
-    records = result.levels.edges[child]
-    rows, p = level_rows(records, level), len(result.levels.edges)
-    return (
-        np.reshape([np.bincount(records.parent[rows], column, p) for column in values[rows].T], (-1, p)).T
-        * 1.0
-    )
-
-
 def parameter_means(result: Result, level: int, child: int, field: str) -> np.ndarray:
     """(parent, columns): the mean over all draws of the "coefficients" or "scores" of the child's records.
 
     Where the sampler integrates an off edge's parameters out, they count as 0.
     """
-    sums = _sums(result, level, child, getattr(result.levels.edges[child], field))
+    rows, p = level_rows(records := result.levels.edges[child], level), len(result.levels.edges)
+    parents, columns = records.parent[rows], getattr(records, field)[rows].T
+    sums = np.array([np.bincount(parents, values, p) for values in columns], float).reshape(-1, p).T
     if (off := getattr(result.levels, f"off_{field}")).shape[-1]:
-        sums += off[level, :, :, child, : sums.shape[1]].sum(axis=0, dtype=float)
+        sums += off[level, :, :, child, : len(columns)].sum(axis=0, dtype=float)
     sums[child] = 0
     return sums / pooled_draws(result)
-
-
-def child_thresholds(result: Result, level: int, child: int) -> np.ndarray:
-    """(parent,) in the sampler's units: the mean over the draws in which the edge is on, else NaN."""
-    threshold = result.levels.edges[child].threshold
-    total, draws = _sums(result, level, child, np.column_stack([threshold, np.ones_like(threshold)])).T
-    return np.divide(total, draws, out=np.full(len(total), np.nan), where=draws > 0)

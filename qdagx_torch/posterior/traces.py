@@ -56,9 +56,8 @@ def _theta(
 ) -> np.ndarray:
     """(2, edge, chain, draw): theta's mean and sd, in the user's units."""
     units = result.problem.maps.slopes(tau)[0].flat[edges][:, None, None]
-    return np.array(
-        [edge_traces(draws, level, edges) * units, edge_traces(draws, level, edges, fitted) * abs(units)]
-    )
+    means, sds = edge_traces(draws, level, edges), edge_traces(draws, level, edges, fitted)
+    return np.array([means * units, sds * abs(units)])
 
 
 def _exported_edges(result: Result, probability: np.ndarray, values: int) -> tuple[np.ndarray, list[str]]:

@@ -99,17 +99,13 @@ class Bands:
         who = np.flatnonzero(usable & problem.data.natural[:, edge.child])
         who, draws = who[spaced(len(who), most)], np.flatnonzero(counted)
         counted[np.delete(draws, spaced(len(draws), _RESIDUAL_DRAWS))] = False
-        table, cohort = (
-            Table(*(part[who] for part in result.first_table)),
-            Cohort(problem.design, problem.data.x, who),
-        )
+        table = Table(*(part[who] for part in result.first_table))
+        cohort = Cohort(problem.design, problem.data.x, who)
         y, z = table.y[:, edge.parent], table.z[:, edge.parent]
-        residuals = table.z[:, edge.child] - mean_quantile(
-            result, edge.level, edge.child, counted, cohort, table
-        )
+        fitted = mean_quantile(result, edge.level, edge.child, counted, cohort, table)
         # The band stands on the recorded value of a floored parent, and not on its latent one.
         z = problem.maps.table.z[who, edge.parent] if problem.maps.links[edge.parent].coarse else z
-        moved = self._draws(edge, z, y, counted).mean(axis=1) + residuals
+        moved = self._draws(edge, z, y, counted).mean(axis=1) + table.z[:, edge.child] - fitted
         return transform_of(result, edge.parent).back(y), self._to_user(edge.child, moved)
 
     def _to_user(self, response: int, z: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """From the stored draws to their equations, a batch of one chain's draws at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from ..posterior.strengths import Cohort, level_rows
 from ..stats.dispersion import relative_spread, spread_slopes
 from ..stats.sorting import slice_ranks, sort_slices
 from ..stats.splines import polyline
-from .equations import TINY, Equation, Knots
+from .equations import TINY, Equation, Knots, NoiseLaw
 
 DRAWS = 160  # of the posterior, that are simulated for an interval
 _TAIL = 0.05  # of the draws, on each side of an interval
@@ -26,6 +26,7 @@ _MOST_ROWS = 4000  # that give a response's noise
 _ROOM = 1 << 23  # numbers that a batch works on at a time
 
 Who = slice | np.ndarray  # some individuals of a cohort
+Strengths = list[tuple[int, np.ndarray, np.ndarray]]  # a term's parent, slots and b (slot, level, individual)
 Equations = Callable[[int], list[Equation]]  # a response's, for each draw of a batch
 
 
@@ -33,7 +34,7 @@ class Noise(NamedTuple):
     """One response's noise in the draws of a batch.
 
     Attributes:
-        places, typical, usual: As in `Equation`, but (draw, row), (draw, 1) and (level, draw, 1).
+        places, typical, usual: As in `NoiseLaw`, but (draw, row), (draw, 1) and (level, draw, 1).
         slopes: Of the log spread on the intercept's design, or None if everyone has the same.
         rows: (row,) the fitted rows that have a place.
         means: (3, row) over the draws: the place, the log of the knots' unit over the usual, and its square.
@@ -45,6 +46,10 @@ class Noise(NamedTuple):
     slopes: np.ndarray | None
     rows: np.ndarray
     means: np.ndarray
+
+    def law(self, slot: int) -> NoiseLaw:
+        usual = Knots(self.usual.values[:, slot, None], np.take(self.usual.unit, slot))
+        return NoiseLaw(self.places[slot], self.typical[slot, 0], usual)
 
 
 class _Term(NamedTuple):
@@ -84,11 +89,8 @@ class ChainDraws:
 
     def clear(self) -> None:
         """Free all that is cached."""
-        self._terms, self.parents, self.noise = (
-            cache(self._terms_of),
-            cache(self._parents),
-            cache(self._noise),
-        )
+        self._terms, self.parents = cache(self._terms_of), cache(self._parents)
+        self.noise = cache(self._noise)
         vars(self).pop("table", None)
 
     @cached_property
@@ -114,17 +116,19 @@ class ChainDraws:
         along, dtype = maps.along(curve.axis, parent, z, y), None if curve.axis == Axis.GIVEN else z.dtype
         return polyline(along, curve.knots, heights, dtype).astype(z.dtype, copy=False)
 
-    def quantiles(
-        self, child: int, cohort: Cohort, who: Who, observed: Callable[[int, np.ndarray], Table]
-    ) -> np.ndarray:
-        """(level, draw, individual), sorted. `observed` gives a parent's values in some slots, or in all."""
-        (_, _, intercept), *edges = self._strengths(child, cohort, who)
-        total = intercept.swapaxes(0, 1).astype(float, order="C")
-        for parent, slots, b in edges:
-            y, z = observed(parent, slots)
-            at = slice(None) if len(slots) == len(self) else slots
-            total[:, at] += b.swapaxes(0, 1) * self.shapes(child, parent, z, y, self.chain)
-        return sort_slices(total)
+    def strengths(self, child: int, cohort: Cohort, who: Who) -> Strengths:
+        """Led by the intercept's."""
+        found, designs = [], [self._design(cohort, child, intercept, who) for intercept in (False, True)]
+        for parent, (records, rows, adjusted, slots, cells) in self._terms(child).items():
+            design = designs[parent == self._intercept]
+            shape = len(slots), len(self.levels), design.shape[1]
+            design = design[:, :1] if len(design) == 1 else design  # without covariates, everyone has one b
+            theta = records.coefficients[rows].astype(float) @ design
+            on = np.abs(theta) > records.threshold[rows, None]
+            b = np.zeros((*shape[:2], design.shape[1]), self._dtype)
+            b[cells] = on * (theta if adjusted is None else adjusted @ design)
+            found.append((parent, slots, np.broadcast_to(_coupled(b), shape)))
+        return found
 
     def spread(self, slopes: np.ndarray | None, child: int, cohort: Cohort, who: Who) -> np.ndarray | float:
         """(individual,) each one's multiple of the typical residual, by the slopes of a `Noise`; or 1."""
@@ -132,10 +136,18 @@ class ChainDraws:
             return 1.0
         return relative_spread(slopes, self._design(cohort, child, True, who)[1:]).astype(self._dtype)
 
+    def knots(self, child: int, cohort: Cohort, who: Who, values: np.ndarray) -> Knots:
+        """From the `quantiles` of some individuals."""
+        noise = self.noise(child)
+        return Knots.of(values, noise.typical * self.spread(noise.slopes, child, cohort, who))
+
     def _noise(self, child: int) -> Noise:
         rows, fitted, (y, z) = noise_rows(self.result, child), self._fitted, self.table
-        values = self.quantiles(child, fitted, rows, lambda j, _: Table(y[None, rows, j], z[None, rows, j]))
-        values, observed = values.astype(self._dtype), z[rows, child].astype(self._dtype)
+        values = quantiles(
+            self.strengths(child, fitted, rows),
+            lambda j, _: self.shapes(child, j, z[None, rows, j], y[None, rows, j], self.chain),
+        ).astype(self._dtype)
+        observed = z[rows, child].astype(self._dtype)
         sizes, slopes = np.abs(observed - values[len(values) // 2]) + TINY, None
         if len(values) == 1:  # several levels hold the spread in their distances
             found = spread_slopes(self._design(fitted, child, True, rows)[1:], sizes.mean(axis=0))
@@ -147,13 +159,11 @@ class ChainDraws:
         return Noise(np.sort(places), typical, usual, slopes, rows, np.mean([places, logs, logs**2], axis=1))
 
     def _equations(self, cohort: Cohort, who: Who, child: int) -> list[Equation]:
-        noise, equations = self.noise(child), []
+        noise = self.noise(child)
         spread = self.spread(noise.slopes, child, cohort, who)
         spread = spread[:, None] if isinstance(spread, np.ndarray) else spread
-        for slot, (places, [typical]) in enumerate(zip(noise.places, noise.typical, strict=True)):
-            usual = Knots(noise.usual.values[:, slot, None], np.take(noise.usual.unit, slot))
-            equations.append(Equation({}, places, typical, spread, usual))
-        for parent, slots, strengths in self._strengths(child, cohort, who):
+        equations = [Equation({}, spread, noise.law(slot)) for slot in range(len(self))]
+        for parent, slots, strengths in self.strengths(child, cohort, who):
             for slot, b in zip(slots, strengths, strict=True):
                 equations[slot].strengths[parent] = b
         return equations
@@ -165,22 +175,6 @@ class ChainDraws:
             matrix = matrix.copy()
             matrix[imputed.individuals] = imputed.matrices[self.chain]
         return matrix[who].T
-
-    def _strengths(
-        self, child: int, cohort: Cohort, who: Who
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each term: its parent, its slots, and b (slot, level, individual)."""
-        designs = [self._design(cohort, child, intercept, who) for intercept in (False, True)]
-        for parent, (records, rows, adjusted, slots, cells) in self._terms(child).items():
-            design = designs[parent == self._intercept]
-            shape = len(slots), len(self.levels), design.shape[1]
-            design = design[:, :1] if len(design) == 1 else design  # without covariates, everyone has one b
-            theta = records.coefficients[rows].astype(float) @ design
-            b = np.zeros((*shape[:2], design.shape[1]), self._dtype)
-            b[cells] = (np.abs(theta) > records.threshold[rows, None]) * (
-                theta if adjusted is None else adjusted @ design
-            )
-            yield parent, slots, _coupled(b) if b.shape == shape else np.broadcast_to(_coupled(b), shape)
 
     def _parents(self, child: int) -> list[list[int]]:
         """For each slot."""
@@ -209,18 +203,29 @@ class ChainDraws:
 
     def _corrected(self, child: int, parent: int, rows: np.ndarray) -> np.ndarray | None:
         """(row, width): a likely edge's coefficients in all the chain's draws, at their sampling spread."""
-        if parent == self._intercept or not (
-            likely := [k for k in self._shown if k.probability[parent, child] > 0.5]
-        ):
+        shown = self._shown if parent != self._intercept else ()
+        if not (likely := [level for level in shown if level.probability[parent, child] > 0.5]):
             return None
         records = self.result.levels.edges[child]
         values = records.coefficients[rows].astype(float)
         for level in likely:
             if (at := records.level[rows] == level.number).any():
-                values[at] = corrected(
-                    values[at].T, records.chain[rows[at]], level.sandwich(parent, child).factor
-                ).T
+                factor = level.sandwich(parent, child).factor
+                values[at] = corrected(values[at].T, records.chain[rows[at]], factor).T
         return values
+
+
+def quantiles(strengths: Strengths, shapes: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
+    """(level, draw, individual): a response's knots in all the draws of a batch at once, sorted.
+
+    For a parent and some slots, `shapes` gives f (level, slot, individual). Its first two axes may be 1.
+    """
+    (_, every, intercept), *edges = strengths
+    total = intercept.swapaxes(0, 1).astype(float, order="C")
+    for parent, slots, b in edges:
+        at = slice(None) if len(slots) == len(every) else slots
+        total[:, at] += b.swapaxes(0, 1) * shapes(parent, slots)
+    return sort_slices(total)
 
 
 def _coupled(b: np.ndarray) -> np.ndarray:
@@ -257,9 +262,8 @@ def batches_of(result: Result, fitted: Cohort, count: int, shown: Sequence[Level
     draws = spaced(result.settings.draws, max(count // chains, _BATCH // 2 if shown else 1))
     batches, parts = list[ChainDraws](), -(-len(draws) // _BATCH)
     for chain, k in np.ndindex(chains, parts):
-        batches.append(
-            ChainDraws(result, fitted, levels, shown, chain, draws[k::parts], sum(map(len, batches)))
-        )
+        first = sum(map(len, batches))
+        batches.append(ChainDraws(result, fitted, levels, shown, chain, draws[k::parts], first))
     return batches
 
 
@@ -272,18 +276,13 @@ def fill_samples(
     """Share out `size` samples evenly, and have each batch `fill` those of its slots from its own stream."""
     draws = [(k, slot) for k, batch in enumerate(batches) for slot in range(len(batch))]
     # The batches take turns, so each chain has its share of however few samples.
-    turns = np.concatenate(
-        [rng.permutation(len(batch)) + rng.random(len(batch)) for batch in batches]
-    ).argsort()
+    turns = np.concatenate([rng.permutation(len(batch)) + rng.random(len(batch)) for batch in batches])
     samples, shares = rng.permutation(size), [dict[int, np.ndarray]() for _ in batches]
-    for turn, (k, slot) in enumerate(draws[draw] for draw in turns[:size]):
+    for turn, (k, slot) in enumerate(draws[draw] for draw in turns.argsort()[:size]):
         shares[k][slot] = samples[turn :: len(draws)]
     streams = map(np.random.default_rng, rng.integers(2**63, size=len(batches)).tolist())
-    list(
-        in_threads(
-            lambda task: fill(*task), [task for task in zip(batches, shares, streams, strict=True) if task[1]]
-        )
-    )
+    tasks = [task for task in zip(batches, shares, streams, strict=True) if task[1]]
+    list(in_threads(lambda task: fill(*task), tasks))
 
 
 def bounds_of(ordered: np.ndarray) -> np.ndarray:

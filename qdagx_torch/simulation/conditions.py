@@ -85,16 +85,16 @@ class Condition:
             if node not in self._seen:
                 run.solve(node, ndtr(mean + sd * innovations[k]))
                 continue
-            column, equation, knots = run.nodes.source(node)[0], run.equation(node), run.knots(node)
+            column, noise, knots = run.nodes.source(node)[0], run.equation(node).noise, run.knots(node)
             z, y = set_at(self._result, column, self._seen[node][:, None], offset(node))
-            link, window = self._result.problem.maps.links[column], _WINDOW * equation.typical
+            link, window = self._result.problem.maps.links[column], _WINDOW * noise.typical
             low, high = link.interval(y) if link.coarse else (z, z)
             exact = low == high
-            low, high = equation.scores(knots, low - exact * window, high + exact * window)
+            low, high = noise.scores(knots, low - exact * window, high + exact * window)
             likelihood += _log_mass((low - mean) / sd, (high - mean) / sd)
             score = truncated_normal(mean, sd, low, high, ndtr(innovations[k]).clip(1e-12, 1 - 1e-12))
             innovations[k], run.y[node] = (score - mean) / sd, y
-            run.z[node] = np.where(exact, z, equation.at_scores(knots, score))
+            run.z[node] = np.where(exact, z, noise.at_scores(knots, score))
         return run, likelihood
 
 

@@ -7,17 +7,18 @@ from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from itertools import product
 
+import networkx as nx
 import numpy as np
 
 from .._threads import in_threads
 from ..draws import Result
 from ..guide.orders import Shape
-from ..model.shapes import spaced
+from ..model.shapes import Table, spaced
 from ..posterior.level import Level
 from ..stats.censored import truncated_normal
-from .chains import DRAWS, ChainDraws, batches_of, bounds_of, joint_levels, slices
-from .equations import to_user, transform_of
-from .forward import Run, Unrolled
+from .chains import DRAWS, ChainDraws, batches_of, bounds_of, joint_levels, quantiles, slices
+from .equations import Knots, set_at, to_user, transform_of
+from .forward import Unrolled
 from .paths import TURNED_BATCHES, Cause, adjusted_slope
 from .rows import Rows, stratified
 
@@ -95,15 +96,13 @@ class _Model:
     def __init__(self, levels: Sequence[Level], rows: Rows, held: Mapping[int, np.ndarray]) -> None:
         self.result = result = levels[0].result
         self.level, self.rows, self.held, self.p = levels[0], rows, held, rows.given.shape[1]
-        self.nodes, self.batches = Unrolled(result), batches_of(result, self.level.fitted, DRAWS, levels)
+        self.batches = batches_of(result, self.level.fitted, DRAWS, levels)
         self.intervals, self.excess = rows.intervals(result), _excess(result, rows)
         self.shares = stratified(sum(map(len, self.batches)), self.p)
         taus = np.take(result.settings.taus, self.batches[0].levels)
-        self.weights, self.spreads = (
-            taus * (1 - taus) / (taus @ (1 - taus)),
-            cache(partial(_moves_spread, levels)),
-        )
-        self.causes = {cause: Cause(levels, self.nodes, cause) for cause in held}
+        self.weights = taus * (1 - taus) / (taus @ (1 - taus))
+        self.spreads = cache(partial(_moves_spread, levels))
+        self.causes = {cause: Cause(levels, Unrolled(result), cause) for cause in held}
         self.turnable, self.smoothed, self.is_open = set[int](), set[int](), np.zeros(self.p, bool)
         curves, covariates = result.problem.maps.curves, result.problem.design.covariates
         for cause, j in product(self.causes.values(), set(range(self.p)) - held.keys()):
@@ -115,69 +114,109 @@ class _Model:
 
     def simulated(self, who: slice, turned: bool, batch: ChainDraws) -> np.ndarray:
         """(draw, individual, response), in the user's units."""
-        rows, equations = self.rows, batch.equations(self.rows.cohort, who)
-        answer, offsets = (
-            np.tile(rows.given[who], (len(batch), 1, 1)),
-            rows.offsets[who] / self.result.problem.design.scale,
-        )
-        gaps = np.flatnonzero(np.isnan(rows.given[who]).any(axis=0)).tolist()
-        for slot, values in enumerate(answer):
-            was, now = (Run(batch, slot, self.nodes, equations) for _ in range(2))
-            was.y, was.z = (
-                dict(enumerate(part[who].T[..., None]))
-                for part in rows.table(batch.chain, batch.first + slot)
-            )
-            now.y, now.z = was.y.copy(), was.z.copy()
-            # With few chains, the draws take turns at the other chains' variants of each curve.
-            was.chain = now.chain = batch.chain + slot * self.result.settings.chains
-            for j, wanted in self.held.items():
-                now.hold(j, wanted[who], offsets[:, j, None])
-                # Set to its own value, a response stays as it is, with its hidden value if it has one.
-                same = wanted[who, None] == rows.given[who, j, None]
-                now.z[j], now.y[j] = np.where(same, was.z[j], now.z[j]), np.where(same, was.y[j], now.y[j])
-            if turned:
-                self._regress(batch.table.z, np.random.default_rng([batch.first, slot]), who, was, now)
-            moved = now.held.copy()
-            for j, parents in now.ancestry(range(self.p)).items():
-                if causes := moved.intersection(parents):
-                    spreads = any(self.spreads(parent, j) for parent in causes)
-                    self._follow(j, self.shares[batch.first + slot, j], spreads, who, was, now)
-                    moved.add(j)
-            for j in moved.union(gaps):
-                changed = (now.z[j] != was.z[j])[:, 0] | np.isnan(values[:, j])
-                new = to_user(self.result, j, now.z[j][:, 0] + offsets[:, j]) + self.excess[who, j]
-                np.copyto(values[:, j], new, where=changed)
+        worlds = _Worlds(self, batch, who)
+        if turned:
+            worlds.regress()
+        worlds.propagate()
+        return worlds.answer()
+
+
+class _Worlds:
+    """Some individuals' values as they were and as they would be, in all the draws of a batch at once.
+
+    Attributes:
+        was, now: (column, draw, individual) each.
+        moved: (column, draw) bool: whether a cause reaches it.
+    """
+
+    def __init__(self, model: _Model, batch: ChainDraws, who: slice) -> None:
+        self.model, self.batch, self.who, self.rows = model, batch, who, model.rows
+        tables = [self.rows.table(batch.chain, batch.first + slot) for slot in range(len(batch))]
+        values = np.array([[part[who] for part in table] for table in tables]).transpose(1, 3, 0, 2)
+        self.was, self.now = Table(*values.copy()), Table(*values.copy())
+        self.moved, self.links = np.zeros(values.shape[1:3], bool), model.result.problem.maps.links
+        self.offsets = (self.rows.offsets[who] / model.result.problem.design.scale).T
+        for j, wanted in model.held.items():
+            # Set to its own value, a response stays as it is, with its hidden value if it has one.
+            new, self.moved[j] = wanted[who] != self.rows.given[who, j], True
+            z, y = set_at(model.result, j, wanted[who], self.offsets[j])
+            self.now.z[j][:, new], self.now.y[j][:, new] = z[new], y[new]
+
+    def regress(self) -> None:
+        """Each cause gets a random set of its open neighbours for parents. Other causes are held fixed."""
+        model, batch, responses = self.model, self.batch, sorted(self.model.turnable)
+        changes = np.zeros((len(responses), *self.was.z.shape[1:]))
+        for slot in range(len(batch)):
+            rng = np.random.default_rng([batch.first, slot])
+            for cause, arrows in model.causes.items():
+                parents = np.union1d(arrows.some_parents(rng), [*model.held.keys() - {cause}]).astype(int)
+                slopes = [
+                    adjusted_slope(model.level, batch.table.z, cause, j, parents, rng) for j in responses
+                ]
+                changes[:, slot] += np.outer(slopes, self.now.z[cause, slot] - self.was.z[cause, slot])
+        for j, change in zip(responses, changes, strict=True):
+            self._move(j, change, True)
+
+    def propagate(self) -> None:
+        """Move all below the moved responses. If the draws differ in direction, in several passes."""
+        fixed = np.flatnonzero(self.moved[:, 0]).tolist()
+        free = np.setdiff1d(range(self.model.p), fixed).tolist()
+        graph = nx.DiGraph([(j, h) for h in free for j in set().union(*self.batch.parents(h))])
+        graph.add_nodes_from(fixed)
+        order, stale = list(nx.dfs_postorder_nodes(graph))[::-1], {h for j in fixed for h in graph[j]}
+        while stale:
+            for j in filter(stale.__contains__, order):
+                z, moved = self.now.z[j].copy(), self.moved[j].copy()
+                self._follow(j)
+                stale.remove(j)
+                if not np.array_equal(z, self.now.z[j], equal_nan=True) or (moved != self.moved[j]).any():
+                    stale.update(graph[j])
+
+    def answer(self) -> np.ndarray:
+        """(draw, individual, response): the given values where nothing changed, and no gap is left."""
+        given = self.rows.given[self.who]
+        answer = np.tile(given, (len(self.batch), 1, 1))
+        for j in range(self.model.p):
+            if (changed := (self.now.z[j] != self.was.z[j]) | np.isnan(given[:, j])).any():
+                values = to_user(self.model.result, j, self.now.z[j] + self.offsets[j])
+                np.copyto(answer[..., j], values + self.model.excess[self.who, j], where=changed)
         return answer
 
-    def _follow(self, j: int, share: float, spreads: bool, who: slice, was: Run, now: Run) -> None:
-        """Move a response with its parents."""
-        before, after = was.knots(j), now.knots(j)
-        if self.result.problem.maps.links[j].coarse:  # its level is anywhere in its interval
-            (low, high), equation = self.intervals[:, who, j, None], was.equation(j)
-            least, most = equation.scores(before, np.nan_to_num(low), np.nan_to_num(high))
-            drawn = equation.at_scores(before, truncated_normal(np.zeros(1), 1, least, most, np.array(share)))
-            was.z[j] = np.where((low < high) & ~self.rows.wild[who, j, None], drawn.clip(low, high), was.z[j])
-        # Either change is exactly 0 for an individual whom no edge reaches.
-        if spreads:
-            change = before.carry(was.z[j], after) - before.carry(was.z[j], before)
-        else:
-            change = np.einsum("k,kis->is", self.weights, after.values - before.values)
-        self._move(j, change, who, was, now)
+    def _follow(self, j: int) -> None:
+        """Move a response with its parents. The change is exactly 0 where no edge brings one."""
+        model, batch, cohort = self.model, self.batch, self.rows.cohort
+        strengths, (reached, spreads) = batch.strengths(j, cohort, self.who), np.zeros((2, len(batch)), bool)
+        for parent, slots, _ in strengths[1:]:
+            if len(slots := slots[self.moved[parent, slots]]):
+                reached[slots], spreads[slots] = True, spreads[slots] | model.spreads(parent, j)
+        old, new = (quantiles(strengths, partial(self._shapes, j, table)) for table in (self.was, self.now))
+        change, z = np.einsum("k,kdi->di", model.weights, new - old), self.was.z[j]
+        if self.links[j].coarse or spreads.any():
+            before, after = (batch.knots(j, cohort, self.who, values) for values in (old, new))
+            for slot in np.flatnonzero(reached & self.links[j].coarse).tolist():
+                z[slot] = self._hidden(j, slot, Knots(old[:, [slot]], np.take(before.unit, [slot], axis=0)))
+            change = np.where(spreads[:, None], before.carry(z, after) - before.carry(z, before), change)
+        self._move(j, change, reached)
 
-    def _move(self, j: int, change: np.ndarray, who: slice, was: Run, now: Run) -> None:
+    def _shapes(self, child: int, table: Table, parent: int, slots: np.ndarray) -> np.ndarray:
+        """With few chains, the draws take turns at the other chains' variants of each curve."""
+        batch, (y, z) = self.batch, (part[parent] for part in table)
+        if (parent, child) not in batch.result.problem.maps.curves:
+            return batch.shapes(child, parent, z[slots], y[slots], batch.chain)
+        first, step = batch.chain, batch.result.settings.chains
+        return np.stack([batch.shapes(child, parent, z[k], y[k], first + k * step) for k in slots], axis=1)
+
+    def _hidden(self, j: int, slot: int, knots: Knots) -> np.ndarray:
+        """(individual,) a coarse response's z, drawn anywhere within its interval."""
+        (low, high), law = self.model.intervals[:, self.who, j], self.batch.noise(j).law(slot)
+        least, most = law.scores(knots, np.nan_to_num(low), np.nan_to_num(high))
+        share = self.model.shares[[self.batch.first + slot], j]
+        drawn = law.at_scores(knots, truncated_normal(np.zeros(1), 1, least, most, share))[0]
+        loose = (low < high) & ~self.rows.wild[self.who, j]
+        return np.where(loose, drawn.clip(low, high), self.was.z[j, slot])
+
+    def _move(self, j: int, change: np.ndarray, reached: np.ndarray | bool) -> None:
         """A value that an intervention had set follows nothing."""
-        change = change * self.rows.natural[who, j, None]
-        now.z[j], link = was.z[j] + change, self.result.problem.maps.links[j]
-        now.y[j] = np.where(change == 0, was.y[j], link.back(now.z[j]) + link.excess(was.y[j]))
-
-    def _regress(self, z: np.ndarray, rng: np.random.Generator, who: slice, was: Run, now: Run) -> None:
-        """Each cause gets a random set of its open neighbours for parents. Other causes are held fixed."""
-        changes = dict.fromkeys(sorted(self.turnable), np.zeros(1))
-        for cause, arrows in self.causes.items():
-            parents = np.union1d(arrows.some_parents(rng), [*self.held.keys() - {cause}]).astype(int)
-            for j in changes:
-                slope = adjusted_slope(self.level, z, cause, j, parents, rng)
-                changes[j] = changes[j] + slope * (now.z[cause] - was.z[cause])
-        for j, change in changes.items():
-            self._move(j, change, who, was, now)
-        now.held.update(changes)
+        change, link, y = change * self.rows.natural[self.who, j], self.links[j], self.was.y[j]
+        self.now.z[j], self.moved[j] = self.was.z[j] + change, reached
+        self.now.y[j] = np.where(change == 0, y, link.back(self.now.z[j]) + link.excess(y))

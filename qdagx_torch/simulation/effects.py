@@ -67,9 +67,7 @@ def effects(
             for k, question in enumerate(questions):
                 draws = [part[:, taken] for part in question.draws(distinct[rows], shown[..., k])]
                 if average:
-                    draws = means[k] = [
-                        part @ shares[rows, None] + total for part, total in zip(draws, means[k], strict=True)
-                    ]
+                    draws = means[k] = [means[k][i] + draws[i] @ shares[rows, None] for i in range(3)]
                 answer[:, places, slice(None) if average else rows, k] = question.summary(*draws)
     answer = answer if average else answer[:, :, copies]
     return answer, np.broadcast_to(is_open, answer.shape[1:]).copy()
@@ -90,16 +88,11 @@ class _Model:
     def __init__(self, levels: Sequence[Level], cohort: Cohort, cause: int, settings: np.ndarray) -> None:
         self.result = result = levels[0].result
         self.levels, self.cohort, self.cause, self.settings = levels, cohort, cause, settings
-        self.nodes, self.batches = (
-            Unrolled(result, [cause]),
-            batches_of(result, levels[0].fitted, _DRAWS, levels),
-        )
+        self.nodes, self.offsets = Unrolled(result, [cause]), Offsets.of(result, levels[0].fitted, cohort)
+        self.batches = batches_of(result, levels[0].fitted, _DRAWS, levels)
         self.windows = _windows(result.settings.taus)[:, self.batches[0].levels].astype(result.settings.dtype)
         self.points = (np.arange(len(self.windows)) + 0.5) / len(self.windows)
-        self.offsets, self.arrows = (
-            Offsets.of(result, levels[0].fitted, cohort),
-            Cause(levels, self.nodes, cause),
-        )
+        self.arrows = Cause(levels, self.nodes, cause)
         self.plans, self.one_order = cache(self._plans), one_order(result)
 
     def draws(
@@ -139,16 +132,12 @@ class _Model:
         cause, points, plans = self.cause, self.points, self.plans(batch, outcomes, turned)
         effect = np.zeros((len(batch), len(batch.levels), len(rows), len(outcomes)))
         needed = {node for plan in plans.values() for node in plan.order}
-        size = batch.size({self.nodes.source(node)[0] for node in needed}) + 2 * len(points) * (
-            len(needed) + 2
-        )
-        for who in slices(len(rows), size):
+        size = batch.size({self.nodes.source(node)[0] for node in needed})
+        for who in slices(len(rows), size + 2 * len(points) * (len(needed) + 2)):
             equations = batch.equations(self.cohort, rows[who])
             for slot, plan in plans.items():
-                rng, run = (
-                    np.random.default_rng([batch.chain, batch.draws[slot]]),
-                    Run(batch, slot, self.nodes, equations),
-                )
+                rng = np.random.default_rng([batch.chain, batch.draws[slot]])
+                run = Run(batch, slot, self.nodes, equations)
                 offset = self.offsets.draw(rows[who], points.shape, rng)
                 shares = rng.permuted(np.tile(points, (self.nodes.count, 1)), axis=1)
                 run.hold(cause, self.settings[:, rows[who]], offset(cause))
@@ -157,14 +146,17 @@ class _Model:
                 for node in plan.order:
                     run.solve(node, shares[node])
                 for k in plan.moved:
-                    low, high = values = run.z[outcomes[k]] + offset(outcomes[k])
-                    values.sort()
-                    quantiles = np.cumsum(
-                        [low @ self.windows, (high - low) @ self.windows], axis=0, dtype=float
-                    )
-                    low, high = to_user(self.result, outcomes[k], quantiles, rounded=False)
-                    effect[slot, :, who, k] = (high - low).T
+                    effect[slot, :, who, k] = self._difference(j := outcomes[k], run.z[j], offset(j))
         return effect[list(plans)] if turned else effect
+
+    def _difference(self, outcome: int, z: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+        """(level, row) between the quantiles of z (setting, row, point), which is used up."""
+        if np.ndim(offset):
+            z += offset
+        z.sort()
+        low, change = z[0] @ self.windows, np.subtract(z[1], z[0], out=z[1]) @ self.windows
+        low, high = to_user(self.result, outcome, np.cumsum([low, change], 0, float), rounded=False)
+        return (high - low).T
 
     def _regress(
         self, run: Run, responses: list[int], outcome: int, z: np.ndarray, rng: np.random.Generator
@@ -174,10 +166,8 @@ class _Model:
         for response in responses:
             slope = adjusted_slope(self.levels[0], z, self.cause, response, parents[parents != outcome], rng)
             rows = noise_rows(self.result, response)
-            rest = np.sort(z[rows, response] - slope * z[rows, self.cause])[
-                (self.points * len(rows)).astype(np.intp)
-            ]
-            run.z[response] = slope * settings + rng.permutation(rest.astype(settings.dtype))
+            rest = np.sort(z[rows, response] - slope * z[rows, self.cause]).astype(settings.dtype)
+            run.z[response] = slope * settings + rng.permutation(rest[(self.points * len(rows)).astype(int)])
             run.held.add(response)
 
 
@@ -200,11 +190,8 @@ class _Outcome:
         """
         shown = simulated[self._as_shown]
         filled = shown if shown.all() else np.where(shown, shown, self._missed(rows, len(shown)))
-        return (
-            shown,
-            filled,
-            self.model.draws(rows, (self.outcome,), self._turning, self.paths.turnable)[..., 0],
-        )
+        turned = self.model.draws(rows, (self.outcome,), self._turning, self.paths.turnable)
+        return shown, filled, turned[..., 0]
 
     def summary(self, shown: np.ndarray, filled: np.ndarray, turned: np.ndarray) -> np.ndarray:
         """(3, level, row): the mean and the bounds, which span every way round of the open arrows."""
@@ -235,13 +222,9 @@ class _Outcome:
             tau, edge = result.settings.taus[level.number], level.edge(model.cause, outcome)
             size = np.hypot(*level.coefficient(edge, model.cohort.matrix(outcome)[rows])[0])
             low, high = maps.f(model.cause, outcome, z, y, tau)
-            usual, change = (
-                np.quantile(maps.table.z[:, outcome], [tau]),
-                np.outer(scores, size * (high - low)),
-            )
-            moved, usual = (
-                to_user(result, outcome, values, rounded=False) for values in (usual + change, usual)
-            )
+            z_usual = np.quantile(maps.table.z[:, outcome], [tau])
+            change = np.outer(scores, size * (high - low))
+            moved, usual = (to_user(result, outcome, z_usual + step, rounded=False) for step in (change, 0))
             effects[:, place] = moved - usual
             if maps.links[outcome].steps:  # where no step is passed, the move towards one
                 effects[:, place] += (moved == usual) * change * result.problem.design.scale[outcome]

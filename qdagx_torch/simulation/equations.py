@@ -46,21 +46,17 @@ class Knots(NamedTuple):
         return Knots(np.arange(len(self.values), dtype=self.values.dtype)[:, None, None], 1.0)
 
 
-class Equation(NamedTuple):
-    """One response in one draw, for some individuals.
+class NoiseLaw(NamedTuple):
+    """Of one response in one draw.
 
     Attributes:
-        strengths: By parent, b (level, individual). The intercept comes first, as parent p.
         places: (row,) those of the fitted rows, sorted.
         typical: The mean distance of the fitted rows from their middle knot.
-        spread: Each individual's multiple of that, (individual, 1); or 1.
         usual: The fitted rows' mean knots. Carried to them, a value is a *residual*, with one law for all.
     """
 
-    strengths: dict[int, np.ndarray]
     places: np.ndarray
     typical: float
-    spread: np.ndarray | float
     usual: Knots
 
     def weights(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,23 +74,36 @@ class Equation(NamedTuple):
         if last:
             weights[0] -= places - inside
             weights[last] += places - inside
-        return weights, (places - inside) * self.typical * self.spread
+        return weights, (places - inside) * self.typical
 
     def scores(self, knots: Knots, *values: np.ndarray) -> list[np.ndarray]:
         """The normal score of the level at which each value lies."""
-        law = self._law()
-        return [polyline(knots.carry(z, self.usual), *law) for z in values]
+        quantiles = self._quantiles()
+        return [polyline(knots.carry(z, self.usual), *quantiles) for z in values]
 
     def at_scores(self, knots: Knots, scores: np.ndarray) -> np.ndarray:
         """The inverse of `scores`."""
-        return self.usual.carry(polyline(scores, *self._law()[::-1]), knots)
+        return self.usual.carry(polyline(scores, *self._quantiles()[::-1]), knots)
 
-    def _law(self) -> tuple[np.ndarray, np.ndarray]:
+    def _quantiles(self) -> tuple[np.ndarray, np.ndarray]:
         """Quantiles of the residuals, and their normal scores. Interpolation gives a continuous law."""
         scores = _SCORES * -ndtri(min(2 / len(self.places), 0.25))
         places = self.places[None, (ndtr(scores) * len(self.places)).astype(np.intp)]
         residuals = self.usual.of_places().carry(places, self.usual)[0]
         return residuals + scores * 1e-3 * self.typical, scores  # they must rise strictly
+
+
+class Equation(NamedTuple):
+    """One response in one draw, for some individuals.
+
+    Attributes:
+        strengths: By parent, b (level, individual). The intercept comes first, as parent p.
+        spread: Each individual's multiple of the typical residual, (individual, 1); or 1.
+    """
+
+    strengths: dict[int, np.ndarray]
+    spread: np.ndarray | float
+    noise: NoiseLaw
 
 
 def leftover_correlation(noises: np.ndarray) -> np.ndarray:

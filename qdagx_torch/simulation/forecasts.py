@@ -41,9 +41,8 @@ class Forecaster:
         self.persistence = Persistence(np.zeros((2, self.p)), np.ones(self.p))
         if problem.shapes.shifts:
             self.persistence = Persistence.of(scores)
-        self.correlation = leftover_correlation(
-            np.where(np.isnan(errors[1:]), np.nan, self._innovations(scores))
-        )
+        innovations = np.where(np.isnan(errors[1:]), np.nan, self._innovations(scores))
+        self.correlation = leftover_correlation(innovations)
 
     def paths(
         self,
@@ -61,9 +60,7 @@ class Forecaster:
             offsets = Offsets.of(self.result, self.residuals.fitted, history.future)
 
         def fill(batch: ChainDraws, by_slot: dict[int, np.ndarray], rng: np.random.Generator) -> None:
-            paths = {
-                slot: _Paths(self, history, batch, slot, len(by_slot[slot]), memory, rng) for slot in by_slot
-            }
+            paths = {k: _Paths(self, history, batch, k, len(by_slot[k]), memory, rng) for k in by_slot}
             for step in range(steps):
                 if step < len(history.future):
                     equations = batch.equations(history.future, who := slice(step, step + 1))
@@ -94,10 +91,8 @@ class Forecaster:
             return memory, self.correlation
         # Where volatility comes in spells, so do the edges' strengths, and the noises hold the difference.
         innovations = self._innovations(scores) / self.persistence.sds
-        sums = (
-            _PRIOR_ROWS * self.correlation
-            + innovations.T * _DECAY ** np.arange(len(innovations))[::-1] @ innovations
-        )
+        weights = _DECAY ** np.arange(len(innovations))[::-1]
+        sums = _PRIOR_ROWS * self.correlation + innovations.T * weights @ innovations
         return memory, sums / np.sqrt(np.outer(np.diag(sums), np.diag(sums)))
 
     def _innovations(self, scores: np.ndarray) -> np.ndarray:
@@ -152,10 +147,9 @@ class _Paths:
             if j in held:
                 run.hold(j, held[j], offsets[j])
             else:
-                usual = run.equation(j).usual
-                run.z[j] = usual.carry(
-                    residuals[None, :, j], self._model.residuals.shrunk(j, run.knots(j), usual)
-                )
+                usual = run.equation(j).noise.usual
+                knots = self._model.residuals.shrunk(j, run.knots(j), usual)
+                run.z[j] = usual.carry(residuals[None, :, j], knots)
             made[:, j] = held[j] if j in held else to_user(result, j, run.z[j] + offsets[j])[0]
         present = [transform_of(result, j).forward(values[None]) for j, values in enumerate(made.T)]
         self._past = np.concatenate([present, self._past[:-p]])

@@ -47,9 +47,8 @@ class Unrolled:
         while pending:
             if (node := pending.pop()) not in parents:
                 child, shift = self.source(node)
-                parents[node] = (
-                    [] if node in held else [parent + shift for parent in batch.parents(child)[slot]]
-                )
+                columns = [] if node in held else batch.parents(child)[slot]
+                parents[node] = [parent + shift for parent in columns]
                 pending += parents[node]
         return {node: parents[node] for node in TopologicalSorter(parents).static_order() if node not in held}
 
@@ -61,13 +60,11 @@ class Run:
         z: By node, its value on its scale.
         y: That of the nodes that were set or seen, since a coarse scale or a log may lose it in z.
         held: The nodes that follow no equation.
-        chain: Whose variants of the curves are taken.
     """
 
     def __init__(self, batch: ChainDraws, slot: int, nodes: Unrolled, equations: Equations) -> None:
         self._batch, self._slot, self.nodes, self._equations = batch, slot, nodes, equations
         self.z, self.y, self.held = dict[int, np.ndarray](), dict[int, np.ndarray](), set[int]()
-        self.chain = batch.chain
 
     def hold(self, node: int, values: np.ndarray, offset: np.ndarray | float) -> None:
         """Set a node to (..., individual) values in the user's units."""
@@ -85,7 +82,9 @@ class Run:
 
         Knots that cross need no repair: the values' own quantiles are then the rearranged ones.
         """
-        weights, total = self.equation(node).weights(shares)
+        _, spread, noise = self.equation(node)
+        weights, offset = noise.weights(shares)
+        total = offset * spread
         for b, f in self._terms(node):
             if f is not None and len(f) > 1:
                 total = total + sum(b[k, :, None] * weights[k] * f[k] for k in range(len(f)))
@@ -96,9 +95,9 @@ class Run:
 
     def knots(self, node: int) -> Knots:
         """(level, individual, sample), sorted, at the parents' values."""
-        equation = self.equation(node)
+        _, spread, noise = self.equation(node)
         intercept, *edges = (b[:, :, None] * (1 if f is None else f) for b, f in self._terms(node))
-        return Knots.of(sort_slices(sum(edges, intercept)), equation.typical * equation.spread)
+        return Knots.of(sort_slices(sum(edges, intercept)), noise.typical * spread)
 
     def _terms(self, node: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """b (level, individual) and f (level or 1, ...) of each edge, after the intercept, which has no f."""
@@ -110,7 +109,7 @@ class Run:
             # A held node has the scale of its own column, and any other that of its source.
             if (origin := origin if origin in self.held else self.nodes.source(origin)[0]) != parent:
                 z = links[parent].forward(links[origin].back(z)).astype(z.dtype)
-            yield b, self._batch.shapes(child, parent, z, self.y.get(parent + shift), self.chain)
+            yield b, self._batch.shapes(child, parent, z, self.y.get(parent + shift), self._batch.chain)
 
 
 def _into(operation: np.ufunc, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -48,20 +48,15 @@ class Cause:
         shown, sure = map(nodes.graph, likely_arrows(levels)[:2])
         self._node, self._open, settled = node, (shown | shown.T) & ~(sure | sure.T), nx.DiGraph(sure)
         above = np.isin(np.arange(nodes.count), list(nx.ancestors(settled, node)))
-        self._graphs = (
-            nx.DiGraph(shown),
-            nx.DiGraph((sure | self._open) & ~above),
-        )  # as shown, and as possible
-        self._below = [nx.descendants(graph, node) | {node} for graph in self._graphs]
-        self._surely_below, self._above = nx.descendants(settled, node), nx.ancestors(self._graphs[0], node)
+        self._shown, self._possible = nx.DiGraph(shown), nx.DiGraph((sure | self._open) & ~above)
+        self._below = {graph: nx.descendants(graph, node) | {node} for graph in (self._shown, self._possible)}
+        self._surely_below, self._above = nx.descendants(settled, node), nx.ancestors(self._shown, node)
         self._parents = np.flatnonzero(sure[:, node] | (self._open[node] & above))
         self._neighbours = np.flatnonzero(self._open[node] & ~above)
 
     def paths_to(self, outcome: int) -> Paths:
         cause, turnable = self._node, set[int]()
-        shown, possible = (
-            _between(*part, cause, outcome) for part in zip(self._graphs, self._below, strict=True)
-        )
+        shown, possible = (_between(graph, below, cause, outcome) for graph, below in self._below.items())
         if open_edges := [ends for ends in possible if self._open[ends]]:
             # An edge lies on a path that repeats no node if it shares a cycle with one that joins the ends.
             blocks = nx.biconnected_components(nx.Graph([(cause, outcome), *possible]))

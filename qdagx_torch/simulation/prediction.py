@@ -74,11 +74,10 @@ class Predictor:
         """(level, individual, child): the posterior means, from the draws that follow the order."""
         result, rank = self._result, np.argsort(self._order)
         answer = np.empty((len(result.settings.taus), len(cohort), self._p))
+        later = rank[:, None] > rank
         for level, means in enumerate(answer):
-            for child, taken in enumerate(agreeing_draws(result, level, rank[:, None] > rank)[: self._p]):
-                means[:, child] = mean_quantile(
-                    result, level, child, taken, cohort, table, rank > rank[child]
-                )
+            for child, taken in enumerate(agreeing_draws(result, level, later)[: self._p]):
+                means[:, child] = mean_quantile(result, level, child, taken, cohort, table, later[:, child])
         return answer
 
     def _in_spells(self, quantiles: np.ndarray, table: Table) -> np.ndarray:

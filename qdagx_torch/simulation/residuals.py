@@ -12,7 +12,7 @@ from .._threads import in_threads
 from ..draws import Result
 from ..model.shapes import Table
 from ..posterior.strengths import Cohort
-from .chains import ChainDraws, batches_of, slices
+from .chains import ChainDraws, batches_of, quantiles, slices
 from .equations import Knots
 from .rows import Rows, as_if_new, fitted_rows
 
@@ -51,25 +51,21 @@ class Residuals:
         """
         moments = np.empty((2, len(z), len(rows.cohort), self.p))
 
-        def observed(batch: ChainDraws, who: slice, parent: int, slots: np.ndarray) -> Table:
+        def shapes(batch: ChainDraws, child: int, who: slice, parent: int, slots: np.ndarray) -> np.ndarray:
             tables = [rows.table(batch.chain, batch.first + slot) for slot in (slots if rows.new else [0])]
             values = np.array([[part[who, parent] for part in table] for table in tables])
             if recorded:
                 values = np.where(rows.wild[who, parent], [part[who, parent] for part in recorded], values)
-            return Table(*values.swapaxes(0, 1))
+            return batch.shapes(child, parent, values[:, 1], values[:, 0], batch.chain)
+
+        def residuals(batch: ChainDraws, j: int, who: slice) -> list[np.ndarray]:
+            values = quantiles(batch.strengths(j, rows.cohort, who), partial(shapes, batch, j, who))
+            knots = self.shrunk(j, batch.knots(j, rows.cohort, who, values), usual := batch.noise(j).usual)
+            return [knots.carry(value[who, j], usual) for value in z]
 
         def fill(j: int) -> None:
             for who in slices(len(rows.cohort), 8 * _DRAWS * max(len(z), len(self.batches[0].levels))):
-                found = []
-                for batch in self.batches:
-                    noise, values = (
-                        batch.noise(j),
-                        batch.quantiles(j, rows.cohort, who, partial(observed, batch, who)),
-                    )
-                    knots = Knots.of(values, noise.typical * batch.spread(noise.slopes, j, rows.cohort, who))
-                    knots = self.shrunk(j, knots, noise.usual)
-                    found.append([knots.carry(value[who, j], noise.usual) for value in z])
-                draws = np.concatenate(found, axis=1)
+                draws = np.concatenate([residuals(batch, j, who) for batch in self.batches], axis=1)
                 moments[:, :, who, j] = draws.mean(axis=1), draws.var(axis=1)
 
         list(in_threads(fill, range(self.p)))

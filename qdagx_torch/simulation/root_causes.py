@@ -112,9 +112,7 @@ def _chances(values: np.ndarray, reference: np.ndarray) -> Iterator[np.ndarray]:
     pooled = _chance_below(-np.abs(values - middles) / sds, np.r_[-sizes[::-1], sizes])[0]
     for j, law in enumerate(laws):
         sides = _chance_below(values[..., j], law), _chance_below(-values[..., j], -law[::-1])
-        below, above = (
-            np.where(c < edge, np.sqrt(c * pooled[..., j]).clip(max=edge), c) for c, edge in sides
-        )
+        below, above = (np.where(c < end, np.sqrt(c * pooled[..., j]).clip(max=end), c) for c, end in sides)
         yield np.where(sides[0][0] < sides[1][0], [below, 1 - below], [1 - above, above])
 
 

@@ -53,9 +53,8 @@ def samples(
             for slot, taken in by_slot.items():
                 begin, shape = partial(start, batch, slot, equations, who), (who.stop - who.start, len(taken))
                 if seen:
-                    condition = Condition(
-                        result, begin, partial(offsets.at, who), {j: seen[j][who] for j in seen}, correlation
-                    )
+                    values = {j: seen[j][who] for j in seen}
+                    condition = Condition(result, begin, partial(offsets.at, who), values, correlation)
                     run, offset = condition.sampled(shape, present)
                 else:
                     shares = ndtr(np.tensordot(root, present.standard_normal((columns, *shape)), 1))

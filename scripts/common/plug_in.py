@@ -7,7 +7,7 @@ import xarray as xr
 
 from qdagx_torch._answers import Fit
 from qdagx_torch.posterior.strengths import edges_at, level_rows
-from qdagx_torch.posterior.summaries import child_thresholds, individual_means, parameter_means, prevalence
+from qdagx_torch.posterior.summaries import individual_means, parameter_means, prevalence
 
 
 class PlugIn(NamedTuple):
@@ -23,12 +23,15 @@ def plug_in(fit: Fit, level: int) -> PlugIn:
     result = fit._result
     data, design = result.problem.data, result.problem.design
     n, p = data.y.shape
-    theta, threshold, intercept = np.empty((n, p, p)), np.empty((p, p)), np.empty((n, p))
+    theta, threshold, intercept = np.empty((n, p, p)), np.full((p, p), np.nan), np.empty((n, p))
+    for edge in edges_at(result, level):
+        threshold[edge.parent, edge.child] = (
+            result.levels.edges[edge.child].threshold[edge.rows].mean(dtype=float)
+        )
     for child, records in enumerate(result.levels.intercepts):
         theta[:, :, child] = (
             design.matrix(data.x, child) @ parameter_means(result, level, child, "coefficients").T
         )
-        threshold[:, child] = child_thresholds(result, level, child)
         rows = level_rows(records, level)
         value = design.matrix(data.x, child, True) @ records.coefficients[rows].mean(axis=0, dtype=float)
         intercept[:, child] = value * (np.abs(value) > records.threshold[rows].mean())

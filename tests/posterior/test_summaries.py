@@ -150,7 +150,6 @@ def test_means_count_off_draws_as_zero_unless_they_were_kept(fit):
     result = fit._result
     theta = result.problem.design.matrix(X, 1) @ summaries.parameter_means(result, 0, 1, "coefficients")[0]
     np.testing.assert_allclose(theta, (2 * AGE + 1) / 8)
-    np.testing.assert_allclose(summaries.child_thresholds(result, 0, 1), [0.25, np.nan, np.nan])
     kept = make_result(Y, X, two_edges)
     off = np.zeros((1, 2, 3, 3, 2))
     off[0, 1, 0, 1, 0] = 0.4

@@ -289,3 +289,11 @@ def test_few_effective_rows_keep_the_rate():
         found = quick.fit(y[:300], hidden_factors=0).root_causes(y[300:].sample(frac=1, random_state=0))
         shares.append(np.mean(first_of(found)["q_value"] <= 0.1))
     assert np.mean(shares) < 0.12
+
+
+def test_draws_of_one_chain_may_differ_in_direction():
+    y = linear_data({("a", "b"): 1, ("b", "c"): 1}, ["a", "b", "c"], 50)
+    graphs = [{("a", "b"): 1, ("b", "c"): 2}, {("a", "c"): 3, ("c", "b"): 2}]
+    for most, change in enumerate([[1, 1, 2], [1, 6, 3]]):
+        fit = qd.Fit(make_result(y, None, lambda _, __, k, most=most: graphs[most ^ (k == 0)], draws=5))
+        np.testing.assert_allclose(fit.counterfactual({"a": y["a"] + 1})["value"] - y, [change] * 50)
