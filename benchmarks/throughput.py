@@ -24,7 +24,7 @@ from qdagx_torch.model.problem import Problem
 from qdagx_torch.sampler.backends.numba import engine as numba_engine
 from qdagx_torch.sampler.backends.numba.ops import as_state, row
 from qdagx_torch.sampler.moves.edge import begin_sweep, edge_at
-from qdagx_torch.sampler.moves.likelihood import current_noise, edge_loss
+from qdagx_torch.sampler.moves.likelihood import current_slopes, edge_loss
 
 CPU = torch.device("cpu")
 Measure = tuple[Target, np.ndarray]  # and the repeats of which its value is the median
@@ -67,7 +67,7 @@ def _kernel_loop(address: int, like: tuple, turns: int) -> float:
     s, total = as_state(address, like), 0.0
     edge = edge_at(s, begin_sweep(s, 0, 0, 1.0), 2, 0)
     for turn in range(turns):
-        total += edge_loss(s, current_noise(s, edge), edge, row(s, s.responses, 1), 0.3 + 1e-6 * turn)[0]
+        total += edge_loss(s, current_slopes(s, edge), edge, row(s, s.responses, 1), 0.3 + 1e-6 * turn)[0]
     return total
 
 

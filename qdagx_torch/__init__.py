@@ -1,5 +1,6 @@
 """Covariate-dependent quantile DAGs: one graph per individual and quantile level."""
 
+import gc
 from importlib import import_module
 
 from ._errors import InputError
@@ -53,7 +54,13 @@ __all__ = [
 def __getattr__(name: str) -> "Any":
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module(_HOMES[name], __name__), name)
+    collecting = gc.isenabled()
+    gc.disable()  # imports make little garbage, and the search for it would take a quarter of their time
+    try:
+        globals()[name] = value = getattr(import_module(_HOMES[name], __name__), name)
+    finally:
+        if collecting:
+            gc.enable()
     return value
 
 

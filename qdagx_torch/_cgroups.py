@@ -1,6 +1,6 @@
 """The limits that Linux's control groups put on this process, as in a container or a Slurm job.
 
-A limit on any group above the process's own binds it too. Versions 1 and 2 name their files differently.
+A limit on any group above the process's binds it too. Versions 1 and 2 name their files differently.
 """
 
 import math
@@ -48,6 +48,6 @@ def _groups(controller: str) -> Iterator[tuple[int, Path]]:
         if controllers and controller not in controllers.split(","):
             continue
         version, mount = (1, controller) if controllers else (2, "")
-        own = PurePosixPath(path.lstrip("/"))
-        for group in (own, *own.parents):
+        innermost = PurePosixPath(path.lstrip("/"))
+        for group in (innermost, *innermost.parents):
             yield version, ROOT / "sys/fs/cgroup" / mount / group

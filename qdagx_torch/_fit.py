@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from .posterior.diagnostics import warn_if_unreliable
 from .runtime.cluster import connect
 from .runtime.devices import warn_of_obstacles
 from .runtime.interrupts import Interrupt
-from .runtime.job import Arguments, Hardware, Job, make_job
+from .runtime.job import Hardware, Job, make_job
 from .runtime.run import progress_bar, warn_if_cut_short
 
 
@@ -107,7 +106,7 @@ def fit(
         InputError: Before any sampling, if the data or an argument cannot be used, or memory is short.
         KeyboardInterrupt: After Ctrl-C, if there are no draws yet.
     """
-    given = Arguments(**locals())  # which here are the arguments and nothing else
+    given = dict(locals())  # which here are the arguments and nothing else
     with ExitStack() as stack:
         with connect(cluster) as hardware:
             with phase("preparing"):
@@ -159,9 +158,7 @@ def _fit_many(given: Any, cluster: str | None, progress: bool) -> Iterator[Any]:
         owners: dict[object, int] = {}
         for index, job in enumerate(jobs):
             if job.checkpoint and (first := owners.setdefault(job.checkpoint, index)) != index:
-                raise InputError(
-                    f"jobs[{first}] and jobs[{index}] share a checkpoint. Give each its own folder."
-                )
+                raise InputError(f"jobs[{first}] and jobs[{index}] share a checkpoint. Give each a folder.")
         warn_of_obstacles([job.placement for job in jobs], stacklevel=3)
         yield None
         with (
@@ -189,6 +186,6 @@ def _job_among_many(
     if bound.arguments["cluster"] not in (None, cluster):
         raise InputError(f"jobs[{index}] names a cluster. Give cluster= to fit_many itself.")
     try:
-        return make_job(replace(Arguments(**bound.arguments), progress=progress, cluster=cluster), hardware)
+        return make_job(bound.arguments | {"progress": progress, "cluster": cluster}, hardware)
     except InputError as error:
         raise InputError(f"jobs[{index}]: {error}") from None

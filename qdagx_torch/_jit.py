@@ -1,5 +1,6 @@
 """Compile for the CPU, and keep the result on disk."""
 
+import functools
 import hashlib
 import inspect
 import pickle
@@ -7,12 +8,17 @@ import re
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Flags, compile_extra
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+from numba.extending import lower_builtin, type_callable
 
 from ._files import replacing
 
@@ -26,10 +32,46 @@ def cached_jit(function: Any, **options: Any) -> Any:
     return compiled
 
 
-def inner_jit(function: Any) -> Any:
-    """For a function that makes no array and runs in a hot loop, where counting references would dominate."""
-    # numba has no public switch for that.
-    return cached_jit(function, _nrt=False, forceinline=True)
+def inner_jit(function: Any, inline: bool = True) -> Any:
+    """Let compiled code call a function that makes no array. To Python it stays the plain function.
+
+    `numba.njit` would optimise it, and emit its machine code, anew for every caller up the call tree. Here
+    that happens once, in the outermost. numba has no public way to ask for this, and it cuts the time to
+    compile the sampler's kernel from 16 seconds to 6.
+    """
+
+    @functools.cache
+    def compiled(argument_types: tuple[Any, ...]) -> Any:
+        target, flags = cpu_target.target_context, cast(Any, Flags())
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.forceinline, flags.error_model, flags.nrt = inline, "numpy", False
+        library = _Unoptimised(target.codegen(), function.__name__)
+        return compile_extra(
+            target.typing_context, target, function, argument_types, None, flags, {}, library
+        )
+
+    @functools.wraps(function)
+    def signature_for(*argument_types: Any) -> Any:
+        return compiled(tuple(map(numba.types.unliteral, argument_types))).signature
+
+    def emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        callee = compiled(signature.args)
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, signature, values)
+
+    type_callable(function)(lambda _: signature_for)
+    lower_builtin(function, numba.types.VarArg(numba.types.Any))(emit_call)
+    return function
+
+
+class _Unoptimised(JITCodeLibrary):
+    """LLVM code that is only ever linked into a caller."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
 def summing_jit(function: Any) -> Any:
@@ -55,7 +97,7 @@ def source_digest(module: str) -> bytes:
 
 
 class _OutsideThePackage(CompileResultCacheImpl):
-    """In NUMBA_CACHE_DIR, or else the user's cache folder. There each copy of the package has its own folder.
+    """In NUMBA_CACHE_DIR, or else the user's cache folder. There each copy of the package has a subfolder.
 
     numba prefers the package's `__pycache__`, which an uninstall would leave behind to hide the next install.
     """
@@ -83,7 +125,7 @@ class _Cache(FunctionCache):
         return hashlib.sha256(source_digest(self._py_func.__module__) + content).digest()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # all that stored code needs; `refresh` would import most of numba
         with suppress(OSError):
             stored = self._file(sig, target_context.codegen()).read_bytes()
             if stored[:32] == self._checksum(stored[32:]):

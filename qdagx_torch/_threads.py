@@ -27,7 +27,7 @@ def thread_count() -> int:
     """What NUMBA_NUM_THREADS asks for, or else `core_count`. `numba.set_num_threads` can lower it."""
     asked = os.environ.get("NUMBA_NUM_THREADS", "")
     threads = max(1, int(asked)) if asked.isdecimal() else core_count()
-    # Asking numba before its thread pool exists would start one, which resets torch's own thread count.
+    # Asking numba before its thread pool exists would start one, which resets torch's thread count.
     with suppress(KeyError, AttributeError, ValueError):  # numba is not imported yet, or has no pool
         sys.modules["numba"].threading_layer()
         return min(threads, sys.modules["numba"].get_num_threads())
@@ -73,7 +73,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """For as long as anyone is inside. On small products, BLAS's own pool spins against ours."""
+    """For as long as anyone is inside. On small products, BLAS's pool spins against ours."""
     global _users
     with _lock:
         if (_users := _users + 1) == 1:

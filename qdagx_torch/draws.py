@@ -173,7 +173,7 @@ class Saved:
 
 
 class Imputations(NamedTuple):
-    """Each chain's own values, row by row: (chain, cell).
+    """The values that each chain imputed, row by row: (chain, cell).
 
     `y` and `x` are those of the missing cells, with a category as its code. `z` is for `Problem.intervals`.
     """

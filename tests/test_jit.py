@@ -7,8 +7,7 @@ import numba
 import pytest
 
 from qdagx_torch._jit import source_digest
-from qdagx_torch.sampler import state
-from qdagx_torch.sampler.backends.numba import arithmetic as numba_math
+from qdagx_torch.sampler import state, streams
 from qdagx_torch.sampler.backends.numba import engine as numba_engine
 from qdagx_torch.sampler.moves import births, sweep
 
@@ -79,7 +78,7 @@ def test_a_full_disk_costs_only_the_cache(fresh, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), [(births, "CREDIT"), (sweep, "REBUILD_EVERY"), (numba_math, "GOLDEN"), (state, "XI")]
+    ("module", "name"), [(births, "CREDIT"), (sweep, "REBUILD_EVERY"), (streams, "GOLDEN"), (state, "XI")]
 )
 def test_the_kernels_key_covers_all_that_it_compiles(module, name, monkeypatch):
     before = source_digest(numba_engine.__name__)

@@ -41,10 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     """Each import waits until it is needed, so that `--help` and a usage error come at once."""
-    from .arguments import build_parser
+    from .arguments import parse
 
-    arguments = build_parser().parse_args(words)
-    arguments.words = words
+    arguments = parse(words)
     if arguments.command == "bench":
         from .bench import run_bench
 

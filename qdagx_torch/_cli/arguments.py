@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -38,6 +39,17 @@ _QUESTIONS = {  # what each asks, the flags that it needs, and its others
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See: {self.prog} --help")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """argparse would take a number such as -1e2 for a flag, so it is joined to the flag before it."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return build_parser().parse_args(joined, argparse.Namespace(words=words))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -130,22 +142,15 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("--obs", metavar="A,B", type=_names, action="extend", help="covariates from an .h5ad file's obs")
     add("--layer", metavar="NAME", help="the layer of an .h5ad file that holds the responses (default: X)")
     add("--covariates-of", metavar="FILE", help="the columns response,covariate (default: all for all)")
-    add(
-        "--adjust-for", metavar="A,B", type=_names, action="extend", help="covariates for the intercepts only"
-    )
+    add("--adjust-for", metavar="A,B", type=_names, action="extend", help="covariates of intercepts only")
     add("--missing", choices=("error", "drop", "impute"), help="drop leaves out individuals who lack a value")
     add("--interventions", metavar="FILE", help="laid out as RESPONSES: 1 where a value was set from outside")
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
-    add(
-        "--out",
-        metavar="DIR",
-        type=_folder,
-        required=True,
-        help="for fit.nc, edges.csv, directions.csv and report.html",
-    )
+    files = "for fit.nc, edges.csv, directions.csv and report.html"
+    add("--out", metavar="DIR", type=_folder, required=True, help=files)
     add("--fdr", type=_fraction, default=0.1, help="the false discovery rate of the edges (default: 0.1)")
     add(
         "--report-individuals",

@@ -26,10 +26,8 @@ def run_ask(arguments: Namespace) -> int:
     fit = load(arguments.fit)
     table = _as_table(getattr(fit, arguments.question.replace("-", "_"))(**_options(fit, arguments)))
     write_csv(table, out)
-    print(
-        f"Wrote {len(table):,} rows to {out}."
-        + " It holds individuals' IDs and values." * ("individual" in table)
-    )
+    caution = " It holds individuals' IDs and values." if "individual" in table else ""
+    print(f"Wrote {len(table):,} rows to {out}.{caution}")
     return 0
 
 

@@ -54,10 +54,8 @@ def run_bench(arguments: argparse.Namespace) -> int:
     cases = list(dict.fromkeys(cases + [case._replace(backend=name) for name in named for case in cases]))
     rows = []
     for number, case in enumerate(cases, 1):
-        say(
-            f"{number} of {len(cases)}: "
-            + ", ".join(f"{name} {value}" for name, value in case._asdict().items())
-        )
+        described = ", ".join(f"{name} {value}" for name, value in case._asdict().items())
+        say(f"{number} of {len(cases)}: {described}")
         rows.append(measure(case, devices[case.backend], arguments.repeats))
         if case == base._replace(backend="triton"):  # the self-check has compiled its kernel
             rows[-1]["first_call_s"] += checking

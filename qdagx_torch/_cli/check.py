@@ -18,7 +18,6 @@ from ..guide.tables import make_tables
 from ..runtime.devices import compiling, describe, place, triton_version
 from ..runtime.interrupts import interruptibly
 from ..sampler.backends.check import (
-    CHAINS,
     CPU,
     Comparison,
     Trial,
@@ -31,7 +30,7 @@ from .timing import environment, fit_phases, simulated_problem
 
 _LUNG = (306, 67, 3)  # individuals, responses, covariates
 _SMALL = (45, 4, 1)  # the torch backend is slow
-_SETS = 120
+_CHAINS, _SETS = 32, 120  # for comparing distributions, and scores
 
 
 def check_machine(device: Any) -> bool:
@@ -42,18 +41,15 @@ def check_machine(device: Any) -> bool:
     placement = place(device, "auto")
     _show_machine()
     single = trial_of(simulated_problem(*_LUNG), "default", "float32")
-    double, small = (
-        replace(single, dtype="float64"),
-        trial_of(simulated_problem(*_SMALL), "default", "float64"),
-    )
+    double = replace(single, dtype="float64")
+    small = trial_of(simulated_problem(*_SMALL), "default", "float64")
 
     print("\nOn the CPU, where numba compiles the first time:", flush=True)
-    passed = [
-        _attempt("decisions in float64", partial(compare_decisions, small, "numba", CPU, "torch")),
-        _attempt(
-            "distributions in float32, against float64", partial(_distributions, single, "numba", CPU, double)
-        ),
-    ]
+    checks = {
+        "decisions in float64": partial(compare_decisions, small, "numba", CPU, "torch"),
+        "distributions in float32, against float64": partial(_distributions, single, "numba", CPU, double),
+    }
+    passed = [_attempt(*check) for check in checks.items()]
     gpus = dict.fromkeys(placement.devices if placement.backend == "triton" else ())
     for gpu in gpus:
         print(f"\nOn {gpu}, {environment(gpu)['device']}:", flush=True)
@@ -120,7 +116,7 @@ def _decisions(trial: Trial, gpu: torch.device) -> Comparison:
 
 def _distributions(trial: Trial, backend: str, device: torch.device, reference: Trial) -> Comparison:
     return compare_distributions(
-        trial.engine(backend, device, CHAINS, seed=1), reference.engine("numba", CPU, CHAINS, seed=2)
+        trial.engine(backend, device, _CHAINS, seed=1), reference.engine("numba", CPU, _CHAINS, seed=2)
     )
 
 

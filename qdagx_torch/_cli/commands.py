@@ -39,14 +39,9 @@ def run_fit(arguments: Namespace) -> int:
     early = partial(check_width, **size, local=arguments.cluster is None)
     y = read_file(arguments.responses, early, **_given(arguments, (*_READING, "layer")))
     x_options = _given(arguments, _READING, prefix="x_")
-    if arguments.covariates is not None:
-        x = read_table(arguments.covariates, **x_options)
-    elif x_options:
-        raise InputError(
-            "The flags that start with --x- describe a file of covariates. Give --covariates too."
-        )
-    else:
-        x = None
+    if x_options and arguments.covariates is None:
+        raise InputError("The flags that start with --x- describe the covariates. Give --covariates too.")
+    x = None if arguments.covariates is None else read_table(arguments.covariates, **x_options)
     responses = arguments.responses if is_annotated(arguments.responses) else y  # with its obs
     if arguments.obs and (x is not None or responses is y):
         raise InputError("--obs names covariates in an .h5ad file of responses, in place of --covariates.")
@@ -56,18 +51,14 @@ def run_fit(arguments: Namespace) -> int:
     def named(names: list[str]) -> list[Any]:
         return [labels.get(name, name) for name in names]
 
-    constraints = {
+    by_label = {
         "order": arguments.order and named(arguments.order),
         "tiers": arguments.tier and [*map(named, arguments.tier)],
         "forbidden": arguments.forbid and [tuple(named(pair)) for pair in arguments.forbid],
         "required": arguments.require and [tuple(named(pair)) for pair in arguments.require],
+        "transform": _transform(arguments.transform, y.columns),
     }
-    return _run(
-        arguments,
-        responses,
-        arguments.obs or x,
-        constraints | {"transform": _transform(arguments.transform, y.columns)},
-    )
+    return _run(arguments, responses, arguments.obs or x, by_label)
 
 
 def _transform(flags: list[list[str]] | None, responses: pd.Index) -> Any:
@@ -98,15 +89,12 @@ def _given(arguments: Namespace, names: tuple[str, ...], prefix: str = "") -> di
 
 
 def _run(
-    arguments: Namespace,
-    y: Any,
-    x: Any,
-    constraints: dict[str, Any],
-    truth: "qd.Simulation | None" = None,
+    arguments: Namespace, y: Any, x: Any, by_label: dict[str, Any], truth: "qd.Simulation | None" = None
 ) -> int:
+    """`by_label` holds the options of `fit` that name responses."""
     tables = {} if truth is None or x is None else {"responses.csv": y, "covariates.csv": x}
     folder = Folder(arguments.out, arguments.words, tables)
-    options = {"checkpoint": folder.checkpoint, **_given(arguments, _PASSED_ON), **constraints}
+    options = {"checkpoint": folder.checkpoint, **_given(arguments, _PASSED_ON), **by_label}
     if options["checkpoint"] is False:
         options["checkpoint"] = None
     way_on = "Run the same command again to " + ("resume." if options["checkpoint"] else "start afresh.")
@@ -124,12 +112,9 @@ def _run(
         finished = all(fit.settings[name] == count for name, count in asked.items())
         if not finished:
             say("Writing the results so far. Ctrl-C again skips that.")
-        individuals, own_checkpoint = (
-            _reported(arguments.report_individuals, fit),
-            arguments.checkpoint is None,
-        )
+        individuals, inside = _reported(arguments.report_individuals, fit), arguments.checkpoint is None
         try:
-            folder.write(fit, arguments.fdr, individuals, finished=finished, own_checkpoint=own_checkpoint)
+            folder.write(fit, arguments.fdr, individuals, finished=finished, used_checkpoint=inside)
         except OSError as error:
             raise OSError(f"Could not write the results to {folder.path}: {error}. {way_on}") from None
     if not finished:
@@ -195,10 +180,8 @@ def _show_recovery(fit: qd.Fit, truth: "qd.Simulation", fdr: float) -> None:
                 "false": np.sum(~right & ~turned),
             }
         )
-    show(
-        "Recovery of the simulated truth ({n} individuals, {p} responses, {q} covariates).\n".format_map(
-            _DEMO_SIZE
-        )
-        + "Average precision scores each individual's directed edges, and 1 is perfect:",
-        pd.DataFrame(rows),
+    title = (
+        "Recovery of the simulated truth ({n} individuals, {p} responses, {q} covariates).\n"
+        "Average precision scores each individual's directed edges, and 1 is perfect:"
     )
+    show(title.format_map(_DEMO_SIZE), pd.DataFrame(rows))

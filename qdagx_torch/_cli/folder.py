@@ -76,12 +76,12 @@ class Folder:
                 with suppress(OSError):  # it is not empty
                     path.rmdir()
 
-    def write(self, fit: Fit, fdr: float, individuals: Any, *, finished: bool, own_checkpoint: bool) -> None:
+    def write(self, fit: Fit, fdr: float, individuals: Any, *, finished: bool, used_checkpoint: bool) -> None:
         """The fit goes first, since the rest can be made from it. The checkpoint stays until all is safe.
 
         Args:
             individuals: Those who may be in the report.
-            own_checkpoint: Whether the run used the folder's own. If not, any that is there is another run's.
+            used_checkpoint: Whether the run used the folder's. If not, any that is there is another run's.
         """
         from .._threads import give_back
         from ..plots import report
@@ -111,7 +111,7 @@ class Folder:
                 self._replace_earlier()
                 raise
         (self.path / _UNFINISHED).unlink(missing_ok=True)
-        if own_checkpoint:
+        if used_checkpoint:
             delete_checkpoint(self.checkpoint)
 
     def _notice(self) -> bytes:

@@ -12,6 +12,7 @@ from ..posterior.directions import direction_table
 from .messages import printable
 
 _MAIN_EDGES = 20
+_EDGE_COLUMNS = ["shape", "levels", "probability", "direction_probability", "prevalence"]
 _FINDINGS = 10  # of each check
 _FORMATS = {"tau": "{:g}".format, "ess_median": "{:.0f}".format}
 
@@ -32,22 +33,14 @@ def show_fit(fit: Fit, fdr: float) -> None:
     pairs = direction_table(result, [fit._edge_table(level, fdr) for level in fit._levels()])
     varying = {frozenset(ends) for level in fit._levels() for ends in variation_at(fit, level, fdr).edges}
     ends = zip(pairs["parent"], pairs["child"], strict=True)
-    pairs = labelled_table(
-        result, pairs.assign(varies=["yes" * (frozenset(pair) in varying) for pair in ends])
-    )
+    marks = ["yes" if frozenset(pair) in varying else "" for pair in ends]
+    pairs = labelled_table(result, pairs.assign(varies=marks))
     edges = pairs[pairs["levels"] > 0]
     _show_pairs(
         f"Main edges at FDR {fdr:g} ({min(len(edges), _MAIN_EDGES)} of {len(edges)}), "
         f"with the number of levels, out of {len(settings['taus'])}, that select them:",
         edges.sort_values(["levels", "probability", "prevalence"], ascending=False).head(_MAIN_EDGES),
-        [
-            "shape",
-            "levels",
-            "probability",
-            "direction_probability",
-            "prevalence",
-            *["varies"] * bool(varying),
-        ],
+        [*_EDGE_COLUMNS, "varies"] if varying else _EDGE_COLUMNS,
     )
     if len(edges):
         which = "those marked under varies" if varying else "no edge"

@@ -56,9 +56,8 @@ class Warm(NamedTuple):
 
     def engine(self, backend: str, device: torch.device) -> Engine:
         kind, chains = engine_class(backend), range(self.settings.chains)
-        state = empty_state(
-            self.problem, self.settings, chains, self.arcs, kind.tile(len(self.problem.data.y))
-        )
+        tile = kind.tile(len(self.problem.data.y))
+        state = empty_state(self.problem, self.settings, chains, self.arcs, tile)
         if self.snapshot:
             restore(state, self.snapshot)
         return kind(state, device)
@@ -103,32 +102,24 @@ def _wait_for(device: torch.device) -> None:
 
 def timed(engine: Engine, first: int, sweeps: int) -> float:
     """The seconds that these sweeps take, until the device has finished them."""
-    device = engine.state.zero.device
-
-    def wait() -> float:
-        _wait_for(device)
-        return time.perf_counter()
-
-    started = wait()
+    _wait_for(device := engine.state.zero.device)
+    started = time.perf_counter()
     engine.advance(first, [1.0] * sweeps, measure=False)
-    return wait() - started
+    _wait_for(device)
+    return time.perf_counter() - started
 
 
 def sweep_seconds(engines: Sequence[Engine], repeats: int) -> np.ndarray:
     """(engine, repeat) seconds for one sweep of the batch. Engines take turns, so all meet the same load."""
     counts = []
     for engine in engines:
-        seconds = timed(engine, _WARMUP, 1)  # may compile
-        seconds = timed(engine, _WARMUP + 1, 1) if seconds > _REPEAT_SECONDS else seconds
-        counts.append(max(1, round(_REPEAT_SECONDS / seconds)))
-    rounds = [
-        [
-            timed(engine, _WARMUP + 2 + repeat * count, count) / count
-            for engine, count in zip(engines, counts, strict=True)
-        ]
-        for repeat in range(repeats)
-    ]
-    return np.array(rounds).T
+        pace = timed(engine, _WARMUP, 1)  # may compile
+        pace = timed(engine, _WARMUP + 1, 1) if pace > _REPEAT_SECONDS else pace
+        counts.append(max(1, round(_REPEAT_SECONDS / pace)))
+    seconds = np.empty((len(engines), repeats))
+    for repeat, k in np.ndindex(repeats, len(engines)):
+        seconds[k, repeat] = timed(engines[k], _WARMUP + 2 + repeat * counts[k], counts[k]) / counts[k]
+    return seconds
 
 
 def effective_samples_per_sweep(warm: Warm, device: torch.device) -> float:
@@ -162,11 +153,8 @@ def peak_memory(device: torch.device) -> Iterator[list[int]]:
     finally:
         over.set()
         watcher.join()
-    peak[0] = (
-        torch.cuda.max_memory_allocated(device)
-        if device.type == "cuda"
-        else max(peak[0], process.memory_info().rss)
-    )
+    on_host = max(peak[0], process.memory_info().rss)
+    peak[0] = torch.cuda.max_memory_allocated(device) if device.type == "cuda" else on_host
 
 
 def spread(name: str, values: np.ndarray) -> dict[str, float]:

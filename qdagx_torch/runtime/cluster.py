@@ -128,9 +128,9 @@ class Cluster:
                 # The caller's code runs between two results, and Ctrl-C must not be held back from it.
                 with Interrupt() as interrupt:
                     while not (interrupt.asked or any(not each.run.unfinished() for each in active)):
-                        if admitted < len(jobs) and len(tasks) < _TASKS_PER_WORKER * self._count(
-                            jobs[admitted]
-                        ):
+                        waiting = admitted < len(jobs)
+                        most_tasks = _TASKS_PER_WORKER * self._count(jobs[admitted]) if waiting else 0
+                        if len(tasks) < most_tasks:
                             run = stack.enter_context(Run(jobs[admitted], bar))
                             active.append(self._admit(admitted, run, len(jobs), tasks))
                             admitted += 1
@@ -175,7 +175,7 @@ class Cluster:
         job.problem.edge_log_weights(True)  # or every task would simulate them
         admitted = _Active(index, run, -(-self._count(job) // jobs), self._ray.put(job.problem))
         if run.needs_orders:
-            run.announce_orders()
+            run.show_guide(0.0)
             room = memory.guide_bytes(job.problem, device)
             cores = self._guide_cores(device, room, admitted.workers)
             arguments = admitted.problem, job.settings, device, cores

@@ -55,9 +55,8 @@ def place(device: Any, backend: Any, trials: Sequence[Trial] = (), progress: boo
         with compiling(progress and bool(trials)):
             found = next(filter(None, (obstacle(one, trials) for one in devices)), "")
     placement = settle(backend, devices, found)
-    if (
-        found and named and devices[0].type == "cuda" and _works(devices[0])
-    ):  # a bad kernel may have spoilt it
+    # A GPU that was asked for still computes the guide's scores, unless a bad kernel has spoilt it.
+    if found and named and devices[0].type == "cuda" and _works(devices[0]):
         return placement._replace(scoring=devices[0])
     return placement
 

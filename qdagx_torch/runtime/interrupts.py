@@ -14,7 +14,7 @@ Outcome = TypeVar("Outcome")
 class Interrupt:
     """Inside its `with` block the first Ctrl-C only sets `asked`; a second one raises as usual.
 
-    A program that has a handler of its own keeps it. If that raises, nothing more is saved or returned.
+    A program that has set a handler keeps it. If that raises, nothing more is saved or returned.
     A block inside another's gets the outer one.
     """
 
@@ -51,7 +51,7 @@ class Interrupt:
             except KeyboardInterrupt:
                 self.asked = True
             except Exception:
-                if not self.asked:  # a compiler may turn the interrupt into an error of its own
+                if not self.asked:  # a compiler may turn the interrupt into another error
                     raise
             finally:
                 self._prompt = False

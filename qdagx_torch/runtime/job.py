@@ -2,11 +2,12 @@
 
 import os
 import secrets
-from collections.abc import Generator, Hashable, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
@@ -33,42 +34,6 @@ from .headroom import check_covariates, check_width
 from .memory import most_walkers
 
 _GUIDE_WORK = 4  # on the progress bar, the orders count as this many warm-ups of each chain
-
-
-@dataclass(frozen=True, kw_only=True)
-class Arguments:
-    """Those of `fit`, as they were given."""
-
-    y: Any
-    x: Any
-    taus: float | Sequence[float]
-    covariates_of: Mapping[Hashable, Sequence[Hashable]] | None
-    adjust_for: Sequence[Hashable] | None
-    model: str | Model
-    order: Sequence[Hashable] | None
-    tiers: Sequence[Sequence[Hashable]] | None
-    forbidden: Sequence[tuple[Hashable, Hashable]] | None
-    required: Sequence[tuple[Hashable, Hashable]] | None
-    interventions: Any
-    missing: str
-    layer: str | None
-    transform: str | Mapping[Hashable, str] | None
-    interactions: Sequence[tuple[Hashable, Hashable]] | None
-    lags: int
-    groups: Any
-    hidden_factors: int | str
-    chains: int
-    warmup: int | None
-    draws: int | None
-    thin: int | None
-    moves: str
-    seed: int | np.random.Generator | None
-    device: Any
-    backend: str
-    dtype: Any
-    cluster: str | None
-    checkpoint: str | os.PathLike[str] | None
-    progress: bool
 
 
 @dataclass(frozen=True)
@@ -117,12 +82,13 @@ class Hardware(Protocol):
         """
 
 
-def make_job(given: Arguments, hardware: Hardware) -> Job:
-    """Check the arguments and build the problem. Any refusal comes here, before anything is written."""
+def make_job(arguments: Mapping[str, Any], hardware: Hardware) -> Job:
+    """Check the arguments of `fit` and build the problem. Any refusal comes before anything is written."""
+    given = SimpleNamespace(**arguments)
     model = as_model(given.model)
     usual = default_lengths(model, given.moves, given.chains, given.checkpoint)
-    lengths: dict[str, Any] = {name: count for name, count in usual.items() if getattr(given, name) is None}
-    given = replace(given, taus=as_labels(given.taus), **lengths)  # an iterator is read only once
+    vars(given).update({name: count for name, count in usual.items() if arguments[name] is None})
+    given.taus = as_labels(given.taus)  # an iterator is read only once
     size: dict[str, Any] = {"taus": given.taus, "chains": given.chains}
     barred = any(rule is not None for rule in (given.tiers, given.forbidden, given.interventions))
     folder = _folder(given.checkpoint)
@@ -180,7 +146,7 @@ def default_lengths(model: Model, moves: str, chains: Any, checkpoint: Any) -> d
     return {"warmup": 250, "draws": 100, "thin": 5}
 
 
-def _settings(given: Arguments, model: Model, individuals: int, backend: str) -> Settings:
+def _settings(given: SimpleNamespace, model: Model, individuals: int, backend: str) -> Settings:
     dtype = given.dtype if given.dtype is not None else "float32" if model.standardize else "float64"
     return Settings(
         taus=check_levels(given.taus, individuals),

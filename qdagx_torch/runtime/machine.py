@@ -4,7 +4,7 @@ import functools
 import gc
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -68,7 +68,7 @@ def _carry_out(job: Job, bar: tqdm, partial: bool) -> Result:
 
 def _find_orders(run: Run, interrupt: Interrupt) -> None:
     job, orders = run.job, None
-    run.announce_orders()
+    run.show_guide(0.0)
     with interrupt.abandoning(), phase("orders"):
         orders = orders_on(job.placement.scoring, job.problem, job.settings, run.show_guide)
     if orders is not None:
@@ -153,24 +153,27 @@ class _Turn:
     def _over(self) -> bool:
         return self._interrupt.asked or bool(self.too_large)
 
+    @property
+    def _apart(self) -> bool:
+        """Whether the batches have draws, but stand at different sweeps. A result needs them at the same."""
+        batches = self._batches.values()
+        return any(batch.draws for batch in batches) and len({batch.sweeps for batch in batches}) > 1
+
     def take(self, start: Start, places: dict[Walkers, torch.device]) -> None:
-        run, batches = self._run, self._batches
-        whole = run.job.problem, run.job.settings
+        run, job, batches = self._run, self._run.job, self._batches
         with self._interrupt.abandoning():
             for walkers, device in places.items():
                 with self._watching(walkers):
-                    batches[walkers] = start_batch(
-                        *whole, walkers, device, start, run.pieces[walkers].saved()
-                    )
+                    saved = run.pieces[walkers].saved
+                    batches[walkers] = start_batch(job.problem, job.settings, walkers, device, start, saved())
         if self._over:
             batches.clear()
-        elif len(batches) > 1:
-            self._step_together()
-        else:
-            while not (self._over or batches[walkers].done):
-                with self._watching(walkers):
-                    batches[walkers].step()
-                    self._report(walkers)
+        with ThreadPoolExecutor(len(places)) as pool:
+            while not (self._over or all(batch.done for batch in batches.values())):
+                self._step(pool)
+            deadline = time.monotonic() + _CATCH_UP_SECONDS
+            while self._apart and not self.too_large and time.monotonic() < deadline:
+                self._step(pool)
         for walkers in list(batches):
             with self._watching(walkers):
                 run.keep(walkers, batches.pop(walkers).saved())
@@ -185,44 +188,19 @@ class _Turn:
             self._batches.pop(walkers, None)
             self.too_large.append(walkers)
 
-    def _report(self, walkers: Walkers) -> None:
-        batch = self._batches[walkers]
-        self._run.show(walkers, batch.sweeps)
-        if not (batch.done or self._interrupt.asked):
-            self._run.secure(walkers, batch.saved, len(self._batches))
-
-    def _step_together(self) -> None:
-        """Step the batches in a thread each, never more than a draw apart.
-
-        After Ctrl-C they can then soon be brought to the same sweep.
-        """
+    def _step(self, pool: ThreadPoolExecutor) -> None:
+        """Step the batches that have the fewest draws, so that none gets more than a draw ahead."""
         batches = self._batches
-        draws = {walkers: batch.draws for walkers, batch in batches.items()}
-        stepping: dict[Future[None], Walkers] = {}
-
-        def behind() -> Sequence[Walkers]:
-            waiting = [walkers for walkers, batch in batches.items() if walkers not in stepping.values()]
-            return [w for w in waiting if draws[w] == min(draws.values()) and not batches[w].done]
-
-        def collect(finished: set[Future[None]]) -> None:
-            for future in finished:
-                with self._watching(walkers := stepping.pop(future)):
-                    future.result()
-                    draws[walkers] = batches[walkers].draws
-                    self._report(walkers)
-
-        def apart() -> bool:
-            return len({batch.sweeps for batch in batches.values()}) > 1
-
-        with ThreadPoolExecutor(len(batches)) as pool:
-            while not self._over and (stepping or behind()):
-                stepping.update({pool.submit(batches[walkers].step): walkers for walkers in behind()})
-                collect(wait(stepping, return_when=FIRST_COMPLETED).done)
-            deadline = time.monotonic() + _CATCH_UP_SECONDS
-            collect(wait(stepping).done)
-            while not self.too_large and max(draws.values()) and apart() and time.monotonic() < deadline:
-                stepping.update({pool.submit(batches[walkers].step): walkers for walkers in behind()})
-                collect(wait(stepping).done)
+        fewest = min(batch.draws for batch in batches.values())
+        steps = {walkers: batch.step for walkers, batch in batches.items() if batch.draws == fewest}
+        if len(batches) > 1:
+            steps = {walkers: pool.submit(step).result for walkers, step in steps.items()}
+        for walkers, finish_step in steps.items():
+            with self._watching(walkers):
+                finish_step()
+                self._run.show(walkers, batches[walkers].sweeps)
+                if not (batches[walkers].done or self._interrupt.asked):
+                    self._run.secure(walkers, batches[walkers].saved, len(batches))
 
 
 def extend(result: Result, draws: int, *, device: Any = "auto", progress: bool = True) -> Result:

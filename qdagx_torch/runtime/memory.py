@@ -11,7 +11,7 @@ import torch
 from ..guide.stage import stage_bytes
 from ..model.problem import Problem, Settings
 from ..sampler.backends.triton.tiles import gpu_tile
-from ..sampler.layout import is_collapsed, kept_rows, most_rows, sizes_of
+from ..sampler.layout import is_collapsed, kept_rows, most_rows, sizes_of, terms_and_widths
 from ..sampler.schedule import guide_length, starts_at_guide
 from ..sampler.snapshot import stored_sizes
 from ..sampler.state import MOVE_COUNT, WORK_ROWS
@@ -19,6 +19,7 @@ from .headroom import MANY_COVARIATES, SPARSE_PARENTS, fewer_covariates, host_by
 
 _RESERVE = 350 << 20  # for the compiler, the threads and the summaries
 _DEVICE_RESERVE = 200 << 20
+_PAIR_BYTES = 1 << 30  # of a batch. Most of that room stays empty, so a wide table's walkers take turns
 _TORCH_ROWS = 36  # rows of n values that the torch backend holds for each child
 _TORCH_LANE_BYTES = 4096  # and its random numbers
 _RECORD_BYTES = 2500  # the Python objects around one child's draw
@@ -34,6 +35,7 @@ class Needs(NamedTuple):
         tables: For each running batch, whatever its size.
         host_per_walker: For each running walker, on the host.
         device_per_walker: For each running walker, on its device.
+        pairs_per_walker: The part of that which is room for every edge that could be on.
     """
 
     draws: int
@@ -41,6 +43,7 @@ class Needs(NamedTuple):
     tables: int
     host_per_walker: int
     device_per_walker: int
+    pairs_per_walker: int
 
     @property
     def kept(self) -> int:
@@ -48,25 +51,21 @@ class Needs(NamedTuple):
 
     def batch(self, walkers: int, device: torch.device) -> int:
         """The host's memory for a running batch. On the CPU the state is not copied to the device."""
-        on_host = self.host_per_walker + (
-            self.device_per_walker if device.type != "cuda" else self.device_per_walker // 2
-        )
-        return self.tables + walkers * on_host
+        state = self.device_per_walker // (2 if device.type == "cuda" else 1)
+        return self.tables + walkers * (self.host_per_walker + state)
 
 
 def estimate(problem: Problem, settings: Settings) -> Needs:
     (n, p), design, sizes = problem.data.y.shape, problem.design, sizes_of(problem)
     item, collapsed = np.dtype(settings.dtype).itemsize, is_collapsed(problem.model, settings.moves)
-    allowed = problem.constraints.allowed
-
-    def row(child: int, intercept: bool) -> int:
-        return 20 + item * (1 + design.width(child, intercept)) + 2 * len(design.terms(child, intercept))
+    allowed, (terms, widths) = problem.constraints.allowed, terms_and_widths(design)
 
     edges = float(np.count_nonzero(allowed | allowed.T)) / 2
     if problem.model.edge_odds != "flat":
         edges = min(edges, SPARSE_PARENTS * p)
-    draw = sum(edges / p * row(child, False) + row(child, True) + 2 * item for child in range(p))
-    off_sums = 0 if collapsed else p * p * item * (max(map(design.width, range(p))) + sizes.edge_terms)
+    edge_rows, intercept_rows = np.sum(20 + item * (1 + widths) + 2 * terms, axis=0)  # as in `Records`
+    draw = edges / p * edge_rows + intercept_rows + 2 * item * p
+    off_sums = 0 if collapsed else p * p * item * (int(widths[:, 0].max()) + sizes.edge_terms)
     stored = stored_sizes(sizes)
     blocks = item * stored.block * (edges if collapsed else np.count_nonzero(allowed))
     snapshot = int(p * p + item * p * (n + stored.intercept) + blocks)
@@ -77,21 +76,22 @@ def estimate(problem: Problem, settings: Settings) -> Needs:
         draws += 48 * p * p + settings.chains * guide_length(problem, settings) * p * _VISIT_BYTES
 
     kept_row = item * sizes.kept_size + 8
-    state = item * sizes.chain_size + p * (item * n + 2 * p + 16 * MOVE_COUNT) + kept_row * most_rows(p, 1)
-    state += 0 if collapsed else item * p * p * sizes.kept_size
+    pairs = item * sizes.chain_size + 2 * p * p + kept_row * most_rows(p, 1)
+    pairs += 0 if collapsed else item * p * p * sizes.kept_size
+    state = pairs + p * (item * n + 16 * MOVE_COUNT)
     if settings.backend == "torch":
         state += p * (item * _TORCH_ROWS * n + _TORCH_LANE_BYTES + 16 * p)
-    if settings.backend == "triton":  # rows are padded, and each child of a tiled row has its own work rows
+    if settings.backend == "triton":  # rows are padded, and each child of a tiled row has work rows
         tile = gpu_tile(n)
         state += item * p * (-(-n // tile) * tile * (1 + WORK_ROWS * (n > tile)) - n) + snapshot
     columns = sum(design.basis(k).width for k in range(len(design.bases) + len(design.pairs))) + sizes.widest
     tables = 8 * (4 * n * (columns + p) + 6 * p * p) + _RECORD_BYTES * p * settings.draws
-    if problem.data.incomplete:  # each chain has its own tables
+    if problem.data.incomplete:  # each chain has imputed tables
         tables += 8 * 4 * settings.chains * n * (p + columns * (problem.data.missing_x is not None))
     tables += (kept_row + _SORTING_BYTES) * (kept_rows(sizes, p, walkers, settings) - most_rows(p, walkers))
     draws += 2 * settings.chains * p * p  # every chain's arcs and first parents
     # Joining the pieces copies their states.
-    return Needs(draws, 2 * walkers * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state)
+    return Needs(draws, 2 * walkers * snapshot, tables, 2 * snapshot + 2 * off_sums + 4 * p * p, state, pairs)
 
 
 def _least(needs: Needs, devices: Sequence[torch.device]) -> int:
@@ -115,15 +115,13 @@ def most_walkers(
         one_draw = estimate(problem, replace(settings, draws=1))
         if _least(estimate(problem, replace(settings, draws=1, chains=1, taus=(0.5,))), devices) > free:
             raise too_large(least, free, "memory")
-        remedy = (
-            "Lower draws (raise thin to run as long), chains"
-            if _least(one_draw, devices) <= free
-            else "Lower chains"
-        )
-        raise too_large(least, free, "memory", f"{remedy} or the number of taus")
+        draws = "draws (raise thin to run as long), " * (_least(one_draw, devices) <= free)
+        raise too_large(least, free, "memory", f"Lower {draws}chains or the number of taus")
     # A resumed batch holds its earlier draws twice while it adds to them.
     each = sum(needs.batch(1, device) - needs.tables + resumed * needs.draws // walkers for device in devices)
     most = 1 + (free - least) // each if devices else walkers
+    if problem.model.guide or problem.constraints.ordered:  # one walker's children then fill the cores
+        most = min(most, max(1, _PAIR_BYTES // needs.pairs_per_walker))
     for device, sharers in Counter(device for device in devices if device.type == "cuda").items():
         free = device_bytes(device)
         least = _DEVICE_RESERVE + sharers * (needs.tables + needs.device_per_walker)

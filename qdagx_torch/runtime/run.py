@@ -64,22 +64,16 @@ class Run(ExitStack):
         settled = self.orders or all(piece.read for piece in self.pieces.values())
         return starts_at_guide(job.problem, job.settings) and not settled
 
-    def announce_orders(self) -> None:
-        """Show that the search for the orders begins."""
-        self.show_guide(0.0)
-
     def keep_orders(self, orders: Orders) -> None:
         self.orders = self.checkpoint.save_orders(orders) if self.checkpoint else orders
         self.show_guide(1.0)
 
     def start(self) -> Start:
-        job = self.job
+        settings = self.job.settings
         with phase("start"):
-            start = make_start(job.problem, job.settings.chains, self.orders)
+            start = make_start(self.job.problem, settings.chains, self.orders)
             if self._imputations is None:
-                self._imputations = impute(
-                    self._shaped(), job.settings.seed, job.settings.chains, start.parents
-                )
+                self._imputations = impute(self._shaped(), settings.seed, settings.chains, start.parents)
         return replace(start, imputations=self._imputations)
 
     def _shaped(self) -> Problem:
@@ -87,10 +81,8 @@ class Run(ExitStack):
 
     def unfinished(self) -> list[Walkers]:
         settings = self.job.settings
-        walkers = [
-            walkers for walkers, piece in self.pieces.items() if piece.draws(settings) < settings.draws
-        ]
-        return sorted(walkers, key=lambda walkers: (walkers.chains.start, walkers.levels.start))
+        left = [walkers for walkers, piece in self.pieces.items() if piece.draws(settings) < settings.draws]
+        return sorted(left, key=lambda walkers: (walkers.chains.start, walkers.levels.start))
 
     def divide(self, walkers: Walkers, most_walkers: int, workers: int) -> list[Walkers]:
         parts = cut(self.pieces.pop(walkers), most_walkers, workers)
@@ -126,10 +118,7 @@ class Run(ExitStack):
                 self.checkpoint.save(walkers, saved)
 
     def secure(self, walkers: Walkers, take: Callable[[], Saved], company: int) -> None:
-        """Save running walkers if that is due.
-
-        They go back to this save if their device runs out of memory.
-        """
+        """Save running walkers if that is due. They go back to it if their device runs out of memory."""
         if not self._timetable.is_due(walkers, company):
             return
         with self._timetable.saving(walkers), phase("checkpoint"):

@@ -22,7 +22,7 @@ class Batch:
     """Where the steps end changes no draw, so a batch can stop after any of them and go on from `saved()`.
 
     Args:
-        chains: The numbers of its chains. A chain's draws depend on its number, not on its company.
+        chains: The numbers of its chains. A chain's draws depend on its number, not on the others.
         start: Of all the run's chains.
     """
 
@@ -40,9 +40,9 @@ class Batch:
         self._schedule = level_schedule(problem, settings)
         engine = engine_class(settings.backend)
         with phase("start"):
-            own = start.imputations and start.imputations.of(chains)
+            imputations = start.imputations and start.imputations.of(chains)
             tile = engine.tile(len(problem.data.y))
-            state = empty_state(problem, settings, chains, self._arcs, tile, start.offset, own)
+            state = empty_state(problem, settings, chains, self._arcs, tile, start.offset, imputations)
             if saved:
                 restore(state, saved.state)
             elif start.parents is not None:

@@ -1,8 +1,9 @@
-"""Each chain's own values for the missing cells, and its own z for the cells that are intervals.
+"""Multiple imputation, one for each chain: of the missing cells, and of z for the cells that are intervals.
 
-A chain keeps them for the whole run, so its lanes stay independent, and the chains differ as much as the data
-leave open. They are drawn under the chain's first graph, with edges that follow the covariates. A missing
-value has noise of the residuals' own law, since a normal imputation would blur it. An interval's is normal.
+A chain keeps its values for the whole run, so its lanes stay independent, and the chains differ as much as
+the data leave open. They are drawn under the chain's first graph, with edges that follow the covariates. A
+missing value's noise is resampled from the residuals, since a normal law would blur theirs. An interval's is
+normal.
 """
 
 from dataclasses import replace
@@ -65,8 +66,8 @@ class _Graph:
         self.counted = self.natural if data.counted is None else data.counted
         self.parents = {child: np.flatnonzero(parents[:, child]).tolist() for child in nodes}
         sample, self.coefficients = Sample(problem, table, covariates), {}
-        for child, own in self.parents.items():
-            columns = [sample.column(parent, child) for parent in own]
+        for child in nodes:
+            columns = [sample.column(parent, child) for parent in self.parents[child]]
             self.coefficients[child] = regress(Child.of(sample, child), sample.column(child, child), columns)
         sources = {k for child in nodes for k in design.sources(child, intercept=True)}
         self.columns = {k: design.columns(covariates, k) for k in sources}
@@ -74,22 +75,23 @@ class _Graph:
         self.noises = {child: self._noise(child) for child in nodes}
 
     def _matrix(self, child: int) -> np.ndarray:
-        own = (self.columns[k] for k in self.design.sources(child, intercept=True))
-        return np.column_stack([np.ones(len(self.x)), *own])
+        blocks = (self.columns[k] for k in self.design.sources(child, intercept=True))
+        return np.column_stack([np.ones(len(self.x)), *blocks])
 
-    def _factors(self, child: int, rows: np.ndarray) -> np.ndarray:
+    def _regressors(self, child: int, rows: np.ndarray) -> np.ndarray:
+        """(rows, parents + 1): what the thetas multiply."""
         y, z = self.table
         shapes = (self.maps.f(j, child, z[rows, j], y[rows, j]) for j in self.parents[child])
         return np.column_stack([*shapes, np.ones(len(rows))])
 
     def _residuals(self, child: int, rows: np.ndarray) -> np.ndarray:
-        parts = self.thetas[child][rows] * self._factors(child, rows)
+        parts = self.thetas[child][rows] * self._regressors(child, rows)
         return self.maps.target(child, self.table)[rows] - parts.sum(axis=1)
 
     def _noise(self, child: int) -> Kernel:
         return Kernel.of(self._residuals(child, np.flatnonzero(self.counted[:, child])))
 
-    def _evidence(self, child: int, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    def _log_likelihood(self, child: int, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """(rows, candidate): the child's log density, if its location moves by `shifts`."""
         densities = self.noises[child].log_density(self._residuals(child, rows)[:, None] - shifts)
         return densities * self.natural[rows, child, None]
@@ -98,7 +100,9 @@ class _Graph:
         """Given the parents alone. Intervals hide some of each edge's size, so that is drawn with them."""
         for node in np.flatnonzero(cells.any(axis=0)).tolist():
             rows, (y, z) = np.flatnonzero(self.counted[:, node]), self.table
-            parts = np.column_stack([self.thetas[node][rows] * self._factors(node, rows), np.ones(len(rows))])
+            parts = np.column_stack(
+                [self.thetas[node][rows] * self._regressors(node, rows), np.ones(len(rows))]
+            )
             low, high = self.maps.links[node].interval(y[rows, node])
             shift = [self.maps.shift(node)[rows]] * (node in self.maps.shapes.shifts)
             z[rows, node] = drawn_latent(np.vstack([parts.T, *shift]), z[rows, node], low, high, rng)
@@ -109,7 +113,11 @@ class _Graph:
             self.noises[node] = self._noise(node)
 
     def redraw(self, in_y: np.ndarray, coarse: np.ndarray, rng: np.random.Generator) -> None:
-        """Each cell takes one of some candidates from its prior, the first being its present value."""
+        """Conditional importance resampling.
+
+        A cell's candidates are its present value and draws given its parents. One is chosen in proportion to
+        the likelihood of its children.
+        """
         y, z = self.table
         for node in np.flatnonzero((in_y | coarse).any(axis=0)).tolist():
             link, noise = self.maps.links[node], self.noises[node]
@@ -119,39 +127,36 @@ class _Graph:
             tried = means + rng.choice(noise.values, shape)
             if (seen := coarse[rows, node]).any():
                 low, high = link.interval(y[rows[seen], node, None])
-                tried[seen] = truncated_normal(
-                    means[seen], noise.sd, low, high, rng.random(tried[seen].shape)
-                )
-            tried[:, 0], evidence = z[rows, node], np.zeros(shape)
+                u = rng.random(tried[seen].shape)
+                tried[seen] = truncated_normal(means[seen], noise.sd, low, high, u)
+            tried[:, 0], log_weights = z[rows, node], np.zeros(shape)
             for child in np.flatnonzero(self.edges[node]).tolist():
                 strength = self.thetas[child][rows, self.parents[child].index(node), None]
                 shapes = self.maps.f(node, child, tried)
-                evidence += self._evidence(child, rows, strength * (shapes - shapes[:, :1]))
-            z[rows, node] = tried[_chosen(evidence, rng)]
+                log_weights += self._log_likelihood(child, rows, strength * (shapes - shapes[:, :1]))
+            z[rows, node] = tried[np.arange(len(rows)), _drawn_columns(log_weights, rng)]
             y[rows[~seen], node] = link.back(z[rows[~seen], node])
 
     def redraw_covariate(
         self, k: int, missing: np.ndarray, owner: np.ndarray, rng: np.random.Generator
     ) -> None:
-        """Likewise. The blanks of one `owner`, as in `blank_owners`, take one value."""
+        """As `redraw`, with observed values as candidates. One `owner`'s blanks take the same value."""
         rows, design = np.flatnonzero(missing), self.design
         donors = rng.choice(np.flatnonzero(~missing), (owner.max() + 1, _CANDIDATES))[owner]
-        donors[:, 0], evidence, changes = rows, np.zeros(donors.shape), dict[int, np.ndarray]()
+        donors[:, 0], log_weights, changes = rows, np.zeros(donors.shape), dict[int, np.ndarray]()
         tried = {k: self.columns[k][donors], **self._pair_columns(k, rows, donors)}
         for child, coefficients in self.coefficients.items():
-            own = design.sources(child, intercept=True)
-            for source in (source for source in tried if source in own):
-                start = 1 + sum(design.basis(other).width for other in own[: own.index(source)])
+            sources = design.sources(child, intercept=True)
+            for source in (source for source in tried if source in sources):
+                start = 1 + sum(design.basis(other).width for other in sources[: sources.index(source)])
                 if (part := coefficients[:, start : start + design.basis(source).width]).any():
                     change = (tried[source] - self.columns[source][rows, None]) @ part.T
                     changes[child] = change + changes.get(child, 0)
             if child in changes:
-                shifts = np.einsum("rcf,rf->rc", changes[child], self._factors(child, rows))
-                evidence += self._evidence(child, rows, shifts)
-        chosen = (
-            np.arange(len(rows)),
-            _chosen(pd.DataFrame(evidence).groupby(owner).sum().to_numpy(), rng)[1][owner],
-        )
+                shifts = np.einsum("rcf,rf->rc", changes[child], self._regressors(child, rows))
+                log_weights += self._log_likelihood(child, rows, shifts)
+        by_owner = pd.DataFrame(log_weights).groupby(owner).sum().to_numpy()
+        chosen = np.arange(len(rows)), _drawn_columns(by_owner, rng)[owner]
         self.x[rows, k] = self.x[donors[chosen], k]
         for source, columns in tried.items():
             self.columns[source][rows] = columns[chosen]
@@ -171,5 +176,6 @@ class _Graph:
         }
 
 
-def _chosen(log_weights: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    return np.arange(len(log_weights)), np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=1)
+def _drawn_columns(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One for each row, in proportion to the weights, by the Gumbel-max trick."""
+    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=1)

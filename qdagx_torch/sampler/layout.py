@@ -9,40 +9,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..draws import Imputations
+from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model, global_scale, threshold_mean
+from . import state as fields
 from .regressors import is_masked, lay_out
-from .stand_ins import stand_ins
-from .state import (
-    ARRAYS,
-    BLOCK_SIZE,
-    CHILD_SIZE,
-    COUNTED,
-    EDGE_TERMS,
-    ETA,
-    FLAG_ARRAYS,
-    INDEX_ARRAYS,
-    INTERCEPT_TERMS,
-    KEPT_COEFFICIENTS,
-    MEAN,
-    MOVE_COUNT,
-    OWN_COLUMNS,
-    OWN_RESPONSES,
-    OWN_SIZE,
-    OWN_SOURCES,
-    RECORD,
-    REQUIRED,
-    START,
-    TERM_SIZE,
-    TERMS,
-    THRESHOLD,
-    VECTOR,
-    WIDTH,
-    XI,
-    State,
-    vector_places,
-)
+from .state import ETA, KEPT_COEFFICIENTS, MEAN, MOVE_COUNT, PAIRS, TERMS, THRESHOLD, VECTOR, XI, State
 from .streams import chain_key
+from .swap_pairs import swap_pairs
 
 _WEAK_CORRELATION = 0.4  # below this, refitting a partner is not worth its pass over the data
 _TERMS_PER_VISIT = 3  # twice as many where every off edge has terms too
@@ -76,27 +50,27 @@ def is_collapsed(model: Model, moves: str) -> bool:
     return model.edge_odds != "flat" and moves != "paper"
 
 
-def _block_size(problem: Problem, child: int, intercept: bool) -> int:
-    return TERMS + sum(XI + term.width for term in problem.design.terms(child, intercept))
+def terms_and_widths(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """(child, 2) each, for an edge and for the intercept: the numbers of terms, and of coefficients."""
+    terms = [[design.terms(child, kind) for kind in (False, True)] for child in range(len(design.centre))]
+    widths = [[1 + sum(term.width for term in some) for some in both] for both in terms]
+    return np.array([[*map(len, both)] for both in terms]), np.array(widths)
 
 
-def _node_size(problem: Problem, child: int) -> int:
-    return len(problem.data.responses) * _block_size(problem, child, False) + _block_size(
-        problem, child, True
-    )
+def _block_sizes(terms: Any, widths: Any) -> Any:
+    """Of blocks with so many terms and coefficients. One coefficient is mu, and each of the others an xi."""
+    return TERMS + XI * terms + widths - 1
 
 
 def sizes_of(problem: Problem) -> Sizes:
-    design, children = problem.design, range(len(problem.data.responses))
-    every = [design.terms(child, intercept=True) for child in children]
-    most_terms = max(1, *map(len, every))
-    widest = max((term.width for terms in every for term in terms), default=1)
-    kept_scores = KEPT_COEFFICIENTS + max(design.width(child, intercept=True) for child in children)
+    design, (terms, widths) = problem.design, terms_and_widths(problem.design)
+    sources = {k for child in range(len(terms)) for k in design.sources(child, intercept=True)}
+    most_terms, kept_scores = max(1, int(terms.max())), KEPT_COEFFICIENTS + int(widths.max())
     return Sizes(
-        chain_size=sum(_node_size(problem, child) for child in children),
-        edge_terms=max(len(design.terms(child)) for child in children),
+        chain_size=int(np.sum(_block_sizes(terms, widths) * [len(terms), 1])),
+        edge_terms=int(terms[:, 0].max()),
         most_terms=most_terms,
-        widest=widest,
+        widest=max((width for k in sources for width in design.basis(k).blocks), default=1),
         kept_scores=kept_scores,
         kept_size=kept_scores + most_terms,
     )
@@ -104,13 +78,12 @@ def sizes_of(problem: Problem) -> Sizes:
 
 def blocks_of(state: State, child: int) -> Blocks:
     """`state` holds numpy arrays."""
-    entry = state.children.reshape(-1, CHILD_SIZE)[child]
-    terms = state.terms.reshape(state.p, -1, TERM_SIZE)[child, : entry[INTERCEPT_TERMS]]
-    node = state.parameters[:-VECTOR].reshape(len(state.keys), -1)[:, entry[START] :]
-    end = state.p * entry[BLOCK_SIZE]
+    terms = child * state.most_terms + np.arange(state.term_counts[2 * child + 1])
+    records, widths = state.term_records[terms], state.term_widths[terms]
+    node = state.parameters[:-VECTOR].reshape(len(state.keys), -1)[:, state.block_starts[child] :]
+    end = state.p * state.block_sizes[child]
     edges = node[:, :end].reshape(len(node), state.p, -1)
-    intercepts = node[:, end : end + TERMS + np.sum(XI + terms[:, WIDTH])]
-    return Blocks(edges, intercepts, terms[:, RECORD], terms[:, WIDTH])
+    return Blocks(edges, node[:, end : end + TERMS + np.sum(XI + widths)], records, widths)
 
 
 def most_rows(p: int, batch: int) -> int:
@@ -122,11 +95,6 @@ def kept_rows(sizes: Sizes, p: int, batch: int, settings: Settings) -> int:
     """Room for some draws, then for the largest there can be, and the spare row."""
     waiting = _KEPT_BYTES // (sizes.kept_size * np.dtype(settings.dtype).itemsize)
     return min(waiting, (settings.draws - 1) * most_rows(p, batch)) + most_rows(p, batch) + 1
-
-
-def child_scale(problem: Problem, child: int) -> float:
-    """Its entry of `State.units`."""
-    return global_scale(problem.model, len(problem.design.covariates(child)))
 
 
 def are_orders(arcs: np.ndarray) -> bool:
@@ -160,89 +128,83 @@ def empty_state(
         offset: (parent, child) what is added to each edge's log prior odds.
         imputations: Of these chains.
     """
-    model, (n, p) = problem.model, problem.data.y.shape
-    y = problem.maps.table.z
-    sizes, padded = sizes_of(problem), -(-n // tile) * tile
+    model, taus, (n, p) = problem.model, np.array(settings.taus), problem.data.y.shape
+    sizes, padded, batch = sizes_of(problem), -(-n // tile) * tile, len(chains) * len(taus)
     collapsed, paper_moves = is_collapsed(model, settings.moves), settings.moves == "paper"
     shape, mean = model.threshold_shape, threshold_mean(model, n)
 
-    taus, batch = settings.taus, len(chains) * len(settings.taus)
-    # Under normal noise the check loss has the curvature phi(z_tau)^2; other noise gives a little more.
-    curvatures = [1.3 * math.exp(-(ndtri(tau) ** 2)) / math.tau for tau in taus]
-    levels = [
-        (problem.power(tau), curvature, 1 - tau, tau, math.log(tau * (1 - tau)))
-        for tau, curvature in zip(taus, curvatures, strict=True)
-    ]
-    intercepts = np.quantile(y, taus, axis=0)
-    losses = [(y - at) * (tau - (y < at)) for tau, at in zip(taus, intercepts, strict=True)]
-    scales = np.mean(losses, axis=1) if model.fit_scale else np.ones_like(intercepts)
-    weights = np.tile(problem.edge_log_weights(collapsed)[:, None], p)
+    def by_level(values: Any) -> np.ndarray:
+        return np.concatenate([values] * len(chains))
 
-    rows = kept_rows(sizes, p, batch, settings)
-    strides = [stride for stride in range(1, p) if math.gcd(stride, p) == 1]
+    def by_chain(values: Any) -> np.ndarray:
+        return np.repeat(values, len(taus), axis=0)
+
+    def visits(terms: int) -> int:
+        spacing = _TERMS_PER_VISIT * (1 if collapsed else 2)
+        return terms if paper_moves else min(terms, max(2, -(-terms // spacing)))
+
+    y = problem.maps.table.z
+    intercepts = np.quantile(y, taus, axis=0)
+    losses = [np.mean((y - at) * (tau - (y < at)), axis=0) for tau, at in zip(taus, intercepts, strict=True)]
     regressors = lay_out(problem, settings, chains, padded, imputations)
-    own_x = []
-    if imputations and problem.data.missing_x is not None:
-        own_x = [imputations.covariates(problem, k) for k in range(len(chains))]
-    tables = _term_tables(problem, sizes, own_x or [problem.data.x])
-    own_tables = np.zeros((len(chains), len(taus), OWN_SIZE), int)
-    own_tables[..., OWN_RESPONSES] = regressors.starts[:, None]
-    own_tables[: len(own_x), :, OWN_COLUMNS] = (
-        len(tables["columns"]) // len(chains) * np.arange(len(own_x))[:, None]
-    )
-    own_tables[..., OWN_SOURCES] = np.arange(len(taus)) % len(regressors.sources) * p * (p + 1)
-    if problem.data.counted is not None:
-        tables["children"][:, COUNTED] = problem.data.counted.sum(axis=0)
     lengths = np.sqrt(np.diag(regressors.gram)[:p])
     # Rounding makes a tie a tie in every precision.
     correlations = np.round(regressors.gram[:p, :p] / lengths / lengths[:, None], 5)
-    likeness, required = np.abs(correlations) * (1 - np.eye(p)), problem.constraints.always_on.T
-    free, distinct = problem.constraints.allowed.T & ~required, {own.tobytes(): own for own in arcs}
-    pairs = {key: stand_ins(correlations, free & own.T) for key, own in distinct.items()}
+    similarity, required = np.abs(correlations) * (1 - np.eye(p)), problem.constraints.always_on.T
+    free = problem.constraints.allowed.T & ~required & collapsed
+    weights = np.tile(problem.edge_log_weights(collapsed)[:, None], p)
+    strides = [stride for stride in range(1, p) if math.gcd(stride, p) == 1]
+    rows = kept_rows(sizes, p, batch, settings)
+
+    covariates = [problem.data.x]
+    if imputations and problem.data.missing_x is not None:
+        covariates = [imputations.covariates(problem, k) for k in range(len(chains))]
+    tables = _term_tables(problem, sizes, covariates, padded)
+    columns_each = len(tables["columns"]) // len(covariates)
+
     arrays: dict[str, Any] = tables | {
         "parameters": np.zeros(batch * sizes.chain_size + VECTOR, settings.dtype),
         "on": np.tile(required, (batch, 1)),
         "residual": np.zeros(batch * p * padded, settings.dtype),
-        "scale": np.tile(scales, (len(chains), 1)),
+        "scale": by_level(losses if model.fit_scale else np.ones_like(intercepts)),
         "loss": np.zeros(batch * p),
         "tallies": np.zeros(batch * p * MOVE_COUNT * 2, np.int64),
         "kept": np.zeros(rows * sizes.kept_size + VECTOR, settings.dtype),
         "kept_keys": np.zeros(rows, np.int64),
         "kept_count": [0],
         "off_sums": np.zeros((0 if collapsed else batch * p * p * sizes.kept_size) + VECTOR, settings.dtype),
-        "keys": [chain_key(settings.seed, tau, chain) for chain in chains for tau in taus],
-        "levels": levels * len(chains),
-        "arcs": np.repeat(arcs.transpose(0, 2, 1), len(taus), axis=0),
-        "stand_ins": np.repeat([pairs[own.tobytes()] for own in arcs], len(taus), axis=0),
+        "keys": [chain_key(settings.seed, tau, chain) for chain in chains for tau in settings.taus],
+        "taus": by_level(taus),
+        "tau_complements": by_level(1 - taus),
+        "powers": by_level([*map(problem.power, settings.taus)]),
+        # Under normal noise the check loss has the curvature phi(z_tau)^2; other noise gives a little more.
+        "curvatures": by_level([1.3 * math.exp(-(ndtri(tau) ** 2)) / math.tau for tau in taus]),
+        "table_starts": by_chain(regressors.starts),
+        "column_starts": by_chain(np.arange(len(chains)) % len(covariates) * columns_each),
+        "source_starts": by_level(np.arange(len(taus)) % len(regressors.sources) * p * (p + 1)),
+        "allowed": np.where(required, fields.REQUIRED, problem.constraints.allowed.T),
+        "edge_weights": weights if offset is None else weights + offset.T,
+        "arcs": by_chain(arcs.transpose(0, 2, 1)),
+        "swap_pairs": by_chain(_swap_pairs(correlations, free, arcs)),
+        "strides": strides,
         "responses": regressors.rows,
         "sources": regressors.sources,
         "gram": regressors.gram,
-        "likeness": likeness * (likeness > _WEAK_CORRELATION),
-        "columns": np.pad(tables["columns"], ((0, 0), (0, padded - n))),
-        "allowed": np.where(required, REQUIRED, problem.constraints.allowed.T),
-        "own_tables": own_tables,
-        "edge_weights": weights if offset is None else weights + offset.T,
-        "strides": strides,
+        "similarity": similarity * (similarity > _WEAK_CORRELATION),
+        "row_counts": np.full(p, n) if problem.data.counted is None else problem.data.counted.sum(axis=0),
         "work": [0],
         "bits": [0],
     }
-
-    def visits(terms: int) -> int:
-        spacing = _TERMS_PER_VISIT * (1 if collapsed else 2)
-        return terms if paper_moves else min(terms, max(2, -(-terms // spacing)))
-
+    stirling_error = math.lgamma(shape) - ((shape - 0.5) * math.log(shape) - shape + math.log(math.tau) / 2)
     state = State(
-        **{name: _flat(name, arrays[name], settings.dtype) for name in ARRAYS},
+        **{name: _flat(name, arrays[name], settings.dtype) for name in fields.ARRAYS},
         **sizes._asdict(),
         zero=0.0,
         edge_sd=model.edge_sd,
         intercept_sd=model.intercept_sd,
         threshold_shape=shape,
         threshold_rate=shape / mean,
-        threshold_constant=(shape - 0.5) * math.log(shape)
-        - shape
-        - math.lgamma(shape)
-        + math.log(math.tau) / 2,
+        threshold_constant=-stirling_error,
         scale_shape=model.scale_shape,
         scale_rate=model.scale_rate,
         n=n,
@@ -252,7 +214,7 @@ def empty_state(
         table_rows=len(regressors.gram),
         tiles=padded // tile,
         edge_visits=visits(sizes.edge_terms),
-        intercept_visits=visits(int(tables["children"][:, INTERCEPT_TERMS].max())),
+        intercept_visits=visits(int(tables["term_counts"].max())),
         jump_steps=max(min(p, _FEWEST_JUMPS), -(-p // 2)),
         stride_count=len(strides),
         collapsed=collapsed,
@@ -272,48 +234,56 @@ def empty_state(
         blocks.edges[:, required[child], MEAN] = _FIRST_REQUIRED
         blocks.intercepts[:] = block
         blocks.intercepts[:, THRESHOLD] *= model.threshold_intercept
-        blocks.intercepts[:, MEAN] = np.tile(intercepts[:, child], len(chains))
+        blocks.intercepts[:, MEAN] = by_level(intercepts[:, child])
     return state
 
 
 def _flat(name: str, values: Any, dtype: str) -> Any:
-    kind = np.int64 if name in INDEX_ARRAYS else np.int8 if name in FLAG_ARRAYS else dtype
+    kind = np.int64 if name in fields.INDEX_ARRAYS else np.int8 if name in fields.FLAG_ARRAYS else dtype
     return np.ascontiguousarray(values, dtype=kind).reshape(-1)
 
 
-def _term_tables(problem: Problem, sizes: Sizes, xs: Sequence[pd.DataFrame]) -> dict[str, np.ndarray]:
-    """The columns of every Z, each stored once however many children share it, and who uses which.
+def _swap_pairs(correlations: np.ndarray, free: np.ndarray, arcs: np.ndarray) -> np.ndarray:
+    """(chain, child, PAIRS, 2). Chains with the same arcs, as all have under the guide, share the work."""
+    pairs = np.zeros((*arcs.shape[:2], PAIRS, 2), int)
+    for chain, fixed in enumerate(arcs):
+        if chain and np.array_equal(fixed, arcs[chain - 1]):
+            pairs[chain] = pairs[chain - 1]
+        elif (candidates := free & fixed.T).any():
+            pairs[chain] = swap_pairs(correlations, candidates)
+    return pairs
 
-    They are laid out once for each of the tables `xs`.
+
+def _term_tables(problem: Problem, sizes: Sizes, xs: Sequence[pd.DataFrame], padded: int) -> dict[str, Any]:
+    """The fields of `State` that describe the terms, with the columns of each of the covariate tables `xs`.
+
+    A column is stored once, however many children share it.
     """
     design, (n, p) = problem.design, problem.data.y.shape
-    children, tables = np.zeros((p, CHILD_SIZE), int), np.zeros((p, sizes.most_terms, TERM_SIZE), int)
-    children[1:, START] = np.cumsum([_node_size(problem, child) for child in range(p - 1)])
-    children[:, COUNTED] = n
-    starts: dict[tuple[int, float], int] = {}
+    units = [global_scale(problem.model, len(design.covariates(child))) for child in range(p)]
+    places = np.zeros((4, p, sizes.most_terms), int)
+    starts: dict[tuple[int, float], int] = {}  # of a covariate's columns in a unit
     width = 0
-    for child in range(p):
-        scale, terms = child_scale(problem, child), design.terms(child, intercept=True)
-        children[child, BLOCK_SIZE] = _block_size(problem, child, False)
-        children[child, [EDGE_TERMS, INTERCEPT_TERMS]] = len(design.terms(child)), len(terms)
-        offsets: dict[int, int] = {}
-        for number, term in enumerate(terms):
+    for child, unit in enumerate(units):
+        offsets: dict[int, int] = {}  # of a covariate's columns in the child's design
+        for number, term in enumerate(design.terms(child, intercept=True)):
             k = term.covariate
-            if (k, scale) not in starts:
-                starts[k, scale], width = width, width + design.basis(k).width
-            first = starts[k, scale] + term.start - offsets.setdefault(k, term.start)
-            tables[child, number] = TERMS + XI * number + term.start - 1, first, term.width, term.nonlinear
+            if (k, unit) not in starts:
+                starts[k, unit], width = width, width + design.basis(k).width
+            column = starts[k, unit] + term.start - offsets.setdefault(k, term.start)
+            places[:, child, number] = _block_sizes(number, term.start), column, term.width, term.nonlinear
     # A lane with a narrow term reads on as far as its widest neighbour does.
-    spare = np.zeros((vector_places(sizes.widest), n))
-    matrix = np.vstack(
-        [np.vstack([*(scale * design.columns(x, k).T for k, scale in starts), spare]) for x in xs]
-    )
-    matrix = np.ascontiguousarray(matrix)
+    spare = np.zeros((fields.vector_places(sizes.widest), n))
+    parts = [part for x in xs for part in (*(unit * design.columns(x, k).T for k, unit in starts), spare)]
+    matrix, (terms, widths) = np.ascontiguousarray(np.vstack(parts)), terms_and_widths(design)
+    blocks = _block_sizes(terms, widths)
     return {
-        "columns": matrix,
+        "columns": np.pad(matrix, ((0, 0), (0, padded - n))),
         "column_norms": np.maximum(np.sum(matrix**2, axis=1), 1e-20),
         "column_peaks": np.abs(matrix).max(axis=1),
-        "children": children,
-        "terms": tables,
-        "units": np.array([child_scale(problem, child) for child in range(p)]),
+        **dict(zip(("term_records", "term_columns", "term_widths", "term_groups"), places, strict=True)),
+        "term_counts": terms,
+        "block_starts": np.r_[0, np.cumsum(blocks @ [p, 1])[:-1]],
+        "block_sizes": blocks[:, 0],
+        "units": units,
     }

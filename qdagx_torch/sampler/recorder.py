@@ -7,19 +7,10 @@ import numpy as np
 import torch
 
 from .._threads import beside, give_back, in_threads
-from ..draws import RECORD_KEYS, Draws, Records, join_records
+from ..draws import MOVES, RECORD_KEYS, Draws, Records, join_records
 from ..model.problem import Problem
-from .layout import most_rows
-from .state import (
-    KEPT_COEFFICIENTS,
-    KEPT_LOSS,
-    KEPT_SCALE,
-    KEPT_SHARE,
-    KEPT_THRESHOLD,
-    MOVE_COUNT,
-    VECTOR,
-    State,
-)
+from .layout import most_rows, terms_and_widths
+from .state import KEPT_COEFFICIENTS, KEPT_LOSS, KEPT_SCALE, KEPT_SHARE, KEPT_THRESHOLD, VECTOR, State
 
 _JOINED_AT_ONCE = 4
 
@@ -29,23 +20,18 @@ class Recorder:
 
     def __init__(self, problem: Problem, state: State, chains: int, earlier: Draws | None) -> None:
         self._state, self._chains, self._levels = state, chains, len(state.keys) // chains
-        design, p = problem.design, state.p
+        p, (terms, widths) = state.p, terms_and_widths(problem.design)
         # A *kind* of row is a child's edges, or from p on its intercept.
-        self._widths = [
-            (design.width(child, intercept), len(design.terms(child, intercept)))
-            for intercept in (False, True)
-            for child in range(p)
-        ]
+        self._widths = list(zip(widths.T.ravel().tolist(), terms.T.ravel().tolist(), strict=True))
         self._parts: list[list[Records]] = [[] for _ in self._widths]
         self._traces = [np.zeros((2, self._levels, chains, 0, p), _host(state.zero).dtype)]
-        self._tallies = np.zeros((self._levels, chains, MOVE_COUNT, 2), np.int64)
+        self._tallies = np.zeros((self._levels, chains, len(MOVES), 2), np.int64)
         if earlier:
             self._parts = [[records] for records in (*earlier.edges, *earlier.intercepts)]
             self._traces = [np.array([earlier.loss, earlier.scale])]
             self._tallies = np.stack([earlier.proposed, earlier.accepted], axis=-1)
-            for sums, values in zip(
-                self._off_sums(), (earlier.off_coefficients, earlier.off_scores), strict=True
-            ):
+            stored = earlier.off_coefficients, earlier.off_scores
+            for sums, values in zip(self._off_sums(), stored, strict=True):
                 sums.copy_(torch.tensor(values, device="cpu"))
         self.count = self._fetched = self._traces[0].shape[3]
         self._rows = 0  # that wait on the device
@@ -72,12 +58,11 @@ class Recorder:
             if done % _JOINED_AT_ONCE == 0:
                 give_back()
         s, records = self._state, tuple(parts[0] for parts in self._parts)
-        tallies = self._tallies + _host(self._by_level(s.tallies.view(-1, s.p, MOVE_COUNT, 2).sum(dim=1)))
+        tallies = self._tallies + _host(self._by_level(s.tallies.view(-1, s.p, len(MOVES), 2).sum(dim=1)))
         loss, scale = np.concatenate(self._traces, axis=3)
         off = (_host(sums).copy() for sums in self._off_sums())
-        return Draws(
-            records[: s.p], records[s.p :], loss, scale, tallies[..., 0].copy(), tallies[..., 1].copy(), *off
-        )
+        proposed, accepted = np.moveaxis(tallies, -1, 0).copy()
+        return Draws(records[: s.p], records[s.p :], loss, scale, proposed, accepted, *off)
 
     def _by_level(self, values: torch.Tensor) -> torch.Tensor:
         """(batch, ...) to (level, chain, ...)."""
@@ -95,15 +80,11 @@ class Recorder:
         s, count, draws = self._state, self._rows, self.count - self._fetched
         keys = s.kept_keys[:count]
         sweep, node, parent = keys // (s.nodes * (s.p + 1)), keys // (s.p + 1) % s.nodes, keys % (s.p + 1)
-        kind, chain, level = (
-            node % s.p + s.p * (parent == s.p),
-            node // s.p // self._levels,
-            node // s.p % self._levels,
-        )
+        kind = node % s.p + s.p * (parent == s.p)
+        chain, level = node // s.p // self._levels, node // s.p % self._levels
         draw = torch.unique(sweep, return_inverse=True)[1]
-        order = (
-            (((kind * self._levels + level) * self._chains + chain) * draws + draw) * (s.p + 1) + parent
-        ).argsort()
+        rank = (((kind * self._levels + level) * self._chains + chain) * draws + draw) * (s.p + 1) + parent
+        order = rank.argsort()
         columns = torch.stack([kind, level, chain, self._fetched + draw, parent]).int()[:, order]
         rows = _host(s.kept[: count * s.kept_size].view(count, s.kept_size).index_select(0, order))
         self._wait()
@@ -120,13 +101,13 @@ class Recorder:
         p, scores = self._state.p, self._state.kept_scores
         ends = columns[0].searchsorted(np.arange(2 * p + 1))
         for kind, (width, terms) in enumerate(self._widths):
-            own, keys = rows[ends[kind] : ends[kind + 1]], columns[1:, ends[kind] : ends[kind + 1]]
+            values, keys = rows[ends[kind] : ends[kind + 1]], columns[1:, ends[kind] : ends[kind + 1]]
             records = Records(
-                **{name: values.copy() for name, values in zip(RECORD_KEYS, keys, strict=True)},
-                threshold=own[:, KEPT_THRESHOLD].copy(),
-                coefficients=_narrowed(own[:, KEPT_COEFFICIENTS : KEPT_COEFFICIENTS + width]),
-                scores=_halved(own[:, scores : scores + terms]).numpy(),
-                share=own[:, KEPT_SHARE].astype(np.float32),
+                **{name: key.copy() for name, key in zip(RECORD_KEYS, keys, strict=True)},
+                threshold=values[:, KEPT_THRESHOLD].copy(),
+                coefficients=_narrowed(values[:, KEPT_COEFFICIENTS : KEPT_COEFFICIENTS + width]),
+                scores=_halved(values[:, scores : scores + terms]).numpy(),
+                share=values[:, KEPT_SHARE].astype(np.float32),
             )
             self._parts[kind].append(records)
         traces = rows[ends[p] :, [KEPT_LOSS, KEPT_SCALE]].reshape(p, self._levels, self._chains, draws, 2)
@@ -146,8 +127,7 @@ def _halved(values: np.ndarray) -> torch.Tensor:
 def _narrowed(values: np.ndarray) -> np.ndarray:
     """A copy; of float32 in float16, if that loses nothing. Rounded draws nearly always allow it."""
     values = values.copy()
-    if values.dtype == np.float32 and torch.equal(
-        (half := _halved(values)).float(), torch.from_numpy(values)
-    ):
-        return half.numpy()
-    return values
+    if values.dtype != np.float32:
+        return values
+    half = _halved(values)
+    return half.numpy() if torch.equal(half.float(), torch.from_numpy(values)) else values

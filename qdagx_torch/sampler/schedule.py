@@ -10,7 +10,7 @@ _GUIDE_DRAWS = 100
 
 
 class Schedule(NamedTuple):
-    """Up to sweep `annealed`, the likelihood's power rises geometrically from `first_heat` times its own."""
+    """Up to sweep `annealed`, the likelihood's power rises geometrically from `first_heat` of its value."""
 
     warmup: int
     draws: int

@@ -24,7 +24,8 @@ Snapshot = dict[str, np.ndarray]
 
 STORED_TERMS = TERMS + 1
 
-_READ = ("parameters", "on", "residual", "scale", "children", "terms", "allowed")
+_CHANGING = ("parameters", "on", "residual", "scale")
+_LAYOUT = ("allowed", "term_counts", "term_records", "term_widths", "block_starts", "block_sizes")
 
 
 class Stored(NamedTuple):
@@ -49,33 +50,34 @@ def _places(state: State, blocks: Blocks) -> np.ndarray:
     return np.concatenate([np.arange(TERMS), *records])
 
 
-def _rows(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """(batch, child, parent): whether an edge has parameters, and then its row of `blocks`."""
+def _live_edges(state: State) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each child, its edges that have parameters: their rows of `blocks`, chains and parents."""
     on = state.on.reshape(-1, state.p, state.p)
-    live = (on if state.collapsed else np.broadcast_to(state.allowed.reshape(state.p, -1), on.shape)) != 0
-    return live, np.cumsum(live).reshape(live.shape) - 1
+    live = on if state.collapsed else np.broadcast_to(state.allowed.reshape(state.p, -1), on.shape)
+    chain, child, parent = np.nonzero(live)
+    by_child = np.split(np.argsort(child, kind="stable"), np.bincount(child, minlength=state.p).cumsum()[:-1])
+    return [(rows, chain[rows], parent[rows]) for rows in by_child]
 
 
 def take_snapshot(state: State, chains: int, sweeps: int) -> Snapshot:
-    host: dict[str, Any] = {
-        name: torch.as_tensor(getattr(state, name), device="cpu").numpy() for name in _READ
-    }
+    tensors = {name: torch.as_tensor(getattr(state, name), device="cpu") for name in (*_CHANGING, *_LAYOUT)}
+    host: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items()}
     state = state._replace(**host)
-    p, stored, (live, rows) = state.p, stored_sizes(state), _rows(state)
-    intercepts = np.zeros((len(live), p, stored.intercept), state.scale.dtype)
-    edges = np.zeros((np.count_nonzero(live), stored.block), state.scale.dtype)
-    for child in range(p):
-        blocks, own = blocks_of(state, child), live[:, child]
-        places = _places(state, blocks)
+    p, batch, stored, live = state.p, len(state.keys), stored_sizes(state), _live_edges(state)
+    counts = np.bincount(np.concatenate([chain for _, chain, _ in live]), minlength=batch)
+    intercepts = np.zeros((batch, p, stored.intercept), state.scale.dtype)
+    edges = np.zeros((counts.sum(), stored.block), state.scale.dtype)
+    for child, (rows, chain, parent) in enumerate(live):
+        places = _places(state, blocks := blocks_of(state, child))
         intercepts[:, child, places] = blocks.intercepts
-        edges[rows[:, child][own][:, None], places[: blocks.edges.shape[2]]] = blocks.edges[own]
+        edges[rows[:, None], places[: blocks.edges.shape[2]]] = blocks.edges[chain, parent]
     return {
         "on": state.on.reshape(chains, -1, p, p).copy(),
         "scale": state.scale.reshape(chains, -1, p).copy(),
         "residual": state.residual.reshape(chains, -1, p, state.padded)[..., : state.n].copy(),
         "intercepts": intercepts.reshape(chains, -1, p, stored.intercept),
         "blocks": edges,
-        "rows": live.reshape(chains, -1).sum(axis=1),
+        "rows": counts.reshape(chains, -1).sum(axis=1),
         "sweeps": np.full(chains, sweeps),
     }
 
@@ -85,9 +87,8 @@ def restore(state: State, snapshot: Snapshot) -> None:
     state.on[:] = snapshot["on"].ravel()
     state.scale[:] = snapshot["scale"].ravel()
     state.residual.reshape(-1, state.padded)[:, : state.n] = snapshot["residual"].reshape(-1, state.n)
-    (live, rows), intercepts = _rows(state), snapshot["intercepts"].reshape(len(state.keys), state.p, -1)
-    for child in range(state.p):
-        blocks, own = blocks_of(state, child), live[:, child]
-        places = _places(state, blocks)
+    intercepts = snapshot["intercepts"].reshape(len(state.keys), state.p, -1)
+    for child, (rows, chain, parent) in enumerate(_live_edges(state)):
+        places = _places(state, blocks := blocks_of(state, child))
         blocks.intercepts[:] = intercepts[:, child, places]
-        blocks.edges[own] = snapshot["blocks"][rows[:, child][own][:, None], places[: blocks.edges.shape[2]]]
+        blocks.edges[chain, parent] = snapshot["blocks"][rows[:, None], places[: blocks.edges.shape[2]]]

@@ -41,12 +41,8 @@ def make_start(problem: Problem, chains: int, orders: Orders | None) -> Start:
     chain, child, slot = np.nonzero(members >= 0)
     parents = np.zeros_like(arcs)
     parents[chain, members[chain, child, slot], child] = True
-    return Start(
-        arcs,
-        parents & arcs & problem.constraints.allowed | problem.constraints.always_on,
-        orders.offset,
-        orders.shapes,
-    )
+    parents = parents & arcs & problem.constraints.allowed | problem.constraints.always_on
+    return Start(arcs, parents, orders.offset, orders.shapes)
 
 
 class _Fitted(NamedTuple):
@@ -57,6 +53,7 @@ class _Fitted(NamedTuple):
 
 
 def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: np.ndarray) -> _Fitted:
+    """One robust regression for all levels. They differ in the intercept, by the residuals' quantiles."""
     target, *columns = (sample.column(end, child.number) for end in (child.number, *parents.tolist()))
     coefficients, blocks = regress(child, target, columns), blocks_of(state, child.number)
     used = coefficients.any(axis=0)
@@ -77,11 +74,11 @@ def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: 
         found, unit = blank_block(blocks, threshold), float(state.units[child.number])
         found[MEAN] = values[0]
         for record, term in zip(blocks.records, child.terms, strict=True):
-            own = values[term.start : term.start + term.width]
-            if own.any():  # xi's prior lies around -1 and 1, so eta carries the size, and L makes room for it
-                eta = math.sqrt(np.mean(own**2)) / unit
+            part = values[term.start : term.start + term.width]
+            if part.any():  # xi's prior lies around -1 and 1, so eta carries the size, and L allows for it
+                eta = math.sqrt(np.mean(part**2)) / unit
                 found[record + ETA], found[record + LOCAL_SCALE] = eta, max(eta, 1.0)
-                found[record + XI : record + XI + term.width] = own / (eta * unit)
+                found[record + XI : record + XI + term.width] = part / (eta * unit)
         return found
 
     size = blocks.edges.shape[2]

@@ -1,9 +1,8 @@
-"""The state of a batch of chains, and the tables that they read. All backends share this layout.
+"""The state of a batch of Markov chains, and the tables that they read. All backends share this layout.
 
-Every array is flat. A *chain* is one (level, chain) pair of the batch, and a *node* is one child in one
-chain: `node = chain * p + child`. A node's parameters are p + 1 *blocks*: one for each parent, then the
-intercept's. No child is its own parent, so that block holds proposals. Blocks are as long as their child
-needs.
+Every array is flat. In the sampler a *chain* is one quantile level of one of the fit's chains, and a *node*
+is one child in one chain: `node = chain * p + child`. A node's parameters are p + 1 *blocks*: one for each
+parent, then the intercept's. The block in the child's place is no edge's, so it holds proposals.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -28,47 +27,21 @@ Flags = Annotated[Any, "int8"]
 # columns, and never more than 18.
 SHORT_VECTOR, VECTOR = 8, 32
 
-# A block: these, then a record for each term.
-MEAN = 0
-THRESHOLD = 1
-GLOBAL_SCALE = 2  # of the linear terms; the nonlinear terms' comes next
-TERMS = 4
-
-# A term's record.
-ETA = 0
-LOCAL_SCALE = 1
-XI = 2
-
-# A row of `State.levels`. The log density of a residual r is LOG_CONSTANT - log(sigma) less the check loss
-# max(UPPER * r, -LOWER * r) / sigma. Proposals take that loss to have the curvature CURVATURE / sigma^2.
-POWER, CURVATURE, LOWER, UPPER, LOG_CONSTANT, LEVEL_SIZE = range(6)
-
-# A row of `State.children`: where its blocks start within a chain's, an edge's length, how many terms an
-# edge and the intercept have, and how many individuals enter its likelihood.
-START, BLOCK_SIZE, EDGE_TERMS, INTERCEPT_TERMS, COUNTED, CHILD_SIZE = range(6)
-
-# A row of `State.own_tables`: where the chain's table begins among `responses`, its imputed `columns`, and
-# its level's `sources`. A table has each response as a parent, the intercept's ones, and then further rows.
-OWN_RESPONSES, OWN_COLUMNS, OWN_SOURCES, OWN_SIZE = range(4)
-
-# An entry of `State.allowed` is 0, 1, or this.
-REQUIRED = 2
-
-# A row of `State.terms`: where its record starts within a block, its first column, its width, and 1 if it is
-# nonlinear.
-RECORD, COLUMN, WIDTH, GROUP, TERM_SIZE = range(5)
+# A block holds the paper's mu, t and T (of the linear terms, then of the nonlinear ones). From TERMS on, each
+# term has a *record* of its eta, L and xi.
+MEAN, THRESHOLD, GLOBAL_SCALE, TERMS = 0, 1, 2, 4
+ETA, LOCAL_SCALE, XI = range(3)
 
 # A row of `State.kept`. The scores of the terms follow the coefficients, from `State.kept_scores` on. Only an
 # intercept's row has the loss and the scale.
 KEPT_THRESHOLD, KEPT_SHARE, KEPT_LOSS, KEPT_SCALE, KEPT_COEFFICIENTS = range(5)
 
 # The moves, as `draws.MOVES` names them.
-MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, SWAP, MOVE_COUNT = range(
-    10
-)
+MOVE_COUNT = 9
+MEAN_MOVE, THRESHOLD_MOVE, REDRAW_MOVE, ETA_MOVE, XI_MOVE, BIRTH, DEATH, REVERSAL, SWAP = range(MOVE_COUNT)
 
+REQUIRED = 2  # an entry of `State.allowed` is 0, 1, or this
 PAIRS = 8  # of parents that may take each other's place, for each child
-
 WORK_ROWS = 5
 
 
@@ -89,29 +62,47 @@ class State(NamedTuple):
     kept_count: Indices  # (1,)
     off_sums: Reals  # (node, parent, kept_size) such rows, summed over the draws in which the edge was off
 
-    # What tells the chains apart.
-    keys: Indices  # (chain,): the root of the chain's random numbers
-    levels: Reals  # (chain, LEVEL_SIZE)
-    arcs: Flags  # (node, parent): fixed arcs
-    stand_ins: Indices  # (node, PAIRS, 2)
-    own_tables: Indices  # (chain, OWN_SIZE)
+    # What tells the chains apart: (chain,) each.
+    keys: Indices  # the root of the chain's random numbers
+    taus: Reals
+    tau_complements: Reals  # 1 - tau
+    powers: Reals  # of the likelihood
+    curvatures: Reals  # proposals take the check loss to have this curvature, over sigma^2
+    table_starts: Indices  # where its table begins among `responses`
+    column_starts: Indices  # its imputed covariates among `columns`
+    source_starts: Indices  # and its level among `sources`
 
-    # The problem. Rows are padded with zeros, to whole tiles.
-    responses: Reals  # (row, padded): a shared table, the masks if any, and then the chains' own tables
-    sources: Indices  # (level, child, p + 1): each edge's row of a table. The child's own is its target.
+    # The graph.
+    allowed: Flags  # (child, parent)
+    edge_weights: Reals  # (child, parent): the graph prior's log factor for an edge that is on
+    arcs: Flags  # (node, parent): fixed arcs
+    swap_pairs: Indices  # (node, PAIRS, 2)
+    strides: Indices  # (stride_count,): the numbers below p that share no factor with it
+
+    # The responses. Rows are padded with zeros, to whole tiles. A *table* has a row for each response as a
+    # parent, the intercept's ones, and then rows for curves and for targets that are no parent's row.
+    responses: Reals  # (row, padded): a shared table, the masks if any, and then a table for each chain
+    sources: Indices  # (level, child, p + 1): each edge's row of a table; in the child's place, its target's
     gram: Reals  # (table_rows, table_rows): the shared table's inner products
-    likeness: Reals  # (p, p): the responses' absolute correlations, 0 where too weak to matter
+    similarity: Reals  # (p, p): the responses' absolute correlations, 0 where too weak to matter
+
+    # The covariates.
     columns: Reals  # (column, padded): of every Z, times the child's unit
     column_norms: Reals  # (column,) squared
     column_peaks: Reals  # (column,) the largest absolute value
-    children: Indices  # (child, CHILD_SIZE)
-    terms: Indices  # (child, most_terms, TERM_SIZE)
-    units: Reals  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
-    allowed: Flags  # (child, parent)
-    edge_weights: Reals  # (child, parent) the graph prior's log factor for an edge that is on
-    strides: Indices  # (stride_count,): the numbers below p that share no factor with it
+    term_records: Indices  # (child, most_terms): where the term's record starts within a block
+    term_columns: Indices  # its first column
+    term_widths: Indices
+    term_groups: Indices  # 0 if it is linear, and else 1
 
-    # A backend's own room.
+    # The children.
+    term_counts: Indices  # (child, 2): of an edge, and of the intercept
+    block_starts: Indices  # (child,) where its blocks start within a chain's
+    block_sizes: Indices  # (child,) of an edge
+    row_counts: Indices  # (child,) how many individuals enter its likelihood
+    units: Reals  # (child,) the prior's global scale, so that T is half-Cauchy(0, 1) in every child
+
+    # Scratch space, which a backend provides if it needs it.
     work: Reals  # rows for proposals
     bits: Indices  # the graph as bit sets
 

@@ -44,7 +44,7 @@ def test_each_question_is_written_as_a_table(saved, ask, capsys):
     assert np.allclose(table["upper"], wanted["upper"].to_numpy().ravel())
     pd.testing.assert_frame_equal(ask("root-causes"), fit.root_causes(), check_dtype=False)
 
-    table = ask("effect", "--cause", "a=1, x", "--low=-1", "--high", "1", "--average", "--taus", "0.5")
+    table = ask("effect", "--cause", "a=1, x", "--low", "-1e0", "--high", "1", "--average", "--taus", "0.5")
     assert np.allclose(table["effect"], fit.effect("a=1, x", low=-1, high=1, average=True)["effect"][0])
     assert table["outcome"].tolist() == ["step", "c"] and "individual" not in table
 

@@ -49,11 +49,7 @@ class Bench:
         self.before = self.point()
 
     def point(self):
-        host = self.s._replace(
-            parameters=self.s.parameters.numpy().copy(),
-            children=self.s.children.numpy(),
-            terms=self.s.terms.numpy(),
-        )
+        host = self.s._replace(**{name: getattr(self.s, name).numpy().copy() for name in layout.ARRAYS})
         on, effects = self.s.on.view(P, P).T, {}
         for child in range(P):
             blocks, unit = blocks_of(host, child), float(self.s.units[child])
@@ -61,11 +57,13 @@ class Bench:
             for parent, block in {**{j: blocks.edges[0, j] for j in live}, P: blocks.intercepts[0]}.items():
                 spans = zip(blocks.records + layout.XI, blocks.widths, strict=True)
                 effects[parent, child] = Effect(
-                    block[layout.MEAN], block[layout.THRESHOLD],
+                    block[layout.MEAN],
+                    block[layout.THRESHOLD],
                     unit * block[layout.GLOBAL_SCALE : layout.TERMS],
-                    block[blocks.records + layout.LOCAL_SCALE], unit * block[blocks.records + layout.ETA],
+                    block[blocks.records + layout.LOCAL_SCALE],
+                    unit * block[blocks.records + layout.ETA],
                     np.concatenate([block[start : start + width] for start, width in spans]),
-                )  # fmt: skip
+                )
         return effects, self.s.scale.numpy().copy()
 
     def density(self, point):
@@ -146,7 +144,7 @@ DEFAULT_WALKS = [*WALKS, layout.REDRAW_MOVE, walks._STRETCH]
 def test_a_walk(benches, name, kind, monkeypatch):
     bench, checked = benches[name], 0
     s, seen = bench.s, {"paper": bench.s.paper_moves}
-    dice, propose = walks._dice, walks._propose
+    dice, propose = walks._variates, walks._propose
     chosen = int(kind in (layout.REDRAW_MOVE, layout.ETA_MOVE, layout.XI_MOVE)), 0  # the turn and the move
 
     def loaded(s, stream, normals, turn, move):
@@ -159,7 +157,7 @@ def test_a_walk(benches, name, kind, monkeypatch):
             seen.update(sd=rules.mean_sd, boost=float(boost) if rules.may_be_on else 1.0)
         return propose(s, edge, rules, kind, term, old, information, dice)
 
-    monkeypatch.setattr(walks, "_dice", loaded)
+    monkeypatch.setattr(walks, "_variates", loaded)
     monkeypatch.setattr(walks, "_kind", lambda *_: kind)
     monkeypatch.setattr(walks, "update_shrinkage", lambda *_: None)
     monkeypatch.setattr(walks, "draw_sign", lambda xi, chance: 1.0)
@@ -223,7 +221,7 @@ def test_births_and_deaths(benches, name, term_chance, monkeypatch):
         return seen["proposal"]
 
     monkeypatch.setattr(births, "_proposal", proposal)
-    monkeypatch.setattr(births, "_calm_scale", lambda *_: lane(0.3))
+    monkeypatch.setattr(births, "_newborn_scale", lambda *_: lane(0.3))
     for number, (parent, child) in enumerate(np.argwhere(~np.eye(P, dtype=bool)).tolist() * 3):
         chain, adding = begin_sweep(s, lane(0), number, 1.0), (parent, child) not in bench.before[0]
         edge = edge_at(s, chain, lane(parent), lane(child))

@@ -87,6 +87,16 @@ def test_short_memory_runs_in_pieces(unbroken, monkeypatch):
     assert {chains for chains, *_ in steps} == {range(2), range(2, 4)}
 
 
+@pytest.mark.filterwarnings("ignore:There are more responses")
+def test_a_wide_tables_walkers_take_turns_however_much_memory_is_free(monkeypatch):
+    data = prepare(np.random.default_rng(0).normal(size=(30, 40)))
+    problem = make_problem(data, qd.Model(), make_constraints(data.responses))
+    settings = Settings((0.2, 0.5, 0.8), 16, 30, 40, 3, 0, "default", "numba", "float32")
+    assert memory.most_walkers(problem, settings, [CPU]) == 48
+    monkeypatch.setattr(memory, "_PAIR_BYTES", 200 * 40**2)
+    assert 1 < memory.most_walkers(problem, settings, [CPU]) < 8
+
+
 @pytest.mark.parametrize(
     ("change", "remedy"), [({"draws": 10**12}, "Lower draws"), ({"chains": 10**12}, "Lower chains")]
 )

@@ -20,7 +20,7 @@ from qdagx_torch.sampler.backends.numba import engine as numba_engine
 from qdagx_torch.sampler.backends.numba import ops as numba_ops
 from qdagx_torch.sampler.backends.shared import normal_quantile
 from qdagx_torch.sampler.moves import keeping, ops, sweep, walks
-from qdagx_torch.sampler.moves.likelihood import peak
+from qdagx_torch.sampler.moves.likelihood import max_abs
 from qdagx_torch.sampler.state import ARRAYS, REVERSAL, SWAP
 from qdagx_torch.sampler.streams import SLOTS
 from tests.sampler.problems import MIXED, assert_same_course, engine, problem
@@ -143,7 +143,7 @@ def test_an_engine_made_in_inference_mode_can_be_used_outside_it():
 def test_a_backend_that_lacks_an_operation_is_refused():
     lacking = {name: value for name, value in vars(numba_ops).items() if name != "largest"}
     with pytest.raises(LookupError, match="lacks the operation largest"):
-        Binder(lacking, lambda function: function, lambda value: value).copy(peak)
+        Binder(lacking, lambda function: function, lambda value: value).copy(max_abs)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Hand the functions in `moves` to a compiler, with its own operations in place of torch's."""
+"""Hand the functions in `moves` to a compiler, with the backend's operations in place of torch's."""
 
 import dis
 from collections.abc import Callable, Mapping

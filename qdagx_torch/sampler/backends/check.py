@@ -18,12 +18,12 @@ from . import Engine, engine_class, verdicts
 CPU = torch.device("cpu")
 
 _CHAINS, _SWEEPS = 8, 4  # for decisions
-CHAINS, _LONG_SWEEPS, _THIN = 32, 100, 10  # for distributions
+_LONG_SWEEPS, _THIN = 100, 10  # for distributions
 _FALSE_ALARMS = 1e-4  # the chance that two sound engines differ in distribution
 _GRAIN = 0.02  # a draw is rounded as it is kept, and may fall either way
 _ROWS = 4096  # a multiple of every tile, so that dropping this many rows leaves the padding as it was
-# In float32 the two round differently, which now and then turns a decision, and that lane then goes its own
-# way. A fault turns decisions in most lanes, or in most lanes of one child.
+# In float32 the two round differently, which now and then turns a decision, and that lane then strays.
+# A fault turns decisions in most lanes, or in most lanes of one child.
 _LEAST = {"float32": (0.8, 0.5), "float64": (0.99, 0.875)}  # shares: of all lanes, of each child's
 
 
@@ -63,7 +63,7 @@ def made_up_shapes(p: int, rng: np.random.Generator) -> Shapes:
 
 
 def trial_of(problem: Problem, moves: str, dtype: str, ordered: bool | None = None) -> Trial:
-    """The fit's own responses might leave every edge off, or be too wild for two roundings to agree."""
+    """The fit's real responses might leave every edge off, or be too wild for two roundings to agree."""
     (n, p), rng = problem.data.y.shape, np.random.default_rng(0)
     n = min(n, _ROWS + n % _ROWS)
     x = problem.data.x.iloc[:n]

@@ -11,7 +11,6 @@ from importlib import import_module
 from pathlib import Path
 
 import torch
-from numba.misc.appdirs import user_cache_dir
 
 _SOURCE = Path(__file__).parents[1]
 _DRIVER = Path("/proc/driver/nvidia/version")
@@ -34,7 +33,8 @@ def record(gpu: torch.device, variant: object, passed: bool) -> None:
 
 def _file(gpu: torch.device, variant: object) -> Path | None:
     """None if the GPU or the user's folder cannot be told."""
-    folder = Path(user_cache_dir("qdagx_torch", appauthor=False), "self-checks")
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # Triton is for Linux
+    folder = Path(cache, "qdagx_torch", "self-checks")
     try:
         key = repr((variant, _hardware(gpu), _versions(), _source()))
     except Exception:  # torch raises a different type for each build and device

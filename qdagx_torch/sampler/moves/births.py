@@ -1,7 +1,7 @@
-"""Birth and death of an edge, for the sampler that integrates the parameters of off edges out.
+"""Birth and death of an edge by reversible jump (Green, 1995), where off edges have no parameters.
 
-Each parent in turn may *jump*. A death is always tried, and a birth with a chance that grows with the
-evidence in the residual. That chance enters the ratio. So an off edge costs two inner products, seldom more.
+Each parent in turn may *jump*. A death is always tried, and a birth with a chance that grows with the score
+test for the edge. That chance enters the ratio. So an off edge costs two inner products, seldom more.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,9 @@ from ..state import (
     DEATH,
     ETA,
     GLOBAL_SCALE,
-    LEVEL_SIZE,
     LOCAL_SCALE,
-    LOWER,
     MEAN,
     THRESHOLD,
-    UPPER,
     XI,
     Index,
     Mask,
@@ -29,7 +26,7 @@ from .edge import (
     JUMP_STREAMS,
     Chain,
     Edge,
-    Term,
+    TermLayout,
     curvature,
     edge_at,
     inner_product,
@@ -60,7 +57,6 @@ from .ops import (
     pick,
     products,
     put,
-    real,
     row,
     scan_start,
     scanned,
@@ -69,6 +65,7 @@ from .ops import (
     sqrt,
     tile,
     tile_count,
+    to_real,
     uniform,
     uniforms,
     where,
@@ -86,7 +83,7 @@ CREDIT = 0.33  # times z^2. Below the likelihood's 1/2, since a small effect mus
 STEEPNESS = 1e6  # of the ramp that stands in for the kink in the check loss's slope
 
 
-class Pull(NamedTuple):
+class Gradient(NamedTuple):
     """The log likelihood's slope in each individual's location, and that times one term's first column."""
 
     plain: Row
@@ -109,43 +106,43 @@ class Proposal(NamedTuple):
 def next_jump(s: State, chain: Chain, child: Index, start: Index, stop: Index, first: Index) -> Index:
     """The step, from `first` on, of the next parent whose jump is to be tried; or else `stop`."""
     any_edge = edge_at(s, chain, child, child)
-    pull = _pull(s, any_edge, _screened_term(s, chain, any_edge), row(s, s.residual, any_edge.node))
+    gradient = _gradient(s, any_edge, _screened_term(s, chain, any_edge), row(s, s.residual, any_edge.node))
     found, at = 0 * first + stop, scan_start(start, first)
     while scanning(at, stop, found):
         step, at = scanned(s, at, stop)
         parent = visit(s, chain, step)
         possible = (step >= first) & is_allowed(s, parent, child) & ~is_required(s, parent, child)
         possible = possible & ~is_barred(s, chain.number, parent, child)
-        if anywhere(possible):
-            coin = log(uniform(s, stream_for(s, chain, JUMP_STREAMS, parent, child), 0))
+        tried = is_on(s, chain.number, parent, child)
+        if anywhere(possible & ~tried):
+            log_u = log(uniform(s, stream_for(s, chain, JUMP_STREAMS, parent, child), 0))
             source = source_of(s, chain.number, parent, child)
-            score, term_score = products(s, pull.plain, pull.varying, source)
-            chance = _birth_log_chance(s, pull, source, weight_of(s, parent, child), score, term_score)
-            tried = (coin < chance) | is_on(s, chain.number, parent, child)
-            found = earliest(step, possible & tried, stop)
+            score, term_score = products(s, gradient.plain, gradient.varying, source)
+            chance = _birth_log_chance(s, gradient, source, weight_of(s, parent, child), score, term_score)
+            tried = tried | (log_u < chance)
+        found = earliest(step, possible & tried, stop)
     return found
 
 
 def jump(s: State, chain: Chain, edge: Edge, adding: Mask, mask: Mask) -> None:
     """A death is a birth run backwards, so both use the proposal from the residual without the edge."""
     stream = stream_for(s, chain, JUMP_STREAMS, edge.parent, edge.child)
-    partner, margin = (
-        partner_of(s, edge),
-        -log(uniform(s, stream, 1)),
-    )  # with the log ratio, above 0 to accept
+    partner, log_u, newborn_log_ratio = partner_of(s, edge), log(uniform(s, stream, 1)), s.zero
     if anywhere(mask & adding):
         term = _screened_term(s, chain, edge)
         proposal = _proposal(s, edge, partner, term, row(s, s.residual, edge.node))
         _draw_newborn(s, edge, term, proposal, branch(stream, 0), mask & adding)
-        margin += where(adding, _birth_log_ratio(s, edge, edge.spare, term, proposal), 0.0)
+        newborn_log_ratio = _birth_log_ratio(s, edge, edge.spare, term, proposal)
     block = where(adding, edge.spare, edge.block)
     fitted = refit(s, chain, edge, partner, block, adding, work_row(s, edge.chain, edge.child, 1))
-    margin += fitted.log_prior - edge.power * fitted.loss
     if anywhere(mask & ~adding):
         term = _screened_term(s, chain, edge)
+        partner = partner_of(s, edge)  # the same, but a GPU has no registers to hold it through the refit
         proposal = _proposal(s, edge, partner, term, fitted.residual)
-        margin -= where(adding, 0.0, _birth_log_ratio(s, edge, edge.block, term, proposal))
-    accepted = mask & fitted.valid & (margin > 0)
+        backwards = -_birth_log_ratio(s, edge, edge.block, term, proposal)
+        newborn_log_ratio = where(adding, newborn_log_ratio, backwards)
+    log_ratio = newborn_log_ratio + fitted.log_prior - edge.power * fitted.loss
+    accepted = mask & fitted.valid & (log_u < log_ratio)
     tally(s, edge.node, where(adding, BIRTH, DEATH), mask, accepted)
     if anywhere(accepted):
         commit(s, edge, fitted, adding, accepted)
@@ -153,120 +150,115 @@ def jump(s: State, chain: Chain, edge: Edge, adding: Mask, mask: Mask) -> None:
             copy_block(s, edge.spare, edge, 1.0 + s.zero, accepted & adding)
 
 
-def _screened_term(s: State, chain: Chain, edge: Edge) -> Term:
+def _screened_term(s: State, chain: Chain, edge: Edge) -> TermLayout:
     """The linear terms take turns, so that an edge whose strength averages 0 is found too."""
     number = chain.sweep % where(edge.terms > 0, edge.terms, 1)
     return term_at(s, edge, number - term_at(s, edge, number).group)  # a spline follows its linear term
 
 
-def _pull(s: State, edge: Edge, term: Term, residual: Row) -> Pull:
+def _gradient(s: State, edge: Edge, term: TermLayout, residual: Row) -> Gradient:
     """Uses work rows 2 and 3."""
-    level, inverse = edge.chain * LEVEL_SIZE, 1.0 / get(s.scale, edge.node)
-    lower, upper = -get(s.levels, level + LOWER), get(s.levels, level + UPPER)
+    inverse = 1.0 / get(s.scale, edge.node)
+    lower, upper = -get(s.tau_complements, edge.chain), get(s.taus, edge.chain)
     column, slope, factor = row(s, s.columns, term.column), STEEPNESS * inverse, edge.power * inverse
     plain, varying = work_row(s, edge.chain, edge.child, 2), work_row(s, edge.chain, edge.child, 3)
     for i in range(tile_count(s)):
         values = minimum(maximum(tile(residual, i) * slope, lower), upper) * factor
         plain, varying = write(plain, i, values), write(varying, i, values * tile(column, i))
     share = where(term.width > 0, get(s.column_norms, term.column) / s.n, 0.0)
-    return Pull(plain, varying, curvature(s, edge), share)
+    return Gradient(plain, varying, curvature(s, edge), share)
 
 
-def _term_square(pull: Pull, term_score: Real) -> Real:
+def _term_square(gradient: Gradient, term_score: Real) -> Real:
     """On the scale of mu's squared score."""
-    return term_score * term_score * where(pull.term_share > 0, 1.0 / pull.term_share, 0.0)
+    return term_score * term_score * where(gradient.term_share > 0, 1.0 / gradient.term_share, 0.0)
 
 
 def _birth_log_chance(
-    s: State, pull: Pull, source: Index, weight: Real, score: Real, term_score: Real
+    s: State, gradient: Gradient, source: Index, weight: Real, score: Real, term_score: Real
 ) -> Real:
-    credit = CREDIT / (pull.curvature * inner_product(s, source, source))
-    squared = maximum(score * score, _term_square(pull, term_score))
+    """log min(1, prior odds * exp(CREDIT * z^2)), for the larger z of mu's and the term's score tests."""
+    credit = CREDIT / (gradient.curvature * inner_product(s, source, source))
+    squared = maximum(score * score, _term_square(gradient, term_score))
     return minimum(weight + credit * squared, 0.0)
 
 
-def _proposal(s: State, edge: Edge, partner: Partner, term: Term, residual: Row) -> Proposal:
+def _proposal(s: State, edge: Edge, partner: Partner, term: TermLayout, residual: Row) -> Proposal:
     """mu steps along the part of the parent that its partner does not explain."""
-    pull, squares = _pull(s, edge, term, residual), squares_of(s, edge)
+    gradient, squares = _gradient(s, edge, term, residual), squares_of(s, edge)
     source = source_of(s, edge.chain, edge.parent, edge.child)
     other = source_of(s, edge.chain, partner.parent, edge.child)
-    score, term_score = products(s, pull.plain, pull.varying, source)
-    chance, information = (
-        _birth_log_chance(s, pull, source, weight_of(s, edge.parent, edge.child), score, term_score),
-        pull.curvature * squares,
-    )
-    clear = _term_square(pull, term_score) > 0.5 * score * score + 3.0 * information
-    term_variance = 1.0 / (information * pull.term_share)
+    score, term_score = products(s, gradient.plain, gradient.varying, source)
+    chance = _birth_log_chance(s, gradient, source, weight_of(s, edge.parent, edge.child), score, term_score)
+    information = gradient.curvature * squares
+    clear = _term_square(gradient, term_score) > 0.5 * score * score + 3.0 * information
+    term_variance = 1.0 / (information * gradient.term_share)
     term_centre = OVERSHOOT * term_score * term_variance
     term_sd = sqrt(2.0 * term_variance + 0.1 * term_centre * term_centre)
     if anywhere(partner.slope != 0):
-        partner_score, _unused = products(s, pull.plain, pull.varying, other)
+        partner_score, _unused = products(s, gradient.plain, gradient.varying, other)
         score -= partner.slope * partner_score
     left = maximum(squares - partner.slope * inner_product(s, source, other), 0.0)
-    precision = pull.curvature * left + 1.0 / (s.edge_sd * s.edge_sd)
-    return Proposal(
-        chance,
-        OVERSHOOT * score / precision,
-        1.3 / sqrt(precision),
-        where(clear, 0.75, s.zero),
-        term_centre,
-        term_sd,
-    )
+    precision = gradient.curvature * left + 1.0 / (s.edge_sd * s.edge_sd)
+    centre, sd = OVERSHOOT * score / precision, 1.3 / sqrt(precision)
+    return Proposal(chance, centre, sd, where(clear, 0.75, s.zero), term_centre, term_sd)
 
 
-def _birth_log_ratio(s: State, edge: Edge, block: Index, term: Term, proposal: Proposal) -> Real:
+def _birth_log_ratio(s: State, edge: Edge, block: Index, term: TermLayout, proposal: Proposal) -> Real:
     """log(prior / proposal) of the newborn at `block`. What is drawn from the prior cancels."""
+    # mu comes from a mixture of its prior and a normal law around the Newton step.
     mean = get(s.parameters, block + MEAN)
     off_centre, off_zero = (mean - proposal.centre) / proposal.sd, mean / s.edge_sd
     informed = exp(minimum(0.5 * (off_zero * off_zero - off_centre * off_centre), 80.0))
-    log_ratio = -log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * s.edge_sd / proposal.sd * informed)
+    of_mean = -log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * s.edge_sd / proposal.sd * informed)
 
     # t is log-normal in place of gamma.
     relative = get(s.parameters, block + THRESHOLD) * s.threshold_rate / s.threshold_shape
     z = log(relative)
-    gap = z - _lowering(s, mean, proposal)
-    log_ratio += s.threshold_shape * (z + 1.0 - relative + 0.5 * gap * gap) + s.threshold_constant
+    gap = z - _log_threshold_median(s, mean, proposal)
+    of_threshold = s.threshold_shape * (z + 1.0 - relative + 0.5 * gap * gap) + s.threshold_constant
 
+    # Both T come from a mixture of their prior and a narrower half-Cauchy law.
     linear, nonlinear = get(s.parameters, block + GLOBAL_SCALE), get(s.parameters, block + GLOBAL_SCALE + 1)
-    scale = _calm_scale(s, edge)
-    calm = boosted_ratio(linear, scale, 1.0) * boosted_ratio(nonlinear, scale, 1.0)
-    log_ratio -= log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * calm)
+    scale = _newborn_scale(s, edge)
+    narrowed = boosted_ratio(linear, scale, 1.0) * boosted_ratio(nonlinear, scale, 1.0)
+    of_scales = -log(PRIOR_CHANCE + (1.0 - PRIOR_CHANCE) * narrowed)
 
+    of_term = 0.0 * mean
     if anywhere(proposal.term_chance > 0):
         fitted = proposal.term_chance * _fitted_term_ratio(s, block, term, proposal)
-        log_ratio -= where(proposal.term_chance > 0, log(1.0 - proposal.term_chance + fitted), 0.0)
-    log_ratio += weight_of(s, edge.parent, edge.child)
-    return log_ratio - proposal.log_chance
+        of_term = where(proposal.term_chance > 0, -log(1.0 - proposal.term_chance + fitted), 0.0)
+    of_edge = weight_of(s, edge.parent, edge.child) - proposal.log_chance
+    return of_mean + of_threshold + of_scales + of_term + of_edge
 
 
-def _calm_scale(s: State, edge: Edge) -> Real:
+def _newborn_scale(s: State, edge: Edge) -> Real:
     """The T at which half of the terms move theta by about mu's standard error. Most edges vary no more."""
     each = get(s.units, edge.child) * sqrt(curvature(s, edge) * squares_of(s, edge) / s.n)  # of norm 1
-    return 1.0 / maximum(0.5 * real(s, edge.terms) * each, 1.0)
+    return 1.0 / maximum(0.5 * to_real(s, edge.terms) * each, 1.0)
 
 
-def _lowering(s: State, mean: Real, proposal: Proposal) -> Real:
+def _log_threshold_median(s: State, mean: Real, proposal: Proposal) -> Real:
     """The median of a newborn's log t, less the log of the prior mean: a weak mu needs a low threshold."""
-    room = log(maximum(0.8 * absolute(mean) * s.threshold_rate / s.threshold_shape, 1e-9))
-    return where(proposal.term_chance > 0, 0.0, minimum(maximum(room, -MOST_LOWERING), 0.0))
+    wanted = log(maximum(0.8 * absolute(mean) * s.threshold_rate / s.threshold_shape, 1e-9))
+    return where(proposal.term_chance > 0, 0.0, minimum(maximum(wanted, -MOST_LOWERING), 0.0))
 
 
-def _draw_newborn(s: State, edge: Edge, chosen: Term, proposal: Proposal, stream: Stream, mask: Mask) -> None:
+def _draw_newborn(
+    s: State, edge: Edge, chosen: TermLayout, proposal: Proposal, stream: Stream, mask: Mask
+) -> None:
     """Into the spare block."""
     normals = normal_quantile(uniforms(s, stream))
     z = pick(normals, 0)
     mean = where(uniform(s, stream, 0) < PRIOR_CHANCE, s.edge_sd * z, proposal.centre + proposal.sd * z)
     put(s.parameters, edge.spare + MEAN, mean, mask)
-    relative = exp(_lowering(s, mean, proposal) + pick(normals, 2) / sqrt(s.zero + s.threshold_shape))
+    median = _log_threshold_median(s, mean, proposal)
+    relative = exp(median + pick(normals, 2) / sqrt(s.zero + s.threshold_shape))
     put(s.parameters, edge.spare + THRESHOLD, relative * s.threshold_shape / s.threshold_rate, mask)
-    scale = where(uniform(s, stream, 3) < PRIOR_CHANCE, 1.0, _calm_scale(s, edge))
+    scale = where(uniform(s, stream, 3) < PRIOR_CHANCE, 1.0, _newborn_scale(s, edge))
     for group in range(2):
-        put(
-            s.parameters,
-            edge.spare + GLOBAL_SCALE + group,
-            draw_half_cauchy(normals, 3 + 2 * group, scale),
-            mask,
-        )
+        drawn = draw_half_cauchy(normals, 3 + 2 * group, scale)
+        put(s.parameters, edge.spare + GLOBAL_SCALE + group, drawn, mask)
     for number in range(span(edge.terms, s.edge_terms)):
         term = term_at(s, edge, number)
         global_scale = get(s.parameters, edge.spare + GLOBAL_SCALE + term.group)
@@ -278,15 +270,11 @@ def _draw_newborn(s: State, edge: Edge, chosen: Term, proposal: Proposal, stream
         eta = (proposal.term_centre + proposal.term_sd * pick(normals, 1)) / get(s.parameters, record + XI)
         size = absolute(eta) / get(s.parameters, edge.spare + GLOBAL_SCALE)
         put(s.parameters, record + ETA, eta, fitting)
-        put(
-            s.parameters,
-            record + LOCAL_SCALE,
-            bounded(size / sqrt(-2.0 * log(uniform(s, stream, 2)))),
-            fitting,
-        )
+        local_scale = bounded(size / sqrt(-2.0 * log(uniform(s, stream, 2))))
+        put(s.parameters, record + LOCAL_SCALE, local_scale, fitting)
 
 
-def _fitted_term_ratio(s: State, block: Index, term: Term, proposal: Proposal) -> Real:
+def _fitted_term_ratio(s: State, block: Index, term: TermLayout, proposal: Proposal) -> Real:
     """proposal / prior of a fitted term's (eta, L). Their factors exp(-eta^2 / (2 T^2 L^2)) cancel."""
     eta, xi = get(s.parameters, block + term.record + ETA), get(s.parameters, block + term.record + XI)
     global_scale = get(s.parameters, block + GLOBAL_SCALE)

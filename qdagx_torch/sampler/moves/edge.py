@@ -2,36 +2,7 @@
 
 from typing import NamedTuple
 
-from ..state import (
-    BLOCK_SIZE,
-    CHILD_SIZE,
-    COLUMN,
-    COUNTED,
-    CURVATURE,
-    EDGE_TERMS,
-    ETA,
-    GROUP,
-    INTERCEPT_TERMS,
-    LEVEL_SIZE,
-    LOCAL_SCALE,
-    MOVE_COUNT,
-    OWN_COLUMNS,
-    OWN_SIZE,
-    OWN_SOURCES,
-    POWER,
-    RECORD,
-    REQUIRED,
-    START,
-    TERM_SIZE,
-    WIDTH,
-    XI,
-    Index,
-    Mask,
-    Real,
-    State,
-    Stream,
-    Vector,
-)
+from ..state import ETA, LOCAL_SCALE, MOVE_COUNT, REQUIRED, XI, Index, Mask, Real, State, Stream, Vector
 from .ops import (
     branch,
     count,
@@ -40,14 +11,14 @@ from .ops import (
     get_vector,
     put,
     put_vector,
-    real,
     root_stream,
     scan_start,
     scanned,
     scanning,
+    to_index,
+    to_real,
     uniform,
     where,
-    whole,
 )
 
 # What a sweep's stream branches for.
@@ -55,6 +26,8 @@ WALK_STREAMS, JUMP_STREAMS, SCALE_STREAMS, REVERSAL_STREAMS, PURPOSES = range(5)
 
 
 class Chain(NamedTuple):
+    """A chain during one sweep."""
+
     number: Index
     sweep: Index
     stream: Stream
@@ -76,14 +49,16 @@ class Edge(NamedTuple):
     power: Real
 
 
-class Term(NamedTuple):
+class TermLayout(NamedTuple):
+    """Where a term of an edge's theta has its parameters and its columns."""
+
     record: Index  # where its parameters start within a block
     column: Index
     width: Index  # 0 if the edge has no such term
-    group: Index
+    group: Index  # 0 if it is linear, and else 1
 
 
-class Values(NamedTuple):
+class TermValues(NamedTuple):
     """A term's parameters. Its coefficients are eta * xi."""
 
     eta: Real
@@ -92,13 +67,13 @@ class Values(NamedTuple):
 
 
 def begin_sweep(s: State, number: Index, sweep: Index, heat: Real) -> Chain:
-    stream, power = branch(root_stream(s, number), sweep), heat * get(s.levels, number * LEVEL_SIZE + POWER)
-    stride = get(s.strides, whole(uniform(s, stream, 0) * s.stride_count))
-    return Chain(number, sweep, stream, power, whole(uniform(s, stream, 1) * s.p), stride)
+    stream, power = branch(root_stream(s, number), sweep), heat * get(s.powers, number)
+    stride = get(s.strides, to_index(uniform(s, stream, 0) * s.stride_count))
+    return Chain(number, sweep, stream, power, to_index(uniform(s, stream, 1) * s.p), stride)
 
 
 def visit(s: State, chain: Chain, step: Index) -> Index:
-    """The step-th node of this sweep."""
+    """The step-th response in this sweep's random order."""
     return (chain.offset + chain.stride * step) % s.p
 
 
@@ -120,37 +95,32 @@ def stream_for(s: State, chain: Chain, purpose: Index, parent: Index, child: Ind
 
 
 def edge_at(s: State, chain: Chain, parent: Index, child: Index) -> Edge:
-    entry = child * CHILD_SIZE
-    start = chain.number * s.chain_size + get(s.children, entry + START)
-    size = get(s.children, entry + BLOCK_SIZE)
-    terms = get(s.children, entry + where(parent == s.p, INTERCEPT_TERMS, EDGE_TERMS))
-    node = chain.number * s.p + child
-    return Edge(
-        chain.number, parent, child, node, start + parent * size, start + child * size, terms, chain.power
-    )
+    start, size = chain.number * s.chain_size + get(s.block_starts, child), get(s.block_sizes, child)
+    block, spare, node = start + parent * size, start + child * size, chain.number * s.p + child
+    terms = get(s.term_counts, 2 * child + where(parent == s.p, 1, 0))
+    return Edge(chain.number, parent, child, node, block, spare, terms, chain.power)
 
 
 def intercept_at(s: State, chain: Chain, child: Index) -> Edge:
     return edge_at(s, chain, 0 * child + s.p, child)
 
 
-def term_at(s: State, edge: Edge, number: Index) -> Term:
+def term_at(s: State, edge: Edge, number: Index) -> TermLayout:
     """A term that the edge lacks lies at the start of its block, so that no lane strays into another's."""
-    entry, exists = (edge.child * s.most_terms + number) * TERM_SIZE, number < edge.terms
-    record, width = get(s.terms, entry + RECORD), get(s.terms, entry + WIDTH)
-    column = get(s.terms, entry + COLUMN)
+    entry, exists = edge.child * s.most_terms + number, number < edge.terms
+    record, column, width = get(s.term_records, entry), get(s.term_columns, entry), get(s.term_widths, entry)
     if s.masked:
-        column += get(s.own_tables, OWN_SIZE * edge.chain + OWN_COLUMNS)
-    return Term(where(exists, record, 0), column, where(exists, width, 0), get(s.terms, entry + GROUP))
+        column += get(s.column_starts, edge.chain)
+    return TermLayout(where(exists, record, 0), column, where(exists, width, 0), get(s.term_groups, entry))
 
 
-def values_at(s: State, block: Index, term: Term) -> Values:
+def values_at(s: State, block: Index, term: TermLayout) -> TermValues:
     record = block + term.record
     xi = get_vector(s, s.parameters, record + XI, term.width)
-    return Values(get(s.parameters, record + ETA), get(s.parameters, record + LOCAL_SCALE), xi)
+    return TermValues(get(s.parameters, record + ETA), get(s.parameters, record + LOCAL_SCALE), xi)
 
 
-def put_values(s: State, block: Index, term: Term, values: Values, mask: Mask) -> None:
+def put_values(s: State, block: Index, term: TermLayout, values: TermValues, mask: Mask) -> None:
     record, exists = block + term.record, mask & (term.width > 0)
     put(s.parameters, record + ETA, values.eta, exists)
     put(s.parameters, record + LOCAL_SCALE, values.local_scale, exists)
@@ -171,7 +141,7 @@ def is_required(s: State, parent: Index, child: Index) -> Mask:
 
 def counted(s: State, child: Index) -> Real:
     """How many individuals enter the child's likelihood."""
-    return real(s, get(s.children, child * CHILD_SIZE + COUNTED))
+    return to_real(s, get(s.row_counts, child))
 
 
 def is_barred(s: State, chain: Index, parent: Index, child: Index) -> Mask:
@@ -186,15 +156,16 @@ def weight_of(s: State, parent: Index, child: Index) -> Real:
 
 def source_of(s: State, chain: Index, parent: Index, child: Index) -> Index:
     """The row of a table that holds the edge's f(parent)."""
-    return get(s.sources, get(s.own_tables, OWN_SIZE * chain + OWN_SOURCES) + child * (s.p + 1) + parent)
+    return get(s.sources, get(s.source_starts, chain) + child * (s.p + 1) + parent)
 
 
 def inner_product(s: State, a: Index, b: Index) -> Real:
-    """Of two rows of the shared table. It shapes proposals only, so the chain's own need not be the same."""
+    """Of two rows of the shared table. It shapes proposals only, so the chain's table may differ."""
     return get(s.gram, a * s.table_rows + b)
 
 
 def squares_of(s: State, edge: Edge) -> Real:
+    """The sum of f(parent)^2."""
     source = source_of(s, edge.chain, edge.parent, edge.child)
     return inner_product(s, source, source)
 
@@ -202,7 +173,7 @@ def squares_of(s: State, edge: Edge) -> Real:
 def curvature(s: State, edge: Edge) -> Real:
     """The Fisher information of the child's location, for one individual."""
     scale = get(s.scale, edge.node)
-    return edge.power * get(s.levels, edge.chain * LEVEL_SIZE + CURVATURE) / (scale * scale)
+    return edge.power * get(s.curvatures, edge.chain) / (scale * scale)
 
 
 def tally(s: State, node: Index, move: Index, proposed: Mask, accepted: Mask) -> None:

@@ -1,8 +1,8 @@
 """Measure a child afresh, and write its draw to `State.kept`.
 
-In float32 a kept coefficient is rounded to a power of two, at most `_GRAIN` mean check losses over its
-column's norm. That adds under 1% to theta's posterior variance, and makes fits small. The chain goes on
-unrounded.
+In float32 a kept coefficient is rounded to a multiple of a power of two, which is at most `_GRAIN` mean
+check losses over its column's norm. That adds under 1% to theta's posterior variance, and lets fits compress.
+The chain goes on unrounded.
 """
 
 from ..state import (
@@ -25,7 +25,7 @@ from ..state import (
 from .edge import (
     Chain,
     Edge,
-    Term,
+    TermLayout,
     counted,
     edge_at,
     intercept_at,
@@ -39,9 +39,9 @@ from .edge import (
 from .likelihood import (
     add_to_residual,
     constant_row,
-    current_noise,
-    holders,
-    peak,
+    count_with_edge,
+    current_slopes,
+    max_abs,
     regressor,
     theta_of,
     total_loss,
@@ -68,8 +68,6 @@ from .ops import (
     work_row,
 )
 
-# In float32 a kept coefficient is a multiple of a power of two: at most this many mean check losses over its
-# column's norm. That adds under 1% to theta's variance, and leaves small multiples, which compress.
 _GRAIN = 0.35
 _SCORE_GRAIN = 2.0**-8
 _HALF_PRECISION, _SINGLE_PRECISION, _LEAST_HALF = 2.0**-10, 2.0**-23, 2.0**-24
@@ -84,7 +82,7 @@ def rebuild(s: State, chain: Chain, child: Index) -> None:
         theta = theta_of(s, edge, edge.block, work_row(s, chain.number, child, 0))
         add_to_residual(s, edge, theta, get(s.parameters, edge.block + THRESHOLD), -1.0, step < s.p)
         step = next_edge(s, chain, child, 0, s.p, step + 1, child >= 0)
-    loss = total_loss(s, current_noise(s, intercept), row(s, s.residual, intercept.node)) / counted(s, child)
+    loss = total_loss(s, current_slopes(s, intercept), row(s, s.residual, intercept.node)) / counted(s, child)
     put(s.loss, intercept.node, loss * get(s.scale, intercept.node), child >= 0)
 
 
@@ -108,12 +106,7 @@ def _keep_edge(s: State, chain: Chain, edge: Edge, mask: Mask) -> None:
     at, loss = slot * s.kept_size, get(s.loss, edge.node)
     loss = where(s.fit_scale, loss, minimum(loss, 1.0))  # the posterior widens with it only if the scale does
     grain = _GRAIN * loss / sqrt(maximum(edge.power, 1.0) * squares_of(s, edge))
-    put(
-        s.kept_keys,
-        slot,
-        ((0 * slot + chain.sweep) * s.nodes + edge.node) * (s.p + 1) + edge.parent,
-        mask,
-    )
+    put(s.kept_keys, slot, ((0 * slot + chain.sweep) * s.nodes + edge.node) * (s.p + 1) + edge.parent, mask)
     mean = get(s.parameters, edge.block + MEAN)
     if s.rounded:
         mean = _shortened(mean, grain)
@@ -131,10 +124,10 @@ def _keep_edge(s: State, chain: Chain, edge: Edge, mask: Mask) -> None:
         theta = add_columns(s, theta, term.column, term.width, coefficients * (1.0 / unit), theta)
     threshold = get(s.parameters, edge.block + THRESHOLD)
     if s.rounded:  # rounding must not turn off an edge that is on
-        lowered = minimum(threshold, peak(s, theta) * (1.0 - 2.0 * _HALF_PRECISION))
+        lowered = minimum(threshold, max_abs(s, theta) * (1.0 - 2.0 * _HALF_PRECISION))
         threshold = _shortened(where(edge.parent < s.p, lowered, threshold), grain)
     put(s.kept, at + KEPT_THRESHOLD, threshold, mask)
-    count = holders(s, theta, threshold)
+    count = count_with_edge(s, theta, threshold)
     put(s.kept, at + KEPT_SHARE, where(count == s.n, 1.0, count / s.n), mask)  # a GPU divides inexactly
     put(s.kept, at + KEPT_LOSS, get(s.loss, edge.node), mask)
     put(s.kept, at + KEPT_SCALE, get(s.scale, edge.node), mask)
@@ -154,14 +147,14 @@ def _add_off_edge(s: State, edge: Edge, mask: Mask) -> None:
             put(s.off_sums, place, get(s.off_sums, place) + score, mask & (term.width > 0))
 
 
-def _term_draw(s: State, edge: Edge, term: Term) -> tuple[Vector, Real]:
+def _term_draw(s: State, edge: Edge, term: TermLayout) -> tuple[Vector, Real]:
     """Its coefficients of `Design.matrix`, and the paper's score 1 - 1 / (1 + T^2 L^2)."""
     values, unit = values_at(s, edge.block, term), get(s.units, edge.child)
     sd = unit * get(s.parameters, edge.block + GLOBAL_SCALE + term.group) * values.local_scale
     return values.xi * (unit * values.eta), sd * sd / (1.0 + sd * sd)
 
 
-def _first_coefficient(term: Term, number: Index) -> Index:
+def _first_coefficient(term: TermLayout, number: Index) -> Index:
     """Its place in a kept row. A block has XI more values for each term."""
     return where(term.width > 0, KEPT_COEFFICIENTS + 1 + term.record - TERMS - XI * number, 0)
 

@@ -1,8 +1,12 @@
-"""The work of length n: theta, the thresholded strength, and the loss."""
+"""The work of length n: theta, the thresholded strength, and the check loss.
+
+A child's log likelihood is -power * (n log(sigma) + sum_i psi_tau(r_i) / sigma), where the residual r is its
+target less the intercept and each f(parent) * b. A function that is given a `scratch` row writes to it.
+"""
 
 from typing import NamedTuple
 
-from ..state import LEVEL_SIZE, LOWER, MEAN, OWN_RESPONSES, OWN_SIZE, UPPER, Index, Mask, Real, Row, State
+from ..state import MEAN, Index, Mask, Real, Row, State
 from .edge import Edge, source_of, term_at, values_at
 from .ops import (
     absolute,
@@ -27,7 +31,7 @@ from .ops import (
 NEVER = 3e38  # a threshold that turns an edge off
 
 
-class Noise(NamedTuple):
+class Slopes(NamedTuple):
     """The check loss's slopes, tau / sigma and (1 - tau) / sigma."""
 
     up: Real
@@ -40,18 +44,18 @@ class Change(NamedTuple):
     on: Mask  # whether the edge is now on for anyone
 
 
-def noise_of(s: State, chain: Index, scale: Real) -> Noise:
-    level, inverse = chain * LEVEL_SIZE, 1.0 / scale
-    return Noise(get(s.levels, level + UPPER) * inverse, get(s.levels, level + LOWER) * inverse)
+def slopes_at(s: State, chain: Index, scale: Real) -> Slopes:
+    inverse = 1.0 / scale
+    return Slopes(get(s.taus, chain) * inverse, get(s.tau_complements, chain) * inverse)
 
 
-def current_noise(s: State, edge: Edge) -> Noise:
-    return noise_of(s, edge.chain, get(s.scale, edge.node))
+def current_slopes(s: State, edge: Edge) -> Slopes:
+    return slopes_at(s, edge.chain, get(s.scale, edge.node))
 
 
-def loss_of(noise: Noise, residual: Row) -> Row:
+def loss_of(slopes: Slopes, residual: Row) -> Row:
     """The check loss psi_tau(r) / sigma."""
-    return maximum(residual * noise.up, residual * -noise.down)
+    return maximum(residual * slopes.up, residual * -slopes.down)
 
 
 def strength(theta: Row, threshold: Real) -> Row:
@@ -60,28 +64,28 @@ def strength(theta: Row, threshold: Real) -> Row:
 
 
 def regressor(s: State, edge: Edge) -> Row:
-    """f(parent). Like the child's own values, it is 0 for whoever its likelihood leaves out.
+    """f(parent). Like the child's target, it is 0 for whoever its likelihood leaves out.
 
     Those individuals' residuals are then 0, whatever the parameters.
     """
-    table = get(s.own_tables, OWN_SIZE * edge.chain + OWN_RESPONSES)
-    values = row(s, s.responses, table + source_of(s, edge.chain, edge.parent, edge.child))
+    source = source_of(s, edge.chain, edge.parent, edge.child)
+    values = row(s, s.responses, get(s.table_starts, edge.chain) + source)
     if s.masked:
         values = _masked(s, edge, values)
     return values
 
 
 def _masked(s: State, edge: Edge, values: Row) -> Row:
-    mask, room = row(s, s.responses, s.table_rows + edge.child), work_row(s, edge.chain, edge.child, 4)
+    mask, scratch = row(s, s.responses, s.table_rows + edge.child), work_row(s, edge.chain, edge.child, 4)
     for i in range(tile_count(s)):
-        room = write(room, i, tile(values, i) * tile(mask, i))
-    return room
+        scratch = write(scratch, i, tile(values, i) * tile(mask, i))
+    return scratch
 
 
-def total_loss(s: State, noise: Noise, residual: Row) -> Real:
+def total_loss(s: State, slopes: Slopes, residual: Row) -> Real:
     loss = zero_tile(s)
     for i in range(tile_count(s)):
-        loss = loss + loss_of(noise, tile(residual, i)) * tile(ones(s), i)
+        loss = loss + loss_of(slopes, tile(residual, i)) * tile(ones(s), i)
     return total(loss)
 
 
@@ -92,7 +96,7 @@ def sum_of_squares(s: State, residual: Row) -> Real:
     return total(squares)
 
 
-def holders(s: State, theta: Row, threshold: Real) -> Real:
+def count_with_edge(s: State, theta: Row, threshold: Real) -> Real:
     """How many individuals have the edge."""
     count = zero_tile(s)
     for i in range(tile_count(s)):
@@ -100,33 +104,34 @@ def holders(s: State, theta: Row, threshold: Real) -> Real:
     return total(count)
 
 
-def peak(s: State, theta: Row) -> Real:
+def max_abs(s: State, theta: Row) -> Real:
+    """max |theta|: the edge is on for someone if that exceeds its threshold."""
     highest = zero_tile(s)
     for i in range(tile_count(s)):
         highest = maximum(highest, absolute(tile(theta, i)))
     return largest(highest)
 
 
-def constant_row(s: State, value: Real, room: Row) -> Row:
+def constant_row(s: State, value: Real, scratch: Row) -> Row:
     for i in range(tile_count(s)):
-        room = write(room, i, tile(ones(s), i) * value)
-    return room
+        scratch = write(scratch, i, tile(ones(s), i) * value)
+    return scratch
 
 
-def theta_of(s: State, edge: Edge, block: Index, room: Row) -> Row:
+def theta_of(s: State, edge: Edge, block: Index, scratch: Row) -> Row:
     """theta = mu + sum_k Z_k (eta_k xi_k), from the parameters at `block`: the paper's equations 6 and 8."""
-    room = constant_row(s, get(s.parameters, block + MEAN), room)
+    scratch = constant_row(s, get(s.parameters, block + MEAN), scratch)
     for number in range(span(edge.terms, s.most_terms)):
         term = term_at(s, edge, number)
         values = values_at(s, block, term)
-        room = add_columns(s, room, term.column, term.width, values.xi * values.eta, room)
-    return room
+        scratch = add_columns(s, scratch, term.column, term.width, values.xi * values.eta, scratch)
+    return scratch
 
 
-def affine(s: State, theta: Row, factor: Real, shift: Real, room: Row) -> Row:
+def affine(s: State, theta: Row, factor: Real, shift: Real, scratch: Row) -> Row:
     for i in range(tile_count(s)):
-        room = write(room, i, tile(theta, i) * factor + tile(ones(s), i) * shift)
-    return room
+        scratch = write(scratch, i, tile(theta, i) * factor + tile(ones(s), i) * shift)
+    return scratch
 
 
 def add_to_residual(s: State, edge: Edge, theta: Row, threshold: Real, sign: Real, mask: Mask) -> None:
@@ -139,7 +144,7 @@ def add_to_residual(s: State, edge: Edge, theta: Row, threshold: Real, sign: Rea
         put_row(s, s.residual, edge.node, residual, mask)
 
 
-def edge_loss(s: State, noise: Noise, edge: Edge, theta: Row, threshold: Real) -> tuple[Real, Mask]:
+def edge_loss(s: State, slopes: Slopes, edge: Edge, theta: Row, threshold: Real) -> tuple[Real, Mask]:
     """The loss with this edge, less a constant, and whether anyone has it. The residual must be without it.
 
     An individual's loss averages 1, so taking that off keeps the sums small, and float32 accurate.
@@ -148,21 +153,21 @@ def edge_loss(s: State, noise: Noise, edge: Edge, theta: Row, threshold: Real) -
     loss, highest = zero_tile(s), zero_tile(s)
     for i in range(tile_count(s)):
         residual = tile(rest, i) - tile(y, i) * strength(tile(theta, i), threshold)
-        loss = loss + maximum(residual * noise.up - 1.0, residual * -noise.down - 1.0)
+        loss = loss + maximum(residual * slopes.up - 1.0, residual * -slopes.down - 1.0)
         highest = maximum(highest, absolute(tile(theta, i)))
     return total(loss), largest(highest) > threshold
 
 
 def change_edge(
     s: State,
-    noise: Noise,
+    slopes: Slopes,
     edge: Edge,
     residual: Row,
     theta: Row,
     threshold: Real,
     shift: Real,
     new_threshold: Real,
-    room: Row,
+    scratch: Row,
 ) -> Change:
     """What follows if an edge's threshold takes a new value, and its theta has just grown by `shift`.
 
@@ -178,6 +183,6 @@ def change_edge(
         after = before + step
         sizes, signed = sizes + (absolute(after) - absolute(before)), signed + step
         highest = maximum(highest, absolute(proposed))
-        room = write(room, i, after)
-    growth = sizes * (0.5 * (noise.up + noise.down)) + signed * (0.5 * (noise.up - noise.down))
-    return Change(room, total(growth), largest(highest) > new_threshold)
+        scratch = write(scratch, i, after)
+    growth = sizes * (0.5 * (slopes.up + slopes.down)) + signed * (0.5 * (slopes.up - slopes.down))
+    return Change(scratch, total(growth), largest(highest) > new_threshold)

@@ -6,17 +6,8 @@ from typing import Any
 
 import torch
 
+from .. import streams
 from ..state import Array, Index, Mask, Real, Row, State, Stream, Vector, vector_places
-from ..streams import (
-    FIRST_MULTIPLIER,
-    FIRST_MULTIPLIER_32,
-    GOLDEN,
-    GOLDEN_32,
-    SECOND_MULTIPLIER,
-    SECOND_MULTIPLIER_32,
-    SLOTS,
-    signed,
-)
 
 log, exp, sqrt, absolute, floor = torch.log, torch.exp, torch.sqrt, torch.abs, torch.floor
 
@@ -40,11 +31,11 @@ def power_of_two(value: Real) -> Real:
     return value / (2 * torch.frexp(value).mantissa)
 
 
-def whole(value: Real) -> Index:
+def to_index(value: Real) -> Index:
     return value.long()
 
 
-def real(s: State, value: Index) -> Real:
+def to_real(s: State, value: Index) -> Real:
     return value.to(s.zero.dtype)
 
 
@@ -132,7 +123,7 @@ def put_row(s: State, array: Array, index: Index, values: Row, mask: Mask) -> No
 
 
 def work_row(s: State, chain: Index, child: Index, number: int) -> Row:
-    """Room for a row that is about to be written."""
+    """A scratch row. Under torch nothing is written in place, so any tensor serves."""
     return s.zero
 
 
@@ -144,14 +135,14 @@ def tile(values: Row, index: int) -> Row:
     return values
 
 
-def write(room: Row, index: int, values: Row) -> Row:
-    """The row `room`, with one tile replaced."""
+def write(scratch: Row, index: int, values: Row) -> Row:
+    """The row `scratch`, with one tile replaced."""
     return values
 
 
-def swap(mask: Mask, values: Row, proposed: Row, room: Row) -> tuple[Row, Row]:
-    """The row after `proposed`, which was written to `room`, is accepted or not; and the room now free."""
-    return torch.where(mask, proposed, values), room
+def accept_row(mask: Mask, values: Row, proposed: Row, scratch: Row) -> tuple[Row, Row]:
+    """`proposed`, which was written to `scratch`, or else `values`; and the row that is now free."""
+    return torch.where(mask, proposed, values), scratch
 
 
 def zero_tile(s: State) -> Row:
@@ -166,8 +157,8 @@ def largest(values: Row) -> Real:
     return values.amax(dim=-1, keepdim=True)
 
 
-def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: Vector, room: Row) -> Row:
-    """theta plus so many of `s.columns`, each times its coefficient. `room` may be theta itself."""
+def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: Vector, scratch: Row) -> Row:
+    """theta plus so many of `s.columns`, each times its coefficient. `scratch` may be theta itself."""
     for k in range(span(width, s.widest)):
         theta = torch.addcmul(theta, row(s, s.columns, first + k), pick(coefficients, k))
     return theta
@@ -218,15 +209,15 @@ class _Stream:
         self.key, self.dtype, self.places = key, dtype, places
 
     def at(self, slots: torch.Tensor | int) -> torch.Tensor:
-        x = (self.key + slots * GOLDEN_32) & 0xFFFFFFFF
-        x = ((x ^ (x >> 16)) * FIRST_MULTIPLIER_32 ^ (self.key >> 32)) & 0xFFFFFFFF
-        x = ((x ^ (x >> 15)) * SECOND_MULTIPLIER_32) & 0xFFFFFFFF
+        x = (self.key + slots * streams.GOLDEN_32) & 0xFFFFFFFF
+        x = ((x ^ (x >> 16)) * streams.FIRST_MULTIPLIER_32 ^ (self.key >> 32)) & 0xFFFFFFFF
+        x = ((x ^ (x >> 15)) * streams.SECOND_MULTIPLIER_32) & 0xFFFFFFFF
         bits = 32 if self.dtype == torch.float64 else 23
         return (((x ^ (x >> 15)) >> (32 - bits)).to(self.dtype) + 0.5) * 2.0**-bits
 
     @functools.cached_property
     def numbers(self) -> torch.Tensor:
-        return self.at(_counting(SLOTS + self.places, self.key.device))
+        return self.at(_counting(streams.SLOTS + self.places, self.key.device))
 
 
 def root_stream(s: State, chain: Index) -> Stream:
@@ -234,26 +225,25 @@ def root_stream(s: State, chain: Index) -> Stream:
 
 
 def branch(stream: Stream, index: Index) -> Stream:
-    key = stream.key + (
-        signed((index + 1) * GOLDEN) if isinstance(index, int) else (index + 1) * signed(GOLDEN)
-    )
-    key = (key ^ _shifted(key, 30)) * signed(FIRST_MULTIPLIER)
-    key = (key ^ _shifted(key, 27)) * signed(SECOND_MULTIPLIER)
+    step = (index + 1) * streams.signed(streams.GOLDEN)
+    key = stream.key + (streams.signed(step) if isinstance(step, int) else step)
+    key = (key ^ _shifted(key, 30)) * streams.signed(streams.FIRST_MULTIPLIER)
+    key = (key ^ _shifted(key, 27)) * streams.signed(streams.SECOND_MULTIPLIER)
     return _Stream(key ^ _shifted(key, 31), stream.dtype, stream.places)
 
 
 def uniform(s: State, stream: Stream, slot: int) -> Real:
-    if not 0 <= slot < SLOTS:
+    if not 0 <= slot < streams.SLOTS:
         raise IndexError(f"a stream has no slot {slot}")
     return pick(stream.numbers, slot) if stream.key.shape[1] == 1 else stream.at(slot)
 
 
 def uniforms(s: State, stream: Stream) -> Vector:
-    return stream.numbers.narrow(1, SLOTS, stream.places)
+    return stream.numbers.narrow(1, streams.SLOTS, stream.places)
 
 
-def normal_quantile(chance: Vector) -> Vector:
-    return math.sqrt(2) * torch.erfinv(2 * chance - 1)
+def normal_quantile(u: Vector) -> Vector:
+    return math.sqrt(2) * torch.erfinv(2 * u - 1)
 
 
 # The union graph.
@@ -296,14 +286,16 @@ def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
 
 def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
     """The child's parent that is most like `other` (the first, in a tie), or -1 if none is like it."""
-    likeness = s.likeness.view(s.p, s.p).index_select(0, other.squeeze(1)) * _parents(s, s.on, chain, child)
-    best, parent = likeness.max(dim=1, keepdim=True)
+    similarity = s.similarity.view(s.p, s.p).index_select(0, other.squeeze(1)) * _parents(
+        s, s.on, chain, child
+    )
+    best, parent = similarity.max(dim=1, keepdim=True)
     return torch.where(best > 0, parent, -1)
 
 
-def random_neighbour(s: State, chain: Index, node: Index, chance: Real) -> Index:
+def random_neighbour(s: State, chain: Index, node: Index, u: Real) -> Index:
     """One of the node's parents and children, each as likely, or -1 if it has none."""
     children = _parents(s, s.on.view(-1, s.p, s.p).transpose(1, 2).reshape(-1), chain, node)
     counted = (_parents(s, s.on, chain, node) | children).cumsum(dim=1)
     number = counted.narrow(1, s.p - 1, 1)
-    return torch.where(number > 0, (counted <= whole(chance * number)).sum(dim=1, keepdim=True), -1)
+    return torch.where(number > 0, (counted <= to_index(u * number)).sum(dim=1, keepdim=True), -1)

@@ -8,18 +8,18 @@ correlated parents. It is a shear, so its Jacobian is 1, and the partner k is th
 from typing import NamedTuple
 
 from ..state import MEAN, TERMS, THRESHOLD, Index, Mask, Real, Row, State
-from .edge import Chain, Edge, Values, edge_at, inner_product, put_values, source_of, term_at, values_at
-from .likelihood import NEVER, affine, change_edge, current_noise, theta_of
+from .edge import Chain, Edge, TermValues, edge_at, inner_product, put_values, source_of, term_at, values_at
+from .likelihood import NEVER, affine, change_edge, current_slopes, theta_of
 from .ops import anywhere, closest_parent, get, put, put_row, row, span, switch, where, work_row
 from .priors import normal_log_ratio
 
 
 class Partner(NamedTuple):
-    parent: Index  # the edge's own parent if there is no partner
+    parent: Index  # the edge's parent if there is no partner
     slope: Real  # 0 if there is none
 
 
-class Refit(NamedTuple):
+class Refitted(NamedTuple):
     residual: Row
     loss: Real  # how much it grew
     log_prior: Real  # how much the partner's grew
@@ -31,45 +31,42 @@ class Refit(NamedTuple):
 def partner_of(s: State, edge: Edge) -> Partner:
     closest = closest_parent(s, edge.chain, edge.child, edge.parent)
     parent = where(closest >= 0, closest, edge.parent)
-    own, other = (
-        source_of(s, edge.chain, edge.parent, edge.child),
-        source_of(s, edge.chain, parent, edge.child),
-    )
-    slope = inner_product(s, own, other) / inner_product(s, other, other)
+    source = source_of(s, edge.chain, edge.parent, edge.child)
+    other = source_of(s, edge.chain, parent, edge.child)
+    slope = inner_product(s, source, other) / inner_product(s, other, other)
     return Partner(parent, where(closest >= 0, slope, 0.0))
 
 
 def refit(
-    s: State, chain: Chain, edge: Edge, partner: Partner, block: Index, adding: Mask, room: Row
-) -> Refit:
+    s: State, chain: Chain, edge: Edge, partner: Partner, block: Index, adding: Mask, scratch: Row
+) -> Refitted:
     """The child after the edge with the parameters at `block` is added or taken away. Uses work row 0."""
-    noise = current_noise(s, edge)
+    slopes = current_slopes(s, edge)
     theta = theta_of(s, edge, block, work_row(s, edge.chain, edge.child, 0))
     threshold = get(s.parameters, block + THRESHOLD)
-    own = change_edge(
-        s, noise, edge, row(s, s.residual, edge.node), theta, where(adding, NEVER, threshold),
-        s.zero, where(adding, threshold, NEVER), room,
-    )  # fmt: skip
-    residual, loss, valid = own.residual, own.loss, own.on | ~adding
+    before, after = where(adding, NEVER, threshold), where(adding, threshold, NEVER)
+    changed = change_edge(
+        s, slopes, edge, row(s, s.residual, edge.node), theta, before, s.zero, after, scratch
+    )
+    residual, loss, valid = changed.residual, changed.loss, changed.on | ~adding
 
     other = edge_at(s, chain, partner.parent, edge.child)
     shift = where(adding, -partner.slope, partner.slope) * get(s.parameters, block + MEAN)
-    mean = get(s.parameters, other.block + MEAN)
-    helped = valid & (partner.slope != 0)
-    if anywhere(helped):
+    shifting = valid & (partner.slope != 0)
+    if anywhere(shifting):
         theta = affine(s, theta_of(s, other, other.block, theta), 1.0, shift, theta)
         threshold = get(s.parameters, other.block + THRESHOLD)
-        made_up = change_edge(s, noise, other, residual, theta, threshold, shift, threshold, residual)
-        residual = where(helped, made_up.residual, residual)
-        loss += where(helped, made_up.loss, 0.0)
-        valid = where(helped, made_up.on, valid)
-    return Refit(
-        residual, loss, normal_log_ratio(mean + shift, mean, s.edge_sd), valid, other.block, mean + shift
-    )
+        shifted = change_edge(s, slopes, other, residual, theta, threshold, shift, threshold, residual)
+        residual = where(shifting, shifted.residual, residual)
+        loss += where(shifting, shifted.loss, 0.0)
+        valid = where(shifting, shifted.on, valid)
+    mean = get(s.parameters, other.block + MEAN)
+    log_prior = normal_log_ratio(mean + shift, mean, s.edge_sd)
+    return Refitted(residual, loss, log_prior, valid, other.block, mean + shift)
 
 
-def commit(s: State, edge: Edge, fitted: Refit, on: Mask, mask: Mask) -> None:
-    """Call this before writing the edge's own block, which stands in for a missing partner."""
+def commit(s: State, edge: Edge, fitted: Refitted, on: Mask, mask: Mask) -> None:
+    """Call this before writing the edge's block, which stands in for a missing partner."""
     put_row(s, s.residual, edge.node, fitted.residual, mask)
     put(s.parameters, fitted.partner_block + MEAN, fitted.partner_mean, mask)
     switch(s, edge.chain, edge.parent, edge.child, on, mask)
@@ -82,5 +79,5 @@ def copy_block(s: State, block: Index, edge: Edge, sign: Real, mask: Mask) -> No
         put(s.parameters, edge.block + field, where(field == MEAN, sign * value, value), mask)
     for number in range(span(edge.terms, s.edge_terms)):
         term = term_at(s, edge, number)
-        own = values_at(s, block, term)
-        put_values(s, edge.block, term, Values(sign * own.eta, own.local_scale, own.xi), mask)
+        values = values_at(s, block, term)
+        put_values(s, edge.block, term, TermValues(sign * values.eta, values.local_scale, values.xi), mask)

@@ -10,7 +10,7 @@ from .edge import (
     REVERSAL_STREAMS,
     Chain,
     Edge,
-    Values,
+    TermValues,
     edge_at,
     is_allowed,
     is_on,
@@ -22,7 +22,7 @@ from .edge import (
     visit,
     weight_of,
 )
-from .likelihood import holders, sum_of_squares, theta_of
+from .likelihood import count_with_edge, sum_of_squares, theta_of
 from .ops import (
     anywhere,
     branch,
@@ -40,7 +40,7 @@ from .ops import (
 )
 from .priors import draw_prior_term, normal_log_ratio, stretch_log_ratio, threshold_log_ratio
 from .refit import commit, copy_block, partner_of, refit
-from .scales import evidence, natural_scale
+from .scales import child_log_density, conditional_rate
 
 
 def consider_reversal(s: State, chain: Chain, step: Index) -> None:
@@ -55,9 +55,8 @@ def consider_reversal(s: State, chain: Chain, step: Index) -> None:
         parent, child = where(outward, node, neighbour), where(outward, neighbour, node)
         mask = mask & is_allowed(s, child, parent) & ~detour_exists(s, chain.number, parent, child)
         if anywhere(mask):
-            _reverse(
-                s, chain, edge_at(s, chain, parent, child), edge_at(s, chain, child, parent), stream, mask
-            )
+            old, new = edge_at(s, chain, parent, child), edge_at(s, chain, child, parent)
+            _reverse(s, chain, old, new, stream, mask)
 
 
 def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask: Mask) -> None:
@@ -70,16 +69,19 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
     if not s.collapsed:  # the off edge's parameters go the other way, and must leave it off
         _carry(s, new, old, 1.0 + s.zero, branch(stream, 1), mask)
         theta = theta_of(s, old, old.spare, work_row(s, old.chain, old.child, 0))
-        valid = valid & (holders(s, theta, get(s.parameters, old.spare + THRESHOLD)) == 0)
+        valid = valid & (count_with_edge(s, theta, get(s.parameters, old.spare + THRESHOLD)) == 0)
 
     accepted = valid
     if anywhere(valid):
-        child_scale = _scale_growth(s, old, lost.residual) * get(s.scale, old.node)
-        parent_scale = _scale_growth(s, new, gained.residual) * get(s.scale, new.node)
-        gain = _gain(s, old, lost.residual, child_scale) + _gain(s, new, gained.residual, parent_scale)
-        log_ratio = gain + lost.log_prior + gained.log_prior
-        log_ratio += _carry_log_ratio(s, old.block, stretch)
-        log_ratio += weight_of(s, new.parent, new.child) - weight_of(s, old.parent, old.child)
+        child_scale = _following_scale(s, old, lost.residual)
+        parent_scale = _following_scale(s, new, gained.residual)
+        log_ratio = (
+            _child_log_ratio(s, old, lost.residual, child_scale)
+            + _child_log_ratio(s, new, gained.residual, parent_scale)
+            + (lost.log_prior + gained.log_prior)
+            + _carry_log_ratio(s, old.block, stretch)
+            + (weight_of(s, new.parent, new.child) - weight_of(s, old.parent, old.child))
+        )
         accepted = valid & (log(uniform(s, stream, 1)) < log_ratio)
         if anywhere(accepted):
             commit(s, old, lost, ~accepted, accepted)
@@ -92,19 +94,18 @@ def _reverse(s: State, chain: Chain, old: Edge, new: Edge, stream: Stream, mask:
     tally(s, old.node, REVERSAL, mask, accepted)
 
 
-def _scale_growth(s: State, edge: Edge, residual: Row) -> Real:
-    """The factor by which the scale of the edge's child follows this residual."""
-    growth = 1.0 + 0.0 * edge.power
+def _following_scale(s: State, edge: Edge, residual: Row) -> Real:
+    """The child's sigma, grown with the rate of its conditional if it takes this residual."""
+    scale = get(s.scale, edge.node)
     if s.fit_scale:
-        before = natural_scale(s, edge, row(s, s.residual, edge.node))
-        growth = natural_scale(s, edge, residual) / before
-    return growth
+        before = conditional_rate(s, edge, row(s, s.residual, edge.node))
+        scale *= conditional_rate(s, edge, residual) / before
+    return scale
 
 
-def _gain(s: State, edge: Edge, residual: Row, scale: Real) -> Real:
-    """In evidence, if the edge's child takes this residual and scale."""
-    before = evidence(s, edge, row(s, s.residual, edge.node), get(s.scale, edge.node))
-    return evidence(s, edge, residual, scale) - before
+def _child_log_ratio(s: State, edge: Edge, residual: Row, scale: Real) -> Real:
+    before = child_log_density(s, edge, row(s, s.residual, edge.node), get(s.scale, edge.node))
+    return child_log_density(s, edge, residual, scale) - before
 
 
 def _carry(s: State, source: Edge, target: Edge, stretch: Real, stream: Stream, mask: Mask) -> None:
@@ -124,15 +125,15 @@ def _carry(s: State, source: Edge, target: Edge, stretch: Real, stream: Stream, 
             drawn = draw_prior_term(s, term, global_scale, branch(stream, number))
             eta, local_scale = where(matched, eta, drawn.eta), where(matched, local_scale, drawn.local_scale)
             xi = where(matched, xi + (drawn.xi - leading(s, drawn.xi, given.width)), drawn.xi)
-        put_values(s, target.spare, term, Values(eta, local_scale, xi), mask)
+        put_values(s, target.spare, term, TermValues(eta, local_scale, xi), mask)
 
 
 def _carry_log_ratio(s: State, block: Index, stretch: Real) -> Real:
     """The priors' ratio and the Jacobian."""
     mean, threshold = get(s.parameters, block + MEAN), get(s.parameters, block + THRESHOLD)
-    log_ratio = normal_log_ratio(stretch * mean, mean, s.edge_sd) + log(stretch)
     return (
-        log_ratio
+        normal_log_ratio(stretch * mean, mean, s.edge_sd)
+        + log(stretch)
         + threshold_log_ratio(s, stretch * threshold, threshold)
         + stretch_log_ratio(s, block, stretch)
     )

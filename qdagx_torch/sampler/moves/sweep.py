@@ -92,14 +92,7 @@ def _update_child(s: State, chain: Chain, child: Index) -> None:
     if chain.sweep % REBUILD_EVERY == 0:
         rebuild(s, chain, child)
     edge, always = intercept_at(s, chain, child), child >= 0
-    rules = Rules(
-        s.intercept_visits,
-        s.intercept_sd,
-        always & s.threshold_intercept,
-        always,
-        always,
-        s.zero,
-    )
+    rules = Rules(s.intercept_visits, s.intercept_sd, always & s.threshold_intercept, always, always, s.zero)
     update_parameters(s, edge, rules, always, stream_for(s, chain, WALK_STREAMS, edge.parent, child), always)
     update_scale(s, edge, stream_for(s, chain, SCALE_STREAMS, edge.parent, child), always)
     if s.collapsed:
@@ -131,14 +124,8 @@ def _walk_edges(s: State, chain: Chain, child: Index, start: Index, stop: Index)
             may_be_on, may_be_off = on, ~active
             if not s.collapsed:
                 may_be_on, may_be_off = on | _keeps_acyclic(s, edge, active & ~on), thresholded
-            rules = Rules(
-                s.edge_visits,
-                s.edge_sd,
-                thresholded,
-                may_be_on,
-                may_be_off,
-                weight_of(s, edge.parent, child),
-            )
+            weight = weight_of(s, edge.parent, child)
+            rules = Rules(s.edge_visits, s.edge_sd, thresholded, may_be_on, may_be_off, weight)
             stream = stream_for(s, chain, WALK_STREAMS, edge.parent, child)
             on = update_parameters(s, edge, rules, on, stream, active)
             if not s.collapsed:

@@ -121,10 +121,10 @@ class Replicates(_Batch):
         super().__init__(case, len(start[0].scale), "numba", "float64", rng)
         self._restore(start, case.y)
         single = self._empty(1)
-        own = ("on", "residual", "scale", "loss", "tallies", "keys", "levels", "arcs", "stand_ins")
-        arrays = {name: getattr(self.state, name).reshape(self.count, -1) for name in own}
+        split = ("on", "residual", "scale", "loss", "tallies", "keys", "arcs", "swap_pairs")
+        arrays = {name: getattr(self.state, name).reshape(self.count, -1) for name in split}
         arrays["parameters"] = self.state.parameters[:-VECTOR].reshape(self.count, -1)
-        for name in ("responses", "gram", "likeness"):
+        for name in ("responses", "gram", "similarity"):
             arrays[name] = np.tile(getattr(single, name), (self.count, 1))
         self.engines = [
             self.engine_type(single._replace(**{name: rows[k] for name, rows in arrays.items()}), _CPU)
@@ -141,7 +141,7 @@ class Replicates(_Batch):
             "responses": np.pad(responses, padding),
             "residual": np.pad(self._residuals(sample, y), padding),
             "gram": gram,
-            "likeness": np.abs(gram[:, :p, :p]) / (lengths * lengths.transpose(0, 2, 1)) * (1 - np.eye(p)),
+            "similarity": np.abs(gram[:, :p, :p]) / (lengths * lengths.transpose(0, 2, 1)) * (1 - np.eye(p)),
         }
         for k, engine in enumerate(self.engines):
             for name, values in arrays.items():

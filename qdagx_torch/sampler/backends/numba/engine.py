@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...._jit import cached_jit
+from ...._jit import cached_jit, inner_jit
 from ...._threads import in_threads, thread_count
 from ...moves.edge import begin_sweep
 from ...moves.sweep import child_stages, finish, run_reversals, run_stages
@@ -15,27 +15,16 @@ from ...state import ARRAYS, REALS, WORK_ROWS, State, vector_places
 from .. import Engine, shared
 from ..binding import Binder
 from . import graph, ops
-from .ops import as_state, fetch_add, jit, pointer_to
+from .ops import as_state, fetch_add, pointer_to
 from .types import TILE_BYTES
 
-_SHORT_LOOPS = (
-    "change_edge",
-    "constant_row",
-    "affine",
-    "peak",
-    "edge_loss",
-)  # a call would cost as much as they do
+# Functions with a loop that are inlined all the same, since a call would cost as much as they do.
+_SHORT_LOOPS = ("change_edge", "constant_row", "affine", "max_abs", "edge_loss")
 _ALIGNMENT = 64  # a vector load that straddles two cache lines costs double
 
 
 def _run_units(
-    address: int,
-    like: tuple,
-    taken: np.ndarray,
-    first: int,
-    heats: np.ndarray,
-    measure: bool,
-    keep: bool,
+    address: int, like: tuple, taken: np.ndarray, first: int, heats: np.ndarray, measure: bool, keep: bool
 ) -> None:
     """A unit is a lane under an order, and else a chain. `taken` counts those that some thread has begun.
 
@@ -58,7 +47,8 @@ def _run_units(
 def _compile(function: Any) -> Any:
     """A function with a loop is worth its call, and inlining those would multiply the time to compile."""
     loops = any("JUMP_BACKWARD" in step.opname for step in dis.get_instructions(function))
-    return jit(function, inline=not loops or function.__name__ in _SHORT_LOOPS)
+    operation = function.__module__ in (ops.__name__, graph.__name__)
+    return inner_jit(function, inline=operation or not loops or function.__name__ in _SHORT_LOOPS)
 
 
 def bound(function: Any) -> Any:
@@ -70,10 +60,10 @@ KERNEL = cached_jit(bound(_run_units))
 
 
 def _aligned(values: np.ndarray) -> np.ndarray:
-    room = np.empty(len(values) + _ALIGNMENT, values.dtype)
-    start = -room.ctypes.data % _ALIGNMENT // values.itemsize
-    room[start : start + len(values)] = values
-    return room[start : start + len(values)]
+    larger = np.empty(len(values) + _ALIGNMENT, values.dtype)
+    start = -larger.ctypes.data % _ALIGNMENT // values.itemsize
+    larger[start : start + len(values)] = values
+    return larger[start : start + len(values)]
 
 
 class NumbaEngine(Engine):
@@ -94,7 +84,7 @@ class NumbaEngine(Engine):
         return TILE_BYTES // 4
 
     def address(self, thread: int) -> int:
-        """Of the state, packed for the kernel, with this thread's own work rows."""
+        """Of the state, packed for the kernel, with this thread's work rows."""
         while len(self._views) <= thread:
             work = _aligned(np.zeros(WORK_ROWS * self._host.padded, self._host.scale.dtype))
             packed = np.zeros(len(self._host), np.int64)

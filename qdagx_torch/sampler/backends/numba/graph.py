@@ -4,15 +4,10 @@
 then three sets for searches.
 """
 
-from typing import Any
-
 import numpy as np
-from numba.cpython.unsafe import numbers
 
 from ...state import Array, Index, Mask, Real, State
-from .ops import get, jit, offset, put
-
-trailing_zeros: Any = numbers.trailing_zeros
+from .ops import get, offset, put, trailing_zeros
 
 PARENTS, CHILDREN, FIXED, SEARCH = range(4)
 _SPARE_SETS = 16  # three are used; the rest keep two threads off one cache line
@@ -27,28 +22,23 @@ def bit_sets(state: State) -> np.ndarray:
     return np.packbits(sets, axis=2, bitorder="little").view("<i8").astype(np.int64).reshape(-1)
 
 
-@jit
 def _words(s: State) -> int:
     return (s.p + 63) >> 6
 
 
-@jit
 def _set(s: State, chain: Index, kind: int, node: Index) -> Array:
     return offset(s.bits, (chain * (3 * s.p + _SPARE_SETS) + kind * s.p + node) * _words(s))
 
 
-@jit
 def holds(members: Array, node: Index) -> Mask:
     return (get(members, node >> 6) >> (node & 63)) & 1 != 0
 
 
-@jit
 def _assign(members: Array, node: Index, member: Mask) -> None:
     word, bit = get(members, node >> 6), 1 << (node & 63)
     members[node >> 6] = word | bit if member else word & ~bit
 
 
-@jit
 def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: Mask) -> None:
     if mask:
         put(s.on, (chain * s.p + child) * s.p + parent, on, True)
@@ -57,10 +47,9 @@ def switch(s: State, chain: Index, parent: Index, child: Index, on: Mask, mask: 
             _assign(_set(s, chain, CHILDREN, parent), child, on)
 
 
-@jit
-def ancestors(s: State, chain: Index, node: Index, but: Index, room: int) -> Array:
+def ancestors(s: State, chain: Index, node: Index, but: Index, search: int) -> Array:
     """The node's ancestors, by edges and fixed arcs, without the edge into it from `but`."""
-    found, done = _set(s, chain, SEARCH, room), _set(s, chain, SEARCH, 2)
+    found, done = _set(s, chain, SEARCH, search), _set(s, chain, SEARCH, 2)
     for w in range(_words(s)):
         found[w] = get(_set(s, chain, PARENTS, node), w)
         done[w] = 0
@@ -83,22 +72,18 @@ def ancestors(s: State, chain: Index, node: Index, but: Index, room: int) -> Arr
     return found
 
 
-@jit
 def begin_column(s: State, chain: Index, parent: Index) -> None:
     ancestors(s, chain, parent, parent, 0)
 
 
-@jit
 def closes_cycle(s: State, chain: Index, parent: Index, child: Index) -> Mask:
     return holds(_set(s, chain, SEARCH, 0), child)
 
 
-@jit
 def detour_exists(s: State, chain: Index, source: Index, target: Index) -> Mask:
     return holds(ancestors(s, chain, target, source, 1), source)
 
 
-@jit
 def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
     closest, best = -1, 0.0
     for w in range(_words(s)):
@@ -106,12 +91,11 @@ def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
         while waiting:
             parent = 64 * w + trailing_zeros(waiting)
             waiting &= waiting - 1
-            if get(s.likeness, other * s.p + parent) > best:
-                closest, best = parent, get(s.likeness, other * s.p + parent)
+            if get(s.similarity, other * s.p + parent) > best:
+                closest, best = parent, get(s.similarity, other * s.p + parent)
     return closest
 
 
-@jit
 def _count_neighbours(s: State, chain: Index, node: Index, stop: int) -> tuple[int, int]:
     """How many neighbours the node has, and the one with the number `stop`, or -1."""
     count, chosen = 0, -1
@@ -125,7 +109,6 @@ def _count_neighbours(s: State, chain: Index, node: Index, stop: int) -> tuple[i
     return count, chosen
 
 
-@jit
-def random_neighbour(s: State, chain: Index, node: Index, chance: Real) -> Index:
+def random_neighbour(s: State, chain: Index, node: Index, u: Real) -> Index:
     count, _ = _count_neighbours(s, chain, node, -1)
-    return _count_neighbours(s, chain, node, int(chance * count))[1]
+    return _count_neighbours(s, chain, node, int(u * count))[1]

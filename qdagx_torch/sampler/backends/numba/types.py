@@ -1,6 +1,6 @@
 """Types for numba: values held in vector registers, and the `State` behind one pointer.
 
-Explicit vectors do not depend on the optimiser's mood, and they fix the order of every sum. Raw pointers
+Explicit vectors leave nothing to the optimiser, and they fix the order of every sum. Raw pointers
 spare the kernel numba's reference counting.
 """
 
@@ -23,6 +23,7 @@ from numba.extending import (
 
 from ...state import ARRAYS, FLAG_ARRAYS, FLAGS, INDEX_ARRAYS, REALS, State
 
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 TILE_BYTES = 64  # two AVX2 registers. With more, the loops over rows would run out of registers
 
 
@@ -38,7 +39,7 @@ def row_tile(dtype: types.Float) -> Tile:
     return Tile(dtype, 8 * TILE_BYTES // dtype.bitwidth)
 
 
-class Mask(types.Type):
+class TileMask(types.Type):
     """The result of comparing a tile."""
 
     def __init__(self, count: int) -> None:
@@ -51,6 +52,7 @@ class StatePointer(types.Type):
 
     def __init__(self, dtype: types.Float, places: int) -> None:
         self.dtype, self.vector = dtype, Tile(dtype, places)
+        self.random_bits = 32 if dtype == types.float64 else 23
         super().__init__(f"StatePointer({dtype}, {places})")
 
     def field_type(self, name: str) -> types.Type:
@@ -65,8 +67,8 @@ def _represent(kind: type, llvm_type: Callable[[Any, Any], ir.Type]) -> None:
 
 
 _represent(Tile, lambda manager, fe: ir.VectorType(manager.lookup(fe.dtype).get_value_type(), fe.count))
-_represent(Mask, lambda manager, fe: ir.VectorType(ir.IntType(1), fe.count))
-_represent(StatePointer, lambda manager, fe: ir.IntType(64).as_pointer())
+_represent(TileMask, lambda manager, fe: ir.VectorType(ir.IntType(1), fe.count))
+_represent(StatePointer, lambda manager, fe: INT64.as_pointer())
 
 
 @infer_getattr
@@ -81,31 +83,35 @@ class _StateFields(AttributeTemplate):
 def _load_field(context: Any, builder: Any, state: StatePointer, pointer: Any, name: str) -> Any:
     kind = state.field_type(name)
     stored = context.get_value_type(types.int64 if name in FLAGS else kind)
-    slot = builder.gep(pointer, [ir.IntType(64)(State._fields.index(name))])
+    slot = builder.gep(pointer, [INT64(State._fields.index(name))])
     value = builder.load(builder.bitcast(slot, stored.as_pointer()))
     value.set_metadata("invariant.load", builder.module.add_metadata([]))  # no store can change it
     return builder.icmp_signed("!=", value, stored(0)) if name in FLAGS else value
+
+
+def broadcast(builder: Any, value: Any, like: ir.Type) -> Any:
+    """The value in every place of a vector as long as `like`; or as it is, if that is no vector."""
+    if not isinstance(like, ir.VectorType):
+        return value
+    vector = builder.insert_element(ir.VectorType(value.type, like.count)(None), value, INT32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, like.count)(None))
 
 
 def convert(context: Any, builder: Any, value: Any, source: types.Type, target: types.Type) -> Any:
     """Cast a value; a number fills a whole tile."""
     if source == target or not isinstance(target, Tile):
         return context.cast(builder, value, source, target)
-    vector, int32 = context.get_value_type(target), ir.IntType(32)
-    first = builder.insert_element(vector(None), context.cast(builder, value, source, target.dtype), int32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(int32, target.count)(None))
+    number = context.cast(builder, value, source, target.dtype)
+    return broadcast(builder, number, context.get_value_type(target))
 
 
-def call_llvm(builder: Any, name: str, value: Any) -> Any:
-    """An LLVM intrinsic of one float, or of a vector of them."""
-    vector = isinstance(value.type, ir.VectorType)
-    suffix = (
-        f"v{value.type.count}{value.type.element.intrinsic_name}" if vector else value.type.intrinsic_name
-    )
-    signature = ir.FunctionType(value.type, [value.type])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), [value]
-    )
+def call_llvm(builder: Any, name: str, result: ir.Type, *arguments: Any) -> Any:
+    """An intrinsic. The {} in its name stands for the type of its floats, which is its first vector's."""
+    kinds = [argument.type for argument in arguments]
+    vector = next((kind for kind in (result, *kinds) if isinstance(kind, ir.VectorType)), None)
+    suffix = f"v{vector.count}{vector.element.intrinsic_name}" if vector else result.intrinsic_name
+    signature, name = ir.FunctionType(result, kinds), name.format(suffix)
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
 def _define(symbol: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = False) -> None:
@@ -116,7 +122,7 @@ def _define(symbol: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = 
         def result(left: types.Type, right: types.Type) -> types.Type | None:
             tiles = [kind for kind in (left, right) if isinstance(kind, Tile)]
             if tiles and all(isinstance(kind, Tile | types.Number) for kind in (left, right)):
-                return Mask(tiles[0].count) if compares else tiles[0]
+                return TileMask(tiles[0].count) if compares else tiles[0]
             return None
 
         return result

@@ -21,11 +21,11 @@ from .ops import opaque
 from .tiles import gpu_tile
 
 LANES, REVERSALS = range(2)
-RUN = ("first", "last", "first_stage", "last_stage", "measure", "keep")
+RUN = ("first", "last", "start", "stop", "measure", "keep")
 
 _FEWEST_NODES = 128  # so that most problems share their kernels, with each other and with the self-check
 
-# Each kernel is bound with its own values of these, so the compiler drops the branches that it cannot take.
+# Each kernel is bound with its values of these, so the compiler drops the branches that it cannot take.
 KIND = 0
 DOUBLE = ORDERED = False
 
@@ -50,8 +50,8 @@ class Shape(NamedTuple):
             "num_warps": warps,
             "maxnreg": 128 if lean else 255,  # 128 lets twice as many lanes share a multiprocessor
             "num_stages": 1,  # the loops rewrite what they read, so nothing may be fetched ahead
-            # A product fused into a sum's first step gives each thread its own last bit, and so in the end
-            # its own decision.
+            # A product fused into a sum's first step gives the threads different last bits, and so in the
+            # end different decisions.
             "enable_fp_fusion": False,
         }
 
@@ -71,19 +71,19 @@ def _real(reals: Array, place: Index, argument: Real) -> Real:
 
 
 def _program(
-    s: State, heats: Array, first: Index, last: Index, first_stage: Index, last_stage: Index, measure: Index,
-    keep: Index,
-) -> None:  # fmt: skip
+    s: State, heats: Array, first: Index, last: Index, start: Index, stop: Index, measure: Index, keep: Index
+) -> None:
+    """The stages from `start` to `stop`, of the sweeps from `first` to `last`."""
     if KIND == REVERSALS:  # a program to a chain
         run_reversals(s, begin_sweep(s, tl.program_id(0), first, tl.load(heats)))
     else:  # neighbouring programs have one child, and so read the same columns
         chains = s.nodes // s.p
         number, child = tl.program_id(0) % chains, tl.program_id(0) // chains
         if ORDERED:  # always all the stages, and the compiler needs no loop over them
-            first_stage, last_stage = tl.full([], 0, tl.int32), child_stages(s)
+            start, stop = tl.full([], 0, tl.int32), child_stages(s)
         for sweep in range(first, last):
-            chain = begin_sweep(s, number, opaque(sweep), get(heats, sweep - first))
-            run_stages(s, chain, child, 1, first_stage, last_stage)
+            chain = begin_sweep(s, opaque(number), opaque(sweep), get(heats, sweep - first))
+            run_stages(s, chain, opaque(child), 1, start, stop)
         if measure != 0:
             finish(s, number, child, last, keep != 0)
 
@@ -91,7 +91,7 @@ def _program(
 def _entry(flags: frozenset[str]) -> FunctionType:
     """The function that is launched, written out from the fields of `State`.
 
-    Triton would specialise a tuple's members on their values, so each field is an argument of its own.
+    Triton would specialise a tuple's members on their values, so each field is a separate argument.
     `reals` holds the real ones once more.
     """
     values = {name: f"_real(reals, {place}, {name})" for place, name in enumerate(REALS)}

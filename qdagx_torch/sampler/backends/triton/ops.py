@@ -20,7 +20,7 @@ from ...streams import (
     SLOTS,
 )
 
-# Each kernel is bound with its own values of these.
+# Each kernel is bound with its values of these.
 TILE = 0  # individuals
 NODES = 0  # p, rounded up to a power of 2
 PLACES = 0  # of a vector
@@ -69,11 +69,11 @@ def minimum(a: Real, b: Real) -> Real:
     return tl.where(a > b, b, a)
 
 
-def whole(value: Real) -> Index:
+def to_index(value: Real) -> Index:
     return value.to(tl.int32)
 
 
-def real(s: State, value: Index) -> Real:
+def to_real(s: State, value: Index) -> Real:
     return value.to(s.zero.dtype)
 
 
@@ -166,12 +166,12 @@ def tile(values: Row, index: Index) -> Row:
         return tl.load(values + index * TILE + tl.arange(0, TILE))
 
 
-def write(room: Row, index: Index, values: Row) -> Row:
+def write(scratch: Row, index: Index, values: Row) -> Row:
     if IN_REGISTERS:
         return values
     else:
-        _store_tile(room, index, values)
-        return room
+        _store_tile(scratch, index, values)
+        return scratch
 
 
 def _store_tile(start: Array, index: Index, values: Row) -> None:
@@ -180,11 +180,11 @@ def _store_tile(start: Array, index: Index, values: Row) -> None:
     tl.debug_barrier()
 
 
-def swap(mask: Mask, values: Row, proposed: Row, room: Row) -> tuple[Row, Row]:
+def accept_row(mask: Mask, values: Row, proposed: Row, scratch: Row) -> tuple[Row, Row]:
     if IN_REGISTERS:
-        return tl.where(mask, proposed, values), room
+        return tl.where(mask, proposed, values), scratch
     else:
-        return tl.where(mask, proposed, values), tl.where(mask, values, room)
+        return tl.where(mask, proposed, values), tl.where(mask, values, scratch)
 
 
 def zero_tile(s: State) -> Row:
@@ -199,14 +199,14 @@ def largest(values: Row) -> Real:
     return tl.max(values, 0)
 
 
-def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: Vector, room: Row) -> Row:
+def add_columns(s: State, theta: Row, first: Index, width: Index, coefficients: Vector, scratch: Row) -> Row:
     for i in range(tile_count(s)):
         values, k = tile(theta, i), 0 * width
         while k < width:
             values += tile(row(s, s.columns, first + k), i) * pick(coefficients, k)
             k = opaque(k + 1)  # unrolled, the loop would hold several columns at once
-        room = write(room, i, values)
-    return room
+        scratch = write(scratch, i, values)
+    return scratch
 
 
 def products(s: State, first: Row, second: Row, response: Index) -> tuple[Real, Real]:
@@ -221,7 +221,7 @@ def root_stream(s: State, chain: Index) -> Stream:
 
 
 def branch(stream: Stream, index: Index) -> Stream:
-    key = stream + tl.cast(index + 1, tl.uint64) * tl.full([], GOLDEN, tl.uint64)
+    key = stream + tl.cast(opaque(index) + 1, tl.uint64) * tl.full([], GOLDEN, tl.uint64)
     key = (key ^ (key >> 30)) * tl.full([], FIRST_MULTIPLIER, tl.uint64)
     key = (key ^ (key >> 27)) * tl.full([], SECOND_MULTIPLIER, tl.uint64)
     return key ^ (key >> 31)
@@ -278,15 +278,15 @@ def closes_cycle(s: State, chain: Index, parent: Index, child: Index) -> Mask:
 
 def closest_parent(s: State, chain: Index, child: Index, other: Index) -> Index:
     nodes = tl.arange(0, NODES)
-    likeness = tl.load(s.likeness + other * s.p + nodes, mask=_parents(s, s.on, chain, child), other=0.0)
-    best = tl.max(likeness, 0)
-    return tl.where(best > 0, tl.min(tl.where(likeness == best, nodes, NODES), 0), -1)
+    similarity = tl.load(s.similarity + other * s.p + nodes, mask=_parents(s, s.on, chain, child), other=0.0)
+    best = tl.max(similarity, 0)
+    return tl.where(best > 0, tl.min(tl.where(similarity == best, nodes, NODES), 0), -1)
 
 
-def random_neighbour(s: State, chain: Index, node: Index, chance: Real) -> Index:
+def random_neighbour(s: State, chain: Index, node: Index, u: Real) -> Index:
     nodes = tl.arange(0, NODES)
     children = tl.load(s.on + (chain * s.p + nodes) * s.p + node, mask=nodes < s.p, other=0) != 0
     neighbours = (_parents(s, s.on, chain, node) | children).to(tl.int32)
     number = tl.sum(neighbours, 0)
-    before = tl.cumsum(neighbours, 0) <= whole(chance * number.to(chance.dtype))
+    before = tl.cumsum(neighbours, 0) <= to_index(u * number.to(u.dtype))
     return tl.where(number > 0, tl.sum(before.to(tl.int32), 0), -1)

@@ -4,13 +4,13 @@ import numpy as np
 
 from .state import PAIRS
 
-_EACH = 2  # stand-ins for each likely parent
+_EACH = 2  # substitutes for each likely parent
 
 
-def stand_ins(correlations: np.ndarray, free: np.ndarray) -> np.ndarray:
+def swap_pairs(correlations: np.ndarray, free: np.ndarray) -> np.ndarray:
     """(child, PAIRS, 2), among the `free` of (child, parent). One parent twice is no pair.
 
-    Forward selection by least squares finds each child's likeliest parents. A parent's stand-ins are those
+    Forward selection by least squares finds each child's likeliest parents. A parent's substitutes are those
     that lose the most of what they could explain when it enters.
     """
     p, free = len(free), free.copy()
@@ -20,7 +20,7 @@ def stand_ins(correlations: np.ndarray, free: np.ndarray) -> np.ndarray:
     gains = products**2 * free
     for step in range(PAIRS // _EACH):
         best = np.where(free, gains, -1).argmax(axis=1)
-        column = correlations[best] - sum(own * own[children, best, None] for own in entered)
+        column = correlations[best] - sum(earlier * earlier[children, best, None] for earlier in entered)
         column /= np.sqrt(squares[children, best, None])
         entered.append(column)
         products -= column * column[children, children, None]
