@@ -6,6 +6,7 @@ command again runs only the cases that are missing. Run it on an idle machine.
 """
 
 import contextlib
+import copy
 import io
 import multiprocessing
 import os
@@ -19,6 +20,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import networkx as nx
 import pandas as pd
 import psutil
 import torch
@@ -53,9 +55,9 @@ class Case(NamedTuple):
 SPARSE = ("edges", "directions", "diagnostics", "assumptions", "predict", "sample", "save", "load")
 CASES = {
     "small": Case(200, 6, ways=True),
-    "large": Case(2000, 30, ways=True),
-    "rows": Case(20_000, 30),
-    "responses": Case(2000, 300),
+    "large": Case(1000, 20, ways=True),
+    "rows": Case(10_000, 20),
+    "responses": Case(1000, 200),
     "1000": Case(300, 1000, (0.5,), SPARSE, gigabytes=4),
     "2000": Case(300, 2000, (0.5,), SPARSE, gigabytes=16),
 }
@@ -66,8 +68,12 @@ def questions(fit: qd.Fit, folder: Path) -> Calls:
     y, x, order, taus = fit.y, fit.x, fit.order(), fit.settings["taus"]
     assert x is not None
     few, upper = y.index[:FEW], x.iloc[:, 0] > x.iloc[:, 0].median()
-    parent, child = fit.directions().iloc[0, :2]
-    first, last, do = order[0], order[-1], {order[0]: y[order[0]].median()}
+    pairs = copy.copy(fit).directions()  # a copy has a cache of its own
+    parent, child = pairs.iloc[0, :2]
+    first = min(pairs["parent"], key=order.index)
+    last, do = order[-1], {first: y[first].median()}
+    graph = nx.from_pandas_edgelist(pairs, "parent", "child", create_using=nx.DiGraph)
+    below = max(nx.descendants(graph, first), key=order.index)
     plain = ("edges", "directions", "diagnostics", "assumptions", "order", "hubs", "shared_edges", "graph")
     plain += ("prevalence", "covariate_effects", "covariate_probability", "subtypes", "individual_edges")
     plain += ("predict", "check_loss", "root_causes", "to_datatree")
@@ -84,8 +90,8 @@ def questions(fit: qd.Fit, folder: Path) -> Calls:
         "predict new": lambda: fit.predict(y, x),
         "sample": lambda: fit.sample(10, seed=0),
         "sample given, of few": lambda: fit.sample(100, given={last: y[last].median()}, individuals=few),
-        "effect": lambda: fit.effect(first, last),
-        "effect on all, average": lambda: fit.effect(first, average=True),
+        "effect": lambda: fit.effect(first, below),
+        "effect on all, of few": lambda: fit.effect(first, individuals=few),
         "counterfactual": lambda: fit.counterfactual(do),
         "export": lambda: fit.export(folder / "graph.graphml"),
         "save": lambda: fit.save(folder / "fit.nc"),
