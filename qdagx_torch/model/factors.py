@@ -117,11 +117,11 @@ def fit_factors(y: np.ndarray, count: int | None, lenient: bool = False) -> Fact
     """
     models = _models(_correlations(y), len(y), count)
     if count is None:
-        count = int(np.argmin([*map(_bic, models)]))
+        bics = [*map(_bic_if_hidden, models)]
+        count = int(np.argmin(bics))
         if lenient:
-            count += int(
-                np.argmin([model.bic - 2 * graph_log_prior(model.parents) for model in models[count:][:2]])
-            )
+            bics = [bic - 2 * graph_log_prior(model.parents) for bic, model in zip(bics, models, strict=True)]
+            count += int(np.argmin(bics[count:][:2]))
     return _factors(y, models, count)
 
 
@@ -129,7 +129,7 @@ def factors_of_residuals(residuals: np.ndarray, count: int, or_fewer: bool) -> F
     """Of (n, p), from which a graph has been taken out: plain factor analysis."""
     correlations, empty = _correlations(residuals), np.full((residuals.shape[1], 1), -1)
     models = [_fit(correlations, len(residuals), k, empty, ()) for k in range(count + 1)]
-    return _factors(residuals, models, int(np.argmin([*map(_bic, models)])) if or_fewer else count)
+    return _factors(residuals, models, int(np.argmin([*map(_bic_if_hidden, models)])) if or_fewer else count)
 
 
 def with_slopes_refitted(
@@ -171,6 +171,19 @@ def _factors(y: np.ndarray, models: list[_Model], count: int) -> Factors:
 
 def _bic(model: _Model) -> float:
     return model.bic
+
+
+def _bic_if_hidden(model: _Model) -> float:
+    """Infinite if one response measures some sum of the factors well, and holds much of all that is known of it.
+
+    That sum is no hidden cause, but a hub's value before the error of its measurement. As a factor it would
+    take all the hub's edges. With L the whitened loadings, response j has the signal-to-noise ratio (L L')_jj,
+    and all responses together have sum_i (L L')_ij^2 / (L L')_jj for the sum that j measures.
+    """
+    shared = model.vectors * (model.values - 1) @ model.vectors.T
+    signal = np.diag(shared)
+    measured = (signal > tuning.HUB_SIGNAL) & (signal**2 > tuning.HUB_SHARE * np.square(shared).sum(axis=0))
+    return math.inf if measured.any() else model.bic
 
 
 def graph_log_prior(parents: np.ndarray) -> float:
