@@ -114,6 +114,7 @@ def _gain(known: SearchInputs, row: int, offered: int, work: np.ndarray, out: np
             matrix[i, j] = known.gram[int(nodes[i]), int(nodes[j])]
     for j in range(size):
         sweep(matrix, count + 1, j)
+    given, trust = size, 1.0
     for step in range(2 * MOST_PARENTS):
         best, most = -1, 1e-6
         for j in range(count):
@@ -122,13 +123,16 @@ def _gain(known: SearchInputs, row: int, offered: int, work: np.ndarray, out: np
             gain = abs(math.log(max(1 - share, 1e-9))) * known.rows / 2
             linear[j] = linear[j] if step else gain
             # As other parents explain a line away, they explain its curves away too.
-            gain += (seen[j] - linear[j]) * min(1.0, (gain + scale) / (linear[j] + scale)) - penalty
+            extra = (seen[j] - linear[j]) * min(1.0, (gain + scale) / (linear[j] + scale))
+            # The matrix cannot show that two new parents owe their curves or products to the same cause.
+            gain += extra * (trust if j >= given and extra > 0 and not inside else 1.0) - penalty
             if not (known.required[int(nodes[j]), child] if inside else size == MOST_PARENTS):
                 gain = -gain if inside else gain
                 best, most = (j, gain) if gain > most else (best, most)
         if best < 0:
             break
         size, gained = size + (-1 if matrix[best, best] < 0 else 1), gained + most
+        trust *= tuning.FADE if matrix[best, best] > 0 else 1.0
         sweep(matrix, count + 1, best)
 
     # Look the chosen set up among the scored ones, by bisection on its hash.

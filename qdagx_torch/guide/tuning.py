@@ -37,6 +37,7 @@ BREADTH = 4  # further parents that are tried for each child: fewer missed, agai
 LEAST_CHANCE = 0.1  # of being needed, from which a set is scored: the same
 REVERSAL_CHANCE = 0.2  # given to any set that reverses an arrow, which approximations cannot judge
 APPROXIMATION_ERROR = 0.15  # as a share of the gains at stake: larger scores more near misses
+FADE = 0.25  # of what a new parent gains beyond its line, for each that came before: fewer rounds, or sets
 FEW_NEW = 0.02  # a round that adds no larger share of sets is the last: time, against convergence
 LEAST_GAIN = 0.3  # share of its penalty from which a parent is tried: time, against missed ones
 WALD_MARGIN = 1.5  # the factor within which Wald's gain is trusted: larger leaves more poor fits as they are
