@@ -15,8 +15,11 @@ from .._jit import cached_jit, inner_jit
 from ..stats.sparse_dag import sweep
 from . import tuning
 from .batches import MOST_PARENTS
-from .chains import Candidates, bounds, earlier, first_fit
+from .chains import Candidates, bounds, drawn_position, earlier, first_fit
 
+AS_CHILD, AS_PARENT = 1, 2
+
+_STEP = 1e-14  # just past a position
 _MOST = 20  # parents and further ones, among which one approximation chooses
 _REMEMBERED = 4093  # approximations; a prime
 _MET = 48  # the most unscored sets that a pass reports, for each response
@@ -30,7 +33,8 @@ class SearchInputs(NamedTuple):
         rows: How many there are.
         penalty, power, sets, hash_keys, hashes, required: As in `ScoreCache`.
         parent_gains, additions, addition_gains: As in `Scored`.
-        relevant: (child, parent) bool: whether any approximation for the child can depend on the parent.
+        related: (p, p) uint8: `AS_CHILD` if any approximation for the row can depend on the column, plus
+            `AS_PARENT` if one for the column can depend on the row.
     """
 
     gram: np.ndarray
@@ -44,7 +48,7 @@ class SearchInputs(NamedTuple):
     parent_gains: np.ndarray
     additions: np.ndarray
     addition_gains: np.ndarray
-    relevant: np.ndarray
+    related: np.ndarray
 
 
 class _Work(NamedTuple):
@@ -155,90 +159,76 @@ def _gain(known: SearchInputs, row: int, offered: int, work: np.ndarray, out: np
 
 @cached_jit
 def reinsert(
-    known: SearchInputs, table: Candidates, arcs: np.ndarray, order: np.ndarray, noise: np.ndarray
+    known: SearchInputs, table: Candidates, arcs: np.ndarray, positions: np.ndarray, uniforms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One pass of local search: each response in turn moves to its best place in `order`, in place.
-
-    Gumbel `noise` is added to the places' scores, so that the choice is a draw from their softmax.
+    """One sweep of `run_chain`, but on approximate scores. `positions` are moved in place.
 
     Returns:
         The unscored sets that the orders on the way would need, as from `as_array`.
         For each, (2,): how far the best order that needs it falls short of the chosen one, and the gains of
             the edges which that order reverses.
     """
-    p, width = len(order), 1 + MOST_PARENTS
-    positions, current, keys = np.empty(p), np.empty(p), np.full(_REMEMBERED, -1)
-    work = _Work(
-        np.empty((_MOST + 5, _MOST + 4)), keys, np.empty(len(keys)), np.empty((len(keys), width), np.int32)
-    )
-    moving, other, losses, totals = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
+    p, width, keys = len(positions), 1 + MOST_PARENTS, np.full(_REMEMBERED, -1)
+    remembered = np.empty((len(keys), width), np.int32)
+    work = _Work(np.empty((_MOST + 5, _MOST + 4)), keys, np.empty(len(keys)), remembered)
+    current, moving, other, losses, totals, breaks, steps = np.empty((7, p + 1))
     met, others = np.empty((2, p, width), np.int32), np.empty(p, np.int64)
     found, shortfalls, count = np.empty((_MET * p, width), np.int32), np.zeros((_MET * p, 2)), 0
-    for place in range(p):
-        positions[order[place]] = (place + 0.5) / p
     for child in range(p):
-        current[child] = _approximate_score(
-            known, table, child, positions, positions[child], work, found[count]
-        )
+        current[child] = _approximate_score(known, table, child, positions, positions[child], work, found[0])
     for node in range(p):
-        # Gap k lies before others[k]. There the node scores `moving[k]`, and `losses[k]` sums what those
-        # before it lose without it. `other[k]` is the score of others[k] once the node has passed it.
-        old, (low, high) = int(positions[node] * p), bounds(arcs, node, positions)
-        for k in range(p - 1):
-            others[k] = order[k + (k >= old)]
-        start = 0
-        while start < p - 1 and positions[others[start]] <= low:
-            start += 1
-        limit = positions[others[start - 1]] + 0.1 / p if start else 0.0
-        moving[start], losses[start] = (
-            _approximate_score(known, table, node, positions, limit, work, met[0, start]),
-            0.0,
+        # Only related responses matter. Gap k lies before others[k], and the node is now in gap `old`.
+        (low, high), last, old = bounds(arcs, node, positions), 0, 0
+        for k in range(p):
+            if known.related[node, k] and low < positions[k] < high:
+                at, last, old = last, last + 1, old + (positions[k] < positions[node])
+                while at and positions[others[at - 1]] > positions[k]:
+                    others[at], at = others[at - 1], at - 1
+                others[at] = k
+
+        # In gap k the node scores `moving[k]`, and `losses[k]` sums what those before it lose without it.
+        # `other[k]` is the score of others[k] once the node has passed it.
+        moving[0] = totals[0] = _approximate_score(
+            known, table, node, positions, low + _STEP, work, met[0, 0]
         )
-        stop = start
-        while stop < p - 1 and positions[others[stop]] < high:
-            passed, k = others[stop], stop
-            moving[k + 1], other[k], met[0, k + 1, 0], met[1, k, 0] = moving[k], current[passed], -1, -1
-            if known.relevant[node, passed]:
-                limit = positions[passed] + 0.1 / p
-                moving[k + 1] = _approximate_score(known, table, node, positions, limit, work, met[0, k + 1])
-            if known.relevant[passed, node]:
-                positions[node] = 2.0 if k >= old else -1.0
-                other[k] = _approximate_score(
-                    known, table, passed, positions, positions[passed], work, met[1, k]
+        losses[0] = 0.0
+        for k in range(last):
+            passed, at = others[k], k + 1
+            moving[at], other[k], met[0, at, 0], met[1, k, 0] = moving[k], current[passed], -1, -1
+            breaks[k] = limit = positions[passed]
+            if known.related[node, passed] & AS_CHILD:
+                moving[at] = _approximate_score(
+                    known, table, node, positions, limit + _STEP, work, met[0, at]
                 )
-            losses[k + 1] = losses[k] + (current[passed] - other[k]) * (1 if k >= old else -1)
-            stop += 1
-        new, top = start, -np.inf
-        for k in range(start, stop + 1):
-            totals[k] = moving[k] - losses[k]
-            new, top = (k, totals[k] + noise[k + node]) if totals[k] + noise[k + node] > top else (new, top)
+            if known.related[node, passed] & AS_PARENT:
+                positions[node] = 2.0 if k >= old else -1.0
+                other[k] = _approximate_score(known, table, passed, positions, limit, work, met[1, k])
+            losses[at] = losses[k] + (current[passed] - other[k]) * (1 if k >= old else -1)
+            totals[at] = moving[at] - losses[at]
+            steps[k] = totals[at] - totals[k]
+        positions[node], new = drawn_position(breaks, steps, last, low, high, known.power, uniforms[node]), 0
+        while new < last and breaks[new] < positions[node]:
+            new += 1
 
         # Walking in from either end, `needs` is the best gap so far: all of them need a passed child's set.
         for side in range(2):
-            needs = stop if side else start
-            for distance in range(stop - old if side else old - start):
-                k = stop - distance if side else start + distance
+            needs = last * side
+            for distance in range(last - old if side else old):
+                k = last - distance if side else distance
                 needs = k if totals[k] >= totals[needs] else needs
                 for kind in range(2):
                     gap, at = (needs, k - side) if kind else (k, k)
-                    moved = (
-                        other[at] != current[others[at]] if kind else k == start or moving[k] != moving[k - 1]
-                    )
+                    moved = other[at] != current[others[at]] if kind else not k or moving[k] != moving[k - 1]
                     if met[kind, at, 0] >= 0 and moved and count < len(found) - p:
+                        stake = losses[gap] - losses[old] if side else moving[old] - moving[gap]
+                        shortfalls[count, 0], shortfalls[count, 1] = totals[new] - totals[gap], stake
                         for j in range(width):
                             found[count, j] = met[kind, at, j]
-                        shortfalls[count, 0] = totals[new] - totals[gap]
-                        shortfalls[count, 1] = (
-                            losses[gap] - losses[old] if side else moving[old] - moving[gap]
-                        )
                         count += 1
 
         for k in range(min(old, new), max(old, new)):
             current[others[k]] = other[k]
         current[node] = moving[new]
-        for k in range(p):
-            order[k] = node if k == new else others[k - (k > new)]
-            positions[order[k]] = (k + 0.5) / p
     for child in range(p):
         _approximate_score(known, table, child, positions, positions[child], work, found[count])
         count += found[count, 0] >= 0

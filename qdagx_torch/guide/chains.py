@@ -152,9 +152,8 @@ def run_chain(
                 count += 1
 
             low, high = bounds(arcs, node, positions)
-            new = positions[node] = _drawn(
-                breaks, steps, count, low, high, heats[sweep], uniforms[sweep, node]
-            )
+            new = drawn_position(breaks, steps, count, low, high, heats[sweep], uniforms[sweep, node])
+            positions[node] = new
             before[node] = earlier(parents, node, positions, new)
             best[node] = first_fit(masks, first[node], first[node + 1], before[node])
             for k in range(users[node]):
@@ -167,12 +166,12 @@ def run_chain(
 
 
 @inner_jit
-def _drawn(
+def drawn_position(
     breaks: np.ndarray, steps: np.ndarray, count: int, low: float, high: float, heat: float, uniform: float
 ) -> float:
     """Invert at `uniform` a piecewise constant density on (low, high), raised to the power `heat`.
 
-    Its log changes by `steps` at the first `count` `breaks`. Both arrays are overwritten.
+    Its log changes by `steps` at the first `count` `breaks`. The breaks are sorted in place, and the steps lost.
     """
     for k in range(count):
         place, step, at = min(max(breaks[k], low), high), steps[k], k

@@ -162,9 +162,12 @@ def _likeliest_sets(cache: ScoreCache, shares: np.ndarray, ends: np.ndarray) -> 
 def commonest_shapes(cache: ScoreCache, shares: np.ndarray) -> np.ndarray:
     """(parent, child): the commonest of `Scored.shapes`."""
     rows, slots = np.nonzero((cache.members >= 0) & (shares > 0)[:, None])
-    flags, votes = (
+    flags, edges = (
         cache.scored.shapes[rows, slots],
-        np.zeros((cache.p, cache.p, 2 * RESCALED), np.float32),
+        cache.members[rows, slots] * cache.p + cache.children[rows],
     )
-    np.add.at(votes, (cache.members[rows, slots], cache.children[rows], flags), shares[rows] * (flags > 0))
-    return votes.argmax(axis=-1)
+    edges, places = np.unique(edges, return_inverse=True)
+    votes, found = np.zeros((len(edges), 2 * RESCALED)), np.zeros((cache.p, cache.p), np.int8)
+    np.add.at(votes, (places, flags), shares[rows] * (flags > 0))
+    found.flat[edges] = votes.argmax(axis=1)
+    return found

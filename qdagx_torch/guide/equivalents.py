@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import softmax
 
 from .batches import MOST_PARENTS, Key, as_array
 from .cache import ScoreCache
@@ -28,31 +28,32 @@ def reversible_arrows(
     """
     parents = {int(child): set(np.flatnonzero(graph[:, child]).tolist()) for child in np.argsort(places)}
     compelled = compelled_parents(parents)
-    free = nx.Graph([(parent, child) for child in parents for parent in parents[child] - compelled[child]])
+    free = nx.DiGraph([(parent, child) for child in parents for parent in parents[child] - compelled[child]])
     contests = []
-    for part in nx.connected_components(free):
+    for part in nx.weakly_connected_components(free):
+        # Each rival is given by the sets in which it differs from the graph, which is the first.
         nodes = sorted(part, key=places.__getitem__)
-        rivals = [{node: parents[node] for node in nodes}]
-        rivals += [_rooted(free, nodes, root, compelled) for root in nodes[1:]]
-        rivals = [rival for rival in rivals if _is_allowed(cache, parents, rival)]
-        keys: list[list[Key]] = [[(node, tuple(sorted(rival[node]))) for node in nodes] for rival in rivals]
-        if len(distinct := sorted({key for rival_keys in keys for key in rival_keys})) > len(nodes):
-            contests.append((nodes, rivals, keys, distinct))
-    every = [key for *_, distinct in contests for key in distinct]
-    scores = dict(zip(every, cache.log_weights(every)[:, 1:], strict=True))
-    for nodes, rivals, keys, distinct in contests:
-        totals = np.array([sum(scores[key] for key in rival_keys) for rival_keys in keys])
-        covered = dict.fromkeys(nodes, 0.0)
-        for (child, _), row in zip(distinct, cache.rows_of(as_array(distinct)), strict=True):
-            covered[child] += shares[row] if row >= 0 else 0
-        for child in nodes:
-            for parent in parents[child] - compelled[child]:
-                kept = np.array([parent in rival[child] for rival in rivals])
-                if kept.any() and not kept.all():
-                    ahead, back = (
-                        logsumexp(totals[side], axis=0, b=1 / side.sum()) for side in (kept, ~kept)
-                    )
-                    yield parent, child, expit(ahead - back), min(covered[parent], covered[child], 1)
+        rivals = [_rooted(free, root, places, compelled) for root in nodes[1:]]
+        if rivals := [rival for rival in rivals if _is_allowed(cache, parents, rival)]:
+            contests.append(({node: parents[node] for node in nodes}, rivals))
+    keys = [
+        *dict.fromkeys(key for own, rivals in contests for rival in (own, *rivals) for key in _keys(rival))
+    ]
+    scores, rows = dict(zip(keys, cache.log_weights(keys)[:, 1:], strict=True)), cache.rows_of(as_array(keys))
+    covered = np.bincount(cache.children[rows], shares[rows] * (rows >= 0), cache.p).clip(max=1)
+    for current, rivals in contests:
+        base = {child: scores[child, above] for child, above in _keys(current)}
+        gains = [sum(scores[key] - base[key[0]] for key in _keys(rival)) for rival in rivals]
+        weights = softmax(np.vstack([0 * gains[0], *gains]), axis=0)
+        for parent, child in free.subgraph(current).edges:
+            back = np.array([False, *(parent not in rival.get(child, (parent,)) for rival in rivals)])
+            if back.any():
+                held, turned = np.array([~back / (~back).sum(), back / back.sum()]) @ weights
+                yield parent, child, held / (held + turned), min(covered[parent], covered[child])
+
+
+def _keys(sets: Parents) -> list[Key]:
+    return [(child, tuple(sorted(above))) for child, above in sets.items()]
 
 
 def compelled_parents(parents: Parents) -> Parents:
@@ -68,15 +69,15 @@ def compelled_parents(parents: Parents) -> Parents:
     return compelled
 
 
-def _rooted(free: nx.Graph, nodes: list[int], root: int, compelled: Parents) -> Parents:
-    """The equivalent graph in which `root` comes first, by maximum cardinality search."""
-    waiting: Parents = {node: set() for node in nodes}
+def _rooted(free: nx.DiGraph, root: int, places: np.ndarray, compelled: Parents) -> Parents:
+    """An equivalent graph in which `root` comes first, by maximum cardinality search among its ancestors."""
+    waiting: Parents = {node: set() for node in sorted({root, *nx.ancestors(free, root)}, key=places.item)}
     placed: Parents = {}
     while waiting:
         node = max(waiting, key=lambda other: len(waiting[other])) if placed else root
         placed[node] = waiting.pop(node) | compelled[node]
-        for neighbour in waiting.keys() & free[node]:
-            waiting[neighbour].add(node)
+        for neighbour in nx.all_neighbors(free, node):
+            waiting.get(neighbour, set()).add(node)
     return placed
 
 

@@ -84,4 +84,5 @@ def plain_visits(cache: ScoreCache, seed: int, chains: int, warmup: int, draws: 
 
 def share_before(places: np.ndarray) -> np.ndarray:
     """(first, second): the share of the orders in which the first precedes the second."""
-    return np.array([(column[:, None] < places).mean(axis=0) for column in places.T])
+    columns = np.ascontiguousarray(places.T, np.min_scalar_type(places.shape[1]))
+    return np.array([np.count_nonzero(column < columns, axis=1) for column in columns]) / len(places)

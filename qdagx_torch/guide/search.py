@@ -14,7 +14,7 @@ import numpy as np
 from .._threads import in_threads
 from ..model.factors import graph_log_prior
 from . import tuning
-from .approximate import SearchInputs, reinsert
+from .approximate import AS_CHILD, AS_PARENT, SearchInputs, reinsert
 from .batches import MOST_PARENTS, sorted_sets
 from .cache import ScoreCache
 from .chains import Candidates, best_sets, random_positions, run_chain
@@ -78,10 +78,8 @@ def _proposals(cache: ScoreCache, positions: np.ndarray, round_: int) -> tuple[n
         table = cache.under(1 + (round_ * tuning.SEARCHES + search) % tuning.WEIGHTINGS)
         if round_:
             run_chain(table, cache.arcs, current, _HEATS, rng.random((len(_HEATS), p)))
-        order = np.argsort(current)
         for _ in range(1 if round_ else tuning.FIRST_PASSES):
-            sets, shortfalls = reinsert(known, table, cache.arcs, order, rng.gumbel(size=2 * p) / cache.power)
-        current[order] = (np.arange(p) + 0.5) / p
+            sets, shortfalls = reinsert(known, table, cache.arcs, current, rng.random(p))
         near, further = _neighbours(cache, table, current)
         chances, turned = _chance(*np.concatenate([shortfalls, further]).T), _reversals(cache, table, current)
         chances = np.r_[chances * (round_ > 0 or chances == 1), np.full(len(turned), tuning.REVERSAL_CHANCE)]
@@ -106,7 +104,7 @@ def _chance(shortfall: np.ndarray, stake: np.ndarray) -> np.ndarray:
 
 def _search_inputs(cache: ScoreCache) -> SearchInputs:
     scored, p = cache.scored, cache.p
-    relevant = np.zeros((p, p + 1), bool)
+    relevant = np.zeros((p, p + 1), np.uint8)
     relevant[cache.children[:, None], cache.members] = True
     promising = scored.addition_gains > tuning.LEAST_GAIN * cache.penalty
     relevant[cache.children[:, None], np.where(promising, scored.additions, -1)] = True
@@ -122,7 +120,7 @@ def _search_inputs(cache: ScoreCache) -> SearchInputs:
         parent_gains=scored.parent_gains,
         additions=scored.additions,
         addition_gains=scored.addition_gains,
-        relevant=relevant,
+        related=AS_CHILD * relevant[:, :p] + AS_PARENT * relevant[:, :p].T,
     )
 
 
