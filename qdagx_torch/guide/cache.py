@@ -17,7 +17,7 @@ from ..model.constraints import Constraints
 from ..model.settings import Model
 from . import tuning
 from .batches import MOST_PARENTS, Key, Tick, as_array, sorted_sets
-from .chains import Candidates, candidates, ranking
+from .chains import Candidates, candidates
 from .columns import coefficient_penalty
 from .scores import IMPOSSIBLE, Scored, normal_gains, score_sets
 from .tables import GIVEN, Tables
@@ -223,17 +223,13 @@ class ScoreCache:
         """Enforce score(S - j) >= score(S) - (a multiple of j's gain), in place.
 
         The optimiser takes a fixed number of steps, and may stop short of the smaller set's maximum. Without
-        the bound, a useless parent j would be credited with that shortfall. The gain is a Wald estimate,
-        which can fail for a strong curve. A bound far above the score is a sign of that, and is ignored.
+        the bound, a useless parent j would be credited with that shortfall.
         """
         fewer, larger, parent_gains = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
         bounds = scores[larger, 0] + self.power * (self.penalty - tuning.WALD_MARGIN * parent_gains)
         raised = scores[:, 0].copy()
-        credible = (rows >= 0) & (
-            bounds <= raised[rows] + tuning.SHORTFALL * raised[rows].clip(0) + self.power * self.penalty
-        )
-        np.maximum.at(raised, rows[credible], bounds[credible])
+        np.maximum.at(raised, rows[rows >= 0], bounds[rows >= 0])
         changed = np.flatnonzero(raised > scores[:, 0])
         scores[changed] += (raised - scores[:, 0])[changed, None]
 
@@ -242,14 +238,9 @@ class ScoreCache:
         self._rows = np.argsort(hashes)
         self.hashes = hashes[self._rows]
 
-    def candidates(self, scores: np.ndarray) -> Candidates:
-        """The table that the order chains sample from, given a log weight for each set."""
-        scores = scores.astype(float)
-        return candidates(self.sets, scores, ranking(self.sets, scores))
-
     def under(self, weighting: int) -> Candidates:
-        """`candidates` under one bootstrap weighting of the observations. Weighting 0 is the plain one."""
-        return self.candidates(self.scored.scores[:, weighting])
+        """The table that the order chains sample from. Weighting 0 leaves the rows as they are."""
+        return candidates(self.sets, self.scored.scores[:, weighting])
 
     def edges(self) -> sparse.csr_array:
         """(set, parent * p + child): 1 for each edge that a set holds."""

@@ -34,14 +34,15 @@ class Candidates(NamedTuple):
     parents: np.ndarray
 
 
-def ranking(sets: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """(..., set): the sets by child and then best first, under each row of `scores`."""
-    return np.argsort(sets[:, 0] * 2.0**24 - np.clip(scores, -(2.0**22), 2.0**22), axis=-1)
+def candidates(sets: np.ndarray, scores: np.ndarray) -> Candidates:
+    """From sets as from `as_array`, and their log weights."""
+    scores = scores.astype(float)
+    return _pruned(sets, scores, np.argsort(sets[:, 0] * 2.0**24 - scores.clip(-(2.0**22), 2.0**22)))
 
 
 @cached_jit
-def candidates(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Candidates:
-    """Prune the `ranked` sets. One goes if a subset of it scores higher, or if its child has no bit left."""
+def _pruned(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Candidates:
+    """A set goes if a subset of it scores higher, or if its child has no bit left for one of its parents."""
     p, count = sets[ranked[-1], 0] + 1, 0
     rows, masks, weights = np.empty(len(sets), np.int64), np.empty(len(sets), np.int64), np.empty(len(sets))
     first, parents, bits = (
@@ -171,7 +172,7 @@ def drawn_position(
 ) -> float:
     """Invert at `uniform` a piecewise constant density on (low, high), raised to the power `heat`.
 
-    Its log changes by `steps` at the first `count` `breaks`. The breaks are sorted in place, and the steps lost.
+    Its log changes by `steps` at the first `count` `breaks`. They get sorted, and the steps are lost.
     """
     for k in range(count):
         place, step, at = min(max(breaks[k], low), high), steps[k], k
@@ -192,30 +193,6 @@ def drawn_position(
     while k < count and rest >= steps[k]:
         rest, left, k = rest - steps[k], breaks[k], k + 1
     return left + (breaks[k] - left) * min(max(rest / (steps[k] + 1e-300), 1e-6), 1 - 1e-6)
-
-
-@cached_jit
-def run_block(
-    sets: np.ndarray,
-    scores: np.ndarray,
-    ranked: np.ndarray,
-    arcs: np.ndarray,
-    starts: np.ndarray,
-    heats: np.ndarray,
-    uniforms: np.ndarray,
-    trace: np.ndarray,
-    visits: np.ndarray,
-) -> None:
-    """All the chains of some weightings, without the interpreter's lock. The last two are filled in."""
-    restarts, warm = len(starts) // len(scores), len(heats) - trace.shape[1]
-    for weighting in range(len(scores)):
-        table = candidates(sets, scores[weighting], ranked[weighting])
-        for chain in range(weighting * restarts, (weighting + 1) * restarts):
-            positions, rows = run_chain(table, arcs, starts[chain], heats, uniforms[chain])
-            for sweep in range(trace.shape[1]):
-                for node in range(trace.shape[2]):
-                    trace[chain, sweep, node] = positions[warm + sweep, node]
-                    visits[chain, sweep, node] = rows[warm + sweep, node]
 
 
 def best_sets(table: Candidates, positions: np.ndarray) -> np.ndarray:
@@ -246,7 +223,7 @@ def positions_of(places: np.ndarray) -> np.ndarray:
 def random_positions(arcs: np.ndarray, p: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, p) positions that keep to the transitive `arcs`.
 
-    A response has more incoming arcs than any of its ancestors, so ranking by that number keeps to them all.
+    A response has more incoming arcs than any of its ancestors, so ranking by that number keeps to them.
     """
     positions = rng.random((count, p))
     if len(arcs):

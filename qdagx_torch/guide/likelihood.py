@@ -201,7 +201,6 @@ def explain(tables: Tables, families: Families) -> Explanation:
     columns = mean_columns(tables, families, targets, all_terms(tables), weights)
     mean = columns.regression(families, weights).fit(targets, tuning.MEAN_SELECTIONS[0])
     residual = targets - mean.values
-    residual[:, NORMAL] = _unshrunk(residual[:, NORMAL], mean.values[:, NORMAL], families)
     flat = fitter.models(scales, residual, mean.cost)
     spread_design = spread_columns(tables, families, working_sizes(residual, flat.log_spread, used, rows))
     spread = fitter.spread(spread_design, spread_design.regression(families), residual, flat.log_spread)
@@ -262,16 +261,6 @@ def _has_spread(models: _Models) -> Tensor:
 def _handicaps(models: _Models) -> Tensor:
     """The margin by which a model with a varying spread must win, to be the start of a refit."""
     return _has_spread(models).float() * tuning.CLEAR_SPREAD
-
-
-def _unshrunk(residual: Tensor, mean: Tensor, families: Families) -> Tensor:
-    """The residuals, less their regression on the fitted mean.
-
-    Weighing down the child's far values shrinks every slope alike, and this undoes it.
-    """
-    centred = (mean - (mean * families.used).sum(-1, keepdim=True) / families.rows).mul_(families.used)
-    slope = (residual * centred).sum(-1, keepdim=True) / (centred.square().sum(-1, keepdim=True) + 1e-3)
-    return residual - slope * centred
 
 
 def _shares(columns: Columns, regression: Regression, mean: StepwiseFit, families: Families) -> Tensor:

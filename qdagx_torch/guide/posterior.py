@@ -9,10 +9,10 @@ from scipy import sparse
 from .._threads import in_threads
 from . import tuning
 from .cache import ScoreCache
-from .chains import places_of, random_positions, ranking, run_block, run_chain
+from .chains import places_of, random_positions, run_chain
 
 KEPT = 4  # orders of each weighting, from which the search for the levels' order starts
-_WARM, _COLD = 6, 12  # what `warmup` is divided by, for the sweeps of all together
+_WARM, _COLD = 8, 16  # what `warmup` is divided by, for a chain's sweeps under a rising heat and after it
 _BLOCK = 8  # weightings, between which progress is told and Ctrl-C is heard
 
 
@@ -40,20 +40,17 @@ def weighted_visits(cache: ScoreCache, warmup: int, progress: Callable[[float], 
 
     Like the search they take no seed, so the order and the directions depend on the data alone.
     """
-    restarts, p = min(max(1, warmup // tuning.WARMUP_PER_RESTART), tuning.MOST_RESTARTS), cache.p
-    cold = max(KEPT, warmup // (_COLD * restarts))
-    heats = _heats(cache, max(1, warmup // (_WARM * restarts)), cold)
+    cold, p = max(KEPT, warmup // _COLD), cache.p
+    heats = _heats(cache, max(1, warmup // _WARM), cold)
 
     def run(first: int) -> tuple[sparse.csr_array, np.ndarray]:
-        rng, count = np.random.default_rng([0, 1, first]), _BLOCK * restarts
-        scores = cache.scored.scores[:, 1 + first : 1 + first + _BLOCK].T.astype(float, order="C")
-        starts, uniforms = random_positions(cache.arcs, p, count, rng), rng.random((count, len(heats), p))
-        trace, visits = np.empty((count, cold, p)), np.empty((count, cold, p), np.int64)
-        ranked = ranking(cache.sets, scores)
-        run_block(cache.sets, scores, ranked, cache.arcs, starts, heats, uniforms, trace, visits)
-        counts = [np.bincount(visited, minlength=len(cache)) for visited in visits.reshape(_BLOCK, -1)]
-        kept = trace.reshape(_BLOCK, -1, p)[:, :: -(restarts * cold // KEPT)][:, :KEPT]
-        return sparse.csr_array(np.array(counts) / (restarts * cold)), places_of(kept.reshape(-1, p))
+        rng, counts, kept = np.random.default_rng([0, 1, first]), [], []
+        for weighting, start in enumerate(random_positions(cache.arcs, p, _BLOCK, rng), 1 + first):
+            uniforms = rng.random((len(heats), p))
+            trace, visits = run_chain(cache.under(weighting), cache.arcs, start, heats, uniforms)
+            counts.append(np.bincount(visits[-cold:].ravel(), minlength=len(cache)))
+            kept.append(trace[:: -(cold // KEPT)][:KEPT])
+        return sparse.csr_array(np.array(counts) / cold), places_of(np.concatenate(kept))
 
     blocks = [run(0)]  # it compiles here, where Ctrl-C can stop it
     for block in in_threads(run, range(_BLOCK, tuning.WEIGHTINGS, _BLOCK), None):

@@ -41,7 +41,6 @@ FADE = 0.25  # of what a new parent gains beyond its line, for each that came be
 FEW_NEW = 0.02  # a round that adds no larger share of sets is the last: time, against convergence
 LEAST_GAIN = 0.5  # share of its penalty from which a parent is tried: time, against missed ones
 WALD_MARGIN = 1.5  # the factor within which Wald's gain is trusted: larger leaves more poor fits as they are
-SHORTFALL = 0.2  # the share by which a subset's score may be raised: poor fits, against failed estimates
 WEAK_PARENT = 2  # penalties, up to which a gain under gaps rests on complete rows: bias, against noise
 
 # Hidden factors
@@ -50,8 +49,6 @@ EDGES_LEFT = 7 / 8  # factors that leave a larger share of edges are dropped: fa
 FACTOR_ROUNDS = 3  # of each search before they are compared: a fairer comparison, against time
 
 # Orders and directions
-MOST_RESTARTS = 2  # chains for each weighting: some pairs reverse only while a chain is hot
-WARMUP_PER_RESTART = 120  # that each needs: shorter chains stay in poor orders
 # The share of weightings that must favour a settled arrow: fewer wrong, against fewer settled.
 CONFIDENCE = 0.95
 FIRMLY_JOINED = 0.7  # the probability that its pair needs: the same

@@ -174,11 +174,11 @@ def _bic(model: _Model) -> float:
 
 
 def _bic_if_hidden(model: _Model) -> float:
-    """Infinite if one response measures some sum of the factors well, and holds much of all that is known of it.
+    """Infinite if one response measures a sum of the factors well, and holds much of what is known of it.
 
     That sum is no hidden cause, but a hub's value before the error of its measurement. As a factor it would
-    take all the hub's edges. With L the whitened loadings, response j has the signal-to-noise ratio (L L')_jj,
-    and all responses together have sum_i (L L')_ij^2 / (L L')_jj for the sum that j measures.
+    take all the hub's edges. With L the whitened loadings and S = L L', response j measures its sum with the
+    signal-to-noise ratio S_jj, and all responses together do so with sum_i S_ij^2 / S_jj.
     """
     shared = model.vectors * (model.values - 1) @ model.vectors.T
     signal = np.diag(shared)

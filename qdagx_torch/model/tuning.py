@@ -45,8 +45,8 @@ FACTOR_DOUBT = 0.4  # the share of its penalty by which a requested one may fall
 # In log(n), by turns; the first is low, since fitted factors hide part of an edge.
 EDGE_PENALTIES = (1.0, 1.5)
 RANK_PENALTIES = (1.0, 1.4)  # of the convex fits that start the search: fewer local optima, against time
-# A factor is taken for a response that measures it with this signal-to-noise ratio, and with this share of all
-# the responses': a hub keeps its edges, against a true factor that one response measures well.
+# A factor is taken for a response that measures it with this signal-to-noise ratio, and with this share of
+# all the responses': a hub keeps its edges, against a true factor that one response measures well.
 HUB_SIGNAL, HUB_SHARE = 3.5, 0.4
 MEASURED = 0.4  # the share of a factor that measured columns must explain, for it to be dropped
 

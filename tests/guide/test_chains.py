@@ -26,7 +26,7 @@ KEYS = [
 
 def table_of(keys, scores):
     sets = as_array(keys)
-    return chains.candidates(sets, scores, chains.ranking(sets, scores))
+    return chains.candidates(sets, scores)
 
 
 def random_scores(seed, sd=1.5):

@@ -7,8 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qdagx_torch as qd
-from qdagx_torch.guide import posterior
-from qdagx_torch.guide.tuning import WEIGHTINGS
 from qdagx_torch.sampler.backends.numba.engine import NumbaEngine
 from qdagx_torch.storage.pieces import Piece, Walkers, cut
 from tests.runtime import small
@@ -62,17 +60,16 @@ def test_pieces_change_no_draw(variant, monkeypatch):
 @pytest.mark.parametrize("model", ["default", "paper"])
 @pytest.mark.parametrize("stop", [30, 150, 250], ids=["hot", "warm", "drawing"])
 def test_a_run_that_reaches_every_stage_survives_pieces_and_a_stop(model, stop, monkeypatch, tmp_path):
-    """The other tests' warm-up is too short for restarted order chains, annealing and rebuilt residuals."""
-    call, heats, starts = {"model": model, "warmup": 240, "draws": 12, "chains": 2}, set(), []
-    advance, run_block = NumbaEngine.advance, posterior.run_block
-    monkeypatch.setattr(posterior, "run_block", lambda *given: (starts.extend(given[4]), run_block(*given)))
+    """The other tests' warm-up is too short for annealing and rebuilt residuals."""
+    call, heats = {"model": model, "warmup": 240, "draws": 12, "chains": 2}, set()
+    advance = NumbaEngine.advance
     monkeypatch.setattr(
         NumbaEngine,
         "advance",
         lambda one, first, own, **rest: (heats.update(own), advance(one, first, own, **rest)),
     )
     expected = contents(fit(**call))
-    assert len(starts) == 2 * WEIGHTINGS if model == "default" else len(heats) > 100
+    assert model == "default" or len(heats) > 100
     monkeypatch.setattr("qdagx_torch.sampler.layout._KEPT_BYTES", 0)  # so that draws are fetched as they come
     monkeypatch.setattr("qdagx_torch.sampler.batch._STEP_SECONDS", 0)
     small.limit_walkers(monkeypatch, 2)
