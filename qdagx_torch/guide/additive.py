@@ -257,12 +257,14 @@ class Additive:
         for variant, error in enumerate(errors):
             if not variant or self._confounders.factors is not None:
                 innovations = self._confounders.without_factors(unshared, self._weights, variant)
-                shared, best = (
-                    table - innovations,
-                    least_squares(innovations[:-1], self._weights, innovations[-1]),
-                )
+                shared = table - innovations
+                best = least_squares(innovations[:-1], self._weights, innovations[-1])
             shifts[variant] = self._shift(best + error, shared[-1] - (best + error) @ shared[:-1])
-        return shifts
+        # What follows the covariates is left to the levels' intercept, which new rows have too. Where batches
+        # coincide with a covariate, that part is not identified here, and could be of any size.
+        chosen = regress(self._design, Column.of(shifts[0].astype(float)), [])[0] != 0
+        known = np.vstack([self._intercept, self._design.matrix[chosen]])
+        return shifts - (least_squares(known, self._weights, shifts) @ known).astype(np.float32)
 
     def bends(self, parent: int) -> bool:
         return len(self._means[parent].knots) > 2
@@ -313,9 +315,8 @@ def _extended(
     With a `log_sd` the child is in logs, and the continuation is linear in its given units instead.
     """
     low, high = spline.values.min(), spline.values.max()
-    bent = (
-        1 - np.prod(unit_columns(np.c_[coefficients[0] @ spline.columns, spline.values]), axis=1).sum() ** 2
-    )
+    curve, line = unit_columns(np.c_[coefficients[0] @ spline.columns, spline.values]).T
+    bent = 1 - (curve @ line) ** 2
     reach = np.interp(bent, *_OUTER_PART) * (high - low) * np.where(points < low, 1, -1)
     inside = points.clip(low, high)
     heights, inner = (coefficients @ natural_spline(at, spline.knots) for at in (inside, inside + reach))
@@ -364,11 +365,8 @@ def _best_spline(
     counting for `worth`. A curve must win by BIC, and pass `_curvature_p_value`. Its knots are then chosen
     under a milder penalty, and raised by `finer` steps. All columns first pass through `innovations`.
     """
-    block, rows = (
-        np.vstack([*(spline.columns * strength for spline in splines), target]),
-        np.count_nonzero(weights),
-    )
-    block, others = innovations(block), innovations(others)
+    block = innovations(np.vstack([*(spline.columns * strength for spline in splines), target]))
+    others, rows = innovations(others), np.count_nonzero(weights)
     block -= least_squares(others, weights, block) @ others
     weighted, ends = block * weights, np.cumsum([0, *(len(spline.columns) for spline in splines)])
     products = weighted @ block[-1]
@@ -378,11 +376,8 @@ def _best_spline(
             for a, b in pairwise(ends)
         ]
     )
-    gains = (
-        falls
-        * max(rows * worth - len(others), 1)
-        / (2 * max(products[-1] - falls.max(), 1e-12 * products[-1], 1e-300))
-    )
+    unexplained = max(products[-1] - falls.max(), 1e-12 * products[-1], 1e-300)
+    gains = falls * max(rows * worth - len(others), 1) / (2 * unexplained)
     bends, axes = np.diff(ends) - 1, np.array([spline.axis for spline in splines])
     merits = rounded(gains) - tuning.BEND_SURCHARGE * (axes != axes[0])
     best = (merits - bends * math.log(rows) / 2 - tuning.BEND_SURCHARGE * (bends > 0)).argmax()

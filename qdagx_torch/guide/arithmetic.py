@@ -18,9 +18,7 @@ def plain_arithmetic() -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(1)
-        stack.enter_context(
-            serial_blas()
-        )  # NumPy and SciPy each have a pool, and the two spin against each other
+        stack.enter_context(serial_blas())  # or the pools of NumPy and SciPy spin against each other
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))

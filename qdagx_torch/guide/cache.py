@@ -50,9 +50,7 @@ class ScoreCache:
         (p, n), device = tables.used.shape, tables.used.device
         self.tables, self.tick, self.p, self.power = tables, tick, p, model.guide_power * worth
         self.allowed, self.tempering = constraints.allowed, model.guide_power
-        self.arcs = np.array(
-            constraints.arcs if constraints.arcs.any() else np.zeros((0, 0)), bool, order="C"
-        )
+        self.arcs = constraints.arcs.copy(order="C") if constraints.arcs.any() else np.zeros((0, 0), bool)
         # A set has room for only so many. The quantile regressions still get all the required parents.
         self.required = constraints.always_on & (constraints.always_on.cumsum(axis=0) < MOST_PARENTS)
         odds = model.edge_odds
@@ -130,28 +128,19 @@ class ScoreCache:
             (members >= 0) & ~self.required[members, sets[:, :1]], scored.parent_gains, np.inf
         )
         gapped = as_child[sets[:, 0]] | (as_parent[members] & (members >= 0)).any(axis=1)
-        if not len(
-            rows := np.flatnonzero(
-                gapped & (parent_gains.min(axis=1) < np.inf) & (scored.scores[:, 0] > least)
-            )
-        ):
+        rows = np.flatnonzero(gapped & (parent_gains.min(axis=1) < np.inf) & (scored.scores[:, 0] > least))
+        if not len(rows):
             return
         slots, fewer = parent_gains[rows].argmin(axis=1), sets[rows]
         fewer[np.arange(len(rows)), 1 + slots] = -1
-        fewer, weakest, row_pools = (
-            sorted_sets(fewer),
-            members[rows, slots],
-            None if pools is None else pools[rows],
-        )
+        fewer, weakest = sorted_sets(fewer), members[rows, slots]
+        row_pools = None if pools is None else pools[rows]
         same_rows = self._score(fewer, row_pools, weakest, on_host).scores
         base = self._scores_of(fewer) if row_pools is None else self.score(fewer, row_pools).scores
         gain = (scored.scores[rows] - same_rows - self._log_odds) / self.power
         more, less = (normal_gains(tables, part, weights, weakest, self.tick) for part in (sets[rows], fewer))
-        (whole, normal, _), ratio, chance = (
-            more - less,
-            more[2, :, :1],
-            tuning.WEAK_PARENT * max(self.penalty, 1),
-        )
+        (whole, normal, _), ratio = more - less, more[2, :, :1]
+        chance = tuning.WEAK_PARENT * max(self.penalty, 1)
         rest = gain - normal + ratio * coefficient_penalty(tables)
         sampling_error = (
             normal - whole + rest * np.minimum(1 - 1 / ratio, chance / np.abs(rest[:, :1]).clip(1e-9))
@@ -180,7 +169,7 @@ class ScoreCache:
         costs = self.tables.scale_costs + margin
         costs[:, GIVEN] -= margin
         tables = self.tables._replace(scale_costs=costs)
-        return score_sets(tables, sets, self._weights[:, :1], self._allowed, self.tick).scales
+        return score_sets(tables, sets, self._weights[:, :1], self._allowed, self.tick).scales.astype(int)
 
     def untempered(self) -> np.ndarray:
         """(set,): the penalised log likelihoods of the rows as they are, without the prior's odds."""

@@ -45,11 +45,8 @@ def _pruned(sets: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> Candida
     """A set goes if a subset of it scores higher, or if its child has no bit left for one of its parents."""
     p, count = sets[ranked[-1], 0] + 1, 0
     rows, masks, weights = np.empty(len(sets), np.int64), np.empty(len(sets), np.int64), np.empty(len(sets))
-    first, parents, bits = (
-        np.zeros(p + 1, np.int64),
-        np.zeros((p, 1 + _BITS), np.int64),
-        np.zeros(p, np.int64),
-    )
+    first, bits = np.zeros(p + 1, np.int64), np.zeros(p, np.int64)
+    parents = np.zeros((p, 1 + _BITS), np.int64)
     for row in ranked:
         child, mask, subsets = sets[row, 0], 0, 0
         used = parents[child, 0]
@@ -99,11 +96,7 @@ def bounds(arcs: np.ndarray, node: int, positions: np.ndarray) -> tuple[float, f
 
 @cached_jit
 def run_chain(
-    table: Candidates,
-    arcs: np.ndarray,
-    positions: np.ndarray,
-    heats: np.ndarray,
-    uniforms: np.ndarray,
+    table: Candidates, arcs: np.ndarray, positions: np.ndarray, heats: np.ndarray, uniforms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(sweep, response) each: the positions after each sweep, and the best sets as rows of the cache.
 
@@ -206,9 +199,8 @@ def _best_sets(table: Candidates, positions: np.ndarray) -> np.ndarray:
     for k in range(len(positions)):
         for child in range(positions.shape[1]):
             allowed = earlier(table.parents, child, positions[k], positions[k, child])
-            best[k, child] = table.rows[
-                first_fit(table.masks, table.first[child], table.first[child + 1], allowed)
-            ]
+            at = first_fit(table.masks, table.first[child], table.first[child + 1], allowed)
+            best[k, child] = table.rows[at]
     return best
 
 
@@ -229,7 +221,6 @@ def random_positions(arcs: np.ndarray, p: int, count: int, rng: np.random.Genera
     if len(arcs):
         bound = np.flatnonzero((arcs | arcs.T).any(axis=1))
         drawn = positions[:, bound]
-        positions[:, bound] = np.take_along_axis(
-            np.sort(drawn), places_of(arcs.sum(axis=0)[bound] + drawn), axis=1
-        )
+        places = places_of(arcs.sum(axis=0)[bound] + drawn)
+        positions[:, bound] = np.take_along_axis(np.sort(drawn), places, axis=1)
     return positions

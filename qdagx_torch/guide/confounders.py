@@ -110,11 +110,8 @@ def find_confounders(problem: Problem) -> Confounders:
     confounders = Confounders(tuple(neighbours), means, bends, sizes, dependence=found)
     if not count or not most_factors(len(data.y), p):
         return confounders
-    factors = fit_factors(
-        innovations[spaced(p, tuning.FACTOR_RESPONSES)].T,
-        None if count == "auto" else int(count),
-        lenient=True,
-    )
+    some = innovations[spaced(p, tuning.FACTOR_RESPONSES)].T
+    factors = fit_factors(some, None if count == "auto" else int(count), proposal=True)
     if count != "auto":
         factors.warn_if_needless()
     return confounders.with_factors(factors, problem)

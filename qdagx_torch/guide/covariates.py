@@ -45,9 +45,7 @@ def covariate_tables(data: Dataset, rows: np.ndarray, responses: np.ndarray, fir
     ]
     lists = [[[c for k in used for c in range(ends[k], ends[k + 1])] for used in kind] for kind in sources]
     padded = [np.array(list(itertools.zip_longest(*kind, fillvalue=0)), np.int64) for kind in lists]
-    penalties = np.log(
-        np.maximum([[len(numbers) / tuning.COVARIATE_CURVES for numbers in kind] for kind in lists], 1)
-    ).T
+    penalties = np.log(np.maximum([[len(numbers) / _curves(n) for numbers in kind] for kind in lists], 1)).T
 
     bases, basis_of = list[np.ndarray](), np.full(len(responses), -1)
     for used in dict.fromkeys(sources[1]):
@@ -71,17 +69,20 @@ def covariate_tables(data: Dataset, rows: np.ndarray, responses: np.ndarray, fir
     )
 
 
+def _curves(n: int) -> int:
+    """What too few of them miss of a varying edge would, with many rows, pass for other edges."""
+    return tuning.COVARIATE_CURVES + n // tuning.ROWS_PER_CURVE
+
+
 def _columns(column: pd.Series) -> np.ndarray:
     """A covariate's categories, the commonest first, or its curves, the smoothest first."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
         values, counts = np.unique(codes, return_counts=True)
-        return standardized(
-            1.0 * (values[np.argsort(-counts, kind="stable"), None] == codes)[len(values) == 2 :]
-        )
-    return standardized(
-        rank_curves(column.to_numpy(float), tuning.COVARIATE_CURVES).T[: max(1, column.nunique() - 1)]
-    )
+        commonest = values[np.argsort(-counts, kind="stable")][len(values) == 2 :]
+        return standardized(1.0 * (commonest[:, None] == codes))
+    curves = rank_curves(column.to_numpy(float), _curves(len(column))).T
+    return standardized(curves[: max(1, column.nunique() - 1)])
 
 
 def _products(first: np.ndarray, second: np.ndarray, dtypes: pd.Series) -> np.ndarray:

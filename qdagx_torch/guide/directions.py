@@ -100,9 +100,8 @@ def _by_likelihood(
     p, joined = len(edge), edge + edge.T
     direction, low = np.divide(edge, joined, out=np.full((p, p), 0.5), where=joined > 0), np.zeros((p, p))
     first, second = np.nonzero(joined > 0.5)
-    agreement = (visited.places[:, first] < visited.places[:, second]) @ (joined * visited.before)[
-        first, second
-    ]
+    in_order = visited.places[:, first] < visited.places[:, second]
+    agreement = in_order @ (joined * visited.before)[first, second]
     places = visited.places[agreement.round(9).argmax()]
     ahead = np.nonzero(graph := (joined > 0.5) & (places[:, None] < places))
     if not graph.any():
@@ -111,10 +110,8 @@ def _by_likelihood(
     weights = forward + backward  # a weighting counts as far as it joins the pair
     values = forward / np.maximum(weights, 1e-300)
     column = {ends: k for k, ends in enumerate(zip(*ahead, strict=True))}
-    shares = visited.shares.mean(axis=0)
-    for parent, child, probability, covered in reversible_arrows(
-        cache, graph & cache.allowed, places, shares
-    ):
+    reversible = reversible_arrows(cache, graph & cache.allowed, places, visited.shares.mean(axis=0))
+    for parent, child, probability, covered in reversible:
         k = column[parent, child]
         # Graphs outside the equivalence class count too, but only if they make the arrow less sure.
         both = np.array([probability, covered * probability + (1 - covered) * values[:, k]])
@@ -137,9 +134,7 @@ def _with_second_opinion(
     """
     coarse = cache.tables.coarse.tolist()
     lone = np.array([not above and len(beside) == 1 for (_, above), (_, beside) in arrows], bool)
-    distrusted = lone & np.array(
-        [coarse[parent] or coarse[child] for (parent, _), (child, _) in arrows], bool
-    )
+    distrusted = lone & np.array([coarse[above[0]] or coarse[below[0]] for above, below in arrows], bool)
     second = second_opinions(cache.tables, arrows, lone, cache.tick)
     both = ndtr(np.where(distrusted, tuning.COARSE_TRUST, 1) * ndtri(np.minimum(direction, _SUREST)) + second)
     opposed = (both < 0.5) | ((second < -tuning.CLEAR_OPPOSITION) & (both < SETTLED))
@@ -152,10 +147,8 @@ def _likeliest_sets(cache: ScoreCache, shares: np.ndarray, ends: np.ndarray) -> 
     by_child, arrows = np.split(ranked, np.bincount(cache.children).cumsum()), []
     for parent, child in ends.tolist():
         above = by_child[parent][(cache.members[by_child[parent]] != child).all(axis=1).argmax()]
-        others = cache.key(by_child[child][(cache.members[by_child[child]] == parent).any(axis=1).argmax()])[
-            1
-        ]
-        arrows.append((cache.key(above), (child, tuple(sorted({*others, parent})))))
+        below = by_child[child][(cache.members[by_child[child]] == parent).any(axis=1).argmax()]
+        arrows.append((cache.key(above), (child, tuple(sorted({*cache.key(below)[1], parent})))))
     return arrows
 
 

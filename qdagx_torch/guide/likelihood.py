@@ -170,9 +170,7 @@ class _Fitter:
         """
         upper, penalty = (residual > 0).float(), coefficient_penalty(self.tables)
         normal = lines(self.tables, self.families, NORMAL)
-        so_far = labelled(
-            start.log * (start.cost > 0)[..., None], 0.0
-        )  # a flat one would repeat the constant
+        so_far = labelled(start.log * (start.cost > 0)[..., None], 0.0)  # if flat, it repeats the constant
         columns = constant(self.families).followed_by(
             so_far._replace(penalties=start.cost.clamp_min(penalty)),
             labelled(upper - 0.5, 0.0),  # with it, skewed noise needs no skewed law
@@ -235,11 +233,8 @@ def explain(tables: Tables, families: Families) -> Explanation:
     best = best.beside(last).beside(fitter.models(scale, residual, mean.cost)).beside(sided).best()
 
     density = Density(best.log_spread[:, 0].neg().exp_().mul_(best.residual[:, 0]), used)
-    gains = (
-        density.log_densities()
-        .sub_(best.log_spread[:, 0])
-        .add_(fitter.on_scale(fitter.offsets, best.scale)[:, 0])
-    )
+    offsets = fitter.on_scale(fitter.offsets, best.scale)[:, 0]
+    gains = density.log_densities().sub_(best.log_spread[:, 0]).add_(offsets)
     cost = best.cost[:, 0] + density.cost + fitter.scale_costs.gather(1, best.scale)[:, 0]
     return Explanation(
         gains.mul_(used),

@@ -36,13 +36,9 @@ def _inclusion(cache: ScoreCache, places: np.ndarray) -> np.ndarray:
     p, rows = cache.p, np.argsort(cache.children, kind="stable")
     children, members = cache.children[rows], cache.members[rows]
     sizes, firsts = np.count_nonzero(members >= 0, axis=1), children.searchsorted(np.arange(p))
-    fits = cache.untempered()[rows]
     allowed = np.array([np.r_[order, -1][members].max(axis=1) < order[children] for order in places])
-    fits, pairs, density = (
-        np.where(allowed, fits, -np.inf),
-        np.triu(cache.allowed | cache.allowed.T).sum(),
-        2 / p,
-    )
+    fits, density = np.where(allowed, cache.untempered()[rows], -np.inf), 2 / p
+    pairs = np.triu(cache.allowed | cache.allowed.T).sum()
     for _ in range(_STEPS):
         density = min(density, 0.5)
         logs = fits + sizes * math.log(density / (1 - density))

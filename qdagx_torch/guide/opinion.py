@@ -74,7 +74,8 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
     """
     keys = [key for arrow in arrows for key in (*reversal(arrow), *arrow)]
     distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-    losses, margins = _quantile_losses(tables, list(distinct), tick), []
+    found = for_families(tables, as_array([*distinct]), lambda batch, *_: [_losses(tables, batch)], tick)
+    losses, margins = found[0].astype(float), []
     for places in np.array([distinct[key] for key in keys], int).reshape(-1, 4):
         observed = losses[places][:, ~np.isnan(losses[places]).any(axis=0)]
         if not observed.size:
@@ -86,17 +87,11 @@ def _quantile_margins(tables: Tables, arrows: Sequence[tuple[Key, Key]], tick: T
     return np.array(margins)
 
 
-def _quantile_losses(tables: Tables, keys: Sequence[Key], tick: Tick) -> np.ndarray:
-    """(set, n): each row's check loss, summed over the levels. It is NaN where a row does not count."""
-    return for_families(tables, as_array(keys), lambda families, *_: [_losses(tables, families)], tick)[
-        0
-    ].astype(float)
-
-
 def _losses(tables: Tables, families: Families) -> Tensor:
     """(batch, n) check losses of quantile regressions, summed over the levels with quadrature weights.
 
-    They are fitted by ADMM, so that all steps and levels share one factorisation.
+    They are fitted by ADMM, so that all steps and levels share one factorisation. A row that does not count
+    gets NaN.
     """
     used = families.used[:, None]
     terms = (NORMAL, NORMAL_SQUARE, *range(COSINES, COSINES + _cosines(used.shape[2])))

@@ -68,10 +68,7 @@ def plain_visits(cache: ScoreCache, seed: int, chains: int, warmup: int, draws: 
 
     def run(chain: int) -> None:
         rng = np.random.default_rng([seed, 2, chain])
-        start, uniforms = (
-            random_positions(cache.arcs, cache.p, 1, rng)[0],
-            rng.random((len(heats), cache.p)),
-        )
+        start, uniforms = random_positions(cache.arcs, cache.p, 1, rng)[0], rng.random((len(heats), cache.p))
         visits[chain] = run_chain(table, cache.arcs, start, heats, uniforms)[1][-draws:]
 
     for _ in in_threads(run, range(chains if draws else 0), None):

@@ -73,14 +73,12 @@ def explain_intervals(tables: Tables, families: Families, intervals: Tensor) -> 
     floor = 1 / used.shape[1]
     gains = [(mass / marginal * (1 - floor) + floor).log_().mul_(used) for mass in (flat, varying)]
     better = (gains[1] - gains[0]).sum(-1, keepdim=True) > spread.cost
+    by_parent = spread_regression.gains(spread) @ spread_design.ownership(families.parents.shape[1])
     return Explanation(
         gains=torch.where(better, gains[1], gains[0]),
         cost=(fitted.cost + spread.cost * better)[:, 0],
         scale=torch.full_like(families.children, NORMAL),
-        spread_gains=(spread_regression.gains(spread) @ spread_design.ownership(families.parents.shape[1]))[
-            :, 0
-        ]
-        * better,
+        spread_gains=by_parent[:, 0] * better,
         residual=residual,
         log_spread=torch.zeros_like(used),
         columns=columns,

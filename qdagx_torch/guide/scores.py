@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from ..stats.regression import whitening
 from .batches import MOST_PARENTS, Tick, for_families
@@ -35,17 +35,15 @@ class Scored(NamedTuple):
     Attributes:
         scores: (set, weighting) as in the module's formula.
         losses: (set,) minus the mean log likelihood ratio over the rows, without penalties.
-        totals: (set,) the unweighted score, but without the penalties of the parents' linear terms.
         scales: (set,) the child's `Scale`.
         shapes: (set, MOST_PARENTS) each parent's `Shape`, or `RESCALED`.
-        parent_gains: (set, MOST_PARENTS) Wald's estimate of what each parent adds to `totals`.
+        parent_gains: (set, MOST_PARENTS) Wald's estimate of what each parent adds, before its line's penalty.
         additions, addition_gains: (set, ADDITIONS) the responses that would add most as further parents, best
             first, and a score test's estimate of how much.
     """
 
     scores: np.ndarray
     losses: np.ndarray
-    totals: np.ndarray
     scales: np.ndarray
     shapes: np.ndarray
     parent_gains: np.ndarray
@@ -92,16 +90,11 @@ def score_sets(
         )
         by_parent = [pad(part, (0, MOST_PARENTS - part.shape[1])) for part in (shapes, parent_gains)]
         losses = -gains.nan_to_num(0) / len(weights)
-        return [scores, losses, gains - found.cost, found.scale, *by_parent, additions, addition_gains]
+        return [scores, losses, found.scale, *by_parent, additions, addition_gains]
 
-    scored = Scored(
-        *for_families(tables._replace(coarse=tables.coarse | (pools is not None)), sets, work, tick)
-    )
-    return scored._replace(
-        scales=scored.scales.astype(np.int8),
-        shapes=scored.shapes.astype(np.int8),
-        additions=scored.additions.astype(np.int32),
-    )
+    tables = tables._replace(coarse=tables.coarse | (pools is not None))
+    scored = Scored(*for_families(tables, sets, work, tick))
+    return scored._replace(additions=scored.additions.astype(np.int32), shapes=scored.shapes.astype(np.int8))
 
 
 def normal_gains(
@@ -119,9 +112,8 @@ def normal_gains(
         whole, target = tables.whole[families.children], tables.terms[families.children, NORMAL, None]
 
         def losses(columns: Columns) -> Tensor:
-            squares = (target - columns.regression(families, whole).fit(target).values)[
-                :, 0
-            ].square_() * whole
+            fitted = columns.regression(families, whole).fit(target).values
+            squares = (target - fitted)[:, 0].square_() * whole
             variance = squares.sum(-1, keepdim=True) / whole.sum(-1, keepdim=True) + 1e-12
             return (squares / variance + variance.log()) * whole / 2
 
@@ -155,15 +147,12 @@ def _shapes_and_gains(tables: Tables, families: Families, found: Explanation) ->
     first = torch.arange(owned.shape[1], device=owned.device)[:, None].expand(len(owned), -1, 1) == 0
     parts = torch.cat([owned, (columns.owners[..., None] < 0) & ~first], dim=2) * mean.coefficients.mT
     parts = torch.cat([parts, first], dim=2)
-    unique = 1 / whitening(parts.mT @ found.regression.gram @ parts)[..., :size].square().sum(1).clamp_min(
-        1e-30
-    )
+    precisions = whitening(parts.mT @ found.regression.gram @ parts)[..., :size].square().sum(1)
     flags = torch.stack([columns.terms > LOG, columns.terms > GIVEN, columns.terms == COVARIATE], dim=1)
     curve, bent, varying = ((flags & kept[:, None]).float() @ owned > 0).unbind(1)
     paid = ((columns.penalties * kept)[:, None] @ owned)[:, 0]
-    parent_gains = ((unique / mean.unexplained).log1p() * families.rows / 2 - paid).nan_to_num(
-        0, 0, 0
-    ) * families.present
+    rises = 1 / precisions.clamp_min(1e-30) / mean.unexplained
+    parent_gains = (rises.log1p() * families.rows / 2 - paid).nan_to_num(0, 0, 0) * families.present
     line = torch.where(bent | (found.scale != GIVEN)[:, None], RESCALED, Shape.LINE)
     acts = (parent_gains > coefficient_penalty(tables)) | varying | (found.spread_gains == 0)
     shapes = torch.where(curve, Shape.CURVE, line * acts) + (found.spread_gains > 0) * Shape.SPREAD
@@ -183,9 +172,7 @@ def _addition_gains(tables: Tables, families: Families, found: Explanation) -> T
     standard = standard.mul_(rows / (standard.abs().sum(-1, keepdim=True) + 1e-30)).clamp_(-4, 4)
     signals = torch.stack([standard * precision, standard.abs()], dim=1)
     signals = (signals - signals.sum(-1, keepdim=True) / rows[..., None]).mul_(used[:, None])
-    mean_score, sizes = (signals / (torch.linalg.vector_norm(signals, dim=-1, keepdim=True) + 1e-30)).unbind(
-        1
-    )
+    mean_score, sizes = normalize(signals, dim=-1, eps=1e-30).unbind(1)
     tests = (mean_score @ terms.flatten(0, 1).T).square_().unflatten(1, terms.shape[:2])
 
     # Only the part of a line that the parents do not explain can add anything.

@@ -58,9 +58,8 @@ class Search:
         _, first, which = np.unique(cache.hashes_of(sets), return_index=True, return_inverse=True)
         chances = np.bincount(which, chances) / tuning.SEARCHES * (cache.rows_of(sets[first]) < 0)
         most = (self._effort * tuning.SETS_PER_CHILD * cache.p - len(cache)) // (rounds - round_)
-        best = np.lexsort([first, -chances.round(6)])[
-            : min(most, np.count_nonzero(chances >= tuning.LEAST_CHANCE))
-        ]
+        wanted = np.count_nonzero(chances >= tuning.LEAST_CHANCE)
+        best = np.lexsort([first, -chances.round(6)])[: min(most, wanted)]
         if len(best):
             cache.add(sorted_sets(sets[first[best]]))
         self._progress((round_ + 1) / rounds)

@@ -105,9 +105,8 @@ def scored_rows(y: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     """Shuffled from an order that the values alone decide, so that sorting a table changes no score."""
     rows = np.delete(np.arange(len(y)), replicates)
     totals = normal_scores(y[rows]) @ [_skew_sign(values) for values in y[rows].T]
-    return np.random.default_rng(0).permutation(rows[np.argsort(totals.round(9), kind="stable")])[
-        : tuning.MOST_ROWS
-    ]
+    rows = rows[np.argsort(totals.round(9), kind="stable")]
+    return np.random.default_rng(0).permutation(rows)[: tuning.MOST_ROWS]
 
 
 def make_tables(

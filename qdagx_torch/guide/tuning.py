@@ -23,6 +23,7 @@ ROBUST_DEGREES = 8.0  # of the t law that reweights the rows: fewer resist outli
 PROBIT_SELECTIONS = (6, 2, 2, 2, 0)
 PROBIT_SPREAD_SELECTIONS = (2, 1, 0)  # the same for its spread
 COVARIATE_CURVES = 4  # columns of a numeric covariate: finer variation, against more tests
+ROWS_PER_CURVE = 500  # that allow one more: the same
 PAIR_CURVES = 12  # the same for two that act together
 MANY_COVARIATES = 8  # from which an intercept may take all at once: less confounding, against power
 BASIS_PENALTY = 1.25  # that each of their columns must then gain; chance gives 0.5

@@ -110,16 +110,17 @@ class Factors(NamedTuple):
 
 
 @serial_blas()  # or the pools of NumPy and SciPy spin against each other
-def fit_factors(y: np.ndarray, count: int | None, lenient: bool = False) -> Factors:
+def fit_factors(y: np.ndarray, count: int | None, proposal: bool = False) -> Factors:
     """Of (n, p). With no `count` there are as many as BIC asks for.
 
-    With `lenient` there is one more, if that wins once each graph pays for the choice of its edges.
+    A `proposal` for the guide has one more, if that wins once each graph pays for the choice of its edges.
+    It has none that is a hub's.
     """
     models = _models(_correlations(y), len(y), count)
     if count is None:
-        bics = [*map(_bic_if_hidden, models)]
+        bics = [*map(_bic_if_hidden if proposal else _bic, models)]
         count = int(np.argmin(bics))
-        if lenient:
+        if proposal:
             bics = [bic - 2 * graph_log_prior(model.parents) for bic, model in zip(bics, models, strict=True)]
             count += int(np.argmin(bics[count:][:2]))
     return _factors(y, models, count)

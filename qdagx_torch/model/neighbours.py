@@ -73,9 +73,11 @@ def whole_cluster(clusters: np.ndarray) -> Neighbours:
     """All the rows with one label. A mean without the row itself would give it away, if clusters are few."""
     order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
     starts = sizes.cumsum() - sizes
-    return lambda values: (np.add.reduceat(_centred(values)[..., order], starts, axis=-1) / sizes)[
-        ..., clusters
-    ]
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return (np.add.reduceat(_centred(values)[..., order], starts, axis=-1) / sizes)[..., clusters]
+
+    return means
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

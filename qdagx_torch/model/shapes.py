@@ -204,9 +204,7 @@ class Maps:
                 min((len(fit.location) for fit in fitted.values()), default=len(self.table.y)),
             )
             y, z = (part[rows].T for part in self.table)
-            rises, runs = (
-                np.repeat(sds[:, None], len(rows), axis=1) for _ in range(2)
-            )  # dy / dz as each end
+            rises, runs = np.tile(sds[:, None], (2, 1, len(rows)))  # dy / dz, as a child and as a parent
             for k, link in self.shapes.links.items():
                 rises[k] = link.back_slope(at_level(fitted[k], tau))
                 if not link.steps:

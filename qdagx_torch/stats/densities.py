@@ -79,11 +79,8 @@ def _histogram(residual: Tensor, used: Tensor) -> _Histogram:
     bound = residual.abs().add_(1e-12).log_().mul_(used).sum(-1, keepdim=True).div_(rows).exp_().mul_(_WINSOR)
     tame = residual.clamp(-bound, bound).mul_(used)
     mean = tame.sum(-1, keepdim=True) / rows
-    sd = (
-        torch.linalg.vector_norm(tame.sub_(mean).mul_(used), dim=-1, keepdim=True)
-        .mul_(rows.rsqrt())
-        .add_(1e-12)
-    )
+    length = torch.linalg.vector_norm(tame.sub_(mean).mul_(used), dim=-1, keepdim=True)
+    sd = length.mul_(rows.rsqrt()).add_(1e-12)
     z = (residual - mean).mul_(used).div_(sd)
     asinh = z.abs().add_((z * z).add_(1).sqrt_()).log_()  # `torch.asinh` is not vectorised on a CPU
     tails = (asinh - _REACH).relu_().mul_(-2)

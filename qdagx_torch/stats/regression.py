@@ -104,23 +104,16 @@ class Regression:
         swept = inner.new_empty(*inner.shape[:2], inner.shape[2] + 1, inner.shape[2] + 1)
         swept[..., :-1, :-1], swept[..., -1, :-1], swept[..., :-1, -1] = start, border, border
         swept[..., -1, -1] = 1 - (inside * border).sum(-1)
-        pivots, products, rest = (
-            swept.diagonal(dim1=2, dim2=3)[..., :-1],
-            swept[..., -1, :-1],
-            swept[..., -1, -1:],
-        )
+        pivots = swept.diagonal(dim1=2, dim2=3)[..., :-1]
+        products, rest = swept[..., -1, :-1], swept[..., -1, -1:]
         if steps:
             self._select(swept, pivots, products, rest, steps)
         kept = pivots < 0
-        coefficients, shares = (
-            (products * kept * scale * length).float(),
-            products.square() / (pivots * rest).abs(),
-        )
+        coefficients = (products * kept * scale * length).float()
+        shares = (products.square() / (pivots * rest).abs()).float()
         unexplained = rest[..., 0].clamp_min(RIDGE).float() * squares
         values, cost = coefficients @ self.columns, self._cost(kept)
-        return StepwiseFit(
-            values, coefficients, kept, cost, shares.float(), unexplained, swept[..., :-1, :-1]
-        )
+        return StepwiseFit(values, coefficients, kept, cost, shares, unexplained, swept[..., :-1, :-1])
 
     def _select(self, swept: Tensor, pivots: Tensor, products: Tensor, rest: Tensor, steps: int) -> None:
         """`pivots`, `products` and `rest` are views of its diagonal, its last row and its corner."""

@@ -86,9 +86,16 @@ def test_orders_follow_the_exact_posterior(scores, arcs):
     ("fault", "caught"),
     [
         ({}, False),
-        ({"_drawn": lambda *given: chains._drawn(*given[:-2], given[-2] / 2, given[-1])}, True),
         (
-            {"_drawn": lambda breaks, steps, count, *rest: chains._drawn(breaks, steps, count // 2, *rest)},
+            {"drawn_position": lambda *given: chains.drawn_position(*given[:-2], given[-2] / 2, given[-1])},
+            True,
+        ),
+        (
+            {
+                "drawn_position": lambda breaks, steps, count, *rest: chains.drawn_position(
+                    breaks, steps, count // 2, *rest
+                )
+            },
             True,
         ),
     ],

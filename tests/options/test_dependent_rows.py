@@ -136,3 +136,14 @@ def test_arrows_among_series_are_settled_as_among_their_innovations(kind):
 def test_the_first_row_of_a_lone_series_takes_the_second():
     found = earlier_rows(np.array([2, 0, 1]), np.zeros(3, int), 0.5)(np.array([3.0, -1.0, -2.0]))
     np.testing.assert_allclose(found, [-2, (3 - 1) / 1.5, 3])
+
+
+@pytest.mark.slow
+def test_rows_sorted_by_a_covariate_keep_its_effect_in_the_predictions():
+    rng, rows = np.random.default_rng(0), np.arange(400)
+    by_type = 2 * rng.normal(size=(4, 6))[rows // 100]
+    y = rng.laplace(size=(400, 6)) + by_type + 0.6 * rng.normal(size=(16, 6))[rows // 25]
+    x = pd.DataFrame({"type": pd.Categorical(rows // 100)})
+    fitted = qd.fit(y, x, taus=0.5, chains=2, draws=20, seed=0, progress=False)
+    assert "dependent rows" in set(fitted.assumptions()["check"])
+    assert np.abs(fitted.predict().to_numpy().reshape(y.shape) - by_type).mean() < 0.4

@@ -47,6 +47,20 @@ def test_a_hub_with_curved_edges_is_no_factor():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_hub_that_is_measured_with_error_is_no_factor(seed):
+    data = qd.simulate(400, 10, 0, "measurement-error", seed=seed)
+    fitted = fit(data.y)
+    assert fitted.settings["hidden_factors"] == 0
+    assert len(pairs(data.edges()) - pairs(fitted.edges())) <= 2
+
+
+@pytest.mark.slow
+def test_a_hub_beside_a_true_factor_is_no_second_one():
+    assert fit(with_factors(400, 20, 1, "hub", seed=2).y).settings["hidden_factors"] == 1
+
+
+@pytest.mark.slow
 def test_a_loading_does_not_pass_along_edges_that_vary():
     world = bounded(400, 30, 1, seed=0)
     found = pairs(fit(world.y, world.x).edges())
