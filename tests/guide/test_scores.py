@@ -76,7 +76,7 @@ def test_a_missing_parent_is_hinted_at_and_then_worth_what_it_gains(effect):
     tables = tables_of(np.column_stack([effect(cause, noise, x), *others, cause]), x[:, None])
     scored = scores_of(tables, [(0, (1,)), (0, (1, 6))])
     assert scored.additions[0, 0] == 6
-    gain = scored.scores[1, 0] - scored.scores[0, 0] + np.log(len(y)) / 2
+    gain = scored.scores[1, 0] - scored.scores[0, 0] + np.log(len(x)) / 2
     assert scored.parent_gains[1, 1] == pytest.approx(gain, rel=0.35)
     assert scored.parent_gains[1, 0] < 3
 

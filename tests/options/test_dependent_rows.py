@@ -144,6 +144,6 @@ def test_rows_sorted_by_a_covariate_keep_its_effect_in_the_predictions():
     by_type = 2 * rng.normal(size=(4, 6))[rows // 100]
     y = rng.laplace(size=(400, 6)) + by_type + 0.6 * rng.normal(size=(16, 6))[rows // 25]
     x = pd.DataFrame({"type": pd.Categorical(rows // 100)})
-    fitted = qd.fit(y, x, taus=0.5, chains=2, draws=20, seed=0, progress=False)
+    fitted = fit(y, x)
     assert "dependent rows" in set(fitted.assumptions()["check"])
     assert np.abs(fitted.predict().to_numpy().reshape(y.shape) - by_type).mean() < 0.4
