@@ -49,8 +49,8 @@ def test_a_hub_with_curved_edges_is_no_factor():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3])
 def test_a_hub_that_is_measured_with_error_is_no_factor(seed):
-    data = qd.simulate(400, 10, 0, "measurement-error", seed=seed)
-    fitted = fit(data.y)
+    data = qd.simulate(400, 10, 2, "measurement-error", seed=seed)
+    fitted = fit(data.y, data.x)
     assert fitted.settings["hidden_factors"] == 0
     assert len(pairs(data.edges()) - pairs(fitted.edges())) <= 2
 
