@@ -14,7 +14,7 @@ from ..draws import Result
 from ..model.problem import Problem
 from ..model.shapes import Table
 from .arguments import labelled_array
-from .strengths import Cohort, blocks, draw_numbers, edges_into, level_rows, pooled_draws
+from .strengths import Cohort, blocks, draw_numbers, level_rows, pooled_draws
 
 _FEWEST = 0.05  # the least share of the draws that a mean quantile rests on
 _WORKING_COPIES = 4  # of one level's pointwise values
@@ -36,28 +36,37 @@ def agreeing_draws(result: Result, level: int, backwards: np.ndarray) -> np.ndar
 
 
 def _terms(
-    result: Result, level: int, child: int, taken: np.ndarray, cohort: Cohort, tables: Sequence[Table]
+    result: Result,
+    level: int,
+    child: int,
+    taken: np.ndarray,
+    cohort: Cohort,
+    tables: Sequence[Table],
+    variants: bool = True,
 ) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray, np.ndarray]]:
     """The terms f b of the `taken` draws, in blocks. `tables` has the cohort's rows, or each chain's.
+
+    Without `variants`, every chain takes the estimate of each curve, which is quicker.
 
     Yields:
         The parent, which is p for the intercept; some individuals; some pooled draws; f (individual,); and b
         (individual, draw), which has a single row if there are no covariates.
     """
-    maps, tau, p = result.problem.maps, result.settings.taus[level], len(result.levels.edges)
-    terms = [(p, np.r_[level_rows(result.levels.intercepts[child], level)])]
-    for parent, rows in terms + [(edge.parent, edge.rows) for edge in edges_into(result, level, child)]:
-        records = (result.levels.intercepts if parent == p else result.levels.edges)[child]
-        matrix, imputed = cohort.matrix(child, parent == p), cohort.imputed_rows(child, parent == p)
-        rows, alike = rows[taken[draw_numbers(result, records, rows)]], matrix.shape[1] == 1
-        chains = records.chain[rows] * (len(tables) > 1 or (parent, child) in maps.curves)
-        for chain in np.flatnonzero(np.bincount(chains)).tolist():
-            run, table = rows[chains == chain], tables[chain % len(tables)]
-            f = np.ones(len(cohort)) if parent == p else maps.column(parent, child, table, tau, chain)
-            draws = draw_numbers(result, records, run)
-            for block in blocks(records, run, matrix[:1] if alike else matrix, imputed):
-                who = slice(None) if alike else block.individuals
-                yield parent, who, draws, f[who], block.b
+    maps, tau = result.problem.maps, result.settings.taus[level]
+    for intercept, records in ((True, result.levels.intercepts[child]), (False, result.levels.edges[child])):
+        matrix, imputed = cohort.matrix(child, intercept), cohort.imputed_rows(child, intercept)
+        span, alike = level_rows(records, level), matrix.shape[1] == 1
+        rows = span.start + np.flatnonzero(taken[draw_numbers(result, records, span)])
+        parents, chains = records.parent[rows], records.chain[rows]
+        draws = draw_numbers(result, records, rows)
+        for parent in np.flatnonzero(np.bincount(parents)).tolist():
+            held, apart = parents == parent, len(tables) > 1 or (variants and (parent, child) in maps.curves)
+            for chain in np.unique(chains[held]).tolist() if apart else [None]:
+                run, table = held & (chains == chain) if apart else held, tables[(chain or 0) % len(tables)]
+                f = np.ones(len(cohort)) if intercept else maps.column(parent, child, table, tau, chain)
+                for block in blocks(records, rows[run], matrix[:1] if alike else matrix, imputed):
+                    who = slice(None) if alike else block.individuals
+                    yield parent, who, draws[run], f[who], block.b
 
 
 def mean_quantile(
@@ -68,12 +77,13 @@ def mean_quantile(
     cohort: Cohort,
     table: Table,
     without: np.ndarray | None = None,
+    variants: bool = True,
 ) -> np.ndarray:
     """(individual,) the mean over the `taken` draws, `without` some parents. Both are masks."""
     total = np.zeros(len(cohort))
-    for parent, who, _, f, b in _terms(result, level, child, taken, cohort, [table]):
+    for parent, who, _, f, b in _terms(result, level, child, taken, cohort, [table], variants):
         if without is None or parent == len(without) or not without[parent]:
-            total[who] += f * b.sum(axis=1)
+            total[who] += f * (b @ np.ones(b.shape[1]))
     return total / np.count_nonzero(taken)
 
 

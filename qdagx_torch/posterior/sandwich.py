@@ -52,15 +52,18 @@ def sandwiches(
     problem, tau, table = result.problem, result.settings.taus[level], result.first_table
     rows, draws, taken = counted_rows(problem, child), np.flatnonzero(agreeing), np.zeros_like(agreeing)
     taken[draws[spaced(len(draws), _DRAWS)]] = True
-    residuals = problem.maps.target(child, table) - mean_quantile(result, level, child, taken, fitted, table)
-    residuals = residuals[rows] - np.quantile(residuals[rows], tau)
-    columns = {j: problem.maps.column(j, child, table, tau)[rows] for j in {*likely, *parents}}
-    covariates = fitted.lines(child)[rows, : max(len(residuals) // 4, 1)]
+    quantiles = mean_quantile(result, level, child, taken, fitted, table, variants=False)
+    residuals = (problem.maps.target(child, table) - quantiles)[rows]
+    residuals -= np.interp(tau * (len(residuals) - 1), np.arange(len(residuals)), np.sort(residuals))
+    covariates, every = fitted.lines(child)[:, : max(len(residuals) // 4, 1)], sorted({*likely, *parents})
+    design = np.column_stack([*(problem.maps.column(j, child, table, tau) for j in every), covariates])[rows]
+    short = np.asarray(np.linalg.qr(design, "r"))  # the same products, in fewer rows
     groups = None if (codes := problem.data.group_codes) is None else codes[rows]
     scale, found = float(result.levels.scale[level, ..., child].mean()), {}
     for parent in parents:
-        others = np.column_stack([covariates, *(columns[j] for j in likely if j != parent)])
-        left = columns[parent] - others @ np.linalg.lstsq(others, columns[parent])[0]
+        others = np.r_[[j in likely and j != parent for j in every], [True] * covariates.shape[1]]
+        slopes = np.linalg.lstsq(short * others, short[:, every.index(parent)])[0]
+        left = design[:, every.index(parent)] - design @ (slopes * others)
         step, sparsity, variance = score_line(residuals, left, tau, groups)
         variance /= problem.worth
         factor = np.sqrt(variance * sparsity * problem.power(tau) / scale)

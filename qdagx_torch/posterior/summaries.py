@@ -49,7 +49,7 @@ def draw_sums(result: Result, edge: Edge, fitted: Cohort) -> tuple[np.ndarray, n
     records, everyone = result.levels.edges[edge.child], _for_everyone(result, edge, fitted)
     matrix, rest = fitted.matrix(edge.child), edge.rows[~everyone]
     totals, sums = np.empty(len(edge.rows)), np.zeros(len(rest))
-    totals[everyone] = records.coefficients.take(edge.rows[everyone], 0) @ matrix.sum(axis=0)
+    totals[everyone] = records.coefficients.take(edge.rows[everyone], 0) @ (np.ones(len(matrix)) @ matrix)
     matrix = matrix.astype(result.settings.dtype)  # as precise as the draws
     for block in blocks(records, rest, matrix, fitted.imputed_rows(edge.child)) if len(rest) else ():
         sums += np.ones(len(block.b), matrix.dtype) @ block.b
