@@ -45,8 +45,8 @@ class Batch:
             state = empty_state(problem, settings, chains, self._arcs, tile, start.offset, imputations)
             if saved:
                 restore(state, saved.state)
-            elif start.parents is not None:
-                place_start(problem, state, settings.taus, start.parents[list(chains)])
+            else:
+                place_start(problem, state, settings.taus, start, chains)
             self._engine = engine(state, device)
             earlier = saved.levels if saved else None
             self._recorder = Recorder(problem, self._engine.state, len(chains), earlier)

@@ -52,9 +52,13 @@ def is_collapsed(model: Model, moves: str) -> bool:
 
 def terms_and_widths(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """(child, 2) each, for an edge and for the intercept: the numbers of terms, and of coefficients."""
-    terms = [[design.terms(child, kind) for kind in (False, True)] for child in range(len(design.centre))]
-    widths = [[1 + sum(term.width for term in some) for some in both] for both in terms]
-    return np.array([[*map(len, both)] for both in terms]), np.array(widths)
+    alike = {covariates: child for child, covariates in enumerate(design.covariates_of)}
+    counts = {
+        covariates: [(len(design.terms(child, kind)), design.width(child, kind)) for kind in (False, True)]
+        for covariates, child in alike.items()
+    }
+    terms, widths = np.array([counts[covariates] for covariates in design.covariates_of]).transpose(2, 0, 1)
+    return terms, widths
 
 
 def _block_sizes(terms: Any, widths: Any) -> Any:

@@ -16,6 +16,13 @@ from .layout import blank_block, blocks_of
 from .state import ETA, LOCAL_SCALE, MEAN, REQUIRED, XI, State
 
 
+class _Fitted(NamedTuple):
+    parents: np.ndarray
+    edges: np.ndarray  # (parents, block)
+    intercepts: np.ndarray  # (level, intercept's block)
+    scales: np.ndarray  # (level,)
+
+
 @dataclass(frozen=True)
 class Start:
     """Of all a run's chains.
@@ -25,6 +32,7 @@ class Start:
         parents: (chain, parent, child) bool: the edges that are on at first. None for an empty start.
         offset: (parent, child): what is added to each edge's log prior odds, if anything.
         imputations: None unless cells are missing or coarse.
+        fits: By child, parents and levels: the regressions so far, which chains and batches share.
     """
 
     arcs: np.ndarray
@@ -32,6 +40,7 @@ class Start:
     offset: np.ndarray | None = None
     shapes: Shapes = field(default_factory=Shapes)
     imputations: Imputations | None = None
+    fits: dict[tuple, _Fitted] = field(default_factory=dict)
 
 
 def make_start(problem: Problem, chains: int, orders: Orders | None) -> Start:
@@ -43,13 +52,6 @@ def make_start(problem: Problem, chains: int, orders: Orders | None) -> Start:
     parents[chain, members[chain, child, slot], child] = True
     parents = parents & arcs & problem.constraints.allowed | problem.constraints.always_on
     return Start(arcs, parents, orders.offset, orders.shapes)
-
-
-class _Fitted(NamedTuple):
-    parents: np.ndarray
-    edges: np.ndarray  # (parents, block)
-    intercepts: np.ndarray  # (level, intercept's block)
-    scales: np.ndarray  # (level,)
 
 
 def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: np.ndarray) -> _Fitted:
@@ -89,16 +91,20 @@ def _fit(state: State, taus: np.ndarray, sample: Sample, child: Child, parents: 
     return _Fitted(parents[on], edges, intercepts, scales)
 
 
-def place_start(problem: Problem, state: State, taus: Sequence[float], parents: np.ndarray) -> None:
-    """Turn the (chain, parent, child) edges on in an empty state. Its first sweep builds the residuals."""
+def place_start(
+    problem: Problem, state: State, taus: tuple[float, ...], start: Start, chains: Sequence[int]
+) -> None:
+    """Turn the chains' first edges on in an empty state. Its first sweep builds the residuals."""
+    if start.parents is None:
+        return
     sample = Sample(problem)
     on, scale = state.on.reshape(-1, state.p, state.p), state.scale.reshape(-1, state.p)
-    for number in range(state.p):
-        child, blocks = Child.of(sample, number), blocks_of(state, number)
-        fits: dict[bytes, _Fitted] = {}
-        for chain, members in enumerate(parents[:, :, number]):
-            if (key := members.tobytes()) not in fits:
-                fits[key] = _fit(state, np.array(taus), sample, child, np.flatnonzero(members))
-            fitted, levels = fits[key], slice(chain * len(taus), (chain + 1) * len(taus))
-            on[levels, number, fitted.parents], blocks.edges[levels, fitted.parents] = 1, fitted.edges
-            blocks.intercepts[levels], scale[levels, number] = fitted.intercepts, fitted.scales
+    for child in range(state.p):
+        blocks = blocks_of(state, child)
+        for place, chain in enumerate(chains):
+            parents = np.flatnonzero(start.parents[chain, :, child])
+            if (key := (child, parents.tobytes(), taus)) not in start.fits:
+                start.fits[key] = _fit(state, np.array(taus), sample, Child.of(sample, child), parents)
+            fitted, levels = start.fits[key], slice(place * len(taus), (place + 1) * len(taus))
+            on[levels, child, fitted.parents], blocks.edges[levels, fitted.parents] = 1, fitted.edges
+            blocks.intercepts[levels], scale[levels, child] = fitted.intercepts, fitted.scales
