@@ -37,22 +37,20 @@ def inner_jit(function: Any, inline: bool = True) -> Any:
 
     `numba.njit` would optimise it, and emit its machine code, anew for every caller up the call tree. Here
     that happens once, in the outermost. numba has no public way to ask for this, and it cuts the time to
-    compile the sampler's kernel from 16 seconds to 6.
+    compile the sampler's kernel from 16 seconds to 7.
     """
 
     @functools.cache
-    def compiled(argument_types: tuple[Any, ...]) -> Any:
+    def compiled(kinds: tuple[Any, ...]) -> Any:
         target, flags = cpu_target.target_context, cast(Any, Flags())
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.forceinline, flags.error_model, flags.nrt = inline, "numpy", False
         library = _Unoptimised(target.codegen(), function.__name__)
-        return compile_extra(
-            target.typing_context, target, function, argument_types, None, flags, {}, library
-        )
+        return compile_extra(target.typing_context, target, function, kinds, None, flags, {}, library)
 
     @functools.wraps(function)
-    def signature_for(*argument_types: Any) -> Any:
-        return compiled(tuple(map(numba.types.unliteral, argument_types))).signature
+    def signature_for(*kinds: Any) -> Any:
+        return compiled(tuple(map(numba.types.unliteral, kinds))).signature
 
     def emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         callee = compiled(signature.args)

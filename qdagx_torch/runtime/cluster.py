@@ -31,7 +31,7 @@ from .headroom import too_large
 from .interrupts import Interrupt
 from .job import Hardware, Job
 from .machine import Machine, free_device_memory, orders_on, start_batch
-from .pool import Call, Pool
+from .pool import Pool, RemoteCall
 from .run import Run
 
 STRETCH_SECONDS = (2.0, 60.0)  # stretches grow with the run, since each one sets its batch up anew
@@ -48,7 +48,7 @@ class _Active:
     started: float = field(default_factory=time.monotonic)
 
 
-_Tasks = dict[Call, tuple[_Active, Walkers | None]]  # the task that finds the orders has no walkers
+_Tasks = dict[RemoteCall, tuple[_Active, Walkers | None]]  # the task that finds the orders has no walkers
 
 
 class Cluster:
@@ -190,7 +190,7 @@ class Cluster:
         for walkers in active.run.unfinished():
             tasks[self._submit(active, walkers)] = active, walkers
 
-    def _submit(self, active: _Active, walkers: Walkers) -> Call:
+    def _submit(self, active: _Active, walkers: Walkers) -> RemoteCall:
         job, (shortest, longest) = active.run.job, STRETCH_SECONDS
         device, seconds = job.devices[0], min(max(shortest, (time.monotonic() - active.started) / 2), longest)
         needs = memory.estimate(job.problem, job.settings)
@@ -270,7 +270,8 @@ def _host_and_port(address: Any) -> tuple[str, int]:
 
 def _check_same(ray: Any, address: str, host: str, port: int) -> None:
     if ray.util.client.ray.is_connected():
-        # Ray has no public name for the address that its client dialled: `gcs_address` is another port.
+        # Ray has no public name for the address that its client dialled. `gcs_address` has another port,
+        # and behind a tunnel or a service another host.
         current = ray.util.client.ray.get_context().client_worker._conn_str
     else:
         current = ray.get_runtime_context().gcs_address

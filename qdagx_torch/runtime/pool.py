@@ -40,7 +40,7 @@ class GpuWorker:
 
 
 @dataclass(eq=False)
-class Call:
+class RemoteCall:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     losses: int = 0
@@ -59,8 +59,8 @@ class Pool:
         self._task = ray.remote(max_retries=_RETRIES, num_cpus=1)(_call)
         # It holds its GPU while idle. If it held a core too, jobs for CPUs could wait for ever.
         self._actor = ray.remote(num_gpus=1, num_cpus=0)(GpuWorker)
-        self._running: dict[Any, tuple[Call | None, Any]] = {}  # a request for a worker has no call
-        self._waiting: deque[Call] = deque()
+        self._running: dict[Any, tuple[RemoteCall | None, Any]] = {}  # a request for a worker has no call
+        self._waiting: deque[RemoteCall] = deque()
         self._idle: list[Any] = []
         self._failed_starts, self._patience = 0, 0.0
         self._warn_at: float | None = None  # while it has no worker
@@ -99,9 +99,9 @@ class Pool:
         device: torch.device,
         memory: int,
         cores: int = 1,
-    ) -> Call:
+    ) -> RemoteCall:
         """Begin a call. On a CPU it reserves `memory` and `cores`, and on a GPU only that GPU."""
-        call = Call(function, arguments)
+        call = RemoteCall(function, arguments)
         if device.type == "cuda":
             self._waiting.append(call)
             self._dispatch()
@@ -118,13 +118,13 @@ class Pool:
         self._patience = self._patience or time.monotonic() + _PATIENCE_SECONDS
         while self._running and time.monotonic() < self._patience:
             list(self.finished())
-        self._waiting.extend(calls := [Call(function, arguments) for _ in self._idle])
+        self._waiting.extend(calls := [RemoteCall(function, arguments) for _ in self._idle])
         answers: list[Any] = []
         while len(answers) < len(calls):
             answers += [answer for _, answer in self.finished()]
         return answers
 
-    def finished(self) -> Iterator[tuple[Call, Any]]:
+    def finished(self) -> Iterator[tuple[RemoteCall, Any]]:
         """Waits a moment for a call to end, and gives it with its outcome."""
         self._dispatch()
         self._warn_if_kept_waiting()
@@ -158,7 +158,7 @@ class Pool:
                 f"waiting. To do without, press Ctrl-C and {other}."
             )
 
-    def _replace(self, call: Call | None) -> bool:
+    def _replace(self, call: RemoteCall | None) -> bool:
         """Replace the actor that just failed, and queue its call again. Returns whether to go on trying."""
         self._ray.kill(self._idle.pop())
         self._hire()

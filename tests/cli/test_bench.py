@@ -9,6 +9,7 @@ from qdagx_torch._cli import main, timing
 TINY = ["--batch", "2", "--n", "30", "--p", "2,3", "--q", "0", "--dtype", "float32", "--repeats", "2"]
 
 
+@pytest.mark.slow
 def test_bench_writes_a_row_for_each_case_and_keeps_earlier_results(tmp_path, capsys, monkeypatch):
     ordered, timed = [], timing.timed
     monkeypatch.setattr(timing, "timed", lambda e, *rest: ordered.append(e.state.ordered) or timed(e, *rest))

@@ -126,6 +126,7 @@ def test_the_operations_of_a_torch_sweep_do_not_grow_with_the_candidates():
     assert counts[0] == counts[1]
 
 
+@pytest.mark.slow
 def test_the_torch_backend_runs_where_algorithms_must_be_deterministic():
     torch.use_deterministic_algorithms(True)
     try:

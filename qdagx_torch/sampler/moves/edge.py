@@ -80,7 +80,7 @@ def visit(s: State, chain: Chain, step: Index) -> Index:
 def next_edge(
     s: State, chain: Chain, child: Index, start: Index, stop: Index, first: Index, only_on: Mask
 ) -> Index:
-    """The step, from `first` on, of the next edge that is on, or else allowed. `stop` if there is none."""
+    """The step, from `first` on, of the next allowed edge, or with `only_on` that is on; else `stop`."""
     found, at = 0 * first + stop, scan_start(start, first)
     while scanning(at, stop, found):
         step, at = scanned(s, at, stop)

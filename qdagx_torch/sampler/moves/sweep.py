@@ -48,7 +48,7 @@ def child_stages(s: State) -> Index:
 def run_stages(
     s: State, chain: Chain, first_child: Index, children: Index, first: Index, last: Index
 ) -> None:
-    """For `children` neighbours, one after another. Under torch all children are lanes, so that is 1."""
+    """The stages from `first` to `last`, for so many `children` in turn. Only numba takes more than one."""
     walks = _first_walk(s)
     if first == 0:
         for k in range(children):
@@ -134,6 +134,7 @@ def _walk_edges(s: State, chain: Chain, child: Index, start: Index, stop: Index)
 
 
 def _keeps_acyclic(s: State, edge: Edge, mask: Mask) -> Mask:
+    """Whether the edges and the fixed arcs have no cycle, once this edge is added."""
     mask = mask & ~is_barred(s, edge.chain, edge.parent, edge.child)
     if not s.ordered:
         mask = mask & ~is_on(s, edge.chain, edge.child, edge.parent)

@@ -102,10 +102,9 @@ def fit_follows_its_orders(case, effort, seed, taus=(0.3, 0.8), draws=20):
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
         mock.patch("qdagx_torch.runtime.machine.find_orders", return_value=orders),
     ):
-        fit = qd.fit(
-            case.y.T, taus=taus, model=case.model, chains=chains, warmup=30, draws=draws, thin=3, seed=seed,
-            forbidden=case.forbidden, backend="numba", device="cpu", progress=False,
-        )  # fmt: skip
+        lengths = {"chains": chains, "warmup": 30, "draws": draws, "thin": 3}
+        options = {"taus": taus, "model": case.model, "forbidden": case.forbidden, "seed": seed}
+        fit = qd.fit(case.y.T, **options, **lengths, backend="numba", device="cpu", progress=False)
     graphs = np.zeros((len(taus), chains, draws, case.p, case.p), bool)
     for h, records in enumerate(fit._result.levels.edges):
         graphs[records.level, records.chain, records.draw, records.parent, h] = True

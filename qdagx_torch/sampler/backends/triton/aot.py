@@ -11,11 +11,11 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from ...state import ARRAYS, FLAG_ARRAYS, INDEX_ARRAYS, REALS, SHORT_VECTOR, SIZES
-from .kernel import RUN, Shape, kernel_for
+from .kernel import RUN, KernelShape, kernel_for
 from .tiles import gpu_tile
 
 # The default model on 306 individuals and 67 responses.
-LUNG = Shape(
+LUNG = KernelShape(
     tile=gpu_tile(306),
     nodes=128,
     places=SHORT_VECTOR,
@@ -25,7 +25,7 @@ LUNG = Shape(
 )
 
 
-def compile_for(kind: int, shape: Shape, capability: int) -> Any:
+def compile_for(kind: int, shape: KernelShape, capability: int) -> Any:
     """With the signature and the options of a real launch."""
     kernel = kernel_for(kind, shape)
     kinds = {name: "*i8" for name in FLAG_ARRAYS} | {name: "*i64" for name in INDEX_ARRAYS}

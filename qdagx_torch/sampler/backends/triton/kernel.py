@@ -30,7 +30,7 @@ KIND = 0
 DOUBLE = ORDERED = False
 
 
-class Shape(NamedTuple):
+class KernelShape(NamedTuple):
     """What a kernel is compiled for, beside its kind. Other sizes are read at run time."""
 
     tile: int
@@ -56,10 +56,10 @@ class Shape(NamedTuple):
         }
 
 
-def shape_of(state: State, double: bool) -> Shape:
+def shape_of(state: State, double: bool) -> KernelShape:
     flags = frozenset(name for name in FLAGS if getattr(state, name))
     nodes = max(_FEWEST_NODES, triton.next_power_of_2(state.p))
-    return Shape(gpu_tile(state.n), nodes, vector_places(state.widest), state.tiles == 1, double, flags)
+    return KernelShape(gpu_tile(state.n), nodes, vector_places(state.widest), state.tiles == 1, double, flags)
 
 
 def _real(reals: Array, place: Index, argument: Real) -> Real:
@@ -115,7 +115,7 @@ def _constant(value: Any) -> Any:
 
 
 @functools.cache
-def kernel_for(kind: int, shape: Shape) -> Any:
+def kernel_for(kind: int, shape: KernelShape) -> Any:
     constants = {name.upper(): value for name, value in shape._asdict().items()} | {"KIND": kind}
     constants |= {"ORDERED": "ordered" in shape.flags, "INTERPRETED": bool(triton.knobs.runtime.interpret)}
 
