@@ -12,7 +12,7 @@ from ..model.problem import Problem
 from .layout import most_rows, terms_and_widths
 from .state import KEPT_COEFFICIENTS, KEPT_LOSS, KEPT_SCALE, KEPT_SHARE, KEPT_THRESHOLD, VECTOR, State
 
-_JOINED_AT_ONCE = 4
+_TRIMS = 32  # how often freed memory is returned to the system while the draws are joined
 
 
 class Recorder:
@@ -55,7 +55,7 @@ class Recorder:
 
         kinds = [kind for kind, parts in enumerate(self._parts) if len(parts) > 1]
         for done, _ in enumerate(in_threads(join, kinds)):
-            if done % _JOINED_AT_ONCE == 0:
+            if done % (1 + len(kinds) // _TRIMS) == 0:
                 give_back()
         s, records = self._state, tuple(parts[0] for parts in self._parts)
         tallies = self._tallies + _host(self._by_level(s.tallies.view(-1, s.p, len(MOVES), 2).sum(dim=1)))

@@ -27,9 +27,10 @@ def swap_pairs(correlations: np.ndarray, free: np.ndarray) -> np.ndarray:
         squares = np.maximum(squares - column**2, 1e-4)
         free[children, best] = False
         before, gains = gains, products**2 / squares * free
-        losses = np.where(free, before - gains, -np.inf)
-        others = np.argsort(-losses.round(6), axis=1, kind="stable")[:, :_EACH]
-        pairs[:, step, :, 0] = best[:, None]
-        pairs[:, step, :, 1] = np.where(np.take_along_axis(free, others, 1), others, best[:, None])
+        losses = np.where(free, (before - gains).round(6), -np.inf)
+        for place in range(_EACH):
+            other = losses.argmax(axis=1)
+            pairs[:, step, place] = np.c_[best, np.where(losses[children, other] > -np.inf, other, best)]
+            losses[children, other] = -np.inf
     flat = pairs.reshape(p, PAIRS, 2)
     return np.where(flat[..., :1] == flat[..., 1:], flat[:, :1], flat)  # few parents repeat the first pair
