@@ -212,13 +212,16 @@ class ScoreCache:
         """Enforce score(S - j) >= score(S) - (a multiple of j's gain), in place.
 
         The optimiser takes a fixed number of steps, and may stop short of the smaller set's maximum. Without
-        the bound, a useless parent j would be credited with that shortfall.
+        the bound, a useless parent j would be credited with that shortfall. The gain is a Wald estimate,
+        which can fail for a strong curve. A bound far above the score is a sign of that, and is ignored.
         """
         fewer, larger, parent_gains = self.without_each(np.arange(len(self)))
         rows, scores = self.rows_of(fewer), self.scored.scores
         bounds = scores[larger, 0] + self.power * (self.penalty - tuning.WALD_MARGIN * parent_gains)
         raised = scores[:, 0].copy()
-        np.maximum.at(raised, rows[rows >= 0], bounds[rows >= 0])
+        slack = tuning.SHORTFALL * raised[rows].clip(0) + self.power * self.penalty
+        credible = (rows >= 0) & (bounds <= raised[rows] + slack)
+        np.maximum.at(raised, rows[credible], bounds[credible])
         changed = np.flatnonzero(raised > scores[:, 0])
         scores[changed] += (raised - scores[:, 0])[changed, None]
 

@@ -1,6 +1,7 @@
 """The arrays that all scores read: each response on every scale as a child, and its terms as a parent."""
 
 import math
+import zlib
 from functools import partial
 from typing import NamedTuple
 
@@ -118,15 +119,13 @@ def make_tables(
     as_child = used & (natural | (natural.sum(axis=1, keepdims=True) < FEWEST_NATURAL))
     signs = np.array([_skew_sign(values[seen]) for values, seen in zip(y, used, strict=True)])
     (p, n), y = y.shape, y * signs[:, None]
-    terms, jitter = np.zeros((p, term_count(n), n), np.float32), np.random.default_rng(0).uniform(size=(p, n))
+    terms = np.zeros((p, term_count(n), n), np.float32)
     targets, jacobians, intervals = np.zeros((p, 3, n)), np.zeros((p, 3, n)), np.zeros((p, 2, n))
     mallows, latent = np.ones((p, n)), latent_values(y, profile.kinds)
     for k, (seen, counted) in enumerate(zip(used, as_child, strict=True)):
         terms[k][:, seen] = _as_parent(y[k, seen], latent[k, seen], term_count(n))
         mallows[k, seen] = np.abs(_robust_scores(y[k, seen])[0] / tuning.LEVERAGE).clip(1, 1e6) ** -2
-        targets[k][:, counted], jacobians[k][:, counted], intervals[k][:, counted] = _as_child(
-            y[k, counted], jitter[k, counted]
-        )
+        targets[k][:, counted], jacobians[k][:, counted], intervals[k][:, counted] = _as_child(y[k, counted])
     exists = (targets != targets[:, :1]).any(axis=2) | (np.arange(3) != LOG)
     scales = 3 if exists[:, LOG].any() else 2
     costs = np.where(exists, tuning.SCALE_COSTS, math.inf)
@@ -278,7 +277,7 @@ def _as_parent(values: np.ndarray, latent: np.ndarray, count: int) -> np.ndarray
     return terms
 
 
-def _as_child(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _as_child(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The targets (scale, n), their log Jacobians, and `Tables.intervals`. Without a log, it is the given."""
     n, one_signed = len(values), _is_one_signed(values)
     values = values if one_signed else values - np.median(values)
@@ -286,7 +285,9 @@ def _as_child(values: np.ndarray, jitter: np.ndarray) -> tuple[np.ndarray, np.nd
     above = np.cumsum(counts)[place] / n
     intervals = ndtri(np.array([above - counts[place] / n, above]).clip(1e-300, 1 - 1e-16)).clip(-8, 8)
 
-    # Ties are spread over the values that would have been rounded to them.
+    # Ties are spread over the values that would have been rounded to them. The ranks seed the jitter, so that
+    # it does not depend on the column's place in the table.
+    jitter = np.random.default_rng(zlib.crc32(place.tobytes())).uniform(size=n)
     gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
     width = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
     width = np.minimum(width, np.abs(distinct)) if one_signed else width

@@ -42,6 +42,7 @@ FADE = 0.25  # of what a new parent gains beyond its line, for each that came be
 FEW_NEW = 0.02  # a round that adds no larger share of sets is the last: time, against convergence
 LEAST_GAIN = 0.5  # share of its penalty from which a parent is tried: time, against missed ones
 WALD_MARGIN = 1.5  # the factor within which Wald's gain is trusted: larger leaves more poor fits as they are
+SHORTFALL = 0.2  # the share by which a subset's score may be raised: poor fits, against failed estimates
 WEAK_PARENT = 2  # penalties, up to which a gain under gaps rests on complete rows: bias, against noise
 
 # Hidden factors
