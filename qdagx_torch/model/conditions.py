@@ -9,14 +9,14 @@ import pandas as pd
 
 from ..data.dataset import Dataset
 from . import tuning
-from .filling import predictors
+from .filling import Select
 from .shared import group_means
 
 _FEWEST_ROWS = 20  # smaller conditions count as one
 _FEWEST_STRAYS = 3
 
 
-def stray_shifts(data: Dataset) -> np.ndarray | None:
+def stray_shifts(data: Dataset, select: Select) -> np.ndarray | None:
     """As `data.y`: each row's condition's mean less the overall one. None if the targets explain those.
 
     This is an analysis of covariance: given its neighbours, a response should have one mean in all the
@@ -30,7 +30,7 @@ def stray_shifts(data: Dataset) -> np.ndarray | None:
     targets = group_means(~data.natural * 1.0, codes) > 0
     within, strays = data.y - means[codes], []
     for child in range(len(data.given_responses)):
-        neighbours = predictors(within, child, rows := data.natural[:, child])
+        neighbours = select(within, child, rows := data.natural[:, child])
         if len(calm := np.flatnonzero(~targets[:, [child, *neighbours]].any(axis=1))) < 2:
             continue
         base, *others = calm[np.argsort(-sizes[calm], kind="stable")]

@@ -1,5 +1,6 @@
 """`missing="impute"`: a first, rough value for each missing cell, so that all tables are complete."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +17,37 @@ from . import tuning
 _PASSES = 4  # of the chained regressions
 _SCREENED = 300  # columns, among which a regression chooses
 
+Select = Callable[..., list[int]]  # `predictors`, perhaps with other options
 
-def filled(data: Dataset, doubt: bool = False) -> Dataset:
+
+def predictors(
+    table: np.ndarray,
+    target: int,
+    rows: np.ndarray,
+    usable: np.ndarray | bool = True,
+    *,
+    screen: bool = True,
+    most: int = tuning.MOST_PREDICTORS,
+) -> list[int]:
+    """The `usable` columns that forward selection by BIC takes for the column `target`, over some `rows`.
+
+    The columns are roughly centred. With `screen`, a wide table offers only those most related to the target
+    (sure independence screening: Fan and Lv, 2008).
+    """
+    offered, n = np.flatnonzero(usable & (np.arange(table.shape[1]) != target)), int(rows.sum())
+    if screen and len(offered) > _SCREENED:
+        products = np.abs((table[:, target] * rows) @ table) / np.sqrt(squares(table.T) + 1e-100)
+        offered = offered[np.argsort(-products[offered], kind="stable")[:_SCREENED]]
+    columns = unit_columns(table[:, [target, *offered]][rows]).T
+    most = min(most, n // tuning.ROWS_PER_PREDICTOR)
+    return offered[forward_selection(columns[1:], columns[:1], np.sqrt(np.log(n) / n), most)].tolist()
+
+
+def filled(data: Dataset, doubt: bool = False, select: Select = predictors) -> Dataset:
     """The data with `drawn_values` in their gaps. The result depends on the data alone."""
     if not data.incomplete:
         return data
-    y, x = drawn_values(data, np.random.default_rng(0), doubt)
+    y, x = drawn_values(data, np.random.default_rng(0), doubt, select)
     shaping = data.shaping
     if shaping.y is not None:
         shaping = replace(shaping, y=np.where(np.isnan(shaping.y), shaping.to_user(y), shaping.y))
@@ -29,7 +55,7 @@ def filled(data: Dataset, doubt: bool = False) -> Dataset:
 
 
 def drawn_values(
-    data: Dataset, rng: np.random.Generator, doubt: bool = True
+    data: Dataset, rng: np.random.Generator, doubt: bool = True, select: Select = predictors
 ) -> tuple[np.ndarray, np.ndarray]:
     """`y` and `x_numbers`, with a value from the bulk of its own column in each missing cell.
 
@@ -45,7 +71,7 @@ def drawn_values(
     gapped = np.flatnonzero(missing.any(axis=0)).tolist()
     for k in gapped * _PASSES:
         seen = ~missing[:, k]
-        others = np.column_stack([np.ones(len(table)), table[:, predictors(table, k, seen, owners != k)]])
+        others = np.column_stack([np.ones(len(table)), table[:, select(table, k, seen, owners != k)]])
         sample = rng.choice(np.flatnonzero(seen), seen.sum()) if doubt else seen
         fitted = others @ np.linalg.lstsq(others[sample], table[sample, k])[0]
         table[~seen, k] = fitted[~seen] + rng.choice((table[:, k] - fitted)[seen], (~seen).sum())
@@ -88,20 +114,3 @@ def expected_values(
             known[blank, k] += np.quantile(scores[rows, k] - others @ slopes, levels[k])
         new[blank, k] = np.quantile(fitted[rows, k], ndtr(known[blank, k]), method="nearest")
     return new
-
-
-def predictors(
-    table: np.ndarray, target: int, rows: np.ndarray, usable: np.ndarray | bool = True
-) -> list[int]:
-    """The `usable` columns that forward selection by BIC takes for the column `target`, over some `rows`.
-
-    The columns are roughly centred. Of a wide table, only those most related to the target are offered (sure
-    independence screening: Fan and Lv, 2008).
-    """
-    offered, n = np.flatnonzero(usable & (np.arange(table.shape[1]) != target)), int(rows.sum())
-    if len(offered) > _SCREENED:
-        products = np.abs((table[:, target] * rows) @ table) / np.sqrt(squares(table.T) + 1e-100)
-        offered = offered[np.argsort(-products[offered], kind="stable")[:_SCREENED]]
-    columns = unit_columns(table[:, [target, *offered]][rows]).T
-    most = min(tuning.MOST_PREDICTORS, n // tuning.ROWS_PER_PREDICTOR)
-    return offered[forward_selection(columns[1:], columns[:1], np.sqrt(np.log(n) / n), most)].tolist()

@@ -21,7 +21,7 @@ from ..data.transforms import fit_transforms, transformed
 from ..data.wild import wild_newcomers
 from .conditions import stray_shifts
 from .factors import most_factors
-from .filling import drawn_values, expected_values
+from .filling import Select, drawn_values, expected_values, predictors
 from .problem import Problem, is_default
 from .shared import are_replicates, factor_part, group_means, group_part, panel_part
 
@@ -91,7 +91,7 @@ def _dropped_but(data: Dataset, rows: np.ndarray) -> Dropped:
     return data.dropped + tuple(zip(data.individuals[lost], places[lost].tolist(), strict=True))
 
 
-def without_groups(data: Dataset, panel: bool = True) -> Dataset:
+def without_groups(data: Dataset, panel: bool = True, select: Select = predictors) -> Dataset:
     """Subtract the groups' effects, or merge each group's rows if they are replicates of one sample.
 
     With `panel`, lagged edges are corrected for the loss of their group's level.
@@ -110,7 +110,7 @@ def without_groups(data: Dataset, panel: bool = True) -> Dataset:
             "interventions sets a response for only some rows of a group of groups, and their values would "
             "pass for the group's level. Give a label to each group under each condition."
         )
-    data = _filled_by_group(data, codes)
+    data = _filled_by_group(data, codes, select)
     if are_replicates(data, codes):
         return _merged(data, codes)
     part, worth = (panel_part if panel and data.shaping.lags else group_part)(data, codes)
@@ -142,7 +142,7 @@ def _merged(data: Dataset, codes: np.ndarray) -> Dataset:
     )
 
 
-def _filled_by_group(data: Dataset, codes: np.ndarray) -> Dataset:
+def _filled_by_group(data: Dataset, codes: np.ndarray, select: Select) -> Dataset:
     """Impute again within groups. The first imputations ignored them, and would bias their means."""
     if (missing := data.missing_y) is None:
         return data
@@ -150,8 +150,8 @@ def _filled_by_group(data: Dataset, codes: np.ndarray) -> Dataset:
     levels = np.divide(
         group_means(data.y * ~missing, codes), seen, group_means(data.y, codes), where=seen > 0
     )[codes]
-    drawn = drawn_values(replace(data, y=data.y - levels), np.random.default_rng(0))[0] + levels
-    return _shaped(data, np.where(missing, drawn, data.y))
+    within = drawn_values(replace(data, y=data.y - levels), np.random.default_rng(0), select=select)[0]
+    return _shaped(data, np.where(missing, within + levels, data.y))
 
 
 def checked_factors(data: Dataset, count: Any, guided: bool) -> int | str:
@@ -184,11 +184,11 @@ def without_factors(data: Dataset, count: int | str) -> Dataset:
     return _shaped(data, data.y - part, removed=removed, factors=found) if found else data
 
 
-def without_stray_shifts(data: Dataset) -> Dataset:
+def without_stray_shifts(data: Dataset, select: Select = predictors) -> Dataset:
     """Subtract each condition's mean, if the interventions moved more than their targets."""
     if data.intervened is None or data.shaping.groups:
         return data
-    part = stray_shifts(data)
+    part = stray_shifts(data, select)
     return data if part is None else _shaped(data, data.y - part, removed=part)
 
 

@@ -26,6 +26,7 @@ Once such a checkpoint is resumed it has today's version, and the keys of `CARRI
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ from ..draws import DENSE_FIELDS, RECORD_KINDS, Draws, GuideTrace, Saved
 from ..guide.orders import Orders
 from ..model import options
 from ..model.constraints import Constraints
-from ..model.filling import filled
+from ..model.filling import filled, predictors
 from ..model.problem import Problem, make_problem
 from ..model.recipe import Recipe
 from .arrays import Arrays, prefixed, under
@@ -147,7 +148,7 @@ class _RecipeWithLines(Recipe):
 
     Each spelling of a covariate's text was a category, and fewer responses were refused as IDs. Codes such as
     -999 stayed, and factors were taken out. Under lags each row was one step after the last, groups were
-    random effects, and stray shifts stayed.
+    random effects, and stray shifts stayed. No regression screened its predictors.
     """
 
     trusts_guide = False
@@ -161,12 +162,13 @@ class _RecipeWithLines(Recipe):
     ) -> Dataset:
         groups, places = data.shaping.groups, data.places
         series = groups.codes() if groups else np.zeros(places[-1] + 1, int)
-        data = filled(options.with_transform(data, transform), doubt=True)
+        select = partial(predictors, screen=False)
+        data = filled(options.with_transform(data, transform), doubt=True, select=select)
         data = options.with_lags(replace(data, steps=steps_as_given(series)[places]), lags, panel=False)
-        data = options.without_groups(replace(data, steps=None), panel=False)
+        data = options.without_groups(replace(data, steps=None), panel=False, select=select)
         data = options.without_factors(data, options.checked_factors(data, hidden_factors, guided=False))
         if not data.shaping.lags:
-            return options.without_stray_shifts(data)
+            return options.without_stray_shifts(data, partial(select, most=10))
         warn(
             "The checkpoint is from an earlier release, and goes on as it began: each row is one step after "
             "the last, and short series in groups get false own lags. If times are skipped or out of order, "

@@ -217,6 +217,15 @@ def test_format_3_goes_on_with_the_rows_as_its_release_read_them(tmp_path):
     np.testing.assert_allclose(loss[:, :, 2], loss[:, :, 1], rtol=0.5)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_format_3_goes_on_with_a_table_whose_predictors_are_screened_today(tmp_path, monkeypatch):
+    """Its digest holds the groups' effects, which rest on imputations from all the columns."""
+    monkeypatch.setattr("qdagx_torch.model.filling._SCREENED", 0)
+    folder, pieces = copied("format3-panel", tmp_path, draws=3)
+    loss = resume(folder, **options_of_a_panel())._result.levels.loss
+    np.testing.assert_array_equal(loss[:, :, :2], np.concatenate([own["levels/loss"] for own in pieces], 1))
+
+
 def tables_as_spelled():
     y = pd.read_csv(HERE / "format1.csv")[["a", "b", "c"]].assign(year=np.arange(1980, 2020))
     words = {"sex": ["Male", "male", "Female", "Female", "male"], "dose": ["20%", "30%", "40%", "20%"]}
