@@ -1,4 +1,7 @@
-"""What a run keeps. Everything is in the sampler's units: see `model.shapes`."""
+"""The posterior draws that a run keeps. A *level* is a quantile level tau.
+
+Everything is in the sampler's units, in which the responses are standardised: see `model.shapes`.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
@@ -29,7 +32,8 @@ class Records:
         threshold: (rows,).
         coefficients: (rows, `design.width(child)`), of any float type: float16 if the run rounded them. It
             may differ between children. Convert before any arithmetic, since float16 is slow and overflows.
-        scores: (rows, len(`design.terms(child)`)) float16: the paper's 1 - 1 / (1 + T^2 L^2) of each term.
+        scores: (rows, len(`design.terms(child)`)) float16: the paper's 1 - 1 / (1 + T^2 L^2) of each term,
+            where T and L are the horseshoe's global and local scales. Near 0 the term is shrunk away.
         share: (rows,) float32: the share of the fitted individuals for whom b is not 0.
     """
 
@@ -71,7 +75,7 @@ class Draws:
     Attributes:
         edges, intercepts: One `Records` for each child.
         loss: (level, chain, draw, child): the mean check loss.
-        scale: (level, chain, draw, child): the likelihood's scale.
+        scale: (level, chain, draw, child): the asymmetric Laplace likelihood's scale, sigma.
         proposed, accepted: (level, chain, move) int64: counts after warm-up, for the moves in `MOVES`.
         off_coefficients: (level, chain, parent, child, widest child) sums over the draws in which the edge
             was off, and `off_scores` (level, chain, parent, child, most terms) likewise; padded with zeros.
@@ -122,7 +126,9 @@ _RECORD_FIELDS = tuple(field.name for field in fields(Records))
 
 @dataclass(frozen=True)
 class GuideTrace:
-    """The graphs that the guide's chains visited. Their number of draws differs from the levels'.
+    """The graphs that the guide visited: the first stage, which samples the order of the responses.
+
+    Its number of draws differs from the levels'.
 
     Attributes:
         loss: (chain, draw, child): the entry of `Orders.losses` for the child's parent set.
@@ -173,9 +179,10 @@ class Saved:
 
 
 class Imputations(NamedTuple):
-    """The values that each chain imputed, row by row: (chain, cell).
+    """The values that each chain imputed: (chain, cell), with a table's cells taken row by row.
 
-    `y` and `x` are those of the missing cells, with a category as its code. `z` is for `Problem.intervals`.
+    `y` and `x` are those of the missing cells, with a category as its code. `z` are the latent values of the
+    cells that are known only to lie in an interval (`Problem.intervals`).
     """
 
     y: np.ndarray
@@ -195,7 +202,7 @@ class Imputations(NamedTuple):
         return table
 
     def covariates(self, problem: Problem, chain: int) -> pd.DataFrame:
-        """The same of the covariates."""
+        """The covariates as this chain sees them."""
         if (data := problem.data).missing_x is None:
             return data.x
         numbers = data.x_numbers
@@ -210,7 +217,7 @@ class Result:
     Attributes:
         settings: `settings.draws` is the number of draws that each chain has in `levels`.
         guide: None unless `problem.guided`.
-        arcs: (chain, parent, child) bool: the fixed arcs under which each chain's levels ran.
+        arcs: (chain, parent, child) bool: the pairs whose order was fixed while the chain's levels ran.
         state: Named numeric arrays from which the levels' chains go on. Only the sampler reads them.
         orders: The posterior over orders. None if none was drawn: the directions are then the chains' votes.
         imputations: None unless cells are missing or coarse.
@@ -231,5 +238,5 @@ class Result:
 
     @cached_property
     def first_table(self) -> Table:
-        """That of the first chain, which every refit of an edge reads."""
+        """The first chain's `table`, which the intervals and tests of edges use."""
         return self.table(0)

@@ -15,13 +15,14 @@ from .matrices import FEATURE_NAME, looks_transposed
 from .messages import COVARIATES, NAME_THE_ID, RESPONSES, TRANSPOSE, listing, quoted, warn
 
 _SUMMARY_NAME = re.compile(r"(grand )?totals?:?|sum|mean|average|median|std|sd", re.IGNORECASE)
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 8 * np.finfo(float).eps  # a relative range up to this is rounding error
 _BY_CHANCE = 10  # in fewer rows, values may well be all different, or sorted
 _COUNTS_REPEAT = 50  # in so many rows, a count of ordinary spread repeats a value
 _MANY_CATEGORIES = 12
-_FEW_OTHERS = 5
+_FEW_OTHERS = 5  # rows that must differ from a column's commonest value
+_LAST_ROWS = 5  # among which a spreadsheet has its totals
 _FEWER = "Merge rare categories, give the column as groups= (--groups), or remove it"
-_LARGE = 10_000
+_LARGE = 10_000  # whole numbers of this size among measurements look like IDs
 _IF_DATA = (
     "If it is a response, say where the IDs are, with read_table(id_column=) or, if they are the index, "
     'y.attrs["id_chosen"] = True; or that there are none, with read_table(id_column=False) or '
@@ -49,9 +50,9 @@ def warn_of_width(y: Table, n: int) -> None:
 
 
 def check_stray_rows(y: pd.DataFrame) -> None:
-    """Look for a spreadsheet's totals among the numeric responses, and for a transposed annotation."""
+    """Refuse a row that is no individual: a spreadsheet's total, or a second header such as `gene`."""
     for row, label in enumerate(keys(y.index) if y.index.dtype.kind not in "iufM" else ()):
-        is_summary = row >= len(y) - _FEW_OTHERS and _SUMMARY_NAME.fullmatch(label) and label != "SD"
+        is_summary = row >= len(y) - _LAST_ROWS and _SUMMARY_NAME.fullmatch(label) and label != "SD"
         if is_summary or FEATURE_NAME.fullmatch(label):
             raise InputError(
                 f"{quoted(label)} in {RESPONSES} seems to be no individual. Remove or rename it."
@@ -64,8 +65,9 @@ def check_stray_rows(y: pd.DataFrame) -> None:
 def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
     """Look for numeric IDs among the data, in typed columns whose rows are still in the user's order.
 
-    A suspect has a different whole number in each row. A response is refused if its values or name give it
-    away. Any other suspect is fitted, with a warning if there is a hint.
+    A suspect has a different whole number in each row. A response is refused if those are far larger than
+    the other data (`large`), lie too close together to be all different by chance (`dense`), or have an ID's
+    name or place (`likely`). Any other suspect is fitted, with a warning if there is a hint.
     """
     if frame.index.name == NO_IDS or len(frame) < _BY_CHANCE:
         return
@@ -74,7 +76,8 @@ def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
     suspects = [
         label for label in whole if len(np.unique(numbers[label])) == len(numbers[label]) >= _BY_CHANCE
     ]
-    measured, judged = len(numbers) - len(whole), table.name == RESPONSES and not table.settled
+    measured = len(numbers) - len(whole)  # columns with fractions
+    may_refuse = table.name == RESPONSES and not table.settled
     among_measurements = 2 * measured >= max(len(numbers) - len(suspects), len(suspects))
     for label in suspects:
         values, unlabelled = numbers[label], not has_ids(frame.index)
@@ -88,19 +91,19 @@ def check_stray_ids(frame: pd.DataFrame, table: Table) -> None:
         likely = is_id_name(label) or (leading and (dense or rising))
         where = f"Column {quoted(label)} of {table.name}"
         found = f"{where} has a different whole number in each row, and may be an ID. {NAME_THE_ID}"
-        if judged and (large or (dense and values.min() > 1) or (likely and table.labelled)):
+        if may_refuse and (large or (dense and values.min() > 1) or (likely and table.labelled)):
             raise InputError(f"{found} Remove it if it is a second ID. {_IF_DATA}")
         trailing = unlabelled and label == frame.columns[-1] and len(frame) >= _COUNTS_REPEAT
-        if likely or label == "index" or (judged and (rising or (len(whole) == 1 and (leading or trailing)))):
+        lone_at_an_end = len(whole) == 1 and (leading or trailing)
+        if likely or label == "index" or (may_refuse and (rising or lone_at_an_end)):
             warn(f"{found} It is fitted as data.")
 
 
 def _observed(frame: pd.DataFrame) -> Iterator[tuple[Any, np.ndarray]]:
     """Each column's label, and its values or codes that are not missing."""
-    for label, values, seen in zip(
-        frame.columns, as_numbers(frame).T, frame.notna().to_numpy().T, strict=True
-    ):
-        yield label, values[seen]
+    numbers, seen = as_numbers(frame), frame.notna().to_numpy()
+    for k, label in enumerate(frame.columns):
+        yield label, numbers[seen[:, k], k]
 
 
 def check_columns(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int, ...]]) -> None:
@@ -133,9 +136,8 @@ def _check_duplicates(y: pd.DataFrame, x: pd.DataFrame, used_by: list[tuple[int,
 
     def contents(frame: pd.DataFrame, name: str) -> Iterator[tuple[bytes, str]]:
         for label, column in frame.ffill().bfill().items():
-            values = (
-                column.to_numpy() + 0.0 if column.dtype == float else pd.factorize(column)[0]
-            )  # -0.0 is 0.0
+            # Adding 0 gives -0.0 the bytes of 0.0.
+            values = column.to_numpy() + 0.0 if column.dtype == float else pd.factorize(column)[0]
             yield values.tobytes(), f"{quoted(label)} of {name}"
 
     responses, covariates = [*contents(y, RESPONSES)], [*contents(x, COVARIATES)]

@@ -1,6 +1,7 @@
 """Choose each child's scale and shift, and each edge's shape, for the levels.
 
-Each child is fitted again in its likeliest parent set, and in further sets for any other likely parent.
+These are g, s and f in the equation of `model/shapes.py`. They come from additive regressions of each child:
+on its likeliest parent set, and on further sets for any other likely parent.
 """
 
 from functools import lru_cache, partial
@@ -21,16 +22,17 @@ from .confounders import Confounders
 from .orders import Shape
 from .scores import RESCALED
 
-_KEPT_ROWS = 600_000  # summed over the parents whose splines are kept
+_KEPT_ROWS = 600_000  # the size of the cache of spline bases: parents times rows
 _MOST_THREADS, _THREADED_ROWS = 4, 1000
 
 
 def find_shapes(
     problem: Problem, confounders: Confounders, cache: ScoreCache, shares: np.ndarray, flags: np.ndarray
 ) -> tuple[Shapes, np.ndarray]:
-    """The `Shapes`, and each edge's `Shape`.
+    """The fitted scales, shifts and curves; and (parent, child) the `Shape` flags that users are shown.
 
-    `shares` are the sets' probabilities, and `flags` (parent, child) the shapes that the scores found.
+    `shares` are the posterior probabilities of the cache's parent sets, and `flags` (parent, child) the
+    shapes that their scores found.
     """
     ranked = np.lexsort([-shares, cache.children])
     likely = np.split(ranked, np.bincount(cache.children).cumsum()[:-1])
@@ -38,12 +40,15 @@ def find_shapes(
     sample = Sample(problem.with_shapes(Shapes(links)), whole=confounders.shift)
     fitted, shifts, curves = dict[int, Fitted](), dict[int, np.ndarray](), dict[tuple[int, int], Curve]()
     splines = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample))
-    edge, moved = (shares @ cache.edges()).reshape(flags.shape), np.isin(np.arange(cache.p), list(links))
-    # The scores multiply only lines by covariates, so they can miss a curve whose sign varies.
-    doubtful = (edge > 0.5) | (edge > tuning.SHAPED_EDGE) & ((flags > Shape.LINE) | moved | moved[:, None])
+    edge, rescaled = (shares @ cache.edges()).reshape(flags.shape), np.isin(np.arange(cache.p), list(links))
+    # A curve is tried for every likely edge: the scores multiply only lines by covariates, so they can miss
+    # one whose sign varies. A less likely edge needs a hint.
+    hinted = (flags > Shape.LINE) | rescaled | rescaled[:, None]
+    may_bend = (edge > 0.5) | ((edge > tuning.SHAPED_EDGE) & hinted)
+    # Until a fit bends it, an edge is shown as a line, or as acting on the spread alone.
     shape = np.where(flags == Shape.SPREAD, flags, flags & Shape.SPREAD | (flags > 0))
     if not problem.model.shapes:
-        doubtful, shape = doubtful & False, np.where(flags & RESCALED, flags ^ RESCALED | Shape.LINE, flags)
+        may_bend, shape = may_bend & False, np.where(flags & RESCALED, flags ^ RESCALED | Shape.LINE, flags)
     shifted = range(len(problem.data.given_responses) * confounders.shift)
 
     def offered(parent: int, child: int) -> list[Spline]:
@@ -51,13 +56,13 @@ def find_shapes(
 
         That child's latent values are drawn under the fit, so they would confirm any bend.
         """
-        choices = splines(parent) if doubtful[parent, child] else splines(parent)[:1]
+        choices = splines(parent) if may_bend[parent, child] else splines(parent)[:1]
         straight = child in links and links[child].coarse and not flags[parent, child] & Shape.CURVE
         return [spline for spline in choices if len(spline.knots) == 2 or not straight]
 
     def fit_child(child: int) -> tuple[Additive | None, dict[int, tuple[Curve | None, bool]]]:
         """Its likeliest set's fit, if that was needed; and each parent's curve, with whether it bends."""
-        waiting, first = set(np.flatnonzero(doubtful[:, child]).tolist()), None
+        waiting, first = set(np.flatnonzero(may_bend[:, child]).tolist()), None
         edges: dict[int, tuple[Curve | None, bool]] = {}
         for row in likely[child]:
             parents, needed = cache.key(row)[1], (child in links or child in shifted) and first is None
@@ -90,11 +95,12 @@ def find_shapes(
 def graph_residuals(
     problem: Problem, confounders: Confounders, cache: ScoreCache, graph: np.ndarray, children: np.ndarray
 ) -> np.ndarray:
-    """(children, n): `Additive.noise` in each one's set of a graph, whose rows in the cache are given.
+    """(children, n): their residuals under a graph, with the hidden factors' part left in.
 
-    The slopes are then fitted again together with the factors, or they would hand on the proposal's faults.
+    `graph` has each response's parent set, as a row of the cache. The slopes are fitted again jointly with
+    new factors, or the residuals would inherit the errors of the factors that were first proposed.
     """
-    # Hidden values behind coarse records would tell more of the factors than the scores are given.
+    # The scores see only a coarse response's recorded values, so the factors must not rest on latent ones.
     links = _links(problem, cache, cache.sets[graph], latent=False)
     sample = Sample(problem.with_shapes(Shapes(links)), whole=True)
     splines, found = lru_cache(_KEPT_ROWS // len(sample.rows))(partial(splines_of, sample)), []

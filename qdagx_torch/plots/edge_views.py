@@ -16,7 +16,7 @@ from ..simulation.bands import turns
 
 FEW_VALUES = 8  # up to here a covariate's values are drawn apart, not as a line
 _MINORITY = 0.1  # the share from which the rarer sign is shown
-_SIGN_INDIVIDUALS, _SIGN_DRAWS = 1000, 64
+_SIGN_INDIVIDUALS, _SIGN_DRAWS = 1000, 64  # at most so many are looked at for a varying edge's sign
 
 
 class Variation(NamedTuple):
@@ -49,7 +49,10 @@ def joined_pairs(fit: Fit) -> np.ndarray:
 
 
 def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
-    """(parent, child) bool: the arrows that may be drawn with a head in a view of these levels."""
+    """(parent, child) bool: the arrows whose direction is settled, and which are drawn with a head.
+
+    A posterior over orders settles them for all levels alike. Without one, the draws of these `levels` vote.
+    """
     result = fit._result
     if (orders := result.orders) is not None:
         allowed = result.problem.constraints.allowed
@@ -64,6 +67,7 @@ def settled_arrows(fit: Fit, levels: list[int]) -> np.ndarray:
 
 
 def variation_at(fit: Fit, level: int, fdr: float) -> Variation:
+    """An edge varies if a covariate is significant, either given the other covariates or on its own."""
     edges = fit._edge_table(level, fdr)
     effects, alone = (effect_table(fit._evidence, level, edges, effect) for effect in ("any", "alone"))
     found = pd.concat([effects, alone]).loc[lambda table: table["q_value"] <= fdr]
@@ -71,7 +75,11 @@ def variation_at(fit: Fit, level: int, fdr: float) -> Variation:
 
 
 def sign(level: Level, edge: Edge, strength: float, *, varies: bool) -> str:
-    """An edge's key in `SIGN_COLOURS`. It has both signs if it is a U, or `varies` from one to the other."""
+    """An edge's key in `SIGN_COLOURS`.
+
+    It has both signs if its curve rises and falls, or if it `varies` between individuals and the rarer sign
+    has a share of `_MINORITY` among their draws.
+    """
     if turns(result := level.result, edge):
         return "both signs"
     if not varies:

@@ -1,6 +1,8 @@
 """Which kernels have passed their self-check on which GPUs: an empty file for each, in the user's cache.
 
-A failure is not kept, since its cause, such as a missing compiler, may be mended at any time.
+The self-check (`check.py`) compares a GPU kernel's decisions with a reference backend's. A *variant* is what
+the kernel was compiled for. A failure is not kept, since its cause, such as a missing compiler, may be mended
+at any time.
 """
 
 import hashlib
@@ -32,7 +34,7 @@ def record(gpu: torch.device, variant: object, passed: bool) -> None:
 
 
 def _file(gpu: torch.device, variant: object) -> Path | None:
-    """None if the GPU or the user's folder cannot be told."""
+    """Named by a hash of all that could change the outcome. None if the GPU or the folder is unknown."""
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # Triton is for Linux
     folder = Path(cache, "qdagx_torch", "self-checks")
     try:
@@ -43,13 +45,13 @@ def _file(gpu: torch.device, variant: object) -> Path | None:
 
 
 def _hardware(gpu: torch.device) -> list[str]:
-    """The properties name the very card, by its UUID."""
+    """The driver, and the properties, whose UUID tells two cards of one model apart."""
     driver = _DRIVER.read_text() if _DRIVER.exists() else ""
     return [repr(torch.cuda.get_device_properties(gpu)), driver]
 
 
 def _versions() -> list[object]:
-    """And Triton's settings, which may name another assembler."""
+    """Of Python and the libraries; and Triton's environment variables, which may name another assembler."""
     libraries = [import_module(name).__version__ for name in ("torch", "triton", "numba", "numpy")]
     settings = sorted(item for item in os.environ.items() if item[0].startswith("TRITON_"))
     return [platform.python_version(), *libraries, *settings]
