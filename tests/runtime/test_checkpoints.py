@@ -110,7 +110,7 @@ GROUPED = {"groups": np.arange(60) // 10}
         (GROUPED, "group_part", lambda data, codes: (0.1 * data.y, 0.9)),
         (GROUPED, "are_replicates", lambda data, codes: True),
         ({"hidden_factors": 1, "model": "paper"}, "factor_part", lambda data, count: (0.1 * data.y, 1)),
-        ({"interventions": DATA.y > 1}, "stray_shifts", lambda data: 0.1 * data.y),
+        ({"interventions": DATA.y > 1}, "stray_shifts", lambda data, select: 0.1 * data.y),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
