@@ -21,6 +21,7 @@ from .swap_pairs import swap_pairs
 _WEAK_CORRELATION = 0.4  # below this, refitting a partner is not worth its pass over the data
 _TERMS_PER_VISIT = 3  # twice as many where every off edge has terms too
 _FEWEST_JUMPS = 24  # among more parents, a random half are screened in each sweep
+_MOST_JUMPS = 128  # but chains that start from the guide's parents need no more, and so keep to linear time
 _FIRST_REQUIRED = 0.01  # a required edge must never be 0 for everyone
 _KEPT_BYTES = 12 << 20  # of draws that may wait on the device
 
@@ -219,7 +220,7 @@ def empty_state(
         tiles=padded // tile,
         edge_visits=visits(sizes.edge_terms),
         intercept_visits=visits(int(tables["term_counts"].max())),
-        jump_steps=max(min(p, _FEWEST_JUMPS), -(-p // 2)),
+        jump_steps=max(min(p, _FEWEST_JUMPS), min(-(-p // 2), _MOST_JUMPS if problem.model.guide else p)),
         stride_count=len(strides),
         collapsed=collapsed,
         paper_moves=paper_moves,
