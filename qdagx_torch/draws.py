@@ -240,3 +240,9 @@ class Result:
     def first_table(self) -> Table:
         """The first chain's `table`, which the intervals and tests of edges use."""
         return self.table(0)
+
+
+def are_orders(arcs: np.ndarray) -> bool:
+    """Whether every chain's acyclic (chain, parent, child) arcs fix the direction of every pair."""
+    chains, p, _ = arcs.shape
+    return int(np.count_nonzero(arcs)) == chains * p * (p - 1) // 2

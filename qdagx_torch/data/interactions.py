@@ -22,9 +22,8 @@ def checked_pairs(interactions: Any, x: pd.DataFrame, used_by: list[tuple[int, .
     position = positions(x.columns)
     pairs: dict[frozenset[int], tuple[int, int]] = {}
     for pair in as_list(interactions, "interactions", remedy=_REMEDY):
-        if len(ends := as_list(pair, "each pair in interactions", remedy=_REMEDY)) != 2 or key(
-            ends[0]
-        ) == key(ends[1]):
+        ends = as_list(pair, "each pair in interactions", remedy=_REMEDY)
+        if len(ends) != 2 or key(ends[0]) == key(ends[1]):
             raise InputError(f"interactions holds {quoted(pair)}. Give pairs of two different covariates.")
         first, second = (position_of(label, position, "interactions", "covariate in use") for label in ends)
         if not any(first in used and second in used for used in used_by):

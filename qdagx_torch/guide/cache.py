@@ -234,6 +234,14 @@ class ScoreCache:
         """The table that the order chains sample from. Weighting 0 leaves the rows as they are."""
         return candidates(self.sets, self.scored.scores[:, weighting])
 
+    def by_child(self, shares: np.ndarray) -> list[np.ndarray]:
+        """Each child's rows, by falling `shares` (set,)."""
+        return np.split(np.lexsort([-shares, self.children]), np.bincount(self.children).cumsum()[:-1])
+
+    def allowed_by(self, places: np.ndarray) -> np.ndarray:
+        """(set,) bool: whether an order has all of a set's parents before its child."""
+        return np.r_[places, -1][self.members].max(axis=1) < places[self.children]
+
     def edges(self) -> sparse.csr_array:
         """(set, parent * p + child): 1 for each edge that a set holds."""
         rows, slots = np.nonzero(self.members >= 0)

@@ -97,8 +97,7 @@ def _set_cost(table: Candidates, set_costs: np.ndarray, child: int, positions: n
 
 def shares_under(cache: ScoreCache, places: np.ndarray) -> np.ndarray:
     """(set,): the share of the weightings under which a set is its child's best, given the order."""
-    allowed = np.r_[places, -1][cache.members].max(axis=1) < places[cache.children]
-    shares = np.zeros(len(cache))
+    allowed, shares = cache.allowed_by(places), np.zeros(len(cache))
     for child in range(cache.p):
         rows = np.flatnonzero(allowed & (cache.children == child))
         best = cache.scored.scores[rows, 1:].argmax(axis=0)

@@ -143,8 +143,7 @@ def _with_second_opinion(
 
 def _likeliest_sets(cache: ScoreCache, shares: np.ndarray, ends: np.ndarray) -> list[tuple[Key, Key]]:
     """For each arrow of (arrow, 2), the likeliest set of each end that goes with it."""
-    ranked = np.lexsort([-shares, cache.children])
-    by_child, arrows = np.split(ranked, np.bincount(cache.children).cumsum()), []
+    by_child, arrows = cache.by_child(shares), []
     for parent, child in ends.tolist():
         above = by_child[parent][(cache.members[by_child[parent]] != child).all(axis=1).argmax()]
         below = by_child[child][(cache.members[by_child[child]] == parent).any(axis=1).argmax()]

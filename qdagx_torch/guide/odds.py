@@ -36,7 +36,7 @@ def _inclusion(cache: ScoreCache, places: np.ndarray) -> np.ndarray:
     p, rows = cache.p, np.argsort(cache.children, kind="stable")
     children, members = cache.children[rows], cache.members[rows]
     sizes, firsts = np.count_nonzero(members >= 0, axis=1), children.searchsorted(np.arange(p))
-    allowed = np.array([np.r_[order, -1][members].max(axis=1) < order[children] for order in places])
+    allowed = np.array([cache.allowed_by(order)[rows] for order in places])
     fits, density = np.where(allowed, cache.untempered()[rows], -np.inf), 2 / p
     pairs = np.triu(cache.allowed | cache.allowed.T).sum()
     for _ in range(_STEPS):

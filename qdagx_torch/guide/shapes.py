@@ -34,8 +34,7 @@ def find_shapes(
     `shares` are the posterior probabilities of the cache's parent sets, and `flags` (parent, child) the
     shapes that their scores found.
     """
-    ranked = np.lexsort([-shares, cache.children])
-    likely = np.split(ranked, np.bincount(cache.children).cumsum()[:-1])
+    likely = cache.by_child(shares)
     links = _links(problem, cache, cache.sets[[rows[0] for rows in likely]])
     sample = Sample(problem.with_shapes(Shapes(links)), whole=confounders.shift)
     fitted, shifts, curves = dict[int, Fitted](), dict[int, np.ndarray](), dict[tuple[int, int], Curve]()

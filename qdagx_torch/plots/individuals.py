@@ -68,7 +68,7 @@ def individual(
     drawn = [_compared_arrows(fit, number, rows.cohort, fdr)]
     scene, (arrows,) = make_scene([fit], drawn, nodes=nodes, around=around, groups=None, positions=positions)
 
-    table = root_causes(fit._residuals, [*map(fit._level, fit._levels())], rows)
+    table = root_causes(fit._residuals, fit._every_level, rows)
     names = short_names(responses)  # the scene knows its nodes by these, which are distinct
     marks = {names[row.response]: _mark(row.level, row.q_value <= fdr) for row in table.itertuples()}
     looks, sizes = zip(*(marks.get(name, (_UNKNOWN, -1.0)) for name in scene.labels), strict=True)

@@ -19,11 +19,10 @@ from tqdm.auto import tqdm
 from .._errors import InputError, require
 from .._threads import obey_cpu_quota, thread_count
 from ..data.messages import warn
-from ..draws import Result, Saved
+from ..draws import Result, Saved, are_orders
 from ..guide.orders import Orders
 from ..model.problem import Problem, Settings
 from ..sampler.backends.check import Trial, trial_of
-from ..sampler.layout import are_orders
 from ..sampler.start import Start
 from ..storage.pieces import Walkers
 from . import devices, memory

@@ -16,13 +16,12 @@ from .._errors import InputError
 from .._phases import phase
 from .._threads import give_back, obey_cpu_quota
 from ..data.messages import warn
-from ..draws import Result, Saved
+from ..draws import Result, Saved, are_orders
 from ..guide.orders import Orders
 from ..guide.stage import find_orders
 from ..model.problem import Problem, Settings
 from ..sampler.backends.check import CPU, trial_of
 from ..sampler.batch import Batch
-from ..sampler.layout import are_orders
 from ..sampler.schedule import guide_length, guide_warmup
 from ..sampler.start import Start
 from ..storage.pieces import Walkers

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..draws import Imputations
+from ..draws import Imputations, are_orders
 from ..model.design import Design
 from ..model.problem import Problem, Settings
 from ..model.settings import Model, global_scale, threshold_mean
@@ -100,12 +100,6 @@ def kept_rows(sizes: Sizes, p: int, batch: int, settings: Settings) -> int:
     """Room for some draws, then for the largest there can be, and the spare row."""
     waiting = _KEPT_BYTES // (sizes.kept_size * np.dtype(settings.dtype).itemsize)
     return min(waiting, (settings.draws - 1) * most_rows(p, batch)) + most_rows(p, batch) + 1
-
-
-def are_orders(arcs: np.ndarray) -> bool:
-    """Whether every chain's acyclic (chain, parent, child) arcs fix the direction of every pair."""
-    chains, p, _ = arcs.shape
-    return int(np.count_nonzero(arcs)) == chains * p * (p - 1) // 2
 
 
 def blank_block(blocks: Blocks, threshold: float) -> np.ndarray:

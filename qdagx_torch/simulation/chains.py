@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import in_threads
-from ..draws import Records, Result
+from ..draws import Records, Result, are_orders
 from ..model.shapes import VARIANTS, Axis, Table, spaced
 from ..posterior.arguments import level_of
 from ..posterior.level import Level
@@ -243,16 +243,10 @@ def _coupled(b: np.ndarray) -> np.ndarray:
     return np.stack([ordered[level * individuals :].take(places) for level in range(levels)], axis=1)
 
 
-def share_orders(result: Result) -> bool:
-    """Whether all the levels of a chain ran under one order. If not, each level is a model of its own."""
-    p = result.arcs.shape[1]
-    return all(np.count_nonzero(arcs) == p * (p - 1) // 2 for arcs in result.arcs)
-
-
 def joint_levels(result: Result) -> list[int]:
-    """Those that make the one model of all the responses together."""
+    """Those that make one model of all the responses. Without an order, each level is a model of its own."""
     taus = result.settings.taus
-    return list(range(len(taus))) if share_orders(result) else [level_of(taus, None)]
+    return list(range(len(taus))) if are_orders(result.arcs) else [level_of(taus, None)]
 
 
 def batches_of(result: Result, fitted: Cohort, count: int, shown: Sequence[Level] = ()) -> list[ChainDraws]:

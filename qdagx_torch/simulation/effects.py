@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._threads import in_threads
+from ..draws import are_orders
 from ..model.shapes import spaced
 from ..posterior.directions import one_order
 from ..posterior.level import Level
 from ..posterior.strengths import Cohort
 from ..posterior.summaries import zeros
-from .chains import ChainDraws, batches_of, bounds_of, noise_rows, share_orders, slices
+from .chains import ChainDraws, batches_of, bounds_of, noise_rows, slices
 from .equations import set_at, to_user
 from .forward import Run, Unrolled
 from .offsets import Offsets
@@ -55,7 +56,7 @@ def effects(
     is_open, shares = np.zeros((len(wanted), 1, len(outcomes)), bool), np.bincount(copies) / len(copies)
     step = min(max(_BATCH // len(outcomes), _LEAST_BATCH), _BATCH)
     models = [(levels, slice(None), wanted)]
-    if not share_orders(levels[0].result):
+    if not are_orders(levels[0].result.arcs):
         models = [([levels[number]], slice(place, place + 1), [0]) for place, number in enumerate(wanted)]
     for joint, places, taken in models:
         model = _Model(joint, cohort, cause, settings)

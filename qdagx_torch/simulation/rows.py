@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..data.dataset import masked
 from ..data.new_rows import new_data
 from ..data.profile import Cell
 from ..draws import Result
@@ -85,7 +86,7 @@ def rows_asked(
 def fitted_rows(result: Result, cohort: Cohort) -> Rows:
     """Each chain has filled in their gaps under its own graph."""
     problem, data, who = result.problem, result.problem.data, cohort.rows
-    y = data.y if data.missing_y is None else np.where(data.missing_y, np.nan, data.y)
+    y = masked(data.y, data.missing_y)
     table = cache(lambda chain: Table(*(part[who] for part in result.table(chain))))
     wild = (problem.profile.cells == Cell.WILD) & np.isnan(usable(problem, data.y))
     offsets, natural = (data.whole_y - data.y)[who], data.natural[who]
